@@ -1,0 +1,56 @@
+"""Bayesian calibration of an HPV-6/11 transmission model, in JAX.
+
+Importing this package starts nothing and sets nothing. Each name loads when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpvjax.errors import HpvjaxWarning, InputError
+    from hpvjax.inference.calibration import calibrate
+    from hpvjax.inference.fit import Fit
+    from hpvjax.inference.run_folder import load_fit
+    from hpvjax.inference.target import target
+    from hpvjax.samplers.adaptive_metropolis import as_top_level_api as adaptive_metropolis
+    from hpvjax.samplers.devices import use_all_cores
+    from hpvjax.study.loading import load_study
+    from hpvjax.study.study import Study
+
+_HOMES = {
+    "Fit": "inference.fit",
+    "HpvjaxWarning": "errors",
+    "InputError": "errors",
+    "Study": "study.study",
+    "adaptive_metropolis": "samplers.adaptive_metropolis:as_top_level_api",
+    "calibrate": "inference.calibration",
+    "load_fit": "inference.run_folder",
+    "load_study": "study.loading",
+    "target": "inference.target",
+    "use_all_cores": "samplers.devices",
+}
+__all__ = [
+    "Fit",
+    "HpvjaxWarning",
+    "InputError",
+    "Study",
+    "adaptive_metropolis",
+    "calibrate",
+    "load_fit",
+    "load_study",
+    "target",
+    "use_all_cores",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("hpvjax")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpvjax' has no attribute '{name}'")
+    module, _, original = _HOMES[name].partition(":")
+    return getattr(import_module(f"hpvjax.{module}"), original or name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,37 @@
+"""The one error and the one warning that hpvjax addresses to its users."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message says what, where and why."""
+
+
+class HpvjaxWarning(UserWarning):
+    """The work goes on, but the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HpvjaxWarning, stacklevel=3)
+
+
+def suggest(found: object, choices: Iterable[str]) -> str:
+    """A sentence that names the nearest choice, or else lists them all."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(found).lower(), by_lower_case, n=1)
+    if near:
+        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    return f"Expected one of: {', '.join(by_lower_case.values())}."
+
+
+def check_choice(what: str, found: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if found not in choices:
+        raise InputError(f"Unknown {what} '{found}'. {suggest(found, choices)}")
+
+
+def check_range(what: str, found: float, low: float, high: float) -> None:
+    if not low <= found <= high:
+        raise InputError(f"{what} is {found:,}; expected a value from {low:,} to {high:,}.")

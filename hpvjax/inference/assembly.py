@@ -1,0 +1,155 @@
+"""Turn draws into a fit: predictions, diagnostics, the mode and the checks."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpvjax.errors import warn
+from hpvjax.inference.diagnostics import Sample
+from hpvjax.inference.fit import BAND, Fit, evenly, row_labels
+from hpvjax.inference.forward import YEARS_TO_SETTLE
+from hpvjax.inference.mode import find_mode
+from hpvjax.inference.programs import Programs
+from hpvjax.model.observables import MEASURES
+from hpvjax.model.structure import SEXES
+from hpvjax.study.study import Study
+
+FORMAT_VERSION = 1
+_PRIOR_DRAWS = 4000
+_DERIVED_DRAWS = 1000
+_CHECKED_DRAWS = 16
+_NOTABLE_DISAGREEMENT = 0.01
+_PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "optax", "numpyro", "arviz", "numpy")
+
+
+def assemble_fit(
+    programs: Programs,
+    sample: Sample,
+    diagnostics: pd.DataFrame,
+    statistics: dict[str, np.ndarray],
+    record: dict[str, Any],
+) -> Fit:
+    """`sample` is on the parameters' own scale. `record` needs at least the seed and the goal."""
+    target, study = programs.target, programs.target.study
+    rng = np.random.default_rng([record["seed"], 1])
+    values = sample.reshape(-1, target.dimension)
+    evaluation = programs.evaluations(
+        values, target.observed, keep=lambda result: result._replace(rates=None)
+    )
+    positions, log_prior, log_jacobian = programs.from_values(values)
+    log_density = log_prior + log_jacobian + evaluation.log_likelihood.sum(axis=1)
+    mode = find_mode(programs.value_and_gradient, positions[np.nanargmax(log_density)], positions)
+
+    chains = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
+    rows = {"row": row_labels(study.data)}
+
+    def by_draw(**arrays: np.ndarray) -> xr.Dataset:
+        variables = {name: (tuple(chains), x.reshape(sample.shape[:2])) for name, x in arrays.items()}
+        return xr.Dataset(variables, chains)
+
+    def by_draw_and_row(x: np.ndarray) -> xr.Dataset:
+        x = x.reshape(*sample.shape[:2], -1)
+        return xr.Dataset({"value": ((*chains, "row"), x)}, chains | rows)
+
+    def by_row(**arrays: np.ndarray) -> xr.Dataset:
+        return xr.Dataset({name: ("row", x) for name, x in arrays.items()}, rows)
+
+    noise = {name: p.value for name, p in study.parameters.items() if hasattr(p, "value")}
+    predicted = target.likelihood.simulate(rng, evaluation.terms, noise | study.name_values(values))
+    low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
+    derived = _derive(programs, values[evenly(len(values), min(len(values), _DERIVED_DRAWS))])
+    groups = {
+        "posterior": _named(study, sample),
+        "sample_stats": by_draw(lp=log_density, **statistics),
+        "log_likelihood": by_draw_and_row(evaluation.log_likelihood),
+        "posterior_predictive": by_draw_and_row(predicted),
+        "prior": _named(study, study.draw_from_prior(rng, _PRIOR_DRAWS)[None]),
+        "observed_data": by_row(value=target.observed),
+        "summary": _summary(study, values, programs.to_values(mode), diagnostics),
+        "fitted": by_row(model=np.nanmean(evaluation.rows, axis=0), model_low=low, model_high=high),
+        "derived": derived,
+    }
+    record = {
+        "format_version": FORMAT_VERSION,
+        "study": study.name,
+        **record,
+        "solver": target.solver.name,
+        "rtol": target.solver.rtol,
+        "kvaerno_check": _kvaerno_check(programs, values),
+        **environment(),
+    }
+    return Fit(study, xr.DataTree.from_dict(groups), record)
+
+
+def environment() -> dict[str, Any]:
+    return {
+        "versions": {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
+        "devices": [f"{device.device_kind}:{device.id}" for device in jax.devices()],
+    }
+
+
+def _named(study: Study, sample: Sample) -> xr.Dataset:
+    coords = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
+    variables = {}
+    for name, draws in study.name_values(sample).items():
+        by = study.priors[name].by
+        variables[name] = (("chain", "draw", by) if by else ("chain", "draw"), draws)
+        if by:
+            coords[by] = np.array(study.groups(by))
+    return xr.Dataset(variables, coords)
+
+
+def _summary(
+    study: Study, values: np.ndarray, mode: np.ndarray, diagnostics: pd.DataFrame
+) -> xr.Dataset:
+    low, high = np.quantile(values, BAND, axis=0)
+    table = diagnostics.assign(
+        mean=values.mean(axis=0), sd=values.std(axis=0), low=low, high=high, map=mode
+    )
+    variables = {name: ("parameter", table[name].to_numpy()) for name in table}
+    return xr.Dataset(variables, {"parameter": study.labels})
+
+
+def _derive(programs: Programs, values: np.ndarray) -> xr.Dataset:
+    """R0, and the rates by sex and age, for some of the draws."""
+    target = programs.target
+    rates = programs.evaluations(values, target.observed).rates
+    return xr.Dataset(
+        {
+            "R0": ("sample", programs.reproduction_numbers(values)),
+            "rate": (("sample", "time", "measure", "sex", "age"), rates.astype(np.float32)),
+        },
+        {
+            "time": target.design.times,
+            "measure": list(MEASURES),
+            "sex": list(SEXES),
+            "age": target.study.structure.age_labels,
+        },
+    )
+
+
+def _kvaerno_check(programs: Programs, values: np.ndarray) -> dict[str, Any] | None:
+    """How far the paper's long solve lies from the direct equilibrium."""
+    target = programs.target
+    if target.integrates:
+        return None
+    values = values[evenly(len(values), _CHECKED_DRAWS)]
+    direct = programs.evaluations(values, target.observed).rates[:, 0]
+    integrated = programs.kvaerno_equilibria(values)
+    failed = np.isnan(integrated).any(axis=(1, 2, 3))
+    # A rate of 0 has no relative error, so measure tiny ones against a millionth of a unit.
+    errors = np.abs(integrated - direct) / np.maximum(direct, 1e-6)
+    largest = float(errors[~failed].max(initial=0))
+    if failed.any():
+        warn(f"Kvaerno failed on {failed.sum()} of the {len(values)} draws that it re-solved.")
+    if largest > _NOTABLE_DISAGREEMENT:
+        warn(
+            f"After {YEARS_TO_SETTLE:g} years, some draws are still {largest:.1%} from their "
+            "equilibrium. That is usual when R0 is close to 1."
+        )
+    return {"draws": len(values), "failed": int(failed.sum()), "largest_relative_error": largest}

@@ -1,0 +1,71 @@
+"""Have the chains converged?"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from hpvjax.inference.arviz_versions import arviz
+
+Sample = Float[np.ndarray, "chain draw column"]
+_FEWEST_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What every parameter must reach."""
+
+    ess: float = 1000
+    r_hat: float = 1.01
+
+    def is_met(self, diagnostics: pd.DataFrame) -> bool:
+        # NaN fails both comparisons.
+        return bool(
+            (diagnostics["r_hat"] <= self.r_hat).all() and (diagnostics["ess_bulk"] >= self.ess).all()
+        )
+
+    def may_be_met(self, sample: Sample) -> bool:
+        """A quick look at the classic split R-hat, to save most of the full checks."""
+        halves = _split(sample)
+        if halves.shape[1] < _FEWEST_DRAWS or len(sample) * sample.shape[1] < self.ess / 2:
+            return False
+        with np.errstate(all="ignore"):
+            ratio = halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1).mean(axis=0)
+        return bool(np.all(1 + ratio - 1 / halves.shape[1] <= self.r_hat**2))
+
+
+def diagnose(sample: Sample) -> pd.DataFrame:
+    """Bulk and tail ESS and rank-normalised split R-hat, for each column.
+
+    ArviZ gives a chain that never moved a full ESS. Here it has an ESS of 0 and no R-hat.
+    """
+    columns = sample.shape[2]
+    if sample.shape[1] < _FEWEST_DRAWS:
+        return pd.DataFrame(np.nan, range(columns), ["ess_bulk", "ess_tail", "r_hat"])
+
+    def dataset(draws: Sample) -> xr.Dataset:
+        return xr.Dataset({"x": (("chain", "draw", "column"), draws)})
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        az, draws = arviz(), dataset(sample)
+        table = pd.DataFrame(
+            {
+                "ess_bulk": az.ess(draws, method="bulk")["x"].to_numpy(),
+                "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+                # ArviZ wants two chains.
+                "r_hat": az.rhat(draws if len(sample) > 1 else dataset(_split(sample)))[
+                    "x"
+                ].to_numpy(),
+            }
+        )
+    table.loc[(np.ptp(sample, axis=1) == 0).any(axis=0)] = [0.0, 0.0, np.nan]
+    return table
+
+
+def _split(sample: Sample) -> Sample:
+    half = sample.shape[1] // 2
+    return np.concatenate([sample[:, :half], sample[:, half : 2 * half]])

@@ -1,0 +1,116 @@
+"""A fit: a study, its posterior draws, and the record of the run that made them."""
+
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from hpvjax.inference import arviz_versions
+from hpvjax.inference.diagnostics import Goal
+from hpvjax.study.study import Study
+from hpvjax.study.tables import clean_table
+
+BAND = (0.025, 0.975)
+SUMMARY_COLUMNS = ["mean", "sd", "low", "high", "map", "ess_bulk", "ess_tail", "r_hat"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Made by `calibrate` or `load_fit`. `run` is what `run.json` holds."""
+
+    study: Study
+    groups: xr.DataTree
+    run: dict[str, Any]
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(**self.run["goal"])
+
+    @property
+    def converged(self) -> bool:
+        return self.goal.is_met(self.summary())
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's mean, sd, central 95% interval, mode and diagnostics."""
+        return self.groups["summary"].to_dataset().to_dataframe()[SUMMARY_COLUMNS]
+
+    def table(self) -> pd.DataFrame:
+        """The data, the model's value for each row, and whether that is inside its interval."""
+        data, fitted = self.study.data, self.groups["fitted"]
+        model = {name: fitted[name].to_numpy() for name in ("model", "model_low", "model_high")}
+        inside = (data["lower"] <= model["model"]) & (model["model"] <= data["upper"])
+        inside = inside.astype("boolean").mask(data["lower"].isna())
+        return clean_table(data).assign(**model, inside=inside)
+
+    def to_arviz(self) -> Any:
+        """`InferenceData` with ArviZ 0.23, or a `DataTree` with ArviZ 1."""
+        return arviz_versions.to_arviz(self.groups)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write a run folder, which `load_fit` opens."""
+        from hpvjax.inference.run_folder import save_fit  # which imports this module
+
+        save_fit(self, Path(folder), overwrite=overwrite)
+
+    def values(self, count: int | None = None) -> Float[np.ndarray, "draw column"]:
+        """All draws as rows, or `count` of them spread evenly over chains and iterations."""
+        flat = flatten(self.groups["posterior"].to_dataset(), self.study)
+        return flat if count is None else flat[evenly(len(flat), count)]
+
+    def verdict(self) -> list[str]:
+        """Did it converge, and does it fit? In plain words."""
+        return [self._convergence(), self._agreement()]
+
+    def _convergence(self) -> str:
+        summary, goal = self.summary(), self.goal
+        if summary["r_hat"].isna().any():
+            return (
+                "The chains did not converge: at least one never moved, or the run was too short "
+                "to tell. Do not rely on these results."
+            )
+        figures = (
+            f"the largest R-hat is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
+            f"wanted) and the least effective sample size is {summary['ess_bulk'].min():,.0f} "
+            f"(at least {goal.ess:,.0f})"
+        )
+        if self.converged:
+            return f"The chains converged: {figures}."
+        return f"The chains did not converge: {figures}. Do not rely on these results."
+
+    def _agreement(self) -> str:
+        inside = self.table()["inside"].dropna()
+        if inside.empty:
+            return "No row has a reported interval to hold the model against."
+        text = f"The model lies inside the reported interval for {inside.sum()} of {len(inside)} rows."
+        outside = [row_labels(self.study.data)[row] for row in inside.index[~inside]]
+        return f"{text} Outside: {'; '.join(outside)}." if outside else text
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Fit of {self.study.name!r}", *self.verdict()])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
+        return lines + self.summary().to_html(float_format="{:.4g}".format)
+
+
+def evenly(total: int, count: int) -> np.ndarray:
+    return np.arange(count) * total // count
+
+
+def flatten(named: xr.Dataset, study: Study) -> Float[np.ndarray, "draw column"]:
+    draws = named.sizes["chain"] * named.sizes["draw"]
+    return np.hstack([named[name].to_numpy().reshape(draws, -1) for name in study.priors])
+
+
+def row_labels(data: pd.DataFrame) -> list[str]:
+    return [
+        f"{row.measure}, {row.sex} {row.age}"
+        + (f", activity {row.activity:g}" if pd.notna(row.activity) else "")
+        + (f", time {row.time:g}" if pd.notna(row.time) else "")
+        for row in data.itertuples()
+    ]

@@ -1,0 +1,80 @@
+"""The compiled programs that a calibration needs besides its sampler."""
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from hpvjax.errors import InputError
+from hpvjax.inference.forward import Solver, model_at
+from hpvjax.inference.target import Evaluation, Target
+from hpvjax.model.observables import over_activity
+from hpvjax.model.reproduction import reproduction_number
+from hpvjax.samplers.devices import Spread
+from hpvjax.study.study import Study
+
+_START_ROUNDS = 100
+_CHECK_RTOL = 1e-6
+
+
+def reproduction_numbers(study: Study) -> Spread:
+    return Spread(lambda values: reproduction_number(model_at(study, values)), 32, vectorise=False)
+
+
+class Programs:
+    """Each compiles when first called, and then serves any number of draws."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.evaluate = Spread(
+            lambda member: target.evaluate(*member),
+            8 if target.integrates else 256,
+            vectorise=not target.integrates,
+        )
+        self._to_values = Spread(target.to_values, 4096)
+        self._from_values = Spread(self._position_and_prior, 4096)
+        self.reproduction_numbers = reproduction_numbers(target.study)
+        self.value_and_gradient = jax.jit(jax.value_and_grad(target.logdensity_fn))
+        self.kvaerno_equilibria = Spread(self._kvaerno_equilibrium, 16, vectorise=False)
+
+    def to_values(self, positions: np.ndarray) -> np.ndarray:
+        flat = positions.reshape(-1, positions.shape[-1])
+        return self._to_values(flat).reshape(positions.shape)
+
+    def from_values(self, values: Float[np.ndarray, "draw column"]) -> tuple[np.ndarray, ...]:
+        """Positions, log priors and log Jacobians."""
+        return self._from_values(values)
+
+    def evaluations(self, values: np.ndarray, observed: np.ndarray, **options: object) -> Evaluation:
+        observed = np.broadcast_to(observed, (len(values), len(observed)))
+        return self.evaluate((values, observed), **options)  # type: ignore[arg-type]
+
+    def starts(
+        self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points from the prior and their log densities. One that has none is redrawn."""
+        study = self.target.study
+        points, densities = np.empty((0, self.target.dimension)), np.empty(0)
+        for _ in range(_START_ROUNDS):
+            values = study.draw_from_prior(rng, 2 * count + 16)
+            positions, density, log_jacobian = self.from_values(values)
+            density = density + self.evaluations(values, observed).log_likelihood.sum(axis=1)
+            usable = np.isfinite(density + log_jacobian)
+            points = np.concatenate([points, (values if own_scale else positions)[usable]])
+            densities = np.append(densities, (density + (not own_scale) * log_jacobian)[usable])
+            if len(points) >= count:
+                return points[:count], densities[:count]
+        raise InputError(
+            f"Only {len(points)} of {_START_ROUNDS * len(values):,} draws from the priors of "
+            f"'{study.name}' give the data any probability, and {count} chains need a start. "
+            "Usually the infection dies out under the rest: widen the priors of TRm and TRf."
+        )
+
+    def _position_and_prior(self, values: Array) -> tuple[Array, Array, Array]:
+        position = self.target.to_position(values)
+        return position, self.target.log_prior(values), self.target.log_jacobian(position)
+
+    def _kvaerno_equilibrium(self, values: Array) -> Array:
+        study = self.target.study
+        rates = Solver("kvaerno", _CHECK_RTOL).rates(model_at(study, values), np.array([np.inf]))
+        return over_activity(study.structure, rates[0])

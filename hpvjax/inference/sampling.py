@@ -1,0 +1,118 @@
+"""Run chains on a target until they converge."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import check_choice, check_range
+from hpvjax.inference.diagnostics import Goal, Sample, diagnose
+from hpvjax.inference.programs import Programs
+from hpvjax.inference.target import Target
+from hpvjax.samplers.chains import Run, Runner, Sampler
+from hpvjax.samplers.devices import on_cpu
+from hpvjax.samplers.random_walks import PooledAdaptation, SeparateAdaptation
+
+MOST_CHAINS = 16_384
+MOST_ITERATIONS = 2**31 - 1
+_SECONDS_A_BLOCK = 1.0
+
+
+class Method(NamedTuple):
+    """A sampler, and its defaults on a CPU at the equilibrium and through the ODE."""
+
+    build: Callable[["Plan"], Sampler]
+    own_scale: bool = False
+    chains: tuple[int, int] = (32, 8)
+    cap: tuple[int, int] = (500_000, 100_000)
+
+
+METHODS = {
+    "adaptive": Method(lambda plan: PooledAdaptation()),
+    "paper": Method(lambda plan: SeparateAdaptation(), own_scale=True, chains=(16, 4)),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What decides a run's draws, other than the target and the length."""
+
+    sampler: str
+    chains: int
+    seed: int
+    capacity: int  # the most draws held for each chain
+
+    @classmethod
+    def of(
+        cls, target: Target, sampler: str, chains: int | None, seed: int, max_draws: int | None
+    ) -> "Plan":
+        check_choice("sampler", sampler, METHODS)
+        if chains is None:
+            chains = METHODS[sampler].chains[target.integrates] if on_cpu() else 1024
+        check_range("The number of chains", chains, 1, MOST_CHAINS)
+        check_range("The seed", seed, 0, 2**63 - 1)
+        if max_draws is None:
+            # Each draw that is kept costs a solve, and three numbers for each row.
+            is_cheap = not target.integrates and len(target.design.row) <= 500
+            max_draws = max(32_768 if is_cheap else 8192, 512 * chains)
+        check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
+        return cls(sampler, chains, seed, 2 * math.ceil(max_draws / chains / 2))
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.sampler]
+
+
+class Sampling:
+    """A plan at work on a target."""
+
+    def __init__(self, programs: Programs, plan: Plan, runs_at_once: int = 1) -> None:
+        self.programs, self.plan, target = programs, plan, programs.target
+        self.sampler = plan.method.build(plan)
+        self.cap = plan.method.cap[target.integrates]
+        self.runner = Runner(
+            self.sampler,
+            target.own_scale_density if plan.method.own_scale else target.unconstrained_density,
+            plan.chains * runs_at_once,
+            vectorise=not target.integrates,
+        )
+        self._block_steps = 4
+
+    def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
+        plan = self.plan
+        starts = self.programs.starts(rng, plan.chains, observed, plan.method.own_scale)
+        return self.runner.start(rng, *starts, observed, plan.capacity)
+
+    def advance(self, runs: list[Run], length: int) -> None:
+        """One block, short enough for progress, checkpoints and Ctrl-C to be timely."""
+        started = time.perf_counter()
+        left = min(length - run.iteration for run in runs)
+        steps = self.runner.advance(runs, min(self._block_steps, left))
+        pace = steps / (time.perf_counter() - started)
+        self._block_steps = int(np.clip(pace * _SECONDS_A_BLOCK, 1, 4 * self._block_steps))
+        self._block_steps = min(self._block_steps, MOST_ITERATIONS)
+
+    def sample(self, run: Run) -> Sample:
+        """The draws after warm-up, on the parameters' own scale."""
+        points = run.since(self.sampler.warmup(run.iteration)).position
+        return points if self.plan.method.own_scale else self.programs.to_values(points)
+
+    def diagnose(self, run: Run) -> pd.DataFrame:
+        return diagnose(self.sample(run))
+
+    def has_converged(self, run: Run, goal: Goal) -> bool:
+        """Asked only at milestones, so that where a run stops does not depend on its blocks."""
+        if not run.at_milestone:
+            return False
+        points = run.since(self.sampler.warmup(run.iteration)).position
+        return goal.may_be_met(points) and goal.is_met(self.diagnose(run))
+
+    def statistics(self, run: Run) -> dict[str, np.ndarray]:
+        """Each statistic's sum over the steps that led to each draw."""
+        warmup = self.sampler.warmup(run.iteration)
+        sums = np.diff(run.since(warmup).totals, axis=1, prepend=run.totals_at(warmup)[:, None])
+        return dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))

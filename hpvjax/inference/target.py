@@ -1,0 +1,129 @@
+"""A study's posterior, as a pure log density."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import biject_to
+
+from hpvjax.errors import InputError, warn
+from hpvjax.inference.design import Design
+from hpvjax.inference.forward import Solver, model_at
+from hpvjax.inference.likelihoods import LIKELIHOODS
+from hpvjax.model.observables import over_activity
+from hpvjax.study.study import Study
+
+Position = Float[Array, " column"]
+
+
+class Evaluation(NamedTuple):
+    """The model against the data, at one value of the parameters."""
+
+    log_likelihood: Any  # by row
+    terms: Any
+    rows: Any
+    rates: Any  # [time, measure, sex, age]
+
+
+class Target:
+    """The posterior in flat, unconstrained coordinates. Works under jit, vmap and grad.
+
+    Inside hpvjax, `values` are parameters on their own scale, flat, and `observed` stands in for
+    the data's `value` column. There, a failed solve gives NaN, so that it can be counted.
+    """
+
+    def __init__(self, study: Study, solver: Solver) -> None:
+        if not study.priors:
+            raise InputError(f"The study '{study.name}' has no prior, so nothing to calibrate.")
+        self.study, self.solver = study, solver
+        self.design = Design.of(study.data, study.structure)
+        self.likelihood = LIKELIHOODS[study.likelihood](self.design, study.data)
+        self.observed = study.data["value"].to_numpy(float)
+        self.integrates = solver.integrates(self.design.times)
+        self.labels = study.labels
+        self.dimension = len(self.labels)
+
+    def logdensity_fn(self, position: Position) -> Array:
+        """The log posterior, up to the evidence, with the Jacobian. -inf if the solve fails."""
+        density = self.unconstrained_density(position, jnp.asarray(self.observed))
+        return jnp.where(jnp.isnan(density), -jnp.inf, density)
+
+    def sample_prior(self, key: Array) -> Position:
+        """A position drawn from the prior."""
+        priors = self.study.priors
+        draws = {
+            name: prior.numpyro().sample(k, (len(self.study.groups(prior.by)) or 1,))
+            for (name, prior), k in zip(priors.items(), jax.random.split(key, len(priors)), strict=True)
+        }
+        return self.unconstrain(draws)
+
+    def constrain(self, position: Position) -> dict[str, Array]:
+        """The named parameters, on their own scale. Leading axes are kept."""
+        return self.study.name_values(self.to_values(jnp.asarray(position)))
+
+    def unconstrain(self, parameters: dict[str, Any]) -> Position:
+        """The position of these named parameters: the inverse of `constrain`."""
+        flat = jnp.hstack([jnp.asarray(parameters[name], float) for name in self.study.priors])
+        return self.to_position(flat)
+
+    def to_values(self, position: Position) -> Position:
+        return self._by_prior(lambda prior, x: biject_to(prior.support)(x), position)
+
+    def to_position(self, values: Position) -> Position:
+        return self._by_prior(lambda prior, x: biject_to(prior.support).inv(x), values)
+
+    def log_prior(self, values: Position) -> Array:
+        return self._by_prior(lambda prior, x: prior.log_prob(x), values).sum()
+
+    def log_jacobian(self, position: Position) -> Array:
+        def of_one(prior: Any, x: Array) -> Array:
+            bijection = biject_to(prior.support)
+            return bijection.log_abs_det_jacobian(x, bijection(x))
+
+        return self._by_prior(of_one, position).sum()
+
+    def evaluate(self, values: Position, observed: Array) -> Evaluation:
+        rates = self.solver.rates(model_at(self.study, values), self.design.times)
+        terms = self.design.terms(rates)
+        return Evaluation(
+            self.likelihood.by_row(terms, observed, self.study.model_parameters(values)),
+            terms,
+            self.design.rows(terms),
+            over_activity(self.study.structure, rates),
+        )
+
+    def unconstrained_density(self, position: Position, observed: Array) -> Array:
+        return self._density(self.to_values(position), observed) + self.log_jacobian(position)
+
+    def own_scale_density(self, values: Position, observed: Array) -> Array:
+        low, high = np.transpose([prior.support for _, prior in self.study.columns])
+        inside = jnp.all((values > low) & (values < high))
+        # The solvers must not see impossible values, on which they could run long.
+        centre = np.array([prior.centre for _, prior in self.study.columns])
+        return jnp.where(inside, self._density(jnp.where(inside, values, centre), observed), -jnp.inf)
+
+    def _density(self, values: Position, observed: Array) -> Array:
+        return self.log_prior(values) + self.evaluate(values, observed).log_likelihood.sum()
+
+    def _by_prior(self, function: Any, flat: Position) -> Position:
+        parts = self.study.name_values(flat)
+        return jnp.concatenate(
+            [
+                function(prior.numpyro(), parts[name] if prior.by else parts[name][..., None])
+                for name, prior in self.study.priors.items()
+            ],
+            axis=-1,
+        )
+
+
+def target(study: Study, *, solver: str = "auto", rtol: float = 1e-4) -> Target:
+    """The study's posterior, for any sampler. It computes in the caller's precision."""
+    if not jax.config.jax_enable_x64:
+        warn(
+            "JAX is computing in float32, in which this log density has only about four good "
+            'digits. Call jax.config.update("jax_enable_x64", True) first.'
+        )
+    return Target(study, Solver(solver, rtol))

@@ -1,0 +1,158 @@
+"""Who partners with whom, after Garnett and Anderson.
+
+The balanced mixing matrix is a Kronecker product, age ⊗ activity, and each factor is a rank-one
+matrix plus a few bands. It is kept in that form, so that applying it costs a few operations for
+each group however many groups there are.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from hpvjax.model.structure import Structure
+
+
+class Factor(NamedTuple):
+    """The matrix `outer(left, right)`, with `bands[k][i]` added at row i and column i + k."""
+
+    left: Float[Array, "group *batch"]
+    right: Float[Array, "group *batch"]
+    bands: dict[int, Float[Array, "group *batch"]]
+
+    def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
+        result = self.left[:, None] * jnp.sum(self.right[:, None] * x, axis=0)
+        for offset, band in self.bands.items():
+            result += band[:, None] * shift(x, offset)
+        return result
+
+    def dense(self) -> Float[Array, "group group"]:
+        return self.apply(jnp.eye(len(self.left)))
+
+    def transpose(self) -> "Factor":
+        return Factor(self.right, self.left, {-k: shift(b, -k) for k, b in self.bands.items()})
+
+    def scale_rows(self, by: Float[Array | np.ndarray, " group"]) -> "Factor":
+        return Factor(self.left * by, self.right, {k: b * by for k, b in self.bands.items()})
+
+
+class Mixing(NamedTuple):
+    """One sex's partner rates: M[s, a, t, b] = activity[s, t] · age[a, b], a person a year."""
+
+    age: Factor
+    activity: Factor
+
+    def exposure(
+        self, infected: Float[Array, "age activity *batch"]
+    ) -> Float[Array, "age activity *batch"]:
+        """New infected partners a person a year, given the other sex's infected shares."""
+        return self.activity.apply(self.age.apply(infected).swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def shift(x: Array, offset: int) -> Array:
+    """`result[i] = x[i + offset]`, and 0 where there is no such row."""
+    if offset == 0:
+        return x
+    padding = [(max(-offset, 0), max(offset, 0))] + [(0, 0)] * (x.ndim - 1)
+    return jnp.pad(x, padding)[max(offset, 0) :][: len(x)]
+
+
+def build_mixing(structure: Structure, parameters: Mapping[str, Array]) -> tuple[Mixing, Mixing]:
+    """The balanced partner rates of males and of females."""
+    p = parameters
+    activity_shares = np.asarray(structure.activity_shares)
+    by_activity = _normalise(p["activity_rates"] * activity_shares)
+    offers = _offers(by_activity, by_activity, p["EPSr"], p["unlike_activity"])
+    activity = _balance(offers, offers, p["theta"])
+
+    by_age = {
+        sex: _normalise(p["age_rates"] * p[f"age_factor_{sex}"] * structure.age_shares)
+        for sex in "mf"
+    }
+
+    def age_offers(sex: str, other: str, gap: int) -> _Offers:
+        preference = p.get(f"age_preference_{sex}")
+        offers = _offers(by_age[sex], by_age[other], p["EPSa"], p["unlike_age"], preference)
+        return _move_same_age(offers, gap, p["Gamma"])
+
+    gap = structure.age_gap
+    age = _balance(age_offers("m", "f", -gap), age_offers("f", "m", gap), p["theta"])
+
+    def per_person(age: Factor, activity: Factor) -> Mixing:
+        return Mixing(
+            age.scale_rows(p["mean_partner_rate"] / structure.age_shares),
+            activity.scale_rows(1 / activity_shares),
+        )
+
+    return per_person(age, activity), per_person(age.transpose(), activity.transpose())
+
+
+class _Offers(NamedTuple):
+    """The share of all partnerships that group i of one sex offers to group j of the other.
+
+    It is `own[i] · spread[i] · other[j]`, except on the bands, where it is `bands[j - i][i]`.
+    """
+
+    own: Array
+    spread: Array
+    other: Array
+    bands: dict[int, Array]
+
+    def band(self, offset: int) -> Array:
+        if offset in self.bands:
+            return self.bands[offset]
+        return self.own * self.spread * shift(self.other, offset)
+
+
+def _normalise(x: Array) -> Array:
+    return x / jnp.sum(x)
+
+
+def _offers(
+    own: Array, other: Array, epsilon: Array, unlike: Array, preference: Array | None = None
+) -> _Offers:
+    groups = len(own)
+    if groups == 1:
+        return _Offers(own, jnp.ones(1), other, {0: own})
+    if preference is None:
+        spread = epsilon + (1 - epsilon) * unlike / (1 - other)
+        chosen = {0: 1 - unlike}
+    else:
+        spread = jnp.broadcast_to(epsilon, (groups,))
+        chosen = {
+            k: jnp.pad(jnp.diagonal(preference, k), (max(-k, 0), max(k, 0)))
+            for k in range(1 - groups, groups)
+        }
+    bands = {k: own * ((1 - epsilon) * c + epsilon * shift(other, k)) for k, c in chosen.items()}
+    return _Offers(own, spread, other, bands)
+
+
+def _move_same_age(offers: _Offers, gap: int, share: Array) -> _Offers:
+    groups = len(offers.own)
+    if gap == 0 or abs(gap) >= groups:
+        return offers
+    partner = np.arange(groups) + gap
+    moved = share * ((partner >= 0) & (partner < groups)) * offers.bands[0]
+    bands = {**offers.bands, 0: offers.bands[0] - moved, gap: offers.band(gap) + moved}
+    return offers._replace(bands=bands)
+
+
+def _balance(male: _Offers, female: _Offers, theta: Array) -> Factor:
+    """Partnerships, males by row: what males offer^(1 - theta) · what females offer^theta."""
+    left = male.own * _power(male.spread, 1 - theta)
+    right = female.own * _power(female.spread, theta)
+    bands = {
+        k: _power(male.band(k), 1 - theta) * _power(shift(female.band(-k), k), theta)
+        - left * shift(right, k)
+        for k in sorted({*male.bands, *(-k for k in female.bands)})
+    }
+    return Factor(left, right, bands)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """0 where nothing is offered, whatever the exponent, with a finite gradient."""
+    offered = base > 0
+    return jnp.where(offered, jnp.where(offered, base, 1.0) ** exponent, 0.0)

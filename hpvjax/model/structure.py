@@ -1,0 +1,63 @@
+"""The model's fixed structure: who is in the population, and how it is grouped."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+SEXES = ("male", "female")
+POPULATION = 10_000
+DEFAULT_AGE_EDGES = (15.0, 20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything that sets the shape of the model. Hashable, so that it is static under jit."""
+
+    age_edges: tuple[float, ...] = DEFAULT_AGE_EDGES
+    activity_shares: tuple[float, ...] = (0.60, 0.27, 0.11, 0.02)
+    age_gap: int = 2
+    seropositivity: str = "while-immune"
+
+    @property
+    def ages(self) -> int:
+        return len(self.age_edges) - 1
+
+    @property
+    def activities(self) -> int:
+        return len(self.activity_shares)
+
+    @property
+    def widths(self) -> Float[np.ndarray, " age"]:
+        return np.diff(np.asarray(self.age_edges, dtype=float))
+
+    @property
+    def age_shares(self) -> Float[np.ndarray, " age"]:
+        return self.widths / self.widths.sum()
+
+    @property
+    def sizes(self) -> Float[np.ndarray, "sex activity age"]:
+        """People in each group. Entry replaces exit, so these never change."""
+        one_sex = POPULATION / 2 * np.outer(self.activity_shares, self.age_shares)
+        return np.stack([one_sex, one_sex])
+
+    @property
+    def age_labels(self) -> list[str]:
+        edges = self.age_edges
+        return [age_label(edges[a], edges[a + 1]) for a in range(self.ages)]
+
+    @property
+    def activity_labels(self) -> list[int]:
+        return list(range(1, self.activities + 1))
+
+    def overlap(self, low: float, high: float) -> Float[np.ndarray, " age"]:
+        """Years of each age group that lie in [low, high)."""
+        edges = np.asarray(self.age_edges, dtype=float)
+        return np.maximum(np.minimum(edges[1:], high) - np.maximum(edges[:-1], low), 0.0)
+
+
+def age_label(low: float, high: float) -> str:
+    """The interval [15, 20) as people write it: `15-19`."""
+    if np.isinf(high):
+        return "all" if low == 0 else f"{low:g}+"
+    return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"

@@ -1,0 +1,1 @@
+"""Kernels, the chain runner and devices. Nothing here knows about HPV."""

@@ -1,0 +1,143 @@
+"""Adaptive Metropolis (Roberts and Rosenthal), in blackjax's conventions."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, PyTree
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+OPTIMAL_SCALE = 2.38
+
+
+class AdaptiveMetropolisState(NamedTuple):
+    """The chain's position, and the running moments of the `count` points that it has seen."""
+
+    position: PyTree
+    logdensity: Float[Array, ""]
+    mean: Float[Array, " d"]
+    cholesky: Float[Array, "d d"]
+    count: Array  # type: ignore[assignment]
+
+    @property
+    def covariance(self) -> Float[Array, "d d"]:
+        return self.cholesky @ self.cholesky.mT
+
+
+class AdaptiveMetropolisInfo(NamedTuple):
+    """`is_invalid` marks a proposal that was rejected because its density was NaN or +inf."""
+
+    acceptance_rate: Array
+    is_accepted: Array
+    is_invalid: Array
+
+
+def init(position: PyTree, logdensity_fn: Callable) -> AdaptiveMetropolisState:
+    position = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), position)
+    flat, unravel = ravel_pytree(position)
+    position = unravel(flat)
+    logdensity = jnp.asarray(logdensity_fn(position))
+    # From -inf, the first proposal that has a density is accepted.
+    logdensity = jnp.where(jnp.isfinite(logdensity), logdensity, -jnp.inf)
+    cholesky = jnp.zeros((flat.size, flat.size), flat.dtype)
+    return AdaptiveMetropolisState(position, logdensity, flat, cholesky, jnp.ones((), int))
+
+
+def build_kernel(
+    adaptive_weight: float = 0.95,
+    fixed_scale: float = 0.1,
+    initial_steps: int | None = None,
+    adapt: bool = True,
+) -> Callable[..., tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]]:
+    """See `as_top_level_api`. With `adapt=False` the caller maintains `state.cholesky`."""
+
+    def kernel(
+        rng_key: Array, state: AdaptiveMetropolisState, logdensity_fn: Callable
+    ) -> tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]:
+        x, unravel = ravel_pytree(state.position)
+        d = x.size
+        # One call for all of a step's random numbers: on a CPU, calls cost more than numbers.
+        normals = jax.random.normal(rng_key, (d + 2,), x.dtype)
+        noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
+
+        is_learnt = for_mixture < adaptive_weight
+        if adapt:
+            is_learnt &= state.count > (2 * d if initial_steps is None else initial_steps)
+        learnt = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
+        proposal = x + jnp.where(is_learnt, learnt, fixed_scale * noise) / d**0.5
+
+        proposed = logdensity_fn(unravel(proposal))
+        probability = jnp.where(
+            jnp.isfinite(proposed), jnp.exp(jnp.minimum(proposed - state.logdensity, 0)), 0
+        )
+        is_accepted = for_acceptance < probability
+        x = jnp.where(is_accepted, proposal, x)
+        state = state._replace(
+            position=unravel(x), logdensity=jnp.where(is_accepted, proposed, state.logdensity)
+        )
+        info = AdaptiveMetropolisInfo(probability, is_accepted, ~(proposed < jnp.inf))
+        return (_update_moments(state, x) if adapt else state), info
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: Callable,
+    *,
+    adaptive_weight: float = 0.95,
+    fixed_scale: float = 0.1,
+    initial_steps: int | None = None,
+) -> "SamplingAlgorithm":
+    """Adaptive Metropolis for any log density, as a blackjax `SamplingAlgorithm`.
+
+    From x, in d dimensions, it proposes from
+
+        w · Normal(x, 2.38² Σ / d) + (1 - w) · Normal(x, s² I / d)
+
+    where w is `adaptive_weight`, s is `fixed_scale`, and Σ is the running covariance of the
+    chain so far. The first `initial_steps` (2d by default) use the second part alone. That part
+    also keeps the chain moving if Σ loses rank.
+
+    A position may be any pytree. A proposal whose density is not finite is rejected.
+    """
+    from blackjax.base import SamplingAlgorithm  # slow to import, and calibration needs none of it
+
+    kernel = build_kernel(adaptive_weight, fixed_scale, initial_steps)
+
+    def init_fn(position: PyTree, rng_key: Array | None = None) -> Any:
+        return init(position, logdensity_fn)
+
+    def step_fn(rng_key: Array, state: Any) -> Any:
+        return kernel(rng_key, state, logdensity_fn)
+
+    return SamplingAlgorithm(init_fn, step_fn)
+
+
+def _update_moments(state: AdaptiveMetropolisState, x: Array) -> AdaptiveMetropolisState:
+    """With e = x - μ: μ += e / (j + 1), and Σ += (e eᵀ - Σ) / (j + 1)."""
+    weight = 1 / (state.count + 1).astype(x.dtype)
+    error = x - state.mean
+    cholesky = _add_rank_one(jnp.sqrt(1 - weight) * state.cholesky, jnp.sqrt(weight) * error)
+    return state._replace(
+        mean=state.mean + weight * error, cholesky=cholesky, count=state.count + 1
+    )
+
+
+def _add_rank_one(cholesky: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:
+    """The factor of L Lᵀ + v vᵀ. Givens rotations need no inverse, so any rank will do."""
+
+    def rotate(vector: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, column = item
+        length = jnp.hypot(column[k], vector[k])
+        cosine = jnp.where(length > 0, column[k] / length, 1)
+        sine = jnp.where(length > 0, vector[k] / length, 0)
+        remainder = jnp.where(index > k, cosine * vector - sine * column, 0)
+        return remainder, cosine * column + sine * vector
+
+    index = jnp.arange(len(vector))
+    return lax.scan(rotate, vector, (index, cholesky.T))[1].T

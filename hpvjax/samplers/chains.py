@@ -1,0 +1,194 @@
+"""The chain runner: many chains, advanced in compiled blocks.
+
+Nothing that a chain does depends on how long it will run or on where the blocks end: step i
+uses the key `fold_in(chain key, i)`, and tuning happens at fixed iterations. So a run that is
+stopped and continued, or extended, has exactly the draws of one that was not.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from hpvjax.samplers.devices import Spread, join, take
+
+_BLOCK_DRAWS = 64
+_FIRST_MILESTONES = 25
+
+
+class Sampler(ABC):
+    """A kernel, as the runner sees it. States have a flat `position` and a `logdensity`."""
+
+    statistics: tuple[str, ...]  # what `step` counts
+
+    @abstractmethod
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> Any:
+        """One chain's state. `logdensity` is the value at `position`, to save compiling it."""
+
+    @abstractmethod
+    def step(
+        self, key: Array, state: Any, iteration: Array, logdensity_fn: Callable
+    ) -> tuple[Any, Sequence[Array]]:
+        """The next state, and this step's `statistics`."""
+
+    def tune(self, run: "Run") -> Any:
+        """New states for all of a run's chains. Called on the host, at each milestone."""
+        return run.chains.state
+
+    def warmup(self, iterations: int) -> int:
+        """How many of a chain's first iterations to discard."""
+        return iterations // 4
+
+
+class Chains(NamedTuple):
+    state: Any
+    key: Any
+    totals: Any  # of the sampler's statistics, since the start
+
+
+class Draws(NamedTuple):
+    position: Float[np.ndarray, "chain draw d"]
+    logdensity: Float[np.ndarray, "chain draw"]
+    totals: Float[np.ndarray, "chain draw statistic"]
+
+
+@dataclass
+class Run:
+    """The chains on one density, and every `thin`-th of their draws so far.
+
+    Whenever `capacity` draws are held, every other one is dropped and `thin` doubles, so memory
+    does not grow with the length of a run.
+    """
+
+    chains: Chains
+    data: np.ndarray  # the density's second argument
+    draws: Draws
+    capacity: int
+    iteration: int = 0
+    thin: int = 1
+
+    @property
+    def size(self) -> int:
+        return len(self.chains.key)
+
+    @property
+    def at_milestone(self) -> bool:
+        return next_milestone(self.iteration - 1) == self.iteration
+
+    def since(self, iteration: int) -> Draws:
+        """The draws made after that iteration."""
+        return take(self.draws, np.s_[:, iteration // self.thin :])
+
+    def totals_at(self, iteration: int) -> Float[np.ndarray, "chain statistic"]:
+        """As of the last draw held that is no later than that iteration."""
+        held = iteration // self.thin
+        return self.draws.totals[:, held - 1] if held else np.zeros_like(self.chains.totals)
+
+    def steps_in_reach(self) -> int:
+        """How far one block may go."""
+        room = min(self.capacity - self.iteration // self.thin, _BLOCK_DRAWS)
+        to_fill = room * self.thin - self.iteration % self.thin
+        return min(to_fill, next_milestone(self.iteration) - self.iteration)
+
+    def record(self, chains: Chains, block: Draws, steps: int) -> None:
+        new = (self.iteration + steps) // self.thin - self.iteration // self.thin
+        self.chains, self.iteration = chains, self.iteration + steps
+        self.draws = jax.tree.map(
+            lambda old, x: np.concatenate([old, x[:, :new]], axis=1), self.draws, block
+        )
+        if self.iteration == self.capacity * self.thin:
+            self.draws, self.thin = take(self.draws, np.s_[:, 1::2]), 2 * self.thin
+
+
+def next_milestone(iteration: int) -> int:
+    """Milestones, for tuning and for checks, grow ever rarer, so adaptation dies away."""
+    milestone = _FIRST_MILESTONES
+    while milestone <= iteration:
+        milestone += max(_FIRST_MILESTONES, milestone // 8)
+    return milestone
+
+
+class Runner:
+    """Advances runs on `logdensity_fn(position, data)`, `chains` at a time over all devices."""
+
+    def __init__(
+        self, sampler: Sampler, logdensity_fn: Callable, chains: int, *, vectorise: bool = True
+    ) -> None:
+        self.sampler, self._logdensity_fn = sampler, logdensity_fn
+        self._init = Spread(self._init_chain, chains, vectorise=vectorise)
+        self.block = Spread(self._advance_chain, chains, vectorise=vectorise)
+
+    def start(
+        self,
+        rng: np.random.Generator,
+        positions: Float[np.ndarray, "chain d"],
+        logdensities: Float[np.ndarray, " chain"],
+        data: np.ndarray,
+        capacity: int,
+    ) -> Run:
+        size, d = positions.shape
+        states = self._init((positions, logdensities, np.broadcast_to(data, (size, *data.shape))))
+        keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
+        counts = len(self.sampler.statistics)
+        draws = Draws(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, counts)))
+        chains = Chains(states, keys, np.zeros((size, counts)))
+        return Run(chains, data, draws, capacity + capacity % 2)
+
+    def compile(self, runs: Sequence[Run]) -> None:
+        self.block.compile(self.members(runs), np.int64(0))
+
+    def advance(self, runs: Sequence[Run], most_steps: int) -> int:
+        """Take one block of steps in all these runs together, and return its length."""
+        steps = min(most_steps, *(run.steps_in_reach() for run in runs))
+        result = self.block(self.members(runs), np.int64(steps))
+        first = 0
+        for run in runs:
+            chains, block = take(result, slice(first, first + run.size))
+            run.record(chains, Draws(*block), steps)
+            first += run.size
+            if run.at_milestone:
+                run.chains = run.chains._replace(state=self.sampler.tune(run))
+        return steps
+
+    @staticmethod
+    def members(runs: Sequence[Run]) -> Any:
+        def for_each_chain(run: Run) -> tuple:
+            common = (run.data, np.int64(run.iteration), np.int64(run.thin))
+            return run.chains, *(np.broadcast_to(x, (run.size, *x.shape)) for x in common)
+
+        return join([for_each_chain(run) for run in runs])
+
+    def _init_chain(self, member: tuple[Array, Array, Array]) -> Any:
+        position, logdensity, data = member
+        return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
+
+    def _advance_chain(self, member: tuple, steps: Array) -> tuple[Chains, tuple]:
+        chain, data, first, thin = member
+        chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
+
+        def row(state: Any, totals: Array) -> Array:
+            return jnp.concatenate([state.position, state.logdensity[None], totals])
+
+        def step(taken: Array, carry: tuple) -> tuple:
+            state, totals, rows = carry
+            iteration = first + taken
+            state, counts = self.sampler.step(
+                jax.random.fold_in(chain_key, iteration),
+                state,
+                iteration,
+                lambda x: self._logdensity_fn(x, data),
+            )
+            totals += jnp.array(counts, totals.dtype)
+            # Each step overwrites its row, so a row ends with the last of its `thin` steps.
+            return state, totals, rows.at[iteration // thin - first // thin].set(row(state, totals))
+
+        rows = jnp.zeros((_BLOCK_DRAWS, len(row(chain.state, chain.totals))))
+        state, totals, rows = lax.fori_loop(0, steps, step, (chain.state, chain.totals, rows))
+        d = len(state.position)
+        return Chains(state, chain.key, totals), (rows[:, :d], rows[:, d], rows[:, d + 1 :])

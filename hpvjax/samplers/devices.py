@@ -1,0 +1,109 @@
+"""Run one function for many members (chains, draws, data sets) on every device."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hpvjax.errors import warn
+
+_AXIS = "members"
+
+
+def use_all_cores() -> None:
+    """Give JAX one device for each CPU core. Call it before anything has used JAX.
+
+    This changes the whole process, so the library never does it unasked.
+    """
+    if jax.config.jax_num_cpu_devices > 0:
+        return
+    if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+    except RuntimeError:
+        warn("JAX has already started, so its devices stay as they are. Call use_all_cores first.")
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+class Spread:
+    """`function(member, *shared)` for every member of a pytree's leading axis.
+
+    It compiles once, for rounds of about `size` members, and takes any number of members: the
+    last round is padded. With `vectorise=False`, a CPU takes its members one after another,
+    which is quicker for ODE solves because none waits for another's steps.
+    """
+
+    def __init__(self, function: Callable[..., Any], size: int, *, vectorise: bool = True) -> None:
+        devices = jax.devices()
+        if jax.process_count() == 1:
+            devices = devices[:size]
+        self.size = math.ceil(size / len(devices)) * len(devices)
+        mesh = Mesh(np.array(devices), (_AXIS,))
+        self._split = NamedSharding(mesh, PartitionSpec(_AXIS))
+
+        def on_device(members: Any, shared: tuple) -> Any:
+            def one(member: Any) -> Any:
+                return function(member, *shared)
+
+            return jax.vmap(one)(members) if vectorise or not on_cpu() else lax.map(one, members)
+
+        self.program = jax.jit(
+            jax.shard_map(
+                on_device,
+                mesh=mesh,
+                in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
+                out_specs=PartitionSpec(_AXIS),
+                check_vma=False,
+            )
+        )
+        self._compiled: Any = None
+
+    def compile(self, members: Any, *shared: Any) -> None:
+        if self._compiled is None:
+            self._compiled = self.program.lower(self._round(members, 0), shared).compile()
+
+    def __call__(
+        self,
+        members: Any,
+        *shared: Any,
+        keep: Callable[[Any], Any] = lambda result: result,
+        on_round: Callable[[int], None] = lambda done: None,
+    ) -> Any:
+        """The results as NumPy arrays. `keep` trims each round's results, to bound memory."""
+        self.compile(members, *shared)
+        count = len(jax.tree.leaves(members)[0])
+        rounds = []
+        for first in range(0, count, self.size):
+            result = self._compiled(self._round(members, first), shared)
+            rounds.append(keep(take(jax.tree.map(_to_host, result), slice(count - first))))
+            on_round(min(first + self.size, count))
+        return join(rounds)
+
+    def _round(self, members: Any, first: int) -> Any:
+        def place(x: np.ndarray) -> jax.Array:
+            x = np.asarray(x)[np.minimum(np.arange(first, first + self.size), len(x) - 1)]
+            return jax.make_array_from_callback(x.shape, self._split, x.__getitem__)
+
+        return jax.tree.map(place, members)
+
+
+def take(members: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[index], members)
+
+
+def join(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+
+
+def _to_host(x: jax.Array) -> np.ndarray:
+    return np.asarray(x)

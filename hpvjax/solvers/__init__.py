@@ -1,0 +1,1 @@
+"""The endemic equilibrium, and time courses by diffrax."""

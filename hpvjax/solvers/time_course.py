@@ -1,0 +1,76 @@
+"""Time courses, by diffrax."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from hpvjax.model.dynamics import Model, State, vector_field
+from hpvjax.solvers.stages import StageSolver
+
+ODE_SOLVERS = ("kvaerno", "tsit5")
+# Small groups matter as much as large ones, so error control is relative down to this share.
+_SMALLEST_SHARE = 1e-5
+_STAGE_TOLERANCE = 0.1
+_FIRST_STEP = 0.05
+_MOST_STEPS = 100_000
+_CHECKPOINTS = 128
+
+
+def time_course(
+    model: Model,
+    start: State,
+    times: Float[np.ndarray, " time"],
+    *,
+    solver: str = "kvaerno",
+    rtol: float = 1e-6,
+) -> Float[Array, "time compartment layer status sex activity age"]:
+    """The states at increasing `times`, counted from `start`. NaN if the solve fails."""
+    if times[-1] == 0:
+        return jnp.broadcast_to(start, (len(times), *start.shape))
+    explicit = partial(integrate, diffrax.Tsit5(), times, rtol)
+    if solver == "tsit5":
+        return explicit(model, start)
+    stages = StageSolver(_STAGE_TOLERANCE * rtol, _STAGE_TOLERANCE * rtol * _SMALLEST_SHARE)
+    implicit = partial(integrate, diffrax.Kvaerno5(root_finder=stages), times, rtol)
+    # diffrax differentiates an implicit stage by a dense LU, and raises if that fails.
+    return _with_gradient_of(explicit, implicit)(model, start)
+
+
+def integrate(
+    solver: diffrax.AbstractSolver, times: np.ndarray, rtol: float, model: Model, start: State
+) -> Array:
+    """`time_course` with any diffrax solver."""
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(vector_field),
+        solver,
+        t0=0.0,
+        t1=float(times[-1]),
+        dt0=_FIRST_STEP,
+        y0=start,
+        args=model,
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),
+        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol * _SMALLEST_SHARE),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
+        max_steps=_MOST_STEPS,
+        throw=False,
+    )
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
+
+
+def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:
+    @jax.custom_vjp
+    def combined(*arguments: Any) -> Array:
+        return function(*arguments)
+
+    combined.defvjp(
+        lambda *arguments: (function(*arguments), arguments),
+        lambda arguments, cotangent: jax.vjp(stand_in, *arguments)[1](cotangent),
+    )
+    return combined

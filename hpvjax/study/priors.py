@@ -1,0 +1,135 @@
+"""Priors, written as text such as `beta(2, 2)`. The text is parsed, never evaluated."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro import distributions as dist
+from scipy import stats
+
+from hpvjax.errors import InputError, suggest
+
+
+class _Family(NamedTuple):
+    """NumPyro gives the density inside JAX; SciPy gives means and quantiles without compiling."""
+
+    arguments: tuple[str, ...]
+    numpyro: Callable[..., dist.Distribution]
+    scipy: Callable[..., Any]
+
+
+def _truncated_normal(mean: float, sd: float, low: float, high: float) -> dist.Distribution:
+    return dist.TruncatedNormal(mean, sd, low=low, high=None if math.isinf(high) else high)
+
+
+FAMILIES = {
+    "uniform": _Family(("low", "high"), dist.Uniform, lambda a, b: stats.uniform(a, b - a)),
+    "loguniform": _Family(("low", "high"), dist.LogUniform, stats.loguniform),
+    "beta": _Family(("a", "b"), dist.Beta, stats.beta),
+    "gamma": _Family(
+        ("shape", "scale"),
+        lambda shape, scale: dist.Gamma(shape, 1 / scale),
+        lambda shape, scale: stats.gamma(shape, scale=scale),
+    ),
+    "invgamma": _Family(
+        ("shape", "scale"),
+        dist.InverseGamma,
+        lambda shape, scale: stats.invgamma(shape, scale=scale),
+    ),
+    "lognormal": _Family(
+        ("log_mean", "log_sd"),
+        dist.LogNormal,
+        lambda mean, sd: stats.lognorm(sd, scale=np.exp(mean)),
+    ),
+    "normal": _Family(("mean", "sd"), dist.Normal, stats.norm),
+    "truncnormal": _Family(
+        ("mean", "sd", "low", "high"),
+        _truncated_normal,
+        lambda mean, sd, a, b: stats.truncnorm((a - mean) / sd, (b - mean) / sd, mean, sd),
+    ),
+    "halfnormal": _Family(("scale",), dist.HalfNormal, lambda scale: stats.halfnorm(0, scale)),
+    "exponential": _Family(
+        ("mean",), lambda mean: dist.Exponential(1 / mean), lambda mean: stats.expon(0, mean)
+    ),
+    "weibull": _Family(
+        ("shape", "scale"),
+        lambda shape, scale: dist.Weibull(scale, shape),
+        lambda shape, scale: stats.weibull_min(shape, scale=scale),
+    ),
+}
+_OTHER_NAMES = {"u": "uniform", "inversegamma": "invgamma", "truncatednormal": "truncnormal"}
+_CALL = re.compile(r"\s*([A-Za-z_-]+)\s*\(([^()]*)\)\s*")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution. With `by`, each age or activity group has its own independent value."""
+
+    family: str
+    arguments: tuple[float, ...]
+    by: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.family}({', '.join(repr(x).removesuffix('.0') for x in self.arguments)})"
+
+    def numpyro(self) -> dist.Distribution:
+        """Built on demand, so that it has the precision that is in force where it is used."""
+        return FAMILIES[self.family].numpyro(*self.arguments)
+
+    @cached_property
+    def scipy(self) -> Any:
+        return FAMILIES[self.family].scipy(*self.arguments)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        named = dict(zip(FAMILIES[self.family].arguments, self.arguments, strict=True))
+        low, high = self.scipy.support()
+        return named.get("low", float(low)), named.get("high", float(high))
+
+    @property
+    def centre(self) -> float:
+        """The mean, or the median where there is no mean."""
+        mean = float(self.scipy.mean())
+        return mean if math.isfinite(mean) else float(self.scipy.median())
+
+
+def parse_prior(text: str, by: str | None = None) -> Prior:
+    call = _CALL.fullmatch(text)
+    if call is None:
+        raise InputError(f"found '{text}'; expected a number, or a prior such as 'uniform(1, 10)'.")
+    name = re.sub("[_-]", "", call[1].lower())
+    name = _OTHER_NAMES.get(name, name)
+    if name not in FAMILIES:
+        raise InputError(f"unknown distribution '{call[1]}'. {suggest(name, FAMILIES)}")
+    expected = FAMILIES[name].arguments
+    try:
+        arguments = tuple(float(argument) for argument in call[2].split(","))
+    except ValueError:
+        arguments = ()
+    if len(arguments) != len(expected):
+        raise InputError(
+            f"found '{text}'; expected {name}({', '.join(expected)}), with plain numbers."
+        )
+    prior = Prior(name, arguments, by)
+    if not _is_proper(prior):
+        raise InputError(
+            f"'{text}' is not a distribution. In {name}({', '.join(expected)}), shapes and "
+            "scales must be finite and above 0, and a low must lie below its high."
+        )
+    return prior
+
+
+def _is_proper(prior: Prior) -> bool:
+    may_be_infinite = prior.family == "truncnormal"
+    if not np.isfinite(prior.arguments[: -1 if may_be_infinite else None]).all():
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            low, high = prior.scipy.ppf([0.25, 0.75])
+    except ZeroDivisionError:
+        return False
+    return bool(np.isfinite(high) and low < high)
