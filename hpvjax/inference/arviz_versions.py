@@ -20,4 +20,6 @@ def to_arviz(tree: xr.DataTree) -> Any:
     """`InferenceData` for ArviZ 0.23, and a `DataTree` for 1.x."""
     if not arviz().__version__.startswith("0."):
         return tree.copy()
-    return arviz().InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})
+    return arviz().InferenceData(
+        **{name: node.to_dataset() for name, node in tree.children.items()}
+    )

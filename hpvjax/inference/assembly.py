@@ -49,7 +49,9 @@ def assemble_fit(
     rows = {"row": row_labels(study.data)}
 
     def by_draw(**arrays: np.ndarray) -> xr.Dataset:
-        variables = {name: (tuple(chains), x.reshape(sample.shape[:2])) for name, x in arrays.items()}
+        variables = {
+            name: (tuple(chains), x.reshape(sample.shape[:2])) for name, x in arrays.items()
+        }
         return xr.Dataset(variables, chains)
 
     def by_draw_and_row(x: np.ndarray) -> xr.Dataset:

@@ -24,7 +24,8 @@ class Goal:
     def is_met(self, diagnostics: pd.DataFrame) -> bool:
         # NaN fails both comparisons.
         return bool(
-            (diagnostics["r_hat"] <= self.r_hat).all() and (diagnostics["ess_bulk"] >= self.ess).all()
+            (diagnostics["r_hat"] <= self.r_hat).all()
+            and (diagnostics["ess_bulk"] >= self.ess).all()
         )
 
     def may_be_met(self, sample: Sample) -> bool:

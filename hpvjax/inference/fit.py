@@ -86,7 +86,9 @@ class Fit:
         inside = self.table()["inside"].dropna()
         if inside.empty:
             return "No row has a reported interval to hold the model against."
-        text = f"The model lies inside the reported interval for {inside.sum()} of {len(inside)} rows."
+        text = (
+            f"The model lies inside the reported interval for {inside.sum()} of {len(inside)} rows."
+        )
         outside = [row_labels(self.study.data)[row] for row in inside.index[~inside]]
         return f"{text} Outside: {'; '.join(outside)}." if outside else text
 

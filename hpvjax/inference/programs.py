@@ -45,7 +45,9 @@ class Programs:
         """Positions, log priors and log Jacobians."""
         return self._from_values(values)
 
-    def evaluations(self, values: np.ndarray, observed: np.ndarray, **options: object) -> Evaluation:
+    def evaluations(
+        self, values: np.ndarray, observed: np.ndarray, **options: object
+    ) -> Evaluation:
         observed = np.broadcast_to(observed, (len(values), len(observed)))
         return self.evaluate((values, observed), **options)  # type: ignore[arg-type]
 

@@ -108,8 +108,8 @@ class Sampling:
         """Asked only at milestones, so that where a run stops does not depend on its blocks."""
         if not run.at_milestone:
             return False
-        points = run.since(self.sampler.warmup(run.iteration)).position
-        return goal.may_be_met(points) and goal.is_met(self.diagnose(run))
+        sample = self.sample(run)
+        return goal.may_be_met(sample) and goal.is_met(diagnose(sample))
 
     def statistics(self, run: Run) -> dict[str, np.ndarray]:
         """Each statistic's sum over the steps that led to each draw."""

@@ -56,7 +56,9 @@ class Target:
         priors = self.study.priors
         draws = {
             name: prior.numpyro().sample(k, (len(self.study.groups(prior.by)) or 1,))
-            for (name, prior), k in zip(priors.items(), jax.random.split(key, len(priors)), strict=True)
+            for (name, prior), k in zip(
+                priors.items(), jax.random.split(key, len(priors)), strict=True
+            )
         }
         return self.unconstrain(draws)
 
@@ -103,7 +105,9 @@ class Target:
         inside = jnp.all((values > low) & (values < high))
         # The solvers must not see impossible values, on which they could run long.
         centre = np.array([prior.centre for _, prior in self.study.columns])
-        return jnp.where(inside, self._density(jnp.where(inside, values, centre), observed), -jnp.inf)
+        return jnp.where(
+            inside, self._density(jnp.where(inside, values, centre), observed), -jnp.inf
+        )
 
     def _density(self, values: Position, observed: Array) -> Array:
         return self.log_prior(values) + self.evaluate(values, observed).log_likelihood.sum()

@@ -84,7 +84,9 @@ class PooledAdaptation(Sampler):
             return np.broadcast_to(x, (run.size, *np.shape(x))).astype(float)
 
         walk = state.walk._replace(cholesky=to_all(scale * np.linalg.cholesky(covariance)))
-        return _PooledState(walk, to_all(covariance), to_all(scale), to_all(run.iteration), accepted)
+        return _PooledState(
+            walk, to_all(covariance), to_all(scale), to_all(run.iteration), accepted
+        )
 
 
 def _pooled_covariance(run: Run, previous: np.ndarray) -> np.ndarray:

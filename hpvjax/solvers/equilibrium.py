@@ -35,7 +35,9 @@ def equilibrium(model: Model) -> State:
     shares = _solve((_one_sex(model, 0), _one_sex(model, 1)))
     return jnp.stack(
         [
-            jnp.stack([jnp.stack([sex[layer][c].T for sex in shares]) for layer in range(model.layers)])
+            jnp.stack(
+                [jnp.stack([sex[layer][c].T for sex in shares]) for layer in range(model.layers)]
+            )
             for c in range(len(COMPARTMENTS))
         ]
     )[:, :, None]

@@ -13,7 +13,14 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
-from hpvjax.model.dynamics import Model, State, arrivals, departure_rate, force_of_infection, vector_field
+from hpvjax.model.dynamics import (
+    Model,
+    State,
+    arrivals,
+    departure_rate,
+    force_of_infection,
+    vector_field,
+)
 from hpvjax.model.infection import Balance
 
 _MOST_SWEEPS = 60

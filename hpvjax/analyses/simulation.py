@@ -1,0 +1,106 @@
+"""Run the model forward at one value of its parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.inference.forward import Solver, model_at
+from hpvjax.model.infection import COMPARTMENTS, SEROPOSITIVE
+from hpvjax.model.observables import MEASURES, UNITS, observe, over_activity
+from hpvjax.model.parameters import PARAMETERS
+from hpvjax.model.reproduction import reproduction_number
+from hpvjax.model.structure import SEXES, Structure
+from hpvjax.study.study import Study, Value
+
+MOST_YEARS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`observables` is a data table. `states` holds the people in each compartment."""
+
+    study: Study
+    observables: pd.DataFrame
+    states: xr.Dataset
+    R0: float
+
+
+def simulate(
+    study: Study,
+    parameters: Mapping[str, float | Sequence[float]] | None = None,
+    *,
+    years: int | None = None,
+    solver: str = "auto",
+    rtol: float = 1e-8,
+) -> Simulation:
+    """The equilibrium or, with `years`, every whole year from the infection's introduction.
+
+    `parameters` may lie outside the priors. Any that is not given takes its prior's mean.
+    """
+    study = _fixed(study, parameters or {})
+    if years is not None:
+        check_range("The number of years", years, 0, MOST_YEARS)
+    times = np.array([np.inf]) if years is None else np.arange(years + 1.0)
+    method = Solver(solver, rtol)
+    method.integrates(times)
+
+    def run() -> tuple[jax.Array, ...]:
+        model = model_at(study, jax.numpy.zeros(0))
+        states = method.states(model, times)
+        rates = jax.vmap(lambda state: observe(model, state))(states)
+        return states, over_activity(study.structure, rates), reproduction_number(model)
+
+    with jax.enable_x64(True):
+        states, rates, r0 = map(np.asarray, jax.jit(run)())
+    if np.isnan(states).any():
+        raise InputError(
+            f"The solver '{solver}' failed at these values. Look for a duration close to 0 or a "
+            "huge rate, and try the solver kvaerno, which suits stiff systems."
+        )
+    structure = study.structure
+    return Simulation(
+        study, _tabulate(structure, times, rates), _people(structure, times, states), float(r0)
+    )
+
+
+def _fixed(study: Study, given: Mapping[str, float | Sequence[float]]) -> Study:
+    parameters = dict(study.parameters)
+    for name, prior in study.priors.items():
+        groups = study.groups(prior.by)
+        parameters[name] = Value([prior.centre] * len(groups) or prior.centre, prior.by)
+    for name, value in given.items():
+        check_choice("parameter", name, PARAMETERS)
+        parameters[name] = Value(value, "age" if np.ndim(value) else None)
+    return replace(study, parameters=parameters)
+
+
+def _tabulate(structure: Structure, times: np.ndarray, rates: np.ndarray) -> pd.DataFrame:
+    levels = {"time": times, "measure": MEASURES, "sex": SEXES, "age": structure.age_labels}
+    table = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
+    table = table.assign(value=np.maximum(rates.ravel(), 0), unit=table["measure"].map(UNITS))
+    columns = ["measure", "sex", "age", "value", "unit"]
+    return table[columns] if np.isinf(times[0]) else table[[*columns, "time"]].astype({"time": int})
+
+
+def _people(structure: Structure, times: np.ndarray, states: np.ndarray) -> xr.Dataset:
+    people = np.maximum(states, 0) * structure.sizes
+    groups = ("sex", "activity", "age")
+    arrays = xr.Dataset(
+        {
+            "people": (("time", "compartment", *groups), people[:, :, 0].sum(axis=2)),
+            "seropositive": (("time", *groups), people[:, SEROPOSITIVE, -1].sum(axis=1)),
+        },
+        {
+            "time": times,
+            "compartment": list(COMPARTMENTS),
+            "sex": list(SEXES),
+            "activity": structure.activity_labels,
+            "age": structure.age_labels,
+        },
+    )
+    return arrays.isel(time=0, drop=True) if np.isinf(times[0]) else arrays

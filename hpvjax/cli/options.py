@@ -1,0 +1,20 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+StudyName = Annotated[
+    str, Argument(metavar="STUDY", help="A built-in study, such as hpv6-11, or a TOML file.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The folder to write into.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in that folder.")]
+Seed = Annotated[int, Option(help="The same seed gives the same results.")]
+SolverName = Annotated[str, Option(help="auto, equilibrium, kvaerno or tsit5.")]
+Rtol = Annotated[float, Option(help="The relative tolerance of ODE solves.")]
+Chains = Annotated[int | None, Option(help="By default, a number that suits the device.")]
+Iterations = Annotated[
+    int | None,
+    Option(help="Each chain's total length, warm-up included. By default, until convergence."),
+]

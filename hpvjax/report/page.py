@@ -1,0 +1,79 @@
+"""A report: one self-contained HTML page, and its figures as files."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hpvjax import __version__
+from hpvjax.inference.folders import FIGURES, REPORT, Folder
+from hpvjax.report.style import SETTINGS
+
+_MOST_TABLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+    def figure(self) -> Figure:
+        with matplotlib.rc_context(SETTINGS):
+            return self.draw()
+
+    def png(self) -> bytes:
+        file = io.BytesIO()
+        with matplotlib.rc_context(SETTINGS):
+            self.draw().savefig(file, format="png")
+        return file.getvalue()
+
+
+Block = str | pd.DataFrame | Plot
+
+
+@dataclass(frozen=True)
+class Page:
+    """It opens with the `verdict`, in red unless the results are `sound`."""
+
+    title: str
+    verdict: Sequence[str]
+    sound: bool
+    sections: dict[str, Sequence[Block]]
+
+    @property
+    def plots(self) -> list[Plot]:
+        return [b for blocks in self.sections.values() for b in blocks if isinstance(b, Plot)]
+
+    def write(self, folder: Folder) -> None:
+        images = {plot.name: plot.png() for plot in self.plots}
+        for name, image in images.items():
+            folder.write(f"{FIGURES}/{name}.png", image)
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        environment.filters["cell"] = format_cell
+        environment.tests["table"] = lambda block: isinstance(block, pd.DataFrame)
+        template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+        page = template.render(
+            page=self,
+            images={name: base64.b64encode(image).decode() for name, image in images.items()},
+            most_rows=_MOST_TABLE_ROWS,
+            version=__version__,
+        )
+        folder.write(REPORT, page)
+
+
+def format_cell(value: object) -> str:
+    if value is None or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
+        return "–"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | float | np.number):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"  # type: ignore[operator]
+    return str(value)

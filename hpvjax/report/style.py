@@ -1,0 +1,88 @@
+"""One look for every figure. The colours are Okabe and Ito's, for colour-blind readers."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, GREY, INK = "#CC79A7", "#56B4E9", "#8C8C8C", "#222222"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, INK)
+LINE_STYLES = ("-", "--", "-.", ":")
+WIDTH = 9.0  # inches
+SEX_NAMES = {"male": "Males", "female": "Females", "both": "Both sexes"}
+MEASURE_AXES = {
+    "incidence": "Warts cases per 1000 a year",
+    "seroprevalence": "Seroprevalence (%)",
+    "prevalence": "Infected (%)",
+}
+SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,  # a fixed place spares a slow search for overlaps
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#666666",
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "savefig.dpi": 120,
+    "text.parse_math": False,  # users' text stays text
+}
+
+
+def panels(
+    rows: int,
+    columns: int,
+    height: float = 2.7,
+    *,
+    left: float = 0.75,
+    gap: tuple[float, float] = (0.7, 0.8),
+    bottom: float = 0.55,
+    legend: bool = True,
+) -> tuple[Figure, np.ndarray]:
+    """A grid with margins in inches. Fixed margins draw twice as fast as a layout engine."""
+    top, right = 0.7 if legend else 0.35, 0.25
+    inner_height = height - gap[1]
+    total = top + bottom + rows * height - gap[1]
+    inner_width = (WIDTH - left - right - gap[0] * (columns - 1)) / columns
+    figure = Figure(figsize=(WIDTH, total))
+    spacing = {
+        "left": left / WIDTH,
+        "right": 1 - right / WIDTH,
+        "top": 1 - top / total,
+        "bottom": bottom / total,
+        "wspace": gap[0] / inner_width,
+        "hspace": gap[1] / inner_height,
+    }
+    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing))
+
+
+def small_panels(titles: list[str], **options: Any) -> tuple[Figure, list[Axes]]:
+    """One titled panel for each parameter."""
+    columns = min(len(titles), 5)
+    options = {"left": 0.6, "gap": (0.5, 0.6)} | options
+    figure, grid = panels(math.ceil(len(titles) / columns), columns, 1.65, **options)
+    for axes in grid.flat[len(titles) :]:
+        axes.remove()
+    for axes, title in zip(grid.flat, titles, strict=False):
+        axes.set_title(title)
+        axes.locator_params(nbins=4)
+        axes.tick_params(labelsize=8)
+    return figure, list(grid.flat[: len(titles)])
+
+
+def add_legend(figure: Figure) -> Figure:
+    """One legend above all panels, with each label once."""
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="upper center", ncols=min(len(entries), 4))
+    return figure
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": LINE_STYLES[index % 4]}

@@ -1,0 +1,86 @@
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tests.support import FORWARD, TRUTH, expected, run
+
+SETTINGS = [f"--set={name}={value}" for name, value in TRUTH.items()]
+
+
+def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
+    done = run("calibrate", "hpv6-11", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    folder = tmp_path / "runs" / "hpv6-11"
+    header = (folder / "summary.csv").read_text().splitlines()[0]
+    assert header == "parameter,mean,sd,low,high,map,ess_bulk,ess_tail,r_hat"
+    assert (folder / "fit.csv").read_text().count(",true") == 18
+    record = json.loads((folder / "run.json").read_text())
+    assert record["format_version"] == 1 and set(record["seconds"]) == {
+        "compile",
+        "sampling",
+        "total",
+    }
+    page = (folder / "report.html").read_text()
+    assert (
+        "The chains converged" in page and "18 of 22 rows. Outside: incidence, male 15-19" in page
+    )
+    assert "did not inform DWTm, DWTf, DAIm, DAIf" in page and "WIPm (at 2)" in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert len(list(folder.glob("figures/*.png"))) == page.count("<img") == 5
+
+    again = run("calibrate", "hpv6-11", cwd=tmp_path)
+    assert again.returncode == 2 and "--overwrite" in again.stderr
+
+
+def test_a_short_run_the_papers_way_exits_with_3(tmp_path):
+    done = run(
+        "calibrate", "hpv6", "--solver=kvaerno", "--chains=3", "--iterations=40", "--out", tmp_path
+    )
+    assert done.returncode == 3, done.stderr
+    assert (
+        "did not converge" in done.stdout
+        and "did not converge" in (tmp_path / "report.html").read_text()
+    )
+
+
+def test_simulate_gives_every_year(tmp_path):
+    assert run("simulate", "hpv6-11", *SETTINGS, "--years=30", "--out", tmp_path).returncode == 0
+    table = pd.read_csv(tmp_path / "observables.csv").query("measure != 'prevalence'")
+    assert sorted(set(table["time"])) == list(range(31))
+    values = table.query("time == 30")["value"].to_numpy().reshape(2, 2, 9)
+    np.testing.assert_allclose(values, expected(FORWARD["truth"]["time_course"]["30"]), rtol=1e-4)
+    people = xr.load_dataset(tmp_path / "states.nc")["people"]
+    np.testing.assert_allclose(people.sum(set(people.dims) - {"time"}), 10_000)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("calibrate hpv6-1", "Did you mean 'hpv6-11'"),
+        ("calibrate hpv6 --chains 0", "chains is 0"),
+        ("calibrate hpv6 --solver kverno", "Did you mean 'kvaerno'"),
+        ("simulate hpv6", "--equilibrium or --years"),
+        ("simulate hpv6 --equilibrium --set TRm=high", "NAME=NUMBER"),
+        ("simulate hpv6 --years 5 --solver equilibrium", "cannot give a time course"),
+    ],
+)
+def test_bad_input_gets_a_message_and_leaves_nothing(arguments, message, tmp_path):
+    done = run(*arguments.split(), "--out", tmp_path / "out")
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_importing_and_loading_leave_jax_alone():
+    script = (
+        "import hpvjax, jax; [getattr(hpvjax, name) for name in hpvjax.__all__]\n"
+        "hpvjax.load_study('hpv6'); assert not jax.config.jax_enable_x64\n"
+        "jax.config.update('jax_num_cpu_devices', 3)  # raises once the backend has started\n"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Test processes and the commands that they start share one compilation cache.
+os.environ.setdefault("HPVJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+
+from hpvjax.cli.process import configure_jax
+
+configure_jax()
+
+import jax  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+import hpvjax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def australia():
+    """The default calibration."""
+    return hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)

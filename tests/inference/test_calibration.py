@@ -1,0 +1,55 @@
+import arviz
+import jax
+import numpy as np
+import pytest
+
+import hpvjax
+from tests.support import POSTERIOR, assert_meets_reference
+
+
+@pytest.mark.parametrize("name", ["hpv6-11", "hpv6"])
+def test_default_calibration_meets_the_reference(name, australia):
+    fit = (
+        australia
+        if name == "hpv6-11"
+        else hpvjax.calibrate(hpvjax.load_study(name), progress=False)
+    )
+    assert fit.converged
+    assert_meets_reference(fit, name)
+    inside = fit.table()["inside"]
+    assert [inside.sum(), len(inside)] == POSTERIOR[name]["inside_reported_interval"]
+    assert 0 < fit.run["kvaerno_check"]["largest_relative_error"] < 1e-3
+
+
+def test_the_mode_is_a_stationary_point_above_every_draw(australia):
+    target = hpvjax.target(australia.study)
+    position = jax.jit(target.unconstrain)(australia.summary()["map"].to_dict())
+    value, gradient = jax.jit(jax.value_and_grad(target.logdensity_fn))(position)
+    assert np.abs(gradient).max() < 1e-3
+    assert value > australia.groups["sample_stats"]["lp"].max()
+
+
+def test_the_seed_decides_the_draws(australia):
+    first, again, other = (
+        hpvjax.calibrate(australia.study, seed=seed, iterations=100, progress=False)
+        for seed in (1, 1, 2)
+    )
+    np.testing.assert_array_equal(first.values(), again.values())
+    assert not np.array_equal(first.values(), other.values())
+    assert first.run["iterations"] == 100 and not first.converged
+
+
+def test_the_papers_sampler_gives_the_same_posterior(australia):
+    fit = hpvjax.calibrate(australia.study, sampler="paper", iterations=40_000, progress=False)
+    assert_meets_reference(fit, "hpv6-11")
+
+
+def test_a_saved_fit_opens_here_and_in_plain_arviz(australia, tmp_path):
+    australia.save(tmp_path / "run")
+    loaded = hpvjax.load_fit(tmp_path / "run")
+    assert loaded.summary().equals(australia.summary()) and loaded.table().equals(australia.table())
+    for opened in (arviz.from_netcdf(tmp_path / "run" / "posterior.nc"), loaded.to_arviz()):
+        assert "TRm" in opened["prior"] and "lp" in opened["sample_stats"]
+        assert float(opened["posterior"]["TRm"].mean()) == pytest.approx(0.6325, abs=0.02)
+        for group in ("log_likelihood", "posterior_predictive", "observed_data"):
+            assert opened[group]["row"].values[0] == "incidence, male 15-19"

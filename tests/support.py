@@ -1,0 +1,50 @@
+"""What several test modules need."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from hpvjax.model.dynamics import build_model
+from hpvjax.model.observables import observe, over_activity
+from hpvjax.model.parameters import default_values
+from hpvjax.model.structure import Structure
+
+# Values from an independent implementation: see reference/README.md.
+FORWARD = json.loads((Path(__file__).parent / "reference" / "forward.json").read_text())
+POSTERIOR = json.loads((Path(__file__).parent / "reference" / "posterior.json").read_text())
+TRUTH = FORWARD["truth"]["parameters"]
+USUAL = Structure()
+COMMAND = [sys.executable, "-m", "hpvjax"]
+
+
+def model_of(parameters, structure=USUAL):
+    defaults = {k: v for k, v in default_values(structure).items() if k not in ("DIm", "DIf")}
+    return build_model(structure, {k: jnp.asarray(v) for k, v in (defaults | parameters).items()})
+
+
+def rates_of(model, state):
+    """Incidence and seroprevalence, by sex and age."""
+    return over_activity(model.structure, observe(model, state))[:2]
+
+
+def expected(case):
+    return np.array([case["incidence"], case["seroprevalence"]])
+
+
+def run(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def assert_meets_reference(fit, name):
+    summary = fit.summary()
+    for parameter, reference in POSTERIOR[name]["parameters"].items():
+        assert abs(summary["mean"][parameter] - reference["mean"]) < 0.15 * reference["sd"], (
+            parameter
+        )
+        assert abs(summary["sd"][parameter] / reference["sd"] - 1) < 0.15, parameter
