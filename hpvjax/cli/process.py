@@ -34,7 +34,7 @@ def configure_jax() -> None:
     from hpvjax.samplers.devices import use_all_cores
 
     use_all_cores()
-    if jax.config.jax_compilation_cache_dir is None and (cache := _cache_folder()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # The cache only saves time, so a damaged entry or a full disk is nothing to report.

@@ -80,7 +80,7 @@ def open_folder(
         ) from None
     except OSError as error:
         raise InputError(
-            f"{path}: cannot write here ({error.strerror}). Expected a folder that you may write to."
+            f"{path}: cannot write here ({error.strerror}). Expected a writable folder."
         ) from None
     try:
         folder = Folder(path, command, files)

@@ -125,7 +125,7 @@ class Target:
 
 def target(study: Study, *, solver: str = "auto", rtol: float = 1e-4) -> Target:
     """The study's posterior, for any sampler. It computes in the caller's precision."""
-    if not jax.config.jax_enable_x64:
+    if jnp.result_type(float) != jnp.float64:
         warn(
             "JAX is computing in float32, in which this log density has only about four good "
             'digits. Call jax.config.update("jax_enable_x64", True) first.'

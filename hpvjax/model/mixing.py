@@ -135,8 +135,9 @@ def _move_same_age(offers: _Offers, gap: int, share: Array) -> _Offers:
     if gap == 0 or abs(gap) >= groups:
         return offers
     partner = np.arange(groups) + gap
-    moved = share * ((partner >= 0) & (partner < groups)) * offers.bands[0]
-    bands = {**offers.bands, 0: offers.bands[0] - moved, gap: offers.band(gap) + moved}
+    moving = share * ((partner >= 0) & (partner < groups))
+    same_age = offers.bands[0]
+    bands = {**offers.bands, 0: (1 - moving) * same_age, gap: offers.band(gap) + moving * same_age}
     return offers._replace(bands=bands)
 
 

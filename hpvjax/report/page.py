@@ -5,6 +5,7 @@ import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import jinja2
 import matplotlib
@@ -36,7 +37,7 @@ class Plot:
         return file.getvalue()
 
 
-Block = str | pd.DataFrame | Plot
+Block: TypeAlias = str | pd.DataFrame | Plot
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def panels(
 def small_panels(titles: list[str], **options: Any) -> tuple[Figure, list[Axes]]:
     """One titled panel for each parameter."""
     columns = min(len(titles), 5)
-    options = {"left": 0.6, "gap": (0.5, 0.6)} | options
+    options = {"left": 0.6, "gap": (0.5, 0.6), **options}
     figure, grid = panels(math.ceil(len(titles) / columns), columns, 1.65, **options)
     for axes in grid.flat[len(titles) :]:
         axes.remove()

@@ -20,7 +20,7 @@ def use_all_cores() -> None:
 
     This changes the whole process, so the library never does it unasked.
     """
-    if jax.config.jax_num_cpu_devices > 0:
+    if jax.config.values["jax_num_cpu_devices"] > 0:
         return
     if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return

@@ -56,7 +56,7 @@ def _one_sex(model: Model, sex: int) -> _Sex:
 def _age_profile(balance: Balance, force: Batch) -> list[Batch]:
     """Follow the people who enter susceptible through the age groups."""
 
-    def age_on(younger: list[Array], group: tuple[Balance, Array]) -> tuple[list[Array], ...]:
+    def age_on(younger: list[Array], group: tuple[Balance, Array]) -> tuple[list, list]:
         balance, force = group
         shares = balance.solve(force, [balance.outflow * share for share in younger])
         return shares, shares
@@ -95,7 +95,7 @@ def _backward(sexes: _Sexes, root: Batch, cotangent: list) -> _Sexes:
     _, through_shares = jax.vjp(_shares, sexes, root)
     _, through_sweep = jax.vjp(lambda x: _sweep(sexes, x), root)
     adjoint = linear_fixed_point(lambda v: through_sweep(v)[0], through_shares(cotangent)[1])
-    cotangent = jax.tree.map(lambda x: x, cotangent)
+    cotangent = jax.tree.map(lambda x: x, cotangent)  # a copy of the nested lists
     cotangent[1][0][INFECTED] += adjoint
     return through_shares(cotangent)[0]
 

@@ -40,7 +40,8 @@ def test_the_seed_decides_the_draws(australia):
 
 
 def test_the_papers_sampler_gives_the_same_posterior(australia):
-    fit = hpvjax.calibrate(australia.study, sampler="paper", iterations=40_000, progress=False)
+    fit = hpvjax.calibrate(australia.study, sampler="paper", chains=8, progress=False)
+    assert fit.converged
     assert_meets_reference(fit, "hpv6-11")
 
 

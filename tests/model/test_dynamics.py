@@ -40,4 +40,4 @@ def test_r0_of_a_single_group_is_the_textbook_one():
 
 
 def test_r0_has_the_gradient_of_a_square_root_in_one_sexs_transmission():
-    assert jax.jit(jax.grad(r0))(TRUTH)["TRm"] == pytest.approx(r0(TRUTH) / (2 * 0.9), rel=1e-9)
+    np.testing.assert_allclose(jax.jit(jax.grad(r0))(TRUTH)["TRm"], r0(TRUTH) / (2 * 0.9), 1e-9)

@@ -67,8 +67,8 @@ def test_recovers_from_a_covariance_that_has_lost_rank():
 
 
 def test_recovers_from_a_long_run_of_rejections():
-    stuck, _, info = walk(lambda x: jnp.where(jnp.all(x == 0), 0.0, -jnp.inf), np.zeros(2), 5000)
-    assert not info.is_accepted.any()
+    stuck, draws, _ = walk(lambda x: jnp.where(jnp.all(x == 0), 0.0, -jnp.inf), np.zeros(2), 5000)
+    assert not draws.any() and not stuck.covariance.any()
     _, draws, _ = walk(normal, None, 80_000, stuck)
     np.testing.assert_allclose(draws[30_000:].std(axis=0), 1, atol=0.05)
 

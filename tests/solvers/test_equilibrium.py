@@ -64,7 +64,7 @@ def test_gradient_matches_finite_differences(change):
     for name, slope in gradient(point).items():
         step = 1e-4 * min(point[name], abs(1 - point[name]) * 100)
         above, below = (score(point | {name: point[name] + s}) for s in (step, -step))
-        assert slope == pytest.approx((above - below) / (2 * step), rel=2e-4, abs=1e-7), name
+        np.testing.assert_allclose(slope, (above - below) / (2 * step), 2e-4, 1e-7, err_msg=name)
 
 
 def score(parameters):
