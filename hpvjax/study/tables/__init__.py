@@ -1,0 +1,5 @@
+"""Data tables, as people really save them. Nothing here imports JAX, so reading is quick."""
+
+from hpvjax.study.tables.reading import clean_table, read_table
+
+__all__ = ["clean_table", "read_table"]

@@ -1,0 +1,90 @@
+"""Checks that need more than one row."""
+
+import math
+import re
+
+from hpvjax.errors import InputError, warn
+from hpvjax.study.tables.layout import Layout
+from hpvjax.study.tables.limits import MAX_TIMES
+from hpvjax.study.tables.rows import CALENDAR_YEAR, TIME_MEANS, Observation
+from hpvjax.study.tables.words import is_missing, quoted
+
+
+def check_default_units(rows: list[Observation], notes: str) -> None:
+    """Refuse to assume a unit where the numbers of one file speak against it."""
+    assumed = [row for row in rows if not row.unit_given]
+    for measure in ("seroprevalence", "prevalence"):
+        shares = [row for row in assumed if row.measure == measure]
+        if shares and all(row.value <= 1 for row in shares):
+            raise InputError(
+                f"{shares[0].origin}: every {measure} without a unit is at most 1, so these may "
+                "be proportions. Give the column 'unit' as 'proportion' or '%'."
+            )
+    rates = [row for row in assumed if row.measure == "incidence" and not row.simulated]
+    for row in rates:
+        if row.value > 100:
+            raise InputError(
+                f"{row.origin}: an incidence of {row.value:g} has no unit, and is very high for "
+                "one per 1000. Give the column 'unit' as 'per 100,000' or 'per 1000'."
+            )
+    if rates and (other := re.search(r"per 100?[ ,.]?000\b", notes, re.IGNORECASE)):
+        warn(
+            f"{rates[0].origin}: incidence has no unit and is read as per 1000, but a note says "
+            f"'{other[0]}'. If that is its unit, say so in a column 'unit'."
+        )
+
+
+def check_year_column(layout: Layout) -> None:
+    """A survey's calendar year is harmless, but any other `year` may be meant as the time."""
+    years = [
+        (origin, cells["year"])
+        for origin, cells in layout.records
+        if "time" not in cells and not is_missing(cells.get("year", ""))
+    ]
+    for origin, year in years:
+        if not CALENDAR_YEAR.search(year):
+            raise InputError(
+                f"{origin}: year is {quoted(year)}. {TIME_MEANS}: if that is meant, name the "
+                "column 'time'. Otherwise remove it."
+            )
+    if years:
+        warn(
+            f"{years[0][0]}: the column of calendar years is ignored, and every row is compared "
+            "with the endemic equilibrium."
+        )
+
+
+def check_together(rows: list[Observation]) -> None:
+    """Checks across all the sources."""
+    seen: dict[tuple[object, ...], Observation] = {}
+    times: set[float] = set()
+    for row in rows:
+        first = seen.setdefault((*_series(row), row.age_low, row.age_high), row)
+        if first is not row:
+            raise InputError(
+                f"{row.origin}: is a duplicate of {first.origin} ({row.measure}, {row.sex}, "
+                f"{row.age}). Expected one row for each measure, sex, age, time and activity."
+            )
+        if not math.isnan(row.time):
+            times.add(row.time)
+        if len(times) > MAX_TIMES:
+            raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
+    _warn_of_shared_ends(rows)
+
+
+def _series(row: Observation) -> tuple[str, ...]:
+    # As text, because NaN does not equal itself.
+    return row.measure, row.sex, repr(row.time), repr(row.activity)
+
+
+def _warn_of_shared_ends(rows: list[Observation]) -> None:
+    bands = [row for row in rows if row.age_high - row.age_low > 1]
+    by_start = {(*_series(row), row.age_low): row for row in bands}
+    for row in bands:
+        if following := by_start.get((*_series(row), row.age_high - 1)):
+            warn(
+                f"{row.origin}: the ages {row.age} and {following.age} overlap, since a band "
+                f"includes its last year. If it ends at the birthday, write "
+                f"{row.age_low:g}-{row.age_high - 2:g}, and likewise in the other rows."
+            )
+            return

@@ -1,0 +1,200 @@
+"""Turn the cells of one row into an observation in the standard units, or refuse them."""
+
+import math
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+from hpvjax.errors import InputError, suggest
+from hpvjax.study.tables import words
+from hpvjax.study.tables.limits import MAX_AGE, MAX_TIME
+from hpvjax.study.tables.numerals import parse_number, split_estimate, split_interval
+from hpvjax.study.tables.words import is_missing, quoted
+
+CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
+TIME_MEANS = "Time counts years since the infection's introduction"
+_MAX_ACTIVITY = 1000
+
+
+@dataclass(frozen=True)
+class Observation:
+    measure: str
+    sex: str
+    age: str
+    value: float
+    lower: float
+    upper: float
+    unit: str
+    time: float
+    activity: float
+    tested: float
+    cases: float
+    person_years: float
+    simulated: bool
+    age_low: float
+    age_high: float
+    origin: str
+    unit_given: bool
+
+
+def parse_row(origin: str, cells: dict[str, str], units: list[str], mark: str) -> Observation:
+    """`units` are those in the header, and `mark` is the table's decimal mark."""
+    given = {column: text for column, text in cells.items() if not is_missing(text)}
+    measure = _choice("measure", cells["measure"], words.MEASURES)
+    sex = _choice("sex", cells["sex"], words.SEXES)
+    age_low, age_high = _age(cells["age"])
+    flag = given.get("simulated", "false").removesuffix(".0")
+    simulated = _choice("simulated", flag, words.FLAGS) == "true"
+
+    texts = _estimate(given)
+    units = [*units, *([given["unit"]] if "unit" in given else [])]
+    units += ["%" for text in texts.values() if "%" in text]
+    scale = _scale(measure, units)
+    numbers = {
+        what: _float(what, parse_number(what, text, mark) * scale) for what, text in texts.items()
+    }
+    _check_estimate(measure, numbers, texts, simulated)
+    return Observation(
+        measure=measure,
+        sex=sex,
+        age=words.band_label(age_low, age_high),
+        value=numbers["value"],
+        lower=numbers.get("lower", math.nan),
+        upper=numbers.get("upper", math.nan),
+        unit="per 1000" if measure == "incidence" else "%",
+        time=_time(given.get("time", ""), mark),
+        activity=_activity(given.get("activity", ""), mark),
+        tested=_count("tested", given, mark),
+        cases=_count("cases", given, mark),
+        person_years=_count("person_years", given, mark),
+        simulated=simulated,
+        age_low=age_low,
+        age_high=age_high,
+        origin=origin,
+        unit_given=bool(units),
+    )
+
+
+def _float(what: str, number: Decimal) -> float:
+    if not math.isfinite(number):
+        raise InputError(f"{what} is too large; expected a finite number.")
+    return float(number) + 0.0  # no negative zero
+
+
+def _choice(what: str, text: str, choices: dict[str, str]) -> str:
+    if words.key(text) in choices:
+        return choices[words.key(text)]
+    hint = "" if text else " Fill it in on every row, without merged cells."
+    advice = suggest(text[:60], dict.fromkeys(choices.values()))
+    raise InputError(f"{what} is {quoted(text)}. {advice}{hint}")
+
+
+def _age(text: str) -> tuple[float, float]:
+    if band := words.parse_age(text):
+        return band
+    # Spreadsheets count days from 1900, so a recent date is a number of five digits.
+    if words.is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
+        raise InputError(
+            f"age is {quoted(text)}, which looks like a band that a spreadsheet turned into a "
+            "date. Format the column as text and type the band again, or write '10 to 14'."
+        )
+    raise InputError(
+        f"age is {quoted(text)}; expected whole years up to {MAX_AGE}, the younger first, "
+        "such as 15-19, 45+, <20, 17 or all."
+    )
+
+
+def _estimate(given: dict[str, str]) -> dict[str, str]:
+    """The texts of the value and, wherever the row has them, of its interval's ends."""
+    value, beside = split_estimate(given["value"])
+    ends: dict[str, str] = {end: given[end] for end in ("lower", "upper") if end in given}
+    joined = given.get("interval", beside)
+    if len(ends) == 1 and split_interval(only := next(iter(ends.values()))):
+        joined, ends = only, {}
+    if joined and not ends:
+        if not (pair := split_interval(joined)):
+            raise InputError(f"the interval is {quoted(joined)}; expected one such as 9.1-18.8.")
+        ends = {"lower": pair[0], "upper": pair[1]}
+    if len(ends) == 1:
+        raise InputError(f"only {next(iter(ends))} is given; expected lower and upper, or neither.")
+    return {"value": value, **ends}
+
+
+def _scale(measure: str, units: list[str]) -> Decimal:
+    """The factor that gives incidence per 1000, and anything else in per cent."""
+    if measure == "incidence":
+        standard, wrong, expected = 1000, "share", "per 1000, per 100,000 or per person-year"
+    else:
+        standard, wrong, expected = 100, "rate", "% or proportion"
+    scales: dict[Decimal, str] = {}
+    for text in units:
+        unit = words.parse_unit(text)
+        if unit is None or unit[1] == wrong:
+            raise InputError(f"the unit of {measure} is {quoted(text)}; expected {expected}.")
+        scales[standard / unit[0]] = quoted(text)
+    if len(scales) > 1:
+        raise InputError(f"the units {' and '.join(scales.values())} disagree; expected one.")
+    return next(iter(scales), Decimal(1))
+
+
+def _check_estimate(
+    measure: str, numbers: dict[str, float], texts: dict[str, str], simulated: bool
+) -> None:
+    for what, number in numbers.items():
+        if number < 0 and not (simulated and measure == "incidence"):
+            hint = "If it is a code for a missing number, leave the cell empty."
+            if what == "lower":
+                hint += " If the interval reaches below zero, write 0."
+            raise InputError(f"{what} is negative ({texts[what]}); expected 0 or more. {hint}")
+        if number > 100 and measure != "incidence":
+            raise InputError(
+                f"{what} is {texts[what]}, a {measure} of {number:g}%; expected at most 100%. "
+                "Check the unit."
+            )
+    if "lower" not in numbers:
+        return
+    interval = f"{texts['lower']} to {texts['upper']}"
+    if numbers["lower"] > numbers["upper"]:
+        raise InputError(f"the interval is {interval}; expected the lower end first.")
+    if not numbers["lower"] <= numbers["value"] <= numbers["upper"]:
+        raise InputError(
+            f"the value {texts['value']} lies outside its own interval, {interval}. "
+            "Expected all three in the same unit, with the value between the ends."
+        )
+
+
+def _time(text: str, mark: str) -> float:
+    if not text:
+        return math.nan
+    if CALENDAR_YEAR.search(text) or words.is_date(text):
+        raise InputError(
+            f"time is {quoted(text)}, which looks like a calendar year or a date. {TIME_MEANS}; "
+            "leave it empty for a survey of an endemic infection."
+        )
+    time = parse_number("time", text, mark)
+    if not 0 <= time <= MAX_TIME:
+        raise InputError(f"time is {text}; expected 0 to {MAX_TIME:,}. {TIME_MEANS}.")
+    return _float("time", time)
+
+
+def _activity(text: str, mark: str) -> float:
+    if words.key(text) in ("", "all", "total"):
+        return math.nan
+    group = parse_number("activity", text, mark)
+    if not 1 <= group <= _MAX_ACTIVITY or group % 1:
+        raise InputError(
+            f"activity is {text}; expected a group's whole number, from 1 for the least active."
+        )
+    return float(group)
+
+
+def _count(what: str, given: dict[str, str], mark: str) -> float:
+    if what not in given:
+        return math.nan
+    count = parse_number(what, given[what], mark, count=True)
+    if count < 0 or "%" in given[what]:
+        raise InputError(
+            f"{what} is {given[what]}; expected a count that is not negative. "
+            "If it is a code for a missing number, leave the cell empty."
+        )
+    return _float(what, count)

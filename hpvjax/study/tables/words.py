@@ -1,0 +1,110 @@
+"""Parse the cells that hold words: measures, sexes, ages and units. None means not understood."""
+
+import math
+import re
+from collections.abc import Callable
+from decimal import Decimal
+
+from hpvjax.study.tables.limits import MAX_AGE
+
+
+def spellings(**groups: str) -> dict[str, str]:
+    """Map each name, and its comma-separated other spellings, to the name."""
+    return {
+        key(word): name for name, others in groups.items() for word in [name, *others.split(",")]
+    }
+
+
+def key(text: str) -> str:
+    """Text without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", text.casefold())
+
+
+MEASURES = spellings(
+    incidence="incidence rate, warts, genital warts, warts incidence, genital warts incidence",
+    seroprevalence="sero, seroprev, seropositivity, seropositive",
+    prevalence="DNA prevalence, infection prevalence",
+)
+SEXES = spellings(
+    male="m, males, man, men, boys",
+    female="f, females, w, woman, women, girls",
+    both="all, both sexes, total, persons, combined, overall, men and women, males and females",
+)
+FLAGS = spellings(true="t, yes, y, 1", false="f, no, n, 0")
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "nr", "nd"}
+
+_AGE_FORMS: dict[str, Callable[..., tuple[float, float]]] = {
+    r"(\d+)": lambda age: (age, age + 1),
+    r"(\d+)(?:-+|to|_)(\d+)": lambda first, last: (first, last + 1),
+    r"(\d+)(?:-|to)(?:<|under)(\d+)": lambda first, end: (first, end),
+    r"\[(\d+)[,;-](\d+)\)": lambda first, end: (first, end),
+    r"(\d+)(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up))": lambda age: (age, math.inf),
+    r"(?:>=|≥)(\d+)": lambda age: (age, math.inf),
+    r"(?:>|over|above)(\d+)": lambda age: (age + 1, math.inf),
+    r"(?:<|under|below)(\d+)": lambda age: (0.0, age),
+    r"(?:<=|≤|upto)(\d+)": lambda age: (0.0, age + 1),
+    r"(\d+)(?:and|or|&)(?:under|younger|below|less)": lambda age: (0.0, age + 1),
+}
+_MONTH = r"(?:jan|feb|m[aäá]r|mrz|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|out|nov|d[ei][cz])[a-z]*\.?"
+_DATE = re.compile(
+    rf"{_MONTH}[ ./-]*\d+|\d+[ ./-]*{_MONTH}(?:[ ./-]*\d+)?|\d+/\d+"
+    r"|\d+[./-]\d+[./-]\d+(?:[ t].*)?",
+    re.IGNORECASE,
+)
+_PEOPLE = r"(?:persons?|people|population|pop|men|women|males|females|inhabitants)"
+_YEARS = r"(?:(?:per|a)?(?:years?|yrs?|annum)|pyrs?|pys?|pyar)"
+
+
+def quoted(text: str) -> str:
+    """A cell for a message: short, and without control characters."""
+    if not text:
+        return "empty"
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING or not text.strip("-.…")
+
+
+def is_date(text: str) -> bool:
+    return _DATE.fullmatch(text) is not None
+
+
+def parse_age(text: str) -> tuple[float, float] | None:
+    """The half-open interval of a band of completed years: `15-19` is [15, 20)."""
+    text = re.sub(r"\s|\.0+\b|[*†‡]", "", text.casefold())
+    if text in ("all", "allages", "total", "overall"):
+        return 0.0, math.inf
+    text = re.sub(r"^age[ds]?|(?:years?|yrs?|y)\.?(?:-?olds?|ofage|o(?![a-z]))?", "", text)
+    for form, interval in _AGE_FORMS.items():
+        if match := re.fullmatch(form, text):
+            ages = [float(age) for age in match.groups()]
+            low, high = interval(*ages)
+            return (low, high) if low < high and max(ages) <= MAX_AGE else None
+    return None
+
+
+def band_label(low: float, high: float) -> str:
+    """The one spelling of a band, which `parse_age` reads back."""
+    if high == math.inf:
+        return f"{low:g}+" if low else "all"
+    if low == 0:
+        return f"<{high:g}"
+    return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"
+
+
+def parse_unit(text: str) -> tuple[Decimal, str] | None:
+    """The unit's denominator, and what it suits: a `share`, a `rate` or `either`."""
+    text = re.sub(r"[.,]00?\b", "", text)  # or 1000.0 would lose its point and become 10000
+    word = key(text.replace("%", "percent").replace("‰", "per1000").replace("/", "per"))
+    if word in ("percent", "percentage", "pct"):
+        return Decimal(100), "share"
+    if word in ("proportion", "fraction", "share", "probability"):
+        return Decimal(1), "share"
+    word = re.sub(r"^percent(?=.)", "per100", word).replace("100k", "100000")
+    word = word.replace("thousand", "1000").replace("million", "1000000")
+    match = re.fullmatch(rf"(?:cases|rate)?per(10{{0,6}})?({_PEOPLE})?({_YEARS})?", word)
+    if not match or not any(match.groups()):
+        return None
+    people = Decimal(match[1] or 1)
+    return people, "rate" if match[3] or people > 100 else "either"
