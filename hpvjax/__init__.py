@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hpvjax.analyses.comparison import compare
+    from hpvjax.analyses.simulation import simulate
     from hpvjax.errors import HpvjaxWarning, InputError
     from hpvjax.inference.calibration import calibrate
     from hpvjax.inference.fit import Fit
@@ -24,8 +26,10 @@ _HOMES = {
     "Study": "study.study",
     "adaptive_metropolis": "samplers.adaptive_metropolis:as_top_level_api",
     "calibrate": "inference.calibration",
+    "compare": "analyses.comparison",
     "load_fit": "inference.run_folder",
     "load_study": "study.loading",
+    "simulate": "analyses.simulation",
     "target": "inference.target",
     "use_all_cores": "samplers.devices",
 }
@@ -36,8 +40,10 @@ __all__ = [
     "Study",
     "adaptive_metropolis",
     "calibrate",
+    "compare",
     "load_fit",
     "load_study",
+    "simulate",
     "target",
     "use_all_cores",
 ]

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.errors import InputError, check_range
 from hpvjax.inference.forward import Solver, model_at
 from hpvjax.model.infection import COMPARTMENTS, SEROPOSITIVE
 from hpvjax.model.observables import MEASURES, UNITS, observe, over_activity
-from hpvjax.model.parameters import PARAMETERS
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.study.schema import build_parameter
 from hpvjax.study.study import Study, Value
 
 MOST_YEARS = 1000
@@ -68,14 +69,18 @@ def simulate(
     )
 
 
-def _fixed(study: Study, given: Mapping[str, float | Sequence[float]]) -> Study:
+def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
     parameters = dict(study.parameters)
     for name, prior in study.priors.items():
         groups = study.groups(prior.by)
         parameters[name] = Value([prior.centre] * len(groups) or prior.centre, prior.by)
     for name, value in given.items():
-        check_choice("parameter", name, PARAMETERS)
-        parameters[name] = Value(value, "age" if np.ndim(value) else None)
+        if name in study.parameters and study.parameters[name].by and np.ndim(value) == 1:
+            by = study.parameters[name].by
+            value = {"value": value, "by": by} if len(value) == len(study.groups(by)) else value
+        parameters[name] = build_parameter(name, value, study.structure)
+        if not isinstance(parameters[name], Value):
+            raise InputError(f"{name}: a simulation needs a value, and was given a prior.")
     return replace(study, parameters=parameters)
 
 

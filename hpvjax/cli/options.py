@@ -18,3 +18,4 @@ Iterations = Annotated[
     int | None,
     Option(help="Each chain's total length, warm-up included. By default, until convergence."),
 ]
+Resume = Annotated[bool, Option("--resume", help="Continue or extend the run in that folder.")]

@@ -1,6 +1,7 @@
 """The command line owns its process, so it may set what the library must leave alone."""
 
 import os
+import signal
 import sys
 import warnings
 from typing import Any
@@ -21,6 +22,17 @@ def show_warnings_plainly() -> None:
     warnings.formatwarning = plain  # type: ignore[assignment]
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+
+def stop_at_once_on_interrupt() -> None:
+    """Files are atomic, so nothing needs unwinding, and JAX can swallow a KeyboardInterrupt."""
+
+    def stop(*_: object) -> None:
+        show_cursor = b"\x1b[?25h" if os.isatty(2) else b""
+        os.write(2, show_cursor + b"\nInterrupted. A run can be continued with --resume.\n")
+        os._exit(130)
+
+    signal.signal(signal.SIGINT, stop)
 
 
 def configure_jax() -> None:

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 
@@ -23,3 +24,13 @@ def to_arviz(tree: xr.DataTree) -> Any:
     return arviz().InferenceData(
         **{name: node.to_dataset() for name, node in tree.children.items()}
     )
+
+
+def loo(tree: xr.DataTree) -> tuple[np.ndarray, np.ndarray, float]:
+    """PSIS-LOO: each row's elpd and Pareto k, and the effective number of parameters."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller warns, with the run's name
+        result = arviz().loo(to_arviz(tree), pointwise=True)
+    if hasattr(result, "loo_i"):
+        return result.loo_i.to_numpy(), result.pareto_k.to_numpy(), float(result.p_loo)
+    return result.elpd_i.to_numpy(), result.pareto_k.to_numpy(), float(result.p)

@@ -1,62 +1,193 @@
 """From a study to a fit."""
 
+import time
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from hpvjax.errors import check_range
+from hpvjax.errors import InputError, check_range
+from hpvjax.inference import checkpoint, run_folder
 from hpvjax.inference.assembly import assemble_fit
-from hpvjax.inference.diagnostics import Goal
+from hpvjax.inference.checkpoint import CHECKPOINT
+from hpvjax.inference.diagnostics import Goal, diagnose
 from hpvjax.inference.fit import Fit
+from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.progress import Stopwatch, progress_bar
+from hpvjax.inference.progress import Report, Stopwatch, progress_bar
 from hpvjax.inference.sampling import MOST_ITERATIONS, Plan, Sampling
 from hpvjax.inference.target import Target
+from hpvjax.samplers.chains import Run
 from hpvjax.study.study import Study
+from hpvjax.study.writing import fingerprint
+
+_DEFAULTS = {"seed": 0, "sampler": "adaptive", "solver": "auto", "rtol": 1e-4, "min_ess": 1000}
+_MAY_CHANGE = ("iterations", "min_ess")
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 
 def calibrate(
     study: Study,
     *,
-    seed: int = 0,
-    sampler: str = "adaptive",
+    seed: int | None = None,
+    sampler: str | None = None,
     chains: int | None = None,
     iterations: int | None = None,
-    solver: str = "auto",
-    rtol: float = 1e-4,
-    min_ess: float = 1000,
+    solver: str | None = None,
+    rtol: float | None = None,
+    min_ess: float | None = None,
     max_draws: int | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Sample the study's posterior, in float64."""
-    clock, goal = Stopwatch(), Goal(ess=min_ess)
-    if iterations is not None:
-        check_range("The number of iterations", iterations, 1, MOST_ITERATIONS)
+    """Sample the study's posterior, in float64.
+
+    The chains run until R-hat <= 1.01 and the bulk ESS reaches `min_ess` (1,000) for every
+    parameter, up to a cap, or else for exactly `iterations`, warm-up included. The defaults are
+    seed 0, the sampler "adaptive", the solver "auto" and an `rtol` of 1e-4.
+
+    With `out`, checkpoints and the results go into that run folder. `resume` continues the run
+    there, and an option that is left out is then the run's own.
+    """
+    options = {
+        "seed": seed,
+        "sampler": sampler,
+        "chains": chains,
+        "iterations": iterations,
+        "solver": solver,
+        "rtol": rtol,
+        "min_ess": min_ess,
+        "max_draws": max_draws,
+    }
+    if out is None:
+        if resume:
+            raise InputError("resume=True needs `out`, the folder of the run to continue.")
+        return calibrate_into(None, study, options, progress=progress)
+    with open_folder(
+        Path(out), "calibrate", run_folder.RUN_FILES, overwrite=overwrite, resume=resume
+    ) as folder:
+        return calibrate_into(folder, study, options, resume=resume, progress=progress)
+
+
+def calibrate_into(
+    folder: Folder | None,
+    study: Study,
+    options: dict[str, Any],
+    *,
+    resume: bool = False,
+    progress: bool = True,
+) -> Fit:
+    """`calibrate`, into a folder that the caller holds."""
+    clock, earlier = Stopwatch(), None
+    if folder and resume and (folder.path / RECORD).exists():
+        earlier = run_folder.read_record(folder.path)
+    request = _request(study, options, earlier)
     with jax.enable_x64(True), progress_bar("Calibrating", progress) as report:
-        target = Target(study, Solver(solver, rtol))
-        plan = Plan.of(target, sampler, chains, seed, max_draws)
+        target = Target(study, Solver(request["solver"], request["rtol"]))
+        plan = Plan.of(
+            target,
+            request["sampler"],
+            request.get("chains"),
+            request["seed"],
+            request.get("max_draws"),
+        )
+        request |= {"chains": plan.chains, "max_draws": plan.chains * plan.capacity}
+        if folder and not earlier:
+            run_folder.begin_run(folder, study, request)
+
         report("compiling")
         with clock.timing("compile"):
             sampling = Sampling(Programs(target), plan)
-            run = sampling.start(np.random.default_rng([seed, 0]), target.observed)
+            run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
             sampling.runner.compile([run])
-        length = iterations or sampling.cap
+        if folder and earlier:
+            run = _continue(folder, run, request, clock)
+            folder.write_record(earlier | {"request": request})
+            run_folder.write_study(folder, study)
+
+        goal = Goal(ess=request["min_ess"])
         with clock.timing("sampling"):
-            while run.iteration < length and (iterations or not sampling.has_converged(run, goal)):
-                sampling.advance([run], length)
-                report(f"{run.iteration:,} iterations", run.iteration / length)
-        statistics = sampling.statistics(run)
-        statistics["acceptance_rate"] = statistics.pop("accepted") / run.thin
-        record = asdict(plan) | {
-            "iterations": run.iteration,
-            "warmup": sampling.sampler.warmup(run.iteration),
-            "thin": run.thin,
-            "failed_solves": int(run.chains.totals[:, 1].sum()),
-            "goal": asdict(goal),
-        }
-        sample, diagnostics = sampling.sample(run), sampling.diagnose(run)
-        fit = assemble_fit(sampling.programs, sample, diagnostics, statistics, record)
+            _sample(sampling, run, request.get("iterations"), goal, folder, clock, report)
+        report("finding the mode, predicting and checking", 1)
+        record = sampling.record(run) | {"goal": asdict(goal), "request": request}
+        sample = sampling.sample(run)
+        fit = assemble_fit(
+            sampling.programs, sample, diagnose(sample), sampling.statistics(run), record
+        )
     fit.run.update(converged=fit.converged, seconds=clock.seconds)
+    if folder:
+        run_folder.write_fit(fit, folder)
     return fit
+
+
+def _request(
+    study: Study, options: dict[str, Any], earlier: dict[str, Any] | None
+) -> dict[str, Any]:
+    """The options in force. When resuming, they must lead to the same draws as before."""
+    given = {name: np.asarray(x).item() for name, x in options.items() if x is not None}
+    check_range("The number of iterations", given.get("iterations", 1), 1, MOST_ITERATIONS)
+    check_range("The ESS wanted", given.get("min_ess", 1), 1, 10**8)
+    given["study"] = fingerprint(study)
+    if earlier is None:
+        return _DEFAULTS | given
+    if not (before := earlier.get("request")):
+        raise InputError(
+            "These draws were not made by hpvjax's own chains, so it cannot add to them."
+        )
+    if given["study"] != before["study"]:
+        raise InputError(
+            "The study or its data changed since this run began, so it cannot be resumed. The "
+            "folder's own study.toml is the original. To start afresh, give --overwrite."
+        )
+    for name, value in given.items():
+        if name not in _MAY_CHANGE and value != before[name]:
+            raise InputError(
+                f"This run began with {name} {before[name]}, and cannot be resumed with {value}."
+            )
+    if "min_ess" in given and given["min_ess"] != before["min_ess"]:
+        before = before | {"iterations": None}  # a new goal replaces a fixed length
+    return before | given
+
+
+def _continue(folder: Folder, fresh: Run, request: dict[str, Any], clock: Stopwatch) -> Run:
+    if not (folder.path / CHECKPOINT).exists():
+        return fresh
+    run, seconds = checkpoint.unpack(folder.path / CHECKPOINT, fresh)
+    if (request.get("iterations") or MOST_ITERATIONS) < run.iteration:
+        raise InputError(
+            f"This run already has {run.iteration:,} iterations, and {request['iterations']:,} "
+            "were asked for. The number is each chain's total length."
+        )
+    clock.add(seconds)
+    return run
+
+
+def _sample(
+    sampling: Sampling,
+    run: Run,
+    iterations: int | None,
+    goal: Goal,
+    folder: Folder | None,
+    clock: Stopwatch,
+    report: Report,
+) -> None:
+    def save() -> float:
+        """Returns when the next checkpoint is due. Large ones are spaced further apart."""
+        started = time.monotonic()
+        if folder:
+            folder.write(CHECKPOINT, checkpoint.pack(run, clock.seconds))
+        return started + max(_SECONDS_BETWEEN_CHECKPOINTS, 30 * (time.monotonic() - started))
+
+    length, due = iterations or sampling.cap, 0.0
+    while run.iteration < length and (iterations or not sampling.has_converged(run, goal)):
+        sampling.advance([run], length)
+        done = run.iteration / length if iterations else sampling.closeness
+        report(f"{run.size} chains, {run.iteration:,} iterations", done)
+        if time.monotonic() > due:
+            due = save()
+    save()

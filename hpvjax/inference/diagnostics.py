@@ -28,14 +28,20 @@ class Goal:
             and (diagnostics["ess_bulk"] >= self.ess).all()
         )
 
-    def may_be_met(self, sample: Sample) -> bool:
-        """A quick look at the classic split R-hat, to save most of the full checks."""
+    def closeness(self, sample: Sample) -> float:
+        """Roughly the share of the way to the goal, from the classic split R-hat.
+
+        It is quick, and saves the full check until it reaches 1.
+        """
         halves = _split(sample)
-        if halves.shape[1] < _FEWEST_DRAWS or len(sample) * sample.shape[1] < self.ess / 2:
-            return False
+        if halves.shape[1] < _FEWEST_DRAWS:
+            return 0.0
         with np.errstate(all="ignore"):
             ratio = halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1).mean(axis=0)
-        return bool(np.all(1 + ratio - 1 / halves.shape[1] <= self.r_hat**2))
+            by_r_hat = (self.r_hat**2 - 1 + 1 / halves.shape[1]) / ratio.max()
+        return float(
+            np.nan_to_num(np.minimum(by_r_hat, 2 * len(sample) * sample.shape[1] / self.ess))
+        )
 
 
 def diagnose(sample: Sample) -> pd.DataFrame:

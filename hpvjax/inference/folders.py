@@ -36,8 +36,15 @@ class Folder:
 
     def clear(self) -> None:
         """Remove this command's files, the record last, and leave any others."""
-        for path in [*self._figures(), *self.existing()]:
-            path.unlink()
+        self.clear_report()
+        self._remove(self.existing())
+
+    def clear_report(self) -> None:
+        self._remove([*self._figures(), self.path / REPORT])
+
+    def begin(self, record: dict[str, Any]) -> None:
+        self.clear()
+        self.write_record(record)
 
     def write(self, name: str, content: bytes | memoryview | str) -> None:
         write_atomically(self.path / name, content)
@@ -51,6 +58,13 @@ class Folder:
 
     def write_record(self, record: dict[str, Any]) -> None:
         self.write(RECORD, json.dumps({**record, "command": self.command}, indent=2) + "\n")
+
+    def _remove(self, paths: list[Path]) -> None:
+        for path in paths:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"{path}: cannot be replaced ({error.strerror}).") from None
 
     def _figures(self) -> list[Path]:
         """Those that the report here shows. Any others are the user's."""

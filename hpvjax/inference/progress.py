@@ -39,21 +39,25 @@ def progress_bar(title: str, shown: bool) -> Iterator[Report]:
 
 
 class Stopwatch:
-    """Adds up seconds under names, on top of those from before a run was resumed."""
+    """Adds up seconds under names. What is still being timed counts up to now."""
 
-    def __init__(self, earlier: dict[str, float] | None = None) -> None:
-        self._seconds = {"compile": 0.0, "sampling": 0.0, "total": 0.0} | (earlier or {})
-        self._started = time.perf_counter()
+    def __init__(self) -> None:
+        self._seconds = {"compile": 0.0, "sampling": 0.0, "total": 0.0}
+        self._running = {"total": time.perf_counter()}
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._seconds[name] += time.perf_counter() - started
+        self._running[name] = time.perf_counter()
+        yield
+        self._seconds[name] += time.perf_counter() - self._running.pop(name)
+
+    def add(self, earlier: dict[str, float]) -> None:
+        self._seconds = {name: x + earlier[name] for name, x in self._seconds.items()}
 
     @property
     def seconds(self) -> dict[str, float]:
-        total = self._seconds["total"] + time.perf_counter() - self._started
-        return {name: round(x, 3) for name, x in (self._seconds | {"total": total}).items()}
+        now = time.perf_counter()
+        return {
+            name: round(x + now - self._running.get(name, now), 3)
+            for name, x in self._seconds.items()
+        }

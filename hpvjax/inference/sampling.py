@@ -4,12 +4,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from hpvjax.errors import check_choice, check_range
+from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
@@ -19,6 +18,7 @@ from hpvjax.samplers.random_walks import PooledAdaptation, SeparateAdaptation
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1
+MOST_GIGABYTES = 4
 _SECONDS_A_BLOCK = 1.0
 
 
@@ -48,7 +48,12 @@ class Plan:
 
     @classmethod
     def of(
-        cls, target: Target, sampler: str, chains: int | None, seed: int, max_draws: int | None
+        cls,
+        target: Target,
+        sampler: str,
+        chains: int | None,
+        seed: int,
+        max_draws: int | None = None,
     ) -> "Plan":
         check_choice("sampler", sampler, METHODS)
         if chains is None:
@@ -56,10 +61,17 @@ class Plan:
         check_range("The number of chains", chains, 1, MOST_CHAINS)
         check_range("The seed", seed, 0, 2**63 - 1)
         if max_draws is None:
-            # Each draw that is kept costs a solve, and three numbers for each row.
+            # Each draw that is kept costs a solve, and a few numbers for each term.
             is_cheap = not target.integrates and len(target.design.row) <= 500
             max_draws = max(32_768 if is_cheap else 8192, 512 * chains)
         check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
+        numbers = 4 * target.dimension + 4 * len(target.design.row)
+        gigabytes = 8e-9 * (max_draws * numbers + 3 * chains * target.dimension**2)
+        if gigabytes > MOST_GIGABYTES:
+            raise InputError(
+                f"{max_draws:,} draws from {chains:,} chains would take {gigabytes:.1f} GB, and "
+                f"the limit is {MOST_GIGABYTES} GB. Ask for fewer with --chains and --max-draws."
+            )
         return cls(sampler, chains, seed, 2 * math.ceil(max_draws / chains / 2))
 
     @property
@@ -80,6 +92,7 @@ class Sampling:
             plan.chains * runs_at_once,
             vectorise=not target.integrates,
         )
+        self.closeness = 0.0  # to the goal, at the last check
         self._block_steps = 4
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
@@ -101,18 +114,29 @@ class Sampling:
         points = run.since(self.sampler.warmup(run.iteration)).position
         return points if self.plan.method.own_scale else self.programs.to_values(points)
 
-    def diagnose(self, run: Run) -> pd.DataFrame:
-        return diagnose(self.sample(run))
-
     def has_converged(self, run: Run, goal: Goal) -> bool:
         """Asked only at milestones, so that where a run stops does not depend on its blocks."""
         if not run.at_milestone:
             return False
         sample = self.sample(run)
-        return goal.may_be_met(sample) and goal.is_met(diagnose(sample))
+        self.closeness = goal.closeness(sample)
+        return self.closeness >= 1 and goal.is_met(diagnose(sample))
 
     def statistics(self, run: Run) -> dict[str, np.ndarray]:
-        """Each statistic's sum over the steps that led to each draw."""
+        """For each draw, over the steps since the one before."""
         warmup = self.sampler.warmup(run.iteration)
         sums = np.diff(run.since(warmup).totals, axis=1, prepend=run.totals_at(warmup)[:, None])
-        return dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))
+        named = dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))
+        return {"acceptance_rate": named.pop("accepted") / run.thin, **named}
+
+    def record(self, run: Run) -> dict[str, Any]:
+        totals = dict(zip(self.sampler.statistics, run.chains.totals.sum(axis=0), strict=True))
+        return {
+            "sampler": self.plan.sampler,
+            "seed": self.plan.seed,
+            "chains": run.size,
+            "iterations": run.iteration,
+            "warmup": self.sampler.warmup(run.iteration),
+            "thin": run.thin,
+            "failed_solves": int(totals["failed"]),
+        }

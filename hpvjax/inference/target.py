@@ -14,6 +14,7 @@ from hpvjax.inference.design import Design
 from hpvjax.inference.forward import Solver, model_at
 from hpvjax.inference.likelihoods import LIKELIHOODS
 from hpvjax.model.observables import over_activity
+from hpvjax.study.checks import check_persistence
 from hpvjax.study.study import Study
 
 Position = Float[Array, " column"]
@@ -38,10 +39,11 @@ class Target:
     def __init__(self, study: Study, solver: Solver) -> None:
         if not study.priors:
             raise InputError(f"The study '{study.name}' has no prior, so nothing to calibrate.")
+        check_persistence(study)
         self.study, self.solver = study, solver
         self.design = Design.of(study.data, study.structure)
         self.likelihood = LIKELIHOODS[study.likelihood](self.design, study.data)
-        self.observed = study.data["value"].to_numpy(float)
+        self.observed = self.likelihood.observed
         self.integrates = solver.integrates(self.design.times)
         self.labels = study.labels
         self.dimension = len(self.labels)

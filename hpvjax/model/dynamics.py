@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.model.infection import COMPARTMENTS, INFECTED, SUSCEPTIBLE, Rates, flows
-from hpvjax.model.mixing import Mixing, build_mixing
+from hpvjax.model.mixing import Mixing, build_mixing, namespace
 from hpvjax.model.structure import Structure
 
 State = Float[Array, "compartment layer status sex activity age"]
@@ -61,10 +61,11 @@ class Model(eqx.Module):
 
 def build_model(structure: Structure, parameters: Mapping[str, Array]) -> Model:
     """A value by age has the shape (age,), and one by activity (activity, 1)."""
+    xp = namespace(parameters["TRm"])
 
     def by_sex(name: str) -> Array:
-        values = (jnp.atleast_2d(parameters.get(name + sex, jnp.inf)) for sex in "mf")
-        return jnp.stack(jnp.broadcast_arrays(*values))
+        values = (xp.atleast_2d(parameters.get(name + sex, xp.inf)) for sex in "mf")
+        return xp.stack(xp.broadcast_arrays(*values))
 
     wanes = "DIm" in parameters or "DIf" in parameters
     rates = Rates(
@@ -80,10 +81,10 @@ def build_model(structure: Structure, parameters: Mapping[str, Array]) -> Model:
         structure,
         rates,
         mixing,
-        jnp.stack([sex.age.dense() for sex in mixing]),
-        jnp.stack([sex.activity.dense() for sex in mixing]),
-        jnp.asarray(parameters["initial_infected"]),
-        Statuses(jnp.ones(1), jnp.ones((1, 2))),
+        xp.stack([sex.age.dense() for sex in mixing]),
+        xp.stack([sex.activity.dense() for sex in mixing]),
+        xp.asarray(parameters["initial_infected"]),
+        Statuses(xp.ones(1), xp.ones((1, 2))),
     )
 
 

@@ -6,9 +6,8 @@ each group however many groups there are.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -24,13 +23,13 @@ class Factor(NamedTuple):
     bands: dict[int, Float[Array, "group *batch"]]
 
     def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
-        result = self.left[:, None] * jnp.sum(self.right[:, None] * x, axis=0)
+        result = self.left[:, None] * (self.right[:, None] * x).sum(axis=0)
         for offset, band in self.bands.items():
             result += band[:, None] * shift(x, offset)
         return result
 
     def dense(self) -> Float[Array, "group group"]:
-        return self.apply(jnp.eye(len(self.left)))
+        return self.apply(namespace(self.left).eye(len(self.left)))
 
     def transpose(self) -> "Factor":
         return Factor(self.right, self.left, {-k: shift(b, -k) for k, b in self.bands.items()})
@@ -52,12 +51,17 @@ class Mixing(NamedTuple):
         return self.activity.apply(self.age.apply(infected).swapaxes(0, 1)).swapaxes(0, 1)
 
 
+def namespace(x: Array) -> Any:
+    """NumPy or jax.numpy. With NumPy, a study can be checked before anything is compiled."""
+    return x.__array_namespace__()
+
+
 def shift(x: Array, offset: int) -> Array:
     """`result[i] = x[i + offset]`, and 0 where there is no such row."""
     if offset == 0:
         return x
     padding = [(max(-offset, 0), max(offset, 0))] + [(0, 0)] * (x.ndim - 1)
-    return jnp.pad(x, padding)[max(offset, 0) :][: len(x)]
+    return namespace(x).pad(x, padding)[max(offset, 0) :][: len(x)]
 
 
 def build_mixing(structure: Structure, parameters: Mapping[str, Array]) -> tuple[Mixing, Mixing]:
@@ -108,22 +112,22 @@ class _Offers(NamedTuple):
 
 
 def _normalise(x: Array) -> Array:
-    return x / jnp.sum(x)
+    return x / x.sum()
 
 
 def _offers(
     own: Array, other: Array, epsilon: Array, unlike: Array, preference: Array | None = None
 ) -> _Offers:
-    groups = len(own)
+    groups, xp = len(own), namespace(own)
     if groups == 1:
-        return _Offers(own, jnp.ones(1), other, {0: own})
+        return _Offers(own, xp.ones(1), other, {0: own})
     if preference is None:
         spread = epsilon + (1 - epsilon) * unlike / (1 - other)
         chosen = {0: 1 - unlike}
     else:
-        spread = jnp.broadcast_to(epsilon, (groups,))
+        spread = xp.broadcast_to(epsilon, (groups,))
         chosen = {
-            k: jnp.pad(jnp.diagonal(preference, k), (max(-k, 0), max(k, 0)))
+            k: xp.pad(xp.diagonal(preference, k), (max(-k, 0), max(k, 0)))
             for k in range(1 - groups, groups)
         }
     bands = {k: own * ((1 - epsilon) * c + epsilon * shift(other, k)) for k, c in chosen.items()}
@@ -155,5 +159,5 @@ def _balance(male: _Offers, female: _Offers, theta: Array) -> Factor:
 
 def _power(base: Array, exponent: Array) -> Array:
     """0 where nothing is offered, whatever the exponent, with a finite gradient."""
-    offered = base > 0
-    return jnp.where(offered, jnp.where(offered, base, 1.0) ** exponent, 0.0)
+    offered, xp = base > 0, namespace(base)
+    return xp.where(offered, xp.where(offered, base, 1.0) ** exponent, 0.0)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -39,6 +40,22 @@ def reproduction_number(
         return infected.swapaxes(0, 1).reshape(shape[1] * shape[2], -1)
 
     return jnp.sqrt(_spectral_radius(generation(0) @ generation(1)))
+
+
+def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
+    """R0 to a few digits, by following generations in NumPy. It compiles nothing."""
+    ageing = 1 / model.structure.widths
+    infected = np.ones(model.structure.sizes.shape)
+    years = infected / (ageing + model.rates.warts + model.rates.clearance)
+    growth = np.ones(2)
+    for generation in range(generations):
+        exposure = model.activity_mixing @ infected[::-1] @ model.age_mixing.mT
+        infected = np.asarray(model.rates.transmission * exposure * years)
+        for age in range(1, len(ageing)):
+            infected[..., age] += ageing[age] * years[..., age] * infected[..., age - 1]
+        growth[generation % 2] = infected.max()
+        infected /= infected.max() or 1
+    return float(np.sqrt(growth.prod()))
 
 
 def _spectral_radius(matrix: Float[Array, "n n"]) -> Array:

@@ -52,6 +52,7 @@ FAMILIES = {
         lambda mean, sd, a, b: stats.truncnorm((a - mean) / sd, (b - mean) / sd, mean, sd),
     ),
     "halfnormal": _Family(("scale",), dist.HalfNormal, lambda scale: stats.halfnorm(0, scale)),
+    "halfcauchy": _Family(("scale",), dist.HalfCauchy, lambda scale: stats.halfcauchy(0, scale)),
     "exponential": _Family(
         ("mean",), lambda mean: dist.Exponential(1 / mean), lambda mean: stats.expon(0, mean)
     ),
@@ -133,3 +134,45 @@ def _is_proper(prior: Prior) -> bool:
     except ZeroDivisionError:
         return False
     return bool(np.isfinite(high) and low < high)
+
+
+# Exact classes only, as a subclass may be another distribution.
+_FROM_NUMPYRO: dict[type, Callable[[Any], tuple]] = {
+    dist.Uniform: lambda d: ("uniform", d.low, d.high),
+    dist.LogUniform: lambda d: ("loguniform", d.low, d.high),
+    dist.Beta: lambda d: ("beta", d.concentration1, d.concentration0),
+    dist.BetaProportion: lambda d: ("beta", d.concentration1, d.concentration0),
+    dist.Gamma: lambda d: ("gamma", d.concentration, 1 / _number(d.rate)),
+    dist.Chi2: lambda d: ("gamma", d.concentration, 2),
+    dist.InverseGamma: lambda d: ("invgamma", d.concentration, d.rate),
+    dist.LogNormal: lambda d: ("lognormal", d.loc, d.scale),
+    dist.Normal: lambda d: ("normal", d.loc, d.scale),
+    dist.HalfNormal: lambda d: ("halfnormal", d.scale),
+    dist.HalfCauchy: lambda d: ("halfcauchy", d.scale),
+    dist.Exponential: lambda d: ("exponential", 1 / _number(d.rate)),
+    dist.Weibull: lambda d: ("weibull", d.concentration, d.scale),
+}
+
+
+def prior_from_numpyro(distribution: Any, by: str | None = None) -> Prior:
+    """Only families that a study file can name, since a run folder must be able to store it."""
+    kind, base = type(distribution), getattr(distribution, "base_dist", None)
+    if distribution.shape():
+        raise InputError(
+            f"found a distribution of shape {distribution.shape()}; expected a scalar one. For "
+            'one value in each group, give {"prior": distribution, "by": "age"}.'
+        )
+    if kind in _FROM_NUMPYRO:
+        family, *arguments = _FROM_NUMPYRO[kind](distribution)
+    elif "Truncated" in kind.__name__ and type(base) is dist.Normal:
+        ends = (getattr(distribution, "low", -math.inf), getattr(distribution, "high", math.inf))
+        family, arguments = "truncnormal", [base.loc, base.scale, *ends]
+    else:
+        known = ", ".join(kind.__name__ for kind in _FROM_NUMPYRO)
+        raise InputError(f"found {kind.__name__}; expected one of {known}, TruncatedNormal.")
+    return parse_prior(f"{family}({', '.join(repr(_number(x)) for x in arguments)})", by)
+
+
+def _number(x: Any) -> float:
+    """Through its shortest text, so that 0.7 held in float32 comes back as 0.7."""
+    return float(str(np.asarray(x)[()]))

@@ -54,3 +54,9 @@ def test_a_saved_fit_opens_here_and_in_plain_arviz(australia, tmp_path):
         assert float(opened["posterior"]["TRm"].mean()) == pytest.approx(0.6325, abs=0.02)
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):
             assert opened[group]["row"].values[0] == "incidence, male 15-19"
+
+
+def test_the_flexible_study_puts_every_row_inside_its_interval():
+    fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11-flexible"), progress=False)
+    assert fit.converged and fit.table()["inside"].sum() == 22
+    assert fit.groups["posterior"]["age_factor_m"].sel(age="15-19").mean() < 0.7

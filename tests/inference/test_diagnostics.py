@@ -8,7 +8,7 @@ def independent(chains=8):
 
 
 def test_independent_draws_have_converged():
-    assert Goal().may_be_met(independent()) and Goal().is_met(diagnose(independent()))
+    assert Goal().closeness(independent()) >= 1 and Goal().is_met(diagnose(independent()))
 
 
 def test_a_chain_that_never_moved_has_not():

@@ -1,0 +1,117 @@
+"""The commands that lead to a fit. Each imports what it needs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import hpvjax
+from hpvjax.cli import options, process
+from hpvjax.cli.output import default_folder, finish
+from hpvjax.errors import InputError
+
+
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    from_: Annotated[
+        str, Option("--from", metavar="STUDY", help="What to start from.")
+    ] = "hpv6-11",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a commented study.toml and its data, ready to edit."""
+    from hpvjax.inference.folders import RECORD, to_csv, write_atomically
+    from hpvjax.study.tables import clean_table
+    from hpvjax.study.writing import DATA_FILE, study_to_toml
+
+    study = hpvjax.load_study(from_)
+    files = {
+        folder / DATA_FILE: to_csv(clean_table(study.data)),
+        folder / "study.toml": study_to_toml(study, as_template=True),
+    }
+    if (folder / RECORD).exists():
+        raise InputError(f"{folder} holds results. Choose another folder.")
+    if (existing := [path for path in files if path.exists()]) and not overwrite:
+        raise InputError(f"{existing[0]} exists. Choose another folder, or give --overwrite.")
+    for path, content in files.items():
+        write_atomically(path, content)
+    print(f"Edit {' and '.join(map(str, files))}, then: hpvjax calibrate {folder / 'study.toml'}")
+
+
+def data(file: Annotated[Path, Argument(metavar="FILE")]) -> None:
+    """Print a data table as it was understood, as clean CSV."""
+    from hpvjax.study.tables import clean_table, read_table
+
+    clean_table(read_table(file)).to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def calibrate(
+    study: options.StudyName,
+    data: Annotated[Path | None, Option(metavar="FILE", help="Use this table instead.")] = None,
+    likelihood: Annotated[str | None, Option(help="paper or intervals, over the study's.")] = None,
+    sampler: Annotated[str | None, Option(help="adaptive (default) or paper.")] = None,
+    chains: options.Chains = None,
+    iterations: options.Iterations = None,
+    min_ess: Annotated[
+        float | None, Option(help="The bulk ESS to reach; 1,000 by default.")
+    ] = None,
+    max_draws: Annotated[
+        int | None, Option(help="The most draws to hold, over all chains.")
+    ] = None,
+    solver: Annotated[
+        str | None, Option(help="auto (default), equilibrium, kvaerno or tsit5.")
+    ] = None,
+    rtol: Annotated[float | None, Option(help="Tolerance of ODE solves; 1e-4 by default.")] = None,
+    seed: Annotated[
+        int | None, Option(help="The same seed, 0 by default, gives the same draws.")
+    ] = None,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit the model to a study's data. Writes into runs/STUDY by default."""
+    process.configure_jax()
+    from hpvjax.inference.calibration import calibrate_into
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.inference.run_folder import RUN_FILES
+    from hpvjax.report.fit_page import fit_page
+
+    loaded = hpvjax.load_study(study, data=data, likelihood=likelihood)
+    given = {
+        "seed": seed,
+        "sampler": sampler,
+        "chains": chains,
+        "iterations": iterations,
+        "solver": solver,
+        "rtol": rtol,
+        "min_ess": min_ess,
+        "max_draws": max_draws,
+    }
+    out = out or default_folder(loaded.name, data.stem if data else "")
+    with open_folder(out, "calibrate", RUN_FILES, overwrite=overwrite, resume=resume) as folder:
+        fit = calibrate_into(folder, loaded, given, resume=resume)
+        if not fit.converged:
+            more = 4 * fit.run["iterations"]
+            print(f"To run on, give --resume --iterations {more}.", file=sys.stderr)
+        finish(folder, fit_page(fit), fit.summary().reset_index(), fit.converged)
+
+
+def compare(
+    runs: Annotated[list[Path], Argument(metavar="RUN RUN...", help="Fits of the same data.")],
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Rank fits by leave-one-out cross-validation (PSIS-LOO)."""
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.report.comparison_page import comparison_page
+
+    names = [run.resolve().name for run in runs]
+    if len(set(names)) < len(names):
+        names = list(map(str, runs))
+    fits = {name: hpvjax.load_fit(run) for name, run in zip(names, runs, strict=True)}
+    out = out or default_folder("comparison")
+    with open_folder(out, "compare", ["comparison.csv"], overwrite=overwrite) as folder:
+        table = hpvjax.compare(fits)
+        folder.begin({"runs": names})
+        folder.write_table("comparison.csv", table)
+        finish(folder, comparison_page(table), table, table["converged"].all())

@@ -1,0 +1,31 @@
+"""What the commands print, and where they write by default."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hpvjax.inference.folders import Folder
+    from hpvjax.report.page import Page
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+
+def default_folder(*words: str) -> Path:
+    """Under `runs`, whatever the words hold."""
+    return Path("runs", re.sub(r"[^\w-]+", "-", "-".join(words)).strip("-")[:100] or "run")
+
+
+def finish(
+    folder: "Folder", page: "Page", table: "pd.DataFrame | None", converged: bool
+) -> NoReturn:
+    page.write(folder)
+    print(*page.verdict, sep="\n")
+    if table is not None:
+        print("", table.to_string(index=False, float_format="{:.4g}".format), sep="\n")
+    print(f"\nReport: {folder.path / 'report.html'}")
+    raise typer.Exit(0 if converged else NOT_CONVERGED)

@@ -1,0 +1,46 @@
+"""A run's chains as bytes: a NumPy archive of plain arrays, with no pickle."""
+
+import io
+import json
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from hpvjax.errors import InputError
+from hpvjax.samplers.chains import Run
+
+CHECKPOINT = "checkpoint.npz"
+
+
+def pack(run: Run, seconds: dict[str, float]) -> memoryview:
+    named = {_name(path): x for path, x in jax.tree.leaves_with_path(_arrays(run))}
+    progress = json.dumps({"iteration": run.iteration, "thin": run.thin, "seconds": seconds})
+    file = io.BytesIO()
+    np.savez(file, allow_pickle=False, progress=progress, **named)
+    return file.getbuffer()
+
+
+def unpack(path: Path, fresh: Run) -> tuple[Run, dict[str, float]]:
+    """`fresh` is the same run at its start, which gives the arrays their structure."""
+    try:
+        with np.load(path, allow_pickle=False) as saved:
+            progress = json.loads(str(saved["progress"]))
+            arrays = jax.tree.map_with_path(lambda at, _: saved[_name(at)], _arrays(fresh))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."
+        ) from None
+    run = replace(fresh, **arrays, iteration=progress["iteration"], thin=progress["thin"])
+    return run, progress["seconds"]
+
+
+def _arrays(run: Run) -> dict[str, Any]:
+    return {"chains": run.chains, "draws": run.draws}
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

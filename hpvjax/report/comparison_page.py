@@ -1,0 +1,42 @@
+"""The report of a comparison of fits."""
+
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hpvjax.report import style
+from hpvjax.report.page import Page, Plot
+
+
+def comparison_page(table: pd.DataFrame) -> Page:
+    best, rest = table.iloc[0], table.iloc[1:]
+    close = rest.loc[-rest["elpd_diff"] <= 2 * rest["diff_se"], "run"]
+    verdict = [f"{best['run']} predicts left-out rows best."]
+    if len(close):
+        verdict.append(f"Within two standard errors of it: {', '.join(close)}.")
+    doubtful = table.loc[(table["unreliable_rows"] > 0) | ~table["converged"], "run"]
+    if len(doubtful):
+        verdict.append(f"The estimate is unreliable for {', '.join(doubtful)}: see the table.")
+    caption = "Each run's distance below the best, with two standard errors to either side."
+    notes = (
+        "elpd_loo is the log probability of each row when it is left out, summed; more is better. "
+        "p_loo is the effective number of parameters. 'inside' counts the rows whose reported "
+        "interval holds the model. The estimate is unreliable for a row whose Pareto k exceeds 0.7."
+    )
+    blocks = [Plot("comparison", caption, partial(_distances, table)), table, notes]
+    return Page("Comparison of fits", verdict, doubtful.empty, {"Cross-validation": blocks})
+
+
+def _distances(table: pd.DataFrame) -> Figure:
+    names = [name if len(name) <= 40 else f"…{name[-39:]}" for name in table["run"]]
+    left = 0.4 + 0.075 * max(map(len, names))
+    figure, grid = style.panels(1, 1, 1.2 + 0.35 * len(table), left=left, legend=False)
+    axes = grid[0, 0]
+    axes.axvline(0, color=style.GREY, linewidth=1)
+    axes.errorbar(
+        table["elpd_diff"], table.index, xerr=2 * table["diff_se"], fmt="o", color=style.BLUE
+    )
+    axes.set_yticks(table.index, names)
+    axes.set(xlabel="Difference in elpd (nats)", ylim=(len(table) - 0.5, -0.5))
+    return figure

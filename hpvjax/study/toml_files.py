@@ -1,0 +1,88 @@
+"""Read a TOML file as people save it, and check it against a schema."""
+
+import codecs
+import contextlib
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic
+
+from hpvjax.errors import InputError, suggest
+
+_LARGEST_FILE = 1_000_000
+_CURLY_QUOTES = "“”‘’"
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _no_booleans(cls, value: Any) -> Any:
+        if isinstance(value, bool):  # which would pass for 0 or 1
+            raise ValueError("expected a number or text")
+        return value
+
+
+S = TypeVar("S", bound=Section)
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put the place in front of any `InputError` from inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}).") from None
+    if len(raw) > _LARGEST_FILE:
+        raise InputError("is larger than 1 MB; expected a short TOML file.")
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", "replace")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    try:
+        return tomllib.loads(lines)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = ' Text, a prior included, goes in straight quotes: DIm = "uniform(1, 10)".'
+        if "\\" in text:
+            hint = " Write a Windows path with / in place of \\."
+        elif any(quote in text for quote in _CURLY_QUOTES):
+            hint = " It has curly quotes; TOML needs straight ones."
+        raise InputError(f"is not valid TOML: {error}.{hint}") from None
+
+
+def validate(schema: type[S], content: Mapping[str, Any]) -> S:
+    try:
+        return schema.model_validate(content)
+    except pydantic.ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the cause.
+        problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    place = problem["loc"]
+    where = " ".join(str(part + 1) if isinstance(part, int) else part for part in place)
+    if problem["type"] == "extra_forbidden":
+        keys = _keys_beside(schema, place)
+        raise InputError(f"unknown key '{where}'. {suggest(place[-1], keys)}")
+    if problem["type"] == "missing":
+        raise InputError(f"'{where}' is missing.")
+    expected = problem["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    raise InputError(f"{where}: found {problem['input']!r:.80}; {expected}.")
+
+
+def _keys_beside(schema: Any, place: tuple) -> list[str]:
+    for part in place[:-1]:
+        is_index = isinstance(part, int)
+        schema = typing.get_args(schema)[0] if is_index else schema.model_fields[part].annotation
+    return list(schema.model_fields)

@@ -1,0 +1,143 @@
+import re
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro import distributions as dist
+
+import hpvjax
+from hpvjax import HpvjaxWarning, InputError
+from hpvjax.inference.folders import to_csv
+from hpvjax.model.dynamics import build_model
+from hpvjax.model.reproduction import reproduction_number_on_host
+from hpvjax.study.loading import built_in_studies
+from hpvjax.study.priors import FAMILIES, parse_prior
+from hpvjax.study.tables import clean_table
+from hpvjax.study.writing import fingerprint, study_to_toml
+from tests.support import FORWARD
+
+HEADER = "measure,sex,age,value,lower,upper,time,activity\n"
+GOOD_ROW = "seroprevalence,male,20-29,13,9,18,,\n"
+
+
+def load(folder, text, rows=None, encoding="utf-8"):
+    if rows:
+        (folder / "t.csv").write_text(HEADER + GOOD_ROW + rows)
+        text = 'data = "t.csv"\n' + text
+    (folder / "s.toml").write_bytes(('base = "hpv6-11"\n' + text).encode(encoding))
+    return hpvjax.load_study(folder / "s.toml")
+
+
+@pytest.mark.parametrize("as_template", [False, True])
+@pytest.mark.parametrize("name", built_in_studies())
+def test_a_written_study_reads_back_the_same(name, as_template, tmp_path):
+    study = hpvjax.load_study(name)
+    (tmp_path / "study.toml").write_text(study_to_toml(study, as_template=as_template))
+    (tmp_path / "data.csv").write_text(to_csv(clean_table(study.data)))
+    again = hpvjax.load_study(tmp_path / "study.toml")
+    assert again.parameters == study.parameters and fingerprint(again) == fingerprint(study)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_file_survives_windows(encoding, tmp_path):
+    study = load(tmp_path, 'name = "Zürich"\r\n[parameters]\r\nDIf = 8\r\n', encoding=encoding)
+    assert (study.name, study.parameters["DIf"].value) == ("Zürich", 8)
+
+
+def test_values_by_group_are_labelled(tmp_path):
+    text = '[parameters]\nGamma = "Beta(2, 2)"\nDIm = { prior = "uniform(1, 9)", by = "age" }\n'
+    labels = load(tmp_path, text + 'TRf = { prior = "beta(1, 1)", by = "activity" }').labels
+    assert {"Gamma", "DIm[15-19]", "DIm[55-59]", "TRf[1]", "TRf[4]"} <= set(labels)
+    assert len(labels) == 14 + 1 + 9 + 3
+
+
+def test_other_age_groups_average_the_default_rates_and_warn(tmp_path):
+    with pytest.warns(HpvjaxWarning, match="count groups"):
+        study = load(tmp_path, "[model]\nage_edges = [15, 22, 60]")
+    assert study.parameters["age_rates"].value[0] == pytest.approx((5 * 5.28 + 2 * 6.06) / 7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('likelyhood = "paper"', "Did you mean 'likelihood'"),
+        ("[model]\nage_edge = [1, 2]", "Did you mean 'age_edges'"),
+        ("[model]\nactivity_shares = [0.6, 0.3]", "adds up to 0.9"),
+        ("[model]\nactivity_shares = [0.6, 0.4]", "needs activity_rates"),
+        ("[model]\nage_edges = [10, 20, 60]", "needs age_rates"),
+        ("[model]\nage_edges = [20, 15]", "rising ages"),
+        (f"[model]\nage_edges = {list(range(110))}", "109 age groups"),
+        ("[parameters]\ngamma = 0.2", "Did you mean 'Gamma'"),
+        ('[parameters]\nlikelihood = "paper"', "top of the file"),
+        ('[parameters]\nTRm = "uniform(0, 2)"', "only values from 0 to 1"),
+        ('[parameters]\nDIm = "normal(5, 1)"', "only values above 0"),
+        ('[parameters]\nDIm = "uniform(9, 1)"', "not a distribution"),
+        ('[parameters]\nDIm = "unifrom(1, 9)"', "Did you mean 'uniform'"),
+        ("[parameters]\nDIm = \"__import__('os').getcwd()\"", "expected a number, or a prior"),
+        ("[parameters]\nDIm = uniform(1, 9)", "straight quotes"),
+        ("[parameters]\nDIm = [1, 2]", "found 2 values"),
+        ("[parameters]\nTRm = nan", "found nan"),
+        ("[parameters]\nTRm = true", "expected a number"),
+        ('[parameters]\nEPSa = { prior = "beta(1, 1)", by = "age" }', "a single number"),
+        (f"[parameters]\nage_preference_m = {[[0.1] * 9] * 9}", "row 1 adds up to 0.9"),
+    ],
+)
+def test_a_bad_study_names_the_file_and_the_cause(text, message, tmp_path):
+    with pytest.raises(InputError, match=rf"s\.toml.*{re.escape(message)}"):
+        load(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "row", "message"),
+    [
+        ("", "seroprevalence,male,15-19,0,0,3,,", 'likelihood = "intervals"'),
+        ('likelihood = "intervals"', "incidence,male,15-19,2,,,,", "cannot weigh"),
+        ("", "incidence,male,15-19,2,,,,5", "the model has 4 groups"),
+        ("", "seroprevalence,male,15-19,2,,,0,", "time 0"),
+    ],
+)
+def test_a_row_that_does_not_suit_the_study_is_named(text, row, message, tmp_path):
+    with pytest.raises(InputError, match=rf"t\.csv, row 3.*{message}"):
+        load(tmp_path, text, row)
+
+
+def test_a_row_outside_the_models_ages_is_skipped(tmp_path):
+    with pytest.warns(HpvjaxWarning, match="row 3: skipped"):
+        assert len(load(tmp_path, "", "incidence,male,60-69,2,,,,").data) == 1
+
+
+def test_priors_under_which_the_infection_dies_out_are_refused():
+    low = {"TRm": "uniform(0, 0.02)", "TRf": "uniform(0, 0.02)"}
+    with pytest.raises(InputError, match="cannot persist"):
+        hpvjax.calibrate(hpvjax.load_study("hpv6", parameters=low))
+
+
+def test_the_check_of_persistence_uses_the_right_r0():
+    case = FORWARD["unequal_sexes"]
+    study = hpvjax.load_study("hpv6", parameters=case["parameters"])
+    model = build_model(study.structure, study.model_parameters(np.empty(0)))
+    assert reproduction_number_on_host(model) == pytest.approx(case["R0"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        dist.Gamma(2, 4),
+        dist.InverseGamma(3, 5),
+        dist.Weibull(3, 2),
+        dist.TruncatedNormal(5, 2, low=1),
+    ],
+    ids=lambda distribution: type(distribution).__name__,
+)
+def test_a_numpyro_prior_keeps_its_density(distribution):
+    table = pd.DataFrame({"measure": ["incidence"], "sex": "M", "age": "15-19", "value": 2.0})
+    prior = hpvjax.load_study("hpv6", data=table, parameters={"DIm": distribution}).priors["DIm"]
+    assert prior.scipy.logpdf(2.5) == pytest.approx(float(distribution.log_prob(2.5)))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_both_libraries_mean_the_same_distribution(family):
+    arguments = ["0.5", "3", "0.2", "4"][: len(FAMILIES[family].arguments)]
+    prior = parse_prior(f"{family}({', '.join(arguments)})")
+    assert prior.scipy.logpdf(0.7) == pytest.approx(float(jax.jit(prior.numpyro().log_prob)(0.7)))
