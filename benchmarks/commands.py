@@ -28,6 +28,27 @@ def main() -> None:
             f"{cold.seconds / warm.seconds:.1f}× faster",
         ).emit()
 
+        vaccinate = ("vaccinate", f"{scratch}/run", "--overwrite")
+        usual, tenfold = command(*vaccinate), command(*vaccinate, "--draws", 10_000)
+        Row(
+            "Default forecast, cold",
+            f"{usual.seconds:.1f} s, {usual.gigabytes:.2f} GB",
+            "",
+            "",
+            "90 s, 2 GB",
+            usual.seconds <= 90 and usual.gigabytes <= 2,
+        ).emit()
+        ratio = tenfold.seconds / usual.seconds
+        took = f"{tenfold.seconds:.0f} s, {tenfold.gigabytes:.2f} GB"
+        Row(
+            "Ten times the forecast's draws",
+            took,
+            "the default",
+            f"{ratio:.1f}× the time",
+            "12×",
+            ratio <= 12,
+        ).emit()
+
 
 if __name__ == "__main__":
     main()

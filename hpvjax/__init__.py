@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hpvjax.analyses.comparison import compare
+    from hpvjax.analyses.forecast import Forecast, vaccinate
+    from hpvjax.analyses.sensitivity import sensitivity
     from hpvjax.analyses.simulation import simulate
     from hpvjax.errors import HpvjaxWarning, InputError
     from hpvjax.inference.calibration import calibrate
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Fit": "inference.fit",
+    "Forecast": "analyses.forecast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
     "Study": "study.study",
@@ -29,12 +32,15 @@ _HOMES = {
     "compare": "analyses.comparison",
     "load_fit": "inference.run_folder",
     "load_study": "study.loading",
+    "sensitivity": "analyses.sensitivity",
     "simulate": "analyses.simulation",
     "target": "inference.target",
     "use_all_cores": "samplers.devices",
+    "vaccinate": "analyses.forecast",
 }
 __all__ = [
     "Fit",
+    "Forecast",
     "HpvjaxWarning",
     "InputError",
     "Study",
@@ -43,9 +49,11 @@ __all__ = [
     "compare",
     "load_fit",
     "load_study",
+    "sensitivity",
     "simulate",
     "target",
     "use_all_cores",
+    "vaccinate",
 ]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,14 +12,20 @@ import xarray as xr
 
 from hpvjax.errors import InputError, check_range
 from hpvjax.inference.forward import Solver, model_at
+from hpvjax.model.dynamics import Model
 from hpvjax.model.infection import COMPARTMENTS, SEROPOSITIVE
 from hpvjax.model.observables import MEASURES, UNITS, observe, over_activity
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.model.vaccination import with_statuses
+from hpvjax.solvers.equilibrium import equilibrium
+from hpvjax.solvers.vaccinated_course import vaccinated_course
+from hpvjax.study.programme_files import load_programme
+from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.schema import build_parameter
 from hpvjax.study.study import Study, Value
 
-MOST_YEARS = 1000
+_STATUSES = ("unvaccinated", "protected", "vaccinated but unprotected")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +43,13 @@ def simulate(
     parameters: Mapping[str, float | Sequence[float]] | None = None,
     *,
     years: int | None = None,
+    programme: str | Path | Mapping[str, Any] | None = None,
     solver: str = "auto",
     rtol: float = 1e-8,
 ) -> Simulation:
     """The equilibrium or, with `years`, every whole year from the infection's introduction.
 
+    With a `programme`, the years count from its start at the equilibrium instead.
     `parameters` may lie outside the priors. Any that is not given takes its prior's mean.
     """
     study = _fixed(study, parameters or {})
@@ -49,10 +58,19 @@ def simulate(
     times = np.array([np.inf]) if years is None else np.arange(years + 1.0)
     method = Solver(solver, rtol)
     method.integrates(times)
+    plan = None if programme is None else load_programme(programme)
+    if plan:
+        if not years:
+            raise InputError("A programme runs over time. Give a number of years, 1 or more.")
+        plan.check_against(study.structure, years)
 
     def run() -> tuple[jax.Array, ...]:
         model = model_at(study, jax.numpy.zeros(0))
-        states = method.states(model, times)
+        states = (
+            _vaccinated(model, plan, len(times) - 1, method)
+            if plan
+            else method.states(model, times)
+        )
         rates = jax.vmap(lambda state: observe(model, state))(states)
         return states, over_activity(study.structure, rates), reproduction_number(model)
 
@@ -67,6 +85,21 @@ def simulate(
     return Simulation(
         study, _tabulate(structure, times, rates), _people(structure, times, states), float(r0)
     )
+
+
+def _vaccinated(model: Model, programme: Programme, years: int, solver: Solver) -> jax.Array:
+    start = with_statuses(equilibrium(model), programme.statuses)
+    schedule = programme.schedule(model.structure, years)
+    course = vaccinated_course(
+        model,
+        start,
+        programme.vaccine(),
+        schedule,
+        lambda state: state,
+        solver=solver.ode,
+        rtol=solver.rtol,
+    )
+    return jax.numpy.concatenate([start[None], course.end])
 
 
 def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
@@ -108,4 +141,7 @@ def _people(structure: Structure, times: np.ndarray, states: np.ndarray) -> xr.D
             "age": structure.age_labels,
         },
     )
+    if (statuses := states.shape[3]) > 1:
+        arrays["by_status"] = (("time", "compartment", "status", *groups), people[:, :, 0])
+        arrays.coords["status"] = list(_STATUSES[:statuses])
     return arrays.isel(time=0, drop=True) if np.isinf(times[0]) else arrays

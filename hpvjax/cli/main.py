@@ -51,5 +51,7 @@ for command in (
     fitting.calibrate,
     fitting.compare,
     predicting.simulate,
+    predicting.vaccinate,
+    predicting.sensitivity,
 ):
     app.command()(command)

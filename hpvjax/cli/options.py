@@ -19,3 +19,6 @@ Iterations = Annotated[
     Option(help="Each chain's total length, warm-up included. By default, until convergence."),
 ]
 Resume = Annotated[bool, Option("--resume", help="Continue or extend the run in that folder.")]
+RunFolder = Annotated[Path, Argument(metavar="RUN", help="A folder that calibrate wrote.")]
+Years = Annotated[int, Option(help="How far to look ahead.")]
+Draws = Annotated[int, Option(help="How many posterior draws to use.")]

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
 
-def default_folder(*words: str) -> Path:
-    """Under `runs`, whatever the words hold."""
-    return Path("runs", re.sub(r"[^\w-]+", "-", "-".join(words)).strip("-")[:100] or "run")
+def default_folder(*words: str, under: Path = Path("runs")) -> Path:
+    """One level down, whatever the words hold."""
+    return Path(under, re.sub(r"[^\w-]+", "-", "-".join(words)).strip("-")[:100] or "run")
 
 
 def finish(
@@ -26,6 +26,6 @@ def finish(
     page.write(folder)
     print(*page.verdict, sep="\n")
     if table is not None:
-        print("", table.to_string(index=False, float_format="{:.4g}".format), sep="\n")
+        print("", table.to_string(index=False, float_format="{:.4g}".format, na_rep=""), sep="\n")
     print(f"\nReport: {folder.path / 'report.html'}")
     raise typer.Exit(0 if converged else NOT_CONVERGED)

@@ -1,5 +1,6 @@
 """The commands that run the model forward."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -18,6 +19,7 @@ def simulate(
     ] = None,
     equilibrium: Annotated[bool, Option("--equilibrium", help="Give the equilibrium.")] = False,
     years: Annotated[int | None, Option(help="Give every whole year up to this one.")] = None,
+    programme: Annotated[str | None, Option(help="Vaccinate, from the equilibrium.")] = None,
     solver: options.SolverName = "auto",
     rtol: options.Rtol = 1e-8,
     out: options.Out = None,
@@ -37,11 +39,92 @@ def simulate(
     with open_folder(
         out, "simulate", ("observables.csv", "states.nc"), overwrite=overwrite
     ) as folder:
-        result = simulate(loaded, parameters, years=years, solver=solver, rtol=rtol)
+        result = simulate(
+            loaded, parameters, years=years, programme=programme, solver=solver, rtol=rtol
+        )
         folder.begin({"R0": result.R0})
         folder.write_table("observables.csv", result.observables)
         folder.write_netcdf("states.nc", result.states)
         finish(folder, simulation_page(result), None, True)
+
+
+def vaccinate(
+    run: options.RunFolder,
+    programme: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME_OR_FILE",
+            help="paper (default), girls, girls-and-boys, australia or a TOML file. Repeatable.",
+        ),
+    ] = None,
+    years: options.Years = 80,
+    draws: options.Draws = 1000,
+    solver: options.SolverName = "auto",
+    rtol: options.Rtol = 1e-4,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Forecast vaccination from a fit. Writes into RUN/forecast-PROGRAMME by default."""
+    process.configure_jax()
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.report.forecast_page import forecast_page
+
+    fit, programmes = hpvjax.load_fit(run), programme or ["paper"]
+    out = out or default_folder("forecast", *(Path(p).stem for p in programmes), under=run)
+    files = ("forecast.csv", "impact.csv", "yearly.csv", "differences.csv")
+    with open_folder(out, "vaccinate", files, overwrite=overwrite) as folder:
+        result = hpvjax.vaccinate(
+            fit, programmes, years=years, draws=draws, seed=seed, solver=solver, rtol=rtol
+        )
+        folder.begin(
+            {
+                "seed": seed,
+                "years": years,
+                "draws": result.draws,
+                "failed_draws": result.failed_draws,
+            }
+        )
+        for name, table in zip(
+            files, (result.table, result.impact, result.yearly, result.differences), strict=True
+        ):
+            folder.write_table(name, table)
+        finish(folder, forecast_page(result), result.summary(), fit.converged)
+
+
+def sensitivity(
+    run: options.RunFolder,
+    programme: Annotated[str, Option(metavar="NAME_OR_FILE", help="As for vaccinate.")] = "paper",
+    refit: Annotated[bool, Option(help="Also refit with priors on Gamma and theta.")] = True,
+    years: options.Years = 80,
+    draws: options.Draws = 1000,
+    solver: options.SolverName = "auto",
+    rtol: options.Rtol = 1e-4,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find the parameters that drive a forecast's uncertainty."""
+    process.configure_jax()
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.report.sensitivity_page import sensitivity_page
+
+    fit = hpvjax.load_fit(run)
+    out = out or default_folder("sensitivity", Path(programme).stem, under=run)
+    with open_folder(out, "sensitivity", ["sensitivity.csv"], overwrite=overwrite) as folder:
+        result = hpvjax.sensitivity(
+            fit,
+            programme,
+            refit=refit,
+            years=years,
+            draws=draws,
+            seed=seed,
+            solver=solver,
+            rtol=rtol,
+        )
+        folder.begin({"seed": seed, "years": years, "draws": draws})
+        folder.write_table("sensitivity.csv", result.table)
+        finish(folder, sensitivity_page(result), result.outputs, result.converged)
 
 
 def _parse_setting(text: str) -> tuple[str, float | list[float]]:

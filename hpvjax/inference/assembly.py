@@ -61,8 +61,7 @@ def assemble_fit(
     def by_row(**arrays: np.ndarray) -> xr.Dataset:
         return xr.Dataset({name: ("row", x) for name, x in arrays.items()}, rows)
 
-    noise = {name: p.value for name, p in study.parameters.items() if hasattr(p, "value")}
-    predicted = target.likelihood.simulate(rng, evaluation.terms, noise | study.name_values(values))
+    predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
     derived = _derive(programs, values[evenly(len(values), min(len(values), _DERIVED_DRAWS))])
     groups = {

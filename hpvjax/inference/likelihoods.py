@@ -114,7 +114,7 @@ def paper_noise(
     """Add the paper's noise to rates whose first axis runs over the parameters' draws."""
 
     def by_draw(name: str) -> np.ndarray:
-        return np.reshape(parameters.get(name, np.nan), (-1,) + (1,) * (model.ndim - 1))
+        return np.reshape(parameters[name], (-1,) + (1,) * (model.ndim - 1))
 
     incidence = model + np.sqrt(by_draw("sigma")) * rng.standard_normal(model.shape)
     share = np.clip(model / 100, 1e-200, 1 - 1e-12)

@@ -30,21 +30,29 @@ def time_course(
     *,
     solver: str = "kvaerno",
     rtol: float = 1e-6,
+    first_step: float = _FIRST_STEP,
 ) -> Float[Array, "time compartment layer status sex activity age"]:
     """The states at increasing `times`, counted from `start`. NaN if the solve fails."""
     if times[-1] == 0:
         return jnp.broadcast_to(start, (len(times), *start.shape))
-    explicit = partial(integrate, diffrax.Tsit5(), times, rtol)
+    explicit = partial(integrate, diffrax.Tsit5(), times, rtol, first_step=first_step)
     if solver == "tsit5":
         return explicit(model, start)
     stages = StageSolver(_STAGE_TOLERANCE * rtol, _STAGE_TOLERANCE * rtol * _SMALLEST_SHARE)
-    implicit = partial(integrate, diffrax.Kvaerno5(root_finder=stages), times, rtol)
+    implicit = partial(
+        integrate, diffrax.Kvaerno5(root_finder=stages), times, rtol, first_step=first_step
+    )
     # diffrax differentiates an implicit stage by a dense LU, and raises if that fails.
     return _with_gradient_of(explicit, implicit)(model, start)
 
 
 def integrate(
-    solver: diffrax.AbstractSolver, times: np.ndarray, rtol: float, model: Model, start: State
+    solver: diffrax.AbstractSolver,
+    times: np.ndarray,
+    rtol: float,
+    model: Model,
+    start: State,
+    first_step: float = _FIRST_STEP,
 ) -> Array:
     """`time_course` with any diffrax solver."""
     solution = diffrax.diffeqsolve(
@@ -52,7 +60,7 @@ def integrate(
         solver,
         t0=0.0,
         t1=float(times[-1]),
-        dt0=_FIRST_STEP,
+        dt0=first_step,
         y0=start,
         args=model,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.model.parameters import PARAMETERS
+from hpvjax.model.parameters import NOISE_PARAMETERS, PARAMETERS
 from hpvjax.model.structure import Structure
 from hpvjax.study.priors import Prior
 
@@ -84,6 +84,12 @@ class Study:
                 value = value[:, None]
             values[name] = value
         return values
+
+    def noise_parameters(self, flat: np.ndarray) -> dict[str, Any]:
+        """sigma and A_Y, if the likelihood has them, for each row of `flat`."""
+        known = {name: p.value for name, p in self.parameters.items() if isinstance(p, Value)}
+        known |= self.name_values(flat)
+        return {name: known[name] for name in NOISE_PARAMETERS if name in known}
 
     def prior_quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Turn points in the unit cube, a column for each of `columns`, into parameter values."""

@@ -1,0 +1,145 @@
+"""Which parameters drive the uncertainty of a forecast?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from hpvjax.analyses.forecast import (
+    UNCONVERGED,
+    Forecast,
+    ProgrammeSource,
+    check_forecast,
+    vaccinate,
+)
+from hpvjax.errors import InputError
+from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.forward import Solver
+from hpvjax.study.priors import parse_prior
+
+OUTPUTS = {
+    "baseline_incidence": "baseline incidence",
+    "R0": "R0",
+    "fall": "the fall in incidence",
+    "cases_averted": "cases averted",
+}
+ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
+AS_FITTED, REFITTED = "as fitted", "refitted"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """Made by `sensitivity`. `table` has the indices, and `outputs` each output's interval."""
+
+    table: pd.DataFrame
+    outputs: pd.DataFrame
+    programme: str
+    converged: bool
+
+    def verdict(self) -> list[str]:
+        lines = [] if self.converged else [UNCONVERGED]
+        last = self.table[self.table["posterior"] == self.table["posterior"].iloc[-1]]
+        for output, rows in last.dropna().groupby("output", sort=False):
+            top = rows.nlargest(3, "variance_share").itertuples()
+            named = ", ".join(f"{row.parameter} ({row.variance_share:.0%})" for row in top)
+            lines.append(f"The uncertainty in {OUTPUTS[output]} goes most with {named}.")
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join(self.verdict())
+
+
+def sensitivity(
+    fit: Fit,
+    programme: ProgrammeSource = "paper",
+    *,
+    refit: bool = True,
+    years: int = 80,
+    draws: int = 1000,
+    seed: int = 0,
+    solver: str = "auto",
+    rtol: float = 1e-4,
+    progress: bool = True,
+) -> Sensitivity:
+    """Partial rank correlations and first-order variance shares, from the posterior draws.
+
+    With `refit`, it is all done again after a calibration with flat priors on Gamma and theta.
+    """
+    check_forecast(fit, [programme], years, draws, seed, Solver(solver, rtol))
+    if draws < (fewest := 2 * len(fit.study.labels) + 20):
+        raise InputError(f"The number of draws is {draws}; these indices need at least {fewest}.")
+    fits = {AS_FITTED: fit}
+    freed = {name: parse_prior("uniform(0, 1)") for name in ASSUMED if name not in fit.study.priors}
+    if refit and freed:
+        study = replace(fit.study, parameters={**fit.study.parameters, **freed})
+        same = {name: fit.run[name] for name in ("solver", "rtol")}
+        fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
+    forecasts = {
+        name: vaccinate(
+            one,
+            programme,
+            years=years,
+            draws=draws,
+            seed=seed,
+            solver=solver,
+            rtol=rtol,
+            progress=progress,
+        )
+        for name, one in fits.items()
+    }
+
+    def stack(tables: list[pd.DataFrame]) -> pd.DataFrame:
+        return (
+            pd.concat(tables, keys=forecasts, names=["posterior"])
+            .reset_index(0)
+            .reset_index(drop=True)
+        )
+
+    summaries = [forecast.summary() for forecast in forecasts.values()]
+    columns = ["quantity", "mean", "low", "high", "unit"]
+    return Sensitivity(
+        stack([_indices(forecast) for forecast in forecasts.values()]),
+        stack([summary.loc[summary["quantity"].isin(OUTPUTS), columns] for summary in summaries]),
+        forecasts[AS_FITTED].programmes[0].name,
+        all(one.converged for one in fits.values()),
+    )
+
+
+def _indices(forecast: Forecast) -> pd.DataFrame:
+    inputs, (outcomes,) = forecast._inputs, forecast._outcomes.values()
+    tables = []
+    for output in OUTPUTS:
+        overall = outcomes[output].reshape(len(inputs), -1)[:, -1]
+        x, y = inputs.to_numpy()[np.isfinite(overall)], overall[np.isfinite(overall)]
+        table = pd.DataFrame({"output": output, "parameter": inputs.columns})
+        varies = len(y) > x.shape[1] + 2 and np.ptp(y) > 1e-6 * np.abs(y).max()
+        tables.append(
+            table.assign(
+                prcc=partial_rank_correlations(x, y) if varies else np.nan,
+                variance_share=variance_shares(x, y) if varies else np.nan,
+            )
+        )
+    return pd.concat(tables)
+
+
+def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """Each input's rank correlation with the output, with the other inputs held fixed."""
+    ranks = rankdata(np.column_stack([inputs, output]), axis=0)
+    covariance = np.cov(ranks.T)
+    # The ridge keeps the inverse finite where one input decides the output alone.
+    precision = np.linalg.inv(covariance + 1e-10 * covariance.max() * np.eye(len(covariance)))
+    return -precision[:-1, -1] / np.sqrt(np.diag(precision)[:-1] * precision[-1, -1])
+
+
+def variance_shares(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """Var(E[output | input]) / Var(output), from equal bins, less what chance would give."""
+    count = len(output)
+    bins = max(2, int(np.sqrt(count)))
+    shares = []
+    for column in inputs.T:
+        parts = np.array_split(output[np.argsort(column)], bins)
+        within = sum(len(part) * part.var() for part in parts) / (count - bins)
+        shares.append(max(0, 1 - within / output.var(ddof=1)))
+    return np.array(shares)
