@@ -14,7 +14,8 @@ from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
 from hpvjax.samplers.chains import Run, Runner, Sampler
 from hpvjax.samplers.devices import on_cpu
-from hpvjax.samplers.random_walks import PooledAdaptation, SeparateAdaptation
+from hpvjax.samplers.pooled import PooledAdaptation
+from hpvjax.samplers.random_walks import SeparateAdaptation
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1

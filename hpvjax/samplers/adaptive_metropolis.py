@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 OPTIMAL_SCALE = 2.38
+ADAPTIVE_WEIGHT = 0.95
+FIXED_SCALE = 0.1
 
 
 class AdaptiveMetropolisState(NamedTuple):
@@ -49,12 +51,11 @@ def init(position: PyTree, logdensity_fn: Callable) -> AdaptiveMetropolisState:
 
 
 def build_kernel(
-    adaptive_weight: float = 0.95,
-    fixed_scale: float = 0.1,
+    adaptive_weight: float = ADAPTIVE_WEIGHT,
+    fixed_scale: float = FIXED_SCALE,
     initial_steps: int | None = None,
-    adapt: bool = True,
 ) -> Callable[..., tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]]:
-    """See `as_top_level_api`. With `adapt=False` the caller maintains `state.cholesky`."""
+    """See `as_top_level_api`."""
 
     def kernel(
         rng_key: Array, state: AdaptiveMetropolisState, logdensity_fn: Callable
@@ -65,23 +66,13 @@ def build_kernel(
         normals = jax.random.normal(rng_key, (d + 2,), x.dtype)
         noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
 
-        is_learnt = for_mixture < adaptive_weight
-        if adapt:
-            is_learnt &= state.count > (2 * d if initial_steps is None else initial_steps)
+        has_begun = state.count > (2 * d if initial_steps is None else initial_steps)
+        is_learnt = has_begun & (for_mixture < adaptive_weight)
         learnt = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
         proposal = x + jnp.where(is_learnt, learnt, fixed_scale * noise) / d**0.5
 
-        proposed = logdensity_fn(unravel(proposal))
-        probability = jnp.where(
-            jnp.isfinite(proposed), jnp.exp(jnp.minimum(proposed - state.logdensity, 0)), 0
-        )
-        is_accepted = for_acceptance < probability
-        x = jnp.where(is_accepted, proposal, x)
-        state = state._replace(
-            position=unravel(x), logdensity=jnp.where(is_accepted, proposed, state.logdensity)
-        )
-        info = AdaptiveMetropolisInfo(probability, is_accepted, ~(proposed < jnp.inf))
-        return (_update_moments(state, x) if adapt else state), info
+        state, info = accept_or_reject(state, unravel(proposal), logdensity_fn, for_acceptance)
+        return _update_moments(state), info
 
     return kernel
 
@@ -89,8 +80,8 @@ def build_kernel(
 def as_top_level_api(
     logdensity_fn: Callable,
     *,
-    adaptive_weight: float = 0.95,
-    fixed_scale: float = 0.1,
+    adaptive_weight: float = ADAPTIVE_WEIGHT,
+    fixed_scale: float = FIXED_SCALE,
     initial_steps: int | None = None,
 ) -> "SamplingAlgorithm":
     """Adaptive Metropolis for any log density, as a blackjax `SamplingAlgorithm`.
@@ -118,8 +109,26 @@ def as_top_level_api(
     return SamplingAlgorithm(init_fn, step_fn)
 
 
-def _update_moments(state: AdaptiveMetropolisState, x: Array) -> AdaptiveMetropolisState:
+def accept_or_reject(
+    state: Any, proposal: PyTree, logdensity_fn: Callable, uniform: Array, log_correction: Any = 0
+) -> tuple[Any, AdaptiveMetropolisInfo]:
+    """The Metropolis-Hastings decision. `log_correction` is log q(back) - log q(forth)."""
+    proposed = logdensity_fn(proposal)
+    log_ratio = proposed - state.logdensity + log_correction
+    probability = jnp.where(jnp.isfinite(proposed), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    is_accepted = uniform < probability
+    position, logdensity = jax.tree.map(
+        lambda new, old: jnp.where(is_accepted, new, old),
+        (proposal, proposed),
+        (state.position, state.logdensity),
+    )
+    info = AdaptiveMetropolisInfo(probability, is_accepted, ~(proposed < jnp.inf))
+    return state._replace(position=position, logdensity=logdensity), info
+
+
+def _update_moments(state: AdaptiveMetropolisState) -> AdaptiveMetropolisState:
     """With e = x - μ: μ += e / (j + 1), and Σ += (e eᵀ - Σ) / (j + 1)."""
+    x = ravel_pytree(state.position)[0]
     weight = 1 / (state.count + 1).astype(x.dtype)
     error = x - state.mean
     cholesky = _add_rank_one(jnp.sqrt(1 - weight) * state.cholesky, jnp.sqrt(weight) * error)

@@ -5,7 +5,8 @@ import pytest
 
 from hpvjax.samplers.chains import Runner
 from hpvjax.samplers.devices import Spread
-from hpvjax.samplers.random_walks import PooledAdaptation, SeparateAdaptation
+from hpvjax.samplers.pooled import PooledAdaptation
+from hpvjax.samplers.random_walks import SeparateAdaptation
 
 
 def density(x, centre):
@@ -51,3 +52,17 @@ def test_failures_are_counted_and_rejected(runner):
 def test_any_number_of_members_spreads_over_the_devices(count):
     result = Spread(lambda x, shift: 2 * x + shift, 3)(np.arange(count), np.int64(1))
     np.testing.assert_array_equal(result, 2 * np.arange(count) + 1)
+
+
+def test_walks_and_leaps_together_keep_a_skewed_density():
+    runner = Runner(PooledAdaptation(), lambda x, _: jnp.sum(x - jnp.exp(x)), chains=32)
+    run = runner.start(
+        np.random.default_rng(0), np.zeros((32, 3)), np.full(32, -3.0), np.ones(1), 1024
+    )
+    while run.iteration < 8000:
+        runner.advance([run], 8000)
+    assert run.chains.totals[:, 3].mean() > 2000
+    exponential = np.exp(run.since(2000).position)
+    levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    below = [np.mean(exponential < x) for x in -np.log1p(-levels)]
+    np.testing.assert_allclose(below, levels, atol=0.006)

@@ -1,0 +1,114 @@
+"""The default form of adaptive Metropolis, in which all chains learn one proposal together."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from hpvjax.samplers.adaptive_metropolis import (
+    ADAPTIVE_WEIGHT,
+    FIXED_SCALE,
+    OPTIMAL_SCALE,
+    accept_or_reject,
+)
+from hpvjax.samplers.chains import Run, Sampler
+
+_WALK_ACCEPTANCE = 0.25
+_FIRST_SCALE = 0.5
+_LEAP_DEGREES = 8  # of freedom: tails heavier than those of a logit or a log
+_LEAP_SHARES = (0.05, 0.8)
+
+
+class _Proposal(NamedTuple):
+    mean: Any
+    cholesky: Any
+    whitener: Any  # the inverse of `cholesky`
+    scale: Any
+    leap_share: Any
+
+
+class _State(NamedTuple):
+    position: Any
+    logdensity: Any
+    proposal: _Proposal
+    # The iteration and the statistics' totals when the proposal was last tuned.
+    tuned_at: Any
+    totals_then: Any
+
+
+class PooledAdaptation(Sampler):
+    """Each step is a walk, as in `adaptive_metropolis`, or a leap.
+
+    A leap is an independent proposal from a Student's t with the learnt mean and covariance. One
+    that is accepted is worth dozens of walks, so leaps are tried the more often the more of them
+    succeed. The moments, the walk's scale and the share of leaps are refreshed at each milestone,
+    from the later half of the draws, so that the way in from the starts is forgotten.
+    """
+
+    statistics = ("accepted", "failed", "leaps", "leaps_accepted")
+
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
+        identity, zero = jnp.eye(len(position)), jnp.zeros(())
+        proposal = _Proposal(0 * position, identity, identity, zero + _FIRST_SCALE, zero)
+        return _State(position, logdensity, proposal, zero, jnp.zeros(len(self.statistics)))
+
+    def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
+        x, proposal, d = state.position, state.proposal, len(state.position)
+        normals = jax.random.normal(key, (d + _LEAP_DEGREES + 2,), x.dtype)
+        noise, for_tails = normals[:d], normals[d:-2]
+        for_mixture, for_acceptance = jax.scipy.special.ndtr(normals[-2:])
+        shaped = (proposal.cholesky * noise).sum(axis=1)
+
+        is_leap = for_mixture < proposal.leap_share
+        is_fixed = 1 - for_mixture < (1 - proposal.leap_share) * (1 - ADAPTIVE_WEIGHT)
+        walk = jnp.where(is_fixed, FIXED_SCALE * noise, OPTIMAL_SCALE * proposal.scale * shaped)
+        # Scaled so that the t has the learnt covariance.
+        stretch = (_LEAP_DEGREES - 2) / jnp.sum(for_tails**2)
+        target = jnp.where(is_leap, proposal.mean + jnp.sqrt(stretch) * shaped, x + walk / d**0.5)
+
+        here = jnp.sum((proposal.whitener * (x - proposal.mean)).sum(axis=1) ** 2)
+        there = stretch * jnp.sum(noise**2)
+        ratio = (_LEAP_DEGREES - 2 + there) / (_LEAP_DEGREES - 2 + here)
+        correction = jnp.where(is_leap, (_LEAP_DEGREES + d) / 2 * jnp.log(ratio), 0)
+        state, info = accept_or_reject(state, target, logdensity_fn, for_acceptance, correction)
+        return state, (info.is_accepted, info.is_invalid, is_leap, is_leap & info.is_accepted)
+
+    def tune(self, run: Run) -> _State:
+        state, totals = run.chains.state, run.chains.totals
+        old = jax.tree.map(lambda x: x[0], state.proposal)
+        accepted, _, leaps, leaps_accepted = (totals - state.totals_then).sum(axis=0)
+        walks = run.size * (run.iteration - state.tuned_at[0]) - leaps
+        # On a Gaussian, a walk's acceptance rate is 2 Φ(-constant · scale).
+        rate = np.clip((accepted - leaps_accepted) / max(walks, 1), 1e-3, 0.9)
+        correction = np.clip(ndtri(_WALK_ACCEPTANCE / 2) / ndtri(rate / 2), 0.4, 2.0)
+        leap_share = np.clip(6 * leaps_accepted / max(leaps, 1), *_LEAP_SHARES)
+
+        mean, covariance = _pooled_moments(run, old.cholesky @ old.cholesky.T)
+        cholesky = np.linalg.cholesky(covariance)
+        new = _Proposal(mean, cholesky, np.linalg.inv(cholesky), old.scale * correction, leap_share)
+        proposal, tuned_at = jax.tree.map(
+            lambda x: np.broadcast_to(x, (run.size, *np.shape(x))).astype(float),
+            (new, run.iteration),
+        )
+        return state._replace(proposal=proposal, tuned_at=tuned_at, totals_then=totals)
+
+
+def _pooled_moments(run: Run, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    recent = run.since(run.iteration // 2)
+    d = len(previous)
+    # A chain that is still far below the others would stretch the proposal towards itself.
+    heights = recent.logdensity.mean(axis=1)
+    arrived = heights >= np.median(heights) - d
+    points = recent.position[arrived].reshape(-1, d)
+    centred = points - points.mean(axis=0)
+    # einsum without BLAS gives the same bits whatever the number of threads.
+    estimate = np.einsum("ni,nj->ij", centred, centred) / len(points)
+    # While there have been few moves, lean on the last estimate, which keeps the rank full.
+    moves = np.sum((run.chains.totals - run.totals_at(run.iteration // 2))[arrived, 0])
+    trust = moves / (moves + 3 * d)
+    covariance = trust * estimate + (1 - trust) * previous
+    return points.mean(axis=0), covariance + 1e-10 * np.diag(np.diag(covariance))
