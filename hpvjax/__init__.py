@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpvjax.analyses.comparison import compare
     from hpvjax.analyses.forecast import Forecast, vaccinate
+    from hpvjax.analyses.recovery import Recovery, recover
+    from hpvjax.analyses.sampler_comparison import compare_samplers
     from hpvjax.analyses.sensitivity import sensitivity
     from hpvjax.analyses.simulation import simulate
     from hpvjax.errors import HpvjaxWarning, InputError
     from hpvjax.inference.calibration import calibrate
+    from hpvjax.inference.external import fit_from_draws
     from hpvjax.inference.fit import Fit
     from hpvjax.inference.run_folder import load_fit
     from hpvjax.inference.target import target
@@ -26,12 +29,16 @@ _HOMES = {
     "Forecast": "analyses.forecast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
+    "Recovery": "analyses.recovery",
     "Study": "study.study",
     "adaptive_metropolis": "samplers.adaptive_metropolis:as_top_level_api",
     "calibrate": "inference.calibration",
     "compare": "analyses.comparison",
+    "compare_samplers": "analyses.sampler_comparison",
+    "fit_from_draws": "inference.external",
     "load_fit": "inference.run_folder",
     "load_study": "study.loading",
+    "recover": "analyses.recovery",
     "sensitivity": "analyses.sensitivity",
     "simulate": "analyses.simulation",
     "target": "inference.target",
@@ -43,12 +50,16 @@ __all__ = [
     "Forecast",
     "HpvjaxWarning",
     "InputError",
+    "Recovery",
     "Study",
     "adaptive_metropolis",
     "calibrate",
     "compare",
+    "compare_samplers",
+    "fit_from_draws",
     "load_fit",
     "load_study",
+    "recover",
     "sensitivity",
     "simulate",
     "target",

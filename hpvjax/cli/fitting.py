@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import hpvjax
 from hpvjax.cli import options, process
@@ -46,10 +46,13 @@ def data(file: Annotated[Path, Argument(metavar="FILE")]) -> None:
 
 
 def calibrate(
+    context: Context,
     study: options.StudyName,
     data: Annotated[Path | None, Option(metavar="FILE", help="Use this table instead.")] = None,
     likelihood: Annotated[str | None, Option(help="paper or intervals, over the study's.")] = None,
-    sampler: Annotated[str | None, Option(help="adaptive (default) or paper.")] = None,
+    sampler: Annotated[
+        str | None, Option(help="adaptive (default), paper, nuts, metropolis or lhs.")
+    ] = None,
     chains: options.Chains = None,
     iterations: options.Iterations = None,
     min_ess: Annotated[
@@ -57,6 +60,9 @@ def calibrate(
     ] = None,
     max_draws: Annotated[
         int | None, Option(help="The most draws to hold, over all chains.")
+    ] = None,
+    rows_inside: Annotated[
+        int | None, Option(help="For lhs: keep the points with this many rows in their intervals.")
     ] = None,
     solver: Annotated[
         str | None, Option(help="auto (default), equilibrium, kvaerno or tsit5.")
@@ -71,22 +77,13 @@ def calibrate(
 ) -> None:
     """Fit the model to a study's data. Writes into runs/STUDY by default."""
     process.configure_jax()
-    from hpvjax.inference.calibration import calibrate_into
+    from hpvjax.inference.calibration import OPTIONS, calibrate_into
     from hpvjax.inference.folders import open_folder
     from hpvjax.inference.run_folder import RUN_FILES
     from hpvjax.report.fit_page import fit_page
 
     loaded = hpvjax.load_study(study, data=data, likelihood=likelihood)
-    given = {
-        "seed": seed,
-        "sampler": sampler,
-        "chains": chains,
-        "iterations": iterations,
-        "solver": solver,
-        "rtol": rtol,
-        "min_ess": min_ess,
-        "max_draws": max_draws,
-    }
+    given = {name: context.params[name] for name in OPTIONS}
     out = out or default_folder(loaded.name, data.stem if data else "")
     with open_folder(out, "calibrate", RUN_FILES, overwrite=overwrite, resume=resume) as folder:
         fit = calibrate_into(folder, loaded, given, resume=resume)

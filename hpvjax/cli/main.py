@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 import hpvjax
-from hpvjax.cli import fitting, predicting, process
+from hpvjax.cli import fitting, predicting, process, research
 from hpvjax.cli.output import BAD_INPUT
 from hpvjax.errors import InputError
 
@@ -53,5 +53,7 @@ for command in (
     predicting.simulate,
     predicting.vaccinate,
     predicting.sensitivity,
+    research.recover,
+    research.samplers,
 ):
     app.command()(command)

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from hpvjax.errors import InputError
+
 StudyName = Annotated[
     str, Argument(metavar="STUDY", help="A built-in study, such as hpv6-11, or a TOML file.")
 ]
@@ -22,3 +24,18 @@ Resume = Annotated[bool, Option("--resume", help="Continue or extend the run in 
 RunFolder = Annotated[Path, Argument(metavar="RUN", help="A folder that calibrate wrote.")]
 Years = Annotated[int, Option(help="How far to look ahead.")]
 Draws = Annotated[int, Option(help="How many posterior draws to use.")]
+
+
+def parse_settings(texts: list[str] | None) -> dict[str, float | list[float]]:
+    """The values of `--set`."""
+    settings: dict[str, float | list[float]] = {}
+    for text in texts or []:
+        name, _, value = text.partition("=")
+        try:
+            numbers = [float(part) for part in value.strip("[] ").split(",")]
+        except ValueError:
+            raise InputError(
+                f"--set {text}: expected NAME=NUMBER or NAME=NUMBER,NUMBER,..., such as TRm=0.9."
+            ) from None
+        settings[name.strip()] = numbers[0] if len(numbers) == 1 else numbers
+    return settings

@@ -28,7 +28,7 @@ def simulate(
     """Run the model forward. A parameter that is not set takes its prior's mean."""
     if equilibrium == (years is not None):
         raise InputError("Give either --equilibrium or --years N.")
-    parameters = dict(map(_parse_setting, set_ or []))
+    parameters = options.parse_settings(set_)
     process.configure_jax()
     from hpvjax.analyses.simulation import simulate
     from hpvjax.inference.folders import open_folder
@@ -125,14 +125,3 @@ def sensitivity(
         folder.begin({"seed": seed, "years": years, "draws": draws})
         folder.write_table("sensitivity.csv", result.table)
         finish(folder, sensitivity_page(result), result.outputs, result.converged)
-
-
-def _parse_setting(text: str) -> tuple[str, float | list[float]]:
-    name, _, value = text.partition("=")
-    try:
-        numbers = [float(part) for part in value.strip("[] ").split(",")]
-    except ValueError:
-        raise InputError(
-            f"--set {text}: expected NAME=NUMBER or NAME=NUMBER,NUMBER,..., such as TRm=0.9."
-        ) from None
-    return name.strip(), numbers[0] if len(numbers) == 1 else numbers

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hpvjax.errors import InputError, check_range
+from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference import checkpoint, run_folder
 from hpvjax.inference.assembly import assemble_fit
 from hpvjax.inference.checkpoint import CHECKPOINT
@@ -16,15 +16,17 @@ from hpvjax.inference.diagnostics import Goal, diagnose
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver
+from hpvjax.inference.hypercube import hypercube_fit
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.progress import Report, Stopwatch, progress_bar
-from hpvjax.inference.sampling import MOST_ITERATIONS, Plan, Sampling
+from hpvjax.inference.sampling import HYPERCUBE, MOST_ITERATIONS, SAMPLERS, Plan, Sampling
 from hpvjax.inference.target import Target
 from hpvjax.samplers.chains import Run
 from hpvjax.study.study import Study
 from hpvjax.study.writing import fingerprint
 
 _DEFAULTS = {"seed": 0, "sampler": "adaptive", "solver": "auto", "rtol": 1e-4, "min_ess": 1000}
+OPTIONS = (*_DEFAULTS, "chains", "iterations", "max_draws", "rows_inside")
 _MAY_CHANGE = ("iterations", "min_ess")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
@@ -40,6 +42,7 @@ def calibrate(
     rtol: float | None = None,
     min_ess: float | None = None,
     max_draws: int | None = None,
+    rows_inside: int | None = None,
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -51,19 +54,14 @@ def calibrate(
     parameter, up to a cap, or else for exactly `iterations`, warm-up included. The defaults are
     seed 0, the sampler "adaptive", the solver "auto" and an `rtol` of 1e-4.
 
+    The sampler "lhs" tries `iterations` points of a Latin hypercube. It weighs them by the
+    likelihood, or keeps those that put at least `rows_inside` rows inside their intervals.
+
     With `out`, checkpoints and the results go into that run folder. `resume` continues the run
     there, and an option that is left out is then the run's own.
     """
-    options = {
-        "seed": seed,
-        "sampler": sampler,
-        "chains": chains,
-        "iterations": iterations,
-        "solver": solver,
-        "rtol": rtol,
-        "min_ess": min_ess,
-        "max_draws": max_draws,
-    }
+    arguments = locals()
+    options = {name: arguments[name] for name in OPTIONS}
     if out is None:
         if resume:
             raise InputError("resume=True needs `out`, the folder of the run to continue.")
@@ -89,40 +87,53 @@ def calibrate_into(
     request = _request(study, options, earlier)
     with jax.enable_x64(True), progress_bar("Calibrating", progress) as report:
         target = Target(study, Solver(request["solver"], request["rtol"]))
-        plan = Plan.of(
-            target,
-            request["sampler"],
-            request.get("chains"),
-            request["seed"],
-            request.get("max_draws"),
-        )
-        request |= {"chains": plan.chains, "max_draws": plan.chains * plan.capacity}
-        if folder and not earlier:
-            run_folder.begin_run(folder, study, request)
-
-        report("compiling")
-        with clock.timing("compile"):
-            sampling = Sampling(Programs(target), plan)
-            run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
-            sampling.runner.compile([run])
-        if folder and earlier:
-            run = _continue(folder, run, request, clock)
-            folder.write_record(earlier | {"request": request})
-            run_folder.write_study(folder, study)
-
-        goal = Goal(ess=request["min_ess"])
-        with clock.timing("sampling"):
-            _sample(sampling, run, request.get("iterations"), goal, folder, clock, report)
-        report("finding the mode, predicting and checking", 1)
-        record = sampling.record(run) | {"goal": asdict(goal), "request": request}
-        sample = sampling.sample(run)
-        fit = assemble_fit(
-            sampling.programs, sample, diagnose(sample), sampling.statistics(run), record
-        )
-    fit.run.update(converged=fit.converged, seconds=clock.seconds)
+        if request["sampler"] == HYPERCUBE:
+            fit = hypercube_fit(target, request, clock, report)
+            if folder:
+                run_folder.begin_run(folder, study, request)
+        else:
+            fit = _chain_fit(target, request, folder, earlier, clock, report)
+    fit.run.update(request=request, converged=fit.converged, seconds=clock.seconds)
     if folder:
         run_folder.write_fit(fit, folder)
     return fit
+
+
+def _chain_fit(
+    target: Target,
+    request: dict[str, Any],
+    folder: Folder | None,
+    earlier: dict[str, Any] | None,
+    clock: Stopwatch,
+    report: Report,
+) -> Fit:
+    if "rows_inside" in request:
+        raise InputError(f"--rows-inside is for the sampler lhs, and this is {request['sampler']}.")
+    plan = Plan.of(
+        target, request["sampler"], request.get("chains"), request["seed"], request.get("max_draws")
+    )
+    request |= {"chains": plan.chains, "max_draws": plan.chains * plan.capacity}
+    if folder and not earlier:
+        run_folder.begin_run(folder, target.study, request)
+
+    report("compiling")
+    with clock.timing("compile"):
+        sampling = Sampling(Programs(target), plan)
+        run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
+        sampling.runner.compile([run])
+    if folder and earlier:
+        run = _continue(folder, run, request, clock)
+        folder.write_record(earlier | {"request": request})
+        run_folder.write_study(folder, target.study)
+
+    goal = Goal(ess=request["min_ess"])
+    with clock.timing("sampling"):
+        _sample(sampling, run, request.get("iterations"), goal, folder, clock, report)
+    report("finding the mode, predicting and checking", 1)
+    record, sample = sampling.record(run) | {"goal": asdict(goal)}, sampling.sample(run)
+    return assemble_fit(
+        sampling.programs, sample, diagnose(sample), sampling.statistics(run), record
+    )
 
 
 def _request(
@@ -132,6 +143,8 @@ def _request(
     given = {name: np.asarray(x).item() for name, x in options.items() if x is not None}
     check_range("The number of iterations", given.get("iterations", 1), 1, MOST_ITERATIONS)
     check_range("The ESS wanted", given.get("min_ess", 1), 1, 10**8)
+    check_range("The seed", given.get("seed", 0), 0, 2**63 - 1)
+    check_choice("sampler", given.get("sampler", "adaptive"), SAMPLERS)
     given["study"] = fingerprint(study)
     if earlier is None:
         return _DEFAULTS | given
@@ -145,9 +158,9 @@ def _request(
             "folder's own study.toml is the original. To start afresh, give --overwrite."
         )
     for name, value in given.items():
-        if name not in _MAY_CHANGE and value != before[name]:
+        if name not in _MAY_CHANGE and value != before.get(name):
             raise InputError(
-                f"This run began with {name} {before[name]}, and cannot be resumed with {value}."
+                f"This run began with {name} {before.get(name)}, and cannot be resumed with {value}."
             )
     if "min_ess" in given and given["min_ess"] != before["min_ess"]:
         before = before | {"iterations": None}  # a new goal replaces a fixed length

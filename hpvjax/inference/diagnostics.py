@@ -11,20 +11,21 @@ from jaxtyping import Float
 from hpvjax.inference.arviz_versions import arviz
 
 Sample = Float[np.ndarray, "chain draw column"]
+R_HAT = 1.01
 _FEWEST_DRAWS = 4
 
 
 @dataclass(frozen=True)
 class Goal:
-    """What every parameter must reach."""
+    """What every parameter must reach. Draws that come from no chain have no R-hat."""
 
     ess: float = 1000
-    r_hat: float = 1.01
+    r_hat: float | None = R_HAT
 
     def is_met(self, diagnostics: pd.DataFrame) -> bool:
         # NaN fails both comparisons.
         return bool(
-            (diagnostics["r_hat"] <= self.r_hat).all()
+            (self.r_hat is None or (diagnostics["r_hat"] <= self.r_hat).all())
             and (diagnostics["ess_bulk"] >= self.ess).all()
         )
 
@@ -38,7 +39,7 @@ class Goal:
             return 0.0
         with np.errstate(all="ignore"):
             ratio = halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1).mean(axis=0)
-            by_r_hat = (self.r_hat**2 - 1 + 1 / halves.shape[1]) / ratio.max()
+            by_r_hat = (R_HAT**2 - 1 + 1 / halves.shape[1]) / ratio.max()
         return float(
             np.nan_to_num(np.minimum(by_r_hat, 2 * len(sample) * sample.shape[1] / self.ess))
         )

@@ -64,10 +64,28 @@ class Fit:
 
     def verdict(self) -> list[str]:
         """Did it converge, and does it fit? In plain words."""
-        return [self._convergence(), self._agreement()]
+        lines = [self._convergence(), self._agreement()]
+        if "divergences" in self.run:
+            count = self.run["divergences"]
+            lines.append(
+                f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
+                f"{self.run['mean_tree_depth']:.1f}."
+                + (
+                    " Divergences can bias a posterior: compare with the default sampler."
+                    if count
+                    else ""
+                )
+            )
+        return lines
 
     def _convergence(self) -> str:
         summary, goal = self.summary(), self.goal
+        if goal.r_hat is None:
+            worth = (
+                f"The {self.run['iterations']:,} points of the Latin hypercube are worth "
+                f"{summary['ess_bulk'].min():,.0f} draws, and at least {goal.ess:,.0f} are wanted."
+            )
+            return worth if self.converged else f"{worth} Do not rely on these results."
         if summary["r_hat"].isna().any():
             return (
                 "The chains did not converge: at least one never moved, or the run was too short "

@@ -51,6 +51,9 @@ class Programs:
         observed = np.broadcast_to(observed, (len(values), len(observed)))
         return self.evaluate((values, observed), **options)  # type: ignore[arg-type]
 
+    def compile_evaluations(self) -> None:
+        self.evaluate.compile((np.ones((1, self.target.dimension)), self.target.observed[None]))
+
     def starts(
         self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool
     ) -> tuple[np.ndarray, np.ndarray]:

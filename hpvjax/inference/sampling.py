@@ -12,10 +12,12 @@ from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
+from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE
 from hpvjax.samplers.chains import Run, Runner, Sampler
 from hpvjax.samplers.devices import on_cpu
+from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.pooled import PooledAdaptation
-from hpvjax.samplers.random_walks import SeparateAdaptation
+from hpvjax.samplers.random_walks import FixedProposal, SeparateAdaptation
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1
@@ -26,16 +28,31 @@ _SECONDS_A_BLOCK = 1.0
 class Method(NamedTuple):
     """A sampler, and its defaults on a CPU at the equilibrium and through the ODE."""
 
-    build: Callable[["Plan"], Sampler]
+    build: Callable[[Target], Sampler]
     own_scale: bool = False
     chains: tuple[int, int] = (32, 8)
     cap: tuple[int, int] = (500_000, 100_000)
 
 
+def _fixed_proposal(target: Target) -> Sampler:
+    """The steps that would be best if the posterior were a quarter as wide as the prior."""
+    spreads = (
+        np.ptp(
+            target.study.prior_quantiles(np.outer([0.16, 0.84], np.ones(target.dimension))), axis=0
+        )
+        / 2
+    )
+    return FixedProposal(OPTIMAL_SCALE / np.sqrt(target.dimension) * spreads / 4)
+
+
 METHODS = {
-    "adaptive": Method(lambda plan: PooledAdaptation()),
-    "paper": Method(lambda plan: SeparateAdaptation(), own_scale=True, chains=(16, 4)),
+    "adaptive": Method(lambda _: PooledAdaptation()),
+    "paper": Method(lambda _: SeparateAdaptation(), own_scale=True, chains=(16, 4)),
+    "nuts": Method(lambda _: Nuts(), chains=(8, 4), cap=(20_000, 3000)),
+    "metropolis": Method(_fixed_proposal, own_scale=True, chains=(16, 4)),
 }
+HYPERCUBE = "lhs"  # which has no chains
+SAMPLERS = (*METHODS, HYPERCUBE)
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,7 @@ class Sampling:
 
     def __init__(self, programs: Programs, plan: Plan, runs_at_once: int = 1) -> None:
         self.programs, self.plan, target = programs, plan, programs.target
-        self.sampler = plan.method.build(plan)
+        self.sampler = plan.method.build(target)
         self.cap = plan.method.cap[target.integrates]
         self.runner = Runner(
             self.sampler,
@@ -128,16 +145,31 @@ class Sampling:
         warmup = self.sampler.warmup(run.iteration)
         sums = np.diff(run.since(warmup).totals, axis=1, prepend=run.totals_at(warmup)[:, None])
         named = dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))
-        return {"acceptance_rate": named.pop("accepted") / run.thin, **named}
+        named["acceptance_rate"] = named.pop("accepted") / run.thin
+        if "diverging" in named:
+            named |= {name: named[name] / run.thin for name in ("tree_depth", "n_steps")}
+            named["diverging"] = named["diverging"] > 0
+        return named
 
     def record(self, run: Run) -> dict[str, Any]:
-        totals = dict(zip(self.sampler.statistics, run.chains.totals.sum(axis=0), strict=True))
+        warmup, record = self.sampler.warmup(run.iteration), {}
+        if "failed" in self.sampler.statistics:
+            record["failed_solves"] = int(self.total(run, "failed"))
+        if "diverging" in self.sampler.statistics:
+            steps = run.size * (run.iteration - warmup // run.thin * run.thin)
+            record["divergences"] = int(self.total(run, "diverging", warmup))
+            record["mean_tree_depth"] = round(self.total(run, "tree_depth", warmup) / steps, 2)
         return {
             "sampler": self.plan.sampler,
             "seed": self.plan.seed,
             "chains": run.size,
             "iterations": run.iteration,
-            "warmup": self.sampler.warmup(run.iteration),
+            "warmup": warmup,
             "thin": run.thin,
-            "failed_solves": int(totals["failed"]),
+            **record,
         }
+
+    def total(self, run: Run, statistic: str, since: int = 0) -> float:
+        """Over all chains."""
+        sums = (run.chains.totals - run.totals_at(since)).sum(axis=0)
+        return float(sums[self.sampler.statistics.index(statistic)])

@@ -1,6 +1,7 @@
 """The report of a calibration."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -121,20 +122,33 @@ def _parameters(fit: Fit) -> list[Block]:
 
 def _convergence(fit: Fit) -> list[Block]:
     run = fit.run
-    blocks: list[Block] = [
-        f"Sampler: {run['sampler']}, seed {run['seed']}. {run['chains']} chains ran for "
-        f"{run['iterations']:,} iterations each, of which {run['warmup']:,} were warm-up, and one "
-        f"draw in {run['thin']} was kept. {run['failed_solves']:,} proposals were rejected "
-        "because the model could not be solved."
-    ]
+    blocks: list[Block] = [f"Sampler: {run['sampler']}, seed {run['seed']}. {_how_drawn(run)}"]
+    if "failed_solves" in run:
+        blocks.append(f"{run['failed_solves']:,} points were rejected because a solve failed.")
     if check := run["kvaerno_check"]:
         blocks.append(
             f"As a check, {check['draws']} draws were solved again the paper's way, over 120 years "
             f"by Kvaerno ({check['failed']} failed). The largest disagreement with the direct "
             f"equilibrium, in any rate, was {100 * check['largest_relative_error']:.2g}%."
         )
+    if "thin" not in run:
+        return blocks
     caption = "The first chains after warm-up. They should overlap, with no drift."
     return [*blocks, Plot("traces", caption, partial(fit_figures.traces, fit))]
+
+
+def _how_drawn(run: dict[str, Any]) -> str:
+    if "thin" in run:
+        return (
+            f"{run['chains']} chains ran for {run['iterations']:,} iterations each, of which "
+            f"{run['warmup']:,} were warm-up, and one draw in {run['thin']} was kept."
+        )
+    if run["rows_inside"] is None:
+        return f"{run['iterations']:,} points from the prior were weighted by their likelihood."
+    return (
+        f"Of {run['iterations']:,} points from the prior, those with at least {run['rows_inside']} "
+        "rows inside their intervals were kept. They form no posterior: the likelihood is unused."
+    )
 
 
 def _correlations(fit: Fit) -> list[Block]:

@@ -1,5 +1,6 @@
 """The default form of adaptive Metropolis, in which all chains learn one proposal together."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,14 +20,17 @@ from hpvjax.samplers.chains import Run, Sampler
 
 _WALK_ACCEPTANCE = 0.25
 _FIRST_SCALE = 0.5
-_LEAP_DEGREES = 8  # of freedom: tails heavier than those of a logit or a log
+# A leap's coordinates are _LEAP_WIDTH · sinh(_TAILS · normal). That has a variance of 1.1, and
+# tails heavier than those of a logit or a log, in which a chain would otherwise stick.
+_TAILS = 0.55
+_LEAP_WIDTH = math.sqrt(1.1 * 2 / math.expm1(2 * _TAILS**2))
 _LEAP_SHARES = (0.05, 0.8)
 
 
 class _Proposal(NamedTuple):
     mean: Any
-    cholesky: Any
-    whitener: Any  # the inverse of `cholesky`
+    root: Any  # of the covariance
+    whitener: Any  # its inverse
     scale: Any
     leap_share: Any
 
@@ -43,7 +47,7 @@ class _State(NamedTuple):
 class PooledAdaptation(Sampler):
     """Each step is a walk, as in `adaptive_metropolis`, or a leap.
 
-    A leap is an independent proposal from a Student's t with the learnt mean and covariance. One
+    A leap is an independent proposal with heavy tails, and the learnt mean and covariance. One
     that is accepted is worth dozens of walks, so leaps are tried the more often the more of them
     succeed. The moments, the walk's scale and the share of leaps are refreshed at each milestone,
     from the later half of the draws, so that the way in from the starts is forgotten.
@@ -58,22 +62,20 @@ class PooledAdaptation(Sampler):
 
     def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
         x, proposal, d = state.position, state.proposal, len(state.position)
-        normals = jax.random.normal(key, (d + _LEAP_DEGREES + 2,), x.dtype)
-        noise, for_tails = normals[:d], normals[d:-2]
-        for_mixture, for_acceptance = jax.scipy.special.ndtr(normals[-2:])
-        shaped = (proposal.cholesky * noise).sum(axis=1)
-
+        normals = jax.random.normal(key, (d + 2,), x.dtype)
+        noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
         is_leap = for_mixture < proposal.leap_share
         is_fixed = 1 - for_mixture < (1 - proposal.leap_share) * (1 - ADAPTIVE_WEIGHT)
-        walk = jnp.where(is_fixed, FIXED_SCALE * noise, OPTIMAL_SCALE * proposal.scale * shaped)
-        # Scaled so that the t has the learnt covariance.
-        stretch = (_LEAP_DEGREES - 2) / jnp.sum(for_tails**2)
-        target = jnp.where(is_leap, proposal.mean + jnp.sqrt(stretch) * shaped, x + walk / d**0.5)
 
-        here = jnp.sum((proposal.whitener * (x - proposal.mean)).sum(axis=1) ** 2)
-        there = stretch * jnp.sum(noise**2)
-        ratio = (_LEAP_DEGREES - 2 + there) / (_LEAP_DEGREES - 2 + here)
-        correction = jnp.where(is_leap, (_LEAP_DEGREES + d) / 2 * jnp.log(ratio), 0)
+        heavy = _LEAP_WIDTH * jnp.sinh(_TAILS * noise)
+        walk = OPTIMAL_SCALE * proposal.scale * noise / d**0.5
+        shaped = (proposal.root * jnp.where(is_leap, heavy, walk)).sum(axis=1)
+        target = jnp.where(is_leap, proposal.mean, x) + jnp.where(
+            is_fixed, FIXED_SCALE * noise / d**0.5, shaped
+        )
+
+        here = (proposal.whitener * (x - proposal.mean)).sum(axis=1)
+        correction = jnp.where(is_leap, _leap_density(here) - _leap_density(heavy), 0)
         state, info = accept_or_reject(state, target, logdensity_fn, for_acceptance, correction)
         return state, (info.is_accepted, info.is_invalid, is_leap, is_leap & info.is_accepted)
 
@@ -87,14 +89,23 @@ class PooledAdaptation(Sampler):
         correction = np.clip(ndtri(_WALK_ACCEPTANCE / 2) / ndtri(rate / 2), 0.4, 2.0)
         leap_share = np.clip(6 * leaps_accepted / max(leaps, 1), *_LEAP_SHARES)
 
-        mean, covariance = _pooled_moments(run, old.cholesky @ old.cholesky.T)
-        cholesky = np.linalg.cholesky(covariance)
-        new = _Proposal(mean, cholesky, np.linalg.inv(cholesky), old.scale * correction, leap_share)
+        mean, covariance = _pooled_moments(run, old.root @ old.root.T)
+        # The symmetric root keeps each heavy tail closest to one parameter's own axis.
+        sd = np.sqrt(np.diag(covariance))
+        eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+        root = sd[:, None] * (vectors * np.sqrt(np.maximum(eigenvalues, 1e-12))) @ vectors.T
+        new = _Proposal(mean, root, np.linalg.inv(root), old.scale * correction, leap_share)
         proposal, tuned_at = jax.tree.map(
             lambda x: np.broadcast_to(x, (run.size, *np.shape(x))).astype(float),
             (new, run.iteration),
         )
         return state._replace(proposal=proposal, tuned_at=tuned_at, totals_then=totals)
+
+
+def _leap_density(whitened: Array) -> Array:
+    """Its logarithm, up to a constant."""
+    sinh = whitened / _LEAP_WIDTH
+    return -0.5 * jnp.sum((jnp.arcsinh(sinh) / _TAILS) ** 2 + jnp.log1p(sinh**2))
 
 
 def _pooled_moments(run: Run, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

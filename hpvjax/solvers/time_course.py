@@ -19,6 +19,7 @@ ODE_SOLVERS = ("kvaerno", "tsit5")
 _SMALLEST_SHARE = 1e-5
 _STAGE_TOLERANCE = 0.1
 _FIRST_STEP = 0.05
+_LEAST_STEP = 1e-9  # a solve that has gone NaN shrinks its steps, and ends here
 _MOST_STEPS = 100_000
 _CHECKPOINTS = 128
 
@@ -64,7 +65,9 @@ def integrate(
         y0=start,
         args=model,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),
-        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol * _SMALLEST_SHARE),
+        stepsize_controller=diffrax.PIDController(
+            rtol=rtol, atol=rtol * _SMALLEST_SHARE, dtmin=_LEAST_STEP, force_dtmin=False
+        ),
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
         max_steps=_MOST_STEPS,
         throw=False,

@@ -43,12 +43,10 @@ def vaccinated_course(
         unvaccinated = over_activity(structure, state[:, 0, UNVACCINATED].sum(axis=0))
         vaccinated = (uptake * unvaccinated).at[:, 0].add(entry / structure.widths[0])
         now = under_vaccination(model, vaccine, entry, state.shape[2])
-        has_failed = jnp.isnan(state).any()
-        # A NaN start would take the solver's every last step, in each year that is left.
-        begin = pulse(jnp.where(has_failed, jnp.nan_to_num(start), state), vaccine, uptake)
+        begin = pulse(state, vaccine, uptake)
         states = time_course(now, begin, _WITHIN_YEAR, solver=solver, rtol=rtol, first_step=1.0)
         # Near elimination, an error within the tolerance could leave a share below 0.
-        states = jnp.where(has_failed, jnp.nan, jnp.maximum(states, 0))
+        states = jnp.maximum(states, 0)
         incidence: Array = jax.vmap(lambda state: observe(model, state)[0])(states[:-1])
         cases = over_activity(structure, jnp.tensordot(_WEIGHTS / 2, incidence, 1))
         return states[-1], Year(keep(states[-1]), cases, vaccinated)

@@ -1,0 +1,261 @@
+"""Recovery studies: simulate data from known parameters, fit them, and compare."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hpvjax.analyses import synthetic
+from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
+from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.folders import RECORD, Folder, open_folder
+from hpvjax.inference.forward import Solver, model_at
+from hpvjax.inference.programs import Programs
+from hpvjax.inference.progress import progress_bar
+from hpvjax.inference.run_folder import FORMAT_VERSION, read_record
+from hpvjax.inference.sampling import METHODS, MOST_ITERATIONS, Plan, Sampling
+from hpvjax.inference.target import Target
+from hpvjax.samplers.chains import Run
+from hpvjax.samplers.devices import Spread
+from hpvjax.study.schema import build_parameter
+from hpvjax.study.study import Study
+from hpvjax.study.writing import fingerprint
+
+CHECKPOINT = "checkpoint.csv"
+RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
+GOAL = Goal(ess=400)
+_CAP = 40_000  # iterations for each data set of a batch
+_TRAJECTORY_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recovery:
+    """Made by `recover`. `table` has a row for each data set and parameter.
+
+    With one data set, `fit` is its fit and, for a time course, `trajectories` holds the people in
+    each [time, compartment, sex] for the truth and then for posterior draws.
+    """
+
+    study: Study
+    table: pd.DataFrame
+    coverage: pd.DataFrame
+    fit: Fit | None = None
+    trajectories: np.ndarray | None = None
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.table["converged"].all())
+
+    def verdict(self) -> list[str]:
+        if self.fit:
+            return [self.fit.verdict()[0], *self._misses()]
+        coverage, first = self.coverage, self.coverage.iloc[0]
+        lines = [
+            f"{first['not_converged']} of {first['datasets']} fits did not converge. All are counted.",
+            f"The 95% intervals cover the truth in {coverage['coverage'].min():.1%} to "
+            f"{coverage['coverage'].max():.1%} of the data sets, depending on the parameter.",
+        ]
+        if coverage["rank_p"].isna().all():
+            return [*lines, "The rank test needs 20 or more truths from the prior."]
+        level = FALSE_ALARMS / len(coverage)
+        failing = coverage.loc[coverage["rank_p"] < level, "parameter"]
+        outcome = f"fail for {', '.join(failing)}" if len(failing) else "pass"
+        least = coverage["rank_p"].min()
+        return [
+            *lines,
+            f"The ranks {outcome}: the least p is {least:.2g}, against a level of {level:.1g}.",
+        ]
+
+    def _misses(self) -> list[str]:
+        table = self.table
+        lines = [f"{table['covered'].sum()} of {len(table)} truths lie inside their 95% intervals."]
+        for row, (_, prior) in zip(table.itertuples(), self.study.columns, strict=True):
+            if row.covered:
+                continue
+            tail = min(prior.scipy.cdf(row.truth), prior.scipy.sf(row.truth))
+            why = "The prior allows it, and chance alone leaves about one truth in twenty outside."
+            if tail < 0.025:
+                distance = abs(row.truth - prior.centre) / prior.scipy.std()
+                why = (
+                    f"It lies {distance:.1f} prior sds out, and the data do not outweigh the prior."
+                )
+            lines.append(
+                f"{row.parameter} = {row.truth:.3g} is outside {row.low:.3g} to {row.high:.3g}. {why}"
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join(self.verdict())
+
+
+def recover(
+    study: Study | None = None,
+    *,
+    datasets: int = 1,
+    truth: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    sampler: str = "adaptive",
+    chains: int | None = None,
+    iterations: int | None = None,
+    solver: str = "auto",
+    rtol: float = 1e-4,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Recovery:
+    """With no study, the paper's synthetic one. Otherwise, data shaped like the study's own.
+
+    Truths come from the prior, unless `truth` names values; the rest then take their prior's mean.
+    With `out`, finished fits are saved there, and `resume` keeps them.
+    """
+    options = {"seed": seed, "sampler": sampler, "chains": chains, "iterations": iterations}
+    options |= {"solver": solver, "rtol": rtol}
+    with contextlib.ExitStack() as stack:
+        folder = out and stack.enter_context(
+            open_folder(Path(out), "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume)
+        )
+        return recover_into(folder or None, study, datasets, truth, options, resume, progress)
+
+
+def recover_into(
+    folder: Folder | None,
+    study: Study | None,
+    datasets: int,
+    truth: Mapping[str, Any] | None,
+    options: dict[str, Any],
+    resume: bool,
+    progress: bool = True,
+) -> Recovery:
+    """`recover`, into a folder that the caller holds."""
+    check_range("The number of data sets", datasets, 1, 100_000)
+    check_choice("sampler", options["sampler"], METHODS)
+    if options["iterations"] is not None:
+        check_range("The number of iterations", options["iterations"], 1, MOST_ITERATIONS)
+    if study is None:
+        study, truth = synthetic.paper_study(), synthetic.PAPER_TRUTH | dict(truth or {})
+    study = synthetic.for_simulation(study)
+    fixed = _truth_vector(study, truth) if truth else None
+    seed = options["seed"]
+
+    with jax.enable_x64(True):
+        target = Target(study, Solver(options["solver"], options["rtol"]))
+        chains = options["chains"] if options["chains"] is not None or target.integrates else 16
+        programs, plan = Programs(target), Plan.of(target, options["sampler"], chains, seed)
+        request = options | {
+            "study": fingerprint(study),
+            "truth": None if fixed is None else fixed.tolist(),
+        }
+        if datasets == 1:
+            request.pop("iterations")  # one fit can be extended
+        scores = _begin(folder, request, resume)
+
+        def dataset(index: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
+            rng = np.random.default_rng([seed, 3, index])
+            return rng, *synthetic.simulate_dataset(programs, rng, fixed)
+
+        fit = trajectories = None
+        if datasets == 1:
+            _, true_values, observed = dataset(0)
+            place = (
+                {"out": folder.path / "fit", "resume": resume, "overwrite": not resume}
+                if folder
+                else {}
+            )
+            settings: dict[str, Any] = options | place | {"min_ess": GOAL.ess, "progress": progress}
+            fit = calibrate(synthetic.with_values(study, observed), **settings)
+            score = score_fit(study, true_values, fit.values(), fit.summary())
+            scores = [score.assign(dataset=0, converged=fit.converged)]
+            trajectories = _trajectories(
+                target, np.vstack([true_values, fit.values(_TRAJECTORY_DRAWS)])
+            )
+        else:
+            done = {int(score["dataset"].iloc[0]) for score in scores}
+            waiting = [index for index in range(datasets) if index not in done]
+            with progress_bar("Recovering", progress) as report:
+                report("compiling")
+                for score in fit_many(programs, plan, waiting, dataset, options["iterations"]):
+                    scores.append(score)
+                    if folder:
+                        folder.write_table(CHECKPOINT, pd.concat(scores))
+                    report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
+
+    table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
+    table = table.set_index("dataset").reset_index()
+    result = Recovery(study, table, coverage_table(study, table, fixed is None), fit, trajectories)
+    if folder:
+        folder.clear_report()
+        folder.write_table("recovery.csv", result.table)
+        folder.write_table("coverage.csv", result.coverage)
+    return result
+
+
+def fit_many(
+    programs: Programs, plan: Plan, waiting: list[int], dataset: Callable, iterations: int | None
+) -> Iterator[pd.DataFrame]:
+    """A few data sets share each compiled block. One that is done gives its place to the next."""
+    target, waiting = programs.target, waiting[::-1]
+    places = jax.device_count() * (1 if target.integrates else 2)
+    sampling, length = Sampling(programs, plan, places), iterations or _CAP
+    active: dict[int, tuple[np.ndarray, Run]] = {}
+    while waiting or active:
+        while waiting and len(active) < places:
+            rng, truth, observed = dataset(index := waiting.pop())
+            active[index] = truth, sampling.start(rng, observed)
+        sampling.advance([run for _, run in active.values()], length)
+        for index, (truth, run) in list(active.items()):
+            if run.iteration == length or (not iterations and sampling.has_converged(run, GOAL)):
+                del active[index]
+                sample = sampling.sample(run)
+                diagnostics = diagnose(sample)
+                score = score_fit(
+                    target.study, truth, sample.reshape(-1, target.dimension), diagnostics
+                )
+                yield score.assign(dataset=index, converged=GOAL.is_met(diagnostics))
+
+
+def _begin(folder: Folder | None, request: dict[str, Any], resume: bool) -> list[pd.DataFrame]:
+    """The scores of the data sets that are already done."""
+    if folder is None:
+        return []
+    if not (resume and (folder.path / RECORD).exists()):
+        folder.begin({"format_version": FORMAT_VERSION, "request": request})
+        return []
+    before, request = read_record(folder.path)["request"], json.loads(json.dumps(request))
+    if changed := [name for name in request if request[name] != before.get(name, request[name])]:
+        raise InputError(f"{folder.path} began with another {changed[0]}, so it cannot be resumed.")
+    if not (folder.path / CHECKPOINT).exists():
+        return []
+    saved = pd.read_csv(folder.path / CHECKPOINT, float_precision="round_trip")
+    return [score for _, score in saved.groupby("dataset")]
+
+
+def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
+    values = np.array([prior.centre for _, prior in study.columns])
+    places = study.name_values(np.arange(len(values)))
+    for name, value in truth.items():
+        check_choice("free parameter", name, places)
+        build_parameter(name, {"value": value, "by": study.priors[name].by}, study.structure)
+        values[places[name]] = value
+    return values
+
+
+def _trajectories(target: Target, values: np.ndarray) -> np.ndarray | None:
+    study = target.study
+    if np.isnan(last := study.data["time"].max()):
+        return None
+
+    def people(values: jax.Array) -> jax.Array:
+        states = target.solver.states(model_at(study, values), np.arange(np.ceil(last) + 1))
+        return (states[:, :, 0, 0] * study.structure.sizes).sum(axis=(-2, -1))
+
+    return Spread(people, 16, vectorise=False)(values)

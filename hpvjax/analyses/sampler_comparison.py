@@ -1,0 +1,109 @@
+"""Run every sampler on one study, with the same budget."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.inference.diagnostics import Sample, diagnose
+from hpvjax.inference.forward import Solver
+from hpvjax.inference.hypercube import latin_hypercube
+from hpvjax.inference.programs import Programs
+from hpvjax.inference.progress import Report, progress_bar
+from hpvjax.inference.sampling import HYPERCUBE, SAMPLERS, Plan, Sampling
+from hpvjax.inference.target import Target
+from hpvjax.study.study import Study
+
+GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
+
+
+def compare_samplers(
+    study: Study,
+    samplers: Sequence[str] = SAMPLERS,
+    *,
+    budget: int | None = None,
+    seed: int = 0,
+    solver: str = "auto",
+    rtol: float = 1e-4,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Each sampler spends `budget` evaluations of the density, warm-up included.
+
+    `distance_to_X` is the largest gap between this sampler's posterior means and those of X, in
+    the standard deviations of the sampler with the most effective draws.
+    """
+    for name in samplers:
+        check_choice("sampler", name, SAMPLERS)
+    if not samplers:
+        raise InputError("Expected at least one sampler.")
+    rows, samples = [], {}
+    with jax.enable_x64(True), progress_bar("Comparing samplers", progress) as report:
+        target = Target(study, Solver(solver, rtol))
+        budget = (40_000 if target.integrates else 1_000_000) if budget is None else budget
+        check_range("The budget", budget, 1000, 10**8 // target.dimension)
+        check_range("The seed", seed, 0, 2**63 - 1)
+        programs = Programs(target)
+        for name in dict.fromkeys(samplers):
+            report(name, 0)
+            run = _hypercube if name == HYPERCUBE else _chains
+            samples[name], diagnostics, costs = run(programs, name, budget, seed, report)
+            worst = {
+                "least_ess": diagnostics["ess_bulk"].min(),
+                "r_hat": diagnostics["r_hat"].max(skipna=False),
+            }
+            rows.append({"sampler": name, **worst, **costs})
+
+    table = pd.DataFrame(rows).eval("ess_per_second = least_ess / seconds")
+    table["ess_per_evaluation"] = table["least_ess"] / (table["evaluations"] + table["gradients"])
+    sd = samples[table["sampler"][table["least_ess"].fillna(0).argmax()]].std(axis=(0, 1))
+    means = np.array([sample.mean(axis=(0, 1)) for sample in samples.values()])
+    first = ["sampler", "least_ess", "seconds", "ess_per_second", "evaluations", "gradients"]
+    table = table[[*first, "ess_per_evaluation", "r_hat", "compile_seconds"]]
+    distances = {
+        f"distance_to_{name}": np.abs((means - mean) / sd).max(axis=1)
+        for name, mean in zip(samples, means, strict=True)
+    }
+    return table.assign(**distances)
+
+
+_Result = tuple[Sample, pd.DataFrame, dict[str, Any]]
+
+
+def _chains(programs: Programs, name: str, budget: int, seed: int, report: Report) -> _Result:
+    began = time.perf_counter()
+    sampling = Sampling(programs, Plan.of(programs.target, name, None, seed))
+    run = sampling.start(np.random.default_rng([seed, 0]), programs.target.observed)
+    sampling.runner.compile([run])
+    compiled = time.perf_counter()
+    evaluations = gradients = 0
+    while (left := budget - evaluations - GRADIENT_COST * gradients) >= run.size:
+        if name == "nuts":
+            # The cost of a step is not known ahead, so the last few may overrun a little.
+            sampling.runner.advance([run], 4)
+            gradients = int(sampling.total(run, "n_steps"))
+        else:
+            sampling.advance([run], budget // run.size)
+            evaluations = run.iteration * run.size
+        report(name, 1 - left / budget)
+    costs = _costs(began, compiled, evaluations, gradients)
+    sample = sampling.sample(run)
+    return sample, diagnose(sample), costs
+
+
+def _hypercube(programs: Programs, name: str, budget: int, seed: int, report: Report) -> _Result:
+    began = time.perf_counter()
+    programs.compile_evaluations()
+    compiled = time.perf_counter()
+    result = latin_hypercube(
+        programs, budget, seed, on_round=lambda done: report(name, done / budget)
+    )
+    return result.sample, result.diagnostics, _costs(began, compiled, budget, 0)
+
+
+def _costs(began: float, compiled: float, evaluations: int, gradients: int) -> dict[str, Any]:
+    seconds = {"seconds": time.perf_counter() - compiled, "compile_seconds": compiled - began}
+    return seconds | {"evaluations": evaluations, "gradients": gradients}

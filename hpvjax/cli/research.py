@@ -1,0 +1,71 @@
+"""The commands for methods research."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import hpvjax
+from hpvjax.cli import options, process
+from hpvjax.cli.output import default_folder, finish
+
+
+def recover(
+    study: Annotated[
+        str | None, Argument(metavar="[STUDY]", help="By default, the paper's synthetic one.")
+    ] = None,
+    datasets: Annotated[int, Option(help="How many data sets to simulate and fit.")] = 1,
+    set_: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="Fix the truth, instead of drawing it."),
+    ] = None,
+    sampler: Annotated[str, Option(help="adaptive, paper, nuts or metropolis.")] = "adaptive",
+    chains: options.Chains = None,
+    iterations: options.Iterations = None,
+    solver: options.SolverName = "auto",
+    rtol: options.Rtol = 1e-4,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate data from known parameters, and see whether calibration finds them."""
+    truth = options.parse_settings(set_)
+    process.configure_jax()
+    from hpvjax.analyses.recovery import RECOVERY_FILES, recover_into
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.report.recovery_page import recovery_page
+
+    loaded = hpvjax.load_study(study) if study else None
+    out = out or default_folder(loaded.name if loaded else "synthetic", "recovery")
+    given = {"seed": seed, "sampler": sampler, "chains": chains, "iterations": iterations}
+    given |= {"solver": solver, "rtol": rtol}
+    with open_folder(out, "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume) as folder:
+        result = recover_into(folder, loaded, datasets, truth, given, resume)
+        table = result.table if result.fit else result.coverage
+        finish(folder, recovery_page(result), table, result.converged)
+
+
+def samplers(
+    study: options.StudyName,
+    budget: Annotated[
+        int | None, Option(help="Evaluations for each sampler; a million, or 40,000 ODE solves.")
+    ] = None,
+    solver: options.SolverName = "auto",
+    rtol: options.Rtol = 1e-4,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Compare the samplers on an equal budget."""
+    process.configure_jax()
+    from hpvjax.inference.folders import open_folder
+    from hpvjax.report.samplers_page import samplers_page
+
+    loaded = hpvjax.load_study(study)
+    out = out or default_folder(loaded.name, "samplers")
+    with open_folder(out, "samplers", ["samplers.csv"], overwrite=overwrite) as folder:
+        table = hpvjax.compare_samplers(loaded, budget=budget, seed=seed, solver=solver, rtol=rtol)
+        folder.begin({"study": loaded.name, "seed": seed})
+        folder.write_table("samplers.csv", table)
+        # That some samplers do not converge is this command's finding, not its failure.
+        finish(folder, samplers_page(loaded.name, table), table, True)

@@ -1,0 +1,53 @@
+"""Make a fit from the draws of any sampler."""
+
+from dataclasses import asdict
+from typing import Any
+
+import jax
+import numpy as np
+
+from hpvjax.errors import InputError
+from hpvjax.inference.assembly import assemble_fit
+from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.programs import Programs
+from hpvjax.inference.progress import Stopwatch
+from hpvjax.inference.target import Target
+
+
+def fit_from_draws(
+    target: Target,
+    positions: Any,
+    *,
+    sampler: str = "external",
+    min_ess: float = 1000,
+    seed: int = 0,
+) -> Fit:
+    """`positions` are unconstrained and after warm-up: [chain, draw, dimension], or one chain.
+
+    `seed` is for the prior and the posterior predictive draws.
+    """
+    clock, positions = Stopwatch(), np.asarray(positions, float)
+    if (
+        positions.ndim not in (2, 3)
+        or positions.shape[-1] != target.dimension
+        or not positions.size
+    ):
+        raise InputError(
+            f"The draws have the shape {positions.shape}; expected (chains, draws, {target.dimension})."
+        )
+    if not np.isfinite(positions).all():
+        raise InputError("Some draws are NaN or infinite; expected finite positions.")
+    with jax.enable_x64(True):
+        programs = Programs(target)
+        sample = programs.to_values(positions.reshape(-1, *positions.shape[-2:]))
+        record = {
+            "sampler": sampler,
+            "seed": seed,
+            "chains": len(sample),
+            "iterations": sample.shape[1],
+        }
+        record |= {"warmup": 0, "thin": 1, "goal": asdict(Goal(ess=min_ess))}
+        fit = assemble_fit(programs, sample, diagnose(sample), {}, record)
+    fit.run.update(converged=fit.converged, seconds=clock.seconds)
+    return fit

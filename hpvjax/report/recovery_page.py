@@ -1,0 +1,112 @@
+"""The report of a recovery study."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.stats import binom
+
+from hpvjax.analyses.recovery import Recovery
+from hpvjax.analyses.recovery_scores import RANK_BINS, RANKS, rank_counts
+from hpvjax.inference.fit import BAND, Fit
+from hpvjax.model.structure import SEXES
+from hpvjax.report import fit_figures, style
+from hpvjax.report.fit_page import assumptions, fit_plot
+from hpvjax.report.page import Block, Page, Plot
+
+_COMPARTMENTS = (
+    "Susceptible",
+    "Infected",
+    "Treated",
+    "Immune, seropositive",
+    "Immune, seronegative",
+)
+
+
+def recovery_page(result: Recovery) -> Page:
+    sections = _one(result, result.fit) if result.fit else _many(result)
+    sections["Assumptions"] = assumptions(result.study)
+    return Page(
+        f"Recovery study: {result.study.name}", result.verdict(), result.converged, sections
+    )
+
+
+def _one(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
+    draw = partial(fit_figures.priors_and_posteriors, fit, result.table["truth"].to_numpy())
+    table = result.table.drop(columns=["dataset", "rank", "converged"])
+    sections: dict[str, list[Block]] = {
+        "Parameters": [Plot("parameters", "The true values against the posteriors.", draw), table]
+    }
+    if result.trajectories is not None:
+        caption = "People in each compartment, of 5,000 of each sex: the truth and the 95% band."
+        draw = partial(_trajectories, result.trajectories)
+        sections["Trajectories"] = [Plot("trajectories", caption, draw)]
+    data = fit.study.data
+    times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
+    sections["The fit"] = [fit_plot(fit, t) for t in times if t in (30, times[-1])]
+    return sections
+
+
+def _many(result: Recovery) -> dict[str, list[Block]]:
+    table = result.table
+    shown = table[table["parameter"].isin(result.study.labels[: fit_figures.MOST_PANELS])]
+    caption = "Each data set's posterior mean against its truth."
+    sections: dict[str, list[Block]] = {
+        "Coverage": [
+            result.coverage,
+            "Contraction is 1 less the median posterior variance over the prior's. rank_p is a "
+            "chi-square test that the ranks are uniform.",
+            Plot("estimates", caption, partial(_estimates, shown)),
+        ]
+    }
+    if result.coverage["rank_p"].notna().any():
+        caption = "The truth's rank among the draws. If all is right, 99% of bars end in the band."
+        sections["Simulation-based calibration"] = [Plot("ranks", caption, partial(_ranks, shown))]
+    if not result.converged:
+        worst = (
+            table[~table["converged"]].groupby("dataset").agg({"ess_bulk": "min", "r_hat": "max"})
+        )
+        sections["Fits that did not converge"] = [worst.reset_index()]
+    return sections
+
+
+def _trajectories(people: np.ndarray) -> Figure:
+    figure, grid = style.panels(2, len(_COMPARTMENTS), 2.3, gap=(0.5, 0.6))
+    low, high = np.nanquantile(people[1:], BAND, axis=0)
+    years = np.arange(people.shape[1])
+    for (sex, compartment), axes in np.ndenumerate(grid):
+        at = np.s_[:, compartment, sex]
+        axes.fill_between(years, low[at], high[at], color=style.SKY, label="95% band")
+        axes.plot(years, people[0][at], "--", color=style.VERMILION, linewidth=1, label="Truth")
+        axes.set_title(_COMPARTMENTS[compartment], fontsize=9)
+        axes.set_ylabel(style.SEX_NAMES[SEXES[sex]] if compartment == 0 else "")
+    figure.supxlabel("Years since the introduction", fontsize=9)
+    return style.add_legend(figure)
+
+
+def _estimates(table: pd.DataFrame) -> Figure:
+    figure, grid = style.small_panels(list(table["parameter"].unique()), left=0.7)
+    for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
+        axes.axline((rows["truth"].mean(),) * 2, slope=1, color=style.GREY, linewidth=0.8)
+        for fits, look, label in (
+            (rows[rows["converged"]], {"marker": ".", "color": style.BLUE}, "Converged"),
+            (rows[~rows["converged"]], {"marker": "x", "color": style.VERMILION}, "Not converged"),
+        ):
+            axes.plot(fits["truth"], fits["mean"], linestyle="", markersize=3, label=label, **look)
+    figure.supxlabel("Truth", fontsize=9)
+    figure.supylabel("Posterior mean", fontsize=9, x=0.015)
+    return style.add_legend(figure)
+
+
+def _ranks(table: pd.DataFrame) -> Figure:
+    figure, grid = style.small_panels(list(table["parameter"].unique()), legend=False)
+    for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
+        axes.axhspan(
+            *binom.interval(0.99, len(rows), 1 / RANK_BINS), color=style.GREY, alpha=0.25, lw=0
+        )
+        edges = np.linspace(0, RANKS, RANK_BINS + 1)
+        axes.stairs(rank_counts(rows["rank"]), edges, fill=True, color=style.BLUE, alpha=0.7)
+    figure.supxlabel("Rank", fontsize=9)
+    figure.supylabel("Data sets", fontsize=9, x=0.015)
+    return figure

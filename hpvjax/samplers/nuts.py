@@ -1,0 +1,89 @@
+"""blackjax's NUTS with its window adaptation, one step at a time so that it can be resumed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hpvjax.samplers.chains import Sampler
+
+WARMUP = 500
+MOST_DOUBLINGS = 10
+_ACCEPTANCE = 0.8
+
+
+class _State(NamedTuple):
+    chain: Any
+    step_size: Any
+    mass: Any
+
+    @property
+    def position(self) -> Array:
+        return self.chain.position
+
+    @property
+    def logdensity(self) -> Array:
+        return self.chain.logdensity
+
+
+class Nuts(Sampler):
+    """A failed solve makes the energy NaN, which ends the trajectory as a divergence."""
+
+    statistics = ("accepted", "diverging", "tree_depth", "n_steps")
+
+    def __init__(self) -> None:
+        # blackjax is slow to import, and the other samplers need none of it.
+        from blackjax import nuts
+        from blackjax.adaptation import mass_matrix, staged_adaptation, step_size
+
+        self._init_chain, self._kernel = nuts.init, nuts.build_kernel()
+        self._windows = staged_adaptation.build_schedule(WARMUP)
+        self._init_step, self._update_step, _ = step_size.dual_averaging_adaptation(_ACCEPTANCE)
+        self._init_mass, self._update_mass, self._close_window = (
+            mass_matrix.mass_matrix_adaptation()
+        )
+
+    def warmup(self, iterations: int) -> int:
+        return min(WARMUP, iterations // 2)
+
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
+        chain = self._init_chain(position, logdensity_fn)
+        return _State(chain, self._init_step(0.1), self._init_mass(len(position)))
+
+    def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
+        is_warming = iteration < WARMUP
+        averaging = state.step_size
+        log_step = jnp.where(is_warming, averaging.log_step_size, averaging.log_step_size_avg)
+        chain, info = self._kernel(
+            key,
+            state.chain,
+            logdensity_fn,
+            jnp.exp(log_step),
+            state.mass.inverse_mass_matrix,
+            MOST_DOUBLINGS,
+        )
+        is_slow, ends_window = self._windows[jnp.minimum(iteration, WARMUP - 1)]
+
+        def adapt() -> tuple[Any, Any]:
+            step = self._update_step(averaging, jnp.nan_to_num(info.acceptance_rate))
+            mass = lax.cond(
+                is_slow, self._update_mass, lambda mass, _: mass, state.mass, chain.position
+            )
+            return lax.cond(
+                ends_window,
+                lambda: (
+                    self._init_step(jnp.exp(step.log_step_size_avg)),
+                    self._close_window(mass),
+                ),
+                lambda: (step, mass),
+            )
+
+        adapted = lax.cond(is_warming, adapt, lambda: (averaging, state.mass))
+        counts = (
+            info.acceptance_rate,
+            info.is_divergent,
+            info.num_trajectory_expansions,
+            info.num_integration_steps,
+        )
+        return _State(chain, *adapted), counts
