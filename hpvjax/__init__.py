@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hpvjax.inference.fit import Fit
     from hpvjax.inference.run_folder import load_fit
     from hpvjax.inference.target import target
+    from hpvjax.report.pages import plot, write_report
     from hpvjax.samplers.adaptive_metropolis import as_top_level_api as adaptive_metropolis
     from hpvjax.samplers.devices import use_all_cores
     from hpvjax.study.loading import load_study
@@ -38,12 +39,14 @@ _HOMES = {
     "fit_from_draws": "inference.external",
     "load_fit": "inference.run_folder",
     "load_study": "study.loading",
+    "plot": "report.pages",
     "recover": "analyses.recovery",
     "sensitivity": "analyses.sensitivity",
     "simulate": "analyses.simulation",
     "target": "inference.target",
     "use_all_cores": "samplers.devices",
     "vaccinate": "analyses.forecast",
+    "write_report": "report.pages",
 }
 __all__ = [
     "Fit",
@@ -59,12 +62,14 @@ __all__ = [
     "fit_from_draws",
     "load_fit",
     "load_study",
+    "plot",
     "recover",
     "sensitivity",
     "simulate",
     "target",
     "use_all_cores",
     "vaccinate",
+    "write_report",
 ]
 
 

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -39,6 +40,14 @@ def run(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
     )
+
+
+def wait_for_new_checkpoint(folder, process):
+    path = folder / "checkpoint.npz"
+    before = path.stat().st_mtime_ns if path.exists() else None
+    while not path.exists() or path.stat().st_mtime_ns == before:
+        assert process.poll() is None, "the run ended before it could be stopped"
+        time.sleep(0.01)
 
 
 def assert_meets_reference(fit, name):

@@ -15,7 +15,7 @@ from hpvjax.analyses import synthetic
 from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
-from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver, model_at
@@ -26,6 +26,7 @@ from hpvjax.inference.sampling import METHODS, MOST_ITERATIONS, Plan, Sampling
 from hpvjax.inference.target import Target
 from hpvjax.samplers.chains import Run
 from hpvjax.samplers.devices import Spread
+from hpvjax.samplers.processes import check_in_step
 from hpvjax.study.schema import build_parameter
 from hpvjax.study.study import Study
 from hpvjax.study.writing import fingerprint
@@ -60,7 +61,7 @@ class Recovery:
             return [self.fit.verdict()[0], *self._misses()]
         coverage, first = self.coverage, self.coverage.iloc[0]
         lines = [
-            f"{first['not_converged']} of {first['datasets']} fits did not converge. All are counted.",
+            f"{first['not_converged']} of {first['datasets']} fits did not converge; all count.",
             f"The 95% intervals cover the truth in {coverage['coverage'].min():.1%} to "
             f"{coverage['coverage'].max():.1%} of the data sets, depending on the parameter.",
         ]
@@ -89,7 +90,8 @@ class Recovery:
                     f"It lies {distance:.1f} prior sds out, and the data do not outweigh the prior."
                 )
             lines.append(
-                f"{row.parameter} = {row.truth:.3g} is outside {row.low:.3g} to {row.high:.3g}. {why}"
+                f"{row.parameter} = {row.truth:.3g} is outside "
+                f"{row.low:.3g} to {row.high:.3g}. {why}"
             )
         return lines
 
@@ -181,6 +183,7 @@ def recover_into(
         else:
             done = {int(score["dataset"].iloc[0]) for score in scores}
             waiting = [index for index in range(datasets) if index not in done]
+            check_in_step("checkpoints", len(done))
             with progress_bar("Recovering", progress) as report:
                 report("compiling")
                 for score in fit_many(programs, plan, waiting, dataset, options["iterations"]):
@@ -216,7 +219,7 @@ def fit_many(
             if run.iteration == length or (not iterations and sampling.has_converged(run, GOAL)):
                 del active[index]
                 sample = sampling.sample(run)
-                diagnostics = diagnose(sample)
+                diagnostics = sampling.diagnose(sample)
                 score = score_fit(
                     target.study, truth, sample.reshape(-1, target.dimension), diagnostics
                 )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range
-from hpvjax.inference.diagnostics import Sample, diagnose
+from hpvjax.inference.diagnostics import Sample
 from hpvjax.inference.forward import Solver
 from hpvjax.inference.hypercube import latin_hypercube
 from hpvjax.inference.programs import Programs
@@ -91,7 +91,7 @@ def _chains(programs: Programs, name: str, budget: int, seed: int, report: Repor
         report(name, 1 - left / budget)
     costs = _costs(began, compiled, evaluations, gradients)
     sample = sampling.sample(run)
-    return sample, diagnose(sample), costs
+    return sample, sampling.diagnose(sample), costs
 
 
 def _hypercube(programs: Programs, name: str, budget: int, seed: int, report: Report) -> _Result:

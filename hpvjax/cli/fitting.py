@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 import hpvjax
-from hpvjax.cli import options, process
+from hpvjax.cli import options
+from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
 from hpvjax.errors import InputError
 
@@ -45,6 +46,7 @@ def data(file: Annotated[Path, Argument(metavar="FILE")]) -> None:
     clean_table(read_table(file)).to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
+@distributable
 def calibrate(
     context: Context,
     study: options.StudyName,
@@ -76,7 +78,6 @@ def calibrate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit the model to a study's data. Writes into runs/STUDY by default."""
-    process.configure_jax()
     from hpvjax.inference.calibration import OPTIONS, calibrate_into
     from hpvjax.inference.folders import open_folder
     from hpvjax.inference.run_folder import RUN_FILES

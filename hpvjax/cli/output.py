@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hpvjax.inference.folders import Folder
     from hpvjax.report.page import Page
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+LOST_PROCESS, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 
 def default_folder(*words: str, under: Path = Path("runs")) -> Path:

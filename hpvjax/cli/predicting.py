@@ -7,6 +7,7 @@ from typer import Option
 
 import hpvjax
 from hpvjax.cli import options, process
+from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
 from hpvjax.errors import InputError
 
@@ -48,6 +49,7 @@ def simulate(
         finish(folder, simulation_page(result), None, True)
 
 
+@distributable
 def vaccinate(
     run: options.RunFolder,
     programme: Annotated[
@@ -66,7 +68,6 @@ def vaccinate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Forecast vaccination from a fit. Writes into RUN/forecast-PROGRAMME by default."""
-    process.configure_jax()
     from hpvjax.inference.folders import open_folder
     from hpvjax.report.forecast_page import forecast_page
 
@@ -92,6 +93,7 @@ def vaccinate(
         finish(folder, forecast_page(result), result.summary(), fit.converged)
 
 
+@distributable
 def sensitivity(
     run: options.RunFolder,
     programme: Annotated[str, Option(metavar="NAME_OR_FILE", help="As for vaccinate.")] = "paper",
@@ -105,7 +107,6 @@ def sensitivity(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find the parameters that drive a forecast's uncertainty."""
-    process.configure_jax()
     from hpvjax.inference.folders import open_folder
     from hpvjax.report.sensitivity_page import sensitivity_page
 

@@ -5,10 +5,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import hpvjax
-from hpvjax.cli import options, process
+from hpvjax.cli import options
+from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
 
 
+@distributable
 def recover(
     study: Annotated[
         str | None, Argument(metavar="[STUDY]", help="By default, the paper's synthetic one.")
@@ -30,7 +32,6 @@ def recover(
 ) -> None:
     """Simulate data from known parameters, and see whether calibration finds them."""
     truth = options.parse_settings(set_)
-    process.configure_jax()
     from hpvjax.analyses.recovery import RECOVERY_FILES, recover_into
     from hpvjax.inference.folders import open_folder
     from hpvjax.report.recovery_page import recovery_page
@@ -45,6 +46,7 @@ def recover(
         finish(folder, recovery_page(result), table, result.converged)
 
 
+@distributable
 def samplers(
     study: options.StudyName,
     budget: Annotated[
@@ -57,7 +59,6 @@ def samplers(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Compare the samplers on an equal budget."""
-    process.configure_jax()
     from hpvjax.inference.folders import open_folder
     from hpvjax.report.samplers_page import samplers_page
 

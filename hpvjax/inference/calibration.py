@@ -12,7 +12,7 @@ from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference import checkpoint, run_folder
 from hpvjax.inference.assembly import assemble_fit
 from hpvjax.inference.checkpoint import CHECKPOINT
-from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver
@@ -22,6 +22,7 @@ from hpvjax.inference.progress import Report, Stopwatch, progress_bar
 from hpvjax.inference.sampling import HYPERCUBE, MOST_ITERATIONS, SAMPLERS, Plan, Sampling
 from hpvjax.inference.target import Target
 from hpvjax.samplers.chains import Run
+from hpvjax.samplers.processes import check_in_step
 from hpvjax.study.study import Study
 from hpvjax.study.writing import fingerprint
 
@@ -125,6 +126,7 @@ def _chain_fit(
         run = _continue(folder, run, request, clock)
         folder.write_record(earlier | {"request": request})
         run_folder.write_study(folder, target.study)
+    check_in_step("checkpoints", run.iteration)
 
     goal = Goal(ess=request["min_ess"])
     with clock.timing("sampling"):
@@ -132,7 +134,7 @@ def _chain_fit(
     report("finding the mode, predicting and checking", 1)
     record, sample = sampling.record(run) | {"goal": asdict(goal)}, sampling.sample(run)
     return assemble_fit(
-        sampling.programs, sample, diagnose(sample), sampling.statistics(run), record
+        sampling.programs, sample, sampling.diagnose(sample), sampling.statistics(run), record
     )
 
 
@@ -160,7 +162,7 @@ def _request(
     for name, value in given.items():
         if name not in _MAY_CHANGE and value != before.get(name):
             raise InputError(
-                f"This run began with {name} {before.get(name)}, and cannot be resumed with {value}."
+                f"This run began with {name} {before.get(name)}, and cannot resume with {value}."
             )
     if "min_ess" in given and given["min_ess"] != before["min_ess"]:
         before = before | {"iterations": None}  # a new goal replaces a fixed length

@@ -34,7 +34,8 @@ def fit_from_draws(
         or not positions.size
     ):
         raise InputError(
-            f"The draws have the shape {positions.shape}; expected (chains, draws, {target.dimension})."
+            f"The draws have the shape {positions.shape}; "
+            f"expected (chains, draws, {target.dimension})."
         )
     if not np.isfinite(positions).all():
         raise InputError("Some draws are NaN or infinite; expected finite positions.")

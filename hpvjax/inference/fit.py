@@ -91,8 +91,9 @@ class Fit:
                 "The chains did not converge: at least one never moved, or the run was too short "
                 "to tell. Do not rely on these results."
             )
+        nested = "nested " if self.run.get("r_hat") == "nested" else ""
         figures = (
-            f"the largest R-hat is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
+            f"the largest {nested}R-hat is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
             f"wanted) and the least effective sample size is {summary['ess_bulk'].min():,.0f} "
             f"(at least {goal.ess:,.0f})"
         )

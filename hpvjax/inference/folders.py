@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError
+from hpvjax.samplers.processes import is_leader
 
 RECORD = "run.json"
 REPORT = "report.html"
@@ -76,6 +77,19 @@ class Folder:
         return [path for path in paths if path.is_file()]
 
 
+class _FollowersFolder(Folder):
+    """The folder as the other processes of a cluster see it. They only read."""
+
+    def write(self, name: str, content: bytes | memoryview | str) -> None:
+        pass
+
+    def clear(self) -> None:
+        pass
+
+    def clear_report(self) -> None:
+        pass
+
+
 @contextlib.contextmanager
 def open_folder(
     path: Path, command: str, files: Sequence[str], *, overwrite: bool = False, resume: bool = False
@@ -83,6 +97,9 @@ def open_folder(
     """Claim a folder for a command that writes `files`. Nothing in it is removed yet."""
     if overwrite and resume:
         raise InputError("--overwrite starts afresh and --resume continues. Give one or the other.")
+    if not is_leader():
+        yield _FollowersFolder(path, command, files)
+        return
     is_new = not os.path.lexists(path)
     lock = filelock.FileLock(path / _LOCK, timeout=0)
     try:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from hpvjax.samplers.processes import is_leader
+
 Report = Callable[..., None]
 _SECONDS_BETWEEN_LINES = 20
 
@@ -14,7 +16,7 @@ _SECONDS_BETWEEN_LINES = 20
 @contextmanager
 def progress_bar(title: str, shown: bool) -> Iterator[Report]:
     """Yields `report(note, share_done=None)`. A log file gets an occasional line instead."""
-    console = Console(stderr=True)
+    console, shown = Console(stderr=True), shown and is_leader()
     live = shown and (console.is_terminal or console.is_jupyter)
     columns = (
         TextColumn("{task.description}", markup=False),

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range
-from hpvjax.inference.diagnostics import Goal, Sample, diagnose
+from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
 from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE
@@ -17,12 +18,14 @@ from hpvjax.samplers.chains import Run, Runner, Sampler
 from hpvjax.samplers.devices import on_cpu
 from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.pooled import PooledAdaptation
+from hpvjax.samplers.processes import leaders
 from hpvjax.samplers.random_walks import FixedProposal, SeparateAdaptation
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1
 MOST_GIGABYTES = 4
 _SECONDS_A_BLOCK = 1.0
+_GPU_CHAINS = 1024
 
 
 class Method(NamedTuple):
@@ -75,13 +78,13 @@ class Plan:
     ) -> "Plan":
         check_choice("sampler", sampler, METHODS)
         if chains is None:
-            chains = METHODS[sampler].chains[target.integrates] if on_cpu() else 1024
+            chains = METHODS[sampler].chains[target.integrates] if on_cpu() else _GPU_CHAINS
         check_range("The number of chains", chains, 1, MOST_CHAINS)
         check_range("The seed", seed, 0, 2**63 - 1)
         if max_draws is None:
             # Each draw that is kept costs a solve, and a few numbers for each term.
             is_cheap = not target.integrates and len(target.design.row) <= 500
-            max_draws = max(32_768 if is_cheap else 8192, 512 * chains)
+            max_draws = max(32_768 if is_cheap else 8192, 64 * chains)
         check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
         numbers = 4 * target.dimension + 4 * len(target.design.row)
         gigabytes = 8e-9 * (max_draws * numbers + 3 * chains * target.dimension**2)
@@ -115,8 +118,11 @@ class Sampling:
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
         plan = self.plan
-        starts = self.programs.starts(rng, plan.chains, observed, plan.method.own_scale)
-        return self.runner.start(rng, *starts, observed, plan.capacity)
+        origins = superchains(plan.chains)
+        starts = self.programs.starts(rng, origins.max() + 1, observed, plan.method.own_scale)
+        return self.runner.start(
+            rng, starts[0][origins], starts[1][origins], observed, plan.capacity
+        )
 
     def advance(self, runs: list[Run], length: int) -> None:
         """One block, short enough for progress, checkpoints and Ctrl-C to be timely."""
@@ -124,13 +130,17 @@ class Sampling:
         left = min(length - run.iteration for run in runs)
         steps = self.runner.advance(runs, min(self._block_steps, left))
         pace = steps / (time.perf_counter() - started)
-        self._block_steps = int(np.clip(pace * _SECONDS_A_BLOCK, 1, 4 * self._block_steps))
-        self._block_steps = min(self._block_steps, MOST_ITERATIONS)
+        longest = min(4 * self._block_steps, MOST_ITERATIONS)
+        self._block_steps = leaders(int(np.clip(pace * _SECONDS_A_BLOCK, 1, longest)))
 
     def sample(self, run: Run) -> Sample:
         """The draws after warm-up, on the parameters' own scale."""
         points = run.since(self.sampler.warmup(run.iteration)).position
         return points if self.plan.method.own_scale else self.programs.to_values(points)
+
+    @staticmethod
+    def diagnose(sample: Sample) -> pd.DataFrame:
+        return diagnose(sample, nested=len(sample) >= MANY_CHAINS)
 
     def has_converged(self, run: Run, goal: Goal) -> bool:
         """Asked only at milestones, so that where a run stops does not depend on its blocks."""
@@ -138,7 +148,7 @@ class Sampling:
             return False
         sample = self.sample(run)
         self.closeness = goal.closeness(sample)
-        return self.closeness >= 1 and goal.is_met(diagnose(sample))
+        return self.closeness >= 1 and goal.is_met(self.diagnose(sample))
 
     def statistics(self, run: Run) -> dict[str, np.ndarray]:
         """For each draw, over the steps since the one before."""
@@ -152,7 +162,8 @@ class Sampling:
         return named
 
     def record(self, run: Run) -> dict[str, Any]:
-        warmup, record = self.sampler.warmup(run.iteration), {}
+        warmup = self.sampler.warmup(run.iteration)
+        record: dict[str, float] = {}
         if "failed" in self.sampler.statistics:
             record["failed_solves"] = int(self.total(run, "failed"))
         if "diverging" in self.sampler.statistics:
@@ -166,6 +177,7 @@ class Sampling:
             "iterations": run.iteration,
             "warmup": warmup,
             "thin": run.thin,
+            "r_hat": "nested" if run.size >= MANY_CHAINS else "split",
             **record,
         }
 

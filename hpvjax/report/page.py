@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -47,7 +47,7 @@ class Page:
     title: str
     verdict: Sequence[str]
     sound: bool
-    sections: dict[str, Sequence[Block]]
+    sections: Mapping[str, Sequence[Block]]
 
     @property
     def plots(self) -> list[Plot]:

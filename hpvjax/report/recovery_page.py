@@ -89,11 +89,11 @@ def _estimates(table: pd.DataFrame) -> Figure:
     figure, grid = style.small_panels(list(table["parameter"].unique()), left=0.7)
     for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
         axes.axline((rows["truth"].mean(),) * 2, slope=1, color=style.GREY, linewidth=0.8)
-        for fits, look, label in (
-            (rows[rows["converged"]], {"marker": ".", "color": style.BLUE}, "Converged"),
-            (rows[~rows["converged"]], {"marker": "x", "color": style.VERMILION}, "Not converged"),
+        for fits, marker, colour, label in (
+            (rows[rows["converged"]], ".", style.BLUE, "Converged"),
+            (rows[~rows["converged"]], "x", style.VERMILION, "Not converged"),
         ):
-            axes.plot(fits["truth"], fits["mean"], linestyle="", markersize=3, label=label, **look)
+            axes.plot(fits["truth"], fits["mean"], marker, color=colour, markersize=3, label=label)
     figure.supxlabel("Truth", fontsize=9)
     figure.supylabel("Posterior mean", fontsize=9, x=0.015)
     return style.add_legend(figure)

@@ -1,8 +1,10 @@
 """One look for every figure. The colours are Okabe and Ito's, for colour-blind readers."""
 
+import io
 import math
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -32,6 +34,16 @@ SETTINGS: Any = {
 }
 
 
+class _Figure(Figure):
+    """Shows itself in a notebook, whether or not pyplot has been imported there."""
+
+    def _repr_png_(self) -> bytes:
+        file = io.BytesIO()
+        with matplotlib.rc_context(SETTINGS):
+            self.savefig(file, format="png", dpi=90)
+        return file.getvalue()
+
+
 def panels(
     rows: int,
     columns: int,
@@ -47,7 +59,7 @@ def panels(
     inner_height = height - gap[1]
     total = top + bottom + rows * height - gap[1]
     inner_width = (WIDTH - left - right - gap[0] * (columns - 1)) / columns
-    figure = Figure(figsize=(WIDTH, total))
+    figure = _Figure(figsize=(WIDTH, total))
     spacing = {
         "left": left / WIDTH,
         "right": 1 - right / WIDTH,

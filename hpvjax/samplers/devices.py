@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hpvjax.errors import warn
+from hpvjax.samplers.processes import is_distributed
 
 _AXIS = "members"
 
@@ -45,7 +46,7 @@ class Spread:
 
     def __init__(self, function: Callable[..., Any], size: int, *, vectorise: bool = True) -> None:
         devices = jax.devices()
-        if jax.process_count() == 1:
+        if not is_distributed():
             devices = devices[:size]
         self.size = math.ceil(size / len(devices)) * len(devices)
         mesh = Mesh(np.array(devices), (_AXIS,))
@@ -64,7 +65,9 @@ class Spread:
                 in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
                 out_specs=PartitionSpec(_AXIS),
                 check_vma=False,
-            )
+            ),
+            # Every process needs every result, to decide what comes next as the others do.
+            out_shardings=NamedSharding(mesh, PartitionSpec()) if is_distributed() else self._split,
         )
         self._compiled: Any = None
 
@@ -85,7 +88,7 @@ class Spread:
         rounds = []
         for first in range(0, count, self.size):
             result = self._compiled(self._round(members, first), shared)
-            rounds.append(keep(take(jax.tree.map(_to_host, result), slice(count - first))))
+            rounds.append(keep(take(jax.device_get(result), slice(count - first))))
             on_round(min(first + self.size, count))
         return join(rounds)
 
@@ -103,7 +106,3 @@ def take(members: Any, index: Any) -> Any:
 
 def join(parts: list[Any]) -> Any:
     return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
-
-
-def _to_host(x: jax.Array) -> np.ndarray:
-    return np.asarray(x)

@@ -70,7 +70,7 @@ def check_persistence(study: Study) -> None:
     levels[0, [label.startswith("EPS") for label in study.labels]] = 1e-4
     largest = 0.0
     for values in study.prior_quantiles(levels):
-        parameters = {name: np.asarray(x) for name, x in study.model_parameters(values).items()}
+        parameters: dict = {k: np.asarray(x) for k, x in study.model_parameters(values).items()}
         largest = max(
             largest, reproduction_number_on_host(build_model(study.structure, parameters))
         )

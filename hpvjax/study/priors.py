@@ -164,7 +164,7 @@ def prior_from_numpyro(distribution: Any, by: str | None = None) -> Prior:
         )
     if kind in _FROM_NUMPYRO:
         family, *arguments = _FROM_NUMPYRO[kind](distribution)
-    elif "Truncated" in kind.__name__ and type(base) is dist.Normal:
+    elif "Truncated" in kind.__name__ and isinstance(base, dist.Normal):
         ends = (getattr(distribution, "low", -math.inf), getattr(distribution, "high", math.inf))
         family, arguments = "truncnormal", [base.loc, base.scale, *ends]
     else:

@@ -58,7 +58,7 @@ class Programme:
         efficacy: Any = self.efficacy
         if isinstance(efficacy, Prior):
             efficacy = efficacy.centre if levels is None else efficacy.scipy.ppf(levels)
-        ones = np.ones(np.shape(levels))
+        ones = np.ones(() if levels is None else levels.shape)
         efficacy = efficacy * ones
         takes, blocks = (ones, efficacy) if self.is_leaky else (efficacy, ones)
         return Vaccine(takes, blocks, self.waning * ones)

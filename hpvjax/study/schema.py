@@ -46,9 +46,10 @@ class StudyFile(Section):
 
 
 def build_structure(settings: Mapping[str, Any]) -> Structure:
-    structure = Structure(
-        **{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()}
-    )
+    fields: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()
+    }
+    structure = Structure(**fields)
     edges, shares = structure.age_edges, structure.activity_shares
     for what, count, most in (
         ("age", structure.ages, MOST_AGE_GROUPS),

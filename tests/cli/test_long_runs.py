@@ -1,23 +1,14 @@
 import shutil
 import signal
 import subprocess
-import time
 
 import numpy as np
 import pytest
 
 import hpvjax
-from tests.support import COMMAND, run
+from tests.support import COMMAND, run, wait_for_new_checkpoint
 
 ITERATIONS = 12_001
-
-
-def wait_for_new_checkpoint(folder, process):
-    path = folder / "checkpoint.npz"
-    before = path.stat().st_mtime_ns if path.exists() else None
-    while not path.exists() or path.stat().st_mtime_ns == before:
-        assert process.poll() is None, "the run ended before it could be stopped"
-        time.sleep(0.01)
 
 
 def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):

@@ -1,6 +1,7 @@
 import numpy as np
+import pytest
 
-from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.inference.diagnostics import Goal, diagnose, superchains
 
 
 def independent(chains=8):
@@ -22,3 +23,13 @@ def test_chains_in_different_places_have_not():
     sample = independent()
     sample[0, :, 1] += 1
     assert diagnose(sample)["r_hat"].gt(1.01).tolist() == [False, True]
+
+
+def test_nested_r_hat_tells_short_chains_that_remember_their_starts():
+    rng, groups = np.random.default_rng(0), superchains(1024)
+    # Each chain has barely moved, but together they have the right distribution.
+    sample = rng.normal(size=(1024, 1, 2)) + 0.1 * rng.normal(size=(1024, 10, 2))
+    sample[..., 1] += (groups[:, None] % 2 - 0.5) * 2
+    r_hat = diagnose(sample, nested=True)["r_hat"]
+    assert r_hat[0] == pytest.approx(np.sqrt(1 + 1 / 64), abs=0.006) and r_hat[1] > 1.3
+    assert diagnose(sample)["r_hat"][0] > 2

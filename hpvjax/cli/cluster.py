@@ -1,0 +1,98 @@
+"""`--distributed`: one command over several machines."""
+
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
+
+from typer import Option
+
+from hpvjax.cli import process
+from hpvjax.cli.output import BAD_INPUT, LOST_PROCESS
+from hpvjax.errors import InputError, check_range
+
+_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+
+
+def distributable(command: Callable[..., None]) -> Callable[..., None]:
+    """Set JAX up for the command, and give it the options of a cluster."""
+
+    def wrapper(
+        *,
+        distributed: Annotated[
+            bool, Option("--distributed", help="Share the work among SLURM or MPI processes.")
+        ] = False,
+        coordinator: Annotated[
+            str | None, Option(metavar="HOST:PORT", help="Without SLURM or MPI: process 0.")
+        ] = None,
+        processes: Annotated[int | None, Option(help="How many processes there are.")] = None,
+        process_id: Annotated[int | None, Option(help="Which one this is, from 0.")] = None,
+        **arguments: Any,
+    ) -> None:
+        process.configure_jax()
+        if not distributed and (coordinator, processes, process_id) == (None, None, None):
+            return command(**arguments)
+        _join(coordinator, processes, process_id)
+        return _run_in_cluster(functools.partial(command, **arguments))
+
+    added = list(inspect.signature(wrapper).parameters.values())[:-1]
+    signature = inspect.signature(command)
+    annotations = command.__annotations__ | {option.name: option.annotation for option in added}
+    functools.update_wrapper(wrapper, command)
+    wrapper.__annotations__ = annotations
+    vars(wrapper)["__signature__"] = signature.replace(
+        parameters=[*signature.parameters.values(), *added]
+    )
+    return wrapper
+
+
+def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    host, _, port = (coordinator or "").rpartition(":")
+    if coordinator and not (host and port.isdigit()):
+        raise InputError(f"--coordinator is '{coordinator}'; expected HOST:PORT.")
+    if processes is not None:
+        check_range("--processes", processes, 1, 2**16)
+        check_range("--process-id", process_id or 0, 0, processes - 1)
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            # Otherwise the coordinator listens on every interface.
+            coordinator_bind_address=coordinator if host in _LOOPBACK else None,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"No cluster could be joined ({error}). Start the command with srun or mpirun, or give "
+            "--coordinator, --processes and --process-id."
+        ) from None
+
+
+def _run_in_cluster(command: Callable[[], None]) -> None:
+    import jax
+
+    if jax.process_index():
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115 (for the rest of the process)
+    try:
+        command()
+    except InputError as error:
+        _leave(str(error), BAD_INPUT)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if isinstance(error, ValueError) and "Gloo" not in str(error):
+            raise
+        cause = str(error).splitlines()[0]
+        _leave(
+            f"The run stopped, usually because another process did. "
+            f"Continue it with --resume. ({cause})",
+            LOST_PROCESS,
+        )
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    """An ordinary exit would wait for minutes for the other processes to finish."""
+    print(f"Error: {message}", file=sys.stderr, flush=True)
+    os._exit(status)

@@ -1,0 +1,54 @@
+"""The report and the figures of any result, for users of Python."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from matplotlib.figure import Figure
+
+from hpvjax.analyses.forecast import Forecast
+from hpvjax.analyses.recovery import Recovery
+from hpvjax.analyses.sensitivity import Sensitivity
+from hpvjax.analyses.simulation import Simulation
+from hpvjax.errors import InputError, check_choice
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.folders import REPORT, Folder
+from hpvjax.report.fit_page import fit_page
+from hpvjax.report.forecast_page import forecast_page
+from hpvjax.report.page import Page
+from hpvjax.report.recovery_page import recovery_page
+from hpvjax.report.sensitivity_page import sensitivity_page
+from hpvjax.report.simulation_page import simulation_page
+
+Result: TypeAlias = Fit | Forecast | Recovery | Sensitivity | Simulation
+_PAGES: dict[type, Callable[[Any], Page]] = {
+    Fit: fit_page,
+    Forecast: forecast_page,
+    Recovery: recovery_page,
+    Sensitivity: sensitivity_page,
+    Simulation: simulation_page,
+}
+
+
+def plot(result: Result, name: str | None = None) -> Figure:
+    """One figure of the result's report, named as its file is. By default, the first."""
+    plots = {plot.name: plot for plot in _page(result).plots}
+    name = name or next(iter(plots), "")
+    check_choice("figure", name, plots)
+    return plots[name].figure()
+
+
+def write_report(result: Result, folder: str | Path, *, overwrite: bool = False) -> Path:
+    """Write `report.html` and `figures/` into the folder, and return the page's path."""
+    path = Path(folder) / REPORT
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another folder, or give overwrite=True.")
+    _page(result).write(Folder(Path(folder), "report", ()))
+    return path
+
+
+def _page(result: Result) -> Page:
+    if type(result) not in _PAGES:
+        known = ", ".join(kind.__name__ for kind in _PAGES)
+        raise InputError(f"Found a {type(result).__name__}; expected one of {known}.")
+    return _PAGES[type(result)](result)

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+from hpvjax.samplers.chains import Runner
+from hpvjax.samplers.nuts import Nuts
+from tests.support import TRUTH, assert_meets_reference, run
+
+STUDY = hpvjax.load_study("hpv6-11")
+SMALL = hpvjax.load_study(
+    "hpv6", parameters={k: v for k, v in TRUTH.items() if k not in ("PSCm", "PSCf")}
+)
+
+
+def test_nuts_meets_the_reference():
+    fit = hpvjax.calibrate(STUDY, sampler="nuts", progress=False)
+    assert fit.converged and "divergences" in fit.verdict()[-1]
+    assert_meets_reference(fit, "hpv6-11")
+    statistics = fit.groups["sample_stats"]
+    assert statistics["diverging"].sum() == fit.run["divergences"]
+    assert statistics["tree_depth"].mean() == pytest.approx(fit.run["mean_tree_depth"], abs=0.01)
+
+
+def test_nuts_rejects_where_the_density_and_its_gradient_fail():
+    runner = Runner(Nuts(), lambda x, _: -0.5 * x @ x + 0 * jnp.sqrt(1 - x[0]), chains=4)
+    chains = runner.start(np.random.default_rng(0), np.zeros((4, 2)), np.zeros(4), np.ones(1), 4000)
+    while chains.iteration < 3000:
+        runner.advance([chains], 3000)
+    draws = chains.since(500).position[..., 0]
+    assert draws.max() < 1 and chains.chains.totals[:, 1].min() > 0
+    assert draws.mean() == pytest.approx(-0.2876, abs=0.06)  # of a normal, cut off at 1
+
+
+def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
+    study = hpvjax.load_study("hpv6", data=STUDY.data.assign(time=5.0))
+    gradient = jax.jit(jax.value_and_grad(hpvjax.target(study).logdensity_fn))
+    assert np.isfinite(gradient(jnp.zeros(14))[1]).all()
+    assert gradient(jnp.zeros(14).at[0].set(jnp.nan))[0] == -np.inf
+
+
+def test_every_sampler_agrees_on_a_small_problem():
+    table = hpvjax.compare_samplers(SMALL, budget=120_000, progress=False).set_index("sampler")
+    assert table.filter(like="distance").to_numpy().max() < 0.15
+    assert table["least_ess"].min() > 1000
+    spent = table["evaluations"] + 3 * table["gradients"]
+    np.testing.assert_allclose(spent, 120_000, rtol=0.02)
+
+
+def test_the_hypercube_keeps_only_points_that_pass(tmp_path):
+    options = ("calibrate", "hpv6-11", "--sampler=lhs", "--iterations=5000", "--out", tmp_path)
+    refused = run(*options, "--rows-inside=22")
+    assert refused.returncode == 2 and "None of the 5,000 points fits" in refused.stderr
+    done = run(*options, "--rows-inside=10")
+    assert done.returncode == 3 and "Latin hypercube are worth" in done.stdout
+    fit = hpvjax.load_fit(tmp_path)
+    target, data = hpvjax.target(fit.study), fit.study.data
+    rows = jax.jit(jax.vmap(target.evaluate, (0, None)))(fit.values(50), target.observed).rows
+    inside = (data["lower"].to_numpy() <= rows) & (rows <= data["upper"].to_numpy())
+    assert inside.sum(axis=1).min() >= 10
+
+
+def test_any_samplers_draws_become_a_fit(australia, tmp_path):
+    target = hpvjax.target(STUDY)
+    positions = jax.jit(target.to_position)(australia.values()).reshape(32, -1, 14)
+    fit = hpvjax.fit_from_draws(target, positions, sampler="mine")
+    pd.testing.assert_frame_equal(
+        fit.summary()[["mean", "sd"]], australia.summary()[["mean", "sd"]]
+    )
+    hpvjax.write_report(fit, tmp_path)
+    assert "Sampler: mine" in (tmp_path / "report.html").read_text()
+    with pytest.raises(hpvjax.InputError, match=r"expected \(chains, draws, 14\)"):
+        hpvjax.fit_from_draws(target, np.zeros((14, 3)))
+
+
+def test_many_short_chains_meet_the_reference_by_nested_r_hat():
+    fit = hpvjax.calibrate(STUDY, chains=259, progress=False)
+    assert fit.converged and "nested R-hat" in fit.verdict()[0]
+    assert_meets_reference(fit, "hpv6-11")
