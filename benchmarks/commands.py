@@ -5,48 +5,35 @@ import tempfile
 from benchmarks.harness import Finished, Row, run_python
 
 
+def report(measure: str, done: Finished, seconds: float, gigabytes: float | None = None) -> None:
+    Row(
+        measure,
+        f"{done.seconds:.3g} s, {done.gigabytes:.2f} GB",
+        "",
+        f"{done.cpu_seconds / done.seconds:.1f} cores busy",
+        f"{seconds:g} s" + (f", {gigabytes:g} GB" if gigabytes else ""),
+        done.seconds <= seconds and done.gigabytes <= (gigabytes or done.gigabytes),
+    ).emit()
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
 
         def command(*arguments: object) -> Finished:
             return run_python(["-m", "hpvjax", *arguments], 2, HPVJAX_CACHE_DIR=f"{scratch}/cache")
 
+        report("`hpvjax --help`", command("--help"), 0.5)
         calibrate = ("calibrate", "hpv6-11", "--overwrite", "--out", f"{scratch}/run")
-        cold, warm = command(*calibrate), command(*calibrate)
-        Row(
-            "Default calibration, cold",
-            f"{cold.seconds:.1f} s, {cold.gigabytes:.2f} GB",
-            "",
-            f"{cold.cpu_seconds / cold.seconds:.1f} cores busy",
-            "60 s, 1.5 GB",
-            cold.seconds <= 60 and cold.gigabytes <= 1.5,
-        ).emit()
-        Row(
-            "The same, with the compilation cache",
-            f"{warm.seconds:.1f} s",
-            "cold",
-            f"{cold.seconds / warm.seconds:.1f}× faster",
-        ).emit()
+        report("Default calibration, cold", command(*calibrate), 40, 1.5)
+        report("The same, with the compilation cache", command(*calibrate), 15)
 
         vaccinate = ("vaccinate", f"{scratch}/run", "--overwrite")
+        report("Default forecast, cold", command(*vaccinate), 90, 2)
         usual, tenfold = command(*vaccinate), command(*vaccinate, "--draws", 10_000)
-        Row(
-            "Default forecast, cold",
-            f"{usual.seconds:.1f} s, {usual.gigabytes:.2f} GB",
-            "",
-            "",
-            "90 s, 2 GB",
-            usual.seconds <= 90 and usual.gigabytes <= 2,
-        ).emit()
-        ratio = tenfold.seconds / usual.seconds
         took = f"{tenfold.seconds:.0f} s, {tenfold.gigabytes:.2f} GB"
-        Row(
-            "Ten times the forecast's draws",
-            took,
-            "the default",
-            f"{ratio:.1f}× the time",
-            "12×",
-            ratio <= 12,
+        against = f"the default, cached too: {usual.seconds:.0f} s"
+        Row.at_most(
+            "Ten times the forecast's draws", took, against, tenfold.seconds / usual.seconds, 12
         ).emit()
 
 

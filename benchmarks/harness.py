@@ -9,6 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+# What the command line sets before its imports, which a benchmark makes earlier.
+_QUIET = {"OPENBLAS_NUM_THREADS": "1", "EQX_ON_ERROR": "nan"}
+
 
 @dataclass(frozen=True)
 class Row:
@@ -19,20 +24,31 @@ class Row:
     goal: str = "report"
     met: bool | None = None
 
+    @classmethod
+    def at_least(cls, measure: str, ours: str, against: str, ratio: float, goal: float) -> "Row":
+        result = f"{ratio:,.{0 if ratio >= 10 else 2}f}× as fast"
+        return cls(measure, ours, against, result, f"{goal:g}×", bool(ratio >= goal))
+
+    @classmethod
+    def at_most(cls, measure: str, ours: str, against: str, ratio: float, goal: float) -> "Row":
+        return cls(
+            measure, ours, against, f"{ratio:.1f}× the time", f"{goal:g}×", bool(ratio <= goal)
+        )
+
     def emit(self) -> None:
         print(json.dumps(asdict(self)), flush=True)
 
 
-def best_seconds(function: Callable[[], Any], repeats: int = 5) -> float:
-    """The least of several timings, after a first call that may compile."""
+def race(*functions: Callable[[], Any], repeats: int = 9) -> np.ndarray:
+    """Each one's least time. They take turns, so that a busy machine slows them alike."""
     import jax
 
-    times = []
-    for _ in range(repeats + 1):
+    times = np.empty((repeats + 1, len(functions)))
+    for repeat, index in np.ndindex(times.shape):
         started = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - started)
-    return min(times[1:])
+        jax.block_until_ready(functions[index]())
+        times[repeat, index] = time.perf_counter() - started
+    return times[1:].min(axis=0)  # the first call may compile
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ def run_python(arguments: Sequence[object], cores: int, **environment: str) -> F
         [sys.executable, *map(str, arguments)],
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | environment,
+        env=os.environ | _QUIET | environment,
         preexec_fn=lambda: os.sched_setaffinity(0, chosen),
     )
     output = child.stdout.read() if child.stdout else ""

@@ -3,28 +3,27 @@
 from collections.abc import Callable
 from functools import partial
 
+import diffrax
+import jax
 import numpy as np
 
-from benchmarks.harness import Row, best_seconds, configure
-
-configure()
-
-import diffrax  # noqa: E402
-import jax  # noqa: E402
-
-import hpvjax  # noqa: E402
-from hpvjax.inference.forward import model_at  # noqa: E402
-from hpvjax.model.dynamics import Model, initial_state  # noqa: E402
-from hpvjax.model.observables import observe, over_activity  # noqa: E402
-from hpvjax.solvers.time_course import integrate, time_course  # noqa: E402
+import hpvjax
+from benchmarks.harness import Row, configure, race
+from benchmarks.peers import compiled_model, scipy_solvers
+from hpvjax.inference.forward import model_at
+from hpvjax.model.dynamics import Model, initial_state
+from hpvjax.model.observables import observe, over_activity
+from hpvjax.solvers.time_course import integrate, time_course
 
 YEARS = np.arange(1.0, 121)
 ACCURACY = 1e-3
-TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 1e-5, 1e-6)
+TOLERANCES = (3e-2, 1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 1e-5, 1e-6)
 TRUTH = np.array([0.9, 0.9, 0.95, 0.85, 0.15, 0.3, 3.2, 3.4, 0.5, 0.6, 5, 2, 0.5, 0.5])
+DAY, MONTH = 1 / 365, 1 / 12
+Rates = Callable[[float], np.ndarray]  # every year's observables, at a tolerance
 
 
-def yearly_rates(solve: Callable, model: Model) -> Callable[[float], jax.Array]:
+def in_jax(solve: Callable, model: Model) -> Rates:
     @jax.jit
     def rates(model: Model, rtol: float) -> jax.Array:
         states = solve(rtol=rtol, model=model, start=initial_state(model))
@@ -33,30 +32,56 @@ def yearly_rates(solve: Callable, model: Model) -> Callable[[float], jax.Array]:
     return partial(rates, model)
 
 
-def time_to_accuracy(rates: Callable[[float], np.ndarray], exact: np.ndarray) -> tuple[float, str]:
-    for rtol in TOLERANCES:
-        error = np.abs(rates(rtol) / exact - 1).max()
-        if error <= ACCURACY:
-            seconds = best_seconds(partial(rates, rtol), 3)
-            return seconds, f"{1000 * seconds:.3g} ms (error {error:.0e})"
-    raise SystemExit("A solver never came within the accuracy wanted")
+def in_scipy(solve: Callable, values: np.ndarray, waning: float) -> Rates:
+    model = compiled_model.prepare(values, waning)
+    return lambda rtol: np.array(
+        [compiled_model.observe(y.copy(), values) for y in solve(model, YEARS, rtol)]
+    )
 
 
-def ours(model: Model, solver: str) -> Callable[[float], jax.Array]:
-    return yearly_rates(partial(time_course, times=YEARS, solver=solver), model)
+def time_to_accuracy(solvers: dict[str, Rates], exact: np.ndarray) -> dict[str, tuple[float, str]]:
+    def loosest(name: str) -> tuple[Callable, float]:
+        for rtol in TOLERANCES:
+            if (error := np.abs(solvers[name](rtol) / exact - 1).max()) <= ACCURACY:
+                return partial(solvers[name], rtol), error
+        raise SystemExit(f"{name} never came within the accuracy wanted")
+
+    solves, errors = zip(*map(loosest, solvers), strict=True)
+    return {
+        name: (seconds, f"{1000 * seconds:.3g} ms (error {error:.0e})")
+        for name, seconds, error in zip(solvers, race(*solves), errors, strict=True)
+    }
 
 
 def main() -> None:
+    configure()
+    kvaerno, tsit5 = (partial(time_course, times=YEARS, solver=s) for s in ("kvaerno", "tsit5"))
+
     model = jax.jit(partial(model_at, hpvjax.load_study("hpv6")))(TRUTH)
-    exact = ours(model, "tsit5")(1e-10)
-    seconds, text = time_to_accuracy(ours(model, "kvaerno"), exact)
-    stock, stock_text, name = min(
-        (*time_to_accuracy(yearly_rates(partial(integrate, solver(), YEARS), model), exact), name)
-        for name, solver in (("Kvaerno3", diffrax.Kvaerno3), ("Kvaerno5", diffrax.Kvaerno5))
-    )
-    ratio = stock / seconds
-    against = f"diffrax's stock {name}: {stock_text}"
-    Row("120-year Kvaerno solve", text, against, f"{ratio:.0f}×", "10×", ratio >= 10).emit()
+    stock = {
+        s.__name__: in_jax(partial(integrate, s(), YEARS), model)
+        for s in (diffrax.Kvaerno3, diffrax.Kvaerno5)
+    }
+    exact = in_scipy(scipy_solvers.lsoda, TRUTH, 0.0)(1e-10)
+    times = time_to_accuracy({"ours": in_jax(kvaerno, model), **stock}, exact)
+    ours, text = times.pop("ours")
+    name = min(times, key=times.get)
+    against = f"diffrax's stock {name}: {times[name][1]}"
+    Row.at_least("120-year Kvaerno solve", text, against, times[name][0] / ours, 30).emit()
+
+    stiff = np.concatenate([TRUTH[:4], [DAY, DAY], TRUTH[6:]])
+    study = hpvjax.load_study("hpv6", parameters={"DIm": MONTH, "DIf": MONTH})
+    model = jax.jit(partial(model_at, study))(stiff)
+    solvers = {
+        "ours": in_jax(kvaerno, model),
+        "Tsit5": in_jax(tsit5, model),
+        "SciPy LSODA": in_scipy(scipy_solvers.lsoda, stiff, 1 / MONTH),
+        "SciPy BDF": in_scipy(scipy_solvers.bdf, stiff, 1 / MONTH),
+    }
+    times = time_to_accuracy(solvers, solvers["SciPy LSODA"](1e-10))
+    ours, text = times.pop("ours")
+    for name, (seconds, against) in times.items():
+        Row.at_least("The same, stiff", text, f"{name}: {against}", seconds / ours, 1).emit()
 
 
 if __name__ == "__main__":

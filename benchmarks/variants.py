@@ -1,10 +1,7 @@
 """The comparison of model variants behind the paper's claims 4 to 7, as in docs/claims.md."""
 
+import hpvjax
 from benchmarks.harness import configure
-
-configure()
-
-import hpvjax  # noqa: E402
 
 BY_AGE = {"prior": "uniform(1, 100)", "by": "age"}
 VARIANTS = {
@@ -18,6 +15,7 @@ VARIANTS = {
 }
 
 if __name__ == "__main__":
+    configure()
     fits = {
         name: hpvjax.calibrate(hpvjax.load_study(base, parameters=parameters))
         for name, (base, parameters) in VARIANTS.items()

@@ -31,7 +31,7 @@ from hpvjax.study.schema import build_parameter
 from hpvjax.study.study import Study
 from hpvjax.study.writing import fingerprint
 
-CHECKPOINT = "checkpoint.csv"
+CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
 GOAL = Goal(ess=400)
 _CAP = 40_000  # iterations for each data set of a batch
@@ -139,7 +139,7 @@ def recover_into(
     progress: bool = True,
 ) -> Recovery:
     """`recover`, into a folder that the caller holds."""
-    check_range("The number of data sets", datasets, 1, 100_000)
+    check_range("The number of data sets", datasets, 1, 10_000)
     check_choice("sampler", options["sampler"], METHODS)
     if options["iterations"] is not None:
         check_range("The number of iterations", options["iterations"], 1, MOST_ITERATIONS)
@@ -186,10 +186,12 @@ def recover_into(
             check_in_step("checkpoints", len(done))
             with progress_bar("Recovering", progress) as report:
                 report("compiling")
+                saved = "".join(json.dumps(score.to_dict("list")) + "\n" for score in scores)
                 for score in fit_many(programs, plan, waiting, dataset, options["iterations"]):
                     scores.append(score)
                     if folder:
-                        folder.write_table(CHECKPOINT, pd.concat(scores))
+                        saved += json.dumps(score.to_dict("list")) + "\n"
+                        folder.write(CHECKPOINT, saved)
                     report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
 
     table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
@@ -238,8 +240,11 @@ def _begin(folder: Folder | None, request: dict[str, Any], resume: bool) -> list
         raise InputError(f"{folder.path} began with another {changed[0]}, so it cannot be resumed.")
     if not (folder.path / CHECKPOINT).exists():
         return []
-    saved = pd.read_csv(folder.path / CHECKPOINT, float_precision="round_trip")
-    return [score for _, score in saved.groupby("dataset")]
+    try:
+        lines = (folder.path / CHECKPOINT).read_text("utf-8").splitlines()
+        return [pd.DataFrame(json.loads(line)) for line in lines]
+    except ValueError as error:
+        raise InputError(f"{folder.path / CHECKPOINT} is damaged ({error}).") from None
 
 
 def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:

@@ -58,7 +58,11 @@ def superchains(chains: int) -> np.ndarray:
 
 
 def nested_r_hat(sample: Sample, groups: np.ndarray) -> Float[np.ndarray, " column"]:
-    """Margossian et al. (2024), on normal scores: have the groups forgotten their starts?"""
+    """Margossian et al. (2024), on normal scores: have the groups forgotten their starts?
+
+    Chains that learn one proposal forget their starts early, while they all still drift the same
+    way. So the squared gap between the first tenth and the last half (Geweke's) counts too.
+    """
     flat = sample.reshape(-1, sample.shape[2])
     scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(sample.shape)
     nests = [scores[groups == group] for group in np.unique(groups)]
@@ -70,7 +74,9 @@ def nested_r_hat(sample: Sample, groups: np.ndarray) -> Float[np.ndarray, " colu
         ],
         axis=0,
     )
-    return np.sqrt(1 + between / within)
+    length = sample.shape[1]
+    drift = scores[:, : 1 + length // 10].mean(axis=(0, 1)) - scores[:, length // 2 :].mean(axis=(0, 1))
+    return np.sqrt(1 + np.maximum(between / within, drift**2))
 
 
 def diagnose(sample: Sample, *, nested: bool = False) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def integrate(
         t0=0.0,
         t1=float(times[-1]),
         dt0=first_step,
-        y0=start,
+        y0=jnp.nan_to_num(start),  # from NaN, the step size would be NaN too, and never too small
         args=model,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),
         stepsize_controller=diffrax.PIDController(
@@ -72,7 +72,8 @@ def integrate(
         max_steps=_MOST_STEPS,
         throw=False,
     )
-    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
+    is_solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(start).all()
+    return jnp.where(is_solved, solution.ys, jnp.nan)
 
 
 def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:

@@ -30,7 +30,7 @@ def test_the_ranks_fail_without_the_jacobian(monkeypatch):
     fixed = {k: v for k, v in TRUTH.items() if k not in ("DAIm", "PSCm", "sigma")}
     monkeypatch.setattr(Target, "log_jacobian", lambda self, position: 0 * position.sum())
     result = hpvjax.recover(hpvjax.load_study("hpv6", parameters=fixed), **SMALL)
-    assert "fail for DAIm" in result.verdict()[-1]
+    assert "The ranks fail" in result.verdict()[-1]
 
 
 def test_a_resumed_study_equals_a_whole_one(study, tmp_path, monkeypatch):

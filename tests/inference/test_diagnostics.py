@@ -33,3 +33,9 @@ def test_nested_r_hat_tells_short_chains_that_remember_their_starts():
     r_hat = diagnose(sample, nested=True)["r_hat"]
     assert r_hat[0] == pytest.approx(np.sqrt(1 + 1 / 64), abs=0.006) and r_hat[1] > 1.3
     assert diagnose(sample)["r_hat"][0] > 2
+
+
+def test_many_chains_that_drift_together_have_not_converged():
+    sample = np.random.default_rng(0).normal(size=(512, 50, 2))
+    sample[..., 1] += 0.5 ** np.arange(50)
+    assert diagnose(sample, nested=True)["r_hat"].gt(1.01).tolist() == [False, True]

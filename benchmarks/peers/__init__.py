@@ -1,0 +1,1 @@
+"""What people would otherwise use. These share no code with hpvjax, only data."""
