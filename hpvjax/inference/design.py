@@ -1,6 +1,7 @@
 """Which of the model's rates each row of a data table is compared with."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,8 +45,9 @@ class Design:
         return cls(times, row, time[row], measure[row], age, weights[row], share)
 
     def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
-        groups = rates[self.time, self.measure, :, :, self.age]
-        return (groups * self.group_weights).sum(axis=(1, 2))
+        groups = rates[self.time, self.measure, :, :, self.age] * self.group_weights
+        # Written out, because XLA hands a reduction of this size to a library that starts slowly.
+        return reduce(jnp.add, groups.reshape(len(groups), -1).T)
 
     def sum_by_row(self, by_term: Float[Array, " term"]) -> Float[Array, " row"]:
         rows = jnp.zeros(self.row[-1] + 1, by_term.dtype)

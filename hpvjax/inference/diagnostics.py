@@ -75,7 +75,9 @@ def nested_r_hat(sample: Sample, groups: np.ndarray) -> Float[np.ndarray, " colu
         axis=0,
     )
     length = sample.shape[1]
-    drift = scores[:, : 1 + length // 10].mean(axis=(0, 1)) - scores[:, length // 2 :].mean(axis=(0, 1))
+    drift = scores[:, : 1 + length // 10].mean(axis=(0, 1)) - scores[:, length // 2 :].mean(
+        axis=(0, 1)
+    )
     return np.sqrt(1 + np.maximum(between / within, drift**2))
 
 

@@ -99,7 +99,9 @@ def initial_state(model: Model) -> State:
 
 def force_of_infection(model: Model, state: State) -> Float[Array, "status sex activity age"]:
     partners = state[INFECTED, 0].sum(axis=0)[::-1]
-    exposure = model.activity_mixing @ partners @ model.age_mixing.mT
+    # Not `@`: at these sizes, a call to a matrix library costs more than its arithmetic.
+    mixed = (model.activity_mixing[..., None] * partners[:, None]).sum(axis=2)
+    exposure = (mixed[:, :, None] * model.age_mixing[:, None]).sum(axis=3)
     return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission * exposure
 
 

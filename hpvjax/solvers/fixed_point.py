@@ -41,16 +41,19 @@ def positive_fixed_point(sweep: Callable[[Batch], Batch], start: Batch) -> Batch
         change = residual * swept  # relative, and positive where the infection shrinks
         jump = _anderson_jump(search, value, residual, weight=swept) * swept
 
-        shrinking = change.min(axis=_GROUPS) >= -tolerance
+        growth, shrinkage, largest, drop = _over_groups(
+            jnp.maximum, -jnp.inf, -change, change, swept, -jump
+        )
+        shrinking = growth <= tolerance
         # 1 / x heading below 0 means that no positive root is in sight: hasten what shrinks.
-        past_zero = jump.min(axis=_GROUPS) < -0.9
+        past_zero = drop > 0.9
         hasten = jnp.where(shrinking, _LARGEST_JUMP, 1 + jnp.clip(-jump, 0, 1) * (change > 0))
         ratio = jnp.where(past_zero, hasten, jnp.minimum(1 + jump, _LARGEST_JUMP))
         # Groups that barely mix can send the extrapolation in circles; plain sweeps break them.
         ratio = jnp.where((search.rounds > 64) & (search.rounds % 48 >= 40), 1, ratio)
 
-        died_out = shrinking & (swept.max(axis=_GROUPS) < extinct)
-        settled = ~(jnp.abs(change).max(axis=_GROUPS) > tolerance)
+        died_out = shrinking & (largest < extinct)
+        settled = ~(jnp.maximum(growth, shrinkage) > tolerance)
         onward = jnp.where(settled, swept, jnp.clip(swept / ratio, floor, 1))
         return _record(search, jnp.where(died_out, 0, onward), value, residual, settled | died_out)
 
@@ -64,8 +67,8 @@ def linear_fixed_point(linear_map: Callable[[Batch], Batch], offset: Batch) -> B
     def step(search: _Search) -> _Search:
         value = offset + linear_map(search.point)
         residual = value - search.point
-        size = jnp.abs(value).max(axis=_GROUPS)
-        settled = ~(jnp.abs(residual).max(axis=_GROUPS) > tolerance * size)
+        size, error = _over_groups(jnp.maximum, 0, jnp.abs(value), jnp.abs(residual))
+        settled = ~(error > tolerance * size)
         jump = _anderson_jump(search, value, residual, weight=1 / size)
         return _record(search, jnp.where(settled, value, value + jump), value, residual, settled)
 
@@ -103,13 +106,17 @@ def _anderson_jump(search: _Search, value: Batch, residual: Batch, weight: Array
     newer = (residual - search.residuals[0]) * weight * (search.rounds >= 1)
     older = (search.residuals[0] - search.residuals[1]) * weight * (search.rounds >= 2)
 
-    def dot(a: Batch, b: Batch) -> Array:
-        return (a * b).sum(axis=_GROUPS)
-
+    products = (newer * newer, older * older, newer * older, newer * target, older * target)
+    nn, oo, no, nt, ot = _over_groups(jnp.add, 0, *products)
     limits = jnp.finfo(value.dtype)
     ridge, least = 1 + 1000 * limits.eps, limits.tiny**0.4
-    nn, oo = ridge * dot(newer, newer) + least, ridge * dot(older, older) + least
-    no, nt, ot = dot(newer, older), dot(newer, target), dot(older, target)
+    nn, oo = ridge * nn + least, ridge * oo + least
     determinant = nn * oo - no * no
     of_newer, of_older = (oo * nt - no * ot) / determinant, (nn * ot - no * nt) / determinant
     return of_newer * (search.values[0] - value) + of_older * (search.values[1] - search.values[0])
+
+
+def _over_groups(combine: Callable, empty: float, *arrays: Batch) -> tuple[Array, ...]:
+    """Several reductions in one pass, which on a CPU takes little longer than one of them."""
+    starts = tuple(jnp.array(empty, x.dtype) for x in arrays)
+    return lax.reduce(arrays, starts, lambda a, b: tuple(map(combine, a, b)), _GROUPS)
