@@ -16,7 +16,7 @@ from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.diagnostics import Goal
-from hpvjax.inference.fit import Fit
+from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver, model_at
 from hpvjax.inference.programs import Programs
@@ -24,6 +24,8 @@ from hpvjax.inference.progress import progress_bar
 from hpvjax.inference.run_folder import FORMAT_VERSION, read_record
 from hpvjax.inference.sampling import METHODS, MOST_ITERATIONS, Plan, Sampling
 from hpvjax.inference.target import Target
+from hpvjax.model.infection import COMPARTMENTS
+from hpvjax.model.structure import SEXES
 from hpvjax.samplers.chains import Run
 from hpvjax.samplers.devices import Spread
 from hpvjax.samplers.processes import check_in_step
@@ -58,7 +60,7 @@ class Recovery:
 
     def verdict(self) -> list[str]:
         if self.fit:
-            return [self.fit.verdict()[0], *self._misses()]
+            return [self.fit.verdict()[0], *self._misses(), *self._strays()]
         coverage, first = self.coverage, self.coverage.iloc[0]
         lines = [
             f"{first['not_converged']} of {first['datasets']} fits did not converge; all count.",
@@ -94,6 +96,24 @@ class Recovery:
                 f"{row.low:.3g} to {row.high:.3g}. {why}"
             )
         return lines
+
+    def _strays(self) -> list[str]:
+        if self.trajectories is None:
+            return []
+        truth, (low, high) = (
+            self.trajectories[0, 1:],
+            np.nanquantile(self.trajectories[1:, 1:], BAND, axis=0),
+        )
+        inside = ((low <= truth) & (truth <= high)).mean(axis=0)
+        strays = [
+            f"{COMPARTMENTS[c]} in {SEXES[sex]}s ({x:.0%})"
+            for (c, sex), x in np.ndenumerate(inside)
+            if x < 1
+        ]
+        text = f"{np.sum(inside == 1)} of {inside.size} true trajectories stay inside their bands."
+        return [
+            f"{text} The rest, and their years inside: {', '.join(strays)}." if strays else text
+        ]
 
     def __repr__(self) -> str:
         return "\n".join(self.verdict())

@@ -22,6 +22,7 @@ app = typer.Typer(
 
 def main() -> None:
     process.show_warnings_plainly()
+    process.collect_garbage_rarely()
     process.stop_at_once_on_interrupt()
     try:
         app()
@@ -55,5 +56,6 @@ for command in (
     predicting.sensitivity,
     research.recover,
     research.samplers,
+    research.reproduce,
 ):
     app.command()(command)

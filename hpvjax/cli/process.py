@@ -1,5 +1,7 @@
 """The command line owns its process, so it may set what the library must leave alone."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -22,6 +24,12 @@ def show_warnings_plainly() -> None:
     warnings.formatwarning = plain  # type: ignore[assignment]
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+
+def collect_garbage_rarely() -> None:
+    """Imports and tracing make millions of objects that last, and scanning them takes seconds."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def stop_at_once_on_interrupt() -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import hpvjax
-from hpvjax.cli import options
+from hpvjax.cli import options, process
 from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
 
@@ -70,3 +70,23 @@ def samplers(
         folder.write_table("samplers.csv", table)
         # That some samplers do not converge is this command's finding, not its failure.
         finish(folder, samplers_page(loaded.name, table), table, True)
+
+
+def reproduce(
+    quick: Annotated[bool, Option("--quick", help="Cut the slow parts short.")] = False,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make the counterpart of every result in the paper. Continues if it was interrupted."""
+    process.configure_jax()
+    from hpvjax.analyses.paper import PAPER_FILES, reproduce
+    from hpvjax.inference.folders import is_unfinished, open_folder
+    from hpvjax.report.paper_page import paper_page
+
+    out = out or default_folder("paper", "quick" if quick else "")
+    resume = resume or (is_unfinished(out) and not overwrite)
+    with open_folder(out, "reproduce", PAPER_FILES, overwrite=overwrite, resume=resume) as folder:
+        results = reproduce(folder, quick=quick, seed=seed, resume=resume)
+        finish(folder, paper_page(results), None, not results.unconverged)

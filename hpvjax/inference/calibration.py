@@ -118,8 +118,8 @@ def _chain_fit(
         run_folder.begin_run(folder, target.study, request)
 
     report("compiling")
-    with clock.timing("compile"):
-        sampling = Sampling(Programs(target), plan)
+    sampling = Sampling(Programs(target), plan)
+    with clock.timing("compile"), sampling.programs.compiling_for_assembly():
         run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
         sampling.runner.compile([run])
     if folder and earlier:

@@ -43,6 +43,13 @@ class Folder:
     def clear_report(self) -> None:
         self._remove([*self._figures(), self.path / REPORT])
 
+    def forget(self, inner: str) -> None:
+        """Remove the run in a folder that this command made inside its own."""
+        path = self.path / inner
+        self._remove(
+            [*path.glob("checkpoint.*"), path / "study.toml", path / "data.csv", path / RECORD]
+        )
+
     def begin(self, record: dict[str, Any]) -> None:
         self.clear()
         self.write_record(record)
@@ -89,6 +96,9 @@ class _FollowersFolder(Folder):
     def clear_report(self) -> None:
         pass
 
+    def forget(self, inner: str) -> None:
+        pass
+
 
 @contextlib.contextmanager
 def open_folder(
@@ -125,13 +135,21 @@ def open_folder(
                 path.rmdir()
 
 
+def is_unfinished(path: Path) -> bool:
+    return _recorded(path).get("complete") is False
+
+
+def _recorded(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((path / RECORD).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
 def _check_claim(folder: Folder, may_replace: bool) -> None:
     if not (existing := folder.existing()):
         return
-    try:
-        owner = json.loads((folder.path / RECORD).read_bytes())["command"]
-    except (OSError, ValueError, KeyError, TypeError):
-        owner = None
+    owner = _recorded(folder.path).get("command")
     if owner is None and (inputs := [p for p in existing if p.name in ("study.toml", "data.csv")]):
         raise InputError(
             f"{folder.path} is not a run folder, and its {inputs[0].name} would be replaced. "

@@ -33,7 +33,7 @@ def hypercube_fit(target: Target, request: dict[str, Any], clock: Stopwatch, rep
     if request.get("iterations"):
         points = request["iterations"] * request.get("chains", 1)
     programs, seed, rows_inside = Programs(target), request["seed"], request.get("rows_inside")
-    with clock.timing("compile"):
+    with clock.timing("compile"), programs.compiling_for_assembly():
         programs.compile_evaluations()
     with clock.timing("sampling"):
         result = latin_hypercube(

@@ -1,5 +1,9 @@
 """The compiled programs that a calibration needs besides its sampler."""
 
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
 import jax
 import numpy as np
 from jax import Array
@@ -34,7 +38,8 @@ class Programs:
         self._to_values = Spread(target.to_values, 4096)
         self._from_values = Spread(self._position_and_prior, 4096)
         self.reproduction_numbers = reproduction_numbers(target.study)
-        self.value_and_gradient = jax.jit(jax.value_and_grad(target.logdensity_fn))
+        self._gradient = jax.jit(jax.value_and_grad(target.logdensity_fn))
+        self.value_and_gradient: Callable = self._gradient
         self.kvaerno_equilibria = Spread(self._kvaerno_equilibrium, 16, vectorise=False)
 
     def to_values(self, positions: np.ndarray) -> np.ndarray:
@@ -50,6 +55,23 @@ class Programs:
     ) -> Evaluation:
         observed = np.broadcast_to(observed, (len(values), len(observed)))
         return self.evaluate((values, observed), **options)  # type: ignore[arg-type]
+
+    @contextmanager
+    def compiling_for_assembly(self) -> Iterator[None]:
+        """Compile what a fit needs after its draws on another core, while the block runs."""
+
+        def compile_all() -> None:
+            values = np.ones((1, self.target.dimension))
+            with jax.enable_x64(True):  # which each thread sets for itself
+                self.value_and_gradient = self._gradient.lower(values[0]).compile()
+                self.reproduction_numbers.compile(values)
+                if not self.target.integrates:
+                    self.kvaerno_equilibria.compile(values)
+
+        with ThreadPoolExecutor(1) as pool:
+            compiled = pool.submit(compile_all)
+            yield
+            compiled.result()
 
     def compile_evaluations(self) -> None:
         self.evaluate.compile((np.ones((1, self.target.dimension)), self.target.observed[None]))

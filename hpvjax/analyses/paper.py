@@ -1,0 +1,77 @@
+"""The counterpart of every result in the paper."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hpvjax.analyses.forecast import Forecast, vaccinate
+from hpvjax.analyses.recovery import Recovery, recover
+from hpvjax.errors import InputError, check_range
+from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.folders import RECORD, Folder
+from hpvjax.inference.run_folder import FORMAT_VERSION, read_record
+from hpvjax.study.loading import load_study
+
+PAPER_FILES = ("recovery.csv", "summary.csv", "fit.csv", "forecast.csv", "impact.csv")
+_AUSTRALIAN = ("hpv6", "hpv11", "hpv6-11")
+_QUICK_ITERATIONS, _QUICK_DRAWS = 600, 100
+
+
+@dataclass(frozen=True, eq=False)
+class PaperResults:
+    synthetic: Recovery
+    fits: dict[str, Fit]
+    forecast: Forecast
+
+    @property
+    def unconverged(self) -> list[str]:
+        runs = {"the synthetic study": self.synthetic, **self.fits}
+        return [name for name, run in runs.items() if not run.converged]
+
+
+def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperResults:
+    """Each fit has a folder of its own inside this one, with its own checkpoints."""
+    check_range("The seed", seed, 0, 2**63 - 1)
+    request = {"quick": quick, "seed": seed}
+    record = {"format_version": FORMAT_VERSION, "request": request}
+    resume = resume and (folder.path / RECORD).exists()
+    if resume and (before := read_record(folder.path)["request"]) != request:
+        raise InputError(
+            f"{folder.path} began with seed {before['seed']}, "
+            f"with{'' if before['quick'] else 'out'} --quick. Repeat that, or give --overwrite."
+        )
+    if not resume:
+        # First, so that an interruption leaves no fit from before to be resumed.
+        for name in (*_AUSTRALIAN, "synthetic", "synthetic/fit"):
+            folder.forget(name)
+    folder.begin(record | {"complete": False})
+
+    def place(name: str) -> dict:
+        goes_on = (folder.path / name / RECORD).exists()
+        return {
+            "seed": seed,
+            "out": folder.path / name,
+            "resume": goes_on,
+            "overwrite": not goes_on,
+        }
+
+    fits = {name: calibrate(load_study(name), **place(name)) for name in _AUSTRALIAN}
+    synthetic = recover(iterations=_QUICK_ITERATIONS if quick else None, **place("synthetic"))
+    forecast = vaccinate(fits["hpv6-11"], draws=_QUICK_DRAWS if quick else 1000, seed=seed)
+
+    tables = (
+        synthetic.table,
+        pd.concat(
+            {name: fit.summary() for name, fit in fits.items()}, names=["study"]
+        ).reset_index(),
+        pd.concat({name: fit.table() for name, fit in fits.items()}, names=["study"]).reset_index(
+            0
+        ),
+        forecast.table,
+        forecast.impact,
+    )
+    for name, table in zip(PAPER_FILES, tables, strict=True):
+        folder.write_table(name, table)
+    folder.write_record(record | {"complete": True})
+    return PaperResults(synthetic, fits, forecast)
