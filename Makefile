@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hpvjax calibrate hpv6-11 --out runs/demo --overwrite
@@ -10,12 +10,17 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
+# The docs' examples, the notebooks, the wheel, and runs on several devices and processes.
+test-slow: $(VENV)/.installed
+	$(BIN)/pytest -n 2 -m slow
+
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks
 
 $(VENV)/.installed: pyproject.toml

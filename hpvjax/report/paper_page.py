@@ -8,8 +8,10 @@ from hpvjax.report.forecast_page import forecast_page
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.recovery_page import recovery_page
 
-_EITHER_TYPE = "Seroprevalence fits except at the youngest ages. "
- "Incidence fits less well, above all for males."
+_EITHER_TYPE = (
+    "Seroprevalence fits except at the youngest ages. Incidence fits less well, above all for "
+    "males."
+)
 _CLAIMS = {
     "synthetic": "Every true parameter, and every true trajectory, lies inside its 95% band.",
     "hpv6": "Incidence fits reasonably, and so does seroprevalence, except for males of "

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import hpvjax
 from tests.support import COMMAND, run, wait_for_new_checkpoint
@@ -46,6 +47,7 @@ def finish(processes):
         assert process.returncode in (0, 3), errors
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_kill_and_equals_one_process(tmp_path):
     folder = tmp_path / "run"
     command = ("calibrate", "hpv6-11", f"--iterations={ITERATIONS}", "--chains=31")

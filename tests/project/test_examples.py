@@ -1,0 +1,87 @@
+"""The docs' examples and the notebooks, run as they stand but at a reduced size."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import hpvjax
+from hpvjax.study.programme_files import load_programme
+from tests.support import run
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The last of a repeated option wins.
+SMALL_OPTIONS = {
+    "calibrate": "--iterations=200",
+    "vaccinate": "--draws=10 --years=12",
+    "sensitivity": "--draws=60 --years=5",
+    "recover": "--datasets=2 --iterations=20",
+    "samplers": "--budget=4000",
+}
+SMALL_NOTEBOOK = "DRAWS, DATASETS, BUDGET, ITERATIONS = 10, 3, 4000, 200"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
+
+
+@pages_with("toml")
+def test_files_load(page, tmp_path):
+    hpvjax.load_study("hpv6").data[["measure", "sex", "age", "value", "lower", "upper"]].to_csv(
+        tmp_path / "survey.csv", index=False
+    )
+    for text in blocks(page, "toml"):
+        (path := tmp_path / "example.toml").write_text(text, "utf-8")
+        load = load_programme if "efficacy" in text else hpvjax.load_study
+        assert load(path).name == tomllib.loads(text)["name"]
+
+
+@pytest.mark.slow
+@pages_with("sh")
+def test_commands_run(page, tmp_path):
+    for line in re.findall(r"^hpvjax (.*)", "".join(blocks(page, "sh")), re.M):
+        words = shlex.split(line, comments=True)
+        done = run(*words, *SMALL_OPTIONS.get(words[0], "").split(), cwd=tmp_path)
+        assert done.returncode in (0, 3), (line, done.stderr)
+
+
+@pytest.mark.slow
+@pages_with("python")
+def test_python_runs(page, tmp_path):
+    script = "\n".join(blocks(page, "python"))
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    def figures(notebook):
+        return sum(
+            "image/png" in out.get("data", {})
+            for cell in notebook.cells
+            for out in cell.get("outputs", [])
+        )
+
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
+    sizes.source += f"\n{SMALL_NOTEBOOK}"
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    assert figures(notebook) == stored > 0

@@ -1,0 +1,44 @@
+import ast
+import re
+from pathlib import Path
+
+import hpvjax
+
+ROOT = Path(__file__).parents[2]
+ORDER = [
+    "errors",
+    "model",
+    "solvers",
+    "samplers",
+    "study",
+    "inference",
+    "analyses",
+    "report",
+    "cli",
+]
+
+
+def test_imports_run_one_way():
+    for rank, folder in enumerate(ORDER):
+        for path in (ROOT / "hpvjax" / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("hpvjax."):
+                    assert node.module.split(".")[1] in ORDER[: rank + 1], path
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in hpvjax.__all__ if f"| `{name}" not in page] == []
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], (
+                    page,
+                    anchor,
+                )

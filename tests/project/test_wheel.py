@@ -1,0 +1,25 @@
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_the_main_job_in_a_clean_environment(tmp_path):
+    def call(*command):
+        clean = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        done = subprocess.run(command, cwd=tmp_path, env=clean, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    call(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
+    (wheel,) = tmp_path.glob("dist/*.whl")
+    assert "hpvjax/py.typed" in zipfile.ZipFile(wheel).namelist()
+    call(sys.executable, "-m", "venv", "clean")
+    call("clean/bin/pip", "install", wheel)
+    assert "The chains converged" in call("clean/bin/hpvjax", "calibrate", "hpv6-11")

@@ -1,0 +1,75 @@
+"""There is no GPU to test on. These check what can be checked without one."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import hpvjax
+from hpvjax.analyses.projection import Projector
+from hpvjax.inference.forward import Solver
+from hpvjax.inference.programs import Programs
+from hpvjax.inference.sampling import Plan, Sampling
+from hpvjax.samplers import devices
+from hpvjax.study.programme_files import load_programme
+
+STUDY = hpvjax.load_study("hpv6")
+
+
+def assert_lowers_for_cuda(spread, members, *shared):
+    exported = jax.export.export(spread.program, platforms=["cuda"])(
+        spread._round(members, 0), shared
+    )
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and not any(
+        x in text for x in ("callback", "infeed", "outfeed")
+    )
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "solver", "datasets"),
+    [("adaptive", "auto", 1), ("nuts", "auto", 1), ("adaptive", "kvaerno", 2)],
+)
+def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, solver, datasets):
+    target = hpvjax.target(STUDY, solver=solver)
+    sampling = Sampling(Programs(target), Plan.of(target, sampler, 2, 0), datasets)
+    start = (np.random.default_rng(0), np.zeros((2, 14)), np.zeros(2), target.observed, 16)
+    members = sampling.runner.members([sampling.runner.start(*start)] * datasets)
+    assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
+
+
+def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
+    projector = Projector(STUDY, 5, 2, Solver(), 4)
+    arguments = projector.arguments(load_programme("paper"), np.ones((4, 14)), np.ones(4) / 2)
+    assert_lowers_for_cuda(projector.spread, *arguments)
+
+
+@pytest.mark.slow
+def test_four_devices_give_what_two_do(tmp_path):
+    script = """
+import sys, numpy, hpvjax
+from hpvjax.cli.process import configure_jax
+configure_jax()
+study = hpvjax.load_study("hpv6")
+fit = hpvjax.calibrate(study, chains=5, iterations=40)
+forecast = hpvjax.vaccinate(fit, years=3, draws=5)
+recovery = hpvjax.recover(study, datasets=3, chains=5, iterations=40)
+results = [fit.values().ravel(), forecast.table["mean"], recovery.table["mean"]]
+numpy.save(sys.argv[1], numpy.hstack(results))
+print(len(fit.run["devices"]))
+"""
+    for count in ("2", "4"):
+        command = [sys.executable, "-c", script, tmp_path / count]
+        done = subprocess.run(
+            command, env=os.environ | {"JAX_NUM_CPU_DEVICES": count}, capture_output=True, text=True
+        )
+        assert done.stdout.strip() == count, done.stderr
+    np.testing.assert_allclose(np.load(tmp_path / "4.npy"), np.load(tmp_path / "2.npy"), rtol=1e-6)
