@@ -147,6 +147,8 @@ def vaccinate(
                 for x in (true, surveyed(rng, study, values, measure, true))
             )
             labels = {"programme": name, "measure": measure, "unit": UNITS[measure]}
+            # Gaussian noise can go below 0. Cutting it before the totals would bias them.
+            survey = survey[["low", "high"]].clip(lower=0)
             rates.append(
                 table.assign(**labels, survey_low=survey["low"], survey_high=survey["high"])
             )

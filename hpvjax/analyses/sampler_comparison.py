@@ -19,6 +19,7 @@ from hpvjax.inference.target import Target
 from hpvjax.study.study import Study
 
 GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
+_MOST_DRAWS = 2**17  # so that thinning does not cap the ESS of the better samplers
 
 
 def compare_samplers(
@@ -75,7 +76,7 @@ _Result = tuple[Sample, pd.DataFrame, dict[str, Any]]
 
 def _chains(programs: Programs, name: str, budget: int, seed: int, report: Report) -> _Result:
     began = time.perf_counter()
-    sampling = Sampling(programs, Plan.of(programs.target, name, None, seed))
+    sampling = Sampling(programs, Plan.of(programs.target, name, None, seed, _MOST_DRAWS))
     run = sampling.start(np.random.default_rng([seed, 0]), programs.target.observed)
     sampling.runner.compile([run])
     compiled = time.perf_counter()

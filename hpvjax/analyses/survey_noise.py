@@ -20,14 +20,18 @@ def surveyed(
     rates: Float[np.ndarray, "draw time sex age"],
 ) -> Float[np.ndarray, "draw time sex age"]:
     """Under `paper`, the fitted noise. Under `intervals`, a survey of the data's typical size."""
-    is_incidence = measure == "incidence"
-    if study.likelihood == "paper":
-        noisy = paper_noise(rng, rates, np.array(is_incidence), study.noise_parameters(values))
-        return np.maximum(noisy, 0)
-    size = _typical_size(study, is_incidence)
-    if is_incidence:
-        return 1000 * rng.poisson(rates * size / 1000) / size
-    return tested_share(rng, rates, np.array(size))
+    is_incidence, seed = measure == "incidence", rng.integers(2**63)
+    size = None if study.likelihood == "paper" else _typical_size(study, is_incidence)
+
+    def survey(rates: np.ndarray) -> np.ndarray:
+        rng = np.random.default_rng(seed)  # the same luck in every year, for smooth bands
+        if size is None:
+            return paper_noise(rng, rates, np.array(is_incidence), study.noise_parameters(values))
+        if is_incidence:
+            return 1000 * rng.poisson(rates * size / 1000) / size
+        return tested_share(rng, rates, np.array(size))
+
+    return np.stack([survey(year) for year in rates.swapaxes(0, 1)], axis=1)
 
 
 def _typical_size(study: Study, is_incidence: bool) -> float:

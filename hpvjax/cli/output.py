@@ -23,9 +23,11 @@ def default_folder(*words: str, under: Path = Path("runs")) -> Path:
 def finish(
     folder: "Folder", page: "Page", table: "pd.DataFrame | None", converged: bool
 ) -> NoReturn:
+    from hpvjax.report.page import format_cell
+
     page.write(folder)
     print(*page.verdict, sep="\n")
     if table is not None:
-        print("", table.to_string(index=False, float_format="{:.4g}".format, na_rep=""), sep="\n")
+        print("", table.to_string(index=False, float_format=format_cell, na_rep=""), sep="\n")
     print(f"\nReport: {folder.path / 'report.html'}")
     raise typer.Exit(0 if converged else NOT_CONVERGED)

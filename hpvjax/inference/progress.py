@@ -15,9 +15,9 @@ _SECONDS_BETWEEN_LINES = 20
 
 @contextmanager
 def progress_bar(title: str, shown: bool) -> Iterator[Report]:
-    """Yields `report(note, share_done=None)`. A log file gets an occasional line instead."""
-    console, shown = Console(stderr=True), shown and is_leader()
-    live = shown and (console.is_terminal or console.is_jupyter)
+    """Yields `report(note, share_done=None)`. A log or a notebook gets occasional lines."""
+    console, shown = Console(stderr=True, force_jupyter=False), shown and is_leader()
+    live = shown and console.is_terminal
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(20),

@@ -33,7 +33,7 @@ class Method(NamedTuple):
 
     build: Callable[[Target], Sampler]
     own_scale: bool = False
-    chains: tuple[int, int] = (32, 8)
+    chains: tuple[int, int] = (64, 8)
     cap: tuple[int, int] = (500_000, 100_000)
 
 

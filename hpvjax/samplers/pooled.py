@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import ndtri
 
 from hpvjax.samplers.adaptive_metropolis import (
@@ -67,14 +67,23 @@ class PooledAdaptation(Sampler):
         is_leap = for_mixture < proposal.leap_share
         is_fixed = 1 - for_mixture < (1 - proposal.leap_share) * (1 - ADAPTIVE_WEIGHT)
 
-        heavy = _LEAP_WIDTH * jnp.sinh(_TAILS * noise)
+        growth = jnp.exp(_TAILS * noise)
+        heavy = _LEAP_WIDTH * (growth - 1 / growth) / 2  # XLA's own sinh is several times slower
         walk = OPTIMAL_SCALE * proposal.scale * noise / d**0.5
-        shaped = (proposal.root * jnp.where(is_leap, heavy, walk)).sum(axis=1)
+        # Both products in one pass, which is quicker than two calls to a matrix library.
+        shaped, here = lax.reduce(
+            (
+                proposal.root * jnp.where(is_leap, heavy, walk),
+                proposal.whitener * (x - proposal.mean),
+            ),
+            (jnp.zeros((), x.dtype),) * 2,
+            lambda a, b: (a[0] + b[0], a[1] + b[1]),
+            (1,),
+        )
         target = jnp.where(is_leap, proposal.mean, x) + jnp.where(
             is_fixed, FIXED_SCALE * noise / d**0.5, shaped
         )
 
-        here = (proposal.whitener * (x - proposal.mean)).sum(axis=1)
         correction = jnp.where(is_leap, _leap_density(here) - _leap_density(heavy), 0)
         state, info = accept_or_reject(state, target, logdensity_fn, for_acceptance, correction)
         return state, (info.is_accepted, info.is_invalid, is_leap, is_leap & info.is_accepted)
@@ -104,8 +113,9 @@ class PooledAdaptation(Sampler):
 
 def _leap_density(whitened: Array) -> Array:
     """Its logarithm, up to a constant."""
-    sinh = whitened / _LEAP_WIDTH
-    return -0.5 * jnp.sum((jnp.arcsinh(sinh) / _TAILS) ** 2 + jnp.log1p(sinh**2))
+    sinh = jnp.abs(whitened) / _LEAP_WIDTH
+    cosh = jnp.sqrt(1 + sinh**2)
+    return -jnp.sum(0.5 * (jnp.log(sinh + cosh) / _TAILS) ** 2 + jnp.log(cosh))
 
 
 def _pooled_moments(run: Run, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,7 +64,9 @@ def test_the_hypercube_keeps_only_points_that_pass(tmp_path):
 
 def test_any_samplers_draws_become_a_fit(australia, tmp_path):
     target = hpvjax.target(STUDY)
-    positions = jax.jit(target.to_position)(australia.values()).reshape(32, -1, 14)
+    positions = jax.jit(target.to_position)(australia.values()).reshape(
+        australia.run["chains"], -1, 14
+    )
     fit = hpvjax.fit_from_draws(target, positions, sampler="mine")
     pd.testing.assert_frame_equal(
         fit.summary()[["mean", "sd"]], australia.summary()[["mean", "sd"]]
