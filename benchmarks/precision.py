@@ -1,6 +1,7 @@
 """Would float32 do? The default sampler, on a log density that is computed in it."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -27,9 +28,10 @@ def main() -> None:
     positions = np.asarray(jax.jit(target.to_position)(hpvjax.calibrate(study).values(32 * 64)))
     for bits in (64, 32):
         with jax.enable_x64(bits == 64):
-            density = jax.jit(lambda x: jax.lax.map(target.logdensity_fn, x, batch_size=32))
+            target = Target(study, Solver())
+            density = jax.jit(partial(jax.lax.map, target.logdensity_fn, batch_size=32))
             densities[bits] = np.asarray(density(positions), float)
-            seconds = race(lambda density=density: density(positions))[0] / len(positions)
+            seconds = race(partial(density, positions))[0] / len(positions)
             sampling = Sampling(Programs(target), Plan.of(target, "adaptive", None, 0))
             run = sampling.start(np.random.default_rng(0), target.observed)
             while run.iteration < 4000:

@@ -42,7 +42,9 @@ class Design:
         weights = sexes[:, :, None] * (activities * structure.activity_shares)[:, None, :]
         weights /= weights.sum(axis=(1, 2), keepdims=True)
         share = years[row, age] / years.sum(axis=1)[row]
-        return cls(times, row, time[row], measure[row], age, weights[row], share)
+        # JAX remembers how it converted an array, so these must suit either precision.
+        row, time, measure, age = (x.astype(np.int32) for x in (row, time[row], measure[row], age))
+        return cls(times, row, time, measure, age, weights[row], share)
 
     def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
         groups = rates[self.time, self.measure, :, :, self.age] * self.group_weights

@@ -62,3 +62,12 @@ def test_prior_draws_follow_the_prior(target):
 def test_warns_in_float32():
     with jax.enable_x64(False), pytest.warns(hpvjax.HpvjaxWarning, match="float32"):
         hpvjax.target(hpvjax.load_study("hpv6"))
+
+
+def test_one_target_serves_both_precisions():
+    target = hpvjax.target(hpvjax.load_study("hpv6-11"))
+    density = jax.jit(target.logdensity_fn)
+    exact = density(np.zeros(14))
+    with jax.enable_x64(False):
+        rough = density(np.zeros(14))
+    assert rough.dtype == np.float32 and float(rough) == pytest.approx(float(exact), rel=1e-4)
