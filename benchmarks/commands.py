@@ -29,11 +29,11 @@ def main() -> None:
 
         vaccinate = ("vaccinate", f"{scratch}/run", "--overwrite")
         report("Default forecast, cold", command(*vaccinate), 90, 2)
-        usual, tenfold = command(*vaccinate), command(*vaccinate, "--draws", 10_000)
+        usual, tenfold = (command(*vaccinate, "--years=15", f"--draws={n}") for n in (1000, 10_000))
         took = f"{tenfold.seconds:.0f} s, {tenfold.gigabytes:.2f} GB"
-        against = f"the default, cached too: {usual.seconds:.0f} s"
+        against = f"1,000 draws: {usual.seconds:.0f} s"
         Row.at_most(
-            "Ten times the forecast's draws", took, against, tenfold.seconds / usual.seconds, 12
+            "Ten times a 15-year forecast's draws", took, against, tenfold.seconds / usual.seconds, 12
         ).emit()
 
 

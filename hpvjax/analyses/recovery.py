@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,20 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.analyses import synthetic
+from hpvjax.analyses.batch_fits import GOAL, fit_many
 from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
-from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver, model_at
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.progress import progress_bar
 from hpvjax.inference.run_folder import FORMAT_VERSION, read_record
-from hpvjax.inference.sampling import METHODS, MOST_ITERATIONS, Plan, Sampling
+from hpvjax.inference.sampling import METHODS, MOST_ITERATIONS, Plan
 from hpvjax.inference.target import Target
 from hpvjax.model.infection import COMPARTMENTS
 from hpvjax.model.structure import SEXES
-from hpvjax.samplers.chains import Run
 from hpvjax.samplers.devices import Spread
 from hpvjax.samplers.processes import check_in_step
 from hpvjax.study.schema import build_parameter
@@ -35,8 +34,7 @@ from hpvjax.study.writing import fingerprint
 
 CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
-GOAL = Goal(ess=400)
-_CAP = 40_000  # iterations for each data set of a batch
+_CHAINS = 8
 _TRAJECTORY_DRAWS = 200
 
 
@@ -171,7 +169,7 @@ def recover_into(
 
     with jax.enable_x64(True):
         target = Target(study, Solver(options["solver"], options["rtol"]))
-        chains = options["chains"] if options["chains"] is not None or target.integrates else 16
+        chains = options["chains"] if options["chains"] is not None else _CHAINS
         programs, plan = Programs(target), Plan.of(target, options["sampler"], chains, seed)
         request = options | {
             "study": fingerprint(study),
@@ -222,30 +220,6 @@ def recover_into(
         folder.write_table("recovery.csv", result.table)
         folder.write_table("coverage.csv", result.coverage)
     return result
-
-
-def fit_many(
-    programs: Programs, plan: Plan, waiting: list[int], dataset: Callable, iterations: int | None
-) -> Iterator[pd.DataFrame]:
-    """A few data sets share each compiled block. One that is done gives its place to the next."""
-    target, waiting = programs.target, waiting[::-1]
-    places = jax.device_count() * (1 if target.integrates else 2)
-    sampling, length = Sampling(programs, plan, places), iterations or _CAP
-    active: dict[int, tuple[np.ndarray, Run]] = {}
-    while waiting or active:
-        while waiting and len(active) < places:
-            rng, truth, observed = dataset(index := waiting.pop())
-            active[index] = truth, sampling.start(rng, observed)
-        sampling.advance([run for _, run in active.values()], length)
-        for index, (truth, run) in list(active.items()):
-            if run.iteration == length or (not iterations and sampling.has_converged(run, GOAL)):
-                del active[index]
-                sample = sampling.sample(run)
-                diagnostics = sampling.diagnose(sample)
-                score = score_fit(
-                    target.study, truth, sample.reshape(-1, target.dimension), diagnostics
-                )
-                yield score.assign(dataset=index, converged=GOAL.is_met(diagnostics))
 
 
 def _begin(folder: Folder | None, request: dict[str, Any], resume: bool) -> list[pd.DataFrame]:

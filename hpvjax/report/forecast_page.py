@@ -49,7 +49,7 @@ def forecast_page(forecast: Forecast) -> Page:
     if (observed := against_observed(forecast)) is not None:
         sections["Beside what happened in Australia"] = [
             observed_plot(observed),
-            _in_words(observed),
+            _in_words(observed.astype({"first_year": str, "last_year": str})),
         ]
     sections["Programmes"] = []
     for programme in forecast.programmes:

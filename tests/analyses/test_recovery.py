@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.analyses import recovery, synthetic
+from hpvjax.analyses import batch_fits, synthetic
 from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
 from hpvjax.inference.target import Target
 from tests.support import TRUTH, run
@@ -40,7 +40,7 @@ def test_a_resumed_study_equals_a_whole_one(study, tmp_path, monkeypatch):
     assert whole.verdict()[0].startswith("6 of 6 fits did not converge")
     hpvjax.recover(study, datasets=3, out=tmp_path, **options)
     fitted = []
-    monkeypatch.setattr(recovery, "score_fit", lambda *x: fitted.append(1) or score_fit(*x))
+    monkeypatch.setattr(batch_fits, "score_fit", lambda *x: fitted.append(1) or score_fit(*x))
     resumed = hpvjax.recover(study, datasets=6, out=tmp_path, resume=True, **options)
     pd.testing.assert_frame_equal(resumed.table, whole.table)
     assert len(fitted) == 3
