@@ -33,7 +33,11 @@ def main() -> None:
         took = f"{tenfold.seconds:.0f} s, {tenfold.gigabytes:.2f} GB"
         against = f"1,000 draws: {usual.seconds:.0f} s"
         Row.at_most(
-            "Ten times a 15-year forecast's draws", took, against, tenfold.seconds / usual.seconds, 12
+            "Ten times a 15-year forecast's draws",
+            took,
+            against,
+            tenfold.seconds / usual.seconds,
+            12,
         ).emit()
 
 

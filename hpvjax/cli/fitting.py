@@ -66,6 +66,9 @@ def calibrate(
     rows_inside: Annotated[
         int | None, Option(help="For lhs: keep the points with this many rows in their intervals.")
     ] = None,
+    float32: Annotated[
+        bool, Option("--float32", help="Run the chains in single precision, at the equilibrium.")
+    ] = False,
     solver: Annotated[
         str | None, Option(help="auto (default), equilibrium, kvaerno or tsit5.")
     ] = None,

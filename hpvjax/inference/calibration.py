@@ -27,7 +27,7 @@ from hpvjax.study.study import Study
 from hpvjax.study.writing import fingerprint
 
 _DEFAULTS = {"seed": 0, "sampler": "adaptive", "solver": "auto", "rtol": 1e-4, "min_ess": 1000}
-OPTIONS = (*_DEFAULTS, "chains", "iterations", "max_draws", "rows_inside")
+OPTIONS = (*_DEFAULTS, "chains", "iterations", "max_draws", "rows_inside", "float32")
 _MAY_CHANGE = ("iterations", "min_ess")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
@@ -44,12 +44,13 @@ def calibrate(
     min_ess: float | None = None,
     max_draws: int | None = None,
     rows_inside: int | None = None,
+    float32: bool = False,
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Sample the study's posterior, in float64.
+    """Sample the study's posterior, in float64. With `float32`, the chains alone use that.
 
     The chains run until R-hat <= 1.01 and the bulk ESS reaches `min_ess` (1,000) for every
     parameter, up to a cap, or else for exactly `iterations`, warm-up included. The defaults are
@@ -114,11 +115,11 @@ def _chain_fit(
         target, request["sampler"], request.get("chains"), request["seed"], request.get("max_draws")
     )
     request |= {"chains": plan.chains, "max_draws": plan.chains * plan.capacity}
+    sampling = Sampling(Programs(target), plan, float32="float32" in request)
     if folder and not earlier:
         run_folder.begin_run(folder, target.study, request)
 
     report("compiling")
-    sampling = Sampling(Programs(target), plan)
     with clock.timing("compile"), sampling.programs.compiling_for_assembly():
         run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
         sampling.runner.compile([run])
@@ -142,7 +143,11 @@ def _request(
     study: Study, options: dict[str, Any], earlier: dict[str, Any] | None
 ) -> dict[str, Any]:
     """The options in force. When resuming, they must lead to the same draws as before."""
-    given = {name: np.asarray(x).item() for name, x in options.items() if x is not None}
+    given = {
+        name: np.asarray(x).item()
+        for name, x in options.items()
+        if x is not None and x is not False
+    }
     check_range("The number of iterations", given.get("iterations", 1), 1, MOST_ITERATIONS)
     check_range("The ESS wanted", given.get("min_ess", 1), 1, 10**8)
     check_range("The seed", given.get("seed", 0), 0, 2**63 - 1)

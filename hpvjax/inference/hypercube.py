@@ -29,6 +29,8 @@ class Hypercube(NamedTuple):
 
 def hypercube_fit(target: Target, request: dict[str, Any], clock: Stopwatch, report: Report) -> Fit:
     """It tries as many points as the chains that were asked for would have."""
+    if "float32" in request:
+        raise InputError("--float32 is for samplers that have chains, and lhs has none.")
     points = _USUAL_POINTS[target.integrates]
     if request.get("iterations"):
         points = request["iterations"] * request.get("chains", 1)

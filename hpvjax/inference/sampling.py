@@ -103,15 +103,24 @@ class Plan:
 class Sampling:
     """A plan at work on a target."""
 
-    def __init__(self, programs: Programs, plan: Plan, runs_at_once: int = 1) -> None:
+    def __init__(
+        self, programs: Programs, plan: Plan, runs_at_once: int = 1, *, float32: bool = False
+    ) -> None:
         self.programs, self.plan, target = programs, plan, programs.target
         self.sampler = plan.method.build(target)
         self.cap = plan.method.cap[target.integrates]
+        if float32:
+            if target.integrates:
+                raise InputError(
+                    "--float32 is for the equilibrium solver, and this fit needs an ODE."
+                )
+            target = Target(target.study, target.solver)  # JAX keeps the first one's constants
         self.runner = Runner(
             self.sampler,
             target.own_scale_density if plan.method.own_scale else target.unconstrained_density,
             plan.chains * runs_at_once,
             vectorise=not target.integrates,
+            float32=float32,
         )
         self.closeness = 0.0  # to the goal, at the last check
         self._block_steps = 4

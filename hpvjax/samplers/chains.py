@@ -7,7 +7,9 @@ stopped and continued, or extended, has exactly the draws of one that was not.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -118,9 +120,16 @@ class Runner:
     """Advances runs on `logdensity_fn(position, data)`, `chains` at a time over all devices."""
 
     def __init__(
-        self, sampler: Sampler, logdensity_fn: Callable, chains: int, *, vectorise: bool = True
+        self,
+        sampler: Sampler,
+        logdensity_fn: Callable,
+        chains: int,
+        *,
+        vectorise: bool = True,
+        float32: bool = False,
     ) -> None:
         self.sampler, self._logdensity_fn = sampler, logdensity_fn
+        self._precision = partial(jax.enable_x64, False) if float32 else nullcontext
         self._init = Spread(self._init_chain, chains, vectorise=vectorise)
         self.block = Spread(self._advance_chain, chains, vectorise=vectorise)
 
@@ -133,7 +142,10 @@ class Runner:
         capacity: int,
     ) -> Run:
         size, d = positions.shape
-        states = self._init((positions, logdensities, np.broadcast_to(data, (size, *data.shape))))
+        with self._precision():
+            states = self._init(
+                (positions, logdensities, np.broadcast_to(data, (size, *data.shape)))
+            )
         keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         counts = len(self.sampler.statistics)
         draws = Draws(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, counts)))
@@ -141,12 +153,14 @@ class Runner:
         return Run(chains, data, draws, capacity + capacity % 2)
 
     def compile(self, runs: Sequence[Run]) -> None:
-        self.block.compile(self.members(runs), np.int64(0))
+        with self._precision():
+            self.block.compile(self.members(runs), np.int64(0))
 
     def advance(self, runs: Sequence[Run], most_steps: int) -> int:
         """Take one block of steps in all these runs together, and return its length."""
         steps = min(most_steps, *(run.steps_in_reach() for run in runs))
-        result = self.block(self.members(runs), np.int64(steps))
+        with self._precision():
+            result = self.block(self.members(runs), np.int64(steps))
         first = 0
         for run in runs:
             chains, block = take(result, slice(first, first + run.size))

@@ -60,3 +60,9 @@ def test_the_flexible_study_puts_every_row_inside_its_interval():
     fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11-flexible"), progress=False)
     assert fit.converged and fit.table()["inside"].sum() == 22
     assert fit.groups["posterior"]["age_factor_m"].sel(age="15-19").mean() < 0.7
+
+
+def test_float32_meets_the_reference(australia):
+    fit = hpvjax.calibrate(australia.study, float32=True, progress=False)
+    assert fit.converged and not np.array_equal(fit.values(9), australia.values(9))
+    assert_meets_reference(fit, "hpv6-11")
