@@ -7,18 +7,15 @@ import numpy as np
 
 import hpvjax
 from benchmarks.harness import configure, race
-from hpvjax.inference.forward import Solver
-from hpvjax.inference.target import Target
 
 
 def main() -> None:
     configure()
     study = hpvjax.load_study("hpv6-11")
-    target, densities = Target(study, Solver()), {}
+    target, densities = hpvjax.target(study), {}
     positions = np.asarray(jax.jit(target.to_position)(hpvjax.calibrate(study).values(32 * 64)))
     for bits in (64, 32):
         with jax.enable_x64(bits == 64):
-            target = Target(study, Solver())
             density = jax.jit(partial(jax.lax.map, target.logdensity_fn, batch_size=32))
             densities[bits] = np.asarray(density(positions), float)
             seconds = race(partial(density, positions))[0] / len(positions)

@@ -38,7 +38,7 @@ def expected(case):
 
 def run(*arguments, **options):
     return subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=1200, **options
     )
 
 

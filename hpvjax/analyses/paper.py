@@ -9,8 +9,8 @@ from hpvjax.analyses.recovery import Recovery, recover
 from hpvjax.errors import InputError, check_range
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit
-from hpvjax.inference.folders import RECORD, Folder
-from hpvjax.inference.run_folder import FORMAT_VERSION, read_record
+from hpvjax.inference.folders import RECORD, Folder, is_finished
+from hpvjax.inference.run_folder import FORMAT_VERSION, load_fit, read_record
 from hpvjax.study.loading import load_study
 
 PAPER_FILES = ("recovery.csv", "summary.csv", "fit.csv", "forecast.csv", "impact.csv")
@@ -56,7 +56,12 @@ def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperR
             "overwrite": not goes_on,
         }
 
-    fits = {name: calibrate(load_study(name), **place(name)) for name in _AUSTRALIAN}
+    def fit(name: str) -> Fit:
+        if is_finished(folder.path / name):
+            return load_fit(folder.path / name)
+        return calibrate(load_study(name), **place(name))
+
+    fits = {name: fit(name) for name in _AUSTRALIAN}
     synthetic = recover(iterations=_QUICK_ITERATIONS if quick else None, **place("synthetic"))
     forecast = vaccinate(fits["hpv6-11"], draws=_QUICK_DRAWS if quick else 1000, seed=seed)
 

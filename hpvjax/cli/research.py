@@ -82,11 +82,11 @@ def reproduce(
     """Make the counterpart of every result in the paper. Continues if it was interrupted."""
     process.configure_jax()
     from hpvjax.analyses.paper import PAPER_FILES, reproduce
-    from hpvjax.inference.folders import is_unfinished, open_folder
+    from hpvjax.inference.folders import is_finished, open_folder
     from hpvjax.report.paper_page import paper_page
 
     out = out or default_folder("paper", "quick" if quick else "")
-    resume = resume or (is_unfinished(out) and not overwrite)
+    resume = resume or (is_finished(out) is False and not overwrite)
     with open_folder(out, "reproduce", PAPER_FILES, overwrite=overwrite, resume=resume) as folder:
         results = reproduce(folder, quick=quick, seed=seed, resume=resume)
         finish(folder, paper_page(results), None, not results.unconverged)

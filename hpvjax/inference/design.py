@@ -42,12 +42,14 @@ class Design:
         weights = sexes[:, :, None] * (activities * structure.activity_shares)[:, None, :]
         weights /= weights.sum(axis=(1, 2), keepdims=True)
         share = years[row, age] / years.sum(axis=1)[row]
-        # JAX remembers how it converted an array, so these must suit either precision.
+        # JAX remembers how it converted an array, whatever the precision is later. So indices are
+        # of a type that suits both, and floats are copied whenever they are used.
         row, time, measure, age = (x.astype(np.int32) for x in (row, time[row], measure[row], age))
         return cls(times, row, time, measure, age, weights[row], share)
 
     def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
-        groups = rates[self.time, self.measure, :, :, self.age] * self.group_weights
+        weights = self.group_weights.astype(rates.dtype)
+        groups = rates[self.time, self.measure, :, :, self.age] * weights
         # Written out, because XLA hands a reduction of this size to a library that starts slowly.
         return reduce(jnp.add, groups.reshape(len(groups), -1).T)
 
@@ -57,7 +59,7 @@ class Design:
 
     def rows(self, terms: Float[Array, " term"]) -> Float[Array, " row"]:
         """The model, averaged over each row's ages."""
-        return self.sum_by_row(terms * self.share_of_row)
+        return self.sum_by_row(terms * self.share_of_row.astype(terms.dtype))
 
 
 def compared_times(data: pd.DataFrame) -> Float[np.ndarray, " row"]:

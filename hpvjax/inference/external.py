@@ -40,7 +40,7 @@ def fit_from_draws(
     if not np.isfinite(positions).all():
         raise InputError("Some draws are NaN or infinite; expected finite positions.")
     with jax.enable_x64(True):
-        programs = Programs(Target(target.study, target.solver))  # untouched by float32
+        programs = Programs(target)
         sample = programs.to_values(positions.reshape(-1, *positions.shape[-2:]))
         record = {
             "sampler": sampler,

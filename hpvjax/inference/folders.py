@@ -135,8 +135,9 @@ def open_folder(
                 path.rmdir()
 
 
-def is_unfinished(path: Path) -> bool:
-    return _recorded(path).get("complete") is False
+def is_finished(path: Path) -> bool | None:
+    """None where no run has begun."""
+    return _recorded(path).get("complete")
 
 
 def _recorded(path: Path) -> dict[str, Any]:

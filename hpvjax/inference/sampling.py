@@ -109,12 +109,8 @@ class Sampling:
         self.programs, self.plan, target = programs, plan, programs.target
         self.sampler = plan.method.build(target)
         self.cap = plan.method.cap[target.integrates]
-        if float32:
-            if target.integrates:
-                raise InputError(
-                    "--float32 is for the equilibrium solver, and this fit needs an ODE."
-                )
-            target = Target(target.study, target.solver)  # JAX keeps the first one's constants
+        if float32 and target.integrates:
+            raise InputError("--float32 is for the equilibrium solver, and this fit needs an ODE.")
         self.runner = Runner(
             self.sampler,
             target.own_scale_density if plan.method.own_scale else target.unconstrained_density,

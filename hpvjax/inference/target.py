@@ -50,7 +50,7 @@ class Target:
 
     def logdensity_fn(self, position: Position) -> Array:
         """The log posterior, up to the evidence, with the Jacobian. -inf if the solve fails."""
-        density = self.unconstrained_density(position, jnp.asarray(self.observed))
+        density = self.unconstrained_density(position, jnp.asarray(self.observed.copy()))
         return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
     def sample_prior(self, key: Array) -> Position:

@@ -75,7 +75,7 @@ class Study:
         """All that the model needs, given one value for each of `columns`."""
         free, values = self.name_values(flat), {}
         for name, parameter in self.parameters.items():
-            value = free[name] if isinstance(parameter, Prior) else np.asarray(parameter.value)
+            value = free[name] if isinstance(parameter, Prior) else np.array(parameter.value)
             if name in ("DIm", "DIf") and name not in free and np.isinf(value).all():
                 continue
             if name == "activity_rates":

@@ -146,4 +146,7 @@ def test_sensitivity_indices_match_a_linear_model():
     x = np.random.default_rng(0).normal(size=(20_000, 4))
     y = x @ [2, -1, 0, 1]
     np.testing.assert_allclose(variance_shares(x[:, :3], y), [4 / 6, 1 / 6, 0], atol=0.02)
-    np.testing.assert_allclose(partial_rank_correlations(x[:, :3], y), [0.89, -0.71, 0], atol=0.05)
+    # Spearman's correlation of Gaussians, and then the partial one for independent inputs.
+    spearman = 6 / np.pi * np.arcsin(np.array([2, -1, 0]) / np.sqrt(6) / 2)
+    partial = spearman / np.sqrt(1 - np.sum(spearman**2) + spearman**2)
+    np.testing.assert_allclose(partial_rank_correlations(x[:, :3], y), partial, atol=0.02)

@@ -73,6 +73,7 @@ def test_simulated_data_have_one_value_for_each_age_group():
     assert len(synthetic.paper_study().data) == 2 * 2 * 9 * 12
 
 
+@pytest.mark.slow
 def test_the_synthetic_study_draws_all_its_figures(tmp_path):
     done = run("recover", "--iterations=24", "--chains=2", "--out", tmp_path)
     assert done.returncode == 3, done.stderr

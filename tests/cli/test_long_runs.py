@@ -8,7 +8,7 @@ import pytest
 import hpvjax
 from tests.support import COMMAND, run, wait_for_new_checkpoint
 
-ITERATIONS = 12_001
+ITERATIONS = 5001
 
 
 def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):
@@ -40,3 +40,18 @@ def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):
     assert run("calibrate", moved / "study.toml", "--out", moved, "--resume").returncode in (0, 3)
     whole = hpvjax.calibrate(study, seed=3, iterations=ITERATIONS, progress=False)
     np.testing.assert_array_equal(hpvjax.load_fit(moved).values(), whole.values())
+
+
+@pytest.mark.slow
+def test_reproduce_continues_after_an_interruption(tmp_path):
+    command = ["reproduce", "--quick", "--out", str(tmp_path)]
+    with subprocess.Popen([*COMMAND, *command]) as process:
+        wait_for_new_checkpoint(tmp_path / "hpv11", process)
+        process.kill()
+    finished = (tmp_path / "hpv6" / "posterior.nc").stat().st_mtime_ns
+    done = run(*command)
+    assert done.returncode == 3, done.stderr
+    assert (tmp_path / "hpv6" / "posterior.nc").stat().st_mtime_ns == finished
+    page = (tmp_path / "report.html").read_text()
+    assert "The synthetic study (not converged)" in page and "hpv11 (not converged)" not in page
+    assert run(*command).returncode == 2

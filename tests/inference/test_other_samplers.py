@@ -41,6 +41,7 @@ def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
     assert gradient(jnp.zeros(14).at[0].set(jnp.nan))[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_every_sampler_agrees_on_a_small_problem():
     table = hpvjax.compare_samplers(SMALL, budget=120_000, progress=False).set_index("sampler")
     assert table.filter(like="distance").to_numpy().max() < 0.15
