@@ -69,6 +69,15 @@ def main() -> None:
     against = f"diffrax's stock {name}: {times[name][1]}"
     Row.at_least("120-year Kvaerno solve", text, against, times[name][0] / ours, 30).emit()
 
+    ours, explicit = race(*(partial(in_jax(solve, model), 1e-4) for solve in (kvaerno, tsit5)))
+    against = f"our Tsit5: {1000 * explicit:.3g} ms"
+    Row(
+        "The same at the default rtol",
+        f"{1000 * ours:.3g} ms",
+        against,
+        f"{explicit / ours:.2f}× as fast",
+    ).emit()
+
     stiff = np.concatenate([TRUTH[:4], [DAY, DAY], TRUTH[6:]])
     study = hpvjax.load_study("hpv6", parameters={"DIm": MONTH, "DIf": MONTH})
     model = jax.jit(partial(model_at, study))(stiff)
@@ -81,7 +90,7 @@ def main() -> None:
     times = time_to_accuracy(solvers, solvers["SciPy LSODA"](1e-10))
     ours, text = times.pop("ours")
     for name, (seconds, against) in times.items():
-        Row.at_least("The same, stiff", text, f"{name}: {against}", seconds / ours, 1).emit()
+        Row.at_least("A stiff 120-year solve", text, f"{name}: {against}", seconds / ours, 1).emit()
 
 
 if __name__ == "__main__":

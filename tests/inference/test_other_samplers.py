@@ -43,11 +43,11 @@ def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
 
 @pytest.mark.slow
 def test_every_sampler_agrees_on_a_small_problem():
-    table = hpvjax.compare_samplers(SMALL, budget=120_000, progress=False).set_index("sampler")
+    table = hpvjax.compare_samplers(SMALL, budget=200_000, progress=False).set_index("sampler")
     assert table.filter(like="distance").to_numpy().max() < 0.15
     assert table["least_ess"].min() > 1000
     spent = table["evaluations"] + 3 * table["gradients"]
-    np.testing.assert_allclose(spent, 120_000, rtol=0.02)
+    np.testing.assert_allclose(spent, 200_000, rtol=0.02)
 
 
 def test_the_hypercube_keeps_only_points_that_pass(tmp_path):
