@@ -26,7 +26,7 @@ class PaperResults:
 
     @property
     def unconverged(self) -> list[str]:
-        runs = {"the synthetic study": self.synthetic, **self.fits}
+        runs: dict[str, Recovery | Fit] = {"the synthetic study": self.synthetic, **self.fits}
         return [name for name, run in runs.items() if not run.converged]
 
 

@@ -44,8 +44,8 @@ class Design:
         share = years[row, age] / years.sum(axis=1)[row]
         # JAX remembers how it converted an array, whatever the precision is later. So indices are
         # of a type that suits both, and floats are copied whenever they are used.
-        row, time, measure, age = (x.astype(np.int32) for x in (row, time[row], measure[row], age))
-        return cls(times, row, time, measure, age, weights[row], share)
+        rows, at, measures, ages = (x.astype(np.int32) for x in (row, time[row], measure[row], age))
+        return cls(times, rows, at, measures, ages, weights[row], share)
 
     def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
         weights = self.group_weights.astype(rates.dtype)
