@@ -38,6 +38,7 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     assert again.returncode == 2 and "--overwrite" in again.stderr
 
 
+@pytest.mark.slow
 def test_a_short_run_the_papers_way_exits_with_3(tmp_path):
     done = run(
         "calibrate", "hpv6", "--solver=kvaerno", "--chains=3", "--iterations=40", "--out", tmp_path

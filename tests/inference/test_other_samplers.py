@@ -34,6 +34,7 @@ def test_nuts_rejects_where_the_density_and_its_gradient_fail():
     assert draws.mean() == pytest.approx(-0.2876, abs=0.06)  # of a normal, cut off at 1
 
 
+@pytest.mark.slow
 def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
     study = hpvjax.load_study("hpv6", data=STUDY.data.assign(time=5.0))
     gradient = jax.jit(jax.value_and_grad(hpvjax.target(study).logdensity_fn))
@@ -50,6 +51,7 @@ def test_every_sampler_agrees_on_a_small_problem():
     np.testing.assert_allclose(spent, 200_000, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_hypercube_keeps_only_points_that_pass(tmp_path):
     options = ("calibrate", "hpv6-11", "--sampler=lhs", "--iterations=5000", "--out", tmp_path)
     refused = run(*options, "--rows-inside=22")
