@@ -35,3 +35,7 @@ def check_choice(what: str, found: object, choices: Iterable[str]) -> None:
 def check_range(what: str, found: float, low: float, high: float) -> None:
     if not low <= found <= high:
         raise InputError(f"{what} is {found:,}; expected a value from {low:,} to {high:,}.")
+
+
+def check_seed(seed: int) -> None:
+    check_range("The seed", seed, 0, 2**63 - 1)

@@ -13,7 +13,7 @@ import pandas as pd
 from hpvjax.analyses import impact
 from hpvjax.analyses.projection import Projection, Projector
 from hpvjax.analyses.survey_noise import surveyed
-from hpvjax.errors import InputError, check_range, warn
+from hpvjax.errors import InputError, check_range, check_seed, warn
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.forward import Solver
 from hpvjax.inference.progress import progress_bar
@@ -189,7 +189,7 @@ def check_forecast(
     check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
     check_range("The number of years", years, 1, MOST_YEARS)
     check_range("The number of draws", draws, 1, 10**6)
-    check_range("The seed", seed, 0, 2**63 - 1)
+    check_seed(seed)
     solver.integrates(np.array([1.0]))
     structure = fit.study.structure
     gigabytes = 8e-9 * draws * (years + 11) * 2 * structure.ages * (11 * len(sources) + 18)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from hpvjax.analyses.forecast import Forecast, vaccinate
 from hpvjax.analyses.recovery import Recovery, recover
-from hpvjax.errors import InputError, check_range
+from hpvjax.errors import InputError, check_seed
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.folders import RECORD, Folder, is_finished
@@ -32,7 +32,7 @@ class PaperResults:
 
 def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperResults:
     """Each fit has a folder of its own inside this one, with its own checkpoints."""
-    check_range("The seed", seed, 0, 2**63 - 1)
+    check_seed(seed)
     request = {"quick": quick, "seed": seed}
     record = {"format_version": FORMAT_VERSION, "request": request}
     resume = resume and (folder.path / RECORD).exists()

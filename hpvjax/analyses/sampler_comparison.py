@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference.diagnostics import Sample
 from hpvjax.inference.forward import Solver
 from hpvjax.inference.hypercube import latin_hypercube
@@ -46,7 +46,7 @@ def compare_samplers(
         target = Target(study, Solver(solver, rtol))
         budget = (40_000 if target.integrates else 1_000_000) if budget is None else budget
         check_range("The budget", budget, 1000, 10**8 // target.dimension)
-        check_range("The seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         programs = Programs(target)
         for name in dict.fromkeys(samplers):
             report(name, 0)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference import checkpoint, run_folder
 from hpvjax.inference.assembly import assemble_fit
 from hpvjax.inference.checkpoint import CHECKPOINT
@@ -150,7 +150,7 @@ def _request(
     }
     check_range("The number of iterations", given.get("iterations", 1), 1, MOST_ITERATIONS)
     check_range("The ESS wanted", given.get("min_ess", 1), 1, 10**8)
-    check_range("The seed", given.get("seed", 0), 0, 2**63 - 1)
+    check_seed(given.get("seed", 0))
     check_choice("sampler", given.get("sampler", "adaptive"), SAMPLERS)
     given["study"] = fingerprint(study)
     if earlier is None:

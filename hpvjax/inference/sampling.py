@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
@@ -80,7 +80,7 @@ class Plan:
         if chains is None:
             chains = METHODS[sampler].chains[target.integrates] if on_cpu() else _GPU_CHAINS
         check_range("The number of chains", chains, 1, MOST_CHAINS)
-        check_range("The seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         if max_draws is None:
             # Each draw that is kept costs a solve, and a few numbers for each term.
             is_cheap = not target.integrates and len(target.design.row) <= 500
