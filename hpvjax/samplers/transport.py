@@ -1,0 +1,116 @@
+"""A smooth, invertible map that takes standard normal noise close to a set of draws.
+
+    position = outer(root @ inner(latent))
+
+`outer` gives each parameter its own skew and tails, `root` correlates them, and `inner` shapes
+what is left. It is fitted and inverted on the host, and applied on the device.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+Points = Float[np.ndarray, "point d"]
+
+_SHARES = (np.arange(64) + 0.5) / 64
+_SCORES = ndtri(_SHARES)
+# A chain sticks where the map's tails are lighter than the density's. So the inner warp is never
+# close to linear, no tail has less than a tenth of the weight, and the map is a little too wide.
+_OUTER_BENDS = np.array([0.15, 0.3, 0.45, 0.6, 0.75])
+_INNER_BENDS = _OUTER_BENDS[1:]
+_LEAST_TAIL = 0.1
+_WIDENING = 1.05
+
+
+class Warp(NamedTuple):
+    """x = centre + upper · exp(bend · z) - lower · exp(-bend · z), which is Johnson's S_U."""
+
+    centre: Any
+    upper: Any
+    lower: Any
+    bend: Any
+
+    @classmethod
+    def nearly_linear(cls, centre: Any) -> "Warp":
+        bend = 0 * centre + float(_OUTER_BENDS[0])
+        return cls(centre, 0.5 / bend, 0.5 / bend, bend)
+
+    @classmethod
+    def through(cls, quantiles: Points, bends: np.ndarray) -> "Warp":
+        """For each column, the closest to these quantiles by least squares."""
+        angle = np.outer(bends, _SCORES)[:, :, None]  # [bend, quantile, 1]
+        odd, even = np.sinh(angle), np.cosh(angle)
+        level = even.mean(axis=1, keepdims=True)
+
+        def along(curve: np.ndarray) -> np.ndarray:
+            return (curve * quantiles).sum(axis=1, keepdims=True) / (curve**2).sum(1, keepdims=True)
+
+        # The scores are symmetric, so the constant and these two curves are orthogonal.
+        width, most = along(odd), 1 - 2 * _LEAST_TAIL
+        skew = np.clip(along(even - level), -most * width, most * width)
+        centre = quantiles.mean(axis=0) - skew * level
+        error = ((centre + width * odd + skew * even - quantiles) ** 2).sum(axis=1)
+        best = error.argmin(axis=0)
+        centre, width, skew = (x[best, 0, np.arange(len(best))] for x in (centre, width, skew))
+        return cls(centre, (width + skew) / 2, (width - skew) / 2, bends[best])
+
+    def forward(self, z: Any) -> tuple[Any, Any]:
+        """x and dx / dz, in NumPy or JAX."""
+        growth = z.__array_namespace__().exp(self.bend * z)
+        rising, falling = self.upper * growth, self.lower / growth
+        return self.centre + rising - falling, self.bend * (rising + falling)
+
+    def inverse(self, x: Points) -> Points:
+        sinh = (x - self.centre) / (2 * np.sqrt(self.upper * self.lower))
+        angle = np.copysign(np.log(np.abs(sinh) + np.sqrt(sinh**2 + 1)), sinh)  # np.arcsinh is slow
+        return (angle + np.log(self.lower / self.upper) / 2) / self.bend
+
+
+class Transport(NamedTuple):
+    inner: Warp
+    root: Any
+    outer: Warp
+
+    @classmethod
+    def around(cls, position: Any) -> "Transport":
+        """Takes 0 to `position`, with a slope of 1."""
+        identity = position.__array_namespace__().eye(len(position))
+        return cls(Warp.nearly_linear(0 * position), identity, Warp.nearly_linear(position))
+
+    def forward(self, latent: Any) -> tuple[Any, Any]:
+        """Positions, and the log of the Jacobian's determinant but for the root's constant."""
+        shaped, inner_slope = self.inner.forward(latent)
+        position, outer_slope = self.outer.forward((self.root * shaped[..., None, :]).sum(axis=-1))
+        return position, latent.__array_namespace__().log(inner_slope * outer_slope).sum(axis=-1)
+
+    def inverse(self, positions: Points) -> Points:
+        return self.inner.inverse(_unmix(self.root, self.outer.inverse(positions)))
+
+    def refit(self, points: Points, trust: float) -> "Transport":
+        """Fit these draws. A `trust` below 1 keeps some of this map, and with it the full rank."""
+        before = self.outer.forward(_SCORES[:, None])[0]
+        outer = Warp.through(_quantiles(points, before, trust), _OUTER_BENDS)
+
+        scores = outer.inverse(points)
+        centred = scores - scores.mean(axis=0)
+        # einsum without BLAS gives the same bits whatever the number of threads.
+        estimate = np.einsum("ni,nj->ij", centred, centred) / len(points)
+        covariance = trust * estimate + (1 - trust) * self.root @ self.root.T
+        # The symmetric root keeps each inner warp closest to one parameter's own axis.
+        eigenvalues, vectors = np.linalg.eigh(covariance)
+        root = (vectors * np.sqrt(np.maximum(eigenvalues, 1e-12))) @ vectors.T
+
+        quantiles = _quantiles(_unmix(root, scores), _SCORES[:, None], trust)
+        return Transport(Warp.through(_WIDENING * quantiles, _INNER_BENDS), root, outer)
+
+
+def _unmix(root: np.ndarray, scores: Points) -> Points:
+    return np.einsum("ij,nj->ni", np.linalg.inv(root), scores)
+
+
+def _quantiles(points: Points, before: Points, trust: float) -> Points:
+    """Centred on the points, with a spread between theirs and the one from before."""
+    found = np.sort(points, axis=0)[(_SHARES * len(points)).astype(int)]
+    return trust * found + (1 - trust) * (before - before.mean(axis=0) + found.mean(axis=0))
