@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hpvjax.samplers.devices import Spread, join, take
+from hpvjax.samplers.packing import Packed
 
 _BLOCK_DRAWS = 64
 _FIRST_MILESTONES = 25
@@ -160,7 +161,7 @@ class Runner:
         """Take one block of steps in all these runs together, and return its length."""
         steps = min(most_steps, *(run.steps_in_reach() for run in runs))
         with self._precision():
-            result = self.block(self.members(runs), np.int64(steps))
+            result = self.block(self.members(runs), np.int64(steps)).unpack()
         first = 0
         for run in runs:
             chains, block = take(result, slice(first, first + run.size))
@@ -171,19 +172,19 @@ class Runner:
         return steps
 
     @staticmethod
-    def members(runs: Sequence[Run]) -> Any:
+    def members(runs: Sequence[Run]) -> Packed:
         def for_each_chain(run: Run) -> tuple:
             common = (run.data, np.int64(run.iteration), np.int64(run.thin))
             return run.chains, *(np.broadcast_to(x, (run.size, *x.shape)) for x in common)
 
-        return join([for_each_chain(run) for run in runs])
+        return Packed.of(join([for_each_chain(run) for run in runs]), batch_axes=1)
 
     def _init_chain(self, member: tuple[Array, Array, Array]) -> Any:
         position, logdensity, data = member
         return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
 
-    def _advance_chain(self, member: tuple, steps: Array) -> tuple[Chains, tuple]:
-        chain, data, first, thin = member
+    def _advance_chain(self, member: Packed, steps: Array) -> Packed:
+        chain, data, first, thin = member.unpack()
         chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
 
         def row(state: Any, totals: Array) -> Array:
@@ -205,4 +206,5 @@ class Runner:
         rows = jnp.zeros((_BLOCK_DRAWS, len(row(chain.state, chain.totals))))
         state, totals, rows = lax.fori_loop(0, steps, step, (chain.state, chain.totals, rows))
         d = len(state.position)
-        return Chains(state, chain.key, totals), (rows[:, :d], rows[:, d], rows[:, d + 1 :])
+        draws = rows[:, :d], rows[:, d], rows[:, d + 1 :]
+        return Packed.of((Chains(state, chain.key, totals), draws))

@@ -1,0 +1,36 @@
+"""A pytree as one array for each dtype. A transfer to a device costs by the array, not the byte."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    arrays: dict[str, Any]
+    structure: Any = field(metadata={"static": True})
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any, batch_axes: int = 0) -> "Packed":
+        """From NumPy or JAX arrays, whose first `batch_axes` stay as they are."""
+        leaves, structure = jax.tree.flatten(tree)
+        layout, parts = [], dict[str, list]()
+        for x in leaves:
+            dtype = str(jax.dtypes.canonicalize_dtype(x.dtype))
+            layout.append((dtype, x.shape[batch_axes:]))
+            parts.setdefault(dtype, []).append(x.reshape(*x.shape[:batch_axes], -1))
+        concat = leaves[0].__array_namespace__().concat
+        arrays = {dtype: concat(xs, axis=-1) for dtype, xs in parts.items()}
+        return cls(arrays, structure, tuple(layout))
+
+    def unpack(self) -> Any:
+        leaves, used = [], dict.fromkeys(self.arrays, 0)
+        for dtype, shape in self.layout:
+            array, first = self.arrays[dtype], used[dtype]
+            used[dtype] += math.prod(shape)
+            leaves.append(array[..., first : used[dtype]].reshape(array.shape[:-1] + shape))
+        return jax.tree.unflatten(self.structure, leaves)
