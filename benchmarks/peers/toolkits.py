@@ -15,6 +15,8 @@ from scipy.integrate import solve_ivp
 from benchmarks.peers import compiled_model as cm
 from benchmarks.peers import posterior as p
 
+_PRIOR_SDS = np.array([*[0.29] * 4, 0.029, 0.024, *[0.29] * 4, 3, 2.8, 0.33, 0.33])
+
 
 def scipy_density(x: np.ndarray) -> float:
     if not p.is_possible(x):
@@ -52,9 +54,11 @@ def pints_chain(density: Callable, steps: int, seed: int) -> tuple[np.ndarray, f
         Posterior(),
         1,
         [p.CENTRE],
+        sigma0=(_PRIOR_SDS / 4) ** 2,
         transformation=pints.ComposedTransformation(*bounds),
         method=pints.HaarioBardenetACMC,
     )
+    controller.samplers()[0].set_eta(0.8)  # the best of 0.6, 0.8, 0.9 and 1; at 0.6 it barely mixes
     controller.set_max_iterations(steps)
     controller.set_log_to_screen(False)
     started = time.perf_counter()
