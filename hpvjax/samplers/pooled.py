@@ -17,6 +17,7 @@ from hpvjax.samplers.transport import Points, Transport
 _WALK_ACCEPTANCE = 0.25
 _FIRST_SCALE = 0.5
 _LEAP_SHARES = (0.05, 0.9)
+_FARTHEST = 1e12  # on an improper density, chains would run on until the map overflowed
 _POINTS_A_DIMENSION = 128  # more would improve the map by less than they cost
 
 
@@ -64,6 +65,7 @@ class PooledAdaptation(Sampler):
 
         correction = log_jacobian - state.log_jacobian
         correction += jnp.where(is_leap, jnp.sum(there**2 - here**2) / 2, 0)
+        correction = jnp.where(jnp.abs(proposal).max() < _FARTHEST, correction, -jnp.inf)
         state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance, correction)
         state = state._replace(
             latent=jnp.where(info.is_accepted, there, here),

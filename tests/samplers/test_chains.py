@@ -66,3 +66,10 @@ def test_walks_and_leaps_together_keep_a_skewed_density():
     levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
     below = [np.mean(exponential < x) for x in -np.log1p(-levels)]
     np.testing.assert_allclose(below, levels, atol=0.006)
+
+
+@pytest.mark.filterwarnings("error")
+def test_chains_on_an_improper_density_stay_finite():
+    runner = Runner(PooledAdaptation(), lambda x, _: -0.5 * x[0] ** 2 - 1, chains=3)
+    run = advance(runner, [20_000])
+    assert np.isfinite(run.draws.position).all() and np.abs(run.draws.position).max() > 1e6
