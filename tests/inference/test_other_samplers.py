@@ -16,7 +16,8 @@ SMALL = hpvjax.load_study(
 
 
 def test_nuts_meets_the_reference():
-    fit = hpvjax.calibrate(STUDY, sampler="nuts", progress=False)
+    # sigma has a long tail: at the default ESS, one visit to it can move its sd by 15%.
+    fit = hpvjax.calibrate(STUDY, sampler="nuts", min_ess=5000, progress=False)
     assert fit.converged and "divergences" in fit.verdict()[-1]
     assert_meets_reference(fit, "hpv6-11")
     statistics = fit.groups["sample_stats"]
