@@ -18,7 +18,7 @@ _CAP = 30_000  # iterations for each data set
 
 
 def fit_many(
-    programs: Programs, plan: Plan, waiting: list[int], dataset: Callable, iterations: int | None
+    programs: Programs, plan: Plan, dataset: Callable, iterations: int | None, waiting: list[int]
 ) -> Iterator[pd.DataFrame]:
     """A few data sets share each compiled block. One that is done gives its place to the next."""
     target, waiting = programs.target, waiting[::-1]
@@ -34,9 +34,7 @@ def fit_many(
         for index, (truth, run) in list(active.items()):
             if run.iteration == length or (not iterations and sampling.has_converged(run, GOAL)):
                 del active[index]
-                sample = sampling.sample(run)
-                diagnostics = sampling.diagnose(sample)
-                score = score_fit(
-                    target.study, truth, sample.reshape(-1, target.dimension), diagnostics
-                )
+                values = sampling.sample(run).reshape(-1, target.dimension)
+                diagnostics = sampling.diagnose(run)
+                score = score_fit(target.study, truth, values, diagnostics)
                 yield score.assign(dataset=index, converged=GOAL.is_met(diagnostics))

@@ -2,8 +2,9 @@
 
 import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from hpvjax.analyses.batch_fits import GOAL, fit_many
 from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.checkpoint import Saver
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
 from hpvjax.inference.forward import Solver, model_at
@@ -199,18 +201,8 @@ def recover_into(
                 target, np.vstack([true_values, fit.values(_TRAJECTORY_DRAWS)])
             )
         else:
-            done = {int(score["dataset"].iloc[0]) for score in scores}
-            waiting = [index for index in range(datasets) if index not in done]
-            check_in_step("checkpoints", len(done))
-            with progress_bar("Recovering", progress) as report:
-                report("compiling")
-                saved = "".join(json.dumps(score.to_dict("list")) + "\n" for score in scores)
-                for score in fit_many(programs, plan, waiting, dataset, options["iterations"]):
-                    scores.append(score)
-                    if folder:
-                        saved += json.dumps(score.to_dict("list")) + "\n"
-                        folder.write(CHECKPOINT, saved)
-                    report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
+            fit_these = partial(fit_many, programs, plan, dataset, options["iterations"])
+            scores = _fit_the_rest(folder, scores, datasets, progress, fit_these)
 
     table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
     table = table.set_index("dataset").reset_index()
@@ -220,6 +212,33 @@ def recover_into(
         folder.write_table("recovery.csv", result.table)
         folder.write_table("coverage.csv", result.coverage)
     return result
+
+
+def _fit_the_rest(
+    folder: Folder | None,
+    earlier: list[pd.DataFrame],
+    datasets: int,
+    progress: bool,
+    fit: Callable[[list[int]], Iterator[pd.DataFrame]],
+) -> list[pd.DataFrame]:
+    """The scores of all the data sets. They are saved as they come."""
+    scores, lines = list(earlier), list[str]()
+
+    def write() -> None:
+        if folder:
+            lines.extend(json.dumps(x.to_dict("list")) + "\n" for x in scores[len(lines) :])
+            folder.write(CHECKPOINT, "".join(lines))
+
+    done, saver = {int(score["dataset"].iloc[0]) for score in scores}, Saver(write)
+    check_in_step("checkpoints", len(done))
+    with progress_bar("Recovering", progress) as report:
+        report("compiling")
+        for score in fit([index for index in range(datasets) if index not in done]):
+            scores.append(score)
+            saver.save_if_due()
+            report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
+    saver.save()
+    return scores
 
 
 def _begin(folder: Folder | None, request: dict[str, Any], resume: bool) -> list[pd.DataFrame]:

@@ -91,8 +91,7 @@ def _chains(programs: Programs, name: str, budget: int, seed: int, report: Repor
             evaluations = run.iteration * run.size
         report(name, 1 - left / budget)
     costs = _costs(began, compiled, evaluations, gradients)
-    sample = sampling.sample(run)
-    return sample, sampling.diagnose(sample), costs
+    return sampling.sample(run), sampling.diagnose(run), costs
 
 
 def _hypercube(programs: Programs, name: str, budget: int, seed: int, report: Report) -> _Result:

@@ -1,6 +1,5 @@
 """From a study to a fit."""
 
-import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference import checkpoint, run_folder
 from hpvjax.inference.assembly import assemble_fit
-from hpvjax.inference.checkpoint import CHECKPOINT
+from hpvjax.inference.checkpoint import CHECKPOINT, Saver
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.folders import RECORD, Folder, open_folder
@@ -135,7 +134,7 @@ def _chain_fit(
     report("finding the mode, predicting and checking", 1)
     record, sample = sampling.record(run) | {"goal": asdict(goal)}, sampling.sample(run)
     return assemble_fit(
-        sampling.programs, sample, sampling.diagnose(sample), sampling.statistics(run), record
+        sampling.programs, sample, sampling.diagnose(run), sampling.statistics(run), record
     )
 
 
@@ -196,18 +195,14 @@ def _sample(
     clock: Stopwatch,
     report: Report,
 ) -> None:
-    def save() -> float:
-        """Returns when the next checkpoint is due. Large ones are spaced further apart."""
-        started = time.monotonic()
+    def write() -> None:
         if folder:
             folder.write(CHECKPOINT, checkpoint.pack(run, clock.seconds))
-        return started + max(_SECONDS_BETWEEN_CHECKPOINTS, 30 * (time.monotonic() - started))
 
-    length, due = iterations or sampling.cap, 0.0
+    length, saver = iterations or sampling.cap, Saver(write, _SECONDS_BETWEEN_CHECKPOINTS)
     while run.iteration < length and (iterations or not sampling.has_converged(run, goal)):
         sampling.advance([run], length)
         done = run.iteration / length if iterations else sampling.closeness
         report(f"{run.size} chains, {run.iteration:,} iterations", done)
-        if time.monotonic() > due:
-            due = save()
-    save()
+        saver.save_if_due()
+    saver.save()

@@ -2,7 +2,9 @@
 
 import io
 import json
+import time
 import zipfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,22 @@ from hpvjax.errors import InputError
 from hpvjax.samplers.chains import Run
 
 CHECKPOINT = "checkpoint.npz"
+
+
+class Saver:
+    """Spaces saves out, so that however large they grow they take a thirtieth of the time."""
+
+    def __init__(self, save: Callable[[], object], least_seconds_apart: float = 0.0) -> None:
+        self._save, self._least, self._due = save, least_seconds_apart, 0.0
+
+    def save(self) -> None:
+        started = time.monotonic()
+        self._save()
+        self._due = started + max(self._least, 30 * (time.monotonic() - started))
+
+    def save_if_due(self) -> None:
+        if time.monotonic() > self._due:
+            self.save()
 
 
 def pack(run: Run, seconds: dict[str, float]) -> memoryview:

@@ -14,7 +14,7 @@ from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, su
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
 from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE
-from hpvjax.samplers.chains import Run, Runner, Sampler
+from hpvjax.samplers.chains import Draws, Run, Runner, Sampler
 from hpvjax.samplers.devices import on_cpu
 from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.pooled import PooledAdaptation
@@ -120,6 +120,7 @@ class Sampling:
         )
         self.closeness = 0.0  # to the goal, at the last check
         self._block_steps = 4
+        self._checked: tuple[Draws, pd.DataFrame] | None = None
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
         plan = self.plan
@@ -143,17 +144,18 @@ class Sampling:
         points = run.since(self.sampler.warmup(run.iteration)).position
         return points if self.plan.method.own_scale else self.programs.to_values(points)
 
-    @staticmethod
-    def diagnose(sample: Sample) -> pd.DataFrame:
-        return diagnose(sample, nested=len(sample) >= MANY_CHAINS)
+    def diagnose(self, run: Run) -> pd.DataFrame:
+        """The last result is kept, because a run ends with the check that it has just passed."""
+        if not (self._checked and self._checked[0] is run.draws):
+            self._checked = run.draws, diagnose(self.sample(run), nested=run.size >= MANY_CHAINS)
+        return self._checked[1]
 
     def has_converged(self, run: Run, goal: Goal) -> bool:
         """Asked only at milestones, so that where a run stops does not depend on its blocks."""
         if not run.at_milestone:
             return False
-        sample = self.sample(run)
-        self.closeness = goal.closeness(sample)
-        return self.closeness >= 1 and goal.is_met(self.diagnose(sample))
+        self.closeness = goal.closeness(self.sample(run))
+        return self.closeness >= 1 and goal.is_met(self.diagnose(run))
 
     def statistics(self, run: Run) -> dict[str, np.ndarray]:
         """For each draw, over the steps since the one before."""

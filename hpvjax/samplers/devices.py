@@ -94,7 +94,9 @@ class Spread:
 
     def _round(self, members: Any, first: int) -> Any:
         def place(x: np.ndarray) -> jax.Array:
-            x = np.asarray(x)[np.minimum(np.arange(first, first + self.size), len(x) - 1)]
+            x = np.asarray(x)[first : first + self.size]
+            if len(x) < self.size:
+                x = x[np.minimum(np.arange(self.size), len(x) - 1)]
             return jax.make_array_from_callback(x.shape, self._split, x.__getitem__)
 
         return jax.tree.map(place, members)

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +49,13 @@ def test_a_resumed_study_equals_a_whole_one(study, tmp_path, monkeypatch):
     assert len(fitted) == 3
     with pytest.raises(hpvjax.InputError, match="another seed"):
         hpvjax.recover(study, datasets=6, out=tmp_path, resume=True, seed=1, **options)
+
+
+def test_a_format_1_study_resumes_with_its_finished_fits(tmp_path):
+    old = Path(__file__).parents[1] / "runs_of_past_releases" / "format-1-recovery"
+    folder = shutil.copytree(old, tmp_path / "run")
+    result = hpvjax.recover(hpvjax.load_study("hpv6"), datasets=2, out=folder, resume=True)
+    pd.testing.assert_frame_equal(result.table, pd.read_csv(old / "recovery.csv"))
 
 
 def test_scores_match_a_conjugate_normal_model():
