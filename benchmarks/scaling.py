@@ -1,4 +1,4 @@
-"""How sampling grows with the cores and with the problem. Each case has a process of its own."""
+"""How sampling grows with the problem. Each case has a process of its own."""
 
 import sys
 import warnings
@@ -9,7 +9,7 @@ import pandas as pd
 import hpvjax
 from benchmarks.harness import Row, configure, run_python
 
-USUAL = {"chains": 64, "iterations": 2000}  # about the default run
+USUAL = {"chains": 64, "iterations": 2000}
 
 
 def study_with(rows: int = 22, ages: int = 9) -> hpvjax.Study:
@@ -32,25 +32,18 @@ def sample(case: str) -> float:
     shapes = {"shaped": {}, "rows": {"rows": 220}, "ages": {"ages": 90}}
     study = study_with(**shapes[case]) if case in shapes else hpvjax.load_study("hpv6-11")
     options = {name: x * (10 if name == case else 1) for name, x in USUAL.items()}
-    if case == "ode":
-        options = {"solver": "kvaerno", "iterations": 200}
-    repeats = {"usual": 5, "shaped": 2, "ode": 2}.get(case, 1)
+    repeats = {"usual": 5, "shaped": 2}.get(case, 1)
     fits = (hpvjax.calibrate(study, progress=False, **options) for _ in range(repeats))
     return min(fit.run["seconds"]["sampling"] for fit in fits)
 
 
-def measure(case: str, cores: int = 2) -> tuple[float, str]:
-    done = run_python(["-m", "benchmarks.scaling", case], cores)
+def measure(case: str) -> tuple[float, str]:
+    done = run_python(["-m", "benchmarks.scaling", case], cores=2)
     return float(done.output), f"{float(done.output):.1f} s, {done.gigabytes:.2f} GB"
 
 
 def main() -> None:
     usual, shaped = measure("usual"), measure("shaped")
-    for label, two, one in (
-        ("Sampling on two cores", usual, measure("usual", cores=1)),
-        ("The same, through the ODE", measure("ode"), measure("ode", cores=1)),
-    ):
-        Row.at_least(label, two[1], f"one core: {one[1]}", one[0] / two[0], 1.7).emit()
     for case, label, base in (
         ("chains", "chains", usual),
         ("iterations", "draws", usual),

@@ -75,6 +75,15 @@ def test_a_cluster_survives_a_kill_and_equals_one_process(tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_data_sets_shard_over_a_cluster(tmp_path):
+    command = ("recover", "hpv6", "--datasets=3", "--iterations=100")
+    with two_processes(*command, folders=[tmp_path / "run"] * 2) as processes:
+        finish(processes)
+    alone = hpvjax.recover(hpvjax.load_study("hpv6"), datasets=3, iterations=100, progress=False)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run" / "recovery.csv"), alone.table)
+
+
 def test_a_wrong_cluster_is_explained():
     done = run("calibrate", "hpv6", "--distributed", "--coordinator=nowhere")
     assert done.returncode == 2 and "expected HOST:PORT" in done.stderr

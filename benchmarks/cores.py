@@ -1,0 +1,70 @@
+"""Sampling on two cores and on one. Processes take turns, so a busy host slows all alike."""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from multiprocessing import get_context
+
+import numpy as np
+
+import hpvjax
+from benchmarks.harness import Row, check_agreement, configure
+
+CASES = {"Sampling on two cores": ("auto", 2000), "The same, through the ODE": ("kvaerno", 200)}
+REPEATS = 9
+
+
+@cache
+def compiled_sampler(solver: str) -> Callable[[int], tuple[float, float]]:
+    configure()
+    from hpvjax.inference.programs import Programs
+    from hpvjax.inference.sampling import Plan, Sampling
+
+    target = hpvjax.target(hpvjax.load_study("hpv6-11"), solver=solver)
+    sampling = Sampling(Programs(target), Plan.of(target, "adaptive", None, 0))
+
+    def sample(iterations: int) -> tuple[float, float]:
+        run = sampling.start(np.random.default_rng(0), target.observed)
+        sampling.runner.compile([run])
+        started = time.perf_counter()
+        while run.iteration < iterations:
+            sampling.advance([run], iterations)
+        return time.perf_counter() - started, run.draws.logdensity[:, -1].mean()
+
+    return sample
+
+
+def sample(solver: str, iterations: int) -> tuple[float, float]:
+    """The seconds, tuning included, and the chains' mean last log density."""
+    return compiled_sampler(solver)(iterations)
+
+
+def main() -> None:
+    first, second = sorted(os.sched_getaffinity(0))[:2]
+    with ExitStack() as stack:
+        both, one, other = (
+            stack.enter_context(
+                ProcessPoolExecutor(1, get_context("spawn"), os.sched_setaffinity, (0, cores))
+            )
+            for cores in ({first, second}, {first}, {second})
+        )
+        for label, case in CASES.items():
+
+            def at_once(*pools: ProcessPoolExecutor, case: tuple = case) -> np.ndarray:
+                jobs = [pool.submit(sample, *case) for pool in pools]
+                return np.max([job.result() for job in jobs], axis=0)
+
+            turns = np.array(
+                [(at_once(both), at_once(one), at_once(one, other)) for _ in range(REPEATS)]
+            )
+            check_agreement(label, np.ptp(turns[..., 1]), 1e-3)
+            two, alone, pair = turns[..., 0].min(axis=0)
+            against = f"one core: {alone:.2f} s; two separate runs gain {2 * alone / pair:.2f}×"
+            Row.at_least(label, f"{two:.2f} s", against, alone / two, 1.7).emit()
+
+
+if __name__ == "__main__":
+    main()
