@@ -1,6 +1,7 @@
 """Whole commands, from the start of the process to its end."""
 
 import tempfile
+from collections.abc import Iterable
 
 from benchmarks.harness import Finished, Row, run_python
 
@@ -16,16 +17,23 @@ def report(measure: str, done: Finished, seconds: float, gigabytes: float | None
     ).emit()
 
 
+def quickest(runs: Iterable[Finished]) -> Finished:
+    return min(runs, key=lambda run: run.seconds)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
 
-        def command(*arguments: object) -> Finished:
-            return run_python(["-m", "hpvjax", *arguments], 2, HPVJAX_CACHE_DIR=f"{scratch}/cache")
+        def command(*arguments: object, cache: int = 0) -> Finished:
+            return run_python(
+                ["-m", "hpvjax", *arguments], 2, HPVJAX_CACHE_DIR=f"{scratch}/{cache}"
+            )
 
         report("`hpvjax --help`", command("--help"), 0.5)
         calibrate = ("calibrate", "hpv6-11", "--overwrite", "--out", f"{scratch}/run")
-        report("Default calibration, cold", command(*calibrate), 40, 1.5)
-        report("The same, with the compilation cache", command(*calibrate), 15)
+        cold, warm = (quickest(command(*calibrate, cache=n) for n in range(3)) for _ in range(2))
+        report("Default calibration, cold", cold, 40, 1.5)
+        report("The same, with the compilation cache", warm, 15)
 
         vaccinate = ("vaccinate", f"{scratch}/run", "--overwrite")
         report("Default forecast, cold", command(*vaccinate), 90, 2)

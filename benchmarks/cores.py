@@ -13,8 +13,11 @@ import numpy as np
 import hpvjax
 from benchmarks.harness import Row, check_agreement, configure
 
-CASES = {"Sampling on two cores": ("auto", 2000), "The same, through the ODE": ("kvaerno", 200)}
-REPEATS = 9
+# The solver, the iterations and the number of turns.
+CASES = {
+    "Sampling on two cores": ("auto", 2000, 25),
+    "The same, through the ODE": ("kvaerno", 200, 7),
+}
 
 
 @cache
@@ -51,14 +54,14 @@ def main() -> None:
             )
             for cores in ({first, second}, {first}, {second})
         )
-        for label, case in CASES.items():
+        for label, (*case, repeats) in CASES.items():
 
-            def at_once(*pools: ProcessPoolExecutor, case: tuple = case) -> np.ndarray:
+            def at_once(*pools: ProcessPoolExecutor, case: list = case) -> np.ndarray:
                 jobs = [pool.submit(sample, *case) for pool in pools]
                 return np.max([job.result() for job in jobs], axis=0)
 
             turns = np.array(
-                [(at_once(both), at_once(one), at_once(one, other)) for _ in range(REPEATS)]
+                [(at_once(both), at_once(one), at_once(one, other)) for _ in range(repeats)]
             )
             check_agreement(label, np.ptp(turns[..., 1]), 1e-3)
             two, alone, pair = turns[..., 0].min(axis=0)
