@@ -5,6 +5,7 @@ uses the key `fold_in(chain key, i)`, and tuning happens at fixed iterations. So
 stopped and continued, or extended, has exactly the draws of one that was not.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -18,10 +19,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.samplers.devices import Spread, join, take
+from hpvjax.samplers.devices import Spread, join, on_cpu, take
 from hpvjax.samplers.packing import Packed
 
 _BLOCK_DRAWS = 64
+_CHAINS_IN_CACHE = 64  # more than this on a CPU core take turns, in equal rounds
 _FIRST_MILESTONES = 25
 
 
@@ -118,7 +120,7 @@ def next_milestone(iteration: int) -> int:
 
 
 class Runner:
-    """Advances runs on `logdensity_fn(position, data)`, `chains` at a time over all devices."""
+    """Advances runs on `logdensity_fn(position, data)`, at most `chains` at once."""
 
     def __init__(
         self,
@@ -131,6 +133,8 @@ class Runner:
     ) -> None:
         self.sampler, self._logdensity_fn = sampler, logdensity_fn
         self._precision = partial(jax.enable_x64, False) if float32 else nullcontext
+        if vectorise and on_cpu():
+            chains = math.ceil(chains / math.ceil(chains / (_CHAINS_IN_CACHE * jax.device_count())))
         self._init = Spread(self._init_chain, chains, vectorise=vectorise)
         self.block = Spread(self._advance_chain, chains, vectorise=vectorise)
 
