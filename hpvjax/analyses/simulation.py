@@ -18,6 +18,7 @@ from hpvjax.model.observables import MEASURES, UNITS, observe, over_activity
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import with_statuses
+from hpvjax.samplers.compiling import compile_program
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.solvers.vaccinated_course import vaccinated_course
 from hpvjax.study.programme_files import load_programme
@@ -75,7 +76,7 @@ def simulate(
         return states, over_activity(study.structure, rates), reproduction_number(model)
 
     with jax.enable_x64(True):
-        states, rates, r0 = map(np.asarray, jax.jit(run)())
+        states, rates, r0 = map(np.asarray, compile_program(jax.jit(run).lower())())
     if np.isnan(states).any():
         raise InputError(
             f"The solver '{solver}' failed at these values. Look for a duration close to 0 or a "

@@ -14,6 +14,7 @@ from hpvjax.inference.forward import Solver, model_at
 from hpvjax.inference.target import Evaluation, Target
 from hpvjax.model.observables import over_activity
 from hpvjax.model.reproduction import reproduction_number
+from hpvjax.samplers.compiling import compile_program
 from hpvjax.samplers.devices import Spread
 from hpvjax.study.study import Study
 
@@ -63,7 +64,7 @@ class Programs:
         def compile_all() -> None:
             values = np.ones((1, self.target.dimension))
             with jax.enable_x64(True):  # which each thread sets for itself
-                self.value_and_gradient = self._gradient.lower(values[0]).compile()
+                self.value_and_gradient = compile_program(self._gradient.lower(values[0]))
                 self.reproduction_numbers.compile(values)
                 if not self.target.integrates:
                     self.kvaerno_equilibria.compile(values)

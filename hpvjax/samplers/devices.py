@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hpvjax.errors import warn
+from hpvjax.samplers.compiling import compile_program
 from hpvjax.samplers.processes import is_distributed
 
 _AXIS = "members"
@@ -73,7 +74,7 @@ class Spread:
 
     def compile(self, members: Any, *shared: Any) -> None:
         if self._compiled is None:
-            self._compiled = self.program.lower(self._round(members, 0), shared).compile()
+            self._compiled = compile_program(self.program.lower(self._round(members, 0), shared))
 
     def __call__(
         self,
