@@ -19,7 +19,7 @@ from hpvjax.inference.target import Target
 from hpvjax.study.study import Study
 
 GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
-_MOST_DRAWS = 2**17  # so that thinning does not cap the ESS of the better samplers
+_MOST_DRAWS = 2**17  # more than a calibration holds, since thinning caps the ESS
 
 
 def compare_samplers(
