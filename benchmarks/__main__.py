@@ -23,6 +23,7 @@ CORES = {
     "memory": 2,
     "histories": 1,
     "commands": 2,
+    "suite": 2,
 }
 
 

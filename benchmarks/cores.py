@@ -25,8 +25,9 @@ CASES = {
 @cache
 def compiled_sampler(name: str, solver: str) -> Callable[[int], tuple[float, float]]:
     configure()
+    from hpvjax.inference.plan import Plan
     from hpvjax.inference.programs import Programs
-    from hpvjax.inference.sampling import Plan, Sampling
+    from hpvjax.inference.sampling import Sampling
 
     target = hpvjax.target(hpvjax.load_study(name), solver=solver)
     sampling = Sampling(Programs(target), Plan.of(target, "adaptive", None, 0))

@@ -1,6 +1,7 @@
 """Does memory grow over 1,000 calls of a user's own `jit`, or of the programs behind a fit?"""
 
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -34,12 +35,16 @@ def main() -> None:
     configure()
     from hpvjax.inference.programs import Programs
 
-    target = hpvjax.target(study_with(ages=90), solver="kvaerno")
-    position, density = np.full(target.dimension, 0.7), jax.jit(target.logdensity_fn)
-    report("Memory under your own `jit`, through the ODE, 90 ages", lambda: density(position))
+    warnings.simplefilter("ignore", hpvjax.HpvjaxWarning)
+    # Sums must be large for XLA to hand them to the library that leaks.
+    target = hpvjax.target(study_with(ages=90), solver="kvaerno", rtol=0.01)
+    position, own = (
+        np.full(target.dimension, 0.7),
+        jax.jit(jax.value_and_grad(target.logdensity_fn)),
+    )
+    report("Memory under your own `jit` of a gradient through the ODE", lambda: own(position))
     programs = Programs(target)
-    values = programs.to_values(position[None])
-    report("The same in `fit_from_draws`", lambda: programs.evaluations(values, target.observed))
+    report("The same in `fit_from_draws`", lambda: programs.value_and_gradient(position))
 
 
 if __name__ == "__main__":

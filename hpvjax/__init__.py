@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from hpvjax.analyses.comparison import compare
     from hpvjax.analyses.forecast import Forecast, vaccinate
     from hpvjax.analyses.hindcast import Hindcast, hindcast
-    from hpvjax.analyses.recovery import Recovery, recover
+    from hpvjax.analyses.recovery import recover
+    from hpvjax.analyses.recovery_result import Recovery
     from hpvjax.analyses.sampler_comparison import compare_samplers
     from hpvjax.analyses.sensitivity import Sensitivity, sensitivity
     from hpvjax.analyses.simulation import Simulation, simulate
@@ -31,7 +32,7 @@ _HOMES = {
     "Hindcast": "analyses.hindcast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
-    "Recovery": "analyses.recovery",
+    "Recovery": "analyses.recovery_result",
     "Sensitivity": "analyses.sensitivity",
     "Simulation": "analyses.simulation",
     "StorageError": "errors",

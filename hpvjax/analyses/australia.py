@@ -7,8 +7,8 @@ import pandas as pd
 from hpvjax.analyses.prediction import model_columns, predict
 from hpvjax.analyses.projection import ForecastOptions
 from hpvjax.inference.fit import Fit
+from hpvjax.study.layers import BUILT_IN
 from hpvjax.study.likelihoods.design import periods_of
-from hpvjax.study.loading import BUILT_IN
 from hpvjax.study.programme_files import load_programme
 from hpvjax.study.scenarios import Outlook
 from hpvjax.study.tables import read_table

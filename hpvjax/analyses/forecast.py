@@ -3,11 +3,9 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,9 +16,10 @@ from hpvjax.analyses.forecast_words import in_words
 from hpvjax.analyses.projection import ForecastOptions, Projector, at_rest
 from hpvjax.analyses.series import series_table
 from hpvjax.errors import InputError, warn
-from hpvjax.inference.fit import Fit
+from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.inference.forward import Solver
-from hpvjax.inference.sampling import MOST_GIGABYTES
+from hpvjax.inference.plan import MOST_GIGABYTES
+from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
@@ -90,8 +89,9 @@ class Forecast:
         return "\n".join([f"Forecast from {self.fit.study.name!r}", *self.verdict()])
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
-        return lines + self.summary().to_html(index=False, float_format="{:.4g}".format, na_rep="")
+        return as_paragraphs(repr(self)) + self.summary().to_html(
+            index=False, float_format="{:.4g}".format, na_rep=""
+        )
 
 
 def vaccinate(
@@ -142,13 +142,15 @@ def vaccinate(
     return replace(result, observed=australia.against_observed(fit, result.outlook, options))
 
 
-def check_forecast(fit: Fit, sources: Any, options: ForecastOptions) -> Outlook:
+def check_forecast(
+    fit: Fit, sources: ProgrammeSource | Sequence[ProgrammeSource] | None, options: ForecastOptions
+) -> Outlook:
     """Refuse what cannot be done before any work starts."""
     study = fit.study
     if sources is None:
         sources = [] if study.programme else "paper"
-    sources = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
-    outlook = plan(study, sources, options.horizon, fit.values())
+    listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
+    outlook = plan(study, listed, options.horizon, fit.values())
     arrays = 2 * len(study.measures) + len(outlook.scenarios) / 2 + 18
     gigabytes = 8e-9 * options.draws * (outlook.years + 11) * 2 * study.structure.ages * arrays
     if gigabytes > MOST_GIGABYTES:
@@ -163,7 +165,7 @@ def forecast(fit: Fit, outlook: Outlook, options: ForecastOptions, progress: boo
     """`vaccinate`, once its input is checked."""
     study, rng = fit.study, np.random.default_rng([options.seed, 2])
     values, levels = fit.values(options.draws), rng.random(options.draws)
-    with jax.enable_x64(True), progress_bar("Forecasting", progress) as report:
+    with computing(), progress_bar("Forecasting", progress) as report:
         projector = Projector(study, outlook, options)
         # Every scenario must rest on the same draws.
         while isinstance(
@@ -222,7 +224,7 @@ def _project(
     values: np.ndarray,
     levels: np.ndarray,
     report: Report,
-) -> dict[str, Any] | np.ndarray:
+) -> dict[str, _Result] | np.ndarray:
     """Each scenario's results; or, as soon as a draw fails, which ones did not.
 
     One scenario's draws are held at a time.

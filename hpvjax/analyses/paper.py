@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hpvjax.analyses.forecast import Forecast, vaccinate
-from hpvjax.analyses.recovery import Recovery, recover
+from hpvjax.analyses.recovery import recover
+from hpvjax.analyses.recovery_result import Recovery
 from hpvjax.errors import check_seed
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit, load_fit

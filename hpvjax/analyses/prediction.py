@@ -1,6 +1,5 @@
 """What posterior draws say of rows that were not fitted."""
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,13 +7,13 @@ import xarray as xr
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward, Solver
 from hpvjax.model.structure import SEXES
-from hpvjax.runtime.devices import Spread
+from hpvjax.runtime.devices import Spread, computing
 from hpvjax.study.study import Study
 
 
 def predict(study: Study, solver: Solver, values: np.ndarray) -> tuple[np.ndarray, xr.DataArray]:
     """Each draw's terms for the study's rows, and its rates at the times of their design."""
-    with jax.enable_x64(True):
+    with computing():
         terms, rates = Spread(
             Forward(study, solver).predict, min(len(values), 50), vectorise=False
         )(values)

@@ -1,14 +1,15 @@
 """Push posterior draws through vaccination programmes, on every device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array, lax
+from jax import Array
 
+from hpvjax.analyses.elimination import thresholds_of
 from hpvjax.errors import check_range, check_seed
 from hpvjax.inference.fit import evenly
 from hpvjax.inference.forward import (
@@ -17,11 +18,10 @@ from hpvjax.inference.forward import (
     eras_of,
     relative_errors,
 )
-from hpvjax.model.dynamics import Model
 from hpvjax.model.observables import background, observe, over_activity
-from hpvjax.model.reproduction import infection_free_state, reproduction_number, response
+from hpvjax.model.reproduction import infection_free_state, reproduction_number
 from hpvjax.model.structure import SEXES
-from hpvjax.model.vaccination import Doses, Timeline, settled_protection
+from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.devices import Spread, on_cpu
 from hpvjax.runtime.progress import Report
 from hpvjax.runtime.tracing import Traceable
@@ -33,8 +33,6 @@ from hpvjax.study.study import Study
 from hpvjax.study.timelines import Scenario
 
 YEARS_BEFORE = 10
-_LEVELS = 128  # of coverage, between two of which the threshold is interpolated
-_HALVINGS = 7
 _CHECKED_DRAWS = 4
 # What a projection holds, and the axes of each after `draw`. In calendar time, a `value` is a
 # year's mean; where years are counted, it is the value at that moment.
@@ -97,27 +95,12 @@ class Projector(Traceable):
     ) -> xr.Dataset:
         """The labelled draws. `levels` are quantiles of the efficacy, one for each draw."""
         report(f"{scenario.name}: starting", 0)
-        arguments = self.arguments(scenario, values, levels)
-
-        def solve(spread: Spread) -> dict[str, np.ndarray]:
-            return spread(
-                *arguments,
-                on_round=lambda done: report(
-                    f"{scenario.name}: {done:,} draws", done / len(values)
-                ),
-            )
-
-        self.spread.compile(*arguments)
-        if self._exact is None:
-            arrays = solve(self.spread)
-        else:
-            chosen = evenly(len(values), _CHECKED_DRAWS)
-            few = self.arguments(scenario, values[chosen], levels[chosen])
-            self._exact.spread.compile(*few)
-            arrays, checked = solve(self.spread), self._exact.spread(*few)["value"]
-            own = arrays["value"][chosen]
-            if (relative_errors(own, checked, is_vaccinated=True) > NOTABLE_DISAGREEMENT).any():
-                arrays = solve(self._exact.spread)
+        arrays = self._solve(
+            scenario,
+            values,
+            levels,
+            lambda done: report(f"{scenario.name}: {done:,} draws", done / len(values)),
+        )
         labels = {
             "time": self._times,
             "year": self._outlook.first_year + np.arange(self._outlook.years),
@@ -127,12 +110,31 @@ class Projector(Traceable):
         }
         return xr.Dataset({n: (("draw", *axes), arrays[n]) for n, axes in _AXES.items()}, labels)
 
+    def _solve(
+        self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, on_round: Callable
+    ) -> dict[str, np.ndarray]:
+        """By Kvaerno after all, if on a few draws it disagrees with the fixed steps."""
+        arguments = self.arguments(scenario, values, levels)
+        if self._exact is None:
+            return self.spread(*arguments, on_round=on_round)
+        chosen, exact = evenly(len(values), _CHECKED_DRAWS), self._exact.spread
+        few = self.arguments(scenario, values[chosen], levels[chosen])
+        self.spread.compile(*arguments)
+        exact.compile(*few)
+        arrays = self.spread(*arguments, on_round=on_round)
+        errors = relative_errors(arrays["value"][chosen], exact(*few)["value"], is_vaccinated=True)
+        return (
+            exact(*arguments, on_round=on_round)
+            if (errors > NOTABLE_DISAGREEMENT).any()
+            else arrays
+        )
+
     def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
         """For `spread`."""
         doses = self._timelines.doses(scenario, self._study.numbers(scenario.named, values), levels)
         return (values, doses), self._timelines.timeline(scenario)
 
-    def _project(self, member: tuple[Array, Doses], timeline: Timeline) -> dict[str, Any]:
+    def _project(self, member: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
         values, doses = member
         model, is_dated = self._blueprint.model_at(values), self._is_dated
         at_rest, structure = equilibrium(model), model.structure
@@ -157,7 +159,7 @@ class Projector(Traceable):
         mean = over_activity(structure, years.mean)
         final = in_era(model, eras, -1)
         gone = observe(final, infection_free_state(final), others)
-        thresholds = _thresholds(final, timeline, doses)
+        thresholds = thresholds_of(final, timeline, doses)
         if eras is not None:
             thresholds["R0"] = reproduction_number(model)
         return {
@@ -169,37 +171,6 @@ class Projector(Traceable):
             "without_infection": over_activity(structure, gone[0]),
             **thresholds,
         }
-
-
-def _thresholds(model: Model, timeline: Timeline, doses: Doses) -> dict[str, Array]:
-    by_age, vaccine = response(model), timeline.last_vaccine
-    lasting = doses.shares[timeline.lasting]
-
-    def reproduction(shares: Array) -> Array:
-        entry, uptake = (x.sum(axis=0) for x in timeline.schedule(model.structure, shares))
-        protected = settled_protection(model.structure, entry, uptake, doses.waning[vaccine])
-        susceptibility = 1 - (doses.takes * doses.blocks)[vaccine] * protected[:, None]
-        return reproduction_number(model, susceptibility, by_age)
-
-    full = 1.0 * (lasting > 0)
-    r0, at_full, under_programme = lax.map(reproduction, jnp.stack([0 * full, full, lasting]))
-
-    def halve(_: Array, bracket: tuple) -> tuple:
-        (low, at_low), (high, at_high) = bracket
-        middle = (low + high) // 2
-        at_middle = reproduction(middle / _LEVELS * full)
-        return lax.cond(
-            at_middle < 1,
-            lambda: ((low, at_low), (middle, at_middle)),
-            lambda: ((middle, at_middle), (high, at_high)),
-        )
-
-    ends = ((jnp.array(0), r0), (jnp.array(_LEVELS), at_full))
-    is_between = (r0 >= 1) & (at_full < 1)
-    (low, at_low), (_, at_high) = lax.fori_loop(0, _HALVINGS * is_between, halve, ends)
-    least = (low + (at_low - 1) / (at_low - at_high)) / _LEVELS
-    least = jnp.where(r0 < 1, 0, jnp.where(at_full < 1, least, jnp.inf))
-    return {"R0": r0, "reproduction_number": under_programme, "least_coverage": least}
 
 
 def at_rest(draws: xr.Dataset) -> xr.Dataset:

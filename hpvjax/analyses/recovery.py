@@ -3,26 +3,26 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from hpvjax.analyses import synthetic
 from hpvjax.analyses.batch_fits import GOAL, fit_many
-from hpvjax.analyses.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
+from hpvjax.analyses.recovery_result import Recovery
+from hpvjax.analyses.recovery_scores import coverage_table, score_fit
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
-from hpvjax.inference.fit import BAND, Fit
+from hpvjax.inference.fit import Fit
 from hpvjax.inference.options import Options
+from hpvjax.inference.plan import METHODS, Plan
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.sampling import METHODS, Plan
 from hpvjax.inference.target import Target
-from hpvjax.model.structure import SEXES
+from hpvjax.runtime.devices import computing
 from hpvjax.runtime.processes import check_in_step
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.storage.checkpoint import Saver
@@ -38,87 +38,6 @@ RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
 _DECIDING = ("seed", "sampler", "chains", "iterations", "solver", "rtol")
 _CHAINS = 8
 _TRAJECTORY_DRAWS = 200
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Recovery:
-    """Made by `recover`. `table` has a row for each data set and parameter.
-
-    With one data set, `fit` is its fit and, for a time course, `trajectories` holds the people in
-    each [time, compartment, sex] for the truth and then for posterior draws.
-    """
-
-    study: Study
-    table: pd.DataFrame
-    coverage: pd.DataFrame
-    fit: Fit | None = None
-    trajectories: np.ndarray | None = None
-
-    @property
-    def converged(self) -> bool:
-        """Whether every fit did."""
-        return bool(self.table["converged"].all())
-
-    def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
-        if self.fit:
-            return [self.fit.verdict()[0], *self._misses(), *self._strays()]
-        coverage, first = self.coverage, self.coverage.iloc[0]
-        lines = [
-            f"{first['not_converged']} of {first['datasets']} fits did not converge; all count.",
-            f"The 95% intervals cover the truth in {coverage['coverage'].min():.1%} to "
-            f"{coverage['coverage'].max():.1%} of the data sets, depending on the parameter.",
-        ]
-        if coverage["rank_p"].isna().all():
-            return [*lines, "The rank test needs 20 or more truths from the prior."]
-        level = FALSE_ALARMS / len(coverage)
-        failing = coverage.loc[coverage["rank_p"] < level, "parameter"]
-        outcome = f"fail for {', '.join(failing)}" if len(failing) else "pass"
-        least = coverage["rank_p"].min()
-        return [
-            *lines,
-            f"The ranks {outcome}: the least p is {least:.2g}, against a level of {level:.1g}.",
-        ]
-
-    def _misses(self) -> list[str]:
-        table = self.table
-        lines = [f"{table['covered'].sum()} of {len(table)} truths lie inside their 95% intervals."]
-        for row, (_, prior) in zip(table.itertuples(), self.study.columns, strict=True):
-            if row.covered:
-                continue
-            tail = 0.5 - abs(prior.level(row.truth) - 0.5)
-            why = "The prior allows it, and chance alone leaves about one truth in twenty outside."
-            if tail < 0.025:
-                distance = abs(row.truth - prior.centre) / prior.scipy.std()
-                why = (
-                    f"It lies {distance:.1f} prior sds out, and the data do not outweigh the prior."
-                )
-            lines.append(
-                f"{row.parameter} = {row.truth:.3g} is outside "
-                f"{row.low:.3g} to {row.high:.3g}. {why}"
-            )
-        return lines
-
-    def _strays(self) -> list[str]:
-        if self.trajectories is None:
-            return []
-        truth, (low, high) = (
-            self.trajectories[0, 1:],
-            np.nanquantile(self.trajectories[1:, 1:], BAND, axis=0),
-        )
-        inside = ((low <= truth) & (truth <= high)).mean(axis=0)
-        strays = [
-            f"{self.study.history.reported[c]} in {SEXES[sex]}s ({x:.0%})"
-            for (c, sex), x in np.ndenumerate(inside)
-            if x < 1
-        ]
-        text = f"{np.sum(inside == 1)} of {inside.size} true trajectories stay inside their bands."
-        return [
-            f"{text} The rest, and their years inside: {', '.join(strays)}." if strays else text
-        ]
-
-    def __repr__(self) -> str:
-        return "\n".join(self.verdict())
 
 
 def recover(
@@ -193,7 +112,7 @@ def recover_into(
     seed = options.seed
     deciding = {name: x for name, x in asdict(options).items() if name in _DECIDING}
 
-    with jax.enable_x64(True):
+    with computing():
         target = Target(study, options.method)
         chains = _CHAINS if options.chains is None else options.chains
         programs, plan = Programs(target), Plan.of(target, options.sampler, chains, seed)
@@ -207,20 +126,8 @@ def recover_into(
 
         fit = trajectories = None
         if datasets == 1:
-            _, true_values, observed = dataset(0)
-            place = (
-                {"out": folder.inner("fit").path, "resume": resume, "overwrite": not resume}
-                if folder
-                else {}
-            )
-            settings: dict[str, Any] = (
-                deciding | place | {"min_ess": GOAL.ess, "progress": progress}
-            )
-            fit = calibrate(synthetic.with_values(study, observed), **settings)
-            score = score_fit(study, true_values, fit.values(), fit.summary())
-            scores = [score.assign(dataset=0, converged=fit.converged)]
-            trajectories = synthetic.trajectories(
-                target, np.vstack([true_values, fit.values(_TRAJECTORY_DRAWS)])
+            fit, scores, trajectories = _fit_one(
+                folder, target, *dataset(0)[1:], resume, deciding | {"progress": progress}
             )
         else:
             fit_these = partial(fit_many, programs, plan, dataset, options.iterations)
@@ -235,6 +142,23 @@ def recover_into(
             | {"recovery.csv": result.table, "coverage.csv": result.coverage}
         )
     return result
+
+
+def _fit_one(
+    folder: Folder | None,
+    target: Target,
+    truth: np.ndarray,
+    observed: np.ndarray,
+    resume: bool,
+    settings: dict[str, Any],
+) -> tuple[Fit, list[pd.DataFrame], np.ndarray | None]:
+    """A whole calibration, its score, and for a time course the trajectories."""
+    if folder:
+        settings |= {"out": folder.inner("fit").path, "resume": resume, "overwrite": not resume}
+    fit = calibrate(synthetic.with_values(target.study, observed), min_ess=GOAL.ess, **settings)
+    score = score_fit(target.study, truth, fit.values(), fit.summary())
+    courses = synthetic.trajectories(target, np.vstack([truth, fit.values(_TRAJECTORY_DRAWS)]))
+    return fit, [score.assign(dataset=0, converged=fit.converged)], courses
 
 
 def _fit_the_rest(

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,9 +11,11 @@ from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference.diagnostics import Sample
 from hpvjax.inference.forward import Solver
 from hpvjax.inference.hypercube import latin_hypercube
+from hpvjax.inference.plan import HYPERCUBE, SAMPLERS, Plan
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.sampling import HYPERCUBE, SAMPLERS, Plan, Sampling
+from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
+from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.study.study import Study
 
@@ -60,7 +61,7 @@ def compare_samplers(
     if not samplers:
         raise InputError("Expected at least one sampler.")
     rows, samples = [], {}
-    with jax.enable_x64(True), progress_bar("Comparing samplers", progress) as report:
+    with computing(), progress_bar("Comparing samplers", progress) as report:
         target = Target(study, Solver(solver, rtol))
         budget = (40_000 if target.integrates else 1_000_000) if budget is None else budget
         check_range("The budget", budget, 1000, 10**8 // target.dimension)
@@ -100,10 +101,10 @@ def _chains(programs: Programs, name: str, budget: int, seed: int, report: Repor
     compiled = time.perf_counter()
     evaluations = gradients = 0
     while (left := budget - evaluations - GRADIENT_COST * gradients) >= run.size:
-        if name == "nuts":
+        if not sampling.sampler.steps_evenly:
             # The cost of a step is not known ahead, so the last few may overrun a little.
             sampling.runner.advance([run], 4)
-            gradients = int(sampling.total(run, "n_steps"))
+            gradients = int(sampling.sampler.total(run, "n_steps"))
         else:
             sampling.advance([run], budget // run.size)
             evaluations = run.iteration * run.size

@@ -16,7 +16,7 @@ from hpvjax.model.observables import background, observe, over_activity, people_
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Doses, Timeline, with_statuses
-from hpvjax.runtime.devices import Spread, take
+from hpvjax.runtime.devices import Spread, computing, take
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.study.checks import check_possible
@@ -77,7 +77,7 @@ def simulate(
         times = outlook.last_year + np.arange(-outlook.years, 1.0)
     method.integrates(times)
 
-    with jax.enable_x64(True):
+    with computing():
         solve = Spread(_Simulator(study, method, times, outlook).solve, 1, vectorise=False)
         states, rates, r0 = take(solve(np.zeros(1)), 0)
     if np.isnan(states).any():

@@ -88,7 +88,6 @@ def in_words(study: Study, groups: xr.DataTree, values: Values) -> str:
         f"The model misses the data (posterior predictive {figure}), most of all at "
         f"{'; '.join(row_labels(study)[row] for row in worst)}. So its intervals are too narrow, "
         f"and may be in the wrong place.{presses} Check those rows and their units; then try "
-        "wider "
-        "priors, a more flexible study (such as australia), or allow for the model's error with "
-        f"{allow}."
+        "wider priors, a more flexible study (such as australia), or allow for the model's error "
+        f"with {allow}."
     )

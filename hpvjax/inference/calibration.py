@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from hpvjax.errors import InputError
@@ -14,9 +13,11 @@ from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit, write_fit
 from hpvjax.inference.hypercube import hypercube_fit
 from hpvjax.inference.options import MAY_CHANGE, Options
+from hpvjax.inference.plan import HYPERCUBE, MOST_ITERATIONS, Plan
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.sampling import HYPERCUBE, MOST_ITERATIONS, Plan, Sampling
+from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
+from hpvjax.runtime.devices import computing
 from hpvjax.runtime.processes import check_in_step
 from hpvjax.runtime.progress import Report, Stopwatch, progress_bar, time_left
 from hpvjax.samplers.chains import Run
@@ -109,7 +110,7 @@ def calibrate_into(
     asked = _request(study, options, only_chosen=True)
     if earlier := record_to_resume(folder if resume else None, asked, MAY_CHANGE):
         options = options.continuing(earlier["request"])
-    with jax.enable_x64(True), progress_bar("Calibrating", progress) as report:
+    with computing(), progress_bar("Calibrating", progress) as report:
         target = Target(study, options.method)
         if options.sampler == HYPERCUBE:
             fit = hypercube_fit(target, options, clock, report)

@@ -1,10 +1,9 @@
 """Make a fit from the draws of any sampler."""
 
 from dataclasses import asdict
-from typing import Any
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpvjax.errors import InputError
 from hpvjax.inference.assembly import assemble_fit
@@ -12,12 +11,13 @@ from hpvjax.inference.diagnostics import Goal, diagnose
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
+from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
 
 
 def fit_from_draws(
     target: Target,
-    positions: Any,
+    positions: ArrayLike,
     *,
     sampler: str = "external",
     min_ess: float = 1000,
@@ -56,7 +56,7 @@ def fit_from_draws(
         )
     if not np.isfinite(positions).all():
         raise InputError("Some draws are NaN or infinite; expected finite positions.")
-    with jax.enable_x64(True):
+    with computing():
         programs = Programs(target)
         sample = programs.to_values(positions.reshape(-1, *positions.shape[-2:]))
         record = {

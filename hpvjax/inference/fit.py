@@ -64,7 +64,7 @@ class Fit:
         """One group of `posterior.nc`, by its name."""
         return self._tree[name].to_dataset().copy(deep=True)
 
-    def recording(self, **more: Any) -> "Fit":
+    def recording(self, **more: object) -> "Fit":
         return Fit(self.study, self._tree, self.run | more)
 
     @property
@@ -189,8 +189,7 @@ class Fit:
         return "\n".join([f"Fit of {self.study.name!r}", *self.verdict()])
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
-        return lines + self.summary().to_html(float_format="{:.4g}".format)
+        return as_paragraphs(repr(self)) + self.summary().to_html(float_format="{:.4g}".format)
 
 
 def load_fit(folder: str | Path) -> Fit:
@@ -216,6 +215,10 @@ def load_fit(folder: str | Path) -> Fit:
 def write_fit(fit: Fit, folder: Folder, *, afresh: bool = False) -> None:
     tables = {"summary.csv": fit.summary().reset_index(), "fit.csv": fit.table()}
     run_folder.finish_run(folder, fit.study, fit._tree, tables, fit.run, afresh=afresh)
+
+
+def as_paragraphs(text: str) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in text.splitlines())
 
 
 def evenly(total: int, count: int) -> np.ndarray:

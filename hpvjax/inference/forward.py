@@ -1,7 +1,6 @@
 """Solve a study's model, with the solver that the user chose."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +81,7 @@ class Solver:
         start: State,
         timeline: Timeline,
         doses: Doses,
-        others: Any,
+        others: list[Array | None],
         *,
         may_take_fixed_steps: bool,
     ) -> Years:
@@ -101,7 +100,7 @@ def relative_errors(own: np.ndarray, checked: np.ndarray, *, is_vaccinated: bool
 def eras_of(blueprint: Blueprint, values: Array | np.ndarray, timeline: Timeline) -> Model | None:
     """The study's model in each of the timeline's eras, or None if no parameter changes."""
 
-    def in_era(holding: Any) -> Model:
+    def in_era(holding: Array | np.ndarray) -> Model:
         settings = zip(timeline.settings, holding, strict=True)
         return blueprint.model_at(values, [Setting(*setting, is_on) for setting, is_on in settings])
 

@@ -1,11 +1,10 @@
 """All of a study's priors, and their unconstrained coordinates. Works in NumPy and in JAX."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from hpvjax.model.formulas import namespace
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.study.families import FAMILIES
 from hpvjax.study.priors import Prior
@@ -37,7 +36,7 @@ class JointPrior(Traceable):
         }
         self._constant = np.array(sum(prior.log_constant for prior in priors))
 
-    def to_values(self, position: Any) -> Any:
+    def to_values(self, position: Numbers) -> Numbers:
         xp, limits = namespace(position), np.finfo(position.dtype)
         exponent = xp.where(self._has_two_bounds, -position, position * ~self._has_no_bound)
         growth = xp.exp(xp.minimum(exponent, -float(np.log(limits.tiny))))
@@ -45,7 +44,7 @@ class JointPrior(Traceable):
         unit = xp.where(self._has_two_bounds, share, xp.where(self._has_no_bound, position, growth))
         return _like(self._origin, unit) + _like(self._scale, unit) * unit
 
-    def to_position(self, values: Any) -> Any:
+    def to_position(self, values: Numbers) -> Numbers:
         xp = namespace(values)
         unit = (values - _like(self._origin, values)) / _like(self._scale, values)
         with np.errstate(all="ignore"):
@@ -53,14 +52,14 @@ class JointPrior(Traceable):
             logit = log - xp.log1p(-xp.where(self._has_two_bounds, unit, 0))
         return xp.where(self._has_no_bound, unit, logit)
 
-    def log_jacobian(self, position: Any) -> Any:
+    def log_jacobian(self, position: Numbers) -> Numbers:
         xp = namespace(position)
         with np.errstate(all="ignore"):
             of_logit = position - 2 * xp.logaddexp(0, position)
         slopes = xp.where(self._has_two_bounds, of_logit, position * ~self._has_no_bound)
         return slopes.sum(axis=-1) + xp.log(abs(_like(self._scale, position))).sum()
 
-    def log_density(self, values: Any) -> Any:
+    def log_density(self, values: Numbers) -> Numbers:
         """On the parameters' own scale, inside their bounds."""
         xp, total = namespace(values), _like(self._constant, values)
         for name, columns in self._families.items():
@@ -70,5 +69,5 @@ class JointPrior(Traceable):
         return total
 
 
-def _like(numbers: Any, other: Any) -> Any:
+def _like(numbers: Numbers, other: Numbers) -> Numbers:
     return numbers.astype(other.dtype)

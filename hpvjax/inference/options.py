@@ -7,7 +7,7 @@ import numpy as np
 
 from hpvjax.errors import check_choice, check_range, check_seed
 from hpvjax.inference.forward import Solver
-from hpvjax.inference.sampling import MOST_ITERATIONS, SAMPLERS
+from hpvjax.inference.plan import MOST_ITERATIONS, SAMPLERS
 
 MAY_CHANGE = ("iterations", "min_ess")  # when a run is resumed
 

@@ -20,7 +20,7 @@ Draws = Float[np.ndarray, "draw column"]
 
 
 def reproduction_numbers(study: Study) -> Spread:
-    return Spread(study.blueprint.reproduction_number, 100, vectorise=False)
+    return Spread(study.blueprint.reproduction_number, 100, vectorise=False, is_brief=True)
 
 
 class Programs:
@@ -36,7 +36,9 @@ class Programs:
         self.gradient = Spread(self.padded.value_and_gradient, 1, vectorise=False)
         # What the run's own solver is checked against. Adaptive steps check themselves.
         exact = Forward(target.study, Solver("kvaerno", CHECK_RTOL), self.padded.forward.design)
-        self.by_kvaerno = Spread(exact.predict, 16, vectorise=False) if target.in_step else None
+        self.by_kvaerno = (
+            Spread(exact.predict, 16, vectorise=False, is_brief=True) if target.in_step else None
+        )
 
     def from_values(self, values: Draws) -> tuple[np.ndarray, ...]:
         """Positions, log priors and log Jacobians."""

@@ -2,122 +2,24 @@
 
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, check_choice, check_range, check_seed
+from hpvjax.errors import InputError
 from hpvjax.inference.climbing import Climber, Summit
 from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
+from hpvjax.inference.plan import MOST_ITERATIONS, Plan
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.surrogate import Surrogate
-from hpvjax.inference.target import Target
-from hpvjax.runtime.devices import on_cpu
 from hpvjax.runtime.processes import leaders
-from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE
-from hpvjax.samplers.chains import Draws, Run, Runner, Sampler, next_milestone
-from hpvjax.samplers.guided import GuidedAdaptation
+from hpvjax.samplers.chains import Draws, Run, Runner, next_milestone
 from hpvjax.samplers.modes import has_separate_modes
-from hpvjax.samplers.nuts import Nuts
-from hpvjax.samplers.pooled import PooledAdaptation
-from hpvjax.samplers.random_walks import FixedProposal, SeparateAdaptation
 from hpvjax.study.likelihoods.design import pad
 
-MOST_CHAINS = 16_384
-MOST_ITERATIONS = 2**31 - 1
-MOST_GIGABYTES = 4
 _SECONDS_A_BLOCK = 1.0
-_GPU_CHAINS = 1024
-_GUIDED_GPU_CHAINS = 64  # each carries its surrogate
 _APART = 1.1  # an R-hat
-
-
-class Method(NamedTuple):
-    """A sampler, and its defaults on a CPU at the equilibrium and through the ODE."""
-
-    build: Callable[[Programs], Sampler]
-    own_scale: bool = False
-    chains: tuple[int, int] = (64, 8)
-    cap: tuple[int, int] = (500_000, 100_000)
-
-
-def _fixed_proposal(programs: Programs) -> Sampler:
-    """The steps that would be best if the posterior were a quarter as wide as the prior."""
-    target = programs.target
-    spreads = (
-        np.ptp(
-            target.study.prior_quantiles(np.outer([0.16, 0.84], np.ones(target.dimension))), axis=0
-        )
-        / 2
-    )
-    return FixedProposal(OPTIMAL_SCALE / np.sqrt(target.dimension) * spreads / 4)
-
-
-def _adaptive(programs: Programs) -> Sampler:
-    """A study with a programme has many parameters and a dear density."""
-    if programs.target.study.programme:
-        return GuidedAdaptation(Surrogate(programs))
-    return PooledAdaptation()
-
-
-METHODS = {
-    "adaptive": Method(_adaptive),
-    "paper": Method(lambda _: SeparateAdaptation(), own_scale=True, chains=(16, 4)),
-    "nuts": Method(lambda _: Nuts(), chains=(8, 4), cap=(20_000, 3000)),
-    "metropolis": Method(_fixed_proposal, own_scale=True, chains=(16, 4)),
-}
-HYPERCUBE = "lhs"  # which has no chains
-SAMPLERS = (*METHODS, HYPERCUBE)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What decides a run's draws, other than the target and the length."""
-
-    sampler: str
-    chains: int
-    seed: int
-    capacity: int  # the most draws held for each chain
-
-    @classmethod
-    def of(
-        cls,
-        target: Target,
-        sampler: str,
-        chains: int | None,
-        seed: int,
-        max_draws: int | None = None,
-    ) -> "Plan":
-        check_choice("sampler", sampler, METHODS)
-        is_dear = target.integrates or target.study.programme is not None
-        is_guided = sampler == "adaptive" and target.study.programme is not None
-        if chains is None:
-            on_gpu = _GUIDED_GPU_CHAINS if is_guided else _GPU_CHAINS
-            chains = METHODS[sampler].chains[is_dear] if on_cpu() else on_gpu
-        check_range("The number of chains", chains, 1, MOST_CHAINS)
-        check_seed(seed)
-        if max_draws is None:
-            # Each draw that is kept costs a solve, and a few numbers for each term.
-            is_cheap = not is_dear and len(target.design.row) <= 500
-            max_draws = max(32_768 if is_cheap else 8192, 64 * chains)
-        check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
-        numbers = 4 * target.dimension + 4 * len(target.design.row)
-        matrices = 3 + 2 * is_guided * target.design.means
-        gigabytes = 8e-9 * (max_draws * numbers + matrices * chains * target.dimension**2)
-        if gigabytes > MOST_GIGABYTES:
-            raise InputError(
-                f"{max_draws:,} draws from {chains:,} chains would take {gigabytes:.1f} GB, and "
-                f"the limit is {MOST_GIGABYTES} GB. Ask for fewer with --chains and --max-draws."
-            )
-        return cls(sampler, chains, seed, 2 * math.ceil(max_draws / chains / 2))
-
-    @property
-    def method(self) -> Method:
-        return METHODS[self.sampler]
 
 
 class Sampling:
@@ -129,7 +31,7 @@ class Sampling:
         self.programs, self.plan, target = programs, plan, programs.target
         self.sampler = plan.method.build(programs)
         self.cap = plan.method.cap[target.integrates]
-        if float32 and (target.integrates or target.study.programme):
+        if float32 and target.is_dear:
             raise InputError(
                 "--float32 is for the equilibrium solver, in a study without a programme."
             )
@@ -138,12 +40,10 @@ class Sampling:
             self.sampler,
             padded.own_scale_density if plan.method.own_scale else padded.unconstrained_density,
             plan.chains * runs_at_once,
-            vectorise=target.in_step and (plan.sampler != "nuts" or not target.integrates),
+            vectorise=target.in_step and (self.sampler.steps_evenly or not target.integrates),
             float32=float32,
         )
-        # In calendar time, chains would spend minutes on their way in from the prior.
-        climbs = target.study.programme is not None and not plan.method.own_scale
-        self._climber = Climber(programs) if climbs else None
+        self._climber = Climber(programs) if plan.method.climbs else None
         self.expected_length = math.inf  # to the goal, as of the last check
         self._block_steps = 4
         self._checked: tuple[Draws, pd.DataFrame] | None = None
@@ -153,10 +53,8 @@ class Sampling:
         target = self.programs.target
         anywhere, data = np.zeros((1, target.dimension)), pad(target.observed)
         run = self.runner.start(np.random.default_rng(0), anywhere, np.zeros(1), data, 2)
-        return [
-            self.runner.compile([run]),
-            self.programs.compile_evaluations(),
-        ]  # the longest first
+        # The longest first.
+        return [self.runner.compile([run]), self.programs.compile_evaluations()]
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
         plan = self.plan
@@ -217,9 +115,8 @@ class Sampling:
         def density(points: np.ndarray) -> np.ndarray:
             if not self.plan.method.own_scale:
                 return programs.densities(points, run.data)
-            return programs.from_values(points)[1] + programs.evaluations(
-                points, run.data
-            ).log_likelihood.sum(axis=1)
+            log_likelihood = programs.evaluations(points, run.data).log_likelihood
+            return programs.target.prior.log_density(points) + log_likelihood.sum(axis=1)
 
         has_mixed = not self.diagnose(run)["r_hat"].max() > _APART
         return has_separate_modes(run, density, has_mixed=has_mixed)
@@ -235,24 +132,14 @@ class Sampling:
         sums = np.diff(run.since(warmup).totals, axis=1, prepend=run.totals_at(warmup)[:, None])
         named = dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))
         named["acceptance_rate"] = named.pop("accepted") / run.thin
-        if "diverging" in named:
-            named |= {name: named[name] / run.thin for name in ("tree_depth", "n_steps")}
-            named["diverging"] = named["diverging"] > 0
-        return named
+        return self.sampler.by_draw(named, run.thin)
 
     def record(self, run: Run) -> dict[str, Any]:
         warmup = self._warmup(run)
-        record: dict[str, float] = {}
-        if run.iteration <= self.sampler.adapts_for:
-            record["still_adapting"] = True
-        if self.has_separate_modes(run):
-            record["separate_modes"] = True
-        if "failed" in self.sampler.statistics:
-            record["failed_solves"] = int(self.total(run, "failed"))
-        if "diverging" in self.sampler.statistics:
-            steps = run.size * max(run.iteration - warmup, 1)
-            record["divergences"] = int(self.total(run, "diverging", warmup))
-            record["mean_tree_depth"] = round(self.total(run, "tree_depth", warmup) / steps, 2)
+        flaws = {
+            "still_adapting": run.iteration <= self.sampler.adapts_for,
+            "separate_modes": self.has_separate_modes(run),
+        }
         return {
             "sampler": self.plan.sampler,
             "seed": self.plan.seed,
@@ -261,10 +148,6 @@ class Sampling:
             "warmup": warmup,
             "thin": run.thin,
             "r_hat": "nested" if run.size >= MANY_CHAINS else "split",
-            **record,
+            **{flaw: True for flaw, is_found in flaws.items() if is_found},
+            **self.sampler.record(run, warmup),
         }
-
-    def total(self, run: Run, statistic: str, since: int = 0) -> float:
-        """Over all chains."""
-        sums = (run.chains.totals - run.totals_at(since)).sum(axis=0)
-        return float(sums[self.sampler.statistics.index(statistic)])

@@ -3,7 +3,7 @@
 The log of the model's mean in each row is close to quadratic in the logs of the parameters.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hpvjax.inference.programs import Programs
-from hpvjax.model.formulas import namespace
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.samplers.transport import Points
 from hpvjax.study.likelihoods.design import pad
@@ -23,12 +23,14 @@ _SINGLE_TERMS = 4  # of each parameter
 
 
 class _Learnt(NamedTuple):
-    centre: Float[Any, "2 column"]  # of the logs, and of the position
-    spread: Float[Any, "2 column"]
-    constant: Float[Any, " mean"]
-    single: Float[Any, "mean term"]
-    paired: Float[Any, "mean column column"]  # symmetric, and in float32, which is quicker to read
-    observed: Float[Any, " row"]
+    centre: Float[Numbers, "2 column"]  # of the logs, and of the position
+    spread: Float[Numbers, "2 column"]
+    constant: Float[Numbers, " mean"]
+    single: Float[Numbers, "mean term"]
+    paired: Float[
+        Numbers, "mean column column"
+    ]  # symmetric, and in float32, which is quicker to read
+    observed: Float[Numbers, " row"]
 
 
 class Surrogate(Traceable):
@@ -79,12 +81,12 @@ class Surrogate(Traceable):
         means = jnp.exp(learnt.constant + learnt.single @ _single_terms(scaled) + quadratic)
         return self._target.density_given(position, means, learnt.observed)
 
-    def _inputs(self, position: Any) -> Any:
+    def _inputs(self, position: Numbers) -> Numbers:
         xp, values = namespace(position), self._target.prior.to_values(position)
         logs = xp.where(self._is_positive, xp.log(xp.where(self._is_positive, values, 1)), values)
         return xp.stack([logs, position], axis=-2)
 
 
-def _single_terms(scaled: Any) -> Any:
+def _single_terms(scaled: Numbers) -> Numbers:
     logs, position = scaled[..., 0, :], scaled[..., 1, :]
     return namespace(scaled).concatenate([logs, logs**2, logs**3, position], axis=-1)

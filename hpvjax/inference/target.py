@@ -2,7 +2,7 @@
 
 from copy import copy, deepcopy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from hpvjax.errors import InputError, warn
 from hpvjax.inference.forward import Forward, Solver
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.model.observables import over_activity
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.study.checks import check_has_data, check_persistence
 from hpvjax.study.study import Study
@@ -23,10 +24,10 @@ Position = Float[Array, " column"]
 class Evaluation(NamedTuple):
     """The model against the data, at one value of the parameters."""
 
-    log_likelihood: Any  # by row
-    terms: Any
-    rows: Any
-    rates: Any  # [time, measure, sex, age]
+    log_likelihood: Numbers  # by row
+    terms: Numbers
+    rows: Numbers
+    rates: Numbers  # [time, measure, sex, age]
 
 
 class Target(Traceable):
@@ -52,6 +53,7 @@ class Target(Traceable):
         self.design = study.design
         self.observed = self.likelihood.observed
         self.integrates = solver.integrates(self.design.times)
+        self.is_dear = self.integrates or study.programme is not None
         self.is_dated = study.programme is not None and len(self.design.times) > 1
         # Members of a batch that each choose their own steps would wait for one another.
         self.in_step = not self.integrates or (self.is_dated and solver.name == "auto")
@@ -88,7 +90,7 @@ class Target(Traceable):
         self._check_shape(jnp.shape(jnp.asarray(position)), "", batch=True)
         return self.study.name_values(self.to_values(position))
 
-    def unconstrain(self, parameters: dict[str, Any]) -> Position:
+    def unconstrain(self, parameters: dict[str, Numbers]) -> Position:
         """The position of these named parameters: the inverse of `constrain`, batches included."""
         columns = []
         for name, prior in self.study.priors.items():

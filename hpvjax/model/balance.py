@@ -9,14 +9,15 @@ columns, so any order of elimination is stable without pivoting.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax import Array, lax
 
-from hpvjax.model.formulas import namespace
 from hpvjax.model.history import Edge
+from hpvjax.runtime.arrays import Numbers, namespace
 
+Key = TypeVar("Key", int, Edge)
 Weight = Array | None  # None is exactly 1, which spares a product in the innermost loops
 # XLA computes a product again wherever it is used, which along a chain of compartments costs the
 # square of its length. It keeps a quotient of two arrays of one shape, so every so often we divide.
@@ -37,7 +38,7 @@ def weighted(weight: Weight, x: Array) -> Array:
     return x if weight is None else weight * x
 
 
-def total(terms: Sequence[Any]) -> Any:
+def total(terms: Sequence[Numbers]) -> Numbers:
     """A sum that adds no 0 to its first term."""
     return sum(terms[1:], terms[0]) if terms else 0.0
 
@@ -101,7 +102,7 @@ class Balance:
         `outflow` must be the rate of ageing. With a NumPy `force`, nothing is compiled.
         """
 
-        def age_on(younger: list[Array], group: tuple) -> tuple[list[Array], Any]:
+        def age_on(younger: list[Array], group: tuple) -> tuple[list[Array], tuple]:
             balance, force, weights = group
             shares = balance.solve(force, [balance.outflow * share for share in younger])
             return shares, (shares, infectiousness(weights, shares))
@@ -120,14 +121,14 @@ class Balance:
         return jax.tree.map(lambda *by_age: xp.stack(by_age), *profile)
 
 
-def _at(constant: dict[Any, Array], slope: dict[Any, Weight], force: Array) -> dict[Any, Array]:
+def _at(constant: dict[Key, Array], slope: dict[Key, Weight], force: Array) -> dict[Key, Array]:
     rates = dict(constant)
     for key, weight in slope.items():
         _add(rates, key, weighted(weight, force))
     return rates
 
 
-def _add(table: dict[Any, Any], key: Any, term: Weight) -> None:
+def _add(table: dict[Key, Numbers], key: Key, term: Weight) -> None:
     if key in table:
         term = total([1.0 if x is None else x for x in (table[key], term)])
     table[key] = term
@@ -138,7 +139,7 @@ def _eliminate(system: Flows, k: int) -> _Pivot:
     leaving = system.constant.pop((k, k))
     years = 1 / leaving
     onward = {j: system.constant.pop((i, j)) * years for i, j in list(system.constant) if i == k}
-    feeding: list[Any] = []
+    feeding: list[dict[int, Numbers]] = []
     for table in system:
         feeding.append({i: table.pop((i, j)) for i, j in list(table) if j == k})
         for i, rate in feeding[-1].items():

@@ -17,12 +17,12 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from hpvjax.model.balance import infectiousness
-from hpvjax.model.formulas import namespace
 from hpvjax.model.history import History, Measure
 from hpvjax.model.mixing import Mixing, build_mixing
 from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
 from hpvjax.model.scope import Scope, Setting
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import namespace
 
 FEW_AGES = 16
 State = Float[Array, "compartment status sex activity age"]

@@ -8,11 +8,12 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from hpvjax.errors import InputError, suggest
+from hpvjax.runtime.arrays import Numbers, namespace
 
 MOST_CHARACTERS = 500
 MOST_LEVELS = 30
@@ -22,28 +23,22 @@ NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 Tree: TypeAlias = float | str | tuple
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy, unless an array is JAX's. What is fixed thus stays known while a model is traced."""
-    spaces = (x.__array_namespace__() for x in arrays if hasattr(x, "__array_namespace__"))
-    return next((space for space in spaces if space is not np), np)
-
-
-def _elementwise(name: str) -> Callable[[Any], Any]:
+def _elementwise(name: str) -> Callable[[Numbers], Numbers]:
     return lambda x: getattr(namespace(x), name)(x)
 
 
-def _logistic(x: Any) -> Any:
+def _logistic(x: Numbers) -> Numbers:
     return namespace(x).exp(-namespace(x).logaddexp(0, -x))
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Numbers]] = {
     **{name: _elementwise(name) for name in ("exp", "log", "sqrt")},
     "logistic": _logistic,
     "min": lambda *xs: reduce(namespace(*xs).minimum, xs),
     "max": lambda *xs: reduce(namespace(*xs).maximum, xs),
 }
 _COMPARISONS = {"Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge", "Eq": "eq", "NotEq": "ne"}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Mult": operator.mul,
@@ -80,8 +75,8 @@ class Formula:
     def names(self) -> list[str]:
         return list(dict.fromkeys(_names(self.tree)))
 
-    def evaluate(self, value_of: Callable[[str], Any]) -> Any:
-        def walk(tree: Tree) -> Any:
+    def evaluate(self, value_of: Callable[[str], Numbers]) -> Numbers:
+        def walk(tree: Tree) -> Numbers:
             if isinstance(tree, tuple):
                 return _OPERATIONS[tree[0]](*map(walk, tree[1:]))
             return value_of(tree) if isinstance(tree, str) else np.float64(tree)
@@ -179,7 +174,7 @@ def _split(tree: Tree, name: str) -> tuple[Tree | None, Tree | None]:
         return None, 1.0
     kind, *operands = tree
     parts = [_split(operand, name) for operand in operands]
-    results: list[Any]
+    results: list[Numbers]
     if kind in ("Add", "Sub", "UAdd", "USub"):
         results = [
             None if all(x is None for x in terms) else (kind, *(x or 0.0 for x in terms))

@@ -7,13 +7,14 @@ operations for each group however many groups there are. Mixing by age gaps is d
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hpvjax.model.formulas import namespace
 from hpvjax.model.scope import SUFFIXES, Scope
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import namespace
 
 _SPREAD_GROWS_FROM = 15  # years of age
 
@@ -45,7 +46,7 @@ class DenseFactor(NamedTuple):
     matrix: Float[Array, "group group *batch"]
 
     def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
-        return (self.matrix[:, :, None] * x).sum(axis=1)
+        return jnp.einsum("ab...,bc...->ac...", self.matrix, x, precision="highest")
 
     def dense(self) -> Float[Array, "group group"]:
         return self.matrix

@@ -1,7 +1,5 @@
 """What can be measured in a state."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,9 +7,9 @@ from jaxtyping import Float
 
 from hpvjax.model.balance import total, weighted
 from hpvjax.model.dynamics import Declaration, Model, State, force_of_infection
-from hpvjax.model.formulas import namespace
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers, namespace
 
 Exposed = dict[int, Array]  # the force of infection times some compartments' shares
 Measured = Float[Array, "measure sex activity age"]
@@ -75,7 +73,7 @@ def _plain(model: Model, state: State, exposed: Exposed | None = None) -> list[A
     return [measure.per * amount(measure).sum(axis=0) for measure in model.declaration.measures]
 
 
-def people_in(declaration: Declaration, states: Any) -> Any:
+def people_in(declaration: Declaration, states: Numbers) -> Numbers:
     """From shares in [time, compartment, ...] to people in the compartments that are reported."""
     history = declaration.history
     parts = (np.flatnonzero(np.array(history.reported_as) == name) for name in history.reported)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from hpvjax.model.scope import SUFFIXES, spellings
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.runtime.arrays import Numbers
 
 _AGE_RATES = (5.28, 6.06, 4.37, 2.57, 1.61, 1.43, 1.0, 1.0, 1.0)
 _ACTIVITY_RATES = (1.0, 4.76, 24.83, 105.67)
@@ -36,7 +36,7 @@ class Definition:
             return "on the number line"
         return "from 0 to 1" if self.high == 1 else "above 0" if self.excludes_low else "from 0 up"
 
-    def admits(self, x: Any) -> Any:
+    def admits(self, x: Numbers) -> Numbers:
         """For a computed value, which may round to the lower end."""
         return (x >= self.low) & (x <= self.high) & (self.may_be_infinite | (abs(x) < math.inf))
 

@@ -1,7 +1,7 @@
 """A declaration's formulas as numbers, at one value of the parameters."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,10 +11,10 @@ from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import PARAMETERS, Definition, define, stem
 from hpvjax.model.scope import Scope
+from hpvjax.runtime.arrays import Numbers
 
-Ranges = tuple[
-    tuple[str, Definition], ...
-]  # of the single numbers that a programme or a likelihood uses
+# Of the single numbers that a programme or a likelihood uses.
+Ranges = tuple[tuple[str, Definition], ...]
 
 
 class Rates(NamedTuple):
@@ -31,8 +31,8 @@ class Condition(NamedTuple):
     """What a value must meet for the parameters to be possible."""
 
     key: str  # as a study file names it
-    value: Any
-    holds: Any
+    value: Numbers
+    holds: Numbers
     expected: str
 
 

@@ -1,7 +1,5 @@
 """The reproduction number: how a faint force of infection grows from one sex to the other."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Float
 
 from hpvjax.model.balance import Balance
 from hpvjax.model.dynamics import Model, State
-from hpvjax.model.formulas import namespace
+from hpvjax.runtime.arrays import Numbers, namespace
 
 Response = Float[Array, "sex activity age age_exposed"]
 _MOST_SQUARINGS = 50
@@ -53,7 +51,7 @@ def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
     """R0 to a few digits, by following generations in NumPy. It compiles nothing."""
     # The imaginary part of a faint imaginary step is the derivative, free of rounding error.
     stepped = np.asarray(_profile(model, _FAINT * 1j * _pulses(model))[1])
-    by_age: Any = np.moveaxis(stepped.imag / _FAINT, 0, 2)
+    by_age: Numbers = np.moveaxis(stepped.imag / _FAINT, 0, 2)
     infectious, growth = np.ones(model.structure.sizes.shape), np.ones(2)
     for generation in range(generations):
         exposure = model.activity_mixing @ infectious[::-1] @ model.age_mixing.mT
@@ -68,11 +66,11 @@ def _pulses(model: Model) -> Float[np.ndarray, "age sex activity age_exposed"]:
     return np.eye(ages)[:, None, None] * np.ones((2, activities, 1))
 
 
-def _age_first(tree: Any) -> Any:
+def _age_first(tree: Numbers) -> Numbers:
     return jax.tree.map(lambda x: namespace(x).moveaxis(x, 2, 0)[..., None], tree)
 
 
-def _profile(model: Model, force: Any) -> tuple[list[Array], Array]:
+def _profile(model: Model, force: Numbers) -> tuple[list[Array], Array]:
     ageing = 1 / model.structure.widths[:, None, None, None]
     flows, weights = _age_first((model.rates.flows, model.rates.infectious))
     return Balance.prepare(flows, ageing, len(model.history.compartments)).age_profile(

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpvjax.model.formulas import Formula, namespace
+from hpvjax.model.formulas import Formula
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers, namespace
 
 SUFFIXES = ("m", "f")
 GROUP_NAMES = ("age", "male", "female")
@@ -41,30 +42,33 @@ class Setting(NamedTuple):
 
     name: str
     formula: Formula
-    is_on: Any
+    is_on: Numbers
 
 
 class Scope:
     """Parameters are formulas, numbers, or arrays by age (age,) or by activity (activity, 1)."""
 
     def __init__(
-        self, structure: Structure, parameters: Mapping[str, Any], changes: Sequence[Setting] = ()
+        self,
+        structure: Structure,
+        parameters: Mapping[str, Numbers],
+        changes: Sequence[Setting] = (),
     ) -> None:
         self._ages, self._parameters = structure.midpoints, parameters
         self._changes, self._fitted = changes, Scope(structure, parameters) if changes else self
-        self.computed: dict[tuple[str, str], Any] = {}  # by name and sex
+        self.computed: dict[tuple[str, str], Numbers] = {}  # by name and sex
         self._stacked: dict[str, Any] = {}
 
-    def get(self, name: str) -> Any:
+    def get(self, name: str) -> Numbers:
         return self[name] if name in self else None  # noqa: SIM401 (this is that method)
 
     def __contains__(self, name: str) -> bool:
         return name in self._parameters
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Numbers:
         return self.of_sex(name, "")
 
-    def of_sex(self, name: str, sex: str) -> Any:
+    def of_sex(self, name: str, sex: str) -> Numbers:
         if name in GROUP_NAMES:
             return self._ages if name == "age" else np.float64(name[0] == sex)
         found = resolve(name, sex, self._parameters) or name
@@ -84,12 +88,12 @@ class Scope:
             self.computed[found, sex] = value
         return self.computed[found, sex]
 
-    def by_group(self, formula: Formula) -> Any:
+    def by_group(self, formula: Formula) -> Numbers:
         """An array that broadcasts against [sex, activity, age], with both sexes."""
         value = formula.evaluate(self._both_sexes)
         return value if np.ndim(value) else np.full((2, 1, 1), value)
 
-    def _both_sexes(self, name: str) -> Any:
+    def _both_sexes(self, name: str) -> Numbers:
         if name not in self._stacked:
             values = [self.of_sex(name, sex) for sex in SUFFIXES]
             xp = namespace(*values)

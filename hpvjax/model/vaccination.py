@@ -43,9 +43,7 @@ class Timeline:
 
     parts: tuple[float, ...] = field(metadata={"static": True})  # their lengths
     statuses: int = field(metadata={"static": True})
-    idle: int = field(
-        metadata={"static": True}
-    )  # how many parts pass before the first dose or change
+    idle: int = field(metadata={"static": True})  # parts before the first dose or change
     # Parameters' new values. An era is a span of years in which the same of them hold.
     settings: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
     holding: Bool[np.ndarray, "era setting"]  # the last era is that of the far future

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hpvjax.analyses.forecast import Forecast
 from hpvjax.analyses.hindcast import Hindcast
-from hpvjax.analyses.recovery import Recovery
+from hpvjax.analyses.recovery_result import Recovery
 from hpvjax.analyses.sensitivity import Sensitivity
 from hpvjax.analyses.simulation import Simulation
 from hpvjax.errors import InputError, check_choice

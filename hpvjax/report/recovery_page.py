@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from hpvjax.analyses.recovery import Recovery
+from hpvjax.analyses.recovery_result import Recovery
 from hpvjax.analyses.recovery_scores import RANK_BINS, RANKS, rank_counts
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import History

@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
+from jaxtyping import PyTree
+from threadpoolctl import threadpool_limits
 
 from hpvjax.errors import warn
 from hpvjax.runtime.compiling import program_for
@@ -42,6 +44,17 @@ def use_all_cores() -> None:
         warn("JAX has already started, so its devices stay as they are. Call use_all_cores first.")
 
 
+@contextmanager
+def computing() -> Iterator[None]:
+    """In float64, and with NumPy on one thread.
+
+    Its matrices are small, idle threads would spin on the devices' cores, and results could depend
+    on their number.
+    """
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+        yield
+
+
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -52,10 +65,17 @@ class Spread:
     It compiles once, for rounds of about `size` members, and takes any number of members: the
     last round is padded. With `vectorise=False`, a CPU takes its members one after another,
     which is quicker for ODE solves because none waits for another's steps. If the function is
-    a method of a `Traceable`, its program is cached.
+    a method of a `Traceable`, its program is cached. One that `is_brief` is compiled in haste.
     """
 
-    def __init__(self, function: Callable[..., Any], size: int, *, vectorise: bool = True) -> None:
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        size: int,
+        *,
+        vectorise: bool = True,
+        is_brief: bool = False,
+    ) -> None:
         devices = jax.devices()
         if not is_distributed():
             devices = devices[:size]
@@ -65,18 +85,18 @@ class Spread:
 
         parts, vectorise = take_apart(function), vectorise or not on_cpu()
         self._devices, self._form = devices, (parts.form, vectorise, self.size, len(devices))
-        self._numbers = Packed.of(parts.numbers)
+        self._numbers, self._is_brief = Packed.of(parts.numbers), is_brief
 
-        def on_device(members: Any, shared: tuple) -> Any:
+        def on_device(members: PyTree, shared: tuple) -> PyTree:
             numbers, *rest = shared
             whole = parts.put_together(numbers.unpack())
 
-            def one(member: Any) -> Any:
+            def one(member: PyTree) -> PyTree:
                 return whole(member, *rest)
 
             return jax.vmap(one)(members) if vectorise else lax.map(one, members)
 
-        def on_all_devices(members: Any, shared: tuple) -> Any:
+        def on_all_devices(members: PyTree, shared: tuple) -> PyTree:
             # Traced out here, since diffrax's gradients fail on the types inside a shard_map.
             own = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct((len(x) // len(devices), *x.shape[1:]), x.dtype),
@@ -100,7 +120,7 @@ class Spread:
         )
         self._compiled: Future[Compiled] | None = None
 
-    def compile(self, members: Any, *shared: Any) -> Future[Compiled]:
+    def compile(self, members: PyTree, *shared: PyTree) -> Future[Compiled]:
         """Begin to, unless that is done."""
         if self._compiled is None:
             arguments = self.arguments(members, shared)
@@ -108,35 +128,36 @@ class Spread:
                 (self._form, shapes_of(arguments)),
                 lambda: self.program.lower(*arguments),
                 self._devices,
+                is_brief=self._is_brief,
             )
         return self._compiled
 
     def __call__(
         self,
-        members: Any,
-        *shared: Any,
-        keep: Callable[[Any], Any] = lambda result: result,
+        members: PyTree,
+        *shared: PyTree,
+        keep: Callable[[PyTree], PyTree] = lambda result: result,
         on_round: Callable[[int], None] = lambda done: None,
-    ) -> Any:
+    ) -> PyTree:
         """The results as NumPy arrays. `keep` trims each round's results, to bound memory."""
         program = self.compile(members, *shared).result()
         count, whole = len(jax.tree.leaves(members)[0]), None
-        ahead = program(*self.arguments(members, shared))
+        ahead = None
         for first in range(0, count, self.size):
-            result, last = ahead, min(first + self.size, count)
-            if last < count and not is_distributed():  # the devices work while the host unpacks
+            last = min(first + self.size, count)
+            result = program(*self.arguments(members, shared, first)) if ahead is None else ahead
+            # The devices work while the host unpacks. Processes must gather one round at a time.
+            if last < count and not is_distributed():
                 ahead = program(*self.arguments(members, shared, last))
             part = keep(take(jax.device_get(result), slice(last - first)))
             if whole is None:
                 whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
             for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 into[first:last] = x
-            if last < count and is_distributed():
-                ahead = program(*self.arguments(members, shared, last))
             on_round(last)
         return whole
 
-    def arguments(self, members: Any, shared: tuple, first: int = 0) -> tuple[Any, tuple]:
+    def arguments(self, members: PyTree, shared: tuple, first: int = 0) -> tuple[PyTree, tuple]:
         """Of `program`, for the round that begins with this member."""
 
         def place(x: np.ndarray) -> jax.Array:
@@ -148,9 +169,9 @@ class Spread:
         return jax.tree.map(place, members), (self._numbers, *shared)
 
 
-def take(members: Any, index: Any) -> Any:
+def take(members: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[index], members)
 
 
-def join(parts: list[Any]) -> Any:
+def join(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)

@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
+
+from hpvjax.runtime.arrays import namespace
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    arrays: dict[str, Any]
-    structure: Any = field(metadata={"static": True})
+    arrays: dict[str, PyTree]
+    structure: PyTree = field(metadata={"static": True})
     layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any, batch_axes: int = 0) -> "Packed":
+    def of(cls, tree: PyTree, batch_axes: int = 0) -> "Packed":
         """From NumPy or JAX arrays, whose first `batch_axes` stay as they are."""
         leaves, structure = jax.tree.flatten(tree)
         layout, parts = [], dict[str, list]()
@@ -23,10 +25,10 @@ class Packed:
             dtype = str(jax.dtypes.canonicalize_dtype(x.dtype))
             layout.append((dtype, x.shape[batch_axes:]))
             parts.setdefault(dtype, []).append(x.reshape(*x.shape[:batch_axes], -1))
-        arrays = {key: xs[0].__array_namespace__().concat(xs, axis=-1) for key, xs in parts.items()}
+        arrays = {key: namespace(xs[0]).concat(xs, axis=-1) for key, xs in parts.items()}
         return cls(arrays, structure, tuple(layout))
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         leaves, used = [], dict.fromkeys(self.arrays, 0)
         for dtype, shape in self.layout:
             array, first = self.arrays[dtype], used[dtype]

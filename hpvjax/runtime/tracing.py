@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from types import MethodType
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 # Code from elsewhere may change without our knowing, so no program that holds it is kept.
 _KNOWN_PACKAGES = ("hpvjax", "blackjax", "jax", "builtins")
@@ -24,12 +25,12 @@ class Traceable:
 
 
 class Parts(NamedTuple):
-    numbers: Any  # a pytree
+    numbers: PyTree  # a pytree
     form: object
-    put_together: Callable[[Any], Any]  # with other numbers
+    put_together: Callable[[PyTree], PyTree]  # with other numbers
 
 
-def take_apart(thing: Any) -> Parts:
+def take_apart(thing: object) -> Parts:
     if isinstance(thing, MethodType) and isinstance(thing.__self__, Traceable):
         owner = take_apart(thing.__self__)
         return Parts(
@@ -44,7 +45,7 @@ def take_apart(thing: Any) -> Parts:
     parts = {name: take_apart(getattr(thing, name)) for name in thing.traced}
     static = {name: getattr(thing, name) for name in thing.static}
 
-    def put_together(numbers: Any) -> Traceable:
+    def put_together(numbers: PyTree) -> Traceable:
         copy = object.__new__(type(thing))
         vars(copy).update(static, **{n: part.put_together(numbers[n]) for n, part in parts.items()})
         return copy
@@ -53,12 +54,12 @@ def take_apart(thing: Any) -> Parts:
     return Parts({name: part.numbers for name, part in parts.items()}, form, put_together)
 
 
-def shapes_of(arguments: Any) -> object:
+def shapes_of(arguments: PyTree) -> object:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, [(x.shape, str(x.dtype)) for x in leaves]
 
 
-def spell_out(form: Any) -> str:
+def spell_out(form: object) -> str:
     """Text that is the same only for the same form. TypeError where there is none."""
     match form:
         case None | bool() | int() | float() | str() | np.generic():

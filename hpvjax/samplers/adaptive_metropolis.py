@@ -1,7 +1,7 @@
 """Adaptive Metropolis (Roberts and Rosenthal), in blackjax's conventions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,8 +81,12 @@ def build_kernel(
 
 
 def accept_or_reject(
-    state: Any, proposal: PyTree, logdensity_fn: Callable, uniform: Array, log_correction: Any = 0
-) -> tuple[Any, AdaptiveMetropolisInfo]:
+    state: PyTree,
+    proposal: PyTree,
+    logdensity_fn: Callable,
+    uniform: Array,
+    log_correction: Array | float = 0,
+) -> tuple[PyTree, AdaptiveMetropolisInfo]:
     """The Metropolis-Hastings decision. `log_correction` is log q(back) - log q(forth)."""
     proposed = logdensity_fn(proposal)
     log_ratio = proposed - state.logdensity + log_correction
@@ -98,7 +102,7 @@ def accept_or_reject(
     return state._replace(position=position, logdensity=logdensity), info
 
 
-def update_moments(state: Any) -> Any:
+def update_moments(state: PyTree) -> PyTree:
     """With e = x - μ: μ += e / (j + 1), and Σ += (e eᵀ - Σ) / (j + 1)."""
     x = ravel_pytree(state.position)[0]
     weight = 1 / (state.count + 1).astype(x.dtype)

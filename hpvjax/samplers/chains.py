@@ -10,16 +10,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import Spread, join, on_cpu, take
 from hpvjax.runtime.packing import Packed
 from hpvjax.runtime.tracing import Traceable
@@ -30,26 +31,31 @@ _FIRST_MILESTONES = 25
 
 
 class Sampler(Traceable, ABC):
-    """A kernel, as the runner sees it. States have a flat `position` and a `logdensity`."""
+    """A kernel, as the runner sees it."""
 
     statistics: tuple[str, ...]  # what `step` counts
     adapts_for = 0  # iterations, whose draws are not from the density
+    steps_evenly = True  # with one density a step, so that chains in a batch wait for none
 
     @abstractmethod
-    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> Any:
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         """One chain's state. `logdensity` is the value at `position`, to save compiling it."""
 
     @abstractmethod
     def step(
-        self, key: Array, state: Any, iteration: Array, logdensity_fn: Callable
-    ) -> tuple[Any, Sequence[Array]]:
+        self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable
+    ) -> tuple[PyTree, Sequence[Array]]:
         """The next state, and this step's `statistics`."""
 
-    def tune(self, run: "Run") -> Any:
+    def point(self, state: PyTree) -> PyTree:
+        """The part of a state that has its flat `position` and its `logdensity`."""
+        return state
+
+    def tune(self, run: "Run") -> PyTree:
         """New states for all of a run's chains. Called on the host, at each milestone."""
         return run.chains.state
 
-    def inform(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> Any:
+    def inform(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
         """New states for chains that have not begun, given a guess at the density's covariance."""
         return run.chains.state
 
@@ -57,11 +63,24 @@ class Sampler(Traceable, ABC):
         """How many of a chain's first iterations to discard."""
         return iterations // 4
 
+    def total(self, run: "Run", statistic: str, since: int = 0) -> float:
+        """Over all chains."""
+        sums = (run.chains.totals - run.totals_at(since)).sum(axis=0)
+        return float(sums[self.statistics.index(statistic)])
+
+    def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
+        """ArviZ's sample statistics, from sums over the so many steps that each draw took."""
+        return sums
+
+    def record(self, run: "Run", warmup: int) -> dict[str, float]:
+        """What went wrong, for the run's record."""
+        return {"failed_solves": int(self.total(run, "failed"))}
+
 
 class Chains(NamedTuple):
-    state: Any
-    key: Any
-    totals: Any  # of the sampler's statistics, since the start
+    state: PyTree
+    key: Numbers
+    totals: Numbers  # of the sampler's statistics, since the start
 
 
 class Draws(NamedTuple):
@@ -85,6 +104,7 @@ class Run:
     iteration: int = 0
     thin: int = 1
     landmarks: tuple[np.ndarray, np.ndarray] | None = None  # known modes, and their log densities
+    _room: Draws | None = field(default=None, init=False)  # which `draws` is the start of
 
     @property
     def size(self) -> int:
@@ -93,6 +113,9 @@ class Run:
     @property
     def at_milestone(self) -> bool:
         return next_milestone(self.iteration - 1) == self.iteration
+
+    def for_each_chain(self, common: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), common)
 
     def since(self, iteration: int) -> Draws:
         """The draws made after that iteration."""
@@ -110,13 +133,24 @@ class Run:
         return min(to_fill, next_milestone(self.iteration) - self.iteration)
 
     def record(self, chains: Chains, block: Draws, steps: int) -> None:
-        new = (self.iteration + steps) // self.thin - self.iteration // self.thin
+        held = self.iteration // self.thin
+        new = (self.iteration + steps) // self.thin - held
         self.chains, self.iteration = chains, self.iteration + steps
-        self.draws = jax.tree.map(
-            lambda old, x: np.concatenate([old, x[:, :new]], axis=1), self.draws, block
-        )
+        if self._room is None:  # copying all the draws for each block would be slow
+            self._room = Draws(
+                *(np.empty((self.size, self.capacity, *x.shape[2:])) for x in self.draws)
+            )
+            _put(self._room, self.draws, 0)
+        _put(self._room, take(block, np.s_[:, :new]), held)
+        self.draws = take(self._room, np.s_[:, : held + new])
         if self.iteration == self.capacity * self.thin:
             self.draws, self.thin = take(self.draws, np.s_[:, 1::2]), 2 * self.thin
+            self._room = None
+
+
+def _put(room: Draws, draws: Draws, first: int) -> None:
+    for into, x in zip(room, draws, strict=True):
+        into[:, first : first + x.shape[1]] = x
 
 
 def next_milestone(iteration: int) -> int:
@@ -146,7 +180,7 @@ class Runner(Traceable):
         if vectorise and on_cpu():
             chains = math.ceil(chains / math.ceil(chains / (_CHAINS_IN_CACHE * jax.device_count())))
         with self._precision():
-            self._init = Spread(self._init_chain, chains, vectorise=vectorise)
+            self._init = Spread(self._init_chain, chains, vectorise=vectorise, is_brief=True)
             self.block = Spread(self._advance_chain, chains, vectorise=vectorise)
 
     def start(
@@ -188,13 +222,13 @@ class Runner(Traceable):
 
     @staticmethod
     def members(runs: Sequence[Run]) -> Packed:
-        def for_each_chain(run: Run) -> tuple:
+        def of_run(run: Run) -> tuple:
             common = (run.data, np.int64(run.iteration), np.int64(run.thin))
-            return run.chains, *(np.broadcast_to(x, (run.size, *x.shape)) for x in common)
+            return run.chains, *run.for_each_chain(common)
 
-        return Packed.of(join([for_each_chain(run) for run in runs]), batch_axes=1)
+        return Packed.of(join([of_run(run) for run in runs]), batch_axes=1)
 
-    def _init_chain(self, member: tuple[Array, Array, Array]) -> Any:
+    def _init_chain(self, member: tuple[Array, Array, Array]) -> PyTree:
         position, logdensity, data = member
         return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
 
@@ -202,8 +236,9 @@ class Runner(Traceable):
         chain, data, first, thin = member.unpack()
         chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
 
-        def row(state: Any, totals: Array) -> Array:
-            return jnp.concatenate([state.position, state.logdensity[None], totals])
+        def row(state: PyTree, totals: Array) -> Array:
+            point = self.sampler.point(state)
+            return jnp.concatenate([point.position, point.logdensity[None], totals])
 
         def step(taken: Array, carry: tuple) -> tuple:
             state, totals, rows = carry
@@ -220,6 +255,6 @@ class Runner(Traceable):
 
         rows = jnp.zeros((_BLOCK_DRAWS, len(row(chain.state, chain.totals))))
         state, totals, rows = lax.fori_loop(0, steps, step, (chain.state, chain.totals, rows))
-        d = len(state.position)
+        d = len(self.sampler.point(state).position)
         draws = rows[:, :d], rows[:, d], rows[:, d + 1 :]
         return Packed.of((Chains(state, chain.key, totals), draws))

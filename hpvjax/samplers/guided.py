@@ -8,13 +8,16 @@ force drives them, so a poor stand-in costs acceptances and biases nothing.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from hpvjax.runtime.arrays import Numbers
+from hpvjax.runtime.devices import take
 from hpvjax.samplers import pooled
 from hpvjax.samplers.chains import Run
 from hpvjax.samplers.transport import Points
@@ -33,26 +36,18 @@ class Guide(Protocol):
 
     points_wanted: int
 
-    def blank(self) -> Any: ...
+    def blank(self) -> PyTree: ...
 
-    def learn(self, points: Points, data: np.ndarray) -> Any: ...
+    def learn(self, points: Points, data: np.ndarray) -> PyTree: ...
 
-    def logdensity(self, learnt: Any, position: Array) -> Array: ...
+    def logdensity(self, learnt: PyTree, position: Array) -> Array: ...
 
 
 class _State(NamedTuple):
     chain: pooled.State
-    learnt: Any
-    learnt_at: Any  # an iteration
-    step_size: Any
-
-    @property
-    def position(self) -> Array:
-        return self.chain.position
-
-    @property
-    def logdensity(self) -> Array:
-        return self.chain.logdensity
+    learnt: PyTree
+    learnt_at: Numbers  # an iteration
+    step_size: Numbers
 
 
 class GuidedAdaptation(pooled.PooledAdaptation):
@@ -64,11 +59,14 @@ class GuidedAdaptation(pooled.PooledAdaptation):
     def __init__(self, guide: Guide) -> None:
         self._guide = guide
 
-    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> Any:
+    def point(self, state: _State) -> pooled.State:
+        return state.chain
+
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         chain = super().init(position, logdensity, logdensity_fn)
         return _State(chain, self._guide.blank(), jnp.zeros(()), jnp.zeros(()) + _FIRST_STEP)
 
-    def step(self, key: Array, state: Any, iteration: Array, logdensity_fn: Callable) -> tuple:
+    def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         here, transport = state.chain.latent, state.chain.tuning.transport
 
         @jax.value_and_grad
@@ -101,17 +99,17 @@ class GuidedAdaptation(pooled.PooledAdaptation):
         chain, counts = self.move(key, state.chain, logdensity_fn, leap)
         return state._replace(chain=chain), counts
 
-    def inform(self, run: Run, covariance: np.ndarray) -> Any:
+    def inform(self, run: Run, covariance: np.ndarray) -> PyTree:
         state = run.chains.state
         tuning, root = state.chain.tuning, np.linalg.cholesky(covariance)
         tuning = tuning._replace(
-            transport=tuning.transport._replace(root=_for_each_chain(run, root)),
+            transport=tuning.transport._replace(root=run.for_each_chain(root)),
             leap_share=tuning.leap_share + pooled.LEAP_SHARES[1],  # they begin in their modes
         )
         state = state._replace(chain=state.chain._replace(tuning=tuning))
-        return self._learn(run, state, np.zeros_like(state.position)[None], _SCATTERS[0])
+        return self._learn(run, state, np.zeros_like(state.chain.position)[None], _SCATTERS[0])
 
-    def tune(self, run: Run) -> Any:
+    def tune(self, run: Run) -> PyTree:
         state = run.chains.state
         _, _, leaps, _, smooth = (run.chains.totals - state.chain.totals_when_tuned).sum(axis=0)
         # The energy's error grows with the square of the step.
@@ -121,7 +119,7 @@ class GuidedAdaptation(pooled.PooledAdaptation):
         if run.iteration < max(_FIRST_REFIT, _REFIT_EVERY * state.learnt_at[0]):
             return state
         recent = run.since(run.iteration // 3).position.swapaxes(0, 1)
-        transport = jax.tree.map(lambda x: x[0], chain.tuning.transport)
+        transport = take(chain.tuning.transport, 0)
         latent = transport.inverse(recent.reshape(-1, recent.shape[2])).reshape(recent.shape)
         has_many = len(latent) * run.size > self._guide.points_wanted
         return self._learn(run, state, latent, _SCATTERS[1 + has_many])
@@ -134,9 +132,5 @@ class GuidedAdaptation(pooled.PooledAdaptation):
         around = latent[np.arange(count) * len(latent) // count]
         points, _ = state.chain.tuning.transport.forward(rng.normal(around, scatter))
         learnt = self._guide.learn(points.reshape(-1, points.shape[2]), run.data)
-        learnt, iteration = _for_each_chain(run, (learnt, np.float64(run.iteration)))
+        learnt, iteration = run.for_each_chain((learnt, np.float64(run.iteration)))
         return state._replace(learnt=learnt, learnt_at=iteration)
-
-
-def _for_each_chain(run: Run, tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.broadcast_to(x, (run.size, *np.shape(x))), tree)

@@ -19,6 +19,8 @@ _VALLEY = 6.0  # below both of its ends
 _LEAST_SHARE = 0.02  # of the draws; a mode with fewer counts as left out
 _MOST_DRAWS, _MOST_TRIED, _WAYS = 2000, 6, 8
 _ON_THE_WAY = np.linspace(0, 1, 8)[1:-1, None]
+_HALVINGS, _LIFTS = 4, 12  # of a way that is bent, and of each new point on it
+_TRIAL_STEPS = np.geomspace(0.01, 0.5, 32)[:, None]  # in the draws' standard deviations
 
 
 def has_separate_modes(
@@ -53,10 +55,16 @@ def _leaves_out(
     if len(draws) < 4 * draws.shape[1] + 2 * _WAYS:
         return False
     is_high = seen_heights > np.quantile(heights, 0.01) - _LOWER_BY
-    seen, seen_heights = seen[is_high], seen_heights[is_high]
+    seen_heights, first = np.unique(seen_heights[is_high], return_index=True)  # chains repeat
+    seen = seen[is_high][first]
     centre, sizes, axes = draws.mean(axis=0), *np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-    whitening = axes / np.sqrt(np.maximum(sizes, 1e-20))
-    white_draws, white = ((x - centre) @ whitening for x in (draws, seen))
+    spreads = np.sqrt(np.maximum(sizes, 1e-20))
+    white_draws, white = ((x - centre) @ axes / spreads for x in (draws, seen))
+
+    def height(points: np.ndarray) -> np.ndarray:
+        found = density(centre + (points.reshape(-1, len(centre)) * spreads) @ axes.T)
+        return np.where(np.isnan(found), -np.inf, found).reshape(points.shape[:-1])
+
     distance, usual = (
         (white**2).sum(axis=1),
         np.quantile((white_draws**2).sum(axis=1), 1 - _LEAST_SHARE),
@@ -68,8 +76,39 @@ def _leaves_out(
     gaps = ((white[tried, None] - white_draws) ** 2).sum(axis=2)
     # Several ways in, so that one bend of a ridge is not taken for a valley.
     near = np.argsort(gaps, axis=1)[:, int(_LEAST_SHARE * len(draws)) + np.arange(_WAYS)]
-    ways = seen[tried, None, None] + _ON_THE_WAY * (draws[near] - seen[tried, None])[:, :, None]
-    along = np.nan_to_num(density(ways.reshape(-1, draws.shape[1])), nan=-np.inf)
-    lowest = along.reshape(ways.shape[:-1]).min(axis=2)
-    depth = (np.minimum(seen_heights[tried, None], heights[near]) - lowest).min(axis=1)
-    return bool(depth.max() > _VALLEY)
+    ways = np.stack(np.broadcast_arrays(white[tried, None], white_draws[near]), axis=2)
+    levels = np.minimum(seen_heights[tried, None], heights[near])
+    for own, level, depth in zip(ways, levels, levels - _lowest(ways, height), strict=True):
+        best = depth.argmin()
+        if depth[best] > _VALLEY and not _can_go_round(own[best], level[best], height):
+            return True
+    return False
+
+
+def _lowest(ways: Float[np.ndarray, "*way point d"], height: Callable) -> np.ndarray:
+    between = ways[..., :-1, None, :] + _ON_THE_WAY * np.diff(ways, axis=-2)[..., None, :]
+    return height(between).min(axis=(-2, -1))
+
+
+def _can_go_round(way: Points, level: float, height: Callable) -> bool:
+    """A straight way falls off a curved ridge. So halve it, and move each middle sideways up."""
+    rng = np.random.default_rng(0)
+    for _ in range(_HALVINGS):
+        legs = np.diff(way, axis=0)[:, None]
+        middles = way[:-1] + legs[:, 0] / 2
+        heights = height(middles)
+        for _ in range(_LIFTS):
+            if not len(low := np.flatnonzero(heights < level)):
+                break
+            leg = legs[low] / np.linalg.norm(legs[low], axis=2, keepdims=True)
+            steps = _TRIAL_STEPS * rng.normal(size=(len(low), len(_TRIAL_STEPS), way.shape[1]))
+            trials = middles[low, None] + steps - (steps * leg).sum(axis=2, keepdims=True) * leg
+            for k, own, reached in zip(low, trials, height(trials), strict=True):
+                if reached.max() > heights[k]:
+                    middles[k], heights[k] = own[reached.argmax()], reached.max()
+        way = np.insert(way, np.arange(1, len(way)), middles, axis=0)
+        if heights.min() < level - _VALLEY:
+            return False
+        if _lowest(way, height) > level - _VALLEY:
+            return True
+    return False

@@ -1,12 +1,14 @@
 """blackjax's NUTS with its window adaptation, one step at a time so that it can be resumed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from hpvjax.samplers.chains import Sampler
+from hpvjax.samplers.chains import Run, Sampler
 
 WARMUP = 500
 MOST_DOUBLINGS = 10
@@ -14,25 +16,30 @@ _ACCEPTANCE = 0.8
 
 
 class _State(NamedTuple):
-    chain: Any
-    step_size: Any
-    mass: Any
-
-    @property
-    def position(self) -> Array:
-        return self.chain.position
-
-    @property
-    def logdensity(self) -> Array:
-        return self.chain.logdensity
+    chain: PyTree
+    step_size: PyTree
+    mass: PyTree
 
 
 class Nuts(Sampler):
     """A failed solve makes the energy NaN, which ends the trajectory as a divergence."""
 
     statistics = ("accepted", "diverging", "tree_depth", "n_steps")
+    adapts_for, steps_evenly = WARMUP, False
 
-    adapts_for = WARMUP
+    def point(self, state: _State) -> PyTree:
+        return state.chain
+
+    def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
+        means = {name: sums[name] / steps for name in ("tree_depth", "n_steps")}
+        return sums | means | {"diverging": sums["diverging"] > 0}
+
+    def record(self, run: Run, warmup: int) -> dict[str, float]:
+        steps = run.size * max(run.iteration - warmup, 1)
+        return {
+            "divergences": int(self.total(run, "diverging", warmup)),
+            "mean_tree_depth": round(self.total(run, "tree_depth", warmup) / steps, 2),
+        }
 
     def warmup(self, iterations: int) -> int:
         return WARMUP if iterations > WARMUP else iterations // 2
@@ -66,7 +73,7 @@ class Nuts(Sampler):
         )
         is_slow, ends_window = windows[jnp.minimum(iteration, WARMUP - 1)]
 
-        def adapt() -> tuple[Any, Any]:
+        def adapt() -> tuple[PyTree, PyTree]:
             step = update_step(averaging, jnp.nan_to_num(info.acceptance_rate))
             mass = lax.cond(is_slow, update_mass, lambda mass, _: mass, state.mass, chain.position)
             return lax.cond(

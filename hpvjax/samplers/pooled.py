@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE, accept_or_reject
 from hpvjax.samplers.chains import Run, Sampler
 from hpvjax.samplers.transport import Points, Transport
@@ -24,19 +25,19 @@ _POINTS_A_DIMENSION = 128  # more would improve the map by less than they cost
 
 class _Tuning(NamedTuple):
     transport: Transport
-    scale: Any
-    leap_share: Any
-    iteration: Any  # at which it was made
+    scale: Numbers
+    leap_share: Numbers
+    iteration: Numbers  # at which it was made
 
 
 class State(NamedTuple):
-    position: Any
-    logdensity: Any
+    position: Numbers
+    logdensity: Numbers
     # What the transport takes to the position, and its log Jacobian there.
-    latent: Any
-    log_jacobian: Any
+    latent: Numbers
+    log_jacobian: Numbers
     tuning: _Tuning
-    totals_when_tuned: Any
+    totals_when_tuned: Numbers
 
 
 class PooledAdaptation(Sampler):
@@ -97,10 +98,8 @@ class PooledAdaptation(Sampler):
 
         transport = old.transport.refit(*_recent_points(run))
         latent = transport.inverse(state.position)
-        tuning = jax.tree.map(
-            lambda x: np.broadcast_to(x, (run.size, *np.shape(x))).astype(float),
-            _Tuning(transport, old.scale * correction, leap_share, run.iteration),
-        )
+        scale, iteration = old.scale * correction, np.float64(run.iteration)
+        tuning = run.for_each_chain(_Tuning(transport, scale, leap_share, iteration))
         tuning = tuning._replace(leap_share=leap_share * may_leap)
         return State(
             state.position, state.logdensity, latent, transport.forward(latent)[1], tuning, totals
@@ -124,7 +123,8 @@ def _recent_points(run: Run) -> tuple[Points, float]:
     # A chain that is still far below the others would stretch the proposal towards itself.
     heights = recent.logdensity.mean(axis=1)
     arrived = heights >= np.median(heights) - d
-    stride = math.ceil(arrived.sum() * length / (_POINTS_A_DIMENSION * d))
+    wanted = max(_POINTS_A_DIMENSION * d, run.iteration // 2)  # a long run can afford more
+    stride = math.ceil(arrived.sum() * length / wanted)
     points = recent.position[:, ::-stride][arrived].reshape(-1, d).astype(float)
     moves = np.sum((run.chains.totals - run.totals_at(run.iteration // 2))[arrived, 0])
     return points, moves / (moves + 3 * d)

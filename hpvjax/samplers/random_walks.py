@@ -1,11 +1,12 @@
 """The paper's random walks, for the chain runner."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hpvjax.samplers import adaptive_metropolis
 from hpvjax.samplers.chains import Sampler
@@ -16,10 +17,10 @@ class SeparateAdaptation(Sampler):
 
     statistics = ("accepted", "failed")
 
-    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> Any:
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         return adaptive_metropolis.init(position, lambda _: logdensity)
 
-    def step(self, key: Array, state: Any, iteration: Array, logdensity_fn: Callable) -> tuple:
+    def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         state, info = adaptive_metropolis.build_kernel()(key, state, logdensity_fn)
         return state, (info.is_accepted, info.is_invalid)
 
@@ -42,7 +43,7 @@ class FixedProposal(Sampler):
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _Point:
         return _Point(position, logdensity)
 
-    def step(self, key: Array, state: Any, iteration: Array, logdensity_fn: Callable) -> tuple:
+    def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         normals = jax.random.normal(key, (len(state.position) + 1,))
         proposal = state.position + self._step_sizes * normals[:-1]
         uniform = jax.scipy.special.ndtr(normals[-1])

@@ -1,7 +1,7 @@
 """Adaptive Metropolis that first finds each coordinate's scale, wherever that lies."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def adaptive_metropolis(
     """
     from blackjax.base import SamplingAlgorithm  # slow to import, and calibration needs none of it
 
-    def init_fn(position: PyTree, rng_key: Array | None = None) -> Any:
+    def init_fn(position: PyTree, rng_key: Array | None = None) -> PyTree:
         state = paper.init(position, logdensity_fn)
         if fixed_scale is not None:
             return state
@@ -81,7 +81,7 @@ def adaptive_metropolis(
         log_scale = zeros + jnp.log(paper.FIXED_SCALE).astype(zeros.dtype)
         return ScaleSearchState(*state, log_scale, zeros, zeros, 0 * state.count, state.logdensity)
 
-    def step_fn(rng_key: Array, state: Any) -> Any:
+    def step_fn(rng_key: Array, state: PyTree) -> PyTree:
         if fixed_scale is None:
             return _step(rng_key, state, logdensity_fn, adaptive_weight, initial_steps)
         return paper.build_kernel(adaptive_weight, fixed_scale, initial_steps)(

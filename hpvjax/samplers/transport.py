@@ -1,16 +1,20 @@
 """A smooth, invertible map that takes standard normal noise close to a set of draws.
 
-    position = outer(root @ inner(latent))
+    position = outer(shear(root @ inner(latent)))
 
-`outer` gives each parameter its own skew and tails, `root` correlates them, and `inner` shapes
-what is left. It is fitted and inverted on the host, and applied on the device.
+`outer` gives each parameter its own skew and tails, `root` correlates them, `shear` bends their
+ridges, and `inner` shapes what is left. It is fitted and inverted on the host, and applied on the
+device.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
+
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.samplers.shear import Shear
 
 Points = Float[np.ndarray, "point d"]
 
@@ -22,18 +26,19 @@ _OUTER_BENDS = np.array([0.15, 0.3, 0.45, 0.6, 0.75])
 _INNER_BENDS = _OUTER_BENDS[1:]
 _LEAST_TAIL = 0.1
 _WIDENING = 1.05
+_TRUST_TO_BEND = 0.9
 
 
 class Warp(NamedTuple):
     """x = centre + upper · exp(bend · z) - lower · exp(-bend · z), which is Johnson's S_U."""
 
-    centre: Any
-    upper: Any
-    lower: Any
-    bend: Any
+    centre: Numbers
+    upper: Numbers
+    lower: Numbers
+    bend: Numbers
 
     @classmethod
-    def nearly_linear(cls, centre: Any) -> "Warp":
+    def nearly_linear(cls, centre: Numbers) -> "Warp":
         bend = 0 * centre + float(_OUTER_BENDS[0])
         return cls(centre, 0.5 / bend, 0.5 / bend, bend)
 
@@ -56,9 +61,9 @@ class Warp(NamedTuple):
         centre, width, skew = (x[best, 0, np.arange(len(best))] for x in (centre, width, skew))
         return cls(centre, (width + skew) / 2, (width - skew) / 2, bends[best])
 
-    def forward(self, z: Any) -> tuple[Any, Any]:
+    def forward(self, z: Numbers) -> tuple[Numbers, Numbers]:
         """x and dx / dz, in NumPy or JAX."""
-        growth = z.__array_namespace__().exp(self.bend * z)
+        growth = namespace(z).exp(self.bend * z)
         rising, falling = self.upper * growth, self.lower / growth
         return self.centre + rising - falling, self.bend * (rising + falling)
 
@@ -70,23 +75,27 @@ class Warp(NamedTuple):
 
 class Transport(NamedTuple):
     inner: Warp
-    root: Any
+    root: Numbers
     outer: Warp
+    shear: Shear
 
     @classmethod
-    def around(cls, position: Any) -> "Transport":
+    def around(cls, position: Numbers) -> "Transport":
         """Takes 0 to `position`, with a slope of 1."""
-        identity = position.__array_namespace__().eye(len(position))
-        return cls(Warp.nearly_linear(0 * position), identity, Warp.nearly_linear(position))
+        identity = namespace(position).eye(len(position))
+        inner, outer = Warp.nearly_linear(0 * position), Warp.nearly_linear(position)
+        return cls(inner, identity, outer, Shear.blank(len(position)))
 
-    def forward(self, latent: Any) -> tuple[Any, Any]:
+    def forward(self, latent: Numbers) -> tuple[Numbers, Numbers]:
         """Positions, and the log of the Jacobian's determinant but for the root's constant."""
         shaped, inner_slope = self.inner.forward(latent)
-        position, outer_slope = self.outer.forward((self.root * shaped[..., None, :]).sum(axis=-1))
-        return position, latent.__array_namespace__().log(inner_slope * outer_slope).sum(axis=-1)
+        scores = (self.root * shaped[..., None, :]).sum(axis=-1)
+        position, outer_slope = self.outer.forward(scores + self.shear.shift(scores))
+        return position, namespace(latent).log(inner_slope * outer_slope).sum(axis=-1)
 
     def inverse(self, positions: Points) -> Points:
-        return self.inner.inverse(_unmix(self.root, self.outer.inverse(positions)))
+        scores = self.outer.inverse(positions)
+        return self.inner.inverse(_unmix(self.root, scores - self.shear.shift(scores)))
 
     def refit(self, points: Points, trust: float) -> "Transport":
         """Fit these draws. A `trust` below 1 keeps some of this map, and with it the full rank."""
@@ -94,20 +103,21 @@ class Transport(NamedTuple):
         outer = Warp.through(_quantiles(points, before, trust), _OUTER_BENDS)
 
         scores = outer.inverse(points)
+        shear = Shear.fit(scores) if trust > _TRUST_TO_BEND else Shear.blank(points.shape[1])
+        scores = scores - shear.shift(scores)
         centred = scores - scores.mean(axis=0)
-        # einsum without BLAS gives the same bits whatever the number of threads.
-        estimate = np.einsum("ni,nj->ij", centred, centred) / len(points)
+        estimate = centred.T @ centred / len(points)
         covariance = trust * estimate + (1 - trust) * self.root @ self.root.T
         # The symmetric root keeps each inner warp closest to one parameter's own axis.
         eigenvalues, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(eigenvalues, 1e-12))) @ vectors.T
 
         quantiles = _quantiles(_unmix(root, scores), _SCORES[:, None], trust)
-        return Transport(Warp.through(_WIDENING * quantiles, _INNER_BENDS), root, outer)
+        return Transport(Warp.through(_WIDENING * quantiles, _INNER_BENDS), root, outer, shear)
 
 
 def _unmix(root: np.ndarray, scores: Points) -> Points:
-    return np.einsum("ij,nj->ni", np.linalg.inv(root), scores)
+    return scores @ np.linalg.inv(root).T
 
 
 def _quantiles(points: Points, before: Points, trust: float) -> Points:

@@ -1,13 +1,13 @@
 """Make `vmap` put its axis last, where a CPU's vector units can use it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 
-def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Turn a function of arrays that all end in a batch axis into a function of one member.
 
     Under `vmap` the members are handed over together. Plain `vmap` would put the batch first,
@@ -15,11 +15,11 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.custom_batching.custom_vmap
-    def batched(*arguments: Any) -> Any:
+    def batched(*arguments: PyTree) -> PyTree:
         return function(*arguments)
 
     @batched.def_vmap
-    def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def _(size: int, mapped: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         def merge(x: jax.Array, is_mapped: bool) -> jax.Array:
             x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
@@ -30,7 +30,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         result = jax.tree.map(split, batched(*jax.tree.map(merge, list(arguments), list(mapped))))
         return result, jax.tree.map(lambda _: True, result)
 
-    def member(*arguments: Any) -> Any:
+    def member(*arguments: PyTree) -> PyTree:
         result = batched(*jax.tree.map(lambda x: x[..., None], arguments))
         return jax.tree.map(lambda x: x[..., 0], result)
 

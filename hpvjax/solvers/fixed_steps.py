@@ -11,13 +11,13 @@ Here each compartment is one flat array over [status, sex, activity, age], which
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import PyTree
 
 from hpvjax.model.balance import Balance, infectiousness, total
 from hpvjax.model.dynamics import FEW_AGES, Model, State, departure_rate
@@ -119,7 +119,7 @@ class Stepper:
         return jnp.broadcast_to(x, self._shape).ravel()
 
 
-def _apart(true: Array, function: Callable, *arguments: Any) -> Any:
+def _apart(true: Array, function: Callable, *arguments: PyTree) -> PyTree:
     """On a CPU, XLA computes a result again wherever it is used, unless a branch holds it."""
     if not devices.on_cpu():
         return function(*arguments)

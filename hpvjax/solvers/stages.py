@@ -7,7 +7,7 @@ about as much as one evaluation of the vector field.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optimistix as optx
@@ -39,12 +39,14 @@ class StageSolver(optx.AbstractRootFinder):
 
     rtol: float
     atol: float
-    norm: Callable[[Any], Array] = optx.max_norm
+    norm: Callable[[State], Array] = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: dict, *_: Any, **__: Any) -> _Status:
+    def init(
+        self, fn: Callable, y: State, args: tuple, options: dict, *_: object, **__: object
+    ) -> _Status:
         return options.get("init_state", _Status(jnp.array(False), jnp.array(False)))
 
-    def step(self, fn: Any, y: State, args: Any, *_: Any) -> tuple[State, _Status, None]:
+    def step(self, fn: Callable, y: State, args: tuple, *_: object) -> tuple[State, _Status, None]:
         # diffrax's unknown is the slope f(Y). It sends the explicit first stage here too.
         _stage, diagonal, _field, _product, time, known, model, step_size = args
         span = diagonal * step_size
@@ -75,12 +77,14 @@ class StageSolver(optx.AbstractRootFinder):
         return (state - known) / span, change <= 1
 
     def terminate(
-        self, fn: Any, y: Any, args: Any, options: Any, state: _Status, tags: Any
+        self, fn: Callable, y: State, args: tuple, options: dict, state: _Status, tags: frozenset
     ) -> tuple[Array, optx.RESULTS]:
         failed = state.finished & ~state.converged
         return state.finished, optx.RESULTS.where(
             failed, optx.RESULTS.nonlinear_divergence, optx.RESULTS.successful
         )
 
-    def postprocess(self, fn: Any, y: State, aux: None, *_: Any) -> tuple[State, None, dict]:
+    def postprocess(
+        self, fn: Callable, y: State, aux: None, *_: object
+    ) -> tuple[State, None, dict]:
         return y, aux, {}

@@ -1,13 +1,12 @@
 """Time courses, by diffrax."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from hpvjax.model.dynamics import Model, State
 
@@ -55,7 +54,7 @@ def _solve(
 
 def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:
     @jax.custom_vjp
-    def combined(*arguments: Any) -> Array:
+    def combined(*arguments: PyTree) -> Array:
         return function(*arguments)
 
     combined.defvjp(

@@ -1,7 +1,7 @@
 """The course of the infection along a timeline of vaccination, year by year."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from hpvjax.model.vaccination import (
     under_vaccination,
     with_statuses,
 )
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.solvers import fixed_steps
 from hpvjax.solvers.time_course import time_course
 
@@ -30,10 +31,10 @@ _WITHIN_PART = np.append((_NODES + 1) / 2, 1.0)
 class Years(NamedTuple):
     """Each of these has a leading axis of years. What a caller leaves unused costs nothing."""
 
-    mean: Any  # [measure, sex, activity, age]
-    at_end: Any  # the same measures at the year's end, before any round that follows
-    state: Any  # at the year's end
-    vaccinated: Any  # [sex, age]: during the year, as a share of the group
+    mean: Numbers  # [measure, sex, activity, age]
+    at_end: Numbers  # the same measures at the year's end, before any round that follows
+    state: Numbers  # at the year's end
+    vaccinated: Numbers  # [sex, age]: during the year, as a share of the group
 
 
 def trajectory(
@@ -65,7 +66,7 @@ def trajectory(
         nobody = jnp.zeros((len(doses.takes), 2))
         for_all = fixed_steps.Stepper(vaccinating(0, nobody), float(parts[0]), steps)
 
-    def one_part(state: State, part: tuple[Schedule, Any, Any]) -> tuple[State, Years]:
+    def one_part(state: State, part: tuple[Schedule, Numbers, Numbers]) -> tuple[State, Years]:
         (entry, uptake), span, era = part
         unvaccinated = over_activity(structure, state[:, UNVACCINATED].sum(axis=0))
         entered = entry.sum(axis=0) * span / structure.widths[0]

@@ -47,7 +47,12 @@ def unpack(path: Path, fresh: Run) -> tuple[Run, dict[str, float]]:
     try:
         with np.load(path, allow_pickle=False) as saved:
             progress = json.loads(str(saved["progress"]))
-            arrays = jax.tree.map_with_path(lambda at, _: saved[_name(at)], _arrays(fresh))
+
+            def read(at: tuple, blank: np.ndarray) -> np.ndarray:
+                name = _name(at)  # the first release's proposal is one with a blank shear
+                return saved.get(name, blank) if ".shear." in name else saved[name]
+
+            arrays = jax.tree.map_with_path(read, _arrays(fresh))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."

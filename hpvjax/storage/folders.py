@@ -15,9 +15,8 @@ import xarray as xr
 from hpvjax.errors import InputError, StorageError
 from hpvjax.runtime.processes import is_leader
 from hpvjax.storage.writing import Content, replace_files
-from hpvjax.study.loading import RUN_RECORD
+from hpvjax.study.layers import RECORD
 
-RECORD = RUN_RECORD
 REPORT = "report.html"
 FIGURES = "figures"
 _LOCK = ".lock"

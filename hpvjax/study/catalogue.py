@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from hpvjax.study.description import as_text
-from hpvjax.study.loading import BUILT_IN, built_in_studies
+from hpvjax.study.layers import BUILT_IN, built_in_studies
 from hpvjax.study.programme_files import BUILT_IN as BUILT_IN_PROGRAMMES
 from hpvjax.study.programme_files import built_in_programmes
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import pydantic
 
@@ -14,7 +13,7 @@ from hpvjax.errors import InputError, check_range, suggest, warn
 from hpvjax.model.formulas import ONE, Formula, parse_formula
 from hpvjax.model.history import FORCE, VACCINATED, Flow, History, Measure
 from hpvjax.model.structure import WHO_STANDARD
-from hpvjax.study.toml_files import Section, located, read_toml, validate
+from hpvjax.study.toml_files import Raw, Section, located, read_toml, validate
 from hpvjax.study.words import key, parse_sex, parse_unit
 
 MOST_COMPARTMENTS = 30
@@ -29,13 +28,13 @@ PRESENTATION = ("label", "standard", "threshold", "sex")  # a measure's keys tha
 
 class HistorySection(Section):
     compartments: list[str]
-    infectious: dict[str, Any]
-    flows: dict[str, Any]
+    infectious: dict[str, Raw]
+    flows: dict[str, Raw]
     labels: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
 
     @pydantic.field_validator("infectious", mode="before")
     @classmethod
-    def _equal_weights(cls, value: Any) -> Any:
+    def _equal_weights(cls, value: Raw) -> Raw:
         return dict.fromkeys(map(str, value), 1) if isinstance(value, list) else value
 
 
@@ -43,16 +42,16 @@ class _MeasureSection(Section):
     share: list[str] | None = None
     rate: list[str] | None = None
     unit: str | None = None
-    times: Any = 1
-    explained: Any = 1
+    times: Raw = 1
+    explained: Raw = 1
     label: str = ""
-    standard: Any = ()
+    standard: Raw = ()
     threshold: float | None = pydantic.Field(None, gt=0)
     sex: str | None = None
 
     @pydantic.field_validator("standard")
     @classmethod
-    def _weights(cls, value: Any) -> tuple[float, ...]:
+    def _weights(cls, value: Raw) -> tuple[float, ...]:
         if isinstance(value, str) and value.strip().lower() == "who":
             return WHO_STANDARD
         expected = (
@@ -74,7 +73,7 @@ class _MeasureSection(Section):
 
     @pydantic.field_validator("share", "rate", mode="before")
     @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
+    def _one_or_many(cls, value: Raw) -> Raw:
         return [value] if isinstance(value, str) else value
 
 
@@ -90,7 +89,7 @@ def built_in(seropositivity: str = _PAPERS) -> tuple[History, tuple[Measure, ...
     return history, build_measures(file["measures"], history)
 
 
-def build_history(settings: Mapping[str, Any]) -> History:
+def build_history(settings: Mapping[str, Raw]) -> History:
     with located("history"):
         section = validate(HistorySection, settings)
     names = tuple(name.strip() for name in section.compartments)
@@ -120,7 +119,7 @@ def build_history(settings: Mapping[str, Any]) -> History:
     return history
 
 
-def build_measures(settings: Mapping[str, Any], history: History) -> tuple[Measure, ...]:
+def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measure, ...]:
     with located("measures"):
         check_range("their number", len(settings), 1, MOST_MEASURES)
         _check_names(settings, map(key, settings))
@@ -136,7 +135,7 @@ def build_measures(settings: Mapping[str, Any], history: History) -> tuple[Measu
     return measures
 
 
-def history_as_settings(history: History) -> dict[str, Any]:
+def history_as_settings(history: History) -> dict[str, Raw]:
     """The inverse of `build_history`."""
     settings = {
         "compartments": history.compartments,
@@ -146,10 +145,10 @@ def history_as_settings(history: History) -> dict[str, Any]:
     return settings | ({"labels": dict(history.labels)} if history.labels else {})
 
 
-def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Any]:
+def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
     """The inverse of `build_measures`."""
 
-    def table(measure: Measure) -> dict[str, Any]:
+    def table(measure: Measure) -> dict[str, Raw]:
         parts = list(measure.parts)
         kind = {"rate": parts, "unit": measure.unit} if measure.is_rate else {"share": parts}
         factors = {"times": measure.times, "explained": measure.explained}
@@ -161,7 +160,7 @@ def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Any]:
     return {measure.name: table(measure) for measure in measures if measure != VACCINATED}
 
 
-def _measure(name: str, table: Any, history: History) -> Measure:
+def _measure(name: str, table: Raw, history: History) -> Measure:
     with located(f"measures.{name}"):
         if not isinstance(table, Mapping):
             raise InputError(f'found {table!r:.80}; expected such as {{ share = ["I"] }}.')
@@ -201,7 +200,7 @@ def _denominator(section: _MeasureSection) -> int:
     return int(unit[0])
 
 
-def _flow(text: str, setting: Any, compartments: tuple[str, ...]) -> Flow:
+def _flow(text: str, setting: Raw, compartments: tuple[str, ...]) -> Flow:
     with located(f"'{text:.90}'"):
         source, target = _ends(text, compartments)
         if source == target:
@@ -222,7 +221,7 @@ def _known(name: str, compartments: tuple[str, ...]) -> str:
     return name
 
 
-def _formula(where: str, setting: Any) -> Formula:
+def _formula(where: str, setting: Raw) -> Formula:
     with located(where):
         return parse_formula(setting)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
-from hpvjax.model.structure import Structure
+from hpvjax.model.structure import Structure, age_label
 from hpvjax.study.likelihoods.design import periods_of
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
@@ -133,7 +133,7 @@ def data_table(data: pd.DataFrame, is_dated: bool) -> pd.DataFrame:
         when = f"time {times.min():g} to {times.max():g}" if len(times) else "equilibrium"
         return {
             "rows": len(rows),
-            "ages": f"{youngest:g}+" if oldest == float("inf") else f"{youngest:g}-{oldest - 1:g}",
+            "ages": age_label(youngest, oldest),
             "when": period_label(years.min(), years.max()) if is_dated and len(years) else when,
         }
 

@@ -5,10 +5,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+
+from hpvjax.runtime.arrays import Numbers
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
 
@@ -18,11 +20,11 @@ class Family(NamedTuple):
 
     arguments: tuple[str, ...]
     support: tuple[float, float]  # unless it has the arguments low and high
-    shape: Callable[..., Any]  # the log density less its constant, in the array library `xp`
+    shape: Callable[..., Numbers]  # the log density less its constant, in the array library `xp`
     constant: Callable[..., float]
-    quantile: Callable[..., Any]
-    scipy: Callable[..., Any]  # given `scipy.stats`
-    numpyro: Callable[..., Any]  # given `numpyro.distributions`
+    quantile: Callable[..., Numbers]
+    scipy: Callable[..., object]  # given `scipy.stats`
+    numpyro: Callable[..., object]  # given `numpyro.distributions`
 
 
 def _log_mass(mean: float, sd: float, low: float, high: float) -> float:
@@ -32,7 +34,7 @@ def _log_mass(mean: float, sd: float, low: float, high: float) -> float:
     return above + np.log(-np.expm1(below - above))
 
 
-def _truncated_quantile(level: Any, mean: float, sd: float, low: float, high: float) -> Any:
+def _truncated_quantile(level: Numbers, mean: float, sd: float, low: float, high: float) -> Numbers:
     if mean < low < high:
         return -_truncated_quantile(1 - level, -mean, sd, -high, -low)
     within = np.log(level) + _log_mass(mean, sd, low, high)

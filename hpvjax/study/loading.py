@@ -10,33 +10,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import InputError
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.parameters import default_values, define
 from hpvjax.study import declarations, schema
 from hpvjax.study.checks import check_possible
+from hpvjax.study.layers import (
+    RECORD,
+    Layer,
+    as_given,
+    find_study,
+    layer_of,
+    merge,
+    shown,
+    with_bases,
+)
 from hpvjax.study.likelihoods import LIKELIHOODS
 from hpvjax.study.names import Given, Selection, Use, override, report_unused, uses_in
 from hpvjax.study.priors import Prior
-from hpvjax.study.programme_files import load_programme
 from hpvjax.study.programmes import Programme
 from hpvjax.study.row_checks import usable_rows
 from hpvjax.study.settings import Parameter
 from hpvjax.study.study import Study
 from hpvjax.study.tables import no_rows, read_table
-from hpvjax.study.tables.recipes import recipe_for
-from hpvjax.study.text_files import path_from
-from hpvjax.study.toml_files import located, read_commented, validate
-
-BUILT_IN = Path(__file__).parent / "builtin"
-RUN_RECORD = "run.json"  # beside a study that a run stored
-_DEEPEST_BASE = 20
-_Layer = dict[str, Any]  # one file's keys, or the overrides
-
-
-def built_in_studies() -> list[str]:
-    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+from hpvjax.study.toml_files import located
 
 
 def load_study(
@@ -76,7 +74,7 @@ def load_study(
     Examples:
         >>> study = hpvjax.load_study("hpv6-11", parameters={"DIm": "uniform(1, 100)"})
     """
-    path = _find(source, Path())
+    path = find_study(source, Path())
     changes = {
         "name": name,
         "programme": programme,
@@ -86,18 +84,18 @@ def load_study(
         "measures": measures,
         "parameters": parameters or {},
     }
-    overrides = _layer(changes, {}, None, Path())
+    overrides = layer_of(changes, {}, None, Path())
     if data is not None:
         overrides |= {"data": data, "description": ""}
-    files = _with_bases(path)
-    settings, own = reduce(_merge, [*files, overrides]), _merge(files[-1], overrides)
+    files = with_bases(path)
+    settings, own = reduce(merge, [*files, overrides]), merge(files[-1], overrides)
 
-    with located(_shown(path)):
+    with located(shown(path)):
         study = _build(settings)
         # What the file uses is no slip, though an override may leave it unused.
         unused = [x for x in own["parameters"] if x not in study.parameters]
         if set(unused) - overrides["parameters"].keys():
-            used = _used_in(reduce(_merge, files)) - overrides["parameters"].keys()
+            used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
             unused = [x for x in unused if x not in used]
         report_unused(unused, study.parameters, study.likelihood)
         schema.warn_of_groups(study.structure, own["model"])
@@ -105,10 +103,10 @@ def load_study(
     usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
     table = study.data
     if "data" in settings:
-        is_stored = data is None and path.with_name(RUN_RECORD).exists()
+        is_stored = data is None and path.with_name(RECORD).exists()
         table = read_table(settings["data"], study.measures, is_stored=is_stored)
     study = replace(study, name=own.get("name", usual_name), data=table)
-    with located(_shown(path)):
+    with located(shown(path)):
         _check_noise(study)
         if len(study.columns) > schema.MOST_FREE_PARAMETERS:
             raise InputError(
@@ -121,15 +119,15 @@ def load_study(
 
 def measures_of(source: str | Path) -> tuple[Measure, ...]:
     """A study's measures, whether or not its own data can be read."""
-    path = _find(source, Path())
-    settings = reduce(_merge, _with_bases(path))
-    with located(_shown(path)):
+    path = find_study(source, Path())
+    settings = reduce(merge, with_bases(path))
+    with located(shown(path)):
         return _build(settings).measures
 
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """The study with these settings in place of its own."""
-    given = override(_given(study.parameters), _given(settings))
+    given = override(as_given(study.parameters), as_given(settings))
     study = replace(
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
     )
@@ -138,7 +136,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     return study
 
 
-def _build(settings: _Layer) -> Study:
+def _build(settings: Layer) -> Study:
     """All but its name and its data."""
     structure = schema.build_structure(settings["model"])
     history, measures = declarations.built_in(structure.seropositivity)
@@ -158,7 +156,7 @@ def _build(settings: _Layer) -> Study:
         with located(origin):
             measures = declarations.build_measures(table, history)
     likelihood = settings.get("likelihood", "paper")
-    given = override(_given(default_values(structure)), settings["parameters"])
+    given = override(as_given(default_values(structure)), settings["parameters"])
     ranges: tuple = ()
     if programme := settings.get("programme"):
         with located("programme"):
@@ -198,9 +196,8 @@ def _own_programme(
             f"{programme.name} counts its years from 0. A study's own programme is what took "
             "place, so it needs calendar years, such as first_year = 2007."
         )
-    if (efficacy := programme.vaccine.efficacy) is None and programme.activities:
-        raise InputError(f"{programme.name}: 'efficacy' is missing.")
-    if isinstance(efficacy, Prior):
+    programme.check_has_efficacy()
+    if isinstance(efficacy := programme.vaccine.efficacy, Prior):
         programme = replace(programme, vaccine=replace(programme.vaccine, efficacy="efficacy"))
         if "efficacy" in given and given["efficacy"].origin is None:
             raise InputError(
@@ -229,7 +226,7 @@ def _select(
     return selection.parameters
 
 
-def _used_in(settings: _Layer) -> set[str]:
+def _used_in(settings: Layer) -> set[str]:
     try:
         with warnings.catch_warnings(action="ignore"):
             return set(_build(settings).parameters)
@@ -245,73 +242,3 @@ def _check_noise(study: Study) -> None:
                 f"[parameters] needs {name}, for the likelihood '{study.likelihood}'. Give it, or "
                 'set likelihood = "intervals".'
             )
-
-
-def _find(source: str | Path, relative_to: Path) -> Path:
-    if isinstance(source, str) and source in built_in_studies():
-        return BUILT_IN / f"{source}.toml"
-    path = path_from(source, relative_to)
-    if not path.exists() and str(source).lower() in built_in_studies():
-        return BUILT_IN / f"{str(source).lower()}.toml"
-    if path.is_dir():
-        path /= "study.toml"
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
-        raise InputError(
-            f"'{source}' is a table, and a study was expected. To fit a built-in study to it: "
-            f"hpvjax calibrate hpv6-11 --data {source}"
-        )
-    if not path.exists():
-        hint = "" if path.suffix == ".toml" else f" {suggest(source, built_in_studies())}"
-        raise InputError(f"Found no file {path}, and no built-in study '{source}'.{hint}")
-    return path
-
-
-def _shown(path: Path) -> object:
-    return path.name if path.parent == BUILT_IN else path
-
-
-def _with_bases(path: Path) -> list[_Layer]:
-    """The file, after its bases."""
-    layers: list[_Layer] = []
-    for _ in range(_DEEPEST_BASE):
-        with located(path):
-            origin = f"its base {_shown(path)}" if layers else None
-            layer = _layer(*read_commented(path), origin, path.parent)
-        if "data" in layer:
-            with located(f"{path}: data"):
-                recipes = list(map(recipe_for, layer["data"]))
-            layer["data"] = [
-                r.model_copy(update={"file": path_from(r.file, path.parent)}) for r in recipes
-            ]
-            layer.setdefault("description", "")  # the base's credits other data
-        layers.insert(0, layer)
-        if "base" not in layer:
-            return layers
-        with located(f"{path}: base"):
-            path = _find(layer["base"], path.parent)
-    raise InputError(f"{path}: its bases go round in a circle.")
-
-
-def _layer(
-    content: Mapping[str, Any], notes: Mapping[str, str], origin: object, folder: Path
-) -> _Layer:
-    file = validate(schema.StudyFile, content)
-    layer = {key: x for key, x in file if x is not None}
-    layer |= {key: Given(layer[key], origin) for key in ("history", "measures") if key in layer}
-    if (source := file.programme) is not None:
-        with located("programme"):
-            if not isinstance(source, str | Path | Mapping):
-                raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
-            layer["programme"] = load_programme(source, folder)
-    given = {name: Given(x, origin, notes.get(name, "")) for name, x in file.parameters.items()}
-    parameters = override({}, given)
-    return layer | {"model": file.model.model_dump(exclude_none=True), "parameters": parameters}
-
-
-def _given(settings: Mapping[str, Any]) -> dict[str, Given]:
-    return {name: Given(setting) for name, setting in settings.items()}
-
-
-def _merge(base: _Layer, changes: _Layer) -> _Layer:
-    parameters = override(base["parameters"], changes["parameters"])
-    return base | changes | {"model": base["model"] | changes["model"], "parameters": parameters}

@@ -1,7 +1,7 @@
 """Which of the parameters that a study gives does it use, and do they fit together?"""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hpvjax.errors import InputError, suggest, warn
 from hpvjax.model.dynamics import Declaration
@@ -20,7 +20,7 @@ from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve, spelling
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.study.schema import ModelSection, StudyFile
 from hpvjax.study.settings import Parameter, build_parameter
-from hpvjax.study.toml_files import located
+from hpvjax.study.toml_files import Raw, located
 
 _RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
 _WHY_NO_DEFAULT = {
@@ -30,7 +30,7 @@ _WHY_NO_DEFAULT = {
 
 
 class Given(NamedTuple):
-    setting: Any
+    setting: Raw
     origin: object = None  # the file, where it is not the study's own
     note: str = ""  # the comment beside it
 

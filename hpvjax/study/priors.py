@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from hpvjax.errors import InputError, suggest
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.study.families import FAMILIES
 
 _LEVELS = np.linspace(0, 1, 501)[1:-1]
@@ -52,11 +53,11 @@ class Prior:
     def log_constant(self) -> float:
         return FAMILIES[self.family].constant(*np.array(self.arguments))
 
-    def quantile(self, levels: Any) -> Any:
+    def quantile(self, levels: Numbers) -> Numbers:
         with np.errstate(all="ignore"):
             return FAMILIES[self.family].quantile(np.asarray(levels), *np.array(self.arguments))
 
-    def level(self, values: Any) -> Any:
+    def level(self, values: Numbers) -> Numbers:
         """The distribution function, to within 0.002."""
         return np.interp(values, self.quantile(_LEVELS), _LEVELS)
 
@@ -78,8 +79,7 @@ def parse_prior(text: str) -> Prior:
     if call is None:
         raise InputError(
             f"found '{text:.90}'; expected a number, or a prior such as 'uniform(1, 10)'. A "
-            f"formula "
-            'is written { formula = "..." }.'
+            'formula is written { formula = "..." }.'
         )
     name = re.sub("[_-]", "", call[1].lower())
     name = _OTHER_NAMES.get(name, name)
@@ -156,6 +156,6 @@ def prior_from_numpyro(distribution: Any) -> Prior:
     return parse_prior(f"{family}({', '.join(repr(_number(x)) for x in arguments)})")
 
 
-def _number(x: Any) -> float:
+def _number(x: Numbers) -> float:
     """Through its shortest text, so that 0.7 held in float32 comes back as 0.7."""
     return float(str(np.asarray(x)[()]))

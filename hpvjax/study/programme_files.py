@@ -14,7 +14,7 @@ from hpvjax.model.formulas import NAME, Formula, parse_formula
 from hpvjax.study.priors import Prior, parse_prior
 from hpvjax.study.programmes import MOST_YEARS, Activity, Change, Number, Programme, Vaccine
 from hpvjax.study.text_files import path_from
-from hpvjax.study.toml_files import Section, located, read_commented, validate
+from hpvjax.study.toml_files import Raw, Section, located, read_commented, validate
 from hpvjax.study.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
 
 BUILT_IN = Path(__file__).parent / "builtin" / "programmes"
@@ -23,7 +23,7 @@ _MOST_ACTIVITIES = 2000
 _MOST_SETTINGS = 100
 
 
-def _number(setting: Any) -> Number:
+def _number(setting: Raw) -> Number:
     if not isinstance(setting, bool):
         with contextlib.suppress(ValueError, TypeError):
             return float(setting)
@@ -32,7 +32,7 @@ def _number(setting: Any) -> Number:
     raise ValueError("expected a number, or the name of a parameter of the study")
 
 
-def _share(setting: Any) -> Number:
+def _share(setting: Raw) -> Number:
     if not isinstance(value := _number(setting), str) and not 0 <= value <= 1:
         hint = f", so {value / 100:g} for {value:g}%" if 1 < value <= 100 else ""
         raise ValueError(f"expected a share from 0 to 1{hint}")
@@ -56,12 +56,12 @@ class _Activity(_Dated):
 
     @pydantic.field_validator("sex", mode="before")
     @classmethod
-    def _usual_word(cls, value: Any) -> Any:
+    def _usual_word(cls, value: Raw) -> Raw:
         return parse_sex(str(value)) or value
 
     @pydantic.field_validator("coverage", "uptake", mode="before", check_fields=False)
     @classmethod
-    def _shares(cls, setting: Any) -> list[Number]:
+    def _shares(cls, setting: Raw) -> list[Number]:
         if not (values := setting if isinstance(setting, list) else [setting]):
             raise ValueError("expected a share, or one for each year")
         return [_share(value) for value in values]
@@ -93,9 +93,9 @@ class _Change(_Dated):
 
 class _ProgrammeFile(Section):
     name: str | None = None
-    efficacy: Any = None
+    efficacy: Raw = None
     protection: Literal["leaky", "all-or-nothing"] | None = None
-    duration: Any = None
+    duration: Raw = None
     month: int = pydantic.Field(1, ge=1, le=12)
     entry: list[_Entry] = []  # noqa: RUF012 (pydantic copies them)
     round: list[_Round] = []  # noqa: RUF012
@@ -104,7 +104,7 @@ class _ProgrammeFile(Section):
 
     @pydantic.field_validator("duration")
     @classmethod
-    def _years(cls, setting: Any) -> Number | None:
+    def _years(cls, setting: Raw) -> Number | None:
         years = None if setting is None else _number(setting)
         if isinstance(years, float) and not 0.01 <= years < math.inf:
             raise ValueError("expected years, from 0.01 up; leave it out for protection for life")
@@ -115,7 +115,7 @@ def built_in_programmes() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
 
 
-def load_programme(source: str | Path | Mapping[str, Any], relative_to: Path = Path()) -> Programme:
+def load_programme(source: str | Path | Mapping[str, Raw], relative_to: Path = Path()) -> Programme:
     """A built-in name, a TOML file, or a dictionary with a file's keys."""
     if isinstance(source, Mapping):
         return _build(validate(_ProgrammeFile, source), "programme", "")
@@ -131,7 +131,7 @@ def load_programme(source: str | Path | Mapping[str, Any], relative_to: Path = P
         return _build(validate(_ProgrammeFile, content), path.stem, comments[""])
 
 
-def programme_as_settings(programme: Programme) -> dict[str, Any]:
+def programme_as_settings(programme: Programme) -> dict[str, Raw]:
     """The inverse of `load_programme`."""
     settings: dict[str, Any] = {"name": programme.name}
     settings |= {name: x for name, x in vars(programme.vaccine).items() if x is not None}
@@ -190,7 +190,7 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     )
 
 
-def _setting(name: str, value: Any) -> tuple[str, Formula]:
+def _setting(name: str, value: Raw) -> tuple[str, Formula]:
     with located(name):
         return name, parse_formula(value)
 
@@ -206,7 +206,7 @@ def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -
         )
 
 
-def _activity(label: str, item: Any) -> Activity:
+def _activity(label: str, item: Raw) -> Activity:
     is_campaign = isinstance(item, _Campaign)
     first, last = (item.year, item.year) if is_campaign else (item.first_year, item.last_year)
     last = math.inf if last is None else last
@@ -225,7 +225,7 @@ def _ages(text: str) -> tuple[float, float]:
     raise InputError(f"ages: found '{text}'; expected such as '15-26', '18', '27+' or 'all'.")
 
 
-def _efficacy(setting: Any) -> Number | Prior | None:
+def _efficacy(setting: Raw) -> Number | Prior | None:
     if isinstance(setting, str) and "(" in setting:
         prior = parse_prior(setting)
         if prior.support[0] < 0 or prior.support[1] > 1:

@@ -119,6 +119,10 @@ class Programme:
         changes = (replace(change, year=change.year + year) for change in self.changes)
         return replace(self, activities=tuple(moved), changes=tuple(changes))
 
+    def check_has_efficacy(self) -> None:
+        if self.activities and self.vaccine.efficacy is None:
+            raise InputError(f"{self.name}: 'efficacy' is missing.")
+
     def check_against(self, structure: Structure, end: float = math.inf) -> None:
         """`end` is the first year that is not computed."""
         youngest, oldest = structure.age_edges[0], structure.age_edges[-1]

@@ -1,7 +1,5 @@
 """Do a table's rows suit the study?"""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,6 +8,7 @@ from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
 from hpvjax.study.likelihoods import LIKELIHOODS
+from hpvjax.study.likelihoods.base import TableRow
 from hpvjax.study.likelihoods.design import periods_of
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Value
@@ -56,7 +55,7 @@ def usable_rows(study: Study) -> pd.DataFrame:
     return table
 
 
-def _problem_of_time(row: Any, measure: Measure, study: Study) -> str | None:
+def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | None:
     if row.unit == FALL or measure == VACCINATED:
         return (
             f"a row of {'a fall' if row.unit == FALL else measure.name} needs the vaccination that "
@@ -72,7 +71,7 @@ def _problem_of_time(row: Any, measure: Measure, study: Study) -> str | None:
     return None
 
 
-def _problem_of_date(row: Any) -> str | None:
+def _problem_of_date(row: TableRow) -> str | None:
     if pd.notna(row.time):
         return "has a time, and a study with a programme is in calendar years. Give a year instead."
     for column in ("year", "baseline"):

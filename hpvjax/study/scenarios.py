@@ -89,8 +89,7 @@ def plan(
         programme = replace(programme, vaccine=programme.vaccine.or_else(current.vaccine))
         programme.check_against(study.structure, until + 1)
         year = programme.first_dose if programme.activities else math.inf
-        if programme.activities and programme.vaccine.efficacy is None:
-            raise InputError(f"{programme.name}: 'efficacy' is missing.")
+        programme.check_has_efficacy()
         if programme.activities and (
             stopped := sorted(current.sexes_from(year) - programme.sexes_from(year))
         ):
@@ -125,8 +124,7 @@ def plan_counted(
                 f"{MOST_YEARS}, counted from the programme's start. Calendar years need a study "
                 "with a programme of its own, and --until."
             )
-        if programme.activities and programme.vaccine.efficacy is None:
-            raise InputError(f"{programme.name}: 'efficacy' is missing.")
+        programme.check_has_efficacy()
         programme.check_against(study.structure, years)
     return Outlook([Scenario.of(p.name, p) for p in programmes], 0, years)
 

@@ -10,7 +10,7 @@ import pydantic
 from hpvjax.errors import InputError, warn
 from hpvjax.model.structure import Structure
 from hpvjax.study.settings import ROUNDING
-from hpvjax.study.toml_files import Section
+from hpvjax.study.toml_files import Raw, Section
 
 MOST_AGE_GROUPS = 100
 MOST_ACTIVITY_GROUPS = 12
@@ -32,21 +32,21 @@ class StudyFile(Section):
     base: str | None = None
     name: str | None = None
     description: str | None = None
-    data: list[Any] | None = None
-    programme: Any = None
+    data: list[Raw] | None = None
+    programme: Raw = None
     likelihood: Literal["paper", "intervals"] | None = None
     model: ModelSection = ModelSection()
-    history: dict[str, Any] | None = None
-    measures: dict[str, Any] | None = None
+    history: dict[str, Raw] | None = None
+    measures: dict[str, Raw] | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
 
     @pydantic.field_validator("data", mode="before")
     @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
+    def _one_or_many(cls, value: Raw) -> Raw:
         return [value] if isinstance(value, str | Mapping) else value
 
 
-def build_structure(settings: Mapping[str, Any]) -> Structure:
+def build_structure(settings: Mapping[str, Raw]) -> Structure:
     fields: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()
     }

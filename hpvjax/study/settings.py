@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from hpvjax.errors import InputError, suggest
 from hpvjax.model.formulas import Formula, parse_formula
 from hpvjax.model.parameters import AGE_PREFERENCES, Definition, define, stem
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.study.priors import Prior, is_numpyro, parse_prior, prior_from_numpyro
-from hpvjax.study.toml_files import located
+from hpvjax.study.toml_files import Raw, located
 
 ROUNDING = 1e-6  # allowed in shares that should add up to 1
 _MOST_KNOTS = 100
@@ -24,7 +25,7 @@ KEYS = (*_FORMS, "by", "knots")
 class Value:
     """A parameter that is held fixed: one number, one for each group or knot, or a matrix."""
 
-    value: Any
+    value: Numbers
     by: str | None = None
     knots: tuple[float, ...] = ()
 
@@ -36,7 +37,7 @@ class Value:
 Parameter: TypeAlias = Value | Prior | Formula
 
 
-def build_parameter(name: str, setting: Any, structure: Structure) -> Parameter:
+def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
     """From a number, a list, a prior, or a table with one of `value`, `prior` and `formula`."""
     if isinstance(setting, Parameter):
         return setting
@@ -59,7 +60,7 @@ def build_parameter(name: str, setting: Any, structure: Structure) -> Parameter:
         return replace(_prior(definition, setting), by=by, knots=knots)
 
 
-def shaped_like(parameter: Parameter | None, value: Any, structure: Structure) -> Any:
+def shaped_like(parameter: Parameter | None, value: Raw, structure: Structure) -> Raw:
     """The setting for a value that takes this parameter's place, with its groups or knots."""
     if not isinstance(parameter, Value | Prior) or np.ndim(value) != 1:
         return value
@@ -76,7 +77,9 @@ def coordinates(parameter: Value | Prior, structure: Structure) -> list:
     return [f"{knot:g}" for knot in parameter.knots]
 
 
-def by_group(value: Any, by: str | None, knots: tuple[float, ...], structure: Structure) -> Any:
+def by_group(
+    value: Numbers, by: str | None, knots: tuple[float, ...], structure: Structure
+) -> Numbers:
     """A value as the model takes it: by age (age,), or by activity (activity, 1)."""
     if knots:
         lines = [np.interp(structure.midpoints, knots, one) for one in np.eye(len(knots))]
@@ -84,7 +87,7 @@ def by_group(value: Any, by: str | None, knots: tuple[float, ...], structure: St
     return value[:, None] if by == "activity" else value
 
 
-def _form(table: Mapping[str, Any]) -> str:
+def _form(table: Mapping[str, Raw]) -> str:
     for key in table:
         if key not in KEYS:
             raise InputError(f"unknown key '{key}'. {suggest(key, KEYS)}")
@@ -95,7 +98,7 @@ def _form(table: Mapping[str, Any]) -> str:
     return forms[0]
 
 
-def _grouping(table: Mapping[str, Any], definition: Definition) -> str | None:
+def _grouping(table: Mapping[str, Raw], definition: Definition) -> str | None:
     by, groupings = table.get("by"), definition.groupings
     by = by.lower() if isinstance(by, str) else by
     if "knots" in table and by not in (None, "age"):
@@ -107,7 +110,7 @@ def _grouping(table: Mapping[str, Any], definition: Definition) -> str | None:
     return None if "knots" in table else by
 
 
-def _knots(setting: Any) -> tuple[float, ...]:
+def _knots(setting: Raw) -> tuple[float, ...]:
     ages = _numbers(setting)
     is_list = ages.ndim == 1 and 1 <= len(ages) <= _MOST_KNOTS and np.isfinite(ages).all()
     if not is_list or any(a >= b for a, b in itertools.pairwise(ages)):
@@ -115,7 +118,7 @@ def _knots(setting: Any) -> tuple[float, ...]:
     return tuple(ages.tolist())
 
 
-def _prior(definition: Definition, setting: Any) -> Prior:
+def _prior(definition: Definition, setting: Raw) -> Prior:
     prior = parse_prior(setting) if isinstance(setting, str) else prior_from_numpyro(setting)
     low, high = prior.support
     if low < definition.low or high > definition.high:
@@ -127,7 +130,7 @@ def _prior(definition: Definition, setting: Any) -> Prior:
     return prior
 
 
-def _numbers(setting: Any) -> np.ndarray:
+def _numbers(setting: Raw) -> np.ndarray:
     try:
         numbers = np.asarray(setting)
     except ValueError:
@@ -138,7 +141,7 @@ def _numbers(setting: Any) -> np.ndarray:
 
 
 def _value(
-    definition: Definition, setting: Any, by: str | None, knots: tuple, structure: Structure
+    definition: Definition, setting: Raw, by: str | None, knots: tuple, structure: Structure
 ) -> Value:
     numbers = _numbers(setting)
     for x in numbers.flat:
@@ -166,7 +169,7 @@ def _value(
     return Value(numbers.tolist(), fitting[0])
 
 
-def _preference(setting: Any, ages: int) -> Value:
+def _preference(setting: Raw, ages: int) -> Value:
     matrix = _numbers(setting)
     if matrix.shape != (ages, ages):
         raise InputError(f"found the shape {matrix.shape}; expected {ages} rows of {ages} shares.")

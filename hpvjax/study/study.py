@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from hpvjax.model.parameters import define
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.model.scope import Scope, Setting
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.blueprint import Blueprint
 from hpvjax.study.likelihoods import LIKELIHOODS, Likelihood
@@ -111,19 +111,19 @@ class Study:
         """The free parameters' names, with one for each group or knot."""
         return [label for label, _ in self.columns]
 
-    def name_values(self, flat: Any) -> dict[str, Any]:
+    def name_values(self, flat: Numbers) -> dict[str, Numbers]:
         """Split a last axis that runs over `columns` into the named parameters."""
         return self.blueprint.name_values(flat)
 
-    def model_parameters(self, flat: Any) -> dict[str, Any]:
+    def model_parameters(self, flat: Numbers) -> dict[str, Numbers]:
         """All that the model needs, given one value for each of `columns`."""
         return self.blueprint.model_parameters(flat)
 
-    def model_at(self, flat: Any, changes: Sequence[Setting] = ()) -> Model:
+    def model_at(self, flat: Numbers, changes: Sequence[Setting] = ()) -> Model:
         """From a NumPy array, the model is in NumPy too, and nothing is compiled."""
         return self.blueprint.model_at(flat, changes)
 
-    def numbers(self, names: Iterable[str], flat: Any) -> dict[str, Any]:
+    def numbers(self, names: Iterable[str], flat: Numbers) -> dict[str, Numbers]:
         """Those of these single numbers that the study has. `flat` may have leading axes."""
         return self.blueprint.numbers(names, flat)
 
@@ -133,7 +133,7 @@ class Study:
             return all(map(self.is_single_number, parameter.names))
         return isinstance(parameter, Prior | Value) and not self.groups(parameter)
 
-    def noise_parameters(self, flat: Any) -> dict[str, Any]:
+    def noise_parameters(self, flat: Numbers) -> dict[str, Numbers]:
         return self.blueprint.noise_parameters(flat)
 
     def prior_quantiles(self, levels: np.ndarray) -> np.ndarray:

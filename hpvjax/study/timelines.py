@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hpvjax.model.formulas import namespace
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import Doses, Timeline
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Activity, Change, Number, Programme, Vaccine
 from hpvjax.study.words import FIRST_YEAR
@@ -128,7 +127,7 @@ class Timelines:
         )
 
     def doses(
-        self, scenario: Scenario, numbers: Mapping[str, Any], levels: np.ndarray | None = None
+        self, scenario: Scenario, numbers: Mapping[str, Numbers], levels: np.ndarray | None = None
     ) -> Doses:
         """`numbers` are the named parameters. `levels` are quantiles of an efficacy's own prior.
 
@@ -136,12 +135,12 @@ class Timelines:
         """
         xp, ones = namespace(*numbers.values()), np.ones(() if levels is None else levels.shape)
 
-        def value(x: Any) -> Any:
+        def value(x: Numbers) -> Numbers:
             if isinstance(x, Prior):
                 return x.centre if levels is None else x.quantile(levels)
             return numbers[x] if isinstance(x, str) else x
 
-        def padded(settings: list, size: int) -> Any:
+        def padded(settings: list, size: int) -> Numbers:
             return xp.concatenate(
                 [
                     *((ones * value(x))[..., None] for x in settings),

@@ -7,7 +7,7 @@ import tomllib
 import typing
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import pydantic
 
@@ -21,6 +21,7 @@ _PATH = re.compile(
     r'(?i)^\s*(?:base|programme)\s*=\s*"[^"\n]*"|"[^"\n]*\.(?:csv|tsv|txt|xlsx|toml)"', re.MULTILINE
 )
 _COMMENTED = re.compile(r'(\w+)\s*=(?:[^#"]|"[^"]*")*+#(.*)')
+Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
 
 
 class Section(pydantic.BaseModel):
@@ -28,7 +29,7 @@ class Section(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _any_letter_case(cls, table: Any) -> Any:
+    def _any_letter_case(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
         usual: dict[str, Any] = {}
@@ -47,7 +48,7 @@ class Section(pydantic.BaseModel):
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
-    def _no_booleans(cls, value: Any) -> Any:
+    def _no_booleans(cls, value: Raw) -> Raw:
         if isinstance(value, bool):  # which would pass for 0 or 1
             raise ValueError("expected a number or text")
         return value
@@ -65,11 +66,11 @@ def located(where: object) -> Iterator[None]:
         raise InputError(f"{where}: {error}" if where else str(error)) from None
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Raw]:
     return read_commented(path)[0]
 
 
-def read_commented(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
+def read_commented(path: Path) -> tuple[dict[str, Raw], dict[str, str]]:
     """Its content, and the comment beside each key. That of the key "" is the one it opens with."""
     try:
         with path.open("rb") as file:
@@ -103,7 +104,7 @@ def _comments(text: str) -> dict[str, str]:
     return {"": "\n".join(opening)} | {match[1]: match[2].strip() for match in beside}
 
 
-def validate(schema: type[S], content: Mapping[str, Any]) -> S:
+def validate(schema: type[S], content: Mapping[str, Raw]) -> S:
     try:
         return schema.model_validate(content)
     except pydantic.ValidationError as error:

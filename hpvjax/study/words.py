@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
+from hpvjax.model.structure import age_label
 
 MAX_AGE = 150
 FIRST_YEAR, LAST_YEAR = 1900, 2300
@@ -113,11 +114,7 @@ def parse_age(text: str) -> tuple[float, float] | None:
 
 def band_label(low: float, high: float) -> str:
     """The one spelling of a band, which `parse_age` reads back."""
-    if high == math.inf:
-        return f"{low:g}+" if low else "all"
-    if low == 0:
-        return f"<{high:g}"
-    return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"
+    return f"<{high:g}" if low == 0 and high < math.inf else age_label(low, high)
 
 
 def parse_period(text: str) -> tuple[int, int] | None:

@@ -4,7 +4,6 @@ import hashlib
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 import tomli_w
@@ -19,12 +18,14 @@ from hpvjax.study.declarations import (
     measures_as_settings,
 )
 from hpvjax.study.description import meaning
-from hpvjax.study.priors import FAMILIES, Prior
+from hpvjax.study.families import FAMILIES
+from hpvjax.study.priors import Prior
 from hpvjax.study.programme_files import programme_as_settings
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value
 from hpvjax.study.study import Study
 from hpvjax.study.tables import clean_table
+from hpvjax.study.toml_files import Raw
 
 STUDY_FILE, DATA_FILE, PROGRAMME_FILE = "study.toml", "data.csv", "programme.toml"
 _STRUCTURE = {
@@ -127,7 +128,7 @@ def deciding_rows(study: Study) -> pd.DataFrame:
     return clean_table(study.data if study.programme else study.data.assign(year=None))
 
 
-def extensions(study: Study) -> dict[str, Any]:
+def extensions(study: Study) -> dict[str, Raw]:
     """All that the study says beyond what format 1 can hold."""
     structure = study.structure
     found = {
@@ -164,8 +165,8 @@ def fingerprint(study: Study) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()
 
 
-def _without_labels(settings: dict[str, Any]) -> dict[str, Any]:
-    def without(table: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
+    def without(table: Mapping[str, Raw], *keys: str) -> dict[str, Raw]:
         return {name: x for name, x in table.items() if name not in keys}
 
     measures = {name: without(x, *PRESENTATION) for name, x in settings.get("measures", {}).items()}
@@ -175,7 +176,7 @@ def _without_labels(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _structure(study: Study) -> dict[str, Any]:
+def _structure(study: Study) -> dict[str, Raw]:
     structure = study.structure
     unused = {
         "age_gap": structure.age_mixing == "gaps",
@@ -187,7 +188,7 @@ def _structure(study: Study) -> dict[str, Any]:
     return {key: getattr(structure, key) for key in _STRUCTURE if not unused.get(key)}
 
 
-def _declared(study: Study) -> dict[str, Any]:
+def _declared(study: Study) -> dict[str, Raw]:
     """Its [history] and [measures], unless they are built in."""
     measures = {"measures": measures_as_settings(study.measures)}
     if not study.history.is_built_in:
@@ -196,13 +197,13 @@ def _declared(study: Study) -> dict[str, Any]:
     return {} if list(measures["measures"].items()) == list(usual.items()) else measures
 
 
-def _section(name: str, settings: Mapping[str, Any]) -> list[str]:
+def _section(name: str, settings: Mapping[str, Raw]) -> list[str]:
     inner = [key for key in ("flows", "labels") if name == "history" and key in settings]
     lines = ["", f"[{name}]", *(line(key, x) for key, x in settings.items() if key not in inner)]
     return lines + [text for key in inner for text in _section(f"{name}.{key}", settings[key])]
 
 
-def _setting(name: str, parameter: Parameter) -> Any:
+def _setting(name: str, parameter: Parameter) -> Raw:
     if isinstance(parameter, Formula):
         return {"formula": str(parameter)}
     form, setting = (
@@ -214,7 +215,7 @@ def _setting(name: str, parameter: Parameter) -> Any:
     return setting if is_plain else {form: setting, "by": parameter.by}
 
 
-def _inline(value: Any) -> str:
+def _inline(value: Raw) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(line(key, x) for key, x in value.items()) + " }"
     if isinstance(value, list | tuple):
@@ -222,7 +223,7 @@ def _inline(value: Any) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip().removesuffix(".0")
 
 
-def line(key: str, value: Any, note: str = "") -> str:
+def line(key: str, value: Raw, note: str = "") -> str:
     text = f"{tomli_w.dumps({key: 0}).removesuffix(' = 0' + chr(10))} = {_inline(value)}"
     return f"{text:<32}  # {note}" if note else text
 

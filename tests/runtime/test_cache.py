@@ -39,7 +39,9 @@ def compiled(tmp_path, monkeypatch):
     monkeypatch.setenv("HPVJAX_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(compiling, "_in_memory", {})
     programs, real = [], compiling.compile_program
-    monkeypatch.setattr(compiling, "compile_program", lambda x: programs.append(x) or real(x))
+    monkeypatch.setattr(
+        compiling, "compile_program", lambda x, *rest: programs.append(x) or real(x, *rest)
+    )
     return programs
 
 

@@ -10,8 +10,9 @@ import pytest
 
 import hpvjax
 from hpvjax.analyses.projection import ForecastOptions, Projector
+from hpvjax.inference.plan import Plan
 from hpvjax.inference.programs import Programs
-from hpvjax.inference.sampling import Plan, Sampling
+from hpvjax.inference.sampling import Sampling
 from hpvjax.runtime import devices
 from hpvjax.study.likelihoods.design import pad
 from hpvjax.study.scenarios import Horizon, plan

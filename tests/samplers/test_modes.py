@@ -6,7 +6,7 @@ import pytest
 
 import hpvjax
 from hpvjax.inference.diagnostics import Goal, diagnose
-from hpvjax.samplers.chains import Runner
+from hpvjax.samplers.chains import Draws, Run, Runner
 from hpvjax.samplers.modes import has_separate_modes
 from hpvjax.samplers.pooled import PooledAdaptation
 from tests.support import TRUTH
@@ -55,6 +55,21 @@ def test_two_modes_are_weighed_or_reported(chains):
 
 def test_one_awkward_mode_is_not_taken_for_two():
     assert not any(is_said for _, is_said in verdicts(curved_with_heavy_tails, 16, 3))
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_the_far_end_of_a_thin_curved_ridge_is_another_mode_only_if_it_is_cut_off(is_cut):
+    def density(x):
+        gap = is_cut * 100 * (abs(x[:, 0] - 2) < 0.3)
+        return -((x[:, 1] - x[:, 0] ** 2) ** 2) / 0.0008 - (x[:, 2:] ** 2).sum(axis=1) / 2 - gap
+
+    x = np.random.default_rng(0).standard_normal((4000, 8))
+    x[:, 0] = np.random.default_rng(1).uniform(-1.5, 1.5, len(x))
+    x[:, 1] = x[:, 0] ** 2 + 0.02 * x[:, 1]
+    far = np.array([[3.0, 9, 0, 0, 0, 0, 0, 0]])
+    draws = Draws(x[None], density(x)[None], np.zeros((1, len(x), 0)))
+    run = Run(None, None, draws, len(x), len(x), landmarks=(far, density(far)))
+    assert has_separate_modes(run, density, has_mixed=True) == is_cut
 
 
 @pytest.mark.slow

@@ -13,6 +13,12 @@ SKEWED = np.stack(
     axis=1,
 )
 FITTED = Transport.around(np.zeros(3)).refit(SKEWED, trust=1)
+# The first three lie within 0.03 of a curved sheet.
+FREE = np.random.default_rng(1).standard_normal((4000, 5))
+SHEET = FREE.copy()
+SHEET[:, 0] = FREE[:, 1] + np.tanh(FREE[:, 2]) + 0.3 * FREE[:, 1] * FREE[:, 2] + 0.03 * FREE[:, 0]
+BENT = Transport.around(np.zeros(5)).refit(SHEET, trust=1)
+MAPS = pytest.mark.parametrize("fitted, noise", [(FITTED, NOISE), (BENT, FREE)])
 
 
 def test_a_warp_recovers_johnsons_distribution():
@@ -23,16 +29,30 @@ def test_a_warp_recovers_johnsons_distribution():
     np.testing.assert_allclose(warp.forward(z)[0], truth.ppf(stats.norm.cdf(z)), rtol=1e-9)
 
 
-def test_the_inverse_undoes_the_map_far_into_the_tails():
-    latent = 2 * NOISE[:500]
-    np.testing.assert_allclose(FITTED.inverse(FITTED.forward(latent)[0]), latent, atol=1e-8)
+@MAPS
+def test_the_inverse_undoes_the_map_far_into_the_tails(fitted, noise):
+    latent = 2 * noise[:500]
+    np.testing.assert_allclose(fitted.inverse(fitted.forward(latent)[0]), latent, atol=1e-8)
 
 
-def test_the_log_jacobian_is_that_of_autodiff():
-    latent = jnp.asarray(2 * NOISE[:20])
-    jacobians = jax.vmap(jax.jacfwd(lambda z: FITTED.forward(z)[0]))(latent)
-    expected = np.linalg.slogdet(jacobians)[1] - np.linalg.slogdet(FITTED.root)[1]
-    np.testing.assert_allclose(FITTED.forward(latent)[1], expected, atol=1e-9)
+@MAPS
+def test_the_log_jacobian_is_that_of_autodiff(fitted, noise):
+    latent = jnp.asarray(2 * noise[:20])
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda z: fitted.forward(z)[0])))(latent)
+    expected = np.linalg.slogdet(jacobians)[1] - np.linalg.slogdet(fitted.root)[1]
+    positions, log_jacobian = jax.jit(fitted.forward)(latent)
+    np.testing.assert_allclose(log_jacobian, expected, atol=1e-9)
+    np.testing.assert_allclose(positions, fitted.forward(np.asarray(latent))[0], atol=1e-9)
+
+
+def test_a_shear_keeps_proposals_far_closer_to_a_curved_sheet():
+    def distance(transport):
+        x = transport.forward(FREE)[0].T
+        return np.median(np.abs(x[0] - x[1] - np.tanh(x[2]) - 0.3 * x[1] * x[2]))
+
+    straight = Transport.around(np.zeros(5)).refit(SHEET[:499], trust=1)
+    assert not straight.shear.single.any()
+    assert distance(BENT) < distance(straight) / 2
 
 
 def test_skewed_draws_become_nearly_standard_normal():

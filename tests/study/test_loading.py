@@ -10,7 +10,7 @@ import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.storage.run_folder import study_files
-from hpvjax.study.loading import built_in_studies
+from hpvjax.study.layers import built_in_studies
 from hpvjax.study.priors import FAMILIES, parse_prior
 from hpvjax.study.writing import fingerprint
 from tests.support import FORWARD

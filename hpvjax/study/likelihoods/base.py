@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ from scipy.special import betaincinv, gammaincinv
 
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.study.likelihoods.design import Design
 from hpvjax.study.words import FALL
 
+TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
 _TINY = 1e-12  # in place of a count of 0, whose interval begins at 0
-Noise = Mapping[str, Any]  # the likelihood's own parameters; in NumPy, one value for each draw
+Noise = Mapping[str, Numbers]  # the likelihood's own parameters; in NumPy, one value for each draw
 Terms = Float[np.ndarray, "draw term"]
 
 
@@ -39,7 +41,7 @@ class Likelihood(Traceable, ABC):
 
     @staticmethod
     @abstractmethod
-    def problem(row: Any, measure: Measure, given: Sequence[str]) -> str | None:
+    def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
         """Why this row cannot be used, if it cannot. `given` are the parameters that are not 0."""
 
     @abstractmethod
@@ -95,6 +97,6 @@ class Likelihood(Traceable, ABC):
         return self.simulate(rng, terms, noise)[0] if np.isfinite(terms).all() else None
 
 
-def by_draw(value: Any, like: np.ndarray) -> np.ndarray:
+def by_draw(value: Numbers, like: np.ndarray) -> np.ndarray:
     """A parameter, shaped for an array whose first axis runs over its draws."""
     return np.reshape(value, (-1,) + (1,) * (like.ndim - 1))

@@ -3,17 +3,17 @@
 They are written with gamma functions, since an effective sample size is no whole number.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
+
+from hpvjax.runtime.arrays import Numbers
 
 _LARGE = 1e3
 _LEAST_VARIANCE = 1e-30
 
 
-def normal(observed: Array, mean: Array, variance: Any) -> Array:
+def normal(observed: Array, mean: Array, variance: Numbers) -> Array:
     return -0.5 * (jnp.log(2 * jnp.pi * variance) + (observed - mean) ** 2 / variance)
 
 
@@ -26,7 +26,7 @@ def negative_binomial(count: Array, mean: Array, delta: Array | None) -> Array:
     return shared + _rising(shape, count) - (shape + count) * jnp.log1p(mean / shape)
 
 
-def beta_binomial(yes: Array, trials: Any, chance: Array, delta: Array | None) -> Array:
+def beta_binomial(yes: Array, trials: Numbers, chance: Array, delta: Array | None) -> Array:
     """With a = 1 / δ² and b = (1 / chance - 1) / δ²."""
     no = trials - yes
     binomial = gammaln(trials + 1) - gammaln(yes + 1) - gammaln(no + 1)
@@ -38,7 +38,7 @@ def beta_binomial(yes: Array, trials: Any, chance: Array, delta: Array | None) -
     return binomial + _rising(a, yes) + _rising(b, no) - _rising(a + b, trials)
 
 
-def _rising(x: Array, k: Any) -> Array:
+def _rising(x: Array, k: Numbers) -> Array:
     """log(Γ(x + k) / Γ(x) / xᵏ). For a large x, where terms cancel, by Stirling's series."""
     small, large = jnp.minimum(x, _LARGE), jnp.maximum(x, _LARGE)
     exact = gammaln(small + k) - gammaln(small) - k * jnp.log(small)

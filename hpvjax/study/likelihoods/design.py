@@ -11,9 +11,9 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float, Int
 
-from hpvjax.model.formulas import namespace
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.study.words import FALL, parse_period
 
@@ -111,14 +111,14 @@ class Design(Traceable):
         # Written out, because XLA hands a reduction of this size to a library that starts slowly.
         return reduce(jnp.add, groups.reshape(len(groups), -1).T)
 
-    def sum_by_row(self, by_term: Any) -> Any:
+    def sum_by_row(self, by_term: Numbers) -> Numbers:
         """In JAX; or in NumPy, where there may be leading axes."""
         if namespace(by_term) is np:
             return np.add.reduceat(by_term, np.flatnonzero(np.diff(self.row, prepend=-1)), axis=-1)
         rows = jnp.zeros(self.means, by_term.dtype)
         return rows.at[self.row].add(by_term, indices_are_sorted=True)
 
-    def rows(self, terms: Any) -> Any:
+    def rows(self, terms: Numbers) -> Numbers:
         """The model's value for each row: the mean over its ages, or the fall in that."""
         means, xp = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype)), namespace(terms)
         if not len(self.falls):
@@ -146,14 +146,14 @@ class Kinds(Traceable):
             first += len(self.members[-1])
         self._places = np.where(places < 0, np.int32(first), places)
 
-    def merge(self, densities: Sequence[Callable[[Any], Array]]) -> Float[Array, " item"]:
+    def merge(self, densities: Sequence[Callable[[Numbers], Array]]) -> Float[Array, " item"]:
         """Each density of its own kind's members, in the items' order. Padding gets 0."""
         pairs = zip(densities, self.members, strict=True)
         parts = [density(members) for density, members in pairs if len(members)]
         return jnp.concatenate([*parts, jnp.zeros(1, parts[0].dtype)])[self._places]
 
 
-def pad(x: np.ndarray, mode: Any = "edge") -> np.ndarray:
+def pad(x: np.ndarray, mode: Numbers = "edge") -> np.ndarray:
     """Along its first axis, to the next of a few sizes."""
     return np.pad(x, [(0, _rounded(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
 

@@ -1,7 +1,6 @@
 """The likelihood that weighs each row by its own precision."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax import Array
 
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
-from hpvjax.study.likelihoods.base import Likelihood, Noise, Terms, by_draw
+from hpvjax.study.likelihoods.base import Likelihood, Noise, TableRow, Terms, by_draw
 from hpvjax.study.likelihoods.densities import beta_binomial, negative_binomial, normal
 from hpvjax.study.likelihoods.design import Design, Kinds, pad
 from hpvjax.study.words import FALL
@@ -66,7 +65,7 @@ class IntervalsLikelihood(Likelihood):
             )
 
     @staticmethod
-    def problem(row: Any, measure: Measure, given: Sequence[str]) -> str | None:
+    def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
         counted = row.cases >= 0 and row.person_years > 0 if measure.is_rate else row.tested > 0
         if row.lower < row.upper or (counted and row.unit != FALL) or DISCREPANCY in given:
             return None
@@ -175,6 +174,6 @@ class IntervalsLikelihood(Likelihood):
         return data
 
 
-def _tested(rng: np.random.Generator, chance: np.ndarray, trials: Any) -> np.ndarray:
+def _tested(rng: np.random.Generator, chance: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
     trials = np.clip(np.round(trials), 1, 1e15).astype(np.int64)
     return 100 * rng.binomial(trials, np.clip(chance, 0, 1)) / trials

@@ -1,7 +1,6 @@
 """The paper's likelihood."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
-from hpvjax.study.likelihoods.base import Likelihood, Noise, Terms, by_draw
+from hpvjax.study.likelihoods.base import Likelihood, Noise, TableRow, Terms, by_draw
 from hpvjax.study.likelihoods.densities import normal
 from hpvjax.study.likelihoods.design import Design, Kinds
 
@@ -21,8 +20,8 @@ class PaperLikelihood(Likelihood):
 
     explanation = (
         "The likelihood is the paper's. It ignores the reported intervals, estimates the noise "
-        "(sigma, A_Y) from the data, and counts a wide age band once for each model age group in "
-        "it."
+        "(sigma, A_Y) from the data, and counts a wide age band once for each model age group "
+        "in it."
     )
     parameters = {"sigma": True, "A_Y": False}  # noqa: RUF012 (a ClassVar of the base)
     takes_years = False
@@ -37,7 +36,7 @@ class PaperLikelihood(Likelihood):
         self._kinds = Kinds(is_share, 2, is_padded=design.is_padded)
 
     @staticmethod
-    def problem(row: Any, measure: Measure, given: Sequence[str]) -> str | None:
+    def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
         if measure.is_rate or row.value not in (0, 100):
             return None
         return (
@@ -92,9 +91,13 @@ def _with_noise(
 ) -> np.ndarray:
     """NaN for a kind of measure whose noise the study does not give."""
     variance, precision = (by_draw(noise.get(name, np.nan), model) for name in ("sigma", "A_Y"))
-    rate = model + np.sqrt(variance) * rng.standard_normal(model.shape)
-    share = np.clip(model / 100, 1e-200, 1 - 1e-12)
-    return np.where(is_rate, rate, 100 * rng.beta(precision, precision * (1 / share - 1)))
+    rate = share = model
+    if is_rate.any():
+        rate = model + np.sqrt(variance) * rng.standard_normal(model.shape)
+    if not is_rate.all():
+        mean = np.clip(model / 100, 1e-200, 1 - 1e-12)
+        share = 100 * rng.beta(precision, precision * (1 / mean - 1))
+    return np.where(is_rate, rate, share)
 
 
 def _beta(observed: Array, mean: Array, a: Array) -> Array:

@@ -143,9 +143,8 @@ def _settle_units(
             )
             raise InputError(
                 f"{record.origin}: {measure.name} has no unit, and the file hints at one other "
-                "than "
-                f"{measure.unit}: {'; '.join(list(texts)[:_MOST_NAMED])}. State "
-                f"it:{_set_unit(layout)}"
+                f"than {measure.unit}: {'; '.join(list(texts)[:_MOST_NAMED])}. "
+                f"State it:{_set_unit(layout)}"
             )
         for text, unit in stated[:1]:
             record.units = [unit]

@@ -71,9 +71,8 @@ def check_against_counts(
     events, among = (name.replace("_", "-") for name in _names(measure))
     message = (
         f"the value, {float(value):g} {measure.unit}, disagrees with {float(pair[0]):g} {events} "
-        "in "
-        f"{float(pair[1]):g} {among}, which give {float(counted):.3g} {measure.unit}. Check its "
-        "unit and the columns."
+        f"in {float(pair[1]):g} {among}, which give {float(counted):.3g} {measure.unit}. Check "
+        "its unit and the columns."
     )
     if ratio >= _REFUSE_FROM:
         raise InputError(message)

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,7 +124,7 @@ def _records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[s
         ) from None
 
 
-def _rows(name: str, lines: Iterable[tuple[int, Any]]) -> Iterator[Row]:
+def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[Row]:
     """The rows that are not empty, lazily, so that a huge table is refused early."""
     size = 0
     for number, line in lines:

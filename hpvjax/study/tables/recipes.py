@@ -3,21 +3,20 @@
 import json
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 import pydantic
 
 from hpvjax.errors import InputError, suggest
 from hpvjax.study.tables.vocabulary import COLUMNS
-from hpvjax.study.toml_files import Section, validate
+from hpvjax.study.toml_files import Raw, Section, validate
 from hpvjax.study.words import key
 
 
 class Recipe(Section):
     """`columns` maps our names to headings, `where` keeps rows, and `set` fills a column."""
 
-    file: Any
+    file: Raw
     sheet: str | None = None
     columns: dict[str, str] = {}  # noqa: RUF012 (pydantic copies them)
     where: dict[str, list[str]] = {}  # noqa: RUF012
@@ -25,19 +24,19 @@ class Recipe(Section):
 
     @pydantic.field_validator("file")
     @classmethod
-    def _a_source(cls, source: Any) -> Any:
+    def _a_source(cls, source: Raw) -> Raw:
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
             raise ValueError("expected a path or a DataFrame")
         return source
 
     @pydantic.field_validator("sheet", mode="before")
     @classmethod
-    def _named_by_a_year(cls, name: Any) -> Any:
+    def _named_by_a_year(cls, name: Raw) -> Raw:
         return str(name) if type(name) is int else name
 
     @pydantic.field_validator("columns", "set", mode="before")
     @classmethod
-    def _our_names(cls, table: Any) -> Any:
+    def _our_names(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
         for name in table:
@@ -50,7 +49,7 @@ class Recipe(Section):
 
     @pydantic.field_validator("where", mode="before")
     @classmethod
-    def _one_or_many(cls, table: Any) -> Any:
+    def _one_or_many(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
         return {
@@ -59,7 +58,7 @@ class Recipe(Section):
         }
 
 
-def recipe_for(source: Any) -> Recipe:
+def recipe_for(source: Raw) -> Recipe:
     if isinstance(source, Recipe):
         return source
     if isinstance(source, Mapping):
@@ -92,5 +91,5 @@ def _quote(text: object) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: Raw) -> Raw:
     return str(value) if isinstance(value, int | float) else value
