@@ -6,6 +6,8 @@ import pytest
 # Test processes and the commands that they start share one compilation cache.
 os.environ.setdefault("HPVJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# The tests' own `jit`s then compile as quickly as the package's programs do.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 from hpvjax.cli.process import configure_jax
 

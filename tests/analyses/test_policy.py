@@ -45,6 +45,7 @@ def course(forecast, sex="female", age="all"):
     return rows.pivot(index="year", columns="programme", values="mean")
 
 
+@pytest.mark.slow
 def test_a_change_to_its_own_value_changes_nothing_and_none_keeps_the_studys(forecast):
     rates = course(forecast)
     np.testing.assert_allclose(rates["same"], rates["current"], rtol=1e-10)
@@ -74,6 +75,7 @@ def test_a_change_run_long_reaches_the_changed_models_equilibrium():
     )
 
 
+@pytest.mark.slow
 def test_standardised_rates_match_sums_worked_out_apart(forecast):
     by_age = [course(forecast, age=age)["current"] for age in ("15-19", "20-24", "25-44")]
     wanted = (8.47 * by_age[0] + 8.22 * by_age[1] + sum(WHO_STANDARD[5:]) * by_age[2]) / 100.03
@@ -85,6 +87,7 @@ def test_standardised_rates_match_sums_worked_out_apart(forecast):
     np.testing.assert_allclose(weights, np.array([0.6 * 0.2, 0.6 * 0.8, 1]) / 2)
 
 
+@pytest.mark.slow
 def test_the_year_below_a_threshold_is_that_of_the_curves(forecast):
     impact = forecast.impact.set_index(["quantity", "programme"]).sort_index()
     year = impact.loc["year_below_threshold", "safer"]
@@ -105,6 +108,7 @@ def test_the_year_below_a_threshold_is_that_of_the_curves(forecast):
     assert re.search(r"With safer, it is met from about 20\d\d", " ".join(page.verdict))
 
 
+@pytest.mark.slow
 def test_counts_are_those_of_the_real_population(forecast):
     rates = course(forecast, "both")
     averted = forecast.summary().query("programme == 'current' and quantity == 'cases_averted'")
@@ -112,6 +116,7 @@ def test_counts_are_those_of_the_real_population(forecast):
     assert averted["unit"].item() == "cases in 2,000,000 people"
 
 
+@pytest.mark.slow
 def test_goals_are_stored_but_do_not_stop_a_run_from_resuming(forecast, tmp_path):
     study = forecast.fit.study
     for name, text in study_files(study).items():

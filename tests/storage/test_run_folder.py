@@ -187,6 +187,7 @@ def test_nothing_that_a_fit_hands_out_changes_it():
     assert fit.run == same.run and fit.study.parameters == same.study.parameters
 
 
+@pytest.mark.slow
 def test_a_command_finishes_with_an_unwritable_home(old_run, tmp_path):
     other = shutil.copytree(old_run, tmp_path / "other")
     nowhere = str(old_run / "run.json" / "home")
