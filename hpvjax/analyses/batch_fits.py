@@ -35,7 +35,9 @@ def fit_many(
     programs: Programs, plan: Plan, dataset: Callable, iterations: int | None, waiting: list[int]
 ) -> Iterator[pd.DataFrame]:
     """A few data sets share each compiled block. One that is done gives its place to the next."""
-    target, waiting = programs.target, waiting[::-1]
+    target = programs.target
+    # Near R0 = 1, solves and fits take longest. So those go together, and first, to leave no tail.
+    waiting = sorted(waiting, key=lambda index: -target.study.r0_on_host(dataset(index)[1]))
     chains_a_device = (1 if target.integrates else 32) if on_cpu() else 1024
     places = jax.device_count() * max(1, chains_a_device // plan.chains)
     sampling, length = Sampling(programs, plan, places), iterations or _CAP[target.integrates]
