@@ -37,6 +37,7 @@ def test_density_is_likelihood_plus_prior_plus_jacobian(target):
     assert jax.jit(target.logdensity_fn)(position) == pytest.approx(total, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_batched_gradients_match_finite_differences_near_the_ends_of_mixing(target):
     ends = [(0.5, 0.5), (1e-6, 1 - 1e-6), (1 - 1e-6, 1e-6)]
     points = np.array(

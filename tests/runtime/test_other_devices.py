@@ -38,7 +38,11 @@ def as_on_a_gpu(monkeypatch):
 
 @pytest.mark.parametrize(
     ("sampler", "solver", "datasets"),
-    [("adaptive", "auto", 1), ("nuts", "auto", 1), ("adaptive", "kvaerno", 2)],
+    [
+        ("adaptive", "auto", 1),
+        pytest.param("nuts", "auto", 1, marks=pytest.mark.slow),
+        ("adaptive", "kvaerno", 2),
+    ],
 )
 def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, solver, datasets):
     target = hpvjax.target(STUDY, solver=solver)

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from hpvjax.inference.diagnostics import diagnose
 from hpvjax.runtime.tracing import Traceable
@@ -41,7 +42,10 @@ def test_the_draws_are_of_the_true_density_whatever_guides_them(stand_in):
         runner.advance([run], 12_000 - run.iteration)
     x = run.since(3000).position
     normals = np.stack([x[..., 0], 2 * x[..., 1] - x[..., 0] ** 2], axis=-1)
-    moments = np.concatenate([normals, (normals**2 - 1) / np.sqrt(2)], axis=-1)
+    # The bulk ESS gives the error of a mean of ranks, but not of x², which the banana's rarely
+    # visited tips dominate. These have mean 0 and variance 1, and test location and spread.
+    ranks = 2 * ndtr(normals) - 1
+    moments = np.concatenate([3**0.5 * ranks, 5**0.5 * (3 * ranks**2 - 1) / 2], axis=-1)
     ess = diagnose(moments)["ess_bulk"]
     assert ess.min() > 1000
     assert (np.abs(moments.mean(axis=(0, 1))) < 4 / np.sqrt(ess)).all()

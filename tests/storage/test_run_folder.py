@@ -41,6 +41,7 @@ def test_a_format_1_run_forecasts():
     np.testing.assert_allclose(before[:4], pd.read_csv(FORMAT_1 / "fit.csv")["model"][:4])
 
 
+@pytest.mark.slow
 def test_a_format_1_run_can_be_extended(old_run):
     old = hpvjax.load_fit(old_run)
     new = hpvjax.calibrate(old.study, out=old_run, resume=True, iterations=48, progress=False)
