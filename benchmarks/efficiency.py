@@ -17,6 +17,7 @@ from benchmarks.peers import posterior, toolkits
 from hpvjax.inference.diagnostics import diagnose
 
 PAPER_STEPS, PINTS_STEPS = 100_000, 30_000
+SEEDS = 9  # one run takes under half a second, which is too short to time once
 
 
 def paper_chain(seed: int) -> tuple[np.ndarray, float]:
@@ -66,10 +67,13 @@ def numpyro_rate(fit: hpvjax.Fit) -> tuple[float, float]:
 def main() -> None:
     configure()
     study = hpvjax.load_study("hpv6-11")
-    default = hpvjax.calibrate(study, progress=False)
-    # As long as the default run, without its checks: the peers' diagnostics are not timed either.
-    fit = hpvjax.calibrate(study, iterations=default.run["iterations"], progress=False)
-    ours = fit.summary()["ess_bulk"].min() / fit.run["seconds"]["sampling"]
+    rates = []
+    for seed in range(SEEDS):
+        length = hpvjax.calibrate(study, seed=seed, progress=False).run["iterations"]
+        # As long as the default run, without its checks: the peers' are not timed either.
+        fit = hpvjax.calibrate(study, seed=seed, iterations=length, progress=False)
+        rates.append(fit.summary()["ess_bulk"].min() / fit.run["seconds"]["sampling"])
+    ours = float(np.median(rates))
     text = f"{ours:,.0f} a second"
 
     def on_both_cores(chain: Callable, name: str) -> tuple[float, float]:

@@ -2,28 +2,41 @@
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import hpvjax
 from benchmarks.harness import Row, configure, run_python
+from hpvjax.analyses.synthetic import PAPER_TRUTH
 
 USUAL = {"chains": 64, "iterations": 2000}
 
 
 def study_with(rows: int = 22, ages: int = 9) -> hpvjax.Study:
-    """Ages 0-89 allow ten times the age groups, and narrow rows ten times the data."""
-    bands = [(sex, f"{a}-{a + w}") for w in (2, 3, 4) for a in range(15, 56) for sex in "mf"]
-    data = pd.DataFrame(bands[:rows], columns=["sex", "age"]).assign(measure="incidence", value=2.0)
+    """Ages 0-89 allow ten times the age groups, and narrow rows ten times the data.
+
+    The data are the model's own, with noise, so that each size has a posterior of one shape.
+    """
     edges = np.linspace(0, 90, ages + 1)
-    rates = np.interp(edges[:-1] + 45 / ages, [10, 20, 45], [0.1, 6, 1])
-    return hpvjax.load_study(
+    middles = edges[:-1] + 45 / ages
+    study_of = partial(
+        hpvjax.load_study,
         "hpv6-11",
-        data=data,
         model={"age_edges": edges.tolist()},
-        parameters={"age_rates": rates.tolist()},
+        parameters={"age_rates": np.interp(middles, [10, 20, 45], [0.1, 6, 1]).tolist()},
     )
+    truth = hpvjax.simulate(study_of(), PAPER_TRUTH).observables.query("measure == 'incidence'")
+    bands = [
+        (sex, f"{first}-{first + width}", np.interp(first + (width + 1) / 2, middles, own["value"]))
+        for width in (2, 3, 4)
+        for first in range(15, 56)
+        for sex, own in truth.groupby("sex")
+    ]
+    data = pd.DataFrame(bands[:rows], columns=["sex", "age", "value"]).assign(measure="incidence")
+    data["value"] *= np.random.default_rng(0).lognormal(0, 0.1, rows)
+    return study_of(data=data)
 
 
 def sample(case: str) -> float:
