@@ -27,3 +27,10 @@ settings.load_profile("seeded")
 def australia():
     """The default calibration."""
     return hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_programs():
+    """JAX keeps every program that it has compiled, which over the suite comes to gigabytes."""
+    yield
+    jax.clear_caches()

@@ -56,6 +56,7 @@ def test_a_hindcast_keeps_coverage_rows_and_scores_the_rest(hindcast, folder):
     assert hpvjax.plot(hindcast).axes and hpvjax.plot(hindcast, "series").axes
 
 
+@pytest.mark.slow
 def test_a_forecast_agrees_with_the_hindcast_of_the_same_draws(hindcast):
     series = hpvjax.vaccinate(hindcast.fit, years=1, progress=False).series
     later = series.query("programme == 'current' and measure == 'carriage' and year >= 2012")

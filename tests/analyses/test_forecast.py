@@ -54,6 +54,7 @@ def overall(forecast):
     return forecast.summary().pivot(index="programme", columns="quantity", values="mean")
 
 
+@pytest.mark.slow
 def test_the_papers_programme_matches_the_reference_through_simulate(tmp_path):
     settings = [f"--set={name}={value}" for name, value in TRUTH.items()]
     done = run("simulate", "hpv6", *settings, "--years=80", "--programme=paper", "--out", tmp_path)

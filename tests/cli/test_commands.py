@@ -59,6 +59,7 @@ def test_a_short_run_the_papers_way_exits_with_3(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_simulate_gives_every_year(tmp_path):
     assert run("simulate", "hpv6-11", *SETTINGS, "--years=30", "--out", tmp_path).returncode == 0
     table = pd.read_csv(tmp_path / "observables.csv").query("measure != 'prevalence'")
