@@ -10,6 +10,7 @@ import numpy as np
 import hpvjax
 from benchmarks.harness import Row, configure, race
 from benchmarks.peers import compiled_model, scipy_solvers
+from hpvjax.analyses.synthetic import PAPER_TRUTH
 from hpvjax.model.dynamics import Model, initial_state
 from hpvjax.model.observables import observe, over_activity
 from hpvjax.solvers.adaptive_steps import integrate
@@ -18,7 +19,7 @@ from hpvjax.solvers.time_course import FIRST_STEP, time_course
 YEARS = np.arange(1.0, 121)
 ACCURACY = 1e-3
 TOLERANCES = (3e-2, 1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 1e-5, 1e-6)
-TRUTH = np.array([0.9, 0.9, 0.95, 0.85, 0.15, 0.3, 3.2, 3.4, 0.5, 0.6, 5, 2, 0.5, 0.5])
+TRUTH = np.array(list(PAPER_TRUTH.values()))
 DAY, MONTH = 1 / 365, 1 / 12
 Rates = Callable[[float], np.ndarray]  # every year's observables, at a tolerance
 
