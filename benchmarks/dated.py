@@ -9,10 +9,10 @@ from benchmarks.peers.dated_model import STUDY, yearly_rates
 
 def main() -> None:
     configure()
-    from hpvjax.inference.programs import Programs
+    from hpvjax.inference.compiled_target import CompiledTarget
 
     target = hpvjax.target(STUDY)
-    programs = Programs(target)
+    programs = CompiledTarget(target)
     values = STUDY.prior_quantiles(
         np.random.default_rng(0).uniform(0.5, 0.8, (64, target.dimension))
     )

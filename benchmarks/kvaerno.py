@@ -10,11 +10,11 @@ import numpy as np
 import hpvjax
 from benchmarks.harness import Row, configure, race
 from benchmarks.peers import compiled_model, scipy_solvers
-from hpvjax.analyses.synthetic import PAPER_TRUTH
 from hpvjax.model.dynamics import Model, initial_state
 from hpvjax.model.observables import observe, over_activity
 from hpvjax.solvers.adaptive_steps import integrate
 from hpvjax.solvers.time_course import FIRST_STEP, time_course
+from hpvjax.validation.synthetic import PAPER_TRUTH
 
 YEARS = np.arange(1.0, 121)
 ACCURACY = 1e-3

@@ -33,7 +33,7 @@ def report(measure: str, call: Callable[[], object]) -> None:
 
 def main() -> None:
     configure()
-    from hpvjax.inference.programs import Programs
+    from hpvjax.inference.compiled_target import CompiledTarget
 
     warnings.simplefilter("ignore", hpvjax.HpvjaxWarning)
     # Sums must be large for XLA to hand them to the library that leaks.
@@ -43,7 +43,7 @@ def main() -> None:
         jax.jit(jax.value_and_grad(target.logdensity_fn)),
     )
     report("Memory under your own `jit` of a gradient through the ODE", lambda: own(position))
-    programs = Programs(target)
+    programs = CompiledTarget(target)
     report("The same in `fit_from_draws`", lambda: programs.value_and_gradient(position))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import hpvjax
 from benchmarks.harness import Row, configure, run_python
-from hpvjax.analyses.synthetic import PAPER_TRUTH
+from hpvjax.validation.synthetic import PAPER_TRUTH
 
 USUAL = {"chains": 64, "iterations": 2000}
 

@@ -7,15 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hpvjax.analyses.comparison import compare
-    from hpvjax.analyses.forecast import Forecast, vaccinate
-    from hpvjax.analyses.hindcast import Hindcast, hindcast
-    from hpvjax.analyses.recovery import recover
-    from hpvjax.analyses.recovery_result import Recovery
-    from hpvjax.analyses.sampler_comparison import compare_samplers
-    from hpvjax.analyses.sensitivity import Sensitivity, sensitivity
-    from hpvjax.analyses.simulation import Simulation, simulate
     from hpvjax.errors import HpvjaxWarning, InputError, StorageError
+    from hpvjax.forecast.forecast import Forecast, vaccinate
+    from hpvjax.forecast.sensitivity import Sensitivity, sensitivity
+    from hpvjax.forecast.simulation import Simulation, simulate
     from hpvjax.inference.calibration import calibrate
     from hpvjax.inference.external import fit_from_draws
     from hpvjax.inference.fit import Fit, load_fit
@@ -23,36 +18,41 @@ if TYPE_CHECKING:
     from hpvjax.report.pages import plot, write_report
     from hpvjax.runtime.devices import use_all_cores
     from hpvjax.samplers.scale_search import adaptive_metropolis
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
     from hpvjax.study.study import Study
+    from hpvjax.validation.comparison import compare
+    from hpvjax.validation.hindcast import Hindcast, hindcast
+    from hpvjax.validation.recovery import recover
+    from hpvjax.validation.recovery_result import Recovery
+    from hpvjax.validation.sampler_comparison import compare_samplers
 
 _HOMES = {
     "Fit": "inference.fit",
-    "Forecast": "analyses.forecast",
-    "Hindcast": "analyses.hindcast",
+    "Forecast": "forecast.forecast",
+    "Hindcast": "validation.hindcast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
-    "Recovery": "analyses.recovery_result",
-    "Sensitivity": "analyses.sensitivity",
-    "Simulation": "analyses.simulation",
+    "Recovery": "validation.recovery_result",
+    "Sensitivity": "forecast.sensitivity",
+    "Simulation": "forecast.simulation",
     "StorageError": "errors",
     "Study": "study.study",
     "Target": "inference.target",
     "adaptive_metropolis": "samplers.scale_search",
     "calibrate": "inference.calibration",
-    "compare": "analyses.comparison",
-    "compare_samplers": "analyses.sampler_comparison",
+    "compare": "validation.comparison",
+    "compare_samplers": "validation.sampler_comparison",
     "fit_from_draws": "inference.external",
-    "hindcast": "analyses.hindcast",
+    "hindcast": "validation.hindcast",
     "load_fit": "inference.fit",
-    "load_study": "study.loading",
+    "load_study": "study.files.loading",
     "plot": "report.pages",
-    "recover": "analyses.recovery",
-    "sensitivity": "analyses.sensitivity",
-    "simulate": "analyses.simulation",
+    "recover": "validation.recovery",
+    "sensitivity": "forecast.sensitivity",
+    "simulate": "forecast.simulation",
     "target": "inference.target",
     "use_all_cores": "runtime.devices",
-    "vaccinate": "analyses.forecast",
+    "vaccinate": "forecast.forecast",
     "write_report": "report.pages",
 }
 __all__ = [

@@ -1,8 +1,9 @@
 """The errors and the one warning that hpvjax addresses to its users."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -22,6 +23,15 @@ class HpvjaxWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, HpvjaxWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put the place, if there is one, in front of any `InputError` from inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}" if where else str(error)) from None
 
 
 def suggest(found: object, choices: Iterable[str]) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 import hpvjax
+from hpvjax import tables
 from hpvjax.model.dynamics import Declaration, build_model
 from hpvjax.model.observables import observe, over_activity
 from hpvjax.model.parameters import default_values
 from hpvjax.model.structure import Structure
-from hpvjax.study.declarations import built_in
+from hpvjax.study.files.declarations import built_in
 
 # Values from an independent implementation: see reference/README.md.
 FORWARD = json.loads((Path(__file__).parent / "reference" / "forward.json").read_text())
@@ -57,6 +58,11 @@ def small_dated_study(data=DATED_ROWS, programme=DATED_PROGRAMME, **parameters):
     return hpvjax.load_study(
         DECLARED.parent / "small.toml", data=data, programme=programme, parameters=parameters
     )
+
+
+def read_table(source, measures=None, **options):
+    """With the paper's measures, unless others are given."""
+    return tables.read_table(source, measures or built_in()[1], **options)
 
 
 def rates_of(model, state):

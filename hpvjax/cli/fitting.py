@@ -23,7 +23,7 @@ def init(
     from hpvjax.storage.folders import RECORD
     from hpvjax.storage.run_folder import study_files
     from hpvjax.storage.writing import replace_files
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
 
     files = {
         folder / name: x for name, x in study_files(load_study(from_), as_template=True).items()
@@ -42,8 +42,8 @@ def describe(
     ] = None,
 ) -> None:
     """Print a study's flows, measures, parameters and data as they were understood."""
-    from hpvjax.study.catalogue import catalogue
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.catalogue import catalogue
+    from hpvjax.study.files.loading import load_study
 
     print(load_study(study).describe() if study else catalogue())
 
@@ -69,11 +69,12 @@ def data(
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
 ) -> None:
     """Print a data table as it was understood, as clean CSV."""
-    from hpvjax.study.tables import clean_table, read_table
+    from hpvjax.study.files.declarations import built_in
+    from hpvjax.tables import clean_table, read_table
 
-    measures: tuple = ()
+    measures = built_in()[1]
     if study:
-        from hpvjax.study.loading import measures_of
+        from hpvjax.study.files.loading import measures_of
 
         measures = measures_of(study)
     wanted: dict[str, list[str]] = {}
@@ -119,7 +120,7 @@ def calibrate(
     from hpvjax.report.fit_page import fit_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.storage.run_folder import RUN_FILES
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study, data=data, likelihood=likelihood)
     given = Options.among(context.params)
@@ -150,12 +151,12 @@ def hindcast(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Hold back a study's later rows, forecast them, and see how many were covered."""
-    from hpvjax.analyses.hindcast import FIT_FOLDER, HINDCAST_FILE, hindcast_into
     from hpvjax.inference.options import Options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.report.hindcast_page import hindcast_page
     from hpvjax.storage.folders import open_folder
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
+    from hpvjax.validation.hindcast import FIT_FOLDER, HINDCAST_FILE, hindcast_into
 
     loaded, given = load_study(study), Options.among(context.params)
     out = out or default_folder(loaded.name, "hindcast", str(until))
@@ -174,10 +175,10 @@ def compare(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Rank fits by leave-one-out cross-validation (PSIS-LOO)."""
-    from hpvjax.analyses.comparison import compare
     from hpvjax.inference.fit import load_fit
     from hpvjax.report.comparison_page import comparison_page
     from hpvjax.storage.folders import open_folder
+    from hpvjax.validation.comparison import compare
 
     names = [run.resolve().name for run in runs]
     if len(set(names)) < len(names):

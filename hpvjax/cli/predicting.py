@@ -38,10 +38,10 @@ def simulate(
         )
     parameters = options.parse_settings(set_)
     process.configure_jax()
-    from hpvjax.analyses.simulation import simulate
+    from hpvjax.forecast.simulation import simulate
     from hpvjax.report.simulation_page import simulation_page
     from hpvjax.storage.folders import open_folder, to_netcdf
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study)
     out = out or default_folder(loaded.name, "simulation")
@@ -92,7 +92,7 @@ def vaccinate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Forecast vaccination from a fit. Writes into RUN/forecast-PROGRAMME by default."""
-    from hpvjax.analyses.forecast import vaccinate
+    from hpvjax.forecast.forecast import vaccinate
     from hpvjax.inference.fit import load_fit
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.storage.folders import open_folder
@@ -141,7 +141,7 @@ def sensitivity(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find the parameters that drive a forecast's uncertainty."""
-    from hpvjax.analyses.sensitivity import sensitivity
+    from hpvjax.forecast.sensitivity import sensitivity
     from hpvjax.inference.fit import load_fit
     from hpvjax.report.sensitivity_page import sensitivity_page
     from hpvjax.storage.folders import open_folder

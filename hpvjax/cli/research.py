@@ -32,11 +32,11 @@ def recover(
 ) -> None:
     """Simulate data from known parameters, and see whether calibration finds them."""
     truth = options.parse_settings(set_)
-    from hpvjax.analyses.recovery import RECOVERY_FILES, recover_into
     from hpvjax.inference.options import Options
     from hpvjax.report.recovery_page import recovery_page
     from hpvjax.storage.folders import open_folder
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
+    from hpvjax.validation.recovery import RECOVERY_FILES, recover_into
 
     loaded = load_study(study) if study else None
     out = out or default_folder(loaded.name if loaded else "synthetic", "recovery")
@@ -60,10 +60,10 @@ def samplers(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Compare the samplers on an equal budget."""
-    from hpvjax.analyses.sampler_comparison import compare_samplers
     from hpvjax.report.samplers_page import samplers_page
     from hpvjax.storage.folders import open_folder
-    from hpvjax.study.loading import load_study
+    from hpvjax.study.files.loading import load_study
+    from hpvjax.validation.sampler_comparison import compare_samplers
 
     loaded = load_study(study)
     out = out or default_folder(loaded.name, "samplers")
@@ -83,9 +83,9 @@ def reproduce(
 ) -> None:
     """Make the counterpart of every result in the paper. Continues if it was interrupted."""
     process.configure_jax()
-    from hpvjax.analyses.paper import PAPER_FILES, reproduce
     from hpvjax.report.paper_page import paper_page
     from hpvjax.storage.folders import is_finished, open_folder
+    from hpvjax.validation.paper import PAPER_FILES, reproduce
 
     out = out or default_folder("paper", "quick" if quick else "")
     resume = resume or (is_finished(out) is False and not overwrite)

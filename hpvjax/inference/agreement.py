@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from hpvjax.study.likelihoods import LIKELIHOODS
-from hpvjax.study.likelihoods.intervals import DISCREPANCY
+from hpvjax.likelihoods import LIKELIHOODS
+from hpvjax.likelihoods.intervals import DISCREPANCY
 from hpvjax.study.study import Study
 
 MISSES_BELOW = 0.01

@@ -11,11 +11,11 @@ import xarray as xr
 
 from hpvjax.errors import warn
 from hpvjax.inference.agreement import row_labels
+from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Sample
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import NOTABLE_DISAGREEMENT, YEARS_TO_SETTLE, relative_errors
 from hpvjax.inference.mode import find_mode
-from hpvjax.inference.programs import Programs, without_rates
 from hpvjax.model.structure import SEXES
 from hpvjax.storage.formats import format_for
 from hpvjax.study.study import Study
@@ -27,20 +27,20 @@ _PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "numpyro", "arviz
 
 
 def assemble_fit(
-    programs: Programs,
+    compiled: CompiledTarget,
     sample: Sample,
     diagnostics: pd.DataFrame,
     statistics: dict[str, np.ndarray],
     record: dict[str, Any],
 ) -> Fit:
     """`sample` is on the parameters' own scale. `record` needs at least the seed and the goal."""
-    target, study = programs.target, programs.target.study
+    target, study = compiled.target, compiled.target.study
     rng = np.random.default_rng([record["seed"], 1])
     values = sample.reshape(-1, target.dimension)
-    evaluation = programs.evaluations(values, target.observed, without_rates)
-    positions, log_prior, log_jacobian = programs.from_values(values)
+    evaluation = compiled.evaluations(values, target.observed, without_rates)
+    positions, log_prior, log_jacobian = compiled.from_values(values)
     log_density = log_prior + log_jacobian + evaluation.log_likelihood.sum(axis=1)
-    mode = find_mode(programs.value_and_gradient, positions[np.nanargmax(log_density)], positions)
+    mode = find_mode(compiled.value_and_gradient, positions[np.nanargmax(log_density)], positions)
 
     chains = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
     rows = {"row": row_labels(study)}
@@ -60,7 +60,7 @@ def assemble_fit(
 
     predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
-    derived = _derive(programs, values[evenly(len(values), min(len(values), _DERIVED_DRAWS))])
+    derived = _derive(compiled, values[evenly(len(values), min(len(values), _DERIVED_DRAWS))])
     groups = {
         "posterior": _named(study, sample),
         "sample_stats": by_draw(lp=log_density, **statistics),
@@ -68,7 +68,7 @@ def assemble_fit(
         "posterior_predictive": by_draw_and_row(predicted),
         "prior": _named(study, study.draw_from_prior(rng, _PRIOR_DRAWS)[None]),
         "observed_data": by_row(value=target.observed),
-        "summary": _summary(study, values, programs.to_values(mode), diagnostics),
+        "summary": _summary(study, values, compiled.to_values(mode), diagnostics),
         "fitted": by_row(model=np.nanmean(evaluation.rows, axis=0), model_low=low, model_high=high),
         "derived": derived,
     }
@@ -78,7 +78,7 @@ def assemble_fit(
         **record,
         "solver": target.solver.name,
         "rtol": target.solver.rtol,
-        "kvaerno_check": _kvaerno_check(programs, values),
+        "kvaerno_check": _kvaerno_check(compiled, values),
         **environment(),
     }
     return Fit(study, xr.DataTree.from_dict(groups), record)
@@ -114,13 +114,13 @@ def _summary(
     return xr.Dataset(variables, {"parameter": study.labels})
 
 
-def _derive(programs: Programs, values: np.ndarray) -> xr.Dataset:
+def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
     """R0, and the rates by sex and age, for some of the draws."""
-    target = programs.target
-    rates = programs.evaluations(values, target.observed).rates
+    target = compiled.target
+    rates = compiled.evaluations(values, target.observed).rates
     return xr.Dataset(
         {
-            "R0": ("sample", programs.reproduction_numbers(values)),
+            "R0": ("sample", compiled.reproduction_numbers(values)),
             "rate": (("sample", "time", "measure", "sex", "age"), rates.astype(np.float32)),
         },
         {
@@ -132,16 +132,16 @@ def _derive(programs: Programs, values: np.ndarray) -> xr.Dataset:
     )
 
 
-def _kvaerno_check(programs: Programs, values: np.ndarray) -> dict[str, Any] | None:
+def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any] | None:
     """How far Kvaerno's solves lie from the direct equilibrium, or from the fixed steps."""
-    target = programs.target
-    if programs.by_kvaerno is None:
+    target = compiled.target
+    if compiled.by_kvaerno is None:
         return None
     values = values[evenly(len(values), _CHECKED_DRAWS)]
-    own = programs.evaluations(values, target.observed).rates
-    checked = programs.by_kvaerno(values)[1]
+    own = compiled.evaluations(values, target.observed).rates
+    checked = compiled.by_kvaerno(values)[1]
     failed = np.isnan(checked).any(axis=(1, 2, 3, 4))
-    is_gone = ~failed & (programs.reproduction_numbers(values) <= 1) & (not target.is_dated)
+    is_gone = ~failed & (compiled.reproduction_numbers(values) <= 1) & (not target.is_dated)
     errors = relative_errors(own, checked, is_vaccinated=target.is_dated)
     largest = float(errors[~failed & ~is_gone].max(initial=0))
     if failed.any():

@@ -9,24 +9,24 @@ import numpy as np
 
 from hpvjax.errors import InputError
 from hpvjax.inference.assembly import assemble_fit
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit, write_fit
 from hpvjax.inference.hypercube import hypercube_fit
 from hpvjax.inference.options import MAY_CHANGE, Options
 from hpvjax.inference.plan import HYPERCUBE, MOST_ITERATIONS, Plan
-from hpvjax.inference.programs import Programs
 from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
-from hpvjax.runtime.processes import check_in_step
+from hpvjax.runtime.processes import check_processes_agree
 from hpvjax.runtime.progress import Report, Stopwatch, progress_bar, time_left
 from hpvjax.samplers.chains import Run
 from hpvjax.storage import checkpoint, run_folder
 from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 from hpvjax.storage.folders import Folder, inside, open_folder
 from hpvjax.storage.formats import record_to_resume
+from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.study import Study
-from hpvjax.study.writing import fingerprint
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
@@ -138,13 +138,13 @@ def _chain_fit(
     if options.rows_inside is not None:
         raise InputError(f"--rows-inside is for the sampler lhs, and this is {options.sampler}.")
     request = _request(target.study, options)
-    sampling = Sampling(Programs(target), plan, float32=options.float32)
+    sampling = Sampling(CompiledTarget(target), plan, float32=options.float32)
     if folder and not earlier:
         run_folder.begin_run(folder, target.study, request)
 
     report("compiling, and finding starts")
     with clock.timing("compile"):
-        compiling = [*sampling.compile(), *sampling.programs.compile_for_assembly()]
+        compiling = [*sampling.compile(), *sampling.compiled.compile_for_assembly()]
         run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
         wait(compiling)
     if folder and earlier:
@@ -152,7 +152,7 @@ def _chain_fit(
         folder.replace(
             run_folder.study_files(target.study) | folder.record(earlier | {"request": request})
         )
-    check_in_step("checkpoints", run.iteration)
+    check_processes_agree("checkpoints", run.iteration)
 
     goal = Goal(ess=options.min_ess)
     with clock.timing("sampling"):
@@ -160,7 +160,7 @@ def _chain_fit(
     report("finding the mode, predicting and checking", 1)
     record, sample = sampling.record(run) | {"goal": asdict(goal)}, sampling.sample(run)
     return assemble_fit(
-        sampling.programs, sample, sampling.diagnose(run), sampling.statistics(run), record
+        sampling.compiled, sample, sampling.diagnose(run), sampling.statistics(run), record
     )
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hpvjax.inference.programs import Programs
-from hpvjax.runtime.devices import Spread
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.likelihoods.design import pad
+from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.study.likelihoods.design import pad
 
 _DIFFERENCE = 2e-3
 _DAMPINGS = np.array([0.0, 1.0, 6.0, 40.0, 300.0, 1e4])  # as precisions, tried side by side
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 15.0  # nats of mass below the best mode's
 _SAME_MODE = 25.0  # a squared distance, in standard deviations
 
 
-class Summit(NamedTuple):
+class Mode(NamedTuple):
     position: Float[np.ndarray, " column"]
     logdensity: float
     covariance: Float[np.ndarray, "column column"]  # the inverse of the curvature
@@ -44,19 +44,19 @@ class Summit(NamedTuple):
 class Climber(Traceable):
     traced = ("_target",)
 
-    def __init__(self, programs: Programs) -> None:
-        self._programs, self._target = programs, programs.padded
-        self._linearised = Spread(self._linearised_density, 128)
+    def __init__(self, compiled: CompiledTarget) -> None:
+        self._compiled, self._target = compiled, compiled.padded
+        self._linearised = DeviceMap(self._linearised_density, 128)
 
     def starts(
         self, rng: np.random.Generator, count: int, observed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[Summit]]:
+    ) -> tuple[np.ndarray, np.ndarray, list[Mode]]:
         """Points around every mode that matters, their log densities, and the modes, best first."""
-        origins = self._programs.starts(rng, _CLIMBS, observed, own_scale=False)
-        summits: list[Summit] = []
+        origins = self._compiled.starts(rng, _CLIMBS, observed, own_scale=False)
+        summits: list[Mode] = []
         for position, logdensity in zip(*origins, strict=True):
             summits += self._climb(position, logdensity, observed, summits)
-        modes: list[Summit] = []
+        modes: list[Mode] = []
         for summit in sorted(summits, key=lambda summit: -summit.log_mass):
             matters = not modes or summit.log_mass > modes[0].log_mass - _NEGLIGIBLE
             if matters and not any(mode.is_near(summit.position) for mode in modes):
@@ -70,14 +70,14 @@ class Climber(Traceable):
             ]
         )
         while not np.isfinite(
-            heights := self._programs.densities(centres + offsets, observed)
+            heights := self._compiled.densities(centres + offsets, observed)
         ).all():
             offsets[~np.isfinite(heights)] /= 2
         return centres + offsets, heights, modes
 
     def _climb(
-        self, position: np.ndarray, logdensity: float, observed: np.ndarray, known: list[Summit]
-    ) -> list[Summit]:
+        self, position: np.ndarray, logdensity: float, observed: np.ndarray, known: list[Mode]
+    ) -> list[Mode]:
         """The summit above this point, unless the way leads to one that is known."""
         for _ in range(_MOST_STEPS):
             if any(x.logdensity > logdensity and x.is_near(position) for x in known):
@@ -87,20 +87,20 @@ class Climber(Traceable):
             sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE)
             steps = (np.nan_to_num(gradient) @ axes / (sizes + _DAMPINGS[:, None])) @ axes.T
             steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-            reached = self._programs.densities(position + steps, observed)
+            reached = self._compiled.densities(position + steps, observed)
             best = np.nan_to_num(reached, nan=-np.inf).argmax()
             gain = reached[best] - logdensity
             if gain > 0:
                 position, logdensity = position + steps[best], reached[best]
             if not gain > _ARRIVED:
                 break
-        return [Summit(position, logdensity, (axes / sizes) @ axes.T)]
+        return [Mode(position, logdensity, (axes / sizes) @ axes.T)]
 
     def _derivatives(self, position: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log density's gradient, and minus its second derivatives."""
         d = len(position)
         shifts = _DIFFERENCE * np.eye(d)
-        logs = self._programs.log_means(np.vstack([position, position + shifts]))
+        logs = self._compiled.log_means(np.vstack([position, position + shifts]))
         slopes = (logs[1:] - logs[0]) / _DIFFERENCE
         i, j = np.triu_indices(d)
         moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])

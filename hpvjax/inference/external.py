@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from hpvjax.errors import InputError
 from hpvjax.inference.assembly import assemble_fit
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal, diagnose
 from hpvjax.inference.fit import Fit
-from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
@@ -57,8 +57,8 @@ def fit_from_draws(
     if not np.isfinite(positions).all():
         raise InputError("Some draws are NaN or infinite; expected finite positions.")
     with computing():
-        programs = Programs(target)
-        sample = programs.to_values(positions.reshape(-1, *positions.shape[-2:]))
+        compiled = CompiledTarget(target)
+        sample = compiled.to_values(positions.reshape(-1, *positions.shape[-2:]))
         record = {
             "sampler": sampler,
             "seed": seed,
@@ -66,5 +66,5 @@ def fit_from_draws(
             "iterations": sample.shape[1],
         }
         record |= {"warmup": 0, "thin": 1, "goal": asdict(Goal(ess=min_ess))}
-        fit = assemble_fit(programs, sample, diagnose(sample), {}, record)
+        fit = assemble_fit(compiled, sample, diagnose(sample), {}, record)
     return fit.recording(converged=fit.converged, seconds=clock.seconds)

@@ -16,7 +16,7 @@ from hpvjax.inference.diagnostics import Goal
 from hpvjax.storage import run_folder
 from hpvjax.storage.folders import Folder, open_folder
 from hpvjax.study.study import Study
-from hpvjax.study.tables import clean_table
+from hpvjax.tables import clean_table
 
 BAND = (0.025, 0.975)
 UNCONVERGED = "The fit behind these results did not converge. Do not rely on them."

@@ -9,16 +9,16 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.likelihoods.design import Design
 from hpvjax.model.dynamics import Model, State, initial_state
 from hpvjax.model.observables import background, has_background, observe, over_activity
-from hpvjax.model.scope import Setting
+from hpvjax.model.scope import NewValue
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.solvers.time_course import ODE_SOLVERS, time_course
 from hpvjax.solvers.trajectory import FIXED_STEPS, Years, trajectory
-from hpvjax.study.blueprint import Blueprint
-from hpvjax.study.likelihoods.design import Design
+from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.study import Study
 from hpvjax.study.timelines import Scenario, Timelines
 
@@ -97,12 +97,16 @@ def relative_errors(own: np.ndarray, checked: np.ndarray, *, is_vaccinated: bool
     return np.abs(checked - own) / np.maximum(np.maximum(own, checked), least)
 
 
-def eras_of(blueprint: Blueprint, values: Array | np.ndarray, timeline: Timeline) -> Model | None:
+def eras_of(
+    parameter_map: ParameterMap, values: Array | np.ndarray, timeline: Timeline
+) -> Model | None:
     """The study's model in each of the timeline's eras, or None if no parameter changes."""
 
     def in_era(holding: Array | np.ndarray) -> Model:
         settings = zip(timeline.settings, holding, strict=True)
-        return blueprint.model_at(values, [Setting(*setting, is_on) for setting, is_on in settings])
+        return parameter_map.model_at(
+            values, [NewValue(*setting, is_on) for setting, is_on in settings]
+        )
 
     return jax.vmap(in_era)(timeline.holding) if timeline.settings else None
 
@@ -118,23 +122,23 @@ def measured(model: Model, states: Array, *, ends_at_rest: bool) -> Rates:
 class Forward(Traceable):
     """A study's model, solved at the times of its rows."""
 
-    traced = ("blueprint", "design")
+    traced = ("parameter_map", "design")
     static = ("solver", "programme")
 
     def __init__(self, study: Study, solver: Solver, design: Design | None = None) -> None:
-        self.blueprint, self.design = study.blueprint, design or study.design
+        self.parameter_map, self.design = study.parameter_map, design or study.design
         self.solver, self.programme = solver, study.programme
 
     def rates(self, model: Model, values: Array) -> Rates:
         """`model` is the study's at these `values`."""
-        times, programme, blueprint = self.design.times, self.programme, self.blueprint
+        times, programme, parameter_map = self.design.times, self.programme, self.parameter_map
         if programme is None or len(times) == 1:
             return self.solver.rates(model, times)
         scenario = Scenario.of(programme.name, programme)
         timelines = Timelines([scenario], model.structure, programme.first_year, len(times) - 1)
-        doses = timelines.doses(scenario, blueprint.numbers(scenario.named, values))
+        doses = timelines.doses(scenario, parameter_map.numbers(scenario.named, values))
         at_rest, timeline = equilibrium(model), timelines.timeline(scenario)
-        others, eras = background(model, at_rest), eras_of(blueprint, values, timeline)
+        others, eras = background(model, at_rest), eras_of(parameter_map, values, timeline)
         years = self.solver.years(
             model, eras, at_rest, timeline, doses, others, may_take_fixed_steps=True
         )
@@ -142,5 +146,5 @@ class Forward(Traceable):
 
     def predict(self, values: Array) -> tuple[Array, Float[Array, "time measure sex age"]]:
         """The design's terms, and the rates."""
-        rates = self.rates(model := self.blueprint.model_at(values), values)
+        rates = self.rates(model := self.parameter_map.model_at(values), values)
         return self.design.terms(rates), over_activity(model.structure, rates)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from hpvjax.errors import InputError, check_range
 from hpvjax.inference.assembly import assemble_fit
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal, Sample
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.options import Options
-from hpvjax.inference.programs import Programs
 from hpvjax.inference.target import Evaluation, Target
 from hpvjax.runtime.progress import Report, Stopwatch
 
@@ -35,12 +35,12 @@ def hypercube_fit(target: Target, options: Options, clock: Stopwatch, report: Re
     points = _USUAL_POINTS[target.integrates]
     if options.iterations:
         points = options.iterations * (1 if options.chains is None else options.chains)
-    programs, seed, rows_inside = Programs(target), options.seed, options.rows_inside
+    compiled, seed, rows_inside = CompiledTarget(target), options.seed, options.rows_inside
     with clock.timing("compile"):
-        wait([programs.compile_evaluations(), *programs.compile_for_assembly()])
+        wait([compiled.compile_evaluations(), *compiled.compile_for_assembly()])
     with clock.timing("sampling"):
         result = latin_hypercube(
-            programs,
+            compiled,
             points,
             seed,
             rows_inside,
@@ -49,11 +49,11 @@ def hypercube_fit(target: Target, options: Options, clock: Stopwatch, report: Re
     record = {"sampler": options.sampler, "seed": seed, "chains": 1, "iterations": points}
     record |= {"rows_inside": rows_inside, "failed_solves": result.failed}
     record["goal"] = asdict(Goal(ess=options.min_ess, r_hat=None))
-    return assemble_fit(programs, result.sample, result.diagnostics, {}, record)
+    return assemble_fit(compiled, result.sample, result.diagnostics, {}, record)
 
 
 def latin_hypercube(
-    programs: Programs,
+    compiled: CompiledTarget,
     points: int,
     seed: int,
     rows_inside: int | None = None,
@@ -62,7 +62,7 @@ def latin_hypercube(
     """Weigh by the likelihood, or keep the points with at least `rows_inside` rows in range."""
     from scipy.stats import qmc  # slow to import
 
-    target = programs.target
+    target = compiled.target
     check_range("The number of points", points, 1, _MOST_COORDINATES // target.dimension)
     lower, upper = target.likelihood.bounds()
     if rows_inside is not None:
@@ -76,7 +76,7 @@ def latin_hypercube(
     values = target.study.prior_quantiles(
         qmc.LatinHypercube(target.dimension, rng=rng).random(points)
     )
-    log_likelihood, inside = programs.evaluations(
+    log_likelihood, inside = compiled.evaluations(
         values, target.observed, keep=scores, on_round=on_round
     )[:2]
     log_weights = (

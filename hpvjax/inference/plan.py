@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpvjax.errors import InputError, check_choice, check_range, check_seed
-from hpvjax.inference.programs import Programs
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.surrogate import Surrogate
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import on_cpu
@@ -27,7 +27,7 @@ MOST_GIGABYTES = 4
 class Method(NamedTuple):
     """A sampler and its defaults. A pair is for a cheap density, and for a dear one."""
 
-    build: Callable[[Programs], Sampler]
+    build: Callable[[CompiledTarget], Sampler]
     own_scale: bool = False
     chains: tuple[int, int] = (64, 8)
     gpu_chains: int = 1024
@@ -36,9 +36,9 @@ class Method(NamedTuple):
     climbs: bool = False  # whether chains start at the modes, and not in the prior
 
 
-def _fixed_proposal(programs: Programs) -> Sampler:
+def _fixed_proposal(compiled: CompiledTarget) -> Sampler:
     """The steps that would be best if the posterior were a quarter as wide as the prior."""
-    study, d = programs.target.study, programs.target.dimension
+    study, d = compiled.target.study, compiled.target.dimension
     low, high = study.prior_quantiles(np.outer([0.16, 0.84], np.ones(d)))
     return FixedProposal(OPTIMAL_SCALE / np.sqrt(d) * ((high - low) / 2) / 4)
 
@@ -53,7 +53,7 @@ METHODS = {
 # their way in from the prior.
 _WITH_A_PROGRAMME = METHODS | {
     "adaptive": Method(
-        lambda programs: GuidedAdaptation(Surrogate(programs)),
+        lambda compiled: GuidedAdaptation(Surrogate(compiled)),
         gpu_chains=64,
         matrices_a_row=2,
         climbs=True,
@@ -86,12 +86,12 @@ class Plan:
         check_choice("sampler", sampler, METHODS)
         method = (_WITH_A_PROGRAMME if target.study.programme else METHODS)[sampler]
         if chains is None:
-            chains = method.chains[target.is_dear] if on_cpu() else method.gpu_chains
+            chains = method.chains[target.is_expensive] if on_cpu() else method.gpu_chains
         check_range("The number of chains", chains, 1, MOST_CHAINS)
         check_seed(seed)
         if max_draws is None:
             # Each draw that is kept costs a solve, and a few numbers for each term.
-            is_cheap = not target.is_dear and len(target.design.row) <= 500
+            is_cheap = not target.is_expensive and len(target.design.row) <= 500
             max_draws = max(32_768 if is_cheap else 8192, 64 * chains)
         check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
         numbers = 4 * target.dimension + 4 * len(target.design.row)

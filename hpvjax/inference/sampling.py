@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError
-from hpvjax.inference.climbing import Climber, Summit
+from hpvjax.inference.climbing import Climber, Mode
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
 from hpvjax.inference.plan import MOST_ITERATIONS, Plan
-from hpvjax.inference.programs import Programs
+from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.processes import leaders
 from hpvjax.samplers.chains import Draws, Run, Runner, next_milestone
 from hpvjax.samplers.modes import has_separate_modes
-from hpvjax.study.likelihoods.design import pad
 
 _SECONDS_A_BLOCK = 1.0
 _APART = 1.1  # an R-hat
@@ -26,45 +26,45 @@ class Sampling:
     """A plan at work on a target."""
 
     def __init__(
-        self, programs: Programs, plan: Plan, runs_at_once: int = 1, *, float32: bool = False
+        self, compiled: CompiledTarget, plan: Plan, runs_at_once: int = 1, *, float32: bool = False
     ) -> None:
-        self.programs, self.plan, target = programs, plan, programs.target
-        self.sampler = plan.method.build(programs)
+        self.compiled, self.plan, target = compiled, plan, compiled.target
+        self.sampler = plan.method.build(compiled)
         self.cap = plan.method.cap[target.integrates]
-        if float32 and target.is_dear:
+        if float32 and target.is_expensive:
             raise InputError(
                 "--float32 is for the equilibrium solver, in a study without a programme."
             )
-        padded = programs.padded
+        padded = compiled.padded
         self.runner = Runner(
             self.sampler,
             padded.own_scale_density if plan.method.own_scale else padded.unconstrained_density,
             plan.chains * runs_at_once,
-            vectorise=target.in_step and (self.sampler.steps_evenly or not target.integrates),
+            vectorise=target.is_vectorised and (self.sampler.steps_evenly or not target.integrates),
             float32=float32,
         )
-        self._climber = Climber(programs) if plan.method.climbs else None
+        self._climber = Climber(compiled) if plan.method.climbs else None
         self.expected_length = math.inf  # to the goal, as of the last check
         self._block_steps = 4
         self._checked: tuple[Draws, pd.DataFrame] | None = None
 
     def compile(self) -> list[Future]:
         """Begin to compile all that the chains need, so that it is done side by side."""
-        target = self.programs.target
+        target = self.compiled.target
         anywhere, data = np.zeros((1, target.dimension)), pad(target.observed)
         run = self.runner.start(np.random.default_rng(0), anywhere, np.zeros(1), data, 2)
         # The longest first.
-        return [self.runner.compile([run]), self.programs.compile_evaluations()]
+        return [self.runner.compile([run]), self.compiled.compile_evaluations()]
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
         plan = self.plan
         origins = superchains(plan.chains)
         count = origins.max() + 1
-        modes: list[Summit] = []
+        modes: list[Mode] = []
         if self._climber:
             points, heights, modes = self._climber.starts(rng, count, observed)
         else:
-            points, heights = self.programs.starts(rng, count, observed, plan.method.own_scale)
+            points, heights = self.compiled.starts(rng, count, observed, plan.method.own_scale)
         data = pad(observed)
         run = self.runner.start(rng, points[origins], heights[origins], data, plan.capacity)
         if modes:
@@ -90,7 +90,7 @@ class Sampling:
         """The draws after warm-up, on the parameters' own scale."""
         points = run.since(self._warmup(run)).position
         return (
-            points if self.plan.method.own_scale else self.programs.to_values(points.astype(float))
+            points if self.plan.method.own_scale else self.compiled.to_values(points.astype(float))
         )
 
     def diagnose(self, run: Run) -> pd.DataFrame:
@@ -110,13 +110,13 @@ class Sampling:
         return closeness >= 1 and goal.is_met(self.diagnose(run))
 
     def has_separate_modes(self, run: Run) -> bool:
-        programs = self.programs
+        compiled = self.compiled
 
         def density(points: np.ndarray) -> np.ndarray:
             if not self.plan.method.own_scale:
-                return programs.densities(points, run.data)
-            log_likelihood = programs.evaluations(points, run.data).log_likelihood
-            return programs.target.prior.log_density(points) + log_likelihood.sum(axis=1)
+                return compiled.densities(points, run.data)
+            log_likelihood = compiled.evaluations(points, run.data).log_likelihood
+            return compiled.target.prior.log_density(points) + log_likelihood.sum(axis=1)
 
         has_mixed = not self.diagnose(run)["r_hat"].max() > _APART
         return has_separate_modes(run, density, has_mixed=has_mixed)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.inference.programs import Programs
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.samplers.transport import Points
-from hpvjax.study.likelihoods.design import pad
 
 _MOST_PAIRED = 64  # parameters; with more, products of two are left out
 _POINTS_A_TERM, _LEAST_POINTS = 2.5, 200
@@ -37,8 +37,8 @@ class Surrogate(Traceable):
     traced = ("_target",)
     static = ("_dimension", "_paired", "_is_positive", "_rows", "_means")
 
-    def __init__(self, programs: Programs) -> None:
-        self._programs, self._target, target = programs, programs.padded, programs.target
+    def __init__(self, compiled: CompiledTarget) -> None:
+        self._compiled, self._target, target = compiled, compiled.padded, compiled.target
         d = self._dimension = target.dimension
         self._paired = d if d <= _MOST_PAIRED else 0
         self._is_positive = target.prior.low >= 0
@@ -59,7 +59,7 @@ class Surrogate(Traceable):
 
     def learn(self, points: Points, data: np.ndarray) -> _Learnt:
         """By least squares, from a solve at each point."""
-        logs = self._programs.log_means(points)
+        logs = self._compiled.log_means(points)
         inputs = self._inputs(points)
         centre, spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-12
         scaled, (first, second) = (inputs - centre) / spread, np.triu_indices(self._paired, 1)

@@ -15,7 +15,7 @@ from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.model.observables import over_activity
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.study.checks import check_has_data, check_persistence
+from hpvjax.study.files.checks import check_has_data, check_persistence
 from hpvjax.study.study import Study
 
 Position = Float[Array, " column"]
@@ -53,10 +53,10 @@ class Target(Traceable):
         self.design = study.design
         self.observed = self.likelihood.observed
         self.integrates = solver.integrates(self.design.times)
-        self.is_dear = self.integrates or study.programme is not None
+        self.is_expensive = self.integrates or study.programme is not None
         self.is_dated = study.programme is not None and len(self.design.times) > 1
         # Members of a batch that each choose their own steps would wait for one another.
-        self.in_step = not self.integrates or (self.is_dated and solver.name == "auto")
+        self.is_vectorised = not self.integrates or (self.is_dated and solver.name == "auto")
         self.labels = study.labels
         self.dimension = len(self.labels)
 
@@ -132,11 +132,11 @@ class Target(Traceable):
         return self.prior.log_jacobian(jnp.asarray(position, float))
 
     def evaluate(self, values: Position, observed: Array) -> Evaluation:
-        blueprint, design = self.forward.blueprint, self.forward.design
-        model = blueprint.model_at(values)
+        parameter_map, design = self.forward.parameter_map, self.forward.design
+        model = parameter_map.model_at(values)
         rates = self.forward.rates(model, values)
         terms = design.terms(rates)
-        by_row = self.likelihood.by_row(terms, observed, blueprint.noise_parameters(values))
+        by_row = self.likelihood.by_row(terms, observed, parameter_map.noise_parameters(values))
         return Evaluation(
             jnp.where(model.is_possible, by_row, -jnp.inf),
             terms,
@@ -153,7 +153,7 @@ class Target(Traceable):
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
         """`unconstrained_density`, were the model's mean in each row, and baseline, `means`."""
         values, forward = self.to_values(position), self.forward
-        noise = forward.blueprint.noise_parameters(values)
+        noise = forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(means[forward.design.row], observed, noise)
         return self.log_prior(values) + self.log_jacobian(position) + by_row.sum()
 

@@ -20,7 +20,7 @@ from hpvjax.model.balance import infectiousness
 from hpvjax.model.history import History, Measure
 from hpvjax.model.mixing import Mixing, build_mixing
 from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
-from hpvjax.model.scope import Scope, Setting
+from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import namespace
 
@@ -72,7 +72,7 @@ class Model:
 
 
 def build_model(
-    declaration: Declaration, parameters: Mapping[str, Any], changes: Sequence[Setting] = ()
+    declaration: Declaration, parameters: Mapping[str, Any], changes: Sequence[NewValue] = ()
 ) -> Model:
     """From parameters as `Scope` takes them. If none is JAX's, the model is in NumPy."""
     history, measures = declaration.history, declaration.measures

@@ -85,7 +85,7 @@ PARAMETERS: dict[str, Definition] = {
     "age_preference_f": Definition("Age preference, females"),
     "gap_mean": Definition("Years by which the man is older", -math.inf, default=2.0, needs=_GAPS),
     "gap_spread": Definition(
-        "Spread of partners' age gaps at age 15, in years", default=2.5, needs=_GAPS
+        "DeviceMap of partners' age gaps at age 15, in years", default=2.5, needs=_GAPS
     ),
     "gap_growth": Definition(
         "Growth of that spread a year", excludes_low=False, default=0.22, needs=_GAPS

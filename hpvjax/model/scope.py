@@ -37,7 +37,7 @@ def _concerns(changed: str, name: str, sex: str) -> bool:
     )
 
 
-class Setting(NamedTuple):
+class NewValue(NamedTuple):
     """A new value for a parameter, as a formula in the fitted ones. It holds while `is_on`."""
 
     name: str
@@ -52,7 +52,7 @@ class Scope:
         self,
         structure: Structure,
         parameters: Mapping[str, Numbers],
-        changes: Sequence[Setting] = (),
+        changes: Sequence[NewValue] = (),
     ) -> None:
         self._ages, self._parameters = structure.midpoints, parameters
         self._changes, self._fitted = changes, Scope(structure, parameters) if changes else self

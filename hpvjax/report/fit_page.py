@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.analyses.series import followed_rows, series_table, with_years_before
+from hpvjax.forecast.series import followed_rows, series_table, with_years_before
 from hpvjax.inference.agreement import learnt_from_data
 from hpvjax.inference.fit import BAND, Fit
+from hpvjax.likelihoods import LIKELIHOODS
+from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.report import fit_figures
 from hpvjax.report.diagram import diagram
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.series_figure import series_figure
 from hpvjax.study import description
-from hpvjax.study.likelihoods import LIKELIHOODS
-from hpvjax.study.likelihoods.design import periods_of
 from hpvjax.study.study import Study
-from hpvjax.study.words import FALL
+from hpvjax.tables.words import FALL
 
 _MOST_TIMES = 4
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.forecast import Forecast
-from hpvjax.analyses.forecast_words import threshold_in_words
-from hpvjax.analyses.impact import CROSSING, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.forecast import Forecast
+from hpvjax.forecast.outcomes import CROSSING, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.words import threshold_in_words
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions

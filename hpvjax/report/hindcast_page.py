@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.hindcast import Hindcast, held_back
 from hpvjax.inference.agreement import row_labels
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.series_figure import series_figure
+from hpvjax.validation.hindcast import Hindcast, held_back
 
 _MOST_ROWS = 60
 

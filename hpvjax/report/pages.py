@@ -6,12 +6,10 @@ from typing import Any, TypeAlias
 
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.forecast import Forecast
-from hpvjax.analyses.hindcast import Hindcast
-from hpvjax.analyses.recovery_result import Recovery
-from hpvjax.analyses.sensitivity import Sensitivity
-from hpvjax.analyses.simulation import Simulation
 from hpvjax.errors import InputError, check_choice
+from hpvjax.forecast.forecast import Forecast
+from hpvjax.forecast.sensitivity import Sensitivity
+from hpvjax.forecast.simulation import Simulation
 from hpvjax.inference.fit import Fit
 from hpvjax.report.fit_page import fit_page
 from hpvjax.report.forecast_page import forecast_page
@@ -21,6 +19,8 @@ from hpvjax.report.recovery_page import recovery_page
 from hpvjax.report.sensitivity_page import sensitivity_page
 from hpvjax.report.simulation_page import simulation_page
 from hpvjax.storage.folders import REPORT, Folder
+from hpvjax.validation.hindcast import Hindcast
+from hpvjax.validation.recovery_result import Recovery
 
 Result: TypeAlias = Fit | Forecast | Hindcast | Recovery | Sensitivity | Simulation
 _PAGES: dict[type, Callable[[Any], Page]] = {

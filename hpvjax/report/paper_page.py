@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from hpvjax.analyses.paper import PaperResults
 from hpvjax.report.fit_page import assumptions, fit_page
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.recovery_page import recovery_page
+from hpvjax.validation.paper import PaperResults
 
 _EITHER_TYPE = (
     "Seroprevalence fits except at the youngest ages. Incidence fits less well, above all for "

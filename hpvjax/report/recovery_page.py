@@ -7,14 +7,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from hpvjax.analyses.recovery_result import Recovery
-from hpvjax.analyses.recovery_scores import RANK_BINS, RANKS, rank_counts
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import History
 from hpvjax.model.structure import SEXES
 from hpvjax.report import fit_figures, style
 from hpvjax.report.fit_page import assumptions, by_age_plots
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.validation.recovery_result import Recovery
+from hpvjax.validation.recovery_scores import RANK_BINS, RANKS, rank_counts
 
 
 def recovery_page(result: Recovery) -> Page:

@@ -5,10 +5,10 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.sampler_comparison import GRADIENT_COST
 from hpvjax.inference.diagnostics import R_HAT, Goal
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.validation.sampler_comparison import GRADIENT_COST
 
 
 def samplers_page(study_name: str, table: pd.DataFrame) -> Page:

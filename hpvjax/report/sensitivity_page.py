@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.sensitivity import AS_FITTED, Sensitivity
+from hpvjax.forecast.sensitivity import AS_FITTED, Sensitivity
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
 

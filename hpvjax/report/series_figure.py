@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.series import KEYS, followed_rows
+from hpvjax.forecast.series import KEYS, followed_rows
 from hpvjax.report import style
 from hpvjax.study.study import Study
-from hpvjax.study.words import FALL
+from hpvjax.tables.words import FALL
 
 _MOST_PANELS = 30
 

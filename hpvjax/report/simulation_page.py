@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.analyses.simulation import Simulation
+from hpvjax.forecast.simulation import Simulation
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions

@@ -53,15 +53,15 @@ def program_for(
     lower: Callable[[], Lowered],
     devices: Sequence[jax.Device],
     *,
-    is_brief: bool = False,
+    compile_quickly: bool = False,
 ) -> Future[Compiled]:
     """`form` must say all that `lower` depends on. A program that is found is not even traced.
 
-    One that `is_brief` runs for less time than it takes to compile.
+    One that `compile_quickly` runs for less time than it takes to compile.
     """
     options = dict(_OPTIONS)
     if devices[0].platform == "cpu":
-        options |= _ON_A_CPU | (_IF_BRIEF if is_brief else {})
+        options |= _ON_A_CPU | (_IF_BRIEF if compile_quickly else {})
     try:
         key = cache.key_for(spell_out((form, options)))
     except TypeError:

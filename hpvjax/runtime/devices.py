@@ -59,13 +59,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-class Spread:
+class DeviceMap:
     """`function(member, *shared)` for every member of a pytree's leading axis.
 
     It compiles once, for rounds of about `size` members, and takes any number of members: the
     last round is padded. With `vectorise=False`, a CPU takes its members one after another,
     which is quicker for ODE solves because none waits for another's steps. If the function is
-    a method of a `Traceable`, its program is cached. One that `is_brief` is compiled in haste.
+    a method of a `Traceable`, its program is cached. One that `compile_quickly` is compiled in haste.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Spread:
         size: int,
         *,
         vectorise: bool = True,
-        is_brief: bool = False,
+        compile_quickly: bool = False,
     ) -> None:
         devices = jax.devices()
         if not is_distributed():
@@ -85,7 +85,7 @@ class Spread:
 
         parts, vectorise = take_apart(function), vectorise or not on_cpu()
         self._devices, self._form = devices, (parts.form, vectorise, self.size, len(devices))
-        self._numbers, self._is_brief = Packed.of(parts.numbers), is_brief
+        self._numbers, self._is_brief = Packed.of(parts.numbers), compile_quickly
 
         def on_device(members: PyTree, shared: tuple) -> PyTree:
             numbers, *rest = shared
@@ -128,7 +128,7 @@ class Spread:
                 (self._form, shapes_of(arguments)),
                 lambda: self.program.lower(*arguments),
                 self._devices,
-                is_brief=self._is_brief,
+                compile_quickly=self._is_brief,
             )
         return self._compiled
 

@@ -27,7 +27,7 @@ def leaders(number: int) -> int:
     )
 
 
-def check_in_step(what: str, number: int) -> None:
+def check_processes_agree(what: str, number: int) -> None:
     if is_distributed() and np.ptp(multihost_utils.process_allgather(np.int32(number))):
         raise InputError(
             f"The processes found different {what}. Expected the same command, and one file "

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.runtime.devices import Spread, join, on_cpu, take
+from hpvjax.runtime.devices import DeviceMap, join, on_cpu, take
 from hpvjax.runtime.packing import Packed
 from hpvjax.runtime.tracing import Traceable
 
@@ -180,8 +180,10 @@ class Runner(Traceable):
         if vectorise and on_cpu():
             chains = math.ceil(chains / math.ceil(chains / (_CHAINS_IN_CACHE * jax.device_count())))
         with self._precision():
-            self._init = Spread(self._init_chain, chains, vectorise=vectorise, is_brief=True)
-            self.block = Spread(self._advance_chain, chains, vectorise=vectorise)
+            self._init = DeviceMap(
+                self._init_chain, chains, vectorise=vectorise, compile_quickly=True
+            )
+            self.block = DeviceMap(self._advance_chain, chains, vectorise=vectorise)
 
     def start(
         self,

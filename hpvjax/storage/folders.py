@@ -15,7 +15,7 @@ import xarray as xr
 from hpvjax.errors import InputError, StorageError
 from hpvjax.runtime.processes import is_leader
 from hpvjax.storage.writing import Content, replace_files
-from hpvjax.study.layers import RECORD
+from hpvjax.study.files.layers import RECORD
 
 REPORT = "report.html"
 FIGURES = "figures"

@@ -7,8 +7,8 @@ from typing import Any
 
 from hpvjax.errors import InputError
 from hpvjax.storage.folders import RECORD, Folder, inside
+from hpvjax.study.files.writing import extensions
 from hpvjax.study.study import Study
-from hpvjax.study.writing import extensions
 
 # Format 2 is format 1 with more keys in its study, so format 1 is read as it stands.
 FIRST_FORMAT, NEWEST_FORMAT = 1, 2

@@ -9,24 +9,25 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from hpvjax.errors import HpvjaxWarning, InputError
+from hpvjax.errors import HpvjaxWarning, InputError, located
+from hpvjax.sections import validate
 from hpvjax.storage.checkpoint import CHECKPOINT
 from hpvjax.storage.folders import Folder, inside, to_csv, to_netcdf
 from hpvjax.storage.formats import format_for, read_record
-from hpvjax.study.loading import load_study
-from hpvjax.study.schema import StudyFile
-from hpvjax.study.study import Study
-from hpvjax.study.tables import clean_table
-from hpvjax.study.tables.recipes import recipe_for
-from hpvjax.study.text_files import path_from
-from hpvjax.study.toml_files import located, read_toml, validate
-from hpvjax.study.writing import (
+from hpvjax.study.files.loading import load_study
+from hpvjax.study.files.schema import StudyFile
+from hpvjax.study.files.toml_files import read_toml
+from hpvjax.study.files.writing import (
     DATA_FILE,
     PROGRAMME_FILE,
     STUDY_FILE,
     programme_to_toml,
     study_to_toml,
 )
+from hpvjax.study.study import Study
+from hpvjax.tables import clean_table
+from hpvjax.tables.recipes import recipe_for
+from hpvjax.tables.text_files import path_from
 
 RUN_FILES = ("posterior.nc", "summary.csv", "fit.csv", CHECKPOINT, STUDY_FILE, DATA_FILE)
 

@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
 from hpvjax.model.structure import Structure, age_label
-from hpvjax.study.likelihoods.design import periods_of
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
-from hpvjax.study.words import band_label, period_label
+from hpvjax.tables.words import band_label, period_label
 
 NO_THRESHOLD = (
     "In this history R0 is no test of elimination: infection can persist although R0 is below 1."

@@ -11,7 +11,7 @@ from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import Definition
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.study.priors import Prior
-from hpvjax.study.words import FIRST_YEAR
+from hpvjax.tables.words import FIRST_YEAR
 
 MOST_YEARS = 1000
 Number: TypeAlias = float | str  # or the name of one of the study's parameters

@@ -7,13 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import InputError, located, suggest
 from hpvjax.model.formulas import Formula, parse_formula
 from hpvjax.model.parameters import AGE_PREFERENCES, Definition, define, stem
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
+from hpvjax.sections import Raw
 from hpvjax.study.priors import Prior, is_numpyro, parse_prior, prior_from_numpyro
-from hpvjax.study.toml_files import Raw, located
 
 ROUNDING = 1e-6  # allowed in shares that should add up to 1
 _MOST_KNOTS = 100

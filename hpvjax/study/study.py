@@ -9,18 +9,18 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from hpvjax.likelihoods import LIKELIHOODS, Likelihood
+from hpvjax.likelihoods.design import Design, periods_of
 from hpvjax.model.dynamics import Declaration, Model
 from hpvjax.model.formulas import Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
 from hpvjax.model.reproduction import reproduction_number_on_host
-from hpvjax.model.scope import Scope, Setting
+from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
-from hpvjax.study.blueprint import Blueprint
-from hpvjax.study.likelihoods import LIKELIHOODS, Likelihood
-from hpvjax.study.likelihoods.design import Design, periods_of
+from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value, coordinates
@@ -65,8 +65,10 @@ class Study:
         )
 
     @property
-    def blueprint(self) -> Blueprint:
-        return Blueprint(self.declaration, self.parameters, LIKELIHOODS[self.likelihood].parameters)
+    def parameter_map(self) -> ParameterMap:
+        return ParameterMap(
+            self.declaration, self.parameters, LIKELIHOODS[self.likelihood].parameters
+        )
 
     @cached_property
     def design(self) -> Design:
@@ -113,19 +115,19 @@ class Study:
 
     def name_values(self, flat: Numbers) -> dict[str, Numbers]:
         """Split a last axis that runs over `columns` into the named parameters."""
-        return self.blueprint.name_values(flat)
+        return self.parameter_map.name_values(flat)
 
     def model_parameters(self, flat: Numbers) -> dict[str, Numbers]:
         """All that the model needs, given one value for each of `columns`."""
-        return self.blueprint.model_parameters(flat)
+        return self.parameter_map.model_parameters(flat)
 
-    def model_at(self, flat: Numbers, changes: Sequence[Setting] = ()) -> Model:
+    def model_at(self, flat: Numbers, changes: Sequence[NewValue] = ()) -> Model:
         """From a NumPy array, the model is in NumPy too, and nothing is compiled."""
-        return self.blueprint.model_at(flat, changes)
+        return self.parameter_map.model_at(flat, changes)
 
     def numbers(self, names: Iterable[str], flat: Numbers) -> dict[str, Numbers]:
         """Those of these single numbers that the study has. `flat` may have leading axes."""
-        return self.blueprint.numbers(names, flat)
+        return self.parameter_map.numbers(names, flat)
 
     def is_single_number(self, name: str) -> bool:
         """Whether the study has this parameter, and it varies by neither sex, age nor activity."""
@@ -134,7 +136,7 @@ class Study:
         return isinstance(parameter, Prior | Value) and not self.groups(parameter)
 
     def noise_parameters(self, flat: Numbers) -> dict[str, Numbers]:
-        return self.blueprint.noise_parameters(flat)
+        return self.parameter_map.noise_parameters(flat)
 
     def prior_quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Turn points in the unit cube, a column for each of `columns`, into parameter values."""
@@ -198,7 +200,7 @@ class Study:
             return self.history.has_one_way_in
         levels = np.random.default_rng(0).random((64, len(self.columns)))
         levels[::2] = np.clip(levels[::2].round(), _EXTREME, 1 - _EXTREME)
-        undecided = Blueprint(Declaration(self.structure, self.history, ()), self.parameters, ())
+        undecided = ParameterMap(Declaration(self.structure, self.history, ()), self.parameters, ())
         for values in self.prior_quantiles(levels):
             first, *later = map(
                 Scope(self.structure, undecided.model_parameters(values)).by_group, slopes

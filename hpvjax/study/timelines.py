@@ -11,7 +11,7 @@ from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Activity, Change, Number, Programme, Vaccine
-from hpvjax.study.words import FIRST_YEAR
+from hpvjax.tables.words import FIRST_YEAR
 
 
 @dataclass(frozen=True)

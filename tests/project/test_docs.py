@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 import hpvjax
-from hpvjax.study import declarations, programme_files, schema, settings
-from hpvjax.study.tables import recipes
+from hpvjax.study import settings
+from hpvjax.study.files import declarations, programme_files, schema
+from hpvjax.tables import recipes
 
 ROOT = Path(__file__).parents[2]
 

@@ -14,7 +14,7 @@ import pytest
 from nbclient import NotebookClient
 
 import hpvjax
-from hpvjax.study.programme_files import load_programme
+from hpvjax.study.files.programme_files import load_programme
 from tests.support import run
 
 ROOT = Path(__file__).parents[2]
@@ -82,9 +82,7 @@ def test_python_runs(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     def figures(notebook):
         return sum(

@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.analyses.projection import ForecastOptions, Projector
-from hpvjax.inference.programs import Programs
+from hpvjax.forecast.projection import ForecastOptions, Projector
+from hpvjax.forecast.scenarios import Horizon, plan
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import cache, compiling
-from hpvjax.runtime.devices import Spread
+from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import shapes_of, spell_out
 from hpvjax.samplers.random_walks import FixedProposal
-from hpvjax.study.likelihoods.design import pad
-from hpvjax.study.scenarios import Horizon, plan
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")
@@ -27,9 +27,9 @@ VALUES = STUDY.prior_quantiles(np.full((3, 14), 0.7))
 ROWS = STUDY.data[["measure", "sex", "age", "value", "lower", "upper"]]
 SMALL_PROGRAM = """
 import jax, numpy, hpvjax.inference.joint_prior as joint, hpvjax.study.priors as priors
-from hpvjax.runtime.devices import Spread
+from hpvjax.runtime.devices import DeviceMap
 prior = joint.JointPrior([priors.parse_prior("uniform(0, 4)")])
-print(Spread(prior.to_values, 2)(numpy.zeros((2, 1)))[0, 0])
+print(DeviceMap(prior.to_values, 2)(numpy.zeros((2, 1)))[0, 0])
 """
 
 
@@ -49,7 +49,7 @@ def midpoint(high=4, *, new_process=True):
     if new_process:
         compiling._in_memory.clear()
     study = hpvjax.load_study("hpv6", parameters={"WIPm": f"uniform(0, {high})"})
-    return Spread(hpvjax.target(study).prior.to_values, 2)(np.zeros((2, 14)))[0, 2]
+    return DeviceMap(hpvjax.target(study).prior.to_values, 2)(np.zeros((2, 14)))[0, 2]
 
 
 def key_of(spread, members, *shared):
@@ -58,7 +58,7 @@ def key_of(spread, members, *shared):
 
 def density_key(study, **options):
     target = hpvjax.target(study, **options)
-    return key_of(Programs(target).evaluate, target.prior.median[None], pad(target.observed))
+    return key_of(CompiledTarget(target).evaluate, target.prior.median[None], pad(target.observed))
 
 
 @pytest.mark.parametrize("likelihood", ["paper", "intervals"])
@@ -73,8 +73,10 @@ def test_other_numbers_share_a_program_and_get_their_own_answers(likelihood):
         assert density_key(study) == density_key(usual)
     target = hpvjax.target(study)
     positions = target.prior.to_position(study.prior_quantiles(np.full((1, target.dimension), 0.7)))
-    first = Programs(hpvjax.target(usual)).densities(positions, usual.data["value"].to_numpy())
-    cached = Programs(target).densities(positions, target.observed)
+    first = CompiledTarget(hpvjax.target(usual)).densities(
+        positions, usual.data["value"].to_numpy()
+    )
+    cached = CompiledTarget(target).densities(positions, target.observed)
     assert cached[0] == pytest.approx(float(jax.jit(target.logdensity_fn)(positions[0])), rel=1e-9)
     assert abs(cached - first) > 0.01
 
@@ -126,7 +128,7 @@ def test_another_precision_library_or_setting_compiles_anew(compiled, monkeypatc
     assert midpoint().dtype == np.float64
     prior = hpvjax.target(STUDY).prior
     with jax.enable_x64(False):
-        assert Spread(prior.to_values, 2)(np.zeros((2, 14))).dtype == np.float32
+        assert DeviceMap(prior.to_values, 2)(np.zeros((2, 14))).dtype == np.float32
     monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
     midpoint()
     assert len(compiled) == 3
@@ -185,7 +187,7 @@ def test_code_from_elsewhere_is_not_cached(compiled, tmp_path):
             return 2 * x * self._step_sizes
 
     for function in (Mine(np.ones(1)).doubled, lambda x: 2 * x):
-        assert Spread(function, 2)(np.ones((2, 1))).sum() == 4
+        assert DeviceMap(function, 2)(np.ones((2, 1))).sum() == 4
     assert not compiling._in_memory and not list(tmp_path.iterdir())
 
 

@@ -8,10 +8,12 @@ from hpvjax.runtime import compiling
 ARGUMENTS = np.ones(1000), np.ones((1000, 100))
 
 
-def compile_a_large_sum(is_brief=False):
+def compile_a_large_sum(compile_quickly=False):
     function = jax.jit(lambda x, y: (x[:, None] * y).sum(0))
     lower = partial(function.lower, *ARGUMENTS)
-    return compiling.program_for(function, lower, jax.devices()[:1], is_brief=is_brief).result()
+    return compiling.program_for(
+        function, lower, jax.devices()[:1], compile_quickly=compile_quickly
+    ).result()
 
 
 def test_large_sums_stay_out_of_the_library_that_leaks():
@@ -20,6 +22,6 @@ def test_large_sums_stay_out_of_the_library_that_leaks():
 
 def test_an_option_that_xla_no_longer_knows_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_IF_BRIEF", {"xla_cpu_long_gone": ""})
-    program = compile_a_large_sum(is_brief=True)
+    program = compile_a_large_sum(compile_quickly=True)
     np.testing.assert_array_equal(program(*ARGUMENTS), np.full(100, 1000.0))
     assert "__ynn_fusion" not in program.as_text()

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.analyses.projection import ForecastOptions, Projector
+from hpvjax.forecast.projection import ForecastOptions, Projector
+from hpvjax.forecast.scenarios import Horizon, plan
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.plan import Plan
-from hpvjax.inference.programs import Programs
 from hpvjax.inference.sampling import Sampling
+from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
-from hpvjax.study.likelihoods.design import pad
-from hpvjax.study.scenarios import Horizon, plan
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6")
@@ -46,7 +46,7 @@ def as_on_a_gpu(monkeypatch):
 )
 def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, solver, datasets):
     target = hpvjax.target(STUDY, solver=solver)
-    sampling = Sampling(Programs(target), Plan.of(target, sampler, 2, 0), datasets)
+    sampling = Sampling(CompiledTarget(target), Plan.of(target, sampler, 2, 0), datasets)
     start = (np.random.default_rng(0), np.zeros((2, 14)), np.zeros(2), pad(target.observed), 16)
     members = sampling.runner.members([sampling.runner.start(*start)] * datasets)
     assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
@@ -54,7 +54,11 @@ def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, 
 
 def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
     target = hpvjax.target(small_dated_study())
-    programs, values, data = Programs(target), np.ones((2, target.dimension)), pad(target.observed)
+    programs, values, data = (
+        CompiledTarget(target),
+        np.ones((2, target.dimension)),
+        pad(target.observed),
+    )
     runner = Sampling(programs, Plan.of(target, "adaptive", 2, 0)).runner
     members = runner.members(
         [runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hpvjax.runtime.devices import Spread
+from hpvjax.runtime.devices import DeviceMap
 from hpvjax.samplers.chains import Runner
 from hpvjax.samplers.pooled import PooledAdaptation
 from hpvjax.samplers.random_walks import SeparateAdaptation
@@ -50,7 +50,7 @@ def test_failures_are_counted_and_rejected(runner):
 
 @pytest.mark.parametrize("count", [1, 3, 11])
 def test_any_number_of_members_spreads_over_the_devices(count):
-    result = Spread(lambda x, shift: 2 * x + shift, 3)(np.arange(count), np.int64(1))
+    result = DeviceMap(lambda x, shift: 2 * x + shift, 3)(np.arange(count), np.int64(1))
     np.testing.assert_array_equal(result, 2 * np.arange(count) + 1)
 
 

@@ -11,7 +11,7 @@ import tomli_w
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.storage.run_folder import study_files
-from hpvjax.study.writing import fingerprint
+from hpvjax.study.files.writing import fingerprint
 from tests.support import DECLARED, run
 
 SIS = """

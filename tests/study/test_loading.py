@@ -10,9 +10,9 @@ import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.storage.run_folder import study_files
-from hpvjax.study.layers import built_in_studies
+from hpvjax.study.files.layers import built_in_studies
+from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.priors import FAMILIES, parse_prior
-from hpvjax.study.writing import fingerprint
 from tests.support import FORWARD
 
 HEADER = "measure,sex,age,value,lower,upper,time,activity\n"

@@ -5,7 +5,7 @@ import pytest
 
 from hpvjax import InputError
 from hpvjax.model.vaccination import settled_protection
-from hpvjax.study.programme_files import load_programme
+from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.timelines import Scenario, Timelines
 from tests.support import USUAL
 

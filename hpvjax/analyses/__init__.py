@@ -1,1 +1,0 @@
-"""What is computed from a study or a fit."""

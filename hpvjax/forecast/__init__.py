@@ -1,0 +1,1 @@
+"""What a programme would do: scenarios, their outcomes, simulations and sensitivity."""

@@ -1,0 +1,170 @@
+"""Which parameters drive the uncertainty of a forecast?"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from hpvjax.errors import InputError
+from hpvjax.forecast.forecast import (
+    Forecast,
+    check_forecast,
+    forecast,
+)
+from hpvjax.forecast.outcomes import counted_as, level_names
+from hpvjax.forecast.projection import ForecastOptions
+from hpvjax.forecast.scenarios import Horizon, ProgrammeSource
+from hpvjax.forecast.tables import stack
+from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.fit import Fit
+from hpvjax.inference.forward import Solver
+from hpvjax.model.history import Measure
+from hpvjax.study.priors import parse_prior
+from hpvjax.study.settings import Value
+
+ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
+AS_FITTED, REFITTED = "as fitted", "refitted"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """Made by `sensitivity`. `table` has the indices, and `outputs` each output's interval."""
+
+    table: pd.DataFrame
+    outputs: pd.DataFrame
+    programme: str
+    converged: bool
+    titles: dict[str, str]  # of the outputs
+    freed: tuple[str, ...]  # in the refit
+    years: int
+    doubts: tuple[str, ...]  # about the fits behind it
+
+    def verdict(self) -> list[str]:
+        """The results in plain words, a line each."""
+        lines = list(self.doubts)
+        last = self.table[self.table["posterior"] == self.table["posterior"].iloc[-1]]
+        for output, rows in last.dropna().groupby("output", sort=False):
+            top = rows.nlargest(3, "variance_share").itertuples()
+            named = ", ".join(f"{row.parameter} ({row.variance_share:.0%})" for row in top)
+            lines.append(f"The uncertainty in {self.titles[output]} goes most with {named}.")
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join(self.verdict())
+
+
+def sensitivity(
+    fit: Fit,
+    programme: ProgrammeSource | None = None,
+    *,
+    refit: bool = True,
+    years: int | None = None,
+    until: int | None = None,
+    start: int | None = None,
+    draws: int = 1000,
+    seed: int = 0,
+    solver: str = "auto",
+    rtol: float = 1e-4,
+    progress: bool = True,
+) -> Sensitivity:
+    """Find what drives a forecast: partial rank correlations and first-order variance shares.
+
+    Args:
+        fit: From `calibrate` or `load_fit`.
+        programme: One, as for `vaccinate`. In calendar time, by default the study's own.
+        refit: Whether to do it all again after a calibration with flat priors on Gamma and theta,
+            as far as the study holds them fixed.
+        years: As for `vaccinate`.
+        until: As for `vaccinate`.
+        start: As for `vaccinate`.
+        draws: As for `vaccinate`.
+        seed: As for `vaccinate`.
+        solver: As for `vaccinate`.
+        rtol: As for `vaccinate`.
+        progress: As for `vaccinate`.
+
+    Returns:
+        A `Sensitivity`.
+
+    Raises:
+        InputError: As `vaccinate` does, or if there are too few draws for so many parameters.
+
+    Examples:
+        >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
+        >>> drivers = hpvjax.sensitivity(fit, "girls", refit=False, draws=100)
+    """
+    options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
+    outlook = check_forecast(fit, None if programme is None else [programme], options)
+    outlook = replace(outlook, scenarios=outlook.scenarios[-1:])
+    if draws < (fewest := 2 * len(fit.study.labels) + 20):
+        raise InputError(f"The number of draws is {draws}; these indices need at least {fewest}.")
+    fits = {AS_FITTED: fit}
+    fixed = [name for name in ASSUMED if isinstance(fit.study.parameters.get(name), Value)]
+    freed = dict.fromkeys(fixed, parse_prior("uniform(0, 1)"))
+    if refit and freed:
+        study = replace(fit.study, parameters={**fit.study.parameters, **freed})
+        same = {name: fit.run[name] for name in ("solver", "rtol")}
+        fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
+    forecasts = {name: forecast(one, outlook, options, progress) for name, one in fits.items()}
+    titles = _outputs(fit.study.measures[0])
+    summaries = stack({name: one.summary() for name, one in forecasts.items()}, "posterior")
+    summaries = summaries[summaries["quantity"].isin(titles)].reset_index(drop=True)
+    return Sensitivity(
+        stack({name: _indices(one, titles) for name, one in forecasts.items()}, "posterior"),
+        summaries[["posterior", "quantity", "mean", "low", "high", "unit"]],
+        outlook.scenarios[0].name,
+        all(one.converged for one in fits.values()),
+        titles,
+        tuple(freed),
+        outlook.years,
+        tuple(dict.fromkeys(doubt for one in fits.values() for doubt in one.doubts())),
+    )
+
+
+def _outputs(headline: Measure) -> dict[str, str]:
+    return {
+        level_names(headline)[0]: f"baseline {headline.phrase}",
+        "R0": "R0",
+        "fall": f"the fall in {headline.phrase}",
+        "cases_averted": f"{counted_as(headline)} averted",
+    }
+
+
+def _indices(result: Forecast, outputs: Iterable[str]) -> pd.DataFrame:
+    inputs, (outcomes,) = result._inputs, result._outcomes.values()
+    tables = []
+    for output in outputs:
+        overall = outcomes[output].to_numpy().reshape(len(inputs), -1)[:, -1]
+        x, y = inputs.to_numpy()[np.isfinite(overall)], overall[np.isfinite(overall)]
+        table = pd.DataFrame({"output": output, "parameter": inputs.columns})
+        varies = len(y) > x.shape[1] + 2 and np.ptp(y) > 1e-6 * np.abs(y).max()
+        tables.append(
+            table.assign(
+                prcc=partial_rank_correlations(x, y) if varies else np.nan,
+                variance_share=variance_shares(x, y) if varies else np.nan,
+            )
+        )
+    return pd.concat(tables)
+
+
+def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """Each input's rank correlation with the output, with the other inputs held fixed."""
+    ranks = rankdata(np.column_stack([inputs, output]), axis=0)
+    covariance = np.cov(ranks.T)
+    # The ridge keeps the inverse finite where one input decides the output alone.
+    precision = np.linalg.inv(covariance + 1e-10 * covariance.max() * np.eye(len(covariance)))
+    return -precision[:-1, -1] / np.sqrt(np.diag(precision)[:-1] * precision[-1, -1])
+
+
+def variance_shares(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """Var(E[output | input]) / Var(output), from equal bins, less what chance would give."""
+    count = len(output)
+    bins = max(2, int(np.sqrt(count)))
+    shares = []
+    for column in inputs.T:
+        parts = np.array_split(output[np.argsort(column)], bins)
+        within = sum(len(part) * part.var() for part in parts) / (count - bins)
+        shares.append(max(0, 1 - within / output.var(ddof=1)))
+    return np.array(shares)

@@ -1,0 +1,127 @@
+"""The compiled programs that a calibration needs besides its sampler."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+
+import numpy as np
+from jaxtyping import Float
+
+from hpvjax.errors import InputError
+from hpvjax.inference.forward import CHECK_RTOL, Forward, Solver
+from hpvjax.inference.target import Evaluation, Target
+from hpvjax.likelihoods.design import pad
+from hpvjax.runtime.devices import DeviceMap
+from hpvjax.study.study import Study
+
+_START_ROUNDS = 100
+_DIFFERENCE = 1e-4
+_LEAST_MEAN = 1e-12
+Draws = Float[np.ndarray, "draw column"]
+
+
+def reproduction_numbers(study: Study) -> DeviceMap:
+    return DeviceMap(
+        study.parameter_map.reproduction_number, 100, vectorise=False, compile_quickly=True
+    )
+
+
+class CompiledTarget:
+    """Each compiles when first called, and then serves any number of draws."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.padded = target, target.padded()
+        self.to_values = target.prior.to_values
+        self.evaluate = DeviceMap(
+            self.padded.evaluate, 8 if target.integrates else 256, vectorise=target.is_vectorised
+        )
+        self.reproduction_numbers = reproduction_numbers(target.study)
+        self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
+        # What the run's own solver is checked against. Adaptive steps check themselves.
+        exact = Forward(target.study, Solver("kvaerno", CHECK_RTOL), self.padded.forward.design)
+        self.by_kvaerno = (
+            DeviceMap(exact.predict, 16, vectorise=False, compile_quickly=True)
+            if target.is_vectorised
+            else None
+        )
+
+    def from_values(self, values: Draws) -> tuple[np.ndarray, ...]:
+        """Positions, log priors and log Jacobians."""
+        prior = self.target.prior
+        positions = prior.to_position(values)
+        return positions, prior.log_density(values), prior.log_jacobian(positions)
+
+    def evaluations(
+        self,
+        values: Draws,
+        observed: np.ndarray,
+        keep: Callable[[Evaluation], tuple] = lambda result: result,
+        on_round: Callable[[int], None] = lambda done: None,
+    ) -> Evaluation:
+        rows, terms = len(self.target.observed), len(self.target.design.row)
+
+        def trim(x: Evaluation) -> tuple:
+            by_row = x.log_likelihood[:, :rows], x.terms[:, :terms], x.rows[:, :rows]
+            return keep(Evaluation(*by_row, x.rates))
+
+        return self.evaluate(values, pad(observed), keep=trim, on_round=on_round)
+
+    def log_means(self, positions: Draws) -> Float[np.ndarray, "draw mean"]:
+        """The model's mean in each row and baseline, as the padded target takes them."""
+        design, values = self.target.design, self.to_values(positions)
+        terms = self.evaluations(values, self.target.observed, without_rates).terms
+        means = design.sum_by_row(terms * design.share_of_row)
+        return np.log(np.maximum(pad(means.T).T, _LEAST_MEAN))
+
+    def densities(self, positions: Draws, observed: np.ndarray) -> np.ndarray:
+        prior, values = self.target.prior, self.to_values(positions)
+        likelihood = self.evaluations(values, observed).log_likelihood.sum(axis=1)
+        return likelihood + prior.log_density(values) + prior.log_jacobian(positions)
+
+    def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Where a density is smooth, central differences take less time than compiling for it."""
+        observed = self.target.observed
+        if not self.target.is_vectorised:
+            value, gradient = self.gradient(position[None], pad(observed))
+            return value[0], gradient[0]
+        shifts = _DIFFERENCE * np.eye(d := len(position))
+        at = self.densities(position + np.vstack([0 * position, shifts, -shifts]), observed)
+        with np.errstate(invalid="ignore"):
+            return at[0], (at[1 : 1 + d] - at[1 + d :]) / (2 * _DIFFERENCE)
+
+    def compile_evaluations(self) -> Future:
+        return self.evaluate.compile(self.target.prior.median[None], pad(self.target.observed))
+
+    def compile_for_assembly(self) -> list[Future]:
+        """Begin to compile what a fit needs after its draws."""
+        values = self.target.prior.median[None]
+        return [
+            self.by_kvaerno.compile(values)
+            if self.by_kvaerno
+            else self.gradient.compile(values, pad(self.target.observed)),
+            self.reproduction_numbers.compile(values),
+        ]
+
+    def starts(
+        self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points from the prior and their log densities. One that has none is redrawn."""
+        study = self.target.study
+        points, densities = np.empty((0, self.target.dimension)), np.empty(0)
+        for _ in range(_START_ROUNDS):
+            values = study.draw_from_prior(rng, 2 * count + 16)
+            positions, density, log_jacobian = self.from_values(values)
+            density = density + self.evaluations(values, observed).log_likelihood.sum(axis=1)
+            usable = np.isfinite(density + log_jacobian)
+            points = np.concatenate([points, (values if own_scale else positions)[usable]])
+            densities = np.append(densities, (density + (not own_scale) * log_jacobian)[usable])
+            if len(points) >= count:
+                return points[:count], densities[:count]
+        raise InputError(
+            f"Only {len(points)} of {_START_ROUNDS * len(values):,} draws from the priors of "
+            f"'{study.name}' give the data any probability, and {count} chains need a start. "
+            "Usually the infection dies out under the rest: widen the prior of TR."
+        )
+
+
+def without_rates(result: Evaluation) -> Evaluation:
+    return result._replace(rates=None)

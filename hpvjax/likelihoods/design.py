@@ -1,0 +1,187 @@
+"""Which of the model's values each row of a data table is compared with."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float, Int
+
+from hpvjax.model.history import Measure
+from hpvjax.model.structure import SEXES, Structure
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.tracing import Traceable
+from hpvjax.tables.words import FALL, parse_period
+
+_LAG_OF_RATES = 1.0
+
+
+@dataclass(frozen=True)
+class Design(Traceable):
+    """A *term* is one model age group that one row overlaps. A row's terms are adjacent.
+
+    The baseline of each fall counts as one more row, after those of the data.
+    """
+
+    traced = (
+        "periods", "row", "time", "measure", "age", "group_weights", "share_of_row", "falls",
+        "baselines", "places",
+    )  # fmt: skip
+    static = ("times", "means")
+
+    # Increasing: years since the introduction, or calendar years. Infinity is the equilibrium.
+    times: Float[np.ndarray, " time"]
+    periods: Float[np.ndarray, "period time"] | None  # in calendar time, each one's weights
+    row: Int[np.ndarray, " term"]
+    time: Int[np.ndarray, " term"]  # or its period
+    measure: Int[np.ndarray, " term"]
+    age: Int[np.ndarray, " term"]
+    group_weights: Float[np.ndarray, "term sex activity"]
+    share_of_row: Float[np.ndarray, " term"]  # by people
+    falls: Int[np.ndarray, " fall"]  # their rows
+    baselines: Int[np.ndarray, " fall"]
+    places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the falls
+    means: int  # how many rows there are, with the baselines
+    is_padded: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        data: pd.DataFrame,
+        structure: Structure,
+        measures: Sequence[Measure],
+        first_year: int | None,
+    ) -> "Design":
+        """`first_year` is that of the study's programme, if it has one."""
+        falls = np.flatnonzero(data["unit"] == FALL)
+        data = pd.concat([data, data.iloc[falls].assign(year=lambda rows: rows["baseline"])])
+        if first_year is None:
+            times, time = np.unique(compared_times(data, measures), return_inverse=True)
+            periods = None
+        else:
+            times, weights = year_weights(data["year"], first_year)
+            periods, time = np.unique(weights, axis=0, return_inverse=True)
+        names = [measure.name for measure in measures]
+        measure = np.array([names.index(name) for name in data["measure"]])
+        bands = data[["age_low", "age_high"]].to_numpy()
+        people = np.stack([structure.covered(*band) for band in bands])
+        row, age = np.nonzero(people)
+
+        sexes = np.stack([data["sex"].isin([sex, "both"]) for sex in SEXES], axis=1)
+        activity = data["activity"].to_numpy(float)[:, None]
+        activities = np.isnan(activity) | (activity == structure.activity_labels)
+        weights = sexes[:, :, None] * (activities * structure.activity_shares)[:, None, :]
+        weights /= weights.sum(axis=(1, 2), keepdims=True)
+        share = people[row, age] / people.sum(axis=1)[row]
+        # JAX remembers how it converted an array, whatever the precision is later. So indices are
+        # of a type that suits both, and floats are copied whenever they are used.
+        places = np.arange(len(data) - len(falls))
+        baselines = len(places) + np.arange(len(falls))
+        places[falls] = len(data) + np.arange(len(falls))
+        indices = {"row": row, "time": time[row], "measure": measure[row], "age": age}
+        indices |= {"falls": falls, "baselines": baselines, "places": places}
+        arrays: dict[str, Any] = {name: x.astype(np.int32) for name, x in indices.items()}
+        arrays |= {"group_weights": weights[row], "share_of_row": share}
+        return cls(times, periods, means=len(data), **arrays)
+
+    def padded(self) -> "Design":
+        """With terms and rows that count for nothing, so that like tables share one program."""
+        means = _rounded(self.means)
+        repeated = ("row", "time", "measure", "age", "group_weights", "falls", "baselines")
+        arrays: dict[str, Any] = {name: pad(getattr(self, name)) for name in repeated}
+        moved = (self.places >= self.means) * np.int32(means - self.means)
+        return replace(
+            self,
+            **arrays,
+            share_of_row=pad(self.share_of_row, "constant"),
+            places=pad(self.places + moved),
+            means=means,
+            is_padded=True,
+        )
+
+    def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
+        if self.periods is not None:
+            rates = (self.periods.astype(rates.dtype)[..., None, None, None, None] * rates).sum(1)
+        weights = self.group_weights.astype(rates.dtype)
+        groups = rates[self.time, self.measure, :, :, self.age] * weights
+        # Written out, because XLA hands a reduction of this size to a library that starts slowly.
+        return reduce(jnp.add, groups.reshape(len(groups), -1).T)
+
+    def sum_by_row(self, by_term: Numbers) -> Numbers:
+        """In JAX; or in NumPy, where there may be leading axes."""
+        if namespace(by_term) is np:
+            return np.add.reduceat(by_term, np.flatnonzero(np.diff(self.row, prepend=-1)), axis=-1)
+        rows = jnp.zeros(self.means, by_term.dtype)
+        return rows.at[self.row].add(by_term, indices_are_sorted=True)
+
+    def rows(self, terms: Numbers) -> Numbers:
+        """The model's value for each row: the mean over its ages, or the fall in that."""
+        means, xp = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype)), namespace(terms)
+        if not len(self.falls):
+            return means
+        baselines = means[..., self.baselines]
+        # Where there is nothing to begin with, nothing falls.
+        left = xp.where(
+            baselines == 0, 1, means[..., self.falls] / xp.where(baselines == 0, 1, baselines)
+        )
+        return xp.concatenate([means, 100 * (1 - left)], axis=-1)[..., self.places]
+
+
+class Kinds(Traceable):
+    """Rows or terms, sorted by the density that each has."""
+
+    traced = ("members", "_places")
+
+    def __init__(self, kinds: Int[np.ndarray, " item"], count: int, *, is_padded: bool) -> None:
+        self.members, first = [], 0
+        places = np.full(_rounded(len(kinds)) if is_padded else len(kinds), -1, np.int32)
+        for kind in range(count):
+            members = np.flatnonzero(kinds == kind).astype(np.int32)
+            places[members] = first + np.arange(len(members))
+            self.members.append(pad(members) if is_padded else members)
+            first += len(self.members[-1])
+        self._places = np.where(places < 0, np.int32(first), places)
+
+    def merge(self, densities: Sequence[Callable[[Numbers], Array]]) -> Float[Array, " item"]:
+        """Each density of its own kind's members, in the items' order. Padding gets 0."""
+        pairs = zip(densities, self.members, strict=True)
+        parts = [density(members) for density, members in pairs if len(members)]
+        return jnp.concatenate([*parts, jnp.zeros(1, parts[0].dtype)])[self._places]
+
+
+def pad(x: np.ndarray, mode: Numbers = "edge") -> np.ndarray:
+    """Along its first axis, to the next of a few sizes."""
+    return np.pad(x, [(0, _rounded(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
+
+
+def _rounded(count: int) -> int:
+    step = max(4, 2 ** count.bit_length() // 16)
+    return -(-count // step) * step
+
+
+def compared_times(data: pd.DataFrame, measures: Sequence[Measure]) -> Float[np.ndarray, " row"]:
+    """When the model is read for each row: a rate a year earlier, as in the paper."""
+    lag = _LAG_OF_RATES * data["measure"].isin([m.name for m in measures if m.is_rate]).to_numpy()
+    return np.maximum(data["time"].fillna(np.inf).to_numpy(float) - lag, 0)
+
+
+def periods_of(labels: pd.Series) -> Float[np.ndarray, "row 2"]:
+    """Each row's first and last calendar year. NaN where it has none."""
+    found = [parse_period(x) if isinstance(x, str) else None for x in labels]
+    return np.array([period or (np.nan, np.nan) for period in found], float).reshape(-1, 2)
+
+
+def year_weights(
+    labels: pd.Series, first_year: int
+) -> tuple[np.ndarray, Float[np.ndarray, "row time"]]:
+    """The years from `first_year` and then the equilibrium, and each one's share of each period."""
+    first, last = np.nan_to_num(periods_of(labels)).T[:, :, None]
+    years = np.arange(first_year, last.max() + 1)
+    counts = np.hstack(
+        [(first <= years) & (years <= last), (np.minimum(first_year, last + 1) - first).clip(0)]
+    )
+    return np.append(years, np.inf), counts / (last + 1 - first)

@@ -1,0 +1,1 @@
+"""Read, check and write the files that state studies and programmes."""

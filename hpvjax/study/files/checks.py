@@ -1,0 +1,115 @@
+"""Checks of a study that need the model. They compile nothing."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpvjax.errors import InputError, located, suggest
+from hpvjax.model.mixing import build_mixing
+from hpvjax.model.parameters import AGE_PREFERENCES, define
+from hpvjax.model.rates import build_rates, conditions
+from hpvjax.model.scope import SUFFIXES, NewValue, Scope, resolve, spellings
+from hpvjax.study.files.names import Given, Selection, Use, uses_in
+from hpvjax.study.programmes import Programme
+from hpvjax.study.study import Study
+
+_TRIES = 256
+_ENOUGH = 16  # possible draws in a row, after which most of the prior is surely possible
+_ENDS = (1e-4, 1 - 1e-4)  # of a prior, as quantiles
+
+
+def check_has_data(study: Study) -> None:
+    if study.data.empty:
+        raise InputError(
+            f"The study '{study.name}' has no data, so it can only be described and simulated. "
+            'Add data = "survey.csv" at the top of its file.'
+        )
+
+
+def check_possible(study: Study) -> None:
+    """Refuse a study in which most of the prior gives a negative rate, or the like."""
+    draws = study.draw_from_prior(np.random.default_rng(0), _TRIES if study.priors else 1)
+    _check_draws(study, draws, (), "the draws from the prior")
+    if study.programme:
+        with located("programme"):
+            check_changes(study, study.programme, draws)
+
+
+def check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
+    """Each must set a parameter of the model, to what is possible for most of these draws."""
+    if not programme.changes:
+        return
+    draws = np.atleast_2d(values)[:: max(1, len(values) // _TRIES)]
+    given, settings = {name: Given(x) for name, x in study.parameters.items()}, []
+    changeable = Selection(given, study.structure)
+    for use in uses_in(replace(study.declaration, ranges=()), given):
+        changeable.add(use)
+    names = list(changeable.parameters)
+    for change in programme.changes:
+        with located(change.label):
+            for name, formula in change.settings:
+                sexes = [
+                    s
+                    for s in SUFFIXES
+                    if resolve(name, s, names) or any(name in spellings(x, s) for x in names)
+                ]
+                if not sexes or name in (*AGE_PREFERENCES, "initial_infected"):
+                    hint = suggest(name, names)
+                    if name in study.parameters:
+                        hint = "Expected one that the flows, the mixing or the measures use."
+                    raise InputError(f"'{name}' is no parameter that can change. {hint}")
+                for other in formula.names:
+                    Selection(given, study.structure).add(Use(other, name, define(name).varies_by))
+                settings.append(NewValue(name, formula, True))
+            _check_draws(study, draws, settings, "the draws")
+
+
+def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], called: str) -> None:
+    faults: Counter[tuple[str, str]] = Counter()
+    examples: dict[str, float] = {}
+    impossible = 0
+    for tried, values in enumerate(draws):
+        if tried == _ENOUGH and not impossible:
+            return
+        scope = Scope(study.structure, study.model_parameters(values), changes)
+        with np.errstate(all="ignore"):
+            rates = build_rates(study.history, study.measures, scope)
+            build_mixing(study.structure, scope)
+            study_conditions = conditions(
+                study.history, study.measures, study.declaration.ranges, rates, scope
+            )
+            broken = [condition for condition in study_conditions if not np.all(condition.holds)]
+        impossible += bool(broken)
+        faults.update({(condition.key, condition.expected): 1 for condition in broken})
+        examples |= {c.key: np.extract(~c.holds, c.value)[0] for c in broken}
+    if impossible > len(draws) / 2:
+        ((key, expected), count), *_ = faults.most_common()
+        found = f"{examples[key]:.3g}" + " (negative)" * int(examples[key] < 0)
+        if count < len(draws):
+            found = f"such values as {found} in {count / len(draws):.0%} of {called}"
+        raise InputError(f"{key}: found {found}; expected {expected}.")
+
+
+def check_persistence(study: Study) -> None:
+    """Refuse priors under which R0 stays at or below 1, where that means no infection."""
+    if not study.declaration.r0_decides:
+        return
+    # Climb from the prior's middle, by moving one parameter at a time to an end of its prior.
+    middle, *ends = study.prior_quantiles(np.outer([0.5, *_ENDS], np.ones(len(study.columns))))
+    best, largest = middle, np.nan_to_num(study.r0_on_host(middle))
+    for _, column, end in itertools.product(range(2), range(len(middle)), ends):
+        if largest > 1:
+            return
+        moved = np.where(np.arange(len(best)) == column, end, best)
+        if (r0 := study.r0_on_host(moved)) > largest:
+            best, largest = moved, r0
+    draws = study.draw_from_prior(np.random.default_rng(0), _TRIES)
+    if largest <= 1 and not any(study.r0_on_host(values) > 1 for values in draws):
+        raise InputError(
+            f"{study.name}: the infection cannot persist under these priors. The largest R0 found "
+            f"is {largest:.3g}, and it must exceed 1. Allow a higher TR or mean_partner_rate, or a "
+            "longer infection."
+        )

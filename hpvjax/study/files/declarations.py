@@ -1,0 +1,240 @@
+"""Read a study's [history] and [measures]. Nothing here imports JAX."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pydantic
+
+from hpvjax.errors import InputError, check_range, located, suggest, warn
+from hpvjax.model.formulas import ONE, Formula, parse_formula
+from hpvjax.model.history import FORCE, VACCINATED, Flow, History, Measure
+from hpvjax.model.structure import WHO_STANDARD
+from hpvjax.sections import Raw, Section, validate
+from hpvjax.study.files.toml_files import read_toml
+from hpvjax.tables.words import key, parse_sex, parse_unit
+
+MOST_COMPARTMENTS = 30
+MOST_FLOWS = 200
+MOST_MEASURES = 30
+_BUILT_IN = Path(__file__).parents[1] / "builtin" / "histories"
+_PAPERS = "while-immune"
+_ARROW = re.compile("->|→")
+_LONGEST_NAME = 40
+PRESENTATION = ("label", "standard", "threshold", "sex")  # a measure's keys that change no fit
+
+
+class HistorySection(Section):
+    compartments: list[str]
+    infectious: dict[str, Raw]
+    flows: dict[str, Raw]
+    labels: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
+
+    @pydantic.field_validator("infectious", mode="before")
+    @classmethod
+    def _equal_weights(cls, value: Raw) -> Raw:
+        return dict.fromkeys(map(str, value), 1) if isinstance(value, list) else value
+
+
+class _MeasureSection(Section):
+    share: list[str] | None = None
+    rate: list[str] | None = None
+    unit: str | None = None
+    times: Raw = 1
+    explained: Raw = 1
+    label: str = ""
+    standard: Raw = ()
+    threshold: float | None = pydantic.Field(None, gt=0)
+    sex: str | None = None
+
+    @pydantic.field_validator("standard")
+    @classmethod
+    def _weights(cls, value: Raw) -> tuple[float, ...]:
+        if isinstance(value, str) and value.strip().lower() == "who":
+            return WHO_STANDARD
+        expected = (
+            f'"who", or {len(WHO_STANDARD)} weights, for the ages 0-4, 5-9, ..., 80-84 and 85+'
+        )
+        if not isinstance(value, list | tuple) or len(value) != len(WHO_STANDARD):
+            count = f"that is {len(value)} weights, and " if isinstance(value, list | tuple) else ""
+            raise ValueError(f"{count}expected {expected}")
+        if not all(type(x) in (int, float) and 0 <= x < math.inf for x in value) or not any(value):
+            raise ValueError("expected weights that are not negative, and not all 0")
+        return tuple(map(float, value))
+
+    @pydantic.field_validator("sex")
+    @classmethod
+    def _usual_word(cls, value: str) -> str:
+        if (sex := parse_sex(value)) is None:
+            raise ValueError("expected male, female or both")
+        return sex
+
+    @pydantic.field_validator("share", "rate", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Raw) -> Raw:
+        return [value] if isinstance(value, str) else value
+
+
+@cache
+def built_in(seropositivity: str = _PAPERS) -> tuple[History, tuple[Measure, ...]]:
+    """The paper's history and measures, or their variant with persistent antibodies."""
+    file = read_toml(_BUILT_IN / f"{seropositivity}.toml")
+    history = replace(build_history(file["history"]), is_built_in=True)
+    if seropositivity != _PAPERS:
+        plain = tuple(name.rstrip("+-") for name in history.compartments)
+        paper = built_in()[0]
+        history = replace(history, reported=paper.reported, reported_as=plain, labels=paper.labels)
+    return history, build_measures(file["measures"], history)
+
+
+def build_history(settings: Mapping[str, Raw]) -> History:
+    with located("history"):
+        section = validate(HistorySection, settings)
+    names = tuple(name.strip() for name in section.compartments)
+    with located("history.compartments"):
+        check_range("their number", len(names), 2, MOST_COMPARTMENTS)
+        _check_names(names, names)
+    with located("history.flows"):
+        check_range("their number", len(section.flows), 1, MOST_FLOWS)
+        flows = tuple(_flow(text, rate, names) for text, rate in section.flows.items())
+        _check_distinct([flow.name for flow in flows])
+        if not any(flow.slope for flow in flows):
+            raise InputError(f'nobody is ever infected. Expected such as "S -> I" = "{FORCE}".')
+    with located("history.labels"):
+        labels = tuple((_known(name, names), label) for name, label in section.labels.items())
+    with located("history.infectious"):
+        weights = tuple((_known(n, names), _formula(n, x)) for n, x in section.infectious.items())
+        history = History(names, flows, weights, names, names, labels)
+        reached = history.reach({names[0]})
+        if not any(name in reached and weight.tree != 0 for name, weight in weights):
+            raise InputError(
+                "no compartment that people can reach is infectious. Expected such as { I = 1 }."
+            )
+        if names[0] in dict(weights):
+            raise InputError(f"found {names[0]}, which people enter. List the uninfected first.")
+    if unreached := [name for name in names if name not in reached]:
+        warn(f"history.flows: no flow leads from {names[0]} to {', '.join(unreached)}.")
+    return history
+
+
+def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measure, ...]:
+    with located("measures"):
+        check_range("their number", len(settings), 1, MOST_MEASURES)
+        _check_names(settings, map(key, settings))
+        if VACCINATED.name in map(key, settings):
+            raise InputError(f"'{VACCINATED.name}' is always there. Choose another name.")
+    measures = tuple(_measure(name, table, history) for name, table in settings.items())
+    for measure in measures[1:]:
+        if measure.threshold:
+            raise InputError(
+                f"measures.{measure.name}: has a threshold, which is for the headline measure, "
+                f"{measures[0].name}. List this one first."
+            )
+    return measures
+
+
+def history_as_settings(history: History) -> dict[str, Raw]:
+    """The inverse of `build_history`."""
+    settings = {
+        "compartments": history.compartments,
+        "infectious": {name: weight.as_setting() for name, weight in history.infectious},
+        "flows": {flow.name: flow.rate.as_setting() for flow in history.flows},
+    }
+    return settings | ({"labels": dict(history.labels)} if history.labels else {})
+
+
+def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
+    """The inverse of `build_measures`."""
+
+    def table(measure: Measure) -> dict[str, Raw]:
+        parts = list(measure.parts)
+        kind = {"rate": parts, "unit": measure.unit} if measure.is_rate else {"share": parts}
+        factors = {"times": measure.times, "explained": measure.explained}
+        shown = {name: getattr(measure, name) for name in PRESENTATION if getattr(measure, name)}
+        if measure.standard == WHO_STANDARD:
+            shown["standard"] = "who"
+        return kind | {key: x.as_setting() for key, x in factors.items() if x != ONE} | shown
+
+    return {measure.name: table(measure) for measure in measures if measure != VACCINATED}
+
+
+def _measure(name: str, table: Raw, history: History) -> Measure:
+    with located(f"measures.{name}"):
+        if not isinstance(table, Mapping):
+            raise InputError(f'found {table!r:.80}; expected such as {{ share = ["I"] }}.')
+        section = validate(_MeasureSection, table)
+        if bool(section.share) == bool(section.rate):
+            raise InputError("expected either 'share', with compartments, or 'rate', with flows.")
+        parts = [_known(part, history.compartments) for part in section.share or ()]
+        for text in section.rate or ():
+            parts.append(" -> ".join(_ends(text, history.compartments)))
+            if parts[-1] not in (flows := [flow.name for flow in history.flows]):
+                raise InputError(f"there is no flow '{text}'. {suggest(text, flows)}")
+        _check_distinct(parts)
+        if section.sex and not section.threshold:
+            raise InputError(
+                "'sex' says whose rate is held against a 'threshold', and there is none."
+            )
+        return Measure(
+            name,
+            bool(section.rate),
+            tuple(parts),
+            _denominator(section),
+            _formula("times", section.times),
+            _formula("explained", section.explained),
+            section.label.strip(),
+            section.standard,
+            section.threshold,
+            section.sex,
+        )
+
+
+def _denominator(section: _MeasureSection) -> int:
+    unit = parse_unit(section.unit or ("per 1000" if section.rate else "%"))
+    if section.rate and (unit is None or unit[1] == "share"):
+        raise InputError(f"unit is '{section.unit}'; expected such as 'per 1000' or 'per 100000'.")
+    if unit is None or (section.share and unit != (100, "share")):
+        raise InputError(f"unit is '{section.unit}', but a share is always in per cent.")
+    return int(unit[0])
+
+
+def _flow(text: str, setting: Raw, compartments: tuple[str, ...]) -> Flow:
+    with located(f"'{text:.90}'"):
+        source, target = _ends(text, compartments)
+        if source == target:
+            raise InputError("leads back to its own compartment; expected two different ones.")
+        rate = parse_formula(setting)
+        return Flow(source, target, rate, *rate.linear_in(FORCE))
+
+
+def _ends(text: str, compartments: tuple[str, ...]) -> list[str]:
+    if len(ends := _ARROW.split(text)) != 2:
+        raise InputError(f"found '{text:.90}'; expected a flow such as 'S -> I'.")
+    return [_known(end, compartments) for end in ends]
+
+
+def _known(name: str, compartments: tuple[str, ...]) -> str:
+    if (name := name.strip()) not in compartments:
+        raise InputError(f"unknown compartment '{name:.90}'. {suggest(name[:90], compartments)}")
+    return name
+
+
+def _formula(where: str, setting: Raw) -> Formula:
+    with located(where):
+        return parse_formula(setting)
+
+
+def _check_names(names: Iterable[str], compared_as: Iterable[str]) -> None:
+    for name in names:
+        if not (name[:1].isalpha() and name.isprintable()) or _ARROW.search(name):
+            raise InputError(f"found {name!r:.90}; expected a name that begins with a letter.")
+        check_range(f"the length of '{name:.20}'", len(name), 1, _LONGEST_NAME)
+    _check_distinct(list(compared_as))
+
+
+def _check_distinct(names: list[str]) -> None:
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"'{twice[0]}' is there twice; expected it once.")

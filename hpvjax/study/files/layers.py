@@ -1,0 +1,93 @@
+"""Find a study's file and those of its bases, and lay each over the one before."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hpvjax.errors import InputError, located, suggest
+from hpvjax.sections import validate
+from hpvjax.study.files import schema
+from hpvjax.study.files.names import Given, override
+from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.files.toml_files import read_commented
+from hpvjax.tables.recipes import recipe_for
+from hpvjax.tables.text_files import path_from
+
+BUILT_IN = Path(__file__).parents[1] / "builtin"
+RECORD = "run.json"  # beside a study that a run stored
+_DEEPEST_BASE = 20
+Layer = dict[str, Any]  # one file's keys, or the overrides
+
+
+def built_in_studies() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def find_study(source: str | Path, relative_to: Path) -> Path:
+    if isinstance(source, str) and source in built_in_studies():
+        return BUILT_IN / f"{source}.toml"
+    path = path_from(source, relative_to)
+    if not path.exists() and str(source).lower() in built_in_studies():
+        return BUILT_IN / f"{str(source).lower()}.toml"
+    if path.is_dir():
+        path /= "study.toml"
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise InputError(
+            f"'{source}' is a table, and a study was expected. To fit a built-in study to it: "
+            f"hpvjax calibrate hpv6-11 --data {source}"
+        )
+    if not path.exists():
+        hint = "" if path.suffix == ".toml" else f" {suggest(source, built_in_studies())}"
+        raise InputError(f"Found no file {path}, and no built-in study '{source}'.{hint}")
+    return path
+
+
+def shown(path: Path) -> object:
+    return path.name if path.parent == BUILT_IN else path
+
+
+def with_bases(path: Path) -> list[Layer]:
+    """The file, after its bases."""
+    layers: list[Layer] = []
+    for _ in range(_DEEPEST_BASE):
+        with located(path):
+            origin = f"its base {shown(path)}" if layers else None
+            layer = layer_of(*read_commented(path), origin, path.parent)
+        if "data" in layer:
+            with located(f"{path}: data"):
+                recipes = list(map(recipe_for, layer["data"]))
+            layer["data"] = [
+                r.model_copy(update={"file": path_from(r.file, path.parent)}) for r in recipes
+            ]
+            layer.setdefault("description", "")  # the base's credits other data
+        layers.insert(0, layer)
+        if "base" not in layer:
+            return layers
+        with located(f"{path}: base"):
+            path = find_study(layer["base"], path.parent)
+    raise InputError(f"{path}: its bases go round in a circle.")
+
+
+def layer_of(
+    content: Mapping[str, Any], notes: Mapping[str, str], origin: object, folder: Path
+) -> Layer:
+    file = validate(schema.StudyFile, content)
+    layer = {key: x for key, x in file if x is not None}
+    layer |= {key: Given(layer[key], origin) for key in ("history", "measures") if key in layer}
+    if (source := file.programme) is not None:
+        with located("programme"):
+            if not isinstance(source, str | Path | Mapping):
+                raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
+            layer["programme"] = load_programme(source, folder)
+    given = {name: Given(x, origin, notes.get(name, "")) for name, x in file.parameters.items()}
+    parameters = override({}, given)
+    return layer | {"model": file.model.model_dump(exclude_none=True), "parameters": parameters}
+
+
+def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
+    return {name: Given(setting) for name, setting in settings.items()}
+
+
+def merge(base: Layer, changes: Layer) -> Layer:
+    parameters = override(base["parameters"], changes["parameters"])
+    return base | changes | {"model": base["model"] | changes["model"], "parameters": parameters}

@@ -1,0 +1,243 @@
+"""Load a study: a built-in one, or a TOML file."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError, located
+from hpvjax.likelihoods import LIKELIHOODS
+from hpvjax.model.dynamics import Declaration
+from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.parameters import default_values, define
+from hpvjax.study.files import declarations, schema
+from hpvjax.study.files.checks import check_possible
+from hpvjax.study.files.layers import (
+    RECORD,
+    Layer,
+    as_given,
+    find_study,
+    layer_of,
+    merge,
+    shown,
+    with_bases,
+)
+from hpvjax.study.files.names import Given, Selection, Use, override, report_unused, uses_in
+from hpvjax.study.files.row_checks import usable_rows
+from hpvjax.study.priors import Prior
+from hpvjax.study.programmes import Programme
+from hpvjax.study.settings import Parameter
+from hpvjax.study.study import Study
+from hpvjax.tables import no_rows, read_table
+
+
+def load_study(
+    source: str | Path,
+    *,
+    data: str | Path | pd.DataFrame | Mapping[str, Any] | list | None = None,
+    programme: str | Path | Mapping[str, Any] | None = None,
+    likelihood: str | None = None,
+    model: Mapping[str, Any] | None = None,
+    history: Mapping[str, Any] | None = None,
+    measures: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Study:
+    """Load a study, and check all of it.
+
+    Each keyword overrides the key of the same name, as a file does those of its base.
+
+    Args:
+        source: A built-in name, a study file, or a run folder.
+        data: A table's path, a DataFrame, a dictionary that says how to read a file, or a list of
+            these.
+        programme: The vaccination that took place: a built-in name, a file, or a dictionary.
+        likelihood: "paper" or "intervals".
+        model: Keys of `[model]`.
+        history: The whole of `[history]`.
+        measures: The whole of `[measures]`.
+        parameters: Values, priors or formulas, by name. A prior may be a NumPyro distribution.
+        name: What reports call it.
+
+    Returns:
+        A `Study`.
+
+    Raises:
+        InputError: If a file, a key or a row cannot be used. The message says which, and why.
+
+    Examples:
+        >>> study = hpvjax.load_study("hpv6-11", parameters={"DIm": "uniform(1, 100)"})
+    """
+    path = find_study(source, Path())
+    changes = {
+        "name": name,
+        "programme": programme,
+        "likelihood": likelihood,
+        "model": {key: np.asarray(value).tolist() for key, value in (model or {}).items()},
+        "history": history,
+        "measures": measures,
+        "parameters": parameters or {},
+    }
+    overrides = layer_of(changes, {}, None, Path())
+    if data is not None:
+        overrides |= {"data": data, "description": ""}
+    files = with_bases(path)
+    settings, own = reduce(merge, [*files, overrides]), merge(files[-1], overrides)
+
+    with located(shown(path)):
+        study = _build(settings)
+        # What the file uses is no slip, though an override may leave it unused.
+        unused = [x for x in own["parameters"] if x not in study.parameters]
+        if set(unused) - overrides["parameters"].keys():
+            used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
+            unused = [x for x in unused if x not in used]
+        report_unused(unused, study.parameters, study.likelihood)
+        schema.warn_of_groups(study.structure, own["model"])
+
+    usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
+    table = study.data
+    if "data" in settings:
+        is_stored = data is None and path.with_name(RECORD).exists()
+        table = read_table(settings["data"], study.measures, is_stored=is_stored)
+    study = replace(study, name=own.get("name", usual_name), data=table)
+    with located(shown(path)):
+        _check_noise(study)
+        if len(study.columns) > schema.MOST_FREE_PARAMETERS:
+            raise InputError(
+                f"found {len(study.columns)} free parameters; the limit is "
+                f"{schema.MOST_FREE_PARAMETERS}."
+            )
+        check_possible(study)
+    return replace(study, data=usable_rows(study))
+
+
+def measures_of(source: str | Path) -> tuple[Measure, ...]:
+    """A study's measures, whether or not its own data can be read."""
+    path = find_study(source, Path())
+    settings = reduce(merge, with_bases(path))
+    with located(shown(path)):
+        return _build(settings).measures
+
+
+def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
+    """The study with these settings in place of its own."""
+    given = override(as_given(study.parameters), as_given(settings))
+    study = replace(
+        study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
+    )
+    unused = [name for name in settings if name not in study.parameters]
+    report_unused(unused, study.parameters, study.likelihood)
+    return study
+
+
+def _build(settings: Layer) -> Study:
+    """All but its name and its data."""
+    structure = schema.build_structure(settings["model"])
+    history, measures = declarations.built_in(structure.seropositivity)
+    if "history" in settings:
+        if history != declarations.built_in()[0]:
+            raise InputError(
+                f'seropositivity = "{structure.seropositivity}" is a history of its own, so it '
+                'cannot go with a [history]. Set seropositivity = "while-immune" under [model].'
+            )
+        with located(settings["history"].origin):
+            history = declarations.build_history(settings["history"].setting)
+    if "history" in settings or "measures" in settings:
+        table, origin, _ = settings.get("measures") or Given(
+            declarations.measures_as_settings(measures),
+            "there is no [measures], so the paper's apply",
+        )
+        with located(origin):
+            measures = declarations.build_measures(table, history)
+    likelihood = settings.get("likelihood", "paper")
+    given = override(as_given(default_values(structure)), settings["parameters"])
+    ranges: tuple = ()
+    if programme := settings.get("programme"):
+        with located("programme"):
+            programme, given = _own_programme(programme, likelihood, given)
+            programme.check_against(structure)
+        measures, ranges = (*measures, VACCINATED), (*programme.named.items(),)
+    parameters = _select(
+        Declaration(structure, history, measures, ranges=ranges), likelihood, given, programme
+    )
+    notes = {name: given[name].note for name in parameters}
+    description = settings.get("description", "")
+    return Study(
+        "",
+        description,
+        structure,
+        history,
+        measures,
+        parameters,
+        likelihood,
+        no_rows(),
+        programme,
+        notes,
+    )
+
+
+def _own_programme(
+    programme: Programme, likelihood: str, given: dict[str, Given]
+) -> tuple[Programme, dict[str, Given]]:
+    """A prior that it gives for its efficacy becomes a parameter of the study."""
+    if not LIKELIHOODS[likelihood].takes_years:
+        raise InputError(
+            f"the likelihood '{likelihood}' cannot take calendar years. Set likelihood = "
+            '"intervals".'
+        )
+    if not programme.is_dated:
+        raise InputError(
+            f"{programme.name} counts its years from 0. A study's own programme is what took "
+            "place, so it needs calendar years, such as first_year = 2007."
+        )
+    programme.check_has_efficacy()
+    if isinstance(efficacy := programme.vaccine.efficacy, Prior):
+        programme = replace(programme, vaccine=replace(programme.vaccine, efficacy="efficacy"))
+        if "efficacy" in given and given["efficacy"].origin is None:
+            raise InputError(
+                "it has a prior for efficacy, and so has [parameters]. Give one of them."
+            )
+        given = given | {"efficacy": Given(efficacy)}
+    return programme, given
+
+
+def _select(
+    declaration: Declaration,
+    likelihood: str,
+    given: Mapping[str, Given],
+    programme: Programme | None,
+) -> dict[str, Parameter]:
+    selection = Selection(given, declaration.structure)
+    noise = (Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given)
+    changing = (
+        Use(other, f"programme: {change.label}: {name}", define(name).varies_by)
+        for change in (programme.changes if programme else ())
+        for name, formula in change.settings
+        for other in formula.names
+    )
+    for use in (*uses_in(declaration, given), *noise, *changing):
+        selection.add(use)
+    return selection.parameters
+
+
+def _used_in(settings: Layer) -> set[str]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return set(_build(settings).parameters)
+    except InputError:  # the file may be whole only with the overrides
+        return set()
+
+
+def _check_noise(study: Study) -> None:
+    kinds = {m.is_rate for m in study.measures if m.name in set(study.data["measure"])}
+    for name, kind in LIKELIHOODS[study.likelihood].parameters.items():
+        if kind in kinds and name not in study.parameters:
+            raise InputError(
+                f"[parameters] needs {name}, for the likelihood '{study.likelihood}'. Give it, or "
+                'set likelihood = "intervals".'
+            )

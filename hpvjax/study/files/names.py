@@ -1,0 +1,160 @@
+"""Which of the parameters that a study gives does it use, and do they fit together?"""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+from hpvjax.errors import InputError, located, suggest, warn
+from hpvjax.model.dynamics import Declaration
+from hpvjax.model.formulas import FUNCTIONS, MOST_LEVELS, Formula
+from hpvjax.model.history import FORCE
+from hpvjax.model.parameters import (
+    AGE_PREFERENCES,
+    OF_THE_PAPER,
+    PARAMETERS,
+    always_used,
+    define,
+    place,
+    stem,
+)
+from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve, spellings
+from hpvjax.model.structure import SEXES, Structure
+from hpvjax.sections import Raw
+from hpvjax.study.files.schema import ModelSection, StudyFile
+from hpvjax.study.settings import Parameter, build_parameter
+
+_RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
+_WHY_NO_DEFAULT = {
+    "age_rates": "The default covers only the ages 15-59.",
+    "activity_rates": "The default is for four activity groups.",
+}
+
+
+class Given(NamedTuple):
+    setting: Raw
+    origin: object = None  # the file, where it is not the study's own
+    note: str = ""  # the comment beside it
+
+
+class Use(NamedTuple):
+    """A name that something needs."""
+
+    name: str
+    where: str = ""
+    varies_by: Collection[str] = ("sex", "age", "activity")
+
+
+def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
+    """`X` replaces the base's `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`."""
+    replaced = {x for name in changes for sex in SUFFIXES for x in spellings(name, sex)}
+    for name in changes:
+        if name in _RESERVED:
+            raise InputError(f"'{name}' has a meaning of its own in formulas. Choose another name.")
+        if name[-1:] in SUFFIXES:
+            twins = set(spellings(name[:-1].removesuffix("_"), name[-1])) - {name}
+            if twins & changes.keys():
+                raise InputError(f"{name} and {twins.pop()} are the same parameter. Give one.")
+            replaced |= twins
+    return {name: x for name, x in base.items() if name not in replaced} | dict(changes)
+
+
+def uses_in(declaration: Declaration, given: Collection[str]) -> Iterator[Use]:
+    structure, history = declaration.structure, declaration.history
+    for flow in history.flows:
+        names = (name for name in flow.rate.names if name != FORCE)
+        yield from (Use(name, f"history.flows: '{flow.name}'") for name in names)
+    for compartment, weight in history.infectious:
+        yield from (Use(name, f"history.infectious: {compartment}") for name in weight.names)
+    for measure in declaration.measures:
+        names = (name for formula in (measure.times, measure.explained) for name in formula.names)
+        yield from (Use(name, f"measures.{measure.name}") for name in names)
+    yield from (Use(name, "programme", ()) for name, _ in declaration.ranges)
+    yield from (Use(name, "", define(name).varies_by) for name in always_used(structure))
+    if structure.age_mixing == "groups":
+        yield from (Use(name, "", ()) for name in AGE_PREFERENCES if name in given)
+
+
+class Selection:
+    """Follows each use through the formulas, and builds the parameters that it comes to."""
+
+    def __init__(self, given: Mapping[str, Given], structure: Structure) -> None:
+        self._given, self._structure = given, structure
+        self._built: dict[str, Parameter] = {}
+        self._varying: dict[tuple[str, str], set[str]] = {}
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {n: self._built[n] for n in sorted(self._given, key=place) if n in self._built}
+
+    def add(self, use: Use) -> None:
+        for sex in SUFFIXES if "sex" in use.varies_by else [""]:
+            varying = self._follow(use.name, sex, use.where, ())
+            _check_varying(f"{use.where}: {use.name}", varying, use.varies_by)
+
+    def _follow(self, name: str, sex: str, where: str, path: tuple[str, ...]) -> set[str]:
+        """What the name varies by."""
+        if name in GROUP_NAMES:
+            return {"age" if name == "age" else "sex"}
+        if (found := resolve(name, sex, self._given)) is None:
+            raise InputError(self._why_missing(name, sex, where))
+        if found == name:
+            sex = own_sex(name, self._given) or sex
+        if (step := f"{found}:{sex}") in path:
+            circle = [x.partition(":")[0] for x in (*path[path.index(step) :], step)]
+            raise InputError(f"{where}: the formulas go round in a circle: {' -> '.join(circle)}.")
+        if len(path) > MOST_LEVELS:
+            raise InputError(f"{where}: formulas use formulas more than {MOST_LEVELS} levels deep.")
+        if (found, sex) not in self._varying:
+            self._varying[found, sex] = self._visit(found, sex, (*path, step))
+        return self._varying[found, sex]
+
+    def _visit(self, name: str, sex: str, path: tuple[str, ...]) -> set[str]:
+        setting, origin, _ = self._given[name]
+        with located(origin):
+            parameter = self._built[name] = build_parameter(name, setting, self._structure)
+        if not isinstance(parameter, Formula):
+            return {"age"} if parameter.knots else {parameter.by} if parameter.by else set()
+        where = f"{origin}: {name}" if origin else name
+        varying = set().union(*(self._follow(x, sex, where, path) for x in parameter.names))
+        _check_varying(f"{where}: the formula '{parameter}'", varying, define(name).varies_by)
+        return varying
+
+    def _why_missing(self, name: str, sex: str, where: str) -> str:
+        prefix = f"{where}: " if where else ""
+        if name == FORCE:
+            return f"{prefix}found {FORCE}, which only a flow's own rate may use."
+        if has := [s for s in SUFFIXES if resolve(name, s, self._given)]:
+            if not sex:
+                return f"{prefix}{name} differs by sex, and a single number is needed here."
+            other = resolve(name, has[0], self._given) or name
+            whose = SEXES[SUFFIXES.index(sex)]
+            return f"{prefix}[parameters] needs {other[:-1]}{sex} for {whose}s, beside {other}."
+        if stem(name) in PARAMETERS:
+            why = _WHY_NO_DEFAULT.get(name, "It has no default, unless the study names a base.")
+            return f"{prefix}[parameters] needs {name}. {why}"
+        known = {x[:-1].removesuffix("_") if own_sex(x, self._given) else x for x in self._given}
+        near = suggest(name, sorted({*known, *GROUP_NAMES, FORCE}))
+        return f"{prefix}unknown name '{name}'. {near} Or give it under [parameters]."
+
+
+def report_unused(names: Collection[str], used: Collection[str], likelihood: str) -> None:
+    """A new name that nothing uses is likely a slip. One of the paper's only gets a warning."""
+    for name in names:
+        if name in ModelSection.model_fields:
+            raise InputError(f"'{name}' belongs under [model], not [parameters].")
+        if name in StudyFile.model_fields:
+            raise InputError(f"'{name}' belongs at the top of the file, above every [section].")
+        if name in PARAMETERS and name not in OF_THE_PAPER:
+            raise InputError(f"nothing uses {name}. It is for {PARAMETERS[name].needs}.")
+        if stem(name) not in OF_THE_PAPER:
+            near = suggest(name, dict.fromkeys([*used, *OF_THE_PAPER]))
+            raise InputError(f"unknown parameter '{name}': nothing uses it. {near}")
+    if names:
+        warn(f"This model and the likelihood '{likelihood}' have no use for {' or '.join(names)}.")
+
+
+def _check_varying(what: str, varying: set[str], allowed: Collection[str]) -> None:
+    if beyond := sorted(varying.difference(allowed)):
+        expected = (
+            f"one that varies only by {' or '.join(allowed)}" if allowed else "a single number"
+        )
+        raise InputError(f"{what} varies by {' and '.join(beyond)}; expected {expected}.")

@@ -1,0 +1,131 @@
+"""Do a table's rows suit the study?"""
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError, warn
+from hpvjax.likelihoods import LIKELIHOODS
+from hpvjax.likelihoods.base import TableRow
+from hpvjax.likelihoods.design import periods_of
+from hpvjax.model.formulas import ONE
+from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.structure import age_label
+from hpvjax.study.programmes import Programme
+from hpvjax.study.settings import Value
+from hpvjax.study.study import Study
+from hpvjax.tables.words import CALENDAR_YEAR, FALL, FIRST_YEAR, LAST_YEAR, key, parse_period
+
+_LAST_YEAR_WITHOUT_VACCINES = 2006
+
+
+def usable_rows(study: Study) -> pd.DataFrame:
+    """The rows inside the model's ages, once each is known to suit the study."""
+    table, edges = study.data, study.structure.age_edges
+    youngest, oldest = edges[0], edges[-1]
+    ages = age_label(youngest, oldest)
+    outside = (table["age_high"] <= youngest) | (table["age_low"] >= oldest)
+    if len(table) and outside.all():
+        raise InputError(
+            f"{table['origin'].iloc[0]}: neither this row nor any other is inside the model's "
+            f"ages, {ages}. Set age_edges under [model]."
+        )
+    for row in table[outside].itertuples():
+        warn(f"{row.origin}: skipped, as the ages {row.age} are outside the model's, {ages}.")
+    table = table[~outside].reset_index(drop=True)
+    measures = {measure.name: measure for measure in (*study.measures, VACCINATED)}
+    given = [name for name, parameter in study.parameters.items() if parameter != Value(0.0)]
+    for row in table.itertuples():
+        measure = measures[row.measure]
+        problem = (
+            _problem_of_time(row, measure, study)
+            if study.programme is None
+            else _problem_of_date(row)
+        )
+        if row.activity > (groups := study.structure.activities):
+            problem = f"found activity {row.activity:g}; the model has {groups} groups."
+        if problem := problem or LIKELIHOODS[study.likelihood].problem(row, measure, given):
+            raise InputError(f"{row.origin}: {problem}")
+        if 0 < row.age_low < youngest or oldest < row.age_high < np.inf:
+            warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
+    if study.programme is None:
+        _warn_of_late_years(table)
+        _warn_of_lag(table, study)
+    else:
+        _check_against_doses(table, study.programme)
+    return table
+
+
+def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | None:
+    if row.unit == FALL or measure == VACCINATED:
+        return (
+            f"a row of {'a fall' if row.unit == FALL else measure.name} needs the vaccination that "
+            'took place. Add programme = "FILE" to the study, or start from the study australia '
+            "or us."
+        )
+    at_first = {study.history.compartments[0], study.history.infections[0].target}
+    starts_empty = (
+        not measure.is_rate and measure.explained == ONE and not at_first & {*measure.parts}
+    )
+    if starts_empty and row.time == 0 and row.value > 0:
+        return f"{row.measure} is 0 at time 0, the infection's introduction. Expected a later time."
+    return None
+
+
+def _problem_of_date(row: TableRow) -> str | None:
+    if pd.notna(row.time):
+        return "has a time, and a study with a programme is in calendar years. Give a year instead."
+    for column in ("year", "baseline"):
+        if pd.isna(text := getattr(row, column)):
+            continue
+        if (period := parse_period(text)) is None:
+            return f"{column} is '{text:.60}'; expected a year or a period, such as 2003-2006."
+        if period[0] > period[1]:
+            return f"{column} is {text}, which runs backwards; expected the earlier year first."
+        if period[0] < FIRST_YEAR or period[1] > LAST_YEAR:
+            return f"{column} is {text}; expected years from {FIRST_YEAR} to {LAST_YEAR}."
+    return None
+
+
+def _warn_of_lag(table: pd.DataFrame, study: Study) -> None:
+    is_rate = table["measure"].isin([measure.name for measure in study.measures if measure.is_rate])
+    for row in table[is_rate & table["time"].notna() & ~table["simulated"]][:1].itertuples():
+        warn(
+            f"{row.origin}: a rate at time t is compared with the model a year earlier, at t - 1, "
+            "as in the paper. `simulate` has no such lag: to fit its output, add 1 to the time "
+            "of each rate."
+        )
+
+
+def _warn_of_late_years(table: pd.DataFrame) -> None:
+    for row in table[table["year"].notna() & table["time"].isna()].itertuples():
+        years = parse_period(row.year) or map(int, CALENDAR_YEAR.findall(row.year))
+        if max(years, default=0) > _LAST_YEAR_WITHOUT_VACCINES:
+            return warn(
+                f"{row.origin}: is dated {row.year}, but the study has no programme, so every row "
+                "is compared with the equilibrium before vaccination. If people had been "
+                "vaccinated by then, give the study a programme."
+            )
+
+
+def _check_against_doses(table: pd.DataFrame, programme: Programme) -> None:
+    def first_dose(sex: str) -> float:
+        reaching = (a for a in programme.activities if sex == "both" or sex in a.sexes)
+        return min((a.first_year for a in reaching if any(a.shares)), default=np.inf)
+
+    is_after = periods_of(table["year"])[:, 1] >= table["sex"].map(first_dose).to_numpy(float)
+    for row in table[
+        ~is_after & (table["measure"] == VACCINATED.name) & (table["value"] > 0)
+    ].itertuples():
+        raise InputError(
+            f"{row.origin}: {row.value:g}% are vaccinated, but the programme has reached no "
+            f"{row.sex} by then. Expected a later year, or an earlier programme."
+        )
+    late = table[
+        is_after & np.array([key(name).startswith("sero") for name in table["measure"]], bool)
+    ]
+    if len(late):
+        warn(
+            f"{late['origin'].iloc[0]}: {late['measure'].iloc[0]} is dated after vaccination began "
+            f"({len(late)} such rows). Serology cannot tell a vaccine's antibodies from an "
+            "infection's, and the model counts only the latter."
+        )

@@ -1,0 +1,88 @@
+"""What a study file may say, and its translation into a structure."""
+
+import itertools
+from collections.abc import Collection, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pydantic
+
+from hpvjax.errors import InputError, warn
+from hpvjax.model.structure import Structure
+from hpvjax.sections import Raw, Section
+from hpvjax.study.settings import ROUNDING
+
+MOST_AGE_GROUPS = 100
+MOST_ACTIVITY_GROUPS = 12
+MOST_FREE_PARAMETERS = 500
+_OLDEST = 120
+
+
+class ModelSection(Section):
+    age_edges: list[int] | None = None
+    activity_shares: list[float] | None = None
+    age_gap: int | None = None
+    seropositivity: Literal["while-immune", "persistent"] | None = None
+    population: list[float] | None = None
+    age_mixing: Literal["groups", "gaps"] | None = None
+    population_size: float | None = pydantic.Field(default=None, ge=1)
+
+
+class StudyFile(Section):
+    base: str | None = None
+    name: str | None = None
+    description: str | None = None
+    data: list[Raw] | None = None
+    programme: Raw = None
+    likelihood: Literal["paper", "intervals"] | None = None
+    model: ModelSection = ModelSection()
+    history: dict[str, Raw] | None = None
+    measures: dict[str, Raw] | None = None
+    parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+
+    @pydantic.field_validator("data", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Raw) -> Raw:
+        return [value] if isinstance(value, str | Mapping) else value
+
+
+def build_structure(settings: Mapping[str, Raw]) -> Structure:
+    fields: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()
+    }
+    if fields.get("age_mixing") == "gaps":
+        fields.pop("age_gap", None)
+    structure = Structure(**fields)
+    edges, shares = structure.age_edges, structure.activity_shares
+    for what, count, most in (
+        ("age", structure.ages, MOST_AGE_GROUPS),
+        ("activity", structure.activities, MOST_ACTIVITY_GROUPS),
+    ):
+        if not 1 <= count <= most:
+            raise InputError(f"found {max(count, 0)} {what} groups; expected 1 to {most}.")
+    if edges[0] < 0 or edges[-1] > _OLDEST or any(a >= b for a, b in itertools.pairwise(edges)):
+        raise InputError(f"age_edges is {list(edges)}; expected rising ages from 0 to {_OLDEST}.")
+    if min(shares) <= 0 or abs(sum(shares) - 1) > ROUNDING:
+        raise InputError(
+            f"activity_shares is {list(shares)}, which adds up to {sum(shares):g}; expected "
+            "shares above 0 that add up to 1."
+        )
+    sizes = structure.population
+    if sizes is not None and (len(sizes) != structure.ages or min(sizes) <= 0):
+        raise InputError(
+            f"population has {len(sizes)} sizes, of which the least is {min(sizes, default=0):g}; "
+            f"expected one above 0 for each of the {structure.ages} age groups."
+        )
+    return structure
+
+
+def warn_of_groups(structure: Structure, given: Collection[str]) -> None:
+    if structure.age_mixing == "gaps":
+        if "age_gap" in given:
+            warn('age_mixing = "gaps" has no use for age_gap. Its gap is gap_mean, in years.')
+    elif np.any(structure.widths != 5):
+        warn(
+            "The age groups are not all five years wide. Same-age mixing (EPSa) and age_gap count "
+            "groups, not years, so their meaning changes with the groups' width. With "
+            'age_mixing = "gaps" it does not.'
+        )

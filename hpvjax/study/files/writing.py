@@ -1,0 +1,236 @@
+"""Write a study as a commented TOML file that needs no base."""
+
+import hashlib
+import re
+import textwrap
+from collections.abc import Mapping
+
+import pandas as pd
+import tomli_w
+
+from hpvjax.model.formulas import Formula
+from hpvjax.model.parameters import default_values, define, stem
+from hpvjax.model.structure import POPULATION
+from hpvjax.sections import Raw
+from hpvjax.study.description import meaning
+from hpvjax.study.families import FAMILIES
+from hpvjax.study.files.declarations import (
+    PRESENTATION,
+    built_in,
+    history_as_settings,
+    measures_as_settings,
+)
+from hpvjax.study.files.programme_files import programme_as_settings
+from hpvjax.study.priors import Prior
+from hpvjax.study.programmes import Programme
+from hpvjax.study.settings import Parameter, Value
+from hpvjax.study.study import Study
+from hpvjax.tables import clean_table
+
+STUDY_FILE, DATA_FILE, PROGRAMME_FILE = "study.toml", "data.csv", "programme.toml"
+_STRUCTURE = {
+    "age_edges": "Each group runs from one edge up to the next",
+    "activity_shares": "From the least active group; they add up to 1",
+    "age_gap": "In groups; negative pairs older women with younger men",
+    "seropositivity": '"while-immune" or "persistent"',
+    "population": "The relative size of each age group",
+    "age_mixing": '"groups", or "gaps" for partners\' age gaps in years',
+    "population_size": "The people of these ages, for forecasts in real counts",
+}
+_PROGRAMME = {
+    "efficacy": "A share, or the name of a parameter of the study",
+    "month": "When in each year rounds happen and coverage changes",
+    "entry": "Those vaccinated before the model's first age",
+    "round": "Every year; without a last_year, for ever",
+    "campaign": "Once",
+    "change": "From the start of that year on",
+    "set": "New values, or formulas in the fitted ones",
+    "coverage": "The share that is reached, or a parameter's name",
+    "uptake": "Of the still unvaccinated, each year; or a parameter's name",
+}
+_FORMS = (
+    "Each is a number, a list with one for each group, a prior in quotes, or "
+    '{ formula = "2 * x" }. For one unknown in each group: '
+    '{ prior = "uniform(1, 10)", by = "age" }; '
+    'or at a few ages: { prior = "uniform(1, 10)", knots = [20, 35, 55] }. The priors: '
+    + ", ".join(f"{name}({', '.join(family.arguments)})" for name, family in FAMILIES.items())
+)
+# The names that format 1 knows.
+_FIRST_NAMES = re.compile(
+    "(TR|WIP|DWT|DAI|PSC|DI|age_factor_|age_preference_)[mf]|sigma|A_Y|EPS[ar]|Gamma|theta"
+    "|unlike_(age|activity)|mean_partner_rate|(activity|age)_rates|initial_infected"
+)
+
+
+def study_to_toml(study: Study, *, as_template: bool = False) -> str:
+    """A template leaves out the name and comments out defaults, so both follow later edits.
+
+    Its programme is a file of its own.
+    """
+    if as_template:
+        lines = comment(f"Made from {study.name}. {study.description}")
+    else:
+        lines = [line("name", study.name), line("description", study.description)]
+    data = line("data", DATA_FILE, "CSV, TSV or xlsx, relative to this file; or a list of them")
+    lines += [
+        "",
+        data if len(study.data) else f"# {data}",
+        *(
+            [line("programme", PROGRAMME_FILE, "The vaccination that took place")]
+            * (as_template and bool(study.programme))
+        ),
+        line("likelihood", study.likelihood, '"paper", or "intervals" to weigh rows by precision'),
+        "\n[model]",
+        *(line(key, value, _STRUCTURE[key]) for key, value in _structure(study).items()),
+    ]
+    declared = _declared(study)
+    for name, settings in declared.items():
+        lines += _section(name, settings)
+    if as_template and not declared and study.history == built_in()[0]:
+        usual = _section("history", history_as_settings(study.history))
+        usual += _section("measures", measures_as_settings(study.measures))
+        lines += ["", "# To change the natural history or the measures, uncomment and edit these."]
+        lines += [f"# {text}".rstrip() for text in usual]
+    lines += ["\n[parameters]", *comment(_FORMS)]
+    defaults = default_values(study.structure)
+    for name, p in study.parameters.items():
+        is_default = isinstance(p, Value) and p.value == defaults.get(name) and not p.knots
+        is_default &= stem(name) == name or stem(name) not in study.parameters
+        lines.append(
+            "# " * (as_template and is_default)
+            + line(name, _setting(name, p), _printable(meaning(name, study.notes)))
+        )
+    if study.programme and not as_template:
+        lines += _programme(study.programme, "programme.")
+    return "\n".join(lines) + "\n"
+
+
+def programme_to_toml(programme: Programme) -> str:
+    notes = [text for note in programme.notes.splitlines() for text in comment(note)]
+    return "\n".join([*notes, *_programme(programme, "")]) + "\n"
+
+
+def _programme(programme: Programme, prefix: str) -> list[str]:
+    settings = programme_as_settings(programme)
+    lines = ["", f"[{prefix[:-1]}]"] if prefix else [""]
+    lines += [
+        line(k, x, _PROGRAMME.get(k, "")) for k, x in settings.items() if not isinstance(x, list)
+    ]
+    for kind, tables in settings.items():
+        for table in tables if isinstance(tables, list) else ():
+            lines += ["", f"{f'[[{prefix}{kind}]]':<32}  # {_PROGRAMME[kind]}"]
+            lines += [line(key, x, _PROGRAMME.get(key, "")) for key, x in table.items()]
+    return lines
+
+
+def deciding_rows(study: Study) -> pd.DataFrame:
+    """The data, as far as they decide the posterior. Without a programme, a year is a label."""
+    return clean_table(study.data if study.programme else study.data.assign(year=None))
+
+
+def extensions(study: Study) -> dict[str, Raw]:
+    """All that the study says beyond what format 1 can hold."""
+    structure = study.structure
+    found = {
+        "population": structure.population,
+        "gaps": structure.age_mixing == "gaps",
+        "population_size": structure.population_size != POPULATION,
+        "parameters": [
+            name
+            for name, p in study.parameters.items()
+            if isinstance(p, Formula) or p.knots or not _FIRST_NAMES.fullmatch(name)
+        ],
+        "noise": study.likelihood == "paper" and not {"sigma", "A_Y"} <= study.parameters.keys(),
+        "programme": study.programme and programme_as_settings(study.programme) | {"name": ""},
+        **_declared(study),
+    }
+    return {key: value for key, value in found.items() if value}
+
+
+def fingerprint(study: Study) -> str:
+    """Changes with anything that changes the posterior, and not with names or comments.
+
+    Runs of earlier releases are resumed by it. So it must stay as it is for every study that they
+    could state: what is new enters only where a study uses it.
+    """
+    structure = study.structure
+    content: tuple = (
+        [float(edge) for edge in structure.age_edges],
+        (structure.activity_shares, structure.age_gap, structure.seropositivity, study.likelihood),
+        [(name, _setting(name, p)) for name, p in study.parameters.items()],
+        deciding_rows(study).to_csv(index=False, lineterminator="\n"),
+    )
+    if more := {name: x for name, x in extensions(study).items() if name != "population_size"}:
+        content += (_without_labels(more),)
+    return hashlib.sha256(repr(content).encode()).hexdigest()
+
+
+def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
+    def without(table: Mapping[str, Raw], *keys: str) -> dict[str, Raw]:
+        return {name: x for name, x in table.items() if name not in keys}
+
+    measures = {name: without(x, *PRESENTATION) for name, x in settings.get("measures", {}).items()}
+    return settings | {
+        "history": without(settings.get("history", {}), "labels"),
+        "measures": measures,
+    }
+
+
+def _structure(study: Study) -> dict[str, Raw]:
+    structure = study.structure
+    unused = {
+        "age_gap": structure.age_mixing == "gaps",
+        "seropositivity": not study.history.is_built_in,
+        "population": structure.population is None,
+        "age_mixing": structure.age_mixing == "groups",
+        "population_size": structure.population_size == POPULATION,
+    }
+    return {key: getattr(structure, key) for key in _STRUCTURE if not unused.get(key)}
+
+
+def _declared(study: Study) -> dict[str, Raw]:
+    """Its [history] and [measures], unless they are built in."""
+    measures = {"measures": measures_as_settings(study.measures)}
+    if not study.history.is_built_in:
+        return {"history": history_as_settings(study.history), **measures}
+    usual = measures_as_settings(built_in(study.structure.seropositivity)[1])
+    return {} if list(measures["measures"].items()) == list(usual.items()) else measures
+
+
+def _section(name: str, settings: Mapping[str, Raw]) -> list[str]:
+    inner = [key for key in ("flows", "labels") if name == "history" and key in settings]
+    lines = ["", f"[{name}]", *(line(key, x) for key, x in settings.items() if key not in inner)]
+    return lines + [text for key in inner for text in _section(f"{name}.{key}", settings[key])]
+
+
+def _setting(name: str, parameter: Parameter) -> Raw:
+    if isinstance(parameter, Formula):
+        return {"formula": str(parameter)}
+    form, setting = (
+        ("prior", str(parameter)) if isinstance(parameter, Prior) else ("value", parameter.value)
+    )
+    if parameter.knots:
+        return {form: setting, "knots": parameter.knots}
+    is_plain = not parameter.by or (form == "value" and len(define(name).groupings) == 1)
+    return setting if is_plain else {form: setting, "by": parameter.by}
+
+
+def _inline(value: Raw) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(line(key, x) for key, x in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").strip().removesuffix(".0")
+
+
+def line(key: str, value: Raw, note: str = "") -> str:
+    text = f"{tomli_w.dumps({key: 0}).removesuffix(' = 0' + chr(10))} = {_inline(value)}"
+    return f"{text:<32}  # {note}" if note else text
+
+
+def comment(text: str) -> list[str]:
+    return [f"# {part}" for part in textwrap.wrap(_printable(text), 96)]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)

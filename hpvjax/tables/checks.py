@@ -1,0 +1,166 @@
+"""Checks that need more than one row."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from hpvjax.errors import InputError, warn
+from hpvjax.model.history import Measure
+from hpvjax.tables.layout import Layout, Record
+from hpvjax.tables.limits import MAX_TIMES
+from hpvjax.tables.recipes import Recipe, to_paste
+from hpvjax.tables.rows import TIME_MEANS, Observation
+from hpvjax.tables.words import CALENDAR_YEAR, is_missing, key, parse_period, quoted
+
+
+def check_default_units(rows: list[Observation], measures: dict[str, Measure]) -> None:
+    """Refuse to assume a unit where the numbers of one file speak against it."""
+    for name in dict.fromkeys(row.measure for row in rows):
+        measure = measures[key(name)]
+        assumed = [row for row in rows if row.measure == name and not row.unit_given]
+        if assumed and not measure.is_rate and all(row.value <= 1 for row in assumed):
+            raise InputError(
+                f"{assumed[0].origin}: every {name} without a unit is at most 1, so these may "
+                "be proportions. Give the column 'unit' as 'proportion' or '%'."
+            )
+        rates = [row for row in assumed if measure.is_rate and not row.simulated]
+        for row in rates:
+            if row.value > measure.per / 10:
+                raise InputError(
+                    f"{row.origin}: the {name} of {row.value:g} has no unit, and is very high for "
+                    f"one {measure.unit}. Give the column 'unit', such as 'per 100,000'."
+                )
+
+
+def check_year_column(layout: Layout) -> None:
+    """A `year` that is no calendar year may be meant as the time."""
+    years = [
+        (record.origin, record.cells["year"])
+        for record in layout.records
+        if "time" not in record.cells and not is_missing(record.cells.get("year", ""))
+    ]
+    for origin, year in years:
+        if not (CALENDAR_YEAR.search(year) or parse_period(year)):
+            raise InputError(
+                f"{origin}: year is {quoted(year)}. {TIME_MEANS}: if that is meant, name the "
+                "column 'time'. Otherwise remove it."
+            )
+
+
+def check_splits(rows: list[Observation], records: list[Record], recipe: Recipe) -> None:
+    """Rows that only an unused column tells apart."""
+    seen: dict[tuple[object, ...], Record] = {}
+    for row, record in zip(rows, records, strict=True):
+        first = seen.setdefault((*_series(row), row.age), record)
+        if differing := {h: x for h, x in first.extras.items() if x != record.extras.get(h)}:
+            # A column of numbers, such as a standard error, differs too but splits nothing.
+            heading = min(differing, key=lambda h: len({r.extras.get(h) for r in records}))
+            raise InputError(
+                f"{row.origin}: is a duplicate of {first.origin}, but for "
+                f"{', '.join(map(quoted, differing))}. Keep one group:"
+                f"{to_paste(recipe, where={heading: differing[heading]})}"
+            )
+
+
+def without_totals(rows: list[Observation]) -> list[Observation]:
+    """A total beside its parts would count the same people twice."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row.measure, row.unit, repr(row.time), row.baseline].append(row)
+    totals = [row for group in groups.values() for row in _totals(group)]
+    if totals:
+        warn(
+            f"{totals[0].origin}: skipped, because it is a total of other rows"
+            + (f", as are {len(totals) - 1} more" if totals[1:] else "")
+            + ". If it is from another survey, put it in a file of its own."
+        )
+    skipped = set(map(id, totals))
+    return [row for row in rows if id(row) not in skipped]
+
+
+def _totals(rows: list[Observation]) -> list[Observation]:
+    """Those that hold two or more other rows, which between them leave out no sex, age or year."""
+    periods = [parse_period(row.year or "") or (0, 0) for row in rows]
+    low, high, first, last = np.array(
+        [(r.age_low, r.age_high, *p) for r, p in zip(rows, periods, strict=True)]
+    ).T
+    sex, activity = np.array([row.sex for row in rows]), np.array([row.activity for row in rows])
+    label = np.array(
+        [str(row.year) * (period == (0, 0)) for row, period in zip(rows, periods, strict=True)]
+    )
+    totals = []
+    for at, row in enumerate(rows):
+        inside = (low >= low[at]) & (high <= high[at]) & (first >= first[at]) & (last <= last[at])
+        inside &= (label == label[at]) & ((sex == row.sex) | (row.sex == "both"))
+        inside &= (activity == row.activity) | math.isnan(row.activity)
+        inside[at] = False
+        if inside.sum() < 2:
+            continue
+        has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
+        has_ages = row.age == "all" or _tile(low[inside], high[inside], low[at], high[at])
+        if (
+            has_sexes
+            and has_ages
+            and _tile(first[inside], last[inside] + 1, first[at], last[at] + 1)
+        ):
+            totals.append(row)
+    return totals
+
+
+def _tile(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> bool:
+    order = np.argsort(starts)
+    reached = np.maximum.accumulate(ends[order])
+    return (
+        starts.min() == start
+        and reached[-1] == end
+        and bool(np.all(starts[order][1:] <= reached[:-1]))
+    )
+
+
+def warn_of_band_starts(rows: list[Observation]) -> None:
+    ages = sorted({row.age_low for row in rows if row.age_high - row.age_low == 1})
+    has_bands = any(1 < row.age_high - row.age_low < math.inf for row in rows)
+    if len(ages) > 1 and not has_bands and all(age % 5 == 0 for age in ages):
+        warn(
+            f"{rows[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} are read as "
+            f"single years. If they are the starts of bands, write {ages[0]:g}-{ages[1] - 1:g}, "
+            "or give the ends in a column age_max."
+        )
+
+
+def check_together(rows: list[Observation]) -> None:
+    """Checks across all the sources."""
+    seen: dict[tuple[object, ...], Observation] = {}
+    times: set[float] = set()
+    for row in rows:
+        first = seen.setdefault((*_series(row), row.age_low, row.age_high), row)
+        if first is not row:
+            raise InputError(
+                f"{row.origin}: is a duplicate of {first.origin} ({row.measure}, {row.sex}, "
+                f"{row.age}). Expected one row for each measure, sex, age, year or time, and "
+                "activity."
+            )
+        if not math.isnan(row.time):
+            times.add(row.time)
+        if len(times) > MAX_TIMES:
+            raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
+    _warn_of_shared_ends(rows)
+
+
+def _series(row: Observation) -> tuple[str, ...]:
+    # As text, because NaN does not equal itself.
+    return row.measure, row.sex, row.unit, repr((row.time, row.year, row.baseline, row.activity))
+
+
+def _warn_of_shared_ends(rows: list[Observation]) -> None:
+    bands = [row for row in rows if row.age_high - row.age_low > 1]
+    by_start = {(*_series(row), row.age_low): row for row in bands}
+    for row in bands:
+        if following := by_start.get((*_series(row), row.age_high - 1)):
+            warn(
+                f"{row.origin}: the ages {row.age} and {following.age} overlap, since a band "
+                f"includes its last year. If it ends at the birthday, write "
+                f"{row.age_low:g}-{row.age_high - 2:g}, and likewise in the other rows."
+            )
+            return

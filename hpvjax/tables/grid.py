@@ -1,0 +1,146 @@
+"""Decode a file or a DataFrame into numbered rows of tidy text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError
+from hpvjax.tables.limits import MAX_BYTES, MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES
+from hpvjax.tables.numerals import Stored
+from hpvjax.tables.text_files import decode
+from hpvjax.tables.workbooks import read_sheets
+
+DELIMITERS = ",;\t|"
+_EXPECTED = "Expected a table saved as CSV, TSV or xlsx."
+# Not NFKC, which would turn a footnote's superscript into one more digit.
+_PLAIN = str.maketrans(
+    dict.fromkeys("‐‑‒–—−", "-")
+    | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    origin: str
+    number: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One way to see a source: a sheet, or a text file split at one delimiter."""
+
+    rows: Iterator[Row]
+    delimiter: str = ""
+    sheet: str = ""
+    hidden: frozenset[int] = frozenset()  # rows
+
+
+def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
+    """Rows count from 1, whatever the index. A named index counts as columns."""
+    if any(level is not None and level not in frame for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    filled = np.flatnonzero(frame.notna().any(axis=1))
+    if len(filled) * frame.shape[1] > MAX_CELLS:
+        raise too_long(name)
+    columns = [frame.iloc[filled, column].to_numpy() for column in range(frame.shape[1])]
+    levels = [(0, frame.columns.get_level_values(n)) for n in range(frame.columns.nlevels)]
+    return Grid(
+        _rows(name, [*levels, *zip((filled + 1).tolist(), zip(*columns, strict=True), strict=True)])
+    )
+
+
+def file_grids(path: Path, sheet: str | None) -> list[Grid]:
+    """Every candidate. The content decides the format, since extensions often mislead."""
+    content = _read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        sheets = read_sheets(content, path.name, sheet)
+        labels = [f"{path.name}, sheet {s.title!r}" if sheets[1:] else path.name for s in sheets]
+        return [
+            Grid(_rows(label, s.lines), "", s.title, s.hidden)
+            for label, s in zip(labels, sheets, strict=True)
+        ]
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{path.name}: is an old .xls workbook, or one with a password. "
+            "Save it as xlsx or CSV, without a password."
+        )
+    if sheet is not None:
+        raise InputError(f"{path.name}: is no workbook, so it has no sheet '{sheet}'.")
+    text = decode(content, path.name)
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(f"{path.name}: is not a text file. {_EXPECTED}")
+    if empty := re.search(r"\n", text[(end := len(text.rstrip(f'{DELIMITERS}\n "'))) :]):
+        text = text[: end + empty.start()]
+    return [Grid(_rows(path.name, _records(text, mark, path.name)), mark) for mark in DELIMITERS]
+
+
+def too_long(name: str) -> InputError:
+    return InputError(
+        f"{name}: is too large; expected at most {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. "
+        "Give one row for each group of people, not for each person."
+    )
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder. {_EXPECTED}")
+        with path.open("rb") as file:
+            content = file.read(MAX_UNPACKED_BYTES + 1)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}).") from None
+    size = len(content.rstrip(f'{DELIMITERS}\r\n "\0'.encode()))
+    if (
+        size > (MAX_UNPACKED_BYTES if content.startswith(b"PK") else MAX_BYTES)
+        or len(content) > MAX_UNPACKED_BYTES
+    ):
+        raise InputError(f"{path.name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
+    return content
+
+
+def _records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for record in reader:
+            if any(record):
+                yield line, record
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, row {line}: cannot be split into cells ({error}). Is a quote left open?"
+        ) from None
+
+
+def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[Row]:
+    """The rows that are not empty, lazily, so that a huge table is refused early."""
+    size = 0
+    for number, line in lines:
+        if any(cells := [_text(cell) for cell in line]):
+            if (size := size + len(cells)) > MAX_CELLS:
+                raise too_long(name)
+            yield Row(f"{name}, row {number}" if number else f"{name}, header", number, cells)
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, Stored):
+        return cell
+    if isinstance(cell, str):
+        text = re.sub(r"[^\S\n\t]+", " ", cell.translate(_PLAIN)).strip()
+        # People write '15-19 or ="15-19" to keep a spreadsheet from seeing a date.
+        return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'")
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
+        return ""
+    return Stored(cell) if pd.api.types.is_number(cell) else str(cell)

@@ -1,0 +1,218 @@
+"""Take a heading, a title or a note apart, and keep what is left over.
+
+Each step cuts out one kind of phrase. So any of them may stand in any order, and whatever no step
+understood is known, and can be named.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from hpvjax.model.history import Measure
+from hpvjax.tables import vocabulary as words
+from hpvjax.tables.vocabulary import BOUNDS, COLUMNS, NUMERIC
+from hpvjax.tables.words import key, parse_period, parse_sex, period_label
+
+Measures = Mapping[str, Measure]  # by each word for them
+_LONGEST = 500
+_WORD = re.compile(r"[^\W_]+")
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_PEOPLE = r"(?:persons?|people|population|pop|men|women|man|woman|males?|females?|inhabitants)"
+_SPAN = r"(?:years?|yrs?|annum|pyrs?|pys?|pyar|months?|weeks?|days?|quarters?)"
+_AMOUNT = (
+    r"(?:10\^\d|1e\d|\d+(?:[ ,.']\d{3}(?!\d))*(?:\.0+)?k?|"
+    r"(?:one |a )?(?:hundred ?)?(?:thousand|million)|hundred|cent\b|mille\b)"
+)
+_PER_SPAN = rf"(?:[ /-]*(?:per |an? |each |over )?(?:\d+[ -]?)?{_SPAN}\b)"
+_UNIT = re.compile(
+    r"(?:%|per ?cent(?:age)?) ?(?:fall|decline|reduction)\b"
+    r"|[x×*]? ?(?:10\^\(?-\d\)?|\b1e-0?\d|(?<=[x×*])10-\d|(?<=[x×*] )10-\d)"
+    rf"|(?:(?<!up)per ?|(?<!\d)/ ?(?=10)){_AMOUNT}(?:[ -]*{_PEOPLE}\b)?{_PER_SPAN}?"
+    rf"|(?:per |/ ?){_PEOPLE}{_PER_SPAN}|\bper (?:pyrs?|pys?|person)\b"
+    r"|(?<![\d.])(?<!\d )%|‰|\b(?:percent(?:ages?)?|pct)\b"
+)
+_LOOSE_UNIT = re.compile(r"\b(?:proportion|fraction|per (?:year|annum))\b")  # in prose, no unit
+_FACTOR = re.compile(
+    r"\b(thousands?|millions?|hundreds)\b|[x×*] ?(10\^\d|1(?:[ ,.]?0)+)"
+    r"|(?<![\d,.])'?(1?,?000)'?s\b|'(000)"
+)
+_OTHER_SPAN = re.compile(r"\b(?:month|week|quarter)(?:s|ly)?\b|\bdays?\b|\bdaily\b|\bcumulative\b")
+_PERCENTILE = re.compile(r"(?<![\d.])(?:[xqp] ?)?(2[. ]5|97[. ]5)(?!\d)(?:th)? ?(?:%|percentile)?")
+_LEVEL = re.compile(r"(?<![\d.,-])([5-9]\d(?:\.\d)?)(?![\d-]) ?(?:%|per ?cent\b)?")
+_NO_INTERVAL = re.compile(r"\b(?:iqr|interquartile|se|sem|sd|standard (?:error|deviation)s?)\b")
+HPV_TYPE = re.compile(
+    r"hpv[ -]?(?:types? )?\d+(?:(?: ?[/,&+] ?| or | and |[ -])(?:hpv[ -]?)?\d\d?(?![\d%]))*"
+)
+_YEARS = re.compile(r"(?<![\d.,])(?:\b[xy])?((?:19|20)\d\d(?: ?(?:-|to|/) ?(?:\d{4}|\d\d))?)(?!\d)")
+_ASIDES = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
+_BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
+
+
+@dataclass
+class Heading:
+    text: str
+    column: str = ""
+    measure: str = ""
+    sex: str = ""
+    year: str = ""
+    units: list[str] = field(default_factory=list)
+    factor: Decimal | None = None  # as in "(thousands)"
+    other_span: str = ""  # a time other than a year, as in "monthly"
+    other_level: str = ""  # an interval other than one of 95%
+    hpv_type: str = ""
+    is_count: bool = False  # it names a measure, and may hold how many have it
+    unread: list[str] = field(default_factory=list)
+
+    @property
+    def qualifiers(self) -> dict[str, str]:
+        named = {"measure": self.measure, "sex": self.sex, "year": self.year}
+        return {name: x for name, x in named.items() if x}
+
+
+def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> Heading:
+    """In prose, no column is sought, and of several measures, sexes or years none is chosen."""
+    if not is_prose and "%" not in text and key(text) in COLUMNS:
+        return Heading(text, COLUMNS[key(text)])
+    rest = _Rest(text)
+    named = rest.cut_words(lambda word: word if word in measures else None, longest=8)
+    heading = Heading(text, measure=_only([measures[word].name for word in named]))
+    heading.is_count = bool(words.COUNTED.intersection(named))
+    heading.hpv_type = ", ".join(match[0] for match in rest.cut(HPV_TYPE))
+    rest.cut(_ASIDES)
+    ends = [] if is_prose else rest.cut(_PERCENTILE)
+    _cut_units(rest, heading, is_prose)
+    periods = [parse_period(match[1]) for match in rest.cut(_YEARS)]
+    heading.year = _only([period_label(*period) for period in periods if period])
+    has_level = _cut_level(rest, heading)
+    if not is_prose:
+        heading.column = _cut_column(rest, heading, has_level or bool(ends))
+        if ends:
+            heading.column = "lower" if ends[0][1].startswith("2") else "upper"
+    sexes = rest.cut_words(lambda word: _sex(word, is_prose), longest=3)
+    heading.sex = _only(sexes)
+    understood = words.FILLERS | words.OF_INTERVALS | (COLUMNS.keys() if is_prose else set())
+    heading.unread = [word for word in _WORD.findall(rest.text) if word not in understood]
+    if heading.column not in ("", *NUMERIC):  # what it would qualify is no number
+        heading.unread += [
+            *heading.qualifiers.values(),
+            *heading.units * (heading.column != "unit"),
+        ]
+    is_bare = not (heading.column or heading.unread or is_prose)
+    if is_bare and (heading.qualifiers or heading.units):
+        heading.column = "value"
+    return heading
+
+
+class _Rest:
+    """What is not yet understood of a text."""
+
+    def __init__(self, text: str) -> None:
+        text = re.sub(
+            r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]", lambda m: f"^{m[0].translate(_RAISED)}", text[:_LONGEST]
+        )
+        self.text = re.sub(r"[\s_]+", " ", text.casefold())
+
+    def cut(self, pattern: re.Pattern[str]) -> list[re.Match[str]]:
+        found = list(pattern.finditer(self.text))
+        self.text = pattern.sub(" ", self.text)
+        return found
+
+    def cut_words(self, meaning: Callable[[str], str | None], longest: int) -> list[str]:
+        """The meanings of runs of words, the longest runs first."""
+        found = []
+        for length in range(longest, 0, -1):
+            tokens, first = list(_WORD.finditer(self.text)), 0
+            while first + length <= len(tokens):
+                run = tokens[first : first + length]
+                if meant := meaning("".join(token[0] for token in run)):
+                    start, end = run[0].start(), run[-1].end()
+                    self.text = self.text[:start] + " " * (end - start) + self.text[end:]
+                    found.append(meant)
+                first += length if meant else 1
+        return found
+
+
+def _only(found: list[str]) -> str:
+    return found[0] if len(set(found)) == 1 else ""
+
+
+def _sex(word: str, is_prose: bool) -> str | None:
+    is_vague = word in ("all", "total", "overall", "persons", "combined") or len(word) == 1
+    return None if is_vague and is_prose else parse_sex(word)
+
+
+def _cut_units(rest: _Rest, heading: Heading, is_prose: bool) -> None:
+    heading.units = [match[0].strip() for match in rest.cut(_UNIT)]
+    loose = [match[0] for match in rest.cut(_LOOSE_UNIT)]
+    if not (is_prose or heading.units):
+        heading.units = loose
+    for match in rest.cut(_FACTOR):
+        amount = re.sub(r"[ ,.]", "", match[match.lastindex or 0])
+        powers = {"hundred": 2, "thousand": 3, "million": 6}
+        power = (
+            int(amount[-1]) if "^" in amount else powers.get(amount.rstrip("s"), amount.count("0"))
+        )
+        heading.factor = Decimal(10**power)
+    heading.other_span = ", ".join(match[0] for match in rest.cut(_OTHER_SPAN))
+
+
+def _cut_level(rest: _Rest, heading: Heading) -> bool:
+    """Whether it gives an interval's level."""
+    others = [match[0] for match in _NO_INTERVAL.finditer(rest.text)]
+    tokens = re.findall(r"[^\W\d_]+", rest.text)
+    of_bounds = any(
+        x in words.OF_INTERVALS or x in words.ENDS or COLUMNS.get(x) in BOUNDS or _end(x)
+        for x in tokens
+    )
+    levels = [match[1] for match in rest.cut(_LEVEL)] if of_bounds else []
+    wrong = [f"{level}%" for level in levels if float(level) != 95]
+    heading.other_level = ", ".join(wrong if levels else others)
+    return bool(levels)
+
+
+def _end(word: str) -> str:
+    """`lowercl` and `cilow`, as programs write them."""
+    for affix in ("", *words.OF_INTERVALS):
+        for stem in (word.removeprefix(affix), word.removesuffix(affix)):
+            if COLUMNS.get(stem) in ("lower", "upper") or (stem != word and stem in words.ENDS):
+                return COLUMNS.get(stem) or words.ENDS[stem]
+    return ""
+
+
+def _cut_column(rest: _Rest, heading: Heading, has_level: bool) -> str:
+    """What stands in brackets only qualifies a column, unless nothing else names one."""
+    outside, inside = _BRACKETED.sub(" ", rest.text), " ".join(_BRACKETED.findall(rest.text))
+    is_value = bool(heading.measure or heading.units)
+    if not _WORD.search(outside) and not is_value:
+        outside, inside = inside, ""
+    tokens = _WORD.findall(outside)
+    sexes = [word for word in tokens if parse_sex(word) and len(tokens) > 1]
+    plain = [word for word in tokens if word not in words.FILLERS]
+    for chosen in (
+        tokens,
+        plain,
+        [x for x in tokens if x not in sexes],
+        [x for x in plain if x not in sexes],
+    ):
+        if column := _column_of(chosen, heading, has_level):
+            rest.text = " ".join([*(word for word in tokens if word not in chosen), inside])
+            return column
+    if is_value and all(parse_sex(word) for word in plain):
+        return "value"
+    return ""
+
+
+def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
+    if (column := COLUMNS.get("".join(tokens))) or not tokens:
+        if column == "positive" and heading.units:
+            return "value"
+        return column or ""
+    if heading.measure and set(tokens) <= words.NUMBER_OF:
+        return "positive"
+    core = [x for x in tokens if x not in words.OF_INTERVALS and COLUMNS.get(x) != "value"]
+    is_interval = not words.OF_INTERVALS.isdisjoint(tokens)
+    if not core:
+        return "interval" if is_interval else "value"
+    word = "".join(core)
+    return _end(word) or words.ENDS.get(word, "") * (is_interval or has_level)

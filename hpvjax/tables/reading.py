@@ -1,0 +1,109 @@
+"""From users' sources to one standard table, and from that to the table that is written."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from hpvjax.errors import InputError, located
+from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.tables import checks
+from hpvjax.tables.asides import apply_asides
+from hpvjax.tables.grid import file_grids, frame_grid, too_long
+from hpvjax.tables.header import find_header
+from hpvjax.tables.layout import Layout, is_skipped, lay_out
+from hpvjax.tables.limits import MAX_ROWS
+from hpvjax.tables.numerals import decimal_mark
+from hpvjax.tables.recipes import Recipe, recipe_for
+from hpvjax.tables.rows import Observation, parse_row
+from hpvjax.tables.text_files import path_from
+from hpvjax.tables.vocabulary import NUMERIC, REQUIRED
+from hpvjax.tables.words import measure_words
+
+Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | Recipe
+
+_WRITTEN = (
+    "measure",
+    "sex",
+    "age",
+    "year",
+    "baseline",
+    "value",
+    "lower",
+    "upper",
+    "unit",
+    "time",
+    "activity",
+)
+_COUNTS = ("tested", "cases", "person_years")
+
+
+def read_table(
+    source: Source | Sequence[Source], measures: Sequence[Measure], *, is_stored: bool = False
+) -> pd.DataFrame:
+    """Read CSV, TSV or xlsx files, or DataFrames, as one table in the measures' units.
+
+    Every column of a data table is present, with NaN
+    where nothing was given. `age_low` and `age_high` bound each band as a half-open interval, and
+    `origin` names its file and row. A table that a run stored is taken with all its rows.
+    """
+    several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
+    sources = list(source) if several else [source]  # type: ignore[arg-type]
+    if not sources:
+        raise InputError("The list of data tables is empty; expected at least one.")
+    rows: list[Observation] = []
+    known = measure_words([*measures, VACCINATED])
+    for number, one in enumerate(sources, start=1):
+        recipe = recipe_for(one)
+        if isinstance(recipe.file, pd.DataFrame):
+            name = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
+            grids = [frame_grid(recipe.file, name)]
+        else:
+            path = path_from(recipe.file)
+            name, grids = path.name, file_grids(path, recipe.sheet)
+        layout = lay_out(find_header(grids, name, known, recipe), name, known, recipe)
+        if len(rows) + len(layout.records) > MAX_ROWS:
+            raise too_long(f"{name}, with the tables before it")
+        rows += _observations(layout, known, is_stored)
+    checks.check_together(rows)
+    return pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
+
+
+def no_rows() -> pd.DataFrame:
+    columns = {
+        field.name: pd.Series(dtype=field.type if field.type in (float, bool) else object)
+        for field in fields(Observation)
+    }
+    return pd.DataFrame(columns).drop(columns="unit_given")
+
+
+def clean_table(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that are written to a file, from which `read_table` gets the same table."""
+    columns = [
+        column
+        for column in (*_WRITTEN, *_COUNTS)
+        if column in (*REQUIRED, "unit") or table[column].notna().any()
+    ]
+    clean = table[[*columns, "simulated"] if table["simulated"].any() else columns].copy()
+    return clean.astype({"activity": "Int64"}) if "activity" in clean else clean
+
+
+def _observations(
+    layout: Layout, measures: dict[str, Measure], is_stored: bool
+) -> list[Observation]:
+    layout.records = [record for record in layout.records if not is_skipped(record, measures)]
+    if not layout.records:
+        raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
+    apply_asides(layout, measures)
+    numerals = (x for record in layout.records for c, x in record.cells.items() if c in NUMERIC)
+    mark, rows = decimal_mark(numerals, layout.delimiter), []
+    for record in layout.records:
+        with located(record.origin):
+            rows.append(parse_row(record, mark, measures, checks_counts=not is_stored))
+    checks.check_splits(rows, layout.records, layout.recipe)
+    checks.check_default_units(rows, measures)
+    checks.check_year_column(layout)
+    checks.warn_of_band_starts(rows)
+    return rows if is_stored else checks.without_totals(rows)

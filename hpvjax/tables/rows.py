@@ -1,0 +1,248 @@
+"""Turn the cells of one row into an observation in the standard units, or refuse them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NoReturn
+
+from hpvjax.errors import InputError, suggest
+from hpvjax.model.history import Measure
+from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.tables import words
+from hpvjax.tables.counts import check_against_counts, parse_counts, value_of
+from hpvjax.tables.layout import Record
+from hpvjax.tables.limits import MAX_TIME
+from hpvjax.tables.numerals import parse_number, split_estimate, split_interval
+from hpvjax.tables.words import CALENDAR_YEAR, FALL, MAX_AGE, is_missing, quoted
+
+TIME_MEANS = "Time counts years since the infection's introduction"
+_MAX_ACTIVITY = 1000
+
+
+@dataclass(frozen=True)
+class Observation:
+    measure: str
+    sex: str
+    age: str
+    value: float
+    lower: float
+    upper: float
+    unit: str
+    time: float
+    year: str | None
+    baseline: str | None
+    activity: float
+    tested: float
+    cases: float
+    person_years: float
+    simulated: bool
+    age_low: float
+    age_high: float
+    origin: str
+    unit_given: bool
+
+
+def parse_row(
+    record: Record, mark: str, measures: dict[str, Measure], *, checks_counts: bool
+) -> Observation:
+    """`mark` is the table's decimal mark."""
+    cells = dict.fromkeys(("measure", "sex"), "") | record.cells
+    given = {column: text for column, text in cells.items() if not is_missing(text)}
+    names = (measure.name for measure in measures.values())
+    measure = measures.get(words.key(cells["measure"])) or _refuse(
+        "measure", cells["measure"], names
+    )
+    sex = words.parse_sex(cells["sex"]) or _refuse("sex", cells["sex"], SEXES_AND_BOTH)
+    age_low, age_high = _age(cells)
+    flag = given.get("simulated", "false").removesuffix(".0")
+    simulated = (
+        words.FLAGS.get(words.key(flag)) or _refuse("simulated", flag, ("true", "false"))
+    ) == "true"
+
+    counts = parse_counts(given, record.headings, measure, mark)
+    units = [*record.units, *([given["unit"]] if "unit" in given else [])]
+    is_counted = "value" not in given
+    texts = _estimate({"value": "0"} | given)
+    units += ["%" for text in texts.values() if "%" in text]
+    is_fall = any(map(words.is_fall, units))
+    scale = _scale_of_fall(units, given) if is_fall else _scale(measure, units)
+    written = {what: parse_number(what, text, mark) for what, text in texts.items()}
+    numbers = {what: _float(what, number * scale) for what, number in written.items()}
+    if is_counted:
+        numbers["value"] = _float("value", value_of(counts, measure))
+        texts["value"] = f"{numbers['value']:g}"
+    elif checks_counts and not (is_fall or simulated) and numbers["value"] >= 0:
+        check_against_counts(record.origin, written["value"], scale, counts, measure)
+    kept = {name: _float(name, count) for name, count in counts.items()}
+    if is_fall:
+        _check_fall(numbers, texts)
+    elif not (simulated and measure.is_rate):
+        _check_range(measure, numbers, texts)
+    _check_interval(numbers, texts)
+    return Observation(
+        measure=measure.name,
+        sex=sex,
+        age=words.band_label(age_low, age_high),
+        value=numbers["value"],
+        lower=numbers.get("lower", math.nan),
+        upper=numbers.get("upper", math.nan),
+        unit=FALL if is_fall else measure.unit,
+        time=_time(given.get("time", ""), mark),
+        year=_period(given.get("year")),
+        baseline=_period(given["baseline"]) if is_fall else None,
+        activity=_activity(given.get("activity", ""), mark),
+        tested=kept.get("tested", math.nan),
+        cases=kept.get("cases", math.nan),
+        person_years=kept.get("person_years", math.nan),
+        simulated=simulated,
+        age_low=age_low,
+        age_high=age_high,
+        origin=record.origin,
+        unit_given=bool(units) or is_counted,
+    )
+
+
+def _float(what: str, number: Decimal) -> float:
+    if not math.isfinite(number):
+        raise InputError(f"{what} is too large; expected a finite number.")
+    return float(number) + 0.0  # no negative zero
+
+
+def _refuse(what: str, text: str, choices: Iterable[str]) -> NoReturn:
+    hint = "" if text else " Fill it in on every row, without merged cells."
+    advice = suggest(text[:60], dict.fromkeys(choices))
+    raise InputError(f"{what} is {quoted(text)}. {advice}{hint}")
+
+
+def _age(cells: dict[str, str]) -> tuple[float, float]:
+    text = cells.get("age", cells.get("age_min", ""))
+    if (end := cells.get("age_max")) is not None and text[:1].isdigit():
+        is_open = is_missing(end) or re.fullmatch(r"(?i)inf|\+|\d+\+|[2-9]\d\d+(?:\.0)?", end)
+        text = f"{text.rstrip('+')}+" if is_open else f"{text}-{end}"
+    if band := words.parse_age(text):
+        return band
+    # Spreadsheets count days from 1900, so a recent date is a number of five digits.
+    if words.is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
+        raise InputError(
+            f"age is {quoted(text)}, which looks like a band that a spreadsheet turned into a "
+            "date. Format the column as text and type the band again, or write '10 to 14'."
+        )
+    raise InputError(
+        f"age is {quoted(text)}; expected whole years up to {MAX_AGE}, the younger first, "
+        "such as 15-19, 45+, <20, 17 or all."
+    )
+
+
+def _estimate(given: dict[str, str]) -> dict[str, str]:
+    """The texts of the value and, wherever the row has them, of its interval's ends."""
+    value, beside = split_estimate(given["value"])
+    ends: dict[str, str] = {end: given[end] for end in ("lower", "upper") if end in given}
+    joined = given.get("interval", beside)
+    if "interval_end" in given:
+        joined = f"{joined} to {given['interval_end']}"
+    if len(ends) == 1 and split_interval(only := next(iter(ends.values()))):
+        joined, ends = only, {}
+    if joined and not ends:
+        if not (pair := split_interval(joined)):
+            raise InputError(f"the interval is {quoted(joined)}; expected one such as 9.1-18.8.")
+        ends = {"lower": pair[0], "upper": pair[1]}
+    if len(ends) == 1:
+        raise InputError(f"only {next(iter(ends))} is given; expected lower and upper, or neither.")
+    return {"value": value, **ends}
+
+
+def _scale(measure: Measure, units: list[str]) -> Decimal:
+    """The factor that gives the measure in its own unit."""
+    wrong, expected = "rate", "% or proportion"
+    if measure.is_rate:
+        wrong, expected = "share", "per 1000, per 100,000 or per person-year"
+    scales: dict[Decimal, str] = {}
+    for text in units:
+        unit = words.parse_unit(text)
+        if unit is None or unit[1] == wrong:
+            raise InputError(f"the unit of {measure.name} is {quoted(text)}; expected {expected}.")
+        scales[measure.per / unit[0]] = quoted(text)
+    if len(scales) > 1:
+        raise InputError(f"the units {' and '.join(scales.values())} disagree; expected one.")
+    return next(iter(scales), Decimal(1))
+
+
+def _scale_of_fall(units: list[str], given: dict[str, str]) -> Decimal:
+    for unit in units:
+        if not words.is_fall(unit) and unit != "%":
+            raise InputError(f"the units {quoted(unit)} and '{FALL}' disagree; expected one.")
+    if missing := [column for column in ("year", "baseline") if column not in given]:
+        raise InputError(
+            f"a fall has no {missing[0]}. Expected a year and a baseline, such as 2011 and "
+            "2004-2006."
+        )
+    return Decimal(1)
+
+
+def _period(text: str | None) -> str | None:
+    """In one spelling, where it can be read. Whether it must be, the study decides."""
+    period = words.parse_period(text or "")
+    return words.period_label(*period) if period else text
+
+
+def _check_fall(numbers: dict[str, float], texts: dict[str, str]) -> None:
+    for what, number in numbers.items():
+        if number >= 100:
+            raise InputError(
+                f"{what} is a fall of {texts[what].rstrip('%')}%; expected less than 100%, since a "
+                "fall is weighed by the logarithm of what is left."
+            )
+
+
+def _check_range(measure: Measure, numbers: dict[str, float], texts: dict[str, str]) -> None:
+    for what, number in numbers.items():
+        if number < 0:
+            hint = "If it is a code for a missing number, leave the cell empty."
+            if what == "lower":
+                hint += " If the interval reaches below zero, write 0."
+            raise InputError(f"{what} is negative ({texts[what]}); expected 0 or more. {hint}")
+        if number > 100 and not measure.is_rate:
+            raise InputError(
+                f"{what} is {texts[what]}, a {measure.name} of {number:g}%; expected at most 100%. "
+                "Check the unit."
+            )
+
+
+def _check_interval(numbers: dict[str, float], texts: dict[str, str]) -> None:
+    if "lower" not in numbers:
+        return
+    interval = f"{texts['lower']} to {texts['upper']}"
+    if numbers["lower"] > numbers["upper"]:
+        raise InputError(f"the interval is {interval}; expected the lower end first.")
+    if not numbers["lower"] <= numbers["value"] <= numbers["upper"]:
+        raise InputError(
+            f"the value {texts['value']} lies outside its own interval, {interval}. "
+            "Expected all three in the same unit, with the value between the ends."
+        )
+
+
+def _time(text: str, mark: str) -> float:
+    if not text:
+        return math.nan
+    if CALENDAR_YEAR.search(text) or words.is_date(text):
+        raise InputError(
+            f"time is {quoted(text)}, which looks like a calendar year or a date. {TIME_MEANS}; "
+            "leave it empty for a survey of an endemic infection."
+        )
+    time = parse_number("time", text, mark)
+    if not 0 <= time <= MAX_TIME:
+        raise InputError(f"time is {text}; expected 0 to {MAX_TIME:,}. {TIME_MEANS}.")
+    return _float("time", time)
+
+
+def _activity(text: str, mark: str) -> float:
+    if words.key(text) in ("", "all", "total"):
+        return math.nan
+    group = parse_number("activity", text, mark)
+    if not 1 <= group <= _MAX_ACTIVITY or group % 1:
+        raise InputError(
+            f"activity is {text}; expected a group's whole number, from 1 for the least active."
+        )
+    return float(group)

@@ -1,0 +1,90 @@
+"""Compare fits of the same data by leave-one-out cross-validation."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError, warn
+from hpvjax.inference.agreement import row_labels
+from hpvjax.inference.arviz_versions import loo
+from hpvjax.inference.fit import Fit
+from hpvjax.study.files.writing import deciding_rows
+
+_LARGEST_GOOD_K = 0.7
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """Rank fits of the same data by PSIS-LOO, leaving out one whole row at a time.
+
+    Args:
+        fits: Two or more, as a list or by name.
+
+    Returns:
+        A table with the best fit first. `elpd_diff` is each one's distance below the best, and
+        `diff_se` its standard error.
+
+    Raises:
+        InputError: If their data or their likelihoods differ.
+
+    Examples:
+        >>> studies = map(hpvjax.load_study, ["hpv6-11", "hpv6-11-waning"])
+        >>> table = hpvjax.compare([hpvjax.calibrate(x, progress=False) for x in studies])
+    """
+    named = list(fits.items() if isinstance(fits, Mapping) else ((f.study.name, f) for f in fits))
+    if len(named) < 2:
+        raise InputError(f"A comparison needs at least two runs, and was given {len(named)}.")
+    for other in named[1:]:
+        _check_comparable(named[0], other)
+
+    rows, pointwise = [], []
+    for name, fit in named:
+        elpd, pareto_k, effective_parameters = loo(fit.groups)
+        pointwise.append(elpd[np.argsort(row_labels(fit.study))])
+        doubtful = int(np.sum(~(pareto_k <= _LARGEST_GOOD_K)))
+        if doubtful:
+            warn(
+                f"{name}: PSIS-LOO is unreliable for {doubtful} of {len(elpd)} rows (Pareto k "
+                f"above {_LARGEST_GOOD_K}), because each has a large influence on the fit."
+            )
+        if not fit.converged:
+            warn(f"{name}: the chains did not converge, so its figures are unreliable.")
+        inside = fit.table()["inside"]
+        rows.append(
+            {
+                "run": name,
+                "elpd_loo": elpd.sum(),
+                "se": _standard_error(elpd),
+                "p_loo": effective_parameters,
+                "parameters": len(fit.study.labels),
+                "inside": int(inside.sum()),
+                "rows": len(inside),
+                "largest_k": pareto_k.max(),
+                "unreliable_rows": doubtful,
+                "converged": fit.converged,
+            }
+        )
+    table = pd.DataFrame(rows)
+    gaps = np.array(pointwise) - pointwise[int(table["elpd_loo"].argmax())]
+    table.insert(3, "elpd_diff", gaps.sum(axis=1))
+    table.insert(4, "diff_se", [_standard_error(gap) for gap in gaps])
+    return table.sort_values("elpd_loo", ascending=False, ignore_index=True)
+
+
+def _standard_error(pointwise: np.ndarray) -> float:
+    return float(np.sqrt(len(pointwise) * pointwise.var()))
+
+
+def _check_comparable(first: tuple[str, Fit], second: tuple[str, Fit]) -> None:
+    pair = f"{first[0]} and {second[0]} cannot be compared"
+    a, b = first[1].study, second[1].study
+    if a.likelihood != b.likelihood:
+        raise InputError(f"{pair}: their likelihoods differ ('{a.likelihood}', '{b.likelihood}').")
+    lines = [set(deciding_rows(s).to_csv(index=False).splitlines()[1:]) for s in (a, b)]
+    if differing := sorted(lines[0] ^ lines[1]):
+        raise InputError(f"{pair}: their data differ. Only one has the row {differing[0]}.")
+    if a.build_likelihood().counts_age_groups and a.structure.age_edges != b.structure.age_edges:
+        raise InputError(
+            f"{pair}: the likelihood '{a.likelihood}' counts a row once for each model age group, "
+            "and their age groups differ. Fit both with the likelihood 'intervals'."
+        )

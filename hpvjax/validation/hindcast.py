@@ -1,0 +1,220 @@
+"""Check forecasts against what happened: fit the earlier rows, and forecast the later ones."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.errors import InputError, warn
+from hpvjax.forecast.prediction import model_columns, predict
+from hpvjax.forecast.series import series_table, with_years_before
+from hpvjax.inference.agreement import row_labels
+from hpvjax.inference.calibration import calibrate_into
+from hpvjax.inference.fit import BAND, Fit
+from hpvjax.inference.forward import Solver
+from hpvjax.inference.options import Options
+from hpvjax.likelihoods.design import periods_of
+from hpvjax.model.history import VACCINATED
+from hpvjax.storage.folders import Folder, open_folder
+from hpvjax.storage.formats import format_for
+from hpvjax.storage.run_folder import RUN_FILES
+from hpvjax.study.files.checks import check_has_data
+from hpvjax.study.study import Study
+from hpvjax.tables import clean_table
+from hpvjax.tables.words import FALL
+
+HINDCAST_FILE, FIT_FOLDER = "hindcast.csv", "fit"
+_DRAWS = 1000
+_SURVEYS_A_DRAW = 8
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hindcast:
+    """Made by `hindcast`. `table` has the later rows, and `fit` is that of the earlier ones."""
+
+    study: Study
+    until: int
+    fit: Fit
+    table: pd.DataFrame
+    series: pd.DataFrame
+
+    def errors(self) -> pd.DataFrame:
+        """The forecast minus the observation, in each measure's unit; for falls, in points."""
+        table = self.table.assign(error=self.table["model"] - self.table["value"])
+        groups = table.assign(size=table["error"].abs()).groupby(["measure", "unit"], sort=False)
+        return groups.agg(
+            rows=("covered", "size"),
+            covered=("covered", "sum"),
+            mean_error=("error", "mean"),
+            mean_absolute_error=("size", "mean"),
+        ).reset_index()
+
+    def verdict(self) -> list[str]:
+        """The results in plain words, a line each."""
+        covered = self.table["covered"]
+        lines = [
+            *self.fit.doubts(),
+            f"Fitted to {len(self.fit.study.data)} rows up to {self.until}, the forecast covers "
+            f"{covered.sum()} of the {len(covered)} later rows. Were the model right, it would "
+            "cover about 95%.",
+        ]
+        for row in self.errors().itertuples():
+            unit = "percentage points" if str(row.unit).startswith("%") else row.unit
+            what = f"the fall in {row.measure}" if row.unit == FALL else row.measure
+            lines.append(
+                f"For {what}, the forecast minus the observation is {row.mean_error:+.3g} {unit} "
+                f"on average, and {row.mean_absolute_error:.3g} without the sign."
+            )
+        labels = np.array(row_labels(self.study))[held_back(self.study, self.until)]
+        if len(missed := labels[~covered]):
+            lines.append(f"Not covered: {'; '.join(missed)}.")
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Hindcast of {self.study.name!r}", *self.verdict()])
+
+
+def hindcast(
+    study: Study,
+    until: int,
+    *,
+    seed: int | None = None,
+    sampler: str | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    solver: str | None = None,
+    rtol: float | None = None,
+    min_ess: float | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Hindcast:
+    """Fit the earlier rows, and forecast the later ones.
+
+    Rows of `vaccinated` describe the programme, so all are kept.
+
+    Args:
+        study: One with a programme, and dated rows.
+        until: Rows that end by this year are fitted.
+        seed: As for `calibrate`.
+        sampler: As for `calibrate`.
+        chains: As for `calibrate`.
+        iterations: As for `calibrate`.
+        solver: As for `calibrate`.
+        rtol: As for `calibrate`.
+        min_ess: As for `calibrate`.
+        out: A folder for `hindcast.csv`, with the fit in `fit` inside it.
+        resume: As for `calibrate`.
+        overwrite: As for `calibrate`.
+        progress: As for `calibrate`.
+
+    Returns:
+        A `Hindcast`.
+
+    Raises:
+        InputError: If the study has no programme, or no rows on one side of `until`.
+        StorageError: If a file cannot be written.
+
+    Examples:
+        >>> check = hpvjax.hindcast(hpvjax.load_study("australia"), 2006, iterations=100)
+        >>> errors = check.errors()
+    """
+    options = Options.among(locals())
+    if out is None and resume:
+        raise InputError("resume=True needs `out`, the folder of the run to continue.")
+    with contextlib.ExitStack() as stack:
+        folder = out and stack.enter_context(
+            open_folder(Path(out), "hindcast", [HINDCAST_FILE], overwrite=overwrite, resume=resume)
+        )
+        return hindcast_into(folder or None, study, until, options, resume, progress)
+
+
+def hindcast_into(
+    folder: Folder | None,
+    study: Study,
+    until: int,
+    options: Options,
+    resume: bool,
+    progress: bool = True,
+) -> Hindcast:
+    """`hindcast`, into a folder that the caller holds."""
+    is_held = held_back(study, until)
+    _warn_of_overlaps(study, is_held)
+    earlier = replace(study, data=study.data[~is_held].reset_index(drop=True))
+    record = {"format_version": format_for(study), "until": int(until)}
+    with contextlib.ExitStack() as stack:
+        inner = None
+        if folder:
+            if not resume:
+                folder.begin(record)
+            inner = stack.enter_context(
+                open_folder(
+                    folder.inner(FIT_FOLDER).path,
+                    "calibrate",
+                    RUN_FILES,
+                    overwrite=not resume,
+                    resume=resume,
+                )
+            )
+        fit = calibrate_into(inner, earlier, options, resume=resume, progress=progress)
+
+    values = fit.values(_DRAWS)
+    terms, rates = predict(study, Solver(fit.run["solver"], fit.run["rtol"]), values)
+    again = np.flatnonzero(np.isfinite(terms).all(axis=1)).repeat(_SURVEYS_A_DRAW)
+    rng = np.random.default_rng([fit.run["seed"], 4])
+    likelihood = study.build_likelihood()
+    seen = likelihood.simulate(rng, terms[again], study.noise_parameters(values[again]))
+    low, high = np.quantile(seen, BAND, axis=0)
+    covered = (low <= likelihood.observed) & (likelihood.observed <= high)
+    forecasts = model_columns(study, terms).assign(
+        survey_low=low, survey_high=high, covered=covered
+    )
+    table = clean_table(study.data[is_held]).join(forecasts).reset_index(drop=True)
+    if folder:
+        folder.begin(record, {HINDCAST_FILE: table})
+    return Hindcast(study, until, fit, table, series_table(study, with_years_before(study, rates)))
+
+
+def held_back(study: Study, until: int) -> np.ndarray:
+    check_has_data(study)
+    if study.programme is None:
+        raise InputError(
+            f"The study '{study.name}' has no programme, so nothing changes with the years. A "
+            "hindcast needs one, and dated rows: start from the study australia or us."
+        )
+    ends, of_disease = _spans(study)[:, 1], (study.data["measure"] != VACCINATED.name).to_numpy()
+    is_held = (ends > until) & of_disease
+    if not (ends[is_held] >= study.programme.first_year).any():
+        last = np.nanmax(ends[of_disease], initial=0)
+        raise InputError(
+            f"--until is {until}, and no row ends after both that and the start of vaccination, so "
+            "there is nothing to forecast." + (f" The last row ends in {last:g}." if last else "")
+        )
+    if not (of_disease & ~is_held).any():
+        raise InputError(
+            f"--until is {until}, which leaves no row to fit. The first ends in "
+            f"{ends[of_disease].min():g}."
+        )
+    return is_held
+
+
+def _spans(study: Study) -> np.ndarray:
+    """Each row's first year, and the last of its period or its baseline. NaN without a year."""
+    years, baselines = (periods_of(study.data[name]) for name in ("year", "baseline"))
+    return np.column_stack([years[:, 0], np.fmax(years[:, 1], baselines[:, 1])])
+
+
+def _warn_of_overlaps(study: Study, is_held: np.ndarray) -> None:
+    spans, of_disease = _spans(study), (study.data["measure"] != VACCINATED.name).to_numpy()
+    last_kept = np.nanmax(spans[of_disease & ~is_held, 1], initial=0)
+    overlapping = np.array(row_labels(study))[is_held & (spans[:, 0] <= last_kept)]
+    if len(overlapping):
+        warn(
+            f"The kept rows run to {last_kept:g}, and the periods of {len(overlapping)} held rows "
+            f"begin by then ({'; '.join(overlapping[:_MOST_NAMED])}). Those are partly fitted, so "
+            "they flatter the forecast."
+        )

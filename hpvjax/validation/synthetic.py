@@ -1,0 +1,87 @@
+"""Simulate data sets whose true parameters are known."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from hpvjax.errors import InputError
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.target import Target
+from hpvjax.model.observables import people_in
+from hpvjax.model.structure import SEXES, Structure
+from hpvjax.runtime.devices import DeviceMap
+from hpvjax.runtime.tracing import Traceable
+from hpvjax.study.files.loading import load_study
+from hpvjax.study.study import Study
+
+PAPER_TRUTH = {
+    "TRm": 0.9, "TRf": 0.9, "WIPm": 0.95, "WIPf": 0.85, "DWTm": 0.15, "DWTf": 0.3, "DAIm": 3.2,
+    "DAIf": 3.4, "PSCm": 0.5, "PSCf": 0.6, "sigma": 5.0, "A_Y": 2.0, "EPSa": 0.5, "EPSr": 0.5,
+}  # fmt: skip
+_TRIES = 200
+
+
+def paper_study() -> Study:
+    """Both measures by sex and age, every ten years for 120, under the priors of `hpv6`."""
+    rows = itertools.product(
+        ("incidence", "seroprevalence"), SEXES, Structure().age_labels, range(10, 121, 10)
+    )
+    layout = pd.DataFrame(rows, columns=["measure", "sex", "age", "time"])
+    layout = layout.assign(value=5.0, simulated=True)
+    return load_study("hpv6", data=layout, name="synthetic")
+
+
+def for_simulation(study: Study) -> Study:
+    """The study's design, changed so that simulated data follow its likelihood exactly."""
+    data = study.build_likelihood().for_simulation()
+    return replace(study, data=data.assign(simulated=True).reset_index(drop=True), description="")
+
+
+def with_values(study: Study, values: np.ndarray) -> Study:
+    """The study with these observations, each as precise as the one that it replaces."""
+    return replace(study, data=study.build_likelihood().with_values(values))
+
+
+def simulate_dataset(
+    compiled: CompiledTarget, rng: np.random.Generator, truth: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A truth and its observations.
+
+    A truth from the prior is redrawn where the likelihood can give no data, as at R0 <= 1 under
+    `paper`. The posterior leaves out the same region, so the ranks stay uniform.
+    """
+    target, study = compiled.target, compiled.target.study
+    for _ in range(_TRIES):
+        values = study.draw_from_prior(rng, 1) if truth is None else truth[None]
+        terms = compiled.evaluations(values, target.observed).terms
+        observed = target.likelihood.dataset(rng, terms, study.noise_parameters(values))
+        if observed is not None:
+            return values[0], observed
+    raise InputError(
+        "No data can be simulated: the infection dies out at the truth, or at nearly every draw "
+        "from the prior, and the likelihood needs a share above 0."
+    )
+
+
+def trajectories(target: Target, values: np.ndarray) -> np.ndarray | None:
+    """For a time course, the people in each [draw, year, compartment, sex]."""
+    if np.isnan(last := target.study.data["time"].max()):
+        return None
+    return DeviceMap(_Course(target, last).people, 16, vectorise=False)(values)
+
+
+class _Course(Traceable):
+    traced = ("_parameter_map",)
+    static = ("_solver", "_times")
+
+    def __init__(self, target: Target, last: float) -> None:
+        self._parameter_map, self._solver = target.forward.parameter_map, target.solver
+        self._times = np.arange(np.ceil(last) + 1)
+
+    def people(self, values: Array) -> Array:
+        model = self._parameter_map.model_at(values)
+        states = self._solver.states(model, self._times)
+        return people_in(model.declaration, states).sum(axis=(2, -2, -1))
