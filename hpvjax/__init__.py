@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hpvjax.inference.target import Target, target
     from hpvjax.report.pages import plot, write_report
     from hpvjax.runtime.devices import use_all_cores
-    from hpvjax.samplers.scale_search import adaptive_metropolis
+    from hpvjax.samplers.adaptive_metropolis import adaptive_metropolis
     from hpvjax.study.files.loading import load_study
     from hpvjax.study.study import Study
     from hpvjax.validation.comparison import compare
@@ -38,7 +38,7 @@ _HOMES = {
     "StorageError": "errors",
     "Study": "study.study",
     "Target": "inference.target",
-    "adaptive_metropolis": "samplers.scale_search",
+    "adaptive_metropolis": "samplers.adaptive_metropolis",
     "calibrate": "inference.calibration",
     "compare": "validation.comparison",
     "compare_samplers": "validation.sampler_comparison",

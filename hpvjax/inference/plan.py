@@ -12,12 +12,12 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.surrogate import Surrogate
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import on_cpu
-from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE
+from hpvjax.samplers.adaptive import PooledAdaptation
 from hpvjax.samplers.chains import Sampler
-from hpvjax.samplers.guided import GuidedAdaptation
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, FixedProposal
 from hpvjax.samplers.nuts import Nuts
-from hpvjax.samplers.pooled import PooledAdaptation
-from hpvjax.samplers.random_walks import FixedProposal, SeparateAdaptation
+from hpvjax.samplers.paper import SeparateAdaptation
+from hpvjax.samplers.surrogate_hmc import SurrogateHmc
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1
@@ -53,7 +53,7 @@ METHODS = {
 # their way in from the prior.
 _WITH_A_PROGRAMME = METHODS | {
     "adaptive": Method(
-        lambda compiled: GuidedAdaptation(Surrogate(compiled)),
+        lambda compiled: SurrogateHmc(Surrogate(compiled)),
         gpu_chains=64,
         matrices_a_row=2,
         climbs=True,

@@ -15,7 +15,7 @@ from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, su
 from hpvjax.inference.plan import MOST_ITERATIONS, Plan
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.processes import leaders
-from hpvjax.samplers.chains import Draws, Run, Runner, next_milestone
+from hpvjax.samplers.chains import Draws, Run, Runner, next_window_end
 from hpvjax.samplers.modes import has_separate_modes
 
 _SECONDS_A_BLOCK = 1.0
@@ -40,7 +40,8 @@ class Sampling:
             self.sampler,
             padded.own_scale_density if plan.method.own_scale else padded.unconstrained_density,
             plan.chains * runs_at_once,
-            vectorise=target.is_vectorised and (self.sampler.steps_evenly or not target.integrates),
+            vectorise=target.is_vectorised
+            and (self.sampler.has_constant_cost or not target.integrates),
             float32=float32,
         )
         self._climber = Climber(compiled) if plan.method.climbs else None
@@ -68,10 +69,12 @@ class Sampling:
         data = pad(observed)
         run = self.runner.start(rng, points[origins], heights[origins], data, plan.capacity)
         if modes:
-            run.chains = run.chains._replace(state=self.sampler.inform(run, modes[0].covariance))
+            run.chains = run.chains._replace(
+                state=self.sampler.tune_to_covariance(run, modes[0].covariance)
+            )
             # As high as a draw from each would be, were it as wide as the best.
             level = modes[0].logdensity - modes[0].log_mass - points.shape[1] / 2
-            run.landmarks = (
+            run.known_modes = (
                 np.array([mode.position for mode in modes]),
                 np.array([level + mode.log_mass for mode in modes]),
             )
@@ -100,13 +103,13 @@ class Sampling:
         return self._checked[1]
 
     def has_converged(self, run: Run, goal: Goal) -> bool:
-        """Asked only at milestones, so that where a run stops does not depend on its blocks."""
-        if not run.at_milestone or run.iteration <= self.sampler.adapts_for:
+        """Asked only at the ends of windows, so that where a run stops does not depend on its blocks."""
+        if not run.at_window_end or run.iteration <= self.sampler.adapts_for:
             return False
         closeness = goal.closeness(run.since(self._warmup(run)).position)
-        # If the full check fails, at least the next milestone is needed.
+        # If the full check fails, at least the next window is needed.
         needed = run.iteration / closeness if closeness else math.inf
-        self.expected_length = min(max(needed, next_milestone(run.iteration)), self.cap)
+        self.expected_length = min(max(needed, next_window_end(run.iteration)), self.cap)
         return closeness >= 1 and goal.is_met(self.diagnose(run))
 
     def has_separate_modes(self, run: Run) -> bool:

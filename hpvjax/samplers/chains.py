@@ -35,7 +35,7 @@ class Sampler(Traceable, ABC):
 
     statistics: tuple[str, ...]  # what `step` counts
     adapts_for = 0  # iterations, whose draws are not from the density
-    steps_evenly = True  # with one density a step, so that chains in a batch wait for none
+    has_constant_cost = True  # with one density a step, so that chains in a batch wait for none
 
     @abstractmethod
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
@@ -55,7 +55,7 @@ class Sampler(Traceable, ABC):
         """New states for all of a run's chains. Called on the host, at each milestone."""
         return run.chains.state
 
-    def inform(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
+    def tune_to_covariance(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
         """New states for chains that have not begun, given a guess at the density's covariance."""
         return run.chains.state
 
@@ -103,7 +103,7 @@ class Run:
     capacity: int
     iteration: int = 0
     thin: int = 1
-    landmarks: tuple[np.ndarray, np.ndarray] | None = None  # known modes, and their log densities
+    known_modes: tuple[np.ndarray, np.ndarray] | None = None  # known modes, and their log densities
     _room: Draws | None = field(default=None, init=False)  # which `draws` is the start of
 
     @property
@@ -111,8 +111,8 @@ class Run:
         return len(self.chains.key)
 
     @property
-    def at_milestone(self) -> bool:
-        return next_milestone(self.iteration - 1) == self.iteration
+    def at_window_end(self) -> bool:
+        return next_window_end(self.iteration - 1) == self.iteration
 
     def for_each_chain(self, common: PyTree) -> PyTree:
         return jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), common)
@@ -130,7 +130,7 @@ class Run:
         """How far one block may go."""
         room = min(self.capacity - self.iteration // self.thin, _BLOCK_DRAWS)
         to_fill = room * self.thin - self.iteration % self.thin
-        return min(to_fill, next_milestone(self.iteration) - self.iteration)
+        return min(to_fill, next_window_end(self.iteration) - self.iteration)
 
     def record(self, chains: Chains, block: Draws, steps: int) -> None:
         held = self.iteration // self.thin
@@ -153,7 +153,7 @@ def _put(room: Draws, draws: Draws, first: int) -> None:
         into[:, first : first + x.shape[1]] = x
 
 
-def next_milestone(iteration: int) -> int:
+def next_window_end(iteration: int) -> int:
     """Milestones, for tuning and for checks, grow ever rarer, so adaptation dies away."""
     milestone = _FIRST_MILESTONES
     while milestone <= iteration:
@@ -218,7 +218,7 @@ class Runner(Traceable):
             chains, block = take(result, slice(first, first + run.size))
             run.record(chains, Draws(*block), steps)
             first += run.size
-            if run.at_milestone:
+            if run.at_window_end:
                 run.chains = run.chains._replace(state=self.sampler.tune(run))
         return steps
 

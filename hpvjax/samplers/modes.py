@@ -37,7 +37,7 @@ def has_separate_modes(
     if not later.logdensity.size:
         return False
     chosen = slice(None) if has_mixed else later.logdensity.mean(axis=1).argmax()
-    known = run.landmarks or (np.empty((0, d)), np.empty(0))
+    known = run.known_modes or (np.empty((0, d)), np.empty(0))
     seen = np.vstack([run.draws.position.reshape(-1, d), known[0]])
     heights = np.append(run.draws.logdensity, known[1])
     draws = later.position[chosen].reshape(-1, d).astype(float)

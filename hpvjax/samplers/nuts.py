@@ -25,7 +25,7 @@ class Nuts(Sampler):
     """A failed solve makes the energy NaN, which ends the trajectory as a divergence."""
 
     statistics = ("accepted", "diverging", "tree_depth", "n_steps")
-    adapts_for, steps_evenly = WARMUP, False
+    adapts_for, has_constant_cost = WARMUP, False
 
     def point(self, state: _State) -> PyTree:
         return state.chain

@@ -101,7 +101,7 @@ def _chains(programs: CompiledTarget, name: str, budget: int, seed: int, report:
     compiled = time.perf_counter()
     evaluations = gradients = 0
     while (left := budget - evaluations - GRADIENT_COST * gradients) >= run.size:
-        if not sampling.sampler.steps_evenly:
+        if not sampling.sampler.has_constant_cost:
             # The cost of a step is not known ahead, so the last few may overrun a little.
             sampling.runner.advance([run], 4)
             gradients = int(sampling.sampler.total(run, "n_steps"))

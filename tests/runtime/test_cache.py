@@ -19,7 +19,7 @@ from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import shapes_of, spell_out
-from hpvjax.samplers.random_walks import FixedProposal
+from hpvjax.samplers.metropolis import FixedProposal
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")

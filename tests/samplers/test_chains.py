@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hpvjax.runtime.devices import DeviceMap
+from hpvjax.samplers.adaptive import PooledAdaptation
 from hpvjax.samplers.chains import Runner
-from hpvjax.samplers.pooled import PooledAdaptation
-from hpvjax.samplers.random_walks import SeparateAdaptation
+from hpvjax.samplers.paper import SeparateAdaptation
 
 
 def density(x, centre):

@@ -6,9 +6,9 @@ import pytest
 
 import hpvjax
 from hpvjax.inference.diagnostics import Goal, diagnose
+from hpvjax.samplers.adaptive import PooledAdaptation
 from hpvjax.samplers.chains import Draws, Run, Runner
 from hpvjax.samplers.modes import has_separate_modes
-from hpvjax.samplers.pooled import PooledAdaptation
 from tests.support import TRUTH
 
 
@@ -39,7 +39,7 @@ def verdicts(density, chains, seeds):
         while run.iteration < 60_000:
             runner.advance([run], 1000)
             sample = run.since(run.iteration // 4).position
-            if run.at_milestone and goal.closeness(sample) >= 1 and goal.is_met(diagnose(sample)):
+            if run.at_window_end and goal.closeness(sample) >= 1 and goal.is_met(diagnose(sample)):
                 break
         has_mixed = diagnose(sample)["r_hat"].max() <= 1.1
         is_said = has_separate_modes(run, batched, has_mixed=has_mixed)
@@ -68,7 +68,7 @@ def test_the_far_end_of_a_thin_curved_ridge_is_another_mode_only_if_it_is_cut_of
     x[:, 1] = x[:, 0] ** 2 + 0.02 * x[:, 1]
     far = np.array([[3.0, 9, 0, 0, 0, 0, 0, 0]])
     draws = Draws(x[None], density(x)[None], np.zeros((1, len(x), 0)))
-    run = Run(None, None, draws, len(x), len(x), landmarks=(far, density(far)))
+    run = Run(None, None, draws, len(x), len(x), known_modes=(far, density(far)))
     assert has_separate_modes(run, density, has_mixed=True) == is_cut
 
 

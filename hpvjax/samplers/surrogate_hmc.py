@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import take
-from hpvjax.samplers import pooled
+from hpvjax.samplers import adaptive
 from hpvjax.samplers.chains import Run
 from hpvjax.samplers.transport import Points
 
@@ -44,22 +44,22 @@ class Guide(Protocol):
 
 
 class _State(NamedTuple):
-    chain: pooled.State
+    chain: adaptive.State
     learnt: PyTree
     learnt_at: Numbers  # an iteration
     step_size: Numbers
 
 
-class GuidedAdaptation(pooled.PooledAdaptation):
+class SurrogateHmc(adaptive.PooledAdaptation):
     """Walks stay in the mix, and carry a chain wherever the stand-in fails."""
 
-    statistics = (*pooled.PooledAdaptation.statistics, "leaps_smooth")
+    statistics = (*adaptive.PooledAdaptation.statistics, "leaps_smooth")
     traced = ("_guide",)
 
     def __init__(self, guide: Guide) -> None:
         self._guide = guide
 
-    def point(self, state: _State) -> pooled.State:
+    def point(self, state: _State) -> adaptive.State:
         return state.chain
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
@@ -99,12 +99,12 @@ class GuidedAdaptation(pooled.PooledAdaptation):
         chain, counts = self.move(key, state.chain, logdensity_fn, leap)
         return state._replace(chain=chain), counts
 
-    def inform(self, run: Run, covariance: np.ndarray) -> PyTree:
+    def tune_to_covariance(self, run: Run, covariance: np.ndarray) -> PyTree:
         state = run.chains.state
         tuning, root = state.chain.tuning, np.linalg.cholesky(covariance)
         tuning = tuning._replace(
             transport=tuning.transport._replace(root=run.for_each_chain(root)),
-            leap_share=tuning.leap_share + pooled.LEAP_SHARES[1],  # they begin in their modes
+            leap_share=tuning.leap_share + adaptive.LEAP_SHARES[1],  # they begin in their modes
         )
         state = state._replace(chain=state.chain._replace(tuning=tuning))
         return self._learn(run, state, np.zeros_like(state.chain.position)[None], _SCATTERS[0])

@@ -11,8 +11,8 @@ from jax import Array
 from scipy.special import ndtri
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.samplers.adaptive_metropolis import OPTIMAL_SCALE, accept_or_reject
 from hpvjax.samplers.chains import Run, Sampler
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, accept_or_reject
 from hpvjax.samplers.transport import Points, Transport
 
 _WALK_ACCEPTANCE = 0.25

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from hpvjax.inference.diagnostics import diagnose
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.samplers.chains import Runner
-from hpvjax.samplers.guided import GuidedAdaptation
+from hpvjax.samplers.surrogate_hmc import SurrogateHmc
 
 
 def banana(x, _=None):
@@ -34,10 +34,10 @@ class Guide(Traceable):
     ids=["exact", "wrong", "undefined on one side"],
 )
 def test_the_draws_are_of_the_true_density_whatever_guides_them(stand_in):
-    runner, rng = Runner(GuidedAdaptation(Guide(stand_in)), banana, 16), np.random.default_rng(0)
+    runner, rng = Runner(SurrogateHmc(Guide(stand_in)), banana, 16), np.random.default_rng(0)
     starts = rng.normal(size=(16, 2))
     run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
-    run.chains = run.chains._replace(state=runner.sampler.inform(run, np.eye(2)))
+    run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
     while run.iteration < 12_000:
         runner.advance([run], 12_000 - run.iteration)
     x = run.since(3000).position
