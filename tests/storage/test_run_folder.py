@@ -23,47 +23,6 @@ def old_run(tmp_path):
     return shutil.copytree(FORMAT_1, tmp_path / "run")
 
 
-def test_format_1_opens_whole():
-    fit = hpvjax.load_fit(FORMAT_1)
-    pd.testing.assert_frame_equal(
-        fit.summary(), pd.read_csv(FORMAT_1 / "summary.csv", index_col=0), check_index_type=False
-    )
-    np.testing.assert_allclose(fit.table()["model"], pd.read_csv(FORMAT_1 / "fit.csv")["model"])
-    np.testing.assert_allclose(fit.values().mean(axis=0), fit.summary()["mean"])
-    assert "log_likelihood" in fit.to_arviz()
-
-
-@pytest.mark.slow
-def test_a_format_1_run_forecasts():
-    fit = hpvjax.load_fit(FORMAT_1)
-    table = hpvjax.vaccinate(fit, years=2, draws=len(fit.values()), progress=False).table
-    before = table.query("time == 0 and measure == 'incidence' and sex == 'male'")["mean"]
-    np.testing.assert_allclose(before[:4], pd.read_csv(FORMAT_1 / "fit.csv")["model"][:4])
-
-
-@pytest.mark.slow
-def test_a_format_1_run_can_be_extended(old_run):
-    old = hpvjax.load_fit(old_run)
-    new = hpvjax.calibrate(old.study, out=old_run, resume=True, iterations=48, progress=False)
-    before, after = (fit.groups["posterior"]["TRm"].to_numpy() for fit in (old, new))
-    # 40 iterations kept 11 to 40; 48 keep 13 to 48.
-    np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
-    assert after.shape == (2, 36)
-
-
-@pytest.mark.slow
-def test_a_format_2_run_opens_forecasts_and_resumes(tmp_path):
-    folder = shutil.copytree(FORMAT_1.with_name("format-2"), tmp_path / "run")
-    old, summary = hpvjax.load_fit(folder), pd.read_csv(folder / "summary.csv")
-    np.testing.assert_allclose(old.values().mean(axis=0), summary["mean"])
-    series = hpvjax.vaccinate(old, years=1, draws=len(old.values()), progress=False).series
-    row = series.query("programme == 'current' and measure == 'carriage' and year == 2009")
-    assert row["mean"].item() == pytest.approx(pd.read_csv(folder / "fit.csv")["model"][2], 1e-3)
-    new = hpvjax.calibrate(old.study, out=folder, resume=True, iterations=48, progress=False)
-    before, after = (fit.groups["posterior"]["uptake"].to_numpy() for fit in (old, new))
-    np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
-
-
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [

@@ -1,0 +1,81 @@
+"""Run folders that earlier versions wrote still open, forecast and resume."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+
+RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
+FORMAT_1 = RUNS / "format-1"
+WITH_A_PROGRAMME = ["format-2", "release-2-adaptive", "release-2-nuts"]
+
+
+def test_format_1_opens_whole():
+    fit = hpvjax.load_fit(FORMAT_1)
+    pd.testing.assert_frame_equal(
+        fit.summary(), pd.read_csv(FORMAT_1 / "summary.csv", index_col=0), check_index_type=False
+    )
+    np.testing.assert_allclose(fit.table()["model"], pd.read_csv(FORMAT_1 / "fit.csv")["model"])
+    np.testing.assert_allclose(fit.values().mean(axis=0), fit.summary()["mean"])
+    assert "log_likelihood" in fit.to_arviz()
+
+
+@pytest.mark.slow
+def test_a_format_1_run_forecasts():
+    fit = hpvjax.load_fit(FORMAT_1)
+    table = hpvjax.vaccinate(fit, years=2, draws=len(fit.values()), progress=False).table
+    before = table.query("time == 0 and measure == 'incidence' and sex == 'male'")["mean"]
+    np.testing.assert_allclose(before[:4], pd.read_csv(FORMAT_1 / "fit.csv")["model"][:4])
+
+
+@pytest.mark.slow
+def test_a_format_1_run_can_be_extended(tmp_path):
+    old_run = shutil.copytree(FORMAT_1, tmp_path / "run")
+    old = hpvjax.load_fit(old_run)
+    new = hpvjax.calibrate(old.study, out=old_run, resume=True, iterations=48, progress=False)
+    before, after = (fit.groups["posterior"]["TRm"].to_numpy() for fit in (old, new))
+    # 40 iterations kept 11 to 40; 48 keep 13 to 48.
+    np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
+    assert after.shape == (2, 36)
+
+
+@pytest.mark.parametrize("name", WITH_A_PROGRAMME)
+def test_a_format_2_run_opens_whole(name):
+    fit = hpvjax.load_fit(RUNS / name)
+    summary = pd.read_csv(RUNS / name / "summary.csv")
+    np.testing.assert_allclose(fit.values().mean(axis=0), summary["mean"])
+    np.testing.assert_allclose(fit.table()["model"], pd.read_csv(RUNS / name / "fit.csv")["model"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_A_PROGRAMME)
+def test_a_format_2_run_forecasts_what_it_fitted(name):
+    fit = hpvjax.load_fit(RUNS / name)
+    series = hpvjax.vaccinate(fit, years=1, draws=len(fit.values()), progress=False).series
+    row = series.query("programme == 'current' and measure == 'carriage' and year == 2009")
+    fitted = pd.read_csv(RUNS / name / "fit.csv")["model"][2]
+    assert row["mean"].item() == pytest.approx(fitted, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_A_PROGRAMME)
+def test_a_format_2_run_resumes_with_its_draws_kept(name, tmp_path):
+    folder = shutil.copytree(RUNS / name, tmp_path / "run")
+    old = hpvjax.load_fit(folder)
+    new = hpvjax.calibrate(old.study, out=folder, resume=True, iterations=48, progress=False)
+    before = old.groups["posterior"]["uptake"].to_numpy()
+    after = new.groups["posterior"]["uptake"].to_numpy()
+    # The run had 40 iterations. A longer run discards more of them as warm-up.
+    discarded = new.run["warmup"] - old.run["warmup"]
+    np.testing.assert_allclose(after[:, :-8], before[:, discarded:], rtol=1e-12)
+    assert np.ptp(after[:, -9:], axis=1).all(), "a chain stopped moving"
+
+
+def test_no_stored_run_names_a_folder_of_the_machine_that_made_it():
+    for path in RUNS.glob("*/*"):
+        assert not re.search(rb"/(home|tmp|root|Users)/", path.read_bytes()), path
