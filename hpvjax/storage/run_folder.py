@@ -26,7 +26,7 @@ from hpvjax.study.files.writing import (
 )
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
-from hpvjax.tables.recipes import recipe_for
+from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
 RUN_FILES = ("posterior.nc", "summary.csv", "fit.csv", CHECKPOINT, STUDY_FILE, DATA_FILE)
@@ -74,7 +74,7 @@ def _check_self_contained(path: Path) -> None:
                 "names another study or programme; expected a run's study to be whole."
             )
         for item in content.data or []:
-            inside(path, path_from(recipe_for(item).file, path).absolute())
+            inside(path, path_from(mapping_for(item).file, path).absolute())
 
 
 def read_run(path: Path) -> tuple[Study, xr.DataTree, dict[str, Any]]:

@@ -8,10 +8,11 @@ import numpy as np
 from hpvjax.errors import InputError, warn
 from hpvjax.model.history import Measure
 from hpvjax.tables.layout import Layout, Record
-from hpvjax.tables.limits import MAX_TIMES
-from hpvjax.tables.recipes import Recipe, to_paste
+from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.rows import TIME_MEANS, Observation
 from hpvjax.tables.words import CALENDAR_YEAR, is_missing, key, parse_period, quoted
+
+MAX_TIMES = 200
 
 
 def check_default_units(rows: list[Observation], measures: dict[str, Measure]) -> None:
@@ -48,18 +49,18 @@ def check_year_column(layout: Layout) -> None:
             )
 
 
-def check_splits(rows: list[Observation], records: list[Record], recipe: Recipe) -> None:
+def check_splits(rows: list[Observation], records: list[Record], mapping: TableMapping) -> None:
     """Rows that only an unused column tells apart."""
     seen: dict[tuple[object, ...], Record] = {}
     for row, record in zip(rows, records, strict=True):
         first = seen.setdefault((*_series(row), row.age), record)
-        if differing := {h: x for h, x in first.extras.items() if x != record.extras.get(h)}:
+        if differing := {h: x for h, x in first.unused.items() if x != record.unused.get(h)}:
             # A column of numbers, such as a standard error, differs too but splits nothing.
-            heading = min(differing, key=lambda h: len({r.extras.get(h) for r in records}))
+            heading = min(differing, key=lambda h: len({r.unused.get(h) for r in records}))
             raise InputError(
                 f"{row.origin}: is a duplicate of {first.origin}, but for "
                 f"{', '.join(map(quoted, differing))}. Keep one group:"
-                f"{to_paste(recipe, where={heading: differing[heading]})}"
+                f"{mapping_to_paste(mapping, where={heading: differing[heading]})}"
             )
 
 
@@ -98,17 +99,17 @@ def _totals(rows: list[Observation]) -> list[Observation]:
         if inside.sum() < 2:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
-        has_ages = row.age == "all" or _tile(low[inside], high[inside], low[at], high[at])
+        has_ages = row.age == "all" or _cover_range(low[inside], high[inside], low[at], high[at])
         if (
             has_sexes
             and has_ages
-            and _tile(first[inside], last[inside] + 1, first[at], last[at] + 1)
+            and _cover_range(first[inside], last[inside] + 1, first[at], last[at] + 1)
         ):
             totals.append(row)
     return totals
 
 
-def _tile(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> bool:
+def _cover_range(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> bool:
     order = np.argsort(starts)
     reached = np.maximum.accumulate(ends[order])
     return (

@@ -5,13 +5,24 @@ from dataclasses import dataclass, replace
 from hpvjax.errors import InputError, suggest
 from hpvjax.tables.grid import Row
 from hpvjax.tables.headings import Heading, Measures
+from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.numerals import is_estimate, readings
-from hpvjax.tables.recipes import Recipe, to_paste
-from hpvjax.tables.vocabulary import BOUNDS, COUNTS, DOUBTFUL, YES_OR_NO
-from hpvjax.tables.words import is_missing, is_same, key, parse_age, parse_sex, parse_unit, quoted
+from hpvjax.tables.words import (
+    AMBIGUOUS_COLUMNS,
+    BOUNDS,
+    COUNTS,
+    YES_OR_NO,
+    is_missing,
+    is_same,
+    key,
+    parse_age,
+    parse_sex,
+    parse_unit,
+    quoted,
+)
 
-_OF_A_SERIES = (*BOUNDS, "interval_end", "fraction", *COUNTS)
-_MOST_LISTED = 40
+_SERIES_COLUMNS = (*BOUNDS, "interval_end", "fraction", *COUNTS)
+_MAX_LISTED = 40
 
 
 @dataclass(frozen=True)
@@ -25,23 +36,23 @@ class Columns:
         return [at for at in range(len(self.headings)) if at not in used]
 
 
-def assign_columns(headings: list[Heading], rows: list[Row], recipe: Recipe) -> Columns:
-    for text in recipe.columns.values():
-        place_of(text, headings)
+def assign_columns(headings: list[Heading], rows: list[Row], mapping: TableMapping) -> Columns:
+    for text in mapping.columns.values():
+        index_of(text, headings)
     headings = _settle(headings, rows)
     shared: dict[str, int] = {}
     for column in dict.fromkeys(h.column for h in headings):
-        if column not in ("", "value", *_OF_A_SERIES):
-            shared[column] = _one_of(column, _places(column, headings), headings, recipe)
+        if column not in ("", "value", *_SERIES_COLUMNS):
+            shared[column] = _one_of(column, _indices(column, headings), headings, mapping)
     if "age" in shared and (
         "age_min" in shared or not _are_single_ages(cells_at(rows, shared["age"]))
     ):
         shared = {name: at for name, at in shared.items() if name not in ("age_min", "age_max")}
 
     leading = next(
-        (c for c in ("value", "fraction", "positive", "cases") if _places(c, headings)), "value"
+        (c for c in ("value", "fraction", "positive", "cases") if _indices(c, headings)), "value"
     )
-    leaders = _places(leading, headings)
+    leaders = _indices(leading, headings)
     # Beside a column of sexes, one headed "Males" is an extra one; and so is `rate` beside `value`.
     leaders = [
         at for at in leaders if not headings[at].qualifiers.keys() & shared.keys()
@@ -50,10 +61,10 @@ def assign_columns(headings: list[Heading], rows: list[Row], recipe: Recipe) -> 
     series = []
     for qualifiers in dict.fromkeys(tuple(headings[at].qualifiers.items()) for at in leaders):
         alike = [at for at in leaders if tuple(headings[at].qualifiers.items()) == qualifiers]
-        series.append(shared | {leading: _one_of(leading, alike, headings, recipe)})
-    for column in _OF_A_SERIES:
+        series.append(shared | {leading: _one_of(leading, alike, headings, mapping)})
+    for column in _SERIES_COLUMNS:
         if column != leading:
-            _attach(column, series, leading, headings, recipe)
+            _attach(column, series, leading, headings, mapping)
     for heading in (
         headings[at] for one in series for column, at in one.items() if column in BOUNDS
     ):
@@ -62,16 +73,16 @@ def assign_columns(headings: list[Heading], rows: list[Row], recipe: Recipe) -> 
     return Columns(headings, series or [shared])
 
 
-def place_of(text: str, headings: list[Heading]) -> int:
+def index_of(text: str, headings: list[Heading]) -> int:
     for at, heading in enumerate(headings):
         if is_same(heading.text, text):
             return at
     near = suggest(text, [heading.text for heading in headings if heading.text])
-    raise InputError(f"there is no heading {quoted(text)}. {near} Found {listed(headings)}.")
+    raise InputError(f"there is no heading {quoted(text)}. {near} Found {list_headings(headings)}.")
 
 
-def listed(headings: list[Heading]) -> str:
-    return ", ".join([quoted(heading.text) for heading in headings if heading.text][:_MOST_LISTED])
+def list_headings(headings: list[Heading]) -> str:
+    return ", ".join([quoted(heading.text) for heading in headings if heading.text][:_MAX_LISTED])
 
 
 def cells_at(rows: list[Row], at: int) -> list[str]:
@@ -79,7 +90,7 @@ def cells_at(rows: list[Row], at: int) -> list[str]:
     return [row.cells[at] for row in rows if at < len(row.cells) and not is_missing(row.cells[at])]
 
 
-def refuse_people(headings: list[Heading], rows: list[Row]) -> None:
+def refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
     """A table of people has single ages, and a yes or no in place of an estimate."""
     ages = [at for at, heading in enumerate(headings) if heading.column == "age"]
     if len(rows) < 2 or not ages or not _are_single_ages(cells_at(rows, ages[0])):
@@ -99,8 +110,8 @@ def refuse_people(headings: list[Heading], rows: list[Row]) -> None:
             )
 
 
-def missing_columns(
-    missing: list[str], columns: Columns, rows: list[Row], measures: Measures, recipe: Recipe
+def missing_columns_error(
+    missing: list[str], columns: Columns, rows: list[Row], measures: Measures, mapping: TableMapping
 ) -> InputError:
     """With the likeliest mapping, from what the unused columns hold."""
     tests = {
@@ -132,9 +143,9 @@ def missing_columns(
         else:
             fixed[column] = examples[column]
     return InputError(
-        f"the header has no column for {', '.join(missing)}; found {listed(columns.headings)}. "
+        f"the header has no column for {', '.join(missing)}; found {list_headings(columns.headings)}. "
         "Say how to read it. This is a guess, to "
-        f"check:{to_paste(recipe, columns=mapped, set=fixed)}"
+        f"check:{mapping_to_paste(mapping, columns=mapped, set=fixed)}"
     )
 
 
@@ -162,7 +173,9 @@ def _settle(headings: list[Heading], rows: list[Row]) -> list[Heading]:
         return (
             []
             if has(column)
-            else [at for at, text in enumerate(unread) if DOUBTFUL.get(key(text)) == column]
+            else [
+                at for at, text in enumerate(unread) if AMBIGUOUS_COLUMNS.get(key(text)) == column
+            ]
         )
 
     for at, heading in enumerate(headings):
@@ -182,27 +195,31 @@ def _settle(headings: list[Heading], rows: list[Row]) -> list[Heading]:
     return headings
 
 
-def _places(column: str, headings: list[Heading]) -> list[int]:
+def _indices(column: str, headings: list[Heading]) -> list[int]:
     return [at for at, heading in enumerate(headings) if heading.column == column]
 
 
-def _one_of(column: str, places: list[int], headings: list[Heading], recipe: Recipe) -> int:
+def _one_of(column: str, places: list[int], headings: list[Heading], mapping: TableMapping) -> int:
     places = [at for at in places if key(headings[at].text) == key(column)] or places
     if len(places) > 1:
         texts = [headings[at].text for at in places]
         raise InputError(
             f"{' and '.join(map(quoted, texts[:5]))} each look like the column '{column}'. "
             "Expected one such column. To choose "
-            f"one:{to_paste(recipe, columns={column: texts[0]})}"
+            f"one:{mapping_to_paste(mapping, columns={column: texts[0]})}"
         )
     return places[0]
 
 
 def _attach(
-    column: str, series: list[dict[str, int]], leading: str, headings: list[Heading], recipe: Recipe
+    column: str,
+    series: list[dict[str, int]],
+    leading: str,
+    headings: list[Heading],
+    mapping: TableMapping,
 ) -> None:
     """Give each series its column of this kind: the one so qualified, or the next in turn."""
-    places = _places(column, headings)
+    places = _indices(column, headings)
     plain = [at for at in places if not headings[at].qualifiers]
     if len(series) > 1 and plain:
         if len(plain) != len(series):
@@ -210,7 +227,7 @@ def _attach(
                 f"found {len(plain)} column(s) such as {quoted(headings[plain[0]].text)} for "
                 f"{len(series)} columns of values, and cannot tell whose they are. Read each "
                 "series "
-                f"apart:{to_paste(recipe, columns={leading: headings[series[0][leading]].text})}"
+                f"apart:{mapping_to_paste(mapping, columns={leading: headings[series[0][leading]].text})}"
             )
         for one, at in zip(series, plain, strict=True):
             one[column] = at
@@ -226,7 +243,7 @@ def _attach(
             )
         ]
         if fits := [at for at in fits if headings[at].qualifiers] or fits:
-            one[column] = _one_of(column, fits, headings, recipe)
+            one[column] = _one_of(column, fits, headings, mapping)
 
 
 def _are_whole(cells: list[str]) -> bool:

@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError
-from hpvjax.tables.limits import MAX_BYTES, MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES
-from hpvjax.tables.numerals import Stored
+from hpvjax.tables.numerals import NumericCell
 from hpvjax.tables.text_files import decode
-from hpvjax.tables.workbooks import read_sheets
+from hpvjax.tables.workbooks import MAX_UNPACKED_BYTES, read_sheets
+
+# Each limit is far above real use, and is checked early.
+MAX_BYTES = 5_000_000
+MAX_CELLS = 2_000_000
+MAX_ROWS = 5_000
 
 DELIMITERS = ",;\t|"
 _EXPECTED = "Expected a table saved as CSV, TSV or xlsx."
@@ -49,7 +53,7 @@ def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
         frame = frame.reset_index(allow_duplicates=True)
     filled = np.flatnonzero(frame.notna().any(axis=1))
     if len(filled) * frame.shape[1] > MAX_CELLS:
-        raise too_long(name)
+        raise too_large_error(name)
     columns = [frame.iloc[filled, column].to_numpy() for column in range(frame.shape[1])]
     levels = [(0, frame.columns.get_level_values(n)) for n in range(frame.columns.nlevels)]
     return Grid(
@@ -82,7 +86,7 @@ def file_grids(path: Path, sheet: str | None) -> list[Grid]:
     return [Grid(_rows(path.name, _records(text, mark, path.name)), mark) for mark in DELIMITERS]
 
 
-def too_long(name: str) -> InputError:
+def too_large_error(name: str) -> InputError:
     return InputError(
         f"{name}: is too large; expected at most {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. "
         "Give one row for each group of people, not for each person."
@@ -130,12 +134,12 @@ def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[
     for number, line in lines:
         if any(cells := [_text(cell) for cell in line]):
             if (size := size + len(cells)) > MAX_CELLS:
-                raise too_long(name)
+                raise too_large_error(name)
             yield Row(f"{name}, row {number}" if number else f"{name}, header", number, cells)
 
 
 def _text(cell: object) -> str:
-    if isinstance(cell, Stored):
+    if isinstance(cell, NumericCell):
         return cell
     if isinstance(cell, str):
         text = re.sub(r"[^\S\n\t]+", " ", cell.translate(_PLAIN)).strip()
@@ -143,4 +147,4 @@ def _text(cell: object) -> str:
         return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'")
     if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
         return ""
-    return Stored(cell) if pd.api.types.is_number(cell) else str(cell)
+    return NumericCell(cell) if pd.api.types.is_number(cell) else str(cell)

@@ -9,13 +9,13 @@ from itertools import chain, islice, zip_longest
 from hpvjax.errors import InputError, warn
 from hpvjax.tables.grid import Grid, Row
 from hpvjax.tables.headings import Heading, Measures, read_heading
-from hpvjax.tables.limits import MAX_COLUMNS, MAX_NOTES
+from hpvjax.tables.mappings import TableMapping
 from hpvjax.tables.numerals import is_estimate
-from hpvjax.tables.recipes import Recipe
-from hpvjax.tables.vocabulary import NUMERIC, REQUIRED
-from hpvjax.tables.words import CALENDAR_YEAR, is_same
+from hpvjax.tables.words import CALENDAR_YEAR, NUMERIC, REQUIRED, is_same
 
-_MOST_ROWS = 3
+MAX_COLUMNS = 1_000
+MAX_NOTES = 200
+_MAX_HEADER_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,17 @@ class Header:
         return facts, -len(self.rows)
 
 
-def find_header(grids: list[Grid], name: str, measures: Measures, recipe: Recipe) -> Header:
-    read = functools.cache(lambda text: _with_recipe(read_heading(text, measures), recipe))
+def find_header(grids: list[Grid], name: str, measures: Measures, mapping: TableMapping) -> Header:
+    read = functools.cache(lambda text: _with_mapping(read_heading(text, measures), mapping))
     tops = [(grid, list(islice(grid.rows, MAX_NOTES))) for grid in grids]
     if not any(top for _, top in tops):
         raise InputError(f"{name}: is empty. Expected the columns {', '.join(REQUIRED)}.")
     candidates = [header for grid, top in tops for header in _candidates(grid, top, read)]
 
     def promise(header: Header) -> tuple[bool, int, int]:
-        found = provided(header.headings) | recipe.set.keys()
+        found = provided_columns(header.headings) | mapping.set.keys()
         mapped = sum(
-            any(is_same(h.text, x) for h in header.headings) for x in recipe.columns.values()
+            any(is_same(h.text, x) for h in header.headings) for x in mapping.columns.values()
         )
         width = 0 if "age" in found else sum(map(bool, header.rows[0].cells))
         return "age" in found, len(found & set(REQUIRED)) + mapped, width
@@ -77,7 +77,7 @@ def find_header(grids: list[Grid], name: str, measures: Measures, recipe: Recipe
     return header
 
 
-def provided(headings: list[Heading]) -> set[str]:
+def provided_columns(headings: list[Heading]) -> set[str]:
     """The columns that these headings give, outright or by what they say of their values."""
     found = {heading.column for heading in headings}
     for heading in headings:
@@ -87,11 +87,11 @@ def provided(headings: list[Heading]) -> set[str]:
     return found | {"value"} if "cases" in found else found
 
 
-def _with_recipe(heading: Heading, recipe: Recipe) -> Heading:
-    for column, text in recipe.columns.items():
+def _with_mapping(heading: Heading, mapping: TableMapping) -> Heading:
+    for column, text in mapping.columns.items():
         if is_same(heading.text, text):
             return replace(heading, column=column, unread=[], is_count=False)
-    is_replaced = heading.column in recipe.columns or heading.column in recipe.set
+    is_replaced = heading.column in mapping.columns or heading.column in mapping.set
     return replace(heading, column="") if is_replaced else heading
 
 
@@ -110,7 +110,7 @@ def _candidates(grid: Grid, top: list[Row], read: Callable[[str], Heading]) -> I
             and not any(re.search("(?i)age", cell) for cell in row.cells)
         ):
             continue
-        for end in range(first + 1, min(first + _MOST_ROWS, len(top)) + 1):
+        for end in range(first + 1, min(first + _MAX_HEADER_ROWS, len(top)) + 1):
             rows = top[first:end]
             if len(rows) > 1 and (
                 any(has_numbers[first:end]) or not all(any(r.cells[1:]) for r in rows)

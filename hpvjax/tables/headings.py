@@ -10,14 +10,13 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
-from hpvjax.tables import vocabulary as words
-from hpvjax.tables.vocabulary import BOUNDS, COLUMNS, NUMERIC
-from hpvjax.tables.words import key, parse_period, parse_sex, period_label
+from hpvjax.tables import words
+from hpvjax.tables.words import BOUNDS, COLUMNS, NUMERIC, key, parse_period, parse_sex, period_label
 
 Measures = Mapping[str, Measure]  # by each word for them
-_LONGEST = 500
+_MAX_LENGTH = 500
 _WORD = re.compile(r"[^\W_]+")
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _PEOPLE = r"(?:persons?|people|population|pop|men|women|man|woman|males?|females?|inhabitants)"
 _SPAN = r"(?:years?|yrs?|annum|pyrs?|pys?|pyar|months?|weeks?|days?|quarters?)"
 _AMOUNT = (
@@ -45,7 +44,7 @@ HPV_TYPE = re.compile(
     r"hpv[ -]?(?:types? )?\d+(?:(?: ?[/,&+] ?| or | and |[ -])(?:hpv[ -]?)?\d\d?(?![\d%]))*"
 )
 _YEARS = re.compile(r"(?<![\d.,])(?:\b[xy])?((?:19|20)\d\d(?: ?(?:-|to|/) ?(?:\d{4}|\d\d))?)(?!\d)")
-_ASIDES = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
+_IGNORED = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 
 
@@ -74,12 +73,12 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     """In prose, no column is sought, and of several measures, sexes or years none is chosen."""
     if not is_prose and "%" not in text and key(text) in COLUMNS:
         return Heading(text, COLUMNS[key(text)])
-    rest = _Rest(text)
+    rest = _Remainder(text)
     named = rest.cut_words(lambda word: word if word in measures else None, longest=8)
     heading = Heading(text, measure=_only([measures[word].name for word in named]))
     heading.is_count = bool(words.COUNTED.intersection(named))
     heading.hpv_type = ", ".join(match[0] for match in rest.cut(HPV_TYPE))
-    rest.cut(_ASIDES)
+    rest.cut(_IGNORED)
     ends = [] if is_prose else rest.cut(_PERCENTILE)
     _cut_units(rest, heading, is_prose)
     periods = [parse_period(match[1]) for match in rest.cut(_YEARS)]
@@ -91,7 +90,7 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
             heading.column = "lower" if ends[0][1].startswith("2") else "upper"
     sexes = rest.cut_words(lambda word: _sex(word, is_prose), longest=3)
     heading.sex = _only(sexes)
-    understood = words.FILLERS | words.OF_INTERVALS | (COLUMNS.keys() if is_prose else set())
+    understood = words.FILLERS | words.INTERVAL_WORDS | (COLUMNS.keys() if is_prose else set())
     heading.unread = [word for word in _WORD.findall(rest.text) if word not in understood]
     if heading.column not in ("", *NUMERIC):  # what it would qualify is no number
         heading.unread += [
@@ -104,12 +103,14 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     return heading
 
 
-class _Rest:
+class _Remainder:
     """What is not yet understood of a text."""
 
     def __init__(self, text: str) -> None:
         text = re.sub(
-            r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]", lambda m: f"^{m[0].translate(_RAISED)}", text[:_LONGEST]
+            r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]",
+            lambda m: f"^{m[0].translate(_SUPERSCRIPTS)}",
+            text[:_MAX_LENGTH],
         )
         self.text = re.sub(r"[\s_]+", " ", text.casefold())
 
@@ -142,7 +143,7 @@ def _sex(word: str, is_prose: bool) -> str | None:
     return None if is_vague and is_prose else parse_sex(word)
 
 
-def _cut_units(rest: _Rest, heading: Heading, is_prose: bool) -> None:
+def _cut_units(rest: _Remainder, heading: Heading, is_prose: bool) -> None:
     heading.units = [match[0].strip() for match in rest.cut(_UNIT)]
     loose = [match[0] for match in rest.cut(_LOOSE_UNIT)]
     if not (is_prose or heading.units):
@@ -157,12 +158,15 @@ def _cut_units(rest: _Rest, heading: Heading, is_prose: bool) -> None:
     heading.other_span = ", ".join(match[0] for match in rest.cut(_OTHER_SPAN))
 
 
-def _cut_level(rest: _Rest, heading: Heading) -> bool:
+def _cut_level(rest: _Remainder, heading: Heading) -> bool:
     """Whether it gives an interval's level."""
     others = [match[0] for match in _NO_INTERVAL.finditer(rest.text)]
     tokens = re.findall(r"[^\W\d_]+", rest.text)
     of_bounds = any(
-        x in words.OF_INTERVALS or x in words.ENDS or COLUMNS.get(x) in BOUNDS or _end(x)
+        x in words.INTERVAL_WORDS
+        or x in words.BOUND_ABBREVIATIONS
+        or COLUMNS.get(x) in BOUNDS
+        or _end(x)
         for x in tokens
     )
     levels = [match[1] for match in rest.cut(_LEVEL)] if of_bounds else []
@@ -173,14 +177,16 @@ def _cut_level(rest: _Rest, heading: Heading) -> bool:
 
 def _end(word: str) -> str:
     """`lowercl` and `cilow`, as programs write them."""
-    for affix in ("", *words.OF_INTERVALS):
+    for affix in ("", *words.INTERVAL_WORDS):
         for stem in (word.removeprefix(affix), word.removesuffix(affix)):
-            if COLUMNS.get(stem) in ("lower", "upper") or (stem != word and stem in words.ENDS):
-                return COLUMNS.get(stem) or words.ENDS[stem]
+            if COLUMNS.get(stem) in ("lower", "upper") or (
+                stem != word and stem in words.BOUND_ABBREVIATIONS
+            ):
+                return COLUMNS.get(stem) or words.BOUND_ABBREVIATIONS[stem]
     return ""
 
 
-def _cut_column(rest: _Rest, heading: Heading, has_level: bool) -> str:
+def _cut_column(rest: _Remainder, heading: Heading, has_level: bool) -> str:
     """What stands in brackets only qualifies a column, unless nothing else names one."""
     outside, inside = _BRACKETED.sub(" ", rest.text), " ".join(_BRACKETED.findall(rest.text))
     is_value = bool(heading.measure or heading.units)
@@ -210,9 +216,9 @@ def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
         return column or ""
     if heading.measure and set(tokens) <= words.NUMBER_OF:
         return "positive"
-    core = [x for x in tokens if x not in words.OF_INTERVALS and COLUMNS.get(x) != "value"]
-    is_interval = not words.OF_INTERVALS.isdisjoint(tokens)
+    core = [x for x in tokens if x not in words.INTERVAL_WORDS and COLUMNS.get(x) != "value"]
+    is_interval = not words.INTERVAL_WORDS.isdisjoint(tokens)
     if not core:
         return "interval" if is_interval else "value"
     word = "".join(core)
-    return _end(word) or words.ENDS.get(word, "") * (is_interval or has_level)
+    return _end(word) or words.BOUND_ABBREVIATIONS.get(word, "") * (is_interval or has_level)

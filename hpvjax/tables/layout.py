@@ -7,18 +7,26 @@ from hpvjax.errors import InputError, located, suggest, warn
 from hpvjax.tables.columns import (
     Columns,
     assign_columns,
-    missing_columns,
-    place_of,
-    refuse_people,
+    index_of,
+    missing_columns_error,
+    refuse_individual_data,
 )
-from hpvjax.tables.grid import DELIMITERS, Row, too_long
-from hpvjax.tables.header import Header, provided
+from hpvjax.tables.grid import DELIMITERS, MAX_ROWS, Row, too_large_error
+from hpvjax.tables.header import MAX_NOTES, Header, provided_columns
 from hpvjax.tables.headings import Heading, Measures, read_heading
-from hpvjax.tables.limits import MAX_NOTES, MAX_ROWS
-from hpvjax.tables.numerals import is_estimate, without_marks
-from hpvjax.tables.recipes import Recipe
-from hpvjax.tables.vocabulary import NUMERIC, REQUIRED, TOTALS
-from hpvjax.tables.words import is_missing, is_same, key, parse_age, parse_sex, quoted
+from hpvjax.tables.mappings import TableMapping
+from hpvjax.tables.numerals import is_estimate, without_footnote_marks
+from hpvjax.tables.words import (
+    NUMERIC,
+    REQUIRED,
+    TOTALS,
+    is_missing,
+    is_same,
+    key,
+    parse_age,
+    parse_sex,
+    quoted,
+)
 from hpvjax.tables.workbooks import UNSAVED
 
 SUBHEADING = "subheading"  # as `where` names those that are not understood
@@ -31,32 +39,32 @@ class Record:
     cells: dict[str, str]  # by our columns' names
     headings: dict[str, Heading]  # of those that came from a column
     units: list[str]  # that its headings or its subheading give
-    extras: dict[str, str]  # the cells that nothing uses, by their headings
+    unused: dict[str, str]  # the cells that nothing uses, by their headings
 
 
 @dataclass
 class Layout:
     name: str
     delimiter: str
-    recipe: Recipe
+    mapping: TableMapping
     records: list[Record] = field(default_factory=list)
     titles: list[Heading] = field(default_factory=list)
     subheadings: list[Heading] = field(default_factory=list)
     footnotes: list[Heading] = field(default_factory=list)
 
 
-def lay_out(header: Header, name: str, measures: Measures, recipe: Recipe) -> Layout:
-    layout = Layout(name, header.grid.delimiter, recipe)
+def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping) -> Layout:
+    layout = Layout(name, header.grid.delimiter, mapping)
     for row in header.above:
         if _resembles_data(row.cells, measures):
             warn(f"{row.origin}: skipped, because it is above the header.")
         else:
             layout.titles.append(_prose(row, measures))
     with located(header.origin):
-        rows = _chosen_rows(header, name, recipe)
+        rows = _chosen_rows(header, name, mapping)
         full = [row for row in rows if sum(map(bool, row.cells)) > 1]
-        refuse_people(header.headings, full)
-        columns = assign_columns(header.headings, full, recipe)
+        refuse_individual_data(header.headings, full)
+        columns = assign_columns(header.headings, full, mapping)
 
     context: dict[str, str] = {}
     pending: list[Heading] = []  # text since the last data: subheadings, if more data follow
@@ -74,24 +82,24 @@ def lay_out(header: Header, name: str, measures: Measures, recipe: Recipe) -> La
         while pending:
             layout.subheadings.append(subheading := pending.pop(0))
             context = _under(subheading, context)
-        wanted = recipe.where.get(SUBHEADING)
+        wanted = mapping.where.get(SUBHEADING)
         if wanted and not any(is_same(context.get(SUBHEADING, ""), x) for x in wanted):
             continue
         layout.records += [_record(row, columns, series, context) for series in columns.series]
         if len(layout.records) > MAX_ROWS:
-            raise too_long(name)
+            raise too_large_error(name)
     layout.footnotes = pending
 
     for record in layout.records:
         for column in ("measure", "sex"):
             if len(said := {getattr(title, column) for title in layout.titles} - {""}) == 1:
                 record.cells.setdefault(column, said.pop())
-        record.cells |= recipe.set
-    found = provided(columns.headings) | recipe.set.keys()
+        record.cells |= mapping.set
+    found = provided_columns(columns.headings) | mapping.set.keys()
     found |= {column for record in layout.records for column in record.cells}
     if missing := [column for column in REQUIRED if column not in found]:
         with located(header.origin):
-            raise missing_columns(missing, columns, full, measures, recipe)
+            raise missing_columns_error(missing, columns, full, measures, mapping)
     if hidden := [str(row.number) for row in full if row.number in header.grid.hidden]:
         warn(
             f"{name}: hidden rows are read like the others ({', '.join(hidden[:10])}). To leave "
@@ -100,12 +108,12 @@ def lay_out(header: Header, name: str, measures: Measures, recipe: Recipe) -> La
     return layout
 
 
-def _chosen_rows(header: Header, name: str, recipe: Recipe) -> list[Row]:
+def _chosen_rows(header: Header, name: str, mapping: TableMapping) -> list[Row]:
     """Without repeats of the header, and without what `where` leaves out."""
     repeats = [list(map(key, row.cells)) for row in header.rows]
     filters = [
-        (place_of(text, header.headings), wanted)
-        for text, wanted in recipe.where.items()
+        (index_of(text, header.headings), wanted)
+        for text, wanted in mapping.where.items()
         if text != SUBHEADING
     ]
     rows: list[Row] = []
@@ -121,7 +129,7 @@ def _chosen_rows(header: Header, name: str, recipe: Recipe) -> list[Row]:
         if is_kept and list(map(key, row.cells)) not in repeats:
             rows.append(row)
         if len(rows) > MAX_ROWS + MAX_NOTES:
-            raise too_long("it")
+            raise too_large_error("it")
     for at, x in sorted(unseen):
         near = suggest(x, list(filter(None, seen[at]))[:MAX_NOTES])
         raise InputError(
@@ -155,7 +163,7 @@ def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[st
         return row.cells[at] if at < len(row.cells) else ""
 
     headings = {name: columns.headings[at] for name, at in series.items()}
-    cells = {name: without_marks(cell(at), name in NUMERIC) for name, at in series.items()}
+    cells = {name: without_footnote_marks(cell(at), name in NUMERIC) for name, at in series.items()}
     for name, text in cells.items():
         if text == UNSAVED:
             raise InputError(
@@ -178,10 +186,10 @@ def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[st
         for name in ("value", "lower", "upper", "interval")
         for unit in headings.get(name, Heading("")).units
     ]
-    extras = {columns.headings[at].text or f"column {at + 1}": cell(at) for at in columns.unused}
-    extras |= {SUBHEADING: context[SUBHEADING]} if SUBHEADING in context else {}
+    unused = {columns.headings[at].text or f"column {at + 1}": cell(at) for at in columns.unused}
+    unused |= {SUBHEADING: context[SUBHEADING]} if SUBHEADING in context else {}
     origin = f"{row.origin}, {quoted(leader.text)}" if len(columns.series) > 1 else row.origin
-    return Record(origin, cells, headings, [*units, *filter(None, [context.get("unit")])], extras)
+    return Record(origin, cells, headings, [*units, *filter(None, [context.get("unit")])], unused)
 
 
 def _signs(measures: Measures, measure: str, sex: str, age: str, value: str) -> list[bool]:
@@ -226,7 +234,7 @@ def _is_text(row: Row, columns: Columns, measures: Measures) -> bool:
         return True
     if signs >= 2 or _resembles_data(row.cells, measures):
         return False
-    if {"age", "value"} <= provided([read_heading(cell, measures) for cell in filled]):
+    if {"age", "value"} <= provided_columns([read_heading(cell, measures) for cell in filled]):
         raise InputError(
             f"{row.origin}: is a second header that differs from the first. "
             "Put each table in a file of its own."
@@ -242,7 +250,7 @@ def is_skipped(record: Record, measures: Measures) -> bool:
         estimates = estimates[:1]
     if any(
         x.startswith("#") and not is_missing(x)
-        for x in [*cells.values()][:1] + [*record.extras.values()][:1]
+        for x in [*cells.values()][:1] + [*record.unused.values()][:1]
     ):
         warn(f"{record.origin}: skipped, because it begins with '#'.")
     elif key(cells.get("measure", "")) in TOTALS:

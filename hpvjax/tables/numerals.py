@@ -8,7 +8,7 @@ from decimal import Decimal
 from hpvjax.errors import InputError
 from hpvjax.tables.words import is_date, quoted
 
-_LONGEST = 100
+_MAX_LENGTH = 100
 # Without evidence or semicolons, 1.234 is taken as written, but 1,234 stays in doubt.
 _LIKELY_POINT = "likely point"
 _END = r"[+-]?[\d.,]*\d(?:e[+-]?\d+)? ?%?"
@@ -23,29 +23,29 @@ FRACTION = re.compile(r"(\d[\d ,.']*?) ?(?:/|of|out of) ?(\d[\d ,.']*)")
 _MARKS = "*†‡§¶⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ"
 
 
-class Stored(str):
+class NumericCell(str):
     """A cell that was stored as a number, so that its point is surely a decimal point."""
 
 
-def without_marks(text: str, is_number: bool) -> str:
+def without_footnote_marks(text: str, is_number: bool) -> str:
     """Without the marks of footnotes, and with raised decimal points on the line."""
-    if isinstance(text, Stored) or not is_number:
-        return text if isinstance(text, Stored) else text.rstrip(f"{_MARKS} ") or text
+    if isinstance(text, NumericCell) or not is_number:
+        return text if isinstance(text, NumericCell) else text.rstrip(f"{_MARKS} ") or text
     marked = re.sub(rf"(?<=[\d%)\]]) ?(?:[{_MARKS}]+|[a-d](?![\w])|\[[a-z]\])", "", text)
     return re.sub(r"(?<=\d)[·∙•](?=\d)", ".", marked)
 
 
 def is_estimate(text: str) -> bool:
-    first = split_estimate(without_marks(text[:_LONGEST], True))[0]
+    first = split_estimate(without_footnote_marks(text[:_MAX_LENGTH], True))[0]
     return bool(readings(first) or FRACTION.fullmatch(first))
 
 
 def readings(text: str) -> dict[str, Decimal]:
     """What the text means under each decimal mark that it allows."""
-    marks = "." if isinstance(text, Stored) else ".,"
+    marks = "." if isinstance(text, NumericCell) else ".,"
     text = text.rstrip("% ").replace("’", "'")
     found = {}
-    for mark in marks if len(text) <= _LONGEST else "":
+    for mark in marks if len(text) <= _MAX_LENGTH else "":
         groups = " '" + ("," if mark == "." else ".")
         whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)"
         if re.fullmatch(
@@ -57,7 +57,7 @@ def readings(text: str) -> dict[str, Decimal]:
 
 def split_interval(text: str) -> tuple[str, str] | None:
     """The two ends of `9.1-18.8`, `(9.1 to 18.8)` or `[9.1, 18.8]`."""
-    if len(text) > _LONGEST or readings(text):
+    if len(text) > _MAX_LENGTH or readings(text):
         return None
     text = text.strip("()[] ")
     for pattern in _INTERVALS:
@@ -81,7 +81,7 @@ def decimal_mark(texts: Iterable[str], delimiter: str) -> str:
     for text in texts:
         value, interval = split_estimate(text)
         for part in (value, *(split_interval(interval or value) or ())):
-            if not isinstance(part, Stored) and len(found := readings(part)) == 1:
+            if not isinstance(part, NumericCell) and len(found := readings(part)) == 1:
                 seen.update(found)
     if not seen and delimiter != ";":
         return _LIKELY_POINT

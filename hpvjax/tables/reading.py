@@ -10,19 +10,17 @@ import pandas as pd
 from hpvjax.errors import InputError, located
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.tables import checks
-from hpvjax.tables.asides import apply_asides
-from hpvjax.tables.grid import file_grids, frame_grid, too_long
+from hpvjax.tables.grid import MAX_ROWS, file_grids, frame_grid, too_large_error
 from hpvjax.tables.header import find_header
 from hpvjax.tables.layout import Layout, is_skipped, lay_out
-from hpvjax.tables.limits import MAX_ROWS
+from hpvjax.tables.mappings import TableMapping, mapping_for
+from hpvjax.tables.notes import apply_notes
 from hpvjax.tables.numerals import decimal_mark
-from hpvjax.tables.recipes import Recipe, recipe_for
 from hpvjax.tables.rows import Observation, parse_row
 from hpvjax.tables.text_files import path_from
-from hpvjax.tables.vocabulary import NUMERIC, REQUIRED
-from hpvjax.tables.words import measure_words
+from hpvjax.tables.words import NUMERIC, REQUIRED, measure_words
 
-Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | Recipe
+Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | TableMapping
 
 _WRITTEN = (
     "measure",
@@ -56,16 +54,16 @@ def read_table(
     rows: list[Observation] = []
     known = measure_words([*measures, VACCINATED])
     for number, one in enumerate(sources, start=1):
-        recipe = recipe_for(one)
-        if isinstance(recipe.file, pd.DataFrame):
+        mapping = mapping_for(one)
+        if isinstance(mapping.file, pd.DataFrame):
             name = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
-            grids = [frame_grid(recipe.file, name)]
+            grids = [frame_grid(mapping.file, name)]
         else:
-            path = path_from(recipe.file)
-            name, grids = path.name, file_grids(path, recipe.sheet)
-        layout = lay_out(find_header(grids, name, known, recipe), name, known, recipe)
+            path = path_from(mapping.file)
+            name, grids = path.name, file_grids(path, mapping.sheet)
+        layout = lay_out(find_header(grids, name, known, mapping), name, known, mapping)
         if len(rows) + len(layout.records) > MAX_ROWS:
-            raise too_long(f"{name}, with the tables before it")
+            raise too_large_error(f"{name}, with the tables before it")
         rows += _observations(layout, known, is_stored)
     checks.check_together(rows)
     return pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
@@ -96,13 +94,13 @@ def _observations(
     layout.records = [record for record in layout.records if not is_skipped(record, measures)]
     if not layout.records:
         raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
-    apply_asides(layout, measures)
+    apply_notes(layout, measures)
     numerals = (x for record in layout.records for c, x in record.cells.items() if c in NUMERIC)
     mark, rows = decimal_mark(numerals, layout.delimiter), []
     for record in layout.records:
         with located(record.origin):
             rows.append(parse_row(record, mark, measures, checks_counts=not is_stored))
-    checks.check_splits(rows, layout.records, layout.recipe)
+    checks.check_splits(rows, layout.records, layout.mapping)
     checks.check_default_units(rows, measures)
     checks.check_year_column(layout)
     checks.warn_of_band_starts(rows)

@@ -2,23 +2,28 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NoReturn
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import InputError, suggest, warn
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.tables import words
-from hpvjax.tables.counts import check_against_counts, parse_counts, value_of
+from hpvjax.tables.headings import Heading
 from hpvjax.tables.layout import Record
-from hpvjax.tables.limits import MAX_TIME
-from hpvjax.tables.numerals import parse_number, split_estimate, split_interval
-from hpvjax.tables.words import CALENDAR_YEAR, FALL, MAX_AGE, is_missing, quoted
+from hpvjax.tables.numerals import FRACTION, parse_number, split_estimate, split_interval
+from hpvjax.tables.words import CALENDAR_YEAR, COUNTS, FALL, MAX_AGE, is_missing, quoted
 
 TIME_MEANS = "Time counts years since the infection's introduction"
+MAX_TIME = 1_000
 _MAX_ACTIVITY = 1000
+# How many times a value may differ from its counts. Weighted surveys differ a little from theirs.
+_WARNING_RATIO = 1.5
+_REFUSAL_RATIO = 5
+
+Counts = dict[str, Decimal]
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ def parse_row(
         words.FLAGS.get(words.key(flag)) or _refuse("simulated", flag, ("true", "false"))
     ) == "true"
 
-    counts = parse_counts(given, record.headings, measure, mark)
+    counts = _parse_counts(given, record.headings, measure, mark)
     units = [*record.units, *([given["unit"]] if "unit" in given else [])]
     is_counted = "value" not in given
     texts = _estimate({"value": "0"} | given)
@@ -71,10 +76,10 @@ def parse_row(
     written = {what: parse_number(what, text, mark) for what, text in texts.items()}
     numbers = {what: _float(what, number * scale) for what, number in written.items()}
     if is_counted:
-        numbers["value"] = _float("value", value_of(counts, measure))
+        numbers["value"] = _float("value", _value_from_counts(counts, measure))
         texts["value"] = f"{numbers['value']:g}"
     elif checks_counts and not (is_fall or simulated) and numbers["value"] >= 0:
-        check_against_counts(record.origin, written["value"], scale, counts, measure)
+        _check_against_counts(record.origin, written["value"], scale, counts, measure)
     kept = {name: _float(name, count) for name, count in counts.items()}
     if is_fall:
         _check_fall(numbers, texts)
@@ -246,3 +251,78 @@ def _activity(text: str, mark: str) -> float:
             f"activity is {text}; expected a group's whole number, from 1 for the least active."
         )
     return float(group)
+
+
+def _parse_counts(
+    given: dict[str, str], headings: Mapping[str, Heading], measure: Measure, mark: str
+) -> Counts:
+    """A fraction such as 36/240 is taken out of the `given` value, wherever in it it stands."""
+    events, among = _count_columns(measure)
+    texts = {name: given[name] for name in COUNTS if name in given}
+    if measure.is_rate and "positive" in texts:
+        texts.setdefault("cases", texts.pop("positive"))
+    for column in ("fraction", "value"):
+        parts = split_estimate(given.get(column, ""))
+        for part, other in (parts, parts[::-1]):
+            if match := FRACTION.fullmatch(part):
+                texts |= {events: match[1], among: match[2]}
+                del given[column]
+                given |= {"value": other} if other and "value" not in given else {}
+        if column == "fraction" and column in given:
+            raise InputError(f"the counts are '{given[column]:.60}'; expected such as 36/240.")
+    counts = {}
+    for name, text in texts.items():
+        factor = headings[name].factor if name in headings else None
+        count = parse_number(name, text, mark, count=not factor)
+        if count < 0 or "%" in text:
+            raise InputError(
+                f"{name} is {text}; expected a count that is not negative. "
+                "If it is a code for a missing number, leave the cell empty."
+            )
+        counts[name] = count * (factor or 1)
+    return counts
+
+
+def _value_from_counts(counts: Counts, measure: Measure) -> Decimal:
+    """In the measure's own unit."""
+    events, among = _count_columns(measure)
+    if (pair := _count_pair(counts, measure)) is None:
+        raise InputError(f"has no value, and no {events} and {among} above 0 to work one out from.")
+    if not measure.is_rate and pair[0] > pair[1]:
+        raise InputError(
+            f"{pair[0]} are positive of {pair[1]} tested; expected no more than were tested."
+        )
+    return measure.per * pair[0] / pair[1]
+
+
+def _check_against_counts(
+    origin: str, written: Decimal, scale: Decimal, counts: Counts, measure: Measure
+) -> None:
+    """`scale` takes the number as it was `written` to the measure's unit."""
+    if (pair := _count_pair(counts, measure)) is None:
+        return
+    counted, value = measure.per * pair[0] / pair[1], written * scale
+    rounding = scale * Decimal(10) ** int(written.as_tuple().exponent) / 2
+    nearest = min(max(counted, value - rounding), value + rounding)
+    low, high = sorted((nearest, counted))
+    ratio = high / low if low > 0 else math.inf if high > 0 else 1
+    events, among = (name.replace("_", "-") for name in _count_columns(measure))
+    message = (
+        f"the value, {float(value):g} {measure.unit}, disagrees with {float(pair[0]):g} {events} "
+        f"in {float(pair[1]):g} {among}, which give {float(counted):.3g} {measure.unit}. Check "
+        "its unit and the columns."
+    )
+    if ratio >= _REFUSAL_RATIO:
+        raise InputError(message)
+    if ratio >= _WARNING_RATIO:
+        warn(f"{origin}: {message}")
+
+
+def _count_columns(measure: Measure) -> tuple[str, str]:
+    return ("cases", "person_years") if measure.is_rate else ("positive", "tested")
+
+
+def _count_pair(counts: Counts, measure: Measure) -> tuple[Decimal, Decimal] | None:
+    events, among = _count_columns(measure)
+    found = counts.get(events, counts.get("cases"))
+    return (found, counts[among]) if found is not None and counts.get(among) else None

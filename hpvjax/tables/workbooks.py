@@ -9,9 +9,10 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from hpvjax.errors import InputError, suggest
-from hpvjax.tables.limits import MAX_PADDED_BYTES, MAX_UNPACKED_BYTES
-from hpvjax.tables.numerals import Stored
+from hpvjax.tables.numerals import NumericCell
 
+MAX_UNPACKED_BYTES = 25_000_000
+MAX_PADDED_BYTES = 250_000_000  # with the empty rows that follow a table
 UNSAVED = "#UNSAVED FORMULA"
 _EMPTY_CELL = re.compile(rb'<c r="[^<>]*/>')
 _EMPTY_ROW = re.compile(rb'<row r="[^<>]*(?:/>|></row>)')
@@ -111,8 +112,8 @@ def _shown(cell: Any) -> object:
     # Spreadsheets keep 15 digits; any beyond those are a formula's rounding error.
     number = Decimal(f"{cell.value:.15g}")
     if "%" in _NO_CODE.sub("", cell.number_format):
-        return Stored(f"{number.scaleb(2):f}%")
-    return Stored(number)
+        return NumericCell(f"{number.scaleb(2):f}%")
+    return NumericCell(number)
 
 
 def _damaged(name: str, error: Exception) -> InputError:

@@ -7,7 +7,7 @@ import pytest
 import hpvjax
 from hpvjax.study import settings
 from hpvjax.study.files import declarations, programme_files, schema
-from hpvjax.tables import recipes
+from hpvjax.tables import mappings
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,7 +39,7 @@ def test_every_key_is_in_the_reference_table():
 
     study = keys(
         schema.StudyFile,
-        data=recipes.Recipe,
+        data=mappings.TableMapping,
         model=schema.ModelSection,
         history=declarations.HistorySection,
         measures=declarations._MeasureSection,

@@ -37,9 +37,9 @@ def outcome(source, reader=read_table):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, **recipe):
+    def read(text, **mapping):
         (tmp_path / "t.csv").write_text(text, "utf-8")
-        return outcome({"file": tmp_path / "t.csv", **recipe})
+        return outcome({"file": tmp_path / "t.csv", **mapping})
 
     return read
 

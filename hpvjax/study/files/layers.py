@@ -10,7 +10,7 @@ from hpvjax.study.files import schema
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.toml_files import read_commented
-from hpvjax.tables.recipes import recipe_for
+from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
@@ -55,9 +55,9 @@ def with_bases(path: Path) -> list[Layer]:
             layer = layer_of(*read_commented(path), origin, path.parent)
         if "data" in layer:
             with located(f"{path}: data"):
-                recipes = list(map(recipe_for, layer["data"]))
+                mappings = list(map(mapping_for, layer["data"]))
             layer["data"] = [
-                r.model_copy(update={"file": path_from(r.file, path.parent)}) for r in recipes
+                r.model_copy(update={"file": path_from(r.file, path.parent)}) for r in mappings
             ]
             layer.setdefault("description", "")  # the base's credits other data
         layers.insert(0, layer)

@@ -8,29 +8,39 @@ from hpvjax.errors import InputError, warn
 from hpvjax.model.history import Measure
 from hpvjax.tables.headings import HPV_TYPE, Heading, Measures, read_heading
 from hpvjax.tables.layout import SUBHEADING, Layout, Record
+from hpvjax.tables.mappings import mapping_to_paste
 from hpvjax.tables.numerals import split_estimate
-from hpvjax.tables.recipes import to_paste
-from hpvjax.tables.vocabulary import BOUNDS, COLUMNS, PLACES, REMARKS, TYPES
-from hpvjax.tables.words import is_fall, is_missing, key, parse_unit, quoted
+from hpvjax.tables.words import (
+    BOUNDS,
+    COLUMNS,
+    PLACES,
+    REMARKS,
+    TYPES,
+    is_fall,
+    is_missing,
+    key,
+    parse_unit,
+    quoted,
+)
 
 _CREDIT = re.compile(r"\W*(?:data )?(?:sources?|references?|from|doi)\b", re.IGNORECASE)
-_MOST_NAMED, _MOST_READ = 12, 50
+_MAX_NAMED, _MAX_READ = 12, 50
 
 
-def apply_asides(layout: Layout, measures: Measures) -> None:
+def apply_notes(layout: Layout, measures: Measures) -> None:
     """Give units to the records that have none, where the text settles them."""
     _check_headings(layout)
     _check_groups(layout, measures)
-    extras: dict[str, list[str]] = defaultdict(list)
+    unused: dict[str, list[str]] = defaultdict(list)
     for record in layout.records:
-        for heading, cell in record.extras.items():
-            if not is_missing(cell) and cell not in extras[heading][:_MOST_READ]:
-                extras[heading].append(cell)
+        for heading, cell in record.unused.items():
+            if not is_missing(cell) and cell not in unused[heading][:_MAX_READ]:
+                unused[heading].append(cell)
     columns = {
         heading: [
-            read_heading(text, measures, is_prose=True) for text in (heading, *cells[:_MOST_READ])
+            read_heading(text, measures, is_prose=True) for text in (heading, *cells[:_MAX_READ])
         ]
-        for heading, cells in extras.items()
+        for heading, cells in unused.items()
         if cells and heading not in (SUBHEADING, "origin")  # which our own tables have
     }
     notes = [*layout.titles, *layout.footnotes]
@@ -53,7 +63,7 @@ def _check_headings(layout: Layout) -> None:
                 raise InputError(
                     f"{found}; expected {'rates a year' if is_estimate else f'{column} in years'}."
                 )
-            if heading.factor and is_estimate and "unit" not in layout.recipe.set:
+            if heading.factor and is_estimate and "unit" not in layout.mapping.set:
                 raise InputError(f"{found}, whose unit is unclear. State it:{_set_unit(layout)}")
 
 
@@ -79,17 +89,17 @@ def _check_groups(layout: Layout, measures: Measures) -> None:
     """One measure's rows must be of one HPV type, and should be of one place."""
     found: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for record in layout.records:
-        for heading, cell in record.extras.items():
+        for heading, cell in record.unused.items():
             if not is_missing(cell):
                 found[heading, key(record.cells.get("measure", ""))][cell] = None
     for (heading, _), cells in found.items():
-        if len(cells) < 2 or heading in layout.recipe.where:
+        if len(cells) < 2 or heading in layout.mapping.where:
             continue
         words = set(re.findall(r"[a-z]+\d?", heading.casefold()))
-        advice = to_paste(layout.recipe, where={heading: next(iter(cells))})
+        advice = mapping_to_paste(layout.mapping, where={heading: next(iter(cells))})
         mixes = (
             f"{layout.name}: the rows differ in {quoted(heading)} "
-            f"({', '.join(list(cells)[:_MOST_NAMED]):.200})"
+            f"({', '.join(list(cells)[:_MAX_NAMED]):.200})"
         )
         is_typed = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells)
         if is_typed or (words & TYPES and all(re.search(r"\d", cell) for cell in cells)):
@@ -143,7 +153,7 @@ def _settle_units(
             )
             raise InputError(
                 f"{record.origin}: {measure.name} has no unit, and the file hints at one other "
-                f"than {measure.unit}: {'; '.join(list(texts)[:_MOST_NAMED])}. "
+                f"than {measure.unit}: {'; '.join(list(texts)[:_MAX_NAMED])}. "
                 f"State it:{_set_unit(layout)}"
             )
         for text, unit in stated[:1]:
@@ -171,7 +181,7 @@ def _meaning(unit: str, measure: Measure) -> object:
 
 
 def _set_unit(layout: Layout) -> str:
-    return to_paste(layout.recipe, set={"unit": "per 100000"})
+    return mapping_to_paste(layout.mapping, set={"unit": "per 100000"})
 
 
 def _name_the_rest(layout: Layout, columns: dict[str, list[Heading]], used: list[Heading]) -> None:
@@ -189,7 +199,7 @@ def _name_the_rest(layout: Layout, columns: dict[str, list[Heading]], used: list
     named += [
         f"the line {quoted(text.text)}"
         for text in layout.subheadings
-        if text.unread and SUBHEADING not in layout.recipe.where
+        if text.unread and SUBHEADING not in layout.mapping.where
     ]
     named += [f"the note {quoted(text.text)}" for text in layout.footnotes if says_more(text)]
     headings = {h.text: h for record in layout.records for h in record.headings.values()}
@@ -201,8 +211,8 @@ def _name_the_rest(layout: Layout, columns: dict[str, list[Heading]], used: list
     present = {column for record in layout.records for column in record.cells}
     for heading, (own, *cells) in columns.items():
         column = COLUMNS.get(key(heading), "")
-        is_stated = heading in layout.recipe.where or column in (
-            *layout.recipe.set,
+        is_stated = heading in layout.mapping.where or column in (
+            *layout.mapping.set,
             "age_min",
             "age_max",
         )
@@ -224,8 +234,8 @@ def _name_the_rest(layout: Layout, columns: dict[str, list[Heading]], used: list
                 f"the column {quoted(heading)}" + "".join(f" (Did you mean '{x}'?)" for x in near)
             )
     if named:
-        more = f"; and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
+        more = f"; and {len(named) - _MAX_NAMED} more" if len(named) > _MAX_NAMED else ""
         warn(
             f"{layout.name}: not used, so check that it changes no number's meaning: "
-            f"{'; '.join(named[:_MOST_NAMED])}{more}."
+            f"{'; '.join(named[:_MAX_NAMED])}{more}."
         )

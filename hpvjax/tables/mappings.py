@@ -9,11 +9,10 @@ import pydantic
 
 from hpvjax.errors import InputError, suggest
 from hpvjax.sections import Raw, Section, validate
-from hpvjax.tables.vocabulary import COLUMNS
-from hpvjax.tables.words import key
+from hpvjax.tables.words import COLUMNS, key
 
 
-class Recipe(Section):
+class TableMapping(Section):
     """`columns` maps our names to headings, `where` keeps rows, and `set` fills a column."""
 
     file: Raw
@@ -58,24 +57,24 @@ class Recipe(Section):
         }
 
 
-def recipe_for(source: Raw) -> Recipe:
-    if isinstance(source, Recipe):
+def mapping_for(source: Raw) -> TableMapping:
+    if isinstance(source, TableMapping):
         return source
     if isinstance(source, Mapping):
-        return validate(Recipe, source)
+        return validate(TableMapping, source)
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"Found {type(source).__name__} as data; expected a path or a DataFrame.")
-    return Recipe(file=source)
+    return TableMapping(file=source)
 
 
-def to_paste(recipe: Recipe, **more: Mapping[str, str]) -> str:
-    """The recipe with more in its tables, as a study and the command line would give it."""
-    name = "FILE" if isinstance(recipe.file, pd.DataFrame) else os.path.basename(recipe.file)
+def mapping_to_paste(mapping: TableMapping, **more: Mapping[str, str]) -> str:
+    """The mapping with more in its tables, as a study and the command line would give it."""
+    name = "FILE" if isinstance(mapping.file, pd.DataFrame) else os.path.basename(mapping.file)
     parts, flags = [f"file = {_quote(name)}"], []
-    if recipe.sheet:
-        parts.append(f"sheet = {_quote(recipe.sheet)}")
+    if mapping.sheet:
+        parts.append(f"sheet = {_quote(mapping.sheet)}")
     for part, flag in (("columns", "--column"), ("where", "--where"), ("set", "--set")):
-        if table := {**getattr(recipe, part), **more.get(part, {})}:
+        if table := {**getattr(mapping, part), **more.get(part, {})}:
             pairs = (
                 f"{k if k.isascii() and k.isidentifier() else _quote(k)} = {_quote(x)}"
                 for k, x in table.items()
