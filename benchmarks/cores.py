@@ -27,11 +27,11 @@ CASES = {
 def compiled_sampler(name: str, solver: str) -> Callable[[int], tuple[float, np.ndarray]]:
     configure()
     from hpvjax.inference.compiled_target import CompiledTarget
-    from hpvjax.inference.plan import Plan
+    from hpvjax.inference.sampler_table import MCMC_SAMPLERS
     from hpvjax.inference.sampling import Sampling
 
     target = hpvjax.target(hpvjax.load_study(name), solver=solver)
-    sampling = Sampling(CompiledTarget(target), Plan.of(target, "adaptive", None, 0))
+    sampling = Sampling(CompiledTarget(target), MCMC_SAMPLERS["adaptive"].plan(target, None, 0))
 
     fresh = sampling.start(np.random.default_rng(0), target.observed)
     sampling.runner.compile([fresh]).result()

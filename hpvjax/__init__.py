@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from hpvjax.forecast.forecast import Forecast, vaccinate
     from hpvjax.forecast.sensitivity import Sensitivity, sensitivity
     from hpvjax.forecast.simulation import Simulation, simulate
+    from hpvjax.inference.assembly import fit_from_draws
     from hpvjax.inference.calibration import calibrate
-    from hpvjax.inference.external import fit_from_draws
     from hpvjax.inference.fit import Fit, load_fit
     from hpvjax.inference.target import Target, target
     from hpvjax.report.pages import plot, write_report
@@ -42,7 +42,7 @@ _HOMES = {
     "calibrate": "inference.calibration",
     "compare": "validation.comparison",
     "compare_samplers": "validation.sampler_comparison",
-    "fit_from_draws": "inference.external",
+    "fit_from_draws": "inference.assembly",
     "hindcast": "validation.hindcast",
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",

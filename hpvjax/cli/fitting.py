@@ -116,14 +116,14 @@ def calibrate(
 ) -> None:
     """Fit the model to a study's data. Writes into runs/STUDY by default."""
     from hpvjax.inference.calibration import calibrate_into
-    from hpvjax.inference.options import Options
+    from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.storage.run_folder import RUN_FILES
     from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study, data=data, likelihood=likelihood)
-    given = Options.among(context.params)
+    given = read_options(context.params)
     out = out or default_folder(loaded.name, data.stem if data else "")
     with open_folder(out, "calibrate", RUN_FILES, overwrite=overwrite, resume=resume) as folder:
         say_what_was_read(loaded)
@@ -151,14 +151,14 @@ def hindcast(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Hold back a study's later rows, forecast them, and see how many were covered."""
-    from hpvjax.inference.options import Options
+    from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.report.hindcast_page import hindcast_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.hindcast import FIT_FOLDER, HINDCAST_FILE, hindcast_into
 
-    loaded, given = load_study(study), Options.among(context.params)
+    loaded, given = load_study(study), read_options(context.params)
     out = out or default_folder(loaded.name, "hindcast", str(until))
     with open_folder(
         out, "hindcast", [HINDCAST_FILE], overwrite=overwrite, resume=resume

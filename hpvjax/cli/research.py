@@ -32,7 +32,7 @@ def recover(
 ) -> None:
     """Simulate data from known parameters, and see whether calibration finds them."""
     truth = options.parse_settings(set_)
-    from hpvjax.inference.options import Options
+    from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.recovery_page import recovery_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
@@ -40,7 +40,7 @@ def recover(
 
     loaded = load_study(study) if study else None
     out = out or default_folder(loaded.name if loaded else "synthetic", "recovery")
-    given = Options.among(context.params)
+    given = read_options(context.params)
     with open_folder(out, "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume) as folder:
         result = recover_into(folder, loaded, datasets, truth, given, resume)
         table = result.table if result.fit else result.coverage

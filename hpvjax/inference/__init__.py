@@ -1,1 +1,1 @@
-"""From a study to a fit: likelihoods, the target, calibration, diagnostics and storage."""
+"""From a study to a fit: the target, the table of samplers, calibration and diagnostics."""

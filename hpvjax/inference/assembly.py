@@ -1,6 +1,8 @@
-"""Turn draws into a fit: predictions, diagnostics, the mode and the checks."""
+"""Turn the draws of any sampler into a fit: predictions, diagnostics, the mode and the checks."""
 
 import platform
+from concurrent.futures import Future
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
@@ -8,15 +10,20 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from hpvjax.errors import warn
+from hpvjax.errors import InputError, warn
 from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.compiled_target import CompiledTarget, without_rates
-from hpvjax.inference.diagnostics import Sample
+from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import NOTABLE_DISAGREEMENT, YEARS_TO_SETTLE, relative_errors
-from hpvjax.inference.mode import find_mode
+from hpvjax.inference.mode import Lbfgs, find_mode
+from hpvjax.inference.target import Target
+from hpvjax.likelihoods.design import pad
 from hpvjax.model.structure import SEXES
+from hpvjax.runtime.devices import computing
+from hpvjax.runtime.progress import Stopwatch
 from hpvjax.storage.formats import format_for
 from hpvjax.study.study import Study
 
@@ -26,6 +33,76 @@ _CHECKED_DRAWS = 16
 _PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "numpyro", "arviz", "numpy")
 
 
+def fit_from_draws(
+    target: Target,
+    positions: ArrayLike,
+    *,
+    sampler: str = "external",
+    min_ess: float = 1000,
+    seed: int = 0,
+) -> Fit:
+    """Make a fit from the draws of any sampler.
+
+    Args:
+        target: The one that was sampled.
+        positions: Unconstrained and after warm-up: [chain, draw, dimension], or one chain.
+        sampler: Its name, for the report.
+        min_ess: The effective sample size that counts as converged.
+        seed: For the prior and the posterior predictive draws.
+
+    Returns:
+        A `Fit`, which every analysis takes.
+
+    Raises:
+        InputError: If the draws have another shape, or are not finite.
+
+    Examples:
+        >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
+        >>> target = hpvjax.target(fit.study)
+        >>> positions = target.unconstrain(dict(fit.group("posterior")))
+        >>> same = hpvjax.fit_from_draws(target, positions)
+    """
+    clock = Stopwatch()
+    positions = np.asarray(positions, float)
+    has_right_axes = positions.ndim in (2, 3) and positions.shape[-1] == target.dimension
+    if not has_right_axes or not positions.size:
+        raise InputError(
+            f"The draws have the shape {positions.shape}; "
+            f"expected (chains, draws, {target.dimension})."
+        )
+    if not np.isfinite(positions).all():
+        raise InputError("Some draws are NaN or infinite; expected finite positions.")
+    with computing():
+        compiled = CompiledTarget(target)
+        sample = compiled.to_values(positions.reshape(-1, *positions.shape[-2:]))
+        record = {
+            "sampler": sampler,
+            "seed": seed,
+            "chains": len(sample),
+            "iterations": sample.shape[1],
+            "warmup": 0,
+            "thin": 1,
+            "goal": asdict(Goal(ess=min_ess)),
+        }
+        fit = assemble_fit(compiled, sample, diagnose(sample), {}, record)
+    return fit.recording(converged=fit.converged, seconds=clock.seconds)
+
+
+def compile_assembly(compiled: CompiledTarget) -> list[Future]:
+    """Start compiling the programs that `assemble_fit` will need."""
+    target = compiled.target
+    values = target.prior.median[None]
+    if compiled.by_kvaerno:
+        longest = compiled.by_kvaerno.compile(values)
+    else:
+        longest = compiled.gradient.compile(values, pad(target.observed))
+    return [
+        longest,
+        compiled.reproduction_numbers.compile(values),
+        Lbfgs(target.dimension).compile(),
+    ]
+
+
 def assemble_fit(
     compiled: CompiledTarget,
     sample: Sample,
@@ -33,40 +110,46 @@ def assemble_fit(
     statistics: dict[str, np.ndarray],
     record: dict[str, Any],
 ) -> Fit:
-    """`sample` is on the parameters' own scale. `record` needs at least the seed and the goal."""
-    target, study = compiled.target, compiled.target.study
+    """Return the fit of a `sample`, which is on the parameters' own scale.
+
+    `statistics` are the sampler's own, by draw. `record` needs at least the seed and the goal.
+    """
+    target = compiled.target
+    study = target.study
     rng = np.random.default_rng([record["seed"], 1])
     values = sample.reshape(-1, target.dimension)
     evaluation = compiled.evaluations(values, target.observed, without_rates)
     positions, log_prior, log_jacobian = compiled.from_values(values)
     log_density = log_prior + log_jacobian + evaluation.log_likelihood.sum(axis=1)
-    mode = find_mode(compiled.value_and_gradient, positions[np.nanargmax(log_density)], positions)
+    best_draw = positions[np.nanargmax(log_density)]
+    mode = find_mode(compiled.value_and_gradient, best_draw, positions)
 
-    chains = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
+    draws = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
     rows = {"row": row_labels(study)}
 
     def by_draw(**arrays: np.ndarray) -> xr.Dataset:
         variables = {
-            name: (tuple(chains), x.reshape(sample.shape[:2])) for name, x in arrays.items()
+            name: (tuple(draws), x.reshape(sample.shape[:2])) for name, x in arrays.items()
         }
-        return xr.Dataset(variables, chains)
+        return xr.Dataset(variables, draws)
 
     def by_draw_and_row(x: np.ndarray) -> xr.Dataset:
         x = x.reshape(*sample.shape[:2], -1)
-        return xr.Dataset({"value": ((*chains, "row"), x)}, chains | rows)
+        return xr.Dataset({"value": ((*draws, "row"), x)}, draws | rows)
 
     def by_row(**arrays: np.ndarray) -> xr.Dataset:
         return xr.Dataset({name: ("row", x) for name, x in arrays.items()}, rows)
 
     predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
-    derived = _derive(compiled, values[evenly(len(values), min(len(values), _DERIVED_DRAWS))])
+    chosen = evenly(len(values), min(len(values), _DERIVED_DRAWS))
+    derived = _derive(compiled, values[chosen])
     groups = {
-        "posterior": _named(study, sample),
+        "posterior": _by_parameter(study, sample),
         "sample_stats": by_draw(lp=log_density, **statistics),
         "log_likelihood": by_draw_and_row(evaluation.log_likelihood),
         "posterior_predictive": by_draw_and_row(predicted),
-        "prior": _named(study, study.draw_from_prior(rng, _PRIOR_DRAWS)[None]),
+        "prior": _by_parameter(study, study.draw_from_prior(rng, _PRIOR_DRAWS)[None]),
         "observed_data": by_row(value=target.observed),
         "summary": _summary(study, values, compiled.to_values(mode), diagnostics),
         "fitted": by_row(model=np.nanmean(evaluation.rows, axis=0), model_low=low, model_high=high),
@@ -91,15 +174,18 @@ def environment() -> dict[str, Any]:
     }
 
 
-def _named(study: Study, sample: Sample) -> xr.Dataset:
+def _by_parameter(study: Study, sample: Sample) -> xr.Dataset:
+    """Return a variable for each parameter, with an axis for its groups or knots if it has any."""
     coords = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
-    variables = {}
+    variables: dict[str, tuple] = {}
     for name, draws in study.name_values(sample).items():
         prior = study.priors[name]
-        by = f"{name}_knot" if prior.knots else prior.by
-        variables[name] = (("chain", "draw", by) if by else ("chain", "draw"), draws)
-        if by:
-            coords[by] = np.array(prior.knots or study.groups(prior))
+        axis = f"{name}_knot" if prior.knots else prior.by
+        if axis:
+            variables[name] = (("chain", "draw", axis), draws)
+            coords[axis] = np.array(prior.knots or study.groups(prior))
+        else:
+            variables[name] = (("chain", "draw"), draws)
     return xr.Dataset(variables, coords)
 
 
@@ -115,7 +201,7 @@ def _summary(
 
 
 def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
-    """R0, and the rates by sex and age, for some of the draws."""
+    """Return R0, and the rates by sex and age, for these draws."""
     target = compiled.target
     rates = compiled.evaluations(values, target.observed).rates
     return xr.Dataset(
@@ -133,7 +219,10 @@ def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
 
 
 def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any] | None:
-    """How far Kvaerno's solves lie from the direct equilibrium, or from the fixed steps."""
+    """Solve a few draws again by Kvaerno's method, and warn if the fit's own solver disagrees.
+
+    Returns the record of the check, or None where the fit's solver controls its own error.
+    """
     target = compiled.target
     if compiled.by_kvaerno is None:
         return None
@@ -141,12 +230,16 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
     own = compiled.evaluations(values, target.observed).rates
     checked = compiled.by_kvaerno(values)[1]
     failed = np.isnan(checked).any(axis=(1, 2, 3, 4))
-    is_gone = ~failed & (compiled.reproduction_numbers(values) <= 1) & (not target.is_dated)
+    if target.is_dated:
+        dies_out = np.zeros_like(failed)
+    else:
+        dies_out = ~failed & (compiled.reproduction_numbers(values) <= 1)
     errors = relative_errors(own, checked, is_vaccinated=target.is_dated)
-    largest = float(errors[~failed & ~is_gone].max(initial=0))
+    largest = float(errors[~failed & ~dies_out].max(initial=0))
     if failed.any():
         warn(f"Kvaerno failed on {failed.sum()} of the {len(values)} draws that it re-solved.")
-    if slow := int((errors[is_gone].max(axis=(1, 2, 3, 4), initial=0) > 0.5).sum()):
+    slow = int((errors[dies_out].max(axis=(1, 2, 3, 4), initial=0) > 0.5).sum())
+    if slow:
         warn(
             f"In {slow} of {len(values)} draws that were checked, the infection dies out, but so "
             f"slowly that some is left after {YEARS_TO_SETTLE:g} years. The fit takes it as gone."

@@ -26,10 +26,15 @@ def reproduction_numbers(study: Study) -> DeviceMap:
 
 
 class CompiledTarget:
-    """Each compiles when first called, and then serves any number of draws."""
+    """A target's functions for batches of draws, called from NumPy.
+
+    Each compiles when it is first called, and then serves any number of draws. The programs take
+    padded data, so that studies with similar numbers of rows share them.
+    """
 
     def __init__(self, target: Target) -> None:
-        self.target, self.padded = target, target.padded()
+        self.target = target
+        self.padded = target.padded()
         self.to_values = target.prior.to_values
         self.evaluate = DeviceMap(
             self.padded.evaluate, 8 if target.integrates else 256, vectorise=target.is_vectorised
@@ -45,7 +50,7 @@ class CompiledTarget:
         )
 
     def from_values(self, values: Draws) -> tuple[np.ndarray, ...]:
-        """Positions, log priors and log Jacobians."""
+        """Return the draws' positions, log priors and log Jacobians."""
         prior = self.target.prior
         positions = prior.to_position(values)
         return positions, prior.log_density(values), prior.log_jacobian(positions)
@@ -57,63 +62,73 @@ class CompiledTarget:
         keep: Callable[[Evaluation], tuple] = lambda result: result,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> Evaluation:
-        rows, terms = len(self.target.observed), len(self.target.design.row)
+        """Evaluate the model at each draw. `keep` picks the part of the results that is held."""
+        rows = len(self.target.observed)
+        terms = len(self.target.design.row)
 
-        def trim(x: Evaluation) -> tuple:
-            by_row = x.log_likelihood[:, :rows], x.terms[:, :terms], x.rows[:, :rows]
-            return keep(Evaluation(*by_row, x.rates))
+        def trim(padded: Evaluation) -> tuple:
+            unpadded = padded._replace(
+                log_likelihood=padded.log_likelihood[:, :rows],
+                terms=padded.terms[:, :terms],
+                rows=padded.rows[:, :rows],
+            )
+            return keep(unpadded)
 
         return self.evaluate(values, pad(observed), keep=trim, on_round=on_round)
 
     def log_means(self, positions: Draws) -> Float[np.ndarray, "draw mean"]:
-        """The model's mean in each row and baseline, as the padded target takes them."""
-        design, values = self.target.design, self.to_values(positions)
+        """Return the log of the model's mean in each row and baseline, padded."""
+        design = self.target.design
+        values = self.to_values(positions)
         terms = self.evaluations(values, self.target.observed, without_rates).terms
         means = design.sum_by_row(terms * design.share_of_row)
         return np.log(np.maximum(pad(means.T).T, _LEAST_MEAN))
 
     def densities(self, positions: Draws, observed: np.ndarray) -> np.ndarray:
-        prior, values = self.target.prior, self.to_values(positions)
+        """Return the log density at each position, with the Jacobian."""
+        prior = self.target.prior
+        values = self.to_values(positions)
         likelihood = self.evaluations(values, observed).log_likelihood.sum(axis=1)
         return likelihood + prior.log_density(values) + prior.log_jacobian(positions)
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """Where a density is smooth, central differences take less time than compiling for it."""
+        """Return the log density at one position, and its gradient.
+
+        Where the density is smooth, central differences take less time than compiling a gradient.
+        """
         observed = self.target.observed
         if not self.target.is_vectorised:
             value, gradient = self.gradient(position[None], pad(observed))
             return value[0], gradient[0]
-        shifts = _DIFFERENCE * np.eye(d := len(position))
-        at = self.densities(position + np.vstack([0 * position, shifts, -shifts]), observed)
+        d = len(position)
+        shifts = _DIFFERENCE * np.eye(d)
+        densities = self.densities(position + np.vstack([np.zeros(d), shifts, -shifts]), observed)
+        here, up, down = np.split(densities, [1, 1 + d])
         with np.errstate(invalid="ignore"):
-            return at[0], (at[1 : 1 + d] - at[1 + d :]) / (2 * _DIFFERENCE)
+            return here[0], (up - down) / (2 * _DIFFERENCE)
 
     def compile_evaluations(self) -> Future:
         return self.evaluate.compile(self.target.prior.median[None], pad(self.target.observed))
 
-    def compile_for_assembly(self) -> list[Future]:
-        """Begin to compile what a fit needs after its draws."""
-        values = self.target.prior.median[None]
-        return [
-            self.by_kvaerno.compile(values)
-            if self.by_kvaerno
-            else self.gradient.compile(values, pad(self.target.observed)),
-            self.reproduction_numbers.compile(values),
-        ]
-
     def starts(
         self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Points from the prior and their log densities. One that has none is redrawn."""
+        """Return points from the prior and their log densities, leaving out any that has none."""
         study = self.target.study
-        points, densities = np.empty((0, self.target.dimension)), np.empty(0)
+        points = np.empty((0, self.target.dimension))
+        densities = np.empty(0)
         for _ in range(_START_ROUNDS):
             values = study.draw_from_prior(rng, 2 * count + 16)
             positions, density, log_jacobian = self.from_values(values)
             density = density + self.evaluations(values, observed).log_likelihood.sum(axis=1)
             usable = np.isfinite(density + log_jacobian)
-            points = np.concatenate([points, (values if own_scale else positions)[usable]])
-            densities = np.append(densities, (density + (not own_scale) * log_jacobian)[usable])
+            if own_scale:
+                candidates = values
+            else:
+                candidates = positions
+                density = density + log_jacobian
+            points = np.concatenate([points, candidates[usable]])
+            densities = np.append(densities, density[usable])
             if len(points) >= count:
                 return points[:count], densities[:count]
         raise InputError(

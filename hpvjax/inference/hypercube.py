@@ -1,5 +1,6 @@
-"""Latin-hypercube calibration: try points from the prior, and keep those that fit."""
+"""Calibration by a Latin hypercube: try points from the prior, and keep those that fit."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from dataclasses import asdict
@@ -9,59 +10,88 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_range
-from hpvjax.inference.assembly import assemble_fit
+from hpvjax.inference.assembly import assemble_fit, compile_assembly
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal, Sample
 from hpvjax.inference.fit import Fit
-from hpvjax.inference.options import Options
+from hpvjax.inference.method import Job, Method, Trial
+from hpvjax.inference.plan import Options
 from hpvjax.inference.target import Evaluation, Target
-from hpvjax.runtime.progress import Report, Stopwatch
+from hpvjax.runtime.progress import Report
+from hpvjax.samplers.lhs import latin_hypercube, resample
 
-_USUAL_POINTS = (500_000, 20_000)  # at the equilibrium, and through the ODE
+_POINTS = 500_000
+_POINTS_IN_TIME = 20_000  # where each needs a solve in time
 _DRAWS = 4000
 _MOST_COORDINATES = 10**8
 
 
-class Hypercube(NamedTuple):
-    sample: Sample  # one chain, resampled by weight
-    diagnostics: pd.DataFrame
-    failed: int
+class Hypercube(Method):
+    """Weighs points by the likelihood, or keeps those with `rows_inside` rows in range."""
 
+    own_options = ("rows_inside",)
 
-def hypercube_fit(target: Target, options: Options, clock: Stopwatch, report: Report) -> Fit:
-    """It tries as many points as the chains that were asked for would have."""
-    if options.float32:
-        raise InputError("--float32 is for samplers that have chains, and lhs has none.")
-    points = _USUAL_POINTS[target.integrates]
-    if options.iterations:
-        points = options.iterations * (1 if options.chains is None else options.chains)
-    compiled, seed, rows_inside = CompiledTarget(target), options.seed, options.rows_inside
-    with clock.timing("compile"):
-        wait([compiled.compile_evaluations(), *compiled.compile_for_assembly()])
-    with clock.timing("sampling"):
-        result = latin_hypercube(
-            compiled,
-            points,
-            seed,
-            rows_inside,
-            lambda done: report(f"{done:,} points", done / points),
+    def calibrate(self, job: Job) -> Fit:
+        compiled = job.compiled
+        options = job.options
+        points = _number_of_points(compiled.target, options)
+
+        def report(done: int) -> None:
+            job.report(f"{done:,} points", done / points)
+
+        with job.clock.timing("compile"):
+            wait([compiled.compile_evaluations(), *compile_assembly(compiled)])
+        with job.clock.timing("sampling"):
+            result = _sample(compiled, points, options.seed, options.rows_inside, report)
+        record = {
+            "sampler": self.name,
+            "seed": options.seed,
+            "chains": 1,
+            "iterations": points,
+            "rows_inside": options.rows_inside,
+            "failed_solves": result.failed_solves,
+            "goal": asdict(Goal(ess=options.min_ess, r_hat=None)),
+        }
+        return assemble_fit(compiled, result.sample, result.diagnostics, {}, record)
+
+    def trial(self, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
+        began = time.perf_counter()
+        compiled.compile_evaluations().result()
+        ready = time.perf_counter()
+        result = _sample(compiled, budget, seed, None, lambda x: report(self.name, x / budget))
+        return Trial(
+            result.sample,
+            result.diagnostics,
+            evaluations=budget,
+            gradients=0,
+            seconds=time.perf_counter() - ready,
+            compile_seconds=ready - began,
         )
-    record = {"sampler": options.sampler, "seed": seed, "chains": 1, "iterations": points}
-    record |= {"rows_inside": rows_inside, "failed_solves": result.failed}
-    record["goal"] = asdict(Goal(ess=options.min_ess, r_hat=None))
-    return assemble_fit(compiled, result.sample, result.diagnostics, {}, record)
 
 
-def latin_hypercube(
+def _number_of_points(target: Target, options: Options) -> int:
+    """Return as many points as the chains that were asked for would try, or else the default."""
+    if options.iterations is None:
+        return _POINTS_IN_TIME if target.integrates else _POINTS
+    if options.chains is None:
+        return options.iterations
+    return options.iterations * options.chains
+
+
+class _Result(NamedTuple):
+    sample: Sample  # as one chain
+    diagnostics: pd.DataFrame
+    failed_solves: int
+
+
+def _sample(
     compiled: CompiledTarget,
     points: int,
     seed: int,
-    rows_inside: int | None = None,
-    on_round: Callable[[int], None] = lambda done: None,
-) -> Hypercube:
-    """Weigh by the likelihood, or keep the points with at least `rows_inside` rows in range."""
-    from scipy.stats import qmc  # slow to import
-
+    rows_inside: int | None,
+    on_round: Callable[[int], None],
+) -> _Result:
+    """Solve the model at each point of a hypercube over the prior, and resample the points."""
     target = compiled.target
     check_range("The number of points", points, 1, _MOST_COORDINATES // target.dimension)
     lower, upper = target.likelihood.bounds()
@@ -69,30 +99,26 @@ def latin_hypercube(
         check_range("The number of rows inside", rows_inside, 1, int(np.isfinite(lower).sum()))
 
     def scores(result: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        inside = (lower <= result.rows) & (result.rows <= upper)
-        return result.log_likelihood.sum(axis=1), inside.sum(axis=1)
+        is_inside = (lower <= result.rows) & (result.rows <= upper)
+        return result.log_likelihood.sum(axis=1), is_inside.sum(axis=1)
 
     rng = np.random.default_rng([seed, 0])
-    values = target.study.prior_quantiles(
-        qmc.LatinHypercube(target.dimension, rng=rng).random(points)
-    )
-    log_likelihood, inside = compiled.evaluations(
-        values, target.observed, keep=scores, on_round=on_round
-    )[:2]
-    log_weights = (
-        log_likelihood if rows_inside is None else np.where(inside >= rows_inside, 0.0, -np.inf)
-    )
-    if not (usable := np.isfinite(log_weights)).any():
+    values = target.study.prior_quantiles(latin_hypercube(rng, points, target.dimension))
+    scored = compiled.evaluations(values, target.observed, keep=scores, on_round=on_round)
+    log_likelihood, inside = scored[:2]
+    if rows_inside is None:
+        log_weights = log_likelihood
+    else:
+        log_weights = np.where(inside >= rows_inside, 0.0, -np.inf)
+    if not np.isfinite(log_weights).any():
         raise InputError(
             f"None of the {points:,} points fits. The best has {inside.max()} rows inside their "
             "intervals. Try more points, or ask for fewer rows inside."
         )
-    weights = np.where(usable, np.exp(log_weights - log_weights[usable].max()), 0)
-    weights /= weights.sum()
-    # Kish's effective size, less what resampling adds in noise. There are no chains for R-hat.
-    ess = 1 / (np.sum(weights**2) + 1 / _DRAWS)
+
+    indices, ess = resample(rng, log_weights, _DRAWS)
+    # There are no chains to give an R-hat or a tail ESS.
     diagnostics = pd.DataFrame(
         {"ess_bulk": ess, "ess_tail": np.nan, "r_hat": np.nan}, range(target.dimension)
     )
-    sample = values[rng.choice(points, _DRAWS, p=weights)][None]
-    return Hypercube(sample, diagnostics, int(np.isnan(log_likelihood).sum()))
+    return _Result(values[indices][None], diagnostics, int(np.isnan(log_likelihood).sum()))

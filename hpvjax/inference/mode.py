@@ -1,47 +1,255 @@
-"""The posterior mode, in the unconstrained coordinates, by BFGS."""
+"""Find modes of the posterior, in the unconstrained coordinates.
+
+`find_mode` refines the best draw of a finished run into the mode that a fit reports. `ModeSearch`
+finds the modes roughly before a run, to start chains whose density is too expensive to wander in
+from the prior.
+"""
 
 from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
-_MOST_STEPS = 200
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.likelihoods.design import pad
+from hpvjax.runtime.devices import DeviceMap
+from hpvjax.runtime.tracing import Traceable
+
+Point = Float[np.ndarray, " column"]
+
+_LBFGS_MEMORY = 64
+_MOST_LBFGS_STEPS = 200
 _MOST_HALVINGS = 12
 _GRADIENT_TOLERANCE = 1e-4  # nats for each posterior standard deviation
 
+_SEARCHES = 8
+_MOST_GAUSS_NEWTON_STEPS = 40
+_DIFFERENCE = 2e-3
+_DAMPINGS = np.array([0.0, 1.0, 6.0, 40.0, 300.0, 1e4])  # as precisions, tried side by side
+_LONGEST_STEP = 1.5
+_LEAST_GAIN = 0.05  # nats; a step that gains less ends a search
+_LEAST_CURVATURE = 0.1
+_NEGLIGIBLE = 15.0  # nats of mass below the best mode's
+_SAME_MODE = 25.0  # a squared distance, in standard deviations
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    loss: float
+    gradient: Point
+
 
 def find_mode(
-    value_and_gradient: Callable,
-    start: Float[np.ndarray, " column"],
+    value_and_gradient: Callable[[Point], tuple[float, Point]],
+    start: Point,
     draws: Float[np.ndarray, "draw column"],
-) -> Float[np.ndarray, " column"]:
-    """Climb from `start`. The `draws` give the scale of each direction.
+) -> Point:
+    """Return the mode above `start`, by L-BFGS with a backtracking line search.
 
-    So scaled, the curvature is close to 1, and a few whole steps arrive.
+    The search runs in coordinates that whiten the `draws`. There the curvature is close to 1, so
+    a few whole steps arrive. The log density and its gradient need not be finite everywhere.
     """
     centred = draws - draws.mean(axis=0)
     covariance = centred.T @ centred / len(draws)
-    spread = np.linalg.cholesky(covariance + 1e-4 * np.diag(np.diag(covariance) + 1e-4))
+    cholesky = np.linalg.cholesky(covariance + 1e-4 * np.diag(np.diag(covariance) + 1e-4))
 
-    def loss(whitened: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = value_and_gradient(start + spread @ whitened)
-        return -float(value), -spread.T @ np.asarray(gradient)
+    def evaluate(whitened: Point) -> _Iterate:
+        value, gradient = value_and_gradient(start + cholesky @ whitened)
+        return _Iterate(whitened, -float(value), -cholesky.T @ np.asarray(gradient))
 
-    point, inverse = np.zeros_like(start), np.eye(len(start))  # of the curvature
-    value, gradient = loss(point)
-    for _ in range(_MOST_STEPS):
-        if not np.abs(gradient).max() > _GRADIENT_TOLERANCE:
+    lbfgs = Lbfgs(len(start))
+    current = evaluate(np.zeros_like(start))
+    history = [current]
+    for _ in range(_MOST_LBFGS_STEPS):
+        if not np.abs(current.gradient).max() > _GRADIENT_TOLERANCE:  # or it is NaN
             break
-        step = -inverse @ gradient
-        for _ in range(_MOST_HALVINGS):
-            new_value, new_gradient = loss(point + step)
-            if new_value < value and np.isfinite(new_gradient).all():
-                break
-            step = step / 2
-        else:
+        new = _backtrack(evaluate, current, lbfgs.step(history))
+        if new is None:
             break  # what is left to gain is below the solver's own error
-        if (bend := step @ (change := new_gradient - gradient)) > 0:
-            turn = np.eye(len(step)) - np.outer(step, change) / bend
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
-        point, value, gradient = point + step, new_value, new_gradient
-    return start + spread @ point
+        curvature = (new.point - current.point) @ (new.gradient - current.gradient)
+        if curvature <= 0:
+            history.clear()  # or the next step could lead the wrong way
+        history.append(new)
+        current = new
+    return start + cholesky @ current.point
+
+
+def _backtrack(
+    evaluate: Callable[[Point], _Iterate], current: _Iterate, step: Point
+) -> _Iterate | None:
+    """Halve the step until the loss falls and has a gradient. Return None if it never does.
+
+    optax's own line searches need a loss that JAX can trace, and this one is computed on the host.
+    """
+    for _ in range(_MOST_HALVINGS):
+        new = evaluate(current.point + step)
+        if new.loss < current.loss and np.isfinite(new.gradient).all():
+            return new
+        step = step / 2
+    return None
+
+
+class Lbfgs(Traceable):
+    """The steps of `optax.lbfgs`, as a cached program.
+
+    The method is that of Liu and Nocedal (1989, "On the limited memory BFGS method for large scale
+    optimization"). The program replays the latest iterates to rebuild optax's state, which costs
+    little. So only plain arrays go in and out, and a run from the cache never imports optax.
+    """
+
+    def __init__(self, dimension: int) -> None:
+        self._shape = (1, _LBFGS_MEMORY, dimension)
+        self._program = DeviceMap(self._replay, 1, vectorise=False, compile_quickly=True)
+
+    def compile(self) -> Future:
+        return self._program.compile(self._arguments([]))
+
+    def step(self, history: list[_Iterate]) -> Point:
+        """Return the quasi-Newton step from the last of these iterates."""
+        return self._program(self._arguments(history[-_LBFGS_MEMORY:]))[0]
+
+    def _arguments(self, history: list[_Iterate]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points = np.zeros(self._shape)
+        gradients = np.zeros(self._shape)
+        for index, iterate in enumerate(history):
+            points[0, index] = iterate.point
+            gradients[0, index] = iterate.gradient
+        return points, gradients, np.array([len(history)])
+
+    def _replay(self, member: tuple[Array, Array, Array]) -> Array:
+        import optax  # slow to import, and needed only to compile
+
+        points, gradients, count = member
+        # In whitened coordinates, the identity is already a good first guess at the curvature.
+        optimiser = optax.lbfgs(
+            memory_size=_LBFGS_MEMORY, scale_init_precond=False, linesearch=None
+        )
+
+        def update(index: Array, carry: tuple) -> tuple:
+            _, state = carry
+            return optimiser.update(gradients[index], state, points[index])
+
+        initial = (jnp.zeros_like(points[0]), optimiser.init(points[0]))
+        step, _ = lax.fori_loop(0, count, update, initial)
+        return step
+
+
+class Mode(NamedTuple):
+    """A mode, with the Gaussian that Laplace's method puts there."""
+
+    position: Point
+    logdensity: float
+    covariance: Float[np.ndarray, "column column"]  # the inverse of the curvature
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the probability around the mode, up to a constant that all modes share."""
+        return self.logdensity + np.linalg.slogdet(self.covariance)[1] / 2
+
+    def is_near(self, position: Point) -> bool:
+        gap = self.position - position
+        return bool(gap @ np.linalg.solve(self.covariance, gap) < _SAME_MODE)
+
+
+class ModeSearch(Traceable):
+    """Finds modes from draws of the prior, by the Levenberg-Marquardt method.
+
+    That is Gauss-Newton with damping (Levenberg 1944, "A method for the solution of certain
+    non-linear problems in least squares"; Marquardt 1963, "An algorithm for least-squares
+    estimation of nonlinear parameters"). The logs of the model's means are taken as linear in the
+    position, from finite differences. The prior and the likelihood are kept as they are.
+    """
+
+    traced = ("_target",)
+
+    def __init__(self, compiled: CompiledTarget) -> None:
+        self._compiled = compiled
+        self._target = compiled.padded
+        self._linearised = DeviceMap(self._linearised_density, 128)
+
+    def find_modes(self, rng: np.random.Generator, observed: np.ndarray) -> list[Mode]:
+        """Return the distinct modes whose mass is not negligible, the one with most first."""
+        origins = self._compiled.starts(rng, _SEARCHES, observed, own_scale=False)
+        found: list[Mode] = []
+        for position, logdensity in zip(*origins, strict=True):
+            mode = self._search(position, logdensity, observed, found)
+            if mode is not None:
+                found.append(mode)
+
+        best, *others = sorted(found, key=lambda mode: -mode.log_mass)
+        modes = [best]
+        for mode in others:
+            is_new = not any(kept.is_near(mode.position) for kept in modes)
+            if is_new and mode.log_mass > best.log_mass - _NEGLIGIBLE:
+                modes.append(mode)
+        return modes
+
+    def starts(
+        self, rng: np.random.Generator, modes: list[Mode], count: int, observed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return points drawn around each mode in turn, and their log densities.
+
+        A point that has no density is moved towards its mode until it has one.
+        """
+        centres = np.empty((count, len(modes[0].position)))
+        offsets = np.empty_like(centres)
+        for chain in range(count):
+            mode = modes[chain % len(modes)]
+            centres[chain] = mode.position
+            noise = rng.normal(size=len(mode.position))
+            offsets[chain] = np.linalg.cholesky(mode.covariance) @ noise
+        while True:
+            logdensities = self._compiled.densities(centres + offsets, observed)
+            has_density = np.isfinite(logdensities)
+            if has_density.all():
+                return centres + offsets, logdensities
+            offsets[~has_density] /= 2
+
+    def _search(
+        self, position: Point, logdensity: float, observed: np.ndarray, known: list[Mode]
+    ) -> Mode | None:
+        """Return the mode above this point, or None if the search heads for one that is known."""
+        for _ in range(_MOST_GAUSS_NEWTON_STEPS):
+            if any(mode.logdensity > logdensity and mode.is_near(position) for mode in known):
+                return None
+            gradient, curvature = self._derivatives(position, observed)
+            eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature))
+            eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
+
+            # There is one step for each damping, and the best is taken.
+            along_axes = np.nan_to_num(gradient) @ axes / (eigenvalues + _DAMPINGS[:, None])
+            steps = along_axes @ axes.T
+            steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+            reached = self._compiled.densities(position + steps, observed)
+            best = np.nan_to_num(reached, nan=-np.inf).argmax()
+            gain = reached[best] - logdensity
+            if gain > 0:
+                position = position + steps[best]
+                logdensity = reached[best]
+            if not gain > _LEAST_GAIN:  # or it is NaN
+                break
+        return Mode(position, logdensity, (axes / eigenvalues) @ axes.T)
+
+    def _derivatives(self, position: Point, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the linearised log density's gradient, and minus its Hessian, by differences."""
+        d = len(position)
+        shifts = _DIFFERENCE * np.eye(d)
+        log_means = self._compiled.log_means(np.vstack([position, position + shifts]))
+        slopes = (log_means[1:] - log_means[0]) / _DIFFERENCE
+
+        i, j = np.triu_indices(d)
+        moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
+        members = (position + moves, log_means[0] + moves @ slopes)
+        logdensities = self._linearised(members, pad(observed))
+        here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
+        curvature = np.empty((d, d))
+        curvature[i, j] = curvature[j, i] = (up[i] + up[j] - here - both) / _DIFFERENCE**2
+        return (up - down) / (2 * _DIFFERENCE), curvature
+
+    def _linearised_density(self, member: tuple[Array, Array], observed: Array) -> Array:
+        position, log_means = member
+        return self._target.density_given(position, jnp.exp(log_means), observed)

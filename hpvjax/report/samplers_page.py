@@ -6,9 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hpvjax.inference.diagnostics import R_HAT, Goal
+from hpvjax.inference.method import GRADIENT_COST
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
-from hpvjax.validation.sampler_comparison import GRADIENT_COST
 
 
 def samplers_page(study_name: str, table: pd.DataFrame) -> Page:

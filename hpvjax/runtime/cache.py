@@ -15,7 +15,17 @@ import jax
 import platformdirs
 
 MOST_BYTES = 500_000_000
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "blackjax", "numpy", "scipy")
+_LIBRARIES = (
+    "jax",
+    "jaxlib",
+    "diffrax",
+    "equinox",
+    "optimistix",
+    "blackjax",
+    "optax",
+    "numpy",
+    "scipy",
+)
 _OURS = re.compile(r"[0-9a-f]{64}(\..*)?")  # an entry, or what a killed process left of one
 _CHECK_BYTES = hashlib.sha256().digest_size
 

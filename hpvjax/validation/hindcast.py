@@ -14,7 +14,8 @@ from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.calibration import calibrate_into
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.forward import Solver
-from hpvjax.inference.options import Options
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import read_options
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.storage.folders import Folder, open_folder
@@ -123,7 +124,7 @@ def hindcast(
         >>> check = hpvjax.hindcast(hpvjax.load_study("australia"), 2006, iterations=100)
         >>> errors = check.errors()
     """
-    options = Options.among(locals())
+    options = read_options(locals())
     if out is None and resume:
         raise InputError("resume=True needs `out`, the folder of the run to continue.")
     with contextlib.ExitStack() as stack:

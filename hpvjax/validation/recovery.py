@@ -15,8 +15,8 @@ from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.fit import Fit
-from hpvjax.inference.options import Options
-from hpvjax.inference.plan import METHODS, Plan
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import MCMC_SAMPLERS, read_options
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.processes import check_processes_agree
@@ -64,7 +64,7 @@ def recover(
         truth: Values by name; the rest then take their prior's mean. By default, each truth is
             drawn from the prior.
         seed: The same seed gives the same results.
-        sampler: As for `calibrate`, but not "lhs".
+        sampler: As for `calibrate`, but only one that has chains, so not "lhs".
         chains: For each data set. By default 8.
         iterations: As for `calibrate`.
         solver: As for `calibrate`.
@@ -84,7 +84,7 @@ def recover(
     Examples:
         >>> result = hpvjax.recover(hpvjax.load_study("hpv6-11"), datasets=2)
     """
-    options = Options.among(locals())
+    options = read_options(locals())
     with contextlib.ExitStack() as stack:
         folder = out and stack.enter_context(
             open_folder(Path(out), "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume)
@@ -103,7 +103,7 @@ def recover_into(
 ) -> Recovery:
     """`recover`, into a folder that the caller holds."""
     check_range("The number of data sets", datasets, 1, 10_000)
-    check_choice("sampler", options.sampler, METHODS)
+    check_choice("sampler", options.sampler, MCMC_SAMPLERS)
     if study is None:
         study, truth = synthetic.paper_study(), synthetic.PAPER_TRUTH | dict(truth or {})
     check_has_data(study)
@@ -113,9 +113,10 @@ def recover_into(
     deciding = {name: x for name, x in asdict(options).items() if name in _DECIDING}
 
     with computing():
-        target = Target(study, options.method)
+        target = Target(study, options.build_solver())
         chains = _CHAINS if options.chains is None else options.chains
-        compiled, plan = CompiledTarget(target), Plan.of(target, options.sampler, chains, seed)
+        plan = MCMC_SAMPLERS[options.sampler].plan(target, chains, seed)
+        compiled = CompiledTarget(target)
         truths = None if fixed is None else fixed.tolist()
         request = deciding | {"study": fingerprint(study), "truth": truths}
         scores = _begin(folder, {"format_version": format_for(study), "request": request}, resume)

@@ -1,31 +1,27 @@
 """Run every sampler on one study, with the same budget."""
 
-import time
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.diagnostics import Sample
 from hpvjax.inference.forward import Solver
-from hpvjax.inference.hypercube import latin_hypercube
-from hpvjax.inference.plan import HYPERCUBE, SAMPLERS, Plan
-from hpvjax.inference.sampling import Sampling
+from hpvjax.inference.method import Trial
+from hpvjax.inference.sampler_table import SAMPLERS
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
-from hpvjax.runtime.progress import Report, progress_bar
+from hpvjax.runtime.progress import progress_bar
 from hpvjax.study.study import Study
 
-GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
-_MOST_DRAWS = 2**17  # more than a calibration holds, since thinning caps the ESS
+_BUDGET = 1_000_000
+_BUDGET_IN_TIME = 40_000  # where each evaluation needs a solve in time
 
 
 def compare_samplers(
     study: Study,
-    samplers: Sequence[str] = SAMPLERS,
+    samplers: Sequence[str] = tuple(SAMPLERS),
     *,
     budget: int | None = None,
     seed: int = 0,
@@ -60,71 +56,38 @@ def compare_samplers(
         check_choice("sampler", name, SAMPLERS)
     if not samplers:
         raise InputError("Expected at least one sampler.")
-    rows, samples = [], {}
+    trials = {}
     with computing(), progress_bar("Comparing samplers", progress) as report:
         target = Target(study, Solver(solver, rtol))
-        budget = (40_000 if target.integrates else 1_000_000) if budget is None else budget
+        if budget is None:
+            budget = _BUDGET_IN_TIME if target.integrates else _BUDGET
         check_range("The budget", budget, 1000, 10**8 // target.dimension)
         check_seed(seed)
-        programs = CompiledTarget(target)
+        compiled = CompiledTarget(target)
         for name in dict.fromkeys(samplers):
             report(name, 0)
-            run = _hypercube if name == HYPERCUBE else _chains
-            samples[name], diagnostics, costs = run(programs, name, budget, seed, report)
-            worst = {
-                "least_ess": diagnostics["ess_bulk"].min(),
-                "r_hat": diagnostics["r_hat"].max(skipna=False),
-            }
-            rows.append({"sampler": name, **worst, **costs})
+            trials[name] = SAMPLERS[name].trial(compiled, budget, seed, report)
 
-    table = pd.DataFrame(rows).eval("ess_per_second = least_ess / seconds")
-    table["ess_per_evaluation"] = table["least_ess"] / (table["evaluations"] + table["gradients"])
-    sd = samples[table["sampler"][table["least_ess"].fillna(0).argmax()]].std(axis=(0, 1))
-    means = np.array([sample.mean(axis=(0, 1)) for sample in samples.values()])
-    first = ["sampler", "least_ess", "seconds", "ess_per_second", "evaluations", "gradients"]
-    table = table[[*first, "ess_per_evaluation", "r_hat", "compile_seconds"]]
-    distances = {
-        f"distance_to_{name}": np.abs((means - mean) / sd).max(axis=1)
-        for name, mean in zip(samples, means, strict=True)
+    table = pd.DataFrame([_efficiency(name, trial) for name, trial in trials.items()])
+    best = table["sampler"][table["least_ess"].fillna(0).argmax()]
+    sd = trials[best].sample.std(axis=(0, 1))
+    means = np.array([trial.sample.mean(axis=(0, 1)) for trial in trials.values()])
+    for name, mean in zip(trials, means, strict=True):
+        table[f"distance_to_{name}"] = np.abs((means - mean) / sd).max(axis=1)
+    return table
+
+
+def _efficiency(name: str, trial: Trial) -> dict[str, object]:
+    """Return a sampler's row of the table, in which its worst parameter counts."""
+    least_ess = trial.diagnostics["ess_bulk"].min()
+    return {
+        "sampler": name,
+        "least_ess": least_ess,
+        "seconds": trial.seconds,
+        "ess_per_second": least_ess / trial.seconds,
+        "evaluations": trial.evaluations,
+        "gradients": trial.gradients,
+        "ess_per_evaluation": least_ess / (trial.evaluations + trial.gradients),
+        "r_hat": trial.diagnostics["r_hat"].max(skipna=False),
+        "compile_seconds": trial.compile_seconds,
     }
-    return table.assign(**distances)
-
-
-_Result = tuple[Sample, pd.DataFrame, dict[str, Any]]
-
-
-def _chains(programs: CompiledTarget, name: str, budget: int, seed: int, report: Report) -> _Result:
-    began = time.perf_counter()
-    sampling = Sampling(programs, Plan.of(programs.target, name, None, seed, _MOST_DRAWS))
-    run = sampling.start(np.random.default_rng([seed, 0]), programs.target.observed)
-    sampling.runner.compile([run]).result()
-    compiled = time.perf_counter()
-    evaluations = gradients = 0
-    while (left := budget - evaluations - GRADIENT_COST * gradients) >= run.size:
-        if not sampling.sampler.has_constant_cost:
-            # The cost of a step is not known ahead, so the last few may overrun a little.
-            sampling.runner.advance([run], 4)
-            gradients = int(sampling.sampler.total(run, "n_steps"))
-        else:
-            sampling.advance([run], budget // run.size)
-            evaluations = run.iteration * run.size
-        report(name, 1 - left / budget)
-    costs = _costs(began, compiled, evaluations, gradients)
-    return sampling.sample(run), sampling.diagnose(run), costs
-
-
-def _hypercube(
-    programs: CompiledTarget, name: str, budget: int, seed: int, report: Report
-) -> _Result:
-    began = time.perf_counter()
-    programs.compile_evaluations().result()
-    compiled = time.perf_counter()
-    result = latin_hypercube(
-        programs, budget, seed, on_round=lambda done: report(name, done / budget)
-    )
-    return result.sample, result.diagnostics, _costs(began, compiled, budget, 0)
-
-
-def _costs(began: float, compiled: float, evaluations: int, gradients: int) -> dict[str, Any]:
-    seconds = {"seconds": time.perf_counter() - compiled, "compile_seconds": compiled - began}
-    return seconds | {"evaluations": evaluations, "gradients": gradients}

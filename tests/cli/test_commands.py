@@ -44,7 +44,8 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     cached = run("calibrate", "hpv6-11", "--overwrite", cwd=tmp_path, env=watched)
     np.testing.assert_array_equal(hpvjax.load_fit(folder).values(), draws)
     assert re.search(r"\| +jax$", cached.stderr, re.M)
-    assert not re.search(r"\| +(diffrax|blackjax|numpyro|arviz|scipy.stats)$", cached.stderr, re.M)
+    slow_to_import = "diffrax|blackjax|optax|numpyro|arviz|scipy.stats"
+    assert not re.search(rf"\| +({slow_to_import})$", cached.stderr, re.M)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import hpvjax
 from hpvjax.forecast.projection import ForecastOptions, Projector
 from hpvjax.forecast.scenarios import Horizon, plan
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.plan import Plan
+from hpvjax.inference.sampler_table import MCMC_SAMPLERS
 from hpvjax.inference.sampling import Sampling
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
@@ -46,7 +46,7 @@ def as_on_a_gpu(monkeypatch):
 )
 def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, solver, datasets):
     target = hpvjax.target(STUDY, solver=solver)
-    sampling = Sampling(CompiledTarget(target), Plan.of(target, sampler, 2, 0), datasets)
+    sampling = Sampling(CompiledTarget(target), MCMC_SAMPLERS[sampler].plan(target, 2, 0), datasets)
     start = (np.random.default_rng(0), np.zeros((2, 14)), np.zeros(2), pad(target.observed), 16)
     members = sampling.runner.members([sampling.runner.start(*start)] * datasets)
     assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
@@ -59,7 +59,7 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
         np.ones((2, target.dimension)),
         pad(target.observed),
     )
-    runner = Sampling(programs, Plan.of(target, "adaptive", 2, 0)).runner
+    runner = Sampling(programs, MCMC_SAMPLERS["adaptive"].plan(target, 2, 0)).runner
     members = runner.members(
         [runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)]
     )

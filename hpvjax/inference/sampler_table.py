@@ -1,0 +1,82 @@
+"""The table of samplers. Each one's flag, defaults and place in comparisons come from its row."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpvjax.errors import InputError, check_choice
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.hypercube import Hypercube
+from hpvjax.inference.mcmc import Mcmc
+from hpvjax.inference.method import Method
+from hpvjax.inference.plan import Kernel, Options
+from hpvjax.inference.surrogate import Surrogate
+from hpvjax.samplers.adaptive import PooledAdaptation
+from hpvjax.samplers.chains import Sampler
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, FixedProposal
+from hpvjax.samplers.nuts import Nuts
+from hpvjax.samplers.paper import SeparateAdaptation
+from hpvjax.samplers.surrogate_hmc import SurrogateHmc
+
+
+def _fixed_proposal(compiled: CompiledTarget) -> Sampler:
+    """Take the steps that would be best if the posterior were a quarter as wide as the prior."""
+    target = compiled.target
+    low, high = target.study.prior_quantiles(np.outer([0.16, 0.84], np.ones(target.dimension)))
+    prior_sd = (high - low) / 2
+    return FixedProposal(OPTIMAL_SCALE / np.sqrt(target.dimension) * prior_sd / 4)
+
+
+_NUTS = Kernel(
+    lambda _: Nuts(),
+    chains=8,
+    chains_if_expensive=4,
+    most_iterations=20_000,
+    most_iterations_in_time=3000,
+)
+_ROWS = (
+    Mcmc(
+        "adaptive",
+        Kernel(lambda _: PooledAdaptation()),
+        guided=Kernel(
+            lambda compiled: SurrogateHmc(Surrogate(compiled)),
+            starts_at_modes=True,
+            chains_on_gpu=64,
+            matrices_per_mean=2,
+        ),
+    ),
+    Mcmc(
+        "paper",
+        Kernel(lambda _: SeparateAdaptation(), own_scale=True, chains=16, chains_if_expensive=4),
+    ),
+    Mcmc("nuts", _NUTS, guided=replace(_NUTS, starts_at_modes=True)),
+    Mcmc("metropolis", Kernel(_fixed_proposal, own_scale=True, chains=16, chains_if_expensive=4)),
+    Hypercube("lhs"),
+)
+SAMPLERS: dict[str, Method] = {row.name: row for row in _ROWS}
+# These can fit many data sets with one compiled program, as a recovery study does.
+MCMC_SAMPLERS = {row.name: row for row in _ROWS if isinstance(row, Mcmc)}
+
+
+def read_options(arguments: dict[str, Any]) -> Options:
+    """Return the options among a call's or a command's arguments, having checked them."""
+    options = Options.among(arguments)
+    check_choice("sampler", options.sampler, SAMPLERS)
+    return options
+
+
+def method_for(options: Options) -> Method:
+    """Return the sampler's row, and refuse any option that belongs to another sampler."""
+    check_choice("sampler", options.sampler, SAMPLERS)
+    method = SAMPLERS[options.sampler]
+    if options.float32 and not isinstance(method, Mcmc):
+        raise InputError(f"--float32 is for samplers that have chains, and {method.name} has none.")
+    for option in options.as_request():
+        owners = [name for name, row in SAMPLERS.items() if option in row.own_options]
+        if owners and method.name not in owners:
+            flag = "--" + option.replace("_", "-")
+            raise InputError(
+                f"{flag} is for the sampler {' or '.join(owners)}, and this is {method.name}."
+            )
+    return method

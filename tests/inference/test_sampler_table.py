@@ -1,0 +1,55 @@
+import re
+from dataclasses import replace
+
+import pytest
+import typer
+
+import hpvjax
+from hpvjax.cli.main import app
+from hpvjax.inference.hypercube import Hypercube
+from hpvjax.inference.sampler_table import MCMC_SAMPLERS, SAMPLERS
+from tests.support import small_dated_study
+
+STUDY = hpvjax.load_study("hpv6-11")
+
+
+@pytest.mark.parametrize(
+    ("command", "table"),
+    [("calibrate", SAMPLERS), ("hindcast", SAMPLERS), ("recover", MCMC_SAMPLERS)],
+)
+def test_the_help_names_the_samplers_of_the_table(command, table):
+    parameters = typer.main.get_command(app).commands[command].params
+    text = next(x.help for x in parameters if x.name == "sampler")
+    assert [x for x in re.findall(r"\w+", text) if x not in ("default", "or")] == list(table)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sampler": "nut"}, "Unknown sampler 'nut'. Did you mean 'nuts'"),
+        ({"rows_inside": 0}, "--rows-inside is for the sampler lhs, and this is adaptive."),
+        ({"sampler": "lhs", "float32": True}, "samplers that have chains, and lhs has none."),
+    ],
+)
+def test_options_that_suit_no_row_are_refused(options, message):
+    with pytest.raises(hpvjax.InputError, match=message):
+        hpvjax.calibrate(STUDY, progress=False, **options)
+
+
+def test_a_study_with_a_programme_takes_the_guided_kernels():
+    def starting_at_modes(study):
+        target = hpvjax.target(study)
+        plans = [row.plan(target, None, 0) for row in MCMC_SAMPLERS.values()]
+        return [plan.sampler for plan in plans if plan.kernel.starts_at_modes]
+
+    assert starting_at_modes(STUDY) == []
+    assert starting_at_modes(small_dated_study()) == ["adaptive", "nuts"]
+
+
+@pytest.mark.parametrize("row", [Hypercube("new"), replace(SAMPLERS["adaptive"], name="new")])
+def test_a_new_row_is_all_that_a_sampler_needs(row, monkeypatch, tmp_path):
+    monkeypatch.setitem(SAMPLERS, "new", row)
+    hpvjax.calibrate(STUDY, sampler="new", iterations=100, out=tmp_path, progress=False)
+    assert hpvjax.load_fit(tmp_path).run["sampler"] == "new"
+    table = hpvjax.compare_samplers(STUDY, ["new"], budget=1280, progress=False)
+    assert table[["sampler", "evaluations"]].to_numpy().tolist() == [["new", 1280]]
