@@ -1,11 +1,35 @@
-"""One group's balance of people, at a given force of infection.
+"""The balance of people among one group's compartments, at a given force of infection.
 
-An equilibrium and an implicit Runge-Kutta stage both come down to `flows(x) + inflow = outflow ·
-x`. That is a small linear system whose pattern is known while tracing, so it is eliminated
-symbolically and only the flows that exist cost anything. Its matrix is diagonally dominant by
-columns, so any order of elimination is stable without pivoting.
+An equilibrium and an implicit Runge-Kutta stage both ask for the shares x at which, in every
+compartment k, those who leave equal those who arrive:
+
+    leaving[k] · x[k] = inflow[k] + Σ_i rate[i, k] · x[i]
+
+Here rate[i, k] is the rate of the flow from i to k, and leaving[k] is the sum of the rates out of
+k plus `outflow`, a rate at which people leave every compartment (by ageing, at an equilibrium).
+
+The method is Gaussian elimination, which has a plain meaning here. Of those who arrive in k, the
+share rate[k, j] / leaving[k] goes on to j. So k can be taken out of the diagram if every path
+i → k → j is replaced by a direct flow i → j at the rate
+
+    rate[i, k] · rate[k, j] / leaving[k]
+
+and the inflow to k is passed on in the same shares. A path i → k → i is a return, and lowers
+leaving[i] instead. When one compartment is left, its share is its inflow over its rate of leaving.
+The others follow from the balance above, in reverse order (back substitution).
+
+For example, take S → I at the force λ, I → S at the rate r, an outflow μ, and an inflow b to S.
+Taking out I lowers the rate of leaving S from λ + μ to λ + μ - λ r / (r + μ). Then x[S] is b over
+that rate, and x[I] = λ x[S] / (r + μ).
+
+The elimination is symbolic: the matrix is a dictionary of the flows that exist, and the loops over
+it run in Python while JAX traces. The compiled program holds only the arithmetic on those flows.
+The matrix is diagonally dominant by columns, so any order of elimination is stable without
+pivoting, and the order is chosen to add few new flows (Markowitz 1957, "The elimination form of
+the inverse and its application to linear programming", Management Science).
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -20,8 +44,9 @@ from hpvjax.runtime.arrays import Numbers, namespace
 Key = TypeVar("Key", int, Edge)
 Weight = Array | None  # None is exactly 1, which spares a product in the innermost loops
 # XLA computes a product again wherever it is used, which along a chain of compartments costs the
-# square of its length. It keeps a quotient of two arrays of one shape, so every so often we divide.
-_LONGEST_RECOMPUTED = 3
+# square of its length. It stores a quotient of two arrays of one shape, so back substitution
+# divides at every third compartment, and multiplies by the inverse at the others.
+_DIVIDE_EVERY = 3
 
 
 class Flows(NamedTuple):
@@ -31,7 +56,8 @@ class Flows(NamedTuple):
     slope: dict[Edge, Weight]
 
     def at(self, force: Array) -> dict[Edge, Array]:
-        return _at(self.constant, self.slope, force)
+        """Return the rate along each edge at this force of infection."""
+        return _rates_at(self.constant, self.slope, force)
 
 
 def weighted(weight: Weight, x: Array) -> Array:
@@ -39,89 +65,122 @@ def weighted(weight: Weight, x: Array) -> Array:
 
 
 def total(terms: Sequence[Numbers]) -> Numbers:
-    """A sum that adds no 0 to its first term."""
-    return sum(terms[1:], terms[0]) if terms else 0.0
+    """Return the sum of the terms, without the addition to 0 that `sum` would compile."""
+    if not terms:
+        return 0.0
+    return sum(terms[1:], terms[0])
 
 
 def infectiousness(weights: dict[int, Weight], shares: Sequence[Array] | Array) -> Array:
+    """Return the weighted sum of the infectious compartments' shares."""
     return total([weighted(weight, shares[k]) for k, weight in weights.items()])
 
 
 class _Pivot(NamedTuple):
-    """A compartment, against those that are eliminated after it."""
+    """An eliminated compartment, and its links to those that are eliminated after it."""
 
-    leaving: Array  # the rate, less returns by way of the earlier ones
-    years: Array  # its inverse
-    onward: dict[int, Array]  # the share of its arrivals that goes on to each
-    constant: dict[int, Array]  # the rate into it from each
+    leaving: Array  # the rate of leaving, less returns by way of those eliminated before it
+    stay: Array  # 1 / leaving, the mean stay in years
+    onward: dict[int, Array]  # the share of its arrivals that goes on to each compartment
+    # The rate into it from each compartment is constant + slope · force.
+    constant: dict[int, Array]
     slope: dict[int, Weight]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """`prepare` eliminates the compartments that the force does not empty; `solve`, the rest."""
+    """The linear system, eliminated as far as it can be without the force of infection.
 
-    order: tuple[int, ...] = field(metadata={"static": True})
+    A compartment is *at risk* if the force moves people out of it. Eliminating any other leaves
+    all rates linear in the force, so `prepare` does that once. `solve`, which is called for many
+    forces, has only those at risk left to eliminate.
+    """
+
+    order: tuple[int, ...] = field(metadata={"static": True})  # of elimination
     outflow: Array
-    pivots: list[_Pivot]
-    rest: Flows  # in which the edge (k, k) is the whole rate of leaving k
+    pivots: list[_Pivot]  # of the compartments that are not at risk, which come first in `order`
+    rest: Flows  # among those at risk; the edge (k, k) holds the whole rate of leaving k
 
     @classmethod
     def prepare(cls, flows: Flows, outflow: Array, compartments: int) -> "Balance":
-        system = Flows(flows.constant | {(k, k): outflow for k in range(compartments)}, {})
-        system.slope.update(flows.slope)
-        for rates, table in ((flows.constant, system.constant), (flows.slope, system.slope)):
-            for (source, _), rate in rates.items():
-                _add(table, (source, source), rate)
-        exposed = frozenset(source for source, _ in flows.slope)
-        order = _order(compartments, frozenset({*flows.constant, *flows.slope}), exposed)
-        return cls(
-            order, outflow, [_eliminate(system, k) for k in order if k not in exposed], system
-        )
+        """Set up the system, and eliminate the compartments that are not at risk."""
+        diagonal = {(k, k): outflow for k in range(compartments)}
+        system = Flows(flows.constant | diagonal, dict(flows.slope))
+        for (source, _), rate in flows.constant.items():
+            _add(system.constant, (source, source), rate)
+        for (source, _), slope in flows.slope.items():
+            _add(system.slope, (source, source), slope)
+
+        at_risk = frozenset(source for source, _ in flows.slope)
+        edges = frozenset({*flows.constant, *flows.slope})
+        order = _markowitz_order(compartments, edges, at_risk)
+        pivots = [_eliminate(system, k) for k in order if k not in at_risk]
+        return cls(order, outflow, pivots, system)
 
     def solve(self, force: Array, inflow: Sequence[Array] | Array) -> list[Array]:
+        """Return the share in each compartment, given the inflow to each."""
         system = Flows(self.rest.at(force), {})
-        pivots = self.pivots + [_eliminate(system, k) for k in self.order[len(self.pivots) :]]
-        shares = list(inflow)
-        for k, pivot in zip(self.order, pivots, strict=True):
+        at_risk = self.order[len(self.pivots) :]
+        pivots = self.pivots + [_eliminate(system, k) for k in at_risk]
+        eliminated = list(zip(self.order, pivots, strict=True))
+
+        # Forward substitution: each compartment passes its inflow on to the later ones.
+        arrivals = list(inflow)
+        for k, pivot in eliminated:
             for j, share in pivot.onward.items():
-                shares[j] = shares[j] + share * shares[k]
-        for place, (k, pivot) in enumerate(zip(self.order[::-1], pivots[::-1], strict=True)):
-            rates = _at(pivot.constant, pivot.slope, force)
-            arriving = sum((rate * shares[i] for i, rate in rates.items()), shares[k])
-            is_kept = place % _LONGEST_RECOMPUTED == 0 or k in self.order[len(self.pivots) :]
-            shares[k] = (
-                arriving / (pivot.leaving + 0 * force) if is_kept else arriving * pivot.years
-            )
-        return shares
+                arrivals[j] = arrivals[j] + share * arrivals[k]
+
+        # Back substitution: each share follows from those of the later compartments.
+        shares: dict[int, Array] = {}
+        for count, (k, pivot) in enumerate(reversed(eliminated)):
+            arriving = arrivals[k]
+            for i, rate in _rates_at(pivot.constant, pivot.slope, force).items():
+                arriving = arriving + rate * shares[i]
+            if count % _DIVIDE_EVERY == 0 or k in at_risk:
+                # Adding 0 · force gives the divisor the shape of the dividend.
+                shares[k] = arriving / (pivot.leaving + 0 * force)
+            else:
+                shares[k] = arriving * pivot.stay
+        return [shares[k] for k in range(len(shares))]
 
     def age_profile(self, force: Array, weights: dict[int, Weight]) -> tuple[list[Array], Array]:
-        """Follow those who enter through the first axis, age: their shares and infectiousness.
+        """Return the equilibrium shares and infectiousness by age, which is the first axis.
 
-        `outflow` must be the rate of ageing. With a NumPy `force`, nothing is compiled.
+        People enter the first compartment of the youngest group, and each older group's inflow is
+        those who age into it, so `outflow` must be the rate of ageing. With a NumPy `force`,
+        nothing is compiled.
         """
 
-        def age_on(younger: list[Array], group: tuple) -> tuple[list[Array], tuple]:
+        def next_age(younger: list[Array], group: tuple) -> tuple[list[Array], tuple]:
             balance, force, weights = group
             shares = balance.solve(force, [balance.outflow * share for share in younger])
             return shares, (shares, infectiousness(weights, shares))
 
-        xp, ages = namespace(force), len(force)
+        xp = namespace(force)
+        ages = len(force)
         groups = jax.tree.map(
             lambda x: xp.broadcast_to(x, (ages, *x.shape[1:])), (self, force, weights)
         )
-        shares = [xp.zeros_like(force[0]) + (k == 0) for k in range(len(self.order))]
+        entrants = [xp.zeros_like(force[0]) + (k == 0) for k in range(len(self.order))]
         if isinstance(force, Array):
-            return lax.scan(age_on, shares, groups)[1]
-        (leaves, layout), profile = jax.tree.flatten(groups), []
+            _, profile = lax.scan(next_age, entrants, groups)
+            return profile
+
+        # The same scan, as a Python loop.
+        leaves, layout = jax.tree.flatten(groups)
+        shares = entrants
+        results = []
         for group in zip(*leaves, strict=True):
-            shares, kept = age_on(shares, layout.unflatten(group))
-            profile.append(kept)
-        return jax.tree.map(lambda *by_age: xp.stack(by_age), *profile)
+            shares, result = next_age(shares, layout.unflatten(group))
+            results.append(result)
+        return jax.tree.map(lambda *by_age: xp.stack(by_age), *results)
 
 
-def _at(constant: dict[Key, Array], slope: dict[Key, Weight], force: Array) -> dict[Key, Array]:
+def _rates_at(
+    constant: dict[Key, Array], slope: dict[Key, Weight], force: Array
+) -> dict[Key, Array]:
+    """Return `constant + slope · force` for every key that either has."""
     rates = dict(constant)
     for key, weight in slope.items():
         _add(rates, key, weighted(weight, force))
@@ -129,35 +188,62 @@ def _at(constant: dict[Key, Array], slope: dict[Key, Weight], force: Array) -> d
 
 
 def _add(table: dict[Key, Numbers], key: Key, term: Weight) -> None:
+    """Add to an entry of a sparse table, in which an absent entry is 0 and None is 1."""
     if key in table:
         term = total([1.0 if x is None else x for x in (table[key], term)])
     table[key] = term
 
 
 def _eliminate(system: Flows, k: int) -> _Pivot:
-    """Take k out of the system, and send on to their next stop all who would pass through it."""
+    """Take compartment k out of `system`, and return what back substitution needs of it.
+
+    No flow out of k may depend on the force.
+    """
     leaving = system.constant.pop((k, k))
-    years = 1 / leaving
-    onward = {j: system.constant.pop((i, j)) * years for i, j in list(system.constant) if i == k}
-    feeding: list[dict[int, Numbers]] = []
-    for table in system:
-        feeding.append({i: table.pop((i, j)) for i, j in list(table) if j == k})
-        for i, rate in feeding[-1].items():
-            for j, share in onward.items():
-                passing = weighted(rate, share)
-                _add(table, (i, j), -passing if i == j else passing)
-    return _Pivot(leaving, years, onward, *feeding)
+    stay = 1 / leaving
+    targets = [j for i, j in system.constant if i == k]
+    onward = {j: system.constant.pop((k, j)) * stay for j in targets}
+    constant = _bypass(system.constant, k, onward)
+    slope = _bypass(system.slope, k, onward)
+    return _Pivot(leaving, stay, onward, constant, slope)
+
+
+def _bypass(rates: dict[Edge, Numbers], k: int, onward: dict[int, Array]) -> dict[int, Numbers]:
+    """Replace each path i → k → j in `rates` by a direct flow. Return the rates into k."""
+    sources = [i for i, j in rates if j == k]
+    incoming = {i: rates.pop((i, k)) for i in sources}
+    for i, rate in incoming.items():
+        for j, share in onward.items():
+            through_k = weighted(rate, share)
+            if i == j:
+                _add(rates, (i, i), -through_k)  # those who return have not left
+            else:
+                _add(rates, (i, j), through_k)
+    return incoming
 
 
 @lru_cache(64)
-def _order(compartments: int, pattern: frozenset[Edge], exposed: frozenset[int]) -> tuple[int, ...]:
-    """Markowitz's rule: next is the one that adds the fewest edges. The exposed come last."""
-    edges, order = set(pattern), list[int]()
+def _markowitz_order(
+    compartments: int, pattern: frozenset[Edge], at_risk: frozenset[int]
+) -> tuple[int, ...]:
+    """Return the order of elimination, with the compartments at risk last.
 
-    def passing(k: int) -> list[Edge]:
-        return [(i, j) for i, into in edges if into == k for out, j in edges if out == k]
+    By Markowitz's rule, the next is the one with the least product of flows in and flows out,
+    which bounds the number of flows that its elimination adds. A tie goes to the last declared.
+    """
+    edges = set(pattern)
 
-    while left := [k for k in range(compartments) if k not in order]:
-        order.append(k := min(left, key=lambda k: (k in exposed, len(passing(k)), -k)))
-        edges = {(i, j) for i, j in (*edges, *passing(k)) if i != j and k not in (i, j)}
+    def paths_through(k: int) -> list[Edge]:
+        sources = [i for i, j in edges if j == k]
+        targets = [j for i, j in edges if i == k]
+        return list(itertools.product(sources, targets))
+
+    order = []
+    remaining = set(range(compartments))
+    while remaining:
+        chosen = min(remaining, key=lambda k: (k in at_risk, len(paths_through(k)), -k))
+        order.append(chosen)
+        remaining.remove(chosen)
+        edges.update(paths_through(chosen))
+        edges = {(i, j) for i, j in edges if i != j and chosen not in (i, j)}
     return tuple(order)

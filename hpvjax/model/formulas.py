@@ -1,14 +1,13 @@
 """Formulas such as `(1 - PSC) / DAI`. They are parsed into a tree, and never run as code."""
 
 import ast
-import itertools
 import math
 import operator
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,16 +27,27 @@ def _elementwise(name: str) -> Callable[[Numbers], Numbers]:
 
 
 def _logistic(x: Numbers) -> Numbers:
-    return namespace(x).exp(-namespace(x).logaddexp(0, -x))
+    """Return 1 / (1 + exp(-x)), in a form that cannot overflow."""
+    xp = namespace(x)
+    return xp.exp(-xp.logaddexp(0, -x))
 
 
 FUNCTIONS: dict[str, Callable[..., Numbers]] = {
-    **{name: _elementwise(name) for name in ("exp", "log", "sqrt")},
+    "exp": _elementwise("exp"),
+    "log": _elementwise("log"),
+    "sqrt": _elementwise("sqrt"),
     "logistic": _logistic,
     "min": lambda *xs: reduce(namespace(*xs).minimum, xs),
     "max": lambda *xs: reduce(namespace(*xs).maximum, xs),
 }
-_COMPARISONS = {"Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge", "Eq": "eq", "NotEq": "ne"}
+
+
+def _indicator(compare: Callable[..., Numbers]) -> Callable[..., Numbers]:
+    """Return a comparison that gives the number 1 where it holds, and 0 elsewhere."""
+    return lambda a, b: 1.0 * compare(a, b)
+
+
+# Operators have the names of their classes in Python's `ast`.
 _OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "Add": operator.add,
     "Sub": operator.sub,
@@ -46,10 +56,12 @@ _OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "Pow": operator.pow,
     "USub": operator.neg,
     "UAdd": operator.pos,
-    **{
-        kind: lambda a, b, name=name: 1.0 * getattr(operator, name)(a, b)
-        for kind, name in _COMPARISONS.items()
-    },
+    "Lt": _indicator(operator.lt),
+    "LtE": _indicator(operator.le),
+    "Gt": _indicator(operator.gt),
+    "GtE": _indicator(operator.ge),
+    "Eq": _indicator(operator.eq),
+    "NotEq": _indicator(operator.ne),
     **FUNCTIONS,
 }
 _EXPECTED = (
@@ -59,7 +71,7 @@ _EXPECTED = (
 
 @dataclass(frozen=True)
 class Formula:
-    """Two are equal if they differ only in spelling."""
+    """A parsed formula. Two are equal if their trees are, however they were spaced or bracketed."""
 
     tree: Tree
     text: str = field(default="", compare=False)
@@ -68,56 +80,81 @@ class Formula:
         return self.text
 
     def as_setting(self) -> float | str:
-        """As a file would give it."""
+        """Return the number or the text that a study file would give."""
         return self.tree if isinstance(self.tree, float) else self.text
 
     @property
     def names(self) -> list[str]:
+        """The names that it uses, each once, in the order in which they appear."""
         return list(dict.fromkeys(_names(self.tree)))
 
     def evaluate(self, value_of: Callable[[str], Numbers]) -> Numbers:
+        """Return its value, given a function that gives each name's value."""
+
         def walk(tree: Tree) -> Numbers:
             if isinstance(tree, tuple):
-                return _OPERATIONS[tree[0]](*map(walk, tree[1:]))
-            return value_of(tree) if isinstance(tree, str) else np.float64(tree)
+                kind, *operands = tree
+                return _OPERATIONS[kind](*map(walk, operands))
+            if isinstance(tree, str):
+                return value_of(tree)
+            return np.float64(tree)
 
         with np.errstate(all="ignore"):  # the caller checks what comes out
             return walk(self.tree)
 
     def linear_in(self, name: str) -> tuple["Formula | None", "Formula | None"]:
-        """The a and b of `a + b * name`. None stands for 0."""
+        """Return the formulas a and b for which this is `a + b * name`. None stands for 0."""
         try:
-            constant, slope = (None if x is None else Formula(x) for x in _split(self.tree, name))
+            constant, slope = _linear_parts(self.tree, name)
         except ValueError:
             raise InputError(
                 f"found '{self}', which is not linear in {name}. Expected such as "
                 f"'{name} * (1 - immunity)'."
             ) from None
-        return constant, slope
+        return (
+            None if constant is None else Formula(constant),
+            None if slope is None else Formula(slope),
+        )
 
 
 ONE = Formula(1.0, "1")
 
 
 def parse_formula(setting: object) -> Formula:
-    """From text or a number."""
+    """Return the formula that a text or a number states. Raise InputError if it states none."""
     if isinstance(setting, bool) or not isinstance(setting, str | int | float):
         raise InputError(f"found {setting!r:.80}; expected a number, or a formula in quotes.")
-    if len(text := str(setting)) > MOST_CHARACTERS:
+    text = str(setting)
+    if len(text) > MOST_CHARACTERS:
         raise InputError(f"found {len(text):,} characters; the limit is {MOST_CHARACTERS}.")
     text = " ".join(text.replace("−", "-").split())
-    if stray := re.search(r"[^\w .+\-*/(),<>=!]", text):
+    stray = re.search(r"[^\w .+\-*/(),<>=!]", text)
+    if stray:
         advice = "Write a power as **." if stray[0] == "^" else _EXPECTED
         raise InputError(f"found {stray[0]!r} in {text!r}. {advice}")
-    _check_level(max(itertools.accumulate((c == "(") - (c == ")") for c in text), default=0))
-    # Each name is swapped for a plain one, so that Python's own words, such as lambda, are names.
+    _check_level(_deepest_bracket(text))
+
+    # Each name is swapped for a placeholder, so that Python's keywords, such as lambda, are names.
     names = {f"_{index}": name for index, name in enumerate(NAME.findall(text))}
-    plain = iter(names)
+    placeholders = iter(names)
+    expression = NAME.sub(lambda _: next(placeholders), text)
     try:
-        body = ast.parse(NAME.sub(lambda _: next(plain), text), mode="eval").body
-        return Formula(_convert(body, names, 0), text)
+        body = ast.parse(expression, mode="eval").body
+        return Formula(_to_tree(body, names, level=0), text)
     except (SyntaxError, OverflowError):
         raise InputError(f"{text!r} cannot be read as a formula. {_EXPECTED}") from None
+
+
+def _deepest_bracket(text: str) -> int:
+    depth = 0
+    deepest = 0
+    for character in text:
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
+        deepest = max(deepest, depth)
+    return deepest
 
 
 def _check_level(level: int) -> None:
@@ -125,13 +162,17 @@ def _check_level(level: int) -> None:
         raise InputError(f"the formula is nested too deeply; the limit is {MOST_LEVELS} levels.")
 
 
-def _convert(node: ast.AST, names: dict[str, str], level: int) -> Tree:
+def _to_tree(node: ast.AST, names: dict[str, str], level: int) -> Tree:
+    """Convert Python's syntax tree to ours. Raise SyntaxError for what a formula may not hold.
+
+    `names` maps each placeholder back to the name that the user wrote.
+    """
     _check_level(level)
 
     def apply(kind: str, *operands: ast.AST) -> Tree:
         if kind not in _OPERATIONS:
             raise SyntaxError
-        return (kind, *(_convert(x, names, level + 1) for x in operands))
+        return (kind, *(_to_tree(x, names, level + 1) for x in operands))
 
     match node:
         case ast.Constant(value=int(number) | float(number)) if math.isfinite(number):
@@ -142,21 +183,28 @@ def _convert(node: ast.AST, names: dict[str, str], level: int) -> Tree:
             return apply(type(sign).__name__, operand)
         case ast.BinOp(left=left, op=sign, right=right) if type(sign).__name__ in _OPERATIONS:
             # A long sum is one level, though its tree leans to the left.
-            operands = _convert(left, names, level), _convert(right, names, level + 1)
-            return type(sign).__name__, *operands
+            left_tree = _to_tree(left, names, level)
+            right_tree = _to_tree(right, names, level + 1)
+            return type(sign).__name__, left_tree, right_tree
         case ast.Compare(left=left, ops=[sign], comparators=[right]):
             return apply(type(sign).__name__, left, right)
         case ast.Compare():
             raise InputError("found a chain of comparisons; expected (age > 20) * (age < 65).")
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in names:
-            if (name := names[name]) not in FUNCTIONS:
-                raise InputError(f"unknown function '{name}'. {suggest(name, FUNCTIONS)}")
-            takes_many = name in ("min", "max")
-            if not arguments or (len(arguments) > 1) != takes_many:
-                wanted = "two or more" if takes_many else "one"
-                raise InputError(f"{name} has {len(arguments)} argument(s); expected {wanted}.")
-            return apply(name, *arguments)
+            function = names[name]
+            _check_call(function, len(arguments))
+            return apply(function, *arguments)
     raise SyntaxError
+
+
+def _check_call(function: str, arguments: int) -> None:
+    if function not in FUNCTIONS:
+        raise InputError(f"unknown function '{function}'. {suggest(function, FUNCTIONS)}")
+    if function in ("min", "max"):
+        if arguments < 2:
+            raise InputError(f"{function} has {arguments} argument(s); expected two or more.")
+    elif arguments != 1:
+        raise InputError(f"{function} has {arguments} argument(s); expected one.")
 
 
 def _names(tree: Tree) -> Iterator[str]:
@@ -167,23 +215,42 @@ def _names(tree: Tree) -> Iterator[str]:
             yield from _names(operand)
 
 
-def _split(tree: Tree, name: str) -> tuple[Tree | None, Tree | None]:
+class _LinearParts(NamedTuple):
+    """An expression as `constant + slope * name`. None stands for 0."""
+
+    constant: Tree | None
+    slope: Tree | None
+
+
+def _linear_parts(tree: Tree, name: str) -> _LinearParts:
+    """Split a tree into its constant and its slope. Raise ValueError if it is not linear."""
     if name not in _names(tree):
-        return tree, None
+        return _LinearParts(constant=tree, slope=None)
     if not isinstance(tree, tuple):
-        return None, 1.0
+        return _LinearParts(constant=None, slope=1.0)
     kind, *operands = tree
-    parts = [_split(operand, name) for operand in operands]
-    results: list[Numbers]
+    parts = [_linear_parts(operand, name) for operand in operands]
+
+    def add(terms: list[Tree | None]) -> Tree | None:
+        if all(term is None for term in terms):
+            return None
+        return (kind, *(term or 0.0 for term in terms))
+
+    def scale(left: Tree | None, right: Tree | None) -> Tree | None:
+        if left is None or right is None:
+            return None
+        return (kind, left, right)
+
     if kind in ("Add", "Sub", "UAdd", "USub"):
-        results = [
-            None if all(x is None for x in terms) else (kind, *(x or 0.0 for x in terms))
-            for terms in zip(*parts, strict=True)
-        ]
-    elif kind in ("Mult", "Div") and parts[1][1] is None:
-        results = [None if x is None else (kind, x, operands[1]) for x in parts[0]]
-    elif kind == "Mult" and parts[0][1] is None:
-        results = [None if x is None else (kind, operands[0], x) for x in parts[1]]
-    else:
-        raise ValueError
-    return results[0], results[1]
+        constant = add([part.constant for part in parts])
+        slope = add([part.slope for part in parts])
+        return _LinearParts(constant, slope)
+    if kind in ("Mult", "Div"):
+        left, right = parts
+        if right.slope is None:
+            factor = right.constant
+            return _LinearParts(scale(left.constant, factor), scale(left.slope, factor))
+        if kind == "Mult" and left.slope is None:
+            factor = left.constant
+            return _LinearParts(scale(factor, right.constant), scale(factor, right.slope))
+    raise ValueError

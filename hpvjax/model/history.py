@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hpvjax.model.formulas import ONE, Formula
 
 FORCE = "force"
-Edge = tuple[int, int]  # from one compartment to another, by their places
+Edge = tuple[int, int]  # from one compartment to another, by their indices
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,23 @@ class Flow:
 
 @dataclass(frozen=True)
 class History:
-    """People enter the first compartment. `infectious` gives each weight in the force."""
+    """The compartments of an infection, and the flows between them.
+
+    People enter the first compartment. `infectious` gives the weight of each infectious
+    compartment in the force of infection.
+    """
 
     compartments: tuple[str, ...]
     flows: tuple[Flow, ...]
     infectious: tuple[tuple[str, Formula], ...]
     # Compartments that differ only in a mark that changes no rate are reported as one.
-    reported: tuple[str, ...]
-    reported_as: tuple[str, ...]
+    reported: tuple[str, ...]  # the names that results use
+    reported_as: tuple[str, ...]  # the one of those for each compartment
     labels: tuple[tuple[str, str], ...] = ()
     is_built_in: bool = False
 
     def place(self, compartment: str) -> int:
+        """Return a compartment's index."""
         return self.compartments.index(compartment)
 
     def edge(self, flow: Flow) -> Edge:
@@ -44,22 +49,26 @@ class History:
 
     @property
     def infections(self) -> list[Flow]:
-        """The flows that have the force of infection. An introduction follows the first."""
+        """The flows that depend on the force of infection. An introduction follows the first."""
         return [flow for flow in self.flows if flow.slope is not None]
 
     def reach(self, starts: set[str], *, with_force: bool = True) -> set[str]:
-        """These compartments, and all that people in them can come to."""
+        """Return these compartments, and all that people in them can move on to."""
         flows = [flow for flow in self.flows if with_force or flow.constant is not None]
-        while more := {flow.target for flow in flows if flow.source in starts} - starts:
-            starts = starts | more
-        return starts
+        reached = set(starts)
+        while True:
+            targets = {flow.target for flow in flows if flow.source in reached}
+            if targets <= reached:
+                return reached
+            reached |= targets
 
     @property
     def has_one_way_in(self) -> bool:
-        """Whether every infection begins alike, and none begins without the force."""
+        """Whether all infections enter one reported compartment, and none arises without force."""
         entered = {self.reported_as[self.place(flow.target)] for flow in self.infections}
         uninfected = self.reach({self.compartments[0]}, with_force=False)
-        return len(entered) == 1 and not uninfected & dict(self.infectious).keys()
+        infectious = {name for name, _ in self.infectious}
+        return len(entered) == 1 and uninfected.isdisjoint(infectious)
 
 
 @dataclass(frozen=True)
@@ -78,8 +87,8 @@ class Measure:
     explained: Formula = ONE
     label: str = ""
     standard: tuple[float, ...] = ()  # a standard population's weights, by five years of age
-    threshold: float | None = None  # that policy aims to bring it below
-    sex: str | None = None  # whose value that is; by default, that of both
+    threshold: float | None = None  # the level that policy aims to bring it below
+    sex: str | None = None  # the sex that the threshold is for; by default, both together
 
     @property
     def unit(self) -> str:
@@ -95,7 +104,9 @@ class Measure:
     def phrase(self) -> str:
         """The title, for the middle of a sentence."""
         title = self.title
-        return title[0].lower() + title[1:] if title[1:2].islower() else title
+        if not title[1:2].islower():
+            return title  # it begins with an abbreviation, such as HPV
+        return title[0].lower() + title[1:]
 
 
-VACCINATED = Measure("vaccinated", False, (), label="Ever vaccinated")
+VACCINATED = Measure("vaccinated", is_rate=False, parts=(), label="Ever vaccinated")

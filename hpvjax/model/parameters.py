@@ -9,14 +9,17 @@ from hpvjax.model.scope import SUFFIXES, spellings
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.runtime.arrays import Numbers
 
+# The default relative rates of new partners, in the default age and activity groups.
 _AGE_RATES = (5.28, 6.06, 4.37, 2.57, 1.61, 1.43, 1.0, 1.0, 1.0)
 _ACTIVITY_RATES = (1.0, 4.76, 24.83, 105.67)
 _ANY_GROUP = ("sex", "age", "activity")
-_GAPS = 'age_mixing = "gaps", under [model]'
+_NEEDS_GAPS = 'age_mixing = "gaps", under [model]'
 
 
 @dataclass(frozen=True)
 class Definition:
+    """What a parameter means, its range, the groups that it may vary by, and its default."""
+
     meaning: str
     low: float = 0.0
     high: float = math.inf
@@ -28,23 +31,28 @@ class Definition:
 
     @property
     def groupings(self) -> tuple[str, ...]:
+        """What it may have a list of values by. The sexes have a name each instead."""
         return tuple(by for by in self.varies_by if by != "sex")
 
     @property
     def allowed(self) -> str:
+        """Its range in words, for messages."""
         if self.low < 0:
             return "on the number line"
-        return "from 0 to 1" if self.high == 1 else "above 0" if self.excludes_low else "from 0 up"
+        if self.high == 1:
+            return "from 0 to 1"
+        return "above 0" if self.excludes_low else "from 0 up"
 
     def admits(self, x: Numbers) -> Numbers:
-        """For a computed value, which may round to the lower end."""
-        return (x >= self.low) & (x <= self.high) & (self.may_be_infinite | (abs(x) < math.inf))
+        """Return where `x` is in range. The lower end passes: a computed value may round to it."""
+        in_range = (x >= self.low) & (x <= self.high)
+        return in_range & (self.may_be_infinite | (abs(x) < math.inf))
 
 
 def _share(
     meaning: str, default: float | None = None, varies_by: tuple[str, ...] = ()
 ) -> Definition:
-    return Definition(meaning, 0.0, 1.0, False, varies_by, default)
+    return Definition(meaning, high=1.0, excludes_low=False, varies_by=varies_by, default=default)
 
 
 def _years(meaning: str, default: float | None = None) -> Definition:
@@ -55,11 +63,11 @@ def _years(meaning: str, default: float | None = None) -> Definition:
 
 # In the order of a study's parameters, which is that of a position's coordinates.
 PARAMETERS: dict[str, Definition] = {
-    "TR": _share("Probability of acquiring infection in a partnership", None, _ANY_GROUP),
+    "TR": _share("Probability of acquiring infection in a partnership", varies_by=_ANY_GROUP),
     "WIP": _years("Years from infection to symptoms"),
     "DWT": _years("Years of treatment"),
     "DAI": _years("Years of symptomless infection"),
-    "PSC": _share("Probability of seroconversion", None, _ANY_GROUP),
+    "PSC": _share("Probability of seroconversion", varies_by=_ANY_GROUP),
     "sigma": Definition("Variance of the noise in rates"),
     "A_Y": Definition("Precision of shares"),
     "discrepancy": Definition(
@@ -83,12 +91,14 @@ PARAMETERS: dict[str, Definition] = {
     "initial_infected": _share("Share infected when a time course starts", 0.01),
     "age_preference_m": Definition("Age preference, males"),
     "age_preference_f": Definition("Age preference, females"),
-    "gap_mean": Definition("Years by which the man is older", -math.inf, default=2.0, needs=_GAPS),
+    "gap_mean": Definition(
+        "Years by which the man is older", low=-math.inf, default=2.0, needs=_NEEDS_GAPS
+    ),
     "gap_spread": Definition(
-        "DeviceMap of partners' age gaps at age 15, in years", default=2.5, needs=_GAPS
+        "Spread of partners' age gaps at age 15, in years", default=2.5, needs=_NEEDS_GAPS
     ),
     "gap_growth": Definition(
-        "Growth of that spread a year", excludes_low=False, default=0.22, needs=_GAPS
+        "Growth of that spread a year", excludes_low=False, default=0.22, needs=_NEEDS_GAPS
     ),
 }
 AGE_PREFERENCES = ("age_preference_m", "age_preference_f")
@@ -99,7 +109,8 @@ _ALWAYS = (
     "age_rates", "age_factor", "initial_infected",
 )  # fmt: skip
 OF_THE_PAPER = tuple(name for name, definition in PARAMETERS.items() if not definition.needs)
-_USERS_OWN = Definition("", -math.inf, varies_by=_ANY_GROUP, may_be_infinite=True)
+_USERS_OWN = Definition("", low=-math.inf, varies_by=_ANY_GROUP, may_be_infinite=True)
+# Each name with a suffix for sex, such as "TRm": ("TR", "male").
 _FOR_ONE_SEX = {
     spelling: (name, sex)
     for name, definition in PARAMETERS.items()
@@ -110,41 +121,53 @@ _FOR_ONE_SEX = {
 
 
 def stem(name: str) -> str:
-    """`TR` for `TRm`."""
-    return _FOR_ONE_SEX.get(name, (name,))[0]
+    """Return a known parameter's name without its suffix for sex: `TR` for `TRm`."""
+    if name not in _FOR_ONE_SEX:
+        return name
+    without_suffix, _ = _FOR_ONE_SEX[name]
+    return without_suffix
 
 
 def define(name: str) -> Definition:
+    """Return a parameter's definition. One that the user has named may take any value."""
     definition = PARAMETERS.get(stem(name), _USERS_OWN)
     if name not in _FOR_ONE_SEX:
         return definition
-    return replace(definition, meaning=f"{definition.meaning}, {_FOR_ONE_SEX[name][1]}s")
+    _, sex = _FOR_ONE_SEX[name]
+    return replace(definition, meaning=f"{definition.meaning}, {sex}s")
 
 
 def place(name: str) -> tuple[int, bool]:
-    """For sorting: the known parameters in their order, males first, and then the user's own."""
+    """Return a key that sorts known parameters in order, males first, then the user's own."""
     if stem(name) not in PARAMETERS:
         return len(PARAMETERS), False
-    return list(PARAMETERS).index(stem(name)), name in _FOR_ONE_SEX and name[-1] == "f"
+    is_for_females = name in _FOR_ONE_SEX and name.endswith("f")
+    return list(PARAMETERS).index(stem(name)), is_for_females
 
 
 def always_used(structure: Structure) -> tuple[str, ...]:
-    """Whatever the natural history."""
+    """Return the parameters that the model uses whatever its natural history."""
     return _ALWAYS + (_BY_GAPS if structure.age_mixing == "gaps" else _BY_GROUPS)
 
 
 def default_values(structure: Structure) -> dict[str, float | list[float]]:
-    """Every default that exists for this structure."""
+    """Return the default of every parameter that has one for this structure."""
     values: dict[str, float | list[float]] = {
         name: definition.default
         for name, definition in PARAMETERS.items()
         if definition.default is not None
     }
-    for name, pattern in (("DI", "DI{}"), ("age_factor", "age_factor_{}")):
-        values |= dict.fromkeys(map(pattern.format, SUFFIXES), values.pop(name))
+    # These two have a default for each sex, so that a study can set one sex alone.
+    for name, prefix in (("DI", "DI"), ("age_factor", "age_factor_")):
+        default = values.pop(name)
+        for suffix in SUFFIXES:
+            values[prefix + suffix] = default
     if structure.activities == len(_ACTIVITY_RATES):
         values["activity_rates"] = list(_ACTIVITY_RATES)
-    edges, usual = structure.age_edges, Structure()
+
+    # Each age group takes the mean of the default rates over the years that it spans.
+    edges = structure.age_edges
+    usual = Structure()
     if edges[0] >= usual.age_edges[0] and edges[-1] <= usual.age_edges[-1]:
         years = np.stack([usual.overlap(edges[a], edges[a + 1]) for a in range(structure.ages)])
         values["age_rates"] = (years / years.sum(axis=1, keepdims=True) @ _AGE_RATES).tolist()

@@ -1,4 +1,4 @@
-"""A declaration's formulas as numbers, at one value of the parameters."""
+"""A natural history's rates at one value of the parameters, and the conditions on them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from hpvjax.model.parameters import PARAMETERS, Definition, define, stem
 from hpvjax.model.scope import Scope
 from hpvjax.runtime.arrays import Numbers
 
-# Of the single numbers that a programme or a likelihood uses.
+# The name and the range of each single number that a programme or a likelihood uses.
 Ranges = tuple[tuple[str, Definition], ...]
 
 
@@ -37,50 +37,62 @@ class Condition(NamedTuple):
 
 
 def build_rates(history: History, measures: Sequence[Measure], scope: Scope) -> Rates:
+    """Evaluate the formulas of a history and its measures. Flows that are always 0 are left out."""
+
     def weight(formula: Formula) -> Weight:
         return None if formula == ONE else scope.by_group(formula)
 
-    constant = {history.edge(f): scope.by_group(f.constant) for f in history.flows if f.constant}
+    constants = {
+        history.edge(flow): scope.by_group(flow.constant) for flow in history.flows if flow.constant
+    }
+    transmission = scope.by_group(Formula("TR"))
+    constants = {edge: rate for edge, rate in constants.items() if not _is_always_zero(rate)}
+    slopes = {history.edge(flow): weight(flow.slope) for flow in history.flows if flow.slope}
     return Rates(
-        scope.by_group(Formula("TR")),
-        Flows(
-            {e: x for e, x in constant.items() if not isinstance(x, np.ndarray) or x.any()},
-            {history.edge(flow): weight(flow.slope) for flow in history.flows if flow.slope},
-        ),
-        {history.place(name): weight(formula) for name, formula in history.infectious},
-        tuple(weight(measure.times) for measure in measures),
-        tuple(weight(measure.explained) for measure in measures),
+        transmission=transmission,
+        flows=Flows(constants, slopes),
+        infectious={history.place(name): weight(formula) for name, formula in history.infectious},
+        times=tuple(weight(measure.times) for measure in measures),
+        explained=tuple(weight(measure.explained) for measure in measures),
     )
+
+
+def _is_always_zero(rate: Numbers) -> bool:
+    """Only a NumPy array's value is known while tracing."""
+    return isinstance(rate, np.ndarray) and not rate.any()
 
 
 def conditions(
     history: History, measures: Sequence[Measure], ranges: Ranges, rates: Rates, scope: Scope
 ) -> Iterator[Condition]:
-    """`scope` must have given all else first, so that it has computed every formula."""
+    """Yield every condition that the parameters must meet.
+
+    Call this last: of the parameters given by formulas, it checks those that `scope` has computed.
+    """
     bounded = [(name, definition, scope[name]) for name, definition in ranges]
-    bounded += [(n, define(n), x) for (n, _), x in scope.computed.items() if stem(n) in PARAMETERS]
-    for name, definition, x in bounded:
-        yield Condition(name, x, definition.admits(x), f"a value {definition.allowed}")
-    amounts = [
-        *(
-            (f"history.flows: '{flow.name}'", table.get(history.edge(flow)), "rate")
-            for flow in history.flows
-            for table in rates.flows
-        ),
-        *(
-            (f"history.infectious: {history.compartments[k]}", x, "weight")
-            for k, x in rates.infectious.items()
-        ),
-        *(
-            (f"measures.{measure.name}: times", x, "factor")
-            for measure, x in zip(measures, rates.times, strict=True)
-        ),
-    ]
-    for key, x, what in amounts:
-        if x is not None:
-            expected = f"a {what} that is finite and not negative"
-            yield Condition(key, x, (x >= 0) & (x < np.inf), expected)
-    for measure, x in zip(measures, rates.explained, strict=True):
-        if x is not None:
+    for (name, _), value in scope.computed.items():
+        if stem(name) in PARAMETERS:
+            bounded.append((name, define(name), value))
+    for name, definition, value in bounded:
+        yield Condition(name, value, definition.admits(value), f"a value {definition.allowed}")
+
+    for flow in history.flows:
+        key = f"history.flows: '{flow.name}'"
+        edge = history.edge(flow)
+        yield from _not_negative(key, rates.flows.constant.get(edge), "rate")
+        yield from _not_negative(key, rates.flows.slope.get(edge), "rate")
+    for k, weight in rates.infectious.items():
+        yield from _not_negative(f"history.infectious: {history.compartments[k]}", weight, "weight")
+    for measure, factor in zip(measures, rates.times, strict=True):
+        yield from _not_negative(f"measures.{measure.name}: times", factor, "factor")
+    for measure, share in zip(measures, rates.explained, strict=True):
+        if share is not None:
             key = f"measures.{measure.name}: explained"
-            yield Condition(key, x, (x > 0) & (x <= 1), "a share above 0 and at most 1")
+            yield Condition(key, share, (share > 0) & (share <= 1), "a share above 0 and at most 1")
+
+
+def _not_negative(key: str, value: Weight, noun: str) -> Iterator[Condition]:
+    """Yield the condition on a value, unless it is None, which stands for exactly 0 or 1."""
+    if value is not None:
+        holds = (value >= 0) & (value < np.inf)
+        yield Condition(key, value, holds, f"a {noun} that is finite and not negative")

@@ -1,4 +1,8 @@
-"""What the names in formulas mean, for each sex."""
+"""What the names in formulas mean, for each sex.
+
+A parameter may be given for one sex by a suffix: for males, `TR` means `TRm` or `TR_m` if the
+study has one, and otherwise `TR`. Throughout, a sex is "m", "f", or "" for neither.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,27 +18,39 @@ GROUP_NAMES = ("age", "male", "female")
 
 
 def spellings(name: str, sex: str) -> tuple[str, str]:
+    """Return the two ways to name a parameter for one sex, such as `TRm` and `TR_m`."""
     return name + sex, f"{name}_{sex}"
 
 
 def resolve(name: str, sex: str, given: Collection[str]) -> str | None:
-    """The parameter that `name` means for this sex, which may be "" for neither."""
-    return next((x for x in (*(spellings(name, sex) if sex else ()), name) if x in given), None)
+    """Return the given parameter that `name` means for this sex, or None if there is none."""
+    candidates = [*spellings(name, sex), name] if sex else [name]
+    return next((candidate for candidate in candidates if candidate in given), None)
 
 
 def own_sex(name: str, given: Collection[str]) -> str:
-    """The sex that a parameter is for, if any. `sperm` is not the males' `sper`."""
-    if name[-1] not in SUFFIXES:
+    """Return the sex that a parameter is for, or "".
+
+    A last m or f is a suffix only after an underscore, or if the name is also given without it or
+    for the other sex. So `sperm` is not the males' `sper`.
+    """
+    base = name[:-1]
+    suffix = name[-1]
+    if suffix not in SUFFIXES:
         return ""
-    relatives = (name[:-1], *(name[:-1] + sex for sex in SUFFIXES if sex != name[-1]))
-    return name[-1] if name[-2:-1] == "_" or any(x in given for x in relatives) else ""
+    other_sex = [base + sex for sex in SUFFIXES if sex != suffix]
+    if base.endswith("_") or any(relative in given for relative in (base, *other_sex)):
+        return suffix
+    return ""
 
 
-def _concerns(changed: str, name: str, sex: str) -> bool:
-    """`TR` changes `TRm`, and `TRm` changes `TR` for males."""
-    return changed == name or (
-        bool(sex) and (changed in spellings(name, sex) or name in spellings(changed, sex))
-    )
+def _affects(changed: str, name: str, sex: str) -> bool:
+    """Whether a change applies to `name`: `TR` changes `TRm`, and `TRm` changes males' `TR`."""
+    if changed == name:
+        return True
+    if not sex:
+        return False
+    return changed in spellings(name, sex) or name in spellings(changed, sex)
 
 
 class NewValue(NamedTuple):
@@ -46,7 +62,10 @@ class NewValue(NamedTuple):
 
 
 class Scope:
-    """Parameters are formulas, numbers, or arrays by age (age,) or by activity (activity, 1)."""
+    """The value of every name, at one value of the parameters. Each formula is computed once.
+
+    Parameters are formulas, numbers, or arrays by age (age,) or by activity (activity, 1).
+    """
 
     def __init__(
         self,
@@ -54,8 +73,11 @@ class Scope:
         parameters: Mapping[str, Numbers],
         changes: Sequence[NewValue] = (),
     ) -> None:
-        self._ages, self._parameters = structure.midpoints, parameters
-        self._changes, self._fitted = changes, Scope(structure, parameters) if changes else self
+        self._ages = structure.midpoints
+        self._parameters = parameters
+        self._changes = changes
+        # The formula of a change reads the values from before any change.
+        self._unchanged = Scope(structure, parameters) if changes else self
         self.computed: dict[tuple[str, str], Numbers] = {}  # by name and sex
         self._stacked: dict[str, Any] = {}
 
@@ -69,31 +91,41 @@ class Scope:
         return self.of_sex(name, "")
 
     def of_sex(self, name: str, sex: str) -> Numbers:
-        if name in GROUP_NAMES:
-            return self._ages if name == "age" else np.float64(name[0] == sex)
-        found = resolve(name, sex, self._parameters) or name
-        if found == name:
+        """Return the value of `name` for one sex, after any changes that are on."""
+        if name == "age":
+            return self._ages
+        if name in ("male", "female"):
+            return np.float64(name[0] == sex)
+
+        parameter = resolve(name, sex, self._parameters) or name
+        if parameter == name:
             sex = own_sex(name, self._parameters) or sex
-        changes = [change for change in self._changes if _concerns(change.name, name, sex)]
-        if not isinstance(value := self._parameters[found], Formula) and not changes:
+        value = self._parameters[parameter]
+        changes = [change for change in self._changes if _affects(change.name, name, sex)]
+        if not isinstance(value, Formula) and not changes:
             return value
-        if (found, sex) not in self.computed:
+
+        if (parameter, sex) not in self.computed:
             if isinstance(value, Formula):
-                value = value.evaluate({x: self.of_sex(x, sex) for x in value.names}.__getitem__)
-            for _, formula, is_on in changes:
-                new = formula.evaluate(
-                    {x: self._fitted.of_sex(x, sex) for x in formula.names}.__getitem__
-                )
-                value = namespace(is_on, new, value).where(is_on, new, value)
-            self.computed[found, sex] = value
-        return self.computed[found, sex]
+                value = self._evaluate(value, sex)
+            for change in changes:
+                new = self._unchanged._evaluate(change.formula, sex)
+                value = namespace(change.is_on, new, value).where(change.is_on, new, value)
+            self.computed[parameter, sex] = value
+        return self.computed[parameter, sex]
+
+    def _evaluate(self, formula: Formula, sex: str) -> Numbers:
+        # The names come first, so that a chain of formulas does not nest their trees' recursion.
+        values = {name: self.of_sex(name, sex) for name in formula.names}
+        return formula.evaluate(values.__getitem__)
 
     def by_group(self, formula: Formula) -> Numbers:
-        """An array that broadcasts against [sex, activity, age], with both sexes."""
+        """Return a formula's value for both sexes, to broadcast against [sex, activity, age]."""
         value = formula.evaluate(self._both_sexes)
         return value if np.ndim(value) else np.full((2, 1, 1), value)
 
     def _both_sexes(self, name: str) -> Numbers:
+        """Return the males' and the females' value of a name, stacked on a first axis."""
         if name not in self._stacked:
             values = [self.of_sex(name, sex) for sex in SUFFIXES]
             xp = namespace(*values)

@@ -19,18 +19,24 @@ def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return function(*arguments)
 
     @batched.def_vmap
-    def _(size: int, mapped: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+    def vmap_rule(size: int, mapped: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         def merge(x: jax.Array, is_mapped: bool) -> jax.Array:
-            x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+            """Fold the axis of `vmap` into the batch: [size, ..., n] to [..., size · n]."""
+            if not is_mapped:
+                x = jnp.broadcast_to(x, (size, *x.shape))
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
         def split(x: jax.Array) -> jax.Array:
+            """Undo `merge`."""
             return jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0)
 
-        result = jax.tree.map(split, batched(*jax.tree.map(merge, list(arguments), list(mapped))))
-        return result, jax.tree.map(lambda _: True, result)
+        merged = jax.tree.map(merge, list(arguments), list(mapped))
+        result = jax.tree.map(split, batched(*merged))
+        all_mapped = jax.tree.map(lambda _: True, result)
+        return result, all_mapped
 
     def member(*arguments: PyTree) -> PyTree:
+        """Call the function on a batch of one."""
         result = batched(*jax.tree.map(lambda x: x[..., None], arguments))
         return jax.tree.map(lambda x: x[..., 0], result)
 

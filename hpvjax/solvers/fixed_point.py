@@ -1,6 +1,13 @@
-"""Fixed points by Anderson acceleration, for a batch whose axis is last.
+"""Fixed points x = g(x) by Anderson acceleration, for a batch whose axis is last.
 
-A member that has converged is left as it is, so its answer does not depend on the others.
+Plain iteration takes g(x) as the next point. Anderson acceleration takes the combination of the
+latest values of g whose residuals, g(x) - x, combine to the least sum of squares. Here it uses
+the last three values, which is a depth of 2. A member of the batch that has converged is left as
+it is, so its answer does not depend on the others.
+
+Anderson (1965), "Iterative procedures for nonlinear integral equations", Journal of the ACM.
+Walker and Ni (2011), "Anderson acceleration for fixed-point iterations", SIAM Journal on
+Numerical Analysis.
 """
 
 from collections.abc import Callable
@@ -12,11 +19,29 @@ from jaxtyping import Bool, Float
 
 Batch = Float[Array, "age activity batch"]
 MOST_ROUNDS = 1000
-_GROUPS = (0, 1)
-_LARGEST_JUMP = 10.0
+_GROUP_AXES = (0, 1)
+_LARGEST_RATIO = 10.0  # by which an extrapolation may divide x
+_NEAR_ZERO = 0.9  # a relative fall in 1 / x beyond this counts as heading below 0
+# Groups that barely mix can send the extrapolation in circles. Plain iteration breaks them, so a
+# search that is slow to converge ends each cycle of rounds with some.
+_SLOW_AFTER = 64
+_CYCLE = 48
+_ACCELERATED_IN_CYCLE = 40
+
+
+class _Limits(NamedTuple):
+    tolerance: float  # relative
+    extinct: float  # an infectiousness below which a shrinking infection has died out
+    floor: float  # the least infectiousness, which keeps 1 / x finite
+
+
+_DOUBLE_PRECISION = _Limits(tolerance=1e-9, extinct=1e-13, floor=1e-100)
+_SINGLE_PRECISION = _Limits(tolerance=2e-5, extinct=1e-9, floor=1e-18)
 
 
 class _Search(NamedTuple):
+    """The state of the iteration."""
+
     point: Batch
     # The last two values of the map and of its residual, newest first.
     values: tuple[Batch, Batch]
@@ -26,7 +51,7 @@ class _Search(NamedTuple):
 
 
 def positive_fixed_point(sweep: Callable[[Batch], Batch], start: Batch) -> Batch:
-    """Infectiousness x = sweep(x): positive if there are such, else 0. NaN on failure.
+    """Return the positive infectiousness x = sweep(x), or 0 if there is none. NaN on failure.
 
     Near the threshold a sweep is close to x ↦ R x / (1 + x), which is *linear* in 1 / x. So the
     extrapolation is done in 1 / x, where it is nearly exact and the root x = 0 is out of reach.
@@ -34,89 +59,113 @@ def positive_fixed_point(sweep: Callable[[Batch], Batch], start: Batch) -> Batch
     tolerance, extinct, floor = _limits(start)
 
     def step(search: _Search) -> _Search:
-        x = search.point
-        swept = jnp.maximum(sweep(x), floor)
+        swept = jnp.maximum(sweep(search.point), floor)
         value = 1 / swept
-        residual = value - 1 / x
-        change = residual * swept  # relative, and positive where the infection shrinks
-        jump = _anderson_jump(search, value, residual, weight=swept) * swept
+        residual = value - 1 / search.point
+        # Both are relative changes in 1 / x, so they are positive where the infection shrinks.
+        change = residual * swept
+        correction = _anderson_correction(search, value, residual, weight=swept) * swept
 
-        growth, shrinkage, largest, drop = _over_groups(
-            jnp.maximum, -jnp.inf, -change, change, swept, -jump
+        growth, shrinkage, largest, fall = _reduce_over_groups(
+            jnp.maximum, -jnp.inf, -change, change, swept, -correction
         )
-        shrinking = growth <= tolerance
-        # 1 / x heading below 0 means that no positive root is in sight: hasten what shrinks.
-        past_zero = drop > 0.9
-        hasten = jnp.where(shrinking, _LARGEST_JUMP, 1 + jnp.clip(-jump, 0, 1) * (change > 0))
-        ratio = jnp.where(past_zero, hasten, jnp.minimum(1 + jump, _LARGEST_JUMP))
-        # Groups that barely mix can send the extrapolation in circles; plain sweeps break them.
-        ratio = jnp.where((search.rounds > 64) & (search.rounds % 48 >= 40), 1, ratio)
+        all_shrink = growth <= tolerance
 
-        died_out = shrinking & (largest < extinct)
-        settled = ~(jnp.maximum(growth, shrinkage) > tolerance)
-        onward = jnp.where(settled, swept, jnp.clip(swept / ratio, floor, jnp.maximum(swept, 1)))
-        return _record(search, jnp.where(died_out, 0, onward), value, residual, settled | died_out)
+        # The next point is swept / ratio. If 1 / x heads below 0, no positive root is in sight,
+        # and the groups in which the infection shrinks are hastened towards extinction instead.
+        heads_below_zero = fall > _NEAR_ZERO
+        hastening = jnp.clip(-correction, 0, 1) * (change > 0)
+        hastened = jnp.where(all_shrink, _LARGEST_RATIO, 1 + hastening)
+        extrapolated = jnp.minimum(1 + correction, _LARGEST_RATIO)
+        ratio = jnp.where(heads_below_zero, hastened, extrapolated)
+        is_slow = search.rounds > _SLOW_AFTER
+        is_plain_round = is_slow & (search.rounds % _CYCLE >= _ACCELERATED_IN_CYCLE)
+        ratio = jnp.where(is_plain_round, 1, ratio)
+
+        died_out = all_shrink & (largest < extinct)
+        converged = ~(jnp.maximum(growth, shrinkage) > tolerance)  # so that NaN also stops
+        point = jnp.clip(swept / ratio, floor, jnp.maximum(swept, 1))
+        point = jnp.where(converged, swept, point)
+        point = jnp.where(died_out, 0, point)
+        return _advance(search, point, value, residual, converged | died_out)
 
     return _iterate(step, start)
 
 
 def linear_fixed_point(linear_map: Callable[[Batch], Batch], offset: Batch) -> Batch:
-    """Solve x = offset + linear_map(x). NaN on failure."""
-    tolerance, _, _ = _limits(offset)
+    """Return the solution of x = offset + linear_map(x). NaN on failure."""
+    tolerance = _limits(offset).tolerance
 
     def step(search: _Search) -> _Search:
         value = offset + linear_map(search.point)
         residual = value - search.point
-        size, error = _over_groups(jnp.maximum, 0, jnp.abs(value), jnp.abs(residual))
-        settled = ~(error > tolerance * size)
-        jump = _anderson_jump(search, value, residual, weight=1 / size)
-        return _record(search, jnp.where(settled, value, value + jump), value, residual, settled)
+        size, error = _reduce_over_groups(jnp.maximum, 0, jnp.abs(value), jnp.abs(residual))
+        converged = ~(error > tolerance * size)  # so that NaN also stops
+        correction = _anderson_correction(search, value, residual, weight=1 / size)
+        point = jnp.where(converged, value, value + correction)
+        return _advance(search, point, value, residual, converged)
 
     return _iterate(step, offset)
 
 
-def _limits(like: Array) -> tuple[float, float, float]:
-    """The relative tolerance, the share that counts as extinct, and the least share."""
-    return (1e-9, 1e-13, 1e-100) if like.dtype == jnp.float64 else (2e-5, 1e-9, 1e-18)
+def _limits(like: Array) -> _Limits:
+    return _DOUBLE_PRECISION if like.dtype == jnp.float64 else _SINGLE_PRECISION
 
 
 def _iterate(step: Callable[[_Search], _Search], start: Batch) -> Batch:
+    """Step until every member is done, and return the points. A member that never is gets NaN."""
+
+    def is_unfinished(search: _Search) -> Array:
+        return ~search.done.all() & (search.rounds < MOST_ROUNDS)
+
     zeros = jnp.zeros_like(start)
-    search = lax.while_loop(
-        lambda search: ~search.done.all() & (search.rounds < MOST_ROUNDS),
-        step,
-        _Search(start, (zeros, zeros), (zeros, zeros), zeros[0, 0] > 0, jnp.array(0)),
-    )
-    return jnp.where(search.done, search.point, jnp.nan)
+    none_done = zeros[0, 0] > 0
+    first = _Search(start, (zeros, zeros), (zeros, zeros), none_done, rounds=jnp.array(0))
+    last = lax.while_loop(is_unfinished, step, first)
+    return jnp.where(last.done, last.point, jnp.nan)
 
 
-def _record(search: _Search, point: Batch, value: Batch, residual: Batch, done: Array) -> _Search:
+def _advance(search: _Search, point: Batch, value: Batch, residual: Batch, done: Array) -> _Search:
+    """Return the state after a round. Members that were already done keep their points."""
     return _Search(
-        jnp.where(search.done, search.point, point),
-        (value, search.values[0]),
-        (residual, search.residuals[0]),
-        search.done | done,
-        search.rounds + 1,
+        point=jnp.where(search.done, search.point, point),
+        values=(value, search.values[0]),
+        residuals=(residual, search.residuals[0]),
+        done=search.done | done,
+        rounds=search.rounds + 1,
     )
 
 
-def _anderson_jump(search: _Search, value: Batch, residual: Batch, weight: Array) -> Batch:
-    """The move from `value` that cancels most of the residual, from the last two changes."""
+def _anderson_correction(search: _Search, value: Batch, residual: Batch, weight: Array) -> Batch:
+    """Return what Anderson acceleration adds to the map's newest value.
+
+    The weighted residual is regressed on its last two differences, by least squares. The same
+    combination of the last two differences of the map's values is then taken away.
+    """
+    last_value, earlier_value = search.values
+    last_residual, earlier_residual = search.residuals
     target = residual * weight
-    newer = (residual - search.residuals[0]) * weight * (search.rounds >= 1)
-    older = (search.residuals[0] - search.residuals[1]) * weight * (search.rounds >= 2)
+    # The masks zero the differences that the first two rounds do not have yet.
+    newer = (residual - last_residual) * weight * (search.rounds >= 1)
+    older = (last_residual - earlier_residual) * weight * (search.rounds >= 2)
 
-    products = (newer * newer, older * older, newer * older, newer * target, older * target)
-    nn, oo, no, nt, ot = _over_groups(jnp.add, 0, *products)
-    limits = jnp.finfo(value.dtype)
-    ridge, least = 1 + 1000 * limits.eps, limits.tiny**0.4
-    nn, oo = ridge * nn + least, ridge * oo + least
-    determinant = nn * oo - no * no
-    of_newer, of_older = (oo * nt - no * ot) / determinant, (nn * ot - no * nt) / determinant
-    return of_newer * (search.values[0] - value) + of_older * (search.values[1] - search.values[0])
+    # The normal equations are 2 by 2, and are solved by Cramer's rule.
+    newer_squared, older_squared, cross, newer_target, older_target = _reduce_over_groups(
+        jnp.add, 0, newer * newer, older * older, newer * older, newer * target, older * target
+    )
+    # A small ridge keeps them solvable when the differences are parallel, or 0.
+    precision = jnp.finfo(value.dtype)
+    relative_ridge = 1 + 1000 * precision.eps
+    absolute_ridge = precision.tiny**0.4
+    newer_squared = relative_ridge * newer_squared + absolute_ridge
+    older_squared = relative_ridge * older_squared + absolute_ridge
+    determinant = newer_squared * older_squared - cross * cross
+    of_newer = (older_squared * newer_target - cross * older_target) / determinant
+    of_older = (newer_squared * older_target - cross * newer_target) / determinant
+    return of_newer * (last_value - value) + of_older * (earlier_value - last_value)
 
 
-def _over_groups(combine: Callable, empty: float, *arrays: Batch) -> tuple[Array, ...]:
-    """Several reductions in one pass, which on a CPU takes little longer than one of them."""
-    starts = tuple(jnp.array(empty, x.dtype) for x in arrays)
-    return lax.reduce(arrays, starts, lambda a, b: tuple(map(combine, a, b)), _GROUPS)
+def _reduce_over_groups(combine: Callable, identity: float, *arrays: Batch) -> tuple[Array, ...]:
+    """Reduce each array over age and activity. On a CPU, one pass for all costs little more."""
+    identities = tuple(jnp.array(identity, x.dtype) for x in arrays)
+    return lax.reduce(arrays, identities, lambda a, b: tuple(map(combine, a, b)), _GROUP_AXES)

@@ -31,10 +31,11 @@ class Prior:
     knots: tuple[float, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.family}({', '.join(repr(x).removesuffix('.0') for x in self.arguments)})"
+        arguments = ", ".join(repr(x).removesuffix(".0") for x in self.arguments)
+        return f"{self.family}({arguments})"
 
     def numpyro(self) -> Any:
-        """Built on demand, so that it has the precision that is in force where it is used."""
+        """Return it as a NumPyro distribution, built anew to have the precision now in force."""
         with jax.core.eval_context():
             distributions = import_module("numpyro.distributions")
         return FAMILIES[self.family].numpyro(distributions, *self.arguments)
@@ -47,10 +48,12 @@ class Prior:
     def support(self) -> tuple[float, float]:
         family = FAMILIES[self.family]
         named = dict(zip(family.arguments, self.arguments, strict=True))
-        return named.get("low", family.support[0]), named.get("high", family.support[1])
+        low, high = family.support
+        return named.get("low", low), named.get("high", high)
 
     @property
     def log_constant(self) -> float:
+        """The log of the density's normalising constant."""
         return FAMILIES[self.family].constant(*np.array(self.arguments))
 
     def quantile(self, levels: Numbers) -> Numbers:
@@ -58,7 +61,7 @@ class Prior:
             return FAMILIES[self.family].quantile(np.asarray(levels), *np.array(self.arguments))
 
     def level(self, values: Numbers) -> Numbers:
-        """The distribution function, to within 0.002."""
+        """Return the distribution function at these values, to within 0.002."""
         return np.interp(values, self.quantile(_LEVELS), _LEVELS)
 
     def density(self, values: np.ndarray) -> np.ndarray:
@@ -75,19 +78,21 @@ class Prior:
 
 
 def parse_prior(text: str) -> Prior:
+    """Return the prior that a text states. Raise InputError if it states no distribution."""
     call = _CALL.fullmatch(text)
     if call is None:
         raise InputError(
             f"found '{text:.90}'; expected a number, or a prior such as 'uniform(1, 10)'. A "
             'formula is written { formula = "..." }.'
         )
-    name = re.sub("[_-]", "", call[1].lower())
+    written_name, written_arguments = call.groups()
+    name = re.sub("[_-]", "", written_name.lower())
     name = _OTHER_NAMES.get(name, name)
     if name not in FAMILIES:
-        raise InputError(f"unknown distribution '{call[1]}'. {suggest(name, FAMILIES)}")
+        raise InputError(f"unknown distribution '{written_name}'. {suggest(name, FAMILIES)}")
     expected = FAMILIES[name].arguments
     try:
-        arguments = tuple(float(argument) for argument in call[2].split(","))
+        arguments = tuple(float(argument) for argument in written_arguments.split(","))
     except ValueError:
         arguments = ()
     if len(arguments) != len(expected):
@@ -104,8 +109,11 @@ def parse_prior(text: str) -> Prior:
 
 
 def _is_proper(prior: Prior) -> bool:
-    may_be_infinite = prior.family == "truncnormal"
-    if not np.isfinite(prior.arguments[: -1 if may_be_infinite else None]).all():
+    """Whether the arguments give a density with a finite constant and distinct quartiles."""
+    must_be_finite = prior.arguments
+    if prior.family == "truncnormal":
+        must_be_finite = prior.arguments[:-1]  # it may have no upper bound
+    if not np.isfinite(must_be_finite).all():
         return False
     low, high = prior.quantile([0.25, 0.75])
     with np.errstate(all="ignore"):
@@ -113,7 +121,7 @@ def _is_proper(prior: Prior) -> bool:
 
 
 def is_numpyro(setting: object) -> bool:
-    """Whoever made one has imported NumPyro."""
+    """Whether this is a NumPyro distribution. It cannot be unless NumPyro has been imported."""
     module = sys.modules.get("numpyro.distributions")
     return module is not None and isinstance(setting, module.Distribution)
 
@@ -137,9 +145,13 @@ _FROM_NUMPYRO: dict[str, Callable[[Any], tuple]] = {
 
 
 def prior_from_numpyro(distribution: Any) -> Prior:
-    """Only families that a study file can name, since a run folder must be able to store it."""
+    """Return the prior that equals a NumPyro distribution.
+
+    It must be of a family that a study file can name, since a run folder has to store it.
+    """
     dist = import_module("numpyro.distributions")
-    kind, base = type(distribution), getattr(distribution, "base_dist", None)
+    kind = type(distribution)
+    base = getattr(distribution, "base_dist", None)
     if distribution.shape():
         raise InputError(
             f"found a distribution of shape {distribution.shape()}; expected a scalar one. For "
@@ -148,14 +160,17 @@ def prior_from_numpyro(distribution: Any) -> Prior:
     if kind.__name__ in _FROM_NUMPYRO and kind is getattr(dist, kind.__name__):
         family, *arguments = _FROM_NUMPYRO[kind.__name__](distribution)
     elif "Truncated" in kind.__name__ and isinstance(base, dist.Normal):
-        ends = (getattr(distribution, "low", -math.inf), getattr(distribution, "high", math.inf))
-        family, arguments = "truncnormal", [base.loc, base.scale, *ends]
+        low = getattr(distribution, "low", -math.inf)
+        high = getattr(distribution, "high", math.inf)
+        family = "truncnormal"
+        arguments = [base.loc, base.scale, low, high]
     else:
         known = ", ".join(_FROM_NUMPYRO)
         raise InputError(f"found {kind.__name__}; expected one of {known}, TruncatedNormal.")
-    return parse_prior(f"{family}({', '.join(repr(_number(x)) for x in arguments)})")
+    written_arguments = ", ".join(repr(_number(x)) for x in arguments)
+    return parse_prior(f"{family}({written_arguments})")
 
 
 def _number(x: Numbers) -> float:
-    """Through its shortest text, so that 0.7 held in float32 comes back as 0.7."""
+    """Convert to a float through the shortest text, so that 0.7 in float32 comes back as 0.7."""
     return float(str(np.asarray(x)[()]))

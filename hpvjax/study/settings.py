@@ -30,28 +30,35 @@ class Value:
     knots: tuple[float, ...] = ()
 
     def __str__(self) -> str:
-        flat = np.ravel(self.value)
-        return ", ".join(f"{x:.4g}" for x in flat) if np.ndim(self.value) < 2 else "a matrix"
+        if np.ndim(self.value) >= 2:
+            return "a matrix"
+        return ", ".join(f"{x:.4g}" for x in np.ravel(self.value))
 
 
 Parameter: TypeAlias = Value | Prior | Formula
 
 
 def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
-    """From a number, a list, a prior, or a table with one of `value`, `prior` and `formula`."""
+    """Return the parameter that a setting states, checked against its definition.
+
+    A setting is a number, a list, a prior, or a table with one of `value`, `prior` and `formula`.
+    """
     if isinstance(setting, Parameter):
         return setting
     with located(name):
         if name in AGE_PREFERENCES:
-            return _preference(setting, structure.ages)
-        definition, by, knots = define(name), None, tuple[float, ...]()
+            return _age_preference(setting, structure.ages)
+        definition = define(name)
+        by = None
+        knots: tuple[float, ...] = ()
         if isinstance(setting, Mapping):
             setting = {str(key).lower(): x for key, x in setting.items()}
             form = _form(setting)
             if form == "formula":
                 return parse_formula(setting[form])
             by = _grouping(setting, definition)
-            knots = _knots(setting["knots"]) if "knots" in setting else ()
+            if "knots" in setting:
+                knots = _knots(setting["knots"])
             setting = setting[form]
         if not isinstance(setting, str) and not is_numpyro(setting):
             return _value(definition, setting, by, knots, structure)
@@ -61,7 +68,7 @@ def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
 
 
 def shaped_like(parameter: Parameter | None, value: Raw, structure: Structure) -> Raw:
-    """The setting for a value that takes this parameter's place, with its groups or knots."""
+    """Return a setting for a value that replaces this parameter, with its groups or knots."""
     if not isinstance(parameter, Value | Prior) or np.ndim(value) != 1:
         return value
     if parameter.knots:
@@ -71,7 +78,7 @@ def shaped_like(parameter: Parameter | None, value: Raw, structure: Structure) -
 
 
 def coordinates(parameter: Value | Prior, structure: Structure) -> list:
-    """The labels of its groups or knots, if it has any."""
+    """Return the labels of a parameter's groups or knots. A single number has none."""
     if parameter.by:
         return structure.age_labels if parameter.by == "age" else structure.activity_labels
     return [f"{knot:g}" for knot in parameter.knots]
@@ -80,18 +87,21 @@ def coordinates(parameter: Value | Prior, structure: Structure) -> list:
 def by_group(
     value: Numbers, by: str | None, knots: tuple[float, ...], structure: Structure
 ) -> Numbers:
-    """A value as the model takes it: by age (age,), or by activity (activity, 1)."""
+    """Return a value as the model takes it: by age (age,), or by activity (activity, 1)."""
     if knots:
-        lines = [np.interp(structure.midpoints, knots, one) for one in np.eye(len(knots))]
-        return (value[:, None] * np.array(lines)).sum(axis=0)
+        # Linear interpolation is a weighted sum of the knots' values, which JAX can trace.
+        weights = [np.interp(structure.midpoints, knots, unit) for unit in np.eye(len(knots))]
+        return (value[:, None] * np.array(weights)).sum(axis=0)
     return value[:, None] if by == "activity" else value
 
 
 def _form(table: Mapping[str, Raw]) -> str:
+    """Check a table's keys, and return which of `value`, `prior` and `formula` it gives."""
     for key in table:
         if key not in KEYS:
             raise InputError(f"unknown key '{key}'. {suggest(key, KEYS)}")
-    if len(forms := [form for form in _FORMS if form in table]) != 1:
+    forms = [form for form in _FORMS if form in table]
+    if len(forms) != 1:
         raise InputError("expected either 'prior', 'value' or 'formula'.")
     if "formula" in table and len(table) > 1:
         raise InputError("a formula takes neither 'by' nor 'knots'; it may use age.")
@@ -99,15 +109,25 @@ def _form(table: Mapping[str, Raw]) -> str:
 
 
 def _grouping(table: Mapping[str, Raw], definition: Definition) -> str | None:
-    by, groupings = table.get("by"), definition.groupings
-    by = by.lower() if isinstance(by, str) else by
-    if "knots" in table and by not in (None, "age"):
-        raise InputError(f"found knots with by = {by!r}; knots are ages.")
-    wanted, found = ("age", "knots") if "knots" in table else (by, f"by = {by!r}")
-    if wanted is not None and wanted not in groupings:
+    """Return what a table says the parameter varies by: age, activity or None."""
+    by = table.get("by")
+    if isinstance(by, str):
+        by = by.lower()
+    if "knots" in table:
+        if by not in (None, "age"):
+            raise InputError(f"found knots with by = {by!r}; knots are ages.")
+        _check_varies_by("age", definition, found="knots")
+        return None
+    if by is not None:
+        _check_varies_by(by, definition, found=f"by = {by!r}")
+    return by
+
+
+def _check_varies_by(by: Raw, definition: Definition, found: str) -> None:
+    groupings = definition.groupings
+    if by not in groupings:
         allowed = f"by {' or '.join(groupings)}" if groupings else "a single number"
         raise InputError(f"found {found}, but this parameter can only be {allowed}.")
-    return None if "knots" in table else by
 
 
 def _knots(setting: Raw) -> tuple[float, ...]:
@@ -119,13 +139,15 @@ def _knots(setting: Raw) -> tuple[float, ...]:
 
 
 def _prior(definition: Definition, setting: Raw) -> Prior:
+    """Return a prior, provided that it allows no value that the parameter cannot take."""
     prior = parse_prior(setting) if isinstance(setting, str) else prior_from_numpyro(setting)
     low, high = prior.support
     if low < definition.low or high > definition.high:
+        suggestion = "beta(a, b)" if definition.high == 1 else "lognormal(log_mean, log_sd)"
         raise InputError(
             f"the prior {prior} reaches from {low:g} to {high:g}, but only values "
             f"{definition.allowed} are possible. Try truncnormal(mean, sd, low, high), or "
-            f"{'beta(a, b)' if definition.high == 1 else 'lognormal(log_mean, log_sd)'}."
+            f"{suggestion}."
         )
     return prior
 
@@ -134,7 +156,7 @@ def _numbers(setting: Raw) -> np.ndarray:
     try:
         numbers = np.asarray(setting)
     except ValueError:
-        numbers = np.asarray(None)
+        numbers = np.asarray(None)  # rows of unequal lengths, which are refused below
     if numbers.dtype.kind not in "iuf":
         raise InputError(f"found {setting!r:.80}; expected a number, a list of numbers or a prior.")
     return numbers.astype(float)
@@ -143,6 +165,7 @@ def _numbers(setting: Raw) -> np.ndarray:
 def _value(
     definition: Definition, setting: Raw, by: str | None, knots: tuple, structure: Structure
 ) -> Value:
+    """Return a fixed value. Without `by`, a list's length says which groups it is for."""
     numbers = _numbers(setting)
     for x in numbers.flat:
         if not definition.admits(x) or (definition.excludes_low and x == definition.low):
@@ -169,7 +192,8 @@ def _value(
     return Value(numbers.tolist(), fitting[0])
 
 
-def _preference(setting: Raw, ages: int) -> Value:
+def _age_preference(setting: Raw, ages: int) -> Value:
+    """Return a matrix with a row of shares, over partners' age groups, for each age group."""
     matrix = _numbers(setting)
     if matrix.shape != (ages, ages):
         raise InputError(f"found the shape {matrix.shape}; expected {ages} rows of {ages} shares.")
