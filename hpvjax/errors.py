@@ -22,6 +22,7 @@ class HpvjaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue an `HpvjaxWarning`, attributed to the caller of the function that warns."""
     warnings.warn(message, HpvjaxWarning, stacklevel=3)
 
 
@@ -35,7 +36,7 @@ def located(where: object) -> Iterator[None]:
 
 
 def suggest(found: object, choices: Iterable[str]) -> str:
-    """A sentence that names the nearest choice, or else lists them all."""
+    """Return a sentence that names the nearest choice, or else lists them all."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(str(found).lower(), by_lower_case, n=1)
     if near:

@@ -13,26 +13,26 @@ Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
 
 
 class Section(pydantic.BaseModel):
+    """The base of every schema. It refuses unknown keys, booleans, infinities and NaN."""
+
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _any_letter_case(cls, table: Raw) -> Raw:
+        """Accept keys, and values that are one of a few fixed words, in any letter case."""
         if not isinstance(table, Mapping):
             return table
-        usual: dict[str, Any] = {}
+        normalised: dict[str, Any] = {}
         for name, value in table.items():
-            if (lower := str(name).lower()) in cls.model_fields and lower not in (
-                table.keys() - {name}
-            ) | usual.keys():
-                name = lower
-                kinds = typing.get_args(cls.model_fields[name].annotation)
-                if isinstance(value, str) and (
-                    word := re.sub("[ _]", "-", value.strip().lower())
-                ) in (*kinds, *(x for kind in kinds for x in typing.get_args(kind))):
-                    value = word
-            usual[name] = value
-        return usual
+            lower = str(name).lower()
+            # A key that is given in two spellings keeps one of them, to be refused as unknown.
+            is_repeated = lower in normalised or (lower != name and lower in table)
+            if lower in cls.model_fields and not is_repeated:
+                normalised[lower] = _as_choice(value, cls.model_fields[lower].annotation)
+            else:
+                normalised[name] = value
+        return normalised
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
@@ -42,10 +42,22 @@ class Section(pydantic.BaseModel):
         return value
 
 
+def _as_choice(value: Raw, annotation: Any) -> Raw:
+    """Return the word of a `Literal` annotation that the value spells, or else the value."""
+    if not isinstance(value, str):
+        return value
+    choices = []
+    for argument in typing.get_args(annotation):
+        choices += [argument, *typing.get_args(argument)]  # the `Literal` may be in a union
+    word = re.sub("[ _]", "-", value.strip().lower())
+    return word if word in choices else value
+
+
 S = TypeVar("S", bound=Section)
 
 
 def validate(schema: type[S], content: Mapping[str, Raw]) -> S:
+    """Return the checked section, or raise an `InputError` about its first problem."""
     try:
         return schema.model_validate(content)
     except pydantic.ValidationError as error:
@@ -63,7 +75,10 @@ def validate(schema: type[S], content: Mapping[str, Raw]) -> S:
 
 
 def _keys_beside(schema: Any, place: tuple) -> list[str]:
+    """Return the keys that are allowed in the section that holds this place."""
     for part in place[:-1]:
-        is_index = isinstance(part, int)
-        schema = typing.get_args(schema)[0] if is_index else schema.model_fields[part].annotation
+        if isinstance(part, int):  # an index into a list of sections
+            schema = typing.get_args(schema)[0]
+        else:
+            schema = schema.model_fields[part].annotation
     return list(schema.model_fields)

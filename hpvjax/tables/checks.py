@@ -1,4 +1,4 @@
-"""Checks that need more than one row."""
+"""Checks that compare the rows of a table: their units, duplicates, totals and age bands."""
 
 import math
 from collections import defaultdict
@@ -35,7 +35,7 @@ def check_default_units(rows: list[Observation], measures: dict[str, Measure]) -
 
 
 def check_year_column(layout: Layout) -> None:
-    """A `year` that is no calendar year may be meant as the time."""
+    """Refuse a `year` that is no calendar year, since it may be meant as the time."""
     years = [
         (record.origin, record.cells["year"])
         for record in layout.records
@@ -50,66 +50,77 @@ def check_year_column(layout: Layout) -> None:
 
 
 def check_splits(rows: list[Observation], records: list[Record], mapping: TableMapping) -> None:
-    """Rows that only an unused column tells apart."""
+    """Refuse rows that only an unused column tells apart, and say how to keep one group."""
+
+    def distinct_cells(heading: str) -> int:
+        return len({record.unused.get(heading) for record in records})
+
     seen: dict[tuple[object, ...], Record] = {}
     for row, record in zip(rows, records, strict=True):
         first = seen.setdefault((*_series(row), row.age), record)
-        if differing := {h: x for h, x in first.unused.items() if x != record.unused.get(h)}:
+        differing = [
+            heading for heading, cell in first.unused.items() if cell != record.unused.get(heading)
+        ]
+        if differing:
             # A column of numbers, such as a standard error, differs too but splits nothing.
-            heading = min(differing, key=lambda h: len({r.unused.get(h) for r in records}))
+            grouping = min(differing, key=distinct_cells)
+            advice = mapping_to_paste(mapping, where={grouping: first.unused[grouping]})
             raise InputError(
                 f"{row.origin}: is a duplicate of {first.origin}, but for "
-                f"{', '.join(map(quoted, differing))}. Keep one group:"
-                f"{mapping_to_paste(mapping, where={heading: differing[heading]})}"
+                f"{', '.join(map(quoted, differing))}. Keep one group:{advice}"
             )
 
 
 def without_totals(rows: list[Observation]) -> list[Observation]:
-    """A total beside its parts would count the same people twice."""
+    """Return the rows without their totals, since a total counts the same people twice."""
     groups = defaultdict(list)
     for row in rows:
         groups[row.measure, row.unit, repr(row.time), row.baseline].append(row)
     totals = [row for group in groups.values() for row in _totals(group)]
     if totals:
+        more = f", as are {len(totals) - 1} more" if len(totals) > 1 else ""
         warn(
-            f"{totals[0].origin}: skipped, because it is a total of other rows"
-            + (f", as are {len(totals) - 1} more" if totals[1:] else "")
-            + ". If it is from another survey, put it in a file of its own."
+            f"{totals[0].origin}: skipped, because it is a total of other rows{more}. "
+            "If it is from another survey, put it in a file of its own."
         )
     skipped = set(map(id, totals))
     return [row for row in rows if id(row) not in skipped]
 
 
 def _totals(rows: list[Observation]) -> list[Observation]:
-    """Those that hold two or more other rows, which between them leave out no sex, age or year."""
-    periods = [parse_period(row.year or "") or (0, 0) for row in rows]
-    low, high, first, last = np.array(
-        [(r.age_low, r.age_high, *p) for r, p in zip(rows, periods, strict=True)]
-    ).T
-    sex, activity = np.array([row.sex for row in rows]), np.array([row.activity for row in rows])
-    label = np.array(
-        [str(row.year) * (period == (0, 0)) for row, period in zip(rows, periods, strict=True)]
-    )
+    """Return each row that contains two or more rows, which cover its sexes, ages and years."""
+    no_period = (0, 0)
+    periods = [parse_period(row.year or "") or no_period for row in rows]
+    first, last = np.array(periods).T
+    low = np.array([row.age_low for row in rows])
+    high = np.array([row.age_high for row in rows])
+    sex = np.array([row.sex for row in rows])
+    activity = np.array([row.activity for row in rows])
+    # A year that cannot be read as a period matches only the same text.
+    year_text = np.array([str(row.year) for row in rows])
+    year_text[[period != no_period for period in periods]] = ""
+
     totals = []
-    for at, row in enumerate(rows):
-        inside = (low >= low[at]) & (high <= high[at]) & (first >= first[at]) & (last <= last[at])
-        inside &= (label == label[at]) & ((sex == row.sex) | (row.sex == "both"))
-        inside &= (activity == row.activity) | math.isnan(row.activity)
-        inside[at] = False
+    for i, row in enumerate(rows):
+        inside = (low >= low[i]) & (high <= high[i])
+        inside &= (first >= first[i]) & (last <= last[i]) & (year_text == year_text[i])
+        if row.sex != "both":
+            inside &= sex == row.sex
+        if not math.isnan(row.activity):
+            inside &= activity == row.activity
+        inside[i] = False
         if inside.sum() < 2:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
-        has_ages = row.age == "all" or _cover_range(low[inside], high[inside], low[at], high[at])
-        if (
-            has_sexes
-            and has_ages
-            and _cover_range(first[inside], last[inside] + 1, first[at], last[at] + 1)
-        ):
+        has_ages = row.age == "all" or _cover_range(low[inside], high[inside], low[i], high[i])
+        has_years = _cover_range(first[inside], last[inside] + 1, first[i], last[i] + 1)
+        if has_sexes and has_ages and has_years:
             totals.append(row)
     return totals
 
 
 def _cover_range(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> bool:
+    """Return whether the half-open intervals reach from `start` to `end` without a gap."""
     order = np.argsort(starts)
     reached = np.maximum.accumulate(ends[order])
     return (
@@ -120,6 +131,7 @@ def _cover_range(starts: np.ndarray, ends: np.ndarray, start: float, end: float)
 
 
 def warn_of_band_starts(rows: list[Observation]) -> None:
+    """Warn of single ages such as 20, 25 and 30, which probably stand for bands."""
     ages = sorted({row.age_low for row in rows if row.age_high - row.age_low == 1})
     has_bands = any(1 < row.age_high - row.age_low < math.inf for row in rows)
     if len(ages) > 1 and not has_bands and all(age % 5 == 0 for age in ages):
@@ -131,7 +143,7 @@ def warn_of_band_starts(rows: list[Observation]) -> None:
 
 
 def check_together(rows: list[Observation]) -> None:
-    """Checks across all the sources."""
+    """Check the rows of all the sources for duplicates, overlaps and too many times."""
     seen: dict[tuple[object, ...], Observation] = {}
     times: set[float] = set()
     for row in rows:
@@ -158,7 +170,8 @@ def _warn_of_shared_ends(rows: list[Observation]) -> None:
     bands = [row for row in rows if row.age_high - row.age_low > 1]
     by_start = {(*_series(row), row.age_low): row for row in bands}
     for row in bands:
-        if following := by_start.get((*_series(row), row.age_high - 1)):
+        following = by_start.get((*_series(row), row.age_high - 1))
+        if following:
             warn(
                 f"{row.origin}: the ages {row.age} and {following.age} overlap, since a band "
                 f"includes its last year. If it ends at the birthday, write "

@@ -1,4 +1,4 @@
-"""Which column holds what. A wide table has several series side by side."""
+"""Decide which column holds what. A wide table has several series of estimates side by side."""
 
 from dataclasses import dataclass, replace
 
@@ -22,61 +22,71 @@ from hpvjax.tables.words import (
 )
 
 _SERIES_COLUMNS = (*BOUNDS, "interval_end", "fraction", *COUNTS)
+# The first of these that a table has is the main column of each series.
+MAIN_COLUMNS = ("value", "fraction", "positive", "cases")
 _MAX_LISTED = 40
 
 
 @dataclass(frozen=True)
 class Columns:
     headings: list[Heading]
-    series: list[dict[str, int]]  # each one's columns, by their places
+    series: list[dict[str, int]]  # for each series, the index of each of its columns
 
     @property
     def unused(self) -> list[int]:
-        used = {at for series in self.series for at in series.values()}
-        return [at for at in range(len(self.headings)) if at not in used]
+        used = {i for series in self.series for i in series.values()}
+        return [i for i in range(len(self.headings)) if i not in used]
 
 
 def assign_columns(headings: list[Heading], rows: list[Row], mapping: TableMapping) -> Columns:
+    """Return the table's series, each with its own columns and those that all of them share."""
     for text in mapping.columns.values():
-        index_of(text, headings)
-    headings = _settle(headings, rows)
+        index_of(text, headings)  # refuses a heading that the table lacks
+    headings = _resolve_by_cells(headings, rows)
+    headings = _resolve_ambiguous(headings, rows)
+    shared = _shared_columns(headings, rows, mapping)
+
+    main = next((column for column in MAIN_COLUMNS if _has(headings, column)), "value")
+    indices = _indices(main, headings)
+    # Beside a column of sexes, one headed "Males" is an extra one; and so is `rate` beside `value`.
+    indices = [i for i in indices if shared.keys().isdisjoint(headings[i].qualifiers)] or indices
+    indices = [i for i in indices if key(headings[i].text) == main] or indices
+    by_qualifiers: dict[tuple[tuple[str, str], ...], list[int]] = {}
+    for i in indices:
+        by_qualifiers.setdefault(tuple(headings[i].qualifiers.items()), []).append(i)
+    all_series = [
+        shared | {main: _one_of(main, alike, headings, mapping)} for alike in by_qualifiers.values()
+    ]
+    for column in _SERIES_COLUMNS:
+        if column != main:
+            _attach(column, all_series, main, headings, mapping)
+    for series in all_series:
+        for column, i in series.items():
+            if column in BOUNDS and headings[i].other_level:
+                raise InputError(f"found {quoted(headings[i].text)}; expected 95% intervals.")
+    return Columns(headings, all_series or [shared])
+
+
+def _shared_columns(
+    headings: list[Heading], rows: list[Row], mapping: TableMapping
+) -> dict[str, int]:
+    """Return the index of each column, such as age, that belongs to every series."""
     shared: dict[str, int] = {}
-    for column in dict.fromkeys(h.column for h in headings):
+    for column in dict.fromkeys(heading.column for heading in headings):
         if column not in ("", "value", *_SERIES_COLUMNS):
             shared[column] = _one_of(column, _indices(column, headings), headings, mapping)
-    if "age" in shared and (
-        "age_min" in shared or not _are_single_ages(cells_at(rows, shared["age"]))
-    ):
-        shared = {name: at for name, at in shared.items() if name not in ("age_min", "age_max")}
-
-    leading = next(
-        (c for c in ("value", "fraction", "positive", "cases") if _indices(c, headings)), "value"
-    )
-    leaders = _indices(leading, headings)
-    # Beside a column of sexes, one headed "Males" is an extra one; and so is `rate` beside `value`.
-    leaders = [
-        at for at in leaders if not headings[at].qualifiers.keys() & shared.keys()
-    ] or leaders
-    leaders = [at for at in leaders if key(headings[at].text) == leading] or leaders
-    series = []
-    for qualifiers in dict.fromkeys(tuple(headings[at].qualifiers.items()) for at in leaders):
-        alike = [at for at in leaders if tuple(headings[at].qualifiers.items()) == qualifiers]
-        series.append(shared | {leading: _one_of(leading, alike, headings, mapping)})
-    for column in _SERIES_COLUMNS:
-        if column != leading:
-            _attach(column, series, leading, headings, mapping)
-    for heading in (
-        headings[at] for one in series for column, at in one.items() if column in BOUNDS
-    ):
-        if heading.other_level:
-            raise InputError(f"found {quoted(heading.text)}; expected 95% intervals.")
-    return Columns(headings, series or [shared])
+    if "age" in shared:
+        is_band_start = "age_min" not in shared and _are_single_ages(cells_at(rows, shared["age"]))
+        if not is_band_start:
+            shared.pop("age_min", None)
+            shared.pop("age_max", None)
+    return shared
 
 
 def index_of(text: str, headings: list[Heading]) -> int:
-    for at, heading in enumerate(headings):
+    for i, heading in enumerate(headings):
         if is_same(heading.text, text):
-            return at
+            return i
     near = suggest(text, [heading.text for heading in headings if heading.text])
     raise InputError(f"there is no heading {quoted(text)}. {near} Found {list_headings(headings)}.")
 
@@ -85,26 +95,28 @@ def list_headings(headings: list[Heading]) -> str:
     return ", ".join([quoted(heading.text) for heading in headings if heading.text][:_MAX_LISTED])
 
 
-def cells_at(rows: list[Row], at: int) -> list[str]:
-    """Those that are not missing."""
-    return [row.cells[at] for row in rows if at < len(row.cells) and not is_missing(row.cells[at])]
+def cells_at(rows: list[Row], index: int) -> list[str]:
+    """Return the cells of one column that are not missing."""
+    cells = [row.cell(index) for row in rows]
+    return [cell for cell in cells if not is_missing(cell)]
 
 
 def refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
-    """A table of people has single ages, and a yes or no in place of an estimate."""
-    ages = [at for at, heading in enumerate(headings) if heading.column == "age"]
+    """Refuse a table with a row for each person: single ages, and a yes or no for an estimate."""
+    ages = _indices("age", headings)
     if len(rows) < 2 or not ages or not _are_single_ages(cells_at(rows, ages[0])):
         return
-    results = [at for at, h in enumerate(headings) if h.column in ("value", "positive", "cases")]
-    if any(h.units or h.column in ("unit", "tested", "person_years", *BOUNDS) for h in headings):
+    has_units = any(heading.units for heading in headings)
+    if has_units or _has(headings, "unit", "tested", "person_years", *BOUNDS):
         return
-    for at in results or [at for at, heading in enumerate(headings) if not heading.column]:
-        found = cells_at(rows, at)
-        if len(set(found)) > 1 and all(
-            x in ("0", "1", "0.0", "1.0") or key(x) in YES_OR_NO for x in found
-        ):
+    results = [
+        i for i, heading in enumerate(headings) if heading.column in ("value", "positive", "cases")
+    ]
+    for i in results or _indices("", headings):
+        cells = cells_at(rows, i)
+        if len(set(cells)) > 1 and all(key(cell) in YES_OR_NO for cell in cells):
             raise InputError(
-                f"it seems to have one row for each person, as {quoted(headings[at].text)} holds "
+                f"it seems to have one row for each person, as {quoted(headings[i].text)} holds "
                 "only yes or no. Count them by sex and age group, and give the columns measure, "
                 "sex, age, positive and tested."
             )
@@ -113,146 +125,171 @@ def refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
 def missing_columns_error(
     missing: list[str], columns: Columns, rows: list[Row], measures: Measures, mapping: TableMapping
 ) -> InputError:
-    """With the likeliest mapping, from what the unused columns hold."""
-    tests = {
-        "measure": lambda x: key(x) in measures,
-        "sex": parse_sex,
-        "age": parse_age,
-        "value": is_estimate,
-    }
+    """Return an error that shows the likeliest mapping, from what the unused columns hold."""
     examples = {"measure": next(iter(measures.values())).name, "sex": "both", "age": "all"}
-    free = [at for at in columns.unused if columns.headings[at].text]
-    mapped, fixed = {}, {}
+    candidates = {i: cells_at(rows, i) for i in columns.unused if columns.headings[i].text}
+    mapped = {}
+    fixed = {}
     for column in missing:
-        suited = [
-            at
-            for at in free
-            if (x := cells_at(rows, at)) and sum(map(bool, map(tests[column], x))) > len(x) / 2
-        ]
-        # Ages are seldom plain numbers, and estimates seldom whole ones.
-        suited.sort(key=lambda at: _are_whole(cells_at(rows, at)))
-        if suited and not (
-            column == "age"
-            and all(map(is_estimate, cells_at(rows, suited[0])))
-            and not _are_single_ages(cells_at(rows, suited[0]))
-        ):
-            mapped[column] = columns.headings[suited[0]].text
-            free.remove(suited[0])
+        guess = _guess_column(column, candidates, measures)
+        if guess is not None:
+            mapped[column] = columns.headings[guess].text
+            del candidates[guess]
         elif column == "value":
             mapped[column] = "HEADING"
         else:
             fixed[column] = examples[column]
+    advice = mapping_to_paste(mapping, columns=mapped, set=fixed)
     return InputError(
-        f"the header has no column for {', '.join(missing)}; found {list_headings(columns.headings)}. "
-        "Say how to read it. This is a guess, to "
-        f"check:{mapping_to_paste(mapping, columns=mapped, set=fixed)}"
+        f"the header has no column for {', '.join(missing)}; found "
+        f"{list_headings(columns.headings)}. Say how to read it. This is a guess, to check:{advice}"
     )
 
 
-def _settle(headings: list[Heading], rows: list[Row]) -> list[Heading]:
-    """Decide what only the other headings, or the cells, can decide."""
+def _guess_column(column: str, candidates: dict[int, list[str]], measures: Measures) -> int | None:
+    """Return the index of a candidate most of whose cells suit a required column, if any."""
+    suits = {
+        "measure": lambda cell: key(cell) in measures,
+        "sex": parse_sex,
+        "age": parse_age,
+        "value": is_estimate,
+    }[column]
+    suitable = []
+    for i, cells in candidates.items():
+        matching = [cell for cell in cells if suits(cell)]
+        if len(matching) > len(cells) / 2:
+            suitable.append(i)
+    if not suitable:
+        return None
+    # Ages are seldom plain numbers, and estimates seldom whole ones.
+    best = min(suitable, key=lambda i: _are_whole(candidates[i]))
+    cells = candidates[best]
+    if column == "age" and all(map(is_estimate, cells)) and not _are_single_ages(cells):
+        return None
+    return best
+
+
+def _resolve_by_cells(headings: list[Heading], rows: list[Row]) -> list[Heading]:
+    """Return the headings, with totals unused, and units and intervals' upper ends recognised."""
     headings = list(headings)
-
-    def has(*columns: str) -> bool:
-        return any(heading.column in columns for heading in headings)
-
-    by_sex = not has("sex") and any(h.sex in ("male", "female") for h in headings)
-    for at, heading in enumerate(headings):
-        cells = cells_at(rows, at)
-        if heading.sex == "both" and heading.column == "value" and not (by_sex or heading.measure):
-            headings[at] = replace(heading, column="", sex="")
-        elif at and headings[at - 1].column == "interval" and cells and all(map(readings, cells)):
+    names_a_sex = any(heading.sex in ("male", "female") for heading in headings)
+    is_wide_by_sex = names_a_sex and not _has(headings, "sex")
+    for i, heading in enumerate(headings):
+        cells = cells_at(rows, i)
+        is_total = heading.sex == "both" and heading.column == "value" and not heading.measure
+        follows_interval = i > 0 and headings[i - 1].column == "interval"
+        may_be_unit = not heading.column and not _has(headings, "unit")
+        if is_total and not is_wide_by_sex:
+            headings[i] = replace(heading, column="", sex="")
+        elif follows_interval and cells and all(map(readings, cells)):
             # As Stata and SAS print it, one heading spans both ends.
             if heading.column == "interval" or not heading.text:
-                headings[at] = replace(heading, column="interval_end")
-        elif not heading.column and not has("unit") and cells and all(map(parse_unit, cells)):
-            headings[at] = replace(heading, column="unit", unread=[])
-
-    def doubtful(column: str) -> list[int]:
-        unread = (" ".join(h.unread) or h.text if not h.column else "" for h in headings)
-        return (
-            []
-            if has(column)
-            else [
-                at for at, text in enumerate(unread) if AMBIGUOUS_COLUMNS.get(key(text)) == column
-            ]
-        )
-
-    for at, heading in enumerate(headings):
-        if heading.column == "value" and heading.is_count and not heading.units and not has("unit"):
-            beside = "tested" if has("tested") or doubtful("tested") else "person_years"
-            if (has(beside) or doubtful(beside)) and _are_whole(cells_at(rows, at)):
-                headings[at] = replace(heading, column="positive")
-    calls = {
-        "tested": has("positive") or (has("cases") and not has("value", "person_years")),
-        "cases": has("person_years") and not has("value"),
-        "year": True,
-    }
-    for column in (column for column, is_called_for in calls.items() if is_called_for):
-        for at in doubtful(column):
-            if column != "year" or all(x[:2] in ("19", "20") for x in cells_at(rows, at)):
-                headings[at] = replace(headings[at], column=column, unread=[])
+                headings[i] = replace(heading, column="interval_end")
+        elif may_be_unit and cells and all(map(parse_unit, cells)):
+            headings[i] = replace(heading, column="unit", unread=[])
     return headings
 
 
+def _resolve_ambiguous(headings: list[Heading], rows: list[Row]) -> list[Heading]:
+    """Return the headings, with those such as "N" or "seropositive" decided by their context."""
+    headings = list(headings)
+    has_denominator = _has(headings, "tested", "person_years") or _ambiguous("tested", headings)
+    if has_denominator and not _has(headings, "unit"):
+        for i, heading in enumerate(headings):
+            may_be_count = heading.column == "value" and heading.is_count and not heading.units
+            if may_be_count and _are_whole(cells_at(rows, i)):
+                headings[i] = replace(heading, column="positive")
+
+    has_only_cases = _has(headings, "cases") and not _has(headings, "value", "person_years")
+    wanted = []
+    if _has(headings, "positive") or has_only_cases:
+        wanted.append("tested")
+    if _has(headings, "person_years") and not _has(headings, "value"):
+        wanted.append("cases")
+    for column in wanted:
+        for i in _ambiguous(column, headings):
+            headings[i] = replace(headings[i], column=column, unread=[])
+    for i in _ambiguous("year", headings):
+        if all(cell.startswith(("19", "20")) for cell in cells_at(rows, i)):
+            headings[i] = replace(headings[i], column="year", unread=[])
+    return headings
+
+
+def _ambiguous(column: str, headings: list[Heading]) -> list[int]:
+    """Return the indices of the unknown headings that may mean a column which the table lacks."""
+    if _has(headings, column):
+        return []
+    indices = []
+    for i in _indices("", headings):
+        text = " ".join(headings[i].unread) or headings[i].text
+        if AMBIGUOUS_COLUMNS.get(key(text)) == column:
+            indices.append(i)
+    return indices
+
+
+def _has(headings: list[Heading], *columns: str) -> bool:
+    return any(heading.column in columns for heading in headings)
+
+
 def _indices(column: str, headings: list[Heading]) -> list[int]:
-    return [at for at, heading in enumerate(headings) if heading.column == column]
+    return [i for i, heading in enumerate(headings) if heading.column == column]
 
 
-def _one_of(column: str, places: list[int], headings: list[Heading], mapping: TableMapping) -> int:
-    places = [at for at in places if key(headings[at].text) == key(column)] or places
-    if len(places) > 1:
-        texts = [headings[at].text for at in places]
+def _one_of(column: str, indices: list[int], headings: list[Heading], mapping: TableMapping) -> int:
+    """Return the one index that holds the column, preferring a heading of its exact name."""
+    indices = [i for i in indices if key(headings[i].text) == key(column)] or indices
+    if len(indices) > 1:
+        texts = [headings[i].text for i in indices]
         raise InputError(
             f"{' and '.join(map(quoted, texts[:5]))} each look like the column '{column}'. "
             "Expected one such column. To choose "
             f"one:{mapping_to_paste(mapping, columns={column: texts[0]})}"
         )
-    return places[0]
+    return indices[0]
 
 
 def _attach(
     column: str,
-    series: list[dict[str, int]],
-    leading: str,
+    all_series: list[dict[str, int]],
+    main: str,
     headings: list[Heading],
     mapping: TableMapping,
 ) -> None:
     """Give each series its column of this kind: the one so qualified, or the next in turn."""
-    places = _indices(column, headings)
-    plain = [at for at in places if not headings[at].qualifiers]
-    if len(series) > 1 and plain:
-        if len(plain) != len(series):
+    indices = _indices(column, headings)
+    unqualified = [i for i in indices if not headings[i].qualifiers]
+    if len(all_series) > 1 and unqualified:
+        if len(unqualified) != len(all_series):
+            example = quoted(headings[unqualified[0]].text)
+            advice = mapping_to_paste(mapping, columns={main: headings[all_series[0][main]].text})
             raise InputError(
-                f"found {len(plain)} column(s) such as {quoted(headings[plain[0]].text)} for "
-                f"{len(series)} columns of values, and cannot tell whose they are. Read each "
-                "series "
-                f"apart:{mapping_to_paste(mapping, columns={leading: headings[series[0][leading]].text})}"
+                f"found {len(unqualified)} column(s) such as {example} for {len(all_series)} "
+                "columns of values, and cannot tell whose they are. "
+                f"Read each series apart:{advice}"
             )
-        for one, at in zip(series, plain, strict=True):
-            one[column] = at
+        for series, i in zip(all_series, unqualified, strict=True):
+            series[column] = i
         return
-    for one in series:
-        own = headings[one[leading]].qualifiers
-        fits = [
-            at
-            for at in places
-            if all(
-                own.get(k, x) == x and (k in own or k == "measure")
-                for k, x in headings[at].qualifiers.items()
-            )
-        ]
-        if fits := [at for at in fits if headings[at].qualifiers] or fits:
-            one[column] = _one_of(column, fits, headings, mapping)
+    for series in all_series:
+        matching = [i for i in indices if _belongs_to(headings[i], headings[series[main]])]
+        qualified = [i for i in matching if headings[i].qualifiers]
+        if matching:
+            series[column] = _one_of(column, qualified or matching, headings, mapping)
+
+
+def _belongs_to(heading: Heading, main: Heading) -> bool:
+    """Return whether the main heading shares its qualifiers. It may leave the measure unsaid."""
+    expected = {"measure": heading.measure} | main.qualifiers
+    return heading.qualifiers.items() <= expected.items()
 
 
 def _are_whole(cells: list[str]) -> bool:
-    return bool(cells) and all(
-        any(x % 1 == 0 for x in readings(cell).values()) and "%" not in cell for cell in cells
-    )
+    def is_whole(cell: str) -> bool:
+        return any(number % 1 == 0 for number in readings(cell).values()) and "%" not in cell
+
+    return bool(cells) and all(map(is_whole, cells))
 
 
 def _are_single_ages(cells: list[str]) -> bool:
-    return all(
-        (band := parse_age(cell)) is None or band[1] - band[0] == 1 for cell in cells
-    ) and any(map(parse_age, cells))
+    bands = [band for band in map(parse_age, cells) if band]
+    return bool(bands) and all(high - low == 1 for low, high in bands)

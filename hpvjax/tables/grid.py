@@ -36,6 +36,14 @@ class Row:
     number: int
     cells: list[str]
 
+    def cell(self, index: int) -> str:
+        """Return one cell, which is empty beyond the end of a short row."""
+        return self.cells[index] if index < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -44,33 +52,31 @@ class Grid:
     rows: Iterator[Row]
     delimiter: str = ""
     sheet: str = ""
-    hidden: frozenset[int] = frozenset()  # rows
+    hidden_rows: frozenset[int] = frozenset()
 
 
 def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
-    """Rows count from 1, whatever the index. A named index counts as columns."""
+    """Return a DataFrame's grid. Rows count from 1, and a named index counts as columns."""
     if any(level is not None and level not in frame for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     filled = np.flatnonzero(frame.notna().any(axis=1))
     if len(filled) * frame.shape[1] > MAX_CELLS:
         raise too_large_error(name)
     columns = [frame.iloc[filled, column].to_numpy() for column in range(frame.shape[1])]
-    levels = [(0, frame.columns.get_level_values(n)) for n in range(frame.columns.nlevels)]
-    return Grid(
-        _rows(name, [*levels, *zip((filled + 1).tolist(), zip(*columns, strict=True), strict=True)])
-    )
+    header = [(0, frame.columns.get_level_values(n)) for n in range(frame.columns.nlevels)]
+    numbers = (filled + 1).tolist()
+    body = zip(numbers, zip(*columns, strict=True), strict=True)
+    return Grid(_rows(name, [*header, *body]))
 
 
 def file_grids(path: Path, sheet: str | None) -> list[Grid]:
-    """Every candidate. The content decides the format, since extensions often mislead."""
+    """Return a grid for each sheet of a workbook, or for each delimiter of a text file.
+
+    The content decides the format, since extensions often mislead.
+    """
     content = _read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
-        sheets = read_sheets(content, path.name, sheet)
-        labels = [f"{path.name}, sheet {s.title!r}" if sheets[1:] else path.name for s in sheets]
-        return [
-            Grid(_rows(label, s.lines), "", s.title, s.hidden)
-            for label, s in zip(labels, sheets, strict=True)
-        ]
+        return _workbook_grids(content, path.name, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path.name}: is an old .xls workbook, or one with a password. "
@@ -78,12 +84,32 @@ def file_grids(path: Path, sheet: str | None) -> list[Grid]:
         )
     if sheet is not None:
         raise InputError(f"{path.name}: is no workbook, so it has no sheet '{sheet}'.")
-    text = decode(content, path.name)
+    return _text_grids(content, path.name)
+
+
+def _workbook_grids(content: bytes, name: str, wanted: str | None) -> list[Grid]:
+    sheets = read_sheets(content, name, wanted)
+    grids = []
+    for sheet in sheets:
+        label = f"{name}, sheet {sheet.title!r}" if len(sheets) > 1 else name
+        rows = _rows(label, sheet.lines)
+        grids.append(Grid(rows, sheet=sheet.title, hidden_rows=sheet.hidden_rows))
+    return grids
+
+
+def _text_grids(content: bytes, name: str) -> list[Grid]:
+    text = decode(content, name)
     if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{path.name}: is not a text file. {_EXPECTED}")
-    if empty := re.search(r"\n", text[(end := len(text.rstrip(f'{DELIMITERS}\n "'))) :]):
-        text = text[: end + empty.start()]
-    return [Grid(_rows(path.name, _records(text, mark, path.name)), mark) for mark in DELIMITERS]
+        raise InputError(f"{name}: is not a text file. {_EXPECTED}")
+    # Spreadsheets may save a great many empty rows after the table.
+    end_of_data = len(text.rstrip(f'{DELIMITERS}\n "'))
+    end_of_line = text.find("\n", end_of_data)
+    if end_of_line >= 0:
+        text = text[:end_of_line]
+    return [
+        Grid(_rows(name, _split_lines(text, delimiter, name)), delimiter)
+        for delimiter in DELIMITERS
+    ]
 
 
 def too_large_error(name: str) -> InputError:
@@ -106,15 +132,13 @@ def _read_bytes(path: Path) -> bytes:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({error}).") from None
     size = len(content.rstrip(f'{DELIMITERS}\r\n "\0'.encode()))
-    if (
-        size > (MAX_UNPACKED_BYTES if content.startswith(b"PK") else MAX_BYTES)
-        or len(content) > MAX_UNPACKED_BYTES
-    ):
+    limit = MAX_UNPACKED_BYTES if content.startswith(b"PK") else MAX_BYTES
+    if size > limit or len(content) > MAX_UNPACKED_BYTES:
         raise InputError(f"{path.name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
     return content
 
 
-def _records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+def _split_lines(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
@@ -129,13 +153,17 @@ def _records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[s
 
 
 def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[Row]:
-    """The rows that are not empty, lazily, so that a huge table is refused early."""
+    """Yield the rows that are not empty, lazily, so that a huge table is refused early."""
     size = 0
     for number, line in lines:
-        if any(cells := [_text(cell) for cell in line]):
-            if (size := size + len(cells)) > MAX_CELLS:
-                raise too_large_error(name)
-            yield Row(f"{name}, row {number}" if number else f"{name}, header", number, cells)
+        cells = [_text(cell) for cell in line]
+        if not any(cells):
+            continue
+        size += len(cells)
+        if size > MAX_CELLS:
+            raise too_large_error(name)
+        origin = f"{name}, row {number}" if number else f"{name}, header"
+        yield Row(origin, number, cells)
 
 
 def _text(cell: object) -> str:

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice
 
 from hpvjax.errors import InputError, warn
 from hpvjax.tables.grid import Grid, Row
@@ -16,6 +16,8 @@ from hpvjax.tables.words import CALENDAR_YEAR, NUMERIC, REQUIRED, is_same
 MAX_COLUMNS = 1_000
 MAX_NOTES = 200
 _MAX_HEADER_ROWS = 3
+
+HeadingReader = Callable[[str], Heading]
 
 
 @dataclass(frozen=True)
@@ -37,39 +39,42 @@ class Header:
     @property
     def detail(self) -> tuple[int, int]:
         """How much of it is understood. Of two that are alike in that, the shorter is better."""
-        known = [h for h in self.headings if h.column]
-        facts = sum(
-            1
-            + (len(h.qualifiers) + bool(h.units or h.factor)) * (h.column in NUMERIC)
-            - bool(h.unread)
-            for h in known
-        )
-        return facts, -len(self.rows)
+        score = 0
+        for heading in self.headings:
+            if heading.column and not heading.unread:
+                score += 1
+            if heading.column in NUMERIC:
+                score += len(heading.qualifiers)
+                if heading.units or heading.factor:
+                    score += 1
+        return score, -len(self.rows)
 
 
 def find_header(grids: list[Grid], name: str, measures: Measures, mapping: TableMapping) -> Header:
-    read = functools.cache(lambda text: _with_mapping(read_heading(text, measures), mapping))
-    tops = [(grid, list(islice(grid.rows, MAX_NOTES))) for grid in grids]
-    if not any(top for _, top in tops):
+    """Return the first header that gives the most required columns, in any of the grids."""
+
+    @functools.cache
+    def read(text: str) -> Heading:
+        return _with_mapping(read_heading(text, measures), mapping)
+
+    candidates: list[Header] = []
+    for grid in grids:
+        top_rows = list(islice(grid.rows, MAX_NOTES))
+        candidates += _candidates(grid, top_rows, read)
+    if not candidates:
         raise InputError(f"{name}: is empty. Expected the columns {', '.join(REQUIRED)}.")
-    candidates = [header for grid, top in tops for header in _candidates(grid, top, read)]
 
-    def promise(header: Header) -> tuple[bool, int, int]:
-        found = provided_columns(header.headings) | mapping.set.keys()
-        mapped = sum(
-            any(is_same(h.text, x) for h in header.headings) for x in mapping.columns.values()
-        )
-        width = 0 if "age" in found else sum(map(bool, header.rows[0].cells))
-        return "age" in found, len(found & set(REQUIRED)) + mapped, width
-
-    first = max(candidates, key=promise)
-    equals = [header for header in candidates if promise(header) == promise(first)]
-    last = len(first.above) + len(first.rows)
-    header = max(
-        (h for h in equals if h.grid is first.grid and len(h.above) < last), key=lambda h: h.detail
-    )
-    if promise(header)[0]:
-        for sheet in sorted({other.grid.sheet for other in equals} - {header.grid.sheet}):
+    scores = [_score(candidate, mapping) for candidate in candidates]
+    best_score = max(scores)
+    best = [one for one, score in zip(candidates, scores, strict=True) if score == best_score]
+    # The first of the best may also be read with a row more or less.
+    first = best[0]
+    end = len(first.above) + len(first.rows)
+    variants = [one for one in best if one.grid is first.grid and len(one.above) < end]
+    header = max(variants, key=lambda variant: variant.detail)
+    has_age, _, _ = best_score
+    if has_age:
+        for sheet in sorted({other.grid.sheet for other in best} - {header.grid.sheet}):
             warn(
                 f"{name}: only sheet {header.grid.sheet!r} is read, though {sheet!r} also holds a "
                 "table. Choose with `sheet`."
@@ -77,17 +82,33 @@ def find_header(grids: list[Grid], name: str, measures: Measures, mapping: Table
     return header
 
 
+def _score(header: Header, mapping: TableMapping) -> tuple[bool, int, int]:
+    """Rank a header by whether it has an age, then by the columns it gives, then by its width."""
+    found = provided_columns(header.headings) | mapping.set.keys()
+    columns = len(found.intersection(REQUIRED))
+    for text in mapping.columns.values():
+        if any(is_same(heading.text, text) for heading in header.headings):
+            columns += 1
+    has_age = "age" in found
+    width = 0 if has_age else len(header.rows[0].filled)
+    return has_age, columns, width
+
+
 def provided_columns(headings: list[Heading]) -> set[str]:
-    """The columns that these headings give, outright or by what they say of their values."""
+    """Return the columns that the headings give, outright or by what they say of their values."""
     found = {heading.column for heading in headings}
     for heading in headings:
         if heading.column in ("value", "positive", "fraction"):
             found |= {"value", *heading.qualifiers}
-    found |= {"age"} if "age_min" in found else set()
-    return found | {"value"} if "cases" in found else found
+    if "age_min" in found:
+        found.add("age")
+    if "cases" in found:
+        found.add("value")
+    return found
 
 
 def _with_mapping(heading: Heading, mapping: TableMapping) -> Heading:
+    """Return the heading with the column that the user's mapping gives it, or takes from it."""
     for column, text in mapping.columns.items():
         if is_same(heading.text, text):
             return replace(heading, column=column, unread=[], is_count=False)
@@ -95,52 +116,52 @@ def _with_mapping(heading: Heading, mapping: TableMapping) -> Heading:
     return replace(heading, column="") if is_replaced else heading
 
 
-def _candidates(grid: Grid, top: list[Row], read: Callable[[str], Heading]) -> Iterator[Header]:
-    has_numbers = [
-        any(
-            is_estimate(cell) and not CALENDAR_YEAR.search(cell) for cell in row.cells[:MAX_COLUMNS]
-        )
-        for row in top
-    ]
+def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Header]:
+    """Yield each run of the top rows that could be a header."""
+    has_numbers = [_has_numbers(row) for row in top]
     for first, row in enumerate(top):
-        # Below a few rows of numbers there is no header, unless one was mapped.
-        if (
-            first
-            and has_numbers[first]
-            and not any(re.search("(?i)age", cell) for cell in row.cells)
-        ):
+        # A row with numbers is data, unless it comes first or speaks of age.
+        mentions_age = any(re.search("(?i)age", cell) for cell in row.cells)
+        if first > 0 and has_numbers[first] and not mentions_age:
             continue
         for end in range(first + 1, min(first + _MAX_HEADER_ROWS, len(top)) + 1):
             rows = top[first:end]
-            if len(rows) > 1 and (
-                any(has_numbers[first:end]) or not all(any(r.cells[1:]) for r in rows)
-            ):
+            has_title = not all(any(one.cells[1:]) for one in rows)
+            if len(rows) > 1 and (has_title or any(has_numbers[first:end])):
                 break
-            headings = [read(text) for text in _joined(rows, read)]
+            headings = [read(text) for text in _join_rows(rows, read)]
             yield Header(grid, top[:first], rows, headings, top[end:])
 
 
-def _joined(rows: list[Row], read: Callable[[str], Heading]) -> list[str]:
-    """A cell of an upper row spans the empty cells after it, where it qualifies what is below."""
+def _has_numbers(row: Row) -> bool:
+    cells = row.cells[:MAX_COLUMNS]
+    return any(is_estimate(cell) and not CALENDAR_YEAR.search(cell) for cell in cells)
+
+
+def _join_rows(rows: list[Row], read: HeadingReader) -> list[str]:
+    """Return one heading for each column, from the rows of a header.
+
+    A cell of an upper row spans the empty cells after it, where it qualifies what is below.
+    """
     width = min(max(len(row.cells) for row in rows), MAX_COLUMNS)
-    lines = [[*row.cells, *[""] * width][:width] for row in rows]
-    for line, lower in zip(lines[-2::-1], lines[::-1], strict=False):
-        for at in range(1, width):
-            spans = (
-                read(line[at - 1]).column in ("value", "interval") and lower[at - 1] and lower[at]
-            )
-            if spans and not line[at] and read(lower[at]).column not in ("age", "sex", "measure"):
-                line[at] = line[at - 1]
-    return [_join(texts, read) for texts in zip_longest(*lines, fillvalue="")]
+    lines = [[row.cell(i) for i in range(width)] for row in rows]
+    for level in reversed(range(len(lines) - 1)):
+        upper = lines[level]
+        lower = lines[level + 1]
+        for i in range(1, width):
+            if upper[i] or not (lower[i - 1] and lower[i]):
+                continue
+            can_span = read(upper[i - 1]).column in ("value", "interval")
+            if can_span and read(lower[i]).column not in ("age", "sex", "measure"):
+                upper[i] = upper[i - 1]
+    return [_join_cells(cells, read) for cells in zip(*lines, strict=True)]
 
 
-def _join(texts: tuple[str, ...], read: Callable[[str], Heading]) -> str:
-    upper, *lower = [text for text in texts if text] or [""]
-    # "Sex" above "Male" and "Female" names no column of its own.
-    if (
-        lower
-        and read(upper).column in ("sex", "year")
-        and read(upper).column in read(lower[0]).qualifiers
-    ):
-        return " ".join(lower)
-    return " ".join([upper, *lower])
+def _join_cells(cells: tuple[str, ...], read: HeadingReader) -> str:
+    texts = [cell for cell in cells if cell]
+    if len(texts) > 1:
+        # "Sex" above "Male" and "Female" names no column of its own.
+        column = read(texts[0]).column
+        if column in ("sex", "year") and column in read(texts[1]).qualifiers:
+            texts = texts[1:]
+    return " ".join(texts)

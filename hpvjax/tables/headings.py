@@ -45,11 +45,14 @@ HPV_TYPE = re.compile(
 )
 _YEARS = re.compile(r"(?<![\d.,])(?:\b[xy])?((?:19|20)\d\d(?: ?(?:-|to|/) ?(?:\d{4}|\d\d))?)(?!\d)")
 _IGNORED = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
+_POWERS_OF_TEN = {"hundred": 2, "thousand": 3, "million": 6}
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 
 
 @dataclass
 class Heading:
+    """What a heading says. A title, a note or an unused cell is described in the same way."""
+
     text: str
     column: str = ""
     measure: str = ""
@@ -61,16 +64,20 @@ class Heading:
     other_level: str = ""  # an interval other than one of 95%
     hpv_type: str = ""
     is_count: bool = False  # it names a measure, and may hold how many have it
-    unread: list[str] = field(default_factory=list)
+    unread: list[str] = field(default_factory=list)  # the words that were not understood
 
     @property
     def qualifiers(self) -> dict[str, str]:
+        """The measure, sex and year that it gives the numbers below it, where it names them."""
         named = {"measure": self.measure, "sex": self.sex, "year": self.year}
-        return {name: x for name, x in named.items() if x}
+        return {name: value for name, value in named.items() if value}
 
 
 def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> Heading:
-    """In prose, no column is sought, and of several measures, sexes or years none is chosen."""
+    """Return what the text says. Of several measures, sexes or years, none is chosen.
+
+    Prose, such as a title or a note, names no column.
+    """
     if not is_prose and "%" not in text and key(text) in COLUMNS:
         return Heading(text, COLUMNS[key(text)])
     rest = _Remainder(text)
@@ -79,24 +86,27 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     heading.is_count = bool(words.COUNTED.intersection(named))
     heading.hpv_type = ", ".join(match[0] for match in rest.cut(HPV_TYPE))
     rest.cut(_IGNORED)
-    ends = [] if is_prose else rest.cut(_PERCENTILE)
+    percentiles = [] if is_prose else rest.cut(_PERCENTILE)
     _cut_units(rest, heading, is_prose)
     periods = [parse_period(match[1]) for match in rest.cut(_YEARS)]
     heading.year = _only([period_label(*period) for period in periods if period])
     has_level = _cut_level(rest, heading)
     if not is_prose:
-        heading.column = _cut_column(rest, heading, has_level or bool(ends))
-        if ends:
-            heading.column = "lower" if ends[0][1].startswith("2") else "upper"
+        heading.column = _cut_column(rest, heading, has_level or bool(percentiles))
+    if percentiles:
+        percentile = percentiles[0][1]  # 2.5 or 97.5
+        heading.column = "lower" if percentile.startswith("2") else "upper"
     sexes = rest.cut_words(lambda word: _sex(word, is_prose), longest=3)
     heading.sex = _only(sexes)
-    understood = words.FILLERS | words.INTERVAL_WORDS | (COLUMNS.keys() if is_prose else set())
+
+    understood = words.FILLERS | words.INTERVAL_WORDS
+    if is_prose:
+        understood = understood.union(COLUMNS)
     heading.unread = [word for word in _WORD.findall(rest.text) if word not in understood]
-    if heading.column not in ("", *NUMERIC):  # what it would qualify is no number
-        heading.unread += [
-            *heading.qualifiers.values(),
-            *heading.units * (heading.column != "unit"),
-        ]
+    if heading.column not in ("", *NUMERIC):  # it holds no numbers for these to qualify
+        heading.unread += heading.qualifiers.values()
+        if heading.column != "unit":
+            heading.unread += heading.units
     is_bare = not (heading.column or heading.unread or is_prose)
     if is_bare and (heading.qualifiers or heading.units):
         heading.column = "value"
@@ -107,30 +117,36 @@ class _Remainder:
     """What is not yet understood of a text."""
 
     def __init__(self, text: str) -> None:
-        text = re.sub(
-            r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]",
-            lambda m: f"^{m[0].translate(_SUPERSCRIPTS)}",
-            text[:_MAX_LENGTH],
-        )
+        def with_caret(exponent: re.Match[str]) -> str:
+            return f"^{exponent[0].translate(_SUPERSCRIPTS)}"
+
+        text = re.sub(r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]", with_caret, text[:_MAX_LENGTH])
         self.text = re.sub(r"[\s_]+", " ", text.casefold())
 
     def cut(self, pattern: re.Pattern[str]) -> list[re.Match[str]]:
+        """Remove the pattern's matches, and return them."""
         found = list(pattern.finditer(self.text))
         self.text = pattern.sub(" ", self.text)
         return found
 
     def cut_words(self, meaning: Callable[[str], str | None], longest: int) -> list[str]:
-        """The meanings of runs of words, the longest runs first."""
+        """Remove the runs of words that have a meaning, longest first, and return the meanings."""
         found = []
         for length in range(longest, 0, -1):
-            tokens, first = list(_WORD.finditer(self.text)), 0
+            tokens = list(_WORD.finditer(self.text))
+            first = 0
             while first + length <= len(tokens):
                 run = tokens[first : first + length]
-                if meant := meaning("".join(token[0] for token in run)):
-                    start, end = run[0].start(), run[-1].end()
-                    self.text = self.text[:start] + " " * (end - start) + self.text[end:]
+                meant = meaning("".join(token[0] for token in run))
+                if meant:
                     found.append(meant)
-                first += length if meant else 1
+                    start = run[0].start()
+                    end = run[-1].end()
+                    # Spaces keep the later tokens where they are.
+                    self.text = self.text[:start] + " " * (end - start) + self.text[end:]
+                    first += length
+                else:
+                    first += 1
         return found
 
 
@@ -150,75 +166,85 @@ def _cut_units(rest: _Remainder, heading: Heading, is_prose: bool) -> None:
         heading.units = loose
     for match in rest.cut(_FACTOR):
         amount = re.sub(r"[ ,.]", "", match[match.lastindex or 0])
-        powers = {"hundred": 2, "thousand": 3, "million": 6}
-        power = (
-            int(amount[-1]) if "^" in amount else powers.get(amount.rstrip("s"), amount.count("0"))
-        )
+        if "^" in amount:
+            power = int(amount[-1])
+        else:
+            power = _POWERS_OF_TEN.get(amount.rstrip("s"), amount.count("0"))
         heading.factor = Decimal(10**power)
     heading.other_span = ", ".join(match[0] for match in rest.cut(_OTHER_SPAN))
 
 
 def _cut_level(rest: _Remainder, heading: Heading) -> bool:
-    """Whether it gives an interval's level."""
-    others = [match[0] for match in _NO_INTERVAL.finditer(rest.text)]
-    tokens = re.findall(r"[^\W\d_]+", rest.text)
-    of_bounds = any(
-        x in words.INTERVAL_WORDS
-        or x in words.BOUND_ABBREVIATIONS
-        or COLUMNS.get(x) in BOUNDS
-        or _end(x)
-        for x in tokens
-    )
-    levels = [match[1] for match in rest.cut(_LEVEL)] if of_bounds else []
-    wrong = [f"{level}%" for level in levels if float(level) != 95]
-    heading.other_level = ", ".join(wrong if levels else others)
+    """Record any interval other than one of 95%, and return whether the text gives a level."""
+    other_spreads = [match[0] for match in _NO_INTERVAL.finditer(rest.text)]
+    levels = []
+    if any(map(_speaks_of_interval, re.findall(r"[^\W\d_]+", rest.text))):
+        levels = [match[1] for match in rest.cut(_LEVEL)]
+    other_levels = [f"{level}%" for level in levels if float(level) != 95]
+    heading.other_level = ", ".join(other_levels if levels else other_spreads)
     return bool(levels)
 
 
-def _end(word: str) -> str:
-    """`lowercl` and `cilow`, as programs write them."""
+def _speaks_of_interval(word: str) -> bool:
+    if word in words.INTERVAL_WORDS or word in words.BOUND_ABBREVIATIONS:
+        return True
+    return COLUMNS.get(word) in BOUNDS or bool(_bound_named(word))
+
+
+def _bound_named(word: str) -> str:
+    """Return "lower", "upper" or "" for a word such as `lowercl` or `cilow`."""
     for affix in ("", *words.INTERVAL_WORDS):
         for stem in (word.removeprefix(affix), word.removesuffix(affix)):
-            if COLUMNS.get(stem) in ("lower", "upper") or (
-                stem != word and stem in words.BOUND_ABBREVIATIONS
-            ):
-                return COLUMNS.get(stem) or words.BOUND_ABBREVIATIONS[stem]
+            if COLUMNS.get(stem) in ("lower", "upper"):
+                return COLUMNS[stem]
+            if stem != word and stem in words.BOUND_ABBREVIATIONS:
+                return words.BOUND_ABBREVIATIONS[stem]
     return ""
 
 
 def _cut_column(rest: _Remainder, heading: Heading, has_level: bool) -> str:
-    """What stands in brackets only qualifies a column, unless nothing else names one."""
-    outside, inside = _BRACKETED.sub(" ", rest.text), " ".join(_BRACKETED.findall(rest.text))
+    """Remove the words that name a column, and return that column, or "" if there is none.
+
+    What stands in brackets only qualifies a column, unless nothing else names one.
+    """
+    outside = _BRACKETED.sub(" ", rest.text)
+    inside = " ".join(_BRACKETED.findall(rest.text))
     is_value = bool(heading.measure or heading.units)
     if not _WORD.search(outside) and not is_value:
-        outside, inside = inside, ""
+        outside = inside
+        inside = ""
     tokens = _WORD.findall(outside)
     sexes = [word for word in tokens if parse_sex(word) and len(tokens) > 1]
-    plain = [word for word in tokens if word not in words.FILLERS]
-    for chosen in (
-        tokens,
-        plain,
-        [x for x in tokens if x not in sexes],
-        [x for x in plain if x not in sexes],
-    ):
-        if column := _column_of(chosen, heading, has_level):
-            rest.text = " ".join([*(word for word in tokens if word not in chosen), inside])
+    without_fillers = [word for word in tokens if word not in words.FILLERS]
+    without_sexes = [word for word in tokens if word not in sexes]
+    without_either = [word for word in without_fillers if word not in sexes]
+    for chosen in (tokens, without_fillers, without_sexes, without_either):
+        column = _column_of(chosen, heading, has_level)
+        if column:
+            left_over = [word for word in tokens if word not in chosen]
+            rest.text = " ".join([*left_over, inside])
             return column
-    if is_value and all(parse_sex(word) for word in plain):
+    if is_value and all(parse_sex(word) for word in without_fillers):
         return "value"
     return ""
 
 
 def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
-    if (column := COLUMNS.get("".join(tokens))) or not tokens:
-        if column == "positive" and heading.units:
-            return "value"
-        return column or ""
+    """Return the column that exactly these words name, or ""."""
+    column = COLUMNS.get("".join(tokens), "")
+    if column == "positive" and heading.units:
+        return "value"
+    if column or not tokens:
+        return column
     if heading.measure and set(tokens) <= words.NUMBER_OF:
         return "positive"
-    core = [x for x in tokens if x not in words.INTERVAL_WORDS and COLUMNS.get(x) != "value"]
     is_interval = not words.INTERVAL_WORDS.isdisjoint(tokens)
+    core = "".join(
+        word for word in tokens if word not in words.INTERVAL_WORDS and COLUMNS.get(word) != "value"
+    )
     if not core:
         return "interval" if is_interval else "value"
-    word = "".join(core)
-    return _end(word) or words.BOUND_ABBREVIATIONS.get(word, "") * (is_interval or has_level)
+    bound = _bound_named(core)
+    if not bound and (is_interval or has_level):
+        return words.BOUND_ABBREVIATIONS.get(core, "")
+    return bound

@@ -1,10 +1,11 @@
-"""From the rows below a header to one record for each estimate, and the text that is no data."""
+"""Turn the rows below a header into one record for each estimate, and set the other text apart."""
 
 import re
 from dataclasses import dataclass, field, replace
 
 from hpvjax.errors import InputError, located, suggest, warn
 from hpvjax.tables.columns import (
+    MAIN_COLUMNS,
     Columns,
     assign_columns,
     index_of,
@@ -35,6 +36,8 @@ _NOTE = re.compile(r"[#*†‡§]|(?:foot)?notes?\b|sources?\b", re.IGNORECASE)
 
 @dataclass
 class Record:
+    """The text of one estimate: a row, or one series of a row in a wide table."""
+
     origin: str
     cells: dict[str, str]  # by our columns' names
     headings: dict[str, Heading]  # of those that came from a column
@@ -44,6 +47,8 @@ class Record:
 
 @dataclass
 class Layout:
+    """One source's records, and the text above, among and below them."""
+
     name: str
     delimiter: str
     mapping: TableMapping
@@ -54,6 +59,7 @@ class Layout:
 
 
 def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping) -> Layout:
+    """Return the table's records and text, or refuse a table that lacks a required column."""
     layout = Layout(name, header.grid.delimiter, mapping)
     for row in header.above:
         if _resembles_data(row.cells, measures):
@@ -61,46 +67,25 @@ def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping
         else:
             layout.titles.append(_prose(row, measures))
     with located(header.origin):
-        rows = _chosen_rows(header, name, mapping)
-        full = [row for row in rows if sum(map(bool, row.cells)) > 1]
-        refuse_individual_data(header.headings, full)
-        columns = assign_columns(header.headings, full, mapping)
+        rows = _chosen_rows(header, mapping)
+        data_rows = [row for row in rows if len(row.filled) > 1]
+        refuse_individual_data(header.headings, data_rows)
+        columns = assign_columns(header.headings, data_rows, mapping)
+    _read_body(layout, rows, columns, measures)
 
-    context: dict[str, str] = {}
-    pending: list[Heading] = []  # text since the last data: subheadings, if more data follow
-    for row in rows:
-        _check_quotes(row, measures)
-        if _is_text(row, columns, measures):
-            pending.append(_prose(row, measures))
-            continue
-        if layout.delimiter and any(row.cells[len(header.headings) :]):
-            raise InputError(
-                f"{row.origin}: has {len(row.cells)} cells, but the header has "
-                f"{len(header.headings)}. Put quotes round any cell that holds "
-                f"{layout.delimiter!r}."
-            )
-        while pending:
-            layout.subheadings.append(subheading := pending.pop(0))
-            context = _under(subheading, context)
-        wanted = mapping.where.get(SUBHEADING)
-        if wanted and not any(is_same(context.get(SUBHEADING, ""), x) for x in wanted):
-            continue
-        layout.records += [_record(row, columns, series, context) for series in columns.series]
-        if len(layout.records) > MAX_ROWS:
-            raise too_large_error(name)
-    layout.footnotes = pending
-
-    for record in layout.records:
-        for column in ("measure", "sex"):
-            if len(said := {getattr(title, column) for title in layout.titles} - {""}) == 1:
-                record.cells.setdefault(column, said.pop())
-        record.cells |= mapping.set
+    from_titles = _said_by_titles(layout.titles)
     found = provided_columns(columns.headings) | mapping.set.keys()
-    found |= {column for record in layout.records for column in record.cells}
-    if missing := [column for column in REQUIRED if column not in found]:
+    for record in layout.records:
+        for column, text in from_titles.items():
+            record.cells.setdefault(column, text)
+        record.cells |= mapping.set
+        found.update(record.cells)
+    missing = [column for column in REQUIRED if column not in found]
+    if missing:
         with located(header.origin):
-            raise missing_columns_error(missing, columns, full, measures, mapping)
-    if hidden := [str(row.number) for row in full if row.number in header.grid.hidden]:
+            raise missing_columns_error(missing, columns, data_rows, measures, mapping)
+    hidden = [str(row.number) for row in data_rows if row.number in header.grid.hidden_rows]
+    if hidden:
         warn(
             f"{name}: hidden rows are read like the others ({', '.join(hidden[:10])}). To leave "
             "rows out, use `where`."
@@ -108,49 +93,93 @@ def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping
     return layout
 
 
-def _chosen_rows(header: Header, name: str, mapping: TableMapping) -> list[Row]:
-    """Without repeats of the header, and without what `where` leaves out."""
-    repeats = [list(map(key, row.cells)) for row in header.rows]
-    filters = [
-        (index_of(text, header.headings), wanted)
-        for text, wanted in mapping.where.items()
-        if text != SUBHEADING
-    ]
+def _read_body(layout: Layout, rows: list[Row], columns: Columns, measures: Measures) -> None:
+    """Add the rows to the layout, as records, subheadings and footnotes."""
+    width = len(columns.headings)
+    wanted = layout.mapping.where.get(SUBHEADING)
+    context: dict[str, str] = {}  # what the subheadings so far say of the rows below them
+    pending: list[Heading] = []  # text since the last data: subheadings, if more data follow
+    for row in rows:
+        _check_quotes(row, measures)
+        if _is_text(row, columns, measures):
+            pending.append(_prose(row, measures))
+            continue
+        if layout.delimiter and any(row.cells[width:]):
+            raise InputError(
+                f"{row.origin}: has {len(row.cells)} cells, but the header has {width}. "
+                f"Put quotes round any cell that holds {layout.delimiter!r}."
+            )
+        for subheading in pending:
+            layout.subheadings.append(subheading)
+            context = _context_below(subheading, context)
+        pending = []
+        if wanted and not any(is_same(context.get(SUBHEADING, ""), text) for text in wanted):
+            continue
+        layout.records += [_record(row, columns, series, context) for series in columns.series]
+        if len(layout.records) > MAX_ROWS:
+            raise too_large_error(layout.name)
+    layout.footnotes = pending
+
+
+def _said_by_titles(titles: list[Heading]) -> dict[str, str]:
+    """Return the measure and the sex, each only if the titles name exactly one."""
+    said = {}
+    for column in ("measure", "sex"):
+        named = {getattr(title, column) for title in titles} - {""}
+        if len(named) == 1:
+            said[column] = named.pop()
+    return said
+
+
+def _chosen_rows(header: Header, mapping: TableMapping) -> list[Row]:
+    """Return the body, without repeats of the header and without what `where` leaves out."""
+    header_keys = [list(map(key, row.cells)) for row in header.rows]
+    wanted: dict[int, list[str]] = {}
+    for heading, texts in mapping.where.items():
+        if heading != SUBHEADING:
+            wanted.setdefault(index_of(heading, header.headings), []).extend(texts)
+    seen: dict[int, dict[str, None]] = {i: {} for i in wanted}  # distinct cells, in their order
     rows: list[Row] = []
-    unseen = {(at, x) for at, wanted in filters for x in wanted}
-    seen: dict[int, dict[str, None]] = {at: {} for at, _ in filters}
     for row in header.body:
-        cells = {at: row.cells[at] if at < len(row.cells) else "" for at in seen}
-        matches = {(at, x) for at, wanted in filters for x in wanted if is_same(cells[at], x)}
-        unseen -= matches
-        for at, cell in cells.items():
-            seen[at][cell] = None
-        is_kept = len({at for at, _ in matches}) == len(seen) or sum(map(bool, row.cells)) == 1
-        if is_kept and list(map(key, row.cells)) not in repeats:
+        is_wanted = True
+        for i, texts in wanted.items():
+            seen[i][row.cell(i)] = None
+            if not any(is_same(row.cell(i), text) for text in texts):
+                is_wanted = False
+        # A lone cell is a subheading or a note, which `where` does not concern.
+        if (is_wanted or len(row.filled) == 1) and list(map(key, row.cells)) not in header_keys:
             rows.append(row)
         if len(rows) > MAX_ROWS + MAX_NOTES:
             raise too_large_error("it")
-    for at, x in sorted(unseen):
-        near = suggest(x, list(filter(None, seen[at]))[:MAX_NOTES])
-        raise InputError(
-            f"no row has {quoted(x)} under {quoted(header.headings[at].text)}. {near:.400}"
-        )
+    for i in sorted(wanted):
+        _check_found(wanted[i], list(seen[i]), header.headings[i])
     return rows
 
 
+def _check_found(wanted: list[str], cells: list[str], heading: Heading) -> None:
+    """Refuse a value of `where` that no cell of its column has."""
+    for text in sorted(wanted):
+        if not any(is_same(cell, text) for cell in cells):
+            choices = [cell for cell in cells if cell]
+            near = suggest(text, choices[:MAX_NOTES])
+            raise InputError(f"no row has {quoted(text)} under {quoted(heading.text)}. {near:.400}")
+
+
 def _prose(row: Row, measures: Measures) -> Heading:
-    return read_heading(" ".join(dict.fromkeys(filter(None, row.cells))), measures, is_prose=True)
+    return read_heading(" ".join(dict.fromkeys(row.filled)), measures, is_prose=True)
 
 
-def _under(subheading: Heading, context: dict[str, str]) -> dict[str, str]:
-    """What holds for the rows that follow."""
+def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, str]:
+    """Return the measure, sex, year, unit and group that hold for the rows below a subheading."""
     if _NOTE.match(subheading.text):
         return context
+    context = dict(context)
     if subheading.measure:
-        context = {name: x for name, x in context.items() if name != "unit"}
+        context.pop("unit", None)
     if subheading.units:
-        context = context | {"unit": subheading.units[0]}
-    if sex := parse_sex(subheading.text):
+        context["unit"] = subheading.units[0]
+    sex = parse_sex(subheading.text)
+    if sex:
         return context | {"sex": sex}
     if subheading.unread or subheading.hpv_type or not (subheading.qualifiers or subheading.units):
         # In a sentence, a year may be that of a publication.
@@ -159,113 +188,122 @@ def _under(subheading: Heading, context: dict[str, str]) -> dict[str, str]:
 
 
 def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[str, str]) -> Record:
-    def cell(at: int) -> str:
-        return row.cells[at] if at < len(row.cells) else ""
-
-    headings = {name: columns.headings[at] for name, at in series.items()}
-    cells = {name: without_footnote_marks(cell(at), name in NUMERIC) for name, at in series.items()}
+    """Return one series of a row. A sex in the column of ages goes into the `context` too."""
+    headings = {name: columns.headings[i] for name, i in series.items()}
+    cells = {
+        name: without_footnote_marks(row.cell(i), is_number=name in NUMERIC)
+        for name, i in series.items()
+    }
     for name, text in cells.items():
         if text == UNSAVED:
             raise InputError(
                 f"{row.origin}: {quoted(headings[name].text)} holds a formula without a saved "
                 "result. Open the workbook in a spreadsheet program, and save it again."
             )
-    leader = next(
-        (headings[c] for c in ("value", "fraction", "positive", "cases") if c in headings),
-        Heading(""),
-    )
-    implied = {
-        name: x for name, x in context.items() if name not in (SUBHEADING, "unit")
-    } | leader.qualifiers
-    if "sex" not in cells and (sex := parse_sex(cells.get("age", ""))) in ("male", "female"):
-        context["sex"] = implied["sex"] = sex  # a subheading with its own subtotal
+    main = next((headings[name] for name in MAIN_COLUMNS if name in headings), Heading(""))
+    implied = {name: text for name, text in context.items() if name not in (SUBHEADING, "unit")}
+    implied |= main.qualifiers
+    sex = parse_sex(cells.get("age", ""))
+    if "sex" not in cells and sex in ("male", "female"):  # a subheading with its own subtotal
+        context["sex"] = sex
+        implied["sex"] = sex
         cells["age"] = "all"
-    cells |= {name: x for name, x in implied.items() if not cells.get(name)}
-    units = [
-        unit
-        for name in ("value", "lower", "upper", "interval")
-        for unit in headings.get(name, Heading("")).units
-    ]
-    unused = {columns.headings[at].text or f"column {at + 1}": cell(at) for at in columns.unused}
-    unused |= {SUBHEADING: context[SUBHEADING]} if SUBHEADING in context else {}
-    origin = f"{row.origin}, {quoted(leader.text)}" if len(columns.series) > 1 else row.origin
-    return Record(origin, cells, headings, [*units, *filter(None, [context.get("unit")])], unused)
+    for name, text in implied.items():
+        if not cells.get(name):
+            cells[name] = text
+
+    units = []
+    for name in ("value", "lower", "upper", "interval"):
+        if name in headings:
+            units += headings[name].units
+    if context.get("unit"):
+        units.append(context["unit"])
+    unused = {columns.headings[i].text or f"column {i + 1}": row.cell(i) for i in columns.unused}
+    if SUBHEADING in context:
+        unused[SUBHEADING] = context[SUBHEADING]
+    origin = f"{row.origin}, {quoted(main.text)}" if len(columns.series) > 1 else row.origin
+    return Record(origin, cells, headings, units, unused)
 
 
-def _signs(measures: Measures, measure: str, sex: str, age: str, value: str) -> list[bool]:
-    return [
-        key(measure) in measures,
-        parse_sex(sex) is not None,
-        parse_age(age) is not None,
-        is_estimate(value),
-    ]
+def _recognised(measures: Measures, measure: str, sex: str, age: str, value: str) -> set[str]:
+    """Return the required columns whose texts can be read."""
+    can_be_read = {
+        "measure": key(measure) in measures,
+        "sex": parse_sex(sex) is not None,
+        "age": parse_age(age) is not None,
+        "value": is_estimate(value),
+    }
+    return {column for column in REQUIRED if can_be_read[column]}
 
 
 def _resembles_data(cells: list[str], measures: Measures) -> bool:
-    """Whether this has most parts of a row of data, in any order and with any delimiter."""
-    parts = re.split(f"[{DELIMITERS}]", ",".join(cells)[:1000])
-    signs = [_signs(measures, *[part.strip(' "')] * 4) for part in parts]
-    return sum(map(any, zip(*signs, strict=True))) >= 3 and sum(map(any, signs)) >= 3
+    """Return whether this has most parts of a row of data, in any order and with any delimiter."""
+    columns: set[str] = set()
+    recognised_parts = 0
+    for part in re.split(f"[{DELIMITERS}]", ",".join(cells)[:1000]):
+        text = part.strip(' "')
+        possible = _recognised(measures, measure=text, sex=text, age=text, value=text)
+        if possible:
+            columns |= possible
+            recognised_parts += 1
+    return len(columns) >= 3 and recognised_parts >= 3
 
 
 def _check_quotes(row: Row, measures: Measures) -> None:
-    """An open quote would swallow the following rows without a trace."""
-    if any(
-        _resembles_data([line], measures) for cell in row.cells for line in cell.split("\n")[1:20]
-    ):
-        raise InputError(f"{row.origin}: one cell holds further rows. Is a quote left open?")
+    """Refuse an open quote, which would swallow the following rows without a trace."""
+    for cell in row.cells:
+        later_lines = cell.split("\n")[1:20]
+        if any(_resembles_data([line], measures) for line in later_lines):
+            raise InputError(f"{row.origin}: one cell holds further rows. Is a quote left open?")
 
 
 def _is_text(row: Row, columns: Columns, measures: Measures) -> bool:
-    """Anything doubtful counts as data, to be read or refused."""
-    filled = [cell for cell in row.cells if cell]
-    places = {name: at for series in columns.series[::-1] for name, at in series.items()}
-    cells = {name: row.cells[at] for name, at in places.items() if at < len(row.cells)}
-    numbers = [
-        row.cells[at]
-        for s in columns.series
-        for c, at in s.items()
-        if c in NUMERIC and at < len(row.cells)
-    ]
-    age = cells.get("age", cells.get("age_min", ""))
-    estimate = next(filter(is_estimate, numbers), "")
-    signs = sum(_signs(measures, cells.get("measure", ""), cells.get("sex", ""), age, estimate))
-    if len(filled) == 1 and not _resembles_data(row.cells, measures):
-        return True
-    if signs >= 2 or _resembles_data(row.cells, measures):
+    """Return whether a row is a subheading or a note. A doubtful one is data, to read or refuse."""
+    if len(row.filled) == 1:
+        return not _resembles_data(row.cells, measures)
+    indices: dict[str, int] = {}
+    numbers = []
+    for series in columns.series:
+        for name, i in series.items():
+            indices.setdefault(name, i)
+            if name in NUMERIC:
+                numbers.append(row.cell(i))
+    cells = {name: row.cells[i] for name, i in indices.items() if i < len(row.cells)}
+    recognised = _recognised(
+        measures,
+        measure=cells.get("measure", ""),
+        sex=cells.get("sex", ""),
+        age=cells.get("age", cells.get("age_min", "")),
+        value=next(filter(is_estimate, numbers), ""),
+    )
+    if len(recognised) >= 2 or _resembles_data(row.cells, measures):
         return False
-    if {"age", "value"} <= provided_columns([read_heading(cell, measures) for cell in filled]):
+    if {"age", "value"} <= provided_columns([read_heading(cell, measures) for cell in row.filled]):
         raise InputError(
             f"{row.origin}: is a second header that differs from the first. "
             "Put each table in a file of its own."
         )
-    return not signs or bool(_NOTE.match(filled[0]))
+    return not recognised or bool(_NOTE.match(row.filled[0]))
 
 
 def is_skipped(record: Record, measures: Measures) -> bool:
-    """Whether it is no observation. If so, the user is told."""
+    """Return whether a record is a comment, a total or without a value. If so, tell the user."""
     cells = record.cells
-    estimates = [cells.get(name, "") for name in ("value", "fraction", "positive", "cases")]
-    if "value" in cells:
-        estimates = estimates[:1]
-    if any(
-        x.startswith("#") and not is_missing(x)
-        for x in [*cells.values()][:1] + [*record.unused.values()][:1]
-    ):
-        warn(f"{record.origin}: skipped, because it begins with '#'.")
-    elif key(cells.get("measure", "")) in TOTALS:
-        warn(f"{record.origin}: skipped, because it is a total.")
+    measure = cells.get("measure", "")
+    estimates = [cells["value"]] if "value" in cells else [cells.get(c, "") for c in MAIN_COLUMNS]
+    first_cells = list(cells.values())[:1] + list(record.unused.values())[:1]
+    if any(cell.startswith("#") and not is_missing(cell) for cell in first_cells):
+        reason = "it begins with '#'"
+    elif key(measure) in TOTALS:
+        reason = "it is a total"
     elif all(map(is_missing, estimates)):
-        if (
-            key(measure := cells.get("measure", "")) not in measures
-            and measure
-            and not cells.get("sex")
-        ):
+        if measure and key(measure) not in measures and not cells.get("sex"):
             raise InputError(
                 f"{record.origin}: found {quoted(measure)} in one cell; expected the same "
                 "columns and delimiter as in the header."
             )
-        warn(f"{record.origin}: skipped, because its value is {quoted(estimates[0])}.")
+        reason = f"its value is {quoted(estimates[0])}"
     else:
         return False
+    warn(f"{record.origin}: skipped, because {reason}.")
     return True

@@ -1,4 +1,4 @@
-"""How to read someone else's export, so that nobody has to edit it."""
+"""A mapping says how to read someone else's export, so that nobody has to edit the file."""
 
 import json
 import os
@@ -23,41 +23,41 @@ class TableMapping(Section):
 
     @pydantic.field_validator("file")
     @classmethod
-    def _a_source(cls, source: Raw) -> Raw:
+    def _check_source(cls, source: Raw) -> Raw:
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
             raise ValueError("expected a path or a DataFrame")
         return source
 
     @pydantic.field_validator("sheet", mode="before")
     @classmethod
-    def _named_by_a_year(cls, name: Raw) -> Raw:
+    def _number_as_sheet_name(cls, name: Raw) -> Raw:
         return str(name) if type(name) is int else name
 
     @pydantic.field_validator("columns", "set", mode="before")
     @classmethod
-    def _our_names(cls, table: Raw) -> Raw:
+    def _standard_column_names(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
         for name in table:
             if key(str(name)) not in COLUMNS:
-                raise ValueError(
-                    f"'{name}' is no column of ours. "
-                    f"{suggest(name, dict.fromkeys(COLUMNS.values()))}".rstrip(".")
-                )
-        return {COLUMNS[key(name)]: _as_text(x) for name, x in table.items()}
+                advice = suggest(name, dict.fromkeys(COLUMNS.values())).rstrip(".")
+                raise ValueError(f"'{name}' is no column of ours. {advice}")
+        return {COLUMNS[key(name)]: _as_text(value) for name, value in table.items()}
 
     @pydantic.field_validator("where", mode="before")
     @classmethod
-    def _one_or_many(cls, table: Raw) -> Raw:
+    def _values_as_lists(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
-        return {
-            str(heading): [*map(_as_text, x if isinstance(x, list | tuple) else [x])]
-            for heading, x in table.items()
-        }
+        lists = {}
+        for heading, wanted in table.items():
+            values = wanted if isinstance(wanted, list | tuple) else [wanted]
+            lists[str(heading)] = [_as_text(value) for value in values]
+        return lists
 
 
 def mapping_for(source: Raw) -> TableMapping:
+    """Return the mapping for a path, a DataFrame, or a dictionary as a study gives it."""
     if isinstance(source, TableMapping):
         return source
     if isinstance(source, Mapping):
@@ -67,23 +67,28 @@ def mapping_for(source: Raw) -> TableMapping:
     return TableMapping(file=source)
 
 
-def mapping_to_paste(mapping: TableMapping, **more: Mapping[str, str]) -> str:
-    """The mapping with more in its tables, as a study and the command line would give it."""
+def mapping_to_paste(mapping: TableMapping, **additions: Mapping[str, str]) -> str:
+    """Return the mapping with some additions, as a study and the command line would give it."""
     name = "FILE" if isinstance(mapping.file, pd.DataFrame) else os.path.basename(mapping.file)
-    parts, flags = [f"file = {_quote(name)}"], []
+    entries = [f"file = {_quote(name)}"]
     if mapping.sheet:
-        parts.append(f"sheet = {_quote(mapping.sheet)}")
+        entries.append(f"sheet = {_quote(mapping.sheet)}")
+    flags = []
     for part, flag in (("columns", "--column"), ("where", "--where"), ("set", "--set")):
-        if table := {**getattr(mapping, part), **more.get(part, {})}:
-            pairs = (
-                f"{k if k.isascii() and k.isidentifier() else _quote(k)} = {_quote(x)}"
-                for k, x in table.items()
-            )
-            parts.append(f"{part} = {{ {', '.join(pairs)} }}")
-        flags += [f"{flag} {_quote(f'{k}={x}')}" for k, x in more.get(part, {}).items()]
+        added = additions.get(part, {})
+        table = {**getattr(mapping, part), **added}
+        if table:
+            pairs = [f"{_toml_key(name)} = {_quote(value)}" for name, value in table.items()]
+            entries.append(f"{part} = {{ {', '.join(pairs)} }}")
+        for name, value in added.items():
+            flags += [flag, _quote(f"{name}={value}")]
     return (
-        f"\n  In a study: data = [{{ {', '.join(parts)} }}]\n  For hpvjax data: {' '.join(flags)}"
+        f"\n  In a study: data = [{{ {', '.join(entries)} }}]\n  For hpvjax data: {' '.join(flags)}"
     )
+
+
+def _toml_key(name: str) -> str:
+    return name if name.isascii() and name.isidentifier() else _quote(name)
 
 
 def _quote(text: object) -> str:

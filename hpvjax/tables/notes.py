@@ -1,8 +1,13 @@
-"""Titles, notes, unused columns and the rest of each heading: understood, refused, or named."""
+"""Interpret the text around the data: titles, notes, unused columns and the rest of headings.
+
+Text that gives a unit is used, and text that contradicts how the numbers are read is refused.
+Whatever else might matter is named in a warning.
+"""
 
 import difflib
 import re
 from collections import defaultdict
+from decimal import Decimal
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.history import Measure
@@ -16,76 +21,92 @@ from hpvjax.tables.words import (
     PLACES,
     REMARKS,
     TYPES,
+    denominator_for,
     is_fall,
     is_missing,
     key,
-    parse_unit,
     quoted,
 )
 
 _CREDIT = re.compile(r"\W*(?:data )?(?:sources?|references?|from|doi)\b", re.IGNORECASE)
-_MAX_NAMED, _MAX_READ = 12, 50
+_MAX_NAMED = 12  # items in one message
+_MAX_READ = 50  # distinct cells of one unused column
+_IN_YEARS = ("time", "age", "age_min", "age_max", "person_years")
 
 
 def apply_notes(layout: Layout, measures: Measures) -> None:
-    """Give units to the records that have none, where the text settles them."""
+    """Check the text around the data, and give its units to the records that have none."""
     _check_headings(layout)
-    _check_groups(layout, measures)
-    unused: dict[str, list[str]] = defaultdict(list)
+    _check_groups(layout)
+    unused_columns = _read_unused_columns(layout, measures)
+    notes = [*layout.titles, *layout.footnotes]
+    other_texts = list(layout.subheadings)
+    for cells in unused_columns.values():
+        other_texts += cells
+    _check_interval_level(layout, [*notes, *other_texts])
+    used_notes = _fill_in_units(layout, measures, notes, other_texts)
+
+    ignored = _ignored_text(layout, used_notes)
+    ignored += _ignored_columns(layout, measures, unused_columns, used_notes)
+    if ignored:
+        more = f"; and {len(ignored) - _MAX_NAMED} more" if len(ignored) > _MAX_NAMED else ""
+        warn(
+            f"{layout.name}: not used, so check that it changes no number's meaning: "
+            f"{'; '.join(ignored[:_MAX_NAMED])}{more}."
+        )
+
+
+def _read_unused_columns(layout: Layout, measures: Measures) -> dict[str, list[Heading]]:
+    """Return the first distinct cells of each unused column, read as prose, by its heading."""
+    columns: dict[str, list[str]] = defaultdict(list)
     for record in layout.records:
         for heading, cell in record.unused.items():
-            if not is_missing(cell) and cell not in unused[heading][:_MAX_READ]:
-                unused[heading].append(cell)
-    columns = {
-        heading: [
-            read_heading(text, measures, is_prose=True) for text in (heading, *cells[:_MAX_READ])
-        ]
-        for heading, cells in unused.items()
-        if cells and heading not in (SUBHEADING, "origin")  # which our own tables have
+            if heading in (SUBHEADING, "origin") or is_missing(cell):  # we add those two ourselves
+                continue
+            if cell not in columns[heading] and len(columns[heading]) < _MAX_READ:
+                columns[heading].append(cell)
+    return {
+        heading: [read_heading(cell, measures, is_prose=True) for cell in cells]
+        for heading, cells in columns.items()
     }
-    notes = [*layout.titles, *layout.footnotes]
-    in_cells = [cell for texts in columns.values() for cell in texts[1:]]
-    _check_level(layout, [*notes, *layout.subheadings, *in_cells])
-    used = _settle_units(layout, measures, notes, [*layout.subheadings, *in_cells])
-    _name_the_rest(layout, columns, used)
 
 
 def _check_headings(layout: Layout) -> None:
+    """Refuse a heading that states another interval level, time span or multiplier than ours."""
     for record in layout.records:
         for column, heading in record.headings.items():
             found = f"{record.origin}: found the heading {quoted(heading.text)}"
-            is_estimate = column in ("value", *BOUNDS)
-            if heading.other_level and is_estimate and _has_interval(record):
-                raise InputError(f"{found}; expected 95% intervals.")
-            if heading.other_span and (
-                is_estimate or column in ("time", "age", "age_min", "age_max", "person_years")
-            ):
-                raise InputError(
-                    f"{found}; expected {'rates a year' if is_estimate else f'{column} in years'}."
-                )
-            if heading.factor and is_estimate and "unit" not in layout.mapping.set:
-                raise InputError(f"{found}, whose unit is unclear. State it:{_set_unit(layout)}")
+            if column in ("value", *BOUNDS):
+                if heading.other_level and _has_interval(record):
+                    raise InputError(f"{found}; expected 95% intervals.")
+                if heading.other_span:
+                    raise InputError(f"{found}; expected rates a year.")
+                if heading.factor and "unit" not in layout.mapping.set:
+                    advice = _unit_advice(layout)
+                    raise InputError(f"{found}, whose unit is unclear. State it:{advice}")
+            elif column in _IN_YEARS and heading.other_span:
+                raise InputError(f"{found}; expected {column} in years.")
 
 
 def _has_interval(record: Record) -> bool:
-    ends = (record.cells.get(name, "") for name in BOUNDS)
-    return not all(map(is_missing, ends)) or bool(split_estimate(record.cells.get("value", ""))[1])
+    has_bounds = any(not is_missing(record.cells.get(name, "")) for name in BOUNDS)
+    _, interval = split_estimate(record.cells.get("value", ""))
+    return has_bounds or bool(interval)
 
 
-def _check_level(layout: Layout, texts: list[Heading]) -> None:
+def _check_interval_level(layout: Layout, texts: list[Heading]) -> None:
+    """Refuse text that speaks of another level than 95%, unless a heading says 95."""
+    if any("95" in heading.text for heading in layout.records[0].headings.values()):
+        return
     for text in texts:
-        is_stated = any(
-            "95" in h.text for record in layout.records[:1] for h in record.headings.values()
-        )
-        is_level = "%" in text.other_level
-        if is_level and not is_stated and any(map(_has_interval, layout.records)):
+        if "%" in text.other_level and any(map(_has_interval, layout.records)):
             raise InputError(
                 f"{layout.name}: {quoted(text.text)} speaks of {text.other_level} intervals; "
                 "expected 95% intervals. Widen them to those, or give the counts in their place."
             )
 
 
-def _check_groups(layout: Layout, measures: Measures) -> None:
+def _check_groups(layout: Layout) -> None:
     """One measure's rows must be of one HPV type, and should be of one place."""
     found: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for record in layout.records:
@@ -97,145 +118,161 @@ def _check_groups(layout: Layout, measures: Measures) -> None:
             continue
         words = set(re.findall(r"[a-z]+\d?", heading.casefold()))
         advice = mapping_to_paste(layout.mapping, where={heading: next(iter(cells))})
-        mixes = (
+        difference = (
             f"{layout.name}: the rows differ in {quoted(heading)} "
             f"({', '.join(list(cells)[:_MAX_NAMED]):.200})"
         )
-        is_typed = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells)
-        if is_typed or (words & TYPES and all(re.search(r"\d", cell) for cell in cells)):
+        are_hpv_types = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells)
+        have_digits = all(re.search(r"\d", cell) for cell in cells)
+        if are_hpv_types or (words & TYPES and have_digits):
             raise InputError(
-                f"{mixes}. One measure is of one HPV type, or one set of them. Keep one:{advice}"
+                f"{difference}. One measure is of one HPV type, or one set of them. "
+                f"Keep one:{advice}"
             )
-        if words & PLACES - REMARKS:
-            warn(f"{mixes}, and are all fitted as one population. To keep one:{advice}")
+        if words & (PLACES - REMARKS):
+            warn(f"{difference}, and are all fitted as one population. To keep one:{advice}")
 
 
-def _settle_units(
-    layout: Layout, measures: Measures, notes: list[Heading], others: list[Heading]
+def _fill_in_units(
+    layout: Layout, measures: Measures, notes: list[Heading], other_texts: list[Heading]
 ) -> list[Heading]:
-    """The notes whose units were used. A unit in other text is only a hint."""
+    """Give a note's unit to each record that needs one, and return the notes that were used.
+
+    A unit in the other texts is never used, but it can put the default unit in doubt.
+    """
+    names = {key(record.cells.get("measure", "")) for record in layout.records}
+    present = {measures[name] for name in names if name in measures}
+    texts = [*notes, *other_texts]
     used = []
-    present = {
-        measures[word]
-        for r in layout.records
-        if (word := key(r.cells.get("measure", ""))) in measures
-    }
-
-    def concerns(unit: str, measure: Measure) -> bool:
-        return _suits(unit, measure) or not any(_suits(unit, other) for other in present)
-
     for record in layout.records:
-        measure, value = (
-            measures.get(key(record.cells.get("measure", ""))),
-            record.cells.get("value"),
-        )
-        if (
-            not measure
-            or not value
-            or re.search(r"%|\d/\d", value)
-            or record.units
-            or not is_missing(record.cells.get("unit", ""))
-        ):
+        measure = measures.get(key(record.cells.get("measure", "")))
+        if not measure or not _needs_unit(record):
             continue
-        about = [text for text in (*notes, *others) if text.measure in ("", measure.name)]
-        hints = [(text, unit) for text in about for unit in text.units if concerns(unit, measure)]
-        meant = {_meaning(unit, measure) for _, unit in hints}
-        unclear = [
-            t
-            for t in about
-            if t.factor or (t.other_span and measure.is_rate and t in layout.titles)
-        ]
-        is_usual = meant <= {measure.per}
+        relevant = [text for text in texts if text.measure in ("", measure.name)]
+        hints = _unit_hints(relevant, measure, present)
         stated = [(text, unit) for text, unit in hints if text in notes]
-        if unclear or None in meant or len(meant) > 1 or not (is_usual or stated):
-            texts = dict.fromkeys(
-                quoted(text.text) for text in [*unclear, *(text for text, _ in hints)]
-            )
+        denominators = {_denominator(unit, measure) for _, unit in hints}
+        is_default = denominators <= {measure.per}
+        is_conflicting = None in denominators or len(denominators) > 1
+        unclear = [text for text in relevant if _obscures_unit(text, measure, layout)]
+        if unclear or is_conflicting or not (is_default or stated):
+            causes = unclear + [text for text, _ in hints]
+            quotes = list(dict.fromkeys(quoted(text.text) for text in causes))
             raise InputError(
                 f"{record.origin}: {measure.name} has no unit, and the file hints at one other "
-                f"than {measure.unit}: {'; '.join(list(texts)[:_MAX_NAMED])}. "
-                f"State it:{_set_unit(layout)}"
+                f"than {measure.unit}: {'; '.join(quotes[:_MAX_NAMED])}. "
+                f"State it:{_unit_advice(layout)}"
             )
-        for text, unit in stated[:1]:
+        if stated:
+            note, unit = stated[0]
             record.units = [unit]
-            if text in layout.footnotes and text not in used and not is_usual:
+            if note in layout.footnotes and note not in used and not is_default:
                 warn(
                     f"{record.origin}: {measure.name} has no unit, but a note says '{unit}', so "
                     "that is used."
                 )
-            used.append(text)
+            used.append(note)
     return used
 
 
+def _needs_unit(record: Record) -> bool:
+    value = record.cells.get("value")
+    if not value or re.search(r"%|\d/\d", value):
+        return False
+    return not record.units and is_missing(record.cells.get("unit", ""))
+
+
+def _unit_hints(
+    texts: list[Heading], measure: Measure, present: set[Measure]
+) -> list[tuple[Heading, str]]:
+    """Return each text with each of its units, except those that suit only another measure."""
+    hints = []
+    for text in texts:
+        for unit in text.units:
+            if _suits(unit, measure) or not any(_suits(unit, other) for other in present):
+                hints.append((text, unit))
+    return hints
+
+
+def _obscures_unit(text: Heading, measure: Measure, layout: Layout) -> bool:
+    """Return whether the text has a multiplier, or is a title that makes rates not yearly."""
+    if text.factor:
+        return True
+    return bool(text.other_span) and measure.is_rate and text in layout.titles
+
+
 def _suits(unit: str, measure: Measure) -> bool:
-    parsed = parse_unit(unit)
-    return parsed is not None and parsed[1] != ("share" if measure.is_rate else "rate")
+    return denominator_for(unit, measure) is not None
 
 
-def _meaning(unit: str, measure: Measure) -> object:
-    """Its denominator; None if it is no unit of this measure."""
-    if is_fall(unit):
-        return "fall"
-    parsed = parse_unit(unit)
-    return parsed[0] if parsed and _suits(unit, measure) else None
+def _denominator(unit: str, measure: Measure) -> Decimal | str | None:
+    """Return the unit's denominator, "fall" for a fall, or None if it does not suit the measure."""
+    return "fall" if is_fall(unit) else denominator_for(unit, measure)
 
 
-def _set_unit(layout: Layout) -> str:
+def _unit_advice(layout: Layout) -> str:
     return mapping_to_paste(layout.mapping, set={"unit": "per 100000"})
 
 
-def _name_the_rest(layout: Layout, columns: dict[str, list[Heading]], used: list[Heading]) -> None:
-    def hints(text: Heading) -> bool:
-        facts = (text.factor, text.other_span, text.other_level, text.hpv_type)
-        return any(facts) or (bool(text.units) and text not in used)
+def _may_change_meaning(text: Heading, used_notes: list[Heading]) -> bool:
+    if text.factor or text.other_span or text.other_level or text.hpv_type:
+        return True
+    return bool(text.units) and text not in used_notes
 
-    def says_more(text: Heading) -> bool:
-        differs = (
-            any(r.cells.get("year") != text.year for r in layout.records) if text.year else False
-        )
-        return hints(text) or (not _CREDIT.match(text.text) and bool(text.unread or differs))
 
-    named = [f"the title {quoted(text.text)}" for text in layout.titles if says_more(text)]
-    named += [
-        f"the line {quoted(text.text)}"
-        for text in layout.subheadings
-        if text.unread and SUBHEADING not in layout.mapping.where
-    ]
-    named += [f"the note {quoted(text.text)}" for text in layout.footnotes if says_more(text)]
-    headings = {h.text: h for record in layout.records for h in record.headings.values()}
-    named += [
-        f"{quoted(' '.join(h.unread))} in the heading {quoted(text)}"
-        for text, h in headings.items()
-        if h.unread
-    ]
+def _ignored_text(layout: Layout, used_notes: list[Heading]) -> list[str]:
+    """Describe the titles, subheadings, notes and parts of headings that were not understood."""
+
+    def is_worth_naming(text: Heading) -> bool:
+        if _may_change_meaning(text, used_notes):
+            return True
+        if _CREDIT.match(text.text):
+            return False
+        if text.year and any(record.cells.get("year") != text.year for record in layout.records):
+            return True
+        return bool(text.unread)
+
+    ignored = [f"the title {quoted(text.text)}" for text in layout.titles if is_worth_naming(text)]
+    if SUBHEADING not in layout.mapping.where:
+        ignored += [f"the line {quoted(text.text)}" for text in layout.subheadings if text.unread]
+    for text in layout.footnotes:
+        if is_worth_naming(text):
+            ignored.append(f"the note {quoted(text.text)}")
+    headings: dict[str, Heading] = {}
+    for record in layout.records:
+        headings |= {heading.text: heading for heading in record.headings.values()}
+    for heading in headings.values():
+        if heading.unread:
+            unread = " ".join(heading.unread)
+            ignored.append(f"{quoted(unread)} in the heading {quoted(heading.text)}")
+    return ignored
+
+
+def _ignored_columns(
+    layout: Layout, measures: Measures, columns: dict[str, list[Heading]], used_notes: list[Heading]
+) -> list[str]:
+    """Describe the unused columns, except those that the mapping names or that are harmless."""
     present = {column for record in layout.records for column in record.cells}
-    for heading, (own, *cells) in columns.items():
-        column = COLUMNS.get(key(heading), "")
-        is_stated = heading in layout.mapping.where or column in (
-            *layout.mapping.set,
-            "age_min",
-            "age_max",
-        )
-        is_harmless = (
-            key(heading) in REMARKS
-            or heading == "column 1"
-            or (
-                len(cells) == 1
-                and len(cells[0].text) == 1
-                and not own.unread[1:]
-                and len(key(heading)) < 2
-            )
-        )
-        if not is_stated and (not is_harmless or any(map(hints, cells))):
-            near = difflib.get_close_matches(
-                key(heading), sorted(set(COLUMNS.values()) - present), 1, 0.8
-            )
-            named.append(
-                f"the column {quoted(heading)}" + "".join(f" (Did you mean '{x}'?)" for x in near)
-            )
-    if named:
-        more = f"; and {len(named) - _MAX_NAMED} more" if len(named) > _MAX_NAMED else ""
-        warn(
-            f"{layout.name}: not used, so check that it changes no number's meaning: "
-            f"{'; '.join(named[:_MAX_NAMED])}{more}."
-        )
+    absent = sorted(set(COLUMNS.values()) - present)
+    replaced = (*layout.mapping.set, "age_min", "age_max")
+    ignored = []
+    for heading, cells in columns.items():
+        if heading in layout.mapping.where or COLUMNS.get(key(heading), "") in replaced:
+            continue
+        has_hints = any(_may_change_meaning(cell, used_notes) for cell in cells)
+        if _is_harmless(heading, cells, measures) and not has_hints:
+            continue
+        near = difflib.get_close_matches(key(heading), absent, n=1, cutoff=0.8)
+        suggestion = f" (Did you mean '{near[0]}'?)" if near else ""
+        ignored.append(f"the column {quoted(heading)}{suggestion}")
+    return ignored
+
+
+def _is_harmless(heading: str, cells: list[Heading], measures: Measures) -> bool:
+    """Return whether a column holds remarks, an unnamed index, or one stray character."""
+    if key(heading) in REMARKS or heading == "column 1":
+        return True
+    is_one_character = len(cells) == 1 and len(cells[0].text) == 1
+    if not is_one_character or len(key(heading)) > 1:
+        return False
+    return len(read_heading(heading, measures, is_prose=True).unread) <= 1

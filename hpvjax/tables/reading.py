@@ -1,4 +1,4 @@
-"""From users' sources to one standard table, and from that to the table that is written."""
+"""Read users' sources into one standard table, and give the form in which that is written."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -43,9 +43,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, TSV or xlsx files, or DataFrames, as one table in the measures' units.
 
-    Every column of a data table is present, with NaN
-    where nothing was given. `age_low` and `age_high` bound each band as a half-open interval, and
-    `origin` names its file and row. A table that a run stored is taken with all its rows.
+    Every column of a data table is present, with NaN where nothing was given. `age_low` and
+    `age_high` bound each band as a half-open interval, and `origin` names its file and row.
+    A table that a run stored is taken with all its rows.
     """
     several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     sources = list(source) if several else [source]  # type: ignore[arg-type]
@@ -60,8 +60,10 @@ def read_table(
             grids = [frame_grid(mapping.file, name)]
         else:
             path = path_from(mapping.file)
-            name, grids = path.name, file_grids(path, mapping.sheet)
-        layout = lay_out(find_header(grids, name, known, mapping), name, known, mapping)
+            name = path.name
+            grids = file_grids(path, mapping.sheet)
+        header = find_header(grids, name, known, mapping)
+        layout = lay_out(header, name, known, mapping)
         if len(rows) + len(layout.records) > MAX_ROWS:
             raise too_large_error(f"{name}, with the tables before it")
         rows += _observations(layout, known, is_stored)
@@ -70,6 +72,7 @@ def read_table(
 
 
 def no_rows() -> pd.DataFrame:
+    """Return a standard table that has every column and no rows."""
     columns = {
         field.name: pd.Series(dtype=field.type if field.type in (float, bool) else object)
         for field in fields(Observation)
@@ -78,13 +81,15 @@ def no_rows() -> pd.DataFrame:
 
 
 def clean_table(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that are written to a file, from which `read_table` gets the same table."""
+    """Return the columns to write to a file, from which `read_table` gets the same table."""
     columns = [
         column
         for column in (*_WRITTEN, *_COUNTS)
         if column in (*REQUIRED, "unit") or table[column].notna().any()
     ]
-    clean = table[[*columns, "simulated"] if table["simulated"].any() else columns].copy()
+    if table["simulated"].any():
+        columns.append("simulated")
+    clean = table[columns].copy()
     return clean.astype({"activity": "Int64"}) if "activity" in clean else clean
 
 
@@ -95,8 +100,11 @@ def _observations(
     if not layout.records:
         raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
     apply_notes(layout, measures)
-    numerals = (x for record in layout.records for c, x in record.cells.items() if c in NUMERIC)
-    mark, rows = decimal_mark(numerals, layout.delimiter), []
+    numerals = []
+    for record in layout.records:
+        numerals += [text for column, text in record.cells.items() if column in NUMERIC]
+    mark = decimal_mark(numerals, layout.delimiter)
+    rows = []
     for record in layout.records:
         with located(record.origin):
             rows.append(parse_row(record, mark, measures, checks_counts=not is_stored))

@@ -1,4 +1,7 @@
-"""Turn the cells of one row into an observation in the standard units, or refuse them."""
+"""Turn the cells of one row into an observation in the standard units, or refuse them.
+
+Counts give the value where a row has none, and check it where it has one.
+"""
 
 import math
 import re
@@ -52,24 +55,24 @@ class Observation:
 def parse_row(
     record: Record, mark: str, measures: dict[str, Measure], *, checks_counts: bool
 ) -> Observation:
-    """`mark` is the table's decimal mark."""
+    """Return the record's observation. `mark` is the table's decimal mark."""
     cells = dict.fromkeys(("measure", "sex"), "") | record.cells
     given = {column: text for column, text in cells.items() if not is_missing(text)}
-    names = (measure.name for measure in measures.values())
-    measure = measures.get(words.key(cells["measure"])) or _refuse(
-        "measure", cells["measure"], names
-    )
-    sex = words.parse_sex(cells["sex"]) or _refuse("sex", cells["sex"], SEXES_AND_BOTH)
+    measure = measures.get(words.key(cells["measure"]))
+    if measure is None:
+        _refuse("measure", cells["measure"], [known.name for known in measures.values()])
+    sex = words.parse_sex(cells["sex"])
+    if sex is None:
+        _refuse("sex", cells["sex"], SEXES_AND_BOTH)
     age_low, age_high = _age(cells)
-    flag = given.get("simulated", "false").removesuffix(".0")
-    simulated = (
-        words.FLAGS.get(words.key(flag)) or _refuse("simulated", flag, ("true", "false"))
-    ) == "true"
+    simulated = _is_simulated(given.get("simulated", "false"))
 
     counts = _parse_counts(given, record.headings, measure, mark)
-    units = [*record.units, *([given["unit"]] if "unit" in given else [])]
+    units = list(record.units)
+    if "unit" in given:
+        units.append(given["unit"])
     is_counted = "value" not in given
-    texts = _estimate({"value": "0"} | given)
+    texts = _estimate({"value": "0"} | given)  # the counts replace that 0 below
     units += ["%" for text in texts.values() if "%" in text]
     is_fall = any(map(words.is_fall, units))
     scale = _scale_of_fall(units, given) if is_fall else _scale(measure, units)
@@ -121,12 +124,23 @@ def _refuse(what: str, text: str, choices: Iterable[str]) -> NoReturn:
     raise InputError(f"{what} is {quoted(text)}. {advice}{hint}")
 
 
+def _is_simulated(text: str) -> bool:
+    text = text.removesuffix(".0")
+    flag = words.FLAGS.get(words.key(text))
+    if flag is None:
+        _refuse("simulated", text, ("true", "false"))
+    return flag == "true"
+
+
 def _age(cells: dict[str, str]) -> tuple[float, float]:
+    """Return the half-open band of ages, from one column or from a first and a last age."""
     text = cells.get("age", cells.get("age_min", ""))
-    if (end := cells.get("age_max")) is not None and text[:1].isdigit():
+    end = cells.get("age_max")
+    if end is not None and text[:1].isdigit():
         is_open = is_missing(end) or re.fullmatch(r"(?i)inf|\+|\d+\+|[2-9]\d\d+(?:\.0)?", end)
         text = f"{text.rstrip('+')}+" if is_open else f"{text}-{end}"
-    if band := words.parse_age(text):
+    band = words.parse_age(text)
+    if band:
         return band
     # Spreadsheets count days from 1900, so a recent date is a number of five digits.
     if words.is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
@@ -141,16 +155,20 @@ def _age(cells: dict[str, str]) -> tuple[float, float]:
 
 
 def _estimate(given: dict[str, str]) -> dict[str, str]:
-    """The texts of the value and, wherever the row has them, of its interval's ends."""
+    """Return the texts of the value and, wherever the row has them, of its interval's ends."""
     value, beside = split_estimate(given["value"])
     ends: dict[str, str] = {end: given[end] for end in ("lower", "upper") if end in given}
     joined = given.get("interval", beside)
     if "interval_end" in given:
         joined = f"{joined} to {given['interval_end']}"
-    if len(ends) == 1 and split_interval(only := next(iter(ends.values()))):
-        joined, ends = only, {}
+    if len(ends) == 1:
+        (only_end,) = ends.values()
+        if split_interval(only_end):  # one column holds both ends
+            joined = only_end
+            ends = {}
     if joined and not ends:
-        if not (pair := split_interval(joined)):
+        pair = split_interval(joined)
+        if not pair:
             raise InputError(f"the interval is {quoted(joined)}; expected one such as 9.1-18.8.")
         ends = {"lower": pair[0], "upper": pair[1]}
     if len(ends) == 1:
@@ -159,16 +177,14 @@ def _estimate(given: dict[str, str]) -> dict[str, str]:
 
 
 def _scale(measure: Measure, units: list[str]) -> Decimal:
-    """The factor that gives the measure in its own unit."""
-    wrong, expected = "rate", "% or proportion"
-    if measure.is_rate:
-        wrong, expected = "share", "per 1000, per 100,000 or per person-year"
+    """Return the factor that takes a number in these units to the measure's own unit."""
+    expected = "per 1000, per 100,000 or per person-year" if measure.is_rate else "% or proportion"
     scales: dict[Decimal, str] = {}
-    for text in units:
-        unit = words.parse_unit(text)
-        if unit is None or unit[1] == wrong:
-            raise InputError(f"the unit of {measure.name} is {quoted(text)}; expected {expected}.")
-        scales[measure.per / unit[0]] = quoted(text)
+    for unit in units:
+        denominator = words.denominator_for(unit, measure)
+        if denominator is None:
+            raise InputError(f"the unit of {measure.name} is {quoted(unit)}; expected {expected}.")
+        scales[measure.per / denominator] = quoted(unit)
     if len(scales) > 1:
         raise InputError(f"the units {' and '.join(scales.values())} disagree; expected one.")
     return next(iter(scales), Decimal(1))
@@ -178,7 +194,8 @@ def _scale_of_fall(units: list[str], given: dict[str, str]) -> Decimal:
     for unit in units:
         if not words.is_fall(unit) and unit != "%":
             raise InputError(f"the units {quoted(unit)} and '{FALL}' disagree; expected one.")
-    if missing := [column for column in ("year", "baseline") if column not in given]:
+    missing = [column for column in ("year", "baseline") if column not in given]
+    if missing:
         raise InputError(
             f"a fall has no {missing[0]}. Expected a year and a baseline, such as 2011 and "
             "2004-2006."
@@ -187,7 +204,7 @@ def _scale_of_fall(units: list[str], given: dict[str, str]) -> Decimal:
 
 
 def _period(text: str | None) -> str | None:
-    """In one spelling, where it can be read. Whether it must be, the study decides."""
+    """Return a period in its one spelling, or as it is if unreadable, for the study to judge."""
     period = words.parse_period(text or "")
     return words.period_label(*period) if period else text
 
@@ -256,24 +273,27 @@ def _activity(text: str, mark: str) -> float:
 def _parse_counts(
     given: dict[str, str], headings: Mapping[str, Heading], measure: Measure, mark: str
 ) -> Counts:
-    """A fraction such as 36/240 is taken out of the `given` value, wherever in it it stands."""
-    events, among = _count_columns(measure)
+    """Return the row's counts by column. A fraction such as 36/240 is taken out of `given`."""
+    numerator, denominator = _count_columns(measure)
     texts = {name: given[name] for name in COUNTS if name in given}
     if measure.is_rate and "positive" in texts:
         texts.setdefault("cases", texts.pop("positive"))
     for column in ("fraction", "value"):
-        parts = split_estimate(given.get(column, ""))
-        for part, other in (parts, parts[::-1]):
-            if match := FRACTION.fullmatch(part):
-                texts |= {events: match[1], among: match[2]}
+        # Both `36/240 (15.0)` and `15.0 (36/240)` are written.
+        outside, inside = split_estimate(given.get(column, ""))
+        for part, other in ((outside, inside), (inside, outside)):
+            fraction = FRACTION.fullmatch(part)
+            if fraction:
+                texts[numerator], texts[denominator] = fraction.groups()
                 del given[column]
-                given |= {"value": other} if other and "value" not in given else {}
+                if other:
+                    given.setdefault("value", other)
         if column == "fraction" and column in given:
             raise InputError(f"the counts are '{given[column]:.60}'; expected such as 36/240.")
     counts = {}
     for name, text in texts.items():
         factor = headings[name].factor if name in headings else None
-        count = parse_number(name, text, mark, count=not factor)
+        count = parse_number(name, text, mark, is_count=not factor)
         if count < 0 or "%" in text:
             raise InputError(
                 f"{name} is {text}; expected a count that is not negative. "
@@ -284,33 +304,43 @@ def _parse_counts(
 
 
 def _value_from_counts(counts: Counts, measure: Measure) -> Decimal:
-    """In the measure's own unit."""
-    events, among = _count_columns(measure)
-    if (pair := _count_pair(counts, measure)) is None:
-        raise InputError(f"has no value, and no {events} and {among} above 0 to work one out from.")
-    if not measure.is_rate and pair[0] > pair[1]:
+    """Return the value that the counts give, in the measure's own unit."""
+    pair = _count_pair(counts, measure)
+    if pair is None:
+        columns = " and ".join(_count_columns(measure))
+        raise InputError(f"has no value, and no {columns} above 0 to work one out from.")
+    numerator, denominator = pair
+    if not measure.is_rate and numerator > denominator:
         raise InputError(
-            f"{pair[0]} are positive of {pair[1]} tested; expected no more than were tested."
+            f"{numerator} are positive of {denominator} tested; expected no more than were tested."
         )
-    return measure.per * pair[0] / pair[1]
+    return measure.per * numerator / denominator
 
 
 def _check_against_counts(
     origin: str, written: Decimal, scale: Decimal, counts: Counts, measure: Measure
 ) -> None:
-    """`scale` takes the number as it was `written` to the measure's unit."""
-    if (pair := _count_pair(counts, measure)) is None:
+    """Warn of a value that is further from its counts than rounding explains, or refuse it.
+
+    `scale` takes the number as it was `written` to the measure's unit.
+    """
+    pair = _count_pair(counts, measure)
+    if pair is None:
         return
-    counted, value = measure.per * pair[0] / pair[1], written * scale
+    numerator, denominator = pair
+    counted = measure.per * numerator / denominator
+    value = written * scale
     rounding = scale * Decimal(10) ** int(written.as_tuple().exponent) / 2
     nearest = min(max(counted, value - rounding), value + rounding)
     low, high = sorted((nearest, counted))
-    ratio = high / low if low > 0 else math.inf if high > 0 else 1
+    if high <= 0:
+        return
+    ratio = high / low if low > 0 else math.inf
     events, among = (name.replace("_", "-") for name in _count_columns(measure))
     message = (
-        f"the value, {float(value):g} {measure.unit}, disagrees with {float(pair[0]):g} {events} "
-        f"in {float(pair[1]):g} {among}, which give {float(counted):.3g} {measure.unit}. Check "
-        "its unit and the columns."
+        f"the value, {float(value):g} {measure.unit}, disagrees with {float(numerator):g} {events} "
+        f"in {float(denominator):g} {among}, which give {float(counted):.3g} {measure.unit}. "
+        "Check its unit and the columns."
     )
     if ratio >= _REFUSAL_RATIO:
         raise InputError(message)
@@ -323,6 +353,10 @@ def _count_columns(measure: Measure) -> tuple[str, str]:
 
 
 def _count_pair(counts: Counts, measure: Measure) -> tuple[Decimal, Decimal] | None:
-    events, among = _count_columns(measure)
-    found = counts.get(events, counts.get("cases"))
-    return (found, counts[among]) if found is not None and counts.get(among) else None
+    """Return the numerator and the denominator, if the row has both and the second is above 0."""
+    numerator_column, denominator_column = _count_columns(measure)
+    numerator = counts.get(numerator_column, counts.get("cases"))
+    denominator = counts.get(denominator_column)
+    if numerator is None or not denominator:
+        return None
+    return numerator, denominator

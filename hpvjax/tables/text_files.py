@@ -1,4 +1,4 @@
-"""Bytes to text, and names to paths, as people really save and type them."""
+"""Decode text files and resolve paths, as people really save and type them."""
 
 import codecs
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 from hpvjax.errors import warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,17 +20,14 @@ _LETTER = re.compile(r"[À-ÖØ-öø-ÿŠšŽžŒœ£¥³¹\ufffd]")
 
 
 def decode(content: bytes, name: str, *, shows_text: bool = False) -> str:
-    """With one kind of line end. `shows_text` says that its words may go into a report."""
-    encoding = next((_MARKS[mark] for mark in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) / 4:
-        # UTF-16 without a mark: every other byte of Latin text is zero.
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    """Return the text, with one kind of line end. `shows_text` says that a report may show it."""
     try:
-        text = content.decode(encoding)
+        text = content.decode(_guess_encoding(content))
     except UnicodeDecodeError:
         # Code pages agree on ASCII, dashes and spaces, and a few words cannot tell them apart.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        if (_LETTER if shows_text else _OTHER_SCRIPT).search(text) and "\0" not in text:
+        doubtful_letters = _LETTER if shows_text else _OTHER_SCRIPT
+        if doubtful_letters.search(text) and "\0" not in text:
             warn(
                 f"{name}: is not UTF-8, and is read as Windows-1252 (Western European), which "
                 "garbles other letters. If words look wrong, save it as UTF-8."
@@ -39,8 +36,21 @@ def decode(content: bytes, name: str, *, shows_text: bool = False) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def _guess_encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    if content.count(0) > len(content) / 4:
+        # UTF-16 without a mark: every other byte of Latin text is zero.
+        return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
 def path_from(name: str | os.PathLike, folder: Path = Path()) -> Path:
-    """`~` is the home folder, and a backslash parts folders, unless a file is really so named."""
+    """Return the path that a user means by a name, relative to the folder.
+
+    `~` is the home folder, and a backslash separates folders, unless a file is really so named.
+    """
     path = folder / os.path.expanduser(name)
     if os.path.lexists(path):
         return path

@@ -1,4 +1,7 @@
-"""Parse users' words for measures, sexes, ages and units. None means not understood."""
+"""The words that tables use, and parsers for measures, sexes, ages, periods and units.
+
+Words are compared by their `key`. A parser returns None for text that it does not understand.
+"""
 
 import math
 import re
@@ -9,20 +12,23 @@ from hpvjax.model.history import Measure
 from hpvjax.model.structure import age_label
 
 MAX_AGE = 150
-FIRST_YEAR, LAST_YEAR = 1900, 2300
+FIRST_YEAR = 1900
+LAST_YEAR = 2300
 CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
 FALL = "% fall"
 
 
 def spellings(**groups: str) -> dict[str, str]:
     """Map each name, and its comma-separated other spellings, to the name."""
-    return {
-        key(word): name for name, others in groups.items() for word in [name, *others.split(",")]
-    }
+    names = {}
+    for name, synonyms in groups.items():
+        for word in [name, *synonyms.split(",")]:
+            names[key(word)] = name
+    return names
 
 
 def key(text: str) -> str:
-    """Text without case, spaces or punctuation."""
+    """Return the text without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", text.casefold())
 
 
@@ -57,6 +63,14 @@ _DATE = re.compile(
     r"|\d+[./-]\d+[./-]\d+(?:[ t].*)?",
     re.IGNORECASE,
 )
+_AMOUNTS = {
+    "100k": "100000",
+    "hundredthousand": "100000",  # before its two parts
+    "hundred": "100",
+    "mille": "1000",
+    "thousand": "1000",
+    "million": "1000000",
+}
 _PEOPLE = r"(?:persons?|people|population|pop|m[ae]n|wom[ae]n|males?|females?|inhabitants)"
 _YEARS = r"(?:(?:per|a)?(?:years?|yrs?|annum)|pyrs?|pys?|pyar)"
 
@@ -132,12 +146,11 @@ YES_OR_NO = _words("0 1 00 10 yes no y n true false pos neg positive negative")
 
 
 def measure_words(measures: Sequence[Measure]) -> dict[str, Measure]:
-    """Each measure by the `key` of its name, of its label, and of what else it is often called."""
+    """Return each measure by the `key` of its name, of its label, and of its usual synonyms."""
     named = {key(measure.name): measure for measure in measures}
     labelled = {key(measure.label): measure for measure in measures if key(measure.label)}
-    return (
-        {word: named[name] for word, name in _SYNONYMS.items() if name in named} | labelled | named
-    )
+    synonyms = {word: named[name] for word, name in _SYNONYMS.items() if name in named}
+    return synonyms | labelled | named
 
 
 def parse_sex(text: str) -> str | None:
@@ -145,7 +158,7 @@ def parse_sex(text: str) -> str | None:
 
 
 def quoted(text: str) -> str:
-    """A cell for a message: short, and without control characters."""
+    """Return a cell as a message shows it: short, and without control characters."""
     if not text:
         return "empty"
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
@@ -156,12 +169,13 @@ def is_missing(text: str) -> bool:
 
 
 def is_same(found: str, wanted: str) -> bool:
-    """But for letter case, spaces, the kind of dash, and a whole number's decimal point."""
-    found, wanted = (
-        re.sub(r"\s+|(?<=\d)\.0$", "", re.sub("[‐‑‒–—−]", "-", x.casefold()))
-        for x in (found, wanted)
-    )
-    return found == wanted
+    """Compare texts, ignoring case, spaces, the kind of dash and a whole number's `.0`."""
+
+    def normalised(text: str) -> str:
+        text = re.sub("[‐‑‒–—−]", "-", text.casefold())
+        return re.sub(r"\s+|(?<=\d)\.0$", "", text)
+
+    return normalised(found) == normalised(wanted)
 
 
 def is_date(text: str) -> bool:
@@ -169,13 +183,14 @@ def is_date(text: str) -> bool:
 
 
 def parse_age(text: str) -> tuple[float, float] | None:
-    """The half-open interval of a band of completed years: `15-19` is [15, 20)."""
+    """Return the half-open interval of a band of completed years: `15-19` is [15, 20)."""
     text = re.sub(r"\s|\.0+\b|[*†‡]", "", re.sub("[–—]", "-", text.casefold()))
     if text in ("all", "allages", "total", "overall"):
         return 0.0, math.inf
     text = re.sub(r"^age[ds]?|(?:years?|yrs?|y)\.?(?:-?olds?|ofage|o(?![a-z]))?", "", text)
     for form, interval in _AGE_FORMS.items():
-        if match := re.fullmatch(form, text):
+        match = re.fullmatch(form, text)
+        if match:
             ages = [float(age) for age in match.groups()]
             low, high = interval(*ages)
             return (low, high) if low < high and max(ages) <= MAX_AGE else None
@@ -183,15 +198,17 @@ def parse_age(text: str) -> tuple[float, float] | None:
 
 
 def band_label(low: float, high: float) -> str:
-    """The one spelling of a band, which `parse_age` reads back."""
+    """Return the one spelling of a band, which `parse_age` reads back."""
     return f"<{high:g}" if low == 0 and high < math.inf else age_label(low, high)
 
 
 def parse_period(text: str) -> tuple[int, int] | None:
-    """The first and the last year of `2011`, `2003-2006` or `2001-02`, which may run backwards."""
-    if not (match := re.fullmatch(r"(\d{4})(?:[.,]0+)?(?: ?(?:-+|to|/) ?(\d{4}|\d\d))?", text)):
+    """Return the first and last year of `2011`, `2003-2006` or `2001-02`, in the order written."""
+    match = re.fullmatch(r"(\d{4})(?:[.,]0+)?(?: ?(?:-+|to|/) ?(\d{4}|\d\d))?", text)
+    if not match:
         return None
-    first, last = int(match[1]), int(match[2] or match[1])
+    first = int(match[1])
+    last = int(match[2] or match[1])
     if last < 100:  # the nearest year that ends so
         last = first + (last - first + 50) % 100 - 50
     return first, last
@@ -207,32 +224,36 @@ def is_fall(unit: str) -> bool:
 
 
 def parse_unit(text: str) -> tuple[Decimal, str] | None:
-    """The unit's denominator, and what it suits: a `share`, a `rate` or `either`."""
+    """Return the unit's denominator, and what it suits: a `share`, a `rate` or `either`."""
     text = re.sub(r"[.,]00?\b", "", text)  # or 1000.0 would lose its point and become 10000
-    if power := re.fullmatch(r"[x×*]? ?(?:10\^?\(?|1e)-0?(\d)\)?", text.casefold()):
-        text = f"per {10 ** int(power[1])}"
-    text = re.sub(
-        r"(?:10\^|\b1e\+?0?)(\d)",
-        lambda power: str(10 ** int(power[1])),
-        text.replace("10⁵", "10^5").replace("10³", "10^3"),
-    )
+    negative_power = re.fullmatch(r"[x×*]? ?(?:10\^?\(?|1e)-0?(\d)\)?", text.casefold())
+    if negative_power:
+        text = f"per {10 ** int(negative_power[1])}"
+    text = text.replace("10⁵", "10^5").replace("10³", "10^3")
+    text = re.sub(r"(?:10\^|\b1e\+?0?)(\d)", lambda power: str(10 ** int(power[1])), text)
     word = key(text.replace("%", "percent").replace("‰", "per1000").replace("/", "per"))
     if word in ("percent", "percentage", "percentages", "pct"):
         return Decimal(100), "share"
     if word in ("proportion", "fraction", "share", "probability"):
         return Decimal(1), "share"
-    word = re.sub(r"^percent(?=.)", "per100", word).replace("100k", "100000")
-    word = re.sub("(?<=per)(?:one|a)(?=hundred|thousand|million)", "", word).replace(
-        "hundredthousand", "100000"
-    )
-    word = (
-        word.replace("hundred", "100")
-        .replace("mille", "1000")
-        .replace("thousand", "1000")
-        .replace("million", "1000000")
-    )
+    word = re.sub(r"^percent(?=.)", "per100", word)
+    word = re.sub("(?<=per)(?:one|a)(?=hundred|thousand|million)", "", word)
+    for amount, digits in _AMOUNTS.items():
+        word = word.replace(amount, digits)
     match = re.fullmatch(rf"(?:cases|rate)?per(10{{0,6}})?({_PEOPLE})?({_YEARS})?", word)
     if not match or not any(match.groups()):
         return None
-    people = Decimal(match[1] or 1)
-    return people, "rate" if match[3] or people > 100 else "either"
+    amount, _, years = match.groups()
+    denominator = Decimal(amount or 1)
+    kind = "rate" if years or denominator > 100 else "either"
+    return denominator, kind
+
+
+def denominator_for(unit: str, measure: Measure) -> Decimal | None:
+    """Return the unit's denominator, if the measure can be given in that unit."""
+    parsed = parse_unit(unit)
+    if parsed is None:
+        return None
+    denominator, kind = parsed
+    wrong_kind = "share" if measure.is_rate else "rate"
+    return None if kind == wrong_kind else denominator

@@ -235,6 +235,41 @@ def test_workbooks(tmp_path):
     assert "row 2: 'lower' holds a formula without" in outcome({"file": path, "sheet": "Rates"})[1]
 
 
+@pytest.mark.parametrize("folder", ["/xl/worksheets/", "worksheets/", "../xl/worksheets/"])
+def test_hidden_rows_and_formulas_are_those_of_the_sheet_that_is_read(tmp_path, folder):
+    book = openpyxl.Workbook()
+    book.active.title = "Formulas"
+    book.create_chartsheet("Chart").add_chart(openpyxl.chart.BarChart())
+    book.create_sheet("Men & women")
+    for sheet in book.worksheets:
+        for row in (["sex", "age", "incidence"], ["F", "20-24", 6], ["M", "20-24", 4]):
+            sheet.append(row)
+    book["Formulas"]["C2"] = "=2*3"
+    book["Men & women"].row_dimensions[3].hidden = True
+    saved = io.BytesIO()
+    book.save(saved)
+
+    # Swap the sheets' files, so that only the workbook's relationships tell which is which.
+    def swap(name):
+        return re.sub(r"(?<=worksheets/sheet)[12]", lambda n: str(3 - int(n[0])), name)
+
+    path = tmp_path / "a.xlsx"
+    with zipfile.ZipFile(saved) as original, zipfile.ZipFile(path, "w") as swapped:
+        for name in original.namelist():
+            content = original.read(name)
+            if name == "xl/_rels/workbook.xml.rels":
+                assert content.count(b"/xl/worksheets/") == 2
+                content = swap(content.decode()).replace("/xl/worksheets/", folder)
+            swapped.writestr(swap(name), content)
+
+    table, said = outcome({"file": path, "sheet": "Men & women"})
+    assert table["value"].tolist() == [6, 4]
+    assert "hidden rows are read like the others (3)" in said
+    table, said = outcome({"file": path, "sheet": "Formulas"})
+    assert table is None
+    assert "row 2: 'incidence' holds a formula without" in said
+
+
 def test_study_files_as_people_type_them(tmp_path, monkeypatch):
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path))
@@ -371,7 +406,8 @@ def written_tables(draw):
 @given(written=written_tables())
 def test_a_table_gives_the_same_rows_or_a_refusal(tmp_path_factory, written):
     values, text, unit = written
-    (path := tmp_path_factory.getbasetemp() / "random.csv").write_text(text, "utf-8")
+    path = tmp_path_factory.getbasetemp() / "random.csv"
+    path.write_text(text, "utf-8")
     table, said = outcome(path)
     if table is None:
         assert any(x in unit for x in ("couples", "hundreds", "months")) or "Comment" in text, said
