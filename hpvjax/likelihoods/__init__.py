@@ -1,4 +1,7 @@
-"""How a study's rows are held against the model. Each likelihood is one class."""
+"""The likelihoods, which compare a study's rows of data with the model.
+
+Each is one subclass of `Likelihood`, listed here under the name that a study gives it.
+"""
 
 from hpvjax.likelihoods.base import Likelihood
 from hpvjax.likelihoods.intervals import IntervalsLikelihood

@@ -1,9 +1,20 @@
-"""What every likelihood provides. Observations and the model are in each measure's own unit."""
+"""What every likelihood provides: a log density for each row, and simulated observations.
+
+Observations and the model are in each measure's own unit, so a share is a percentage. A *term* is
+the model's value in one age group that one row overlaps (see `Design`).
+
+Counts are given the exact intervals of:
+
+- Garwood (1936), "Fiducial limits for the Poisson distribution", Biometrika 28, 437-442.
+- Clopper and Pearson (1934), "The use of confidence or fiducial limits illustrated in the case of
+  the binomial", Biometrika 26, 404-413.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,22 +29,27 @@ from hpvjax.runtime.tracing import Traceable
 from hpvjax.tables.words import FALL
 
 TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
-_TINY = 1e-12  # in place of a count of 0, whose interval begins at 0
 Noise = Mapping[str, Numbers]  # the likelihood's own parameters; in NumPy, one value for each draw
 Terms = Float[np.ndarray, "draw term"]
 
+_TINY_COUNT = 1e-12  # in place of a count of 0, whose interval begins at 0
+
 
 class Likelihood(Traceable, ABC):
-    explanation: ClassVar[str]
-    # Each of its parameters, and whether rates (True), shares (False) or no rows need it.
+    """A model of how the rows of one data table scatter around the model's values."""
+
+    explanation: ClassVar[str]  # for reports
+    # Each of its parameters, and whether rates (True), shares (False) or no rows (None) need it.
     parameters: ClassVar[Mapping[str, bool | None]] = {}
-    takes_years: ClassVar[bool] = True
+    takes_years: ClassVar[bool] = True  # whether rows may be dated by calendar year
     counts_age_groups: ClassVar[bool] = False  # so that its value depends on the model's groups
 
     def __init__(
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
     ):
-        self.data, self.design, self.structure = data, design, structure
+        self.data = data
+        self.design = design
+        self.structure = structure
         by_name = {measure.name: measure for measure in measures}
         self.is_rate = np.array([by_name[name].is_rate for name in data["measure"]])
         self.per = np.array([float(by_name[name].per) for name in data["measure"]])
@@ -42,61 +58,84 @@ class Likelihood(Traceable, ABC):
     @staticmethod
     @abstractmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
-        """Why this row cannot be used, if it cannot. `given` are the parameters that are not 0."""
+        """Return why the row cannot be used, or None. `given` are the parameters that are not 0."""
 
     @abstractmethod
     def by_row(
         self, terms: Float[Array, " term"], observed: Float[Array, " row"], noise: Noise
     ) -> Float[Array, " row"]:
-        """The log likelihood of each row."""
+        """Return the log likelihood of each row."""
 
     @abstractmethod
     def simulate(
         self, rng: np.random.Generator, terms: Terms, noise: Noise
     ) -> Float[np.ndarray, "draw row"]:
-        """Observations from surveys like the data's own."""
+        """Return observations from surveys like the data's own."""
 
     @abstractmethod
     def survey(
         self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
     ) -> Float[np.ndarray, "draw sex age"]:
-        """What a typical survey would observe in each group, given the `true` values."""
+        """Return what a typical survey would observe in each group, given the `true` values."""
 
     @abstractmethod
     def for_simulation(self) -> pd.DataFrame:
-        """The rows, changed so that simulated data follow this likelihood exactly."""
-
-    def with_values(self, values: np.ndarray) -> pd.DataFrame:
-        """The rows with these observations, each as precise as the one that it replaces."""
-        data = self.data
-        moved = {end: data[end] + values - data["value"] for end in ("lower", "upper")}
-        cases = (values * data["person_years"] / self.per).round().clip(lower=0)
-        return data.assign(value=values, cases=cases.where(data["cases"].notna()), **moved)
-
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's reported 95% interval, or else that of its counts, or else NaN."""
-        data = self.data
-        cases, tested = data["cases"].to_numpy(float), data["tested"].to_numpy(float)
-        yes, exposure = tested * data["value"].to_numpy() / 100, data["person_years"] / self.per
-        with np.errstate(all="ignore"):  # Garwood's interval, and Clopper and Pearson's
-            rate = [
-                gammaincinv(cases + _TINY, 0.025) / exposure,
-                gammaincinv(cases + 1, 0.975) / exposure,
-            ]
-            share = [
-                betaincinv(yes + _TINY, tested - yes + 1, 0.025),
-                betaincinv(yes + 1, tested - yes + _TINY, 0.975),
-            ]
-        counted = np.where(self.is_rate, rate, 100 * np.array(share))
-        is_usable = data["lower"].isna() & (data["unit"] != FALL) & np.isfinite(counted).all(axis=0)
-        lower, upper = np.where(is_usable, counted, data[["lower", "upper"]].to_numpy(float).T)
-        return lower, upper
+        """Return the rows, changed so that simulated data follow this likelihood exactly."""
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
-        """From one draw, observations that can be fitted; None if it can give none."""
-        return self.simulate(rng, terms, noise)[0] if np.isfinite(terms).all() else None
+        """Return observations from one draw that can be fitted, or None if it gives none."""
+        if not np.isfinite(terms).all():
+            return None
+        return self.simulate(rng, terms, noise)[0]
+
+    def with_values(self, values: np.ndarray) -> pd.DataFrame:
+        """Return the rows with these observations, each as precise as the one that it replaces."""
+        data = self.data
+        cases = (values * data["person_years"] / self.per).round().clip(lower=0)
+        return data.assign(
+            value=values,
+            cases=cases.where(data["cases"].notna()),
+            lower=data["lower"] + values - data["value"],
+            upper=data["upper"] + values - data["value"],
+        )
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's reported 95% interval, or else that of its counts, or else NaN."""
+        data = self.data
+        cases = data["cases"].to_numpy(float)
+        exposure = data["person_years"].to_numpy(float) / self.per
+        tested = data["tested"].to_numpy(float)
+        positive = tested * data["value"].to_numpy() / 100
+        with np.errstate(all="ignore"):  # for the rows without counts
+            of_rate = _poisson_interval(cases) / exposure
+            of_share = 100 * _binomial_interval(positive, tested)
+        of_counts = np.where(self.is_rate, of_rate, of_share)
+        reported = data[["lower", "upper"]].to_numpy(float).T
+        needs_interval = data["lower"].isna() & (data["unit"] != FALL)
+        has_counts = np.isfinite(of_counts).all(axis=0)
+        lower, upper = np.where(needs_interval & has_counts, of_counts, reported)
+        return lower, upper
 
 
-def by_draw(value: Numbers, like: np.ndarray) -> np.ndarray:
-    """A parameter, shaped for an array whose first axis runs over its draws."""
-    return np.reshape(value, (-1,) + (1,) * (like.ndim - 1))
+def _poisson_interval(count: np.ndarray) -> Float[np.ndarray, "2 row"]:
+    """Return Garwood's 95% interval for the mean of a Poisson count."""
+    lower = gammaincinv(count + _TINY_COUNT, 0.025)
+    upper = gammaincinv(count + 1, 0.975)
+    return np.array([lower, upper])
+
+
+def _binomial_interval(positive: np.ndarray, tested: np.ndarray) -> Float[np.ndarray, "2 row"]:
+    """Return Clopper and Pearson's 95% interval for a proportion."""
+    negative = tested - positive
+    lower = betaincinv(positive + _TINY_COUNT, negative + 1, 0.025)
+    upper = betaincinv(positive + 1, negative + _TINY_COUNT, 0.975)
+    return np.array([lower, upper])
+
+
+def normal_log_density(observed: Array, mean: Array, variance: Numbers) -> Array:
+    return -0.5 * (jnp.log(2 * jnp.pi * variance) + (observed - mean) ** 2 / variance)
+
+
+def along_draws(parameter: Numbers, like: np.ndarray) -> np.ndarray:
+    """Return a parameter, shaped to broadcast with an array whose first axis is the draw."""
+    return np.reshape(parameter, (-1,) + (1,) * (like.ndim - 1))

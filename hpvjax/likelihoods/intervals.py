@@ -1,4 +1,23 @@
-"""The likelihood that weighs each row by its own precision."""
+"""The likelihood that weighs each row by its own precision.
+
+With m the model's value, sd the standard error that a row's 95% interval implies, δ the
+discrepancy (the relative error that a row is allowed beyond its sampling error), and with each
+normal distribution given by its mean and variance:
+
+    a fall                        log(1 - value / 100) ~ Normal(log(1 - m / 100), sd² + δ²)
+    a rate with only counts       cases ~ negative binomial, which is Poisson if δ = 0
+    a share with a sample size    positives ~ beta-binomial, which is binomial if δ = 0
+    any other row                 value ~ Normal(m, sd² + δ² m²)
+
+A share p with an interval has the effective sample size p (1 - p) / sd². That is no whole number,
+so the densities of counts are written with gamma functions.
+
+- Negative binomial: Lawless (1987), "Negative binomial and mixed Poisson regression", Canadian
+  Journal of Statistics 15, 209-225.
+- Beta-binomial: Skellam (1948), Journal of the Royal Statistical Society B 10, 257-261.
+- Effective sample size: Korn and Graubard (1998), Survey Methodology 24, 193-201.
+- Stirling's series: Abramowitz and Stegun (1964), Handbook of Mathematical Functions, 6.1.41.
+"""
 
 from collections.abc import Sequence
 
@@ -6,27 +25,39 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from hpvjax.likelihoods.base import Likelihood, Noise, TableRow, Terms, by_draw
-from hpvjax.likelihoods.densities import beta_binomial, negative_binomial, normal
+from hpvjax.likelihoods.base import (
+    Likelihood,
+    Noise,
+    TableRow,
+    Terms,
+    along_draws,
+    normal_log_density,
+)
 from hpvjax.likelihoods.design import Design, Kinds, pad
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.tables.words import FALL
 
 DISCREPANCY = "discrepancy"
-_INTERVAL_IN_SDS = 3.92
-_NONE_SEEN = 3.689  # the upper 95% limit of a Poisson mean when the count is 0
-# In each sex and age group, where the study's own data give no size.
-_USUAL_TESTED = 500
-_USUAL_PERSON_YEARS = 10  # for each of a rate's `per`
-_LEAST_DELTA = 1e-8
+_INTERVAL_IN_SDS = 3.92  # the width of a normal 95% interval
+_UPPER_LIMIT_OF_ZERO = 3.689  # the upper 95% limit of a Poisson mean when the count is 0
+# A survey's size in each sex and age group, where the study's own data give none.
+_DEFAULT_TESTED = 500
+_DEFAULT_EXPOSURE = 10  # so 10,000 person-years, for a rate per 1000
+# These keep the shape 1 / δ² finite, in random draws and in densities.
+_MIN_DELTA = 1e-8
+_MIN_DELTA_SQUARED = 1e-30
+_STIRLING_FROM = 1e3
 
 
 class IntervalsLikelihood(Likelihood):
-    """One term for each row, weighed by its reported interval or else by its counts.
+    """One density for each row, weighed by its reported interval or else by its counts.
 
-    `discrepancy` is the relative error that each row is allowed beyond its sampling error.
+    A rate's *exposure* is its person-years divided by the `per` of its unit, so that the expected
+    number of cases is rate * exposure.
     """
 
     explanation = (
@@ -40,140 +71,233 @@ class IntervalsLikelihood(Likelihood):
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
     ):
         super().__init__(data, design, structure, measures)
-        value, lower, upper = (data[name].to_numpy(float) for name in ("value", "lower", "upper"))
-        has_interval, is_fall = lower < upper, (data["unit"] == FALL).to_numpy()
-        with np.errstate(all="ignore"):
+        value = data["value"].to_numpy(float)
+        lower = data["lower"].to_numpy(float)
+        upper = data["upper"].to_numpy(float)
+        has_interval = lower < upper
+        is_fall = (data["unit"] == FALL).to_numpy()
+        self._exposure = data["person_years"].to_numpy(float) / self.per
+        with np.errstate(all="ignore"):  # each formula suits only some of the rows
             width = np.where(is_fall, np.log((100 - lower) / (100 - upper)), upper - lower)
             self._sd = np.where(has_interval, width / _INTERVAL_IN_SDS, 0)
-            trials = np.select(
-                [value == 0, value == 100],
-                [100 * _NONE_SEEN / upper, 100 * _NONE_SEEN / (100 - lower)],
-                value * (100 - value) / self._sd**2,
-            )
-        self._trials = np.where(has_interval, trials, data["tested"])
-        self._exposure = data["person_years"].to_numpy(float) / self.per
-        is_counted = self.is_rate & ~has_interval & (data["cases"] >= 0) & (self._exposure > 0)
-        kinds = np.select([is_fall, is_counted, ~self.is_rate & (self._trials > 0)], range(3), 3)
+            effective_size = _effective_sample_size(value, lower, upper, self._sd)
+            rate_from_counts = data["cases"] / self._exposure
+        self._trials = np.where(has_interval, effective_size, data["tested"])
+
+        has_cases = (data["cases"] >= 0) & (self._exposure > 0)
+        is_poisson = self.is_rate & has_cases & ~has_interval & ~is_fall
+        is_binomial = ~self.is_rate & (self._trials > 0)
+        kinds = np.select([is_fall, is_poisson, is_binomial], [0, 1, 2], default=3)
         self._kinds = Kinds(kinds, 4, is_padded=design.is_padded)
-        self._falls, self._counted, self._tested, self._plain = self._kinds.members
+        self._falls, self._poisson, self._binomial, self._normal = self._kinds.members
         # The count is exact, where the rate beside it may be rounded.
-        with np.errstate(all="ignore"):
-            self.observed = np.where(kinds == 1, data["cases"] / self._exposure, value)
+        self.observed = np.where(is_poisson, rate_from_counts, value)
         if design.is_padded:
-            self._sd, self._trials, self._exposure = map(
-                pad, (self._sd, self._trials, self._exposure)
-            )
+            self._sd = pad(self._sd)
+            self._trials = pad(self._trials)
+            self._exposure = pad(self._exposure)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
-        counted = row.cases >= 0 and row.person_years > 0 if measure.is_rate else row.tested > 0
-        if row.lower < row.upper or (counted and row.unit != FALL) or DISCREPANCY in given:
+        if row.unit == FALL:
+            has_counts = False
+            counts = ""
+        elif measure.is_rate:
+            has_counts = row.cases >= 0 and row.person_years > 0
+            counts = "cases and person_years, "
+        else:
+            has_counts = row.tested > 0
+            counts = "tested, "
+        if row.lower < row.upper or has_counts or DISCREPANCY in given:
             return None
-        counts = "cases and person_years, " if measure.is_rate else "tested, "
         return (
             "the likelihood 'intervals' cannot weigh this row. Expected an interval with lower "
-            f"below upper, {counts * (row.unit != FALL)}or a {DISCREPANCY} above 0 in the study."
+            f"below upper, {counts}or a {DISCREPANCY} above 0 in the study."
         )
 
     def by_row(self, terms: Array, observed: Array, noise: Noise) -> Array:
-        model, delta = self.design.rows(terms), noise.get(DISCREPANCY)
-        extra = 0 if delta is None else delta**2
+        model = self.design.rows(terms)
+        delta = noise.get(DISCREPANCY)
+        delta_squared = 0 if delta is None else delta**2
 
-        def fall(rows: np.ndarray) -> Array:
-            left, modelled = (jnp.log1p(-x[rows] / 100) for x in (observed, model))
-            return normal(left, modelled, self._sd[rows] ** 2 + extra)
+        def of_falls(rows: np.ndarray) -> Array:
+            observed_log_ratio = jnp.log1p(-observed[rows] / 100)
+            model_log_ratio = jnp.log1p(-model[rows] / 100)
+            variance = self._sd[rows] ** 2 + delta_squared
+            return normal_log_density(observed_log_ratio, model_log_ratio, variance)
 
-        def counted(rows: np.ndarray) -> Array:
-            exposure, rate = self._exposure[rows], jnp.maximum(model[rows], 0)
-            return negative_binomial(observed[rows] * exposure, rate * exposure, delta)
+        def of_poisson(rows: np.ndarray) -> Array:
+            exposure = self._exposure[rows]
+            rate = jnp.maximum(model[rows], 0)
+            cases = observed[rows] * exposure
+            return _negative_binomial_log_density(cases, rate * exposure, delta)
 
-        def tested(rows: np.ndarray) -> Array:
-            trials, chance = self._trials[rows], jnp.clip(model[rows] / 100, 0, 1)
-            return beta_binomial(trials * observed[rows] / 100, trials, chance, delta)
+        def of_binomial(rows: np.ndarray) -> Array:
+            trials = self._trials[rows]
+            probability = jnp.clip(model[rows] / 100, 0, 1)
+            positive = trials * observed[rows] / 100
+            return _beta_binomial_log_density(positive, trials, probability, delta)
 
-        def plain(rows: np.ndarray) -> Array:
-            variance = self._sd[rows] ** 2 + extra * model[rows] ** 2
-            least = jnp.finfo(model.dtype).tiny ** 0.25
-            return normal(observed[rows], model[rows], jnp.maximum(variance, least))
+        def of_normal(rows: np.ndarray) -> Array:
+            variance = self._sd[rows] ** 2 + delta_squared * model[rows] ** 2
+            floor = jnp.finfo(model.dtype).tiny ** 0.25  # for a model of 0 and no interval
+            return normal_log_density(observed[rows], model[rows], jnp.maximum(variance, floor))
 
-        return self._kinds.merge((fall, counted, tested, plain))
+        return self._kinds.merge((of_falls, of_poisson, of_binomial, of_normal))
 
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:
         model = np.nan_to_num(self.design.rows(terms))
-        result, level = np.empty_like(model), np.maximum(model, 0)
-        delta = by_draw(noise.get(DISCREPANCY, 0), model)
-        shape = 1 / np.maximum(delta, _LEAST_DELTA) ** 2
+        delta = along_draws(noise.get(DISCREPANCY, 0), model)
+        observed = np.empty_like(model)
 
-        rows = self._plain
-        result[:, rows] = rng.normal(
-            level[:, rows], np.hypot(self._sd[rows], delta * level[:, rows])
-        )
-        rate, chance = level[:, self._counted], level[:, self._tested] / 100
-        if DISCREPANCY in noise:
+        mean = np.maximum(model[:, self._normal], 0)
+        observed[:, self._normal] = rng.normal(mean, np.hypot(self._sd[self._normal], delta * mean))
+
+        rate = np.maximum(model[:, self._poisson], 0)
+        probability = np.maximum(model[:, self._binomial], 0) / 100
+        if DISCREPANCY in noise:  # these mix to the negative binomial and the beta-binomial
+            shape = _gamma_shape(delta)
             rate = rng.gamma(shape, rate / shape)
-            chance = rng.beta(shape, shape * (1 / np.clip(chance, 1e-15, 1 - 1e-15) - 1))
-        exposure = self._exposure[self._counted]
-        result[:, self._counted] = rng.poisson(rate * exposure) / exposure
-        result[:, self._tested] = _tested(rng, chance, self._trials[self._tested])
-        left = 100 - model[:, self._falls]
-        result[:, self._falls] = 100 - left * np.exp(
-            rng.normal(0 * left, np.hypot(self._sd[self._falls], delta))
-        )
-        return result
+            probability = np.clip(probability, 1e-15, 1 - 1e-15)
+            probability = rng.beta(shape, shape * (1 / probability - 1))
+        exposure = self._exposure[self._poisson]
+        observed[:, self._poisson] = rng.poisson(rate * exposure) / exposure
+        observed[:, self._binomial] = _draw_shares(rng, probability, self._trials[self._binomial])
+
+        remaining = 100 - model[:, self._falls]
+        log_error = rng.normal(0, np.hypot(self._sd[self._falls], delta), remaining.shape)
+        observed[:, self._falls] = 100 - remaining * np.exp(log_error)
+        return observed
 
     def survey(
         self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
     ) -> np.ndarray:
-        """Of the median size behind one sex and age group of the data.
+        """Return what a survey of the data's median size would observe in each group.
 
         All of a draw's groups share its discrepancy, so that their totals have it too.
         """
         if DISCREPANCY in noise:
-            shape = 1 / np.maximum(by_draw(noise[DISCREPANCY], true), _LEAST_DELTA) ** 2
+            shape = _gamma_shape(along_draws(noise[DISCREPANCY], true))
             error = rng.gamma(shape, 1 / shape, (len(true), 1, 1)) - 1
-            true = true * (
-                1 + error * (1 if measure.is_rate else np.sqrt(1 - true.clip(0, 100) / 100))
-            )
-        sizes, is_alike = self._trials, ~self.is_rate
+            if not measure.is_rate:  # like the beta's, a share's error vanishes at 100%
+                error = error * np.sqrt(1 - true.clip(0, 100) / 100)
+            true = true * (1 + error)
+        size = self._survey_size(measure)
         if measure.is_rate:
-            with np.errstate(all="ignore"):
+            return rng.poisson(true * size) / size
+        return _draw_shares(rng, true / 100, size)
+
+    def _survey_size(self, measure: Measure) -> float:
+        """Return the median exposure, or number tested, behind one sex and model age group."""
+        if measure.is_rate:
+            with np.errstate(all="ignore"):  # a Poisson rate's variance is rate / exposure
                 sizes = np.where(self._sd > 0, self.observed / self._sd**2, self._exposure)
             is_alike = (self.data["measure"] == measure.name).to_numpy()
-        groups = np.bincount(self.design.row)[: len(sizes)] * np.where(
-            self.data["sex"] == "both", 2, 1
-        )
-        sizes = (sizes / groups)[is_alike & (sizes > 0) & (self.data["unit"] != FALL)]
-        usual = _USUAL_PERSON_YEARS if measure.is_rate else _USUAL_TESTED
-        size = np.median(sizes) if len(sizes) else usual
-        return (
-            rng.poisson(true * size) / size if measure.is_rate else _tested(rng, true / 100, size)
-        )
+            default = _DEFAULT_EXPOSURE
+        else:
+            sizes = self._trials
+            is_alike = ~self.is_rate
+            default = _DEFAULT_TESTED
+        age_groups = np.bincount(self.design.row)[: len(sizes)]
+        sexes = np.where(self.data["sex"] == "both", 2, 1)
+        is_usable = is_alike & (sizes > 0) & (self.data["unit"] != FALL)
+        per_group = (sizes / (age_groups * sexes))[is_usable]
+        return np.median(per_group) if len(per_group) else default
 
     def for_simulation(self) -> pd.DataFrame:
-        """A share's interval depends on its value, so a number tested takes its place."""
-        is_tested = np.isin(np.arange(len(self.data)), self._tested)
-        data = self.data.assign(
-            tested=np.where(is_tested, np.maximum(self._trials.round(), 1), np.nan)
-        )
-        data.loc[is_tested, ["lower", "upper"]] = np.nan
+        """Replace each share's interval, which depends on its value, by a number tested."""
+        is_binomial = np.isin(np.arange(len(self.data)), self._binomial)
+        tested = np.maximum(self._trials.round(), 1)
+        data = self.data.assign(tested=np.where(is_binomial, tested, np.nan))
+        data.loc[is_binomial, ["lower", "upper"]] = np.nan
         return data
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
-        """No table holds a share outside 0 to 100, as Gaussian noise gives, or a fall of 100."""
-        if (observed := super().dataset(rng, terms, noise)) is None:
+        """Reject what no table holds: a share outside 0 to 100, or a fall of 100."""
+        observed = super().dataset(rng, terms, noise)
+        if observed is None:
             return None
-        shares = observed[self._plain][~self.is_rate[self._plain]]
-        is_fit = np.all((shares >= 0) & (shares <= 100)) and np.all(observed[self._falls] < 100)
-        return observed if is_fit else None
+        shares = observed[self._normal][~self.is_rate[self._normal]]
+        shares_are_valid = np.all((shares >= 0) & (shares <= 100))
+        falls_are_valid = np.all(observed[self._falls] < 100)
+        return observed if shares_are_valid and falls_are_valid else None
 
     def with_values(self, values: np.ndarray) -> pd.DataFrame:
-        data, falls = super().with_values(values), self.data["unit"] == FALL
-        for end in ("lower", "upper"):  # a fall's interval is even on the scale of log(100 - value)
+        """Keep the width of a fall's interval on the scale of log(100 - value)."""
+        data = super().with_values(values)
+        is_fall = self.data["unit"] == FALL
+        for end in ("lower", "upper"):
             ratio = (100 - self.data[end]) / (100 - self.data["value"])
-            data[end] = data[end].mask(falls, 100 - (100 - values) * ratio)
+            data[end] = data[end].mask(is_fall, 100 - (100 - values) * ratio)
         return data
 
 
-def _tested(rng: np.random.Generator, chance: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
+def _effective_sample_size(
+    share: np.ndarray, lower: np.ndarray, upper: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """Return the number of binomial trials that would give a percentage this interval.
+
+    At 0% and 100% the binomial variance is 0, so the interval's far end decides.
+    """
+    at_zero = 100 * _UPPER_LIMIT_OF_ZERO / upper
+    at_hundred = 100 * _UPPER_LIMIT_OF_ZERO / (100 - lower)
+    between = share * (100 - share) / sd**2
+    return np.select([share == 0, share == 100], [at_zero, at_hundred], default=between)
+
+
+def _gamma_shape(delta: np.ndarray) -> np.ndarray:
+    """Return the shape of the gamma distribution whose coefficient of variation is δ."""
+    return 1 / np.maximum(delta, _MIN_DELTA) ** 2
+
+
+def _draw_shares(
+    rng: np.random.Generator, probability: np.ndarray, trials: np.ndarray | float
+) -> np.ndarray:
+    """Return the percentages that are positive in binomial samples."""
     trials = np.clip(np.round(trials), 1, 1e15).astype(np.int64)
-    return 100 * rng.binomial(trials, np.clip(chance, 0, 1)) / trials
+    return 100 * rng.binomial(trials, np.clip(probability, 0, 1)) / trials
+
+
+def _negative_binomial_log_density(count: Array, mean: Array, delta: Array | None) -> Array:
+    """Return the log density with variance mean + δ² mean². Without δ, it is Poisson's."""
+    common = xlogy(count, mean) - gammaln(count + 1)
+    if delta is None:
+        return common - mean
+    shape = 1 / jnp.maximum(delta**2, _MIN_DELTA_SQUARED)
+    return common + _log_gamma_ratio(shape, count) - (shape + count) * jnp.log1p(mean / shape)
+
+
+def _beta_binomial_log_density(
+    positive: Array, trials: Numbers, probability: Array, delta: Array | None
+) -> Array:
+    """Return the log density with a = 1 / δ² and b = (1 / probability - 1) / δ².
+
+    Without δ, it is the binomial's.
+    """
+    negative = trials - positive
+    binomial = gammaln(trials + 1) - gammaln(positive + 1) - gammaln(negative + 1)
+    binomial += xlogy(positive, probability) + xlog1py(negative, -probability)
+    if delta is None:
+        return binomial
+    a = 1 / jnp.maximum(delta**2, _MIN_DELTA_SQUARED)
+    below_one = 1 - jnp.finfo(probability.dtype).eps
+    b = a * (1 / jnp.clip(probability, 1e-15, below_one) - 1)
+    return (
+        binomial
+        + _log_gamma_ratio(a, positive)
+        + _log_gamma_ratio(b, negative)
+        - _log_gamma_ratio(a + b, trials)
+    )
+
+
+def _log_gamma_ratio(x: Array, k: Numbers) -> Array:
+    """Return log(Γ(x + k) / (Γ(x) xᵏ)), which tends to 0 as x grows.
+
+    For a large x the log gammas cancel and lose their digits, so Stirling's series is used.
+    """
+    # Each branch gets only arguments that suit it, so that its gradient stays finite.
+    small = jnp.minimum(x, _STIRLING_FROM)
+    large = jnp.maximum(x, _STIRLING_FROM)
+    exact = gammaln(small + k) - gammaln(small) - k * jnp.log(small)
+    series = (large + k - 0.5) * jnp.log1p(k / large) - k + (1 / (large + k) - 1 / large) / 12
+    return jnp.where(x < _STIRLING_FROM, exact, series)

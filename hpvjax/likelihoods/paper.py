@@ -1,4 +1,11 @@
-"""The paper's likelihood."""
+"""The likelihood of the paper, which estimates the noise from the data.
+
+    rate   ~ Normal(mean = model, variance = sigma)
+    share  ~ Beta(A_Y, A_Y (1 / model - 1)), as a proportion, whose mean is the model's value
+
+Korostil, Peters, Cornebise and Regan, "Adaptive Markov Chain Monte Carlo Forward Simulation for
+Statistical Analysis in Epidemic Modelling of Human Papillomavirus".
+"""
 
 from collections.abc import Sequence
 
@@ -8,15 +15,21 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 
-from hpvjax.likelihoods.base import Likelihood, Noise, TableRow, Terms, by_draw
-from hpvjax.likelihoods.densities import normal
+from hpvjax.likelihoods.base import (
+    Likelihood,
+    Noise,
+    TableRow,
+    Terms,
+    along_draws,
+    normal_log_density,
+)
 from hpvjax.likelihoods.design import Design, Kinds
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 
 
 class PaperLikelihood(Likelihood):
-    """One term for each model age group that a row overlaps, with the row's value repeated."""
+    """One density for each model age group that a row overlaps, with the row's value repeated."""
 
     explanation = (
         "The likelihood is the paper's. It ignores the reported intervals, estimates the noise "
@@ -32,8 +45,9 @@ class PaperLikelihood(Likelihood):
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
     ):
         super().__init__(data, design, structure, measures)
-        is_share = ~self.is_rate[design.row[design.share_of_row > 0]]
-        self._kinds = Kinds(is_share, 2, is_padded=design.is_padded)
+        row_of_term = design.row[design.share_of_row > 0]  # without the padding
+        kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
+        self._kinds = Kinds(kinds, 2, is_padded=design.is_padded)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
@@ -45,29 +59,35 @@ class PaperLikelihood(Likelihood):
         )
 
     def by_row(self, terms: Array, observed: Array, noise: Noise) -> Array:
-        observed = observed[self.design.row]
-        densities = (
-            lambda rates: normal(observed[rates], terms[rates], noise["sigma"]),
-            lambda shares: _beta(observed[shares] / 100, terms[shares] / 100, noise["A_Y"]),
-        )
-        return self.design.sum_by_row(self._kinds.merge(densities))
+        repeated = observed[self.design.row]
+
+        def of_rates(indices: np.ndarray) -> Array:
+            return normal_log_density(repeated[indices], terms[indices], noise["sigma"])
+
+        def of_shares(indices: np.ndarray) -> Array:
+            return _beta_log_density(repeated[indices] / 100, terms[indices] / 100, noise["A_Y"])
+
+        return self.design.sum_by_row(self._kinds.merge((of_rates, of_shares)))
 
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:
-        """A wide row stands for one of its age groups, picked by its share of the row."""
+        """Observe each row in one of its age groups, picked by that group's share of the row."""
         rows = np.arange(len(self.data))
-        picks = rows + rng.uniform(1e-9, 1 - 1e-9, (len(terms), len(rows)))
-        term = np.searchsorted(np.cumsum(self.design.share_of_row), picks)
-        return _with_noise(rng, np.take_along_axis(terms, term, axis=1), self.is_rate, noise)
+        # Each row's shares add up to 1, so in their running sum, row i spans i to i + 1.
+        points = rows + rng.uniform(1e-9, 1 - 1e-9, (len(terms), len(rows)))
+        picked = np.searchsorted(np.cumsum(self.design.share_of_row), points)
+        model = np.take_along_axis(terms, picked, axis=1)
+        return _with_noise(rng, model, self.is_rate, noise)
 
     def survey(
         self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
     ) -> np.ndarray:
-        """With the fitted noise."""
+        """Return the true values with the fitted noise."""
         return _with_noise(rng, true, np.array(measure.is_rate), noise)
 
     def for_simulation(self) -> pd.DataFrame:
-        """One independent value for each age group. Repeating one would understate the noise."""
-        age, edges = self.design.age, np.array(self.structure.age_edges, float)
+        """Return a row for each age group, since repeating one value would understate the noise."""
+        age = self.design.age
+        edges = np.array(self.structure.age_edges, float)
         data = self.data.iloc[self.design.row].assign(
             age=np.array(self.structure.age_labels)[age],
             age_low=edges[age],
@@ -78,10 +98,12 @@ class PaperLikelihood(Likelihood):
         return data.drop_duplicates(["measure", "sex", "age", "time", "year", "activity"])
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
-        """A share must lie strictly between 0 and 100."""
-        if not np.all(terms[0, ~self.is_rate[self.design.row]] > 0):
+        """Keep every share strictly between 0 and 100, where the beta density is defined."""
+        is_share = ~self.is_rate[self.design.row]
+        if not np.all(terms[0, is_share] > 0):
             return None
-        if (observed := super().dataset(rng, terms, noise)) is None:
+        observed = super().dataset(rng, terms, noise)
+        if observed is None:
             return None
         return np.where(self.is_rate, observed, np.clip(observed, 1e-300, 100 - 1e-12))
 
@@ -89,18 +111,21 @@ class PaperLikelihood(Likelihood):
 def _with_noise(
     rng: np.random.Generator, model: np.ndarray, is_rate: np.ndarray, noise: Noise
 ) -> np.ndarray:
-    """NaN for a kind of measure whose noise the study does not give."""
-    variance, precision = (by_draw(noise.get(name, np.nan), model) for name in ("sigma", "A_Y"))
-    rate = share = model
+    """Return noisy observations, with NaN for a kind of measure whose noise is not given."""
+    rate = model
     if is_rate.any():
+        variance = along_draws(noise.get("sigma", np.nan), model)
         rate = model + np.sqrt(variance) * rng.standard_normal(model.shape)
+    share = model
     if not is_rate.all():
+        a = along_draws(noise.get("A_Y", np.nan), model)
         mean = np.clip(model / 100, 1e-200, 1 - 1e-12)
-        share = 100 * rng.beta(precision, precision * (1 / mean - 1))
+        share = 100 * rng.beta(a, a * (1 / mean - 1))
     return np.where(is_rate, rate, share)
 
 
-def _beta(observed: Array, mean: Array, a: Array) -> Array:
+def _beta_log_density(observed: Array, mean: Array, a: Array) -> Array:
+    """Return the log density of Beta(a, b), with the b that gives it this mean."""
     impossible = (mean <= 0) | (mean >= 1)  # not NaN, which must stay NaN to count as a failure
     b = a * (1 / jnp.where(impossible, 0.5, mean) - 1)
     constant = gammaln(a + b) - gammaln(a) - gammaln(b)
