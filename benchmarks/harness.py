@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 # What the command line sets before its imports, which a benchmark makes earlier.
-_QUIET = {"OPENBLAS_NUM_THREADS": "1", "EQX_ON_ERROR": "nan"}
+_QUIET = {"OPENBLAS_NUM_THREADS": "1"}
 
 
 @dataclass(frozen=True)

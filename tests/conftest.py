@@ -8,6 +8,8 @@ os.environ.setdefault("HPVJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".pyte
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests' own `jit`s then compile as quickly as the package's programs do.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Users set nothing for equinox, and its default is the one that adds callbacks to the host.
+os.environ.pop("EQX_ON_ERROR", None)
 
 from hpvjax.cli.process import configure_jax
 

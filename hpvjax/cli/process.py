@@ -42,9 +42,7 @@ def stop_at_once_on_interrupt() -> None:
 
 
 def configure_jax() -> None:
-    """Use every core, and let every program be cached."""
-    # By default equinox checks its arguments through host callbacks, which cannot be cached.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    """Give JAX every core. Call it before anything imports NumPy or JAX."""
     # Our NumPy matrices are tiny, and idle BLAS threads would spin on the chains' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from hpvjax.runtime.devices import use_all_cores

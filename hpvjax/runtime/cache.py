@@ -1,18 +1,34 @@
-"""The user's folder of compiled programs. It only saves time, so no fault in it is an error."""
+"""The user's folder of compiled programs.
+
+An entry is a pickle of machine code, so whoever can write one can run code as the user. The
+folder and each entry are therefore used only if the user owns them and nobody else can write to
+them. Both are checked once they are open, and entries are reached through the open folder. So
+someone who can write to a parent folder gains nothing by exchanging the folder after the check.
+
+The cache only saves time. No fault in it is an error, and each kind of fault gives one warning.
+"""
 
 import contextlib
+import errno
 import hashlib
 import os
 import platform
 import re
+import secrets
+import stat
 import sys
-import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import jax
 import platformdirs
+
+from hpvjax.errors import HpvjaxWarning, warn
 
 MOST_BYTES = 500_000_000
 _LIBRARIES = (
@@ -26,66 +42,206 @@ _LIBRARIES = (
     "numpy",
     "scipy",
 )
-_OURS = re.compile(r"[0-9a-f]{64}(\..*)?")  # an entry, or what a killed process left of one
-_CHECK_BYTES = hashlib.sha256().digest_size
+# An entry, a note that it failed to load, or what a killed process left of one.
+_OUR_FILES = re.compile(r"[0-9a-f]{64}(\..*)?")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Follow no link, and do not wait for a named pipe. Windows has neither flag.
+_PLAIN_FILE = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+_faults_reported: set[str] = set()
+_reporting = threading.Lock()
 
 
 def folder() -> Path | None:
-    """None if the user has turned the cache off."""
+    """Return the cache's folder, or None if the user has turned the cache off."""
     chosen = os.environ.get("HPVJAX_CACHE_DIR", platformdirs.user_cache_dir("hpvjax"))
     return Path(chosen, "programs") if chosen else None
 
 
 def key_for(program: str) -> str:
-    """Of this program here and now: with all else that its machine code depends on."""
-    settings = (
-        jax.config.values,
-        {name: x for name, x in os.environ.items() if name.startswith(("XLA_", "EQX_"))},
-    )
+    """Return a hash of a program's description and of all else that its machine code depends on."""
+    settings = sorted(jax.config.values.items())
+    variables = sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "EQX_")))
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.devices()]
-    known = (program, [sorted(x.items()) for x in settings], devices, _installed(), _SOURCE)
-    return hashlib.sha256(repr(known).encode()).hexdigest()
+    inputs = (program, settings, variables, jax.default_backend(), devices, _installed(), _SOURCE)
+    return hashlib.sha256(repr(inputs).encode()).hexdigest()
 
 
 def read(key: str) -> bytes | None:
-    if not (home := folder()):
+    """Return the entry, or None if there is none that is whole and safe to load."""
+    path = folder()
+    if path is None:
         return None
-    try:
-        stored = (home / key).read_bytes()
-    except OSError:
+    stored = None
+    with (
+        _warning_of_faults("it cannot be read"),
+        contextlib.suppress(FileNotFoundError, NotADirectoryError),
+        _open_private_folder(path) as home,
+    ):
+        stored = home.read(key)
+    if stored is None:
         return None
-    with contextlib.suppress(OSError):
-        os.utime(home / key)  # those that were used last are kept longest
-    check, content = stored[:_CHECK_BYTES], stored[_CHECK_BYTES:]
-    return content if check == _checksum(key, content) else None
+    content = stored[_CHECKSUM_BYTES:]
+    if stored[:_CHECKSUM_BYTES] != _checksum(key, content):
+        note_failed_load(key, "its checksum is wrong")
+        return None
+    return content
 
 
 def write(key: str, content: bytes) -> None:
+    """Store an entry atomically, and make room for it."""
+    path = folder()
     # A module that was edited while this process ran may have been imported before or after.
-    if not (home := folder()) or _source() != _SOURCE:
+    if path is None or _source_hash() != _SOURCE:
         return
-    with contextlib.suppress(OSError):
-        home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor, partial = tempfile.mkstemp(prefix=f"{key}.", dir=home)
+    with _warning_of_faults("it cannot be written"):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with _open_private_folder(path) as home:
+            home.write(key, _checksum(key, content) + content)
+            home.trim()
+
+
+def note_failed_load(key: str, cause: str) -> None:
+    """Warn if this entry failed last time too, which means that compiling did not repair it.
+
+    The note is a file, because a process tries to load each program only once.
+    """
+    path = folder()
+    if path is None:
+        return
+    with _warning_of_faults("it cannot be written"), _open_private_folder(path) as home:
         try:
-            with open(descriptor, "wb") as file:
-                file.write(_checksum(key, content) + content)
-            os.replace(partial, home / key)
+            home.open(f"{key}.failed", "xb").close()
+        except FileExistsError:
+            warn_once("stored programs keep failing to load", cause, "Delete that folder")
+
+
+def note_load(key: str) -> None:
+    """Record that the entry loaded, so that an earlier failure is forgotten."""
+    path = folder()
+    if path is None:
+        return
+    with contextlib.suppress(OSError, _NotPrivate), _open_private_folder(path) as home:
+        home.remove(f"{key}.failed")
+
+
+def warn_once(fault: str, cause: str, remedy: str) -> None:
+    """Warn of a kind of fault, the first time that it happens in this process."""
+    with _reporting:
+        if fault in _faults_reported:
+            return
+        _faults_reported.add(fault)
+    try:
+        warn(
+            f"The cache of compiled programs in {folder()} is not working: {fault} ({cause}). "
+            f"Results are the same, but runs start more slowly. {remedy}, or set "
+            "HPVJAX_CACHE_DIR to a folder of your own, or to nothing for no cache."
+        )
+    except HpvjaxWarning as warning:
+        # A filter has made it an error, which in a compiling thread would lose a sound program.
+        warnings.showwarning(warning, HpvjaxWarning, __file__, 0)
+
+
+class _NotPrivate(Exception):
+    """Someone other than the user may have written the folder or an entry."""
+
+
+@contextlib.contextmanager
+def _warning_of_faults(fault: str) -> Iterator[None]:
+    """Turn a failure of the block into a warning."""
+    try:
+        yield
+    except _NotPrivate as error:
+        remedy = "Delete that folder, so that hpvjax makes a private one"
+        warn_once("it is not private, so it is unsafe to load", str(error), remedy)
+    except OSError as error:
+        warn_once(fault, error.strerror or str(error), "Make room or mend its permissions")
+
+
+class _OpenFolder(NamedTuple):
+    """The cache's folder, once it is known to be private."""
+
+    descriptor: int | None  # None on Windows, which cannot open a folder
+    prefix: Path  # of a file's name: empty if there is a descriptor, and else the folder's path
+
+    def open(self, name: str, mode: str) -> BinaryIO:
+        def opener(path: str, flags: int) -> int:
+            return os.open(path, flags | _PLAIN_FILE, 0o600, dir_fd=self.descriptor)
+
+        return open(self.prefix / name, mode, opener=opener)  # type: ignore[return-value]
+
+    def read(self, name: str) -> bytes:
+        try:
+            with self.open(name, "rb") as file:
+                if self.descriptor is not None:
+                    _check_private(os.fstat(file.fileno()), "an entry")
+                content = file.read()
+        except OSError as error:
+            if error.errno == errno.ELOOP:
+                raise _NotPrivate("an entry is a link") from None
+            raise
+        with contextlib.suppress(OSError):
+            os.utime(self.prefix / name, dir_fd=self.descriptor)  # for `trim`
+        return content
+
+    def write(self, name: str, content: bytes) -> None:
+        partial = f"{name}.{secrets.token_hex(8)}"
+        try:
+            with self.open(partial, "xb") as file:
+                file.write(content)
+            os.replace(
+                self.prefix / partial,
+                self.prefix / name,
+                src_dir_fd=self.descriptor,
+                dst_dir_fd=self.descriptor,
+            )
         finally:
-            Path(partial).unlink(missing_ok=True)
-        _trim(home)
+            self.remove(partial)
+
+    def remove(self, name: str) -> None:
+        # Another command may have removed it or, on Windows, be reading it.
+        with contextlib.suppress(OSError):
+            os.unlink(self.prefix / name, dir_fd=self.descriptor)
+
+    def trim(self) -> None:
+        """Remove the entries that were used least recently, until the rest fit in `MOST_BYTES`."""
+        entries = []
+        for name in os.listdir(self.prefix if self.descriptor is None else self.descriptor):
+            if _OUR_FILES.fullmatch(name):
+                with contextlib.suppress(OSError):  # another command may have removed it
+                    status = os.stat(self.prefix / name, dir_fd=self.descriptor)
+                    entries.append((status.st_mtime_ns, status.st_size, name))
+        total = 0
+        for _, size, name in sorted(entries, reverse=True):
+            total += size
+            if total > MOST_BYTES:
+                self.remove(name)
 
 
-def _trim(home: Path) -> None:
-    entries = []
-    for path in home.iterdir():
-        with contextlib.suppress(OSError):  # another command may have removed it
-            if _OURS.fullmatch(path.name):
-                entries.append((path.stat().st_mtime_ns, path.stat().st_size, path))
-    room = MOST_BYTES
-    for _, size, path in sorted(entries, reverse=True):
-        if (room := room - size) < 0:
-            path.unlink(missing_ok=True)
+@contextlib.contextmanager
+def _open_private_folder(path: Path) -> Iterator[_OpenFolder]:
+    if not hasattr(os, "geteuid"):
+        # Windows reports no owner or permissions here, but keeps a user's own folders private.
+        own_folders = (Path.home(), Path(platformdirs.user_cache_dir("hpvjax")))
+        if not any(path.resolve().is_relative_to(own.resolve()) for own in own_folders):
+            raise _NotPrivate("on this system, only a folder inside your home folder is trusted")
+        yield _OpenFolder(None, path)
+        return
+    if path.is_symlink():
+        raise _NotPrivate("the folder is a link")
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | _PLAIN_FILE)
+    try:
+        _check_private(os.fstat(descriptor), "the folder")
+        yield _OpenFolder(descriptor, Path())
+    finally:
+        os.close(descriptor)
+
+
+def _check_private(status: os.stat_result, what: str) -> None:
+    if status.st_uid != os.geteuid():
+        raise _NotPrivate(f"{what} belongs to another user")
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise _NotPrivate(f"others can write to {what}")
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -94,7 +250,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 @cache
 def _installed() -> tuple:
-    """Machines with different processors may share a home folder."""
+    """Return the versions in use and the processor, as unlike machines may share a home folder."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = sorted({x for x in lines if x.startswith(("flags", "Features", "model name"))})
@@ -103,11 +259,12 @@ def _installed() -> tuple:
     return sys.version, platform.machine(), processor, [version(name) for name in _LIBRARIES]
 
 
-def _source(package: Path = Path(__file__).parents[1]) -> str:
+def _source_hash() -> str:
+    package = Path(__file__).parents[1]
     digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()
 
 
-_SOURCE = _source()
+_SOURCE = _source_hash()

@@ -1,4 +1,4 @@
-"""Compile in the background, and only what neither this process nor an earlier one has compiled."""
+"""Compile programs in the background, unless this process or an earlier one has compiled them."""
 
 import contextlib
 import ctypes
@@ -17,82 +17,104 @@ from jax.stages import Compiled, Lowered
 
 from hpvjax.runtime import cache
 from hpvjax.runtime.processes import is_distributed
-from hpvjax.runtime.tracing import spell_out
+from hpvjax.runtime.tracing import canonical_text
 
 Options = Mapping[str, str | int]
-_OPTIONS: Options = {
-    # On a CPU, XLA hands larger sums to the YNNPACK library. Inside an ODE solve's loops, in jaxlib
-    # 0.12, memory then grows with every step: to 20 GB with 90 age groups.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-# The first compiles a sixth faster, and the code is as quick. The second halves that time for some
-# programs, whose code is then a third slower.
-_ON_A_CPU = {"xla_backend_optimization_level": 1}
-_IF_BRIEF = {"xla_cpu_use_fusion_emitters": False}
-# Into Python or LAPACK. Tracing prepares such a call, so a loaded program would crash on it.
-_CALLS_OUT = re.compile(r"custom_call @\w*(ffi|callback|lapack)")
-_MOST_IN_MEMORY = 24
 Result = TypeVar("Result")
-_in_memory: dict[str, Future[Compiled]] = {}  # the last used is last
-_lock = threading.Lock()
-_turns = threading.Semaphore(2)  # each compilation may take half a gigabyte
 
+# On a CPU, XLA hands larger sums to the YNNPACK library. Inside an ODE solve's loops, in jaxlib
+# 0.12, memory then grows with every step: to 20 GB with 90 age groups.
+_OPTIONS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# This compiles a sixth faster, and the code is as quick.
+_CPU_OPTIONS: Options = {"xla_backend_optimization_level": 1}
+# This halves the time to compile some programs, whose code is then a third slower.
+_QUICK_CPU_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False}
+# A call into Python or LAPACK. Tracing prepares such a call, so a loaded program would crash on it.
+_EXTERNAL_CALL = re.compile(r"custom_call @\w*(ffi|callback|lapack)")
+_MOST_IN_MEMORY = 24
 
-def compile_program(lowered: Lowered, options: Options) -> Compiled:
-    try:
-        return lowered.compile(dict[str, Any](options))
-    except JaxRuntimeError as error:
-        known = {name: x for name, x in options.items() if name not in str(error)}
-        if len(known) == len(options):
-            raise
-        return compile_program(lowered, known)  # a later XLA may drop an option
+_in_memory: dict[str, Future[Compiled]] = {}  # the most recently used is last
+_in_memory_lock = threading.Lock()
+_compilations = threading.Semaphore(2)  # each may take half a gigabyte
 
 
 def program_for(
-    form: object,
+    description: object,
     lower: Callable[[], Lowered],
     devices: Sequence[jax.Device],
     *,
     compile_quickly: bool = False,
 ) -> Future[Compiled]:
-    """`form` must say all that `lower` depends on. A program that is found is not even traced.
+    """Return the program that `lower` gives: from memory, from the cache, or newly compiled.
 
-    One that `compile_quickly` runs for less time than it takes to compile.
+    `description` must hold all that `lower` depends on, because a program that is found is not
+    even traced. `compile_quickly` suits a program that takes longer to compile than to run.
     """
     options = dict(_OPTIONS)
     if devices[0].platform == "cpu":
-        options |= _ON_A_CPU | (_IF_BRIEF if compile_quickly else {})
+        options |= _CPU_OPTIONS
+        if compile_quickly:
+            options |= _QUICK_CPU_OPTIONS
     try:
-        key = cache.key_for(spell_out((form, options)))
-    except TypeError:
+        key = cache.key_for(canonical_text((description, options)))
+    except TypeError:  # it holds code from elsewhere, so no key can identify it
         return in_background(partial(_compile_in_turn, lower(), options))
-    with _lock:
+    with _in_memory_lock:
         program = _in_memory.pop(key, None)
     if program is None or (program.done() and program.exception()):
-        compile_and_store = partial(_compile_and_store, options=options, key=key)
-        if is_distributed():
-            program = in_background(partial(_compile_in_turn, lower(), options))
-        elif stored := cache.read(key):
-            program = in_background(lambda: _load(stored, devices) or compile_and_store(lower()))
-        else:
-            program = in_background(partial(compile_and_store, lower()))
-    with _lock:
+        program = _load_or_compile(key, lower, devices, options)
+    with _in_memory_lock:
         _in_memory[key] = program
         for old in list(_in_memory)[:-_MOST_IN_MEMORY]:
             del _in_memory[old]
     return program
 
 
-def _load(stored: bytes, devices: Sequence[jax.Device]) -> Compiled | None:
+def compile_program(lowered: Lowered, options: Options) -> Compiled:
+    """Compile with these options, leaving out any that this version of XLA does not know."""
     try:
-        code, inputs, outputs = pickle.loads(stored)
-        return deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-    except Exception:  # whatever is wrong with it, compiling replaces it
-        return None
+        return lowered.compile(dict[str, Any](options))
+    except JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if len(known) == len(options):
+            raise
+        return compile_program(lowered, known)
+
+
+def in_background(work: Callable[[], Result]) -> Future[Result]:
+    """Start `work` in a thread. XLA compiles and runs without Python, so the caller can go on."""
+    # Each thread has its own setting of the precision.
+    in_same_precision = jax.enable_x64(jax.config.values["jax_enable_x64"])
+    pool = ThreadPoolExecutor(1)
+    result = pool.submit(in_same_precision(work))
+    pool.shutdown(wait=False)
+    return result
+
+
+def _load_or_compile(
+    key: str, lower: Callable[[], Lowered], devices: Sequence[jax.Device], options: Options
+) -> Future[Compiled]:
+    if is_distributed():
+        return in_background(partial(_compile_in_turn, lower(), options))
+    stored = cache.read(key)
+    if stored is None:
+        return in_background(partial(_compile_and_store, key, lower(), options))
+
+    def load() -> Compiled:
+        try:
+            code, inputs, outputs = pickle.loads(stored)
+            program = deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+        except Exception as error:  # whatever is wrong with it, compiling replaces it
+            cache.note_failed_load(key, _first_line(error))
+            return _compile_and_store(key, lower(), options)
+        cache.note_load(key)
+        return program
+
+    return in_background(load)
 
 
 def _compile_in_turn(lowered: Lowered, options: Options) -> Compiled:
-    with _turns:
+    with _compilations:
         compiled = compile_program(lowered, options)
         # glibc keeps what XLA's threads have freed, where no other thread can use it.
         with contextlib.suppress(AttributeError, OSError, TypeError):
@@ -100,18 +122,19 @@ def _compile_in_turn(lowered: Lowered, options: Options) -> Compiled:
     return compiled
 
 
-def _compile_and_store(lowered: Lowered, options: Options, key: str) -> Compiled:
+def _compile_and_store(key: str, lowered: Lowered, options: Options) -> Compiled:
     compiled = _compile_in_turn(lowered, options)
-    if not _CALLS_OUT.search(lowered.as_text()):
-        with contextlib.suppress(Exception):  # not every device's programs can be stored
-            cache.write(key, pickle.dumps(serialize(compiled)))
+    if cache.folder() is None or _EXTERNAL_CALL.search(lowered.as_text()):
+        return compiled
+    try:
+        content = pickle.dumps(serialize(compiled))
+    except Exception as error:  # not every device's programs can be stored
+        remedy = "Try another version of JAX"
+        cache.warn_once("programs cannot be serialised", _first_line(error), remedy)
+    else:
+        cache.write(key, content)
     return compiled
 
 
-def in_background(work: Callable[[], Result]) -> Future[Result]:
-    """XLA needs no Python to compile or to run, so the caller can go on meanwhile."""
-    in_same_precision = jax.enable_x64(jax.config.values["jax_enable_x64"])  # set for each thread
-    pool = ThreadPoolExecutor(1)
-    result = pool.submit(in_same_precision(work))
-    pool.shutdown(wait=False)
-    return result
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0]

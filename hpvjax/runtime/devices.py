@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from hpvjax.errors import warn
 from hpvjax.runtime.compiling import program_for
 from hpvjax.runtime.packing import Packed
 from hpvjax.runtime.processes import is_distributed
-from hpvjax.runtime.tracing import shapes_of, take_apart
+from hpvjax.runtime.tracing import partition, shapes_of
 
 _AXIS = "members"
 
@@ -37,6 +38,7 @@ def use_all_cores() -> None:
         return
     if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
+    # A cluster's scheduler may allow this process only some of the machine's cores.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     try:
         jax.config.update("jax_num_cpu_devices", cores or 1)
@@ -46,26 +48,28 @@ def use_all_cores() -> None:
 
 @contextmanager
 def computing() -> Iterator[None]:
-    """In float64, and with NumPy on one thread.
+    """Compute in float64, with NumPy on one thread.
 
-    Its matrices are small, idle threads would spin on the devices' cores, and results could depend
-    on their number.
+    NumPy's matrices are small here. Its idle threads would spin on the devices' cores, and results
+    could depend on their number.
     """
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         yield
 
 
 def on_cpu() -> bool:
+    """Return whether programs run on a CPU, and not on an accelerator."""
     return jax.default_backend() == "cpu"
 
 
 class DeviceMap:
-    """`function(member, *shared)` for every member of a pytree's leading axis.
+    """Computes `function(member, *shared)` for every member of a pytree's leading axis.
 
     It compiles once, for rounds of about `size` members, and takes any number of members: the
     last round is padded. With `vectorise=False`, a CPU takes its members one after another,
     which is quicker for ODE solves because none waits for another's steps. If the function is
-    a method of a `Traceable`, its program is cached. One that `compile_quickly` is compiled in haste.
+    a method of a `Traceable`, its program is cached. `compile_quickly` suits a program that takes
+    longer to compile than to run.
     """
 
     def __init__(
@@ -83,18 +87,24 @@ class DeviceMap:
         mesh = Mesh(np.array(devices), (_AXIS,))
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS))
 
-        parts, vectorise = take_apart(function), vectorise or not on_cpu()
-        self._devices, self._form = devices, (parts.form, vectorise, self.size, len(devices))
-        self._numbers, self._is_brief = Packed.of(parts.numbers), compile_quickly
+        self._devices = devices
+        self._compile_quickly = compile_quickly
+
+        vectorise = vectorise or not on_cpu()
+        parts = partition(function)
+        self._static = (parts.static, vectorise, self.size, len(devices))
+        self._arrays = Packed.of(parts.arrays)
 
         def on_device(members: PyTree, shared: tuple) -> PyTree:
-            numbers, *rest = shared
-            whole = parts.put_together(numbers.unpack())
+            arrays, *arguments = shared
+            traced_function = parts.combine(arrays.unpack())
 
-            def one(member: PyTree) -> PyTree:
-                return whole(member, *rest)
+            def for_member(member: PyTree) -> PyTree:
+                return traced_function(member, *arguments)
 
-            return jax.vmap(one)(members) if vectorise else lax.map(one, members)
+            if vectorise:
+                return jax.vmap(for_member)(members)
+            return lax.map(for_member, members)
 
         def on_all_devices(members: PyTree, shared: tuple) -> PyTree:
             # Traced out here, since diffrax's gradients fail on the types inside a shard_map.
@@ -113,24 +123,26 @@ class DeviceMap:
             )(members, shared)
             return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
-        self.program = jax.jit(
-            on_all_devices,
-            # Every process needs every result, to decide what comes next as the others do.
-            out_shardings=NamedSharding(mesh, PartitionSpec()) if is_distributed() else self._split,
-        )
+        # Every process needs every result, to decide what comes next as the others do.
+        results = NamedSharding(mesh, PartitionSpec()) if is_distributed() else self._split
+        self.program = jax.jit(on_all_devices, out_shardings=results)
         self._compiled: Future[Compiled] | None = None
 
     def compile(self, members: PyTree, *shared: PyTree) -> Future[Compiled]:
-        """Begin to, unless that is done."""
+        """Start compiling for such arguments, if that has not begun, and return the program."""
         if self._compiled is None:
             arguments = self.arguments(members, shared)
             self._compiled = program_for(
-                (self._form, shapes_of(arguments)),
+                self.description(arguments),
                 lambda: self.program.lower(*arguments),
                 self._devices,
-                compile_quickly=self._is_brief,
+                compile_quickly=self._compile_quickly,
             )
         return self._compiled
+
+    def description(self, arguments: tuple) -> object:
+        """Return all that decides the program for these arguments, which is its key."""
+        return self._static, shapes_of(arguments)
 
     def __call__(
         self,
@@ -139,39 +151,46 @@ class DeviceMap:
         keep: Callable[[PyTree], PyTree] = lambda result: result,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> PyTree:
-        """The results as NumPy arrays. `keep` trims each round's results, to bound memory."""
+        """Return the results as NumPy arrays. `keep` trims each round's, to bound memory."""
         program = self.compile(members, *shared).result()
-        count, whole = len(jax.tree.leaves(members)[0]), None
-        ahead = None
-        for first in range(0, count, self.size):
+        count = len(jax.tree.leaves(members)[0])
+        starts = range(0, count, self.size)
+        # The devices run the next round while the host unpacks this one. Several processes must
+        # gather their results one round at a time.
+        most_running = 1 if is_distributed() else 2
+        waiting = deque(starts)
+        running: deque[PyTree] = deque()
+        results = None
+        for first in starts:
+            while waiting and len(running) < most_running:
+                running.append(program(*self.arguments(members, shared, waiting.popleft())))
             last = min(first + self.size, count)
-            result = program(*self.arguments(members, shared, first)) if ahead is None else ahead
-            # The devices work while the host unpacks. Processes must gather one round at a time.
-            if last < count and not is_distributed():
-                ahead = program(*self.arguments(members, shared, last))
-            part = keep(take(jax.device_get(result), slice(last - first)))
-            if whole is None:
-                whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
-            for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                into[first:last] = x
+            padded = jax.device_get(running.popleft())
+            part = keep(take(padded, slice(last - first)))
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+            for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+                whole[first:last] = x
             on_round(last)
-        return whole
+        return results
 
     def arguments(self, members: PyTree, shared: tuple, first: int = 0) -> tuple[PyTree, tuple]:
-        """Of `program`, for the round that begins with this member."""
+        """Return the arguments of `program` for the round that begins with member `first`."""
 
-        def place(x: np.ndarray) -> jax.Array:
+        def put_on_devices(x: np.ndarray) -> jax.Array:
             x = np.asarray(x)[first : first + self.size]
-            if len(x) < self.size:
+            if len(x) < self.size:  # pad with copies of the last member
                 x = x[np.minimum(np.arange(self.size), len(x) - 1)]
             return jax.make_array_from_callback(x.shape, self._split, x.__getitem__)
 
-        return jax.tree.map(place, members), (self._numbers, *shared)
+        return jax.tree.map(put_on_devices, members), (self._arrays, *shared)
 
 
 def take(members: PyTree, index: PyTree) -> PyTree:
+    """Return the members at `index`, from every array of a pytree."""
     return jax.tree.map(lambda x: x[index], members)
 
 
 def join(parts: list[PyTree]) -> PyTree:
+    """Return the members of several pytrees, one after another, as one pytree."""
     return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)

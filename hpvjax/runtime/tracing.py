@@ -1,4 +1,7 @@
-"""Tell a function's numbers, which a program takes as arguments, from its form, which it is."""
+"""Split a function into its arrays, which a program takes as arguments, and its static part.
+
+The static part decides what the compiled program is. As text, it is the program's key in the cache.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -14,68 +17,79 @@ _KNOWN_PACKAGES = ("hpvjax", "blackjax", "jax", "builtins")
 
 
 class Traceable:
-    """An object whose methods compile once, for any values of its numbers.
+    """An object whose methods compile once, for any values of its arrays.
 
     They are traced on a copy that has the attributes named here and no other. So nothing can get
-    into a program without also being part of the key under which that is kept.
+    into a program without also being part of the key under which the program is kept.
     """
 
     traced: ClassVar[tuple[str, ...]] = ()  # pytrees of arrays, other such objects, or methods
     static: ClassVar[tuple[str, ...]] = ()  # plain values, arrays and dataclasses
 
 
-class Parts(NamedTuple):
-    numbers: PyTree  # a pytree
-    form: object
-    put_together: Callable[[PyTree], PyTree]  # with other numbers
+class Partition(NamedTuple):
+    """An object as its arrays and its static part."""
+
+    arrays: PyTree
+    static: object
+    combine: Callable[[PyTree], PyTree]  # builds the object again, around other arrays
 
 
-def take_apart(thing: object) -> Parts:
-    if isinstance(thing, MethodType) and isinstance(thing.__self__, Traceable):
-        owner = take_apart(thing.__self__)
-        return Parts(
-            owner.numbers,
-            (thing.__func__.__module__, thing.__func__.__qualname__, owner.form),
-            lambda numbers: MethodType(thing.__func__, owner.put_together(numbers)),
+def partition(value: object) -> Partition:
+    """Split a `Traceable` or its method. Any other function is static, and all else is arrays."""
+    if isinstance(value, Traceable):
+        return _partition_object(value)
+    if isinstance(value, MethodType) and isinstance(value.__self__, Traceable):
+        owner = _partition_object(value.__self__)
+        function = value.__func__
+        return Partition(
+            owner.arrays,
+            (function.__module__, function.__qualname__, owner.static),
+            lambda arrays: MethodType(function, owner.combine(arrays)),
         )
-    if not isinstance(thing, Traceable):
-        if callable(thing):
-            return Parts(None, thing, lambda _: thing)
-        return Parts(thing, None, lambda numbers: numbers)
-    parts = {name: take_apart(getattr(thing, name)) for name in thing.traced}
-    static = {name: getattr(thing, name) for name in thing.static}
+    if callable(value):
+        return Partition(None, value, lambda _: value)
+    return Partition(value, None, lambda arrays: arrays)
 
-    def put_together(numbers: PyTree) -> Traceable:
-        copy = object.__new__(type(thing))
-        vars(copy).update(static, **{n: part.put_together(numbers[n]) for n, part in parts.items()})
+
+def _partition_object(value: Traceable) -> Partition:
+    parts = {name: partition(getattr(value, name)) for name in value.traced}
+    constants = {name: getattr(value, name) for name in value.static}
+
+    def combine(arrays: PyTree) -> Traceable:
+        copy = object.__new__(type(value))
+        vars(copy).update(constants)
+        for name, part in parts.items():
+            vars(copy)[name] = part.combine(arrays[name])
         return copy
 
-    form = (type(thing), static, [part.form for part in parts.values()])
-    return Parts({name: part.numbers for name, part in parts.items()}, form, put_together)
+    arrays = {name: part.arrays for name, part in parts.items()}
+    static = (type(value), constants, [part.static for part in parts.values()])
+    return Partition(arrays, static, combine)
 
 
 def shapes_of(arguments: PyTree) -> object:
+    """Return all that a program's arguments decide about it: their structure, shapes and types."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, [(x.shape, str(x.dtype)) for x in leaves]
 
 
-def spell_out(form: object) -> str:
-    """Text that is the same only for the same form. TypeError where there is none."""
-    match form:
+def canonical_text(value: object) -> str:
+    """Return text that is the same only for equal values. Raise TypeError if there is none."""
+    match value:
         case None | bool() | int() | float() | str() | np.generic():
-            return repr(form)
-        case np.ndarray() if form.dtype != object:
-            return f"{form.dtype}{form.shape}{form.tobytes().hex()}"
-        case type() if form.__module__.partition(".")[0] in _KNOWN_PACKAGES:
-            return f"{form.__module__}.{form.__qualname__}"
+            return repr(value)
+        case np.ndarray() if value.dtype != object:
+            return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
+        case type() if value.__module__.partition(".")[0] in _KNOWN_PACKAGES:
+            return f"{value.__module__}.{value.__qualname__}"
         case tuple() | list():
-            return f"{spell_out(type(form))}({','.join(map(spell_out, form))})"
+            return f"{canonical_text(type(value))}({','.join(map(canonical_text, value))})"
         case Mapping():
-            return spell_out(list(form.items()))
+            return canonical_text(list(value.items()))
         case jax.tree_util.PyTreeDef():
-            return spell_out((form.node_data(), form.children()))
-        case _ if dataclasses.is_dataclass(form) and not isinstance(form, type):
-            return spell_out(
-                (type(form), [getattr(form, x.name) for x in dataclasses.fields(form)])
-            )
-    raise TypeError(f"{type(form).__name__} cannot be spelt out")
+            return canonical_text((value.node_data(), value.children()))
+        case _ if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return canonical_text((type(value), fields))
+    raise TypeError(f"{type(value).__name__} has no canonical text")

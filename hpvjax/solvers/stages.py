@@ -1,9 +1,13 @@
 """A root finder for Kvaerno's implicit stages that needs no Jacobian.
 
-A stage asks for Y = known + hγ · f(Y). With the force of infection and the arrivals from other
-groups held at their last values, every group's equations are its `Balance`. Repeating
-that converges at any step size near a stable state, keeps each group's total exact, and costs
-about as much as one evaluation of the vector field.
+A stage of a singly diagonally implicit Runge-Kutta method solves Y = known + hγ · f(Y), where h is
+the step and γ is the tableau's diagonal (Kværnø 2004, "Singly diagonally implicit Runge-Kutta
+methods with an explicit first stage", BIT Numerical Mathematics 44, 489-502).
+
+This module solves it by fixed-point iteration. A sweep holds the force of infection and the
+arrivals from other groups at their last values, which leaves each group the linear equations of
+its `Balance`. The sweeps converge at any step size near a stable state and keep each group's total
+exact. One costs about as much as an evaluation of the vector field.
 """
 
 from collections.abc import Callable
@@ -31,8 +35,14 @@ class _Status(NamedTuple):
     converged: Array
 
 
+class _Iterate(NamedTuple):
+    state: State
+    change: Array  # the largest in the last sweep, in units of the tolerance
+    sweeps: Array
+
+
 class StageSolver(optx.AbstractRootFinder):
-    """For `diffrax.Kvaerno5(root_finder=...)`, with the model as the equation's `args`.
+    """The `root_finder` of `diffrax.Kvaerno5`, for an equation whose `args` is the model.
 
     All sweeps run inside one `step`, as optimistix's checks would cost more than a sweep does.
     """
@@ -58,23 +68,23 @@ class StageSolver(optx.AbstractRootFinder):
         return slope, _Status(jnp.array(True), converged), None
 
     def _solve(self, model: Model, known: State, span: Array, guess: State) -> tuple[State, Array]:
+        """Return the stage's slope, and whether the sweeps converged. `span` is hγ."""
         balance = Balance.prepare(model.rates.flows, departure_rate(model) + 1 / span, len(known))
         carried_over = known / span
 
-        def sweep(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            state, _, sweeps = carry
+        def sweep(last: _Iterate) -> _Iterate:
             # A poor first guess may hold negative shares.
-            force = jnp.maximum(force_of_infection(model, state), 0)
-            swept = jnp.stack(balance.solve(force, carried_over + arrivals(model, state)))
-            change = jnp.max(jnp.abs(swept - state) / (self.atol + self.rtol * jnp.abs(swept)))
-            return swept, change, sweeps + 1
+            force = jnp.maximum(force_of_infection(model, last.state), 0)
+            state = jnp.stack(balance.solve(force, carried_over + arrivals(model, last.state)))
+            change = jnp.abs(state - last.state) / (self.atol + self.rtol * jnp.abs(state))
+            return _Iterate(state, jnp.max(change), last.sweeps + 1)
 
-        state, change, _ = lax.while_loop(
-            lambda carry: (carry[1] > 1) & (carry[2] < _MOST_SWEEPS),
-            sweep,
-            (known + span * guess, jnp.array(jnp.inf, known.dtype), jnp.array(0)),
-        )
-        return (state - known) / span, change <= 1
+        def is_unfinished(last: _Iterate) -> Array:
+            return (last.change > 1) & (last.sweeps < _MOST_SWEEPS)
+
+        first = _Iterate(known + span * guess, jnp.array(jnp.inf, known.dtype), jnp.array(0))
+        final = lax.while_loop(is_unfinished, sweep, first)
+        return (final.state - known) / span, final.change <= 1
 
     def terminate(
         self, fn: Callable, y: State, args: tuple, options: dict, state: _Status, tags: frozenset

@@ -1,6 +1,10 @@
-"""Time courses, by diffrax."""
+"""The model's state over time, by Kvaerno's implicit method or Tsitouras's explicit one.
+
+`adaptive_steps` cites the methods, and holds the calls to diffrax.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,23 +27,23 @@ def time_course(
     rtol: float = 1e-6,
     first_step: float = FIRST_STEP,
 ) -> Float[Array, "time compartment status sex activity age"]:
-    """The states at increasing `times`, counted from `start`. NaN if the solve fails."""
+    """Return the states at increasing `times`, counted from `start`, or NaN if the solve fails."""
     if isinstance(times, np.ndarray) and times[-1] == 0:
         return jnp.broadcast_to(start, (len(times), *start.shape))
 
-    def by(name: str) -> Callable:
-        return lambda times, model, start: _solve(
-            name, lax.stop_gradient(times), rtol, model, start, first_step
-        )
+    def solve(name: str, times: Array, model: Model, start: State) -> Array:
+        return _solve(name, lax.stop_gradient(times), rtol, model, start, first_step)
 
+    explicit = partial(solve, "tsit5")
     if solver == "tsit5":
-        return by(solver)(times, model, start)
+        return explicit(times, model, start)
     # diffrax differentiates an implicit stage by a dense LU, and raises if that fails.
-    return _with_gradient_of(by("tsit5"), by(solver))(times, model, start)
+    implicit = _with_gradient_of(explicit, partial(solve, solver))
+    return implicit(times, model, start)
 
 
 def state_after(model: Model, start: State, years: Array, rtol: float) -> State:
-    """Like `time_course`, but for a span that may be traced, and without a gradient."""
+    """Return the state after `years`, which may be traced. It has no gradient."""
     return _solve("kvaerno", years[None], rtol, model, start, FIRST_STEP)[0]
 
 
@@ -53,12 +57,18 @@ def _solve(
 
 
 def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:
+    """Return a function that has the value of `function` and the gradient of `stand_in`."""
+
     @jax.custom_vjp
     def combined(*arguments: PyTree) -> Array:
         return function(*arguments)
 
-    combined.defvjp(
-        lambda *arguments: (function(*arguments), arguments),
-        lambda arguments, cotangent: jax.vjp(stand_in, *arguments)[1](cotangent),
-    )
+    def forward(*arguments: PyTree) -> tuple[Array, tuple]:
+        return function(*arguments), arguments
+
+    def backward(arguments: tuple, cotangent: Array) -> tuple:
+        _, pull_back = jax.vjp(stand_in, *arguments)
+        return pull_back(cotangent)
+
+    combined.defvjp(forward, backward)
     return combined

@@ -18,7 +18,7 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
-from hpvjax.runtime.tracing import shapes_of, spell_out
+from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
 from tests.support import small_dated_study
 
@@ -53,7 +53,7 @@ def midpoint(high=4, *, new_process=True):
 
 
 def key_of(spread, members, *shared):
-    return spell_out((spread._form, shapes_of(spread.arguments(members, shared))))
+    return canonical_text(spread.description(spread.arguments(members, shared)))
 
 
 def density_key(study, **options):

@@ -21,7 +21,7 @@ def test_large_sums_stay_out_of_the_library_that_leaks():
 
 
 def test_an_option_that_xla_no_longer_knows_is_left_out(monkeypatch):
-    monkeypatch.setattr(compiling, "_IF_BRIEF", {"xla_cpu_long_gone": ""})
+    monkeypatch.setattr(compiling, "_QUICK_CPU_OPTIONS", {"xla_cpu_long_gone": ""})
     program = compile_a_large_sum(compile_quickly=True)
     np.testing.assert_array_equal(program(*ARGUMENTS), np.full(100, 1000.0))
     assert "__ynn_fusion" not in program.as_text()

@@ -1,0 +1,42 @@
+"""ODE solves make no call to the host, and the user's own equinox code keeps its checks."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from hpvjax.model.dynamics import initial_state
+from hpvjax.solvers.time_course import ODE_SOLVERS, time_course
+from tests.support import TRUTH, model_of
+
+
+def susceptible(transmission, span, solver):
+    """Two solves in a loop, at traced times, as in a forecast."""
+    model = model_of(TRUTH | {"TRm": transmission})
+
+    def advance(state, _):
+        return time_course(model, state, span * jnp.array([0.5, 1]), solver=solver)[-1], None
+
+    return lax.scan(advance, initial_state(model), length=2)[0][0].sum()
+
+
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
+def test_solves_and_their_gradients_export_for_cuda(solver):
+    assert "EQX_ON_ERROR" not in os.environ
+    function = jax.vmap(jax.value_and_grad(lambda x, span: susceptible(x, span, solver)))
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(jnp.ones(2), jnp.ones(2))
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+
+
+def test_the_users_own_diffrax_still_raises():
+    jax.eval_shape(lambda span: susceptible(1.0, span, "tsit5"), 1.0)
+    import diffrax
+    import equinox
+
+    term = diffrax.ODETerm(lambda t, y, args: -y)
+    unordered = diffrax.SaveAt(ts=jnp.array([1.0, 0.5]))
+    with pytest.raises(equinox.EquinoxRuntimeError, match="must be increasing"):
+        diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, 1.0, saveat=unordered)
