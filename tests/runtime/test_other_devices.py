@@ -33,7 +33,15 @@ def assert_lowers_for_cuda(spread, members, *shared):
 
 @pytest.fixture(autouse=True)
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    """`on_cpu` asks JAX each time, so this reaches the modules that import it by name too."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def test_every_module_takes_its_branch_for_a_gpu():
+    modules = [module for name, module in sys.modules.items() if name.startswith("hpvjax.")]
+    asking = [module for module in modules if hasattr(module, "on_cpu")]
+    assert set(asking) > {devices}
+    assert not any(module.on_cpu() for module in asking)
 
 
 @pytest.mark.parametrize(
