@@ -1,5 +1,8 @@
 """The manual's site. It loads nothing from the network, so it works from a folder."""
 
+import shutil
+from pathlib import Path
+
 from docutils import nodes
 from latex2mathml.converter import convert
 
@@ -29,5 +32,22 @@ def as_mathml(display: str) -> tuple:
     return visit, None
 
 
+def copy_notebooks(app, config) -> None:
+    """Sphinx reads only what is under docs/, so it gets copies whose links start from there."""
+    copies = Path(app.srcdir, "notebooks")
+    shutil.rmtree(copies, ignore_errors=True)
+    copies.mkdir()
+    for notebook in Path(app.srcdir).parent.glob("notebooks/*.ipynb"):
+        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
+        (copies / notebook.name).write_text(text, "utf-8")
+
+
+def link_to_copies(app, page: str, source: list[str]) -> None:
+    """A page links to the notebook itself, so that the link also works in the repository."""
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+
+
 def setup(app) -> None:
+    app.connect("config-inited", copy_notebooks)
+    app.connect("source-read", link_to_copies)
     app.add_html_math_renderer("mathml", as_mathml("inline"), as_mathml("block"))
