@@ -1,4 +1,4 @@
-"""`--distributed`: one command over several machines."""
+"""Run one command over several machines, which `--distributed` asks for."""
 
 import functools
 import inspect
@@ -14,7 +14,7 @@ from hpvjax.cli import process
 from hpvjax.cli.output import BAD_INPUT, LOST_PROCESS, report_fault
 from hpvjax.errors import InputError, check_range
 
-_OF_THE_NETWORK = re.compile("Gloo|NCCL|UNAVAILABLE|DEADLINE_EXCEEDED|[Cc]oordination")
+_NETWORK_FAULT = re.compile("Gloo|NCCL|UNAVAILABLE|DEADLINE_EXCEEDED|[Cc]oordination")
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 
 
@@ -39,7 +39,8 @@ def distributable(command: Callable[..., None]) -> Callable[..., None]:
         _join(coordinator, processes, process_id)
         return _run_in_cluster(functools.partial(command, **arguments))
 
-    added = list(inspect.signature(wrapper).parameters.values())[:-1]
+    # Typer reads a command's options from its signature, so the wrapper's must show both sets.
+    *added, _ = inspect.signature(wrapper).parameters.values()
     signature = inspect.signature(command)
     annotations = command.__annotations__ | {option.name: option.annotation for option in added}
     functools.update_wrapper(wrapper, command)
@@ -51,6 +52,7 @@ def distributable(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Connect to the other processes. JAX asks SLURM or MPI for whatever is None."""
     import jax
 
     host, _, port = (coordinator or "").rpartition(":")
@@ -75,28 +77,29 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
 
 
 def _run_in_cluster(command: Callable[[], None]) -> None:
+    """Run the command, with only the first process printing, and exit at once if it fails."""
     import jax
 
-    if jax.process_index():
+    if jax.process_index() != 0:
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115 (for the rest of the process)
     try:
         command()
     except InputError as error:
-        _leave(str(error), BAD_INPUT)
+        _exit_at_once(str(error), BAD_INPUT)
     except Exit:
         raise
     except Exception as error:
-        if not _OF_THE_NETWORK.search(str(error)):
+        if not _NETWORK_FAULT.search(str(error)):
             os._exit(report_fault())
         cause = str(error).splitlines()[0]
-        _leave(
+        _exit_at_once(
             f"The run stopped, usually because another process did. "
             f"Continue it with --resume. ({cause})",
             LOST_PROCESS,
         )
 
 
-def _leave(message: str, status: int) -> NoReturn:
-    """An ordinary exit would wait for minutes for the other processes to finish."""
+def _exit_at_once(message: str, status: int) -> NoReturn:
+    """Print the error and exit. An ordinary exit would wait minutes for the other processes."""
     print(f"Error: {message}", file=sys.stderr, flush=True)
     os._exit(status)

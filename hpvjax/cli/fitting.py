@@ -25,12 +25,12 @@ def init(
     from hpvjax.storage.writing import replace_files
     from hpvjax.study.files.loading import load_study
 
-    files = {
-        folder / name: x for name, x in study_files(load_study(from_), as_template=True).items()
-    }
+    texts = study_files(load_study(from_), as_template=True)
+    files = {folder / name: text for name, text in texts.items()}
     if (folder / RECORD).exists():
         raise InputError(f"{folder} holds results. Choose another folder.")
-    if (existing := [path for path in files if path.exists()]) and not overwrite:
+    existing = [path for path in files if path.exists()]
+    if existing and not overwrite:
         raise InputError(f"{existing[0]} exists. Choose another folder, or give --overwrite.")
     replace_files(files)
     print(f"Edit {' and '.join(map(str, files))}, then: hpvjax calibrate {folder / 'study.toml'}")
@@ -80,12 +80,11 @@ def data(
     wanted: dict[str, list[str]] = {}
     for heading, value in options.parse_pairs("--where", where):
         wanted.setdefault(heading, []).append(value)
-    columns, fixed = (
-        dict(options.parse_pairs("--column", column)),
-        dict(options.parse_pairs("--set", set_)),
-    )
-    recipe = {"file": file, "sheet": sheet, "columns": columns, "where": wanted, "set": fixed}
-    clean_table(read_table(recipe, measures)).to_csv(sys.stdout, index=False, lineterminator="\n")
+    columns = dict(options.parse_pairs("--column", column))
+    fixed = dict(options.parse_pairs("--set", set_))
+    mapping = {"file": file, "sheet": sheet, "columns": columns, "where": wanted, "set": fixed}
+    table = clean_table(read_table(mapping, measures))
+    table.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
 @distributable
@@ -158,7 +157,8 @@ def hindcast(
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.hindcast import FIT_FOLDER, HINDCAST_FILE, hindcast_into
 
-    loaded, given = load_study(study), read_options(context.params)
+    loaded = load_study(study)
+    given = read_options(context.params)
     out = out or default_folder(loaded.name, "hindcast", str(until))
     with open_folder(
         out, "hindcast", [HINDCAST_FILE], overwrite=overwrite, resume=resume

@@ -20,6 +20,7 @@ app = typer.Typer(
 
 
 def main() -> None:
+    """Run the command. Bad input gets a message, and only a fault of ours gets a traceback."""
     process.show_warnings_plainly()
     process.collect_garbage_rarely()
     process.stop_at_once_on_interrupt()

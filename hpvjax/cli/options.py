@@ -48,16 +48,18 @@ Draws = Annotated[int, Option(help="How many posterior draws to use.")]
 
 
 def parse_pairs(option: str, texts: list[str] | None) -> list[tuple[str, str]]:
+    """Return the name and the value of each NAME=VALUE that was given for an option."""
+    pairs = []
     for text in texts or []:
         if "=" not in text:
             raise InputError(f"{option} {text}: expected two parts with = between them.")
-    return [
-        (name.strip(), x.strip()) for name, _, x in (text.partition("=") for text in texts or [])
-    ]
+        name, value = text.split("=", 1)
+        pairs.append((name.strip(), value.strip()))
+    return pairs
 
 
 def parse_settings(texts: list[str] | None) -> dict[str, float | list[float]]:
-    """The values of `--set`."""
+    """Return the number, or the list of numbers, that `--set` gives each parameter."""
     settings: dict[str, float | list[float]] = {}
     for text in texts or []:
         name, _, value = text.partition("=")

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from hpvjax.storage.folders import Folder
     from hpvjax.study.study import Study
 
-LOST_PROCESS, BAD_INPUT, NOT_CONVERGED, FAULT = 1, 2, 3, 70
+# The exit statuses.
+LOST_PROCESS = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+FAULT = 70
 
 
 def report_fault() -> int:
@@ -30,7 +34,7 @@ def report_fault() -> int:
 
 
 def default_folder(*words: str, under: Path | None = None) -> Path:
-    """One level down from `runs` or from a run folder, whatever the words hold."""
+    """Return a folder named by the words, directly in `runs` or in `under`, whatever they hold."""
     from hpvjax.storage.folders import inside
 
     name = re.sub(r"[^\w-]+", "-", "-".join(words)).strip("-")[:100] or "run"
@@ -38,6 +42,7 @@ def default_folder(*words: str, under: Path | None = None) -> Path:
 
 
 def say_what_was_read(study: "Study") -> None:
+    """Print a line about the study's data, if it has any."""
     from hpvjax.study.description import data_line
 
     if len(study.data):
@@ -47,6 +52,7 @@ def say_what_was_read(study: "Study") -> None:
 def finish(
     folder: "Folder", page: "Page", table: "pd.DataFrame | None", converged: bool
 ) -> NoReturn:
+    """Write the report, print its verdict and the table, and exit with the status for them."""
     from hpvjax.report.page import format_cell
 
     page.write(folder)

@@ -32,7 +32,8 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run the model forward. A parameter that is not set takes its prior's mean."""
-    if equilibrium + (years is not None) + (until is not None) != 1:
+    spans_given = [equilibrium, years is not None, until is not None]
+    if spans_given.count(True) != 1:
         raise InputError(
             "Give either --equilibrium or --years N, or in calendar time --until YEAR."
         )
@@ -61,11 +62,14 @@ def simulate(
             {"R0": result.R0},
             {"observables.csv": result.observables, "states.nc": to_netcdf(result.states)},
         )
-        finish(folder, simulation_page(result), None, True)
+        finish(folder, simulation_page(result), table=None, converged=True)
 
 
-def _names(study: "Study", programmes: list[str]) -> list[str]:
-    return [Path(p).stem for p in programmes] or ["current" if study.programme else "paper"]
+def _programme_names(study: "Study", programmes: list[str] | None) -> list[str]:
+    """Return the names of the programmes that will be forecast, for the folder's name."""
+    if programmes:
+        return [Path(programme).stem for programme in programmes]
+    return ["current" if study.programme else "paper"]
 
 
 @distributable
@@ -97,8 +101,9 @@ def vaccinate(
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.storage.folders import open_folder
 
-    fit, programmes = load_fit(run), programme or None
-    out = out or default_folder("forecast", *_names(fit.study, programme or []), under=run)
+    fit = load_fit(run)
+    programmes = programme or None
+    out = out or default_folder("forecast", *_programme_names(fit.study, programmes), under=run)
     files = ("forecast.csv", "impact.csv", "yearly.csv", "differences.csv")
     with open_folder(out, "vaccinate", files, overwrite=overwrite) as folder:
         result = vaccinate(
@@ -147,9 +152,8 @@ def sensitivity(
     from hpvjax.storage.folders import open_folder
 
     fit = load_fit(run)
-    out = out or default_folder(
-        "sensitivity", *_names(fit.study, [programme] if programme else []), under=run
-    )
+    names = _programme_names(fit.study, [programme] if programme else None)
+    out = out or default_folder("sensitivity", *names, under=run)
     with open_folder(out, "sensitivity", ["sensitivity.csv"], overwrite=overwrite) as folder:
         result = sensitivity(
             fit,

@@ -1,4 +1,4 @@
-"""The command line owns its process, so it may set what the library must leave alone."""
+"""Settings for the whole process, which the command line may change and the library may not."""
 
 import atexit
 import gc
@@ -12,6 +12,7 @@ from hpvjax.errors import HpvjaxWarning
 
 
 def show_warnings_plainly() -> None:
+    """Show our warnings without a file and line, and escape what the terminal cannot encode."""
     usual = warnings.formatwarning
 
     def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
@@ -25,13 +26,13 @@ def show_warnings_plainly() -> None:
 
 
 def collect_garbage_rarely() -> None:
-    """Imports and tracing make millions of objects that last, and scanning them takes seconds."""
+    """Save the seconds spent scanning the millions of lasting objects from imports and tracing."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
 
 def stop_at_once_on_interrupt() -> None:
-    """Files are atomic, so nothing needs unwinding, and JAX can swallow a KeyboardInterrupt."""
+    """Exit on Ctrl-C, as JAX can swallow a KeyboardInterrupt. Files are atomic, so stay whole."""
 
     def stop(*_: object) -> None:
         show_cursor = b"\x1b[?25h" if os.isatty(2) else b""

@@ -71,7 +71,7 @@ def samplers(
         table = compare_samplers(loaded, budget=budget, seed=seed, solver=solver, rtol=rtol)
         folder.begin({"study": loaded.name, "seed": seed}, {"samplers.csv": table})
         # That some samplers do not converge is this command's finding, not its failure.
-        finish(folder, samplers_page(loaded.name, table), table, True)
+        finish(folder, samplers_page(loaded.name, table), table, converged=True)
 
 
 def reproduce(
@@ -91,4 +91,4 @@ def reproduce(
     resume = resume or (is_finished(out) is False and not overwrite)
     with open_folder(out, "reproduce", PAPER_FILES, overwrite=overwrite, resume=resume) as folder:
         results = reproduce(folder, quick=quick, seed=seed, resume=resume)
-        finish(folder, paper_page(results), None, not results.unconverged)
+        finish(folder, paper_page(results), table=None, converged=not results.unconverged)

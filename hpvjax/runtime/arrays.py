@@ -1,4 +1,4 @@
-"""For code that works in NumPy on the host, and in JAX on a device."""
+"""Types and a helper for code that runs both in NumPy, on the host, and in JAX, on a device."""
 
 from typing import Any, TypeAlias
 
@@ -10,6 +10,13 @@ Library: TypeAlias = Any  # `numpy` or `jax.numpy`
 
 
 def namespace(*arrays: object) -> Library:
-    """NumPy, unless an array is JAX's. What is fixed thus stays known while a model is traced."""
-    spaces = (x.__array_namespace__() for x in arrays if hasattr(x, "__array_namespace__"))
-    return next((space for space in spaces if space is not np), np)
+    """Return `jax.numpy` if any of the arrays is JAX's, and else `numpy`.
+
+    Fixed values thus stay in NumPy, where they are known while a model is traced.
+    """
+    for array in arrays:
+        if hasattr(array, "__array_namespace__"):
+            library = array.__array_namespace__()
+            if library is not np:
+                return library
+    return np

@@ -1,4 +1,4 @@
-"""Progress on standard error, and where the time went."""
+"""Show a run's progress on standard error, and measure the time that its parts take."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,13 +11,14 @@ from hpvjax.runtime.processes import is_leader
 
 Report = Callable[..., None]
 _SECONDS_BETWEEN_LINES = 20
-_SECONDS_TO_JUDGE = 5
+_SECONDS_BEFORE_ESTIMATE = 5
 
 
 @contextmanager
 def progress_bar(title: str, shown: bool) -> Iterator[Report]:
-    """Yields `report(note, share_done=None)`. A log or a notebook gets occasional lines."""
-    console, shown = Console(stderr=True, force_jupyter=False), shown and is_leader()
+    """Yield `report(note, share_done=None)`. A log or a notebook gets occasional lines."""
+    console = Console(stderr=True, force_jupyter=False)
+    shown = shown and is_leader()
     live = shown and console.is_terminal
     columns = (
         TextColumn("{task.description}", markup=False),
@@ -33,7 +34,9 @@ def progress_bar(title: str, shown: bool) -> Iterator[Report]:
 
         def report(note: str, share_done: float | None = None) -> None:
             nonlocal last_line
-            bar.update(task, note=note, completed=share_done and min(share_done, 0.999))
+            if share_done is not None:
+                share_done = min(share_done, 0.999)  # a full bar would stop its clock
+            bar.update(task, note=note, completed=share_done)
             if shown and not live and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
                 last_line = time.monotonic()
                 console.print(f"{title}: {note}", markup=False, highlight=False, soft_wrap=True)
@@ -42,11 +45,13 @@ def progress_bar(title: str, shown: bool) -> Iterator[Report]:
 
 
 def time_left(seconds: float, share_done: float) -> str:
-    """As the end of a note, or nothing while it is too early to tell."""
-    if seconds < _SECONDS_TO_JUDGE or not 0 < share_done < 1:
+    """Return the time left as the end of a note, or nothing while it is too early to tell."""
+    if seconds < _SECONDS_BEFORE_ESTIMATE or not 0 < share_done < 1:
         return ""
     left = seconds * (1 / share_done - 1)
-    return f", about {left / 60:.0f} min left" if left > 90 else f", about {left:.0f} s left"
+    if left > 90:
+        return f", about {left / 60:.0f} min left"
+    return f", about {left:.0f} s left"
 
 
 class Stopwatch:
@@ -58,17 +63,20 @@ class Stopwatch:
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
+        """Count the block's time under this name."""
         self._running[name] = time.perf_counter()
         yield
         self._seconds[name] += time.perf_counter() - self._running.pop(name)
 
     def add(self, earlier: dict[str, float]) -> None:
+        """Add the times of the run that this one resumes."""
         self._seconds = {name: x + earlier[name] for name, x in self._seconds.items()}
 
     @property
     def seconds(self) -> dict[str, float]:
+        """The time under each name so far."""
         now = time.perf_counter()
-        return {
-            name: round(x + now - self._running.get(name, now), 3)
-            for name, x in self._seconds.items()
-        }
+        seconds = dict(self._seconds)
+        for name, started in self._running.items():
+            seconds[name] += now - started
+        return {name: round(x, 3) for name, x in seconds.items()}

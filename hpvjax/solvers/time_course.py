@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.model.dynamics import Model, State
+from hpvjax.runtime.arrays import Numbers
 
 ODE_SOLVERS = ("kvaerno", "tsit5")
 FIRST_STEP = 0.05
@@ -31,7 +32,7 @@ def time_course(
     if isinstance(times, np.ndarray) and times[-1] == 0:
         return jnp.broadcast_to(start, (len(times), *start.shape))
 
-    def solve(name: str, times: Array, model: Model, start: State) -> Array:
+    def solve(name: str, times: Numbers, model: Model, start: State) -> Array:
         return _solve(name, lax.stop_gradient(times), rtol, model, start, first_step)
 
     explicit = partial(solve, "tsit5")

@@ -32,38 +32,36 @@ class Folder:
         self._files = (*files, REPORT, RECORD)
 
     def existing(self) -> list[Path]:
-        """The files that this command writes, as far as they are here."""
+        """Return those of this command's files that exist."""
         named = [self.path / name for name in self._files]
         return [path for path in named if path.exists()]
 
     def replace(self, files: Files) -> None:
-        """All of them or none, in this order. None removes a file."""
-        contents = {
-            name: to_csv(x) if isinstance(x, pd.DataFrame) else x for name, x in files.items()
-        }
-        replace_files(
-            {
-                inside(self.path, os.path.dirname(name)) / os.path.basename(name): x
-                for name, x in contents.items()
-            }
-        )
+        """Write all of the files, in this order, or none of them. None removes a file."""
+        contents: dict[Path, Content | None] = {}
+        for name, content in files.items():
+            # The file itself may be a link, because it is replaced and not written through.
+            path = inside(self.path, os.path.dirname(name)) / os.path.basename(name)
+            contents[path] = to_csv(content) if isinstance(content, pd.DataFrame) else content
+        replace_files(contents)
 
     def without_report(self) -> dict[str, Any]:
-        """For `replace`: the report and the figures that it shows. Any others are the user's."""
+        """Return the changes that remove the report and its figures, but not the user's own."""
         report = self.path / REPORT
         page = report.read_text("utf-8", "replace") if report.is_file() else ""
         figures = (f"{FIGURES}/{name}.png" for name in re.findall(r'<figure id="([\w.-]+)"', page))
         return dict.fromkeys([*figures, REPORT])
 
-    def emptied(self) -> dict[str, Any]:
-        """For `replace`: all of this command's files but the record."""
+    def without_results(self) -> dict[str, Any]:
+        """Return the changes that remove all of this command's files but the record."""
         return self.without_report() | dict.fromkeys(name for name in self._files if name != RECORD)
 
     def record(self, record: dict[str, Any]) -> dict[str, str]:
+        """Return the change that writes the run's record."""
         return {RECORD: json.dumps({**record, "command": self.command}, indent=2) + "\n"}
 
     def inner(self, name: str) -> "Folder":
-        """A folder inside this one, which is no link to elsewhere."""
+        """Return a folder inside this one, having checked that it is no link to elsewhere."""
         return type(self)(inside(self.path, name), self.command, ())
 
     def forget(self, inner: str) -> None:
@@ -73,8 +71,8 @@ class Folder:
         folder.replace(dict.fromkeys([*checkpoints, "study.toml", "data.csv", RECORD]))
 
     def begin(self, record: dict[str, Any], files: Files | None = None) -> None:
-        """In place of whatever this command wrote here before."""
-        self.replace({**self.emptied(), **(files or {}), **self.record(record)})
+        """Write the record and `files` in place of whatever this command wrote here before."""
+        self.replace({**self.without_results(), **(files or {}), **self.record(record)})
 
     def write(self, name: str, content: Content) -> None:
         self.replace({name: content})
@@ -91,7 +89,7 @@ class _FollowersFolder(Folder):
 
 
 def inside(folder: Path, name: str | Path) -> Path:
-    """A run folder may come from anyone, so no link in it may lead out of it."""
+    """Return `folder / name`, unless a link leads out of the folder, which may be anyone's."""
     path = folder / name
     if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
         raise InputError(
@@ -129,7 +127,7 @@ def open_folder(
     try:
         folder = Folder(path, command, files)
         inside(path, FIGURES)
-        _check_claim(folder, overwrite or resume)
+        _check_may_write(folder, may_replace=overwrite or resume)
         yield folder
     finally:
         lock.release()
@@ -140,22 +138,26 @@ def open_folder(
 
 
 def is_finished(path: Path) -> bool | None:
-    """None where no run has begun."""
+    """Return whether the folder's run is finished, or None if no run has begun."""
     return _recorded(path).get("complete")
 
 
 def _recorded(path: Path) -> dict[str, Any]:
+    """Return the folder's record, which is empty if it is missing or damaged."""
     try:
         return dict(json.loads((path / RECORD).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
 
 
-def _check_claim(folder: Folder, may_replace: bool) -> None:
-    if not (existing := folder.existing()):
+def _check_may_write(folder: Folder, may_replace: bool) -> None:
+    """Refuse to replace a user's inputs, another command's results, or any results unasked."""
+    existing = folder.existing()
+    if not existing:
         return
     owner = _recorded(folder.path).get("command")
-    if owner is None and (inputs := [p for p in existing if p.name in ("study.toml", "data.csv")]):
+    inputs = [path for path in existing if path.name in ("study.toml", "data.csv")]
+    if owner is None and inputs:
         raise InputError(
             f"{folder.path} is not a run folder, and its {inputs[0].name} would be replaced. "
             "Choose another folder."
@@ -164,24 +166,27 @@ def _check_claim(folder: Folder, may_replace: bool) -> None:
         raise InputError(f"{folder.path} holds the results of `{owner}`. Choose another folder.")
     if not may_replace:
         can_resume = any("checkpoint" in path.name for path in existing)
+        or_resume = " or --resume to continue" if can_resume else ""
         raise InputError(
             f"{folder.path} already holds results ({existing[0].name}). Choose another folder, or "
-            f"give --overwrite to replace them{' or --resume to continue' if can_resume else ''}."
+            f"give --overwrite to replace them{or_resume}."
         )
 
 
 def to_netcdf(arrays: xr.Dataset | xr.DataTree) -> Content:
-    """Through memory, because HDF5 does not survive a full disk."""
+    """Return a NetCDF file's bytes. It is made in memory, as HDF5 does not survive a full disk."""
     return arrays.to_netcdf(engine="h5netcdf")
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """CSV in which booleans are `true` or `false`, and no text can run as a formula."""
+    """Return CSV in which booleans are `true` or `false`, and no text can run as a formula."""
 
     def cell(value: object) -> object:
         if isinstance(value, bool):
             return str(value).lower()
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+        if isinstance(value, str) and _FORMULA.match(value):
+            return f"'{value}"
+        return value
 
     table = table.copy()
     for name in table.select_dtypes(exclude="number"):

@@ -11,15 +11,20 @@ from hpvjax.study.files.writing import extensions
 from hpvjax.study.study import Study
 
 # Format 2 is format 1 with more keys in its study, so format 1 is read as it stands.
-FIRST_FORMAT, NEWEST_FORMAT = 1, 2
+FIRST_FORMAT = 1
+NEWEST_FORMAT = 2
 
 
 def format_for(study: Study) -> int:
-    """The oldest that can hold the study, so that as many releases as possible can open it."""
-    return NEWEST_FORMAT if extensions(study) or study.data["year"].notna().any() else FIRST_FORMAT
+    """Return the oldest format that can hold the study, so that the most releases can open it."""
+    has_dated_rows = study.data["year"].notna().any()
+    if extensions(study) or has_dated_rows:
+        return NEWEST_FORMAT
+    return FIRST_FORMAT
 
 
 def read_record(path: Path) -> dict[str, Any]:
+    """Return the record of the run in a folder, if this release can read its format."""
     file = inside(path, RECORD)
     try:
         record = json.loads(file.read_bytes())
@@ -39,14 +44,15 @@ def read_record(path: Path) -> dict[str, Any]:
 def record_to_resume(
     folder: Folder | None, request: Mapping[str, Any], may_change: Collection[str] = ()
 ) -> dict[str, Any] | None:
-    """The record of the run in the folder, or None if there is none.
+    """Return the record of the run in the folder, or None if there is none.
 
     The `request` must lead to the same results as the run's own, in all that it names.
     """
     if folder is None or not (folder.path / RECORD).exists():
         return None
     record = read_record(folder.path)
-    if not (before := record.get("request")):
+    before = record.get("request")
+    if not before:
         raise InputError(
             "These draws were not made by hpvjax's own chains, so it cannot add to them."
         )
@@ -56,7 +62,8 @@ def record_to_resume(
             "resumed. Give the original (a fit keeps it as study.toml), or --overwrite to start "
             "afresh."
         )
-    for name, value in json.loads(json.dumps(request)).items():
+    as_stored = json.loads(json.dumps(request))  # in which a tuple is a list
+    for name, value in as_stored.items():
         if name not in may_change and value != before.get(name):
             raise InputError(
                 f"{folder.path} began with {name} {before.get(name)}, and cannot resume with "

@@ -1,4 +1,4 @@
-"""The files of a calibration's run folder."""
+"""Write and read the files of a calibration's run folder."""
 
 import io
 import warnings
@@ -33,7 +33,7 @@ RUN_FILES = ("posterior.nc", "summary.csv", "fit.csv", CHECKPOINT, STUDY_FILE, D
 
 
 def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
-    """By name, the files that state the study in full."""
+    """Return the text of the files that state the study in full, by their names."""
     files = {DATA_FILE: to_csv(clean_table(study.data))} if len(study.data) else {}
     if study.programme and as_template:
         files[PROGRAMME_FILE] = programme_to_toml(study.programme)
@@ -41,6 +41,7 @@ def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
 
 
 def begin_run(folder: Folder, study: Study, request: dict[str, Any] | None) -> None:
+    """Replace any earlier run by the study and the record of an unfinished run."""
     record = {"format_version": format_for(study), "request": request, "complete": False}
     folder.begin(record, study_files(study))
 
@@ -54,10 +55,14 @@ def finish_run(
     *,
     afresh: bool,
 ) -> None:
-    """An earlier result stays until this one is whole. `afresh` drops its checkpoint too."""
+    """Write the results. Earlier ones stay until these are whole.
+
+    `afresh` removes the earlier run's checkpoint too.
+    """
+    removals = folder.without_results() if afresh else folder.without_report()
     folder.replace(
         {
-            **(folder.emptied() if afresh else folder.without_report()),
+            **removals,
             **study_files(study),
             **tables,
             "posterior.nc": to_netcdf(groups),
@@ -67,7 +72,9 @@ def finish_run(
 
 
 def _check_self_contained(path: Path) -> None:
-    with located(file := inside(path, STUDY_FILE)):
+    """Refuse a run whose study reads any file outside its folder."""
+    file = inside(path, STUDY_FILE)
+    with located(file):
         content = validate(StudyFile, read_toml(file))
         if content.base is not None or isinstance(content.programme, str):
             raise InputError(
@@ -78,6 +85,7 @@ def _check_self_contained(path: Path) -> None:
 
 
 def read_run(path: Path) -> tuple[Study, xr.DataTree, dict[str, Any]]:
+    """Return a finished run's study, the groups of its posterior.nc, and its record."""
     record = read_record(path)
     if record.get("command") != "calibrate":
         raise InputError(f"{path} holds the results of `{record.get('command')}`, not a fit.")

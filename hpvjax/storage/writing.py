@@ -15,18 +15,23 @@ _WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)  # seconds, for a virus scanner to let go
 
 
 def replace_files(files: Mapping[Path, Content | None]) -> None:
-    """None removes a file. A link is itself replaced, and never written through."""
-    changes: dict[Path, bool] = {}  # whether each is to exist
+    """Give each file its content, or remove it if that is None.
+
+    Every new file is written in full beside its place before any is renamed into it. A link is
+    itself replaced, and never written through.
+    """
+    changes: list[Path] = []
     done: list[Path] = []
     path = Path()
     try:
         for path, content in files.items():
             if _stage(path, content):
-                changes[path] = content is not None
-        for path, exists in changes.items():
+                changes.append(path)
+        for path in changes:
             if len(changes) > 1 and os.path.lexists(path):
-                _keep(path)
-            _patiently(_put if exists else os.unlink, path)
+                _back_up(path)
+            change = os.unlink if files[path] is None else _move_into_place
+            _with_retries(change, path)
             done.append(path)
     except OSError as error:
         for changed in reversed(done):
@@ -47,11 +52,15 @@ def replace_files(files: Mapping[Path, Content | None]) -> None:
 
 
 def _beside(path: Path, kind: str) -> Path:
+    """Return the hidden file that holds the partial or the old version of a file."""
     return path.with_name(f".{path.name}.{kind}")
 
 
 def _stage(path: Path, content: Content | None) -> bool:
-    """Whether anything changes. A file that stays the same may stay open elsewhere."""
+    """Write the content beside the file, and return whether the file is to change.
+
+    A file that stays the same is left alone, so another program may keep it open.
+    """
     _beside(path, "old").unlink(missing_ok=True)
     if content is None:
         return os.path.lexists(path)
@@ -68,26 +77,27 @@ def _stage(path: Path, content: Content | None) -> bool:
     return True
 
 
-def _keep(path: Path) -> None:
+def _back_up(path: Path) -> None:
     try:
         os.link(path, _beside(path, "old"), follow_symlinks=False)
     except (OSError, NotImplementedError):  # not every file system has hard links
         shutil.copy2(path, _beside(path, "old"), follow_symlinks=False)
 
 
-def _put(path: Path) -> None:
+def _move_into_place(path: Path) -> None:
     os.replace(_beside(path, "partial"), path)
 
 
 def _restore(path: Path) -> None:
+    """Put the old version back, or remove the file if it had none."""
     if os.path.lexists(_beside(path, "old")):
         os.replace(_beside(path, "old"), path)
     else:
         path.unlink()
 
 
-def _patiently(change: Callable[[Path], None], path: Path) -> None:
-    """Windows refuses to replace a file that another program holds open."""
+def _with_retries(change: Callable[[Path], None], path: Path) -> None:
+    """Try several times, as Windows refuses to replace a file that another program holds open."""
     for wait in _WAITS:
         try:
             return change(path)
