@@ -165,6 +165,7 @@ def test_a_damaged_entry_is_mended(compiled, tmp_path, damage):
 
 
 @pytest.mark.parametrize("folder", ["", __file__])
+@pytest.mark.filterwarnings("ignore:The cache of compiled programs")
 def test_no_cache_or_an_unwritable_one_costs_only_time(compiled, monkeypatch, folder):
     monkeypatch.setenv("HPVJAX_CACHE_DIR", folder)
     assert midpoint() == midpoint() == 2 and len(compiled) == 2

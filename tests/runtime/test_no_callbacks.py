@@ -27,8 +27,10 @@ def test_solves_and_their_gradients_export_for_cuda(solver):
     assert "EQX_ON_ERROR" not in os.environ
     function = jax.vmap(jax.value_and_grad(lambda x, span: susceptible(x, span, solver)))
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(jnp.ones(2), jnp.ones(2))
-    assert "stablehlo.while" in exported.mlir_module()
-    assert "callback" not in exported.mlir_module()
+    # The lines of source locations name this file.
+    code = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    assert any("stablehlo.while" in line for line in code)
+    assert not [line for line in code if "callback" in line]
 
 
 def test_the_users_own_diffrax_still_raises():
