@@ -15,7 +15,7 @@ import hpvjax
 from benchmarks.harness import Row, check_agreement, configure
 
 # The study, the solver, the iterations, the draw to compare, and the number of turns. Hamiltonian
-# leaps magnify rounding, so the chains of `us` part ways soon after their first draw.
+# trajectories magnify rounding, so the chains of `us` part ways soon after their first draw.
 CASES = {
     "Sampling on two cores": ("hpv6-11", "auto", 2000, -1, 9),
     "The same, through the ODE": ("hpv6-11", "kvaerno", 200, -1, 3),

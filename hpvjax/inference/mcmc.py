@@ -18,7 +18,7 @@ from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
 from hpvjax.runtime.processes import check_processes_agree
 from hpvjax.runtime.progress import Report, time_left
-from hpvjax.samplers.chains import Run
+from hpvjax.samplers.chains import Run, Sampler
 from hpvjax.storage import checkpoint
 from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 
@@ -73,7 +73,7 @@ class Mcmc(Method):
             wait(compiling)
         saved = job.checkpoint_to_resume()
         if saved:
-            run = _resume(job, saved, run)
+            run = _resume(job, saved, sampling.sampler, run)
         job.record_resumption()
         check_processes_agree("checkpoints", run.iteration)
 
@@ -118,9 +118,9 @@ class Mcmc(Method):
         )
 
 
-def _resume(job: Job, saved: Path, fresh: Run) -> Run:
+def _resume(job: Job, saved: Path, sampler: Sampler, fresh: Run) -> Run:
     """Return the run in a checkpoint, and add the time that it took to the job's clock."""
-    run, seconds = checkpoint.unpack(saved, fresh)
+    run, seconds = checkpoint.unpack(saved, sampler, fresh)
     iterations = job.options.iterations
     if iterations and iterations < run.iteration:
         raise InputError(
@@ -136,7 +136,7 @@ def _run_chains(job: Job, sampling: Sampling, run: Run, goal: Goal) -> None:
 
     def write_checkpoint() -> None:
         if job.folder:
-            job.folder.write(CHECKPOINT, checkpoint.pack(run, job.clock.seconds))
+            job.folder.write(CHECKPOINT, checkpoint.pack(sampling.sampler, run, job.clock.seconds))
 
     saver = Saver(write_checkpoint, _SECONDS_BETWEEN_CHECKPOINTS)
     fixed_length = job.options.iterations

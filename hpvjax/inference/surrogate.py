@@ -14,6 +14,7 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
+from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.transport import Points
 
 _MOST_PAIRED = 64  # parameters; with more, products of two are left out
@@ -80,6 +81,17 @@ class Surrogate(Traceable):
         quadratic = product @ (2 * logs - lax.stop_gradient(logs))
         means = jnp.exp(learnt.constant + learnt.single @ _single_terms(scaled) + quadratic)
         return self._target.density_given(position, means, learnt.observed)
+
+    def stored(self, learnt: _Learnt) -> StoredState:
+        """Return the coefficients under the names that checkpoints give them."""
+        return {
+            "centre": learnt.centre,
+            "spread": learnt.spread,
+            "constant": learnt.constant,
+            "single": learnt.single,
+            "paired": learnt.paired,
+            "observed": learnt.observed,
+        }
 
     def _inputs(self, position: Numbers) -> Numbers:
         xp, values = namespace(position), self._target.prior.to_values(position)

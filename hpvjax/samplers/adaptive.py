@@ -1,4 +1,14 @@
-"""The default form of adaptive Metropolis, in which all chains learn one proposal together."""
+"""`--sampler adaptive`, the default: adaptive Metropolis in which all chains learn together.
+
+Adaptive Metropolis (Haario, Saksman and Tamminen 2001) learns a covariance from a chain's draws.
+This form pools the draws of all chains (Craiu, Rosenthal and Yang 2009), and learns a transport
+map, in whose latent coordinates they look standard normal (Parno and Marzouk 2018, "Transport map
+accelerated Markov chain Monte Carlo"). There, each step makes one of two proposals:
+
+- a random walk, which is a Gaussian step from where the chain is;
+- a global proposal, which can land anywhere. Here it is an independence proposal (Tierney 1994),
+  a fresh standard normal point. `surrogate_hmc` has another.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,120 +21,199 @@ from jax import Array
 from scipy.special import ndtri
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.samplers.chains import Run, Sampler
-from hpvjax.samplers.metropolis import OPTIMAL_SCALE, accept_or_reject
+from hpvjax.samplers.chains import Run, Sampler, StoredState
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, accept_or_reject, random_numbers
 from hpvjax.samplers.transport import Points, Transport
 
-_WALK_ACCEPTANCE = 0.25
-_FIRST_SCALE = 0.5
-LEAP_SHARES = (0.05, 0.9)
-_LEAST_WALKS = 10  # for each dimension, before a chain may leap
+_TARGET_ACCEPTANCE = 0.25  # of the random walk
+_FIRST_WALK_SCALE = 0.5
+_LEAST_GLOBAL_SHARE = 0.05
+MOST_GLOBAL_SHARE = 0.9
+_SHARE_PER_ACCEPTANCE = 6  # the share of global proposals, over their acceptance rate
+_LEAST_WALKS = 10  # for each dimension, before a chain makes global proposals
 _FARTHEST = 1e12  # on an improper density, chains would run on until the map overflowed
-_POINTS_A_DIMENSION = 128  # more would improve the map by less than they cost
+_POINTS_PER_DIMENSION = 128  # more would improve the map by less than they cost
 
 
-class _Tuning(NamedTuple):
+class Tuning(NamedTuple):
+    """The proposals' settings, which hold for one adaptation window."""
+
     transport: Transport
-    scale: Numbers
-    leap_share: Numbers
-    iteration: Numbers  # at which it was made
+    walk_scale: Numbers  # as a multiple of the optimal scale
+    global_share: Numbers  # the probability that a step's proposal is global
+    iteration: Numbers  # at which these were set
 
 
 class State(NamedTuple):
     position: Numbers
     logdensity: Numbers
-    # What the transport takes to the position, and its log Jacobian there.
-    latent: Numbers
-    log_jacobian: Numbers
-    tuning: _Tuning
-    totals_when_tuned: Numbers
+    latent: Numbers  # the point that the transport map takes to the position
+    log_jacobian: Numbers  # of the map, at that point
+    tuning: Tuning
+    totals_when_tuned: Numbers  # of the sampler's statistics
+
+
+class GlobalProposal(NamedTuple):
+    latent: Array
+    log_correction: Array  # log q(here | there) - log q(there | here), in latent coordinates
+    statistics: tuple[Array, ...] = ()  # any that a subclass adds
 
 
 class PooledAdaptation(Sampler):
-    """Each step is a walk or a leap, in coordinates where the draws look standard normal.
+    """A mixture of a random walk and an independence proposal, tuned after each window.
 
-    A walk is a Gaussian step, and a leap is a fresh standard normal point. A leap that is accepted
-    is worth dozens of walks, so leaps are tried the more often the more of them succeed. The
-    coordinates, the walk's scale and the share of leaps are refreshed at each milestone, from the
-    later half of the draws, so that the way in from the starts is forgotten. A chain leaps only
-    once it has stopped climbing, so that each start first finds its own mode.
+    An accepted independence proposal is worth dozens of random-walk steps, so the more of them
+    succeed, the more are made. A chain makes none until it has stopped climbing, so that each
+    start first finds its own mode.
     """
 
+    # A stored posterior has these names. "Leaps" are the global proposals.
     statistics: tuple[str, ...] = ("accepted", "failed", "leaps", "leaps_accepted")
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> State:
         zero = jnp.zeros(())
-        tuning = _Tuning(Transport.around(position), zero + _FIRST_SCALE, zero, zero)
-        totals = jnp.zeros(len(self.statistics))
-        return State(position, logdensity, 0 * position, zero, tuning, totals)
+        tuning = Tuning(
+            Transport.around(position),
+            walk_scale=zero + _FIRST_WALK_SCALE,
+            global_share=zero,
+            iteration=zero,
+        )
+        return State(
+            position,
+            logdensity,
+            latent=0 * position,
+            log_jacobian=zero,
+            tuning=tuning,
+            totals_when_tuned=jnp.zeros(len(self.statistics)),
+        )
 
     def step(self, key: Array, state: State, iteration: Array, logdensity_fn: Callable) -> tuple:
-        def leap(noise: Array, _: Array) -> tuple[Array, Array, tuple]:
-            return noise, jnp.sum(noise**2 - state.latent**2) / 2, ()
+        def independence_proposal(noise: Array, _: Array) -> GlobalProposal:
+            return GlobalProposal(noise, jnp.sum(noise**2 - state.latent**2) / 2)
 
-        return self.move(key, state, logdensity_fn, leap)
-
-    def move(self, key: Array, state: State, logdensity_fn: Callable, leap: Callable) -> tuple:
-        """`leap(normals, uniform)` gives a point, its Hastings term and any further statistics."""
-        here, tuning, d = state.latent, state.tuning, len(state.latent)
-        normals = jax.random.normal(key, (d + 2,), here.dtype)
-        noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
-        is_leap = for_mixture < tuning.leap_share
-        landing, hastings, counts = leap(noise, jnp.minimum(for_mixture / tuning.leap_share, 1))
-        there = jnp.where(is_leap, landing, here + OPTIMAL_SCALE * tuning.scale * noise / d**0.5)
-        proposal, log_jacobian = tuning.transport.forward(there)
-
-        correction = log_jacobian - state.log_jacobian
-        correction += jnp.where(is_leap, hastings, 0)
-        correction = jnp.where(jnp.abs(proposal).max() < _FARTHEST, correction, -jnp.inf)
-        state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance, correction)
-        state = state._replace(
-            latent=jnp.where(info.is_accepted, there, here),
-            log_jacobian=jnp.where(info.is_accepted, log_jacobian, state.log_jacobian),
-        )
-        of_leaps = (is_leap * count for count in (True, info.is_accepted, *counts))
-        return state, (info.is_accepted, info.is_invalid, *of_leaps)
+        return mixture_step(key, state, logdensity_fn, independence_proposal)
 
     def tune(self, run: Run) -> State:
-        state, totals = run.chains.state, run.chains.totals
+        """Return states with a new map, random-walk scale and share of global proposals."""
+        state = run.chains.state
         old = jax.tree.map(lambda x: x[0].astype(float), state.tuning)
-        accepted, _, leaps, leaps_accepted, *_ = (totals - state.totals_when_tuned).sum(axis=0)
-        walks = run.size * (run.iteration - old.iteration) - leaps
-        # On a Gaussian, a walk's acceptance rate is 2 Φ(-constant · scale).
-        rate = np.clip((accepted - leaps_accepted) / max(walks, 1), 1e-3, 0.9)
-        correction = np.clip(ndtri(_WALK_ACCEPTANCE / 2) / ndtri(rate / 2), 0.4, 2.0)
-        leap_share = np.clip(6 * leaps_accepted / max(leaps, 1), *LEAP_SHARES)
-        may_leap = (state.tuning.leap_share > 0) | _has_settled(run)
+        counts = self.counts_since_tuning(run, state)
+
+        walks = run.size * (run.iteration - old.iteration) - counts["leaps"]
+        walks_accepted = counts["accepted"] - counts["leaps_accepted"]
+        walk_scale = old.walk_scale * _scale_correction(walks_accepted / max(walks, 1))
+
+        share = _SHARE_PER_ACCEPTANCE * counts["leaps_accepted"] / max(counts["leaps"], 1)
+        share = np.clip(share, _LEAST_GLOBAL_SHARE, MOST_GLOBAL_SHARE)
+        is_ready = (state.tuning.global_share > 0) | _has_stopped_climbing(run)
 
         transport = old.transport.refit(*_recent_points(run))
         latent = transport.inverse(state.position)
-        scale, iteration = old.scale * correction, np.float64(run.iteration)
-        tuning = run.for_each_chain(_Tuning(transport, scale, leap_share, iteration))
-        tuning = tuning._replace(leap_share=leap_share * may_leap)
-        return State(
-            state.position, state.logdensity, latent, transport.forward(latent)[1], tuning, totals
+        _, log_jacobian = transport.forward(latent)
+
+        tuning = run.for_each_chain(Tuning(transport, walk_scale, share, np.float64(run.iteration)))
+        return state._replace(
+            latent=latent,
+            log_jacobian=log_jacobian,
+            tuning=tuning._replace(global_share=np.where(is_ready, share, 0)),
+            totals_when_tuned=run.chains.totals,
         )
 
+    def counts_since_tuning(self, run: Run, state: State) -> dict[str, Numbers]:
+        """Return each statistic's sum over all chains, in the window that has just ended."""
+        sums = (run.chains.totals - state.totals_when_tuned).sum(axis=0)
+        return dict(zip(self.statistics, sums, strict=True))
 
-def _has_settled(run: Run) -> np.ndarray:
-    """Which chains have stopped climbing. Until then a leap would take one from its own mode."""
-    heights, d = run.draws.logdensity, run.draws.position.shape[2]
-    quarter = heights.shape[1] // 4
-    if run.iteration < _LEAST_WALKS * d or not quarter:
+    def stored(self, state: State) -> StoredState:
+        return {
+            "position": state.position,
+            "logdensity": state.logdensity,
+            "latent": state.latent,
+            "log_jacobian": state.log_jacobian,
+            "tuning": {
+                "transport": state.tuning.transport.stored(),
+                "scale": state.tuning.walk_scale,
+                "leap_share": state.tuning.global_share,
+                "iteration": state.tuning.iteration,
+            },
+            "totals_when_tuned": state.totals_when_tuned,
+        }
+
+
+def mixture_step(
+    key: Array,
+    state: State,
+    logdensity_fn: Callable,
+    propose_globally: Callable[[Array, Array], GlobalProposal],
+) -> tuple[State, tuple]:
+    """Return the state and the statistics after a random-walk or a global proposal.
+
+    `propose_globally` is given a standard normal vector and a uniform number.
+    """
+    here = state.latent
+    tuning = state.tuning
+    noise, (for_mixture, for_acceptance) = random_numbers(key, here, uniforms=2)
+
+    is_global = for_mixture < tuning.global_share
+    # Given that the proposal is global, this ratio is uniform too.
+    uniform = jnp.minimum(for_mixture / tuning.global_share, 1)
+    global_proposal = propose_globally(noise, uniform)
+    walk = here + OPTIMAL_SCALE * tuning.walk_scale * noise / len(here) ** 0.5
+    there = jnp.where(is_global, global_proposal.latent, walk)
+    proposal, log_jacobian = tuning.transport.forward(there)
+
+    correction = log_jacobian - state.log_jacobian
+    correction += jnp.where(is_global, global_proposal.log_correction, 0)
+    correction = jnp.where(jnp.abs(proposal).max() < _FARTHEST, correction, -jnp.inf)
+    state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance, correction)
+    state = state._replace(
+        latent=jnp.where(info.is_accepted, there, here),
+        log_jacobian=jnp.where(info.is_accepted, log_jacobian, state.log_jacobian),
+    )
+    added = [jnp.where(is_global, statistic, 0) for statistic in global_proposal.statistics]
+    is_global_accepted = is_global & info.is_accepted
+    return state, (info.is_accepted, info.is_invalid, is_global, is_global_accepted, *added)
+
+
+def _scale_correction(acceptance_rate: float) -> float:
+    """Return the factor on a random walk's scale that should give it the target acceptance rate.
+
+    On a Gaussian the rate is 2 Φ(-constant · scale) (Roberts, Gelman and Gilks 1997).
+    """
+    rate = np.clip(acceptance_rate, 1e-3, 0.9)
+    return np.clip(ndtri(_TARGET_ACCEPTANCE / 2) / ndtri(rate / 2), 0.4, 2.0)
+
+
+def _has_stopped_climbing(run: Run) -> np.ndarray:
+    """Return, for each chain, whether its log density has levelled off in the last quarter."""
+    logdensity = run.draws.logdensity
+    _, length, d = run.draws.position.shape
+    quarter = length // 4
+    if run.iteration < _LEAST_WALKS * d or quarter == 0:
         return np.zeros(run.size, bool)
-    rise = heights[:, -quarter:].mean(axis=1) - heights[:, -2 * quarter : -quarter].mean(axis=1)
-    return rise < np.sqrt(d / 2)  # the spread of a normal density's logarithm
+    last_quarter = logdensity[:, -quarter:].mean(axis=1)
+    third_quarter = logdensity[:, -2 * quarter : -quarter].mean(axis=1)
+    # √(d / 2) is the standard deviation of a Gaussian's log density over its own draws.
+    return last_quarter - third_quarter < np.sqrt(d / 2)
 
 
 def _recent_points(run: Run) -> tuple[Points, float]:
-    """Draws to learn from, and how far to trust them, which is little after few moves."""
-    recent = run.since(run.iteration // 2)
+    """Return draws to fit the map to, and their weight against the old map.
+
+    They are from the later half of the run, so that the way in from the starts is forgotten.
+    The weight is small if the chains have made few moves.
+    """
+    halfway = run.iteration // 2
+    recent = run.since(halfway)
     _, length, d = recent.position.shape
     # A chain that is still far below the others would stretch the proposal towards itself.
-    heights = recent.logdensity.mean(axis=1)
-    arrived = heights >= np.median(heights) - d
-    wanted = max(_POINTS_A_DIMENSION * d, run.iteration // 2)  # a long run can afford more
-    stride = math.ceil(arrived.sum() * length / wanted)
-    points = recent.position[:, ::-stride][arrived].reshape(-1, d).astype(float)
-    moves = np.sum((run.chains.totals - run.totals_at(run.iteration // 2))[arrived, 0])
+    mean_logdensity = recent.logdensity.mean(axis=1)
+    has_arrived = mean_logdensity >= np.median(mean_logdensity) - d
+
+    wanted = max(_POINTS_PER_DIMENSION * d, halfway)  # a long run can afford more
+    stride = math.ceil(has_arrived.sum() * length / wanted)
+    points = recent.position[:, ::-stride][has_arrived].reshape(-1, d).astype(float)
+
+    recent_totals = run.chains.totals - run.totals_at(halfway)
+    moves = recent_totals[has_arrived, PooledAdaptation.statistics.index("accepted")].sum()
     return points, moves / (moves + 3 * d)

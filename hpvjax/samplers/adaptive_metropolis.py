@@ -1,4 +1,11 @@
-"""Adaptive Metropolis that first finds each coordinate's scale, wherever that lies."""
+"""`hpvjax.adaptive_metropolis`: a blackjax algorithm for one chain on any density.
+
+It is the adaptive Metropolis of `paper` (Haario, Saksman and Tamminen 2001), but for the fixed
+proposal, which fails where the density's scales are far from its own. In its place is adaptive
+Metropolis-within-Gibbs (Roberts and Rosenthal 2009): one coordinate moves at a time, and its scale
+is tuned by stochastic approximation, with a gain that falls only when the corrections change
+sign (Kesten 1958, "Accelerated stochastic approximation").
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,20 +17,26 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
 from hpvjax.samplers import paper
-from hpvjax.samplers.metropolis import OPTIMAL_SCALE, AdaptiveMetropolisInfo, accept_or_reject
+from hpvjax.samplers.metropolis import (
+    OPTIMAL_SCALE,
+    AdaptiveMetropolisInfo,
+    accept_or_reject,
+    random_numbers,
+)
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-_ACCEPTANCE = 0.3  # below a half, so that steps lengthen on a slope
-_FIRST_GAIN, _GAIN_DECAY = 3.0, 0.6
-_TURNS_TO_SETTLE = 10
-_WIDEST_LOG_SCALE = 40.0
-_CLIMB = 10.0  # nats, and two more for each dimension
+_TARGET_ACCEPTANCE = 0.3  # below a half, so that steps lengthen on a slope
+_FIRST_GAIN = 3.0
+_GAIN_DECAY = 0.6
+_TURNS_TO_SETTLE = 10  # after which a coordinate's scale counts as found
+_LARGEST_LOG_SCALE = 40.0
+_RISE_TO_RESTART = 10.0  # in log density, and two more for each dimension
 
 
 class ScaleSearchState(NamedTuple):
-    """The position, the moments of the last `count` points, and each coordinate's search."""
+    """The position, the moments of the last `count` points, and the search for each scale."""
 
     position: PyTree
     logdensity: Float[Array, ""]
@@ -31,9 +44,9 @@ class ScaleSearchState(NamedTuple):
     cholesky: Float[Array, "d d"]
     count: Array  # type: ignore[assignment]
     log_scale: Float[Array, " d"]
-    turns: Float[Array, " d"]  # how often its scale has gone from growing to shrinking, or back
-    last_change: Float[Array, " d"]
-    coordinate: Array  # whose turn it is
+    turns: Float[Array, " d"]  # how often a scale has gone from growing to shrinking, or back
+    last_change: Float[Array, " d"]  # the last correction of each scale, before the gain
+    coordinate: Array  # the next to move by itself
     base_height: Float[Array, ""]  # the log density when the moments were begun
 
     @property
@@ -75,57 +88,80 @@ def adaptive_metropolis(
 
     def init_fn(position: PyTree, rng_key: Array | None = None) -> PyTree:
         state = paper.init(position, logdensity_fn)
-        if fixed_scale is not None:
-            return state
-        zeros = jnp.zeros_like(state.mean)
-        log_scale = zeros + jnp.log(paper.FIXED_SCALE).astype(zeros.dtype)
-        return ScaleSearchState(*state, log_scale, zeros, zeros, 0 * state.count, state.logdensity)
+        if fixed_scale is None:
+            return _with_scale_search(state)
+        return state
 
     def step_fn(rng_key: Array, state: PyTree) -> PyTree:
         if fixed_scale is None:
             return _step(rng_key, state, logdensity_fn, adaptive_weight, initial_steps)
-        return paper.build_kernel(adaptive_weight, fixed_scale, initial_steps)(
-            rng_key, state, logdensity_fn
-        )
+        kernel = paper.build_kernel(adaptive_weight, fixed_scale, initial_steps)
+        return kernel(rng_key, state, logdensity_fn)
 
     return SamplingAlgorithm(init_fn, step_fn)
+
+
+def _with_scale_search(state: paper.AdaptiveMetropolisState) -> ScaleSearchState:
+    zeros = jnp.zeros_like(state.mean)
+    return ScaleSearchState(
+        *state,
+        log_scale=zeros + jnp.log(paper.FIXED_SCALE).astype(zeros.dtype),
+        turns=zeros,
+        last_change=zeros,
+        coordinate=jnp.zeros_like(state.count),
+        base_height=state.logdensity,
+    )
 
 
 def _step(
     key: Array,
     state: ScaleSearchState,
     logdensity_fn: Callable,
-    weight: float,
+    adaptive_weight: float,
     initial_steps: int | None,
 ) -> tuple[ScaleSearchState, AdaptiveMetropolisInfo]:
+    """Propose a move of all coordinates or of one, and return the next state and the outcome."""
     x, unravel = ravel_pytree(state.position)
     d = x.size
-    normals = jax.random.normal(key, (d + 2,), x.dtype)
-    noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
-    has_begun = state.count > (2 * d if initial_steps is None else initial_steps)
-    is_learnt = has_begun & (state.turns.min() >= _TURNS_TO_SETTLE) & (for_mixture < weight)
-    is_moved = (jnp.arange(d) == state.coordinate) & ~is_learnt
-    learnt = OPTIMAL_SCALE / d**0.5 * (state.cholesky * noise).sum(axis=1)
-    proposal = x + jnp.where(is_learnt, learnt, is_moved * jnp.exp(state.log_scale) * noise)
+    noise, (for_mixture, for_acceptance) = random_numbers(key, x, uniforms=2)
+
+    has_scales = state.turns.min() >= _TURNS_TO_SETTLE
+    is_ready = paper.has_covariance(state, initial_steps) & has_scales
+    moves_all = is_ready & (for_mixture < adaptive_weight)
+    moves_alone = (jnp.arange(d) == state.coordinate) & ~moves_all
+    joint_step = OPTIMAL_SCALE / d**0.5 * (state.cholesky * noise).sum(axis=1)
+    single_step = jnp.where(moves_alone, jnp.exp(state.log_scale), 0) * noise
+    proposal = x + jnp.where(moves_all, joint_step, single_step)
     state, info = accept_or_reject(state, unravel(proposal), logdensity_fn, for_acceptance)
 
-    # A step that is lost in rounding was too short. Kesten's rule: the gain falls with each turn.
-    change = jnp.where(proposal == x, 1, info.acceptance_rate).astype(x.dtype) - _ACCEPTANCE
+    # A step that is lost in rounding was too short, like one that is always accepted.
+    acceptance = jnp.where(proposal == x, 1, info.acceptance_rate).astype(x.dtype)
+    state = _tune_scale(paper.update_moments(state), moves_alone, acceptance)
+    next_coordinate = jnp.where(moves_all, state.coordinate, (state.coordinate + 1) % d)
+    return _restart_after_climb(state._replace(coordinate=next_coordinate)), info
+
+
+def _tune_scale(state: ScaleSearchState, moved_alone: Array, acceptance: Array) -> ScaleSearchState:
+    """Return the state with the moved coordinate's scale corrected, by Kesten's rule."""
+    change = acceptance - _TARGET_ACCEPTANCE
     gain = _FIRST_GAIN / (1 + state.turns) ** _GAIN_DECAY
-    state = paper.update_moments(state)._replace(
-        log_scale=jnp.clip(
-            state.log_scale + is_moved * gain * change, -_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE
-        ),
-        turns=state.turns + (is_moved & (change * state.last_change < 0)),
-        last_change=jnp.where(is_moved, change, state.last_change),
-        coordinate=(state.coordinate + ~is_learnt) % d,
+    log_scale = state.log_scale + jnp.where(moved_alone, gain, 0) * change
+    has_turned = moved_alone & (change * state.last_change < 0)
+    return state._replace(
+        log_scale=jnp.clip(log_scale, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE),
+        turns=jnp.where(has_turned, state.turns + 1, state.turns),
+        last_change=jnp.where(moved_alone, change, state.last_change),
     )
-    afresh = state._replace(
+
+
+def _restart_after_climb(state: ScaleSearchState) -> ScaleSearchState:
+    """Return the state, with its moments and gains begun afresh if its density has risen far."""
+    restarted = state._replace(
         mean=ravel_pytree(state.position)[0],
         cholesky=jnp.zeros_like(state.cholesky),
         count=jnp.ones_like(state.count),
         turns=jnp.zeros_like(state.turns),
         base_height=state.logdensity,
     )
-    has_climbed = state.logdensity > state.base_height + _CLIMB + 2 * d
-    return jax.tree.map(lambda new, old: jnp.where(has_climbed, new, old), afresh, state), info
+    has_climbed = state.logdensity > state.base_height + _RISE_TO_RESTART + 2 * len(state.mean)
+    return jax.tree.map(lambda new, old: jnp.where(has_climbed, new, old), restarted, state)

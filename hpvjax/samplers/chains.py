@@ -1,8 +1,8 @@
-"""The chain runner: many chains, advanced in compiled blocks.
+"""The chain runner: many chains, advanced in compiled blocks of steps.
 
-Nothing that a chain does depends on how long it will run or on where the blocks end: step i
-uses the key `fold_in(chain key, i)`, and tuning happens at fixed iterations. So a run that is
-stopped and continued, or extended, has exactly the draws of one that was not.
+Nothing that a chain does depends on how long it will run or on where the blocks end. Step i uses
+the key `fold_in(chain key, i)`, and tuning happens at the ends of fixed adaptation windows. So a
+run that is stopped and continued, or extended, has exactly the draws of one that was not.
 """
 
 import math
@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,59 +25,71 @@ from hpvjax.runtime.devices import DeviceMap, join, on_cpu, take
 from hpvjax.runtime.packing import Packed
 from hpvjax.runtime.tracing import Traceable
 
-_BLOCK_DRAWS = 64
+_DRAWS_PER_BLOCK = 64  # at most
 _CHAINS_IN_CACHE = 64  # more than this on a CPU core take turns, in equal rounds
-_FIRST_MILESTONES = 25
+_SHORTEST_WINDOW = 25
+
+# Arrays, or further such dictionaries, under the names that a checkpoint gives them.
+StoredState: TypeAlias = dict[str, Numbers]
 
 
 class Sampler(Traceable, ABC):
-    """A kernel, as the runner sees it."""
+    """A Markov kernel and its tuning, as the runner sees them."""
 
-    statistics: tuple[str, ...]  # what `step` counts
-    adapts_for = 0  # iterations, whose draws are not from the density
-    has_constant_cost = True  # with one density a step, so that chains in a batch wait for none
+    statistics: tuple[str, ...]  # what `step` counts, in the order that checkpoints keep
+    adapts_for = 0  # the first iterations, whose draws are not from the density
+    has_constant_cost = True  # one density a step, so that no chain in a batch waits for another
 
     @abstractmethod
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
-        """One chain's state. `logdensity` is the value at `position`, to save compiling it."""
+        """Return one chain's state. `logdensity` is its value at `position`, to save compiling."""
 
     @abstractmethod
     def step(
         self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable
     ) -> tuple[PyTree, Sequence[Array]]:
-        """The next state, and this step's `statistics`."""
+        """Return one chain's next state, and this step's `statistics`."""
+
+    @abstractmethod
+    def stored(self, state: PyTree) -> StoredState:
+        """Return every array of a state, untouched, under the name that checkpoints give it.
+
+        These names are a file format. They stay as they are when a field is renamed.
+        """
 
     def point(self, state: PyTree) -> PyTree:
-        """The part of a state that has its flat `position` and its `logdensity`."""
+        """Return the part of a state that has its flat `position` and its `logdensity`."""
         return state
 
     def tune(self, run: "Run") -> PyTree:
-        """New states for all of a run's chains. Called on the host, at each milestone."""
+        """Return new states for all of a run's chains. Called on the host, after each window."""
         return run.chains.state
 
     def tune_to_covariance(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
-        """New states for chains that have not begun, given a guess at the density's covariance."""
+        """Return states for chains that have not begun, given a guess at their covariance."""
         return run.chains.state
 
     def warmup(self, iterations: int) -> int:
-        """How many of a chain's first iterations to discard."""
+        """Return how many of a chain's first iterations to discard."""
         return iterations // 4
 
     def total(self, run: "Run", statistic: str, since: int = 0) -> float:
-        """Over all chains."""
+        """Return a statistic's sum over all chains, after the iteration `since`."""
         sums = (run.chains.totals - run.totals_at(since)).sum(axis=0)
         return float(sums[self.statistics.index(statistic)])
 
     def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
-        """ArviZ's sample statistics, from sums over the so many steps that each draw took."""
+        """Return ArviZ's sample statistics, from sums over the `steps` between two kept draws."""
         return sums
 
     def record(self, run: "Run", warmup: int) -> dict[str, float]:
-        """What went wrong, for the run's record."""
+        """Return counts of what went wrong, for the run's record."""
         return {"failed_solves": int(self.total(run, "failed"))}
 
 
 class Chains(NamedTuple):
+    """Where the chains stand. Each array's first axis is the chain."""
+
     state: PyTree
     key: Numbers
     totals: Numbers  # of the sampler's statistics, since the start
@@ -103,11 +115,13 @@ class Run:
     capacity: int
     iteration: int = 0
     thin: int = 1
-    known_modes: tuple[np.ndarray, np.ndarray] | None = None  # known modes, and their log densities
-    _room: Draws | None = field(default=None, init=False)  # which `draws` is the start of
+    known_modes: tuple[np.ndarray, np.ndarray] | None = None  # positions, and log densities
+    # `draws` is a view of this, because copying them all after each block would be slow.
+    _buffer: Draws | None = field(default=None, init=False)
 
     @property
     def size(self) -> int:
+        """The number of chains."""
         return len(self.chains.key)
 
     @property
@@ -115,50 +129,63 @@ class Run:
         return next_window_end(self.iteration - 1) == self.iteration
 
     def for_each_chain(self, common: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), common)
+        """Return these arrays with a first axis of chains, along which they repeat."""
+        return _repeated(common, self.size)
 
     def since(self, iteration: int) -> Draws:
-        """The draws made after that iteration."""
+        """Return the draws made after that iteration."""
         return take(self.draws, np.s_[:, iteration // self.thin :])
 
     def totals_at(self, iteration: int) -> Float[np.ndarray, "chain statistic"]:
-        """As of the last draw held that is no later than that iteration."""
+        """Return the statistics' totals at the last draw held up to that iteration."""
         held = iteration // self.thin
-        return self.draws.totals[:, held - 1] if held else np.zeros_like(self.chains.totals)
+        if held == 0:
+            return np.zeros_like(self.chains.totals)
+        return self.draws.totals[:, held - 1]
 
-    def steps_in_reach(self) -> int:
-        """How far one block may go."""
-        room = min(self.capacity - self.iteration // self.thin, _BLOCK_DRAWS)
-        to_fill = room * self.thin - self.iteration % self.thin
-        return min(to_fill, next_window_end(self.iteration) - self.iteration)
+    def longest_block(self) -> int:
+        """Return the number of steps until a block or the run is full, or the window ends."""
+        draws = min(self.capacity - self.iteration // self.thin, _DRAWS_PER_BLOCK)
+        until_full = draws * self.thin - self.iteration % self.thin
+        return min(until_full, next_window_end(self.iteration) - self.iteration)
 
-    def record(self, chains: Chains, block: Draws, steps: int) -> None:
+    def add_block(self, chains: Chains, block: Draws, steps: int) -> None:
+        """Move on by a block of so many steps, and thin the draws if that fills the run."""
         held = self.iteration // self.thin
         new = (self.iteration + steps) // self.thin - held
-        self.chains, self.iteration = chains, self.iteration + steps
-        if self._room is None:  # copying all the draws for each block would be slow
-            self._room = Draws(
-                *(np.empty((self.size, self.capacity, *x.shape[2:])) for x in self.draws)
-            )
-            _put(self._room, self.draws, 0)
-        _put(self._room, take(block, np.s_[:, :new]), held)
-        self.draws = take(self._room, np.s_[:, : held + new])
+        self.chains = chains
+        self.iteration += steps
+        if self._buffer is None:
+            shapes = [(self.size, self.capacity, *x.shape[2:]) for x in self.draws]
+            self._buffer = Draws(*map(np.empty, shapes))
+            _copy_into(self._buffer, self.draws, first=0)
+        _copy_into(self._buffer, take(block, np.s_[:, :new]), first=held)
+        self.draws = take(self._buffer, np.s_[:, : held + new])
         if self.iteration == self.capacity * self.thin:
-            self.draws, self.thin = take(self.draws, np.s_[:, 1::2]), 2 * self.thin
-            self._room = None
+            self.draws = take(self.draws, np.s_[:, 1::2])
+            self.thin *= 2
+            self._buffer = None
 
 
-def _put(room: Draws, draws: Draws, first: int) -> None:
-    for into, x in zip(room, draws, strict=True):
-        into[:, first : first + x.shape[1]] = x
+def _repeated(arrays: PyTree, times: int) -> PyTree:
+    return jax.tree.map(lambda x: np.broadcast_to(x, (times, *np.shape(x))), arrays)
+
+
+def _copy_into(buffer: Draws, draws: Draws, first: int) -> None:
+    for destination, source in zip(buffer, draws, strict=True):
+        destination[:, first : first + source.shape[1]] = source
 
 
 def next_window_end(iteration: int) -> int:
-    """Milestones, for tuning and for checks, grow ever rarer, so adaptation dies away."""
-    milestone = _FIRST_MILESTONES
-    while milestone <= iteration:
-        milestone += max(_FIRST_MILESTONES, milestone // 8)
-    return milestone
+    """Return the first iteration after this one at which an adaptation window ends.
+
+    Samplers are tuned there, and convergence is checked. Windows grow with the run, so adaptation
+    becomes ever rarer (Chimisov, Łatuszyński and Roberts 2018, "Air Markov chain Monte Carlo").
+    """
+    end = _SHORTEST_WINDOW
+    while end <= iteration:
+        end += max(_SHORTEST_WINDOW, end // 8)
+    return end
 
 
 class Runner(Traceable):
@@ -175,10 +202,12 @@ class Runner(Traceable):
         vectorise: bool = True,
         float32: bool = False,
     ) -> None:
-        self.sampler, self._logdensity_fn = sampler, logdensity_fn
+        self.sampler = sampler
+        self._logdensity_fn = logdensity_fn
         self._precision = partial(jax.enable_x64, False) if float32 else nullcontext
         if vectorise and on_cpu():
-            chains = math.ceil(chains / math.ceil(chains / (_CHAINS_IN_CACHE * jax.device_count())))
+            rounds = math.ceil(chains / (_CHAINS_IN_CACHE * jax.device_count()))
+            chains = math.ceil(chains / rounds)
         with self._precision():
             self._init = DeviceMap(
                 self._init_chain, chains, vectorise=vectorise, compile_quickly=True
@@ -193,30 +222,31 @@ class Runner(Traceable):
         data: np.ndarray,
         capacity: int,
     ) -> Run:
+        """Return a run with a chain at each of these positions, and no draws yet."""
         size, d = positions.shape
         with self._precision():
-            states = self._init(
-                (positions, logdensities, np.broadcast_to(data, (size, *data.shape)))
-            )
+            states = self._init((positions, logdensities, _repeated(data, size)))
         keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        counts = len(self.sampler.statistics)
-        draws = Draws(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, counts)))
-        chains = Chains(states, keys, np.zeros((size, counts)))
-        return Run(chains, data, draws, capacity + capacity % 2)
+        statistics = len(self.sampler.statistics)
+        chains = Chains(states, keys, totals=np.zeros((size, statistics)))
+        draws = Draws(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, statistics)))
+        even_capacity = capacity + capacity % 2  # so that thinning keeps the last draw
+        return Run(chains, data, draws, even_capacity)
 
     def compile(self, runs: Sequence[Run]) -> Future:
+        """Start compiling the block for runs like these, in the background."""
         with self._precision():
             return self.block.compile(self.members(runs), np.int64(0))
 
     def advance(self, runs: Sequence[Run], most_steps: int) -> int:
         """Take one block of steps in all these runs together, and return its length."""
-        steps = min(most_steps, *(run.steps_in_reach() for run in runs))
+        steps = min(most_steps, *(run.longest_block() for run in runs))
         with self._precision():
             result = self.block(self.members(runs), np.int64(steps)).unpack()
         first = 0
         for run in runs:
             chains, block = take(result, slice(first, first + run.size))
-            run.record(chains, Draws(*block), steps)
+            run.add_block(chains, Draws(*block), steps)
             first += run.size
             if run.at_window_end:
                 run.chains = run.chains._replace(state=self.sampler.tune(run))
@@ -224,6 +254,8 @@ class Runner(Traceable):
 
     @staticmethod
     def members(runs: Sequence[Run]) -> Packed:
+        """Return the block's argument: a batch of every run's chains, each with its run's data."""
+
         def of_run(run: Run) -> tuple:
             common = (run.data, np.int64(run.iteration), np.int64(run.thin))
             return run.chains, *run.for_each_chain(common)
@@ -235,28 +267,30 @@ class Runner(Traceable):
         return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
 
     def _advance_chain(self, member: Packed, steps: Array) -> Packed:
+        """Return one chain after so many steps, and the draws that it made on the way."""
         chain, data, first, thin = member.unpack()
         chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
 
-        def row(state: PyTree, totals: Array) -> Array:
+        def as_row(state: PyTree, totals: Array) -> Array:
             point = self.sampler.point(state)
             return jnp.concatenate([point.position, point.logdensity[None], totals])
 
         def step(taken: Array, carry: tuple) -> tuple:
             state, totals, rows = carry
             iteration = first + taken
-            state, counts = self.sampler.step(
+            state, statistics = self.sampler.step(
                 jax.random.fold_in(chain_key, iteration),
                 state,
                 iteration,
                 lambda x: self._logdensity_fn(x, data),
             )
-            totals += jnp.array(counts, totals.dtype)
+            totals += jnp.array(statistics, totals.dtype)
             # Each step overwrites its row, so a row ends with the last of its `thin` steps.
-            return state, totals, rows.at[iteration // thin - first // thin].set(row(state, totals))
+            row = iteration // thin - first // thin
+            return state, totals, rows.at[row].set(as_row(state, totals))
 
-        rows = jnp.zeros((_BLOCK_DRAWS, len(row(chain.state, chain.totals))))
+        rows = jnp.zeros((_DRAWS_PER_BLOCK, len(as_row(chain.state, chain.totals))))
         state, totals, rows = lax.fori_loop(0, steps, step, (chain.state, chain.totals, rows))
         d = len(self.sampler.point(state).position)
-        draws = rows[:, :d], rows[:, d], rows[:, d + 1 :]
+        draws = (rows[:, :d], rows[:, d], rows[:, d + 1 :])
         return Packed.of((Chains(state, chain.key, totals), draws))

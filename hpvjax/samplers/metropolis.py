@@ -1,4 +1,8 @@
-"""`--sampler metropolis`, and the acceptance step that the other random walks share."""
+"""`--sampler metropolis`: random-walk Metropolis with a fixed proposal (Metropolis et al. 1953).
+
+The other samplers of the Metropolis family take their random numbers and their acceptance test
+(Hastings 1970) from here.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from hpvjax.samplers.chains import Sampler
+from hpvjax.samplers.chains import Sampler, StoredState
 
+# On a Gaussian in d dimensions, the best random walk has steps of this many standard deviations
+# over √d (Gelman, Roberts and Gilks 1996, "Efficient Metropolis jumping rules").
 OPTIMAL_SCALE = 2.38
 
 
@@ -23,6 +29,18 @@ class AdaptiveMetropolisInfo(NamedTuple):
     is_invalid: Array
 
 
+def random_numbers(
+    key: Array, position: Float[Array, " d"], uniforms: int
+) -> tuple[Float[Array, " d"], Float[Array, " uniforms"]]:
+    """Return a standard normal number for each coordinate, and so many uniform ones.
+
+    All come from one call of the generator, because on a CPU a call costs more than its numbers.
+    """
+    d = len(position)
+    normals = jax.random.normal(key, (d + uniforms,), position.dtype)
+    return normals[:d], jax.scipy.special.ndtr(normals[d:])
+
+
 def accept_or_reject(
     state: PyTree,
     proposal: PyTree,
@@ -30,7 +48,11 @@ def accept_or_reject(
     uniform: Array,
     log_correction: Array | float = 0,
 ) -> tuple[PyTree, AdaptiveMetropolisInfo]:
-    """The Metropolis-Hastings decision. `log_correction` is log q(back) - log q(forth)."""
+    """Return the state after the Metropolis-Hastings test of a proposal, and the test's outcome.
+
+    `log_correction` is log q(position | proposal) - log q(proposal | position). A proposal that
+    equals the position counts as rejected, so that a chain that is stuck does not look healthy.
+    """
     proposed = logdensity_fn(proposal)
     log_ratio = proposed - state.logdensity + log_correction
     is_move = jnp.any(ravel_pytree(proposal)[0] != ravel_pytree(state.position)[0])
@@ -41,31 +63,32 @@ def accept_or_reject(
         (proposal, proposed),
         (state.position, state.logdensity),
     )
-    info = AdaptiveMetropolisInfo(probability, is_accepted, ~(proposed < jnp.inf))
+    info = AdaptiveMetropolisInfo(probability, is_accepted, is_invalid=~(proposed < jnp.inf))
     return state._replace(position=position, logdensity=logdensity), info
 
 
-class _Point(NamedTuple):
+class _State(NamedTuple):
     position: Array
     logdensity: Array
 
 
 class FixedProposal(Sampler):
-    """Plain Metropolis, with independent Gaussian steps of these sizes."""
+    """Proposes independent Gaussian steps, whose standard deviations are `step_sizes`."""
 
     statistics = ("accepted", "failed")
-
     traced = ("_step_sizes",)
 
     def __init__(self, step_sizes: np.ndarray) -> None:
         self._step_sizes = step_sizes
 
-    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _Point:
-        return _Point(position, logdensity)
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
+        return _State(position, logdensity)
 
-    def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
-        normals = jax.random.normal(key, (len(state.position) + 1,))
-        proposal = state.position + self._step_sizes * normals[:-1]
-        uniform = jax.scipy.special.ndtr(normals[-1])
-        state, info = accept_or_reject(state, proposal, logdensity_fn, uniform)
+    def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
+        noise, (for_acceptance,) = random_numbers(key, state.position, uniforms=1)
+        proposal = state.position + self._step_sizes * noise
+        state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance)
         return state, (info.is_accepted, info.is_invalid)
+
+    def stored(self, state: _State) -> StoredState:
+        return {"position": state.position, "logdensity": state.logdensity}

@@ -1,10 +1,13 @@
-"""Evidence of separate modes, which chains that learn from one another can lose.
+"""A check for separate modes, which chains that learn from one another can lose.
 
-Leaps may draw every chain into one mode, and R-hat then has nothing to see. But the points at
-which chains first settled, each by itself, are still on record. One that is about as high as the
-draws, far from them, and behind a valley, is in a mode that the draws leave out.
+Global proposals may draw every chain into one mode, and R-hat then has nothing to see. But the
+points at which chains first settled, each by itself, are still on record. One whose density is
+about as high as the draws', that is far from them and behind a valley, is in a mode that the draws
+leave out. A valley is found as in the hill-valley test (Ursem 1999, "Multinational evolutionary
+algorithms"), by evaluating the density along a path between two points.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,102 +16,151 @@ from jaxtyping import Float
 from hpvjax.samplers.chains import Run
 from hpvjax.samplers.transport import Points
 
-Heights = Float[np.ndarray, " point"]  # log densities
-_LOWER_BY = 5.0  # than the draws' lowest hundredth, at most
-_VALLEY = 6.0  # below both of its ends
+LogDensities = Float[np.ndarray, " point"]
+
+_MOST_DRAWS = 2000
+_MOST_CANDIDATES = 6
+_MOST_SHORTFALL = 5.0  # of a candidate's log density, below the draws' first percentile
 _LEAST_SHARE = 0.02  # of the draws; a mode with fewer counts as left out
-_MOST_DRAWS, _MOST_TRIED, _WAYS = 2000, 6, 8
-_ON_THE_WAY = np.linspace(0, 1, 8)[1:-1, None]
-_HALVINGS, _LIFTS = 4, 12  # of a way that is bent, and of each new point on it
+_VALLEY_DEPTH = 6.0  # in log density, below both ends of a path
+_PATHS_PER_CANDIDATE = 8
+_ALONG_A_SEGMENT = np.linspace(0, 1, 8)[1:-1, None]  # where its density is evaluated
+_BISECTIONS = 4  # of a path that is bent
+_SEARCH_ROUNDS = 12  # for each new point on it
 _TRIAL_STEPS = np.geomspace(0.01, 0.5, 32)[:, None]  # in the draws' standard deviations
 
 
 def has_separate_modes(
     run: Run,
-    density: Callable[[Points], Heights],
+    density: Callable[[Points], LogDensities],
     *,
     has_mixed: bool,
 ) -> bool:
-    """Whether the later draws leave out a mode that was seen, or one of its landmarks.
+    """Return whether the later draws leave out a mode that was visited, or a known one.
 
-    Chains that have not mixed are held against the highest of them.
+    If the chains have not mixed, the draws are those of the chain with the highest density.
     """
-    d, later = run.draws.position.shape[2], run.since(run.iteration // 2)
-    if not later.logdensity.size:
+    d = run.draws.position.shape[2]
+    later = run.since(run.iteration // 2)
+    if later.logdensity.size == 0:
         return False
-    chosen = slice(None) if has_mixed else later.logdensity.mean(axis=1).argmax()
-    known = run.known_modes or (np.empty((0, d)), np.empty(0))
-    seen = np.vstack([run.draws.position.reshape(-1, d), known[0]])
-    heights = np.append(run.draws.logdensity, known[1])
-    draws = later.position[chosen].reshape(-1, d).astype(float)
-    return _leaves_out(draws, later.logdensity[chosen].ravel(), seen, heights, density)
+    chains = slice(None) if has_mixed else later.logdensity.mean(axis=1).argmax()
+    draws = later.position[chains].reshape(-1, d).astype(float)
+
+    seen = run.draws.position.reshape(-1, d)
+    seen_logdensity = run.draws.logdensity.ravel()
+    if run.known_modes is not None:
+        modes, modes_logdensity = run.known_modes
+        seen = np.vstack([seen, modes])
+        seen_logdensity = np.append(seen_logdensity, modes_logdensity)
+    return _leaves_out(draws, later.logdensity[chains].ravel(), seen, seen_logdensity, density)
 
 
 def _leaves_out(
     draws: Points,
-    heights: Heights,
+    draws_logdensity: LogDensities,
     seen: Points,
-    seen_heights: Heights,
-    density: Callable[[Points], Heights],
+    seen_logdensity: LogDensities,
+    density: Callable[[Points], LogDensities],
 ) -> bool:
-    draws, heights = (x[:: -(-len(x) // _MOST_DRAWS)] for x in (draws, heights))
-    if len(draws) < 4 * draws.shape[1] + 2 * _WAYS:
+    """Return whether a valley parts the draws from one of the points that were seen."""
+    d = draws.shape[1]
+    stride = math.ceil(len(draws) / _MOST_DRAWS)
+    draws = draws[::stride]
+    draws_logdensity = draws_logdensity[::stride]
+    if len(draws) < 4 * d + 2 * _PATHS_PER_CANDIDATE:
         return False
-    is_high = seen_heights > np.quantile(heights, 0.01) - _LOWER_BY
-    seen_heights, first = np.unique(seen_heights[is_high], return_index=True)  # chains repeat
-    seen = seen[is_high][first]
-    centre, sizes, axes = draws.mean(axis=0), *np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-    spreads = np.sqrt(np.maximum(sizes, 1e-20))
-    white_draws, white = ((x - centre) @ axes / spreads for x in (draws, seen))
 
-    def height(points: np.ndarray) -> np.ndarray:
-        found = density(centre + (points.reshape(-1, len(centre)) * spreads) @ axes.T)
+    is_high = seen_logdensity > np.quantile(draws_logdensity, 0.01) - _MOST_SHORTFALL
+    # A chain repeats its point at each rejection.
+    seen_logdensity, distinct = np.unique(seen_logdensity[is_high], return_index=True)
+    seen = seen[is_high][distinct]
+
+    # From here on, points are whitened: the draws have mean 0 and covariance I.
+    centre = draws.mean(axis=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    spreads = np.sqrt(np.maximum(variances, 1e-20))
+    draws = (draws - centre) @ axes / spreads
+    seen = (seen - centre) @ axes / spreads
+
+    def logdensity_fn(points: np.ndarray) -> np.ndarray:
+        found = density(centre + (points.reshape(-1, d) * spreads) @ axes.T)
         return np.where(np.isnan(found), -np.inf, found).reshape(points.shape[:-1])
 
-    distance, usual = (
-        (white**2).sum(axis=1),
-        np.quantile((white_draws**2).sum(axis=1), 1 - _LEAST_SHARE),
-    )
-    # For its distance, a point in a tail is low, and one in another mode is not.
-    order = np.argsort(-(seen_heights + np.minimum(distance, 4 * usual) / 2))
-    if not len(tried := order[distance[order] > usual][:_MOST_TRIED]):
+    candidates = _candidates(draws, seen, seen_logdensity)
+    if len(candidates) == 0:
         return False
-    gaps = ((white[tried, None] - white_draws) ** 2).sum(axis=2)
-    # Several ways in, so that one bend of a ridge is not taken for a valley.
-    near = np.argsort(gaps, axis=1)[:, int(_LEAST_SHARE * len(draws)) + np.arange(_WAYS)]
-    ways = np.stack(np.broadcast_arrays(white[tried, None], white_draws[near]), axis=2)
-    levels = np.minimum(seen_heights[tried, None], heights[near])
-    for own, level, depth in zip(ways, levels, levels - _lowest(ways, height), strict=True):
-        best = depth.argmin()
-        if depth[best] > _VALLEY and not _can_go_round(own[best], level[best], height):
+    # Each has paths to several draws, so that one bend of a ridge is not taken for a valley.
+    squared_distances = ((seen[candidates, None] - draws) ** 2).sum(axis=2)
+    ranks = int(_LEAST_SHARE * len(draws)) + np.arange(_PATHS_PER_CANDIDATE)
+    near = np.argsort(squared_distances, axis=1)[:, ranks]
+    paths = np.stack(np.broadcast_arrays(seen[candidates, None], draws[near]), axis=2)
+    levels = np.minimum(seen_logdensity[candidates, None], draws_logdensity[near])
+    depths = levels - _lowest_along(paths, logdensity_fn)
+
+    for candidate, shallowest in enumerate(depths.argmin(axis=1)):
+        best = (candidate, shallowest)
+        is_valley = depths[best] > _VALLEY_DEPTH
+        if is_valley and not _has_detour(paths[best], levels[best], logdensity_fn):
             return True
     return False
 
 
-def _lowest(ways: Float[np.ndarray, "*way point d"], height: Callable) -> np.ndarray:
-    between = ways[..., :-1, None, :] + _ON_THE_WAY * np.diff(ways, axis=-2)[..., None, :]
-    return height(between).min(axis=(-2, -1))
+def _candidates(draws: Points, seen: Points, seen_logdensity: LogDensities) -> np.ndarray:
+    """Return the indices of the whitened points seen that are likeliest to be in another mode."""
+    squared_distance = (seen**2).sum(axis=1)
+    usual = np.quantile((draws**2).sum(axis=1), 1 - _LEAST_SHARE)
+    # For its distance, a point in a tail has a low density, and one in another mode does not.
+    excess = seen_logdensity + np.minimum(squared_distance, 4 * usual) / 2
+    order = np.argsort(-excess)
+    return order[squared_distance[order] > usual][:_MOST_CANDIDATES]
 
 
-def _can_go_round(way: Points, level: float, height: Callable) -> bool:
-    """A straight way falls off a curved ridge. So halve it, and move each middle sideways up."""
+def _lowest_along(paths: Float[np.ndarray, "*path point d"], logdensity_fn: Callable) -> np.ndarray:
+    """Return the lowest log density on the straight segments of each path."""
+    segments = np.diff(paths, axis=-2)
+    between = paths[..., :-1, None, :] + _ALONG_A_SEGMENT * segments[..., None, :]
+    return logdensity_fn(between).min(axis=(-2, -1))
+
+
+def _has_detour(path: Points, level: float, logdensity_fn: Callable) -> bool:
+    """Return whether the path can be bent so that it never falls a valley's depth below `level`.
+
+    A straight path falls off a curved ridge. So each segment is bisected, again and again, and
+    its midpoint moved uphill.
+    """
     rng = np.random.default_rng(0)
-    for _ in range(_HALVINGS):
-        legs = np.diff(way, axis=0)[:, None]
-        middles = way[:-1] + legs[:, 0] / 2
-        heights = height(middles)
-        for _ in range(_LIFTS):
-            if not len(low := np.flatnonzero(heights < level)):
-                break
-            leg = legs[low] / np.linalg.norm(legs[low], axis=2, keepdims=True)
-            steps = _TRIAL_STEPS * rng.normal(size=(len(low), len(_TRIAL_STEPS), way.shape[1]))
-            trials = middles[low, None] + steps - (steps * leg).sum(axis=2, keepdims=True) * leg
-            for k, own, reached in zip(low, trials, height(trials), strict=True):
-                if reached.max() > heights[k]:
-                    middles[k], heights[k] = own[reached.argmax()], reached.max()
-        way = np.insert(way, np.arange(1, len(way)), middles, axis=0)
-        if heights.min() < level - _VALLEY:
+    for _ in range(_BISECTIONS):
+        midpoints, logdensity = _raised_midpoints(rng, path, level, logdensity_fn)
+        path = np.insert(path, np.arange(1, len(path)), midpoints, axis=0)
+        if logdensity.min() < level - _VALLEY_DEPTH:
             return False
-        if _lowest(way, height) > level - _VALLEY:
+        if _lowest_along(path, logdensity_fn) > level - _VALLEY_DEPTH:
             return True
     return False
+
+
+def _raised_midpoints(
+    rng: np.random.Generator, path: Points, level: float, logdensity_fn: Callable
+) -> tuple[Points, LogDensities]:
+    """Return the segments' midpoints and their log densities, after a search for higher ones.
+
+    Each midpoint below `level` takes random steps at right angles to its segment.
+    """
+    segments = np.diff(path, axis=0)
+    midpoints = path[:-1] + segments / 2
+    logdensity = logdensity_fn(midpoints)
+    for _ in range(_SEARCH_ROUNDS):
+        low = np.flatnonzero(logdensity < level)
+        if len(low) == 0:
+            break
+        direction = segments[low, None]
+        direction = direction / np.linalg.norm(direction, axis=2, keepdims=True)
+        steps = _TRIAL_STEPS * rng.normal(size=(len(low), len(_TRIAL_STEPS), path.shape[1]))
+        lengthwise = (steps * direction).sum(axis=2, keepdims=True) * direction
+        trials = midpoints[low, None] + steps - lengthwise
+        for k, tried, reached in zip(low, trials, logdensity_fn(trials), strict=True):
+            if reached.max() > logdensity[k]:
+                midpoints[k] = tried[reached.argmax()]
+                logdensity[k] = reached.max()
+    return midpoints, logdensity

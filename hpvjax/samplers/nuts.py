@@ -1,38 +1,112 @@
-"""blackjax's NUTS with its window adaptation, one step at a time so that it can be resumed."""
+"""`--sampler nuts`: blackjax's No-U-Turn sampler (Hoffman and Gelman 2014).
+
+Warm-up is Stan's window adaptation: dual averaging tunes the step size throughout, and a diagonal
+mass matrix is estimated in windows that double in length. blackjax runs all of that in one call.
+Here it goes one step at a time, so that a run can be stopped and resumed anywhere.
+
+blackjax is slow to import and the other samplers need none of it, so each method imports its own.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from hpvjax.samplers.chains import Run, Sampler
+from hpvjax.samplers.chains import Run, Sampler, StoredState
 
 WARMUP = 500
 MOST_DOUBLINGS = 10
-_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.8
+_FIRST_STEP_SIZE = 0.1
 
 
 class _State(NamedTuple):
+    """blackjax's states of the chain and of its two adaptations."""
+
     chain: PyTree
-    step_size: PyTree
-    mass: PyTree
+    dual_averaging: PyTree
+    mass_matrix: PyTree
 
 
 class Nuts(Sampler):
-    """A failed solve makes the energy NaN, which ends the trajectory as a divergence."""
+    """A density that is NaN makes the energy NaN, which ends the trajectory as a divergence."""
 
     statistics = ("accepted", "diverging", "tree_depth", "n_steps")
-    adapts_for, has_constant_cost = WARMUP, False
+    adapts_for = WARMUP
+    has_constant_cost = False
+
+    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
+        from blackjax import nuts
+        from blackjax.adaptation import mass_matrix, step_size
+
+        init_averaging, _, _ = step_size.dual_averaging_adaptation(_TARGET_ACCEPTANCE)
+        init_mass, _, _ = mass_matrix.mass_matrix_adaptation()
+        chain = nuts.init(position, logdensity_fn)
+        return _State(chain, init_averaging(_FIRST_STEP_SIZE), init_mass(len(position)))
+
+    def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
+        from blackjax import nuts
+
+        is_warmup = iteration < WARMUP
+        averaging = state.dual_averaging
+        log_step_size = jnp.where(is_warmup, averaging.log_step_size, averaging.log_step_size_avg)
+        chain, info = nuts.build_kernel()(
+            key,
+            state.chain,
+            logdensity_fn,
+            jnp.exp(log_step_size),
+            state.mass_matrix.inverse_mass_matrix,
+            MOST_DOUBLINGS,
+        )
+        adaptations = lax.cond(
+            is_warmup,
+            lambda: _adapt(state, iteration, chain.position, info.acceptance_rate),
+            lambda: (state.dual_averaging, state.mass_matrix),
+        )
+        statistics = (
+            info.acceptance_rate,
+            info.is_divergent,
+            info.num_trajectory_expansions,
+            info.num_integration_steps,
+        )
+        return _State(chain, *adaptations), statistics
+
+    def stored(self, state: _State) -> StoredState:
+        # blackjax's arrays are taken in order, so that it is free to rename them.
+        position, logdensity, gradient = jax.tree.leaves(state.chain)
+        log_step, mean_log_step, count, mean_error, mu = jax.tree.leaves(state.dual_averaging)
+        inverse_mass, mean, sum_of_squares, sample_size = jax.tree.leaves(state.mass_matrix)
+        return {
+            "chain": {"position": position, "logdensity": logdensity, "logdensity_grad": gradient},
+            "step_size": {
+                "log_step_size": log_step,
+                "log_step_size_avg": mean_log_step,
+                "step": count,
+                "avg_error": mean_error,
+                "mu": mu,
+            },
+            "mass": {
+                "inverse_mass_matrix": inverse_mass,
+                "wc_state": {"mean": mean, "m2": sum_of_squares, "sample_size": sample_size},
+            },
+        }
 
     def point(self, state: _State) -> PyTree:
         return state.chain
 
+    def warmup(self, iterations: int) -> int:
+        return WARMUP if iterations > WARMUP else iterations // 2
+
     def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
-        means = {name: sums[name] / steps for name in ("tree_depth", "n_steps")}
-        return sums | means | {"diverging": sums["diverging"] > 0}
+        return sums | {
+            "tree_depth": sums["tree_depth"] / steps,
+            "n_steps": sums["n_steps"] / steps,
+            "diverging": sums["diverging"] > 0,
+        }
 
     def record(self, run: Run, warmup: int) -> dict[str, float]:
         steps = run.size * max(run.iteration - warmup, 1)
@@ -41,55 +115,23 @@ class Nuts(Sampler):
             "mean_tree_depth": round(self.total(run, "tree_depth", warmup) / steps, 2),
         }
 
-    def warmup(self, iterations: int) -> int:
-        return WARMUP if iterations > WARMUP else iterations // 2
 
-    def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
-        # blackjax is slow to import, and the other samplers need none of it.
-        from blackjax import nuts
-        from blackjax.adaptation import mass_matrix, step_size
+def _adapt(
+    state: _State, iteration: Array, position: Array, acceptance_rate: Array
+) -> tuple[PyTree, PyTree]:
+    """Return the states of dual averaging and of the mass matrix after one step of warm-up."""
+    from blackjax.adaptation import mass_matrix, staged_adaptation, step_size
 
-        init_step = step_size.dual_averaging_adaptation(_ACCEPTANCE)[0]
-        mass = mass_matrix.mass_matrix_adaptation()[0](len(position))
-        return _State(nuts.init(position, logdensity_fn), init_step(0.1), mass)
+    init_averaging, update_averaging, _ = step_size.dual_averaging_adaptation(_TARGET_ACCEPTANCE)
+    _, update_mass, estimate_mass = mass_matrix.mass_matrix_adaptation()
+    schedule = staged_adaptation.build_schedule(WARMUP)
+    is_in_window, ends_window = schedule[jnp.minimum(iteration, WARMUP - 1)]
 
-    def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
-        from blackjax import nuts
-        from blackjax.adaptation import mass_matrix, staged_adaptation, step_size
-
-        init_step, update_step, _ = step_size.dual_averaging_adaptation(_ACCEPTANCE)
-        _, update_mass, close_window = mass_matrix.mass_matrix_adaptation()
-        windows = staged_adaptation.build_schedule(WARMUP)
-        is_warming = iteration < WARMUP
-        averaging = state.step_size
-        log_step = jnp.where(is_warming, averaging.log_step_size, averaging.log_step_size_avg)
-        chain, info = nuts.build_kernel()(
-            key,
-            state.chain,
-            logdensity_fn,
-            jnp.exp(log_step),
-            state.mass.inverse_mass_matrix,
-            MOST_DOUBLINGS,
-        )
-        is_slow, ends_window = windows[jnp.minimum(iteration, WARMUP - 1)]
-
-        def adapt() -> tuple[PyTree, PyTree]:
-            step = update_step(averaging, jnp.nan_to_num(info.acceptance_rate))
-            mass = lax.cond(is_slow, update_mass, lambda mass, _: mass, state.mass, chain.position)
-            return lax.cond(
-                ends_window,
-                lambda: (
-                    init_step(jnp.exp(step.log_step_size_avg)),
-                    close_window(mass),
-                ),
-                lambda: (step, mass),
-            )
-
-        adapted = lax.cond(is_warming, adapt, lambda: (averaging, state.mass))
-        counts = (
-            info.acceptance_rate,
-            info.is_divergent,
-            info.num_trajectory_expansions,
-            info.num_integration_steps,
-        )
-        return _State(chain, *adapted), counts
+    averaging = update_averaging(state.dual_averaging, jnp.nan_to_num(acceptance_rate))
+    mass = lax.cond(is_in_window, update_mass, lambda same, _: same, state.mass_matrix, position)
+    # A new mass matrix needs another step size, so dual averaging begins again.
+    return lax.cond(
+        ends_window,
+        lambda: (init_averaging(jnp.exp(averaging.log_step_size_avg)), estimate_mass(mass)),
+        lambda: (averaging, mass),
+    )

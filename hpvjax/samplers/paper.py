@@ -1,4 +1,9 @@
-"""`--sampler paper`: adaptive Metropolis as Roberts and Rosenthal give it."""
+"""`--sampler paper`: adaptive Metropolis, in the form that the paper uses.
+
+Each chain proposes from its own running covariance (Haario, Saksman and Tamminen 2001, "An
+adaptive Metropolis algorithm"), mixed with a small fixed proposal (Roberts and Rosenthal 2009,
+"Examples of adaptive MCMC"). The kernel follows blackjax's conventions.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +14,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from hpvjax.samplers.chains import Sampler
-from hpvjax.samplers.metropolis import OPTIMAL_SCALE, AdaptiveMetropolisInfo, accept_or_reject
+from hpvjax.samplers.chains import Sampler, StoredState
+from hpvjax.samplers.metropolis import (
+    OPTIMAL_SCALE,
+    AdaptiveMetropolisInfo,
+    accept_or_reject,
+    random_numbers,
+)
 
 ADAPTIVE_WEIGHT = 0.95
 FIXED_SCALE = 0.1
@@ -31,6 +41,7 @@ class AdaptiveMetropolisState(NamedTuple):
 
 
 def init(position: PyTree, logdensity_fn: Callable) -> AdaptiveMetropolisState:
+    """Return the state of a chain that has seen only this position, as floating-point numbers."""
     position = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), position)
     flat, unravel = ravel_pytree(position)
     position = unravel(flat)
@@ -46,7 +57,7 @@ def build_kernel(
     fixed_scale: float = FIXED_SCALE,
     initial_steps: int | None = None,
 ) -> Callable[..., tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]]:
-    """The paper's algorithm. From x, in d dimensions, it proposes from
+    """Return Roberts and Rosenthal's kernel. From x, in d dimensions, it proposes from
 
         w · Normal(x, 2.38² Σ / d) + (1 - w) · Normal(x, s² I / d)
 
@@ -58,15 +69,11 @@ def build_kernel(
         rng_key: Array, state: AdaptiveMetropolisState, logdensity_fn: Callable
     ) -> tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]:
         x, unravel = ravel_pytree(state.position)
-        d = x.size
-        # One call for all of a step's random numbers: on a CPU, calls cost more than numbers.
-        normals = jax.random.normal(rng_key, (d + 2,), x.dtype)
-        noise, (for_mixture, for_acceptance) = normals[:d], jax.scipy.special.ndtr(normals[d:])
+        noise, (for_mixture, for_acceptance) = random_numbers(rng_key, x, uniforms=2)
 
-        has_begun = state.count > (2 * d if initial_steps is None else initial_steps)
-        is_learnt = has_begun & (for_mixture < adaptive_weight)
-        learnt = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
-        proposal = x + jnp.where(is_learnt, learnt, fixed_scale * noise) / d**0.5
+        is_adaptive = has_covariance(state, initial_steps) & (for_mixture < adaptive_weight)
+        adaptive_step = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
+        proposal = x + jnp.where(is_adaptive, adaptive_step, fixed_scale * noise) / x.size**0.5
 
         state, info = accept_or_reject(state, unravel(proposal), logdensity_fn, for_acceptance)
         return update_moments(state), info
@@ -74,8 +81,18 @@ def build_kernel(
     return kernel
 
 
+def has_covariance(state: PyTree, initial_steps: int | None) -> Array:
+    """Return whether the chain has seen enough points to propose from their covariance."""
+    if initial_steps is None:
+        initial_steps = 2 * len(state.mean)
+    return state.count > initial_steps
+
+
 def update_moments(state: PyTree) -> PyTree:
-    """With e = x - μ: μ += e / (j + 1), and Σ += (e eᵀ - Σ) / (j + 1)."""
+    """Return the state with its position x added to the running moments of j points.
+
+    With e = x - μ, the recursion is μ += e / (j + 1) and Σ += (e eᵀ - Σ) / (j + 1).
+    """
     x = ravel_pytree(state.position)[0]
     weight = 1 / (state.count + 1).astype(x.dtype)
     error = x - state.mean
@@ -86,22 +103,27 @@ def update_moments(state: PyTree) -> PyTree:
 
 
 def _add_rank_one(cholesky: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:
-    """The factor of L Lᵀ + v vᵀ. Givens rotations need no inverse, so any rank will do."""
+    """Return the Cholesky factor of L Lᵀ + v vᵀ.
 
-    def rotate(vector: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, column = item
+    Givens rotations (Golub and Van Loan, "Matrix Computations") need no inverse, so L may be
+    singular, as it is while a chain has seen few points.
+    """
+    index = jnp.arange(len(vector))
+
+    def rotate(vector: Array, numbered_column: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, column = numbered_column
         length = jnp.hypot(column[k], vector[k])
         cosine = jnp.where(length > 0, column[k] / length, 1)
         sine = jnp.where(length > 0, vector[k] / length, 0)
         remainder = jnp.where(index > k, cosine * vector - sine * column, 0)
         return remainder, cosine * column + sine * vector
 
-    index = jnp.arange(len(vector))
-    return lax.scan(rotate, vector, (index, cholesky.T))[1].T
+    _, columns = lax.scan(rotate, vector, (index, cholesky.T))
+    return columns.T
 
 
 class SeparateAdaptation(Sampler):
-    """The paper's form: each chain updates its own covariance at every step."""
+    """The kernel with the paper's settings. Each chain updates its own covariance at every step."""
 
     statistics = ("accepted", "failed")
 
@@ -111,3 +133,12 @@ class SeparateAdaptation(Sampler):
     def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         state, info = build_kernel()(key, state, logdensity_fn)
         return state, (info.is_accepted, info.is_invalid)
+
+    def stored(self, state: AdaptiveMetropolisState) -> StoredState:
+        return {
+            "position": state.position,
+            "logdensity": state.logdensity,
+            "mean": state.mean,
+            "cholesky": state.cholesky,
+            "count": state.count,
+        }

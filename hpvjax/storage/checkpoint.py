@@ -1,4 +1,8 @@
-"""A run's chains as bytes: a NumPy archive of plain arrays, with no pickle."""
+"""A run's checkpoint: its chains and draws, as a NumPy archive of plain arrays with no pickle.
+
+The archive's keys are a file format, so none is taken from the name of a field. They are written
+out in `_keys`, and in the method `stored` of each sampler.
+"""
 
 import io
 import json
@@ -7,63 +11,97 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from hpvjax.errors import InputError
-from hpvjax.samplers.chains import Run
+from hpvjax.samplers.chains import Run, Sampler, StoredState
 
 CHECKPOINT = "checkpoint.npz"
+# Older checkpoints lack these arrays. Their transport map is one with no shear, as at the start.
+_SHEAR = ".transport.shear."
 
 
 class Saver:
     """Spaces saves out, so that however large they grow they take a thirtieth of the time."""
 
     def __init__(self, save: Callable[[], object], least_seconds_apart: float = 0.0) -> None:
-        self._save, self._least, self._due = save, least_seconds_apart, 0.0
+        self._save = save
+        self._least_seconds_apart = least_seconds_apart
+        self._due = 0.0
 
     def save(self) -> None:
         started = time.monotonic()
         self._save()
-        self._due = started + max(self._least, 30 * (time.monotonic() - started))
+        seconds = time.monotonic() - started
+        self._due = started + max(self._least_seconds_apart, 30 * seconds)
 
     def save_if_due(self) -> None:
         if time.monotonic() > self._due:
             self.save()
 
 
-def pack(run: Run, seconds: dict[str, float]) -> memoryview:
-    named = {_name(path): x for path, x in jax.tree.leaves_with_path(_arrays(run))}
+def pack(sampler: Sampler, run: Run, seconds: dict[str, float]) -> memoryview:
+    """Return the bytes of a checkpoint of this run, which has taken these `seconds` so far."""
+    arrays = jax.tree.leaves((run.chains, run.draws))
+    named = dict(zip(_keys(sampler, run), arrays, strict=True))
     progress = json.dumps({"iteration": run.iteration, "thin": run.thin, "seconds": seconds})
     file = io.BytesIO()
-    np.savez(file, allow_pickle=False, progress=progress, **named)
+    # Arrays of numbers are never pickled, and NumPy 2.1 would store `allow_pickle=` as an array.
+    np.savez(file, progress=progress, **named)
     return file.getbuffer()
 
 
-def unpack(path: Path, fresh: Run) -> tuple[Run, dict[str, float]]:
-    """`fresh` is the same run at its start, which gives the arrays their structure."""
+def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, float]]:
+    """Return the run that a checkpoint holds, and the seconds that it has taken so far.
+
+    `fresh` is the same run at its start, which gives the arrays their structure.
+    """
+    keys = _keys(sampler, fresh)
+    initial_arrays, structure = jax.tree.flatten((fresh.chains, fresh.draws))
+    arrays = []
     try:
         with np.load(path, allow_pickle=False) as saved:
             progress = json.loads(str(saved["progress"]))
-
-            def read(at: tuple, blank: np.ndarray) -> np.ndarray:
-                name = _name(at)  # the first release's proposal is one with a blank shear
-                return saved.get(name, blank) if ".shear." in name else saved[name]
-
-            arrays = jax.tree.map_with_path(read, _arrays(fresh))
+            for key, initial in zip(keys, initial_arrays, strict=True):
+                arrays.append(saved.get(key, initial) if _SHEAR in key else saved[key])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."
         ) from None
-    run = replace(fresh, **arrays, iteration=progress["iteration"], thin=progress["thin"])
+    chains, draws = jax.tree.unflatten(structure, arrays)
+    run = replace(
+        fresh, chains=chains, draws=draws, iteration=progress["iteration"], thin=progress["thin"]
+    )
     return run, progress["seconds"]
 
 
-def _arrays(run: Run) -> dict[str, Any]:
-    return {"chains": run.chains, "draws": run.draws}
+def _keys(sampler: Sampler, run: Run) -> list[str]:
+    """Return the key of each array of a run's chains and draws, in the order of their leaves."""
+    # With each array replaced by its number, one statement of the names serves to write and read.
+    arrays, structure = jax.tree.flatten((run.chains, run.draws))
+    chains, draws = jax.tree.unflatten(structure, range(len(arrays)))
+    numbers = _with_dotted_names(
+        {
+            "chains.state": sampler.stored(chains.state),
+            "chains.key": chains.key,
+            "chains.totals": chains.totals,
+            "draws.position": draws.position,
+            "draws.logdensity": draws.logdensity,
+            "draws.totals": draws.totals,
+        }
+    )
+    if len(numbers) != len(arrays) or set(numbers.values()) != set(range(len(arrays))):
+        raise TypeError(f"{type(sampler).__name__}.stored must name each array of its state once.")
+    return sorted(numbers, key=lambda key: numbers[key])
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+def _with_dotted_names(nested: StoredState, prefix: str = "") -> StoredState:
+    flat: StoredState = {}
+    for name, value in nested.items():
+        if isinstance(value, dict):
+            flat |= _with_dotted_names(value, f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = value
+    return flat

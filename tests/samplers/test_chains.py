@@ -54,7 +54,7 @@ def test_any_number_of_members_spreads_over_the_devices(count):
     np.testing.assert_array_equal(result, 2 * np.arange(count) + 1)
 
 
-def test_walks_and_leaps_together_keep_a_skewed_density():
+def test_random_walk_and_independence_proposals_together_keep_a_skewed_density():
     runner = Runner(PooledAdaptation(), lambda x, _: jnp.sum(x - jnp.exp(x)), chains=32)
     run = runner.start(
         np.random.default_rng(0), np.zeros((32, 3)), np.full(32, -3.0), np.ones(1), 1024

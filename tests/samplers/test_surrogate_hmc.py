@@ -14,12 +14,12 @@ def banana(x, _=None):
     return -(x[0] ** 2 + 4 * (x[1] - x[0] ** 2 / 2) ** 2) / 2
 
 
-class Guide(Traceable):
+class Surrogate(Traceable):
     static = ("logdensity",)
     points_wanted = 10
 
     def __init__(self, density):
-        self.logdensity = lambda learnt, x: density(x)
+        self.logdensity = lambda coefficients, x: density(x)
 
     def blank(self):
         return jnp.zeros(1)
@@ -29,12 +29,13 @@ class Guide(Traceable):
 
 
 @pytest.mark.parametrize(
-    "stand_in",
+    "approximation",
     [banana, lambda x: 1.5 * banana(x - 0.3), lambda x: banana(x) + 0 * jnp.sqrt(x[0])],
     ids=["exact", "wrong", "undefined on one side"],
 )
-def test_the_draws_are_of_the_true_density_whatever_guides_them(stand_in):
-    runner, rng = Runner(SurrogateHmc(Guide(stand_in)), banana, 16), np.random.default_rng(0)
+def test_the_draws_are_of_the_true_density_whatever_the_surrogate(approximation):
+    runner = Runner(SurrogateHmc(Surrogate(approximation)), banana, 16)
+    rng = np.random.default_rng(0)
     starts = rng.normal(size=(16, 2))
     run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
     run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
