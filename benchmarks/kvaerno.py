@@ -11,7 +11,7 @@ import hpvjax
 from benchmarks.harness import Row, configure, race
 from benchmarks.peers import compiled_model, scipy_solvers
 from hpvjax.model.dynamics import Model, initial_state
-from hpvjax.model.observables import observe, over_activity
+from hpvjax.model.measures import observe
 from hpvjax.solvers.adaptive_steps import integrate
 from hpvjax.solvers.time_course import FIRST_STEP, time_course
 from hpvjax.validation.synthetic import PAPER_TRUTH
@@ -28,7 +28,7 @@ def in_jax(solve: Callable, model: Model) -> Rates:
     @jax.jit
     def rates(model: Model, rtol: float) -> jax.Array:
         states = solve(rtol=rtol, model=model, start=initial_state(model))
-        return over_activity(model.structure, jax.vmap(partial(observe, model))(states))
+        return model.population.over_activity(jax.vmap(partial(observe, model))(states))
 
     return partial(rates, model)
 

@@ -13,10 +13,11 @@ import pandas as pd
 import hpvjax
 from hpvjax import tables
 from hpvjax.model.dynamics import Declaration, build_model
-from hpvjax.model.observables import observe, over_activity
+from hpvjax.model.measures import observe
 from hpvjax.model.parameters import default_values
 from hpvjax.model.structure import Structure
 from hpvjax.study.files.declarations import built_in
+from hpvjax.study.people import People
 
 # Values from an independent implementation: see reference/README.md.
 FORWARD = json.loads((Path(__file__).parent / "reference" / "forward.json").read_text())
@@ -25,14 +26,24 @@ DECLARED = Path(__file__).parent / "reference" / "declared"
 TRUTH = FORWARD["truth"]["parameters"]
 FAULTS = Path(__file__).parent / "faults"
 USUAL = Structure()
+USUAL_POPULATION = People().in_groups(USUAL)
 COMMAND = [sys.executable, "-m", "hpvjax"]
 
 
-def model_of(parameters, structure=USUAL):
+def population_of(age_edges, activity_shares, **structure):
+    return People(activity_shares).in_groups(
+        Structure(age_edges, len(activity_shares), **structure)
+    )
+
+
+def model_of(parameters, population=USUAL_POPULATION):
+    structure = population.structure
     defaults = {k: np.asarray(v) for k, v in default_values(structure).items()}
     values = defaults | {k: jnp.asarray(v) for k, v in parameters.items()}
     values["activity_rates"] = values["activity_rates"][:, None]
-    return build_model(Declaration(structure, *built_in(structure.seropositivity)), values)
+    return build_model(
+        Declaration(structure, *built_in(structure.seropositivity)), population, values
+    )
 
 
 DATED_ROWS = pd.DataFrame(
@@ -67,7 +78,7 @@ def read_table(source, measures=None, **options):
 
 def rates_of(model, state):
     """Incidence and seroprevalence, by sex and age."""
-    return over_activity(model.structure, observe(model, state))[:2]
+    return model.population.over_activity(observe(model, state))[:2]
 
 
 def expected(case):

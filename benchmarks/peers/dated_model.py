@@ -10,7 +10,7 @@ import hpvjax
 from benchmarks.peers.compiled_model import ACTIVITIES, ACTIVITY_SHARES, BY_ACTIVITY, compiled
 
 STUDY = hpvjax.load_study("us")
-AGE, SHARES, AGES = STUDY.structure.midpoints, STUDY.structure.age_shares, STUDY.structure.ages
+AGE, SHARES, AGES = STUDY.structure.midpoints, STUDY.population.age_shares[0], STUDY.structure.ages
 ONE_SEX = ACTIVITIES * AGES
 GROUPS = 2 * ONE_SEX
 CELLS = 2 * GROUPS

@@ -1,4 +1,10 @@
-"""The reproduction number under a programme, and the least coverage that eliminates."""
+"""The reproduction number under a programme, and the least coverage that eliminates.
+
+It is R0's, in the infection-free population with the programme's final vaccinated shares, averaged
+over their yearly cycle. The least coverage is found by bisection.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,36 +13,52 @@ from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
 from hpvjax.model.vaccination import Doses, Timeline, settled_protection
 
-_LEVELS = 128  # of coverage, between two of which the threshold is interpolated
 _HALVINGS = 7
 
 
-def thresholds_of(model: Model, timeline: Timeline, doses: Doses) -> dict[str, Array]:
-    by_age, vaccine = response(model), timeline.last_vaccine
-    lasting = doses.shares[timeline.lasting]
+class Elimination(NamedTuple):
+    R0: Array
+    reproduction_number: Array  # under the programme
+    least_coverage: Array  # infinite where even full coverage does not eliminate
+
+
+class _Trial(NamedTuple):
+    coverage: Array  # in all of the programme's lasting deliveries
+    reproduction_number: Array
+
+
+def elimination_under(model: Model, timeline: Timeline, doses: Doses) -> Elimination:
+    by_age = response(model)
+    vaccine = timeline.last_vaccine
+    efficacy = (doses.takes * doses.blocks)[vaccine]
 
     def reproduction(shares: Array) -> Array:
-        entry, uptake = (x.sum(axis=0) for x in timeline.schedule(model.structure, shares))
-        protected = settled_protection(model.structure, entry, uptake, doses.waning[vaccine])
-        susceptibility = 1 - (doses.takes * doses.blocks)[vaccine] * protected[:, None]
-        return reproduction_number(model, susceptibility, by_age)
+        schedule = timeline.schedule(model.structure, shares)
+        protected = settled_protection(
+            model.population,
+            schedule.entry.sum(axis=0),
+            schedule.uptake.sum(axis=0),
+            doses.waning[vaccine],
+        )
+        return reproduction_number(model, 1 - efficacy * protected[:, None], by_age)
 
-    full = 1.0 * (lasting > 0)
-    r0, at_full, under_programme = lax.map(reproduction, jnp.stack([0 * full, full, lasting]))
+    lasting = doses.shares[timeline.lasting]
+    everyone = jnp.where(lasting > 0, 1.0, 0.0)
+    levels = jnp.stack([jnp.zeros_like(lasting), everyone, lasting])
+    r0, at_full_coverage, under_programme = lax.map(reproduction, levels)
 
-    def halve(_: Array, bracket: tuple) -> tuple:
-        (low, at_low), (high, at_high) = bracket
-        middle = (low + high) // 2
-        at_middle = reproduction(middle / _LEVELS * full)
+    def halve(_: Array, bracket: tuple[_Trial, _Trial]) -> tuple[_Trial, _Trial]:
+        low, high = bracket
+        coverage = (low.coverage + high.coverage) / 2
+        middle = _Trial(coverage, reproduction(coverage * everyone))
         return lax.cond(
-            at_middle < 1,
-            lambda: ((low, at_low), (middle, at_middle)),
-            lambda: ((middle, at_middle), (high, at_high)),
+            middle.reproduction_number < 1, lambda: (low, middle), lambda: (middle, high)
         )
 
-    ends = ((jnp.array(0), r0), (jnp.array(_LEVELS), at_full))
-    is_between = (r0 >= 1) & (at_full < 1)
-    (low, at_low), (_, at_high) = lax.fori_loop(0, _HALVINGS * is_between, halve, ends)
-    least = (low + (at_low - 1) / (at_low - at_high)) / _LEVELS
-    least = jnp.where(r0 < 1, 0, jnp.where(at_full < 1, least, jnp.inf))
-    return {"R0": r0, "reproduction_number": under_programme, "least_coverage": least}
+    ends = _Trial(jnp.zeros_like(r0), r0), _Trial(jnp.ones_like(r0), at_full_coverage)
+    is_between = (r0 >= 1) & (at_full_coverage < 1)
+    low, high = lax.fori_loop(0, jnp.where(is_between, _HALVINGS, 0), halve, ends)
+    way = (low.reproduction_number - 1) / (low.reproduction_number - high.reproduction_number)
+    least = low.coverage + way * (high.coverage - low.coverage)
+    least = jnp.where(r0 < 1, 0, jnp.where(at_full_coverage < 1, least, jnp.inf))
+    return Elimination(r0, under_programme, least)

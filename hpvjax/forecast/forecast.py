@@ -1,34 +1,32 @@
 """Forecast vaccination from a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError, warn
-from hpvjax.forecast import australia
-from hpvjax.forecast import outcomes as impact
-from hpvjax.forecast import tables as forecast_tables
-from hpvjax.forecast.projection import ForecastOptions, Projector, at_rest
-from hpvjax.forecast.scenarios import Horizon, Outlook, ProgrammeSource, plan
-from hpvjax.forecast.series import series_table
-from hpvjax.forecast.tables import stack
+from hpvjax.forecast import tables
+from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, outcomes_of
+from hpvjax.forecast.predictions import against_observed, series_table
+from hpvjax.forecast.projection import YEARS_BEFORE, ForecastOptions, Projector, left_at_equilibrium
+from hpvjax.forecast.scenarios import Horizon, ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.forecast.words import in_words
 from hpvjax.inference.fit import Fit, as_paragraphs
-from hpvjax.inference.forward import Solver
-from hpvjax.inference.plan import MOST_GIGABYTES
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
+from hpvjax.solvers.course import Solver
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
+from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
-from hpvjax.study.timelines import Scenario
 
+_MOST_GIGABYTES = 4
 _MOST_BYTES_SIDE_BY_SIDE = 100_000_000  # of draws; with more, memory matters more than time
 
 
@@ -48,7 +46,7 @@ class Forecast:
     """
 
     fit: Fit
-    outlook: Outlook
+    scenarios: Scenarios
     table: pd.DataFrame
     impact: pd.DataFrame
     yearly: pd.DataFrame
@@ -63,16 +61,17 @@ class Forecast:
 
     @property
     def programmes(self) -> list[Programme]:
-        return [replace(s.own, name=s.name) for s in self.outlook.scenarios if s.own]
+        return [replace(s.own, name=s.name) for s in self.scenarios if s.own]
 
     @property
     def years(self) -> int:
-        return self.outlook.years
+        return self.scenarios.clock.years
 
     def summary(self) -> pd.DataFrame:
         """The impact on both sexes and all ages together, and the year of any threshold."""
         is_overall = (self.impact["sex"] == "both") & (self.impact["age"] == "all")
-        overall = self.impact[is_overall | self.impact["quantity"].isin(impact.CROSSING)]
+        of_threshold = self.impact["quantity"].isin([YEAR_BELOW, PROBABILITY_BELOW])
+        overall = self.impact[is_overall | of_threshold]
         return overall.drop(columns=["sex", "age"]).reset_index(drop=True)
 
     def verdict(self) -> list[str]:
@@ -84,7 +83,7 @@ class Forecast:
                 "solved. They are left out of every figure."
             )
         return lines + in_words(
-            self.fit.study, self.outlook, self.summary(), self.differences, self._outcomes
+            self.fit.study, self.scenarios, self.summary(), self.differences, self._outcomes
         )
 
     def __repr__(self) -> str:
@@ -140,125 +139,156 @@ def vaccinate(
         >>> impact = forecast.summary()
     """
     options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
-    result = forecast(fit, check_forecast(fit, programmes, options), options, progress)
-    return replace(result, observed=australia.against_observed(fit, result.outlook, options))
+    scenarios = check_forecast(fit, programmes, options)
+    result = forecast(fit, scenarios, options, progress)
+    observed = against_observed(fit.study, scenarios, options.solver, fit.values(options.draws))
+    return replace(result, observed=observed)
 
 
 def check_forecast(
     fit: Fit, sources: ProgrammeSource | Sequence[ProgrammeSource] | None, options: ForecastOptions
-) -> Outlook:
+) -> Scenarios:
     """Refuse what cannot be done before any work starts."""
     study = fit.study
     if sources is None:
-        sources = [] if study.programme else "paper"
+        sources = [] if study.in_calendar_time else "paper"
     listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
-    outlook = plan(study, listed, options.horizon, fit.values())
-    arrays = 2 * len(study.measures) + len(outlook.scenarios) / 2 + 18
-    gigabytes = 8e-9 * options.draws * (outlook.years + 11) * 2 * study.structure.ages * arrays
-    if gigabytes > MOST_GIGABYTES:
+    scenarios = choose_scenarios(study, listed, options.horizon, fit.values())
+    # How many arrays by draw, year, sex and age are held at once.
+    arrays = 2 * len(study.measures) + len(scenarios.reported) / 2 + 18
+    years = scenarios.clock.years + YEARS_BEFORE + 1
+    gigabytes = 8e-9 * options.draws * years * study.population.people.size * arrays
+    if gigabytes > _MOST_GIGABYTES:
         raise InputError(
-            f"This forecast would take {gigabytes:.1f} GB, and the limit is {MOST_GIGABYTES} GB. "
+            f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
             "Ask for fewer draws, years or programmes."
         )
-    return outlook
+    return scenarios
 
 
-def forecast(fit: Fit, outlook: Outlook, options: ForecastOptions, progress: bool) -> Forecast:
-    """`vaccinate`, once its input is checked."""
-    study, rng = fit.study, np.random.default_rng([options.seed, 2])
-    values, levels = fit.values(options.draws), rng.random(options.draws)
-    with computing(), progress_bar("Forecasting", progress) as report:
-        projector = Projector(study, outlook, options)
-        # Every scenario must rest on the same draws.
-        while isinstance(
-            results := _project(rng, study, outlook, projector, values, levels, report), np.ndarray
-        ):
-            values, levels = values[results], levels[results]
-            if not len(values):
-                raise InputError(
-                    f"The solver '{options.solver.name}' failed on every draw. Try kvaerno, or a "
-                    "larger rtol."
-                )
-    if failed := options.draws - len(values):
-        warn(f"{failed} of {options.draws} draws could not be solved, and are left out.")
+class _Draws(NamedTuple):
+    """What every scenario of a forecast rests on."""
 
-    inputs = pd.DataFrame(values, columns=study.labels)
-    for vaccine in (vaccine for scenario in outlook.scenarios for vaccine in scenario.vaccines):
-        if isinstance(vaccine.efficacy, Prior):
-            label = "new efficacy" if "efficacy" in study.labels else "efficacy"
-            inputs[label] = vaccine.efficacy.quantile(levels)
-    table, yearly, series, overall = (
-        {scenario.name: results[scenario.name][part] for scenario in outlook.scenarios}
-        for part in range(len(_Result._fields))
-    )
-
-    def together(tables: Mapping[str, Any]) -> pd.DataFrame:
-        return stack(tables, "programme").rename(columns={"time": outlook.axis})
-
-    return Forecast(
-        fit,
-        outlook,
-        together(table),
-        together({name: forecast_tables.impact_table(x) for name, x in overall.items()}),
-        together(yearly),
-        forecast_tables.differences_table(study.measures[0], overall),
-        together(series),
-        None,
-        len(values),
-        failed,
-        inputs,
-        overall,
-    )
+    values: np.ndarray  # of the study's parameters
+    levels: np.ndarray  # quantiles of an efficacy that has a prior of its own
+    survey_seeds: list[int]  # for each measure
 
 
-class _Result(NamedTuple):
+class _Summary(NamedTuple):
+    """Of one scenario."""
+
     table: pd.DataFrame
     yearly: pd.DataFrame
     series: pd.DataFrame
-    overall: xr.Dataset
+    outcomes: xr.Dataset
 
 
-def _project(
-    rng: np.random.Generator,
-    study: Study,
-    outlook: Outlook,
-    projector: Projector,
-    values: np.ndarray,
-    levels: np.ndarray,
-    report: Report,
-) -> dict[str, _Result] | np.ndarray:
-    """Each scenario's results; or, as soon as a draw fails, which ones did not.
+class _FailedDrawsError(Exception):
+    def __init__(self, is_solved: np.ndarray) -> None:
+        self.is_solved = is_solved
 
-    One scenario's draws are held at a time.
-    """
 
-    def sum_up(scenario: Scenario, draws: xr.Dataset, baseline: xr.Dataset) -> _Result:
+def forecast(fit: Fit, scenarios: Scenarios, options: ForecastOptions, progress: bool) -> Forecast:
+    """`vaccinate`, once its input is checked."""
+    study = fit.study
+    rng = np.random.default_rng([options.seed, 2])
+    draws = _Draws(
+        values=fit.values(options.draws),
+        levels=rng.random(options.draws),
+        survey_seeds=[int(rng.integers(2**63)) for _ in study.measures],
+    )
+    with computing(), progress_bar("Forecasting", progress) as report:
+        draws, summaries = _on_solvable_draws(study, scenarios, options.solver, draws, report)
+    failed = options.draws - len(draws.values)
+    if failed:
+        warn(f"{failed} of {options.draws} draws could not be solved, and are left out.")
+
+    def together(table_of: Callable[[_Summary], pd.DataFrame]) -> pd.DataFrame:
+        by_name = {scenario.name: table_of(summaries[scenario.name]) for scenario in scenarios}
+        return tables.stack(by_name, "programme").rename(columns={"time": scenarios.clock.column})
+
+    outcomes = {scenario.name: summaries[scenario.name].outcomes for scenario in scenarios}
+    return Forecast(
+        fit=fit,
+        scenarios=scenarios,
+        table=together(lambda summary: summary.table),
+        impact=together(lambda summary: tables.impact_table(summary.outcomes)),
+        yearly=together(lambda summary: summary.yearly),
+        differences=tables.differences_table(study.headline, outcomes),
+        series=together(lambda summary: summary.series),
+        observed=None,
+        draws=len(draws.values),
+        failed_draws=failed,
+        _inputs=_inputs(study, scenarios, draws),
+        _outcomes=outcomes,
+    )
+
+
+def _inputs(study: Study, scenarios: Scenarios, draws: _Draws) -> pd.DataFrame:
+    inputs = pd.DataFrame(draws.values, columns=study.labels)
+    label = "new efficacy" if "efficacy" in study.labels else "efficacy"
+    for scenario in scenarios:
+        for vaccine in scenario.vaccines:
+            if isinstance(vaccine.efficacy, Prior):
+                inputs[label] = vaccine.efficacy.quantile(draws.levels)
+    return inputs
+
+
+def _on_solvable_draws(
+    study: Study, scenarios: Scenarios, solver: Solver, draws: _Draws, report: Report
+) -> tuple[_Draws, dict[str, _Summary]]:
+    """Every scenario must rest on the same draws. So when some fail, begin again without them."""
+    projector = Projector(study, scenarios.clock, solver)
+    while len(draws.values):
+        try:
+            return draws, _summarise_all(study, scenarios, projector, draws, report)
+        except _FailedDrawsError as failure:
+            solved = failure.is_solved
+            draws = draws._replace(values=draws.values[solved], levels=draws.levels[solved])
+    raise InputError(
+        f"The solver '{solver.name}' failed on every draw. Try kvaerno, or a larger rtol."
+    )
+
+
+def _summarise_all(
+    study: Study, scenarios: Scenarios, projector: Projector, draws: _Draws, report: Report
+) -> dict[str, _Summary]:
+    """One scenario's draws are held at a time, beside the baseline's."""
+
+    def project(scenario: Scenario) -> xr.Dataset:
+        projected = projector(scenario, draws.values, draws.levels, report)
+        is_solved = np.isfinite(projected["value"].to_numpy()).reshape(len(draws.values), -1)
+        if not is_solved.all():
+            raise _FailedDrawsError(is_solved.all(axis=1))
+        return projected
+
+    def summarise(scenario: Scenario, projected: xr.Dataset, baseline: xr.Dataset) -> _Summary:
         report(f"{scenario.name}: summing up", 1)
         with ThreadPoolExecutor(1) as pool:  # NumPy's sorting and drawing leave Python free
-            table = pool.submit(forecast_tables.measures_table, rng, study, values, draws)
-            if draws.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
+            table = pool.submit(
+                tables.measures_table, study, draws.values, projected, draws.survey_seeds
+            )
+            if projected.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
                 table.result()
-            outcomes = impact.outcomes(study, outlook, scenario, draws, baseline)
-            yearly = forecast_tables.yearly_table(outcomes.yearly)
-        return _Result(
-            table.result(), yearly, series_table(study, draws["value"]), outcomes.overall
-        )
+            outcomes = outcomes_of(
+                study, study.headline, scenarios.clock, scenario, projected, baseline
+            )
+            yearly = tables.yearly_table(outcomes.yearly)
+        series = series_table(study, projected["value"])
+        return _Summary(table.result(), yearly, series, outcomes.overall)
 
-    results, baseline = {}, None
-    if not projector.from_equilibrium or outlook.baseline.changes:
-        baseline = projector(outlook.baseline, values, levels, report)
-    for scenario in sorted(outlook.scenarios, key=lambda scenario: not scenario.own):
-        if not scenario.own and baseline:
-            results[scenario.name] = sum_up(scenario, baseline, baseline)
-            continue
-        draws = projector(scenario, values, levels, report)
-        baseline = baseline or at_rest(draws)
-        if not (solved := _solved(draws) & _solved(baseline)).all():
-            return solved
-        results[scenario.name] = sum_up(scenario, draws, baseline)
-        del draws
-    return results
-
-
-def _solved(draws: xr.Dataset) -> np.ndarray:
-    return np.isfinite(draws["value"].to_numpy()).all(axis=(1, 2, 3, 4))
+    baseline = None
+    if not (projector.from_equilibrium and scenarios.baseline.does_nothing):
+        baseline = project(scenarios.baseline)
+    summaries = {}
+    # The baseline comes last, since another scenario's draws may give it with no solve.
+    for scenario in sorted(scenarios, key=lambda scenario: scenario is scenarios.baseline):
+        if scenario is scenarios.baseline and baseline is not None:
+            projected = baseline
+        else:
+            projected = project(scenario)
+        if baseline is None:
+            baseline = left_at_equilibrium(study, projected)
+        summaries[scenario.name] = summarise(scenario, projected, baseline)
+        del projected
+    return summaries

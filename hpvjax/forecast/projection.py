@@ -1,7 +1,7 @@
-"""Push posterior draws through vaccination programmes, on every device."""
+"""Push posterior draws through a scenario, on every device."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,40 +10,42 @@ import xarray as xr
 from jax import Array
 
 from hpvjax.errors import check_range, check_seed
-from hpvjax.forecast.elimination import thresholds_of
-from hpvjax.forecast.scenarios import Horizon, Outlook
+from hpvjax.forecast.elimination import elimination_under
+from hpvjax.forecast.scenarios import Horizon
+from hpvjax.forecast.totals import add_up, cases_of
 from hpvjax.inference.fit import evenly
-from hpvjax.inference.forward import (
-    NOTABLE_DISAGREEMENT,
-    Solver,
-    eras_of,
-    relative_errors,
-)
 from hpvjax.likelihoods.design import periods_of
-from hpvjax.model.observables import background, observe, over_activity
+from hpvjax.model.clock import Clock
+from hpvjax.model.measures import observe
 from hpvjax.model.reproduction import infection_free_state, reproduction_number
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.devices import DeviceMap, on_cpu
 from hpvjax.runtime.progress import Report
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.equilibrium import equilibrium
-from hpvjax.solvers.trajectory import in_era
+from hpvjax.solvers.course import (
+    AT_EQUILIBRIUM,
+    NOTABLE_DISAGREEMENT,
+    Solver,
+    course,
+    steps_error,
+)
+from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
-from hpvjax.study.timelines import Scenario
 
 YEARS_BEFORE = 10
 _CHECKED_DRAWS = 4
-# What a projection holds, and the axes of each after `draw`. In calendar time, a `value` is a
-# year's mean; where years are counted, it is the value at that moment.
+_DRAWS_A_CORE = 8
+_DRAWS_ON_A_GPU = 1024
+# What a projection holds, and the axes of each after `draw`.
 _AXES = {
     "value": ("time", "measure", "sex", "age"),  # from the years before the start to the horizon
-    "mean": ("year", "sex", "age"),  # of the headline measure
-    "vaccinated": ("year", "sex", "age"),  # during the year, as a share of the group
-    "without_infection": ("sex", "age"),  # the headline measure, once the infection is gone
+    "cases": ("year", "counted", "sex", "age"),
+    "vaccinated": ("year", "sex", "age"),
+    "without_infection": ("measure", "sex", "age"),
     "R0": (),
-    "reproduction_number": (),  # under the programme
-    "least_coverage": (),  # infinite where even full coverage does not eliminate
+    "reproduction_number": (),
+    "least_coverage": (),
 }
 
 
@@ -57,134 +59,126 @@ class ForecastOptions:
     def __post_init__(self) -> None:
         check_range("The number of draws", self.draws, 1, 10**6)
         check_seed(self.seed)
-        self.solver.integrates(np.array([1.0]))
+        self.solver.check_can_integrate()
 
 
-class Projector(Traceable):
-    """One compiled program for all of a forecast's scenarios."""
+class Projection(Traceable):
+    """One draw's course under a scenario, and all that a forecast needs of it."""
 
     traced = ("_parameter_map",)
-    static = ("_solver", "_is_dated", "from_equilibrium", "_since_introduction", "_years_before")
+    static = ("_solver", "_clock", "_counted", "_since_introduction", "_years_before")
 
-    def __init__(self, study: Study, outlook: Outlook, options: ForecastOptions) -> None:
-        self._study, self._outlook, self._solver = study, outlook, options.solver
-        self._timelines = outlook.timelines(study)
-        start = study.data["time"].max()
-        self.from_equilibrium = bool(np.isnan(start))
-        before = YEARS_BEFORE if self.from_equilibrium else min(YEARS_BEFORE, int(start))
-        earliest = outlook.first_year - before
-        if outlook.is_dated:
+    def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
+        self._parameter_map = study.parameter_map
+        self._solver = solver
+        self._clock = clock
+        self._counted = study.counted_measures
+        # A forecast starts where the data end: at the equilibrium, or at their last time.
+        last_time = study.data["time"].max()
+        self.from_equilibrium = bool(np.isnan(last_time))
+        shown = YEARS_BEFORE if self.from_equilibrium else min(YEARS_BEFORE, int(last_time))
+        self._since_introduction = (
+            AT_EQUILIBRIUM if self.from_equilibrium else last_time + np.arange(-shown, 1)
+        )
+        earliest = clock.first_year - shown
+        if study.in_calendar_time:
             earliest = int(periods_of(study.data["year"].dropna()).min(initial=earliest))
-        self._times = np.arange(earliest, outlook.last_year + 1)
-        self._since_introduction = start + np.arange(-before, 1)
-        self._parameter_map, self._is_dated = study.parameter_map, outlook.is_dated
-        self._years_before = len(self._times) - outlook.years
-        is_vectorised = options.solver.name == "auto" and self.from_equilibrium
-        size = min(options.draws, 8 * jax.device_count() if on_cpu() else 1024)
-        self.spread = DeviceMap(self._project, size, vectorise=is_vectorised)
-        # In calendar time the fit has checked the fixed steps, but not after a change.
-        is_checked = outlook.is_dated and not any(x.changes for x in outlook.scenarios)
-        self._exact: Projector | None = None
-        if is_vectorised and not is_checked:
-            kvaerno = Solver("kvaerno", options.solver.rtol)
-            exact = replace(options, solver=kvaerno, draws=min(options.draws, _CHECKED_DRAWS))
-            self._exact = Projector(study, outlook, exact)
+        self.times = np.arange(earliest, clock.end + 1)
+        self._years_before = len(self.times) - clock.years
+        self.takes_fixed_steps = solver.takes_fixed_steps(self._since_introduction)
+
+    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
+        values, doses = draw
+        model_with = self._parameter_map.model_with(values)
+        solved = course(model_with, self._solver, self._since_introduction, timeline, doses)
+        assert solved.years is not None
+        population = solved.model.population
+        before = jnp.broadcast_to(solved.measures, (self._years_before, *solved.measures.shape[1:]))
+        yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
+        final = solved.final_model
+        without_infection = observe(final, infection_free_state(final), solved.background)
+        elimination = elimination_under(final, timeline, doses)
+        if timeline.changes:
+            elimination = elimination._replace(R0=reproduction_number(solved.model))
+        return {
+            "value": jnp.concatenate([population.over_activity(x) for x in (before, yearly)]),
+            "without_infection": population.over_activity(without_infection),
+            **add_up(solved, self._counted, population.people)._asdict(),
+            **elimination._asdict(),
+        }
+
+
+class Projector:
+    """Projects many draws. Scenarios whose arrays have one shape share a compiled program."""
+
+    def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
+        self._study = study
+        self._clock = clock
+        self._projection = Projection(study, clock, solver)
+        self._adaptive = Projection(study, clock, solver.adaptive())
+        self.from_equilibrium = self._projection.from_equilibrium
 
     def __call__(
         self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, report: Report
     ) -> xr.Dataset:
         """The labelled draws. `levels` are quantiles of the efficacy, one for each draw."""
         report(f"{scenario.name}: starting", 0)
-        arrays = self._solve(
-            scenario,
-            values,
-            levels,
-            lambda done: report(f"{scenario.name}: {done:,} draws", done / len(values)),
-        )
+
+        def on_round(done: int) -> None:
+            report(f"{scenario.name}: {done:,} draws", done / len(values))
+
+        arrays = self._solve(scenario, values, levels, on_round)
         labels = {
-            "time": self._times,
-            "year": self._outlook.first_year + np.arange(self._outlook.years),
+            "time": self._projection.times,
+            "year": self._clock.labels[1:],
             "measure": [measure.name for measure in self._study.measures],
+            "counted": [measure.name for measure in self._study.counted_measures],
             "sex": list(SEXES),
             "age": self._study.structure.age_labels,
         }
         return xr.Dataset({n: (("draw", *axes), arrays[n]) for n, axes in _AXES.items()}, labels)
 
+    def program(self, draws: int) -> DeviceMap:
+        size = _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
+        vectorise = self._projection.takes_fixed_steps
+        return DeviceMap(self._projection.of_draw, min(draws, size), vectorise=vectorise)
+
+    def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
+        """For a `program`."""
+        doses = scenario.doses(self._study.numbers(scenario.named, values), levels)
+        return (values, doses), scenario.timeline(self._study.structure, self._clock)
+
     def _solve(
         self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, on_round: Callable
     ) -> dict[str, np.ndarray]:
         """By Kvaerno after all, if on a few draws it disagrees with the fixed steps."""
+        program = self.program(len(values))
         arguments = self.arguments(scenario, values, levels)
-        if self._exact is None:
-            return self.spread(*arguments, on_round=on_round)
-        chosen, exact = evenly(len(values), _CHECKED_DRAWS), self._exact.spread
+        if not self._projection.takes_fixed_steps:
+            return program(*arguments, on_round=on_round)
+        chosen = evenly(len(values), min(len(values), _CHECKED_DRAWS))
+        check = DeviceMap(self._adaptive.of_draw, len(chosen), vectorise=False)
         few = self.arguments(scenario, values[chosen], levels[chosen])
-        self.spread.compile(*arguments)
-        exact.compile(*few)
-        arrays = self.spread(*arguments, on_round=on_round)
-        errors = relative_errors(arrays["value"][chosen], exact(*few)["value"], is_vaccinated=True)
-        return (
-            exact(*arguments, on_round=on_round)
-            if (errors > NOTABLE_DISAGREEMENT).any()
-            else arrays
-        )
-
-    def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
-        """For `spread`."""
-        doses = self._timelines.doses(scenario, self._study.numbers(scenario.named, values), levels)
-        return (values, doses), self._timelines.timeline(scenario)
-
-    def _project(self, member: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
-        values, doses = member
-        model, is_dated = self._parameter_map.model_at(values), self._is_dated
-        at_rest, structure = equilibrium(model), model.structure
-        others = background(model, at_rest)
-        states = (
-            at_rest[None]
-            if self.from_equilibrium
-            else self._solver.states(model, self._since_introduction)
-        )
-        eras = eras_of(self._parameter_map, values, timeline)
-        years = self._solver.years(
-            model,
-            eras,
-            states[-1],
-            timeline,
-            doses,
-            others,
-            may_take_fixed_steps=self.from_equilibrium,
-        )
-        before = over_activity(structure, jax.vmap(lambda x: observe(model, x, others))(states))
-        before = jnp.broadcast_to(before, (self._years_before, *before.shape[1:]))
-        mean = over_activity(structure, years.mean)
-        final = in_era(model, eras, -1)
-        gone = observe(final, infection_free_state(final), others)
-        thresholds = thresholds_of(final, timeline, doses)
-        if eras is not None:
-            thresholds["R0"] = reproduction_number(model)
-        return {
-            "value": jnp.concatenate(
-                [before, mean if is_dated else over_activity(structure, years.at_end)]
-            ),
-            "mean": mean[:, 0],
-            "vaccinated": years.vaccinated,
-            "without_infection": over_activity(structure, gone[0]),
-            **thresholds,
-        }
+        program.compile(*arguments)
+        check.compile(*few)  # side by side
+        arrays = program(*arguments, on_round=on_round)
+        errors = steps_error(arrays["value"][chosen], check(*few)["value"])
+        if (errors > NOTABLE_DISAGREEMENT).any():
+            return check(*arguments, on_round=on_round)
+        return arrays
 
 
-def at_rest(draws: xr.Dataset) -> xr.Dataset:
-    """The same draws without vaccination, under which an equilibrium stays as it is."""
-    first = draws["value"].isel(time=0, drop=True)
-    still = {
-        "value": first,
-        "mean": first.isel(measure=0, drop=True),
-        "vaccinated": 0 * draws["R0"],
-    }
-    thresholds = {
+def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
+    """The same draws if nothing is done, which takes no solve."""
+    counted = study.counted_measures
+    equilibrium = draws["value"].isel(time=0, drop=True)
+    means = equilibrium.sel(measure=[measure.name for measure in counted]).to_numpy()
+    cases = cases_of(counted, means[:, None], study.population.people)
+    unchanged = {
+        "value": equilibrium.broadcast_like(draws["value"]),
+        "cases": (draws["cases"].dims, np.broadcast_to(cases, draws["cases"].shape)),
+        "vaccinated": (0 * draws["R0"]).broadcast_like(draws["vaccinated"]),
         "reproduction_number": draws["R0"],
         "least_coverage": xr.where(draws["R0"] < 1, 0, np.inf),
     }
-    return draws.assign(
-        {name: x.broadcast_like(draws[name]) for name, x in still.items()} | thresholds
-    )
+    return draws.assign(unchanged)

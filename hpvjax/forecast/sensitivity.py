@@ -1,4 +1,10 @@
-"""Which parameters drive the uncertainty of a forecast?"""
+"""Which parameters drive the uncertainty of a forecast?
+
+Both indices come from the forecast's own draws: partial rank correlations (Blower and Dowlatabadi
+1994, "Sensitivity and uncertainty analysis of complex models of disease transmission"), and Sobol's
+first-order shares of variance, estimated from bins (Plischke, Borgonovo and Smith 2013, "Global
+sensitivity measures from given data").
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -19,13 +25,14 @@ from hpvjax.forecast.scenarios import Horizon, ProgrammeSource
 from hpvjax.forecast.tables import stack
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit
-from hpvjax.inference.forward import Solver
 from hpvjax.model.history import Measure
+from hpvjax.solvers.course import Solver
 from hpvjax.study.priors import parse_prior
 from hpvjax.study.settings import Value
 
 ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
-AS_FITTED, REFITTED = "as fitted", "refitted"
+AS_FITTED = "as fitted"
+REFITTED = "refitted"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,9 +103,10 @@ def sensitivity(
         >>> drivers = hpvjax.sensitivity(fit, "girls", refit=False, draws=100)
     """
     options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
-    outlook = check_forecast(fit, None if programme is None else [programme], options)
-    outlook = replace(outlook, scenarios=outlook.scenarios[-1:])
-    if draws < (fewest := 2 * len(fit.study.labels) + 20):
+    sources = None if programme is None else [programme]
+    scenarios = check_forecast(fit, sources, options).only_the_last()
+    fewest = 2 * len(fit.study.labels) + 20
+    if draws < fewest:
         raise InputError(f"The number of draws is {draws}; these indices need at least {fewest}.")
     fits = {AS_FITTED: fit}
     fixed = [name for name in ASSUMED if isinstance(fit.study.parameters.get(name), Value)]
@@ -107,18 +115,18 @@ def sensitivity(
         study = replace(fit.study, parameters={**fit.study.parameters, **freed})
         same = {name: fit.run[name] for name in ("solver", "rtol")}
         fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
-    forecasts = {name: forecast(one, outlook, options, progress) for name, one in fits.items()}
-    titles = _outputs(fit.study.measures[0])
+    forecasts = {name: forecast(one, scenarios, options, progress) for name, one in fits.items()}
+    titles = _outputs(fit.study.headline)
     summaries = stack({name: one.summary() for name, one in forecasts.items()}, "posterior")
     summaries = summaries[summaries["quantity"].isin(titles)].reset_index(drop=True)
     return Sensitivity(
         stack({name: _indices(one, titles) for name, one in forecasts.items()}, "posterior"),
         summaries[["posterior", "quantity", "mean", "low", "high", "unit"]],
-        outlook.scenarios[0].name,
+        scenarios.reported[0].name,
         all(one.converged for one in fits.values()),
         titles,
         tuple(freed),
-        outlook.years,
+        scenarios.clock.years,
         tuple(dict.fromkeys(doubt for one in fits.values() for doubt in one.doubts())),
     )
 
@@ -133,11 +141,13 @@ def _outputs(headline: Measure) -> dict[str, str]:
 
 
 def _indices(result: Forecast, outputs: Iterable[str]) -> pd.DataFrame:
-    inputs, (outcomes,) = result._inputs, result._outcomes.values()
+    inputs = result._inputs
+    (outcomes,) = result._outcomes.values()
     tables = []
     for output in outputs:
         overall = outcomes[output].to_numpy().reshape(len(inputs), -1)[:, -1]
-        x, y = inputs.to_numpy()[np.isfinite(overall)], overall[np.isfinite(overall)]
+        x = inputs.to_numpy()[np.isfinite(overall)]
+        y = overall[np.isfinite(overall)]
         table = pd.DataFrame({"output": output, "parameter": inputs.columns})
         varies = len(y) > x.shape[1] + 2 and np.ptp(y) > 1e-6 * np.abs(y).max()
         tables.append(

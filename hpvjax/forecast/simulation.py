@@ -5,26 +5,33 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError, check_range
-from hpvjax.forecast.scenarios import Horizon, Outlook, ProgrammeSource, plan, plan_counted
-from hpvjax.inference.forward import Solver, eras_of, measured
-from hpvjax.model.dynamics import Model
-from hpvjax.model.observables import background, observe, over_activity, people_in
+from hpvjax.forecast.scenarios import (
+    Horizon,
+    ProgrammeSource,
+    Scenarios,
+    in_calendar_years,
+    in_counted_years,
+)
+from hpvjax.model.measures import people_in
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Doses, Timeline, with_statuses
 from hpvjax.runtime.devices import DeviceMap, computing, take
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.equilibrium import equilibrium
+from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.settings import Value, shaped_like
 from hpvjax.study.study import Study
+
+_NOTHING_FREE = np.zeros(0)  # the values of a study's free parameters, once all are fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,80 +78,79 @@ def simulate(
         >>> result = hpvjax.simulate(hpvjax.load_study("hpv6-11"), {"TRm": 0.9})
     """
     study = _fixed(study, parameters or {})
-    method, outlook = Solver(solver, rtol), _outlook(study, programme, years, until)
-    times = np.array([np.inf]) if years is None else np.arange(years + 1.0)
-    if outlook:
-        times = outlook.last_year + np.arange(-outlook.years, 1.0)
-    method.integrates(times)
-
+    scenarios = _scenarios(study, programme, Horizon(years, until))
+    simulator = _Simulator(study, Solver(solver, rtol), years, scenarios)
     with computing():
-        solve = DeviceMap(_Simulator(study, method, times, outlook).solve, 1, vectorise=False)
-        states, rates, r0 = take(solve(np.zeros(1)), 0)
+        states, rates, r0 = take(DeviceMap(simulator.solve, 1, vectorise=False)(np.zeros(1)), 0)
     if np.isnan(states).any():
         raise InputError(
             f"The solver '{solver}' failed at these values. Look for a duration close to 0 or a "
             "huge rate, and try the solver kvaerno, which suits stiff systems."
         )
-    statuses = outlook.timelines(study).status_labels if outlook else []
-    observables, people = _tabulate(study, times, rates), _people(study, times, states, statuses)
-    if until is not None:
-        observables, people = (
-            observables.rename(columns={"time": "year"}),
-            people.rename(time="year"),
-        )
+    statuses = scenarios.reported[0].status_labels if scenarios else []
+    observables = _tabulate(study, simulator.labels, rates)
+    people = _people(study, simulator.labels, states, statuses)
+    if scenarios:
+        observables = observables.rename(columns={"time": scenarios.clock.column})
+        people = people.rename(time=scenarios.clock.column)
     return Simulation(study, observables, people, float(r0))
 
 
-def _outlook(
-    study: Study, programme: ProgrammeSource | None, years: int | None, until: int | None
-) -> Outlook | None:
-    """With the one scenario to follow, if there is any vaccination."""
-    sources, horizon = [] if programme is None else [programme], Horizon(years, until)
-    if until is not None:
-        outlook = plan(study, sources, horizon, np.zeros(0))
-        return replace(outlook, scenarios=outlook.scenarios[-1:])
-    if years is not None:
-        check_range("The number of years", years, 0, MOST_YEARS)
-    if sources and not years:
+def _scenarios(
+    study: Study, programme: ProgrammeSource | None, horizon: Horizon
+) -> Scenarios | None:
+    """The one scenario to follow, if there is any vaccination."""
+    sources = [] if programme is None else [programme]
+    if horizon.until is not None:
+        return in_calendar_years(study, sources, horizon, _NOTHING_FREE).only_the_last()
+    if horizon.years is not None:
+        check_range("The number of years", horizon.years, 0, MOST_YEARS)
+    if not sources:
+        return None
+    if not horizon.years:
         raise InputError("A programme runs over time. Give a number of years, 1 or more.")
-    return plan_counted(study, sources, horizon, np.zeros(0)) if sources else None
+    return in_counted_years(study, sources, horizon, _NOTHING_FREE)
 
 
 class _Simulator(Traceable):
     traced = ("_parameter_map", "_timeline", "_doses")
-    static = ("_solver", "_times", "_is_dated")
+    static = ("_solver", "_times", "_clock")
 
     def __init__(
-        self, study: Study, solver: Solver, times: np.ndarray, outlook: Outlook | None
+        self, study: Study, solver: Solver, years: int | None, scenarios: Scenarios | None
     ) -> None:
-        self._parameter_map, self._solver, self._times = study.parameter_map, solver, times
-        self._is_dated = bool(outlook and outlook.is_dated)
+        self._parameter_map = study.parameter_map
+        self._clock = scenarios.clock if scenarios else None
         self._timeline: Timeline | None = None
         self._doses: Doses | None = None
-        if outlook:
-            (scenario,), timelines = outlook.scenarios, outlook.timelines(study)
-            self._timeline = timelines.timeline(scenario)
-            self._doses = timelines.doses(scenario, study.numbers(scenario.named, np.zeros(0)))
+        if scenarios is None:
+            self._times = AT_EQUILIBRIUM if years is None else np.arange(years + 1.0)
+            self.labels = self._times
+            solver.integrates(self._times)
+            self._solver = solver
+            return
+        (scenario,) = scenarios
+        self._times = AT_EQUILIBRIUM
+        self.labels = scenarios.clock.labels.astype(float)
+        self._timeline = scenario.timeline(study.structure, scenarios.clock)
+        self._doses = scenario.doses(study.numbers(scenario.named, _NOTHING_FREE))
+        # Fixed steps would have to be checked by an adaptive solve, and that is all there is to do.
+        solver.check_can_integrate()
+        self._solver = solver.adaptive()
 
     def solve(self, _: jax.Array) -> tuple[jax.Array, ...]:
-        """The states, the rates and R0."""
-        model = self._parameter_map.model_at(np.zeros(0))
-        if self._timeline and self._doses:
-            states, rates = self._vaccinated(model, self._timeline, self._doses)
-        else:
-            states = self._solver.states(model, self._times)
-            rates = measured(model, states, ends_at_rest=np.isinf(self._times[-1]))
-        return states, over_activity(model.structure, rates), reproduction_number(model)
-
-    def _vaccinated(self, model: Model, timeline: Timeline, doses: Doses) -> tuple[jax.Array, ...]:
-        at_rest, eras = equilibrium(model), eras_of(self._parameter_map, np.zeros(0), timeline)
-        others = background(model, at_rest)
-        years = self._solver.years(
-            model, eras, at_rest, timeline, doses, others, may_take_fixed_steps=self._is_dated
-        )
-        first = (with_statuses(at_rest, timeline.statuses), observe(model, at_rest, others))
-        later = (years.state, years.mean if self._is_dated else years.at_end)
-        return jax.tree.map(lambda x, rest: jax.numpy.concatenate([x[None], rest]), first, later)
+        """The states, the measures and R0."""
+        model_with = self._parameter_map.model_with(_NOTHING_FREE)
+        solved = course(model_with, self._solver, self._times, self._timeline, self._doses)
+        states = solved.states
+        measures = solved.measures
+        if solved.years and self._clock and self._timeline:
+            start = with_statuses(states[-1], self._timeline.statuses)
+            yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
+            states = jnp.concatenate([start[None], solved.years.state])
+            measures = jnp.concatenate([measures, yearly])
+        by_sex_and_age = solved.model.population.over_activity(measures)
+        return states, by_sex_and_age, reproduction_number(solved.model)
 
 
 def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
@@ -152,8 +158,9 @@ def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
         n: shaped_like(study.parameters.get(n), x, study.structure) for n, x in given.items()
     }
     study = with_parameters(study, settings)
-    if priors := [name for name in given if name in study.priors]:
-        raise InputError(f"{priors[0]}: a simulation needs a value, and was given a prior.")
+    for name in given:
+        if name in study.priors:
+            raise InputError(f"{name}: a simulation needs a value, and was given a prior.")
     means = {
         name: Value([p.centre] * len(study.groups(p)) or p.centre, p.by, p.knots)
         for name, p in study.priors.items()
@@ -178,8 +185,11 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
 
 
 def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[str]) -> xr.Dataset:
-    structure, history, states = study.structure, study.history, np.maximum(states, 0)
-    people, groups = people_in(study.declaration, states), ("sex", "activity", "age")
+    structure = study.structure
+    history = study.history
+    states = np.maximum(states, 0)
+    people = people_in(history, study.population, states)
+    groups = ("sex", "activity", "age")
     arrays = xr.Dataset(
         {"people": (("time", "compartment", *groups), people.sum(axis=2))},
         {
@@ -193,7 +203,7 @@ def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[st
     for measure in study.measures:
         if measure.name == "seroprevalence" and not measure.is_rate:
             shares = states[:, list(map(history.place, measure.parts))].sum(axis=(1, 2))
-            arrays["seropositive"] = (("time", *groups), shares * structure.sizes)
+            arrays["seropositive"] = (("time", *groups), shares * study.population.sizes)
     if labels:
         arrays["by_status"] = (("time", "compartment", "status", *groups), people)
         arrays.coords["status"] = labels

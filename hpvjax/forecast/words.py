@@ -6,95 +6,111 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpvjax.forecast.outcomes import CROSSING, SO_FAR, counted_as, level_names, per_population
-from hpvjax.forecast.scenarios import CURRENT, NONE, Outlook
+from hpvjax.forecast.outcomes import (
+    AVERTED_SO_FAR,
+    YEAR_BELOW,
+    counted_as,
+    level_names,
+    per_population,
+)
+from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
+from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
 from hpvjax.study.description import NO_THRESHOLD
 from hpvjax.study.study import Study
 
+_UNDER = {NONE: "Without vaccination", CURRENT: "With the current programme"}
+
 
 def in_words(
     study: Study,
-    outlook: Outlook,
+    scenarios: Scenarios,
     summary: pd.DataFrame,
     differences: pd.DataFrame,
     outcomes: Mapping[str, xr.Dataset],
 ) -> list[str]:
     """`summary` is the impact on both sexes and all ages together."""
-    by_scenario, lines = (
-        summary.set_index(["programme", "quantity"]),
-        [*_crossings(study, outlook, outcomes), *outlook.notes],
-    )
-    counts = f"{counted_as(study.measures[0])} {per_population(study.structure)}"
+    clock = scenarios.clock
+    by_scenario = summary.set_index(["programme", "quantity"])
+    counts = f"{counted_as(study.headline)} {per_population(study)}"
     gaps = differences.query("sex == 'both' and age == 'all' and quantity == 'cases_averted'")
-    added = gaps[gaps["against"] == CURRENT].set_index("programme")
-    for name in (scenario.name for scenario in outlook.scenarios if scenario.own):
+    against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
+
+    lines = [*_against_threshold(study.headline, clock, outcomes), *scenarios.notes]
+    for name in (scenario.name for scenario in scenarios if scenario.own):
         rows = by_scenario.loc[name]
-        if outlook.is_dated and name == CURRENT and study.last_year >= outlook.first_year:
-            year = min(study.last_year, outlook.last_year)
+        if name == CURRENT and AVERTED_SO_FAR in rows.index and study.last_year > clock.start:
             lines.append(
-                f"By the end of {year}, vaccination had averted "
-                f"{_figure(rows.loc[SO_FAR], ',.0f')} {counts}."
+                f"By the end of {min(study.last_year, clock.end)}, vaccination had averted "
+                f"{_figure(rows.loc[AVERTED_SO_FAR], ',.0f')} {counts}."
             )
-        lines.append(
-            f"{name}: {_course(study, outlook, rows)}, which averts "
+        sentences = [
+            f"{name}: {_course(study.headline, clock, rows)}, which averts "
             f"{_figure(rows.loc['cases_averted'], ',.0f')} {counts}."
-        )
-        if outlook.is_dated and name in added.index:
-            lines[-1] += f" That is {_figure(added.loc[name], '+,.0f')} against {CURRENT}."
-        lines[-1] += f" {_long_run(study, rows)}"
+        ]
+        if name in against_current.index:
+            more = _figure(against_current.loc[name], "+,.0f")
+            sentences.append(f"That is {more} against {CURRENT}.")
+        lines.append(" ".join([*sentences, _long_run(study, rows)]))
     return lines
 
 
-def threshold_in_words(headline: Measure) -> str:
+def threshold_in_words(measure: Measure) -> str:
     """Such as "age-standardised cervical cancer in females"."""
-    whose = f" in {headline.sex}s" if headline.sex in SEXES else ""
-    return f"{'age-standardised ' * bool(headline.standard)}{headline.phrase}{whose}"
+    standardised = "age-standardised " if measure.standard else ""
+    whose = f" in {measure.sex}s" if measure.sex in SEXES else ""
+    return f"{standardised}{measure.phrase}{whose}"
 
 
-def _crossings(study: Study, outlook: Outlook, outcomes: Mapping[str, xr.Dataset]) -> list[str]:
-    if not (headline := study.measures[0]).threshold:
+def _against_threshold(
+    measure: Measure, clock: Clock, outcomes: Mapping[str, xr.Dataset]
+) -> list[str]:
+    if not measure.threshold:
         return []
     lines = [
-        f"The goal is to keep {threshold_in_words(headline)} below {headline.threshold:g} "
-        f"{headline.unit}."
+        f"The goal is to keep {threshold_in_words(measure)} below {measure.threshold:g} "
+        f"{measure.unit}."
     ]
-    prefix = "" if outlook.is_dated else "year "
-    end = f"{prefix}{outlook.last_year}"
     for name, outcome in outcomes.items():
-        years = outcome[CROSSING[0]].to_numpy()
-        low, median, high = np.quantile(years, [0.025, 0.5, 0.975], method="inverted_cdf")
-        under = {NONE: "Without vaccination", CURRENT: "With the current programme"}.get(
-            name, f"With {name}"
-        )
-        share = np.isfinite(years).mean()
-        odds = "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
-        chance = f"The chance of meeting it by {end} is {odds}."
-        if np.isinf(median):
-            lines.append(
-                f"{under}, it is {'not' if np.isinf(low) else 'probably not'} met by {end}. "
-                f"{chance}"
-            )
-        else:
-            latest = f"after {end}" if np.isinf(high) else f"{high:g}"
-            lines.append(
-                f"{under}, it is met from about {prefix}{median:g} (95% interval: {low:g} to "
-                f"{latest}). {chance}"
-            )
+        under = _UNDER.get(name, f"With {name}")
+        lines.append(f"{under}, {_when_met(outcome[YEAR_BELOW].to_numpy(), clock)}")
     return lines
+
+
+def _when_met(years: np.ndarray, clock: Clock) -> str:
+    end = clock.in_words(clock.end)
+    low, median, high = np.quantile(years, [0.025, 0.5, 0.975], method="inverted_cdf")
+    chance = f"The chance of meeting it by {end} is {_chance(np.isfinite(years).mean())}."
+    if np.isinf(low):
+        return f"it is not met by {end}. {chance}"
+    if np.isinf(median):
+        return f"it is probably not met by {end}. {chance}"
+    latest = f"after {end}" if np.isinf(high) else f"{high:g}"
+    return (
+        f"it is met from about {clock.in_words(median)} (95% interval: {low:g} to {latest}). "
+        f"{chance}"
+    )
+
+
+def _chance(share: float) -> str:
+    if share > 0.99:
+        return "over 99%"
+    if share < 0.01:
+        return "under 1%"
+    return f"{share:.0%}"
 
 
 def _figure(row: pd.Series | pd.DataFrame, style: str) -> str:
+    """A mean and its interval."""
     mean, low, high = np.round(row[["mean", "low", "high"]].to_numpy(float), 3) + 0.0
     return f"{mean:{style}} ({low:{style}} to {high:{style}})"
 
 
-def _course(study: Study, outlook: Outlook, rows: pd.DataFrame | pd.Series) -> str:
-    headline = study.measures[0]
-    first, last = (_figure(rows.loc[quantity], ".2f") for quantity in level_names(headline))
-    end = outlook.last_year if outlook.is_dated else f"year {outlook.last_year}"
-    return f"{headline.phrase} goes from {first} to {last} {headline.unit} by {end}"
+def _course(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> str:
+    first, last = (_figure(rows.loc[quantity], ".2f") for quantity in level_names(measure))
+    end = clock.in_words(clock.end)
+    return f"{measure.phrase} goes from {first} to {last} {measure.unit} by {end}"
 
 
 def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:

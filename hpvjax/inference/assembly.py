@@ -17,13 +17,18 @@ from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
-from hpvjax.inference.forward import NOTABLE_DISAGREEMENT, YEARS_TO_SETTLE, relative_errors
 from hpvjax.inference.mode import Lbfgs, find_mode
 from hpvjax.inference.target import Target
 from hpvjax.likelihoods.design import pad
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
+from hpvjax.solvers.course import (
+    NOTABLE_DISAGREEMENT,
+    YEARS_TO_SETTLE,
+    relative_errors,
+    steps_error,
+)
 from hpvjax.storage.formats import format_for
 from hpvjax.study.study import Study
 
@@ -230,11 +235,13 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
     own = compiled.evaluations(values, target.observed).rates
     checked = compiled.by_kvaerno(values)[1]
     failed = np.isnan(checked).any(axis=(1, 2, 3, 4))
-    if target.is_dated:
+    takes_fixed_steps = target.forward.takes_fixed_steps
+    if takes_fixed_steps:
+        errors = steps_error(own, checked)
         dies_out = np.zeros_like(failed)
     else:
+        errors = relative_errors(own, checked)
         dies_out = ~failed & (compiled.reproduction_numbers(values) <= 1)
-    errors = relative_errors(own, checked, is_vaccinated=target.is_dated)
     largest = float(errors[~failed & ~dies_out].max(initial=0))
     if failed.any():
         warn(f"Kvaerno failed on {failed.sum()} of the {len(values)} draws that it re-solved.")
@@ -244,7 +251,7 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
             f"In {slow} of {len(values)} draws that were checked, the infection dies out, but so "
             f"slowly that some is left after {YEARS_TO_SETTLE:g} years. The fit takes it as gone."
         )
-    if largest > NOTABLE_DISAGREEMENT and target.is_dated:
+    if largest > NOTABLE_DISAGREEMENT and takes_fixed_steps:
         warn(
             f"The fixed time steps differ from Kvaerno by up to {largest:.1%}. Fit again with a "
             f"smaller rtol, such as {target.solver.rtol / 30:.0e}, which takes more steps."

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hpvjax.errors import InputError
-from hpvjax.inference.forward import CHECK_RTOL, Forward, Solver
+from hpvjax.inference.forward import Forward
 from hpvjax.inference.target import Evaluation, Target
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.devices import DeviceMap
+from hpvjax.solvers.course import CHECK_RTOL, Solver
 from hpvjax.study.study import Study
 
 _START_ROUNDS = 100

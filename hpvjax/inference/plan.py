@@ -9,10 +9,10 @@ import numpy as np
 
 from hpvjax.errors import InputError, check_range, check_seed
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.forward import Solver
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import on_cpu
 from hpvjax.samplers.chains import Sampler
+from hpvjax.solvers.course import Solver
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1

@@ -10,11 +10,11 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError, warn
-from hpvjax.inference.forward import Forward, Solver
+from hpvjax.inference.forward import Forward
 from hpvjax.inference.joint_prior import JointPrior
-from hpvjax.model.observables import over_activity
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.course import Solver
 from hpvjax.study.files.checks import check_has_data, check_persistence
 from hpvjax.study.study import Study
 
@@ -46,7 +46,8 @@ class Target(Traceable):
         if not study.priors:
             raise InputError(f"The study '{study.name}' has no prior, so nothing to calibrate.")
         check_persistence(study)
-        self.study, self.solver = study, solver
+        self.study = study
+        self.solver = solver
         self.likelihood = study.build_likelihood()
         self.forward = Forward(study, solver)
         self.prior = JointPrior([prior for _, prior in study.columns])
@@ -54,15 +55,15 @@ class Target(Traceable):
         self.observed = self.likelihood.observed
         self.integrates = solver.integrates(self.design.times)
         self.is_expensive = self.integrates or study.programme is not None
-        self.is_dated = study.programme is not None and len(self.design.times) > 1
         # Members of a batch that each choose their own steps would wait for one another.
-        self.is_vectorised = not self.integrates or (self.is_dated and solver.name == "auto")
+        self.is_vectorised = not self.integrates or self.forward.takes_fixed_steps
         self.labels = study.labels
         self.dimension = len(self.labels)
 
     def padded(self) -> "Target":
         """For compiling: the same density, of `observed` values that are padded likewise."""
-        other, design = copy(self), self.design.padded()
+        design = self.design.padded()
+        other = copy(self)
         other.forward = Forward(self.study, self.solver, design)
         other.likelihood = self.study.build_likelihood(design)
         return other
@@ -70,9 +71,11 @@ class Target(Traceable):
     def logdensity_fn(self, position: Position) -> Array:
         """The log posterior, up to the evidence, with the Jacobian. -inf if the solve fails."""
         position = jnp.asarray(position)
-        self._check_shape(
-            position.shape, "Use jax.vmap for a batch." * (jnp.ndim(position) > 1), batch=False
-        )
+        if position.shape != (self.dimension,):
+            hint = " Use jax.vmap for a batch." if position.ndim > 1 else ""
+            raise InputError(
+                f"The position has the shape {position.shape}; expected ({self.dimension},).{hint}"
+            )
         density = self.unconstrained_density(position, jnp.asarray(self.observed.copy()))
         return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
@@ -87,7 +90,11 @@ class Target(Traceable):
 
     def constrain(self, position: Position) -> dict[str, Array]:
         """The named parameters, on their own scale. Leading axes are kept."""
-        self._check_shape(jnp.shape(jnp.asarray(position)), "", batch=True)
+        shape = jnp.asarray(position).shape
+        if shape[-1:] != (self.dimension,):
+            raise InputError(
+                f"The position has the shape {shape}; expected (..., {self.dimension})."
+            )
         return self.study.name_values(self.to_values(position))
 
     def unconstrain(self, parameters: dict[str, Numbers]) -> Position:
@@ -96,11 +103,13 @@ class Target(Traceable):
         for name, prior in self.study.priors.items():
             if name not in parameters:
                 raise InputError(f"'{name}' is missing; expected {', '.join(self.study.priors)}.")
-            x, size = jnp.asarray(parameters[name], float), len(self.study.groups(prior))
+            x = jnp.asarray(parameters[name], float)
+            size = len(self.study.groups(prior))
             if size and x.shape[-1:] != (size,):
                 raise InputError(f"{name} has the shape {x.shape}; expected a last axis of {size}.")
             columns.append(x if size else x[..., None])
-        if len(shapes := {x.shape[:-1] for x in columns} - {()}) > 1:
+        shapes = {x.shape[:-1] for x in columns} - {()}
+        if len(shapes) > 1:
             raise InputError(
                 f"The parameters have the batch shapes {sorted(shapes)}; expected one."
             )
@@ -108,13 +117,6 @@ class Target(Traceable):
         return self.to_position(
             jnp.concatenate([jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in columns], axis=-1)
         )
-
-    def _check_shape(self, shape: tuple[int, ...], hint: str, *, batch: bool) -> None:
-        if (shape[-1:] if batch else shape) != (self.dimension,):
-            expected = f"({'..., ' * batch}{self.dimension}{',' * (not batch)})"
-            raise InputError(
-                f"The position has the shape {shape}; expected {expected}. {hint}".strip()
-            )
 
     # From here on, `values` are flat and on the parameters' own scale, and `observed` stands in
     # for the data's values. A failed solve gives NaN, so that it can be counted.
@@ -132,16 +134,16 @@ class Target(Traceable):
         return self.prior.log_jacobian(jnp.asarray(position, float))
 
     def evaluate(self, values: Position, observed: Array) -> Evaluation:
-        parameter_map, design = self.forward.parameter_map, self.forward.design
-        model = parameter_map.model_at(values)
-        rates = self.forward.rates(model, values)
+        design = self.forward.design
+        model, rates = self.forward.solve(values)
         terms = design.terms(rates)
-        by_row = self.likelihood.by_row(terms, observed, parameter_map.noise_parameters(values))
+        noise = self.forward.parameter_map.noise_parameters(values)
+        by_row = self.likelihood.by_row(terms, observed, noise)
         return Evaluation(
-            jnp.where(model.is_possible, by_row, -jnp.inf),
-            terms,
-            design.rows(terms),
-            over_activity(model.structure, rates),
+            log_likelihood=jnp.where(model.is_possible, by_row, -jnp.inf),
+            terms=terms,
+            rows=design.rows(terms),
+            rates=model.population.over_activity(rates),
         )
 
     def unconstrained_density(self, position: Position, observed: Array) -> Array:
@@ -152,9 +154,9 @@ class Target(Traceable):
 
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
         """`unconstrained_density`, were the model's mean in each row, and baseline, `means`."""
-        values, forward = self.to_values(position), self.forward
-        noise = forward.parameter_map.noise_parameters(values)
-        by_row = self.likelihood.by_row(means[forward.design.row], observed, noise)
+        values = self.to_values(position)
+        noise = self.forward.parameter_map.noise_parameters(values)
+        by_row = self.likelihood.by_row(means[self.forward.design.row], observed, noise)
         return self.log_prior(values) + self.log_jacobian(position) + by_row.sum()
 
     def own_scale_density(self, values: Position, observed: Array) -> Array:

@@ -12,7 +12,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import SEXES, Structure
+from hpvjax.model.population import Population
+from hpvjax.model.structure import SEXES
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.tables.words import FALL, parse_period
@@ -52,13 +53,17 @@ class Design(Traceable):
     def of(
         cls,
         data: pd.DataFrame,
-        structure: Structure,
+        population: Population,
         measures: Sequence[Measure],
         first_year: int | None,
     ) -> "Design":
         """`first_year` is that of the study's programme, if it has one."""
         falls = np.flatnonzero(data["unit"] == FALL)
-        data = pd.concat([data, data.iloc[falls].assign(year=lambda rows: rows["baseline"])])
+        baseline_rows = data.iloc[falls].assign(year=lambda rows: rows["baseline"])
+        places = np.arange(len(data))
+        baselines = len(data) + np.arange(len(falls))
+        data = pd.concat([data, baseline_rows])
+        places[falls] = len(data) + np.arange(len(falls))
         if first_year is None:
             times, time = np.unique(compared_times(data, measures), return_inverse=True)
             periods = None
@@ -67,38 +72,39 @@ class Design(Traceable):
             periods, time = np.unique(weights, axis=0, return_inverse=True)
         names = [measure.name for measure in measures]
         measure = np.array([names.index(name) for name in data["measure"]])
-        bands = data[["age_low", "age_high"]].to_numpy()
-        people = np.stack([structure.covered(*band) for band in bands])
-        row, age = np.nonzero(people)
 
-        sexes = np.stack([data["sex"].isin([sex, "both"]) for sex in SEXES], axis=1)
-        activity = data["activity"].to_numpy(float)[:, None]
-        activities = np.isnan(activity) | (activity == structure.activity_labels)
-        weights = sexes[:, :, None] * (activities * structure.activity_shares)[:, None, :]
-        weights /= weights.sum(axis=(1, 2), keepdims=True)
-        share = people[row, age] / people.sum(axis=1)[row]
+        people = _people_of_rows(data, population)
+        by_age = people.sum(axis=(1, 2))
+        row, age = np.nonzero(by_age)
         # JAX remembers how it converted an array, whatever the precision is later. So indices are
         # of a type that suits both, and floats are copied whenever they are used.
-        places = np.arange(len(data) - len(falls))
-        baselines = len(places) + np.arange(len(falls))
-        places[falls] = len(data) + np.arange(len(falls))
-        indices = {"row": row, "time": time[row], "measure": measure[row], "age": age}
-        indices |= {"falls": falls, "baselines": baselines, "places": places}
-        arrays: dict[str, Any] = {name: x.astype(np.int32) for name, x in indices.items()}
-        arrays |= {"group_weights": weights[row], "share_of_row": share}
-        return cls(times, periods, means=len(data), **arrays)
+        return cls(
+            times=times,
+            periods=periods,
+            row=row.astype(np.int32),
+            time=time[row].astype(np.int32),
+            measure=measure[row].astype(np.int32),
+            age=age.astype(np.int32),
+            group_weights=people[row, :, :, age] / by_age[row, age, None, None],
+            share_of_row=by_age[row, age] / by_age.sum(axis=1)[row],
+            falls=falls.astype(np.int32),
+            baselines=baselines.astype(np.int32),
+            places=places.astype(np.int32),
+            means=len(data),
+        )
 
     def padded(self) -> "Design":
         """With terms and rows that count for nothing, so that like tables share one program."""
         means = _rounded(self.means)
         repeated = ("row", "time", "measure", "age", "group_weights", "falls", "baselines")
         arrays: dict[str, Any] = {name: pad(getattr(self, name)) for name in repeated}
-        moved = (self.places >= self.means) * np.int32(means - self.means)
+        is_fall = self.places >= self.means
+        places = np.where(is_fall, self.places + np.int32(means - self.means), self.places)
         return replace(
             self,
             **arrays,
             share_of_row=pad(self.share_of_row, "constant"),
-            places=pad(self.places + moved),
+            places=pad(places),
             means=means,
             is_padded=True,
         )
@@ -120,15 +126,28 @@ class Design(Traceable):
 
     def rows(self, terms: Numbers) -> Numbers:
         """The model's value for each row: the mean over its ages, or the fall in that."""
-        means, xp = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype)), namespace(terms)
+        xp = namespace(terms)
+        means = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype))
         if not len(self.falls):
             return means
         baselines = means[..., self.baselines]
-        # Where there is nothing to begin with, nothing falls.
-        left = xp.where(
-            baselines == 0, 1, means[..., self.falls] / xp.where(baselines == 0, 1, baselines)
-        )
+        is_empty = baselines == 0  # where there is nothing to begin with, nothing falls
+        left = xp.where(is_empty, 1, means[..., self.falls] / xp.where(is_empty, 1, baselines))
         return xp.concatenate([means, 100 * (1 - left)], axis=-1)[..., self.places]
+
+
+def _people_of_rows(
+    data: pd.DataFrame, population: Population
+) -> Float[np.ndarray, "row sex activity age"]:
+    """The people of each group whom each row speaks of."""
+    bands = data[["age_low", "age_high"]].to_numpy()
+    of_its_ages = np.stack([population.aged(*band) for band in bands])
+    is_its_sex = np.stack([data["sex"].isin([sex, "both"]) for sex in SEXES], axis=1)
+    activity = data["activity"].to_numpy(float)[:, None]
+    is_its_activity = np.isnan(activity) | (activity == population.structure.activity_labels)
+    activity_shares = np.where(is_its_activity, population.activity_shares, 0)
+    by_sex_and_age = np.where(is_its_sex[:, :, None], of_its_ages, 0)
+    return by_sex_and_age[:, :, None, :] * activity_shares[:, None, :, None]
 
 
 class Kinds(Traceable):
@@ -137,7 +156,8 @@ class Kinds(Traceable):
     traced = ("members", "_places")
 
     def __init__(self, kinds: Int[np.ndarray, " item"], count: int, *, is_padded: bool) -> None:
-        self.members, first = [], 0
+        self.members = []
+        first = 0
         places = np.full(_rounded(len(kinds)) if is_padded else len(kinds), -1, np.int32)
         for kind in range(count):
             members = np.flatnonzero(kinds == kind).astype(np.int32)
@@ -165,7 +185,8 @@ def _rounded(count: int) -> int:
 
 def compared_times(data: pd.DataFrame, measures: Sequence[Measure]) -> Float[np.ndarray, " row"]:
     """When the model is read for each row: a rate a year earlier, as in the paper."""
-    lag = _LAG_OF_RATES * data["measure"].isin([m.name for m in measures if m.is_rate]).to_numpy()
+    is_rate = data["measure"].isin([measure.name for measure in measures if measure.is_rate])
+    lag = np.where(is_rate, _LAG_OF_RATES, 0)
     return np.maximum(data["time"].fillna(np.inf).to_numpy(float) - lag, 0)
 
 
@@ -181,7 +202,6 @@ def year_weights(
     """The years from `first_year` and then the equilibrium, and each one's share of each period."""
     first, last = np.nan_to_num(periods_of(labels)).T[:, :, None]
     years = np.arange(first_year, last.max() + 1)
-    counts = np.hstack(
-        [(first <= years) & (years <= last), (np.minimum(first_year, last + 1) - first).clip(0)]
-    )
-    return np.append(years, np.inf), counts / (last + 1 - first)
+    is_in_period = (first <= years) & (years <= last)
+    years_before = (np.minimum(first_year, last + 1) - first).clip(0)
+    return np.append(years, np.inf), np.hstack([is_in_period, years_before]) / (last + 1 - first)

@@ -1,11 +1,16 @@
 """The model as a vector field.
 
-A state holds each compartment's *share* of its group. `status` has one entry without vaccination,
-and more with it. The paper's model has 5 × 2 × 4 × 9 = 360 states.
+It is that of Korostil, Peters, Cornebise and Regan, "Adaptive Markov chain Monte Carlo forward
+simulation for statistical analysis in epidemic modelling of human papillomavirus", for any natural
+history. Each compartment gains and loses by the history's flows, by ageing, and by changes of
+vaccination status.
+
+A state holds each compartment's *share* of its group. The axis `status` has one entry without
+vaccination, and more with it. The paper's model has 5 × 2 × 4 × 9 = 360 states.
 """
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,23 +19,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from hpvjax.model.balance import infectiousness
+from hpvjax.model.balance import infectiousness, total
 from hpvjax.model.history import History, Measure
 from hpvjax.model.mixing import Mixing, build_mixing
+from hpvjax.model.population import Population
 from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import namespace
 
-FEW_AGES = 16
 State = Float[Array, "compartment status sex activity age"]
+Flat = Float[Array, " status*sex*activity*age"]  # one compartment, in the form that vectorises best
+# With fewer age groups, a call to a matrix library costs more than its arithmetic.
+_FEW_AGES = 16
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """All of a model but its parameters' values. Hashable, so that it is static under jit."""
+    """All of a model but its numbers. Hashable, so that it is static under jit."""
 
     structure: Structure
     history: History
@@ -40,7 +48,7 @@ class Declaration:
 
 
 class Statuses(NamedTuple):
-    """How the vaccination statuses differ."""
+    """How the vaccination statuses differ. The first is that of the unvaccinated."""
 
     susceptibility: Float[Array, " status"]
     entry: Float[Array, "status sex"]  # shares of those who enter the first age group
@@ -53,6 +61,7 @@ class Model:
     """The model at one value of its parameters."""
 
     declaration: Declaration = field(metadata={"static": True})
+    population: Population
     rates: Rates
     mixing: tuple[Mixing, Mixing]
     # The same factors written out, which is quicker for one state at a time.
@@ -70,71 +79,126 @@ class Model:
     def history(self) -> History:
         return self.declaration.history
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one compartment: status, sex, activity and age."""
+        return len(self.statuses.susceptibility), *self.structure.shape
+
+    def flat(self, by_group: Array | np.ndarray) -> Flat:
+        return jnp.broadcast_to(by_group, self.shape).ravel()
+
 
 def build_model(
-    declaration: Declaration, parameters: Mapping[str, Any], changes: Sequence[NewValue] = ()
+    declaration: Declaration,
+    population: Population,
+    parameters: Mapping[str, Any],
+    changes: Sequence[NewValue] = (),
 ) -> Model:
-    """From parameters as `Scope` takes them. If none is JAX's, the model is in NumPy."""
-    history, measures = declaration.history, declaration.measures
+    """From parameters as `Scope` takes them. If no number is JAX's, the model is in NumPy."""
+    history = declaration.history
     scope = Scope(declaration.structure, parameters, changes)
-    rates = build_rates(history, measures, scope)
-    mixing = build_mixing(declaration.structure, scope)
+    rates = build_rates(history, declaration.measures, scope)
+    mixing = build_mixing(population, scope)
     initial_infected = scope["initial_infected"]
 
-    xp = namespace(*parameters.values(), *(change.is_on for change in changes))
-    holds = [
-        condition.holds
-        for condition in conditions(history, measures, declaration.ranges, rates, scope)
-    ]
-    is_possible = xp.all(reduce(operator.and_, holds, True))
+    xp = namespace(population.people, *parameters.values(), *(change.is_on for change in changes))
+    required = conditions(history, declaration.measures, declaration.ranges, rates, scope)
+    is_possible = xp.all(reduce(operator.and_, [condition.holds for condition in required], True))
     return Model(
-        declaration,
-        rates._replace(transmission=xp.where(is_possible, rates.transmission, np.nan)),
-        mixing,
-        xp.stack([sex.age.dense() for sex in mixing]),
-        xp.stack([sex.activity.dense() for sex in mixing]),
-        xp.asarray(initial_infected),
-        Statuses(xp.ones(1), xp.ones((1, 2))),
-        is_possible,
+        declaration=declaration,
+        population=population,
+        rates=rates._replace(transmission=xp.where(is_possible, rates.transmission, np.nan)),
+        mixing=mixing,
+        age_mixing=xp.stack([sex.age.dense() for sex in mixing]),
+        activity_mixing=xp.stack([sex.activity.dense() for sex in mixing]),
+        initial_infected=xp.asarray(initial_infected),
+        statuses=Statuses(susceptibility=xp.ones(1), entry=xp.ones((1, 2))),
+        is_possible=is_possible,
     )
 
 
 def initial_state(model: Model) -> State:
     """The infection's introduction: a small share of every group is infected."""
-    history, infected = model.history, model.initial_infected
-    shares = jnp.zeros(len(history.compartments)).at[0].set(1 - infected)
-    shares = shares.at[history.place(history.infections[0].target)].add(infected)
-    shape = (len(shares), 1, *model.structure.sizes.shape)
-    return jnp.broadcast_to(shares.reshape(-1, 1, 1, 1, 1), shape)
+    history = model.history
+    newly_infected = history.place(history.infections[0].target)
+    shares = jnp.zeros(len(history.compartments)).at[0].set(1 - model.initial_infected)
+    shares = shares.at[newly_infected].add(model.initial_infected)
+    return jnp.broadcast_to(
+        shares.reshape(-1, 1, 1, 1, 1), (len(shares), 1, *model.structure.shape)
+    )
+
+
+def susceptibility_to_partners(model: Model) -> Float[Array, "status sex activity age"]:
+    """The chance of being infected by one infectious partner."""
+    return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission
+
+
+def infectious_partners(
+    model: Model, state: State | Sequence[Array], compute: Callable[..., PyTree] = operator.call
+) -> Float[Array, "sex activity age"]:
+    """New infectious partners a person a year.
+
+    Each matrix product is run as `compute(function, *arguments)`, which lets a solver tell the
+    compiler to keep its result.
+    """
+    by_status = infectiousness(model.rates.infectious, state)
+    in_other_sex = total(list(by_status))[::-1]
+    by_activity = compute(_small_product, model.activity_mixing, in_other_sex)
+    if model.structure.ages > _FEW_AGES:
+        return by_activity @ model.age_mixing.mT
+    return compute(_small_product, by_activity, model.age_mixing.mT)
+
+
+def _small_product(left: Array, right: Array) -> Array:
+    """`left @ right` for each sex, written out term by term."""
+    return total([left[:, :, k, None] * right[:, None, k] for k in range(right.shape[1])])
 
 
 def force_of_infection(model: Model, state: State) -> Float[Array, "status sex activity age"]:
-    partners = infectiousness(model.rates.infectious, state).sum(axis=0)[::-1]
-    # With few groups, a call to a matrix library costs more than its arithmetic.
-    mixed = (model.activity_mixing[..., None] * partners[:, None]).sum(axis=2)
-    if model.structure.ages > FEW_AGES:
-        exposure = mixed @ model.age_mixing.mT
-    else:
-        exposure = (mixed[:, :, None] * model.age_mixing[:, None]).sum(axis=3)
-    return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission * exposure
+    return susceptibility_to_partners(model) * infectious_partners(model, state)
+
+
+class Arrivals(NamedTuple):
+    """The flows into a group: from the age group below, from outside, and from other statuses."""
+
+    from_younger: Flat  # the rate of ageing, and 0 in the first age group
+    entering: Flat  # into the first compartment
+    transitions: Float[Array, "to status"] | None
+
+    @classmethod
+    def of(cls, model: Model) -> "Arrivals":
+        ageing = model.population.ageing
+        is_youngest = np.arange(len(ageing)) == 0
+        return cls(
+            from_younger=model.flat(np.where(is_youngest, 0, ageing)),
+            entering=model.flat(
+                model.statuses.entry[..., None, None] * np.where(is_youngest, ageing, 0)
+            ),
+            transitions=model.statuses.transitions,
+        )
+
+    def into(self, shares: Sequence[Flat]) -> list[Flat]:
+        """Each compartment's inflow."""
+        inflows = []
+        for share in shares:
+            # Age is the last axis, so the group below is the element before.
+            inflow = self.from_younger * jnp.pad(share[:-1], (1, 0))
+            if self.transitions is not None:
+                by_status = share.reshape(len(self.transitions), -1)
+                moving = zip(self.transitions.T, by_status, strict=True)
+                inflow += total([rates[:, None] * x for rates, x in moving]).ravel()
+            inflows.append(inflow)
+        return [inflows[0] + self.entering, *inflows[1:]]
 
 
 def arrivals(model: Model, state: State) -> State:
-    """The flow into each group from the one below it in age, and from other statuses."""
-    is_first = np.arange(len(state)) == 0
-    entering = is_first.reshape(-1, 1, 1, 1, 1) * model.statuses.entry[..., None, None]
-    entering = jnp.broadcast_to(entering, (*state.shape[:-1], 1))
-    # In a stable population, a group's shares turn over at its own rate of ageing.
-    inflow = jnp.concatenate([entering, state[..., :-1]], axis=-1) * (1 / model.structure.widths)
-    if model.statuses.transitions is not None:
-        moves = model.statuses.transitions[:, :, None, None, None] * state[:, None]
-        inflow += moves.sum(axis=2)
-    return inflow
+    inflows = Arrivals.of(model).into([share.ravel() for share in state])
+    return jnp.stack(inflows).reshape(state.shape)
 
 
 def departure_rate(model: Model) -> Array:
     """The rate of leaving a group, by ageing or for another status."""
-    rate = jnp.asarray(1 / model.structure.widths)
+    rate = jnp.asarray(model.population.ageing)
     if model.statuses.transitions is not None:
         rate = rate + model.statuses.transitions.sum(axis=0)[:, None, None, None]
     return rate
@@ -143,7 +207,9 @@ def departure_rate(model: Model) -> Array:
 def vector_field(time: object, state: State, model: Model) -> State:
     """The rate of change of the state, with the signature that diffrax expects."""
     change = [jnp.zeros_like(share) for share in state]
-    for (source, target), rate in model.rates.flows.at(force_of_infection(model, state)).items():
+    rates = model.rates.flows.at(force_of_infection(model, state))
+    for (source, target), rate in rates.items():
         moving = rate * state[source]
-        change[source], change[target] = change[source] - moving, change[target] + moving
+        change[source] -= moving
+        change[target] += moving
     return jnp.stack(change) + arrivals(model, state) - departure_rate(model) * state

@@ -1,4 +1,8 @@
-"""Who partners with whom, after Garnett and Anderson.
+"""Who partners with whom.
+
+Each sex offers partnerships by its own rates and preferences, and the partnerships that form are a
+weighted geometric mean of the two offers (Garnett and Anderson 1994, "Balancing sexual partnerships
+in an age and activity stratified model of HIV transmission in heterosexual populations").
 
 The balanced mixing matrix is a Kronecker product, age ⊗ activity. Mixing by groups makes each
 factor a rank-one matrix plus a few bands. It is kept in that form, so that applying it costs a few
@@ -12,6 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from hpvjax.model.population import Population
 from hpvjax.model.scope import SUFFIXES, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import namespace
@@ -36,7 +41,8 @@ class Factor(NamedTuple):
         return self.apply(namespace(self.left).eye(len(self.left)))
 
     def transpose(self) -> "Factor":
-        return Factor(self.right, self.left, {-k: shift(b, -k) for k, b in self.bands.items()})
+        bands = {-offset: shift(band, -offset) for offset, band in self.bands.items()}
+        return Factor(self.right, self.left, bands)
 
     def scale_rows(self, by: Float[Array | np.ndarray, " group"]) -> "Factor":
         return Factor(self.left * by, self.right, {k: b * by for k, b in self.bands.items()})
@@ -79,48 +85,56 @@ def shift(x: Array, offset: int) -> Array:
     return namespace(x).pad(x, padding)[max(offset, 0) :][: len(x)]
 
 
-def build_mixing(structure: Structure, p: Scope) -> tuple[Mixing, Mixing]:
+def build_mixing(population: Population, scope: Scope) -> tuple[Mixing, Mixing]:
     """The balanced partner rates of males and of females."""
-    activity_shares = np.asarray(structure.activity_shares)
-    by_activity = _normalise(p["activity_rates"].ravel() * activity_shares)
-    offers = _offers(by_activity, by_activity, p["EPSr"], p["unlike_activity"])
-    activity = _balance(offers, offers, p["theta"])
+    theta = scope["theta"]
+    activity_shares = population.activity_shares
+    by_activity = _normalise(scope["activity_rates"].ravel() * activity_shares)
+    offers = _offers(by_activity, by_activity, scope["EPSr"], scope["unlike_activity"])
+    activity = _balance(offers, offers, theta)
 
+    age_shares = population.age_shares
     males, females = (
-        _normalise(p.of_sex("age_rates", s) * p.of_sex("age_factor", s) * structure.age_shares)
-        for s in SUFFIXES
+        _normalise(scope.of_sex("age_rates", sex) * scope.of_sex("age_factor", sex) * shares)
+        for sex, shares in zip(SUFFIXES, age_shares, strict=True)
     )
-    pair = _by_gaps if structure.age_mixing == "gaps" else _by_groups
-    age = pair(structure, p, males, females)
+    pair_ages = _by_gaps if population.structure.age_mixing == "gaps" else _by_groups
+    age = pair_ages(population.structure, scope, males, females)
 
-    def per_person(age: Factor | DenseFactor, activity: Factor) -> Mixing:
-        return Mixing(
-            age.scale_rows(p["mean_partner_rate"] / structure.age_shares),
-            activity.scale_rows(1 / activity_shares),
-        )
+    # The sexes' totals are balanced as their offers are.
+    men, women = population.people.sum(axis=1)
+    of_males = scope["mean_partner_rate"] * (women / men) ** theta
+    of_females = of_males * (men / women)
+    return (
+        Mixing(age.scale_rows(of_males / age_shares[0]), activity.scale_rows(1 / activity_shares)),
+        Mixing(
+            age.transpose().scale_rows(of_females / age_shares[1]),
+            activity.transpose().scale_rows(1 / activity_shares),
+        ),
+    )
 
-    return per_person(age, activity), per_person(age.transpose(), activity.transpose())
 
+def _by_groups(structure: Structure, scope: Scope, males: Array, females: Array) -> Factor:
+    """People prefer their own age group, but some of those partnerships cross the age gap."""
 
-def _by_groups(structure: Structure, p: Scope, males: Array, females: Array) -> Factor:
     def offers(own: Array, other: Array, name: str, gap: int) -> _Offers:
-        preference = p.get(name)
-        chosen = _offers(own, other, p["EPSa"], p["unlike_age"], preference)
-        return _move_same_age(chosen, gap, p["Gamma"])
+        chosen = _offers(own, other, scope["EPSa"], scope["unlike_age"], scope.get(name))
+        return _move_same_age(chosen, gap, scope["Gamma"])
 
     return _balance(
         offers(males, females, "age_preference_m", -structure.age_gap),
         offers(females, males, "age_preference_f", structure.age_gap),
-        p["theta"],
+        scope["theta"],
     )
 
 
-def _by_gaps(structure: Structure, p: Scope, males: Array, females: Array) -> DenseFactor:
+def _by_gaps(structure: Structure, scope: Scope, males: Array, females: Array) -> DenseFactor:
     """Partners' age gaps follow a Laplace distribution, which widens with the couple's age."""
-    man, woman = structure.midpoints[:, None], structure.midpoints
+    man = structure.midpoints[:, None]
+    woman = structure.midpoints
     years = np.maximum((man + woman) / 2 - _SPREAD_GROWS_FROM, 0)
-    spread = p["gap_spread"] + p["gap_growth"] * years
-    distance = np.sqrt(2) * abs(man - woman - p["gap_mean"]) / spread
+    spread = scope["gap_spread"] + scope["gap_growth"] * years
+    distance = np.sqrt(2) * abs(man - woman - scope["gap_mean"]) / spread
     xp = namespace(distance, males, females)
     liking = xp.exp(-distance) / spread
 
@@ -128,10 +142,11 @@ def _by_gaps(structure: Structure, p: Scope, males: Array, females: Array) -> De
         liked = liking * other
         in_all = liked.sum(axis=1, keepdims=True)
         preferred = liked / xp.where(in_all > 0, in_all, 1)
-        return own[:, None] * ((1 - p["EPSa"]) * preferred + p["EPSa"] * other)
+        return own[:, None] * ((1 - scope["EPSa"]) * preferred + scope["EPSa"] * other)
 
-    by_males, by_females = offers(males, females, liking), offers(females, males, liking.T).T
-    return DenseFactor(_power(by_males, 1 - p["theta"]) * _power(by_females, p["theta"]))
+    by_males = offers(males, females, liking)
+    by_females = offers(females, males, liking.T).T
+    return DenseFactor(_power(by_males, 1 - scope["theta"]) * _power(by_females, scope["theta"]))
 
 
 class _Offers(NamedTuple):
@@ -158,7 +173,9 @@ def _normalise(x: Array) -> Array:
 def _offers(
     own: Array, other: Array, epsilon: Array, unlike: Array, preference: Array | None = None
 ) -> _Offers:
-    groups, xp = len(own), namespace(own, epsilon, preference)
+    """A share `epsilon` goes in proportion to the other sex's supply, and the rest as preferred."""
+    groups = len(own)
+    xp = namespace(own, epsilon, preference)
     if groups == 1:
         return _Offers(own, xp.ones(1), other, {0: own})
     if preference is None:
@@ -199,5 +216,6 @@ def _balance(male: _Offers, female: _Offers, theta: Array) -> Factor:
 
 def _power(base: Array, exponent: Array) -> Array:
     """0 where nothing is offered, whatever the exponent, with a finite gradient."""
-    offered, xp = base > 0, namespace(base, exponent)
+    xp = namespace(base, exponent)
+    offered = base > 0
     return xp.where(offered, xp.where(offered, base, 1.0) ** exponent, 0.0)

@@ -1,4 +1,10 @@
-"""The reproduction number: how a faint force of infection grows from one sex to the other."""
+"""The reproduction number: how a faint force of infection grows from one sex to the other.
+
+It is the spectral radius of the next-generation matrix (Diekmann, Heesterbeek and Metz 1990, "On
+the definition and the computation of the basic reproduction ratio R0 in models for infectious
+diseases in heterogeneous populations"). That matrix is the derivative of the equilibrium's age
+profile at no infection, so it needs no algebra of its own for each natural history.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +22,15 @@ _FAINT = 1e-30
 
 
 def infection_free_state(model: Model) -> State:
-    shares = _profile(model, jnp.zeros((model.structure.ages, 2, model.structure.activities, 1)))[0]
+    sexes, activities, ages = model.structure.shape
+    shares, _ = _profile(model, jnp.zeros((ages, sexes, activities, 1)))
     return jnp.moveaxis(jnp.stack(shares)[..., 0], 1, -1)[:, None]
 
 
 def response(model: Model) -> Response:
     """The infectiousness at each age, for each faint force of infection at another."""
     pulses = _pulses(model)
-    slope = jax.jvp(lambda x: _profile(model, x)[1], (0 * pulses,), (jnp.asarray(pulses),))[1]
+    _, slope = jax.jvp(lambda x: _profile(model, x)[1], (0 * pulses,), (jnp.asarray(pulses),))
     return jnp.moveaxis(slope, 0, 2)
 
 
@@ -37,7 +44,7 @@ def reproduction_number(
     `susceptibility` scales each group's force of infection, which gives the reproduction number
     in a vaccinated population.
     """
-    shape = model.structure.sizes.shape
+    shape = model.structure.shape
     acquiring = jnp.broadcast_to(model.rates.transmission * susceptibility, shape)
     by_age = response(model) if known_response is None else known_response
     # Each sex's infectiousness, for that of the other.
@@ -52,7 +59,8 @@ def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
     # The imaginary part of a faint imaginary step is the derivative, free of rounding error.
     stepped = np.asarray(_profile(model, _FAINT * 1j * _pulses(model))[1])
     by_age: Numbers = np.moveaxis(stepped.imag / _FAINT, 0, 2)
-    infectious, growth = np.ones(model.structure.sizes.shape), np.ones(2)
+    infectious = np.ones(model.structure.shape)
+    growth = np.ones(2)  # in the last two generations, one of each sex
     for generation in range(generations):
         exposure = model.activity_mixing @ infectious[::-1] @ model.age_mixing.mT
         infectious = (by_age @ (model.rates.transmission * exposure)[..., None])[..., 0]
@@ -62,8 +70,9 @@ def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
 
 
 def _pulses(model: Model) -> Float[np.ndarray, "age sex activity age_exposed"]:
-    ages, activities = model.structure.ages, model.structure.activities
-    return np.eye(ages)[:, None, None] * np.ones((2, activities, 1))
+    """A force of infection of 1 in one age group at a time."""
+    sexes, activities, ages = model.structure.shape
+    return np.eye(ages)[:, None, None] * np.ones((sexes, activities, 1))
 
 
 def _age_first(tree: Numbers) -> Numbers:
@@ -71,16 +80,17 @@ def _age_first(tree: Numbers) -> Numbers:
 
 
 def _profile(model: Model, force: Numbers) -> tuple[list[Array], Array]:
-    ageing = 1 / model.structure.widths[:, None, None, None]
+    """The settled shares and infectiousness under a constant force of infection."""
+    ageing = model.population.ageing[:, None, None, None]
     flows, weights = _age_first((model.rates.flows, model.rates.infectious))
-    return Balance.prepare(flows, ageing, len(model.history.compartments)).age_profile(
-        force, weights
-    )
+    balance = Balance.prepare(flows, ageing, len(model.history.compartments))
+    return balance.age_profile(force, weights)
 
 
 def _spectral_radius(matrix: Float[Array, "n n"]) -> Array:
     """Of a non-negative matrix, by repeated squaring: no LAPACK, so it batches on any device."""
-    tiny, eps = jnp.finfo(matrix.dtype).tiny, jnp.finfo(matrix.dtype).eps
+    tiny = jnp.finfo(matrix.dtype).tiny
+    eps = jnp.finfo(matrix.dtype).eps
 
     def normalise(power: Array) -> Array:
         return power / jnp.maximum(power.max(), tiny)
@@ -90,10 +100,12 @@ def _spectral_radius(matrix: Float[Array, "n n"]) -> Array:
         squared = normalise(power @ power)
         return squared, jnp.abs(squared - power).max(), count + 1
 
+    def is_changing(carry: tuple[Array, Array, Array]) -> Array:
+        _, change, count = carry
+        return (change > 1000 * eps) & (count < _MOST_SQUARINGS)
+
     start = (normalise(lax.stop_gradient(matrix)), jnp.ones((), matrix.dtype), jnp.array(0))
-    power, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > 1000 * eps) & (carry[2] < _MOST_SQUARINGS), square, start
-    )
+    power, _, _ = lax.while_loop(is_changing, square, start)
     # The power has become the product of the leading eigenvectors, so this quotient has both
     # the value and the gradient of the eigenvalue.
     return jnp.sum(matrix * power.T) / jnp.maximum(jnp.trace(power), tiny)

@@ -2,6 +2,10 @@
 
 The statuses are unvaccinated, protected by each vaccine and, where protection can fail or wane,
 vaccinated but unprotected. The last are kept apart so that no later round vaccinates them again.
+Protection is leaky, or all or nothing (Smith, Rodrigues and Fine 1984, "Assessment of the
+protective efficacy of vaccines against common diseases using case-control and cohort studies").
+
+A *delivery* is one way of reaching people: coverage on entry, a yearly round, or a campaign.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from hpvjax.model.dynamics import Model, State, Statuses
 from hpvjax.model.formulas import Formula
+from hpvjax.model.population import Population
 from hpvjax.model.structure import Structure
 
 UNVACCINATED = 0
@@ -39,58 +44,65 @@ class Schedule(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """What happens when. Every year is cut into the same `parts`, where something happens."""
+    """What happens when.
 
-    parts: tuple[float, ...] = field(metadata={"static": True})  # their lengths
+    Every year is cut into the same *parts*, at the months in which something happens. A *period*
+    is a span of years in which the same changes of parameters are in force.
+    """
+
+    part_lengths: tuple[float, ...] = field(metadata={"static": True})  # in years
     statuses: int = field(metadata={"static": True})
-    idle: int = field(metadata={"static": True})  # parts before the first dose or change
-    # Parameters' new values. An era is a span of years in which the same of them hold.
-    settings: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
-    holding: Bool[np.ndarray, "era setting"]  # the last era is that of the far future
-    era: Int[np.ndarray, " year"]
-    share: Int[np.ndarray, "year part activity"]  # places in `Doses.shares`
-    lasting: Int[np.ndarray, " activity"]  # the same, in the far future
+    idle_parts: int = field(metadata={"static": True})  # before the first dose or change
+    changes: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
+    in_force: Bool[np.ndarray, "period change"]  # the last period is that of the far future
+    period: Int[np.ndarray, " year"]
+    share: Int[np.ndarray, "year part delivery"]  # places in `Doses.shares`
+    lasting: Int[np.ndarray, " delivery"]  # the same, in the far future
     last_vaccine: Int[np.ndarray, ""]
-    entering: Bool[np.ndarray, "activity vaccine sex"]
-    reached: Bool[np.ndarray, "activity vaccine sex year_of_age"]
+    on_entry: Bool[np.ndarray, "delivery vaccine sex"]
+    in_round: Bool[np.ndarray, "delivery vaccine sex year_of_age"]
 
-    def schedule(self, structure: Structure, shares: Float[Array, " activity"]) -> Schedule:
+    def schedule(self, structure: Structure, shares: Float[Array, " delivery"]) -> Schedule:
         # By single years of age, so that two rounds on two parts of one group add up.
-        missed = jnp.prod(1 - shares[:, None, None, None] * self.reached, axis=0)
+        missed = jnp.prod(1 - shares[:, None, None, None] * self.in_round, axis=0)
         ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
-        in_group = np.array([structure.overlap(age, age + 1) for age in ages]) / structure.widths
-        entry = (shares[:, None, None] * self.entering).sum(axis=0)
+        in_group = np.array([structure.share_within(age, age + 1) for age in ages])
+        entry = (shares[:, None, None] * self.on_entry).sum(axis=0)
         return Schedule(entry, (1 - missed) @ in_group)
 
 
 def with_statuses(state: State, statuses: int) -> State:
+    """An unvaccinated state, with empty room for the other statuses."""
     return jnp.pad(state, [(0, 0), (0, statuses - 1), (0, 0), (0, 0), (0, 0)])
 
 
 def under_vaccination(model: Model, doses: Doses, entry: Array, statuses: int) -> Model:
+    """The model with its vaccination statuses, while entrants have this coverage."""
     protected = np.arange(1, 1 + len(doses.takes))
     susceptibility = jnp.ones(statuses).at[protected].set(1 - doses.blocks)
     transitions = None
-    if statuses > protected[-1] + 1:
+    if statuses > 1 + len(protected):
         transitions = jnp.zeros((statuses, statuses)).at[-1, protected].set(doses.waning)
-    entering = _moved(doses, entry, statuses).at[UNVACCINATED].add(1)
+    entering = _gains(doses, entry, statuses).at[UNVACCINATED].add(1)
     return replace(model, statuses=Statuses(susceptibility, entering, transitions))
 
 
-def pulse(state: State, doses: Doses, uptake: Float[Array, "vaccine sex age"]) -> State:
+def after_round(state: State, doses: Doses, uptake: Float[Array, "vaccine sex age"]) -> State:
     """Vaccinate that share of the unvaccinated, whatever their compartment."""
-    return state + _moved(doses, uptake, state.shape[1])[:, :, None] * state[:, UNVACCINATED, None]
+    gains = _gains(doses, uptake, state.shape[1])
+    return state + gains[:, :, None] * state[:, UNVACCINATED, None]
 
 
-def _moved(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) -> Array:
+def _gains(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) -> Array:
     """What each status gains when these shares are vaccinated."""
     protected = (shares.T * doses.takes).T
-    in_all = shares.sum(axis=0, keepdims=True)
-    return jnp.concatenate([-in_all, protected, in_all - protected.sum(axis=0)])[:statuses]
+    vaccinated = shares.sum(axis=0, keepdims=True)
+    unprotected = vaccinated - protected.sum(axis=0)
+    return jnp.concatenate([-vaccinated, protected, unprotected])[:statuses]
 
 
 def settled_protection(
-    structure: Structure,
+    population: Population,
     entry: Float[Array, " sex"],
     uptake: Float[Array, "sex age"],
     waning: Array,
@@ -102,26 +114,28 @@ def settled_protection(
     """
     from scipy.linalg import expm  # slow to import, and needed only while tracing
 
-    rate, identity = 1 / structure.widths, np.eye(structure.ages)
+    rate = population.ageing
+    identity = np.eye(len(rate))
     ageing = np.diag(-rate) + np.diag(rate[1:], -1)
     year = expm(ageing)
     faded = jnp.exp(-waning) * year
 
-    def solve(matrix: Array, x: Array) -> Array:
-        """A lower triangle, without LAPACK, which would keep the program out of the cache."""
-
-        matrix, x = jnp.asarray(matrix), jnp.asarray(x)
-
-        def substitute(age: Array, known: Array) -> Array:
-            return known.at[age].set((x[age] - (matrix[age] * known).sum()) / matrix[age, age])
-
-        return lax.fori_loop(0, len(x), substitute, jnp.zeros_like(x))
-
     def one_sex(entry: Array, uptake: Array) -> Array:
-        by_rounds = solve(identity - (1 - uptake)[:, None] * year, uptake * (1 - entry))
+        by_rounds = _solve_lower(identity - (1 - uptake)[:, None] * year, uptake * (1 - entry))
         reached = uptake * (1 - entry - year @ by_rounds)
-        excess = solve(identity - faded, reached)
-        averaged = solve(ageing - waning * identity, faded @ excess - excess)
+        excess = _solve_lower(identity - faded, reached)
+        averaged = _solve_lower(ageing - waning * identity, faded @ excess - excess)
         return entry * jnp.cumprod(rate / (rate + waning)) + averaged
 
     return jnp.stack([one_sex(entry[sex], uptake[sex]) for sex in range(2)])
+
+
+def _solve_lower(matrix: Array, right: Array) -> Array:
+    """By forward substitution. A call to LAPACK would keep the program out of the cache."""
+    matrix = jnp.asarray(matrix)
+    right = jnp.asarray(right)
+
+    def substitute(row: Array, known: Array) -> Array:
+        return known.at[row].set((right[row] - (matrix[row] * known).sum()) / matrix[row, row])
+
+    return lax.fori_loop(0, len(right), substitute, jnp.zeros_like(right))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.forecast.series import followed_rows, series_table, with_years_before
+from hpvjax.forecast.predictions import followed_rows, series_table, with_years_before
 from hpvjax.inference.agreement import learnt_from_data
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods import LIKELIHOODS
@@ -44,7 +44,7 @@ def assumptions(study: Study) -> list[Block]:
     caption = "The compartments and the flows between them. Everyone also ages."
     return [
         *([study.description] if study.description else []),
-        description.population(study.structure),
+        description.population(study.structure, study.people),
         description.compartments(study.history),
         Plot("history", caption, partial(diagram, study.history)),
         description.flows_table(study.history),

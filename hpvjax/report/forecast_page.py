@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import CROSSING, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.outcomes import YEAR_BELOW, counted_as, held_against_threshold, per_population
 from hpvjax.forecast.words import threshold_in_words
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.report import style
@@ -20,7 +20,7 @@ _YEARS_AFTER_DATA = 10
 
 def forecast_page(forecast: Forecast) -> Page:
     study = forecast.fit.study
-    headline = study.measures[0]
+    headline = study.headline
     sections: dict[str, list[Block]] = {}
     if headline.threshold:
         caption = (
@@ -42,7 +42,7 @@ def forecast_page(forecast: Forecast) -> Page:
         "The forecast": [
             overview_plot(forecast),
             in_words(forecast.summary()),
-            f"Totals and the fall are for year {forecast.outlook.last_year}, from "
+            f"Totals and the fall are for year {forecast.scenarios.clock.end}, from "
             f"{forecast.draws:,} draws. Elimination means a reproduction number below 1. The "
             "least coverage is the one level, in all of the programme's lasting parts, that "
             "would eliminate.",
@@ -59,7 +59,7 @@ def forecast_page(forecast: Forecast) -> Page:
         "Effort and effect": [
             Plot(
                 "effect",
-                f"Both sexes and all ages, {per_population(study.structure)}.",
+                f"Both sexes and all ages, {per_population(study)}.",
                 partial(_effect, forecast),
             )
         ],
@@ -101,12 +101,12 @@ def observed_plot(observed: pd.DataFrame) -> Plot:
     return Plot("australia", caption, partial(_beside_observed, observed))
 
 
-def _time(forecast: Forecast) -> str:
-    return "Year" if forecast.outlook.is_dated else "Years since the start"
-
-
 def _against_threshold(forecast: Forecast) -> Figure:
-    headline, table, axis = forecast.fit.study.measures[0], forecast.table, forecast.outlook.axis
+    headline, table, axis = (
+        forecast.fit.study.headline,
+        forecast.table,
+        forecast.scenarios.clock.column,
+    )
     group, goal = held_against_threshold(headline), headline.threshold or 0
     rows = table[
         (table["measure"] == headline.name)
@@ -117,7 +117,7 @@ def _against_threshold(forecast: Forecast) -> Figure:
     axes = grid[0, 0]
     labels = {}
     for index, (name, outcome) in enumerate(forecast._outcomes.items()):
-        if np.isfinite(year := np.quantile(outcome[CROSSING[0]], 0.5, method="inverted_cdf")):
+        if np.isfinite(year := np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")):
             axes.plot(year, goal, "o", color=style.line_style(index)["color"], zorder=3)
             labels[name] = f"{name:.26} ({year:g})"
     style.draw_bands(axes, rows.replace({"programme": labels}), axis)
@@ -125,7 +125,7 @@ def _against_threshold(forecast: Forecast) -> Figure:
     title = threshold_in_words(headline)
     axes.set(
         title=title[0].upper() + title[1:],
-        xlabel=_time(forecast),
+        xlabel=forecast.scenarios.clock.axis_title,
         ylabel=style.axis_label(headline),
     )
     axes.set_ylim(0, 1.08 * max(goal, rows["high"].max()))
@@ -139,10 +139,10 @@ def _overview(forecast: Forecast) -> Figure:
     for measure, row in zip(measures, grid, strict=True):
         rows = table[table["measure"] == measure.name]
         for sex, axes in zip(SEXES_AND_BOTH, row, strict=True):
-            style.draw_bands(axes, rows[rows["sex"] == sex], forecast.outlook.axis)
+            style.draw_bands(axes, rows[rows["sex"] == sex], forecast.scenarios.clock.column)
             axes.set(
                 title=style.SEX_NAMES[sex],
-                xlabel=_time(forecast),
+                xlabel=forecast.scenarios.clock.axis_title,
                 ylim=(0, 1.05 * rows["high"].max() or 1),
             )
         row[0].set_ylabel(style.axis_label(measure))
@@ -150,7 +150,7 @@ def _overview(forecast: Forecast) -> Figure:
 
 
 def _by_age(forecast: Forecast, sex: str) -> Figure:
-    labels, headline = forecast.fit.study.structure.age_labels, forecast.fit.study.measures[0]
+    labels, headline = forecast.fit.study.structure.age_labels, forecast.fit.study.headline
     labels = [*labels[:: -(-len(labels) // 19)], "all"]
     rows = forecast.table[
         (forecast.table["measure"] == headline.name) & (forecast.table["sex"] == sex)
@@ -160,14 +160,14 @@ def _by_age(forecast: Forecast, sex: str) -> Figure:
         one = rows[rows["age"] == age]
         first = one[one["programme"] == forecast.programmes[0].name]
         axes.plot(
-            first[forecast.outlook.axis],
+            first[forecast.scenarios.clock.column],
             first[["survey_low", "survey_high"]],
             ":",
             color=style.GREY,
             lw=0.8,
         )
-        style.draw_bands(axes, one, forecast.outlook.axis)
-    figure.supxlabel(_time(forecast), fontsize=9)
+        style.draw_bands(axes, one, forecast.scenarios.clock.column)
+    figure.supxlabel(forecast.scenarios.clock.axis_title, fontsize=9)
     figure.supylabel(style.axis_label(headline).replace("\n", " "), fontsize=9, x=0.015)
     return style.add_legend(figure)
 
@@ -175,15 +175,17 @@ def _by_age(forecast: Forecast, sex: str) -> Figure:
 def _effect(forecast: Forecast) -> Figure:
     figure, grid = style.panels(1, 3, 3.0, gap=(0.85, 0.8))
     table = forecast.yearly.query("sex == 'both' and age == 'all'")
-    headline = forecast.fit.study.measures[0]
+    headline = forecast.fit.study.headline
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",
         "cases_averted": f"{counted_as(headline).capitalize()} averted so far",
     }
     for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):
-        style.draw_bands(axes, table[table["quantity"] == quantity], forecast.outlook.axis)
-        axes.set(xlabel=_time(forecast), ylabel=label)
+        style.draw_bands(
+            axes, table[table["quantity"] == quantity], forecast.scenarios.clock.column
+        )
+        axes.set(xlabel=forecast.scenarios.clock.axis_title, ylabel=label)
     return style.add_legend(figure)
 
 

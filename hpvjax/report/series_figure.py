@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpvjax.forecast.series import KEYS, followed_rows
+from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.report import style
 from hpvjax.study.study import Study
 from hpvjax.tables.words import FALL

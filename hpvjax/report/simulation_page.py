@@ -60,7 +60,7 @@ def _over_time(table: pd.DataFrame, study: Study, axis: str) -> Figure:
             rows = table[(table["measure"] == measure.name) & (table["sex"] == sex)]
             values = (
                 rows["value"].to_numpy().reshape(-1, study.structure.ages)
-                @ study.structure.age_shares
+                @ study.population.age_shares[index]
             )
             look = style.line_style(index)
             axes.plot(rows[axis].unique(), values, label=style.SEX_NAMES[sex], **look)

@@ -2,7 +2,8 @@
 
 Given the force of infection, one sex's equilibrium is a recursion over age. A sweep takes females'
 infectiousness to males' and back, and the equilibrium is its fixed point. Gradients come from the
-implicit function theorem.
+implicit function theorem, by a second fixed point (Christianson 1994, "Reverse accumulation and
+attractive fixed points").
 """
 
 from typing import NamedTuple
@@ -18,7 +19,9 @@ from hpvjax.solvers.batching import batch_last
 from hpvjax.solvers.fixed_point import Batch, linear_fixed_point, positive_fixed_point
 from hpvjax.solvers.time_course import state_after
 
-_TYPICAL, _FAINT = 0.03, 1e-8  # as infectiousness
+# Of infectiousness, as starts for the search.
+_TYPICAL = 0.03
+_FAINT = 1e-8
 _YEARS_TO_DECIDE = 400.0
 _DECIDING_RTOL = 1e-4
 
@@ -49,13 +52,14 @@ def _near_where_it_settles(model: Model, like: Array) -> Array:
     """Reinfection can sustain what a faint infection cannot start. Then the time course decides."""
     grown = _forward(_sexes(model), jnp.full_like(like, _FAINT))[1]
     died_out = grown.max() == 0
-    state = state_after(model, initial_state(model), died_out * _YEARS_TO_DECIDE, _DECIDING_RTOL)
+    years = jnp.where(died_out, _YEARS_TO_DECIDE, 0)
+    state = state_after(model, initial_state(model), years, _DECIDING_RTOL)
     settled = infectiousness(model.rates.infectious, state)[0, 1].T
     return jnp.where(died_out, jnp.maximum(settled, _FAINT), grown)
 
 
 def _sexes(model: Model) -> _Sexes:
-    ageing = jnp.asarray(1 / model.structure.widths)[:, None]
+    ageing = jnp.asarray(model.population.ageing)[:, None]
 
     def one(sex: int) -> _Sex:
         rates = jax.tree.map(lambda rate: rate[sex].T, model.rates)
@@ -86,8 +90,10 @@ def _forward(sexes: _Sexes, start: Batch) -> tuple[_Shares, Batch]:
 def _backward(sexes: _Sexes, root: Batch, cotangent: _Shares) -> _Sexes:
     _, through_both = jax.vjp(_respond, sexes, root)
     _, through_sweep = jax.vjp(lambda x: _respond(sexes, x)[1], root)
-    direct = through_both((cotangent, jnp.zeros_like(root)))[1]
-    return through_both((cotangent, linear_fixed_point(lambda v: through_sweep(v)[0], direct)))[0]
+    _, direct = through_both((cotangent, jnp.zeros_like(root)))
+    of_root = linear_fixed_point(lambda v: through_sweep(v)[0], direct)
+    of_sexes, _ = through_both((cotangent, of_root))
+    return of_sexes
 
 
 @jax.custom_vjp
@@ -100,4 +106,8 @@ def _solve_forward(sexes: _Sexes, start: Batch) -> tuple[_Shares, tuple[_Sexes, 
     return shares, (sexes, root)
 
 
-_solve.defvjp(_solve_forward, lambda saved, cotangent: (_backward(*saved, cotangent), None))
+def _solve_backward(saved: tuple[_Sexes, Batch], cotangent: _Shares) -> tuple[_Sexes, None]:
+    return _backward(*saved, cotangent), None
+
+
+_solve.defvjp(_solve_forward, _solve_backward)

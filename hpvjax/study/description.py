@@ -11,6 +11,7 @@ from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
 from hpvjax.model.structure import Structure, age_label
+from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
@@ -44,9 +45,9 @@ def as_text(sections: Mapping[str, Sequence[str | pd.DataFrame]]) -> Text:
     return Text("\n\n".join(parts))
 
 
-def population(structure: Structure) -> str:
-    shares = ", ".join(f"{share:.0%}" for share in structure.activity_shares)
-    sizes = "their widths" if structure.population is None else "the population given"
+def population(structure: Structure, people: People) -> str:
+    shares = ", ".join(f"{share:.0%}" for share in people.activity_shares)
+    sizes = "their widths" if people.population is None else "the population given"
     mixing = f"The age gap between partners is {structure.age_gap} groups."
     if structure.age_mixing == "gaps":
         mixing = "Partners are chosen by their age gap, in years."
@@ -126,7 +127,7 @@ def data_line(data: pd.DataFrame) -> str:
     return f"Read {len(data)} row{'s' * (len(data) != 1)}: {measures}; ages {ages}; {when}."
 
 
-def data_table(data: pd.DataFrame, is_dated: bool) -> pd.DataFrame:
+def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
     def spans(rows: pd.DataFrame) -> dict[str, object]:
         youngest, oldest = rows["age_low"].min(), rows["age_high"].max()
         times, years = rows["time"].dropna(), periods_of(rows["year"].dropna())
@@ -134,7 +135,9 @@ def data_table(data: pd.DataFrame, is_dated: bool) -> pd.DataFrame:
         return {
             "rows": len(rows),
             "ages": age_label(youngest, oldest),
-            "when": period_label(years.min(), years.max()) if is_dated and len(years) else when,
+            "when": period_label(years.min(), years.max())
+            if in_calendar_time and len(years)
+            else when,
         }
 
     groups = data.groupby(["measure", "unit", "sex"], sort=False)

@@ -31,6 +31,11 @@ class Vaccine:
     def is_leaky(self) -> bool:
         return self.protection != "all-or-nothing"
 
+    @property
+    def can_fail(self) -> bool:
+        """Whether some of the vaccinated are, or become, unprotected."""
+        return not self.is_leaky or self.duration is not None
+
     def or_else(self, other: "Vaccine") -> "Vaccine":
         """Without an efficacy it is the other vaccine, but for what it does give."""
         given = {name: x for name, x in vars(self).items() if x is not None}
@@ -43,7 +48,7 @@ class Vaccine:
 
 
 @dataclass(frozen=True)
-class Activity:
+class Delivery:
     """`shares` apply from `first_year` on, the last of them until `last_year`."""
 
     label: str
@@ -76,7 +81,7 @@ class Change:
 class Programme:
     name: str
     vaccine: Vaccine
-    activities: tuple[Activity, ...]
+    deliveries: tuple[Delivery, ...]
     month: int = 1
     notes: str = ""  # the comments that its file begins with
     changes: tuple[Change, ...] = ()  # in order of time
@@ -87,40 +92,40 @@ class Programme:
 
     @property
     def first_year(self) -> int:
-        return min([*(a.first_year for a in self.activities), *(c.year for c in self.changes)])
+        return min([*(a.first_year for a in self.deliveries), *(c.year for c in self.changes)])
 
     @property
     def first_dose(self) -> int:
-        return min(activity.first_year for activity in self.activities)
+        return min(delivery.first_year for delivery in self.deliveries)
 
     @property
-    def is_dated(self) -> bool:
+    def in_calendar_years(self) -> bool:
         """Whether its years are calendar years, and not counted from 0."""
         return self.first_year >= FIRST_YEAR
 
     @property
     def named(self) -> dict[str, Definition]:
         """The parameters that it names, and the values that each may take."""
-        shares = [self.vaccine.efficacy, *(x for a in self.activities for x in a.shares)]
+        shares = [self.vaccine.efficacy, *(x for a in self.deliveries for x in a.shares)]
         named = [(self.vaccine.duration, _YEARS), *((x, _SHARE) for x in shares)]
         return {name: kind for name, kind in named if isinstance(name, str)}
 
     def sexes_from(self, year: float) -> set[str]:
         """Those that it vaccinates in that year or later."""
-        going_on = (a for a in self.activities if a.last_year >= year and any(a.shares))
-        return {sex for activity in going_on for sex in activity.sexes}
+        going_on = (a for a in self.deliveries if a.last_year >= year and any(a.shares))
+        return {sex for delivery in going_on for sex in delivery.sexes}
 
     def starting_in(self, year: int) -> "Programme":
         """With its year 0 as that calendar year."""
         moved = (
             replace(a, first_year=a.first_year + year, last_year=a.last_year + year)
-            for a in self.activities
+            for a in self.deliveries
         )
         changes = (replace(change, year=change.year + year) for change in self.changes)
-        return replace(self, activities=tuple(moved), changes=tuple(changes))
+        return replace(self, deliveries=tuple(moved), changes=tuple(changes))
 
     def check_has_efficacy(self) -> None:
-        if self.activities and self.vaccine.efficacy is None:
+        if self.deliveries and self.vaccine.efficacy is None:
             raise InputError(f"{self.name}: 'efficacy' is missing.")
 
     def check_against(self, structure: Structure, end: float = math.inf) -> None:
@@ -129,23 +134,23 @@ class Programme:
         for change in self.changes:
             if change.year >= end:
                 warn(f"{self.name}: {change.label} is in year {change.year}, beyond this forecast.")
-        for activity in self.activities:
-            where = f"{self.name}: {activity.label}"
-            if activity.first_year >= end:
-                warn(f"{where} begins in year {activity.first_year}, beyond this forecast.")
-            if activity.ages is None:
+        for delivery in self.deliveries:
+            where = f"{self.name}: {delivery.label}"
+            if delivery.first_year >= end:
+                warn(f"{where} begins in year {delivery.first_year}, beyond this forecast.")
+            if delivery.ages is None:
                 continue
-            found, modelled = age_label(*activity.ages), age_label(youngest, oldest)
+            found, modelled = age_label(*delivery.ages), age_label(youngest, oldest)
             advice = f"For those vaccinated before age {youngest:g}, use coverage on [[entry]]."
-            if activity.ages[1] <= youngest or activity.ages[0] >= oldest:
+            if delivery.ages[1] <= youngest or delivery.ages[0] >= oldest:
                 raise InputError(
                     f"{where}: the ages {found} are outside the model's {modelled}. {advice}"
                 )
-            if 0 < activity.ages[0] < youngest:
+            if 0 < delivery.ages[0] < youngest:
                 warn(f"{where}: only the part of {found} inside {modelled} is reached. {advice}")
 
     def in_words(self) -> str:
-        if not self.activities:
+        if not self.deliveries:
             return f"{self.name} changes only parameters."
         month = f" Its years begin in month {self.month}." if self.month > 1 else ""
         return f"{self.name}: {self.vaccine}.{month}"
@@ -153,17 +158,17 @@ class Programme:
     def table(self) -> pd.DataFrame:
         rows = [
             {
-                "activity": activity.label,
-                "sex": activity.sex,
-                "ages": age_label(*activity.ages) if activity.ages else "on entry",
+                "activity": delivery.label,
+                "sex": delivery.sex,
+                "ages": age_label(*delivery.ages) if delivery.ages else "on entry",
                 "share": ", ".join(
-                    x if isinstance(x, str) else f"{100 * x:.3g}%" for x in activity.shares
+                    x if isinstance(x, str) else f"{100 * x:.3g}%" for x in delivery.shares
                 ),
-                "of": "the still unvaccinated, each year" if activity.ages else "each cohort",
-                "years": f"from {activity.first_year}"
-                + ("" if math.isinf(activity.last_year) else f" to {activity.last_year:g}"),
+                "of": "the still unvaccinated, each year" if delivery.ages else "each cohort",
+                "years": f"from {delivery.first_year}"
+                + ("" if math.isinf(delivery.last_year) else f" to {delivery.last_year:g}"),
             }
-            for activity in self.activities
+            for delivery in self.deliveries
         ]
         rows += [
             {

@@ -15,12 +15,14 @@ from hpvjax.model.dynamics import Declaration, Model
 from hpvjax.model.formulas import Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
+from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.parameter_map import ParameterMap
+from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value, coordinates
@@ -42,6 +44,7 @@ class Study:
     name: str
     description: str
     structure: Structure
+    people: People
     history: History
     measures: tuple[Measure, ...]
     parameters: Mapping[str, Parameter]
@@ -64,24 +67,41 @@ class Study:
             self.structure, self.history, self.measures, self._r0_decides(), (*ranges.items(),)
         )
 
+    @cached_property
+    def population(self) -> Population:
+        return self.people.in_groups(self.structure)
+
     @property
     def parameter_map(self) -> ParameterMap:
-        return ParameterMap(
-            self.declaration, self.parameters, LIKELIHOODS[self.likelihood].parameters
-        )
+        noise = LIKELIHOODS[self.likelihood].parameters
+        return ParameterMap(self.declaration, self.population, self.parameters, noise)
 
     @cached_property
     def design(self) -> Design:
         first_year = self.programme.first_year if self.programme else None
-        return Design.of(self.data, self.structure, self.measures, first_year)
+        return Design.of(self.data, self.population, self.measures, first_year)
+
+    @property
+    def headline(self) -> Measure:
+        """The measure that a forecast leads with."""
+        return self.measures[0]
+
+    @property
+    def counted_measures(self) -> tuple[Measure, ...]:
+        """Those whose cases a forecast adds up."""
+        return (self.headline,)
+
+    @property
+    def in_calendar_time(self) -> bool:
+        return self.programme is not None
 
     @property
     def last_year(self) -> int:
         """In calendar time, that of the last data; without dated rows, the last before any dose."""
         years = periods_of(self.data["year"].dropna())
-        return (
-            int(years.max()) if len(years) or not self.programme else self.programme.first_year - 1
-        )
+        if self.programme and not len(years):
+            return self.programme.first_year - 1
+        return int(years.max())
 
     def __deepcopy__(self, memo: dict) -> "Study":
         """Of all that can be edited. The rest is frozen."""
@@ -131,7 +151,8 @@ class Study:
 
     def is_single_number(self, name: str) -> bool:
         """Whether the study has this parameter, and it varies by neither sex, age nor activity."""
-        if isinstance(parameter := self.parameters.get(name), Formula):
+        parameter = self.parameters.get(name)
+        if isinstance(parameter, Formula):
             return all(map(self.is_single_number, parameter.names))
         return isinstance(parameter, Prior | Value) and not self.groups(parameter)
 
@@ -160,38 +181,37 @@ class Study:
 
     def describe(self) -> str:
         """The whole study as it was understood, and the prior's range of R0."""
-        draws = self.draw_from_prior(
-            np.random.default_rng(0), _DESCRIBED_DRAWS if self.priors else 1
-        )
-        low, median, high = np.nanquantile(list(map(self.r0_on_host, draws)), [0.025, 0.5, 0.975])
-        r0 = f"R0 is {median:.4g}."
-        if self.priors:
-            r0 = f"Under the prior, R0 has a median of {median:.3g} (95%: {low:.3g} to {high:.3g})."
         data: list = ["None. It can be simulated, but not calibrated."]
         if len(self.data):
             data = [
-                description.data_table(self.data, self.programme is not None),
+                description.data_table(self.data, self.in_calendar_time),
                 LIKELIHOODS[self.likelihood].explanation,
             ]
+        people = description.population(self.structure, self.people)
+        flows = [description.compartments(self.history), description.flows_table(self.history)]
+        parameters = self.parameter_table()[["parameter", "kind", "setting"]]
         return description.as_text(
             {
-                f"Study {self.name}": [self.description, description.population(self.structure)],
-                "Flows": [
-                    description.compartments(self.history),
-                    description.flows_table(self.history),
-                ],
+                f"Study {self.name}": [self.description, people],
+                "Flows": flows,
                 "Measures": [description.measures_table(self.measures)],
-                f"Parameters ({len(self.columns)} free)": [
-                    self.parameter_table()[["parameter", "kind", "setting"]]
-                ],
+                f"Parameters ({len(self.columns)} free)": [parameters],
                 "Programme": description.programme(self.programme),
                 f"Data ({len(self.data)} rows)": data,
                 "Reproduction number": [
-                    r0,
+                    self._r0_in_words(),
                     "" if self.declaration.r0_decides else description.NO_THRESHOLD,
                 ],
             }
         )
+
+    def _r0_in_words(self) -> str:
+        count = _DESCRIBED_DRAWS if self.priors else 1
+        draws = self.draw_from_prior(np.random.default_rng(0), count)
+        low, median, high = np.nanquantile(list(map(self.r0_on_host, draws)), [0.025, 0.5, 0.975])
+        if not self.priors:
+            return f"R0 is {median:.4g}."
+        return f"Under the prior, R0 has a median of {median:.3g} (95%: {low:.3g} to {high:.3g})."
 
     def _r0_decides(self) -> bool:
         """No reinfection may be faster than the first, inside the prior or at its corners."""
@@ -200,11 +220,12 @@ class Study:
             return self.history.has_one_way_in
         levels = np.random.default_rng(0).random((64, len(self.columns)))
         levels[::2] = np.clip(levels[::2].round(), _EXTREME, 1 - _EXTREME)
-        undecided = ParameterMap(Declaration(self.structure, self.history, ()), self.parameters, ())
+        # The study's own map needs the declaration, which waits for this answer.
+        bare = Declaration(self.structure, self.history, ())
+        parameter_map = ParameterMap(bare, self.population, self.parameters, ())
         for values in self.prior_quantiles(levels):
-            first, *later = map(
-                Scope(self.structure, undecided.model_parameters(values)).by_group, slopes
-            )
+            scope = Scope(self.structure, parameter_map.model_parameters(values))
+            first, *later = map(scope.by_group, slopes)
             if any(np.any(slope > first) for slope in later):
                 return False
         return True

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, warn
-from hpvjax.forecast.prediction import model_columns, predict
-from hpvjax.forecast.series import series_table, with_years_before
+from hpvjax.forecast.predictions import model_columns, predict, series_table, with_years_before
 from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.calibration import calibrate_into
 from hpvjax.inference.fit import BAND, Fit
-from hpvjax.inference.forward import Solver
 from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import read_options
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
+from hpvjax.solvers.course import Solver
 from hpvjax.storage.folders import Folder, open_folder
 from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import RUN_FILES

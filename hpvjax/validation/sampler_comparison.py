@@ -7,12 +7,12 @@ import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range, check_seed
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.forward import Solver
 from hpvjax.inference.method import Trial
 from hpvjax.inference.sampler_table import SAMPLERS
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import progress_bar
+from hpvjax.solvers.course import Solver
 from hpvjax.study.study import Study
 
 _BUDGET = 1_000_000

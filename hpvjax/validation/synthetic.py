@@ -10,10 +10,11 @@ from jax import Array
 from hpvjax.errors import InputError
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.target import Target
-from hpvjax.model.observables import people_in
+from hpvjax.model.measures import people_in
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.course import course
 from hpvjax.study.files.loading import load_study
 from hpvjax.study.study import Study
 
@@ -82,6 +83,6 @@ class _Course(Traceable):
         self._times = np.arange(np.ceil(last) + 1)
 
     def people(self, values: Array) -> Array:
-        model = self._parameter_map.model_at(values)
-        states = self._solver.states(model, self._times)
-        return people_in(model.declaration, states).sum(axis=(2, -2, -1))
+        solved = course(self._parameter_map.model_with(values), self._solver, self._times)
+        people = people_in(solved.model.history, solved.model.population, solved.states)
+        return people.sum(axis=(2, -2, -1))

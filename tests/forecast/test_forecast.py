@@ -126,7 +126,7 @@ def test_people_are_conserved_and_never_negative_on_the_way_to_elimination():
     result = hpvjax.simulate(study, years=150, programme=vaccine, rtol=1e-3)
     people = result.states["by_status"]
     np.testing.assert_allclose(
-        people.sum(["compartment", "status"]) / study.structure.sizes, 1, 1e-7
+        people.sum(["compartment", "status"]) / study.population.sizes, 1, 1e-7
     )
     assert people.min() >= 0 and people.sel(compartment="I", time=150).sum() < 1e-6
 

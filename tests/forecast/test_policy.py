@@ -8,7 +8,8 @@ import pytest
 
 import hpvjax
 from hpvjax import InputError
-from hpvjax.forecast.scenarios import Horizon, plan
+from hpvjax.forecast.scenarios import Horizon, choose_scenarios
+from hpvjax.model.population import standard_weights
 from hpvjax.model.structure import WHO_STANDARD, Structure
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.storage.run_folder import study_files
@@ -81,8 +82,8 @@ def test_standardised_rates_match_sums_worked_out_apart(forecast):
     wanted = (8.47 * by_age[0] + 8.22 * by_age[1] + sum(WHO_STANDARD[5:]) * by_age[2]) / 100.03
     np.testing.assert_allclose(course(forecast, age="standardised")["current"], wanted)
     # Ages 10-14 are two fifths below the model, and hold groups of 1 and 4 people.
-    weights = Structure((12, 13, 15, 17), population=(1, 4, 9)).standardising(
-        (0, 0, 1, 1, *[0] * 14)
+    weights = standard_weights(
+        Structure((12, 13, 15, 17)), np.array([1, 4, 9]), (0, 0, 1, 1, *[0] * 14)
     )
     np.testing.assert_allclose(weights, np.array([0.6 * 0.2, 0.6 * 0.8, 1]) / 2)
 
@@ -150,7 +151,7 @@ def test_a_bad_change_is_explained(values, message):
     study, programme = small_dated_study(), changing(2020, **values)
     draws = study.draw_from_prior(np.random.default_rng(0), 20)
     with pytest.raises(InputError, match=f"(?s)change 1.*{message}"):
-        plan(study, [programme], Horizon(), draws)
+        choose_scenarios(study, [programme], Horizon(), draws)
     with pytest.raises(InputError, match=message):
         small_dated_study(programme=DATED_PROGRAMME | programme)
 
@@ -172,24 +173,23 @@ def test_the_us_scenarios_leave_the_rest_of_current_as_it_is():
     study = hpvjax.load_study("us-cancer")
     names = ["us-girls-90", "us-screening-doubled", "us-girls-90-and-screening"]
     values = study.draw_from_prior(np.random.default_rng(0), 1)
-    outlook = plan(study, names, Horizon(until=2030), values)
-    timelines = outlook.timelines(study)
+    scenarios = choose_scenarios(study, names, Horizon(until=2030), values)
 
     def in_2028(scenario):
-        shares = timelines.doses(scenario, study.numbers(scenario.named, values[0])).shares
-        timeline = timelines.timeline(scenario)
+        shares = scenario.doses(study.numbers(scenario.named, values[0])).shares
+        timeline = scenario.timeline(study.structure, scenarios.clock)
         entry, uptake = timeline.schedule(study.structure, shares[timeline.share[2028 - 2007, 1]])
         return (
             entry.sum(axis=0).tolist(),
             uptake.sum(axis=0),
-            timeline.holding[timeline.era[2028 - 2007]].sum(),
+            timeline.in_force[timeline.period[2028 - 2007]].sum(),
         )
 
-    current, *others = map(in_2028, outlook.scenarios[1:])
-    assert [(entry, changes) for entry, _, changes in others] == [
+    current, *programmes = map(in_2028, scenarios.reported[1:])
+    assert [(entry, changes) for entry, _, changes in programmes] == [
         ([0, 0.9], 0),
         ([0, 0], 1),
         ([0, 0.9], 1),
     ]
-    for _, uptake, _ in others:
+    for _, uptake, _ in programmes:
         np.testing.assert_allclose(uptake, current[1])

@@ -4,8 +4,7 @@ import pytest
 
 from hpvjax.model.dynamics import initial_state, vector_field
 from hpvjax.model.reproduction import reproduction_number
-from hpvjax.model.structure import Structure
-from tests.support import FORWARD, TRUTH, model_of
+from tests.support import FORWARD, TRUTH, model_of, population_of
 
 r0 = jax.jit(lambda parameters: reproduction_number(model_of(parameters)))
 
@@ -16,13 +15,13 @@ def test_the_model_has_360_states():
 
 @pytest.mark.parametrize("seropositivity", ["while-immune", "persistent"])
 def test_every_group_keeps_its_people(seropositivity):
-    structure = Structure((15, 17, 30, 60), (0.9, 0.1), 1, seropositivity)
+    people = population_of((15, 17, 30, 60), (0.9, 0.1), age_gap=1, seropositivity=seropositivity)
     parameters = TRUTH | {"activity_rates": [1, 9.0], "DIm": [1, 2, 3.0], "DIf": [[4.0], [5.0]]}
     compartments = 9 if seropositivity == "persistent" else 5
     state = np.moveaxis(
         np.random.default_rng(0).dirichlet(np.ones(compartments), (1, 2, 2, 3)), -1, 0
     )
-    change = jax.jit(lambda: vector_field(0, state, model_of(parameters, structure)))()
+    change = jax.jit(lambda: vector_field(0, state, model_of(parameters, people)))()
     assert np.abs(change).max() > 0.1
     np.testing.assert_allclose(change.sum(axis=0), 0, atol=1e-13)
 
@@ -35,7 +34,7 @@ def test_r0_matches_the_reference(case):
 def test_r0_of_a_single_group_is_the_textbook_one():
     parameters = TRUTH | {"activity_rates": [1.0], "mean_partner_rate": 3.0}
     value = jax.jit(
-        lambda: reproduction_number(model_of(parameters, Structure((15, 60), (1.0,))))
+        lambda: reproduction_number(model_of(parameters, population_of((15, 60), (1.0,))))
     )()
     male, female = 1 / 0.95 + 1 / 3.2 + 1 / 45, 1 / 0.85 + 1 / 3.4 + 1 / 45
     assert value == pytest.approx(0.9 * 3 / np.sqrt(male * female), rel=1e-12)

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -6,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpvjax.model.structure import Structure
-from tests.support import TRUTH, model_of
+from tests.support import TRUTH, model_of, population_of
 
-SMALL = Structure((15, 18, 25, 40, 60), (0.7, 0.2, 0.1), age_gap=1)
+GROUPS = (15, 18, 25, 40, 60), (0.7, 0.2, 0.1)
+SMALL = population_of(*GROUPS, age_gap=1)
 BEHAVIOUR = {
     "age_rates": [5, 6, 2, 1.0],
     "activity_rates": [1, 5, 30.0],
@@ -19,18 +20,18 @@ share = st.one_of(st.sampled_from([0.0, 1.0]), st.floats(0.01, 0.99))
 NAMES = ("EPSa", "EPSr", "Gamma", "theta", "unlike_age", "unlike_activity")
 
 
-@jax.jit(static_argnums=1)
-def partner_rates(parameters, structure):
-    model = model_of(TRUTH | BEHAVIOUR | parameters, structure)
+@jax.jit
+def partner_rates(parameters, population):
+    model = model_of(TRUTH | BEHAVIOUR | parameters, population)
     return model.activity_mixing[:, :, None, :, None] * model.age_mixing[:, None, :, None, :]
 
 
-def by_definition(p, structure):
+def by_definition(p, population):
     """Garnett and Anderson's steps on the full matrix, entry by entry."""
-    n, (_, acts, ages) = structure.sizes, structure.sizes.shape
+    n, (_, acts, ages) = population.sizes, population.sizes.shape
     c = np.stack([np.outer(BEHAVIOUR["activity_rates"], BEHAVIOUR["age_rates"])] * 2)
     c[0] *= BEHAVIOUR["age_factor_m"]
-    c *= 0.437 * 5000 / (c * n).sum(axis=(1, 2), keepdims=True)
+    c *= 0.437 * n.sum(axis=(1, 2), keepdims=True) / (c * n).sum(axis=(1, 2), keepdims=True)
 
     def choice(i, j, offered, epsilon, unlike, preference=None):
         liking = (1 - unlike) if i == j else unlike * offered[j] / (1 - offered[i])
@@ -45,7 +46,7 @@ def by_definition(p, structure):
         by_age = choice(a, b, offered.sum(0), p["EPSa"], p["unlike_age"], preference)
         rho[g, s, a, t, b] = by_age * choice(s, t, offered.sum(1), p["EPSr"], p["unlike_activity"])
     for g, a in itertools.product(range(2), range(ages)):
-        if 0 <= (b := a + (2 * g - 1) * structure.age_gap) < ages:
+        if 0 <= (b := a + (2 * g - 1) * population.structure.age_gap) < ages:
             moved = p["Gamma"] * rho[g, :, a, :, a]
             rho[g, :, a, :, a] -= moved
             rho[g, :, a, :, b] += moved
@@ -61,10 +62,10 @@ def by_definition(p, structure):
 
 @given(st.fixed_dictionaries(dict.fromkeys(NAMES, share)), st.sampled_from([1, -2, 0]))
 def test_factors_equal_the_definition_and_partnerships_balance(parameters, gap):
-    structure = Structure(SMALL.age_edges, SMALL.activity_shares, gap)
-    rates = np.asarray(partner_rates(parameters, structure))
-    np.testing.assert_allclose(rates, by_definition(parameters, structure), atol=1e-12)
-    pairs = rates * structure.sizes[..., None, None]
+    population = population_of(*GROUPS, age_gap=gap)
+    rates = np.asarray(partner_rates(parameters, population))
+    np.testing.assert_allclose(rates, by_definition(parameters, population), atol=1e-12)
+    pairs = rates * population.sizes[..., None, None]
     np.testing.assert_allclose(pairs[0], pairs[1].transpose(2, 3, 0, 1), atol=1e-9)
 
 
@@ -74,3 +75,13 @@ def test_an_experts_preferences_equal_the_definition(sexes):
     parameters = dict(zip(NAMES, rng.uniform(0.1, 0.9, 6), strict=True))
     parameters |= {f"age_preference_{sex}": rng.dirichlet(np.ones(4), 4) for sex in sexes}
     np.testing.assert_allclose(partner_rates(parameters, SMALL), by_definition(parameters, SMALL))
+
+
+def test_partnerships_balance_between_sexes_of_unequal_number_and_ages():
+    rng = np.random.default_rng(0)
+    population = replace(SMALL, people=rng.uniform(100, 900, (2, 4)) * [[1], [1.7]])
+    parameters = dict(zip(NAMES, rng.uniform(0.1, 0.9, 6), strict=True))
+    rates = np.asarray(partner_rates(parameters, population))
+    np.testing.assert_allclose(rates, by_definition(parameters, population))
+    pairs = rates * population.sizes[..., None, None]
+    np.testing.assert_allclose(pairs[0], pairs[1].transpose(2, 3, 0, 1))

@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.projection import ForecastOptions, Projector
-from hpvjax.forecast.scenarios import Horizon, plan
+from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.sampler_table import MCMC_SAMPLERS
 from hpvjax.inference.sampling import Sampling
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
+from hpvjax.solvers.course import Solver
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6")
@@ -79,10 +80,10 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
 
 def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
     values = np.ones((4, 14))
-    outlook = plan(STUDY, ["paper"], Horizon(5), values)
-    projector = Projector(STUDY, outlook, ForecastOptions(draws=4))
-    arguments = projector.arguments(outlook.scenarios[0], values, np.ones(4) / 2)
-    assert_lowers_for_cuda(projector.spread, *arguments)
+    scenarios = choose_scenarios(STUDY, ["paper"], Horizon(5), values)
+    projector = Projector(STUDY, scenarios.clock, Solver())
+    arguments = projector.arguments(scenarios.reported[0], values, np.ones(4) / 2)
+    assert_lowers_for_cuda(projector.program(4), *arguments)
 
 
 @pytest.mark.slow

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from hpvjax import InputError
+from hpvjax.model.clock import Clock
 from hpvjax.model.vaccination import settled_protection
 from hpvjax.study.files.programme_files import load_programme
-from hpvjax.study.timelines import Scenario, Timelines
-from tests.support import USUAL
+from hpvjax.study.scenario import Scenario
+from tests.support import USUAL, USUAL_POPULATION
 
 ROUND = {"sex": "female", "ages": "15-19", "uptake": 0.5}
 
@@ -19,8 +20,8 @@ def programme(**parts):
 def schedules(*stages, first_year=0, years=5):
     """Entry and uptake by [part of a year, sex, ...]."""
     scenario = Scenario("", stages)
-    timelines = Timelines([scenario], USUAL, first_year, years)
-    timeline, shares = timelines.timeline(scenario), timelines.doses(scenario, {}).shares
+    timeline = scenario.timeline(USUAL, Clock(first_year, years))
+    shares = scenario.doses({}).shares
     parts = [timeline.schedule(USUAL, shares[places]) for year in timeline.share for places in year]
     return [np.array(x).sum(axis=1) for x in zip(*parts, strict=True)]
 
@@ -57,10 +58,14 @@ def test_settled_protection_matches_closed_forms():
     entry, uptake = (x[-1] for x in schedules(load_programme("girls")))
     kept = (0.2 / (0.2 + 0.05)) ** np.arange(1, 10)
     np.testing.assert_allclose(
-        settled_protection(USUAL, entry, uptake, 0.05), [0 * kept, 0.8 * kept], atol=1e-12
+        settled_protection(USUAL_POPULATION, entry, uptake, 0.05),
+        [0 * kept, 0.8 * kept],
+        atol=1e-12,
     )
     after_pulse = 0.8 / (1 - 0.2 * np.exp(-0.2))
-    pulsed = settled_protection(USUAL, *(x[-1] for x in schedules(load_programme("paper"))), 0)
+    pulsed = settled_protection(
+        USUAL_POPULATION, *(x[-1] for x in schedules(load_programme("paper"))), 0
+    )
     np.testing.assert_allclose(pulsed[1], after_pulse * (1 - np.exp(-0.2)) / 0.2)
 
 

@@ -77,7 +77,7 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
         scope = Scope(study.structure, study.model_parameters(values), changes)
         with np.errstate(all="ignore"):
             rates = build_rates(study.history, study.measures, scope)
-            build_mixing(study.structure, scope)
+            build_mixing(study.population, scope)
             study_conditions = conditions(
                 study.history, study.measures, study.declaration.ranges, rates, scope
             )

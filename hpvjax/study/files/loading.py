@@ -137,7 +137,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
 
 def _build(settings: Layer) -> Study:
     """All but its name and its data."""
-    structure = schema.build_structure(settings["model"])
+    structure, people = schema.build_groups(settings["model"])
     history, measures = declarations.built_in(structure.seropositivity)
     if "history" in settings:
         if history != declarations.built_in()[0]:
@@ -171,6 +171,7 @@ def _build(settings: Layer) -> Study:
         "",
         description,
         structure,
+        people,
         history,
         measures,
         parameters,
@@ -190,7 +191,7 @@ def _own_programme(
             f"the likelihood '{likelihood}' cannot take calendar years. Set likelihood = "
             '"intervals".'
         )
-    if not programme.is_dated:
+    if not programme.in_calendar_years:
         raise InputError(
             f"{programme.name} counts its years from 0. A study's own programme is what took "
             "place, so it needs calendar years, such as first_year = 2007."

@@ -14,13 +14,13 @@ from hpvjax.model.formulas import NAME, Formula, parse_formula
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import Prior, parse_prior
-from hpvjax.study.programmes import MOST_YEARS, Activity, Change, Number, Programme, Vaccine
+from hpvjax.study.programmes import MOST_YEARS, Change, Delivery, Number, Programme, Vaccine
 from hpvjax.tables.text_files import path_from
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
-_MOST_ACTIVITIES = 2000
+_MOST_DELIVERIES = 2000
 _MOST_SETTINGS = 100
 
 
@@ -52,7 +52,7 @@ class _Dated(Section):
         return value
 
 
-class _Activity(_Dated):
+class _Delivery(_Dated):
     sex: Literal["male", "female", "both"]
 
     @pydantic.field_validator("sex", mode="before")
@@ -68,20 +68,20 @@ class _Activity(_Dated):
         return [_share(value) for value in values]
 
 
-class _Entry(_Activity):
+class _Entry(_Delivery):
     coverage: list[float | str]
     first_year: int = 0
     last_year: int | None = None
 
 
-class _Round(_Activity):
+class _Round(_Delivery):
     ages: str
     uptake: list[float | str]
     first_year: int = 0
     last_year: int | None = None
 
 
-class _Campaign(_Activity):
+class _Campaign(_Delivery):
     ages: str
     coverage: list[float | str]
     year: int = 0
@@ -139,14 +139,14 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
     if isinstance(prior := settings.get("efficacy"), Prior):
         settings["efficacy"] = str(prior)
     settings["month"] = programme.month
-    for activity in programme.activities:
-        kind, shares = activity.label.split()[0], list(activity.shares)
-        table: dict[str, Any] = {"sex": activity.sex}
-        table |= {"ages": band_label(*activity.ages)} if activity.ages else {}
+    for delivery in programme.deliveries:
+        kind, shares = delivery.label.split()[0], list(delivery.shares)
+        table: dict[str, Any] = {"sex": delivery.sex}
+        table |= {"ages": band_label(*delivery.ages)} if delivery.ages else {}
         table["uptake" if kind == "round" else "coverage"] = shares if shares[1:] else shares[0]
-        table["year" if kind == "campaign" else "first_year"] = activity.first_year
-        if kind != "campaign" and math.isfinite(activity.last_year):
-            table["last_year"] = int(activity.last_year)
+        table["year" if kind == "campaign" else "first_year"] = delivery.first_year
+        if kind != "campaign" and math.isfinite(delivery.last_year):
+            table["last_year"] = int(delivery.last_year)
         settings.setdefault(kind, []).append(table)
     for change in programme.changes:
         values = {name: formula.as_setting() for name, formula in change.settings}
@@ -155,12 +155,12 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
 
 
 def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
-    activities = []
+    deliveries = []
     for kind in _KINDS:
         for number, item in enumerate(getattr(file, kind), start=1):
             with located(label := f"{kind} {number}"):
-                activities.append(_activity(label, item))
-    if not (activities or file.change):
+                deliveries.append(_delivery(label, item))
+    if not (deliveries or file.change):
         raise InputError(
             "vaccinates nobody, and changes nothing. Expected an [[entry]], a [[round]], a "
             "[[campaign]] or a [[change]]."
@@ -174,10 +174,10 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
             changes.append(
                 Change(label, item.year, tuple(_setting(*pair) for pair in item.set.items()))
             )
-    if len(activities) > _MOST_ACTIVITIES:
-        raise InputError(f"has {len(activities):,} tables; the limit is {_MOST_ACTIVITIES:,}.")
-    _check_one_kind_of_year(activities, changes)
-    for a, b in itertools.combinations([x for x in activities if x.ages is None], 2):
+    if len(deliveries) > _MOST_DELIVERIES:
+        raise InputError(f"has {len(deliveries):,} tables; the limit is {_MOST_DELIVERIES:,}.")
+    _check_one_kind_of_year(deliveries, changes)
+    for a, b in itertools.combinations([x for x in deliveries if x.ages is None], 2):
         year = max(a.first_year, b.first_year)
         if {*a.sexes} & {*b.sexes} and year <= min(a.last_year, b.last_year):
             raise InputError(
@@ -187,7 +187,7 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     with located("efficacy"):
         vaccine = Vaccine(_efficacy(file.efficacy), file.protection, file.duration)
     return Programme(
-        file.name or usual_name, vaccine, tuple(activities), file.month, notes, tuple(changes)
+        file.name or usual_name, vaccine, tuple(deliveries), file.month, notes, tuple(changes)
     )
 
 
@@ -196,8 +196,8 @@ def _setting(name: str, value: Raw) -> tuple[str, Formula]:
         return name, parse_formula(value)
 
 
-def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -> None:
-    years = [(x, a.label) for a in activities for x in (a.first_year, a.last_year) if x < math.inf]
+def _check_one_kind_of_year(deliveries: list[Delivery], changes: list[Change]) -> None:
+    years = [(x, a.label) for a in deliveries for x in (a.first_year, a.last_year) if x < math.inf]
     years += [(change.year, change.label) for change in changes]
     (first, early), (last, late) = min(years), max(years)
     if first < FIRST_YEAR <= last:
@@ -207,7 +207,7 @@ def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -
         )
 
 
-def _activity(label: str, item: Raw) -> Activity:
+def _delivery(label: str, item: Raw) -> Delivery:
     is_campaign = isinstance(item, _Campaign)
     first, last = (item.year, item.year) if is_campaign else (item.first_year, item.last_year)
     last = math.inf if last is None else last
@@ -217,7 +217,7 @@ def _activity(label: str, item: Raw) -> Activity:
     if len(shares) > last - first + 1:
         raise InputError(f"found {len(shares)} shares for {last - first + 1} year(s).")
     ages = None if isinstance(item, _Entry) else _ages(item.ages)
-    return Activity(label, item.sex, ages, shares, first, last)
+    return Delivery(label, item.sex, ages, shares, first, last)
 
 
 def _ages(text: str) -> tuple[float, float]:

@@ -109,7 +109,7 @@ def _warn_of_late_years(table: pd.DataFrame) -> None:
 
 def _check_against_doses(table: pd.DataFrame, programme: Programme) -> None:
     def first_dose(sex: str) -> float:
-        reaching = (a for a in programme.activities if sex == "both" or sex in a.sexes)
+        reaching = (a for a in programme.deliveries if sex == "both" or sex in a.sexes)
         return min((a.first_year for a in reaching if any(a.shares)), default=np.inf)
 
     is_after = periods_of(table["year"])[:, 1] >= table["sex"].map(first_dose).to_numpy(float)

@@ -1,5 +1,6 @@
-"""What a study file may say, and its translation into a structure."""
+"""What a study file may say, and its translation into a structure and its people."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
@@ -10,6 +11,7 @@ import pydantic
 from hpvjax.errors import InputError, warn
 from hpvjax.model.structure import Structure
 from hpvjax.sections import Raw, Section
+from hpvjax.study.people import People
 from hpvjax.study.settings import ROUNDING
 
 MOST_AGE_GROUPS = 100
@@ -46,14 +48,23 @@ class StudyFile(Section):
         return [value] if isinstance(value, str | Mapping) else value
 
 
-def build_structure(settings: Mapping[str, Raw]) -> Structure:
-    fields: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()
+def build_groups(settings: Mapping[str, Raw]) -> tuple[Structure, People]:
+    """From the keys of `[model]`."""
+    given: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value for key, value in settings.items()
     }
-    if fields.get("age_mixing") == "gaps":
-        fields.pop("age_gap", None)
-    structure = Structure(**fields)
-    edges, shares = structure.age_edges, structure.activity_shares
+    if given.get("age_mixing") == "gaps":
+        given.pop("age_gap", None)
+    of_people = [field.name for field in dataclasses.fields(People) if field.name in given]
+    people = People(**{key: given.pop(key) for key in of_people})
+    structure = Structure(activities=len(people.activity_shares), **given)
+    _check_groups(structure, people)
+    return structure, people
+
+
+def _check_groups(structure: Structure, people: People) -> None:
+    edges = structure.age_edges
+    shares = people.activity_shares
     for what, count, most in (
         ("age", structure.ages, MOST_AGE_GROUPS),
         ("activity", structure.activities, MOST_ACTIVITY_GROUPS),
@@ -67,13 +78,12 @@ def build_structure(settings: Mapping[str, Raw]) -> Structure:
             f"activity_shares is {list(shares)}, which adds up to {sum(shares):g}; expected "
             "shares above 0 that add up to 1."
         )
-    sizes = structure.population
+    sizes = people.population
     if sizes is not None and (len(sizes) != structure.ages or min(sizes) <= 0):
         raise InputError(
             f"population has {len(sizes)} sizes, of which the least is {min(sizes, default=0):g}; "
             f"expected one above 0 for each of the {structure.ages} age groups."
         )
-    return structure
 
 
 def warn_of_groups(structure: Structure, given: Collection[str]) -> None:

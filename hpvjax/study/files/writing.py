@@ -10,7 +10,6 @@ import tomli_w
 
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import default_values, define, stem
-from hpvjax.model.structure import POPULATION
 from hpvjax.sections import Raw
 from hpvjax.study.description import meaning
 from hpvjax.study.families import FAMILIES
@@ -21,6 +20,7 @@ from hpvjax.study.files.declarations import (
     measures_as_settings,
 )
 from hpvjax.study.files.programme_files import programme_as_settings
+from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value
@@ -132,9 +132,9 @@ def extensions(study: Study) -> dict[str, Raw]:
     """All that the study says beyond what format 1 can hold."""
     structure = study.structure
     found = {
-        "population": structure.population,
+        "population": study.people.population,
         "gaps": structure.age_mixing == "gaps",
-        "population_size": structure.population_size != POPULATION,
+        "population_size": study.people.population_size != USUAL_SIZE,
         "parameters": [
             name
             for name, p in study.parameters.items()
@@ -156,7 +156,12 @@ def fingerprint(study: Study) -> str:
     structure = study.structure
     content: tuple = (
         [float(edge) for edge in structure.age_edges],
-        (structure.activity_shares, structure.age_gap, structure.seropositivity, study.likelihood),
+        (
+            study.people.activity_shares,
+            structure.age_gap,
+            structure.seropositivity,
+            study.likelihood,
+        ),
         [(name, _setting(name, p)) for name, p in study.parameters.items()],
         deciding_rows(study).to_csv(index=False, lineterminator="\n"),
     )
@@ -181,11 +186,12 @@ def _structure(study: Study) -> dict[str, Raw]:
     unused = {
         "age_gap": structure.age_mixing == "gaps",
         "seropositivity": not study.history.is_built_in,
-        "population": structure.population is None,
+        "population": study.people.population is None,
         "age_mixing": structure.age_mixing == "groups",
-        "population_size": structure.population_size == POPULATION,
+        "population_size": study.people.population_size == USUAL_SIZE,
     }
-    return {key: getattr(structure, key) for key in _STRUCTURE if not unused.get(key)}
+    settings = vars(structure) | vars(study.people)
+    return {key: settings[key] for key in _STRUCTURE if not unused.get(key)}
 
 
 def _declared(study: Study) -> dict[str, Raw]:

@@ -1,0 +1,76 @@
+"""The people, and how they age.
+
+The population is stable: every group keeps its size, since those who leave the last age group are
+replaced in the first. As shares of its group, a compartment then ages by
+
+    x[a]' = ageing[a] · (x[a - 1] - x[a])
+
+where x[-1] is the entrants. Deaths that do not depend on infection cancel from the shares.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers
+
+STANDARD_BAND = 5  # years of age in each band of a standard population
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Its arrays are arguments of compiled programs, so one program serves every population."""
+
+    structure: Structure = field(metadata={"static": True})
+    people: Float[Numbers, "sex age"]
+    activity_shares: Float[Numbers, " activity"]  # the same in each sex and age, and kept for life
+
+    @property
+    def ageing(self) -> Float[Numbers, " age"]:
+        """The rate at which each age group's people are replaced by those of the one below."""
+        return 1 / self.structure.widths
+
+    @property
+    def sizes(self) -> Float[Numbers, "sex activity age"]:
+        return self.people[:, None] * self.activity_shares[:, None]
+
+    @property
+    def age_shares(self) -> Float[Numbers, "sex age"]:
+        """Within each sex."""
+        return self.people / self.people.sum(axis=1, keepdims=True)
+
+    def over_activity(self, by_group: Float[Numbers, "*any activity age"]) -> Numbers:
+        """The mean over the activity groups."""
+        return (by_group * self.activity_shares[:, None]).sum(axis=-2)
+
+    def aged(self, low: float, high: float) -> Float[Numbers, "sex age"]:
+        """The people of each group who are aged in [low, high)."""
+        return self.people * self.structure.share_within(low, high)
+
+
+def standard_weights(
+    structure: Structure, people: Float[np.ndarray, " age"], standard: tuple[float, ...]
+) -> Float[np.ndarray, " age"]:
+    """Each age group's weight in a directly age-standardised rate.
+
+    `standard` holds a standard population's five-year bands, the last of them open. Ages below
+    the model count as 0, and ages above it take the last group's rate.
+    """
+    youngest = structure.age_edges[0]
+    oldest = structure.age_edges[-1]
+    weights = np.zeros(structure.ages)
+    for band, weight in enumerate(standard):
+        low = STANDARD_BAND * band
+        high = float(low + STANDARD_BAND)
+        if band == len(standard) - 1:
+            high = max(oldest, high)
+        below, above = np.clip([youngest - low, high - oldest], 0, high - low) / (high - low)
+        inside = people * structure.share_within(low, high)
+        if inside.any():
+            weights += weight * (1 - below - above) * inside / inside.sum()
+        weights[-1] += weight * above
+    return weights / sum(standard)

@@ -1,0 +1,188 @@
+"""A scenario: all that is done over the years, and the arrays in which a course takes it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from hpvjax.model.clock import Clock
+from hpvjax.model.structure import SEXES, Structure
+from hpvjax.model.vaccination import Doses, Timeline
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.study.priors import Prior
+from hpvjax.study.programmes import Change, Delivery, Number, Programme, Vaccine
+
+# Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
+_DELIVERIES_A_BLOCK = 8
+_SHARES_A_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Vaccination in stages, each of which replaces the one before, and changes of parameters.
+
+    Its arrays depend on nothing but itself, so neither do its results.
+    """
+
+    name: str
+    stages: tuple[Programme, ...] = ()
+    changes: tuple[Change, ...] = ()  # where two set one parameter, the later in this order holds
+    own: Programme | None = None  # the one that it is named after
+
+    @classmethod
+    def of(cls, name: str, *programmes: Programme) -> "Scenario":
+        stages = tuple(programme for programme in programmes if programme.deliveries)
+        changes = tuple(change for programme in programmes for change in programme.changes)
+        return cls(name, stages, changes, programmes[-1])
+
+    @property
+    def does_nothing(self) -> bool:
+        return not self.stages and not self.changes
+
+    @property
+    def vaccines(self) -> list[Vaccine]:
+        return list(dict.fromkeys(stage.vaccine for stage in self.stages))
+
+    @property
+    def deliveries(self) -> list[Delivery]:
+        return [delivery for stage in self.stages for delivery in stage.deliveries]
+
+    @property
+    def last_change(self) -> float:
+        """The last year in which anything begins, ends or changes."""
+        deliveries = self.stages[-1].deliveries if self.stages else ()
+        years = [delivery.last_change for delivery in deliveries]
+        years += [change.year for change in self.changes]
+        return max(years, default=0)
+
+    @property
+    def named(self) -> list[str]:
+        """The study's parameters that its programmes name."""
+        return [name for stage in self.stages for name in stage.named]
+
+    @property
+    def status_labels(self) -> list[str]:
+        labels = ["unvaccinated", "protected"]
+        if len(self.vaccines) > 1:
+            labels.append("protected by the new vaccine")
+        if any(vaccine.can_fail for vaccine in self.vaccines):
+            labels.append("vaccinated but unprotected")
+        return labels
+
+    def timeline(self, structure: Structure, clock: Clock) -> Timeline:
+        years = clock.programme_years
+        months = np.unique([1, *(stage.month for stage in self.stages)])
+        ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
+        room = _padded(len(self.deliveries), _DELIVERIES_A_BLOCK)
+
+        on_entry = np.zeros((room, self._vaccine_count, len(SEXES)), bool)
+        in_round = np.zeros((*on_entry.shape, len(ages)), bool)
+        share = np.zeros((len(years), len(months), room), np.int32)
+        lasting = np.zeros(room, np.int32)
+        first_share = 1
+        for index, (stage, following, delivery) in enumerate(self._in_order()):
+            vaccine = self.vaccines.index(stage.vaccine)
+            sexes = np.isin(SEXES, delivery.sexes)
+            if delivery.ages is None:
+                on_entry[index, vaccine] = sexes
+            else:
+                low, high = delivery.ages
+                in_round[index, vaccine] = np.outer(sexes, (low <= ages) & (ages < high))
+            place, is_on = _when(delivery, stage, following, years, months)
+            share[:, :, index] = np.where(is_on, first_share + place, 0)
+            first_share += len(delivery.shares)
+            if following is None and math.isinf(delivery.last_year):
+                lasting[index] = first_share - 1
+
+        change_years = np.unique([change.year for change in self.changes])
+        dated = [(change.year, new) for change in self.changes for new in change.settings]
+        in_force = [[year <= begun for year, _ in dated] for begun in (-1, *change_years)]
+        last_vaccine = self.vaccines.index(self.stages[-1].vaccine) if self.stages else 0
+        return Timeline(
+            part_lengths=tuple((np.diff(months, append=13) / 12).tolist()),
+            statuses=len(self.status_labels),
+            idle_parts=self._idle_parts(clock, months),
+            changes=tuple(new for _, new in dated),
+            in_force=np.array(in_force, bool),
+            period=np.searchsorted(change_years, years, "right").astype(np.int32),
+            share=share,
+            lasting=lasting,
+            last_vaccine=np.array(last_vaccine, np.int32),
+            on_entry=on_entry,
+            in_round=in_round,
+        )
+
+    def doses(self, numbers: Mapping[str, Numbers], levels: np.ndarray | None = None) -> Doses:
+        """`numbers` are the named parameters. `levels` are quantiles of an efficacy's own prior.
+
+        Both may have a leading axis of draws. Without levels, a prior gives its mean.
+        """
+        xp = namespace(*numbers.values())
+        ones = np.ones(() if levels is None else levels.shape)
+
+        def value(setting: Numbers) -> Numbers:
+            if isinstance(setting, Prior):
+                return setting.centre if levels is None else setting.quantile(levels)
+            return numbers[setting] if isinstance(setting, str) else setting
+
+        def array(settings: list, size: int) -> Numbers:
+            columns = [(ones * value(setting))[..., None] for setting in settings]
+            padding = np.zeros((*ones.shape, size - len(settings)))
+            return xp.concatenate([*columns, padding], axis=-1)
+
+        vaccines = self.vaccines
+        count = self._vaccine_count
+        shares: list[Number] = [0.0]
+        shares += [share for delivery in self.deliveries for share in delivery.shares]
+        return Doses(
+            takes=array([1.0 if x.is_leaky else x.efficacy for x in vaccines], count),
+            blocks=array([x.efficacy if x.is_leaky else 1.0 for x in vaccines], count),
+            waning=array([1 / value(x.duration or math.inf) for x in vaccines], count),
+            shares=array(shares, _padded(len(shares), _SHARES_A_BLOCK)),
+        )
+
+    @property
+    def _vaccine_count(self) -> int:
+        return max(1, len(self.vaccines))
+
+    def _in_order(self) -> Iterator[tuple[Programme, Programme | None, Delivery]]:
+        """Each delivery, after its stage and the stage that follows that."""
+        for stage, following in zip_longest(self.stages, self.stages[1:]):
+            for delivery in stage.deliveries:
+                yield stage, following, delivery
+
+    def _idle_parts(self, clock: Clock, months: np.ndarray) -> int:
+        """How many of the first year's parts pass before anything happens in that year."""
+        starts = [(stage.first_dose, stage.month) for stage in self.stages]
+        starts += [(change.year, 1) for change in self.changes]
+        year, month = min(starts, default=(clock.first_year, 1))
+        return int(np.sum(months < month)) if year == clock.first_year else 0
+
+
+def _when(
+    delivery: Delivery,
+    stage: Programme,
+    following: Programme | None,
+    years: np.ndarray,
+    months: np.ndarray,
+) -> tuple[Int[np.ndarray, "year part"], Bool[np.ndarray, "year part"]]:
+    """Which of the delivery's shares applies in each part of each year, and whether any does."""
+    years = years[:, None]
+    # Before the programme's month, it is still the programme's previous year.
+    own_year = years - (months < stage.month)
+    place = np.minimum(own_year - delivery.first_year, len(delivery.shares) - 1)
+    is_on = (place >= 0) & (own_year <= delivery.last_year)
+    if delivery.ages is not None:
+        is_on &= months == stage.month
+    if following is None:
+        return place, is_on
+    # Rounds stop with the year before the next programme's; entry stops when that takes over.
+    next_programmes_year = years - (months < following.month) if delivery.ages is None else years
+    return place, is_on & (next_programmes_year < following.first_dose)
+
+
+def _padded(count: int, block: int) -> int:
+    return block * math.ceil(max(1, count) / block)
