@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs benchmark
+.PHONY: demo test test-slow test-release lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hpvjax calibrate hpv6-11 --out runs/demo --overwrite
@@ -10,9 +10,13 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The docs' examples, the notebooks, the wheel, and runs on several devices and processes.
+# pyproject.toml says what each marker means.
 test-slow: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m "(slow or end_to_end) and not release"
+
+# Every test, with the long statistical studies and the full products of options.
+test-release: $(VENV)/.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m ""
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

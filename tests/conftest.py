@@ -11,8 +11,9 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Users set nothing for equinox, and its default is the one that adds callbacks to the host.
 os.environ.pop("EQX_ON_ERROR", None)
 
-from hpvjax.cli.process import configure_jax
+from hpvjax.cli.process import collect_garbage_rarely, configure_jax
 
+collect_garbage_rarely()
 configure_jax()
 
 import jax  # noqa: E402

@@ -1,17 +1,23 @@
 """What several test modules need."""
 
+import contextlib
+import io
 import json
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
+from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import hpvjax
 from hpvjax import tables
+from hpvjax.cli.main import main
 from hpvjax.model.dynamics import Declaration, build_model
 from hpvjax.model.measures import observe
 from hpvjax.model.parameters import default_values
@@ -85,7 +91,38 @@ def expected(case):
     return np.array([case["incidence"], case["seroprevalence"]])
 
 
-def run(*arguments, **options):
+def run(*arguments, cwd="."):
+    """Run a command in this process, which spares its imports. Return what `run_apart` would."""
+
+    def show(message, category, filename, lineno, file=None, line=None):
+        sys.stderr.write(warnings.formatwarning(message, category, filename, lineno, line))
+
+    words = ["hpvjax", *map(str, arguments)]
+    stdout = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
+    stderr = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
+    status = 0
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(stdout),
+        contextlib.redirect_stderr(stderr),
+        mock.patch("sys.argv", words),
+        # Ctrl-C stays with pytest, and the command's format for warnings is undone afterwards.
+        mock.patch("signal.signal"),
+        mock.patch("warnings.formatwarning", warnings.formatwarning),
+        warnings.catch_warnings(action="default", category=hpvjax.HpvjaxWarning),
+        jax.enable_x64(False),  # as in a new process
+    ):
+        warnings.showwarning = show
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code or 0
+    printed = [stream.buffer.getvalue().decode() for stream in (stdout, stderr)]
+    return subprocess.CompletedProcess(words, status, *printed)
+
+
+def run_apart(*arguments, **options):
+    """Run a command in a new process, for a test of its imports, environment or exit."""
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=1200, **options
     )

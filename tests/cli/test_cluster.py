@@ -47,7 +47,7 @@ def finish(processes):
         assert process.returncode in (0, 3), errors
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_a_cluster_survives_a_kill_and_equals_one_process(tmp_path):
     folder = tmp_path / "run"
     command = ("calibrate", "hpv6-11", f"--iterations={ITERATIONS}", "--chains=31")
@@ -75,7 +75,7 @@ def test_a_cluster_survives_a_kill_and_equals_one_process(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_data_sets_shard_over_a_cluster(tmp_path):
     command = ("recover", "hpv6", "--datasets=3", "--iterations=100")
     with two_processes(*command, folders=[tmp_path / "run"] * 2) as processes:

@@ -10,13 +10,13 @@ import pytest
 import xarray as xr
 
 import hpvjax
-from tests.support import FORWARD, TRUTH, expected, run
+from tests.support import FORWARD, TRUTH, expected, run, run_apart
 
 SETTINGS = [f"--set={name}={value}" for name, value in TRUTH.items()]
 
 
 def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
-    done = run("calibrate", "hpv6-11", cwd=tmp_path)
+    done = run_apart("calibrate", "hpv6-11", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     folder = tmp_path / "runs" / "hpv6-11"
     header = (folder / "summary.csv").read_text().splitlines()[0]
@@ -41,14 +41,14 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
 
     draws = hpvjax.load_fit(folder).values()
     watched = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    cached = run("calibrate", "hpv6-11", "--overwrite", cwd=tmp_path, env=watched)
+    cached = run_apart("calibrate", "hpv6-11", "--overwrite", cwd=tmp_path, env=watched)
     np.testing.assert_array_equal(hpvjax.load_fit(folder).values(), draws)
     assert re.search(r"\| +jax$", cached.stderr, re.M)
     slow_to_import = "diffrax|blackjax|optax|numpyro|arviz|scipy.stats"
     assert not re.search(rf"\| +({slow_to_import})$", cached.stderr, re.M)
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_a_short_run_the_papers_way_exits_with_3(tmp_path):
     done = run(
         "calibrate", "hpv6", "--solver=kvaerno", "--chains=3", "--iterations=40", "--out", tmp_path
@@ -86,6 +86,12 @@ def test_bad_input_gets_a_message_and_leaves_nothing(arguments, message, tmp_pat
     done = run(*arguments.split(), "--out", tmp_path / "out")
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_bad_input_ends_the_process_with_2(tmp_path):
+    done = run_apart("simulate", "hpv6", cwd=tmp_path)
+    assert done.returncode == 2 and "--equilibrium or --years" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_importing_and_loading_leave_jax_alone():

@@ -13,7 +13,7 @@ ITERATIONS = 5001
 IS_POSIX = os.name == "posix"  # Windows can neither send one process a Ctrl-C nor limit its files
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):
     folder, study = tmp_path / "run", hpvjax.load_study("hpv6-11")
     start = ["calibrate", "hpv6-11", "--out", str(folder)]
@@ -47,7 +47,7 @@ def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):
     np.testing.assert_array_equal(hpvjax.load_fit(moved).values(), whole.values())
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_reproduce_continues_after_an_interruption(tmp_path):
     command = ["reproduce", "--quick", "--out", str(tmp_path)]
     with subprocess.Popen([*COMMAND, *command]) as process:

@@ -149,32 +149,43 @@ def test_a_bad_study_is_explained():
         hpvjax.load_study("us", data=DATED_ROWS[2:3].assign(measure="seroprevalence"))
 
 
-@pytest.mark.slow
-def test_every_command_works_in_calendar_time(tmp_path):
+@pytest.fixture
+def study_folder(tmp_path):
     files = study_files(small_dated_study(), as_template=True)
     for name, content in files.items():
         (tmp_path / name).write_text(content)
+    return tmp_path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "sampler",
+    ["nuts", "lhs", *(pytest.param(x, marks=pytest.mark.release) for x in ("paper", "metropolis"))],
+)
+def test_every_sampler_works_in_calendar_time(sampler, study_folder):
+    done = run("calibrate", "study.toml", "--iterations=60", "--sampler", sampler, cwd=study_folder)
+    assert done.returncode in (0, 3), done.stderr
+
+
+@pytest.mark.slow
+def test_every_command_works_in_calendar_time(study_folder):
     for command in (
         "simulate study.toml --until 2015 --out sim",
         "calibrate study.toml --iterations 300 --out a",
         "calibrate study.toml --iterations 600 --out a --resume",
         "calibrate study.toml --iterations 600 --out b",
-        *(
-            f"calibrate study.toml --iterations 60 --sampler {x} --out {x}"
-            for x in ("nuts", "paper", "metropolis", "lhs")
-        ),
         "compare a b",
         "sensitivity a --until 2030 --draws 60",
         "hindcast study.toml --until 2009 --iterations 300 --out back",
     ):
-        done = run(*command.split(), cwd=tmp_path)
+        done = run(*command.split(), cwd=study_folder)
         assert done.returncode in (0, 3), (command, done.stderr)
-    np.testing.assert_array_equal(*(hpvjax.load_fit(tmp_path / x).values() for x in "ab"))
-    assert json.loads((tmp_path / "a" / "run.json").read_text())["format_version"] == 2
-    assert re.search("covers . of the 2", (tmp_path / "back" / "report.html").read_text())
+    np.testing.assert_array_equal(*(hpvjax.load_fit(study_folder / x).values() for x in "ab"))
+    assert json.loads((study_folder / "a" / "run.json").read_text())["format_version"] == 2
+    assert re.search("covers . of the 2", (study_folder / "back" / "report.html").read_text())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_truths_are_recovered_at_the_stated_coverage():
     result = hpvjax.recover(small_dated_study(), datasets=100, progress=False)
     # For a true coverage of 95%, fewer than 87 of 100 has a chance below 1 in 2,000.

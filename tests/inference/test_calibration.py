@@ -65,6 +65,14 @@ def test_the_flexible_study_puts_every_row_inside_its_interval():
 
 
 @pytest.mark.slow
+def test_the_us_study_converges_with_every_row_inside_its_interval():
+    fit = hpvjax.calibrate(hpvjax.load_study("us"), progress=False)
+    assert fit.converged and not fit.misses_data
+    assert fit.table()["inside"].tolist() == [True] * 60
+    assert 0 < fit.run["kvaerno_check"]["largest_relative_error"] < 2e-3
+
+
+@pytest.mark.slow
 def test_float32_meets_the_reference(australia):
     fit = hpvjax.calibrate(australia.study, float32=True, progress=False)
     assert fit.converged and not np.array_equal(fit.values(9), australia.values(9))

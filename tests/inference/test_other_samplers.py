@@ -1,6 +1,8 @@
+import functools
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -93,23 +95,44 @@ def test_many_short_chains_meet_the_reference_by_nested_r_hat():
     assert_meets_reference(fit, "hpv6-11")
 
 
+def devices_of_short_fits(pairs):
+    """Fit with each solver and sampler. Return the devices used, or False for a non-finite draw."""
+    load = functools.partial(
+        hpvjax.load_study,
+        FAULTS / "nuts_time_course" / "study.toml",
+        model={"age_edges": [15, 30, 60]},
+    )
+    studies = {"equilibrium": load(data=load().data.drop(columns="time"))}
+    studies |= dict.fromkeys(("kvaerno", "tsit5"), load())
+    counts = []
+    for solver, sampler in pairs:
+        sizes = {"chains": 2, "iterations": 40, "max_draws": 80}
+        fit = hpvjax.calibrate(studies[solver], solver=solver, sampler=sampler, **sizes)
+        counts.append(np.isfinite(fit.values()).all() and len(fit.run["devices"]))
+    return counts
+
+
 @pytest.mark.slow
+def test_gradients_walks_and_hypercubes_run_through_an_ode_solver():
+    pairs = [("tsit5", "nuts"), ("tsit5", "paper"), ("tsit5", "lhs")]
+    assert devices_of_short_fits(pairs) == [2] * 3
+
+
+@pytest.mark.release
 @pytest.mark.parametrize("devices", ["1", "2"])
 def test_every_sampler_runs_with_every_solver(devices):
     script = """
-import functools, itertools, sys, numpy, hpvjax
+import itertools
 from hpvjax.cli.process import configure_jax
 configure_jax()
-load = functools.partial(hpvjax.load_study, sys.argv[1], model={"age_edges": [15, 30, 60]})
-studies = {"equilibrium": load(data=load().data.drop(columns="time"))}
-studies |= dict.fromkeys(("kvaerno", "tsit5"), load())
-for solver, sampler in itertools.product(studies, "adaptive paper nuts metropolis lhs".split()):
-    options = {"solver": solver, "sampler": sampler, "chains": 2, "iterations": 40, "max_draws": 80}
-    fit = hpvjax.calibrate(studies[solver], **options)
-    print(numpy.isfinite(fit.values()).all() and len(fit.run["devices"]))
+from tests.inference.test_other_samplers import devices_of_short_fits
+solvers = "equilibrium kvaerno tsit5".split()
+samplers = "adaptive paper nuts metropolis lhs".split()
+print(*devices_of_short_fits(itertools.product(solvers, samplers)))
 """
     done = subprocess.run(
-        [sys.executable, "-c", script, FAULTS / "nuts_time_course" / "study.toml"],
+        [sys.executable, "-c", script],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": devices},
         capture_output=True,
         text=True,

@@ -51,7 +51,7 @@ def test_files_load(page, tmp_path):
         assert load(path).name == tomllib.loads(text)["name"]
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -62,7 +62,7 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     assert runner.tries > 30 and not runner.failures
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 @pages_with("sh")
 def test_commands_run(page, tmp_path):
     for line in re.findall(r"^hpvjax (.*)", "".join(blocks(page, "sh")), re.M):
@@ -71,7 +71,7 @@ def test_commands_run(page, tmp_path):
         assert done.returncode in (0, 3), (line, done.stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 @pages_with("python")
 def test_python_runs(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
@@ -81,7 +81,7 @@ def test_python_runs(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     def figures(notebook):

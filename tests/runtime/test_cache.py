@@ -12,14 +12,15 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.projection import ForecastOptions, Projector
-from hpvjax.forecast.scenarios import Horizon, plan
+from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
+from hpvjax.solvers.course import Solver
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")
@@ -111,11 +112,10 @@ def test_another_structure_never_shares_a_program():
 def test_programmes_share_a_forecasts_program():
     keys = set()
     for name in ("paper", "girls", "girls-and-boys", "australia"):
-        outlook = plan(STUDY, [name], Horizon(), VALUES)
-        projector = Projector(STUDY, outlook, ForecastOptions())
-        keys.add(
-            key_of(projector.spread, *projector.arguments(*outlook.scenarios, VALUES, np.ones(3)))
-        )
+        scenarios = choose_scenarios(STUDY, [name], Horizon(), VALUES)
+        projector = Projector(STUDY, scenarios.clock, Solver())
+        arguments = projector.arguments(scenarios.reported[0], VALUES, np.ones(3))
+        keys.add(key_of(projector.program(len(VALUES)), *arguments))
     assert len(keys) == 1
 
 

@@ -13,7 +13,7 @@ import hpvjax
 from hpvjax import InputError
 from hpvjax.report.fit_page import fit_page
 from hpvjax.storage.folders import open_folder, to_csv
-from tests.support import run
+from tests.support import run, run_apart
 
 FORMAT_1 = Path(__file__).parents[1] / "runs_of_past_releases" / "format-1"
 
@@ -147,12 +147,12 @@ def test_nothing_that_a_fit_hands_out_changes_it():
     assert fit.run == same.run and fit.study.parameters == same.study.parameters
 
 
-@pytest.mark.slow
+@pytest.mark.end_to_end
 def test_a_command_finishes_with_an_unwritable_home(old_run, tmp_path):
     other = shutil.copytree(old_run, tmp_path / "other")
     nowhere = str(old_run / "run.json" / "home")
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "HPVJAX_CACHE_DIR"], nowhere)
-    done = run("compare", old_run, other, "--out", tmp_path / "out", env=os.environ | home)
+    done = run_apart("compare", old_run, other, "--out", tmp_path / "out", env=os.environ | home)
     assert done.returncode == 3 and (tmp_path / "out" / "report.html").exists(), done.stderr
 
 
