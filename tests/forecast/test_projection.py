@@ -9,7 +9,7 @@ from hpvjax.forecast import projection
 from hpvjax.forecast.totals import add_up
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.devices import computing
-from hpvjax.runtime.tracing import spell_out, take_apart
+from hpvjax.runtime.tracing import canonical_text, partition
 from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
 from hpvjax.study.scenario import Scenario
 from tests.support import small_dated_study
@@ -59,8 +59,8 @@ def test_fixed_steps_that_disagree_with_kvaerno_give_way_to_it(monkeypatch):
 def test_another_population_takes_the_same_program():
     def traced(**model):
         study = hpvjax.load_study("hpv6", model=model)
-        parts = take_apart(study.parameter_map)
-        return jax.tree.leaves(parts.numbers), spell_out(parts.form)
+        parts = partition(study.parameter_map)
+        return jax.tree.leaves(parts.arrays), canonical_text(parts.static)
 
     usual_arrays, usual_program = traced()
     arrays, program = traced(population=range(9, 0, -1), population_size=1e6)
