@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-release lint docs benchmark
+.PHONY: demo test test-slow test-release test-marked lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hpvjax calibrate hpv6-11 --out runs/demo --overwrite
@@ -11,12 +11,10 @@ test: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # pyproject.toml says what each marker means.
-test-slow: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m "(slow or end_to_end) and not release"
-
-# Every test, with the long statistical studies and the full products of options.
-test-release: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m ""
+test-slow: MARKED = (slow or end_to_end) and not release
+test-release: MARKED = release
+test-slow test-release test-marked: $(VENV)/.installed
+	$(BIN)/pytest -n 2 --dist worksteal --durations 10 -m "$(MARKED)"
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -24,8 +22,7 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+docs: $(VENV)/.docs-installed
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
 
 benchmark: $(VENV)/.installed
@@ -35,4 +32,8 @@ benchmark: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+$(VENV)/.docs-installed: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
