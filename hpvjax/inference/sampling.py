@@ -14,7 +14,7 @@ from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, su
 from hpvjax.inference.mode import Mode, ModeSearch
 from hpvjax.inference.plan import MOST_ITERATIONS, Plan
 from hpvjax.likelihoods.design import pad
-from hpvjax.runtime.processes import leaders
+from hpvjax.runtime.processes import from_leader
 from hpvjax.samplers.chains import Draws, Run, Runner, next_window_end
 from hpvjax.samplers.modes import has_separate_modes
 
@@ -100,7 +100,7 @@ class Sampling:
         steps_per_second = steps / (time.perf_counter() - started)
         longest = min(4 * self._block_steps, MOST_ITERATIONS)
         next_steps = int(np.clip(steps_per_second * _SECONDS_PER_BLOCK, 1, longest))
-        self._block_steps = leaders(next_steps)
+        self._block_steps = from_leader(next_steps)
 
     def sample(self, run: Run) -> Sample:
         """Return the draws after warm-up, on the parameters' own scale."""

@@ -22,7 +22,7 @@ def is_leader() -> bool:
     return not is_distributed() or jax.process_index() == 0
 
 
-def leaders(number: int) -> int:
+def from_leader(number: int) -> int:
     """Return, in every process, the number that the leader gave."""
     if not is_distributed():
         return number

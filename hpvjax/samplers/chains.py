@@ -21,8 +21,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.runtime.devices import DeviceMap, join, on_cpu, take
-from hpvjax.runtime.packing import Packed
+from hpvjax.runtime.devices import DeviceMap, Packed, join, on_cpu, take
 from hpvjax.runtime.tracing import Traceable
 
 _DRAWS_PER_BLOCK = 64  # at most

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from hpvjax.runtime.packing import Packed
+from hpvjax.runtime.devices import Packed
 
 
 def test_what_the_host_packs_each_member_unpacks_exactly():
