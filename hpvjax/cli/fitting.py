@@ -42,8 +42,7 @@ def describe(
     ] = None,
 ) -> None:
     """Print a study's flows, measures, parameters and data as they were understood."""
-    from hpvjax.study.files.catalogue import catalogue
-    from hpvjax.study.files.loading import load_study
+    from hpvjax.study.files.loading import catalogue, load_study
 
     print(load_study(study).describe() if study else catalogue())
 

@@ -31,18 +31,23 @@ class Text(str):
 
 
 def as_text(sections: Mapping[str, Sequence[str | pd.DataFrame]]) -> Text:
-    def lines(block: str | pd.DataFrame) -> list[str]:
-        if isinstance(block, str):
-            return textwrap.wrap(block, _WIDTH - 2)
-        cells = [list(block), *block.map(str).to_numpy().tolist()]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-
-    parts = (
-        "\n  ".join([heading, *(line for block in blocks for line in lines(block))])
-        for heading, blocks in sections.items()
-    )
+    """Lay out each section as a heading, with its paragraphs and tables indented below."""
+    parts = []
+    for heading, blocks in sections.items():
+        lines = [heading]
+        for block in blocks:
+            lines += _lines(block)
+        parts.append("\n  ".join(lines))
     return Text("\n\n".join(parts))
+
+
+def _lines(block: str | pd.DataFrame) -> list[str]:
+    """Wrap a paragraph, or align a table's columns."""
+    if isinstance(block, str):
+        return textwrap.wrap(block, _WIDTH - 2)
+    rows = [list(block.columns), *block.map(str).to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def population(structure: Structure, people: People) -> str:
@@ -78,8 +83,11 @@ def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
     def definition(measure: Measure) -> str:
         kind = "the flow" if measure.is_rate else "the share in"
         text = f"{kind} {' + '.join(measure.parts)}" if measure.parts else "the share"
-        text += f", which explains {measure.explained} of it" * (measure.explained != ONE)
-        return text + f", times {measure.times}" * (measure.times != ONE)
+        if measure.explained != ONE:
+            text += f", which explains {measure.explained} of it"
+        if measure.times != ONE:
+            text += f", times {measure.times}"
+        return text
 
     return pd.DataFrame(
         [
@@ -97,8 +105,11 @@ def programme(one: Programme | None) -> list[str | pd.DataFrame]:
 
 def meaning(name: str, notes: Mapping[str, str]) -> str:
     """What hpvjax knows of a parameter, and what its file says beside it."""
-    known, note = define(name).meaning, notes.get(name, "")
-    return note if note.startswith(known) else ". ".join(filter(None, (known, note)))
+    known = define(name).meaning
+    note = notes.get(name, "")
+    if note.startswith(known):  # a file that hpvjax wrote already gives the meaning
+        return note
+    return ". ".join(text for text in (known, note) if text)
 
 
 def parameter_table(parameters: Mapping[str, Parameter], notes: Mapping[str, str]) -> pd.DataFrame:
@@ -114,33 +125,42 @@ def parameter_table(parameters: Mapping[str, Parameter], notes: Mapping[str, str
 
 
 def data_line(data: pd.DataFrame) -> str:
-    """What was understood, to be checked at a glance."""
+    """Sum up a table in one sentence, so that the user can check how it was read."""
     counts = data.groupby(["measure", "unit"], sort=False).size()
     measures = ", ".join(
         f"{rows} of {measure} ({unit})" for (measure, unit), rows in counts.items()
     )
-    years, times = periods_of(data["year"].dropna()), data["time"].dropna()
+    years = periods_of(data["year"].dropna())
+    times = data["time"].dropna()
     when = f"time {times.min():g} to {times.max():g}" if len(times) else "no years"
     if np.isfinite(years).any():
         when = f"years {period_label(np.nanmin(years), np.nanmax(years))}"
     ages = band_label(data["age_low"].min(), data["age_high"].max())
-    return f"Read {len(data)} row{'s' * (len(data) != 1)}: {measures}; ages {ages}; {when}."
+    noun = "row" if len(data) == 1 else "rows"
+    return f"Read {len(data)} {noun}: {measures}; ages {ages}; {when}."
 
 
 def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
-    def spans(rows: pd.DataFrame) -> dict[str, object]:
-        youngest, oldest = rows["age_low"].min(), rows["age_high"].max()
-        times, years = rows["time"].dropna(), periods_of(rows["year"].dropna())
-        when = f"time {times.min():g} to {times.max():g}" if len(times) else "equilibrium"
-        return {
-            "rows": len(rows),
-            "ages": age_label(youngest, oldest),
-            "when": period_label(years.min(), years.max())
-            if in_calendar_time and len(years)
-            else when,
-        }
-
-    groups = data.groupby(["measure", "unit", "sex"], sort=False)
-    return pd.DataFrame(
-        [{"measure": m, "unit": unit, "sex": sex, **spans(x)} for (m, unit, sex), x in groups]
-    )
+    """Return the number of rows, their ages and their dates, for each measure, unit and sex."""
+    summaries = []
+    for (measure, unit, sex), rows in data.groupby(["measure", "unit", "sex"], sort=False):
+        times = rows["time"].dropna()
+        years = periods_of(rows["year"].dropna())
+        if in_calendar_time and len(years):
+            when = period_label(years.min(), years.max())
+        elif len(times):
+            when = f"time {times.min():g} to {times.max():g}"
+        else:
+            when = "equilibrium"
+        ages = age_label(rows["age_low"].min(), rows["age_high"].max())
+        summaries.append(
+            {
+                "measure": measure,
+                "unit": unit,
+                "sex": sex,
+                "rows": len(rows),
+                "ages": ages,
+                "when": when,
+            }
+        )
+    return pd.DataFrame(summaries)

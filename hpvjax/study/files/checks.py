@@ -39,11 +39,12 @@ def check_possible(study: Study) -> None:
 
 
 def check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
-    """Each must set a parameter of the model, to what is possible for most of these draws."""
+    """Require each change to set a model parameter, to a value that most draws allow."""
     if not programme.changes:
         return
     draws = np.atleast_2d(values)[:: max(1, len(values) // _TRIES)]
-    given, settings = {name: Given(x) for name, x in study.parameters.items()}, []
+    given = {name: Given(parameter) for name, parameter in study.parameters.items()}
+    settings = []
     changeable = Selection(given, study.structure)
     for use in uses_in(replace(study.declaration, ranges=()), given):
         changeable.add(use)
@@ -51,12 +52,7 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
     for change in programme.changes:
         with located(change.label):
             for name, formula in change.settings:
-                sexes = [
-                    s
-                    for s in SUFFIXES
-                    if resolve(name, s, names) or any(name in spellings(x, s) for x in names)
-                ]
-                if not sexes or name in (*AGE_PREFERENCES, "initial_infected"):
+                if not _is_among(name, names) or name in (*AGE_PREFERENCES, "initial_infected"):
                     hint = suggest(name, names)
                     if name in study.parameters:
                         hint = "Expected one that the flows, the mixing or the measures use."
@@ -67,7 +63,16 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
             _check_draws(study, draws, settings, "the draws")
 
 
+def _is_among(name: str, names: list[str]) -> bool:
+    """Return whether the name stands for one of these parameters, in either sex."""
+    for sex in SUFFIXES:
+        if resolve(name, sex, names) or any(name in spellings(other, sex) for other in names):
+            return True
+    return False
+
+
 def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], called: str) -> None:
+    """Report the commonest fault, if more than half of the draws give an impossible model."""
     faults: Counter[tuple[str, str]] = Counter()
     examples: dict[str, float] = {}
     impossible = 0
@@ -82,12 +87,15 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
                 study.history, study.measures, study.declaration.ranges, rates, scope
             )
             broken = [condition for condition in study_conditions if not np.all(condition.holds)]
-        impossible += bool(broken)
+        if broken:
+            impossible += 1
         faults.update({(condition.key, condition.expected): 1 for condition in broken})
         examples |= {c.key: np.extract(~c.holds, c.value)[0] for c in broken}
     if impossible > len(draws) / 2:
-        ((key, expected), count), *_ = faults.most_common()
-        found = f"{examples[key]:.3g}" + " (negative)" * int(examples[key] < 0)
+        (key, expected), count = faults.most_common()[0]
+        found = f"{examples[key]:.3g}"
+        if examples[key] < 0:
+            found += " (negative)"
         if count < len(draws):
             found = f"such values as {found} in {count / len(draws):.0%} of {called}"
         raise InputError(f"{key}: found {found}; expected {expected}.")
@@ -99,13 +107,16 @@ def check_persistence(study: Study) -> None:
         return
     # Climb from the prior's middle, by moving one parameter at a time to an end of its prior.
     middle, *ends = study.prior_quantiles(np.outer([0.5, *_ENDS], np.ones(len(study.columns))))
-    best, largest = middle, np.nan_to_num(study.r0_on_host(middle))
+    best = middle
+    largest = np.nan_to_num(study.r0_on_host(middle))
     for _, column, end in itertools.product(range(2), range(len(middle)), ends):
         if largest > 1:
             return
         moved = np.where(np.arange(len(best)) == column, end, best)
-        if (r0 := study.r0_on_host(moved)) > largest:
-            best, largest = moved, r0
+        r0 = study.r0_on_host(moved)
+        if r0 > largest:
+            best = moved
+            largest = r0
     draws = study.draw_from_prior(np.random.default_rng(0), _TRIES)
     if largest <= 1 and not any(study.r0_on_host(values) > 1 for values in draws):
         raise InputError(

@@ -21,7 +21,7 @@ MOST_COMPARTMENTS = 30
 MOST_FLOWS = 200
 MOST_MEASURES = 30
 _BUILT_IN = Path(__file__).parents[1] / "builtin" / "histories"
-_PAPERS = "while-immune"
+_PAPER_SEROPOSITIVITY = "while-immune"
 _ARROW = re.compile("->|→")
 _LONGEST_NAME = 40
 PRESENTATION = ("label", "standard", "threshold", "sex")  # a measure's keys that change no fit
@@ -68,7 +68,8 @@ class _MeasureSection(Section):
     @pydantic.field_validator("sex")
     @classmethod
     def _usual_word(cls, value: str) -> str:
-        if (sex := parse_sex(value)) is None:
+        sex = parse_sex(value)
+        if sex is None:
             raise ValueError("expected male, female or both")
         return sex
 
@@ -79,11 +80,11 @@ class _MeasureSection(Section):
 
 
 @cache
-def built_in(seropositivity: str = _PAPERS) -> tuple[History, tuple[Measure, ...]]:
+def built_in(seropositivity: str = _PAPER_SEROPOSITIVITY) -> tuple[History, tuple[Measure, ...]]:
     """The paper's history and measures, or their variant with persistent antibodies."""
     file = read_toml(_BUILT_IN / f"{seropositivity}.toml")
     history = replace(build_history(file["history"]), is_built_in=True)
-    if seropositivity != _PAPERS:
+    if seropositivity != _PAPER_SEROPOSITIVITY:
         plain = tuple(name.rstrip("+-") for name in history.compartments)
         paper = built_in()[0]
         history = replace(history, reported=paper.reported, reported_as=plain, labels=paper.labels)
@@ -91,6 +92,7 @@ def built_in(seropositivity: str = _PAPERS) -> tuple[History, tuple[Measure, ...
 
 
 def build_history(settings: Mapping[str, Raw]) -> History:
+    """Check a [history] section, and return the natural history that it declares."""
     with located("history"):
         section = validate(HistorySection, settings)
     names = tuple(name.strip() for name in section.compartments)
@@ -115,12 +117,14 @@ def build_history(settings: Mapping[str, Raw]) -> History:
             )
         if names[0] in dict(weights):
             raise InputError(f"found {names[0]}, which people enter. List the uninfected first.")
-    if unreached := [name for name in names if name not in reached]:
+    unreached = [name for name in names if name not in reached]
+    if unreached:
         warn(f"history.flows: no flow leads from {names[0]} to {', '.join(unreached)}.")
     return history
 
 
 def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measure, ...]:
+    """Check a [measures] section, and return its measures. The first is the headline."""
     with located("measures"):
         check_range("their number", len(settings), 1, MOST_MEASURES)
         _check_names(settings, map(key, settings))
@@ -143,7 +147,9 @@ def history_as_settings(history: History) -> dict[str, Raw]:
         "infectious": {name: weight.as_setting() for name, weight in history.infectious},
         "flows": {flow.name: flow.rate.as_setting() for flow in history.flows},
     }
-    return settings | ({"labels": dict(history.labels)} if history.labels else {})
+    if history.labels:
+        settings["labels"] = dict(history.labels)
+    return settings
 
 
 def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
@@ -169,10 +175,12 @@ def _measure(name: str, table: Raw, history: History) -> Measure:
         if bool(section.share) == bool(section.rate):
             raise InputError("expected either 'share', with compartments, or 'rate', with flows.")
         parts = [_known(part, history.compartments) for part in section.share or ()]
+        flows = [flow.name for flow in history.flows]
         for text in section.rate or ():
-            parts.append(" -> ".join(_ends(text, history.compartments)))
-            if parts[-1] not in (flows := [flow.name for flow in history.flows]):
+            flow_name = " -> ".join(_ends(text, history.compartments))
+            if flow_name not in flows:
                 raise InputError(f"there is no flow '{text}'. {suggest(text, flows)}")
+            parts.append(flow_name)
         _check_distinct(parts)
         if section.sex and not section.threshold:
             raise InputError(
@@ -193,6 +201,7 @@ def _measure(name: str, table: Raw, history: History) -> Measure:
 
 
 def _denominator(section: _MeasureSection) -> int:
+    """Return the number of people that a measure is given per: 100 for a share."""
     unit = parse_unit(section.unit or ("per 1000" if section.rate else "%"))
     if section.rate and (unit is None or unit[1] == "share"):
         raise InputError(f"unit is '{section.unit}'; expected such as 'per 1000' or 'per 100000'.")
@@ -211,13 +220,16 @@ def _flow(text: str, setting: Raw, compartments: tuple[str, ...]) -> Flow:
 
 
 def _ends(text: str, compartments: tuple[str, ...]) -> list[str]:
-    if len(ends := _ARROW.split(text)) != 2:
+    """Return the source and the target of a flow such as 'S -> I'."""
+    ends = _ARROW.split(text)
+    if len(ends) != 2:
         raise InputError(f"found '{text:.90}'; expected a flow such as 'S -> I'.")
     return [_known(end, compartments) for end in ends]
 
 
 def _known(name: str, compartments: tuple[str, ...]) -> str:
-    if (name := name.strip()) not in compartments:
+    name = name.strip()
+    if name not in compartments:
         raise InputError(f"unknown compartment '{name:.90}'. {suggest(name[:90], compartments)}")
     return name
 
@@ -236,5 +248,6 @@ def _check_names(names: Iterable[str], compared_as: Iterable[str]) -> None:
 
 
 def _check_distinct(names: list[str]) -> None:
-    if twice := [name for name in names if names.count(name) > 1]:
+    twice = [name for name in names if names.count(name) > 1]
+    if twice:
         raise InputError(f"'{twice[0]}' is there twice; expected it once.")

@@ -1,4 +1,7 @@
-"""Find a study's file and those of its bases, and lay each over the one before."""
+"""Find a study's file and those of its bases, and merge them.
+
+A layer is what one file says, or the keywords of `load_study`. Each overrides the one before it.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,6 +27,7 @@ def built_in_studies() -> list[str]:
 
 
 def find_study(source: str | Path, relative_to: Path) -> Path:
+    """Return the file that a built-in name, a path or a run folder stands for."""
     if isinstance(source, str) and source in built_in_studies():
         return BUILT_IN / f"{source}.toml"
     path = path_from(source, relative_to)
@@ -43,11 +47,12 @@ def find_study(source: str | Path, relative_to: Path) -> Path:
 
 
 def shown(path: Path) -> object:
+    """Return what messages call a file: a built-in one goes by its name alone."""
     return path.name if path.parent == BUILT_IN else path
 
 
 def with_bases(path: Path) -> list[Layer]:
-    """The file, after its bases."""
+    """Return the layers of a file and of its bases, with the file's own last."""
     layers: list[Layer] = []
     for _ in range(_DEEPEST_BASE):
         with located(path):
@@ -59,7 +64,7 @@ def with_bases(path: Path) -> list[Layer]:
             layer["data"] = [
                 r.model_copy(update={"file": path_from(r.file, path.parent)}) for r in mappings
             ]
-            layer.setdefault("description", "")  # the base's credits other data
+            layer.setdefault("description", "")  # the base's description is of other data
         layers.insert(0, layer)
         if "base" not in layer:
             return layers
@@ -71,10 +76,14 @@ def with_bases(path: Path) -> list[Layer]:
 def layer_of(
     content: Mapping[str, Any], notes: Mapping[str, str], origin: object, folder: Path
 ) -> Layer:
+    """Validate one file's content, and return the keys that it gives."""
     file = validate(schema.StudyFile, content)
     layer = {key: x for key, x in file if x is not None}
-    layer |= {key: Given(layer[key], origin) for key in ("history", "measures") if key in layer}
-    if (source := file.programme) is not None:
+    for key in ("history", "measures"):
+        if key in layer:
+            layer[key] = Given(layer[key], origin)
+    source = file.programme
+    if source is not None:
         with located("programme"):
             if not isinstance(source, str | Path | Mapping):
                 raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
@@ -89,5 +98,6 @@ def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
 
 
 def merge(base: Layer, changes: Layer) -> Layer:
+    """Override a layer. [model] and [parameters] merge by key; the rest is replaced whole."""
     parameters = override(base["parameters"], changes["parameters"])
     return base | changes | {"model": base["model"] | changes["model"], "parameters": parameters}

@@ -1,4 +1,4 @@
-"""Load a study: a built-in one, or a TOML file."""
+"""Load a study, which is a built-in one or a TOML file, and list what is built in."""
 
 import warnings
 from collections.abc import Mapping
@@ -15,12 +15,15 @@ from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.parameters import default_values, define
-from hpvjax.study.files import declarations, schema
+from hpvjax.study.description import as_text
+from hpvjax.study.files import declarations, programme_files, schema
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.layers import (
+    BUILT_IN,
     RECORD,
     Layer,
     as_given,
+    built_in_studies,
     find_study,
     layer_of,
     merge,
@@ -87,11 +90,12 @@ def load_study(
     if data is not None:
         overrides |= {"data": data, "description": ""}
     files = with_bases(path)
-    settings, own = reduce(merge, [*files, overrides]), merge(files[-1], overrides)
+    settings = reduce(merge, [*files, overrides])
+    own = merge(files[-1], overrides)  # without the bases
 
     with located(shown(path)):
         study = _build(settings)
-        # What the file uses is no slip, though an override may leave it unused.
+        # A parameter that the file uses is no mistake, even if an override leaves it unused.
         unused = [x for x in own["parameters"] if x not in study.parameters]
         if set(unused) - overrides["parameters"].keys():
             used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
@@ -116,6 +120,22 @@ def load_study(
     return replace(study, data=usable_rows(study))
 
 
+def catalogue() -> str:
+    """List the built-in studies and programmes, each with a summary."""
+    studies = _summaries(BUILT_IN, built_in_studies())
+    programmes = _summaries(programme_files.BUILT_IN, programme_files.built_in_programmes())
+    return as_text({"Built-in studies": [studies], "Built-in programmes": [programmes]})
+
+
+def _summaries(folder: Path, names: list[str]) -> pd.DataFrame:
+    """Return each name beside the comment on the first line of its file."""
+    summaries = []
+    for name in names:
+        first_line = (folder / f"{name}.toml").read_text("utf-8").splitlines()[0]
+        summaries.append(first_line.removeprefix("# "))
+    return pd.DataFrame({"name": names, "is": summaries})
+
+
 def measures_of(source: str | Path) -> tuple[Measure, ...]:
     """A study's measures, whether or not its own data can be read."""
     path = find_study(source, Path())
@@ -136,7 +156,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
 
 
 def _build(settings: Layer) -> Study:
-    """All but its name and its data."""
+    """Build a study from its merged layers, as yet without a name or data."""
     structure, people = schema.build_groups(settings["model"])
     history, measures = declarations.built_in(structure.seropositivity)
     if "history" in settings:
@@ -157,35 +177,37 @@ def _build(settings: Layer) -> Study:
     likelihood = settings.get("likelihood", "paper")
     given = override(as_given(default_values(structure)), settings["parameters"])
     ranges: tuple = ()
-    if programme := settings.get("programme"):
+    programme = settings.get("programme")
+    if programme:
         with located("programme"):
             programme, given = _own_programme(programme, likelihood, given)
             programme.check_against(structure)
-        measures, ranges = (*measures, VACCINATED), (*programme.named.items(),)
+        measures = (*measures, VACCINATED)
+        ranges = tuple(programme.named.items())
     parameters = _select(
         Declaration(structure, history, measures, ranges=ranges), likelihood, given, programme
     )
     notes = {name: given[name].note for name in parameters}
     description = settings.get("description", "")
     return Study(
-        "",
-        description,
-        structure,
-        people,
-        history,
-        measures,
-        parameters,
-        likelihood,
-        no_rows(),
-        programme,
-        notes,
+        name="",
+        description=description,
+        structure=structure,
+        people=people,
+        history=history,
+        measures=measures,
+        parameters=parameters,
+        likelihood=likelihood,
+        data=no_rows(),
+        programme=programme,
+        notes=notes,
     )
 
 
 def _own_programme(
     programme: Programme, likelihood: str, given: dict[str, Given]
 ) -> tuple[Programme, dict[str, Given]]:
-    """A prior that it gives for its efficacy becomes a parameter of the study."""
+    """Check a study's programme, and move a prior for its efficacy into the parameters."""
     if not LIKELIHOODS[likelihood].takes_years:
         raise InputError(
             f"the likelihood '{likelihood}' cannot take calendar years. Set likelihood = "
@@ -197,7 +219,8 @@ def _own_programme(
             "place, so it needs calendar years, such as first_year = 2007."
         )
     programme.check_has_efficacy()
-    if isinstance(efficacy := programme.vaccine.efficacy, Prior):
+    efficacy = programme.vaccine.efficacy
+    if isinstance(efficacy, Prior):
         programme = replace(programme, vaccine=replace(programme.vaccine, efficacy="efficacy"))
         if "efficacy" in given and given["efficacy"].origin is None:
             raise InputError(
@@ -213,20 +236,21 @@ def _select(
     given: Mapping[str, Given],
     programme: Programme | None,
 ) -> dict[str, Parameter]:
+    """Build those of the given parameters that the model, likelihood or programme uses."""
+    uses = list(uses_in(declaration, given))
+    uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]
+    for change in programme.changes if programme else ():
+        for name, formula in change.settings:
+            where = f"programme: {change.label}: {name}"
+            uses += [Use(other, where, define(name).varies_by) for other in formula.names]
     selection = Selection(given, declaration.structure)
-    noise = (Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given)
-    changing = (
-        Use(other, f"programme: {change.label}: {name}", define(name).varies_by)
-        for change in (programme.changes if programme else ())
-        for name, formula in change.settings
-        for other in formula.names
-    )
-    for use in (*uses_in(declaration, given), *noise, *changing):
+    for use in uses:
         selection.add(use)
     return selection.parameters
 
 
 def _used_in(settings: Layer) -> set[str]:
+    """Return the names of the parameters that a study with these settings would use."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return set(_build(settings).parameters)
@@ -235,6 +259,7 @@ def _used_in(settings: Layer) -> set[str]:
 
 
 def _check_noise(study: Study) -> None:
+    """Require the likelihood's noise parameter for each kind of row: rates and shares."""
     kinds = {m.is_rate for m in study.measures if m.name in set(study.data["measure"])}
     for name, kind in LIKELIHOODS[study.likelihood].parameters.items():
         if kind in kinds and name not in study.parameters:

@@ -1,4 +1,4 @@
-"""Which of the parameters that a study gives does it use, and do they fit together?"""
+"""Find the parameters that a study uses, and check that their names and shapes agree."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -30,13 +30,15 @@ _WHY_NO_DEFAULT = {
 
 
 class Given(NamedTuple):
+    """A setting as the user wrote it, and where it came from."""
+
     setting: Raw
     origin: object = None  # the file, where it is not the study's own
     note: str = ""  # the comment beside it
 
 
 class Use(NamedTuple):
-    """A name that something needs."""
+    """A name that is needed, the place that needs it, and what it may vary by there."""
 
     name: str
     where: str = ""
@@ -58,6 +60,7 @@ def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[st
 
 
 def uses_in(declaration: Declaration, given: Collection[str]) -> Iterator[Use]:
+    """Yield each name that the flows, measures, programme and mixing refer to."""
     structure, history = declaration.structure, declaration.history
     for flow in history.flows:
         names = (name for name in flow.rate.names if name != FORCE)
@@ -91,14 +94,16 @@ class Selection:
             _check_varying(f"{use.where}: {use.name}", varying, use.varies_by)
 
     def _follow(self, name: str, sex: str, where: str, path: tuple[str, ...]) -> set[str]:
-        """What the name varies by."""
+        """Return what a name varies by. `path` holds the formulas that led to it."""
         if name in GROUP_NAMES:
             return {"age" if name == "age" else "sex"}
-        if (found := resolve(name, sex, self._given)) is None:
+        found = resolve(name, sex, self._given)
+        if found is None:
             raise InputError(self._why_missing(name, sex, where))
         if found == name:
             sex = own_sex(name, self._given) or sex
-        if (step := f"{found}:{sex}") in path:
+        step = f"{found}:{sex}"
+        if step in path:
             circle = [x.partition(":")[0] for x in (*path[path.index(step) :], step)]
             raise InputError(f"{where}: the formulas go round in a circle: {' -> '.join(circle)}.")
         if len(path) > MOST_LEVELS:
@@ -108,13 +113,19 @@ class Selection:
         return self._varying[found, sex]
 
     def _visit(self, name: str, sex: str, path: tuple[str, ...]) -> set[str]:
+        """Build a parameter, and return what it varies by."""
         setting, origin, _ = self._given[name]
         with located(origin):
-            parameter = self._built[name] = build_parameter(name, setting, self._structure)
+            parameter = build_parameter(name, setting, self._structure)
+        self._built[name] = parameter
         if not isinstance(parameter, Formula):
-            return {"age"} if parameter.knots else {parameter.by} if parameter.by else set()
+            if parameter.knots:
+                return {"age"}
+            return {parameter.by} if parameter.by else set()
         where = f"{origin}: {name}" if origin else name
-        varying = set().union(*(self._follow(x, sex, where, path) for x in parameter.names))
+        varying: set[str] = set()
+        for other in parameter.names:
+            varying |= self._follow(other, sex, where, path)
         _check_varying(f"{where}: the formula '{parameter}'", varying, define(name).varies_by)
         return varying
 
@@ -122,10 +133,11 @@ class Selection:
         prefix = f"{where}: " if where else ""
         if name == FORCE:
             return f"{prefix}found {FORCE}, which only a flow's own rate may use."
-        if has := [s for s in SUFFIXES if resolve(name, s, self._given)]:
+        sexes_given = [suffix for suffix in SUFFIXES if resolve(name, suffix, self._given)]
+        if sexes_given:
             if not sex:
                 return f"{prefix}{name} differs by sex, and a single number is needed here."
-            other = resolve(name, has[0], self._given) or name
+            other = resolve(name, sexes_given[0], self._given) or name
             whose = SEXES[SUFFIXES.index(sex)]
             return f"{prefix}[parameters] needs {other[:-1]}{sex} for {whose}s, beside {other}."
         if stem(name) in PARAMETERS:
@@ -137,7 +149,7 @@ class Selection:
 
 
 def report_unused(names: Collection[str], used: Collection[str], likelihood: str) -> None:
-    """A new name that nothing uses is likely a slip. One of the paper's only gets a warning."""
+    """Refuse an unused name as a likely mistake, or only warn if it is one of the paper's."""
     for name in names:
         if name in ModelSection.model_fields:
             raise InputError(f"'{name}' belongs under [model], not [parameters].")
@@ -153,7 +165,8 @@ def report_unused(names: Collection[str], used: Collection[str], likelihood: str
 
 
 def _check_varying(what: str, varying: set[str], allowed: Collection[str]) -> None:
-    if beyond := sorted(varying.difference(allowed)):
+    beyond = sorted(varying.difference(allowed))
+    if beyond:
         expected = (
             f"one that varies only by {' or '.join(allowed)}" if allowed else "a single number"
         )

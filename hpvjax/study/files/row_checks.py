@@ -1,4 +1,4 @@
-"""Do a table's rows suit the study?"""
+"""Check that a table's rows suit the study's ages, activity groups, dates and programme."""
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,10 @@ _LAST_YEAR_WITHOUT_VACCINES = 2006
 
 def usable_rows(study: Study) -> pd.DataFrame:
     """The rows inside the model's ages, once each is known to suit the study."""
-    table, edges = study.data, study.structure.age_edges
-    youngest, oldest = edges[0], edges[-1]
+    table = study.data
+    youngest = study.structure.age_edges[0]
+    oldest = study.structure.age_edges[-1]
+    groups = study.structure.activities
     ages = age_label(youngest, oldest)
     outside = (table["age_high"] <= youngest) | (table["age_low"] >= oldest)
     if len(table) and outside.all():
@@ -36,14 +38,15 @@ def usable_rows(study: Study) -> pd.DataFrame:
     given = [name for name, parameter in study.parameters.items() if parameter != Value(0.0)]
     for row in table.itertuples():
         measure = measures[row.measure]
-        problem = (
-            _problem_of_time(row, measure, study)
-            if study.programme is None
-            else _problem_of_date(row)
-        )
-        if row.activity > (groups := study.structure.activities):
+        if study.programme is None:
+            problem = _problem_of_time(row, measure, study)
+        else:
+            problem = _problem_of_date(row)
+        if row.activity > groups:
             problem = f"found activity {row.activity:g}; the model has {groups} groups."
-        if problem := problem or LIKELIHOODS[study.likelihood].problem(row, measure, given):
+        if not problem:
+            problem = LIKELIHOODS[study.likelihood].problem(row, measure, given)
+        if problem:
             raise InputError(f"{row.origin}: {problem}")
         if 0 < row.age_low < youngest or oldest < row.age_high < np.inf:
             warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
@@ -56,15 +59,18 @@ def usable_rows(study: Study) -> pd.DataFrame:
 
 
 def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | None:
+    """Return why a row does not suit a study without a programme, or None if it does."""
     if row.unit == FALL or measure == VACCINATED:
         return (
             f"a row of {'a fall' if row.unit == FALL else measure.name} needs the vaccination that "
             'took place. Add programme = "FILE" to the study, or start from the study australia '
             "or us."
         )
-    at_first = {study.history.compartments[0], study.history.infections[0].target}
+    occupied_at_start = {study.history.compartments[0], study.history.infections[0].target}
     starts_empty = (
-        not measure.is_rate and measure.explained == ONE and not at_first & {*measure.parts}
+        not measure.is_rate
+        and measure.explained == ONE
+        and not occupied_at_start & {*measure.parts}
     )
     if starts_empty and row.time == 0 and row.value > 0:
         return f"{row.measure} is 0 at time 0, the infection's introduction. Expected a later time."
@@ -72,12 +78,15 @@ def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | Non
 
 
 def _problem_of_date(row: TableRow) -> str | None:
+    """Return why a row does not suit a study in calendar years, or None if it does."""
     if pd.notna(row.time):
         return "has a time, and a study with a programme is in calendar years. Give a year instead."
     for column in ("year", "baseline"):
-        if pd.isna(text := getattr(row, column)):
+        text = getattr(row, column)
+        if pd.isna(text):
             continue
-        if (period := parse_period(text)) is None:
+        period = parse_period(text)
+        if period is None:
             return f"{column} is '{text:.60}'; expected a year or a period, such as 2003-2006."
         if period[0] > period[1]:
             return f"{column} is {text}, which runs backwards; expected the earlier year first."
@@ -88,11 +97,12 @@ def _problem_of_date(row: TableRow) -> str | None:
 
 def _warn_of_lag(table: pd.DataFrame, study: Study) -> None:
     is_rate = table["measure"].isin([measure.name for measure in study.measures if measure.is_rate])
-    for row in table[is_rate & table["time"].notna() & ~table["simulated"]][:1].itertuples():
+    lagged = table[is_rate & table["time"].notna() & ~table["simulated"]]
+    if len(lagged):
         warn(
-            f"{row.origin}: a rate at time t is compared with the model a year earlier, at t - 1, "
-            "as in the paper. `simulate` has no such lag: to fit its output, add 1 to the time "
-            "of each rate."
+            f"{lagged['origin'].iloc[0]}: a rate at time t is compared with the model a year "
+            "earlier, at t - 1, as in the paper. `simulate` has no such lag: to fit its output, "
+            "add 1 to the time of each rate."
         )
 
 
@@ -100,29 +110,36 @@ def _warn_of_late_years(table: pd.DataFrame) -> None:
     for row in table[table["year"].notna() & table["time"].isna()].itertuples():
         years = parse_period(row.year) or map(int, CALENDAR_YEAR.findall(row.year))
         if max(years, default=0) > _LAST_YEAR_WITHOUT_VACCINES:
-            return warn(
+            warn(
                 f"{row.origin}: is dated {row.year}, but the study has no programme, so every row "
                 "is compared with the equilibrium before vaccination. If people had been "
                 "vaccinated by then, give the study a programme."
             )
+            return
 
 
 def _check_against_doses(table: pd.DataFrame, programme: Programme) -> None:
+    """Refuse coverage from before the first dose, and warn of serology from after it."""
+
     def first_dose(sex: str) -> float:
-        reaching = (a for a in programme.deliveries if sex == "both" or sex in a.sexes)
-        return min((a.first_year for a in reaching if any(a.shares)), default=np.inf)
+        years = [
+            delivery.first_year
+            for delivery in programme.deliveries
+            if (sex == "both" or sex in delivery.sexes) and any(delivery.shares)
+        ]
+        return min(years, default=np.inf)
 
     is_after = periods_of(table["year"])[:, 1] >= table["sex"].map(first_dose).to_numpy(float)
-    for row in table[
-        ~is_after & (table["measure"] == VACCINATED.name) & (table["value"] > 0)
-    ].itertuples():
+    has_coverage = (table["measure"] == VACCINATED.name) & (table["value"] > 0)
+    too_early = table[~is_after & has_coverage]
+    if len(too_early):
+        row = next(too_early.itertuples())
         raise InputError(
             f"{row.origin}: {row.value:g}% are vaccinated, but the programme has reached no "
             f"{row.sex} by then. Expected a later year, or an earlier programme."
         )
-    late = table[
-        is_after & np.array([key(name).startswith("sero") for name in table["measure"]], bool)
-    ]
+    is_serology = np.array([key(name).startswith("sero") for name in table["measure"]], bool)
+    late = table[is_after & is_serology]
     if len(late):
         warn(
             f"{late['origin'].iloc[0]}: {late['measure'].iloc[0]} is dated after vaccination began "

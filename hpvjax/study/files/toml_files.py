@@ -24,7 +24,10 @@ def read_toml(path: Path) -> dict[str, Raw]:
 
 
 def read_commented(path: Path) -> tuple[dict[str, Raw], dict[str, str]]:
-    """Its content, and the comment beside each key. That of the key "" is the one it opens with."""
+    """Return a file's content, and the comment beside each key.
+
+    The comment that opens the file is kept under the key "".
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_FILE + 1)
@@ -52,6 +55,10 @@ def read_commented(path: Path) -> tuple[dict[str, Raw], dict[str, str]]:
 
 def _comments(text: str) -> dict[str, str]:
     lines = text.splitlines()
-    opening = [line.lstrip("# ") for line in itertools.takewhile(lambda x: x[:1] == "#", lines)]
-    beside = filter(None, map(_COMMENTED.fullmatch, lines))
-    return {"": "\n".join(opening)} | {match[1]: match[2].strip() for match in beside}
+    opening = itertools.takewhile(lambda line: line.startswith("#"), lines)
+    comments = {"": "\n".join(line.lstrip("# ") for line in opening)}
+    for line in lines:
+        match = _COMMENTED.fullmatch(line)
+        if match:
+            comments[match[1]] = match[2].strip()
+    return comments

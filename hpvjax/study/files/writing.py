@@ -1,4 +1,4 @@
-"""Write a study as a commented TOML file that needs no base."""
+"""Write a study as a commented TOML file that needs no base, and compute its fingerprint."""
 
 import hashlib
 import re
@@ -27,7 +27,9 @@ from hpvjax.study.settings import Parameter, Value
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 
-STUDY_FILE, DATA_FILE, PROGRAMME_FILE = "study.toml", "data.csv", "programme.toml"
+STUDY_FILE = "study.toml"
+DATA_FILE = "data.csv"
+PROGRAMME_FILE = "programme.toml"
 _STRUCTURE = {
     "age_edges": "Each group runs from one edge up to the next",
     "activity_shares": "From the least active group; they add up to 1",
@@ -56,29 +58,27 @@ _FORMS = (
     + ", ".join(f"{name}({', '.join(family.arguments)})" for name, family in FAMILIES.items())
 )
 # The names that format 1 knows.
-_FIRST_NAMES = re.compile(
+_FORMAT_1_NAMES = re.compile(
     "(TR|WIP|DWT|DAI|PSC|DI|age_factor_|age_preference_)[mf]|sigma|A_Y|EPS[ar]|Gamma|theta"
     "|unlike_(age|activity)|mean_partner_rate|(activity|age)_rates|initial_infected"
 )
 
 
 def study_to_toml(study: Study, *, as_template: bool = False) -> str:
-    """A template leaves out the name and comments out defaults, so both follow later edits.
+    """Return the text of a study file.
 
-    Its programme is a file of its own.
+    A template leaves out the name and comments out the defaults, so that both follow later edits.
+    It refers to its programme as a separate file.
     """
     if as_template:
         lines = comment(f"Made from {study.name}. {study.description}")
     else:
         lines = [line("name", study.name), line("description", study.description)]
     data = line("data", DATA_FILE, "CSV, TSV or xlsx, relative to this file; or a list of them")
+    lines += ["", data if len(study.data) else f"# {data}"]
+    if as_template and study.programme:
+        lines.append(line("programme", PROGRAMME_FILE, "The vaccination that took place"))
     lines += [
-        "",
-        data if len(study.data) else f"# {data}",
-        *(
-            [line("programme", PROGRAMME_FILE, "The vaccination that took place")]
-            * (as_template and bool(study.programme))
-        ),
         line("likelihood", study.likelihood, '"paper", or "intervals" to weigh rows by precision'),
         "\n[model]",
         *(line(key, value, _STRUCTURE[key]) for key, value in _structure(study).items()),
@@ -93,13 +93,18 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         lines += [f"# {text}".rstrip() for text in usual]
     lines += ["\n[parameters]", *comment(_FORMS)]
     defaults = default_values(study.structure)
-    for name, p in study.parameters.items():
-        is_default = isinstance(p, Value) and p.value == defaults.get(name) and not p.knots
-        is_default &= stem(name) == name or stem(name) not in study.parameters
-        lines.append(
-            "# " * (as_template and is_default)
-            + line(name, _setting(name, p), _printable(meaning(name, study.notes)))
+    for name, parameter in study.parameters.items():
+        text = line(name, _setting(name, parameter), _printable(meaning(name, study.notes)))
+        is_default = (
+            isinstance(parameter, Value)
+            and parameter.value == defaults.get(name)
+            and not parameter.knots
         )
+        # Beside X, the default of Xm no longer applies, so Xm must be written out.
+        overrides_shared = stem(name) != name and stem(name) in study.parameters
+        if as_template and is_default and not overrides_shared:
+            text = f"# {text}"
+        lines.append(text)
     if study.programme and not as_template:
         lines += _programme(study.programme, "programme.")
     return "\n".join(lines) + "\n"
@@ -111,6 +116,7 @@ def programme_to_toml(programme: Programme) -> str:
 
 
 def _programme(programme: Programme, prefix: str) -> list[str]:
+    """Return a programme's lines. The prefix is "programme." inside a study file, or else ""."""
     settings = programme_as_settings(programme)
     lines = ["", f"[{prefix[:-1]}]"] if prefix else [""]
     lines += [
@@ -129,7 +135,7 @@ def deciding_rows(study: Study) -> pd.DataFrame:
 
 
 def extensions(study: Study) -> dict[str, Raw]:
-    """All that the study says beyond what format 1 can hold."""
+    """Return all that the study says beyond what format 1 of a run folder can hold."""
     structure = study.structure
     found = {
         "population": study.people.population,
@@ -138,7 +144,7 @@ def extensions(study: Study) -> dict[str, Raw]:
         "parameters": [
             name
             for name, p in study.parameters.items()
-            if isinstance(p, Formula) or p.knots or not _FIRST_NAMES.fullmatch(name)
+            if isinstance(p, Formula) or p.knots or not _FORMAT_1_NAMES.fullmatch(name)
         ],
         "noise": study.likelihood == "paper" and not {"sigma", "A_Y"} <= study.parameters.keys(),
         "programme": study.programme and programme_as_settings(study.programme) | {"name": ""},
@@ -148,7 +154,7 @@ def extensions(study: Study) -> dict[str, Raw]:
 
 
 def fingerprint(study: Study) -> str:
-    """Changes with anything that changes the posterior, and not with names or comments.
+    """Return a hash of all that decides the posterior, which leaves out names and comments.
 
     Runs of earlier releases are resumed by it. So it must stay as it is for every study that they
     could state: what is new enters only where a study uses it.
@@ -165,8 +171,10 @@ def fingerprint(study: Study) -> str:
         [(name, _setting(name, p)) for name, p in study.parameters.items()],
         deciding_rows(study).to_csv(index=False, lineterminator="\n"),
     )
-    if more := {name: x for name, x in extensions(study).items() if name != "population_size"}:
-        content += (_without_labels(more),)
+    extended = extensions(study)
+    extended.pop("population_size", None)  # it only scales a forecast's counts
+    if extended:
+        content += (_without_labels(extended),)
     return hashlib.sha256(repr(content).encode()).hexdigest()
 
 
@@ -182,6 +190,7 @@ def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
 
 
 def _structure(study: Study) -> dict[str, Raw]:
+    """Return the keys of [model] that apply to this study."""
     structure = study.structure
     unused = {
         "age_gap": structure.age_mixing == "gaps",
@@ -195,7 +204,7 @@ def _structure(study: Study) -> dict[str, Raw]:
 
 
 def _declared(study: Study) -> dict[str, Raw]:
-    """Its [history] and [measures], unless they are built in."""
+    """Return the study's [history] and [measures], unless they are the built-in ones."""
     measures = {"measures": measures_as_settings(study.measures)}
     if not study.history.is_built_in:
         return {"history": history_as_settings(study.history), **measures}
@@ -204,17 +213,26 @@ def _declared(study: Study) -> dict[str, Raw]:
 
 
 def _section(name: str, settings: Mapping[str, Raw]) -> list[str]:
-    inner = [key for key in ("flows", "labels") if name == "history" and key in settings]
-    lines = ["", f"[{name}]", *(line(key, x) for key, x in settings.items() if key not in inner)]
-    return lines + [text for key in inner for text in _section(f"{name}.{key}", settings[key])]
+    """Return a section's lines. A history's flows and labels follow as subsections."""
+    subsections = [key for key in ("flows", "labels") if name == "history" and key in settings]
+    lines = ["", f"[{name}]"]
+    lines += [line(key, value) for key, value in settings.items() if key not in subsections]
+    for key in subsections:
+        lines += _section(f"{name}.{key}", settings[key])
+    return lines
 
 
 def _setting(name: str, parameter: Parameter) -> Raw:
+    """Return a parameter as a study file gives it, in the shortest form that is unambiguous."""
     if isinstance(parameter, Formula):
         return {"formula": str(parameter)}
-    form, setting = (
-        ("prior", str(parameter)) if isinstance(parameter, Prior) else ("value", parameter.value)
-    )
+    setting: Raw
+    if isinstance(parameter, Prior):
+        form = "prior"
+        setting = str(parameter)
+    else:
+        form = "value"
+        setting = parameter.value
     if parameter.knots:
         return {form: setting, "knots": parameter.knots}
     is_plain = not parameter.by or (form == "value" and len(define(name).groupings) == 1)
@@ -230,7 +248,9 @@ def _inline(value: Raw) -> str:
 
 
 def line(key: str, value: Raw, note: str = "") -> str:
-    text = f"{tomli_w.dumps({key: 0}).removesuffix(' = 0' + chr(10))} = {_inline(value)}"
+    """Return `key = value` on one line, with the note as a comment beside it."""
+    quoted_key = tomli_w.dumps({key: 0}).removesuffix(" = 0\n")  # tomli_w quotes it if need be
+    text = f"{quoted_key} = {_inline(value)}"
     return f"{text:<32}  # {note}" if note else text
 
 
