@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hpvjax.inference.calibration import calibrate
     from hpvjax.inference.fit import Fit, load_fit
     from hpvjax.inference.target import Target, target
-    from hpvjax.report.pages import plot, write_report
+    from hpvjax.report.api import plot, write_report
     from hpvjax.runtime.devices import use_all_cores
     from hpvjax.samplers.adaptive_metropolis import adaptive_metropolis
     from hpvjax.study.files.loading import load_study
@@ -46,14 +46,14 @@ _HOMES = {
     "hindcast": "validation.hindcast",
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",
-    "plot": "report.pages",
+    "plot": "report.api",
     "recover": "validation.recovery",
     "sensitivity": "forecast.sensitivity",
     "simulate": "forecast.simulation",
     "target": "inference.target",
     "use_all_cores": "runtime.devices",
     "vaccinate": "forecast.forecast",
-    "write_report": "report.pages",
+    "write_report": "report.api",
 }
 __all__ = [
     "Fit",

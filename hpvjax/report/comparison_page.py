@@ -10,7 +10,9 @@ from hpvjax.report.page import Page, Plot
 
 
 def comparison_page(table: pd.DataFrame) -> Page:
-    best, rest = table.iloc[0], table.iloc[1:]
+    """Return the report of a table of fits, in which the best comes first."""
+    best = table.iloc[0]
+    rest = table.iloc[1:]
     close = rest.loc[-rest["elpd_diff"] <= 2 * rest["diff_se"], "run"]
     verdict = [f"{best['run']} predicts left-out rows best."]
     if len(close):
@@ -24,19 +26,23 @@ def comparison_page(table: pd.DataFrame) -> Page:
         "p_loo is the effective number of parameters. 'inside' counts the rows whose reported "
         "interval holds the model. The estimate is unreliable for a row whose Pareto k exceeds 0.7."
     )
-    blocks = [Plot("comparison", caption, partial(_distances, table)), table, notes]
-    return Page("Comparison of fits", verdict, doubtful.empty, {"Cross-validation": blocks})
+    plot = Plot("comparison", caption, partial(_elpd_differences, table))
+    return Page(
+        title="Comparison of fits",
+        verdict=verdict,
+        sound=doubtful.empty,
+        sections={"Cross-validation": [plot, table, notes]},
+    )
 
 
-def _distances(table: pd.DataFrame) -> Figure:
+def _elpd_differences(table: pd.DataFrame) -> Figure:
     names = [name if len(name) <= 40 else f"…{name[-39:]}" for name in table["run"]]
     left = 0.4 + 0.075 * max(map(len, names))
-    figure, grid = style.panels(1, 1, 1.2 + 0.35 * len(table), left=left, legend=False)
-    axes = grid[0, 0]
+    figure, axes = style.one_panel(1.2 + 0.35 * len(table), left=left, legend=False)
     axes.axvline(0, color=style.GREY, linewidth=1)
     axes.errorbar(
         table["elpd_diff"], table.index, xerr=2 * table["diff_se"], fmt="o", color=style.BLUE
     )
     axes.set_yticks(table.index, names)
-    axes.set(xlabel="Difference in elpd (nats)", ylim=(len(table) - 0.5, -0.5))
+    axes.set(xlabel="Difference in elpd (nats)", ylim=style.top_down(len(table)))
     return figure

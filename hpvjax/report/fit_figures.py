@@ -1,5 +1,7 @@
 """The figures of a calibration."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,28 +18,30 @@ MOST_PANELS = 60
 
 
 def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
-    """The model over the chosen rows, which were observed at one time."""
-    design, table = fit.study.design, fit.table()
-    weights = np.eye(len(design.times)) if design.periods is None else design.periods
-    read_at = design.time[np.searchsorted(design.row, np.arange(len(table)))]
-    bounds = table.reindex(columns=["lower", "upper", "inside"])
-    data = fit.study.data.assign(**bounds, read_at=read_at)[chosen]
+    """Return the model by age over the chosen rows, in a panel for each measure and sex.
+
+    `chosen` is a mask of the data. The chosen rows of one measure must share one period.
+    """
+    design = fit.study.design
+    table = fit.table()
+    # A period is a weighted mean of the times at which the model is solved.
+    period_weights = np.eye(len(design.times)) if design.periods is None else design.periods
+    first_term_of_row = np.searchsorted(design.row, np.arange(len(table)))
+    intervals = table.reindex(columns=["lower", "upper", "inside"])
+    data = fit.study.data.assign(**intervals, period=design.time[first_term_of_row])[chosen]
+
     measures = [measure for measure in fit.study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
     edges = fit.study.structure.age_edges
     figure, grid = style.panels(len(measures), len(sexes), 3.0)
     for measure, row in zip(measures, grid, strict=True):
         rows = data[data["measure"] == measure.name]
-        rates = fit.group("derived")["rate"].sel(measure=measure.name)
-        rates = rates.dot(xr.DataArray(weights[rows["read_at"].iloc[0]], dims="time"))
+        weights = xr.DataArray(period_weights[rows["period"].iloc[0]], dims="time")
+        rates = fit.group("derived")["rate"].sel(measure=measure.name).dot(weights)
         for sex, axes in zip(sexes, row, strict=True):
-            draws = (rates.mean("sex") if sex == "both" else rates.sel(sex=sex)).to_numpy()
-            low, high = np.nanquantile(draws, BAND, axis=0)
-            band = {"fill": True, "color": BLUE, "alpha": 0.25, "linewidth": 0}
-            axes.stairs(high, edges, baseline=low, label="Model, 95% band", **band)
-            mean = np.nanmean(draws, axis=0)
-            axes.stairs(mean, edges, baseline=None, color=BLUE, linewidth=1.6, label="Model, mean")
-            _draw_rows(axes, rows[rows["sex"] == sex], edges)
+            draws = rates.mean("sex") if sex == "both" else rates.sel(sex=sex)
+            _draw_model_by_age(axes, draws.to_numpy(), edges)
+            _draw_data_by_age(axes, rows[rows["sex"] == sex], edges)
             axes.set(title=style.SEX_NAMES[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
         top = 1.03 * max(axes.get_ylim()[1] for axes in row)
@@ -46,7 +50,17 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     return style.add_legend(figure)
 
 
-def _draw_rows(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
+def _draw_model_by_age(axes: Axes, draws: np.ndarray, edges: tuple[float, ...]) -> None:
+    """Draw the mean and the 95% band of rates that are by [draw, age]."""
+    low, high = np.nanquantile(draws, BAND, axis=0)
+    band: dict[str, Any] = {"fill": True, "color": BLUE, "alpha": 0.25, "linewidth": 0}
+    axes.stairs(high, edges, baseline=low, label="Model, 95% band", **band)
+    mean = np.nanmean(draws, axis=0)
+    axes.stairs(mean, edges, baseline=None, color=BLUE, linewidth=1.6, label="Model, mean")
+
+
+def _draw_data_by_age(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
+    """Draw each row as a point, with a dotted line over its ages and a bar for its interval."""
     missed = ~rows["inside"].fillna(True).astype(bool)
     has_intervals = rows["lower"].notna().any()
     for chosen, colour, marker, label in (
@@ -55,14 +69,17 @@ def _draw_rows(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None
     ):
         if chosen.empty:
             continue
-        low, high = (chosen[end].clip(edges[0], edges[-1]) for end in ("age_low", "age_high"))
+        youngest = chosen["age_low"].clip(edges[0], edges[-1])
+        oldest = chosen["age_high"].clip(edges[0], edges[-1])
+        middle = (youngest + oldest) / 2
         value = chosen["value"]
-        axes.hlines(value, low + 0.3, high - 0.3, color=colour, linewidth=0.6, linestyle=":")
-        axes.vlines((low + high) / 2, chosen["lower"], chosen["upper"], color=colour, linewidth=1.2)
-        axes.plot((low + high) / 2, value, marker, color=colour, markersize=4.5, label=label)
+        axes.hlines(value, youngest + 0.3, oldest - 0.3, color=colour, linewidth=0.6, linestyle=":")
+        axes.vlines(middle, chosen["lower"], chosen["upper"], color=colour, linewidth=1.2)
+        axes.plot(middle, value, marker, color=colour, markersize=4.5, label=label)
 
 
 def model_against_data(fit: Fit) -> Figure:
+    """Return every row against the model's value for it, in a panel for each measure and unit."""
     table = fit.table()
     groups = table.groupby(["measure", "unit"], sort=False)
     figure, grid = style.panel_for_each(len(groups), 4.0, legend=False)
@@ -75,17 +92,24 @@ def model_against_data(fit: Fit) -> Figure:
 
 
 def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
-    columns, values = fit.study.columns[:MOST_PANELS], fit.values()
+    """Return a panel for each parameter, with its prior's density over a histogram of its draws."""
+    columns = fit.study.columns[:MOST_PANELS]
+    values = fit.values()
     figure, grid = style.small_panels([label for label, _ in columns], left=0.45, gap=(0.3, 0.6))
-    for column, (axes, (_, prior)) in enumerate(zip(grid, columns, strict=True)):
+    for column, (_, prior) in enumerate(columns):
+        axes = grid[column]
         draws = values[:, column]
-        is_bounded = np.isfinite(prior.support).all()
-        ends = [*prior.quantile([0.001, 0.999] if is_bounded else [0.02, 0.9])]
-        ends += [*np.quantile(draws, [0.001, 0.995]), *([] if truth is None else [truth[column]])]
-        heights, bins = np.histogram(draws, 30, tuple(np.quantile(draws, [0.0005, 0.998])))
-        heights = heights / len(draws) / np.diff(bins)
+        counts, bins = np.histogram(draws, 30, tuple(np.quantile(draws, [0.0005, 0.998])))
+        heights = counts / len(draws) / np.diff(bins)
         axes.stairs(heights, bins, fill=True, color=BLUE, alpha=0.6, label="Posterior")
-        x = np.linspace(min(ends), max(ends), 200)
+
+        # The long tail of an unbounded prior is cut, or it would squeeze the posterior to a line.
+        is_bounded = np.isfinite(prior.support).all()
+        prior_levels = [0.001, 0.999] if is_bounded else [0.02, 0.9]
+        in_view = [*prior.quantile(prior_levels), *np.quantile(draws, [0.001, 0.995])]
+        if truth is not None:
+            in_view.append(truth[column])
+        x = np.linspace(min(in_view), max(in_view), 200)
         density = prior.density(x)
         axes.plot(x, density, color=INK, linewidth=1, label="Prior")
         if truth is not None:
@@ -98,26 +122,28 @@ def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
 
 
 def traces(fit: Fit) -> Figure:
+    """Return a panel for each parameter, with the first four chains after warm-up."""
     sizes = fit.group("posterior").sizes
-    sample = fit.values().reshape(sizes["chain"], sizes["draw"], -1)[:4]
+    chains = fit.values().reshape(sizes["chain"], sizes["draw"], -1)[:4]
     thin = fit.run["thin"]
-    iteration = (fit.run["warmup"] // thin + 1 + np.arange(sizes["draw"])) * thin
-    shown = slice(None, None, max(1, sizes["draw"] // 200))
+    first_kept = (fit.run["warmup"] // thin + 1) * thin
+    iteration = first_kept + thin * np.arange(sizes["draw"])
+    stride = max(1, sizes["draw"] // 200)
     figure, grid = style.small_panels(fit.study.labels[:MOST_PANELS], legend=False)
     for column, axes in enumerate(grid):
-        for chain, colour in zip(sample, style.PALETTE, strict=False):
-            axes.plot(iteration[shown], chain[shown, column], color=colour, linewidth=0.5)
+        for chain, colour in zip(chains, style.PALETTE, strict=False):
+            axes.plot(iteration[::stride], chain[::stride, column], color=colour, linewidth=0.5)
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.supxlabel("Iteration", fontsize=9)
     return figure
 
 
 def correlations(matrix: pd.DataFrame) -> Figure:
+    """Return a heat map of a correlation matrix, below its diagonal."""
     matrix = matrix.iloc[:MOST_PANELS, :MOST_PANELS]
     margin = 0.45 + 0.065 * max(map(len, matrix.index))
     height = 4.6 if len(matrix) <= 20 else 7.2
-    figure, grid = style.panels(1, 1, height, left=margin, bottom=margin, legend=False)
-    axes = grid[0, 0]
+    figure, axes = style.one_panel(height, left=margin, bottom=margin, legend=False)
     below_diagonal = np.where(np.tri(len(matrix), k=-1), matrix, np.nan)
     image = axes.imshow(below_diagonal, cmap="RdBu_r", vmin=-1, vmax=1)
     size = 8 if len(matrix) <= 36 else 6
@@ -129,9 +155,9 @@ def correlations(matrix: pd.DataFrame) -> Figure:
 
 
 def reproduction_number(draws: np.ndarray) -> Figure:
-    figure, grid = style.panels(1, 1, 2.3, legend=False)
-    grid[0, 0].stairs(
-        *np.histogram(draws[np.isfinite(draws)], 30), fill=True, color=BLUE, alpha=0.6
-    )
-    grid[0, 0].set(xlabel="R0 (new infections for each infection)", ylabel="Draws")
+    """Return a histogram of the draws of R0."""
+    figure, axes = style.one_panel(2.3, legend=False)
+    counts, bins = np.histogram(draws[np.isfinite(draws)], 30)
+    axes.stairs(counts, bins, fill=True, color=BLUE, alpha=0.6)
+    axes.set(xlabel="R0 (new infections for each infection)", ylabel="Draws")
     return figure

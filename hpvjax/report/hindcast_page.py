@@ -14,28 +14,28 @@ from hpvjax.report.series_figure import series_figure
 from hpvjax.validation.hindcast import Hindcast, held_back
 
 _MOST_ROWS = 60
+_LONGEST_LABEL = 65  # characters
 
 
 def hindcast_page(result: Hindcast) -> Page:
-    study, is_held = result.study, held_back(result.study, result.until)
-    labels = np.array(row_labels(study))[is_held]
+    """Return the report that sets the rows held back from a fit against their forecast."""
+    study = result.study
+    is_held = held_back(study, result.until)
+    labelled = result.table.assign(label=np.array(row_labels(study))[is_held])
     caption = (
         "Each later row against its forecast. The thick line is the 95% interval of the true "
         "value, and the thin one that of a survey like the row's own."
     )
     sections: dict[str, list[Block]] = {
         "The forecast against what happened": [
-            Plot(
-                "hindcast", caption, partial(_against_forecast, result.table.assign(label=labels))
-            ),
+            Plot("hindcast", caption, partial(_against_forecast, labelled)),
             in_words(result.errors()),
             in_words(result.table),
         ]
     }
     if len(result.series):
-        series = result.series.rename(columns={"time": "year"}).assign(
-            programme=f"Fitted up to {result.until}"
-        )
+        series = result.series.rename(columns={"time": "year"})
+        series = series.assign(programme=f"Fitted up to {result.until}")
         caption = (
             "The model, with its 95% band, over the rows that it saw and those that it did not."
         )
@@ -43,35 +43,34 @@ def hindcast_page(result: Hindcast) -> Page:
             Plot("series", caption, partial(series_figure, study, series, is_held))
         ]
     sections["The fit and its assumptions"] = [*result.fit.verdict(), *assumptions(study)]
-    title = f"Hindcast of {study.name} from {result.until}"
-    return Page(title, result.verdict(), not result.fit.doubts(), sections)
+    return Page(
+        title=f"Hindcast of {study.name} from {result.until}",
+        verdict=result.verdict(),
+        sound=not result.fit.doubts(),
+        sections=sections,
+    )
 
 
 def _against_forecast(table: pd.DataFrame) -> Figure:
+    """Return a panel for each measure and unit, with a line for each row."""
     groups = list(table[:_MOST_ROWS].groupby(["measure", "unit"], sort=False))
     height = 1.1 + 0.24 * max(len(rows) for _, rows in groups)
-    left = 0.3 + 0.062 * min(table["label"].str.len().max(), 65)
+    left = 0.3 + 0.062 * min(table["label"].str.len().max(), _LONGEST_LABEL)
     figure, grid = style.panels(len(groups), 1, height, left=left)
     for ((_, unit), rows), axes in zip(groups, grid[:, 0], strict=True):
-        place = np.arange(len(rows))
-        axes.hlines(place, rows["survey_low"], rows["survey_high"], color=style.BLUE, linewidth=0.8)
+        y = np.arange(len(rows))
+        axes.hlines(y, rows["survey_low"], rows["survey_high"], color=style.BLUE, linewidth=0.8)
         axes.hlines(
-            place, rows["model_low"], rows["model_high"], color=style.BLUE, linewidth=3, alpha=0.5
+            y, rows["model_low"], rows["model_high"], color=style.BLUE, linewidth=3, alpha=0.5
         )
-        axes.plot(rows["model"], place, "|", color=style.BLUE, markersize=9, label="Forecast")
+        axes.plot(rows["model"], y, "|", color=style.BLUE, markersize=9, label="Forecast")
         for chosen, marker, colour, label in (
             (rows["covered"], "o", style.INK, "Observed, covered"),
             (~rows["covered"], "D", style.VERMILION, "Observed, not covered"),
         ):
             if chosen.any():
-                axes.plot(
-                    rows["value"][chosen],
-                    place[chosen],
-                    marker,
-                    color=colour,
-                    markersize=4.5,
-                    label=label,
-                )
-        axes.set_yticks(place, rows["label"].str[-65:], fontsize=8)
-        axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=unit)
+                values = rows["value"][chosen]
+                axes.plot(values, y[chosen], marker, color=colour, markersize=4.5, label=label)
+        axes.set_yticks(y, rows["label"].str[-_LONGEST_LABEL:], fontsize=8)
+        axes.set(ylim=style.top_down(len(rows)), xlabel=unit)
     return style.add_legend(figure)

@@ -23,36 +23,53 @@ _CLAIMS = {
 
 
 def paper_page(results: PaperResults) -> Page:
-    def part(name: str, page: Page, sections: int) -> list[Block]:
-        blocks = [b for section in list(page.sections.values())[:sections] for b in section]
-        blocks = [replace(b, name=f"{name}-{b.name}") if isinstance(b, Plot) else b for b in blocks]
-        return [f"The paper's claim: {_CLAIMS[name]}", *page.verdict, *blocks]
+    """Return a report that sets each of the paper's claims above an excerpt of our own report."""
+    synthetic = results.synthetic
+    forecast = results.forecast
+    sections: dict[str, list[Block]] = {}
 
-    def heading(title: str, converged: bool) -> str:
-        return title if converged else f"{title} (not converged)"
-
-    synthetic, forecast = results.synthetic, results.forecast
-    sections = {
-        heading("The synthetic study", synthetic.converged): part(
-            "synthetic", recovery_page(synthetic), 3
-        )
-    }
+    heading = _heading("The synthetic study", synthetic.converged)
+    sections[heading] = _excerpt("synthetic", recovery_page(synthetic), sections=3)
     for name, fit in results.fits.items():
-        sections[heading(f"Australia: {name}", fit.converged)] = part(name, fit_page(fit), 2)
-    sections[heading("Vaccination", forecast.fit.converged)] = part(
-        "forecast", forecast_page(forecast), 2
-    )
+        heading = _heading(f"Australia: {name}", fit.converged)
+        sections[heading] = _excerpt(name, fit_page(fit), sections=2)
+    heading = _heading("Vaccination", forecast.fit.converged)
+    sections[heading] = _excerpt("forecast", forecast_page(forecast), sections=2)
     sections["Assumptions of hpv6-11"] = assumptions(forecast.fit.study)
 
-    unconverged = ", ".join(results.unconverged)
-    verdict = [
-        f"Not converged, so not to be relied on: {unconverged}."
-        if unconverged
-        else "All four calibrations converged.",
-        f"Synthetic study: {synthetic.verdict()[1]}",
-        *(f"{name}: {fit.verdict()[1]}" for name, fit in results.fits.items()),
-        f"Programme {forecast.verdict()[-1]}",
-    ]
     return Page(
-        "Korostil, Peters, Cornebise and Regan, reproduced", verdict, not unconverged, sections
+        title="Korostil, Peters, Cornebise and Regan, reproduced",
+        verdict=_verdict(results),
+        sound=not results.unconverged,
+        sections=sections,
     )
+
+
+def _heading(title: str, converged: bool) -> str:
+    return title if converged else f"{title} (not converged)"
+
+
+def _excerpt(name: str, page: Page, sections: int) -> list[Block]:
+    """Return the claim of this name, a page's verdict, and the blocks of its first sections."""
+    blocks: list[Block] = [f"The paper's claim: {_CLAIMS[name]}", *page.verdict]
+    for section in list(page.sections.values())[:sections]:
+        for block in section:
+            if isinstance(block, Plot):
+                # The figures of all the excerpts share one folder.
+                blocks.append(replace(block, name=f"{name}-{block.name}"))
+            else:
+                blocks.append(block)
+    return blocks
+
+
+def _verdict(results: PaperResults) -> list[str]:
+    if results.unconverged:
+        convergence = f"Not converged, so not to be relied on: {', '.join(results.unconverged)}."
+    else:
+        convergence = "All four calibrations converged."
+    return [
+        convergence,
+        f"Synthetic study: {results.synthetic.verdict()[1]}",
+        *(f"{name}: {fit.verdict()[1]}" for name, fit in results.fits.items()),
+        f"Programme {results.forecast.verdict()[-1]}",
+    ]

@@ -16,16 +16,22 @@ from hpvjax.report.page import Block, Page, Plot
 from hpvjax.validation.recovery_result import Recovery
 from hpvjax.validation.recovery_scores import RANK_BINS, RANKS, rank_counts
 
+_EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the data's last time
+
 
 def recovery_page(result: Recovery) -> Page:
-    sections = _one(result, result.fit) if result.fit else _many(result)
+    """Return the report that sets estimates against the truth that made their data."""
+    sections = _one_data_set(result, result.fit) if result.fit else _many_data_sets(result)
     sections["Assumptions"] = assumptions(result.study)
     return Page(
-        f"Recovery study: {result.study.name}", result.verdict(), result.converged, sections
+        title=f"Recovery study: {result.study.name}",
+        verdict=result.verdict(),
+        sound=result.converged,
+        sections=sections,
     )
 
 
-def _one(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
+def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
     draw = partial(fit_figures.priors_and_posteriors, fit, result.table["truth"].to_numpy())
     table = result.table.drop(columns=["dataset", "rank", "converged"])
     sections: dict[str, list[Block]] = {
@@ -37,11 +43,12 @@ def _one(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
         sections["Trajectories"] = [Plot("trajectories", caption, draw)]
     data = fit.study.data
     times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
-    sections["The fit"] = by_age_plots(fit, [t for t in times if t in (30, times[-1])])
+    shown = [time for time in times if time in (_EARLY_YEAR, times[-1])]
+    sections["The fit"] = by_age_plots(fit, shown)
     return sections
 
 
-def _many(result: Recovery) -> dict[str, list[Block]]:
+def _many_data_sets(result: Recovery) -> dict[str, list[Block]]:
     table = result.table
     shown = table[table["parameter"].isin(result.study.labels[: fit_figures.MOST_PANELS])]
     caption = "Each data set's posterior mean against its truth."
@@ -57,32 +64,39 @@ def _many(result: Recovery) -> dict[str, list[Block]]:
         caption = "The truth's rank among the draws. If all is right, 99% of bars end in the band."
         sections["Simulation-based calibration"] = [Plot("ranks", caption, partial(_ranks, shown))]
     if not result.converged:
-        worst = (
-            table[~table["converged"]].groupby("dataset").agg({"ess_bulk": "min", "r_hat": "max"})
-        )
+        unconverged = table[~table["converged"]]
+        worst = unconverged.groupby("dataset").agg({"ess_bulk": "min", "r_hat": "max"})
         sections["Fits that did not converge"] = [worst.reset_index()]
     return sections
 
 
 def _trajectories(history: History, people: np.ndarray) -> Figure:
+    """Return a panel for each sex and compartment.
+
+    `people` is by [draw, year, compartment, sex], and its first draw is the truth.
+    """
+    truth = people[0]
+    low, high = np.nanquantile(people[1:], BAND, axis=0)
+    years = np.arange(len(truth))
     labels = dict(history.labels)
     titles = [f"{labels.get(name, name):.22}\n{sex}s" for sex in SEXES for name in history.reported]
     figure, grid = style.small_panels(titles, gap=(0.5, 0.75))
-    low, high = np.nanquantile(people[1:], BAND, axis=0)
-    years = np.arange(people.shape[1])
-    for (sex, compartment), axes in zip(np.ndindex(people.shape[:1:-1]), grid, strict=True):
-        at = np.s_[:, compartment, sex]
-        axes.fill_between(years, low[at], high[at], color=style.SKY, label="95% band")
-        axes.plot(years, people[0][at], "--", color=style.VERMILION, linewidth=1, label="Truth")
+    indices = np.ndindex(len(SEXES), len(history.reported))
+    for (sex, compartment), axes in zip(indices, grid, strict=True):
+        panel = np.s_[:, compartment, sex]
+        axes.fill_between(years, low[panel], high[panel], color=style.SKY, label="95% band")
+        axes.plot(years, truth[panel], "--", color=style.VERMILION, linewidth=1, label="Truth")
         axes.title.set_fontsize(8)
     figure.supxlabel("Years since the introduction", fontsize=9)
     return style.add_legend(figure)
 
 
 def _estimates(table: pd.DataFrame) -> Figure:
+    """Return a panel for each parameter, with each posterior mean against its truth."""
     figure, grid = style.small_panels(list(table["parameter"].unique()), left=0.7)
     for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
-        axes.axline((rows["truth"].mean(),) * 2, slope=1, color=style.GREY, linewidth=0.8)
+        centre = rows["truth"].mean()
+        axes.axline((centre, centre), slope=1, color=style.GREY, linewidth=0.8)
         for fits, marker, colour, label in (
             (rows[rows["converged"]], ".", style.BLUE, "Converged"),
             (rows[~rows["converged"]], "x", style.VERMILION, "Not converged"),
@@ -94,11 +108,11 @@ def _estimates(table: pd.DataFrame) -> Figure:
 
 
 def _ranks(table: pd.DataFrame) -> Figure:
+    """Return a histogram of ranks for each parameter, over the range of a uniform one's bars."""
     figure, grid = style.small_panels(list(table["parameter"].unique()), legend=False)
     for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
-        axes.axhspan(
-            *binom.interval(0.99, len(rows), 1 / RANK_BINS), color=style.GREY, alpha=0.25, lw=0
-        )
+        low, high = binom.interval(0.99, len(rows), 1 / RANK_BINS)
+        axes.axhspan(low, high, color=style.GREY, alpha=0.25, lw=0)
         edges = np.linspace(0, RANKS, RANK_BINS + 1)
         axes.stairs(rank_counts(rows["rank"]), edges, fill=True, color=style.BLUE, alpha=0.7)
     figure.supxlabel("Rank", fontsize=9)

@@ -12,8 +12,9 @@ from hpvjax.report.page import Block, Page, Plot
 
 
 def samplers_page(study_name: str, table: pd.DataFrame) -> Page:
-    goal = Goal()
-    unconverged = table.loc[(table["r_hat"] > R_HAT) | ~(table["least_ess"] >= goal.ess), "sampler"]
+    """Return the report of a table with a row for each sampler."""
+    has_enough_draws = table["least_ess"] >= Goal().ess  # false where the ESS is NaN
+    unconverged = table.loc[(table["r_hat"] > R_HAT) | ~has_enough_draws, "sampler"]
     best = table.loc[table["ess_per_second"].fillna(0).argmax()]
     verdict = [
         f"{best['sampler']} gave the most effective draws a second: {best['ess_per_second']:,.0f}."
@@ -23,23 +24,23 @@ def samplers_page(study_name: str, table: pd.DataFrame) -> Page:
             f"Not converged within the budget, so only roughly measured: {', '.join(unconverged)}."
         )
     distances = [name for name in table if name.startswith("distance")]
+    efficiency = table.drop(columns=distances).rename(columns=lambda name: name.replace("_", " "))
+    agreement = table[["sampler", *distances]].round(2)
+    agreement = agreement.rename(columns=lambda name: name.removeprefix("distance_to_"))
+    caption = "The least bulk ESS over the parameters."
     sections: dict[str, list[Block]] = {
         "Efficiency": [
-            Plot(
-                "samplers", "The least bulk ESS over the parameters.", partial(_efficiency, table)
-            ),
-            table.drop(columns=distances).rename(columns=lambda name: name.replace("_", " ")),
+            Plot("samplers", caption, partial(_efficiency, table)),
+            efficiency,
             f"Warm-up counts, and compilation does not. A gradient takes {GRADIENT_COST} "
             "evaluations from the budget, and counts as one in the ESS per evaluation.",
         ],
         "Do they agree?": [
             "The largest gap between two samplers' posterior means, in posterior sds.",
-            table[["sampler", *distances]]
-            .round(2)
-            .rename(columns=lambda name: name.removeprefix("distance_to_")),
+            agreement,
         ],
     }
-    return Page(f"Samplers on {study_name}", verdict, True, sections)
+    return Page(title=f"Samplers on {study_name}", verdict=verdict, sound=True, sections=sections)
 
 
 def _efficiency(table: pd.DataFrame) -> Figure:
@@ -50,7 +51,7 @@ def _efficiency(table: pd.DataFrame) -> Figure:
     }
     for (column, label), axes in zip(labels.items(), grid[0], strict=True):
         axes.plot(table[column], table["sampler"], "o", color=style.BLUE)
-        axes.set(xscale="log", xlabel=label, ylim=(len(table) - 0.5, -0.5))
+        axes.set(xscale="log", xlabel=label, ylim=style.top_down(len(table)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False)
         axes.grid(axis="y", color="#e5e5e5")

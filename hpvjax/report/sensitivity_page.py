@@ -9,7 +9,7 @@ from hpvjax.forecast.sensitivity import AS_FITTED, Sensitivity
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
 
-_MOST_SHOWN = 20
+_MOST_PARAMETERS = 20
 _CAPTION = (
     "Above: the share of each output's variance that knowing one parameter would remove. "
     "Parameters are correlated, so shares need not add up to 1. Below: the rank correlation with "
@@ -18,31 +18,41 @@ _CAPTION = (
 
 
 def sensitivity_page(result: Sensitivity) -> Page:
+    """Return a report with the sensitivity indices under each posterior."""
     sections: dict[str, list[Block]] = {"The outputs": [result.outputs]}
     for posterior, rows in result.table.groupby("posterior", sort=False):
-        heading = (
-            "As fitted"
-            if posterior == AS_FITTED
-            else f"Refitted with {' and '.join(result.freed)} free"
-        )
-        sections[heading] = [
-            Plot(posterior.replace(" ", "-"), _CAPTION, partial(_indices, rows, result.titles))
-        ]
-    title = f"What drives the uncertainty under {result.programme}"
-    return Page(title, result.verdict(), not result.doubts, sections)
+        if posterior == AS_FITTED:
+            heading = "As fitted"
+        else:
+            heading = f"Refitted with {' and '.join(result.freed)} free"
+        draw = partial(_indices, rows, result.titles)
+        sections[heading] = [Plot(posterior.replace(" ", "-"), _CAPTION, draw)]
+    return Page(
+        title=f"What drives the uncertainty under {result.programme}",
+        verdict=result.verdict(),
+        sound=not result.doubts,
+        sections=sections,
+    )
 
 
 def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Figure:
-    shown = table.groupby("parameter")["variance_share"].max().nlargest(_MOST_SHOWN).index
+    """Return bars for the parameters that matter most, in a panel for each index and output."""
+    largest_share = table.groupby("parameter")["variance_share"].max()
+    shown = largest_share.nlargest(_MOST_PARAMETERS).index
+    y = range(len(shown))
     left = 0.3 + 0.07 * max(map(len, shown))
     height = 1.1 + 0.16 * len(shown)
     figure, grid = style.panels(2, len(titles), height, left=left, gap=(0.35, 0.9), legend=False)
-    indices = (("variance_share", "Share of variance", 0), ("prcc", "Partial rank correlation", -1))
-    for (index, label, lowest), row in zip(indices, grid, strict=True):
+    indices = (
+        ("variance_share", "Share of variance", (0, 1)),
+        ("prcc", "Partial rank correlation", (-1, 1)),
+    )
+    for (column, label, limits), row in zip(indices, grid, strict=True):
         for (output, title), axes in zip(titles.items(), row, strict=True):
-            values = table[table["output"] == output].set_index("parameter")[index][shown]
-            axes.barh(range(len(shown)), values.fillna(0), color=style.BLUE)
-            axes.set_yticks(range(len(shown)), shown if axes is row[0] else [""] * len(shown))
-            axes.set(xlim=(lowest, 1), ylim=(len(shown) - 0.5, -0.5), xlabel=label)
+            by_parameter = table[table["output"] == output].set_index("parameter")
+            axes.barh(y, by_parameter.loc[shown, column].fillna(0), color=style.BLUE)
+            is_leftmost = axes is row[0]
+            axes.set_yticks(y, shown if is_leftmost else [""] * len(shown))
+            axes.set(xlim=limits, ylim=style.top_down(len(shown)), xlabel=label)
             axes.set_title(f"{title[0].upper()}{title[1:]:.29}", size=9)
     return figure

@@ -19,13 +19,20 @@ from matplotlib.font_manager import fontManager
 from hpvjax.errors import warn
 from hpvjax.model.history import Measure
 
-BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
-PURPLE, SKY, GREY, INK = "#CC79A7", "#56B4E9", "#8C8C8C", "#222222"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#8C8C8C"
+INK = "#222222"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, INK)
 LINE_STYLES = ("-", "--", "-.", ":")
 WIDTH = 9.0  # inches
 SEX_NAMES = {"male": "Males", "female": "Females", "both": "Both sexes"}
-_OTHER_SCRIPTS = (
+# For names in scripts that Matplotlib's own font lacks.
+_FALLBACK_FONTS = (
     "Noto Sans CJK SC",
     "Noto Sans CJK JP",
     "Microsoft YaHei",
@@ -51,7 +58,7 @@ SETTINGS: Any = {
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook, whether or not pyplot has been imported there."""
+    """A figure that shows itself in a notebook, whether or not pyplot has been imported there."""
 
     def _repr_png_(self) -> bytes:
         file = io.BytesIO()
@@ -65,9 +72,12 @@ class _Figure(Figure):
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Our settings, with whatever fonts are installed for other scripts."""
+    """Apply the settings, and whichever of the fallback fonts are installed.
+
+    Matplotlib warns of each letter that no font has. Those warnings are replaced by one.
+    """
     installed = {font.name for font in fontManager.ttflist}
-    fonts = ["DejaVu Sans", *(name for name in _OTHER_SCRIPTS if name in installed)]
+    fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
     with (
         matplotlib.rc_context({**SETTINGS, "font.family": fonts}),
         warnings.catch_warnings(record=True) as caught,
@@ -76,34 +86,30 @@ def drawing() -> Iterator[None]:
         yield
     for warning in caught:
         if re.match(_NO_GLYPH, str(warning.message)):
-            return warn(
+            warn(
                 "No installed font has all the letters of a name, so figures show boxes for "
                 "some. Noto Sans CJK has Chinese, Japanese and Korean."
             )
+            return
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
 
 def axis_label(measure: Measure) -> str:
+    """Return a measure's title and unit, on two lines if they are long."""
     unit = f"{measure.unit} a year" if measure.is_rate and measure.per > 1 else measure.unit
-    lines = textwrap.wrap(measure.title, 32, max_lines=1, placeholder="…")
-    return (" " if len(lines[0] + unit) < 30 else "\n").join([*lines, f"({unit})"])
+    title = textwrap.wrap(measure.title, 32, max_lines=1, placeholder="…")[0]
+    separator = " " if len(title) + len(unit) < 30 else "\n"
+    return f"{title}{separator}({unit})"
 
 
 def file_name(name: str) -> str:
+    """Return the name with a hyphen for each run of spaces and punctuation."""
     return re.sub(r"\W+", "-", name)
 
 
 def blank(height: float) -> Figure:
+    """Return an empty figure of the usual width. The height is in inches."""
     return _Figure(figsize=(WIDTH, height))
-
-
-def panel_for_each(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
-    """In rows of at most three."""
-    columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panels(math.ceil(count / columns), columns, height, **options)
-    for axes in grid.flat[count:]:
-        axes.remove()
-    return figure, list(grid.flat[:count])
 
 
 def panels(
@@ -116,59 +122,94 @@ def panels(
     bottom: float = 0.55,
     legend: bool = True,
 ) -> tuple[Figure, np.ndarray]:
-    """A grid with margins in inches. Fixed margins draw twice as fast as a layout engine."""
-    top, right = 0.7 if legend else 0.35, 0.25
-    inner_height = height - gap[1]
-    total = top + bottom + rows * height - gap[1]
-    inner_width = (WIDTH - left - right - gap[0] * (columns - 1)) / columns
-    figure = blank(total)
+    """Return a figure and its axes, by row and column.
+
+    Lengths are in inches. `gap` is the space between columns and between rows, and `height` is
+    that of a row with its gap. Fixed margins draw twice as fast as a layout engine.
+    """
+    column_gap, row_gap = gap
+    top = 0.7 if legend else 0.35
+    right = 0.25
+    panel_height = height - row_gap
+    panel_width = (WIDTH - left - right - column_gap * (columns - 1)) / columns
+    figure_height = top + bottom + rows * height - row_gap
+    figure = blank(figure_height)
     spacing = {
         "left": left / WIDTH,
         "right": 1 - right / WIDTH,
-        "top": 1 - top / total,
-        "bottom": bottom / total,
-        "wspace": gap[0] / inner_width,
-        "hspace": gap[1] / inner_height,
+        "top": 1 - top / figure_height,
+        "bottom": bottom / figure_height,
+        "wspace": column_gap / panel_width,
+        "hspace": row_gap / panel_height,
     }
     return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing))
+
+
+def one_panel(height: float, **options: Any) -> tuple[Figure, Axes]:
+    """Return a figure and its only axes. The options are those of `panels`."""
+    figure, grid = panels(1, 1, height, **options)
+    return figure, grid[0, 0]
+
+
+def panel_for_each(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
+    """Return a figure and `count` axes, in rows of at most three."""
+    columns = 2 if count == 4 else min(count, 3)
+    return _wrapped_panels(count, columns, height, **options)
 
 
 def small_panels(
     titles: list[str], columns: int = 5, height: float = 1.65, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """One titled panel for each parameter."""
+    """Return a figure and a small panel for each title."""
     columns = min(len(titles), columns)
     options = {"left": 0.6, "gap": (0.5, 0.6), **options}
-    figure, grid = panels(math.ceil(len(titles) / columns), columns, height, **options)
-    for axes in grid.flat[len(titles) :]:
-        axes.remove()
-    for axes, title in zip(grid.flat, titles, strict=False):
+    figure, grid = _wrapped_panels(len(titles), columns, height, **options)
+    for axes, title in zip(grid, titles, strict=True):
         axes.set_title(title)
         axes.locator_params(nbins=4)
         axes.tick_params(labelsize=8)
-    return figure, list(grid.flat[: len(titles)])
+    return figure, grid
+
+
+def _wrapped_panels(
+    count: int, columns: int, height: float, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and `count` axes in reading order. The last row may be short."""
+    figure, grid = panels(math.ceil(count / columns), columns, height, **options)
+    for axes in grid.flat[count:]:
+        axes.remove()
+    return figure, list(grid.flat[:count])
+
+
+def top_down(count: int) -> tuple[float, float]:
+    """Return the limits of a y axis that lists `count` items, with the first at the top."""
+    return count - 0.5, -0.5
 
 
 def add_legend(figure: Figure) -> Figure:
-    """One legend above all panels, with each label once."""
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    """Add one legend above all panels, with each label once, and return the figure."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
     figure.legend(entries.values(), entries, loc="upper center", ncols=min(len(entries), 4))
     return figure
 
 
-def draw_bands(axes: Axes, rows: pd.DataFrame, axis: str) -> None:
-    """Each programme's mean and 95% band, along the column `axis`."""
-    for index, (name, one) in enumerate(rows.groupby("programme", sort=False)):
-        look = line_style(index)
-        axes.fill_between(one[axis], one["low"], one["high"], color=look["color"], alpha=0.2, lw=0)
-        # matplotlib hides a label that starts with an underscore.
-        axes.plot(one[axis], one["mean"], label=f" {name:.34}", **look)
-    axes.set_ylim(min(0, rows["low"].min()), None)
+def draw_bands(axes: Axes, table: pd.DataFrame, time_column: str) -> None:
+    """Draw each programme's mean and 95% band over time."""
+    for index, (name, rows) in enumerate(table.groupby("programme", sort=False)):
+        line = line_style(index)
+        times = rows[time_column]
+        axes.fill_between(times, rows["low"], rows["high"], color=line["color"], alpha=0.2, lw=0)
+        # Matplotlib hides a label that starts with an underscore, so each starts with a space.
+        axes.plot(times, rows["mean"], label=f" {name:.34}", **line)
+    axes.set_ylim(min(0, table["low"].min()), None)
 
 
 def line_style(index: int) -> dict[str, Any]:
-    return {"color": PALETTE[index % len(PALETTE)], "linestyle": LINE_STYLES[index % 4]}
+    """Return the colour and the dashes of one line of several."""
+    return {
+        "color": PALETTE[index % len(PALETTE)],
+        "linestyle": LINE_STYLES[index % len(LINE_STYLES)],
+    }

@@ -1,4 +1,4 @@
-"""The report and the figures of any result, for users of Python."""
+"""The public functions `plot` and `write_report`, which take any kind of result."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -34,11 +34,11 @@ _PAGES: dict[type, Callable[[Any], Page]] = {
 
 
 def plot(result: Result, name: str | None = None) -> Figure:
-    """One figure of a result's report.
+    """Return one figure of a result's report.
 
     Args:
         result: A `Fit`, `Forecast`, `Hindcast`, `Recovery`, `Sensitivity` or `Simulation`.
-        name: That of the figure's file, without `.png`. By default, the first.
+        name: The name of the figure's file, without `.png`. By default, the first.
 
     Returns:
         A Matplotlib figure, which a notebook shows by itself.
