@@ -1,4 +1,4 @@
-"""The figures of a calibration."""
+"""The figures of a calibration: the model against the data, and the posterior."""
 
 from typing import Any
 
@@ -9,12 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.report import style
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
+from hpvjax.study.study import Study
+from hpvjax.tables.words import FALL
 
-MOST_PANELS = 60
+MOST_PANELS = 60  # of parameters
+_MOST_SERIES = 30
 
 
 def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
@@ -76,6 +80,57 @@ def _draw_data_by_age(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) 
         axes.hlines(value, youngest + 0.3, oldest - 0.3, color=colour, linewidth=0.6, linestyle=":")
         axes.vlines(middle, chosen["lower"], chosen["upper"], color=colour, linewidth=1.2)
         axes.plot(middle, value, marker, color=colour, markersize=4.5, label=label)
+
+
+def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None = None) -> Figure:
+    """Return a panel for each series that the data follow through vaccination, over the model.
+
+    `series` holds the model's values, by `programme` and `year`. `is_held` is a mask of the rows
+    of the data that were held back from the fit.
+    """
+    lower, upper = study.build_likelihood().bounds()
+    marks = pd.DataFrame({"lower": lower, "upper": upper})
+    marks["is_held"] = False if is_held is None else is_held
+    data = followed_rows(study).drop(columns=["lower", "upper"]).join(marks)
+    groups = list(data.groupby(KEYS, sort=False))[:_MOST_SERIES]
+    figure, grid = style.small_panels(
+        [_series_title(*keys) for keys, _ in groups],
+        columns=3 if len(groups) in (5, 6, 9) else 4,
+        height=2.0,
+        gap=(0.5, 0.8),
+    )
+    model = series.groupby(KEYS)
+    for axes, (keys, rows) in zip(grid, groups, strict=True):
+        style.draw_bands(axes, model.get_group(keys), "year")
+        _draw_data_by_year(axes, rows)
+        axes.title.set_fontsize(8.5)
+        axes.locator_params("x", integer=True)
+        axes.autoscale()
+        is_fall = rows["unit"].iloc[0] == FALL  # a percentage, so at most 100
+        axes.set_ylim(min(0, rows["value"].min() * 1.1), 102 if is_fall else None)
+    figure.supxlabel("Year", fontsize=9)
+    return style.add_legend(figure)
+
+
+def _series_title(measure: str, sex: str, age: str, unit: str, baseline: str) -> str:
+    title = f"{measure:.22}, {sex} {age}\n{unit}"
+    return f"{title} from {baseline}" if baseline else title
+
+
+def _draw_data_by_year(axes: Axes, rows: pd.DataFrame) -> None:
+    """Draw each row as a point, with a dotted line over its years and a bar for its interval."""
+    earliest = axes.dataLim.x0  # where rows without a year go
+    for is_held, chosen in rows.groupby("is_held"):
+        colour = VERMILION if is_held else INK
+        marker = "D" if is_held else "o"
+        label = "Held back" if is_held else "Observed"
+        first = chosen["first"].fillna(earliest)
+        last = chosen["last"].fillna(earliest)
+        middle = (first + last) / 2
+        value = chosen["value"]
+        axes.hlines(value, first - 0.4, last + 0.4, color=colour, linewidth=0.6, linestyle=":")
+        axes.vlines(middle, chosen["lower"], chosen["upper"], color=colour, linewidth=1.1)
+        axes.plot(middle, value, marker, color=colour, markersize=3.5, label=label)
 
 
 def model_against_data(fit: Fit) -> Figure:

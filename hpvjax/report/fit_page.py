@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,121 +16,165 @@ from hpvjax.model.history import VACCINATED
 from hpvjax.report import fit_figures
 from hpvjax.report.diagram import diagram
 from hpvjax.report.page import Block, Page, Plot
-from hpvjax.report.series_figure import series_figure
 from hpvjax.study import description
 from hpvjax.study.study import Study
 from hpvjax.tables.words import FALL
 
-_MOST_TIMES = 4
+_MOST_SNAPSHOTS = 4
+
+
+class _Snapshot(NamedTuple):
+    """The rows of the data that were observed at one time, which one figure shows by age."""
+
+    name: str  # of the figure
+    when: str  # the time in words, to go into the caption
+    rows: np.ndarray  # a mask of the data
 
 
 def fit_page(fit: Fit) -> Page:
+    """Return the report of a fit."""
     return Page(
-        f"Calibration of {fit.study.name}",
-        fit.verdict(),
-        not fit.doubts(),
-        {
-            "The fit": _fit(fit),
+        title=f"Calibration of {fit.study.name}",
+        verdict=fit.verdict(),
+        sound=not fit.doubts(),
+        sections={
+            "The fit": _model_and_data(fit),
             "What the data say about the parameters": _parameters(fit),
             "Convergence": _convergence(fit),
             "Correlations": _correlations(fit),
-            "The reproduction number": _reproduction(fit),
+            "The reproduction number": _reproduction_number(fit),
             "Assumptions": assumptions(fit.study),
         },
     )
 
 
 def assumptions(study: Study) -> list[Block]:
+    """Return the description of a study, with which most reports end."""
     caption = "The compartments and the flows between them. Everyone also ages."
-    return [
-        *([study.description] if study.description else []),
+    blocks: list[Block] = [study.description] if study.description else []
+    blocks += [
         description.population(study.structure, study.people),
         description.compartments(study.history),
         Plot("history", caption, partial(diagram, study.history)),
         description.flows_table(study.history),
         description.measures_table(study.measures),
-        *([LIKELIHOODS[study.likelihood].explanation] if len(study.data) else []),
-        study.parameter_table(),
-        *(description.programme(study.programme) if study.programme else []),
     ]
+    if len(study.data):
+        blocks.append(LIKELIHOODS[study.likelihood].explanation)
+    blocks.append(study.parameter_table())
+    if study.programme:
+        blocks += description.programme(study.programme)
+    return blocks
 
 
 def by_age_plots(fit: Fit, times: Sequence[float] = ()) -> list[Block]:
-    """`times` since the introduction choose among those of the data."""
+    """Return a figure of the model and the data by age, for each of a few times of observation.
+
+    In a study without a programme, `times` may choose them, in years since the introduction.
+    """
     caption = (
         "The model by age and sex{}, over the data. A dotted line spans a row's ages. The band is "
         "the uncertainty of the true rate, without survey noise."
     )
     return [
         Plot(name, caption.format(when), partial(fit_figures.fit_by_age, fit, rows))
-        for name, when, rows in _moments(fit.study, times)
+        for name, when, rows in _snapshots(fit.study, times)
     ]
 
 
-def _fit(fit: Fit) -> list[Block]:
-    study, data = fit.study, fit.study.data
-    blocks, moments = by_age_plots(fit), _moments(study)
-    shown = np.any([rows for *_, rows in moments] or [np.zeros(len(data), bool)], axis=0)
-    if len(followed := followed_rows(study)):
+def _model_and_data(fit: Fit) -> list[Block]:
+    """Return figures that between them show every row of the data, and then the table of rows."""
+    study = fit.study
+    blocks = by_age_plots(fit)
+    is_shown = np.zeros(len(study.data), bool)
+    for snapshot in _snapshots(study):
+        is_shown |= snapshot.rows
+
+    followed = followed_rows(study)
+    if len(followed):
         rates = with_years_before(study, fit.group("derived")["rate"])
-        series = (
-            series_table(study, rates).rename(columns={"time": "year"}).assign(programme="Model")
-        )
+        series = series_table(study, rates).rename(columns={"time": "year"})
+        series = series.assign(programme="Model")
         caption = (
             "The model's yearly means, with their 95% band. A dotted line spans a row's years."
         )
-        blocks.append(Plot("series", caption, partial(series_figure, study, series)))
-        shown[followed.index] = True
-    if not shown.all():
+        blocks.append(Plot("series", caption, partial(fit_figures.fit_by_year, study, series)))
+        is_shown[followed.index] = True
+
+    if not is_shown.all():
         caption = "Every row against the model's mean and 95% interval for it."
         blocks.append(Plot("all-rows", caption, partial(fit_figures.model_against_data, fit)))
     names = {"model_low": "model, low", "model_high": "model, high"}
     return [*blocks, fit.table().rename(columns=names)]
 
 
-def _moments(study: Study, asked: Sequence[float] = ()) -> list[tuple[str, str, np.ndarray]]:
-    """For a few times of observation: a figure's name, the time in words, and the rows."""
+def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
+    # A figure by age has no place for a row about one activity group, or about a fall.
     data = study.data
-    is_plain = (data["activity"].isna() & (data["unit"] != FALL)).to_numpy()
+    is_drawable = (data["activity"].isna() & (data["unit"] != FALL)).to_numpy()
     if study.programme is None:
-        time = data["time"].fillna(np.inf).to_numpy()
-        times = np.unique(time[is_plain])
-        chosen = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
-        return [
-            ("fit", "", is_plain & (time == t))
-            if np.isinf(t)
-            else (f"fit-{t:g}", f" at year {t:g} (rates a year earlier)", is_plain & (time == t))
-            for t in asked or chosen
-        ]
-    is_before = ~(periods_of(data["year"])[:, 1] >= study.programme.first_year)
-    is_plain = is_plain & (data["measure"] != VACCINATED.name).to_numpy()
-    later = sorted(data.loc[is_plain & ~is_before, "year"].value_counts().index[: _MOST_TIMES - 1])
-    moments = [("fit", " before vaccination", is_plain & is_before)]
-    moments += [(f"fit-{x}", f" in {x}", is_plain & (data["year"] == x).to_numpy()) for x in later]
-    return [moment for moment in moments if moment[2].any()]
+        return _snapshots_since_introduction(data, is_drawable, times)
+    return _snapshots_by_year(data, is_drawable, study.programme.first_year)
+
+
+def _snapshots_since_introduction(
+    data: pd.DataFrame, is_drawable: np.ndarray, times: Sequence[float]
+) -> list[_Snapshot]:
+    """Return one for each of `times`, or else for a few that are spread over the data's times."""
+    row_times = data["time"].fillna(np.inf).to_numpy()  # infinity is the equilibrium
+    if not times:
+        observed = np.unique(row_times[is_drawable])
+        count = min(len(observed), _MOST_SNAPSHOTS)
+        times = observed[np.linspace(0, len(observed) - 1, count).astype(int)].tolist()
+    snapshots = []
+    for time in times:
+        rows = is_drawable & (row_times == time)
+        if np.isinf(time):
+            snapshots.append(_Snapshot("fit", "", rows))
+        else:
+            when = f" at year {time:g} (rates a year earlier)"
+            snapshots.append(_Snapshot(f"fit-{time:g}", when, rows))
+    return snapshots
+
+
+def _snapshots_by_year(
+    data: pd.DataFrame, is_drawable: np.ndarray, first_year: int
+) -> list[_Snapshot]:
+    """Return one from before the programme's first year, and the later ones with the most rows."""
+    is_drawable = is_drawable & (data["measure"] != VACCINATED.name).to_numpy()
+    _, last_years = periods_of(data["year"]).T
+    is_later = last_years >= first_year  # false for a row without a year
+    snapshots = [_Snapshot("fit", " before vaccination", is_drawable & ~is_later)]
+    commonest = data.loc[is_drawable & is_later, "year"].value_counts().index
+    for year in sorted(commonest[: _MOST_SNAPSHOTS - 1]):
+        rows = is_drawable & (data["year"] == year).to_numpy()
+        snapshots.append(_Snapshot(f"fit-{year}", f" in {year}", rows))
+    return [snapshot for snapshot in snapshots if snapshot.rows.any()]
 
 
 def _parameters(fit: Fit) -> list[Block]:
     uninformed, pressing = learnt_from_data(fit.study, fit.values())
-    summary = fit.summary().reset_index()
-    summary = summary.round({"ess_bulk": 0, "ess_tail": 0}).rename(
-        columns={"map": "mode", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "r_hat": "R-hat"}
-    )
-    return [
-        f"The data did not inform {', '.join(uninformed)}: their posteriors repeat their priors."
-        if uninformed
-        else "The data informed every parameter.",
-        f"These press against their priors: {', '.join(pressing)}. The data favour values at the "
-        "edge of what is allowed, so the prior shapes the answer."
-        if pressing
-        else "No parameter presses against its prior.",
-        Plot(
-            "parameters",
-            "Priors against posteriors. The table of assumptions says what each name means.",
-            partial(fit_figures.priors_and_posteriors, fit),
-        ),
-        summary,
-    ]
+    blocks: list[Block] = []
+    if uninformed:
+        blocks.append(
+            f"The data did not inform {', '.join(uninformed)}: their posteriors repeat their "
+            "priors."
+        )
+    else:
+        blocks.append("The data informed every parameter.")
+    if pressing:
+        blocks.append(
+            f"These press against their priors: {', '.join(pressing)}. The data favour values at "
+            "the edge of what is allowed, so the prior shapes the answer."
+        )
+    else:
+        blocks.append("No parameter presses against its prior.")
+
+    caption = "Priors against posteriors. The table of assumptions says what each name means."
+    plot = Plot("parameters", caption, partial(fit_figures.priors_and_posteriors, fit))
+    summary = fit.summary().reset_index().round({"ess_bulk": 0, "ess_tail": 0})
+    names = {"map": "mode", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "r_hat": "R-hat"}
+    return [*blocks, plot, summary.rename(columns=names)]
 
 
 def _convergence(fit: Fit) -> list[Block]:
@@ -138,23 +182,36 @@ def _convergence(fit: Fit) -> list[Block]:
     blocks: list[Block] = [f"Sampler: {run['sampler']}, seed {run['seed']}. {_how_drawn(run)}"]
     if "failed_solves" in run:
         blocks.append(f"{run['failed_solves']:,} points were rejected because a solve failed.")
-    if check := run["kvaerno_check"]:
-        how, own = "the paper's way, over 120 years by Kvaerno", "the direct equilibrium"
-        if len(fit.study.design.times) > 1:
-            how, own = "by Kvaerno", "the fixed time steps"
-        blocks.append(
-            f"As a check, {check['draws']} draws were solved again {how} ({check['failed']} "
-            f"failed). The largest disagreement with {own}, in any rate, was "
-            f"{100 * check['largest_relative_error']:.2g}%."
-        )
-    if "thin" not in run:
-        return blocks
-    caption = "The first chains after warm-up. They should overlap, with no drift."
-    return [*blocks, Plot("traces", caption, partial(fit_figures.traces, fit))]
+    if run["kvaerno_check"]:
+        blocks.append(_kvaerno_check(fit))
+    if _ran_chains(run):
+        caption = "The first chains after warm-up. They should overlap, with no drift."
+        blocks.append(Plot("traces", caption, partial(fit_figures.traces, fit)))
+    return blocks
+
+
+def _ran_chains(run: dict[str, Any]) -> bool:
+    """Whether the draws come from Markov chains, which alone record their thinning."""
+    return "thin" in run
+
+
+def _kvaerno_check(fit: Fit) -> str:
+    check = fit.run["kvaerno_check"]
+    if len(fit.study.design.times) > 1:
+        how = "by Kvaerno"
+        checked = "the fixed time steps"
+    else:
+        how = "the paper's way, over 120 years by Kvaerno"
+        checked = "the direct equilibrium"
+    return (
+        f"As a check, {check['draws']} draws were solved again {how} ({check['failed']} "
+        f"failed). The largest disagreement with {checked}, in any rate, was "
+        f"{100 * check['largest_relative_error']:.2g}%."
+    )
 
 
 def _how_drawn(run: dict[str, Any]) -> str:
-    if "thin" in run:
+    if _ran_chains(run):
         return (
             f"{run['chains']} chains ran for {run['iterations']:,} iterations each, of which "
             f"{run['warmup']:,} were warm-up, and one draw in {run['thin']} was kept."
@@ -169,7 +226,8 @@ def _how_drawn(run: dict[str, Any]) -> str:
 
 def _correlations(fit: Fit) -> list[Block]:
     matrix = pd.DataFrame(fit.values(), columns=fit.study.labels).corr()
-    pairs = matrix.where(np.tri(len(matrix), k=-1, dtype=bool)).stack().dropna()
+    below_diagonal = np.tri(len(matrix), k=-1, dtype=bool)
+    pairs = matrix.where(below_diagonal).stack().dropna()
     if pairs.empty:
         return ["There is no pair of parameters to correlate."]
     strongest = pairs.iloc[np.argsort(-pairs.abs().to_numpy())[:3]]
@@ -181,12 +239,14 @@ def _correlations(fit: Fit) -> list[Block]:
     ]
 
 
-def _reproduction(fit: Fit) -> list[Block]:
+def _reproduction_number(fit: Fit) -> list[Block]:
     draws = fit.group("derived")["R0"].to_numpy()
     low, high = np.nanquantile(draws, BAND)
-    return [
+    blocks: list[Block] = [
         f"R0 is {np.nanmean(draws):.2f} (95% interval {low:.2f} to {high:.2f}), counting one "
-        "transmission as one generation. The most active group dominates it.",
-        *([] if fit.study.declaration.r0_decides else [description.NO_THRESHOLD]),
-        Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_number, draws)),
+        "transmission as one generation. The most active group dominates it."
     ]
+    if not fit.study.declaration.r0_decides:
+        blocks.append(description.NO_THRESHOLD)
+    plot = Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_number, draws))
+    return [*blocks, plot]

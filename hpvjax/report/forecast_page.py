@@ -1,5 +1,6 @@
 """The report of a vaccination forecast."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -11,121 +12,143 @@ from hpvjax.forecast.outcomes import YEAR_BELOW, counted_as, held_against_thresh
 from hpvjax.forecast.words import threshold_in_words
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.report import style
+from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot, in_words
-from hpvjax.report.series_figure import series_figure
 
 _YEARS_AFTER_DATA = 10
+_MOST_AGE_PANELS = 19  # with the panel for all ages, four rows of five
+_EVERYONE = "sex == 'both' and age == 'all'"
 
 
 def forecast_page(forecast: Forecast) -> Page:
-    study = forecast.fit.study
-    headline = study.headline
-    sections: dict[str, list[Block]] = {}
-    if headline.threshold:
-        caption = (
-            "Each line is a scenario's expected course, and its band the range that the data allow "
-            "(95%). A dot marks the year from which it is more likely than not to stay below the "
-            "goal, and the legend gives that year."
-        )
-        sections["When the goal is met"] = [
-            Plot("threshold", caption, partial(_against_threshold, forecast)),
-            *filter(None, [study.description]),
-        ]
-    if len(forecast.series):
-        near = forecast.series[forecast.series["year"] <= study.last_year + _YEARS_AFTER_DATA]
-        caption = "The data over the fitted past, and the years that follow, with 95% bands."
-        sections["What happened, and what comes next"] = [
-            Plot("observed", caption, partial(series_figure, study, near))
-        ]
-    sections |= {
-        "The forecast": [
-            overview_plot(forecast),
-            in_words(forecast.summary()),
-            f"Totals and the fall are for year {forecast.scenarios.clock.end}, from "
-            f"{forecast.draws:,} draws. Elimination means a reproduction number below 1. The "
-            "least coverage is the one level, in all of the programme's lasting parts, that "
-            "would eliminate.",
-        ],
-        "By age": [
-            Plot(
-                f"{style.file_name(headline.name)}-{sex}",
-                f"{headline.title} in {sex}s by age. The band is the true value's uncertainty. "
-                "Dotted lines bound what a survey would observe, under the first programme.",
-                partial(_by_age, forecast, sex),
-            )
-            for sex in SEXES
-        ],
-        "Effort and effect": [
-            Plot(
-                "effect",
-                f"Both sexes and all ages, {per_population(study)}.",
-                partial(_effect, forecast),
-            )
-        ],
+    """Return the report of a forecast. A section with nothing to show is left out."""
+    fit = forecast.fit
+    sections = {
+        "When the goal is met": _goal_section(forecast),
+        "What happened, and what comes next": _past_section(forecast),
+        "The forecast": _summary_section(forecast),
+        "By age": _age_section(forecast),
+        "Effort and effect": _effect_section(forecast),
+        "Differences between programmes": _differences_section(forecast),
+        "Beside what happened in Australia": _australia_section(forecast),
+        "Programmes": _programmes_section(forecast),
+        "The fit and its assumptions": [*fit.verdict(), *assumptions(fit.study)],
     }
-    if len(forecast.differences):
-        overall = forecast.differences.query("sex == 'both' and age == 'all'")
-        sections["Differences between programmes"] = [
-            "Each is taken draw by draw, so it is better known than the separate bands suggest.",
-            in_words(overall.drop(columns=["sex", "age"])),
-        ]
-    if (observed := forecast.observed) is not None:
-        sections["Beside what happened in Australia"] = [
-            observed_plot(observed),
-            in_words(observed.astype({"first_year": str, "last_year": str})),
-        ]
-    sections["Programmes"] = []
-    for programme in forecast.programmes:
-        sections["Programmes"] += [programme.in_words(), programme.table()]
-    sections["The fit and its assumptions"] = [
-        *forecast.fit.verdict(),
-        *assumptions(forecast.fit.study),
-    ]
-    is_sound = not forecast.fit.doubts() and not forecast.failed_draws
     return Page(
-        f"Vaccination forecast from {forecast.fit.study.name}",
-        forecast.verdict(),
-        is_sound,
-        sections,
+        title=f"Vaccination forecast from {fit.study.name}",
+        verdict=forecast.verdict(),
+        sound=not fit.doubts() and not forecast.failed_draws,
+        sections={heading: blocks for heading, blocks in sections.items() if blocks},
     )
 
 
-def overview_plot(forecast: Forecast) -> Plot:
+def _goal_section(forecast: Forecast) -> list[Block]:
+    study = forecast.fit.study
+    if not study.headline.threshold:
+        return []
+    caption = (
+        "Each line is a scenario's expected course, and its band the range that the data allow "
+        "(95%). A dot marks the year from which it is more likely than not to stay below the "
+        "goal, and the legend gives that year."
+    )
+    plot = Plot("threshold", caption, partial(_against_threshold, forecast))
+    return [plot, study.description] if study.description else [plot]
+
+
+def _past_section(forecast: Forecast) -> list[Block]:
+    study = forecast.fit.study
+    series = forecast.series
+    if not len(series):
+        return []
+    shown = series[series["year"] <= study.last_year + _YEARS_AFTER_DATA]
+    caption = "The data over the fitted past, and the years that follow, with 95% bands."
+    return [Plot("observed", caption, partial(fit_by_year, study, shown))]
+
+
+def _summary_section(forecast: Forecast) -> list[Block]:
     caption = "All ages together, with 95% bands. No measure counts a vaccine's antibodies."
-    return Plot("forecast", caption, partial(_overview, forecast))
+    return [
+        Plot("forecast", caption, partial(_overview, forecast)),
+        in_words(forecast.summary()),
+        f"Totals and the fall are for year {forecast.scenarios.clock.end}, from "
+        f"{forecast.draws:,} draws. Elimination means a reproduction number below 1. The "
+        "least coverage is the one level, in all of the programme's lasting parts, that "
+        "would eliminate.",
+    ]
 
 
-def observed_plot(observed: pd.DataFrame) -> Plot:
+def _age_section(forecast: Forecast) -> list[Block]:
+    headline = forecast.fit.study.headline
+    plots: list[Block] = []
+    for sex in SEXES:
+        name = f"{style.file_name(headline.name)}-{sex}"
+        caption = (
+            f"{headline.title} in {sex}s by age. The band is the true value's uncertainty. "
+            "Dotted lines bound what a survey would observe, under the first programme."
+        )
+        plots.append(Plot(name, caption, partial(_by_age, forecast, sex)))
+    return plots
+
+
+def _effect_section(forecast: Forecast) -> list[Block]:
+    caption = f"Both sexes and all ages, {per_population(forecast.fit.study)}."
+    return [Plot("effect", caption, partial(_effect, forecast))]
+
+
+def _differences_section(forecast: Forecast) -> list[Block]:
+    if not len(forecast.differences):
+        return []
+    overall = forecast.differences.query(_EVERYONE)
+    return [
+        "Each is taken draw by draw, so it is better known than the separate bands suggest.",
+        in_words(overall.drop(columns=["sex", "age"])),
+    ]
+
+
+def _australia_section(forecast: Forecast) -> list[Block]:
+    observed = forecast.observed
+    if observed is None:
+        return []
     caption = "The forecast fall, with its 95% interval, beside the observed one."
-    return Plot("australia", caption, partial(_beside_observed, observed))
+    return [
+        Plot("australia", caption, partial(_beside_observed, observed)),
+        in_words(observed.astype({"first_year": str, "last_year": str})),
+    ]
+
+
+def _programmes_section(forecast: Forecast) -> list[Block]:
+    blocks: list[Block] = []
+    for programme in forecast.programmes:
+        blocks += [programme.in_words(), programme.table()]
+    return blocks
 
 
 def _against_threshold(forecast: Forecast) -> Figure:
-    headline, table, axis = (
-        forecast.fit.study.headline,
-        forecast.table,
-        forecast.scenarios.clock.column,
-    )
-    group, goal = held_against_threshold(headline), headline.threshold or 0
+    """Return the headline measure over time, with each programme's median year below the goal."""
+    headline = forecast.fit.study.headline
+    clock = forecast.scenarios.clock
+    goal = headline.threshold or 0
+    group = held_against_threshold(headline)
+    table = forecast.table
     rows = table[
         (table["measure"] == headline.name)
         & (table["sex"] == group["sex"])
         & (table["age"] == group["age"])
     ]
-    figure, grid = style.panels(1, 1, 4.2)
-    axes = grid[0, 0]
+    figure, axes = style.one_panel(4.2)
     labels = {}
     for index, (name, outcome) in enumerate(forecast._outcomes.items()):
-        if np.isfinite(year := np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")):
-            axes.plot(year, goal, "o", color=style.line_style(index)["color"], zorder=3)
-            labels[name] = f"{name:.26} ({year:g})"
-    style.draw_bands(axes, rows.replace({"programme": labels}), axis)
+        median_year = np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")
+        if np.isfinite(median_year):
+            axes.plot(median_year, goal, "o", color=style.line_style(index)["color"], zorder=3)
+            labels[name] = f"{name:.26} ({median_year:g})"
+    style.draw_bands(axes, rows.replace({"programme": labels}), clock.column)
     axes.axhline(goal, color=style.INK, linewidth=1, label=f"The goal: {goal:g} {headline.unit}")
     title = threshold_in_words(headline)
     axes.set(
         title=title[0].upper() + title[1:],
-        xlabel=forecast.scenarios.clock.axis_title,
+        xlabel=clock.axis_title,
         ylabel=style.axis_label(headline),
     )
     axes.set_ylim(0, 1.08 * max(goal, rows["high"].max()))
@@ -133,75 +156,73 @@ def _against_threshold(forecast: Forecast) -> Figure:
 
 
 def _overview(forecast: Forecast) -> Figure:
+    """Return all ages together over time, in a panel for each measure and sex."""
     measures = forecast.fit.study.measures
-    figure, grid = style.panels(len(measures), 3, 2.5, gap=(0.6, 0.8))
+    clock = forecast.scenarios.clock
     table = forecast.table.query("age == 'all'")
+    figure, grid = style.panels(len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8))
     for measure, row in zip(measures, grid, strict=True):
         rows = table[table["measure"] == measure.name]
+        top = 1.05 * rows["high"].max() or 1  # a measure that is always 0 still needs an axis
         for sex, axes in zip(SEXES_AND_BOTH, row, strict=True):
-            style.draw_bands(axes, rows[rows["sex"] == sex], forecast.scenarios.clock.column)
-            axes.set(
-                title=style.SEX_NAMES[sex],
-                xlabel=forecast.scenarios.clock.axis_title,
-                ylim=(0, 1.05 * rows["high"].max() or 1),
-            )
+            style.draw_bands(axes, rows[rows["sex"] == sex], clock.column)
+            axes.set(title=style.SEX_NAMES[sex], xlabel=clock.axis_title, ylim=(0, top))
         row[0].set_ylabel(style.axis_label(measure))
     return style.add_legend(figure)
 
 
 def _by_age(forecast: Forecast, sex: str) -> Figure:
-    labels, headline = forecast.fit.study.structure.age_labels, forecast.fit.study.headline
-    labels = [*labels[:: -(-len(labels) // 19)], "all"]
-    rows = forecast.table[
-        (forecast.table["measure"] == headline.name) & (forecast.table["sex"] == sex)
-    ]
-    figure, grid = style.small_panels(labels, left=0.7)
-    for age, axes in zip(labels, grid, strict=True):
-        one = rows[rows["age"] == age]
-        first = one[one["programme"] == forecast.programmes[0].name]
-        axes.plot(
-            first[forecast.scenarios.clock.column],
-            first[["survey_low", "survey_high"]],
-            ":",
-            color=style.GREY,
-            lw=0.8,
-        )
-        style.draw_bands(axes, one, forecast.scenarios.clock.column)
-    figure.supxlabel(forecast.scenarios.clock.axis_title, fontsize=9)
-    figure.supylabel(style.axis_label(headline).replace("\n", " "), fontsize=9, x=0.015)
+    """Return the headline measure over time for one sex, in a panel for each age group."""
+    study = forecast.fit.study
+    clock = forecast.scenarios.clock
+    stride = math.ceil(study.structure.ages / _MOST_AGE_PANELS)
+    ages = [*study.structure.age_labels[::stride], "all"]
+    table = forecast.table
+    table = table[(table["measure"] == study.headline.name) & (table["sex"] == sex)]
+    figure, grid = style.small_panels(ages, left=0.7)
+    for age, axes in zip(ages, grid, strict=True):
+        rows = table[table["age"] == age]
+        first_programme = rows[rows["programme"] == forecast.programmes[0].name]
+        survey_bounds = first_programme[["survey_low", "survey_high"]]
+        axes.plot(first_programme[clock.column], survey_bounds, ":", color=style.GREY, lw=0.8)
+        style.draw_bands(axes, rows, clock.column)
+    figure.supxlabel(clock.axis_title, fontsize=9)
+    figure.supylabel(style.axis_label(study.headline).replace("\n", " "), fontsize=9, x=0.015)
     return style.add_legend(figure)
 
 
 def _effect(forecast: Forecast) -> Figure:
-    figure, grid = style.panels(1, 3, 3.0, gap=(0.85, 0.8))
-    table = forecast.yearly.query("sex == 'both' and age == 'all'")
+    """Return the people vaccinated, the fall and the cases averted, over time."""
     headline = forecast.fit.study.headline
+    clock = forecast.scenarios.clock
+    table = forecast.yearly.query(_EVERYONE)
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",
         "cases_averted": f"{counted_as(headline).capitalize()} averted so far",
     }
+    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8))
     for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):
-        style.draw_bands(
-            axes, table[table["quantity"] == quantity], forecast.scenarios.clock.column
-        )
-        axes.set(xlabel=forecast.scenarios.clock.axis_title, ylabel=label)
+        style.draw_bands(axes, table[table["quantity"] == quantity], clock.column)
+        axes.set(xlabel=clock.axis_title, ylabel=label)
     return style.add_legend(figure)
 
 
 def _beside_observed(table: pd.DataFrame) -> Figure:
-    figure, grid = style.panels(1, 1, 3.0, left=2.8)
-    axes, place = grid[0, 0], np.arange(len(table))
-    axes.hlines(place, table["model_low"], table["model_high"], color=style.BLUE)
-    axes.plot(table["model"], place, "o", color=style.BLUE, label="Forecast")
-    axes.plot(table["decline_percent"], place, "D", color=style.VERMILION, label="Observed")
-    years = [
-        f"{a}" if a == b else f"{a}-{b}" for a, b in table[["first_year", "last_year"]].to_numpy()
-    ]
-    axes.set_yticks(
-        place, table["sex"] + " " + table["age"] + ", " + years + " (" + table["source"] + ")"
-    )
+    """Return a line for each observed fall, with the forecast of it."""
+    figure, axes = style.one_panel(3.0, left=2.8)
+    y = np.arange(len(table))
+    axes.hlines(y, table["model_low"], table["model_high"], color=style.BLUE)
+    axes.plot(table["model"], y, "o", color=style.BLUE, label="Forecast")
+    axes.plot(table["decline_percent"], y, "D", color=style.VERMILION, label="Observed")
+    labels = []
+    for row in table.itertuples():
+        years = f"{row.first_year}"
+        if row.last_year != row.first_year:
+            years += f"-{row.last_year}"
+        labels.append(f"{row.sex} {row.age}, {years} ({row.source})")
+    axes.set_yticks(y, labels)
     axes.set(
-        xlim=(0, 100), ylim=(len(table) - 0.5, -0.5), xlabel="Fall since before vaccination (%)"
+        xlim=(0, 100), ylim=style.top_down(len(table)), xlabel="Fall since before vaccination (%)"
     )
     return style.add_legend(figure)

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from hpvjax.inference.agreement import row_labels
 from hpvjax.report import style
+from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot, in_words
-from hpvjax.report.series_figure import series_figure
 from hpvjax.validation.hindcast import Hindcast, held_back
 
 _MOST_ROWS = 60
@@ -40,7 +40,7 @@ def hindcast_page(result: Hindcast) -> Page:
             "The model, with its 95% band, over the rows that it saw and those that it did not."
         )
         sections["Year by year"] = [
-            Plot("series", caption, partial(series_figure, study, series, is_held))
+            Plot("series", caption, partial(fit_by_year, study, series, is_held))
         ]
     sections["The fit and its assumptions"] = [*result.fit.verdict(), *assumptions(study)]
     return Page(

@@ -188,7 +188,7 @@ def top_down(count: int) -> tuple[float, float]:
 
 def add_legend(figure: Figure) -> Figure:
     """Add one legend above all panels, with each label once, and return the figure."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
