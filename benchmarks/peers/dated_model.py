@@ -7,7 +7,7 @@ allocated inside a step, and the equilibrium is accelerated.
 import numpy as np
 
 import hpvjax
-from benchmarks.peers.compiled_model import ACTIVITIES, ACTIVITY_SHARES, BY_ACTIVITY, compiled
+from benchmarks.peers.compiled_model import ACTIVITIES, ACTIVITY_SHARES, compiled
 
 STUDY = hpvjax.load_study("us")
 AGE, SHARES, AGES = STUDY.structure.midpoints, STUDY.population.age_shares[0], STUDY.structure.ages
@@ -18,6 +18,7 @@ AGEING = np.tile(1 / STUDY.structure.widths, 4 * ACTIVITIES)
 FROM_YOUNGER = AGEING * (np.arange(CELLS) % AGES > 0)
 ENTERING = (AGEING - FROM_YOUNGER) * (np.arange(CELLS) < GROUPS)
 RATES = np.interp(AGE, STUDY.parameters["age_rates"].knots, STUDY.parameters["age_rates"].value)
+SURVEY_RATES = np.array(STUDY.parameters["survey_rates"].value)
 KNOTS = np.array([17.0, 25, 35, 55])
 SPREAD = 2.5 + 0.22 * np.maximum((AGE[:, None] + AGE) / 2 - 15, 0)
 YEARS, STEPS, WARTS, CURE = 10, 2, 0.2, 4.0  # steps in half a year
@@ -43,7 +44,8 @@ def _mixing(x: np.ndarray) -> tuple:
             both = ((1 - x[5]) * his + x[5]) * ((1 - x[5]) * hers + x[5])
             pairs = x[7] * men[m] * women[w] * np.sqrt(both)
             age[0, w, m], age[1, m, w] = x[0] * pairs / SHARES[m], x[1] * pairs / SHARES[w]
-    share = BY_ACTIVITY / BY_ACTIVITY.sum()
+    offered = ACTIVITY_SHARES * SURVEY_RATES ** x[21]
+    share = offered / offered.sum()
     activity = x[6] * np.outer(share, share) + (1 - x[6]) * np.diag(share)
     return age, activity / ACTIVITY_SHARES.reshape(-1, 1), np.empty((ACTIVITIES, AGES))
 
@@ -119,7 +121,7 @@ def _vaccinate(y: np.ndarray, x: np.ndarray, year: int) -> None:
         age = AGE[k % AGES]
         if age < 27 and (k >= ONE_SEX or year >= 2011):
             older = 1 if age > 18 else 0
-            uptake = x[22 + 2 * older + late] if k >= ONE_SEX else x[26 + older]
+            uptake = x[23 + 2 * older + late] if k >= ONE_SEX else x[27 + older]
             for c in range(4):
                 moved = y[c, k] * uptake
                 y[c, k], y[c, GROUPS + k] = y[c, k] - moved, y[c, GROUPS + k] + moved
@@ -151,7 +153,7 @@ def yearly_rates(x: np.ndarray) -> np.ndarray:
                 _force(mixing, 0, infected[ONE_SEX:], force[:ONE_SEX])
                 _force(mixing, 1, infected[:ONE_SEX], force[ONE_SEX:GROUPS])
                 for k in range(GROUPS):
-                    force[GROUPS + k] = (1 - x[21]) * force[k]
+                    force[GROUPS + k] = (1 - x[22]) * force[k]
             weight = _WEIGHTS[stage] / (2 * STEPS)
             _stage(c, force, pace, known, guess, change)
             for k in range(CELLS):

@@ -43,6 +43,34 @@ def test_a_study_file_survives_windows(encoding, tmp_path):
     assert (study.name, study.parameters["DIf"].value) == ("Zürich", 8)
 
 
+@pytest.mark.parametrize("name", ["australia", "us", "us-cancer"])
+def test_the_spread_of_activity_is_free_and_is_a_power_of_the_papers_rates(name):
+    assert "activity_spread" in hpvjax.load_study(name).labels
+    halved = hpvjax.load_study(name, parameters={"activity_spread": 0.5})
+    roots = np.sqrt([1, 4.76, 24.83, 105.67])
+    stated = hpvjax.load_study(name, parameters={"activity_rates": roots})
+    assert halved.labels == stated.labels
+    values = halved.prior_quantiles(np.full(len(halved.labels), 0.5))
+    assert halved.r0_on_host(values) == pytest.approx(stated.r0_on_host(values))
+
+
+@pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
+@pytest.mark.parametrize(
+    ("shares", "setting", "is_free"),
+    [
+        ([0.6, 0.27, 0.11, 0.02], "activity_rates = [1, 3, 9, 27]", False),
+        ([0.6, 0.27, 0.11, 0.02], 'activity_rates = "lognormal(0, 1)"', False),
+        ([0.5, 0.3, 0.15, 0.05], "", True),
+        ([0.8, 0.2], "activity_rates = [1, 8]", False),
+        ([0.8, 0.2], "survey_rates = [1, 8]", True),
+    ],
+)
+def test_a_study_based_on_australia_may_have_its_own_activity(shares, setting, is_free, tmp_path):
+    text = f'base = "australia"\n[model]\nactivity_shares = {shares}\n[parameters]\n{setting}'
+    (tmp_path / "s.toml").write_text(text)
+    assert ("activity_spread" in hpvjax.load_study(tmp_path / "s.toml").labels) == is_free
+
+
 def test_values_by_group_are_labelled(tmp_path):
     text = '[parameters]\nGamma = "Beta(2, 2)"\nDIm = { prior = "uniform(1, 9)", by = "age" }\n'
     labels = load(tmp_path, text + 'TRf = { prior = "beta(1, 1)", by = "activity" }').labels
