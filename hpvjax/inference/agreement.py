@@ -1,4 +1,8 @@
-"""Does the model fit the data?"""
+"""Checks of a fit against its data and its priors, and their results in words.
+
+The posterior predictive check is that of Gelman, Meng and Stern (1996, "Posterior predictive
+assessment of model fitness via realized discrepancies"), with a chi-squared statistic.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,11 +11,12 @@ from jaxtyping import Float
 
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.intervals import DISCREPANCY
+from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
 
 MISSES_BELOW = 0.01
 _UNINFORMED = 0.1  # the largest gap between the prior's and the posterior's distribution functions
-_OUTER_TENTH_HOLDS = 0.25
+_MOST_IN_OUTER_TENTH = 0.25  # of the posterior, in the tenth of the prior next to a bound
 _FAR_TAIL = 0.01  # of a prior, in which a posterior's median presses against it
 _WORST_NAMED = 3
 
@@ -19,75 +24,98 @@ Values = Float[np.ndarray, "draw column"]
 
 
 def row_labels(study: Study) -> list[str]:
-    rows, labels = study.data, []
-    for row in rows.itertuples():
+    """Return a label for each row of the data: its measure, its people and its time."""
+    labels = []
+    for row in study.data.itertuples():
         parts = [row.measure, f"{row.sex} {row.age}"]
-        parts += [f"{n} {x:g}" for n in ("activity", "time") if pd.notna(x := getattr(row, n))]
-        if pd.notna(row.year):
-            parts.append(
-                row.year if pd.isna(row.baseline) else f"fall from {row.baseline} to {row.year}"
-            )
+        if pd.notna(row.activity):
+            parts.append(f"activity {row.activity:g}")
+        if pd.notna(row.time):
+            parts.append(f"time {row.time:g}")
+        if pd.notna(row.year) and pd.notna(row.baseline):
+            parts.append(f"fall from {row.baseline} to {row.year}")
+        elif pd.notna(row.year):
+            parts.append(row.year)
         labels.append(", ".join(parts))
     return labels
 
 
 def p_value(groups: xr.DataTree) -> float:
-    """The share of simulated data sets whose sum of squared scores is at least the data's."""
-    observed, simulated = _scores(groups)
+    """Return the share of simulated data sets whose sum of squared residuals reaches the data's."""
+    observed, simulated = _standardised_residuals(groups)
     return float(np.mean((simulated**2).sum(axis=1) >= (observed**2).sum()))
 
 
-def _scores(groups: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
+def _standardised_residuals(groups: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
+    """Return the residuals of the data, and of each posterior predictive data set."""
     observed = groups["observed_data"]["value"].to_numpy()
     simulated = groups["posterior_predictive"]["value"].to_numpy().reshape(-1, len(observed))
     simulated = simulated[np.isfinite(simulated).all(axis=1)]
-    centre, spread = simulated.mean(axis=0), np.maximum(simulated.std(axis=0), 1e-12)
-    return (observed - centre) / spread, (simulated - centre) / spread
+    mean = simulated.mean(axis=0)
+    sd = np.maximum(simulated.std(axis=0), 1e-12)
+    return (observed - mean) / sd, (simulated - mean) / sd
 
 
 def learnt_from_data(study: Study, values: Values) -> tuple[list[str], list[str]]:
-    """The parameters that the data did not inform, and those that press against their priors."""
-    uninformed, pressing = [], []
+    """Return the parameters that the data did not inform, and those that press on their priors."""
+    uninformed = []
+    pressing = []
     for (label, prior), draws in zip(study.columns, values.T, strict=True):
+        # Were the posterior the same as the prior, these would be uniform.
         levels = np.sort(prior.level(draws))
         if np.abs(levels - np.linspace(0, 1, len(levels))).max() < _UNINFORMED:
             uninformed.append(label)
-        tenths, median = prior.quantile([0.1, 0.9]), np.median(levels)
-        ends = zip(
-            prior.support,
-            (levels < 0.1, levels > 0.9),
-            (median, 1 - median),
-            ("lower", "upper"),
-            strict=True,
-        )
-        for bound, outer, tail, side in ends:
-            # The far end of a tail is no bound: the prior must have weight close to it.
-            is_wall = np.abs(tenths - bound).min() < np.ptp(tenths) / 2 and (
-                np.isfinite(prior.support).all() or bound != 0
-            )
-            if is_wall and outer.mean() > _OUTER_TENTH_HOLDS:
-                pressing.append(f"{label} (at {bound:g})")
-            elif tail < _FAR_TAIL:
-                pressing.append(f"{label} (in the {side} tail)")
+        for place in _where_pressing(prior, levels):
+            pressing.append(f"{label} ({place})")
     return uninformed, pressing
 
 
+def _where_pressing(prior: Prior, levels: np.ndarray) -> list[str]:
+    """Name the ends of a prior at which the draws pile up, given their levels in its CDF."""
+    lower, upper = prior.support
+    median = np.median(levels)
+    ends = [
+        ("lower", lower, np.mean(levels < 0.1), median),
+        ("upper", upper, np.mean(levels > 0.9), 1 - median),
+    ]
+    places = []
+    for side, bound, share_in_outer_tenth, prior_beyond_median in ends:
+        if _is_hard_bound(prior, bound) and share_in_outer_tenth > _MOST_IN_OUTER_TENTH:
+            places.append(f"at {bound:g}")
+        elif prior_beyond_median < _FAR_TAIL:
+            places.append(f"in the {side} tail")
+    return places
+
+
+def _is_hard_bound(prior: Prior, bound: float) -> bool:
+    """Whether the prior is cut off at this bound, and not merely at the far end of a tail."""
+    if bound == 0 and not np.isfinite(prior.support).all():
+        return False  # it only keeps the parameter positive
+    deciles = prior.quantile([0.1, 0.9])
+    return bool(np.abs(deciles - bound).min() < np.ptp(deciles) / 2)
+
+
 def in_words(study: Study, groups: xr.DataTree, values: Values) -> str:
-    p, pressing = p_value(groups), learnt_from_data(study, values)[1]
+    """Return the result of the posterior predictive check, with advice if the model misses."""
+    p = p_value(groups)
     figure = f"p = {p:.2g}" if p >= 0.001 else "p < 0.001"
-    presses = f" Pressing against their priors: {', '.join(pressing)}." if pressing else ""
+    _, pressing = learnt_from_data(study, values)
+    on_priors = f" Pressing against their priors: {', '.join(pressing)}." if pressing else ""
     if p >= MISSES_BELOW:
-        return f"The posterior predictive check finds no misfit ({figure}).{presses}"
-    worst = np.argsort(-np.abs(_scores(groups)[0]))[:_WORST_NAMED]
-    allow = f'{DISCREPANCY} = "lognormal(-2, 0.5)"'
+        return f"The posterior predictive check finds no misfit ({figure}).{on_priors}"
+
+    residuals, _ = _standardised_residuals(groups)
+    labels = row_labels(study)
+    worst = [labels[row] for row in np.argsort(-np.abs(residuals))[:_WORST_NAMED]]
+    remedy = f'{DISCREPANCY} = "lognormal(-2, 0.5)"'
     if DISCREPANCY in study.parameters:
-        allow = f"a larger {DISCREPANCY}"
+        remedy = f"a larger {DISCREPANCY}"
     elif DISCREPANCY not in LIKELIHOODS[study.likelihood].parameters:
-        allow = f"the likelihood intervals and {allow}"
+        remedy = f"the likelihood intervals and {remedy}"
     return (
         f"The model misses the data (posterior predictive {figure}), most of all at "
-        f"{'; '.join(row_labels(study)[row] for row in worst)}. So its intervals are too narrow, "
-        f"and may be in the wrong place.{presses} Check those rows and their units; then try "
+        f"{'; '.join(worst)}. So its intervals are too narrow, "
+        f"and may be in the wrong place.{on_priors} Check those rows and their units; then try "
         "wider priors, a more flexible study (such as australia), or allow for the model's error "
-        f"with {allow}."
+        f"with {remedy}."
     )

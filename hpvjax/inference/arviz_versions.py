@@ -12,6 +12,7 @@ import xarray as xr
 
 @cache
 def arviz() -> Any:
+    """Import ArviZ quietly, and return the module."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0
         try:
@@ -28,19 +29,18 @@ def arviz() -> Any:
 
 
 def to_arviz(tree: xr.DataTree) -> Any:
-    """`InferenceData` for ArviZ 0.23, and a `DataTree` for 1.x."""
+    """Return `InferenceData` for ArviZ 0.23, and a `DataTree` for 1.x."""
     if not arviz().__version__.startswith("0."):
         return tree
-    return arviz().InferenceData(
-        **{name: node.to_dataset() for name, node in tree.children.items()}
-    )
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    return arviz().InferenceData(**groups)
 
 
 def loo(tree: xr.DataTree) -> tuple[np.ndarray, np.ndarray, float]:
-    """PSIS-LOO: each row's elpd and Pareto k, and the effective number of parameters."""
+    """Return each row's elpd and Pareto k by PSIS-LOO, and the effective number of parameters."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller warns, with the run's name
         result = arviz().loo(to_arviz(tree), pointwise=True)
-    if hasattr(result, "loo_i"):
+    if hasattr(result, "loo_i"):  # 0.23
         return result.loo_i.to_numpy(), result.pareto_k.to_numpy(), float(result.p_loo)
     return result.elpd_i.to_numpy(), result.pareto_k.to_numpy(), float(result.p)

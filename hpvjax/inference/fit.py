@@ -20,7 +20,7 @@ from hpvjax.tables import clean_table
 
 BAND = (0.025, 0.975)
 UNCONVERGED = "The fit behind these results did not converge. Do not rely on them."
-# What a run's record may hold against it, whatever R-hat says.
+# Keys of a run's record that mean that the chains did not converge, whatever R-hat says.
 FLAWS = {
     "separate_modes": "they found separate modes, and did not move between them enough to weigh "
     "them. Give more chains, or priors that rule out all modes but one, and fit each apart",
@@ -29,8 +29,8 @@ FLAWS = {
 SUMMARY_COLUMNS = ["mean", "sd", "low", "high", "map", "ess_bulk", "ess_tail", "r_hat"]
 
 
-class _HandedOutAsCopy:
-    """A field that keeps its own value under a private name."""
+class _CopiedField:
+    """A field that is copied when it is set or read, so that no caller can change a fit."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = f"_{name}"
@@ -51,9 +51,9 @@ class Fit:
         run: What `run.json` holds: the options, the versions and the time taken.
     """
 
-    study: Study = _HandedOutAsCopy()  # type: ignore[assignment]
-    groups: xr.DataTree = _HandedOutAsCopy()  # type: ignore[assignment]
-    run: dict[str, Any] = _HandedOutAsCopy()  # type: ignore[assignment]
+    study: Study = _CopiedField()  # type: ignore[assignment]
+    groups: xr.DataTree = _CopiedField()  # type: ignore[assignment]
+    run: dict[str, Any] = _CopiedField()  # type: ignore[assignment]
 
     @property
     def _tree(self) -> xr.DataTree:
@@ -65,6 +65,7 @@ class Fit:
         return self._tree[name].to_dataset().copy(deep=True)
 
     def recording(self, **more: object) -> "Fit":
+        """Return the same fit, with more entries in the record of its run."""
         return Fit(self.study, self._tree, self.run | more)
 
     @property
@@ -74,7 +75,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether every parameter met the goal, with no sign of separate modes."""
-        return self.goal.is_met(self.summary()) and not FLAWS.keys() & self.run.keys()
+        return self.goal.is_met(self.summary()) and not has_flaws(self.run)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, sd, central 95% interval, mode and diagnostics."""
@@ -82,7 +83,7 @@ class Fit:
 
     @property
     def p_value(self) -> float:
-        """Of the posterior predictive check: how often the model's own data lie as far from it."""
+        """The posterior predictive p-value: how often simulated data fit as badly as the real."""
         return agreement.p_value(self._tree)
 
     @property
@@ -95,13 +96,13 @@ class Fit:
 
         A row with counts alone gets their exact 95% interval.
         """
-        fitted, (lower, upper) = self.group("fitted"), self.study.build_likelihood().bounds()
+        fitted = self.group("fitted")
+        lower, upper = self.study.build_likelihood().bounds()
         model = {name: fitted[name].to_numpy() for name in ("model", "model_low", "model_high")}
         inside = pd.array((lower <= model["model"]) & (model["model"] <= upper), "boolean")
         inside[np.isnan(lower)] = pd.NA
-        return clean_table(self.study.data.assign(lower=lower, upper=upper)).assign(
-            **model, inside=inside
-        )
+        data = clean_table(self.study.data.assign(lower=lower, upper=upper))
+        return data.assign(**model, inside=inside)
 
     def to_arviz(self) -> Any:
         """`InferenceData` with ArviZ 0.23, or a `DataTree` with ArviZ 1."""
@@ -116,8 +117,8 @@ class Fit:
         """
         with open_folder(
             Path(folder), "calibrate", run_folder.RUN_FILES, overwrite=overwrite
-        ) as own:
-            write_fit(self, own, afresh=True)
+        ) as opened:
+            write_fit(self, opened, afresh=True)
 
     def values(self, count: int | None = None) -> Float[np.ndarray, "draw column"]:
         """All draws as rows, or `count` of them spread evenly over chains and iterations."""
@@ -126,48 +127,41 @@ class Fit:
 
     def verdict(self) -> list[str]:
         """Did it converge, and does it fit? In plain words."""
-        lines = [self._convergence(), self._agreement(), self._check()]
+        lines = [self._on_convergence(), self._on_intervals(), self._on_predictive_check()]
         if "divergences" in self.run:
-            count = self.run["divergences"]
-            lines.append(
-                f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
-                f"{self.run['mean_tree_depth']:.1f}."
-                + (
-                    " Divergences can bias a posterior: compare with the default sampler."
-                    if count
-                    else ""
-                )
-            )
+            lines.append(self._on_divergences())
         return lines
 
     def doubts(self) -> list[str]:
-        """What everything that is made from this fit must say."""
-        lines = [] if self.converged else [UNCONVERGED]
+        """Return the warnings that every result made from this fit must carry."""
+        lines = []
+        if not self.converged:
+            lines.append(UNCONVERGED)
         if self.misses_data:
-            lines.append(f"The fit behind these results is poor. {self._check()}")
+            lines.append(f"The fit behind these results is poor. {self._on_predictive_check()}")
         return lines
 
-    def _check(self) -> str:
-        return agreement.in_words(self.study, self._tree, self.values())
-
-    def _convergence(self) -> str:
-        summary, goal = self.summary(), self.goal
+    def _on_convergence(self) -> str:
+        summary = self.summary()
+        goal = self.goal
+        run = self.run
         if goal.r_hat is None:
             worth = (
-                f"The {self.run['iterations']:,} points of the Latin hypercube are worth "
+                f"The {run['iterations']:,} points of the Latin hypercube are worth "
                 f"{summary['ess_bulk'].min():,.0f} draws, and at least {goal.ess:,.0f} are wanted."
             )
             return worth if self.converged else f"{worth} Do not rely on these results."
-        for flaw in filter(self.run.get, FLAWS):
-            return f"The chains did not converge: {FLAWS[flaw]}. Do not rely on these results."
+        for flaw, reason in FLAWS.items():
+            if run.get(flaw):
+                return f"The chains did not converge: {reason}. Do not rely on these results."
         if summary["r_hat"].isna().any():
             return (
                 "The chains did not converge: at least one never moved, or the run was too short "
                 "to tell. Do not rely on these results."
             )
-        nested = "nested " if self.run.get("r_hat") == "nested" else ""
+        r_hat = "nested R-hat" if run.get("r_hat") == "nested" else "R-hat"
         figures = (
-            f"the largest {nested}R-hat is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
+            f"the largest {r_hat} is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
             f"wanted) and the least effective sample size is {summary['ess_bulk'].min():,.0f} "
             f"(at least {goal.ess:,.0f})"
         )
@@ -175,15 +169,29 @@ class Fit:
             return f"The chains converged: {figures}."
         return f"The chains did not converge: {figures}. Do not rely on these results."
 
-    def _agreement(self) -> str:
+    def _on_intervals(self) -> str:
         inside = self.table()["inside"].dropna()
         if inside.empty:
             return "No row has a reported interval to hold the model against."
         text = (
             f"The model lies inside the reported interval for {inside.sum()} of {len(inside)} rows."
         )
-        outside = [agreement.row_labels(self.study)[row] for row in inside.index[~inside]]
+        labels = agreement.row_labels(self.study)
+        outside = [labels[row] for row in inside.index[~inside]]
         return f"{text} Outside: {'; '.join(outside)}." if outside else text
+
+    def _on_predictive_check(self) -> str:
+        return agreement.in_words(self.study, self._tree, self.values())
+
+    def _on_divergences(self) -> str:
+        count = self.run["divergences"]
+        text = (
+            f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
+            f"{self.run['mean_tree_depth']:.1f}."
+        )
+        if count:
+            text += " Divergences can bias a posterior: compare with the default sampler."
+        return text
 
     def __repr__(self) -> str:
         return "\n".join([f"Fit of {self.study.name!r}", *self.verdict()])
@@ -213,8 +221,14 @@ def load_fit(folder: str | Path) -> Fit:
 
 
 def write_fit(fit: Fit, folder: Folder, *, afresh: bool = False) -> None:
+    """Write a finished run. With `afresh`, first clear the folder of any earlier one."""
     tables = {"summary.csv": fit.summary().reset_index(), "fit.csv": fit.table()}
     run_folder.finish_run(folder, fit.study, fit._tree, tables, fit.run, afresh=afresh)
+
+
+def has_flaws(record: dict[str, Any]) -> bool:
+    """Whether a run's record holds any of the `FLAWS`."""
+    return any(flaw in record for flaw in FLAWS)
 
 
 def as_paragraphs(text: str) -> str:
@@ -222,9 +236,11 @@ def as_paragraphs(text: str) -> str:
 
 
 def evenly(total: int, count: int) -> np.ndarray:
+    """Return `count` indices that are spread evenly over `range(total)`."""
     return np.arange(count) * total // count
 
 
 def flatten(named: xr.Dataset, study: Study) -> Float[np.ndarray, "draw column"]:
+    """Return named draws as one array, with a column for each of the study's labels."""
     draws = named.sizes["chain"] * named.sizes["draw"]
     return np.hstack([named[name].to_numpy().reshape(draws, -1) for name in study.priors])

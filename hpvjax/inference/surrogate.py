@@ -1,6 +1,8 @@
-"""A polynomial in place of the model's solve, with the prior and the likelihood as they are.
+"""A cheap surrogate of the posterior, in which a polynomial replaces the model's solve.
 
-The log of the model's mean in each row is close to quadratic in the logs of the parameters.
+The log of the model's mean in each row is close to quadratic in the logs of the parameters, so it
+is fitted by ridge regression. The prior and the likelihood are kept as they are. The surrogate only
+guides proposals, which the true density accepts or rejects.
 """
 
 from typing import NamedTuple
@@ -18,87 +20,106 @@ from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.transport import Points
 
 _MOST_PAIRED = 64  # parameters; with more, products of two are left out
-_POINTS_A_TERM, _LEAST_POINTS = 2.5, 200
+_POINTS_PER_TERM = 2.5
+_LEAST_POINTS = 200
 _RIDGE = 1e-5
 _SINGLE_TERMS = 4  # of each parameter
 
 
-class _Learnt(NamedTuple):
+class _Polynomial(NamedTuple):
+    """The fitted coefficients, and the data."""
+
     centre: Float[Numbers, "2 column"]  # of the logs, and of the position
     spread: Float[Numbers, "2 column"]
     constant: Float[Numbers, " mean"]
-    single: Float[Numbers, "mean term"]
-    paired: Float[
-        Numbers, "mean column column"
-    ]  # symmetric, and in float32, which is quicker to read
+    single: Float[Numbers, "mean term"]  # for the terms in one parameter
+    # For products of two logs. It is symmetric, and in float32, which is quicker to read.
+    paired: Float[Numbers, "mean column column"]
     observed: Float[Numbers, " row"]
 
 
 class Surrogate(Traceable):
+    """Fits the polynomial, and gives the log density that follows from it."""
+
     traced = ("_target",)
     static = ("_dimension", "_paired", "_is_positive", "_rows", "_means")
 
     def __init__(self, compiled: CompiledTarget) -> None:
-        self._compiled, self._target, target = compiled, compiled.padded, compiled.target
-        d = self._dimension = target.dimension
-        self._paired = d if d <= _MOST_PAIRED else 0
+        target = compiled.target
+        d = target.dimension
+        self._compiled = compiled
+        self._target = compiled.padded
+        self._dimension = d
+        self._paired = d if d <= _MOST_PAIRED else 0  # how many parameters enter products
         self._is_positive = target.prior.low >= 0
-        self._rows, self._means = len(pad(target.observed)), self._target.forward.design.means
+        self._rows = len(pad(target.observed))
+        self._means = self._target.forward.design.means
         terms = _SINGLE_TERMS * d + self._paired * (d - 1) // 2
-        self.points_wanted = max(int(_POINTS_A_TERM * terms), _LEAST_POINTS)
+        self.points_wanted = max(int(_POINTS_PER_TERM * terms), _LEAST_POINTS)
 
-    def blank(self) -> _Learnt:
-        d, means = self._dimension, self._means
-        return _Learnt(
-            jnp.zeros((2, d)),
-            jnp.ones((2, d)),
-            jnp.zeros(means),
-            jnp.zeros((means, _SINGLE_TERMS * d)),
-            jnp.zeros((means, self._paired, self._paired), jnp.float32),
-            jnp.ones(self._rows),
+    def blank(self) -> _Polynomial:
+        """Return a polynomial of the right shapes, to hold the place until one is fitted."""
+        d = self._dimension
+        return _Polynomial(
+            centre=jnp.zeros((2, d)),
+            spread=jnp.ones((2, d)),
+            constant=jnp.zeros(self._means),
+            single=jnp.zeros((self._means, _SINGLE_TERMS * d)),
+            paired=jnp.zeros((self._means, self._paired, self._paired), jnp.float32),
+            observed=jnp.ones(self._rows),
         )
 
-    def learn(self, points: Points, data: np.ndarray) -> _Learnt:
-        """By least squares, from a solve at each point."""
-        logs = self._compiled.log_means(points)
+    def learn(self, points: Points, data: np.ndarray) -> _Polynomial:
+        """Solve the model at each point, and return the polynomial that fits the results."""
+        log_means = self._compiled.log_means(points)
         inputs = self._inputs(points)
-        centre, spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-12
-        scaled, (first, second) = (inputs - centre) / spread, np.triu_indices(self._paired, 1)
+        centre = inputs.mean(axis=0)
+        spread = inputs.std(axis=0) + 1e-12
+        scaled = (inputs - centre) / spread
+        first, second = np.triu_indices(self._paired, 1)
         terms = np.hstack([_single_terms(scaled), scaled[:, 0, first] * scaled[:, 0, second]])
-        solved = np.isfinite(logs).all(axis=1)
-        terms, logs = np.insert(terms[solved], 0, 1, axis=1), logs[solved]
-        weights = np.linalg.solve(terms.T @ terms + _RIDGE * np.eye(terms.shape[1]), terms.T @ logs)
+
+        solved = np.isfinite(log_means).all(axis=1)
+        regressors = np.insert(terms[solved], 0, 1, axis=1)  # with an intercept
+        gram = regressors.T @ regressors + _RIDGE * np.eye(regressors.shape[1])
+        weights = np.linalg.solve(gram, regressors.T @ log_means[solved])
+
         constant, single, products = np.split(weights, [1, 1 + _SINGLE_TERMS * self._dimension])
         paired = np.zeros((self._means, self._paired, self._paired), np.float32)
         paired[:, first, second] = paired[:, second, first] = products.T / 2
-        return _Learnt(centre, spread, constant[0], single.T, paired, data)
+        return _Polynomial(centre, spread, constant[0], single.T, paired, data)
 
-    def logdensity(self, learnt: _Learnt, position: Array) -> Array:
-        scaled = (self._inputs(position) - learnt.centre) / learnt.spread
+    def logdensity(self, polynomial: _Polynomial, position: Array) -> Array:
+        """Return the log density at a position, with the polynomial's means for the model's."""
+        scaled = (self._inputs(position) - polynomial.centre) / polynomial.spread
         logs = scaled[0, : self._paired]
-        # Written so that the gradient, twice this product, reads the large array no second time.
-        product = lax.stop_gradient(learnt.paired @ logs.astype(jnp.float32))
+        # This is x'Ax, written so that its gradient, 2Ax, does not read the large A a second time.
+        product = lax.stop_gradient(polynomial.paired @ logs.astype(jnp.float32))
         quadratic = product @ (2 * logs - lax.stop_gradient(logs))
-        means = jnp.exp(learnt.constant + learnt.single @ _single_terms(scaled) + quadratic)
-        return self._target.density_given(position, means, learnt.observed)
+        log_means = polynomial.constant + polynomial.single @ _single_terms(scaled) + quadratic
+        return self._target.density_given(position, jnp.exp(log_means), polynomial.observed)
 
-    def stored(self, learnt: _Learnt) -> StoredState:
+    def stored(self, polynomial: _Polynomial) -> StoredState:
         """Return the coefficients under the names that checkpoints give them."""
         return {
-            "centre": learnt.centre,
-            "spread": learnt.spread,
-            "constant": learnt.constant,
-            "single": learnt.single,
-            "paired": learnt.paired,
-            "observed": learnt.observed,
+            "centre": polynomial.centre,
+            "spread": polynomial.spread,
+            "constant": polynomial.constant,
+            "single": polynomial.single,
+            "paired": polynomial.paired,
+            "observed": polynomial.observed,
         }
 
     def _inputs(self, position: Numbers) -> Numbers:
-        xp, values = namespace(position), self._target.prior.to_values(position)
-        logs = xp.where(self._is_positive, xp.log(xp.where(self._is_positive, values, 1)), values)
+        """Stack the parameters' logs on the position. One that may be negative is not logged."""
+        xp = namespace(position)
+        values = self._target.prior.to_values(position)
+        safe_values = xp.where(self._is_positive, values, 1)
+        logs = xp.where(self._is_positive, xp.log(safe_values), values)
         return xp.stack([logs, position], axis=-2)
 
 
 def _single_terms(scaled: Numbers) -> Numbers:
-    logs, position = scaled[..., 0, :], scaled[..., 1, :]
+    logs = scaled[..., 0, :]
+    position = scaled[..., 1, :]
     return namespace(scaled).concatenate([logs, logs**2, logs**3, position], axis=-1)
