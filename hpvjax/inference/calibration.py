@@ -1,5 +1,7 @@
 """Calibration: from a study to a fit, by whichever sampler is asked for."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from hpvjax.errors import InputError
@@ -73,14 +75,19 @@ def calibrate(
         True
     """
     options = read_options(locals())
-    if out is None:
-        if resume:
-            raise InputError("resume=True needs `out`, the folder of the run to continue.")
-        return calibrate_into(None, study, options, progress=progress)
-    with open_folder(
-        Path(out), "calibrate", run_folder.RUN_FILES, overwrite=overwrite, resume=resume
-    ) as folder:
+    with optional_folder(out, "calibrate", run_folder.RUN_FILES, overwrite, resume) as folder:
         return calibrate_into(folder, study, options, resume=resume, progress=progress)
+
+
+def optional_folder(
+    out: str | Path | None, command: str, files: Sequence[str], overwrite: bool, resume: bool
+) -> AbstractContextManager[Folder | None]:
+    """Open the folder of a call that takes `out`, or give None if there is none to write to."""
+    if out is not None:
+        return open_folder(Path(out), command, files, overwrite=overwrite, resume=resume)
+    if resume:
+        raise InputError("resume=True needs `out`, the folder of the run to continue.")
+    return nullcontext()
 
 
 def calibrate_into(

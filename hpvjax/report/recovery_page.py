@@ -13,8 +13,7 @@ from hpvjax.model.structure import SEXES
 from hpvjax.report import fit_figures, style
 from hpvjax.report.fit_page import assumptions, by_age_plots
 from hpvjax.report.page import Block, Page, Plot
-from hpvjax.validation.recovery_result import Recovery
-from hpvjax.validation.recovery_scores import RANK_BINS, RANKS, rank_counts
+from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
 
 _EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the data's last time
 

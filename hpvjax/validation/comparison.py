@@ -1,4 +1,9 @@
-"""Compare fits of the same data by leave-one-out cross-validation."""
+"""Compare fits of the same data by leave-one-out cross-validation.
+
+It is approximated by Pareto-smoothed importance sampling (PSIS-LOO), as in Vehtari, Gelman and
+Gabry (2017, "Practical Bayesian model evaluation using leave-one-out cross-validation and WAIC").
+A fit's score is its expected log pointwise predictive density (elpd).
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,6 +15,7 @@ from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.arviz_versions import loo
 from hpvjax.inference.fit import Fit
 from hpvjax.study.files.writing import deciding_rows
+from hpvjax.study.study import Study
 
 _LARGEST_GOOD_K = 0.7
 
@@ -31,17 +37,23 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         >>> studies = map(hpvjax.load_study, ["hpv6-11", "hpv6-11-waning"])
         >>> table = hpvjax.compare([hpvjax.calibrate(x, progress=False) for x in studies])
     """
-    named = list(fits.items() if isinstance(fits, Mapping) else ((f.study.name, f) for f in fits))
+    if isinstance(fits, Mapping):
+        named = list(fits.items())
+    else:
+        named = [(fit.study.name, fit) for fit in fits]
     if len(named) < 2:
         raise InputError(f"A comparison needs at least two runs, and was given {len(named)}.")
-    for other in named[1:]:
-        _check_comparable(named[0], other)
+    first_name, first = named[0]
+    for name, fit in named[1:]:
+        _check_comparable(first.study, fit.study, f"{first_name} and {name}")
 
-    rows, pointwise = [], []
+    rows = []
+    pointwise = []
     for name, fit in named:
         elpd, pareto_k, effective_parameters = loo(fit.groups)
+        # The fits may hold the same rows in different orders.
         pointwise.append(elpd[np.argsort(row_labels(fit.study))])
-        doubtful = int(np.sum(~(pareto_k <= _LARGEST_GOOD_K)))
+        doubtful = int(np.sum(~(pareto_k <= _LARGEST_GOOD_K)))  # NaN counts too
         if doubtful:
             warn(
                 f"{name}: PSIS-LOO is unreliable for {doubtful} of {len(elpd)} rows (Pareto k "
@@ -72,19 +84,26 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
 
 def _standard_error(pointwise: np.ndarray) -> float:
+    """Return the standard error of the sum of these values."""
     return float(np.sqrt(len(pointwise) * pointwise.var()))
 
 
-def _check_comparable(first: tuple[str, Fit], second: tuple[str, Fit]) -> None:
-    pair = f"{first[0]} and {second[0]} cannot be compared"
-    a, b = first[1].study, second[1].study
+def _check_comparable(a: Study, b: Study, names: str) -> None:
+    refusal = f"{names} cannot be compared"
     if a.likelihood != b.likelihood:
-        raise InputError(f"{pair}: their likelihoods differ ('{a.likelihood}', '{b.likelihood}').")
-    lines = [set(deciding_rows(s).to_csv(index=False).splitlines()[1:]) for s in (a, b)]
-    if differing := sorted(lines[0] ^ lines[1]):
-        raise InputError(f"{pair}: their data differ. Only one has the row {differing[0]}.")
+        raise InputError(
+            f"{refusal}: their likelihoods differ ('{a.likelihood}', '{b.likelihood}')."
+        )
+    differing = _rows_as_text(a) ^ _rows_as_text(b)
+    if differing:
+        raise InputError(f"{refusal}: their data differ. Only one has the row {min(differing)}.")
     if a.build_likelihood().counts_age_groups and a.structure.age_edges != b.structure.age_edges:
         raise InputError(
-            f"{pair}: the likelihood '{a.likelihood}' counts a row once for each model age group, "
-            "and their age groups differ. Fit both with the likelihood 'intervals'."
+            f"{refusal}: the likelihood '{a.likelihood}' counts a row once for each model age "
+            "group, and their age groups differ. Fit both with the likelihood 'intervals'."
         )
+
+
+def _rows_as_text(study: Study) -> set[str]:
+    _header, *lines = deciding_rows(study).to_csv(index=False).splitlines()
+    return set(lines)

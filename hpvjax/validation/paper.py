@@ -1,6 +1,7 @@
-"""The counterpart of every result in the paper."""
+"""Reproduce the paper: its synthetic study, its three Australian fits and its forecast."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -16,23 +17,28 @@ from hpvjax.validation.recovery_result import Recovery
 
 PAPER_FILES = ("recovery.csv", "summary.csv", "fit.csv", "forecast.csv", "impact.csv")
 _AUSTRALIAN = ("hpv6", "hpv11", "hpv6-11")
-_QUICK_ITERATIONS, _QUICK_DRAWS = 600, 100
+_FORECAST_DRAWS = 1000
+_QUICK_FORECAST_DRAWS = 100
+_QUICK_ITERATIONS = 600  # for the synthetic study
 
 
 @dataclass(frozen=True, eq=False)
 class PaperResults:
+    """The counterpart of each result in the paper. `fits` are by the name of their study."""
+
     synthetic: Recovery
     fits: dict[str, Fit]
     forecast: Forecast
 
     @property
     def unconverged(self) -> list[str]:
+        """The names of the runs that did not converge."""
         runs: dict[str, Recovery | Fit] = {"the synthetic study": self.synthetic, **self.fits}
         return [name for name, run in runs.items() if not run.converged]
 
 
 def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperResults:
-    """Each fit has a folder of its own inside this one, with its own checkpoints."""
+    """Run and save it all. Each fit has a folder inside this one, with its own checkpoints."""
     check_seed(seed)
     request = {"quick": quick, "seed": seed}
     record = {"format_version": FIRST_FORMAT, "request": request}
@@ -42,32 +48,31 @@ def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperR
             folder.forget(name)
     folder.begin(record | {"complete": False})
 
-    def place(name: str) -> dict:
-        goes_on = (folder.path / name / RECORD).exists()
+    def options_for(name: str) -> dict[str, Any]:
+        has_begun = (folder.path / name / RECORD).exists()
         return {
             "seed": seed,
             "out": folder.inner(name).path,
-            "resume": goes_on,
-            "overwrite": not goes_on,
+            "resume": has_begun,
+            "overwrite": not has_begun,
         }
 
-    def fit(name: str) -> Fit:
+    fits = {}
+    for name in _AUSTRALIAN:
         if is_finished(folder.path / name):
-            return load_fit(folder.inner(name).path)
-        return calibrate(load_study(name), **place(name))
+            fits[name] = load_fit(folder.inner(name).path)
+        else:
+            fits[name] = calibrate(load_study(name), **options_for(name))
+    synthetic = recover(iterations=_QUICK_ITERATIONS if quick else None, **options_for("synthetic"))
+    draws = _QUICK_FORECAST_DRAWS if quick else _FORECAST_DRAWS
+    forecast = vaccinate(fits["hpv6-11"], draws=draws, seed=seed)
 
-    fits = {name: fit(name) for name in _AUSTRALIAN}
-    synthetic = recover(iterations=_QUICK_ITERATIONS if quick else None, **place("synthetic"))
-    forecast = vaccinate(fits["hpv6-11"], draws=_QUICK_DRAWS if quick else 1000, seed=seed)
-
+    summaries = pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["study"])
+    fitted_rows = pd.concat({name: fit.table() for name, fit in fits.items()}, names=["study"])
     tables = (
         synthetic.table,
-        pd.concat(
-            {name: fit.summary() for name, fit in fits.items()}, names=["study"]
-        ).reset_index(),
-        pd.concat({name: fit.table() for name, fit in fits.items()}, names=["study"]).reset_index(
-            0
-        ),
+        summaries.reset_index(),
+        fitted_rows.reset_index("study"),
         forecast.table,
         forecast.impact,
     )

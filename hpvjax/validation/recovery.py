@@ -1,43 +1,68 @@
-"""Recovery studies: simulate data from known parameters, fit them, and compare."""
+"""Recovery studies: simulate data from known parameters, fit them, and compare.
 
-import contextlib
+One data set gets a whole calibration. Many share one compiled program, a few at a time, and only
+their scores are kept, so that memory is bounded.
+"""
+
 import json
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range
-from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.calibration import calibrate, optional_folder
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.fit import Fit
-from hpvjax.inference.plan import Options
+from hpvjax.inference.diagnostics import Goal
+from hpvjax.inference.fit import Fit, has_flaws
+from hpvjax.inference.plan import Options, Plan
 from hpvjax.inference.sampler_table import MCMC_SAMPLERS, read_options
+from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
-from hpvjax.runtime.devices import computing
-from hpvjax.runtime.processes import check_processes_agree
+from hpvjax.runtime.compiling import in_background
+from hpvjax.runtime.devices import computing, on_cpu
+from hpvjax.runtime.processes import check_processes_agree, is_distributed
 from hpvjax.runtime.progress import progress_bar
+from hpvjax.samplers.chains import Run
 from hpvjax.storage.checkpoint import Saver
-from hpvjax.storage.folders import Folder, inside, open_folder
+from hpvjax.storage.folders import Folder, inside
 from hpvjax.storage.formats import format_for, record_to_resume
 from hpvjax.study.files.checks import check_has_data
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.settings import build_parameter, shaped_like
 from hpvjax.study.study import Study
 from hpvjax.validation import synthetic
-from hpvjax.validation.batch_fits import GOAL, fit_many
-from hpvjax.validation.recovery_result import Recovery
-from hpvjax.validation.recovery_scores import coverage_table, score_fit
+from hpvjax.validation.recovery_result import Recovery, coverage_table, score_fit
 
 CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
-_DECIDING = ("seed", "sampler", "chains", "iterations", "solver", "rtol")
+_OPTIONS = ("seed", "sampler", "chains", "iterations", "solver", "rtol")  # that `recover` takes
+_GOAL = Goal(ess=400)
 _CHAINS = 8
+_MOST_ITERATIONS = 200_000
+_MOST_ITERATIONS_IN_TIME = 30_000  # where the density needs a solve in time
 _TRAJECTORY_DRAWS = 200
+
+
+class _Dataset(NamedTuple):
+    truth: np.ndarray
+    observed: np.ndarray
+    rng: np.random.Generator  # which simulated it, and goes on to start its chains
+
+
+class _Fitting(NamedTuple):
+    """The chains of one data set."""
+
+    dataset: int
+    truth: np.ndarray
+    run: Run
 
 
 def recover(
@@ -85,11 +110,8 @@ def recover(
         >>> result = hpvjax.recover(hpvjax.load_study("hpv6-11"), datasets=2)
     """
     options = read_options(locals())
-    with contextlib.ExitStack() as stack:
-        folder = out and stack.enter_context(
-            open_folder(Path(out), "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume)
-        )
-        return recover_into(folder or None, study, datasets, truth, options, resume, progress)
+    with optional_folder(out, "recover", RECOVERY_FILES, overwrite, resume) as folder:
+        return recover_into(folder, study, datasets, truth, options, resume, progress)
 
 
 def recover_into(
@@ -101,100 +123,81 @@ def recover_into(
     resume: bool,
     progress: bool = True,
 ) -> Recovery:
-    """`recover`, into a folder that the caller holds."""
+    """Do what `recover` does, in a folder that the caller has opened."""
     check_range("The number of data sets", datasets, 1, 10_000)
     check_choice("sampler", options.sampler, MCMC_SAMPLERS)
     if study is None:
-        study, truth = synthetic.paper_study(), synthetic.PAPER_TRUTH | dict(truth or {})
+        study = synthetic.paper_study()
+        truth = synthetic.PAPER_TRUTH | dict(truth or {})
     check_has_data(study)
     study = synthetic.for_simulation(study)
-    fixed = _truth_vector(study, truth) if truth else None
-    seed = options.seed
-    deciding = {name: x for name, x in asdict(options).items() if name in _DECIDING}
+    fixed_truth = _truth_vector(study, truth) if truth else None
+    settings = {name: value for name, value in asdict(options).items() if name in _OPTIONS}
 
     with computing():
         target = Target(study, options.build_solver())
         chains = _CHAINS if options.chains is None else options.chains
-        plan = MCMC_SAMPLERS[options.sampler].plan(target, chains, seed)
+        plan = MCMC_SAMPLERS[options.sampler].plan(target, chains, options.seed)
         compiled = CompiledTarget(target)
-        truths = None if fixed is None else fixed.tolist()
-        request = deciding | {"study": fingerprint(study), "truth": truths}
-        scores = _begin(folder, {"format_version": format_for(study), "request": request}, resume)
+        request = settings | {
+            "study": fingerprint(study),
+            "truth": None if fixed_truth is None else fixed_truth.tolist(),
+        }
+        record = {"format_version": format_for(study), "request": request}
+        scores = _begin_or_resume(folder, record, resume)
 
-        def dataset(index: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
-            rng = np.random.default_rng([seed, 3, index])
-            return rng, *synthetic.simulate_dataset(compiled, rng, fixed)
+        def simulate(index: int) -> _Dataset:
+            rng = np.random.default_rng([options.seed, 3, index])
+            values, observed = synthetic.simulate_dataset(compiled, rng, fixed_truth)
+            return _Dataset(values, observed, rng)
 
         fit = trajectories = None
         if datasets == 1:
-            fit, scores, trajectories = _fit_one(
-                folder, target, *dataset(0)[1:], resume, deciding | {"progress": progress}
-            )
+            dataset = simulate(0)
+            fit = _calibrate_one(folder, target, dataset.observed, settings, resume, progress)
+            score = score_fit(target.study, dataset.truth, fit.values(), fit.summary())
+            scores = [score.assign(dataset=0, converged=fit.converged)]
+            truth_and_draws = np.vstack([dataset.truth, fit.values(_TRAJECTORY_DRAWS)])
+            trajectories = synthetic.trajectories(target, truth_and_draws)
         else:
-            fit_these = partial(fit_many, compiled, plan, dataset, options.iterations)
-            scores = _fit_the_rest(folder, scores, datasets, progress, fit_these)
+            done = {int(score["dataset"].iloc[0]) for score in scores}
+            check_processes_agree("checkpoints", len(done))
+            left = [index for index in range(datasets) if index not in done]
+            new_scores = _fit_many(compiled, plan, simulate, left, options.iterations)
+            scores = _collect_scores(folder, scores, new_scores, datasets, progress)
 
+    # A resumed study may hold more data sets than are asked for.
     table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
-    table = table.set_index("dataset").reset_index()
-    result = Recovery(study, table, coverage_table(study, table, fixed is None), fit, trajectories)
+    table = table.set_index("dataset").reset_index()  # which makes it the first column
+    coverage = coverage_table(study, table, from_prior=fixed_truth is None)
     if folder:
-        folder.replace(
-            folder.without_report()
-            | {"recovery.csv": result.table, "coverage.csv": result.coverage}
-        )
-    return result
+        folder.replace(folder.without_report() | {"recovery.csv": table, "coverage.csv": coverage})
+    return Recovery(study, table, coverage, fit, trajectories)
 
 
-def _fit_one(
-    folder: Folder | None,
-    target: Target,
-    truth: np.ndarray,
-    observed: np.ndarray,
-    resume: bool,
-    settings: dict[str, Any],
-) -> tuple[Fit, list[pd.DataFrame], np.ndarray | None]:
-    """A whole calibration, its score, and for a time course the trajectories."""
-    if folder:
-        settings |= {"out": folder.inner("fit").path, "resume": resume, "overwrite": not resume}
-    fit = calibrate(synthetic.with_values(target.study, observed), min_ess=GOAL.ess, **settings)
-    score = score_fit(target.study, truth, fit.values(), fit.summary())
-    courses = synthetic.trajectories(target, np.vstack([truth, fit.values(_TRAJECTORY_DRAWS)]))
-    return fit, [score.assign(dataset=0, converged=fit.converged)], courses
+def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
+    """Return the given values, checked, with the centre of its prior for each other parameter."""
+    values = np.array([prior.centre for _, prior in study.columns])
+    columns = study.name_values(np.arange(len(values)))
+    for name, value in truth.items():
+        check_choice("free parameter", name, columns)
+        shaped = shaped_like(study.priors[name], value, study.structure)
+        build_parameter(name, shaped, study.structure)  # refuses an impossible value
+        size = np.size(columns[name])
+        if np.size(value) not in (1, size) or isinstance(value, str | Mapping):
+            raise InputError(f"{name}: found {value!r}; expected {size} number(s).")
+        values[columns[name]] = value
+    return values
 
 
-def _fit_the_rest(
-    folder: Folder | None,
-    earlier: list[pd.DataFrame],
-    datasets: int,
-    progress: bool,
-    fit: Callable[[list[int]], Iterator[pd.DataFrame]],
+def _begin_or_resume(
+    folder: Folder | None, record: dict[str, Any], resume: bool
 ) -> list[pd.DataFrame]:
-    """The scores of all the data sets. They are saved as they come."""
-    scores, lines = list(earlier), list[str]()
-
-    def write() -> None:
-        if folder:
-            lines.extend(json.dumps(x.to_dict("list")) + "\n" for x in scores[len(lines) :])
-            folder.write(CHECKPOINT, "".join(lines))
-
-    done, saver = {int(score["dataset"].iloc[0]) for score in scores}, Saver(write)
-    check_processes_agree("checkpoints", len(done))
-    with progress_bar("Recovering", progress) as report:
-        report("compiling")
-        for score in fit([index for index in range(datasets) if index not in done]):
-            scores.append(score)
-            saver.save_if_due()
-            report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
-    saver.save()
-    return scores
-
-
-def _begin(folder: Folder | None, record: dict[str, Any], resume: bool) -> list[pd.DataFrame]:
-    """The scores of the data sets that are already done."""
+    """Prepare the folder, and return the scores of the data sets that are already fitted."""
     if folder is None:
         return []
     has_scores = (folder.path / CHECKPOINT).exists()
-    may_change = () if has_scores else ("iterations",)  # one fit can be extended
+    may_change = () if has_scores else ("iterations",)  # a single fit can be extended
     if not record_to_resume(folder if resume else None, record["request"], may_change):
         folder.begin(record)
         return []
@@ -209,17 +212,115 @@ def _begin(folder: Folder | None, record: dict[str, Any], resume: bool) -> list[
         raise InputError(f"{folder.path / CHECKPOINT} is damaged ({error}).") from None
 
 
-def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
-    values = np.array([prior.centre for _, prior in study.columns])
-    places = study.name_values(np.arange(len(values)))
-    for name, value in truth.items():
-        check_choice("free parameter", name, places)
-        build_parameter(
-            name, shaped_like(study.priors[name], value, study.structure), study.structure
-        )
-        if np.size(value) not in (1, np.size(places[name])) or isinstance(value, str | Mapping):
-            raise InputError(
-                f"{name}: found {value!r}; expected {np.size(places[name])} number(s)."
-            )
-        values[places[name]] = value
-    return values
+def _calibrate_one(
+    folder: Folder | None,
+    target: Target,
+    observed: np.ndarray,
+    settings: dict[str, Any],
+    resume: bool,
+    progress: bool,
+) -> Fit:
+    """Return the fit of one data set, which has a run folder inside the study's."""
+    if folder:
+        out = folder.inner("fit").path
+        settings = settings | {"out": out, "resume": resume, "overwrite": not resume}
+    study = synthetic.with_values(target.study, observed)
+    return calibrate(study, min_ess=_GOAL.ess, progress=progress, **settings)
+
+
+def _collect_scores(
+    folder: Folder | None,
+    earlier: list[pd.DataFrame],
+    new_scores: Iterator[pd.DataFrame],
+    datasets: int,
+    progress: bool,
+) -> list[pd.DataFrame]:
+    """Return the earlier scores and the new ones, which are saved as they come."""
+    scores = list(earlier)
+    lines: list[str] = []
+
+    def write_checkpoint() -> None:
+        if folder:
+            for score in scores[len(lines) :]:
+                lines.append(json.dumps(score.to_dict("list")) + "\n")
+            folder.write(CHECKPOINT, "".join(lines))
+
+    saver = Saver(write_checkpoint)
+    with progress_bar("Recovering", progress) as report:
+        report("compiling")
+        for score in new_scores:
+            scores.append(score)
+            saver.save_if_due()
+            report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
+    saver.save()
+    return scores
+
+
+def _fit_many(
+    compiled: CompiledTarget,
+    plan: Plan,
+    simulate: Callable[[int], _Dataset],
+    indices: list[int],
+    iterations: int | None,
+) -> Iterator[pd.DataFrame]:
+    """Fit these data sets in batches, and yield each one's scores as it finishes.
+
+    A batch takes one block of steps. Then each data set in it is either finished, and gives its
+    place to the next, or ready for another batch.
+    """
+    target = compiled.target
+    batch_size = _batch_size(target, plan)
+    sampling = Sampling(compiled, plan, batch_size)
+    length = iterations or (_MOST_ITERATIONS_IN_TIME if target.integrates else _MOST_ITERATIONS)
+    # One batch runs while the host tunes and checks another, unless processes must keep one order.
+    most_batches = 1 if is_distributed() else 2
+
+    # Fits take longest near R0 = 1. Those go together, and first, so that none is left to run
+    # alone at the end. The next to start is the last in this list.
+    waiting = sorted(indices, key=lambda index: -target.study.r0_on_host(simulate(index).truth))
+    ready: list[_Fitting] = []
+    running: deque[tuple[list[_Fitting], Future]] = deque()
+    while waiting or ready or running:
+        free_batches = most_batches - len(running)
+        while waiting and len(ready) < batch_size * free_batches:
+            index = waiting.pop()
+            dataset = simulate(index)
+            run = sampling.start(dataset.rng, dataset.observed)
+            ready.append(_Fitting(index, dataset.truth, run))
+
+        fewest = batch_size if running else 1  # a part of a batch runs only if nothing else does
+        if free_batches and len(ready) >= fewest:
+            batch = ready[:batch_size]
+            del ready[:batch_size]
+            advance = partial(sampling.advance, [fitting.run for fitting in batch], length)
+            running.append((batch, in_background(advance)))
+            continue
+
+        batch, advancing = running.popleft()
+        advancing.result()
+        for fitting in batch:
+            run = fitting.run
+            if run.iteration == length or (not iterations and sampling.has_converged(run, _GOAL)):
+                yield _score(sampling, fitting)
+            else:
+                ready.append(fitting)
+
+
+def _batch_size(target: Target, plan: Plan) -> int:
+    """Return how many data sets it takes to keep every device busy."""
+    if not on_cpu():
+        chains_per_device = 1024
+    elif target.integrates:
+        chains_per_device = 1
+    else:
+        chains_per_device = 32
+    return jax.device_count() * max(1, chains_per_device // plan.chains)
+
+
+def _score(sampling: Sampling, fitting: _Fitting) -> pd.DataFrame:
+    target = sampling.compiled.target
+    diagnostics = sampling.diagnose(fitting.run)
+    values = sampling.sample(fitting.run).reshape(-1, target.dimension)
+    converged = _GOAL.is_met(diagnostics) and not has_flaws(sampling.record(fitting.run))
+    score = score_fit(target.study, fitting.truth, values, diagnostics)
+    return score.assign(dataset=fitting.dataset, converged=converged)

@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ import pytest
 import hpvjax
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.runtime import cache
-from hpvjax.validation import batch_fits, synthetic
-from hpvjax.validation.recovery_scores import FALSE_ALARMS, coverage_table, score_fit
+from hpvjax.validation import recovery, synthetic
+from hpvjax.validation.recovery_result import FALSE_ALARMS, coverage_table, score_fit
 from tests.support import TRUTH, run
 
 FREE = ("PSCm", "PSCf", "sigma")
@@ -48,7 +49,7 @@ def test_a_resumed_study_equals_a_whole_one(study, tmp_path, monkeypatch):
     assert whole.verdict()[0].startswith("6 of 6 fits did not converge")
     hpvjax.recover(study, datasets=3, out=tmp_path, **options)
     fitted = []
-    monkeypatch.setattr(batch_fits, "score_fit", lambda *x: fitted.append(1) or score_fit(*x))
+    monkeypatch.setattr(recovery, "score_fit", lambda *x: fitted.append(1) or score_fit(*x))
     resumed = hpvjax.recover(study, datasets=6, out=tmp_path, resume=True, **options)
     pd.testing.assert_frame_equal(resumed.table, whole.table)
     assert len(fitted) == 3
@@ -61,6 +62,14 @@ def test_a_format_1_study_resumes_with_its_finished_fits(tmp_path):
     folder = shutil.copytree(old, tmp_path / "run")
     result = hpvjax.recover(hpvjax.load_study("hpv6"), datasets=2, out=folder, resume=True)
     pd.testing.assert_frame_equal(result.table, pd.read_csv(old / "recovery.csv"))
+
+
+@pytest.mark.parametrize(
+    "call", [hpvjax.calibrate, hpvjax.recover, partial(hpvjax.hindcast, until=2006)]
+)
+def test_resuming_without_a_folder_is_refused(study, call):
+    with pytest.raises(hpvjax.InputError, match="resume=True needs `out`"):
+        call(study, resume=True)
 
 
 def test_scores_match_a_conjugate_normal_model():
