@@ -1,6 +1,5 @@
 """Check forecasts against what happened: fit the earlier rows, and forecast the later ones."""
 
-import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,14 +9,14 @@ import pandas as pd
 from hpvjax.errors import InputError, warn
 from hpvjax.forecast.predictions import model_columns, predict, series_table, with_years_before
 from hpvjax.inference.agreement import row_labels
-from hpvjax.inference.calibration import calibrate_into
+from hpvjax.inference.calibration import calibrate_into, optional_folder
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import read_options
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.solvers.course import Solver
-from hpvjax.storage.folders import Folder, open_folder
+from hpvjax.storage.folders import Folder
 from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import RUN_FILES
 from hpvjax.study.files.checks import check_has_data
@@ -25,9 +24,10 @@ from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 from hpvjax.tables.words import FALL
 
-HINDCAST_FILE, FIT_FOLDER = "hindcast.csv", "fit"
+HINDCAST_FILE = "hindcast.csv"
+FIT_FOLDER = "fit"
 _DRAWS = 1000
-_SURVEYS_A_DRAW = 8
+_SURVEYS_PER_DRAW = 8
 _MOST_NAMED = 5
 
 
@@ -43,13 +43,14 @@ class Hindcast:
 
     def errors(self) -> pd.DataFrame:
         """The forecast minus the observation, in each measure's unit; for falls, in points."""
-        table = self.table.assign(error=self.table["model"] - self.table["value"])
-        groups = table.assign(size=table["error"].abs()).groupby(["measure", "unit"], sort=False)
+        error = self.table["model"] - self.table["value"]
+        table = self.table.assign(error=error, absolute_error=error.abs())
+        groups = table.groupby(["measure", "unit"], sort=False)
         return groups.agg(
             rows=("covered", "size"),
             covered=("covered", "sum"),
             mean_error=("error", "mean"),
-            mean_absolute_error=("size", "mean"),
+            mean_absolute_error=("absolute_error", "mean"),
         ).reset_index()
 
     def verdict(self) -> list[str]:
@@ -69,7 +70,8 @@ class Hindcast:
                 f"on average, and {row.mean_absolute_error:.3g} without the sign."
             )
         labels = np.array(row_labels(self.study))[held_back(self.study, self.until)]
-        if len(missed := labels[~covered]):
+        missed = labels[~covered]
+        if len(missed):
             lines.append(f"Not covered: {'; '.join(missed)}.")
         return lines
 
@@ -124,13 +126,8 @@ def hindcast(
         >>> errors = check.errors()
     """
     options = read_options(locals())
-    if out is None and resume:
-        raise InputError("resume=True needs `out`, the folder of the run to continue.")
-    with contextlib.ExitStack() as stack:
-        folder = out and stack.enter_context(
-            open_folder(Path(out), "hindcast", [HINDCAST_FILE], overwrite=overwrite, resume=resume)
-        )
-        return hindcast_into(folder or None, study, until, options, resume, progress)
+    with optional_folder(out, "hindcast", [HINDCAST_FILE], overwrite, resume) as folder:
+        return hindcast_into(folder, study, until, options, resume, progress)
 
 
 def hindcast_into(
@@ -141,77 +138,86 @@ def hindcast_into(
     resume: bool,
     progress: bool = True,
 ) -> Hindcast:
-    """`hindcast`, into a folder that the caller holds."""
+    """Do what `hindcast` does, in a folder that the caller has opened."""
     is_held = held_back(study, until)
     _warn_of_overlaps(study, is_held)
     earlier = replace(study, data=study.data[~is_held].reset_index(drop=True))
     record = {"format_version": format_for(study), "until": int(until)}
-    with contextlib.ExitStack() as stack:
-        inner = None
-        if folder:
-            if not resume:
-                folder.begin(record)
-            inner = stack.enter_context(
-                open_folder(
-                    folder.inner(FIT_FOLDER).path,
-                    "calibrate",
-                    RUN_FILES,
-                    overwrite=not resume,
-                    resume=resume,
-                )
-            )
-        fit = calibrate_into(inner, earlier, options, resume=resume, progress=progress)
+    if folder and not resume:
+        folder.begin(record)
+    fit_path = folder.inner(FIT_FOLDER).path if folder else None
+    with optional_folder(fit_path, "calibrate", RUN_FILES, not resume, resume) as fit_folder:
+        fit = calibrate_into(fit_folder, earlier, options, resume=resume, progress=progress)
 
     values = fit.values(_DRAWS)
     terms, rates = predict(study, Solver(fit.run["solver"], fit.run["rtol"]), values)
-    again = np.flatnonzero(np.isfinite(terms).all(axis=1)).repeat(_SURVEYS_A_DRAW)
     rng = np.random.default_rng([fit.run["seed"], 4])
-    likelihood = study.build_likelihood()
-    seen = likelihood.simulate(rng, terms[again], study.noise_parameters(values[again]))
-    low, high = np.quantile(seen, BAND, axis=0)
-    covered = (low <= likelihood.observed) & (likelihood.observed <= high)
-    forecasts = model_columns(study, terms).assign(
-        survey_low=low, survey_high=high, covered=covered
-    )
+    forecasts = model_columns(study, terms).assign(**_survey_columns(study, rng, terms, values))
     table = clean_table(study.data[is_held]).join(forecasts).reset_index(drop=True)
     if folder:
         folder.begin(record, {HINDCAST_FILE: table})
-    return Hindcast(study, until, fit, table, series_table(study, with_years_before(study, rates)))
+    series = series_table(study, with_years_before(study, rates))
+    return Hindcast(study, until, fit, table, series)
+
+
+def _survey_columns(
+    study: Study, rng: np.random.Generator, terms: np.ndarray, values: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return each row's 95% posterior predictive interval, and whether it covers the observation.
+
+    The interval is that of simulated surveys, so it holds their noise as well as the model's doubt.
+    """
+    solved = np.flatnonzero(np.isfinite(terms).all(axis=1))
+    draws = solved.repeat(_SURVEYS_PER_DRAW)
+    likelihood = study.build_likelihood()
+    surveys = likelihood.simulate(rng, terms[draws], study.noise_parameters(values[draws]))
+    low, high = np.quantile(surveys, BAND, axis=0)
+    covered = (low <= likelihood.observed) & (likelihood.observed <= high)
+    return {"survey_low": low, "survey_high": high, "covered": covered}
 
 
 def held_back(study: Study, until: int) -> np.ndarray:
+    """Return which rows are forecast and not fitted, and check that there are some of each."""
     check_has_data(study)
     if study.programme is None:
         raise InputError(
             f"The study '{study.name}' has no programme, so nothing changes with the years. A "
             "hindcast needs one, and dated rows: start from the study australia or us."
         )
-    ends, of_disease = _spans(study)[:, 1], (study.data["measure"] != VACCINATED.name).to_numpy()
-    is_held = (ends > until) & of_disease
+    _, ends = _first_and_last_years(study)
+    is_disease = _is_disease(study)
+    is_held = (ends > until) & is_disease
     if not (ends[is_held] >= study.programme.first_year).any():
-        last = np.nanmax(ends[of_disease], initial=0)
+        last = np.nanmax(ends[is_disease], initial=0)
+        hint = f" The last row ends in {last:g}." if last else ""
         raise InputError(
             f"--until is {until}, and no row ends after both that and the start of vaccination, so "
-            "there is nothing to forecast." + (f" The last row ends in {last:g}." if last else "")
+            f"there is nothing to forecast.{hint}"
         )
-    if not (of_disease & ~is_held).any():
+    if not (is_disease & ~is_held).any():
         raise InputError(
             f"--until is {until}, which leaves no row to fit. The first ends in "
-            f"{ends[of_disease].min():g}."
+            f"{ends[is_disease].min():g}."
         )
     return is_held
 
 
-def _spans(study: Study) -> np.ndarray:
-    """Each row's first year, and the last of its period or its baseline. NaN without a year."""
-    years, baselines = (periods_of(study.data[name]) for name in ("year", "baseline"))
-    return np.column_stack([years[:, 0], np.fmax(years[:, 1], baselines[:, 1])])
+def _is_disease(study: Study) -> np.ndarray:
+    """Return which rows measure infection or disease, and not the vaccine's coverage."""
+    return (study.data["measure"] != VACCINATED.name).to_numpy()
+
+
+def _first_and_last_years(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's first year, and the last of its period or baseline. NaN without a year."""
+    periods = periods_of(study.data["year"])
+    baselines = periods_of(study.data["baseline"])
+    return periods[:, 0], np.fmax(periods[:, 1], baselines[:, 1])
 
 
 def _warn_of_overlaps(study: Study, is_held: np.ndarray) -> None:
-    spans, of_disease = _spans(study), (study.data["measure"] != VACCINATED.name).to_numpy()
-    last_kept = np.nanmax(spans[of_disease & ~is_held, 1], initial=0)
-    overlapping = np.array(row_labels(study))[is_held & (spans[:, 0] <= last_kept)]
+    starts, ends = _first_and_last_years(study)
+    last_kept = np.nanmax(ends[_is_disease(study) & ~is_held], initial=0)
+    overlapping = np.array(row_labels(study))[is_held & (starts <= last_kept)]
     if len(overlapping):
         warn(
             f"The kept rows run to {last_kept:g}, and the periods of {len(overlapping)} held rows "

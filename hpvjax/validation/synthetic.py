@@ -22,11 +22,14 @@ PAPER_TRUTH = {
     "TRm": 0.9, "TRf": 0.9, "WIPm": 0.95, "WIPf": 0.85, "DWTm": 0.15, "DWTf": 0.3, "DAIm": 3.2,
     "DAIf": 3.4, "PSCm": 0.5, "PSCf": 0.6, "sigma": 5.0, "A_Y": 2.0, "EPSa": 0.5, "EPSr": 0.5,
 }  # fmt: skip
-_TRIES = 200
+_MOST_TRIES = 200
 
 
 def paper_study() -> Study:
-    """Both measures by sex and age, every ten years for 120, under the priors of `hpv6`."""
+    """Return the paper's synthetic study, with placeholders for the values to be simulated.
+
+    It has the priors of `hpv6`, and both measures by sex and age, every ten years for 120.
+    """
     rows = itertools.product(
         ("incidence", "seroprevalence"), SEXES, Structure().age_labels, range(10, 121, 10)
     )
@@ -36,26 +39,27 @@ def paper_study() -> Study:
 
 
 def for_simulation(study: Study) -> Study:
-    """The study's design, changed so that simulated data follow its likelihood exactly."""
+    """Return the study, changed so that simulated data follow its likelihood exactly."""
     data = study.build_likelihood().for_simulation()
     return replace(study, data=data.assign(simulated=True).reset_index(drop=True), description="")
 
 
 def with_values(study: Study, values: np.ndarray) -> Study:
-    """The study with these observations, each as precise as the one that it replaces."""
+    """Return the study with these observations, each as precise as the one that it replaces."""
     return replace(study, data=study.build_likelihood().with_values(values))
 
 
 def simulate_dataset(
     compiled: CompiledTarget, rng: np.random.Generator, truth: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A truth and its observations.
+    """Return a truth, which is drawn from the prior if none is given, and its observations.
 
     A truth from the prior is redrawn where the likelihood can give no data, as at R0 <= 1 under
     `paper`. The posterior leaves out the same region, so the ranks stay uniform.
     """
-    target, study = compiled.target, compiled.target.study
-    for _ in range(_TRIES):
+    target = compiled.target
+    study = target.study
+    for _ in range(_MOST_TRIES):
         values = study.draw_from_prior(rng, 1) if truth is None else truth[None]
         terms = compiled.evaluations(values, target.observed).terms
         observed = target.likelihood.dataset(rng, terms, study.noise_parameters(values))
@@ -68,19 +72,23 @@ def simulate_dataset(
 
 
 def trajectories(target: Target, values: np.ndarray) -> np.ndarray | None:
-    """For a time course, the people in each [draw, year, compartment, sex]."""
-    if np.isnan(last := target.study.data["time"].max()):
+    """Return the people in each [draw, year, compartment, sex], or None if no row has a time."""
+    last_time = target.study.data["time"].max()
+    if np.isnan(last_time):
         return None
-    return DeviceMap(_Course(target, last).people, 16, vectorise=False)(values)
+    return DeviceMap(_Trajectories(target, last_time).people, 16, vectorise=False)(values)
 
 
-class _Course(Traceable):
+class _Trajectories(Traceable):
+    """The yearly size of each compartment, as a program that is cached."""
+
     traced = ("_parameter_map",)
     static = ("_solver", "_times")
 
-    def __init__(self, target: Target, last: float) -> None:
-        self._parameter_map, self._solver = target.forward.parameter_map, target.solver
-        self._times = np.arange(np.ceil(last) + 1)
+    def __init__(self, target: Target, last_time: float) -> None:
+        self._parameter_map = target.forward.parameter_map
+        self._solver = target.solver
+        self._times = np.arange(np.ceil(last_time) + 1)
 
     def people(self, values: Array) -> Array:
         solved = course(self._parameter_map.model_with(values), self._solver, self._times)
