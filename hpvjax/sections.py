@@ -13,7 +13,7 @@ Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
 
 
 class Section(pydantic.BaseModel):
-    """The base of every schema. It refuses unknown keys, booleans, infinities and NaN."""
+    """The base of every schema. It refuses unknown keys, stray booleans, infinities and NaN."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -36,8 +36,9 @@ class Section(pydantic.BaseModel):
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
-    def _no_booleans(cls, value: Raw) -> Raw:
-        if isinstance(value, bool):  # which would pass for 0 or 1
+    def _no_booleans(cls, value: Raw, info: pydantic.ValidationInfo) -> Raw:
+        is_flag = cls.model_fields[str(info.field_name)].annotation is bool
+        if isinstance(value, bool) and not is_flag:  # it would pass for 0 or 1
             raise ValueError("expected a number or text")
         return value
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
-from hpvjax.model.vaccination import Doses, Timeline, settled_protection
+from hpvjax.model.vaccination import Doses, Timeline, settled_shares
 
 _HALVINGS = 7
 
@@ -29,18 +29,13 @@ class _Trial(NamedTuple):
 
 def elimination_under(model: Model, timeline: Timeline, doses: Doses) -> Elimination:
     by_age = response(model)
-    vaccine = timeline.last_vaccine
-    efficacy = (doses.takes * doses.blocks)[vaccine]
+    efficacy = (doses.takes * doses.blocks)[:, None, None]
 
     def reproduction(shares: Array) -> Array:
         schedule = timeline.schedule(model.structure, shares)
-        protected = settled_protection(
-            model.population,
-            schedule.entry.sum(axis=0),
-            schedule.uptake.sum(axis=0),
-            doses.waning[vaccine],
-        )
-        return reproduction_number(model, 1 - efficacy * protected[:, None], by_age)
+        protected = settled_shares(model.population, schedule, doses.waning)
+        susceptibility = 1 - (efficacy * protected).sum(axis=0)
+        return reproduction_number(model, susceptibility[:, None], by_age)
 
     lasting = doses.shares[timeline.lasting]
     everyone = jnp.where(lasting > 0, 1.0, 0.0)

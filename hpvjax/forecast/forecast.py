@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError, warn
-from hpvjax.forecast import tables
+from hpvjax.forecast import caveats, tables
 from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, outcomes_of
 from hpvjax.forecast.predictions import against_observed, series_table
 from hpvjax.forecast.projection import YEARS_BEFORE, ForecastOptions, Projector, left_at_equilibrium
@@ -55,6 +55,7 @@ class Forecast:
     observed: pd.DataFrame | None
     draws: int
     failed_draws: int
+    notes: tuple[str, ...]  # on how single scenarios were solved
     # Draw by draw: the inputs, and each scenario's outcomes.
     _inputs: pd.DataFrame
     _outcomes: dict[str, xr.Dataset]
@@ -82,9 +83,12 @@ class Forecast:
                 f"{self.failed_draws} of {self.draws + self.failed_draws} draws could not be "
                 "solved. They are left out of every figure."
             )
-        return lines + in_words(
-            self.fit.study, self.scenarios, self.summary(), self.differences, self._outcomes
+        study = self.fit.study
+        values = self.fit.values()
+        lines += in_words(
+            study, self.scenarios, values, self.summary(), self.differences, self._outcomes
         )
+        return [*lines, *self.notes, *caveats.untested(study, self.scenarios, values)]
 
     def __repr__(self) -> str:
         return "\n".join([f"Forecast from {self.fit.study.name!r}", *self.verdict()])
@@ -181,6 +185,7 @@ class _Summary(NamedTuple):
     yearly: pd.DataFrame
     series: pd.DataFrame
     outcomes: xr.Dataset
+    notes: list[str]
 
 
 class _FailedDrawsError(Exception):
@@ -219,6 +224,7 @@ def forecast(fit: Fit, scenarios: Scenarios, options: ForecastOptions, progress:
         observed=None,
         draws=len(draws.values),
         failed_draws=failed,
+        notes=tuple(note for scenario in scenarios for note in summaries[scenario.name].notes),
         _inputs=_inputs(study, scenarios, draws),
         _outcomes=outcomes,
     )
@@ -270,12 +276,11 @@ def _summarise_all(
             )
             if projected.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
                 table.result()
-            outcomes = outcomes_of(
-                study, study.headline, scenarios.clock, scenario, projected, baseline
-            )
+            outcomes = outcomes_of(study, study.headline, scenarios, scenario, projected, baseline)
             yearly = tables.yearly_table(outcomes.yearly)
         series = series_table(study, projected["value"])
-        return _Summary(table.result(), yearly, series, outcomes.overall)
+        notes = projected.attrs["notes"] + caveats.of_rebounds(study, scenario, projected)
+        return _Summary(table.result(), yearly, series, outcomes.overall, notes)
 
     baseline = None
     if not (projector.from_equilibrium and scenarios.baseline.does_nothing):

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hpvjax.forecast.aggregates import ALL_AGES, STANDARDISED, overall, with_means, with_sums
+from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.study.scenario import Scenario
@@ -54,12 +55,14 @@ def held_against_threshold(measure: Measure) -> dict[str, str]:
 def outcomes_of(
     study: Study,
     measure: Measure,
-    clock: Clock,
+    scenarios: Scenarios,
     scenario: Scenario,
     draws: xr.Dataset,
     baseline: xr.Dataset,
 ) -> Outcomes:
     """`baseline` is the same draws without vaccination."""
+    clock = scenarios.clock
+    own_clock = scenarios.clock_of(scenario)
     level = with_means(study.population, _since_start(draws, measure, clock))
     level_without = with_means(study.population, _since_start(baseline, measure, clock))
     cases = draws["cases"].sel(counted=measure.name, drop=True)
@@ -71,6 +74,7 @@ def outcomes_of(
     averted = with_sums(cases_without - cases).cumsum("year", skipna=False).rename(year="time")
     averted = averted.reindex_like(level, fill_value=0)
     vaccinated = with_sums(draws["vaccinated"]).rename(year="time")
+    vaccinated = vaccinated.assign_coords(time=clock.programme_years)  # as the programme has them
     yearly = {
         "fall": _outcome(fall, "%"),
         "cases_averted": _outcome(averted, counts),
@@ -89,14 +93,16 @@ def outcomes_of(
         "cases_averted": _outcome(_at(averted, -1), counts),
         "vaccinated": _outcome(all_vaccinated, people),
         "vaccinated_per_case_averted": _outcome(per_case, "people", "no cases are averted"),
-        **_new_equilibrium(study, measure, scenario, level, draws),
+        **_new_equilibrium(
+            study, measure, scenario, level.sel(time=slice(own_clock.start, None)), draws
+        ),
         **_elimination(study, draws),
     }
     if study.in_calendar_time:
         so_far = averted.sel(time=study.last_year, method="nearest", drop=True).copy()
         results[AVERTED_SO_FAR] = _outcome(so_far, counts)
     if measure.threshold:
-        results |= _below_threshold(study, measure, clock, draws)
+        results |= _below_threshold(study, measure, own_clock, draws)
     return Outcomes(yearly, xr.Dataset(results))
 
 
@@ -162,7 +168,10 @@ def _new_equilibrium(
 def _below_threshold(
     study: Study, measure: Measure, clock: Clock, draws: xr.Dataset
 ) -> dict[str, xr.DataArray]:
-    """The first year from which the measure stays below its threshold."""
+    """The first year from which the measure stays below its threshold.
+
+    If it is never above, that is the label of the start.
+    """
     group = held_against_threshold(measure)
     level = with_means(study.population, _since_start(draws, measure, clock), measure.standard)
     level = level.sel(group, drop=True)
@@ -171,6 +180,8 @@ def _below_threshold(
     gets_there = last_above < clock.end
     year = (last_above + 1).where(gets_there, np.inf)
     return {
-        YEAR_BELOW: _outcome(year.assign_attrs(group), "year", f"not reached by {clock.end}"),
+        YEAR_BELOW: _outcome(
+            year.assign_attrs(group, start=clock.start), "year", f"not reached by {clock.end}"
+        ),
         PROBABILITY_BELOW: _outcome(gets_there.astype(float).assign_attrs(group)),
     }

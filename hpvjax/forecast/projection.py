@@ -43,6 +43,7 @@ _AXES = {
     "cases": ("year", "counted", "sex", "age"),
     "vaccinated": ("year", "sex", "age"),
     "without_infection": ("measure", "sex", "age"),
+    "carriers": ("year",),  # people, at its end
     "R0": (),
     "reproduction_number": (),
     "least_coverage": (),
@@ -96,6 +97,7 @@ class Projection(Traceable):
         before = jnp.broadcast_to(solved.measures, (self._years_before, *solved.measures.shape[1:]))
         yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
         final = solved.final_model
+        carriers = np.array(final.history.carriers)
         without_infection = observe(final, infection_free_state(final), solved.background)
         elimination = elimination_under(final, timeline, doses)
         if timeline.changes:
@@ -103,6 +105,9 @@ class Projection(Traceable):
         return {
             "value": jnp.concatenate([population.over_activity(x) for x in (before, yearly)]),
             "without_infection": population.over_activity(without_infection),
+            "carriers": (solved.years.state[:, carriers] * population.sizes).sum(
+                axis=(1, 2, 3, 4, 5)
+            ),
             **add_up(solved, self._counted, population.people)._asdict(),
             **elimination._asdict(),
         }
@@ -127,7 +132,7 @@ class Projector:
         def on_round(done: int) -> None:
             report(f"{scenario.name}: {done:,} draws", done / len(values))
 
-        arrays = self._solve(scenario, values, levels, on_round)
+        arrays, notes = self._solve(scenario, values, levels, on_round)
         labels = {
             "time": self._projection.times,
             "year": self._clock.labels[1:],
@@ -136,7 +141,8 @@ class Projector:
             "sex": list(SEXES),
             "age": self._study.structure.age_labels,
         }
-        return xr.Dataset({n: (("draw", *axes), arrays[n]) for n, axes in _AXES.items()}, labels)
+        variables = {name: (("draw", *axes), arrays[name]) for name, axes in _AXES.items()}
+        return xr.Dataset(variables, labels, {"notes": notes})
 
     def program(self, draws: int) -> DeviceMap:
         size = _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
@@ -150,12 +156,12 @@ class Projector:
 
     def _solve(
         self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, on_round: Callable
-    ) -> dict[str, np.ndarray]:
-        """By Kvaerno after all, if on a few draws it disagrees with the fixed steps."""
+    ) -> tuple[dict[str, np.ndarray], list[str]]:
+        """By Kvaerno after all, with a note, if on a few draws the fixed steps disagree with it."""
         program = self.program(len(values))
         arguments = self.arguments(scenario, values, levels)
         if not self._projection.takes_fixed_steps:
-            return program(*arguments, on_round=on_round)
+            return program(*arguments, on_round=on_round), []
         chosen = evenly(len(values), min(len(values), _CHECKED_DRAWS))
         check = DeviceMap(self._adaptive.of_draw, len(chosen), vectorise=False)
         few = self.arguments(scenario, values[chosen], levels[chosen])
@@ -164,8 +170,12 @@ class Projector:
         arrays = program(*arguments, on_round=on_round)
         errors = steps_error(arrays["value"][chosen], check(*few)["value"])
         if (errors > NOTABLE_DISAGREEMENT).any():
-            return check(*arguments, on_round=on_round)
-        return arrays
+            note = (
+                f"{scenario.name}: the fixed time steps were up to {np.nanmax(errors):.1%} from "
+                "Kvaerno's solves, so Kvaerno solved all of its draws."
+            )
+            return check(*arguments, on_round=on_round), [note]
+        return arrays, []
 
 
 def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
@@ -178,7 +188,8 @@ def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
         "value": equilibrium.broadcast_like(draws["value"]),
         "cases": (draws["cases"].dims, np.broadcast_to(cases, draws["cases"].shape)),
         "vaccinated": (0 * draws["R0"]).broadcast_like(draws["vaccinated"]),
+        "carriers": xr.full_like(draws["carriers"], np.nan),  # whatever it is, it is constant
         "reproduction_number": draws["R0"],
         "least_coverage": xr.where(draws["R0"] < 1, 0, np.inf),
     }
-    return draws.assign(unchanged)
+    return draws.assign(unchanged).assign_attrs(notes=[])

@@ -11,7 +11,11 @@ from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
 from hpvjax.study.files.checks import check_changes
+from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.overrides import (
+    warn_of_what_stops,
+)
 from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
@@ -42,9 +46,19 @@ class Scenarios:
     clock: Clock
     baseline: Scenario = Scenario(NONE)  # noqa: RUF009 (it is frozen)
     notes: tuple[str, ...] = ()
+    usual_first_year: int = 0  # that of `current`
 
     def __iter__(self) -> Iterator[Scenario]:
         return iter(self.reported)
+
+    def clock_of(self, scenario: Scenario) -> Clock:
+        """As it would be were the scenario the only one asked for."""
+        if not self.clock.is_calendar:
+            return self.clock
+        first_year = self.usual_first_year
+        if scenario.own:
+            first_year = min(first_year, scenario.own.first_year)
+        return Clock.calendar(first_year, self.clock.end)
 
     def only_the_last(self) -> "Scenarios":
         return replace(self, reported=self.reported[-1:])
@@ -80,12 +94,14 @@ def in_calendar_years(
         programme = replace(programme, vaccine=programme.vaccine.or_else(current.vaccine))
         programme.check_against(study.structure, until + 1)
         programme.check_has_efficacy()
-        _warn_of_what_stops(current, programme)
+        warn_of_what_stops(current, programme, study.structure, until)
+        warn_of_programme(study, programme, current)
         scenarios.append(Scenario.of(programme.name, current, programme))
     if horizon.start is not None and not notes:
         warn("--start is unused: it is for a programme that counts its years from 0.")
     first = min(scenario.own.first_year for scenario in scenarios if scenario.own)
-    return Scenarios(tuple(scenarios), Clock.calendar(first, until), baseline, tuple(notes))
+    clock = Clock.calendar(first, until)
+    return Scenarios(tuple(scenarios), clock, baseline, tuple(notes), current.first_year)
 
 
 def in_counted_years(
@@ -106,6 +122,7 @@ def in_counted_years(
             )
         programme.check_has_efficacy()
         programme.check_against(study.structure, years)
+        warn_of_programme(study, programme)
     return Scenarios(tuple(Scenario.of(x.name, x) for x in programmes), Clock.counted(years))
 
 
@@ -130,18 +147,6 @@ def _last_year(study: Study, horizon: Horizon, earliest: int) -> int:
 def _check_year(what: str, year: int, earliest: int) -> None:
     if not earliest <= year <= LAST_YEAR:
         raise InputError(f"{what} is {year}; expected a year from {earliest} to {LAST_YEAR}.")
-
-
-def _warn_of_what_stops(current: Programme, programme: Programme) -> None:
-    if not programme.deliveries:
-        return
-    year = programme.first_dose
-    stopped = sorted(current.sexes_from(year) - programme.sexes_from(year))
-    if stopped:
-        warn(
-            f"{programme.name} replaces the current programme from {year}, and so stops "
-            f"vaccinating {stopped[0]}s. To go on with them, add them to it."
-        )
 
 
 def _load(sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray) -> list[Programme]:

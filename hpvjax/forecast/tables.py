@@ -78,7 +78,10 @@ def _impact(quantity: str, draws: xr.DataArray) -> pd.DataFrame:
     unreached = np.ravel((abs(draws) == np.inf).mean("draw"))
     notes = [f"{draws.attrs['why_not']} in {x:.1%} of draws" if x else "" for x in unreached]
     if quantity == YEAR_BELOW:
-        notes = [f"reached in {1 - x:.1%} of draws" for x in unreached]
+        always = float((draws <= draws.attrs["start"]).mean())
+        notes = [f"reached in {1 - unreached[0]:.1%} of draws"]
+        if always:
+            notes[0] += f"; always below it in {always:.1%}"
     table = summarise(draws).assign(unit=draws.attrs["unit"], note=notes)
     if quantity.startswith("probability"):
         table[["low", "high"]] = np.nan

@@ -17,6 +17,7 @@ from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
+from hpvjax.study.coverage import coverage_in_words
 from hpvjax.study.description import NO_THRESHOLD
 from hpvjax.study.study import Study
 
@@ -26,11 +27,12 @@ _UNDER = {NONE: "Without vaccination", CURRENT: "With the current programme"}
 def in_words(
     study: Study,
     scenarios: Scenarios,
+    values: np.ndarray,
     summary: pd.DataFrame,
     differences: pd.DataFrame,
     outcomes: Mapping[str, xr.Dataset],
 ) -> list[str]:
-    """`summary` is the impact on both sexes and all ages together."""
+    """`values` are the draws. `summary` is the impact on both sexes and all ages together."""
     clock = scenarios.clock
     by_scenario = summary.set_index(["programme", "quantity"])
     counts = f"{counted_as(study.headline)} {per_population(study)}"
@@ -38,7 +40,10 @@ def in_words(
     against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
 
     lines = [*_against_threshold(study.headline, clock, outcomes), *scenarios.notes]
-    for name in (scenario.name for scenario in scenarios if scenario.own):
+    for scenario in scenarios:
+        if not scenario.own:
+            continue
+        name = scenario.name
         rows = by_scenario.loc[name]
         if name == CURRENT and AVERTED_SO_FAR in rows.index and study.last_year > clock.start:
             lines.append(
@@ -52,7 +57,12 @@ def in_words(
         if name in against_current.index:
             more = _figure(against_current.loc[name], "+,.0f")
             sentences.append(f"That is {more} against {CURRENT}.")
-        lines.append(" ".join([*sentences, _long_run(study, rows)]))
+        numbers = study.numbers(scenario.named, values.mean(axis=0))
+        sentences += [
+            coverage_in_words(scenario, study.population, numbers),
+            _long_run(study, rows),
+        ]
+        lines.append(" ".join(filter(None, sentences)))
     return lines
 
 
@@ -74,21 +84,29 @@ def _against_threshold(
     ]
     for name, outcome in outcomes.items():
         under = _UNDER.get(name, f"With {name}")
-        lines.append(f"{under}, {_when_met(outcome[YEAR_BELOW].to_numpy(), clock)}")
+        lines.append(f"{under}, {_when_met(outcome[YEAR_BELOW], clock)}")
     return lines
 
 
-def _when_met(years: np.ndarray, clock: Clock) -> str:
+def _when_met(draws: xr.DataArray, clock: Clock) -> str:
+    years = draws.to_numpy()
+    start = draws.attrs["start"]
     end = clock.in_words(clock.end)
     low, median, high = np.quantile(years, [0.025, 0.5, 0.975], method="inverted_cdf")
     chance = f"The chance of meeting it by {end} is {_chance(np.isfinite(years).mean())}."
+    if high <= start:
+        return "it was always met: the level is below it from the start, and stays there."
+    if median <= start:
+        always = _chance(np.mean(years <= start))
+        return f"it was probably always met (the chance is {always}). {chance}"
     if np.isinf(low):
         return f"it is not met by {end}. {chance}"
     if np.isinf(median):
         return f"it is probably not met by {end}. {chance}"
+    earliest = "always" if low <= start else f"{low:g}"
     latest = f"after {end}" if np.isinf(high) else f"{high:g}"
     return (
-        f"it is met from about {clock.in_words(median)} (95% interval: {low:g} to {latest}). "
+        f"it is met from about {clock.in_words(median)} (95% interval: {earliest} to {latest}). "
         f"{chance}"
     )
 
@@ -120,6 +138,6 @@ def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:
     if not study.declaration.r0_decides:
         return f"{settling} {NO_THRESHOLD}"
     return (
-        f"{settling} The probability of elimination is "
-        f"{rows['mean']['probability_of_elimination']:.0%}."
+        f"{settling} The chance that the infection itself is eliminated some day (its reproduction "
+        f"number falls below 1) is {_chance(rows['mean']['probability_of_elimination'])}."
     )

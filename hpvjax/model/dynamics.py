@@ -53,6 +53,8 @@ class Statuses(NamedTuple):
     susceptibility: Float[Array, " status"]
     entry: Float[Array, "status sex"]  # shares of those who enter the first age group
     transitions: Float[Array, "to status"] | None = None  # rates a year
+    # What each status gains, for each unvaccinated person who ages into a later group.
+    on_ageing: Float[Array, "status sex age"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -164,17 +166,22 @@ class Arrivals(NamedTuple):
     from_younger: Flat  # the rate of ageing, and 0 in the first age group
     entering: Flat  # into the first compartment
     transitions: Float[Array, "to status"] | None
+    on_ageing: Float[Array, "status sex*activity*age"] | None
 
     @classmethod
     def of(cls, model: Model) -> "Arrivals":
         ageing = model.population.ageing
         is_youngest = np.arange(len(ageing)) == 0
+        on_ageing = model.statuses.on_ageing
+        if on_ageing is not None:
+            on_ageing = model.flat(on_ageing[:, :, None]).reshape(len(on_ageing), -1)
         return cls(
             from_younger=model.flat(np.where(is_youngest, 0, ageing)),
             entering=model.flat(
                 model.statuses.entry[..., None, None] * np.where(is_youngest, ageing, 0)
             ),
             transitions=model.statuses.transitions,
+            on_ageing=on_ageing,
         )
 
     def into(self, shares: Sequence[Flat]) -> list[Flat]:
@@ -183,6 +190,9 @@ class Arrivals(NamedTuple):
         for share in shares:
             # Age is the last axis, so the group below is the element before.
             inflow = self.from_younger * jnp.pad(share[:-1], (1, 0))
+            if self.on_ageing is not None:
+                unvaccinated = inflow[: self.on_ageing.shape[1]]
+                inflow += (self.on_ageing * unvaccinated).ravel()
             if self.transitions is not None:
                 by_status = share.reshape(len(self.transitions), -1)
                 moving = zip(self.transitions.T, by_status, strict=True)

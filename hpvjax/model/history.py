@@ -63,6 +63,16 @@ class History:
             reached |= targets
 
     @property
+    def carriers(self) -> list[int]:
+        """The compartments whose people are infectious, or can become so without new infection."""
+        infectious = {name for name, _ in self.infectious}
+        return [
+            k
+            for k, name in enumerate(self.compartments)
+            if infectious & self.reach({name}, with_force=False)
+        ]
+
+    @property
     def has_one_way_in(self) -> bool:
         """Whether all infections enter one reported compartment, and none arises without force."""
         entered = {self.reported_as[self.place(flow.target)] for flow in self.infections}

@@ -5,7 +5,8 @@ vaccinated but unprotected. The last are kept apart so that no later round vacci
 Protection is leaky, or all or nothing (Smith, Rodrigues and Fine 1984, "Assessment of the
 protective efficacy of vaccines against common diseases using case-control and cohort studies").
 
-A *delivery* is one way of reaching people: coverage on entry, a yearly round, or a campaign.
+A *delivery* is one way of reaching people: coverage on reaching an age, a yearly round, or a
+campaign.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from hpvjax.model.dynamics import Model, State, Statuses
 from hpvjax.model.formulas import Formula
 from hpvjax.model.population import Population
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers, namespace
 
 UNVACCINATED = 0
 
@@ -37,7 +39,7 @@ class Doses(NamedTuple):
 class Schedule(NamedTuple):
     """Who is vaccinated in one part of a year."""
 
-    entry: Float[Array, "vaccine sex"]  # of those who enter during it
+    entry: Float[Array, "vaccine sex age"]  # of the unvaccinated who enter each group during it
     uptake: Float[Array, "vaccine sex age"]  # of the still unvaccinated, at its start
 
 
@@ -53,22 +55,33 @@ class Timeline:
     part_lengths: tuple[float, ...] = field(metadata={"static": True})  # in years
     statuses: int = field(metadata={"static": True})
     idle_parts: int = field(metadata={"static": True})  # before the first dose or change
+    has_later_entry: bool = field(metadata={"static": True})  # into any group but the first
     changes: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
     in_force: Bool[np.ndarray, "period change"]  # the last period is that of the far future
     period: Int[np.ndarray, " year"]
     share: Int[np.ndarray, "year part delivery"]  # places in `Doses.shares`
     lasting: Int[np.ndarray, " delivery"]  # the same, in the far future
-    last_vaccine: Int[np.ndarray, ""]
-    on_entry: Bool[np.ndarray, "delivery vaccine sex"]
+    on_entry: Bool[np.ndarray, "delivery vaccine sex age"]
     in_round: Bool[np.ndarray, "delivery vaccine sex year_of_age"]
 
-    def schedule(self, structure: Structure, shares: Float[Array, " delivery"]) -> Schedule:
-        # By single years of age, so that two rounds on two parts of one group add up.
-        missed = jnp.prod(1 - shares[:, None, None, None] * self.in_round, axis=0)
-        ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
-        in_group = np.array([structure.share_within(age, age + 1) for age in ages])
-        entry = (shares[:, None, None] * self.on_entry).sum(axis=0)
-        return Schedule(entry, (1 - missed) @ in_group)
+    def schedule(self, structure: Structure, shares: Float[Numbers, " delivery"]) -> Schedule:
+        shares = shares[:, None, None, None]
+        return Schedule(
+            entry=(shares * self.on_entry).sum(axis=0),
+            uptake=self.uptake_by_year_of_age(shares) @ _in_groups(structure),
+        )
+
+    def uptake_by_year_of_age(self, shares: Numbers) -> Float[Array, "vaccine sex year_of_age"]:
+        """Rounds at one moment reach people independently, and a later vaccine's come first."""
+        missed = (1 - shares * self.in_round).prod(axis=0)
+        uptakes = [(1 - x) * missed[vaccine + 1 :].prod(axis=0) for vaccine, x in enumerate(missed)]
+        return namespace(shares).stack(uptakes)
+
+
+def _in_groups(structure: Structure) -> Float[np.ndarray, "year_of_age age"]:
+    """The share of each age group that has each year of age."""
+    ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
+    return np.array([structure.share_within(age, age + 1) for age in ages])
 
 
 def with_statuses(state: State, statuses: int) -> State:
@@ -76,15 +89,18 @@ def with_statuses(state: State, statuses: int) -> State:
     return jnp.pad(state, [(0, 0), (0, statuses - 1), (0, 0), (0, 0), (0, 0)])
 
 
-def under_vaccination(model: Model, doses: Doses, entry: Array, statuses: int) -> Model:
-    """The model with its vaccination statuses, while entrants have this coverage."""
+def under_vaccination(model: Model, doses: Doses, entry: Array, timeline: Timeline) -> Model:
+    """The model with its vaccination statuses, while those who enter a group have this coverage."""
+    statuses = timeline.statuses
     protected = np.arange(1, 1 + len(doses.takes))
     susceptibility = jnp.ones(statuses).at[protected].set(1 - doses.blocks)
     transitions = None
     if statuses > 1 + len(protected):
         transitions = jnp.zeros((statuses, statuses)).at[-1, protected].set(doses.waning)
-    entering = _gains(doses, entry, statuses).at[UNVACCINATED].add(1)
-    return replace(model, statuses=Statuses(susceptibility, entering, transitions))
+    gains = _gains(doses, entry, statuses)
+    entering = gains[..., 0].at[UNVACCINATED].add(1)
+    on_ageing = gains if timeline.has_later_entry else None
+    return replace(model, statuses=Statuses(susceptibility, entering, transitions, on_ageing))
 
 
 def after_round(state: State, doses: Doses, uptake: Float[Array, "vaccine sex age"]) -> State:
@@ -101,41 +117,51 @@ def _gains(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) ->
     return jnp.concatenate([-vaccinated, protected, unprotected])[:statuses]
 
 
-def settled_protection(
-    population: Population,
-    entry: Float[Array, " sex"],
-    uptake: Float[Array, "sex age"],
-    waning: Array,
-) -> Float[Array, "sex age"]:
-    """The share protected by a vaccine that always takes, averaged over the final yearly cycle.
+def settled_shares(
+    population: Population, schedule: Schedule, waning: Float[Numbers, " vaccine"]
+) -> Float[Numbers, "vaccine sex age"]:
+    """The share that each vaccine protects if it always takes, once a yearly schedule has settled.
 
-    It does not depend on infection. Between rounds, a share relaxes towards the one that entry
-    alone would keep up, and each round closes the gap that a year has opened.
+    It is the mean over the yearly cycle, and does not depend on infection. Over a cycle nothing
+    changes, so in each group those who age in or are vaccinated equal those who age out or wane.
     """
+    xp = namespace(*schedule, waning)
+    rate = population.ageing
+    uptake = schedule.uptake.sum(axis=0)
+    # Entry and rounds reach people independently, so the shares that they miss multiply.
+    missed_on_entry = xp.cumprod(1 - schedule.entry.sum(axis=0), axis=-1)
+    missed_before_round = _missed_before_round(rate, uptake)
+    missed_by_rounds = 1 - xp.cumsum(uptake * missed_before_round / rate, axis=-1)
+    unvaccinated = missed_on_entry * missed_by_rounds
+    unvaccinated_below = xp.pad(unvaccinated[:, :-1], [(0, 0), (1, 0)], constant_values=1)
+    vaccinated_a_year = (
+        schedule.entry * rate * unvaccinated_below
+        + schedule.uptake * missed_on_entry * missed_before_round
+    )
+    leaving = rate + waning[:, None, None]
+    return _solve_lower(
+        leaving[..., None] * np.eye(len(rate)) - np.diag(rate[1:], -1), vaccinated_a_year
+    )
+
+
+def _missed_before_round(rate: np.ndarray, uptake: Float[Numbers, "sex age"]) -> Numbers:
+    """The share that yearly rounds alone have not reached, just before the next."""
     from scipy.linalg import expm  # slow to import, and needed only while tracing
 
-    rate = population.ageing
-    identity = np.eye(len(rate))
-    ageing = np.diag(-rate) + np.diag(rate[1:], -1)
-    year = expm(ageing)
-    faded = jnp.exp(-waning) * year
-
-    def one_sex(entry: Array, uptake: Array) -> Array:
-        by_rounds = _solve_lower(identity - (1 - uptake)[:, None] * year, uptake * (1 - entry))
-        reached = uptake * (1 - entry - year @ by_rounds)
-        excess = _solve_lower(identity - faded, reached)
-        averaged = _solve_lower(ageing - waning * identity, faded @ excess - excess)
-        return entry * jnp.cumprod(rate / (rate + waning)) + averaged
-
-    return jnp.stack([one_sex(entry[sex], uptake[sex]) for sex in range(2)])
+    year = expm(np.diag(-rate) + np.diag(rate[1:], -1))
+    # reached = year @ (reached + uptake · (1 - reached))
+    return 1 - _solve_lower(np.eye(len(rate)) - year * (1 - uptake)[:, None], uptake @ year.T)
 
 
-def _solve_lower(matrix: Array, right: Array) -> Array:
+def _solve_lower(matrix: Float[Numbers, "*any n n"], right: Float[Numbers, "*any n"]) -> Numbers:
     """By forward substitution. A call to LAPACK would keep the program out of the cache."""
+    if namespace(matrix, right) is np:
+        return np.linalg.solve(matrix, right[..., None])[..., 0]
     matrix = jnp.asarray(matrix)
     right = jnp.asarray(right)
 
     def substitute(row: Array, known: Array) -> Array:
-        return known.at[row].set((right[row] - (matrix[row] * known).sum()) / matrix[row, row])
+        rest = right[..., row] - (matrix[..., row, :] * known).sum(axis=-1)
+        return known.at[..., row].set(rest / matrix[..., row, row])
 
-    return lax.fori_loop(0, len(right), substitute, jnp.zeros_like(right))
+    return lax.fori_loop(0, right.shape[-1], substitute, jnp.zeros_like(right))

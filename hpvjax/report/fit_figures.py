@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from hpvjax.forecast.aggregates import ALL_AGES, with_means
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.structure import SEXES_AND_BOTH
@@ -42,9 +43,9 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
         rows = data[data["measure"] == measure.name]
         weights = xr.DataArray(period_weights[rows["period"].iloc[0]], dims="time")
         rates = fit.group("derived")["rate"].sel(measure=measure.name).dot(weights)
+        rates = with_means(fit.study.population, rates).drop_sel(age=ALL_AGES)
         for sex, axes in zip(sexes, row, strict=True):
-            draws = rates.mean("sex") if sex == "both" else rates.sel(sex=sex)
-            _draw_model_by_age(axes, draws.to_numpy(), edges)
+            _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
             _draw_data_by_age(axes, rows[rows["sex"] == sex], edges)
             axes.set(title=style.SEX_NAMES[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))

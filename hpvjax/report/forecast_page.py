@@ -140,7 +140,9 @@ def _against_threshold(forecast: Forecast) -> Figure:
     labels = {}
     for index, (name, outcome) in enumerate(forecast._outcomes.items()):
         median_year = np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")
-        if np.isfinite(median_year):
+        if median_year <= outcome[YEAR_BELOW].attrs["start"]:
+            labels[name] = f"{name:.26} (always below)"
+        elif np.isfinite(median_year):
             axes.plot(median_year, goal, "o", color=style.line_style(index)["color"], zorder=3)
             labels[name] = f"{name:.26} ({median_year:g})"
     style.draw_bands(axes, rows.replace({"programme": labels}), clock.column)

@@ -40,6 +40,7 @@ from hpvjax.model.dynamics import (
 
 # Small groups matter as much as large ones, so error control is relative down to this share.
 _SMALLEST_SHARE = 1e-5
+_FAINT_INFECTION = 1e-3  # as the largest share of a group that carries it
 _STAGE_TOLERANCE = 0.1  # as a share of a step's tolerance
 _LEAST_STEP = 1e-9  # a solve that has gone NaN shrinks its steps, and ends here
 _MOST_STEPS = 100_000
@@ -77,6 +78,19 @@ def method(name: str, rtol: float) -> diffrax.AbstractSolver:
     return diffrax.Kvaerno5(root_finder=stages)
 
 
+def _scale_of(model: Model, state: State) -> Array:
+    """Return what each compartment's absolute tolerance is multiplied by.
+
+    An infection that has nearly gone can return, and when it does depends on how much was left.
+    So the tolerance of its carriers shrinks with them.
+    """
+    carriers = np.array(model.history.carriers)
+    largest = lax.stop_gradient(jnp.nan_to_num(jnp.abs(state[carriers]).max()))
+    least = np.sqrt(jnp.finfo(state.dtype).tiny)
+    scale = jnp.clip(largest / _FAINT_INFECTION, least, 1).astype(state.dtype)
+    return jnp.ones(len(state), state.dtype).at[carriers].set(scale).reshape(-1, 1, 1, 1, 1)
+
+
 def integrate(
     solver: diffrax.AbstractSolver,
     times: np.ndarray | Array,
@@ -96,7 +110,10 @@ def integrate(
         args=model,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),
         stepsize_controller=diffrax.PIDController(
-            rtol=rtol, atol=rtol * _SMALLEST_SHARE, dtmin=_LEAST_STEP, force_dtmin=False
+            rtol=rtol,
+            atol=rtol * _SMALLEST_SHARE * _scale_of(model, start),
+            dtmin=_LEAST_STEP,
+            force_dtmin=False,
         ),
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
         max_steps=_MOST_STEPS,
@@ -153,12 +170,13 @@ class StageSolver(optx.AbstractRootFinder):
         """Return the stage's slope, and whether the sweeps converged. `span` is hγ."""
         balance = Balance.prepare(model.rates.flows, departure_rate(model) + 1 / span, len(known))
         carried_over = known / span
+        atol = self.atol * _scale_of(model, known)
 
         def sweep(last: _Iterate) -> _Iterate:
             # A poor first guess may hold negative shares.
             force = jnp.maximum(force_of_infection(model, last.state), 0)
             state = jnp.stack(balance.solve(force, carried_over + arrivals(model, last.state)))
-            change = jnp.abs(state - last.state) / (self.atol + self.rtol * jnp.abs(state))
+            change = jnp.abs(state - last.state) / (atol + self.rtol * jnp.abs(state))
             return _Iterate(state, jnp.max(change), last.sweeps + 1)
 
         def is_unfinished(last: _Iterate) -> Array:

@@ -70,23 +70,24 @@ def follow_timeline(
     first_model = model_in(0)
 
     def vaccinating(period: Array | int, entry: Array) -> Model:
-        return under_vaccination(model_in(period), doses, entry, timeline.statuses)
+        return under_vaccination(model_in(period), doses, entry, timeline)
 
     # Where all parts are alike, their stages are prepared once, outside the loop.
     common_stepper = None
     if method == FIXED_STEPS and not timeline.changes and np.ptp(lengths) == 0:
-        nobody = jnp.zeros((len(doses.takes), 2))
+        nobody = jnp.zeros(timeline.on_entry.shape[1:])
         common_stepper = Stepper(vaccinating(0, nobody), float(lengths[0]), steps)
 
     def one_part(state: State, part: _Part) -> tuple[State, Years]:
         model = vaccinating(part.period, part.schedule.entry)
-        vaccinated = _newly_vaccinated(model, state, part)
+        before = state
         state = after_round(state, doses, part.schedule.uptake)
         if method == FIXED_STEPS:
             stepper = common_stepper or Stepper(model, part.length, steps)
             state, mean, exposed = stepper.advance(state, Arrivals.of(model), part.period >= 0)
         else:
             state, mean, exposed = _advance_adaptively(model, state, part.length, method, rtol)
+        vaccinated = _newly_vaccinated(model, part, before, mean)
         # Near elimination, an error within the tolerance could leave a share below 0.
         state = _not_negative(state)
         mean = _not_negative(observe(model, mean, background, exposed))
@@ -126,12 +127,17 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
     )
 
 
-def _newly_vaccinated(model: Model, state: State, part: _Part) -> Float[Array, "sex age"]:
+def _newly_vaccinated(
+    model: Model, part: _Part, before_round: State, mean: State
+) -> Float[Array, "sex age"]:
     population = model.population
-    unvaccinated = population.over_activity(state[:, UNVACCINATED].sum(axis=0))
-    in_rounds = part.schedule.uptake.sum(axis=0) * unvaccinated
-    on_entry = part.schedule.entry.sum(axis=0) * population.ageing[0] * part.length
-    return in_rounds.at[:, 0].add(on_entry)
+
+    def unvaccinated(state: State) -> Array:
+        return population.over_activity(state[:, UNVACCINATED].sum(axis=0))
+
+    in_group_below = jnp.pad(unvaccinated(mean)[:, :-1], [(0, 0), (1, 0)], constant_values=1)
+    on_entry = part.schedule.entry * in_group_below * population.ageing * part.length
+    return (on_entry + part.schedule.uptake * unvaccinated(before_round)).sum(axis=0)
 
 
 def _not_negative(x: Array) -> Array:

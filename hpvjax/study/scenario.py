@@ -1,9 +1,10 @@
 """A scenario: all that is done over the years, and the arrays in which a course takes it."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import zip_longest
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -18,11 +19,20 @@ from hpvjax.study.programmes import Change, Delivery, Number, Programme, Vaccine
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
 _DELIVERIES_A_BLOCK = 8
 _SHARES_A_BLOCK = 32
+_FAR_FUTURE = 10**6  # a year by which all that will end has ended
+
+
+class _Staged(NamedTuple):
+    """A delivery in its place in a scenario."""
+
+    delivery: Delivery
+    stage: Programme
+    replaced_by: Programme | None
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Vaccination in stages, each of which replaces the one before, and changes of parameters.
+    """Vaccination in stages, each replacing or adding to the one before, and changes.
 
     Its arrays depend on nothing but itself, so neither do its results.
     """
@@ -46,15 +56,26 @@ class Scenario:
     def vaccines(self) -> list[Vaccine]:
         return list(dict.fromkeys(stage.vaccine for stage in self.stages))
 
+    @cached_property
+    def _staged(self) -> list[_Staged]:
+        """An entry for both sexes counts as two, since a later one may take over for one sex."""
+        staged = []
+        for place, stage in enumerate(self.stages):
+            replaced_by = next((x for x in self.stages[place + 1 :] if not x.adds), None)
+            for delivery in stage.deliveries:
+                sexes = delivery.sexes if delivery.kind == "entry" else [delivery.sex]
+                staged += [_Staged(replace(delivery, sex=x), stage, replaced_by) for x in sexes]
+        return staged
+
     @property
     def deliveries(self) -> list[Delivery]:
-        return [delivery for stage in self.stages for delivery in stage.deliveries]
+        """In the order of a timeline's axis."""
+        return [staged.delivery for staged in self._staged]
 
     @property
     def last_change(self) -> float:
         """The last year in which anything begins, ends or changes."""
-        deliveries = self.stages[-1].deliveries if self.stages else ()
-        years = [delivery.last_change for delivery in deliveries]
+        years = [x.delivery.last_change for x in self._staged if x.replaced_by is None]
         years += [change.year for change in self.changes]
         return max(years, default=0)
 
@@ -73,44 +94,44 @@ class Scenario:
         return labels
 
     def timeline(self, structure: Structure, clock: Clock) -> Timeline:
-        years = clock.programme_years
+        years = np.append(clock.programme_years, _FAR_FUTURE)
         months = np.unique([1, *(stage.month for stage in self.stages)])
         ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
         room = _padded(len(self.deliveries), _DELIVERIES_A_BLOCK)
 
-        on_entry = np.zeros((room, self._vaccine_count, len(SEXES)), bool)
-        in_round = np.zeros((*on_entry.shape, len(ages)), bool)
+        on_entry = np.zeros((room, self._vaccine_count, len(SEXES), structure.ages), bool)
+        in_round = np.zeros((room, self._vaccine_count, len(SEXES), len(ages)), bool)
         share = np.zeros((len(years), len(months), room), np.int32)
-        lasting = np.zeros(room, np.int32)
         first_share = 1
-        for index, (stage, following, delivery) in enumerate(self._in_order()):
+        for index, (delivery, stage, replaced_by) in enumerate(self._staged):
             vaccine = self.vaccines.index(stage.vaccine)
             sexes = np.isin(SEXES, delivery.sexes)
+            place, is_on = _when(delivery, stage, replaced_by, years, months)
             if delivery.ages is None:
-                on_entry[index, vaccine] = sexes
+                group = delivery.entry_group(structure)
+                # It takes over from any earlier stage's entry for the same sex and age.
+                same = on_entry[:, :, sexes, group].any(axis=(1, 2))
+                share[is_on[:, :, None] & same] = 0
+                on_entry[index, vaccine, sexes, group] = True
             else:
                 low, high = delivery.ages
                 in_round[index, vaccine] = np.outer(sexes, (low <= ages) & (ages < high))
-            place, is_on = _when(delivery, stage, following, years, months)
             share[:, :, index] = np.where(is_on, first_share + place, 0)
             first_share += len(delivery.shares)
-            if following is None and math.isinf(delivery.last_year):
-                lasting[index] = first_share - 1
 
         change_years = np.unique([change.year for change in self.changes])
         dated = [(change.year, new) for change in self.changes for new in change.settings]
         in_force = [[year <= begun for year, _ in dated] for begun in (-1, *change_years)]
-        last_vaccine = self.vaccines.index(self.stages[-1].vaccine) if self.stages else 0
         return Timeline(
             part_lengths=tuple((np.diff(months, append=13) / 12).tolist()),
             statuses=len(self.status_labels),
             idle_parts=self._idle_parts(clock, months),
             changes=tuple(new for _, new in dated),
             in_force=np.array(in_force, bool),
-            period=np.searchsorted(change_years, years, "right").astype(np.int32),
-            share=share,
-            lasting=lasting,
-            last_vaccine=np.array(last_vaccine, np.int32),
+            period=np.searchsorted(change_years, years[:-1], "right").astype(np.int32),
+            share=share[:-1],
+            lasting=share[-1].max(axis=0),
+            has_later_entry=bool(on_entry[..., 1:].any()),
             on_entry=on_entry,
             in_round=in_round,
         )
@@ -148,12 +169,6 @@ class Scenario:
     def _vaccine_count(self) -> int:
         return max(1, len(self.vaccines))
 
-    def _in_order(self) -> Iterator[tuple[Programme, Programme | None, Delivery]]:
-        """Each delivery, after its stage and the stage that follows that."""
-        for stage, following in zip_longest(self.stages, self.stages[1:]):
-            for delivery in stage.deliveries:
-                yield stage, following, delivery
-
     def _idle_parts(self, clock: Clock, months: np.ndarray) -> int:
         """How many of the first year's parts pass before anything happens in that year."""
         starts = [(stage.first_dose, stage.month) for stage in self.stages]
@@ -165,7 +180,7 @@ class Scenario:
 def _when(
     delivery: Delivery,
     stage: Programme,
-    following: Programme | None,
+    replaced_by: Programme | None,
     years: np.ndarray,
     months: np.ndarray,
 ) -> tuple[Int[np.ndarray, "year part"], Bool[np.ndarray, "year part"]]:
@@ -177,11 +192,11 @@ def _when(
     is_on = (place >= 0) & (own_year <= delivery.last_year)
     if delivery.ages is not None:
         is_on &= months == stage.month
-    if following is None:
+    if replaced_by is None:
         return place, is_on
     # Rounds stop with the year before the next programme's; entry stops when that takes over.
-    next_programmes_year = years - (months < following.month) if delivery.ages is None else years
-    return place, is_on & (next_programmes_year < following.first_dose)
+    next_programmes_year = years - (months < replaced_by.month) if delivery.ages is None else years
+    return place, is_on & (next_programmes_year < replaced_by.first_dose)
 
 
 def _padded(count: int, block: int) -> int:

@@ -21,10 +21,12 @@ from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
+from hpvjax.study.coverage import coverage_in_words
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
+from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
 
 _DESCRIBED_DRAWS = 200
@@ -73,8 +75,7 @@ class Study:
 
     @property
     def parameter_map(self) -> ParameterMap:
-        noise = LIKELIHOODS[self.likelihood].parameters
-        return ParameterMap(self.declaration, self.population, self.parameters, noise)
+        return ParameterMap(self.declaration, self.population, self.parameters, self.noise_names)
 
     @cached_property
     def design(self) -> Design:
@@ -156,6 +157,18 @@ class Study:
             return all(map(self.is_single_number, parameter.names))
         return isinstance(parameter, Prior | Value) and not self.groups(parameter)
 
+    def is_estimated(self, name: str) -> bool:
+        """Whether the parameter has a prior, or is a formula in one that has."""
+        parameter = self.parameters.get(name)
+        if isinstance(parameter, Formula):
+            return any(map(self.is_estimated, parameter.names))
+        return isinstance(parameter, Prior)
+
+    @property
+    def noise_names(self) -> list[str]:
+        """The parameters that its likelihood can have."""
+        return list(LIKELIHOODS[self.likelihood].parameters)
+
     def noise_parameters(self, flat: Numbers) -> dict[str, Numbers]:
         return self.parameter_map.noise_parameters(flat)
 
@@ -196,7 +209,7 @@ class Study:
                 "Flows": flows,
                 "Measures": [description.measures_table(self.measures)],
                 f"Parameters ({len(self.columns)} free)": [parameters],
-                "Programme": description.programme(self.programme),
+                "Programme": [*description.programme(self.programme), self._coverage_in_words()],
                 f"Data ({len(self.data)} rows)": data,
                 "Reproduction number": [
                     self._r0_in_words(),
@@ -204,6 +217,17 @@ class Study:
                 ],
             }
         )
+
+    def _coverage_in_words(self) -> str:
+        if self.programme is None:
+            return ""
+        scenario = Scenario.of(self.programme.name, self.programme)
+        means = np.array([prior.centre for _, prior in self.columns])
+        sentence = coverage_in_words(scenario, self.population, self.numbers(scenario.named, means))
+        shares = [share for delivery in scenario.deliveries for share in delivery.shares]
+        if any(isinstance(share, str) and self.is_estimated(share) for share in shares):
+            return f"{sentence} That is at the priors' means."
+        return sentence
 
     def _r0_in_words(self) -> str:
         count = _DESCRIBED_DRAWS if self.priors else 1

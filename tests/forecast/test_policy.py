@@ -180,7 +180,7 @@ def test_the_us_scenarios_leave_the_rest_of_current_as_it_is():
         timeline = scenario.timeline(study.structure, scenarios.clock)
         entry, uptake = timeline.schedule(study.structure, shares[timeline.share[2028 - 2007, 1]])
         return (
-            entry.sum(axis=0).tolist(),
+            entry.sum(axis=0)[:, 0].tolist(),
             uptake.sum(axis=0),
             timeline.in_force[timeline.period[2028 - 2007]].sum(),
         )

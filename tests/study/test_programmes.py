@@ -1,11 +1,12 @@
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from hpvjax import InputError
 from hpvjax.model.clock import Clock
-from hpvjax.model.vaccination import settled_protection
+from hpvjax.model.vaccination import Schedule, settled_shares
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.scenario import Scenario
 from tests.support import USUAL, USUAL_POPULATION
@@ -31,7 +32,7 @@ def test_years_are_inclusive_and_shares_may_change():
     entry, uptake = schedules(
         programme(entry=entry, round=[ROUND | {"first_year": 2, "last_year": 3}])
     )
-    np.testing.assert_array_equal(entry.T, [[0, 0.2, 0.6, 0.6, 0]] * 2)
+    np.testing.assert_array_equal(entry[..., 0].T, [[0, 0.2, 0.6, 0.6, 0]] * 2)
     np.testing.assert_allclose(uptake.sum(axis=(1, 2)), [0, 0, 0.5, 0.5, 0])
 
 
@@ -50,23 +51,27 @@ def test_a_later_programme_takes_over_in_its_own_month():
         )
 
     entry, uptake = schedules(girls(2007, 0.3, 7), girls(2009, 0.8, 1), first_year=2007, years=3)
-    np.testing.assert_allclose(entry[:, 1], [0, 0.3, 0.3, 0.3, 0.8, 0.8])
+    np.testing.assert_allclose(entry[:, 1, 0], [0, 0.3, 0.3, 0.3, 0.8, 0.8])
     np.testing.assert_allclose(uptake[:, 1, 0], [0, 0.3, 0, 0.3, 0.8, 0])
 
 
+def settled(source, waning=0.0):
+    entry, uptake = (x[-1:] for x in schedules(load_programme(source)))
+    in_jax = settled_shares(
+        USUAL_POPULATION, Schedule(jnp.array(entry), uptake), np.array([waning])
+    )
+    in_numpy = settled_shares(USUAL_POPULATION, Schedule(entry, uptake), np.array([waning]))
+    np.testing.assert_allclose(in_jax, in_numpy, atol=1e-14)
+    return in_numpy[0]
+
+
 def test_settled_protection_matches_closed_forms():
-    entry, uptake = (x[-1] for x in schedules(load_programme("girls")))
     kept = (0.2 / (0.2 + 0.05)) ** np.arange(1, 10)
-    np.testing.assert_allclose(
-        settled_protection(USUAL_POPULATION, entry, uptake, 0.05),
-        [0 * kept, 0.8 * kept],
-        atol=1e-12,
-    )
+    np.testing.assert_allclose(settled("girls", 0.05), [0 * kept, 0.8 * kept], atol=1e-12)
     after_pulse = 0.8 / (1 - 0.2 * np.exp(-0.2))
-    pulsed = settled_protection(
-        USUAL_POPULATION, *(x[-1] for x in schedules(load_programme("paper"))), 0
-    )
-    np.testing.assert_allclose(pulsed[1], after_pulse * (1 - np.exp(-0.2)) / 0.2)
+    np.testing.assert_allclose(settled("paper")[1], after_pulse * (1 - np.exp(-0.2)) / 0.2)
+    twice = [{"sex": "f", "coverage": 0.5}, {"sex": "f", "age": 25, "coverage": 0.4}]
+    np.testing.assert_allclose(settled({"efficacy": 1, "entry": twice})[1], [0.5] * 2 + [0.7] * 7)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +89,14 @@ def test_settled_protection_matches_closed_forms():
         ({"round": [ROUND], "month": 13}, "month"),
         ({"round": [ROUND | {"lastyear": 2}]}, "Did you mean 'last_year'"),
         ({"entry": [{"sex": "f", "coverage": 0.5}, {"sex": "both", "coverage": 0.5}]}, "both give"),
+        ({"entry": [{"sex": "f", "age": 13, "coverage": 0.5}]}, "leave age out"),
+        ({"entry": [{"sex": "f", "age": 17, "coverage": 0.5}]}, "begins: 15, 20, 25"),
+        ({"entry": [{"sex": "f", "age": 60, "coverage": 0.5}]}, "found age = 60"),
+        (
+            {"entry": [{"sex": "f", "coverage": 0.5}, {"sex": "f", "age": 15, "coverage": 0.5}]},
+            "both give",
+        ),
+        ({"round": [ROUND], "adds": "perhaps"}, "adds"),
         ({}, "vaccinates nobody"),
     ],
 )

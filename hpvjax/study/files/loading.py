@@ -31,6 +31,7 @@ from hpvjax.study.files.layers import (
     with_bases,
 )
 from hpvjax.study.files.names import Given, Selection, Use, override, report_unused, uses_in
+from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.row_checks import usable_rows
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
@@ -117,6 +118,8 @@ def load_study(
                 f"{schema.MOST_FREE_PARAMETERS}."
             )
         check_possible(study)
+        if study.programme:
+            warn_of_programme(study, study.programme)
     return replace(study, data=usable_rows(study))
 
 

@@ -1,7 +1,6 @@
 """Load a vaccination programme: a built-in one, or a TOML file. And the same in reverse."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,17 +8,26 @@ from typing import Any, Literal
 
 import pydantic
 
-from hpvjax.errors import InputError, check_range, located, suggest
+from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import NAME, Formula, parse_formula
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import Prior, parse_prior
-from hpvjax.study.programmes import MOST_YEARS, Change, Delivery, Number, Programme, Vaccine
+from hpvjax.study.programmes import (
+    MOST_YEARS,
+    Change,
+    Delivery,
+    Number,
+    Programme,
+    Vaccine,
+    check_entries_apart,
+)
 from hpvjax.tables.text_files import path_from
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
+_OF_DOSES = ("efficacy", "protection", "duration")
 _MOST_DELIVERIES = 2000
 _MOST_SETTINGS = 100
 
@@ -34,7 +42,8 @@ def _number(setting: Raw) -> Number:
 
 
 def _share(setting: Raw) -> Number:
-    if not isinstance(value := _number(setting), str) and not 0 <= value <= 1:
+    value = _number(setting)
+    if not isinstance(value, str) and not 0 <= value <= 1:
         hint = f", so {value / 100:g} for {value:g}%" if 1 < value <= 100 else ""
         raise ValueError(f"expected a share from 0 to 1{hint}")
     return value
@@ -63,12 +72,14 @@ class _Delivery(_Dated):
     @pydantic.field_validator("coverage", "uptake", mode="before", check_fields=False)
     @classmethod
     def _shares(cls, setting: Raw) -> list[Number]:
-        if not (values := setting if isinstance(setting, list) else [setting]):
+        values = setting if isinstance(setting, list) else [setting]
+        if not values:
             raise ValueError("expected a share, or one for each year")
         return [_share(value) for value in values]
 
 
 class _Entry(_Delivery):
+    age: int | None = pydantic.Field(None, ge=0)
     coverage: list[float | str]
     first_year: int = 0
     last_year: int | None = None
@@ -94,6 +105,7 @@ class _Change(_Dated):
 
 class _ProgrammeFile(Section):
     name: str | None = None
+    adds: bool = False
     efficacy: Raw = None
     protection: Literal["leaky", "all-or-nothing"] | None = None
     duration: Raw = None
@@ -135,60 +147,83 @@ def load_programme(source: str | Path | Mapping[str, Raw], relative_to: Path = P
 def programme_as_settings(programme: Programme) -> dict[str, Raw]:
     """The inverse of `load_programme`."""
     settings: dict[str, Any] = {"name": programme.name}
-    settings |= {name: x for name, x in vars(programme.vaccine).items() if x is not None}
-    if isinstance(prior := settings.get("efficacy"), Prior):
-        settings["efficacy"] = str(prior)
+    if programme.adds:
+        settings["adds"] = True
+    for key, value in vars(programme.vaccine).items():
+        if value is not None:
+            settings[key] = str(value) if isinstance(value, Prior) else value
     settings["month"] = programme.month
     for delivery in programme.deliveries:
-        kind, shares = delivery.label.split()[0], list(delivery.shares)
-        table: dict[str, Any] = {"sex": delivery.sex}
-        table |= {"ages": band_label(*delivery.ages)} if delivery.ages else {}
-        table["uptake" if kind == "round" else "coverage"] = shares if shares[1:] else shares[0]
-        table["year" if kind == "campaign" else "first_year"] = delivery.first_year
-        if kind != "campaign" and math.isfinite(delivery.last_year):
-            table["last_year"] = int(delivery.last_year)
-        settings.setdefault(kind, []).append(table)
+        settings.setdefault(delivery.kind, []).append(_delivery_as_settings(delivery))
     for change in programme.changes:
         values = {name: formula.as_setting() for name, formula in change.settings}
         settings.setdefault("change", []).append({"year": change.year, "set": values})
     return settings
 
 
+def _delivery_as_settings(delivery: Delivery) -> dict[str, Raw]:
+    table: dict[str, Any] = {"sex": delivery.sex}
+    if delivery.ages:
+        table["ages"] = band_label(*delivery.ages)
+    if delivery.entry_age is not None:
+        table["age"] = delivery.entry_age
+    shares = list(delivery.shares) if len(delivery.shares) > 1 else delivery.shares[0]
+    table["uptake" if delivery.kind == "round" else "coverage"] = shares
+    if delivery.kind == "campaign":
+        return table | {"year": delivery.first_year}
+    table["first_year"] = delivery.first_year
+    if math.isfinite(delivery.last_year):
+        table["last_year"] = int(delivery.last_year)
+    return table
+
+
 def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
+    name = file.name or usual_name
     deliveries = []
     for kind in _KINDS:
-        for number, item in enumerate(getattr(file, kind), start=1):
-            with located(label := f"{kind} {number}"):
-                deliveries.append(_delivery(label, item))
+        for number, table in enumerate(getattr(file, kind), start=1):
+            with located(f"{kind} {number}"):
+                deliveries.append(_delivery(kind, number, table))
     if not (deliveries or file.change):
         raise InputError(
             "vaccinates nobody, and changes nothing. Expected an [[entry]], a [[round]], a "
             "[[campaign]] or a [[change]]."
         )
-    check_range(
-        "The number of changed values", sum(len(x.set) for x in file.change), 0, _MOST_SETTINGS
-    )
-    changes = []
-    for number, item in enumerate(sorted(file.change, key=lambda item: item.year), start=1):
-        with located(label := f"change {number}"):
-            changes.append(
-                Change(label, item.year, tuple(_setting(*pair) for pair in item.set.items()))
-            )
     if len(deliveries) > _MOST_DELIVERIES:
         raise InputError(f"has {len(deliveries):,} tables; the limit is {_MOST_DELIVERIES:,}.")
+    changes = _changes(file.change)
     _check_one_kind_of_year(deliveries, changes)
-    for a, b in itertools.combinations([x for x in deliveries if x.ages is None], 2):
-        year = max(a.first_year, b.first_year)
-        if {*a.sexes} & {*b.sexes} and year <= min(a.last_year, b.last_year):
-            raise InputError(
-                f"{a.label} and {b.label} both give the coverage of year {year}'s cohort. "
-                "Give the earlier one a last_year."
-            )
+    check_entries_apart(deliveries)
     with located("efficacy"):
         vaccine = Vaccine(_efficacy(file.efficacy), file.protection, file.duration)
-    return Programme(
-        file.name or usual_name, vaccine, tuple(deliveries), file.month, notes, tuple(changes)
-    )
+    if not deliveries:
+        _warn_of_unused_keys(file, name)
+    return Programme(name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds)
+
+
+def _changes(tables: list[_Change]) -> list[Change]:
+    count = sum(len(table.set) for table in tables)
+    check_range("The number of changed values", count, 0, _MOST_SETTINGS)
+    changes = []
+    for number, table in enumerate(sorted(tables, key=lambda table: table.year), start=1):
+        label = f"change {number}"
+        with located(label):
+            settings = tuple(_setting(name, value) for name, value in table.set.items())
+        changes.append(Change(label, table.year, settings))
+    return changes
+
+
+def _warn_of_unused_keys(file: _ProgrammeFile, name: str) -> None:
+    """Of a programme that has changes alone."""
+    unused = [key for key in _OF_DOSES if getattr(file, key) is not None]
+    if file.month > 1:
+        unused.append("month")
+    if unused:
+        warn(
+            f"{name} vaccinates nobody, so it has no use for {', '.join(unused)}. Such keys are "
+            "for a programme's own doses, and leave the current programme's as they are. To give "
+            "another vaccine, add an [[entry]], a [[round]] or a [[campaign]]."
+        )
 
 
 def _setting(name: str, value: Raw) -> tuple[str, Formula]:
@@ -197,9 +232,13 @@ def _setting(name: str, value: Raw) -> tuple[str, Formula]:
 
 
 def _check_one_kind_of_year(deliveries: list[Delivery], changes: list[Change]) -> None:
-    years = [(x, a.label) for a in deliveries for x in (a.first_year, a.last_year) if x < math.inf]
-    years += [(change.year, change.label) for change in changes]
-    (first, early), (last, late) = min(years), max(years)
+    years: list[tuple[float, str]] = [(change.year, change.label) for change in changes]
+    for delivery in deliveries:
+        years.append((delivery.first_year, delivery.label))
+        if math.isfinite(delivery.last_year):
+            years.append((delivery.last_year, delivery.label))
+    first, early = min(years)
+    last, late = max(years)
     if first < FIRST_YEAR <= last:
         raise InputError(
             f"{late} has the calendar year {last}, and {early} the year {first}. Expected all "
@@ -207,21 +246,25 @@ def _check_one_kind_of_year(deliveries: list[Delivery], changes: list[Change]) -
         )
 
 
-def _delivery(label: str, item: Raw) -> Delivery:
-    is_campaign = isinstance(item, _Campaign)
-    first, last = (item.year, item.year) if is_campaign else (item.first_year, item.last_year)
-    last = math.inf if last is None else last
-    shares = tuple(item.uptake if isinstance(item, _Round) else item.coverage)
+def _delivery(kind: str, number: int, table: Raw) -> Delivery:
+    if kind == "campaign":
+        first = last = table.year
+    else:
+        first = table.first_year
+        last = math.inf if table.last_year is None else table.last_year
+    shares = tuple(table.uptake if kind == "round" else table.coverage)
     if last < first:
         raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     if len(shares) > last - first + 1:
         raise InputError(f"found {len(shares)} shares for {last - first + 1} year(s).")
-    ages = None if isinstance(item, _Entry) else _ages(item.ages)
-    return Delivery(label, item.sex, ages, shares, first, last)
+    if kind == "entry":
+        return Delivery(kind, number, table.sex, shares, first, last, entry_age=table.age)
+    return Delivery(kind, number, table.sex, shares, first, last, ages=_ages(table.ages))
 
 
 def _ages(text: str) -> tuple[float, float]:
-    if band := parse_age(text):
+    band = parse_age(text)
+    if band:
         return band
     raise InputError(f"ages: found '{text}'; expected such as '15-26', '18', '27+' or 'all'.")
 

@@ -42,7 +42,8 @@ _STRUCTURE = {
 _PROGRAMME = {
     "efficacy": "A share, or the name of a parameter of the study",
     "month": "When in each year rounds happen and coverage changes",
-    "entry": "Those vaccinated before the model's first age",
+    "entry": "A share of each cohort; without an age, before the model's first",
+    "age": "As they reach it",
     "round": "Every year; without a last_year, for ever",
     "campaign": "Once",
     "change": "From the start of that year on",

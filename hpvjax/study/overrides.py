@@ -1,0 +1,96 @@
+"""Warnings of what one part of a scenario takes away from another."""
+
+from collections.abc import Iterator
+
+from hpvjax.errors import warn
+from hpvjax.model.scope import SUFFIXES
+from hpvjax.model.structure import Structure
+from hpvjax.study.programmes import Delivery, Programme
+
+
+def warn_of_what_stops(
+    current: Programme, programme: Programme, structure: Structure, until: int
+) -> None:
+    """Name each part of `current` that would have gone on, and that `programme` has no part for."""
+    if programme.adds or not programme.deliveries:
+        return
+    stopped = []
+    for delivery in current.deliveries:
+        for sex in delivery.sexes:
+            year = _first_year_stopped(delivery, sex, programme, structure, until)
+            if year is not None:
+                aged = "aged " if delivery.ages else ""
+                stopped.append(f"{sex}s {aged}{delivery.ages_in_words} in {year}")
+    if stopped:
+        warn(
+            f"{programme.name} replaces the current programme from {programme.first_dose}, and so "
+            f"stops vaccinating {'; '.join(dict.fromkeys(stopped))}. To go on with them, put "
+            "adds = true at the top of its file."
+        )
+
+
+def _first_year_stopped(
+    delivery: Delivery, sex: str, programme: Programme, structure: Structure, until: int
+) -> int | None:
+    def reach(one: Delivery) -> set[tuple[str, float]]:
+        if one.ages is None:
+            return {("entry", one.entry_group(structure))}
+        ages = range(int(structure.age_edges[0]), int(structure.age_edges[-1]))
+        return {("round", age) for age in ages if one.ages[0] <= age < one.ages[1]}
+
+    wanted = reach(delivery)
+    own = [(one, reach(one)) for one in programme.deliveries if sex in one.sexes]
+    for year in range(programme.first_dose, until + 1):
+        if delivery.share_in(year):
+            reached = [ages for one, ages in own if one.first_year <= year <= one.last_year]
+            if wanted.difference(*reached):
+                return year
+    return None
+
+
+def warn_of_nothing_to_add_to(programme: Programme) -> None:
+    if programme.adds:
+        warn(
+            f"{programme.name}: adds = true is unused, as there is no current programme to add to."
+        )
+
+
+def warn_of_lost_changes(*programmes: Programme) -> None:
+    """Where the last programme's changes leave an earlier one with no year of its own.
+
+    Changes do not multiply: each formula is in the fitted values, and the last one holds.
+    """
+    settings = list(_settings(programmes))
+    for place, (programme, label, year, name) in enumerate(settings):
+        if programme is not programmes[-1]:
+            continue
+        for earlier_programme, earlier_label, earlier_year, earlier_name in settings[:place]:
+            is_same_table = earlier_programme is programme and earlier_label == label
+            # One table may set a parameter for both sexes, and then make an exception of one.
+            is_exception = is_same_table and _without_sex(name) == earlier_name
+            if earlier_year >= year and _overlap(name, earlier_name) and not is_exception:
+                whose = "" if earlier_programme is programme else "the current programme's "
+                warn(
+                    f"{programme.name}: {label} sets {name} from year {year}, which overrides what "
+                    f"{whose}{earlier_label} does to {earlier_name} from year {earlier_year}. "
+                    "Changes do not multiply, since each formula is in the fitted values. To "
+                    "have both, write them as one formula."
+                )
+
+
+def _settings(programmes: tuple[Programme, ...]) -> Iterator[tuple[Programme, str, int, str]]:
+    """In the order in which they are applied."""
+    for programme in programmes:
+        for change in programme.changes:
+            for name, _ in change.settings:
+                yield programme, change.label, change.year, name
+
+
+def _without_sex(name: str) -> str:
+    return name[:-1].removesuffix("_") if name[-1] in SUFFIXES else name
+
+
+def _overlap(a: str, b: str) -> bool:
+    """Whether two names set one value for some sex, as `TR`, `TRf` and `TR_f` do."""
+    is_same_sex = a[-1] == b[-1] and _without_sex(a) == _without_sex(b)
+    return is_same_sex or _without_sex(a) == b or _without_sex(b) == a

@@ -1,0 +1,249 @@
+"""Programmes as people state them: each does what it says, or the user is told."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hpvjax
+from hpvjax import HpvjaxWarning
+from hpvjax.forecast import caveats
+from hpvjax.forecast.outcomes import YEAR_BELOW, outcomes_of
+from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.scenarios import Horizon, choose_scenarios
+from hpvjax.forecast.words import _when_met
+from hpvjax.model.vaccination import settled_shares
+from hpvjax.runtime.devices import computing
+from hpvjax.solvers.course import Solver
+from hpvjax.study.files.programme_files import built_in_programmes, load_programme
+from hpvjax.study.files.writing import fingerprint, study_to_toml
+from tests.support import DATED_ROWS, DECLARED, small_dated_study
+
+pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
+GIRLS = {"sex": "female", "coverage": 0.8, "first_year": 2010}
+AT_13 = {"sex": "female", "ages": "13", "uptake": 0.85, "first_year": 2008}
+CATCH_UP = {"campaign": [{"sex": "female", "ages": "20-24", "coverage": 0.7, "year": 2025}]}
+
+
+def study_with(parameters=None, **programme):
+    return hpvjax.load_study(
+        DECLARED.parent / "small.toml",
+        model={"age_edges": [12, 13, 14, 20, 25, 45]},
+        programme={"efficacy": "efficacy", **programme},
+        parameters={
+            "age_rates": 1,
+            "uptake": 0.3,
+            "EPSa": {"formula": "uptake"},
+            **(parameters or {}),
+        },
+        measures={"carriage": {"share": "I", "threshold": 90}},
+    )
+
+
+def centre(study):
+    return np.array([[prior.centre for _, prior in study.columns]])
+
+
+def scenarios_of(study, *programmes, until=2060):
+    return choose_scenarios(study, programmes, Horizon(until=until), centre(study))
+
+
+def project(study, scenarios, solver="auto", rtol=1e-4):
+    projector = Projector(study, scenarios.clock, Solver(solver, rtol))
+    with computing():
+        return projector(scenarios.reported[-1], centre(study), np.full(1, 0.5), lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    "programme",
+    [
+        {"round": [AT_13]},
+        {"round": [AT_13 | {"last_year": 2030}]},
+        {"round": [AT_13 | {"uptake": [0.1, 0.85]}]},
+        {
+            "campaign": [
+                {"sex": "f", "ages": "13", "coverage": 0.85, "year": y} for y in range(2008, 2020)
+            ]
+        },
+    ],
+)
+def test_a_round_at_one_age_is_warned_of(programme):
+    # A group's mean over the year is (1 - 1/e) of its share just after the round.
+    assert 0.85 / (1 - 0.15 / np.e) * (1 - 1 / np.e) == pytest.approx(0.57, abs=0.005)
+    with pytest.warns(
+        HpvjaxWarning, match="leaves 57% of each cohort of females .* not 85%.*age = 13"
+    ):
+        study_with(**programme)
+
+
+def test_only_an_estimated_uptake_goes_without_the_warning():
+    named = [AT_13 | {"uptake": "uptake"}]
+    assert "at the priors' means" in " ".join(
+        study_with({"uptake": "beta(8, 2)"}, round=named).describe().split()
+    )
+    with pytest.warns(HpvjaxWarning, match="leaves 57%"):
+        study = study_with({"uptake": 0.85}, round=named)
+    assert "57% of females and 0% of males" in " ".join(study.describe().split())
+
+
+def test_no_built_in_programme_is_warned_of():
+    counted = hpvjax.load_study("hpv6-11")
+    us = hpvjax.load_study("us-cancer")
+    hpvjax.load_study("australia")
+    for name in built_in_programmes():
+        if not load_programme(name).in_calendar_years:
+            choose_scenarios(counted, [name], Horizon(), centre(counted))
+        elif not name.endswith("2007"):
+            (*_, scenario) = scenarios_of(us, name)
+            assert not any(delivery.kind == "round" for delivery in scenario.own.deliveries)
+
+
+@pytest.mark.slow
+def test_entry_at_an_age_vaccinates_exactly_that_share_of_a_cohort():
+    study = study_with(
+        entry=[GIRLS | {"coverage": 0.5}, GIRLS | {"age": 14, "coverage": 0.7}], duration=20
+    )
+    scenarios = scenarios_of(study, until=2200)
+    draws = project(study, scenarios).isel(draw=0)
+    share = draws["value"].sel(measure="vaccinated", time=2200)
+    np.testing.assert_allclose(share, [[0] * 5, [50, 50, 85, 85, 85]], atol=0.02)
+    cohort = 5000 / 33
+    np.testing.assert_allclose(
+        draws["vaccinated"][-1, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
+    )
+    assert draws.attrs["notes"] == []
+
+
+@pytest.mark.slow
+def test_the_settled_shares_are_those_of_a_long_course():
+    rounds = [{"sex": "both", "ages": "14-24", "uptake": "uptake", "first_year": 2010}]
+    study = study_with({"uptake": "beta(3, 7)"}, entry=[GIRLS | {"age": 20}], round=rounds)
+    scenarios = scenarios_of(study, until=2200)
+    current = scenarios.reported[-1]
+    timeline = current.timeline(study.structure, scenarios.clock)
+    doses = current.doses(study.numbers(current.named, centre(study)[0]))
+    schedule = timeline.schedule(study.structure, doses.shares[timeline.lasting])
+    wanted = project(study, scenarios)["value"].sel(measure="vaccinated", time=2200)[0]
+    np.testing.assert_allclose(
+        100 * settled_shares(study.population, schedule, doses.waning)[0], wanted, atol=0.05
+    )
+
+
+def test_new_keys_survive_being_stored(tmp_path):
+    study = study_with(entry=[GIRLS | {"age": 13}])
+    (tmp_path / "study.toml").write_text(study_to_toml(study), "utf-8")
+    assert fingerprint(hpvjax.load_study(tmp_path)) == fingerprint(study)
+    assert fingerprint(study) != fingerprint(study_with(entry=[GIRLS | {"age": 14}]))
+
+
+@pytest.mark.parametrize(
+    ("programme", "stopped"),
+    [
+        (CATCH_UP, "females on entry in 2025"),
+        ({"entry": [GIRLS | {"first_year": 2025, "last_year": 2030}]}, "females on entry in 2031"),
+        ({"entry": [GIRLS | {"first_year": 2025, "age": 14}]}, "females on entry in 2025"),
+        ({"entry": [GIRLS | {"first_year": 2025, "sex": "male"}]}, "females on entry in 2025"),
+    ],
+)
+def test_what_a_programme_stops_is_named_unless_it_adds(programme, stopped):
+    study = study_with(entry=[GIRLS])
+    with pytest.warns(HpvjaxWarning, match=f"stops vaccinating {stopped}.*adds = true"):
+        scenarios_of(study, programme)
+    scenarios_of(study, programme | {"adds": True})
+    scenarios_of(study, {"entry": [GIRLS | {"first_year": 2025, "coverage": 0.9}]})
+
+
+def test_a_programme_that_adds_has_its_own_vaccine_and_its_own_entry_holds():
+    rounds = [{"sex": "f", "ages": "20-24", "uptake": "uptake", "first_year": 2010}]
+    study = study_with({"uptake": "beta(3, 7)"}, entry=[GIRLS | {"sex": "both"}], round=rounds)
+    boys = {"sex": "male", "age": 12, "coverage": 0.6, "first_year": 2025, "last_year": 2026}
+    scenarios = scenarios_of(study, CATCH_UP | {"adds": True, "efficacy": 0.5, "entry": [boys]})
+    scenario = scenarios.reported[-1]
+    timeline = scenario.timeline(study.structure, scenarios.clock)
+    shares = scenario.doses(study.numbers(scenario.named, centre(study)[0])).shares
+    during = timeline.schedule(study.structure, shares[timeline.share[2025 - 2010, 0]])
+    np.testing.assert_allclose(during.entry[..., 0], [[0, 0.8], [0.6, 0]])
+    np.testing.assert_allclose(during.uptake[:, 1, 3], [0.3 * (1 - 0.7), 0.7])
+    for places in (timeline.share[2027 - 2010, 0], timeline.lasting):
+        after = timeline.schedule(study.structure, shares[places])
+        np.testing.assert_allclose(after.entry[..., 0], [[0.8, 0.8], [0, 0]])
+        np.testing.assert_allclose(after.uptake[:, 1, 3], [0.3, 0])
+
+
+def change(year=2025, **values):
+    return {"year": year, "set": values}
+
+
+@pytest.mark.parametrize(
+    ("own", "changes"),
+    [
+        ([], [change(TR="0.5 * TR"), change(TR="0.9 * TR")]),
+        ([], [change(TR="0.5 * TR"), change(TRf="0.9 * TR")]),
+        ([], [change(TR_f="0.5 * TR"), change(TRf="0.9 * TR")]),
+        ([], [change(TRf="0.5 * TR", TR="0.9 * TR")]),
+        ([change(2030, TR="0.5 * TR")], [change(TR="0.9 * TR")]),
+    ],
+)
+def test_a_change_that_is_overridden_is_warned_of(own, changes):
+    with pytest.warns(HpvjaxWarning, match="overrides what .*change 1 does to TR"):
+        scenarios_of(study_with(entry=[GIRLS], change=own), {"change": changes})
+
+
+def test_changes_that_all_have_their_effect_get_no_warning():
+    changes = [change(TR="0.5 * TR", TRf="0.9 * TR"), change(2030, TRm=0.3), change(2030, TRf=0.2)]
+    assert (
+        len(scenarios_of(study_with(entry=[GIRLS]), {"change": changes}).reported[-1].changes) == 3
+    )
+
+
+@pytest.mark.parametrize(
+    "keys", [{"efficacy": 0.3}, {"duration": 5}, {"protection": "leaky"}, {"month": 7}]
+)
+def test_a_vaccines_keys_beside_changes_alone_are_warned_of(keys):
+    with pytest.warns(HpvjaxWarning, match=f"no use for {next(iter(keys))}"):
+        load_programme(keys | {"change": [change(TR=0.1)]})
+
+
+@pytest.mark.slow
+def test_results_do_not_depend_on_the_other_programmes():
+    study = study_with(entry=[GIRLS])
+    early = {"name": "early", "change": [change(1990, TR="0.9 * TR")]}
+
+    def outcomes(*others):
+        scenarios = scenarios_of(study, *others, CATCH_UP | {"adds": True}, until=2150)
+        draws = project(study, scenarios)
+        return outcomes_of(
+            study, study.headline, scenarios, scenarios.reported[-1], draws, draws
+        ).overall
+
+    alone = outcomes()
+    xr.testing.assert_allclose(alone, outcomes(early), rtol=1e-8)
+    assert np.isfinite(alone["years_to_equilibrium"]).all()
+    assert "always met" in _when_met(alone[YEAR_BELOW], scenarios_of(study).clock)
+
+
+@pytest.mark.slow
+def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it_returns():
+    study = study_with(entry=[GIRLS | {"coverage": 0.1}])
+    pause = {"change": [change(TR="0.01 * TR"), change(2060, TR="TR")]}
+    scenarios = scenarios_of(study, pause, until=2130)
+    exact = project(study, scenarios, "auto", 1e-8)
+    assert exact["carriers"].min() < 1e-10 and exact["carriers"][0, -1] > 100
+    np.testing.assert_allclose(
+        project(study, scenarios, "kvaerno", 1e-6)["cases"].sum(), exact["cases"].sum(), 1e-3
+    )
+    (line,) = caveats.of_rebounds(study, scenarios.reported[-1], exact)
+    assert "returns from less than one person" in line
+    assert not caveats.of_rebounds(study, scenarios.reported[-1], exact.sel(year=slice(2059)))
+
+
+def test_a_forecast_names_what_the_data_did_not_test():
+    def lines(study):
+        draws = study.draw_from_prior(np.random.default_rng(0), 2000)
+        draws[:, study.labels.index("TR")] = 0.8
+        return caveats.untested(study, scenarios_of(study), draws)
+
+    (tested,) = lines(small_dated_study())
+    assert "protection lasts for life" in tested and "activity_rates" in tested
+    assert "priors of duration" in tested and "stated efficacy" not in tested
+    untested, fell_short = lines(small_dated_study(DATED_ROWS.iloc[[0, 1, 3]]))
+    assert "stated efficacy" in untested and "fallen short" in fell_short
