@@ -19,6 +19,7 @@ _UNINFORMED = 0.1  # the largest gap between the prior's and the posterior's dis
 _MOST_IN_OUTER_TENTH = 0.25  # of the posterior, in the tenth of the prior next to a bound
 _FAR_TAIL = 0.01  # of a prior, in which a posterior's median presses against it
 _WORST_NAMED = 3
+_OUTSIDE_NAMED = 20
 
 Values = Float[np.ndarray, "draw column"]
 
@@ -38,6 +39,29 @@ def row_labels(study: Study) -> list[str]:
             parts.append(row.year)
         labels.append(", ".join(parts))
     return labels
+
+
+def rows_in_words(study: Study, inside: np.ndarray) -> str:
+    """Return how many of all the rows agree with the model, by which test, and which do not."""
+    lower, _ = study.build_likelihood().bounds()
+    with_interval = inside[~np.isnan(lower)]
+    without = inside[np.isnan(lower)]
+    count = f"{inside.sum()} of {len(inside)} rows"
+    band = "the model's 95% band, which leaves out the noise in the data"
+    if not len(without):
+        text = f"The model lies inside the reported interval for {count}."
+    elif not len(with_interval):
+        text = f"The model agrees with {count}. A row without an interval must lie in {band}."
+    else:
+        text = (
+            f"The model agrees with {count}. It lies inside the reported interval for "
+            f"{with_interval.sum()} of the {len(with_interval)} with one. A row without one must "
+            f"lie in {band}: that holds for {without.sum()} of the {len(without)}."
+        )
+    outside = [label for label, agrees in zip(row_labels(study), inside, strict=True) if not agrees]
+    if len(outside) > _OUTSIDE_NAMED:
+        outside[_OUTSIDE_NAMED:] = [f"and {len(outside) - _OUTSIDE_NAMED} more"]
+    return f"{text} Outside: {'; '.join(outside)}." if outside else text
 
 
 def p_value(groups: xr.DataTree) -> float:

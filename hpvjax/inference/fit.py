@@ -92,16 +92,19 @@ class Fit:
         return self.p_value < agreement.MISSES_BELOW
 
     def table(self) -> pd.DataFrame:
-        """The data, the model's value for each row, and whether that is inside its interval.
+        """The data, the model's value for each row, and whether the two agree (`inside`).
 
-        A row with counts alone gets their exact 95% interval.
+        They agree if the model is inside the row's interval, which for a row with counts alone is
+        their exact 95% interval. A row with neither must itself be inside the model's 95% band.
         """
         fitted = self.group("fitted")
         lower, upper = self.study.build_likelihood().bounds()
         model = {name: fitted[name].to_numpy() for name in ("model", "model_low", "model_high")}
-        inside = pd.array((lower <= model["model"]) & (model["model"] <= upper), "boolean")
-        inside[np.isnan(lower)] = pd.NA
         data = clean_table(self.study.data.assign(lower=lower, upper=upper))
+        observed = data["value"].to_numpy()
+        in_interval = (lower <= model["model"]) & (model["model"] <= upper)
+        in_band = (model["model_low"] <= observed) & (observed <= model["model_high"])
+        inside = np.where(np.isnan(lower), in_band, in_interval)
         return data.assign(**model, inside=inside)
 
     def to_arviz(self) -> Any:
@@ -170,15 +173,7 @@ class Fit:
         return f"The chains did not converge: {figures}. Do not rely on these results."
 
     def _on_intervals(self) -> str:
-        inside = self.table()["inside"].dropna()
-        if inside.empty:
-            return "No row has a reported interval to hold the model against."
-        text = (
-            f"The model lies inside the reported interval for {inside.sum()} of {len(inside)} rows."
-        )
-        labels = agreement.row_labels(self.study)
-        outside = [labels[row] for row in inside.index[~inside]]
-        return f"{text} Outside: {'; '.join(outside)}." if outside else text
+        return agreement.rows_in_words(self.study, self.table()["inside"].to_numpy())
 
     def _on_predictive_check(self) -> str:
         return agreement.in_words(self.study, self._tree, self.values())

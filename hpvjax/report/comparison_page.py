@@ -24,7 +24,8 @@ def comparison_page(table: pd.DataFrame) -> Page:
     notes = (
         "elpd_loo is the log probability of each row when it is left out, summed; more is better. "
         "p_loo is the effective number of parameters. 'inside' counts the rows whose reported "
-        "interval holds the model. The estimate is unreliable for a row whose Pareto k exceeds 0.7."
+        "interval holds the model, and those without one that lie in the model's 95% band. The "
+        "estimate is unreliable for a row whose Pareto k exceeds 0.7."
     )
     plot = Plot("comparison", caption, partial(_elpd_differences, table))
     return Page(

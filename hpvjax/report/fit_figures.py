@@ -66,7 +66,8 @@ def _draw_model_by_age(axes: Axes, draws: np.ndarray, edges: tuple[float, ...]) 
 
 def _draw_data_by_age(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
     """Draw each row as a point, with a dotted line over its ages and a bar for its interval."""
-    missed = ~rows["inside"].fillna(True).astype(bool)
+    # A row without an interval is not marked, as noise alone can put it outside the band.
+    missed = ~rows["inside"] & rows["lower"].notna()
     has_intervals = rows["lower"].notna().any()
     for chosen, colour, marker, label in (
         (rows[~missed], INK, "o", "Data, 95% interval" if has_intervals else "Data"),

@@ -1,5 +1,6 @@
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import xarray as xr
 from scipy.stats import chi2
 
 import hpvjax
-from hpvjax.inference.agreement import p_value
+from hpvjax.inference.agreement import p_value, rows_in_words
 from hpvjax.report.fit_page import fit_page
 from tests.support import FAULTS
 
@@ -25,6 +26,24 @@ def test_the_check_is_chi_squared_for_independent_normal_rows():
         }
     )
     assert p_value(groups) == pytest.approx(chi2.sf(np.sum(observed**2), 3), rel=0.05)
+
+
+def test_the_verdict_counts_the_rows_without_an_interval():
+    study = hpvjax.load_study("australia")
+    model = study.data["value"].to_numpy().copy()
+    model[22:] = [80, 72, 60, 50, 70]  # against falls of 92.6, 72.6, 81.8, 51.1 and 61
+    model[0] = study.data["upper"][0] + 0.1  # a miss, although its band holds the observation
+    bands = {"model": model, "model_low": model - 5, "model_high": model + 5}
+    fitted = xr.Dataset({name: ("row", x) for name, x in bands.items()})
+    fit = hpvjax.Fit(study, xr.DataTree.from_dict({"fitted": fitted}), {})
+
+    inside = fit.table()["inside"].to_numpy()
+    assert np.flatnonzero(~inside).tolist() == [0, 22, 24, 26]
+    said = rows_in_words(study, inside)
+    assert "23 of 27 rows" in said and "21 of the 22" in said and "2 of the 5" in said
+    assert said.count("fall from") == 3 and "male 15-20, fall from 2007 to 2011" in said
+    falls = replace(study, data=study.data[22:].reset_index(drop=True))
+    assert "2 of 5 rows" in rows_in_words(falls, inside[22:])
 
 
 def test_counts_get_their_exact_intervals():
