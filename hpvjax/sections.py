@@ -1,5 +1,6 @@
 """Check a section of a user's file, or a dictionary in its place, against a schema."""
 
+import contextlib
 import re
 import typing
 from collections.abc import Mapping
@@ -52,6 +53,16 @@ def _as_choice(value: Raw, annotation: Any) -> Raw:
         choices += [argument, *typing.get_args(argument)]  # the `Literal` may be in a union
     word = re.sub("[ _]", "-", value.strip().lower())
     return word if word in choices else value
+
+
+def unquoted(value: Raw) -> Raw:
+    """Return the value with each number in quotes as a number, in lists too."""
+    if isinstance(value, list | tuple):
+        return [unquoted(item) for item in value]
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return float(value.replace("−", "-"))
+    return value
 
 
 S = TypeVar("S", bound=Section)

@@ -183,14 +183,16 @@ def _by_parameter(study: Study, sample: Sample) -> xr.Dataset:
     """Return a variable for each parameter, with an axis for its groups or knots if it has any."""
     coords = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
     variables: dict[str, tuple] = {}
+    axes = study.axes
+    stored = study.stored_names
     for name, draws in study.name_values(sample).items():
         prior = study.priors[name]
-        axis = f"{name}_knot" if prior.knots else prior.by
+        axis = axes.get(name)
         if axis:
-            variables[name] = (("chain", "draw", axis), draws)
+            variables[stored[name]] = (("chain", "draw", axis), draws)
             coords[axis] = np.array(prior.knots or study.groups(prior))
         else:
-            variables[name] = (("chain", "draw"), draws)
+            variables[stored[name]] = (("chain", "draw"), draws)
     return xr.Dataset(variables, coords)
 
 

@@ -238,4 +238,5 @@ def evenly(total: int, count: int) -> np.ndarray:
 def flatten(named: xr.Dataset, study: Study) -> Float[np.ndarray, "draw column"]:
     """Return named draws as one array, with a column for each of the study's labels."""
     draws = named.sizes["chain"] * named.sizes["draw"]
-    return np.hstack([named[name].to_numpy().reshape(draws, -1) for name in study.priors])
+    stored = study.stored_names.values()
+    return np.hstack([named[name].to_numpy().reshape(draws, -1) for name in stored])

@@ -99,11 +99,13 @@ class Target(Traceable):
 
     def unconstrain(self, parameters: dict[str, Numbers]) -> Position:
         """The position of these named parameters: the inverse of `constrain`, batches included."""
+        stored = self.study.stored_names
         columns = []
         for name, prior in self.study.priors.items():
-            if name not in parameters:
+            key = stored[name] if stored[name] in parameters else name
+            if key not in parameters:
                 raise InputError(f"'{name}' is missing; expected {', '.join(self.study.priors)}.")
-            x = jnp.asarray(parameters[name], float)
+            x = jnp.asarray(parameters[key], float)
             size = len(self.study.groups(prior))
             if size and x.shape[-1:] != (size,):
                 raise InputError(f"{name} has the shape {x.shape}; expected a last axis of {size}.")

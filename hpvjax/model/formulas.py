@@ -64,6 +64,9 @@ _OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "NotEq": _indicator(operator.ne),
     **FUNCTIONS,
 }
+COMPARISONS = {"Lt": "<", "LtE": "<=", "Gt": ">", "GtE": ">=", "Eq": "==", "NotEq": "!="}
+_SIGNS = {"USub": "-", "UAdd": "+"}
+_SYMBOLS = {"Add": "+", "Sub": "-", "Mult": "*", "Div": "/", "Pow": "**", **COMPARISONS}
 _EXPECTED = (
     f"Expected numbers, names, + - * / **, brackets, single comparisons and {', '.join(FUNCTIONS)}."
 )
@@ -143,6 +146,21 @@ def parse_formula(setting: object) -> Formula:
         return Formula(_to_tree(body, names, level=0), text)
     except (SyntaxError, OverflowError):
         raise InputError(f"{text!r} cannot be read as a formula. {_EXPECTED}") from None
+
+
+def as_text(tree: Tree) -> str:
+    """Return a part of a formula as text for a message, with each operation in brackets."""
+    if isinstance(tree, str):
+        return tree
+    if not isinstance(tree, tuple):
+        return f"{tree:g}"
+    kind, *operands = tree
+    texts = list(map(as_text, operands))
+    if kind in _SIGNS:
+        return _SIGNS[kind] + texts[0]
+    if kind in _SYMBOLS:
+        return f"({texts[0]} {_SYMBOLS[kind]} {texts[1]})"
+    return f"{kind}({', '.join(texts)})"
 
 
 def _deepest_bracket(text: str) -> int:

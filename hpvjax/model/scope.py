@@ -107,14 +107,15 @@ class Scope:
 
         if (parameter, sex) not in self.computed:
             if isinstance(value, Formula):
-                value = self._evaluate(value, sex)
+                value = self.evaluate(value, sex)
             for change in changes:
-                new = self._unchanged._evaluate(change.formula, sex)
+                new = self._unchanged.evaluate(change.formula, sex)
                 value = namespace(change.is_on, new, value).where(change.is_on, new, value)
             self.computed[parameter, sex] = value
         return self.computed[parameter, sex]
 
-    def _evaluate(self, formula: Formula, sex: str) -> Numbers:
+    def evaluate(self, formula: Formula, sex: str) -> Numbers:
+        """Return a formula's value for one sex."""
         # The names come first, so that a chain of formulas does not nest their trees' recursion.
         values = {name: self.of_sex(name, sex) for name in formula.names}
         return formula.evaluate(values.__getitem__)

@@ -98,7 +98,11 @@ def read_run(path: Path) -> tuple[Study, xr.DataTree, dict[str, Any]]:
     posterior = inside(path, "posterior.nc")
     try:
         # From memory, where HDF5 can follow no link to another file.
-        groups = xr.load_datatree(io.BytesIO(posterior.read_bytes()), engine="h5netcdf")
+        with xr.open_datatree(io.BytesIO(posterior.read_bytes()), engine="h5netcdf") as groups:
+            # `DataTree.load` passes over a variable that has a group's name, such as `prior`.
+            for group in groups.subtree:
+                for variable in group.variables.values():
+                    variable.load()
         labels = groups["summary"]["parameter"].to_numpy().tolist()
         observed = groups["observed_data"].sizes["row"]
     except (OSError, ValueError, KeyError) as error:

@@ -12,7 +12,7 @@ from hpvjax.model.formulas import Formula, parse_formula
 from hpvjax.model.parameters import AGE_PREFERENCES, Definition, define, stem
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.sections import Raw
+from hpvjax.sections import Raw, unquoted
 from hpvjax.study.priors import Prior, is_numpyro, parse_prior, prior_from_numpyro
 
 ROUNDING = 1e-6  # allowed in shares that should add up to 1
@@ -60,7 +60,7 @@ def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
             if "knots" in setting:
                 knots = _knots(setting["knots"])
             setting = setting[form]
-        if not isinstance(setting, str) and not is_numpyro(setting):
+        if not isinstance(unquoted(setting), str) and not is_numpyro(setting):
             return _value(definition, setting, by, knots, structure)
         if stem(name) in ("age_rates", "activity_rates") and not knots:
             by = definition.groupings[0]  # they are relative, so one common value would cancel
@@ -154,7 +154,7 @@ def _prior(definition: Definition, setting: Raw) -> Prior:
 
 def _numbers(setting: Raw) -> np.ndarray:
     try:
-        numbers = np.asarray(setting)
+        numbers = np.asarray(unquoted(setting))
     except ValueError:
         numbers = np.asarray(None)  # rows of unequal lengths, which are refused below
     if numbers.dtype.kind not in "iuf":

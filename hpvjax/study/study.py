@@ -134,6 +134,25 @@ class Study:
         """The free parameters' names, with one for each group or knot."""
         return [label for label, _ in self.columns]
 
+    @property
+    def axes(self) -> dict[str, str]:
+        """For each free parameter that has groups or knots, the name of their axis in a fit."""
+        axes = {name: f"{name}_knot" if x.knots else x.by for name, x in self.priors.items()}
+        return {name: axis for name, axis in axes.items() if axis}
+
+    @property
+    def stored_names(self) -> dict[str, str]:
+        """Each free parameter's name among a fit's draws, where it cannot be that of an axis."""
+        axes = {"chain", "draw", *self.axes.values()}
+        names = {}
+        for name in self.priors:
+            stored = name
+            if name in axes:
+                while stored in axes or stored in self.priors:
+                    stored += "_"
+            names[name] = stored
+        return names
+
     def name_values(self, flat: Numbers) -> dict[str, Numbers]:
         """Split a last axis that runs over `columns` into the named parameters."""
         return self.parameter_map.name_values(flat)

@@ -12,6 +12,7 @@ from hpvjax.model.mixing import build_mixing
 from hpvjax.model.parameters import AGE_PREFERENCES, define
 from hpvjax.model.rates import build_rates, conditions
 from hpvjax.model.scope import SUFFIXES, NewValue, Scope, resolve, spellings
+from hpvjax.study.files.formula_checks import warn_of_programme_formulas
 from hpvjax.study.files.names import Given, Selection, Use, uses_in
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
@@ -35,10 +36,16 @@ def check_possible(study: Study) -> None:
     _check_draws(study, draws, (), "the draws from the prior")
     if study.programme:
         with located("programme"):
-            check_changes(study, study.programme, draws)
+            _check_changes(study, study.programme, draws)
 
 
 def check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
+    """Check the changes of a programme that is to be run from these values of the parameters."""
+    _check_changes(study, programme, values)
+    warn_of_programme_formulas(study, programme, np.atleast_2d(values))
+
+
+def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
     """Require each change to set a model parameter, to a value that most draws allow."""
     if not programme.changes:
         return

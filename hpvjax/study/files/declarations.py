@@ -13,7 +13,7 @@ from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import ONE, Formula, parse_formula
 from hpvjax.model.history import FORCE, VACCINATED, Flow, History, Measure
 from hpvjax.model.structure import WHO_STANDARD
-from hpvjax.sections import Raw, Section, validate
+from hpvjax.sections import Raw, Section, unquoted, validate
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.tables.words import key, parse_sex, parse_unit
 
@@ -61,6 +61,7 @@ class _MeasureSection(Section):
         if not isinstance(value, list | tuple) or len(value) != len(WHO_STANDARD):
             count = f"that is {len(value)} weights, and " if isinstance(value, list | tuple) else ""
             raise ValueError(f"{count}expected {expected}")
+        value = unquoted(value)
         if not all(type(x) in (int, float) and 0 <= x < math.inf for x in value) or not any(value):
             raise ValueError("expected weights that are not negative, and not all 0")
         return tuple(map(float, value))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, located
+from hpvjax.errors import InputError, located, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED, Measure
@@ -18,6 +18,7 @@ from hpvjax.model.parameters import default_values, define
 from hpvjax.study.description import as_text
 from hpvjax.study.files import declarations, programme_files, schema
 from hpvjax.study.files.checks import check_possible
+from hpvjax.study.files.formula_checks import warn_of_formulas
 from hpvjax.study.files.layers import (
     BUILT_IN,
     RECORD,
@@ -120,6 +121,8 @@ def load_study(
         check_possible(study)
         if study.programme:
             warn_of_programme(study, study.programme)
+    warn_of_formulas(study)
+    _warn_of_stored_names(study)
     return replace(study, data=usable_rows(study))
 
 
@@ -150,12 +153,14 @@ def measures_of(source: str | Path) -> tuple[Measure, ...]:
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """The study with these settings in place of its own."""
     given = override(as_given(study.parameters), as_given(settings))
-    study = replace(
+    changed = replace(
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
     )
-    unused = [name for name in settings if name not in study.parameters]
-    report_unused(unused, study.parameters, study.likelihood)
-    return study
+    unused = [name for name in settings if name not in changed.parameters]
+    report_unused(unused, changed.parameters, study.likelihood)
+    if settings:
+        warn_of_formulas(changed, already_warned_of=study)
+    return changed
 
 
 def _build(settings: Layer) -> Study:
@@ -259,6 +264,15 @@ def _used_in(settings: Layer) -> set[str]:
             return set(_build(settings).parameters)
     except InputError:  # the file may be whole only with the overrides
         return set()
+
+
+def _warn_of_stored_names(study: Study) -> None:
+    for name, stored in study.stored_names.items():
+        if stored != name:
+            warn(
+                f"'{name}' is also an axis of a fit's draws, so in posterior.nc and in ArviZ the "
+                f"parameter is called '{stored}'. Rename it to have one name everywhere."
+            )
 
 
 def _check_noise(study: Study) -> None:
