@@ -63,6 +63,8 @@ DATED_ROWS = pd.DataFrame(
     ],
     columns=["measure", "sex", "age", "year", "baseline", "value", "lower", "upper", "unit"],
 )
+# Forecasts share a compiled program if they have one horizon, and 16 draws or more.
+DATED_HORIZON = 2040
 DATED_PROGRAMME = {
     "efficacy": "efficacy",
     "month": 7,

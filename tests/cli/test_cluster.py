@@ -63,13 +63,18 @@ def test_a_cluster_survives_a_kill_and_equals_one_process(tmp_path):
     )
     np.testing.assert_allclose(hpvjax.load_fit(folder).values(), alone.values(), rtol=1e-9)
 
+
+@pytest.mark.release
+def test_draws_shard_over_a_cluster_and_only_the_leader_writes(australia, tmp_path):
+    folder = tmp_path / "run"
+    australia.save(folder)
     written, unused = tmp_path / "leader", tmp_path / "follower"
     with two_processes(
         "vaccinate", folder, "--draws=5", "--years=3", folders=[written, unused]
     ) as processes:
         finish(processes)
     assert not unused.exists()
-    forecast = hpvjax.vaccinate(alone, draws=5, years=3, progress=False)
+    forecast = hpvjax.vaccinate(australia, draws=5, years=3, progress=False)
     np.testing.assert_allclose(
         pd.read_csv(written / "forecast.csv")["mean"], forecast.table["mean"], rtol=1e-6
     )

@@ -55,7 +55,7 @@ def test_every_command_follows_the_studys_measures(tmp_path):
         "calibrate own.toml",
         "simulate copy --years 5 --programme girls --set risk=1,2",
         "vaccinate runs/own --programme girls-and-boys --draws 20 --years 150",
-        "sensitivity runs/own --draws 40 --years 5",
+        "sensitivity runs/own --draws 40 --years 150",
         "recover own.toml --datasets 2 --iterations 400",
     ):
         done = run(*command.split(), cwd=tmp_path)

@@ -13,7 +13,7 @@ from hpvjax import HpvjaxWarning, InputError
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.storage.run_folder import study_files
 from hpvjax.validation.hindcast import held_back
-from tests.support import DATED_PROGRAMME, DATED_ROWS, run, small_dated_study
+from tests.support import DATED_HORIZON, DATED_PROGRAMME, DATED_ROWS, run, small_dated_study
 
 SAME = {
     "name": "same",
@@ -38,7 +38,9 @@ def forecast(hindcast):
     with pytest.warns(
         HpvjaxWarning, match="boys replaces .* from 2013, and so stops vaccinating females"
     ):
-        return hpvjax.vaccinate(hindcast.fit, [SAME, BOYS], until=2040, draws=50, progress=False)
+        return hpvjax.vaccinate(
+            hindcast.fit, [SAME, BOYS], until=DATED_HORIZON, draws=50, progress=False
+        )
 
 
 def test_a_hindcast_keeps_coverage_rows_and_scores_the_rest(hindcast, folder):
@@ -58,8 +60,10 @@ def test_a_hindcast_keeps_coverage_rows_and_scores_the_rest(hindcast, folder):
 
 @pytest.mark.slow
 def test_a_forecast_agrees_with_the_hindcast_of_the_same_draws(hindcast):
-    series = hpvjax.vaccinate(hindcast.fit, years=1, progress=False).series
-    later = series.query("programme == 'current' and measure == 'carriage' and year >= 2012")
+    series = hpvjax.vaccinate(hindcast.fit, until=DATED_HORIZON, progress=False).series
+    later = series.query(
+        "programme == 'current' and measure == 'carriage' and 2012 <= year <= 2013"
+    )
     assert later["year"].tolist() == [2012, 2013]
     assert later["mean"].mean() == pytest.approx(hindcast.table["model"][1], rel=1e-6)
 
@@ -160,7 +164,7 @@ def study_folder(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
-    ["nuts", "lhs", *(pytest.param(x, marks=pytest.mark.release) for x in ("paper", "metropolis"))],
+    ["lhs", *(pytest.param(x, marks=pytest.mark.release) for x in ("nuts", "paper", "metropolis"))],
 )
 def test_every_sampler_works_in_calendar_time(sampler, study_folder):
     done = run("calibrate", "study.toml", "--iterations=60", "--sampler", sampler, cwd=study_folder)
@@ -175,7 +179,7 @@ def test_every_command_works_in_calendar_time(study_folder):
         "calibrate study.toml --iterations 600 --out a --resume",
         "calibrate study.toml --iterations 600 --out b",
         "compare a b",
-        "sensitivity a --until 2030 --draws 60",
+        f"sensitivity a --until {DATED_HORIZON} --draws 60",
         "hindcast study.toml --until 2009 --iterations 300 --out back",
     ):
         done = run(*command.split(), cwd=study_folder)

@@ -75,7 +75,7 @@ def test_a_model_that_misses_a_registry_says_so_everywhere():
         x in said
         for x in ("misses the data", "male 15-19", "too narrow", "discrepancy", "Pressing")
     )
-    assert said in repr(hpvjax.vaccinate(fit, years=2, draws=2, progress=False))
+    assert said in repr(hpvjax.vaccinate(fit, years=2, draws=20, progress=False))
 
 
 @pytest.mark.slow

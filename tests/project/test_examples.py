@@ -19,15 +19,22 @@ from tests.support import run
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# The last of a repeated option wins.
+# The last of a repeated option wins. Forecasts keep the default horizon, and 16 draws or more, so
+# that they all share one compiled program.
 SMALL_OPTIONS = {
     "calibrate": "--iterations=200",
-    "vaccinate": "--draws=10 --years=12",
-    "sensitivity": "--draws=60 --years=5",
+    "vaccinate": "--draws=16",
+    "sensitivity": "--draws=60",
     "recover": "--datasets=2 --iterations=20",
     "samplers": "--budget=4000",
 }
-SMALL_NOTEBOOK = "DRAWS, DATASETS, BUDGET, ITERATIONS = 10, 3, 4000, 200"
+SMALL_NOTEBOOK = "DRAWS, DATASETS, BUDGET, ITERATIONS = 16, 3, 4000, 200"
+# These compile for minutes, and the docs' examples make the same calls.
+LONG_NOTEBOOKS = ("your-country", "comparing-samplers")
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.release] if path.stem in LONG_NOTEBOOKS else [])
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 
 
 def blocks(page, language):
@@ -82,7 +89,7 @@ def test_python_runs(page, tmp_path):
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     def figures(notebook):
         return sum(

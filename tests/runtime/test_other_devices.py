@@ -86,7 +86,7 @@ def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
     assert_lowers_for_cuda(projector.program(4), *arguments)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_four_devices_give_what_two_do(tmp_path):
     script = """
 import sys, numpy, hpvjax

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hpvjax
+from tests.support import DATED_HORIZON
 
 RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
 FORMAT_1 = RUNS / "format-1"
@@ -56,7 +57,8 @@ def test_a_format_2_run_opens_whole(name):
 @pytest.mark.parametrize("name", WITH_A_PROGRAMME)
 def test_a_format_2_run_forecasts_what_it_fitted(name):
     fit = hpvjax.load_fit(RUNS / name)
-    series = hpvjax.vaccinate(fit, years=1, draws=len(fit.values()), progress=False).series
+    draws = len(fit.values())
+    series = hpvjax.vaccinate(fit, until=DATED_HORIZON, draws=draws, progress=False).series
     row = series.query("programme == 'current' and measure == 'carriage' and year == 2009")
     fitted = pd.read_csv(RUNS / name / "fit.csv")["model"][2]
     assert row["mean"].item() == pytest.approx(fitted, 1e-3)

@@ -97,7 +97,7 @@ def test_simulated_data_have_one_value_for_each_age_group():
     assert len(synthetic.paper_study().data) == 2 * 2 * 9 * 12
 
 
-@pytest.mark.end_to_end
+@pytest.mark.release
 def test_the_synthetic_study_draws_all_its_figures(tmp_path):
     done = run("recover", "--iterations=24", "--chains=2", "--out", tmp_path)
     assert done.returncode == 3, done.stderr
