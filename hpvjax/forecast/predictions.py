@@ -9,7 +9,7 @@ import xarray as xr
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.design import periods_of, row_weights
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.devices import DeviceMap, computing
 from hpvjax.solvers.course import Solver
@@ -92,11 +92,10 @@ def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
     years = rates["time"].to_numpy()
     tables = []
     for row in followed_rows(study).drop_duplicates(KEYS).itertuples():
-        is_of_sex = np.array([[row.sex in (sex, "both")] for sex in SEXES])
-        people = np.where(is_of_sex, study.population.aged(row.age_low, row.age_high), 0)
-        sexes, ages = np.nonzero(people)
+        weights, total = row_weights(row, study.population, study.measures)
+        sexes, ages = np.nonzero(weights)
         in_groups = rates.sel(measure=row.measure).to_numpy()[..., sexes, ages]
-        series = in_groups @ people[sexes, ages] / people.sum()
+        series = in_groups @ weights[sexes, ages] / total
         if row.unit == FALL:
             series = _fall_from(row.baseline, series, years)
         low, high = np.nanquantile(series, BAND, axis=0)

@@ -12,7 +12,7 @@ Counts are given the exact intervals of:
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +21,13 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import betaincinv, gammaincinv
 
-from hpvjax.likelihoods.design import Design
+from hpvjax.likelihoods.design import Design, TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.tables.words import FALL
 
-TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
 Noise = Mapping[str, Numbers]  # the likelihood's own parameters; in NumPy, one value for each draw
 Terms = Float[np.ndarray, "draw term"]
 

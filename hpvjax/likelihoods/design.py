@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +12,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from hpvjax.model.history import Measure
-from hpvjax.model.population import Population
+from hpvjax.model.population import Population, standard_weights
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.tables.words import FALL, parse_period
+from hpvjax.tables.words import FALL, parse_period, standard_of
+
+TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
 
 _LAG_OF_RATES = 1.0
 
@@ -41,8 +43,9 @@ class Design(Traceable):
     time: Int[np.ndarray, " term"]  # or its period
     measure: Int[np.ndarray, " term"]
     age: Int[np.ndarray, " term"]
+    # A term's weights add up to the share of its row's people who are in the model.
     group_weights: Float[np.ndarray, "term sex activity"]
-    share_of_row: Float[np.ndarray, " term"]  # by people
+    share_of_row: Float[np.ndarray, " term"]  # by people; each row's add up to 1
     falls: Int[np.ndarray, " fall"]  # their rows
     baselines: Int[np.ndarray, " fall"]
     places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the falls
@@ -73,9 +76,10 @@ class Design(Traceable):
         names = [measure.name for measure in measures]
         measure = np.array([names.index(name) for name in data["measure"]])
 
-        people = _people_of_rows(data, population)
+        people, modelled = _people_of_rows(data, population, measures)
         by_age = people.sum(axis=(1, 2))
         row, age = np.nonzero(by_age)
+        within_term = people[row, :, :, age] / by_age[row, age, None, None]
         # JAX remembers how it converted an array, whatever the precision is later. So indices are
         # of a type that suits both, and floats are copied whenever they are used.
         return cls(
@@ -85,7 +89,7 @@ class Design(Traceable):
             time=time[row].astype(np.int32),
             measure=measure[row].astype(np.int32),
             age=age.astype(np.int32),
-            group_weights=people[row, :, :, age] / by_age[row, age, None, None],
+            group_weights=within_term * modelled[row, None, None],
             share_of_row=by_age[row, age] / by_age.sum(axis=1)[row],
             falls=falls.astype(np.int32),
             baselines=baselines.astype(np.int32),
@@ -136,18 +140,35 @@ class Design(Traceable):
         return xp.concatenate([means, 100 * (1 - left)], axis=-1)[..., self.places]
 
 
+def row_weights(
+    row: TableRow, population: Population, measures: Sequence[Measure]
+) -> tuple[Float[np.ndarray, "sex age"], float]:
+    """Return each group's weight in a row, and the total by which their weighted sum is divided.
+
+    The weights are people, or shares of a standard population. The total also counts those who are
+    younger than the model's first age in a standard population, and whose value is 0.
+    """
+    is_its_sex = np.array([[row.sex in (sex, "both")] for sex in SEXES])
+    people = np.where(is_its_sex, population.aged(row.age_low, row.age_high), 0)
+    measure = next(measure for measure in measures if measure.name == row.measure)
+    standard = standard_of(row.age, measure)
+    if not standard:
+        return people, people.sum()
+    by_age = people.sum(axis=0)
+    return people / by_age * standard_weights(population.structure, by_age, standard), 1.0
+
+
 def _people_of_rows(
-    data: pd.DataFrame, population: Population
-) -> Float[np.ndarray, "row sex activity age"]:
-    """The people of each group whom each row speaks of."""
-    bands = data[["age_low", "age_high"]].to_numpy()
-    of_its_ages = np.stack([population.aged(*band) for band in bands])
-    is_its_sex = np.stack([data["sex"].isin([sex, "both"]) for sex in SEXES], axis=1)
+    data: pd.DataFrame, population: Population, measures: Sequence[Measure]
+) -> tuple[Float[np.ndarray, "row sex activity age"], Float[np.ndarray, " row"]]:
+    """Return each group's weight in each row, and the share of each row that the model holds."""
+    weighed = [row_weights(row, population, measures) for row in data.itertuples()]
+    by_sex_and_age = np.stack([weights for weights, _ in weighed])
+    modelled = np.array([weights.sum() / total for weights, total in weighed])
     activity = data["activity"].to_numpy(float)[:, None]
     is_its_activity = np.isnan(activity) | (activity == population.structure.activity_labels)
     activity_shares = np.where(is_its_activity, population.activity_shares, 0)
-    by_sex_and_age = np.where(is_its_sex[:, :, None], of_its_ages, 0)
-    return by_sex_and_age[:, :, None, :] * activity_shares[:, None, :, None]
+    return by_sex_and_age[:, :, None, :] * activity_shares[:, None, :, None], modelled
 
 
 class Kinds(Traceable):

@@ -30,12 +30,11 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from hpvjax.likelihoods.base import (
     Likelihood,
     Noise,
-    TableRow,
     Terms,
     along_draws,
     normal_log_density,
 )
-from hpvjax.likelihoods.design import Design, Kinds, pad
+from hpvjax.likelihoods.design import Design, Kinds, TableRow, pad
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers

@@ -18,18 +18,22 @@ from jax.scipy.special import gammaln
 from hpvjax.likelihoods.base import (
     Likelihood,
     Noise,
-    TableRow,
     Terms,
     along_draws,
     normal_log_density,
 )
-from hpvjax.likelihoods.design import Design, Kinds
+from hpvjax.likelihoods.design import Design, Kinds, TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.tables.words import STANDARDISED_AGES
 
 
 class PaperLikelihood(Likelihood):
-    """One density for each model age group that a row overlaps, with the row's value repeated."""
+    """One density for each model age group that a row overlaps, with the row's value repeated.
+
+    A standardised value is that of no age group, so its row has one density, about the row's mean.
+    """
 
     explanation = (
         "The likelihood is the paper's. It ignores the reported intervals, estimates the noise "
@@ -39,7 +43,7 @@ class PaperLikelihood(Likelihood):
     parameters = {"sigma": True, "A_Y": False}  # noqa: RUF012 (a ClassVar of the base)
     takes_years = False
     counts_age_groups = True
-    traced = ("design", "_kinds")
+    traced = ("design", "_kinds", "_is_standardised")
 
     def __init__(
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
@@ -48,6 +52,15 @@ class PaperLikelihood(Likelihood):
         row_of_term = design.row[design.share_of_row > 0]  # without the padding
         kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
         self._kinds = Kinds(kinds, 2, is_padded=design.is_padded)
+        of_terms = data["age"].isin(STANDARDISED_AGES).to_numpy()[design.row]
+        self._is_standardised = of_terms if of_terms.any() else None
+
+    def _compared(self, terms: Numbers) -> Numbers:
+        """Return the terms, with the mean of a standardised row in place of each of its own."""
+        if self._is_standardised is None:
+            return terms
+        means = self.design.rows(terms)[..., self.design.row]
+        return namespace(means).where(self._is_standardised, means, terms)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
@@ -60,6 +73,7 @@ class PaperLikelihood(Likelihood):
 
     def by_row(self, terms: Array, observed: Array, noise: Noise) -> Array:
         repeated = observed[self.design.row]
+        terms = self._compared(terms)
 
         def of_rates(indices: np.ndarray) -> Array:
             return normal_log_density(repeated[indices], terms[indices], noise["sigma"])
@@ -67,7 +81,11 @@ class PaperLikelihood(Likelihood):
         def of_shares(indices: np.ndarray) -> Array:
             return _beta_log_density(repeated[indices] / 100, terms[indices] / 100, noise["A_Y"])
 
-        return self.design.sum_by_row(self._kinds.merge((of_rates, of_shares)))
+        densities = self._kinds.merge((of_rates, of_shares))
+        if self._is_standardised is not None:
+            shares = self.design.share_of_row.astype(densities.dtype)
+            densities = densities * jnp.where(self._is_standardised, shares, 1)
+        return self.design.sum_by_row(densities)
 
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:
         """Observe each row in one of its age groups, picked by that group's share of the row."""
@@ -75,7 +93,7 @@ class PaperLikelihood(Likelihood):
         # Each row's shares add up to 1, so in their running sum, row i spans i to i + 1.
         points = rows + rng.uniform(1e-9, 1 - 1e-9, (len(terms), len(rows)))
         picked = np.searchsorted(np.cumsum(self.design.share_of_row), points)
-        model = np.take_along_axis(terms, picked, axis=1)
+        model = np.take_along_axis(self._compared(terms), picked, axis=1)
         return _with_noise(rng, model, self.is_rate, noise)
 
     def survey(
@@ -88,10 +106,12 @@ class PaperLikelihood(Likelihood):
         """Return a row for each age group, since repeating one value would understate the noise."""
         age = self.design.age
         edges = np.array(self.structure.age_edges, float)
-        data = self.data.iloc[self.design.row].assign(
-            age=np.array(self.structure.age_labels)[age],
-            age_low=edges[age],
-            age_high=edges[age + 1],
+        rows = self.data.iloc[self.design.row]
+        stays_whole = rows["age"].isin(STANDARDISED_AGES)
+        data = rows.assign(
+            age=np.where(stays_whole, rows["age"], np.array(self.structure.age_labels)[age]),
+            age_low=np.where(stays_whole, rows["age_low"], edges[age]),
+            age_high=np.where(stays_whole, rows["age_high"], edges[age + 1]),
             lower=np.nan,
             upper=np.nan,
         )
@@ -100,7 +120,7 @@ class PaperLikelihood(Likelihood):
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
         """Keep every share strictly between 0 and 100, where the beta density is defined."""
         is_share = ~self.is_rate[self.design.row]
-        if not np.all(terms[0, is_share] > 0):
+        if not np.all(self._compared(terms)[0, is_share] > 0):
             return None
         observed = super().dataset(rng, terms, noise)
         if observed is None:

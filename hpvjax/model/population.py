@@ -14,10 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.model.structure import Structure
+from hpvjax.model.structure import STANDARD_BAND, Structure
 from hpvjax.runtime.arrays import Numbers
-
-STANDARD_BAND = 5  # years of age in each band of a standard population
 
 
 @jax.tree_util.register_dataclass

@@ -10,12 +10,19 @@ from jaxtyping import Float
 SEXES = ("male", "female")
 SEXES_AND_BOTH = (*SEXES, "both")
 DEFAULT_AGE_EDGES = (15.0, 20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0)
+STANDARD_BAND = 5  # years of age in each band of a standard population
 # The WHO's standard population (Ahmad et al. 2001, "Age standardization of rates: a new WHO
 # standard"), in per cent, for the ages 0-4, 5-9, ..., 80-84 and 85+.
 WHO_STANDARD = (
     8.86, 8.69, 8.60, 8.47, 8.22, 7.93, 7.61, 7.15, 6.59,
     6.04, 5.37, 4.55, 3.72, 2.96, 2.21, 1.52, 0.91, 0.63,
 )  # fmt: skip
+# Segi's (1960) world standard population, which GLOBOCAN uses, for the same ages.
+SEGI_STANDARD = (
+    12.0, 10.0, 9.0, 9.0, 8.0, 8.0, 6.0, 6.0, 6.0,
+    6.0, 5.0, 4.0, 4.0, 3.0, 2.0, 1.0, 0.5, 0.5,
+)  # fmt: skip
+STANDARDS = {"who": WHO_STANDARD, "segi": SEGI_STANDARD}
 
 
 @dataclass(frozen=True)

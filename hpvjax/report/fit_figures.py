@@ -16,7 +16,7 @@ from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.report import style
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.study import Study
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, STANDARDISED_AGES
 
 MOST_PANELS = 60  # of parameters
 _MOST_SERIES = 30
@@ -32,8 +32,10 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     # A period is a weighted mean of the times at which the model is solved.
     period_weights = np.eye(len(design.times)) if design.periods is None else design.periods
     first_term_of_row = np.searchsorted(design.row, np.arange(len(table)))
-    intervals = table.reindex(columns=["lower", "upper", "inside"])
-    data = fit.study.data.assign(**intervals, period=design.time[first_term_of_row])[chosen]
+    results = table.reindex(
+        columns=["lower", "upper", "inside", "model", "model_low", "model_high"]
+    )
+    data = fit.study.data.assign(**results, period=design.time[first_term_of_row])[chosen]
 
     measures = [measure for measure in fit.study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
@@ -46,7 +48,9 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
         rates = with_means(fit.study.population, rates).drop_sel(age=ALL_AGES)
         for sex, axes in zip(sexes, row, strict=True):
             _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
-            _draw_data_by_age(axes, rows[rows["sex"] == sex], edges)
+            placed = _placed_by_age(rows[rows["sex"] == sex], edges)
+            _draw_model_standardised(axes, placed, edges)
+            _draw_data_by_age(axes, placed)
             axes.set(title=style.SEX_NAMES[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
         top = 1.03 * max(axes.get_ylim()[1] for axes in row)
@@ -64,7 +68,32 @@ def _draw_model_by_age(axes: Axes, draws: np.ndarray, edges: tuple[float, ...]) 
     axes.stairs(mean, edges, baseline=None, color=BLUE, linewidth=1.6, label="Model, mean")
 
 
-def _draw_data_by_age(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
+def _placed_by_age(rows: pd.DataFrame, edges: tuple[float, ...]) -> pd.DataFrame:
+    """Return the rows with their `left` and `right` ends. Standardised ones follow the last age."""
+    is_standardised = rows["age"].isin(STANDARDISED_AGES)
+    width = (edges[-1] - edges[0]) / 10
+    beyond = edges[-1] + 1.3 * width * is_standardised.cumsum()
+    return rows.assign(
+        left=rows["age_low"].clip(edges[0], edges[-1]).mask(is_standardised, beyond - width),
+        right=rows["age_high"].clip(edges[0], edges[-1]).mask(is_standardised, beyond),
+    )
+
+
+def _draw_model_standardised(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
+    """Draw the model's own standardised value behind each standardised row, and name it."""
+    standardised = rows[rows["age"].isin(STANDARDISED_AGES)]
+    if standardised.empty:
+        return
+    axes.set_xticks([age for age in axes.get_xticks() if edges[0] <= age <= edges[-1]])
+    for row in standardised.itertuples():
+        ends = [row.left, row.right]
+        axes.fill_between(ends, row.model_low, row.model_high, color=BLUE, alpha=0.25, linewidth=0)
+        axes.plot(ends, [row.model, row.model], color=BLUE, linewidth=1.6)
+        place = axes.get_xaxis_transform()
+        axes.text(row.left, 0.98, row.age, transform=place, rotation=90, va="top", fontsize=7)
+
+
+def _draw_data_by_age(axes: Axes, rows: pd.DataFrame) -> None:
     """Draw each row as a point, with a dotted line over its ages and a bar for its interval."""
     # A row without an interval is not marked, as noise alone can put it outside the band.
     missed = ~rows["inside"] & rows["lower"].notna()
@@ -75,8 +104,8 @@ def _draw_data_by_age(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) 
     ):
         if chosen.empty:
             continue
-        youngest = chosen["age_low"].clip(edges[0], edges[-1])
-        oldest = chosen["age_high"].clip(edges[0], edges[-1])
+        youngest = chosen["left"]
+        oldest = chosen["right"]
         middle = (youngest + oldest) / 2
         value = chosen["value"]
         axes.hlines(value, youngest + 0.3, oldest - 0.3, color=colour, linewidth=0.6, linestyle=":")
@@ -115,7 +144,10 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
 
 
 def _series_title(measure: str, sex: str, age: str, unit: str, baseline: str) -> str:
-    title = f"{measure:.22}, {sex} {age}\n{unit}"
+    if age in STANDARDISED_AGES:  # too long for the first line
+        title = f"{measure:.22}, {sex}\n{age}, {unit}"
+    else:
+        title = f"{measure:.22}, {sex} {age}\n{unit}"
     return f"{title} from {baseline}" if baseline else title
 
 

@@ -1,7 +1,7 @@
 """The parts of a study as tables and sentences, for `describe` and for reports."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
-from hpvjax.tables.words import band_label, period_label
+from hpvjax.tables.words import STANDARDISED_AGES, band_label, period_label
 
 NO_THRESHOLD = (
     "In this history R0 is no test of elimination: infection can persist although R0 is below 1."
@@ -135,9 +135,19 @@ def data_line(data: pd.DataFrame) -> str:
     when = f"time {times.min():g} to {times.max():g}" if len(times) else "no years"
     if np.isfinite(years).any():
         when = f"years {period_label(np.nanmin(years), np.nanmax(years))}"
-    ages = band_label(data["age_low"].min(), data["age_high"].max())
+    ages = _ages_of(data, band_label)
     noun = "row" if len(data) == 1 else "rows"
     return f"Read {len(data)} {noun}: {measures}; ages {ages}; {when}."
+
+
+def _ages_of(rows: pd.DataFrame, label: Callable[[float, float], str]) -> str:
+    """Return the span of the rows' bands, and then each of their standardised ages."""
+    is_standardised = rows["age"].isin(STANDARDISED_AGES)
+    ages = list(rows.loc[is_standardised, "age"].unique())
+    bands = rows[~is_standardised]
+    if len(bands):
+        ages.insert(0, label(bands["age_low"].min(), bands["age_high"].max()))
+    return ", ".join(ages)
 
 
 def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
@@ -152,7 +162,7 @@ def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
             when = f"time {times.min():g} to {times.max():g}"
         else:
             when = "equilibrium"
-        ages = age_label(rows["age_low"].min(), rows["age_high"].max())
+        ages = _ages_of(rows, age_label)
         summaries.append(
             {
                 "measure": measure,

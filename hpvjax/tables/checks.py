@@ -1,7 +1,8 @@
 """Checks that compare the rows of a table: their units, duplicates, totals and age bands."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,14 @@ from hpvjax.model.history import Measure
 from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.rows import TIME_MEANS, Observation
-from hpvjax.tables.words import CALENDAR_YEAR, is_missing, key, parse_period, quoted
+from hpvjax.tables.words import (
+    CALENDAR_YEAR,
+    STANDARDISED_AGES,
+    is_missing,
+    key,
+    parse_period,
+    quoted,
+)
 
 MAX_TIMES = 200
 
@@ -30,7 +38,7 @@ def check_default_units(rows: list[Observation], measures: dict[str, Measure]) -
             if row.value > measure.per / 10:
                 raise InputError(
                     f"{row.origin}: the {name} of {row.value:g} has no unit, and is very high for "
-                    f"one {measure.unit}. Give the column 'unit', such as 'per 100,000'."
+                    f"one {measure.unit}. Say what it is per, in the column 'unit' or with `set`."
                 )
 
 
@@ -75,7 +83,8 @@ def without_totals(rows: list[Observation]) -> list[Observation]:
     """Return the rows without their totals, since a total counts the same people twice."""
     groups = defaultdict(list)
     for row in rows:
-        groups[row.measure, row.unit, repr(row.time), row.baseline].append(row)
+        standard = row.age if row.age in STANDARDISED_AGES else ""
+        groups[row.measure, row.unit, repr(row.time), row.baseline, standard].append(row)
     totals = [row for group in groups.values() for row in _totals(group)]
     if totals:
         more = f", as are {len(totals) - 1} more" if len(totals) > 1 else ""
@@ -130,16 +139,38 @@ def _cover_range(starts: np.ndarray, ends: np.ndarray, start: float, end: float)
     )
 
 
-def warn_of_band_starts(rows: list[Observation]) -> None:
-    """Warn of single ages such as 20, 25 and 30, which probably stand for bands."""
-    ages = sorted({row.age_low for row in rows if row.age_high - row.age_low == 1})
-    has_bands = any(1 < row.age_high - row.age_low < math.inf for row in rows)
-    if len(ages) > 1 and not has_bands and all(age % 5 == 0 for age in ages):
-        warn(
-            f"{rows[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} are read as "
-            f"single years. If they are the starts of bands, write {ages[0]:g}-{ages[1] - 1:g}, "
-            "or give the ends in a column age_max."
-        )
+def warn_of_standardised_totals(rows: list[Observation]) -> None:
+    """Warn of a standardised row beside others of its series, which count the same people."""
+    counts = Counter(map(_series, rows))
+    for row in rows:
+        if row.age in STANDARDISED_AGES and counts[_series(row)] > 1:
+            warn(
+                f"{row.origin}: is fitted beside other rows of the same measure, sex and time. If "
+                "they are of the same people, those count twice: keep one kind with `where`."
+            )
+            return
+
+
+def warn_of_band_starts(rows: list[Observation], mapping: TableMapping) -> None:
+    """Warn of single ages with gaps, such as 15, 24 and 34, which probably stand for bands."""
+    if "age_max" in mapping.set:
+        return
+    for name in dict.fromkeys(row.measure for row in rows):
+        closed = [row for row in rows if row.measure == name and row.age_high < math.inf]
+        single = [row for row in closed if row.age_high - row.age_low == 1]
+        has_bands = any(row.age_low > 0 and row.age_high - row.age_low > 1 for row in closed)
+        ages = sorted({row.age_low for row in single})
+        gaps = [(age, following) for age, following in pairwise(ages) if following > age + 1]
+        if gaps and not has_bands:
+            start, following = gaps[0]
+            warn(
+                f"{single[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} are "
+                f"read as single years. If they are the starts of bands, write {start:g}-"
+                f"{following - 1:g}, or set age_max to 'next', which leaves the last band open "
+                "('next or 64' ends it at 64, and 'same' confirms single years):"
+                f"{mapping_to_paste(mapping, set={'age_max': 'next'})}"
+            )
+            return
 
 
 def check_together(rows: list[Observation]) -> None:
@@ -147,7 +178,7 @@ def check_together(rows: list[Observation]) -> None:
     seen: dict[tuple[object, ...], Observation] = {}
     times: set[float] = set()
     for row in rows:
-        first = seen.setdefault((*_series(row), row.age_low, row.age_high), row)
+        first = seen.setdefault((*_series(row), row.age), row)
         if first is not row:
             raise InputError(
                 f"{row.origin}: is a duplicate of {first.origin} ({row.measure}, {row.sex}, "

@@ -1,5 +1,6 @@
 """Decide which column holds what. A wide table has several series of estimates side by side."""
 
+import re
 from dataclasses import dataclass, replace
 
 from hpvjax.errors import InputError, suggest
@@ -10,8 +11,12 @@ from hpvjax.tables.numerals import is_estimate, readings
 from hpvjax.tables.words import (
     AMBIGUOUS_COLUMNS,
     BOUNDS,
+    COLUMNS,
     COUNTS,
+    ESTIMATE_WORDS,
+    INTERVAL_WORDS,
     YES_OR_NO,
+    is_age,
     is_missing,
     is_same,
     key,
@@ -51,6 +56,9 @@ def assign_columns(headings: list[Heading], rows: list[Row], mapping: TableMappi
     # Beside a column of sexes, one headed "Males" is an extra one; and so is `rate` beside `value`.
     indices = [i for i in indices if shared.keys().isdisjoint(headings[i].qualifiers)] or indices
     indices = [i for i in indices if key(headings[i].text) == main] or indices
+    standardised = [headings[i] for i in indices if headings[i].is_standardised]
+    if len(standardised) < len(indices) and any(not one.measure for one in standardised):
+        indices = [_one_of(main, indices, headings, mapping)]  # one rate, crude and standardised
     by_qualifiers: dict[tuple[tuple[str, str], ...], list[int]] = {}
     for i in indices:
         by_qualifiers.setdefault(tuple(headings[i].qualifiers.items()), []).append(i)
@@ -125,48 +133,62 @@ def refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
 def missing_columns_error(
     missing: list[str], columns: Columns, rows: list[Row], measures: Measures, mapping: TableMapping
 ) -> InputError:
-    """Return an error that shows the likeliest mapping, from what the unused columns hold."""
-    examples = {"measure": next(iter(measures.values())).name, "sex": "both", "age": "all"}
-    candidates = {i: cells_at(rows, i) for i in columns.unused if columns.headings[i].text}
-    mapped = {}
+    """Return an error with a mapping to paste. What the file does not show is a placeholder."""
+    mapped: dict[str, str] = {}
     fixed = {}
     for column in missing:
-        guess = _guess_column(column, candidates, measures)
-        if guess is not None:
-            mapped[column] = columns.headings[guess].text
-            del candidates[guess]
-        elif column == "value":
+        suitable = [
+            columns.headings[i].text
+            for i in columns.unused
+            if _shows_column(column, columns.headings[i], cells_at(rows, i), measures)
+        ]
+        if len(suitable) == 1 and suitable[0] not in mapped.values():
+            mapped[column] = suitable[0]
+        elif suitable or column == "value":
             mapped[column] = "HEADING"
         else:
-            fixed[column] = examples[column]
+            fixed[column] = column.upper()
+    names = dict.fromkeys(measure.name for measure in measures.values())
+    meanings = {
+        "HEADING": "one of the headings",
+        "MEASURE": f"one of {', '.join(names)}",
+        "SEX": "male, female or both",
+        "AGE": "the ages, such as 15-19",
+    }
+    to_fill_in = [
+        f" For {placeholder}, put {meaning}."
+        for placeholder, meaning in meanings.items()
+        if placeholder in (*mapped.values(), *fixed.values())
+    ]
     advice = mapping_to_paste(mapping, columns=mapped, set=fixed)
     return InputError(
         f"the header has no column for {', '.join(missing)}; found "
-        f"{list_headings(columns.headings)}. Say how to read it. This is a guess, to check:{advice}"
+        f"{list_headings(columns.headings)}.{''.join(to_fill_in)} Say how to read it:{advice}"
     )
 
 
-def _guess_column(column: str, candidates: dict[int, list[str]], measures: Measures) -> int | None:
-    """Return the index of a candidate most of whose cells suit a required column, if any."""
+def _shows_column(column: str, heading: Heading, cells: list[str], measures: Measures) -> bool:
+    """Return whether an unused column's heading and cells show it to be a required one."""
     suits = {
         "measure": lambda cell: key(cell) in measures,
         "sex": parse_sex,
-        "age": parse_age,
+        "age": is_age,
         "value": is_estimate,
     }[column]
-    suitable = []
-    for i, cells in candidates.items():
-        matching = [cell for cell in cells if suits(cell)]
-        if len(matching) > len(cells) / 2:
-            suitable.append(i)
-    if not suitable:
-        return None
-    # Ages are seldom plain numbers, and estimates seldom whole ones.
-    best = min(suitable, key=lambda i: _are_whole(candidates[i]))
-    cells = candidates[best]
-    if column == "age" and all(map(is_estimate, cells)) and not _are_single_ages(cells):
-        return None
-    return best
+    matching = [cell for cell in cells if suits(cell)]
+    if not heading.text or len(matching) <= len(cells) / 2:
+        return False
+    words = set(re.findall(r"[^\W\d_]+", heading.text.casefold()))
+    is_bound = bool(words & INTERVAL_WORDS) or any(COLUMNS.get(word) in BOUNDS for word in words)
+    if column == "sex":  # "all" and "total" may be said of anything
+        return "sex" in words or any(parse_sex(cell) != "both" for cell in matching)
+    if column == "age":  # and so may a plain number
+        has_bands = any(re.search(r"\d", cell) and not is_estimate(cell) for cell in matching)
+        return not is_bound and (has_bands or not words.isdisjoint({"age", "ages"}))
+    if column == "value":
+        names_estimates = bool(words & ESTIMATE_WORDS or heading.units or heading.is_standardised)
+        return names_estimates and not (is_bound or heading.other_level)
+    return True
 
 
 def _resolve_by_cells(headings: list[Heading], rows: list[Row]) -> list[Heading]:
@@ -202,7 +224,10 @@ def _resolve_ambiguous(headings: list[Heading], rows: list[Row]) -> list[Heading
 
     has_only_cases = _has(headings, "cases") and not _has(headings, "value", "person_years")
     wanted = []
-    if _has(headings, "positive") or has_only_cases:
+    has_count_in_value = any(
+        heading.column == "value" and heading.count_place for heading in headings
+    )
+    if _has(headings, "positive") or has_only_cases or has_count_in_value:
         wanted.append("tested")
     if _has(headings, "person_years") and not _has(headings, "value"):
         wanted.append("cases")
@@ -242,8 +267,8 @@ def _one_of(column: str, indices: list[int], headings: list[Heading], mapping: T
         texts = [headings[i].text for i in indices]
         raise InputError(
             f"{' and '.join(map(quoted, texts[:5]))} each look like the column '{column}'. "
-            "Expected one such column. To choose "
-            f"one:{mapping_to_paste(mapping, columns={column: texts[0]})}"
+            "Expected one such column. To choose one, put it for "
+            f"HEADING:{mapping_to_paste(mapping, columns={column: 'HEADING'})}"
         )
     return indices[0]
 
@@ -261,11 +286,11 @@ def _attach(
     if len(all_series) > 1 and unqualified:
         if len(unqualified) != len(all_series):
             example = quoted(headings[unqualified[0]].text)
-            advice = mapping_to_paste(mapping, columns={main: headings[all_series[0][main]].text})
+            advice = mapping_to_paste(mapping, columns={main: "HEADING", column: "HEADING"})
             raise InputError(
                 f"found {len(unqualified)} column(s) such as {example} for {len(all_series)} "
                 "columns of values, and cannot tell whose they are. "
-                f"Read each series apart:{advice}"
+                f"Read each series apart, with its own heading for each HEADING:{advice}"
             )
         for series, i in zip(all_series, unqualified, strict=True):
             series[column] = i
@@ -280,6 +305,8 @@ def _attach(
 def _belongs_to(heading: Heading, main: Heading) -> bool:
     """Return whether the main heading shares its qualifiers. It may leave the measure unsaid."""
     expected = {"measure": heading.measure} | main.qualifiers
+    if heading.standard and heading.is_standardised != main.is_standardised:
+        return False
     return heading.qualifiers.items() <= expected.items()
 
 

@@ -22,6 +22,7 @@ MAX_ROWS = 5_000
 
 DELIMITERS = ",;\t|"
 _EXPECTED = "Expected a table saved as CSV, TSV or xlsx."
+_SAVE_LESS = "Save only the rows and columns that you need, since `where` reads them all."
 # Not NFKC, which would turn a footnote's superscript into one more digit.
 _PLAIN = str.maketrans(
     dict.fromkeys("‐‑‒–—−", "-")
@@ -61,7 +62,7 @@ def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
         frame = frame.reset_index(allow_duplicates=True)
     filled = np.flatnonzero(frame.notna().any(axis=1))
     if len(filled) * frame.shape[1] > MAX_CELLS:
-        raise too_large_error(name)
+        raise _too_many_cells_error(name)
     columns = [frame.iloc[filled, column].to_numpy() for column in range(frame.shape[1])]
     header = [(0, frame.columns.get_level_values(n)) for n in range(frame.columns.nlevels)]
     numbers = (filled + 1).tolist()
@@ -114,9 +115,14 @@ def _text_grids(content: bytes, name: str) -> list[Grid]:
 
 def too_large_error(name: str) -> InputError:
     return InputError(
-        f"{name}: is too large; expected at most {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. "
-        "Give one row for each group of people, not for each person."
+        f"{name}: is too large; expected at most {MAX_ROWS:,} rows. Of a long export, keep the "
+        "rows that you need with `where` (for hpvjax data, --where HEADING=VALUE). Give one row "
+        "for each group of people, not for each person."
     )
+
+
+def _too_many_cells_error(name: str) -> InputError:
+    return InputError(f"{name}: is too large; expected at most {MAX_CELLS:,} cells. {_SAVE_LESS}")
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -134,7 +140,9 @@ def _read_bytes(path: Path) -> bytes:
     size = len(content.rstrip(f'{DELIMITERS}\r\n "\0'.encode()))
     limit = MAX_UNPACKED_BYTES if content.startswith(b"PK") else MAX_BYTES
     if size > limit or len(content) > MAX_UNPACKED_BYTES:
-        raise InputError(f"{path.name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
+        raise InputError(
+            f"{path.name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB. {_SAVE_LESS}"
+        )
     return content
 
 
@@ -161,7 +169,7 @@ def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[
             continue
         size += len(cells)
         if size > MAX_CELLS:
-            raise too_large_error(name)
+            raise _too_many_cells_error(name)
         origin = f"{name}, row {number}" if number else f"{name}, header"
         yield Row(origin, number, cells)
 

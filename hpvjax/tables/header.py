@@ -11,11 +11,20 @@ from hpvjax.tables.grid import Grid, Row
 from hpvjax.tables.headings import Heading, Measures, read_heading
 from hpvjax.tables.mappings import TableMapping
 from hpvjax.tables.numerals import is_estimate
-from hpvjax.tables.words import CALENDAR_YEAR, NUMERIC, REQUIRED, is_same
+from hpvjax.tables.words import (
+    CALENDAR_YEAR,
+    NUMERIC,
+    REQUIRED,
+    is_age,
+    is_same,
+    parse_period,
+    parse_sex,
+)
 
 MAX_COLUMNS = 1_000
 MAX_NOTES = 200
 _MAX_HEADER_ROWS = 3
+_ROWS_COMPARED = 5  # with a row without numbers, to tell whether it is data
 
 HeadingReader = Callable[[str], Heading]
 
@@ -72,7 +81,7 @@ def find_header(grids: list[Grid], name: str, measures: Measures, mapping: Table
     end = len(first.above) + len(first.rows)
     variants = [one for one in best if one.grid is first.grid and len(one.above) < end]
     header = max(variants, key=lambda variant: variant.detail)
-    has_age, _, _ = best_score
+    has_age = best_score[0]
     if has_age:
         for sheet in sorted({other.grid.sheet for other in best} - {header.grid.sheet}):
             warn(
@@ -82,8 +91,8 @@ def find_header(grids: list[Grid], name: str, measures: Measures, mapping: Table
     return header
 
 
-def _score(header: Header, mapping: TableMapping) -> tuple[bool, int, int]:
-    """Rank a header by whether it has an age, then by the columns it gives, then by its width."""
+def _score(header: Header, mapping: TableMapping) -> tuple[bool, bool, int, int]:
+    """Rank a header by having an age, by being no lone title, by its columns, and by its width."""
     found = provided_columns(header.headings) | mapping.set.keys()
     columns = len(found.intersection(REQUIRED))
     for text in mapping.columns.values():
@@ -91,7 +100,7 @@ def _score(header: Header, mapping: TableMapping) -> tuple[bool, int, int]:
             columns += 1
     has_age = "age" in found
     width = 0 if has_age else len(header.rows[0].filled)
-    return has_age, columns, width
+    return has_age, any(header.rows[0].cells[1:]), columns, width
 
 
 def provided_columns(headings: list[Heading]) -> set[str]:
@@ -119,15 +128,22 @@ def _with_mapping(heading: Heading, mapping: TableMapping) -> Heading:
 def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Header]:
     """Yield each run of the top rows that could be a header."""
     has_numbers = [_has_numbers(row) for row in top]
+    is_data = list(has_numbers)
+    below: list[Row] = []  # the nearest rows with numbers
+    for i in reversed(range(len(top))):
+        if has_numbers[i]:
+            below = [top[i], *below][:_ROWS_COMPARED]
+        elif i > 0:
+            is_data[i] = _is_like(top[i], below)
     for first, row in enumerate(top):
-        # A row with numbers is data, unless it comes first or speaks of age.
-        mentions_age = any(re.search("(?i)age", cell) for cell in row.cells)
-        if first > 0 and has_numbers[first] and not mentions_age:
+        # What looks like data may yet be a header, if it comes first or speaks of age.
+        mentions_age = any(re.search("(?i)age", cell) and not is_age(cell) for cell in row.cells)
+        if first > 0 and is_data[first] and not mentions_age:
             continue
         for end in range(first + 1, min(first + _MAX_HEADER_ROWS, len(top)) + 1):
             rows = top[first:end]
             has_title = not all(any(one.cells[1:]) for one in rows)
-            if len(rows) > 1 and (has_title or any(has_numbers[first:end])):
+            if len(rows) > 1 and (has_title or any(is_data[first:end])):
                 break
             headings = [read(text) for text in _join_rows(rows, read)]
             yield Header(grid, top[:first], rows, headings, top[end:])
@@ -136,6 +152,27 @@ def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Hea
 def _has_numbers(row: Row) -> bool:
     cells = row.cells[:MAX_COLUMNS]
     return any(is_estimate(cell) and not CALENDAR_YEAR.search(cell) for cell in cells)
+
+
+def _is_like(row: Row, data: list[Row]) -> bool:
+    """Return whether a row has, in some column, the kind of label that most rows of data have."""
+    for i, cell in enumerate(row.cells[:MAX_COLUMNS]):
+        if cell and data:
+            kinds = [_kind_of_label(other.cell(i)) for other in data]
+            if kinds.count(_kind_of_label(cell)) > len(data) / 2:
+                return True
+    return False
+
+
+def _kind_of_label(cell: str) -> tuple[str, ...]:
+    """Return what two cells share if both are years, sexes, bands of ages, or the same text."""
+    if CALENDAR_YEAR.match(cell) and parse_period(cell):
+        return ("year",)
+    if parse_sex(cell):
+        return ("sex",)
+    if is_age(cell) and not is_estimate(cell):
+        return ("age",)
+    return "text", cell
 
 
 def _join_rows(rows: list[Row], read: HeadingReader) -> list[str]:

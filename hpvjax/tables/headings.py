@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
-from hpvjax.tables import words
+from hpvjax.tables import standards, words
 from hpvjax.tables.words import BOUNDS, COLUMNS, NUMERIC, key, parse_period, parse_sex, period_label
 
 Measures = Mapping[str, Measure]  # by each word for them
@@ -45,6 +45,10 @@ HPV_TYPE = re.compile(
 )
 _YEARS = re.compile(r"(?<![\d.,])(?:\b[xy])?((?:19|20)\d\d(?: ?(?:-|to|/) ?(?:\d{4}|\d\d))?)(?!\d)")
 _IGNORED = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
+_LINK = re.compile(r"(?:https?://|www\.|\b10\.\d{4,}/)\S+")
+_COUNT = r"\b(?:n|no|number|count)\b\.?"
+_COUNT_THEN_SHARE = re.compile(rf"(?<!/){_COUNT}[^()/%]*\( ?% ?\)")
+_SHARE_THEN_COUNT = re.compile(rf"%[^(/]*\( ?{_COUNT} ?\)")
 _POWERS_OF_TEN = {"hundred": 2, "thousand": 3, "million": 6}
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 
@@ -63,8 +67,14 @@ class Heading:
     other_span: str = ""  # a time other than a year, as in "monthly"
     other_level: str = ""  # an interval other than one of 95%
     hpv_type: str = ""
+    standard: str = ""  # what it says of age-standardisation: see `standard_in`
+    count_place: str = ""  # "first" in "n (%)", and "second" in "% (n)"
     is_count: bool = False  # it names a measure, and may hold how many have it
     unread: list[str] = field(default_factory=list)  # the words that were not understood
+
+    @property
+    def is_standardised(self) -> bool:
+        return self.standard not in ("", standards.CRUDE, standards.MIXED)
 
     @property
     def qualifiers(self) -> dict[str, str]:
@@ -81,9 +91,14 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     if not is_prose and "%" not in text and key(text) in COLUMNS:
         return Heading(text, COLUMNS[key(text)])
     rest = _Remainder(text)
+    rest.cut(_LINK)
+    whole = rest.text
     named = rest.cut_words(lambda word: word if word in measures else None, longest=8)
     heading = Heading(text, measure=_only([measures[word].name for word in named]))
     heading.is_count = bool(words.COUNTED.intersection(named))
+    heading.standard = standards.standard_in(whole)
+    if heading.standard:
+        rest.cut(standards.PHRASES)
     heading.hpv_type = ", ".join(match[0] for match in rest.cut(HPV_TYPE))
     rest.cut(_IGNORED)
     percentiles = [] if is_prose else rest.cut(_PERCENTILE)
@@ -96,6 +111,7 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     if percentiles:
         percentile = percentiles[0][1]  # 2.5 or 97.5
         heading.column = "lower" if percentile.startswith("2") else "upper"
+    _cut_count_beside_share(rest, heading, whole)
     sexes = rest.cut_words(lambda word: _sex(word, is_prose), longest=3)
     heading.sex = _only(sexes)
 
@@ -108,7 +124,7 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
         if heading.column != "unit":
             heading.unread += heading.units
     is_bare = not (heading.column or heading.unread or is_prose)
-    if is_bare and (heading.qualifiers or heading.units):
+    if is_bare and (heading.qualifiers or heading.units or heading.is_standardised):
         heading.column = "value"
     return heading
 
@@ -157,6 +173,17 @@ def _only(found: list[str]) -> str:
 def _sex(word: str, is_prose: bool) -> str | None:
     is_vague = word in ("all", "total", "overall", "persons", "combined") or len(word) == 1
     return None if is_vague and is_prose else parse_sex(word)
+
+
+def _cut_count_beside_share(rest: _Remainder, heading: Heading, whole: str) -> None:
+    """Record where the count stands, if each cell holds both a count and a percentage."""
+    if _COUNT_THEN_SHARE.search(whole):
+        heading.count_place = "first"
+    elif _SHARE_THEN_COUNT.search(whole):
+        heading.count_place = "second"
+    if heading.count_place and heading.column in ("value", "positive"):
+        heading.column = "value"
+        rest.cut(re.compile(_COUNT))
 
 
 def _cut_units(rest: _Remainder, heading: Heading, is_prose: bool) -> None:
@@ -209,7 +236,7 @@ def _cut_column(rest: _Remainder, heading: Heading, has_level: bool) -> str:
     """
     outside = _BRACKETED.sub(" ", rest.text)
     inside = " ".join(_BRACKETED.findall(rest.text))
-    is_value = bool(heading.measure or heading.units)
+    is_value = bool(heading.measure or heading.units or heading.is_standardised)
     if not _WORD.search(outside) and not is_value:
         outside = inside
         inside = ""

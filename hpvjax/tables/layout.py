@@ -9,6 +9,7 @@ from hpvjax.tables.columns import (
     Columns,
     assign_columns,
     index_of,
+    list_headings,
     missing_columns_error,
     refuse_individual_data,
 )
@@ -21,10 +22,10 @@ from hpvjax.tables.words import (
     NUMERIC,
     REQUIRED,
     TOTALS,
+    is_age,
     is_missing,
     is_same,
     key,
-    parse_age,
     parse_sex,
     quoted,
 )
@@ -78,6 +79,8 @@ def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping
     for record in layout.records:
         for column, text in from_titles.items():
             record.cells.setdefault(column, text)
+        if "age_min" not in record.cells and _has_standardised_values(record, layout.titles):
+            record.cells.setdefault("age", "all")
         record.cells |= mapping.set
         found.update(record.cells)
     missing = [column for column in REQUIRED if column not in found]
@@ -121,6 +124,13 @@ def _read_body(layout: Layout, rows: list[Row], columns: Columns, measures: Meas
     layout.footnotes = pending
 
 
+def _has_standardised_values(record: Record, titles: list[Heading]) -> bool:
+    heading = record.headings.get("value", Heading(""))
+    if heading.standard:
+        return heading.is_standardised
+    return any(title.is_standardised for title in titles)
+
+
 def _said_by_titles(titles: list[Heading]) -> dict[str, str]:
     """Return the measure and the sex, each only if the titles name exactly one."""
     said = {}
@@ -150,7 +160,7 @@ def _chosen_rows(header: Header, mapping: TableMapping) -> list[Row]:
         if (is_wanted or len(row.filled) == 1) and list(map(key, row.cells)) not in header_keys:
             rows.append(row)
         if len(rows) > MAX_ROWS + MAX_NOTES:
-            raise too_large_error("it")
+            raise InputError(f"{too_large_error('it')} Found {list_headings(header.headings)}.")
     for i in sorted(wanted):
         _check_found(wanted[i], list(seen[i]), header.headings[i])
     return rows
@@ -181,7 +191,8 @@ def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, st
     sex = parse_sex(subheading.text)
     if sex:
         return context | {"sex": sex}
-    if subheading.unread or subheading.hpv_type or not (subheading.qualifiers or subheading.units):
+    names_a_group = subheading.unread or subheading.hpv_type or subheading.standard
+    if names_a_group or not (subheading.qualifiers or subheading.units):
         # In a sentence, a year may be that of a publication.
         return context | replace(subheading, year="").qualifiers | {SUBHEADING: subheading.text}
     return context | subheading.qualifiers
@@ -200,6 +211,8 @@ def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[st
                 f"{row.origin}: {quoted(headings[name].text)} holds a formula without a saved "
                 "result. Open the workbook in a spreadsheet program, and save it again."
             )
+    if cells.get("unit", "")[:1].isdigit() and "unit" not in key(headings["unit"].text):
+        cells["unit"] = f"per {cells['unit']}"  # as under the heading "per"
     main = next((headings[name] for name in MAIN_COLUMNS if name in headings), Heading(""))
     implied = {name: text for name, text in context.items() if name not in (SUBHEADING, "unit")}
     implied |= main.qualifiers
@@ -230,7 +243,7 @@ def _recognised(measures: Measures, measure: str, sex: str, age: str, value: str
     can_be_read = {
         "measure": key(measure) in measures,
         "sex": parse_sex(sex) is not None,
-        "age": parse_age(age) is not None,
+        "age": is_age(age),
         "value": is_estimate(value),
     }
     return {column for column in REQUIRED if can_be_read[column]}

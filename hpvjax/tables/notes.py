@@ -7,24 +7,29 @@ Whatever else might matter is named in a warning.
 import difflib
 import re
 from collections import defaultdict
+from dataclasses import replace
 from decimal import Decimal
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.history import Measure
+from hpvjax.tables.ages import apply_standards
 from hpvjax.tables.headings import HPV_TYPE, Heading, Measures, read_heading
 from hpvjax.tables.layout import SUBHEADING, Layout, Record
 from hpvjax.tables.mappings import mapping_to_paste
 from hpvjax.tables.numerals import split_estimate
+from hpvjax.tables.standards import CRUDE
 from hpvjax.tables.words import (
     BOUNDS,
     COLUMNS,
     PLACES,
     REMARKS,
+    SCALE_WORDS,
     TYPES,
     denominator_for,
     is_fall,
     is_missing,
     key,
+    parse_unit,
     quoted,
 )
 
@@ -46,6 +51,12 @@ def apply_notes(layout: Layout, measures: Measures) -> None:
     _check_interval_level(layout, [*notes, *other_texts])
     used_notes = _fill_in_units(layout, measures, notes, other_texts)
 
+    _warn_of_overridden_unit(layout, measures, notes)
+    used_standards = apply_standards(layout, measures)
+    for text in (*notes, *other_texts):
+        if text.text in used_standards:
+            text.standard = ""  # so that it is not named as unused
+
     ignored = _ignored_text(layout, used_notes)
     ignored += _ignored_columns(layout, measures, unused_columns, used_notes)
     if ignored:
@@ -66,9 +77,19 @@ def _read_unused_columns(layout: Layout, measures: Measures) -> dict[str, list[H
             if cell not in columns[heading] and len(columns[heading]) < _MAX_READ:
                 columns[heading].append(cell)
     return {
-        heading: [read_heading(cell, measures, is_prose=True) for cell in cells]
+        heading: [_read_unused_cell(heading, cell, measures) for cell in cells]
         for heading, cells in columns.items()
     }
+
+
+def _read_unused_cell(heading: str, cell: str, measures: Measures) -> Heading:
+    """Return the cell as prose. Under a heading such as "scale", 1000 is a multiplier."""
+    text = read_heading(cell, measures, is_prose=True)
+    if SCALE_WORDS.intersection(re.findall("[a-z]+", heading.casefold())):
+        unit = parse_unit(f"per {cell}")
+        if unit and unit[0] > 1:
+            return replace(text, text=f"{heading}: {cell}", factor=unit[0])
+    return text
 
 
 def _check_headings(layout: Layout) -> None:
@@ -82,8 +103,8 @@ def _check_headings(layout: Layout) -> None:
                 if heading.other_span:
                     raise InputError(f"{found}; expected rates a year.")
                 if heading.factor and "unit" not in layout.mapping.set:
-                    advice = _unit_advice(layout)
-                    raise InputError(f"{found}, whose unit is unclear. State it:{advice}")
+                    advice = _unit_advice(layout, None)
+                    raise InputError(f"{found}, whose unit is unclear. {advice}")
             elif column in _IN_YEARS and heading.other_span:
                 raise InputError(f"{found}; expected {column} in years.")
 
@@ -158,10 +179,11 @@ def _fill_in_units(
         if unclear or is_conflicting or not (is_default or stated):
             causes = unclear + [text for text, _ in hints]
             quotes = list(dict.fromkeys(quoted(text.text) for text in causes))
+            is_shown = not (unclear or is_conflicting) and len(present) == 1
+            advice = _unit_advice(layout, hints[0][1] if is_shown else None)
             raise InputError(
                 f"{record.origin}: {measure.name} has no unit, and the file hints at one other "
-                f"than {measure.unit}: {'; '.join(quotes[:_MAX_NAMED])}. "
-                f"State it:{_unit_advice(layout)}"
+                f"than {measure.unit}: {'; '.join(quotes[:_MAX_NAMED])}. {advice}"
             )
         if stated:
             note, unit = stated[0]
@@ -175,8 +197,20 @@ def _fill_in_units(
     return used
 
 
+def _warn_of_overridden_unit(layout: Layout, measures: Measures, notes: list[Heading]) -> None:
+    """Warn where the mapping sets a unit, and the file's titles and notes give only others."""
+    unit = layout.mapping.set.get("unit")
+    measure = measures.get(key(layout.records[0].cells.get("measure", "")))
+    if not unit or not measure or not _suits(unit, measure):
+        return
+    stated = [other for note in notes for other in note.units if _suits(other, measure)]
+    denominators = {denominator_for(other, measure) for other in stated}
+    if stated and denominator_for(unit, measure) not in denominators:
+        warn(f"{layout.name}: is read as '{unit}', as `set` says, but the file says '{stated[0]}'.")
+
+
 def _needs_unit(record: Record) -> bool:
-    value = record.cells.get("value")
+    value = " ".join(split_estimate(record.cells.get("value", ""))).strip()  # without "95% CI"
     if not value or re.search(r"%|\d/\d", value):
         return False
     return not record.units and is_missing(record.cells.get("unit", ""))
@@ -210,12 +244,17 @@ def _denominator(unit: str, measure: Measure) -> Decimal | str | None:
     return "fall" if is_fall(unit) else denominator_for(unit, measure)
 
 
-def _unit_advice(layout: Layout) -> str:
-    return mapping_to_paste(layout.mapping, set={"unit": "per 100000"})
+def _unit_advice(layout: Layout, shown: str | None) -> str:
+    """Return a mapping to paste, with the unit that the file shows, or else a placeholder."""
+    if shown:
+        return "If that is it, say so:" + mapping_to_paste(layout.mapping, set={"unit": shown})
+    return "State it in place of UNIT:" + mapping_to_paste(layout.mapping, set={"unit": "UNIT"})
 
 
 def _may_change_meaning(text: Heading, used_notes: list[Heading]) -> bool:
     if text.factor or text.other_span or text.other_level or text.hpv_type:
+        return True
+    if text.standard not in ("", CRUDE):
         return True
     return bool(text.units) and text not in used_notes
 
@@ -234,7 +273,9 @@ def _ignored_text(layout: Layout, used_notes: list[Heading]) -> list[str]:
 
     ignored = [f"the title {quoted(text.text)}" for text in layout.titles if is_worth_naming(text)]
     if SUBHEADING not in layout.mapping.where:
-        ignored += [f"the line {quoted(text.text)}" for text in layout.subheadings if text.unread]
+        for text in layout.subheadings:
+            if text.unread or text.standard not in ("", CRUDE):
+                ignored.append(f"the line {quoted(text.text)}")
     for text in layout.footnotes:
         if is_worth_naming(text):
             ignored.append(f"the note {quoted(text.text)}")

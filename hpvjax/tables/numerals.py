@@ -14,6 +14,11 @@ _LIKELY_POINT = "likely point"
 _END = r"[+-]?[\d.,]*\d(?:e[+-]?\d+)? ?%?"
 _INTERVAL = re.compile(rf"({_END}) ?(?:-|to|;|, ) ?({_END})", re.IGNORECASE)
 _COMMA_INTERVAL = re.compile(rf"({_END}) ?, ?({_END})", re.IGNORECASE)
+# The words before an interval. Another level than 95% is left in place, and so is refused.
+_NAME = r"(?:c\.?i\.?|cri|ui|(?:confidence|credible|uncertainty) (?:interval|limits))"
+_LABEL = rf"(?:(?:95 ?%?[ -]?)?{_NAME}(?: ?95 ?%| ?95(?=[:= ]+\d))?[:,=]? ?(?:from |of )?|from )"
+_LABELLED = re.compile(rf"(.*?[\d%])(?:[,;] ?| ){_LABEL}[(\[]?([^(\[]+?)[)\]]?", re.IGNORECASE)
+_BRACKETED = re.compile(rf"([^(\[]+)[(\[]{_LABEL}?([^(\[]+)[)\]]", re.IGNORECASE)
 FRACTION = re.compile(r"(\d[\d ,.']*?) ?(?:/|of|out of) ?(\d[\d ,.']*)")
 _FOOTNOTE_MARKS = "*†‡§¶⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ"
 
@@ -58,7 +63,7 @@ def split_interval(text: str) -> tuple[str, str] | None:
     """Return the two ends of `9.1-18.8`, `(9.1 to 18.8)` or `[9.1, 18.8]`."""
     if len(text) > _MAX_LENGTH or readings(text):
         return None
-    text = text.strip("()[] ")
+    text = re.sub(f"(?i)^{_LABEL}", "", text.strip("()[] "))
     match = _INTERVAL.fullmatch(text)
     # A bare comma may be a decimal mark: in `9,1,18` nothing tells which one divides the ends.
     if not match and text.count(",") == 1:
@@ -68,7 +73,11 @@ def split_interval(text: str) -> tuple[str, str] | None:
 
 def split_estimate(text: str) -> tuple[str, str]:
     """Return the value and the interval of `13.4 (9.1-18.8)`. The interval may be empty."""
-    match = re.fullmatch(r"([^(\[]+)[(\[](?:95 ?% ?CI[:,]?)?([^(\[]+)[)\]]", text, re.IGNORECASE)
+    if len(text) > _MAX_LENGTH:
+        return text, ""
+    match = _LABELLED.fullmatch(text)
+    if not match or not readings(match[1]):
+        match = _BRACKETED.fullmatch(text)
     return (match[1].strip(), match[2].strip()) if match else (text, "")
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from hpvjax.errors import InputError, located
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.tables import checks
+from hpvjax.tables.ages import end_bands
 from hpvjax.tables.grid import MAX_ROWS, file_grids, frame_grid, too_large_error
 from hpvjax.tables.header import find_header
 from hpvjax.tables.layout import Layout, is_skipped, lay_out
@@ -45,7 +46,7 @@ def read_table(
 
     Every column of a data table is present, with NaN where nothing was given. `age_low` and
     `age_high` bound each band as a half-open interval, and `origin` names its file and row.
-    A table that a run stored is taken with all its rows.
+    A standardised row spans all ages. A table that a run stored is taken with all its rows.
     """
     several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     sources = list(source) if several else [source]  # type: ignore[arg-type]
@@ -96,6 +97,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
 def _observations(
     layout: Layout, measures: dict[str, Measure], is_stored: bool
 ) -> list[Observation]:
+    end_bands(layout)  # first, since a row without a value still ends the band before it
     layout.records = [record for record in layout.records if not is_skipped(record, measures)]
     if not layout.records:
         raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
@@ -111,5 +113,8 @@ def _observations(
     checks.check_splits(rows, layout.records, layout.mapping)
     checks.check_default_units(rows, measures)
     checks.check_year_column(layout)
-    checks.warn_of_band_starts(rows)
-    return rows if is_stored else checks.without_totals(rows)
+    if is_stored:
+        return rows
+    checks.warn_of_band_starts(rows, layout.mapping)
+    checks.warn_of_standardised_totals(rows)
+    return checks.without_totals(rows)

@@ -16,7 +16,7 @@ from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.tables import words
 from hpvjax.tables.headings import Heading
 from hpvjax.tables.layout import Record
-from hpvjax.tables.numerals import FRACTION, parse_number, split_estimate, split_interval
+from hpvjax.tables.numerals import FRACTION, parse_number, readings, split_estimate, split_interval
 from hpvjax.tables.words import CALENDAR_YEAR, COUNTS, FALL, MAX_AGE, is_missing, quoted
 
 TIME_MEANS = "Time counts years since the infection's introduction"
@@ -64,7 +64,8 @@ def parse_row(
     sex = words.parse_sex(cells["sex"])
     if sex is None:
         _refuse("sex", cells["sex"], SEXES_AND_BOTH)
-    age_low, age_high = _age(cells)
+    standardised_age = words.parse_standardised_age(cells.get("age", ""))
+    age_low, age_high = (0.0, math.inf) if standardised_age else _age(cells)
     simulated = _is_simulated(given.get("simulated", "false"))
 
     counts = _parse_counts(given, record.headings, measure, mark)
@@ -72,6 +73,9 @@ def parse_row(
     if "unit" in given:
         units.append(given["unit"])
     is_counted = "value" not in given
+    if standardised_age:
+        _check_standardised(standardised_age, measure, is_counted)
+        counts = _without_crude_counts(record.origin, counts)
     texts = _estimate({"value": "0"} | given)  # the counts replace that 0 below
     units += ["%" for text in texts.values() if "%" in text]
     is_fall = any(map(words.is_fall, units))
@@ -92,7 +96,7 @@ def parse_row(
     return Observation(
         measure=measure.name,
         sex=sex,
-        age=words.band_label(age_low, age_high),
+        age=standardised_age or words.band_label(age_low, age_high),
         value=numbers["value"],
         lower=numbers.get("lower", math.nan),
         upper=numbers.get("upper", math.nan),
@@ -150,8 +154,26 @@ def _age(cells: dict[str, str]) -> tuple[float, float]:
         )
     raise InputError(
         f"age is {quoted(text)}; expected whole years up to {MAX_AGE}, the younger first, "
-        "such as 15-19, 45+, <20, 17 or all."
+        "such as 15-19, 45+, <20, 17 or all; or who-standardised or segi-standardised."
     )
+
+
+def _check_standardised(age: str, measure: Measure, is_counted: bool) -> None:
+    if not words.standard_of(age, measure):
+        raise InputError(
+            f"the value is age-standardised, but {measure.name} has no standard population. Give "
+            "the age as who-standardised or segi-standardised, or give the measure a `standard`."
+        )
+    if is_counted:
+        raise InputError(f"the age is {age}, but counts give a crude value. Expected a value.")
+
+
+def _without_crude_counts(origin: str, counts: Counts) -> Counts:
+    """Return the number tested alone, since the other counts do not give a standardised value."""
+    crude = [name for name in counts if name != "tested"]
+    if crude:
+        warn(f"{origin}: the value is age-standardised, so {' and '.join(crude)} cannot be used.")
+    return {name: count for name, count in counts.items() if name not in crude}
 
 
 def _estimate(given: dict[str, str]) -> dict[str, str]:
@@ -276,6 +298,8 @@ def _parse_counts(
     """Return the row's counts by column. A fraction such as 36/240 is taken out of `given`."""
     numerator, denominator = _count_columns(measure)
     texts = {name: given[name] for name in COUNTS if name in given}
+    if "value" in given and "value" in headings:
+        texts = _take_count_from_value(given, headings["value"].count_place) | texts
     if measure.is_rate and "positive" in texts:
         texts.setdefault("cases", texts.pop("positive"))
     for column in ("fraction", "value"):
@@ -301,6 +325,22 @@ def _parse_counts(
             )
         counts[name] = count * (factor or 1)
     return counts
+
+
+def _take_count_from_value(given: dict[str, str], count_place: str) -> dict[str, str]:
+    """Return the count of `40 (16.0)` under a heading such as "n (%)", and leave the share."""
+    first, second = split_estimate(given["value"])
+    if not count_place and "tested" in given and "%" not in first and second.endswith("%"):
+        count_place = "first" if readings(second) else ""
+    if count_place == "second" and readings(second):
+        given["value"] = first
+        return {"positive": second}
+    if count_place == "first" and readings(first) and "%" not in first:
+        del given["value"]
+        if second:
+            given["value"] = second
+        return {"positive": first}
+    return {}
 
 
 def _value_from_counts(counts: Counts, measure: Measure) -> Decimal:

@@ -9,13 +9,16 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import age_label
+from hpvjax.model.structure import STANDARDS, age_label
 
 MAX_AGE = 150
 FIRST_YEAR = 1900
 LAST_YEAR = 2300
 CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
 FALL = "% fall"
+# The ages of rows that are age-standardised. The first means by the measure's own standard.
+STANDARDISED = "standardised"
+STANDARDISED_AGES = (STANDARDISED, *(f"{name}-{STANDARDISED}" for name in STANDARDS))
 
 
 def spellings(**groups: str) -> dict[str, str]:
@@ -47,14 +50,14 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "mis
 
 _AGE_FORMS: dict[str, Callable[..., tuple[float, float]]] = {
     r"(\d+)": lambda age: (age, age + 1),
-    r"(\d+)(?:-+|to|_)(\d+)": lambda first, last: (first, last + 1),
+    r"(\d+)(?:-+|to?|_)(\d+)": lambda first, last: (first, last + 1),
     r"(\d+)(?:-|to)(?:<|under)(\d+)": lambda first, end: (first, end),
     r"\[(\d+)[,;-](\d+)\)": lambda first, end: (first, end),
-    r"(\d+)(?:\+|-|plus|(?:and|or|&)(?:over|older|above|more|up))": lambda age: (age, math.inf),
-    r"(?:>=|≥)(\d+)": lambda age: (age, math.inf),
-    r"(?:>|over|above)(\d+)": lambda age: (age + 1, math.inf),
-    r"(?:<|under|below)(\d+)": lambda age: (0.0, age),
-    r"(?:<=|≤|upto)(\d+)": lambda age: (0.0, age + 1),
+    r"(\d+)(?:\+|-|_?plus|(?:and|or|&)(?:over|older|above|more|up))": lambda age: (age, math.inf),
+    r"(?:>=|≥|_?gt?e_?)(\d+)": lambda age: (age, math.inf),
+    r"(?:>|over|above|_?gt_?)(\d+)": lambda age: (age + 1, math.inf),
+    r"(?:<|under|below|_?lt_?)(\d+)": lambda age: (0.0, age),
+    r"(?:<=|≤|upto|_?lt?e_?)(\d+)": lambda age: (0.0, age + 1),
     r"(\d+)(?:and|or|&)(?:under|younger|below|less)": lambda age: (0.0, age + 1),
 }
 _MONTH = r"(?:jan|feb|m[aäá]r|mrz|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|out|nov|d[ei][cz])[a-z]*\.?"
@@ -93,7 +96,8 @@ COLUMNS = spellings(
     lower="low, lo, lcl, lci, lb, ll, lwr, lclm, lui",
     upper="high, hi, ucl, uci, ub, ul, upr, uclm, uui",
     interval="lower-upper",
-    unit="units, unit of measure, unit of measurement, units of measure, uom",
+    unit="units, unit of measure, unit of measurement, units of measure, uom, per, "
+    "rate per, per population, expressed per",
     time="time years, years since introduction",
     year="years, calendar year, survey year, survey years",
     baseline="baseline year, baseline period",
@@ -129,7 +133,7 @@ BOUND_ABBREVIATIONS = spellings(
     lower="l, min", upper="u, max"
 )  # only beside one of the above, or a level
 FILLERS = _words(
-    "a an the of in for by and with among to is are at crude weighted estimated observed mean "
+    "a an the of in for by and with among to is are at weighted estimated observed mean "
     "annual yearly year years yr yrs y old hpv group groups table title data results sep x"
 )
 # What a column so headed says is no part of a number's meaning, unless its cells hint otherwise.
@@ -141,6 +145,12 @@ PLACES = _words(
     "country location region state province city site place area district county iso iso3 setting"
 )
 TYPES = _words("type types genotype genotypes serotype strain hpv hpvtype")
+# A heading with one of these may be that of the estimates.
+ESTIMATE_WORDS = _words(
+    "value val estimate est rate rates incidence inc prevalence prev coverage share proportion"
+)
+# A column so headed, if it holds a power of ten, may say what the values are out of.
+SCALE_WORDS = _words("per unit units base basis scale multiplier mult factor denominator denom")
 TOTALS = _words("total sum subtotal")
 YES_OR_NO = _words("0 1 00 10 yes no y n true false pos neg positive negative")
 
@@ -195,6 +205,28 @@ def parse_age(text: str) -> tuple[float, float] | None:
             low, high = interval(*ages)
             return (low, high) if low < high and max(ages) <= MAX_AGE else None
     return None
+
+
+def parse_standardised_age(text: str) -> str | None:
+    """Return the one spelling of an age such as `Age-standardized (WHO)` or `ASR`."""
+    word = key(text)
+    names = [name for name in STANDARDS if name in word]
+    if len(names) == 1:
+        word = word.replace(names[0], "")
+    if not re.fullmatch(r"(?:age)?standardi[sz]ed(?:rate)?|ageadjusted(?:rate)?|asr", word):
+        return None
+    return "-".join([*names, STANDARDISED])
+
+
+def standard_of(age: str, measure: Measure) -> tuple[float, ...]:
+    """Return the standard population that a row's age asks for. A band of ages asks for none."""
+    if age == STANDARDISED:
+        return measure.standard
+    return STANDARDS.get(age.removesuffix(f"-{STANDARDISED}"), ())
+
+
+def is_age(text: str) -> bool:
+    return bool(parse_age(text) or parse_standardised_age(text))
 
 
 def band_label(low: float, high: float) -> str:

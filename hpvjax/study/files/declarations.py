@@ -12,7 +12,7 @@ import pydantic
 from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import ONE, Formula, parse_formula
 from hpvjax.model.history import FORCE, VACCINATED, Flow, History, Measure
-from hpvjax.model.structure import WHO_STANDARD
+from hpvjax.model.structure import STANDARDS, WHO_STANDARD
 from hpvjax.sections import Raw, Section, unquoted, validate
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.tables.words import key, parse_sex, parse_unit
@@ -24,7 +24,8 @@ _BUILT_IN = Path(__file__).parents[1] / "builtin" / "histories"
 _PAPER_SEROPOSITIVITY = "while-immune"
 _ARROW = re.compile("->|→")
 _LONGEST_NAME = 40
-PRESENTATION = ("label", "standard", "threshold", "sex")  # a measure's keys that change no fit
+# A measure's keys that change no fit. A `standard` does so only through standardised rows.
+PRESENTATION = ("label", "standard", "threshold", "sex")
 
 
 class HistorySection(Section):
@@ -53,10 +54,11 @@ class _MeasureSection(Section):
     @pydantic.field_validator("standard")
     @classmethod
     def _weights(cls, value: Raw) -> tuple[float, ...]:
-        if isinstance(value, str) and value.strip().lower() == "who":
-            return WHO_STANDARD
+        if isinstance(value, str) and value.strip().lower() in STANDARDS:
+            return STANDARDS[value.strip().lower()]
         expected = (
-            f'"who", or {len(WHO_STANDARD)} weights, for the ages 0-4, 5-9, ..., 80-84 and 85+'
+            f'"who", "segi", or {len(WHO_STANDARD)} weights, for the ages 0-4, 5-9, ..., 80-84 '
+            "and 85+"
         )
         if not isinstance(value, list | tuple) or len(value) != len(WHO_STANDARD):
             count = f"that is {len(value)} weights, and " if isinstance(value, list | tuple) else ""
@@ -161,8 +163,9 @@ def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
         kind = {"rate": parts, "unit": measure.unit} if measure.is_rate else {"share": parts}
         factors = {"times": measure.times, "explained": measure.explained}
         shown = {name: getattr(measure, name) for name in PRESENTATION if getattr(measure, name)}
-        if measure.standard == WHO_STANDARD:
-            shown["standard"] = "who"
+        for name, weights in STANDARDS.items():
+            if measure.standard == weights:
+                shown["standard"] = name
         return kind | {key: x.as_setting() for key, x in factors.items() if x != ONE} | shown
 
     return {measure.name: table(measure) for measure in measures if measure != VACCINATED}

@@ -5,15 +5,22 @@ import pandas as pd
 
 from hpvjax.errors import InputError, warn
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.likelihoods.base import TableRow
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.design import TableRow, periods_of, row_weights
 from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
-from hpvjax.tables.words import CALENDAR_YEAR, FALL, FIRST_YEAR, LAST_YEAR, key, parse_period
+from hpvjax.tables.words import (
+    CALENDAR_YEAR,
+    FALL,
+    FIRST_YEAR,
+    LAST_YEAR,
+    STANDARDISED_AGES,
+    key,
+    parse_period,
+)
 
 _LAST_YEAR_WITHOUT_VACCINES = 2006
 
@@ -48,7 +55,14 @@ def usable_rows(study: Study) -> pd.DataFrame:
             problem = LIKELIHOODS[study.likelihood].problem(row, measure, given)
         if problem:
             raise InputError(f"{row.origin}: {problem}")
-        if 0 < row.age_low < youngest or oldest < row.age_high < np.inf:
+        if row.age in STANDARDISED_AGES:
+            weights, _ = row_weights(row, study.population, [measure])
+            if not weights.any():
+                raise InputError(
+                    f"{row.origin}: the `standard` of {row.measure} has no weight at the model's "
+                    f"ages, {ages}, or above them. Expected some."
+                )
+        elif row.age_low < youngest or oldest < row.age_high:
             warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
     if study.programme is None:
         _warn_of_late_years(table)

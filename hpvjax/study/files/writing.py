@@ -26,6 +26,7 @@ from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
+from hpvjax.tables.words import STANDARDISED_AGES, standard_of
 
 STUDY_FILE = "study.toml"
 DATA_FILE = "data.csv"
@@ -149,9 +150,17 @@ def extensions(study: Study) -> dict[str, Raw]:
         ],
         "noise": study.likelihood == "paper" and not {"sigma", "A_Y"} <= study.parameters.keys(),
         "programme": study.programme and programme_as_settings(study.programme) | {"name": ""},
+        "standardised_rows": _standards_of_rows(study),
         **_declared(study),
     }
     return {key: value for key, value in found.items() if value}
+
+
+def _standards_of_rows(study: Study) -> list[tuple[float, ...]]:
+    """Return the standard population of each standardised row."""
+    measures = {measure.name: measure for measure in study.measures}
+    rows = study.data[study.data["age"].isin(STANDARDISED_AGES)]
+    return [standard_of(row.age, measures[row.measure]) for row in rows.itertuples()]
 
 
 def fingerprint(study: Study) -> str:
