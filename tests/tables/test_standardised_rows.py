@@ -79,7 +79,7 @@ def test_standardised_rows_are_fitted_stored_forecast_and_reported(tmp_path):
     rows.loc[[0, 2, 5], "age"] = "segi-standardised"
     rows.loc[[0, 2, 5], ["value", "lower", "upper"]] /= 2
     study = small_dated_study(rows)
-    result = hpvjax.hindcast(study, 2009, out=tmp_path, progress=False)
+    result = hpvjax.hindcast(study, 2009, chains=2, iterations=200, out=tmp_path, progress=False)
 
     stored = hpvjax.load_study(tmp_path / "fit")
     assert list(stored.data["age"]) == list(result.fit.study.data["age"])
@@ -87,7 +87,7 @@ def test_standardised_rows_are_fitted_stored_forecast_and_reported(tmp_path):
     # The series and the rows are weighed alike.
     row = result.table[result.table["age"] == "segi-standardised"].iloc[0]
     series = result.series[result.series["age"] == "segi-standardised"]
-    assert series[series["year"].isin([2012, 2013])]["mean"].mean() == pytest.approx(row["model"])
+    assert series[series["time"].isin([2012, 2013])]["mean"].mean() == pytest.approx(row["model"])
     for shown in (result, result.fit):
         hpvjax.write_report(shown, tmp_path / type(shown).__name__)
         assert "segi-standardised" in (tmp_path / type(shown).__name__ / "report.html").read_text()
