@@ -47,7 +47,7 @@ def test_a_run_survives_being_killed_interrupted_moved_and_starved(tmp_path):
     np.testing.assert_array_equal(hpvjax.load_fit(moved).values(), whole.values())
 
 
-@pytest.mark.end_to_end
+@pytest.mark.release
 def test_reproduce_continues_after_an_interruption(tmp_path):
     command = ["reproduce", "--quick", "--out", str(tmp_path)]
     with subprocess.Popen([*COMMAND, *command]) as process:

@@ -39,7 +39,7 @@ def test_the_seed_decides_the_draws(australia):
     assert first.run["iterations"] == 100 and not first.converged
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_papers_sampler_gives_the_same_posterior(australia):
     fit = hpvjax.calibrate(australia.study, sampler="paper", chains=8, progress=False)
     assert fit.converged
@@ -57,7 +57,7 @@ def test_a_saved_fit_opens_here_and_in_plain_arviz(australia, tmp_path):
             assert opened[group]["row"].values[0] == "incidence, male 15-19"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_flexible_study_puts_every_row_inside_its_interval():
     fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11-flexible"), progress=False)
     assert fit.converged and fit.table()["inside"].sum() == 22

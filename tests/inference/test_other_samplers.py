@@ -21,7 +21,7 @@ SMALL = hpvjax.load_study(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_nuts_meets_the_reference():
     # sigma has a long tail: at the default ESS, one visit to it can move its sd by 15%.
     fit = hpvjax.calibrate(STUDY, sampler="nuts", min_ess=5000, progress=False)
@@ -88,7 +88,7 @@ def test_any_samplers_draws_become_a_fit(australia, tmp_path):
         hpvjax.fit_from_draws(target, np.zeros((14, 3)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_many_short_chains_meet_the_reference_by_nested_r_hat():
     fit = hpvjax.calibrate(STUDY, chains=259, progress=False)
     assert fit.converged and "nested R-hat" in fit.verdict()[0]

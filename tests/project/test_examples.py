@@ -29,8 +29,8 @@ SMALL_OPTIONS = {
     "samplers": "--budget=4000",
 }
 SMALL_NOTEBOOK = "DRAWS, DATASETS, BUDGET, ITERATIONS = 16, 3, 4000, 200"
-# These compile for minutes, and the docs' examples make the same calls.
-LONG_NOTEBOOKS = ("your-country", "comparing-samplers")
+# These compile for minutes, and other tests make the same calls.
+LONG_NOTEBOOKS = ("your-country", "your-history", "comparing-samplers")
 NOTEBOOKS = [
     pytest.param(path, marks=[pytest.mark.release] if path.stem in LONG_NOTEBOOKS else [])
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))

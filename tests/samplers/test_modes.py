@@ -46,10 +46,8 @@ def verdicts(density, chains, seeds):
         yield np.mean(sample[..., 0] > 0), is_said
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "chains", [16, *(pytest.param(x, marks=pytest.mark.release) for x in (8, 64))]
-)
+@pytest.mark.release
+@pytest.mark.parametrize("chains", [8, 16, 64])
 def test_two_modes_are_weighed_or_reported(chains):
     for weight, is_said in verdicts(two_modes, chains, 20):
         assert is_said or abs(weight - 0.3) < 0.1

@@ -40,9 +40,7 @@ def random_study(seed):
     return study_of(history, model=model, k="lognormal(0, 0.5)", weaker="uniform(0, 1)")
 
 
-@pytest.mark.parametrize(
-    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.release)]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.release) for x in (1, 2))])
 def test_the_equilibrium_and_r0_of_a_random_history(seed):
     study = random_study(seed)
     assert study.declaration.r0_decides

@@ -65,7 +65,10 @@ def test_a_format_2_run_forecasts_what_it_fitted(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WITH_A_PROGRAMME)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.release] if "nuts" in x else []) for x in WITH_A_PROGRAMME],
+)
 def test_a_format_2_run_resumes_with_its_draws_kept(name, tmp_path):
     folder = shutil.copytree(RUNS / name, tmp_path / "run")
     old = hpvjax.load_fit(folder)
