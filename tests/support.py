@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import time
+import tomllib
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -14,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import tomli_w
 
 import hpvjax
 from hpvjax import tables
 from hpvjax.cli.main import main
-from hpvjax.model.dynamics import Declaration, build_model
+from hpvjax.model.dynamics import Declaration, build_models
 from hpvjax.model.measures import observe
 from hpvjax.model.parameters import default_values
 from hpvjax.model.structure import Structure
@@ -47,9 +49,9 @@ def model_of(parameters, population=USUAL_POPULATION):
     defaults = {k: np.asarray(v) for k, v in default_values(structure).items()}
     values = defaults | {k: jnp.asarray(v) for k, v in parameters.items()}
     values["activity_rates"] = values["activity_rates"][:, None]
-    return build_model(
-        Declaration(structure, *built_in(structure.seropositivity)), population, values
-    )
+    return build_models(
+        Declaration(structure, *built_in(structure.seropositivity)), population, [values]
+    )[0]
 
 
 DATED_ROWS = pd.DataFrame(
@@ -145,3 +147,23 @@ def assert_meets_reference(fit, name):
             parameter
         )
         assert abs(summary["sd"][parameter] / reference["sd"] - 1) < 0.15, parameter
+
+
+TYPED = DECLARED.parent / "typed"
+
+
+def typed_study(folder, **overrides):
+    """The typed reference study, with the pyramid of its demography in 2010."""
+    settings = tomllib.loads((TYPED / "study.toml").read_text())
+    table = pd.read_csv(TYPED / "demography.csv")
+    by_year = table.pivot_table("population", "year", "age", "sum", sort=False)
+    bands = [np.interp(2010, by_year.index, by_year[band]) for band in by_year.columns[:-1]]
+    by_age = np.repeat(bands, 5) / 5
+    edges = settings["model"]["age_edges"]
+    settings["model"]["population"] = np.add.reduceat(by_age, edges[:-1]).tolist()
+    del settings["demography"], settings["economics"], settings["model"]["population_year"]
+    settings["programme"] = str(TYPED / "programme.toml")
+    settings["data"] = str(TYPED / "rows.csv")
+    settings = {key: x for key, x in (settings | overrides).items() if x is not None}
+    (folder / "study.toml").write_text(tomli_w.dumps(settings))
+    return hpvjax.load_study(folder / "study.toml")

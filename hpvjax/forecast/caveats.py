@@ -6,10 +6,10 @@ import xarray as xr
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
-from hpvjax.study.programmes import Vaccine
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
+from hpvjax.study.vaccines import Vaccine
 
 FELL_SHORT = (
     "No data here are from after vaccination. Forecasts from such data have fallen short of what "
@@ -39,8 +39,8 @@ def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str
 def of_rebounds(study: Study, scenario: Scenario, draws: xr.Dataset) -> list[str]:
     """A line if the infection returns after less than one person was left with it."""
     carriers = draws["carriers"].to_numpy()
-    had_gone = np.logical_or.accumulate(carriers < 1, axis=-1)
-    returns = (had_gone & (carriers >= 1)).any(axis=-1)
+    had_gone = np.logical_or.accumulate(carriers < 1, axis=1)
+    returns = (had_gone & (carriers >= 1)).any(axis=(1, 2))
     if not returns.any():
         return []
     return [
@@ -72,14 +72,14 @@ def _of_vaccines(study: Study, scenarios: Scenarios) -> list[str]:
 
 
 def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
-    named = vaccine.efficacy
-    return (
-        isinstance(named, str) and study.is_estimated(named) and _has_data_after_vaccination(study)
-    )
+    is_free = [isinstance(x, str) and study.is_estimated(x) for x in vaccine.efficacies]
+    return all(is_free) and _has_data_after_vaccination(study)
 
 
 def _of_people(study: Study) -> list[str]:
     assumptions = ["partners are of the other sex, and behaviour changes only as stated"]
+    if study.types:
+        assumptions.append("types neither help nor hinder each other")
     if study.structure.activities > 1 and not study.is_estimated("activity_rates"):
         assumptions.append(
             "people differ in their numbers of partners as much as activity_rates says, and for "

@@ -4,6 +4,7 @@ It is R0's, in the infection-free population with the programme's final vaccinat
 over their yearly cycle. The least coverage is found by bisection.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax import Array, lax
 from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
 from hpvjax.model.vaccination import Doses, Timeline, settled_shares
+from hpvjax.solvers.batching import for_each
+from hpvjax.solvers.course import Course
 
 _HALVINGS = 7
 
@@ -27,7 +30,23 @@ class _Trial(NamedTuple):
     reproduction_number: Array
 
 
-def elimination_under(model: Model, timeline: Timeline, doses: Doses) -> Elimination:
+def elimination_by_group(solved: Course, timeline: Timeline, doses: Doses) -> Elimination:
+    """A group of types is eliminated when the hardest of its batches is."""
+    batches = timeline.batches
+    items = [(solved.final_models[x.group], doses.against(k)) for k, x in enumerate(batches)]
+    by_batch = for_each(partial(elimination_under, timeline), items, vectorise=False)
+    by_group = []
+    for group in range(len(solved.models)):
+        own = [x for x, batch in zip(by_batch, batches, strict=True) if batch.group == group]
+        by_group.append(jnp.array(own).max(axis=0))
+    result = Elimination(*jnp.stack(by_group, axis=1))
+    if not timeline.changes:
+        return result
+    r0 = for_each(reproduction_number, [(model,) for model in solved.models], vectorise=False)
+    return result._replace(R0=jnp.stack(r0))
+
+
+def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimination:
     by_age = response(model)
     efficacy = (doses.takes * doses.blocks)[:, None, None]
 

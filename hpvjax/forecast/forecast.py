@@ -12,12 +12,19 @@ import xarray as xr
 
 from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, outcomes_of
+from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, doses_given, outcomes_of
 from hpvjax.forecast.predictions import against_observed, series_table
-from hpvjax.forecast.projection import YEARS_BEFORE, ForecastOptions, Projector, left_at_equilibrium
+from hpvjax.forecast.projection import (
+    YEARS_BEFORE,
+    ForecastOptions,
+    Projector,
+    left_at_equilibrium,
+    of_type,
+)
 from hpvjax.forecast.scenarios import Horizon, ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.forecast.words import in_words
 from hpvjax.inference.fit import Fit, as_paragraphs
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.solvers.course import Solver
@@ -58,7 +65,8 @@ class Forecast:
     notes: tuple[str, ...]  # on how single scenarios were solved
     # Draw by draw: the inputs, and each scenario's outcomes.
     _inputs: pd.DataFrame
-    _outcomes: dict[str, xr.Dataset]
+    _outcomes: dict[str, xr.Dataset]  # of all types
+    _outcomes_by_type: dict[str, dict[str, xr.Dataset]]
 
     @property
     def programmes(self) -> list[Programme]:
@@ -86,7 +94,12 @@ class Forecast:
         study = self.fit.study
         values = self.fit.values()
         lines += in_words(
-            study, self.scenarios, values, self.summary(), self.differences, self._outcomes
+            study,
+            self.scenarios,
+            values,
+            tables.of_all_types(self.summary()),
+            tables.of_all_types(self.differences),
+            self._outcomes,
         )
         return [*lines, *self.notes, *caveats.untested(study, self.scenarios, values)]
 
@@ -160,6 +173,7 @@ def check_forecast(
     scenarios = choose_scenarios(study, listed, options.horizon, fit.values())
     # How many arrays by draw, year, sex and age are held at once.
     arrays = 2 * len(study.measures) + len(scenarios.reported) / 2 + 18
+    arrays += (len(study.type_sets) - 1) * (len(study.measures) / 2 + 1)
     years = scenarios.clock.years + YEARS_BEFORE + 1
     gigabytes = 8e-9 * options.draws * years * study.population.people.size * arrays
     if gigabytes > _MOST_GIGABYTES:
@@ -176,6 +190,7 @@ class _Draws(NamedTuple):
     values: np.ndarray  # of the study's parameters
     levels: np.ndarray  # quantiles of an efficacy that has a prior of its own
     survey_seeds: list[int]  # for each measure
+    price_levels: np.ndarray  # likewise, of a price
 
 
 class _Summary(NamedTuple):
@@ -184,7 +199,7 @@ class _Summary(NamedTuple):
     table: pd.DataFrame
     yearly: pd.DataFrame
     series: pd.DataFrame
-    outcomes: xr.Dataset
+    outcomes: dict[str, xr.Dataset]  # by type set
     notes: list[str]
 
 
@@ -201,6 +216,7 @@ def forecast(fit: Fit, scenarios: Scenarios, options: ForecastOptions, progress:
         values=fit.values(options.draws),
         levels=rng.random(options.draws),
         survey_seeds=[int(rng.integers(2**63)) for _ in study.measures],
+        price_levels=rng.random(options.draws),
     )
     with computing(), progress_bar("Forecasting", progress) as report:
         draws, summaries = _on_solvable_draws(study, scenarios, options.solver, draws, report)
@@ -212,21 +228,33 @@ def forecast(fit: Fit, scenarios: Scenarios, options: ForecastOptions, progress:
         by_name = {scenario.name: table_of(summaries[scenario.name]) for scenario in scenarios}
         return tables.stack(by_name, "programme").rename(columns={"time": scenarios.clock.column})
 
-    outcomes = {scenario.name: summaries[scenario.name].outcomes for scenario in scenarios}
+    def impact(summary: _Summary) -> pd.DataFrame:
+        return tables.by_type(
+            study, {x: tables.impact_table(y) for x, y in summary.outcomes.items()}
+        )
+
+    outcomes = {
+        type_set.name: {x.name: summaries[x.name].outcomes[type_set.name] for x in scenarios}
+        for type_set in study.reported_types
+    }
+    differences = {
+        name: tables.differences_table(study.headline, x) for name, x in outcomes.items()
+    }
     return Forecast(
         fit=fit,
         scenarios=scenarios,
         table=together(lambda summary: summary.table),
-        impact=together(lambda summary: tables.impact_table(summary.outcomes)),
+        impact=together(impact),
         yearly=together(lambda summary: summary.yearly),
-        differences=tables.differences_table(study.headline, outcomes),
+        differences=tables.by_type(study, differences),
         series=together(lambda summary: summary.series),
         observed=None,
         draws=len(draws.values),
         failed_draws=failed,
         notes=tuple(note for scenario in scenarios for note in summaries[scenario.name].notes),
         _inputs=_inputs(study, scenarios, draws),
-        _outcomes=outcomes,
+        _outcomes=outcomes[ALL_TYPES],
+        _outcomes_by_type=outcomes,
     )
 
 
@@ -235,8 +263,9 @@ def _inputs(study: Study, scenarios: Scenarios, draws: _Draws) -> pd.DataFrame:
     label = "new efficacy" if "efficacy" in study.labels else "efficacy"
     for scenario in scenarios:
         for vaccine in scenario.vaccines:
-            if isinstance(vaccine.efficacy, Prior):
-                inputs[label] = vaccine.efficacy.quantile(draws.levels)
+            for efficacy in vaccine.efficacies:
+                if isinstance(efficacy, Prior):
+                    inputs[label] = efficacy.quantile(draws.levels)
     return inputs
 
 
@@ -250,7 +279,11 @@ def _on_solvable_draws(
             return draws, _summarise_all(study, scenarios, projector, draws, report)
         except _FailedDrawsError as failure:
             solved = failure.is_solved
-            draws = draws._replace(values=draws.values[solved], levels=draws.levels[solved])
+            draws = draws._replace(
+                values=draws.values[solved],
+                levels=draws.levels[solved],
+                price_levels=draws.price_levels[solved],
+            )
     raise InputError(
         f"The solver '{solver.name}' failed on every draw. Try kvaerno, or a larger rtol."
     )
@@ -270,17 +303,19 @@ def _summarise_all(
 
     def summarise(scenario: Scenario, projected: xr.Dataset, baseline: xr.Dataset) -> _Summary:
         report(f"{scenario.name}: summing up", 1)
-        with ThreadPoolExecutor(1) as pool:  # NumPy's sorting and drawing leave Python free
-            table = pool.submit(
-                tables.measures_table, study, draws.values, projected, draws.survey_seeds
+        by_type = {
+            type_set.name: _summarise_type(
+                study, scenarios, scenario, draws, type_set.name, projected, baseline
             )
-            if projected.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
-                table.result()
-            outcomes = outcomes_of(study, study.headline, scenarios, scenario, projected, baseline)
-            yearly = tables.yearly_table(outcomes.yearly)
-        series = series_table(study, projected["value"])
-        notes = projected.attrs["notes"] + caveats.of_rebounds(study, scenario, projected)
-        return _Summary(table.result(), yearly, series, outcomes.overall, notes)
+            for type_set in study.reported_types
+        }
+        return _Summary(
+            table=tables.by_type(study, {name: x[0] for name, x in by_type.items()}),
+            yearly=tables.by_type(study, {name: x[1] for name, x in by_type.items()}),
+            series=series_table(study, projected["value"]),
+            outcomes={name: x[2] for name, x in by_type.items()},
+            notes=projected.attrs["notes"] + caveats.of_rebounds(study, scenario, projected),
+        )
 
     baseline = None
     if not (projector.from_equilibrium and scenarios.baseline.does_nothing):
@@ -297,3 +332,31 @@ def _summarise_all(
         summaries[scenario.name] = summarise(scenario, projected, baseline)
         del projected
     return summaries
+
+
+def _summarise_type(
+    study: Study,
+    scenarios: Scenarios,
+    scenario: Scenario,
+    draws: _Draws,
+    name: str,
+    projected: xr.Dataset,
+    baseline: xr.Dataset,
+) -> tuple[pd.DataFrame, pd.DataFrame, xr.Dataset]:
+    """The table of measures, the yearly table and the outcomes, of one group of types or of all."""
+    own = of_type(projected, name)
+    is_all = name == ALL_TYPES
+    seeds = draws.survey_seeds if is_all else None
+    with ThreadPoolExecutor(1) as pool:  # NumPy's sorting and drawing leave Python free
+        table = pool.submit(tables.measures_table, study, draws.values, own, seeds)
+        if projected.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
+            table.result()
+        without = of_type(baseline, name)
+        outcomes = outcomes_of(
+            study, study.headline, scenarios, scenario, own, without, is_all_types=is_all
+        )
+        yearly = tables.yearly_table(outcomes.yearly)
+    overall = outcomes.overall
+    if is_all:
+        overall = overall.assign(doses_given(study, scenario, own, draws.price_levels))
+    return table.result(), yearly, overall

@@ -12,8 +12,10 @@ from hpvjax.forecast.aggregates import ALL_AGES, STANDARDISED, overall, with_mea
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
+from hpvjax.study.priors import Prior
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
+from hpvjax.study.vaccines import Vaccine
 
 YEAR_BELOW = "year_below_threshold"
 PROBABILITY_BELOW = "probability_below_threshold"
@@ -59,8 +61,10 @@ def outcomes_of(
     scenario: Scenario,
     draws: xr.Dataset,
     baseline: xr.Dataset,
+    *,
+    is_all_types: bool = True,
 ) -> Outcomes:
-    """`baseline` is the same draws without vaccination."""
+    """The draws are of one type set. `baseline` is the same draws without vaccination."""
     clock = scenarios.clock
     own_clock = scenarios.clock_of(scenario)
     level = with_means(study.population, _since_start(draws, measure, clock))
@@ -73,7 +77,7 @@ def outcomes_of(
     fall = (100 * (1 - level / level_without)).where(level_without > 0, np.inf)
     averted = with_sums(cases_without - cases).cumsum("year", skipna=False).rename(year="time")
     averted = averted.reindex_like(level, fill_value=0)
-    vaccinated = with_sums(draws["vaccinated"]).rename(year="time")
+    vaccinated = with_sums(draws["vaccinated"].sum("vaccine", skipna=False)).rename(year="time")
     vaccinated = vaccinated.assign_coords(time=clock.programme_years)  # as the programme has them
     yearly = {
         "fall": _outcome(fall, "%"),
@@ -101,9 +105,31 @@ def outcomes_of(
     if study.in_calendar_time:
         so_far = averted.sel(time=study.last_year, method="nearest", drop=True).copy()
         results[AVERTED_SO_FAR] = _outcome(so_far, counts)
-    if measure.threshold:
+    if measure.threshold and is_all_types:
         results |= _below_threshold(study, measure, own_clock, draws)
     return Outcomes(yearly, xr.Dataset(results))
+
+
+def doses_given(study: Study, scenario: Scenario, draws: xr.Dataset, levels: np.ndarray) -> dict:
+    """The doses and their cost, undiscounted, if the scenario's vaccines state doses or prices."""
+    vaccines = scenario.vaccines
+    if all(vaccine.doses is None and vaccine.price is None for vaccine in vaccines):
+        return {}
+    each = xr.DataArray([vaccine.doses_each for vaccine in vaccines], dims="vaccine")
+    doses = with_sums(draws["vaccinated"].sum("year") * each)
+    results = {"doses": _outcome(doses.sum("vaccine"), f"doses {per_population(study)}")}
+    if any(vaccine.price is not None for vaccine in vaccines):
+        prices = np.array([_price(vaccine, levels) for vaccine in vaccines])
+        cost = xr.where(doses > 0, doses * xr.DataArray(prices, dims=("vaccine", "draw")), 0)
+        unit = f"the price's currency, {per_population(study)}"
+        results["cost_of_doses"] = _outcome(cost.sum("vaccine"), unit, "a vaccine has no price")
+    return results
+
+
+def _price(vaccine: Vaccine, levels: np.ndarray) -> np.ndarray:
+    if isinstance(vaccine.price, Prior):
+        return vaccine.price.quantile(levels)
+    return np.full(len(levels), np.inf if vaccine.price is None else vaccine.price)
 
 
 def _outcome(draws: xr.DataArray, unit: str = "", why_not: str = "") -> xr.DataArray:

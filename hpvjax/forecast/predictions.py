@@ -8,9 +8,8 @@ import xarray as xr
 
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.inference.fit import BAND
-from hpvjax.inference.forward import Forward
+from hpvjax.inference.forward import Forward, labelled_rates
 from hpvjax.likelihoods.design import periods_of, row_weights
-from hpvjax.model.structure import SEXES
 from hpvjax.runtime.devices import DeviceMap, computing
 from hpvjax.solvers.course import Solver
 from hpvjax.study.files.programme_files import BUILT_IN, load_programme
@@ -19,7 +18,7 @@ from hpvjax.study.study import Study
 from hpvjax.tables import read_table
 from hpvjax.tables.words import FALL
 
-KEYS = ["measure", "sex", "age", "unit", "baseline"]  # the rows of one series share these
+KEYS = ["measure", "type", "sex", "age", "unit", "baseline"]  # the rows of one series share these
 _SERIES_COLUMNS = [*KEYS, "time", "mean", "low", "high"]
 _YEARS_BEFORE = 3
 _DRAWS_A_ROUND = 50
@@ -31,13 +30,7 @@ def predict(study: Study, solver: Solver, values: np.ndarray) -> tuple[np.ndarra
     with computing():
         size = min(len(values), _DRAWS_A_ROUND)
         terms, rates = DeviceMap(Forward(study, solver).predict, size, vectorise=False)(values)
-    labels = {
-        "time": study.design.times,
-        "measure": [measure.name for measure in study.measures],
-        "sex": list(SEXES),
-        "age": study.structure.age_labels,
-    }
-    return terms, xr.DataArray(rates, labels, ("draw", *labels))
+    return terms, labelled_rates(study, rates)
 
 
 def model_columns(study: Study, terms: np.ndarray) -> pd.DataFrame:
@@ -80,7 +73,8 @@ def against_observed(
 
 def followed_rows(study: Study) -> pd.DataFrame:
     """The rows of each series that reaches vaccination, with their `first` and `last` years."""
-    data = study.data[study.data["activity"].isna()]
+    data = study.data.assign(type=study.types_of_rows)
+    data = data[data["activity"].isna()]
     first, last = periods_of(data["year"]).T
     data = data.assign(first=first, last=last, baseline=data["baseline"].fillna(""))
     first_year = study.programme.first_year if study.programme else np.inf
@@ -88,13 +82,13 @@ def followed_rows(study: Study) -> pd.DataFrame:
 
 
 def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
-    """`rates` are [draw, time, measure, sex, age] in calendar years, from before any dose."""
+    """`rates` are [draw, time, type, measure, sex, age] in calendar years, from before any dose."""
     years = rates["time"].to_numpy()
     tables = []
     for row in followed_rows(study).drop_duplicates(KEYS).itertuples():
         weights, total = row_weights(row, study.population, study.measures)
         sexes, ages = np.nonzero(weights)
-        in_groups = rates.sel(measure=row.measure).to_numpy()[..., sexes, ages]
+        in_groups = rates.sel(measure=row.measure, type=row.type).to_numpy()[..., sexes, ages]
         series = in_groups @ weights[sexes, ages] / total
         if row.unit == FALL:
             series = _fall_from(row.baseline, series, years)
@@ -102,9 +96,10 @@ def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
         labels = {key: getattr(row, key) for key in KEYS}
         estimates = {"time": years, "mean": np.nanmean(series, axis=0), "low": low, "high": high}
         tables.append(pd.DataFrame(labels | estimates))
-    if not tables:
-        return pd.DataFrame(columns=_SERIES_COLUMNS)
-    return pd.concat(tables, ignore_index=True)
+    table = (
+        pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_SERIES_COLUMNS)
+    )
+    return table if study.types else table.drop(columns="type")
 
 
 def _fall_from(baseline: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:

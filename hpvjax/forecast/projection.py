@@ -10,15 +10,14 @@ import xarray as xr
 from jax import Array
 
 from hpvjax.errors import check_range, check_seed
-from hpvjax.forecast.elimination import elimination_under
+from hpvjax.forecast.elimination import elimination_by_group
 from hpvjax.forecast.scenarios import Horizon
 from hpvjax.forecast.totals import add_up, cases_of
 from hpvjax.inference.fit import evenly
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.clock import Clock
-from hpvjax.model.measures import observe
-from hpvjax.model.reproduction import infection_free_state, reproduction_number
 from hpvjax.model.structure import SEXES
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.devices import DeviceMap, on_cpu
 from hpvjax.runtime.progress import Report
@@ -29,6 +28,7 @@ from hpvjax.solvers.course import (
     Solver,
     course,
     steps_error,
+    without_infection,
 )
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
@@ -39,14 +39,15 @@ _DRAWS_A_CORE = 8
 _DRAWS_ON_A_GPU = 1024
 # What a projection holds, and the axes of each after `draw`.
 _AXES = {
-    "value": ("time", "measure", "sex", "age"),  # from the years before the start to the horizon
-    "cases": ("year", "counted", "sex", "age"),
-    "vaccinated": ("year", "sex", "age"),
-    "without_infection": ("measure", "sex", "age"),
-    "carriers": ("year",),  # people, at its end
-    "R0": (),
-    "reproduction_number": (),
-    "least_coverage": (),
+    "value": ("time", "type", "measure", "sex", "age"),  # from before the start to the horizon
+    "at_start": ("type", "measure", "sex", "age"),
+    "without_infection": ("type", "measure", "sex", "age"),
+    "cases": ("year", "type", "counted", "sex", "age"),
+    "vaccinated": ("year", "vaccine", "sex", "age"),
+    "carriers": ("year", "batch"),  # of each of a batch's types, in people, at the year's end
+    "R0": ("group",),
+    "reproduction_number": ("group",),
+    "least_coverage": ("group",),
 }
 
 
@@ -67,12 +68,13 @@ class Projection(Traceable):
     """One draw's course under a scenario, and all that a forecast needs of it."""
 
     traced = ("_parameter_map",)
-    static = ("_solver", "_clock", "_counted", "_since_introduction", "_years_before")
+    static = ("_solver", "_clock", "_counted", "_type_sets", "_since_introduction", "_years_before")
 
     def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
         self._parameter_map = study.parameter_map
         self._solver = solver
         self._clock = clock
+        self._type_sets = study.type_sets
         self._counted = study.counted_measures
         # A forecast starts where the data end: at the equilibrium, or at their last time.
         last_time = study.data["time"].max()
@@ -90,26 +92,28 @@ class Projection(Traceable):
 
     def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
         values, doses = draw
-        model_with = self._parameter_map.model_with(values)
-        solved = course(model_with, self._solver, self._since_introduction, timeline, doses)
+        models_with = self._parameter_map.models_with(values)
+        times = self._since_introduction
+        solved = course(models_with, self._solver, times, timeline, doses, self._type_sets)
         assert solved.years is not None
         population = solved.model.population
         before = jnp.broadcast_to(solved.measures, (self._years_before, *solved.measures.shape[1:]))
         yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-        final = solved.final_model
-        carriers = np.array(final.history.carriers)
-        without_infection = observe(final, infection_free_state(final), solved.background)
-        elimination = elimination_under(final, timeline, doses)
-        if timeline.changes:
-            elimination = elimination._replace(R0=reproduction_number(solved.model))
+        value = jnp.concatenate([population.over_activity(x) for x in (before, yearly)])
+        if len(self._type_sets) > 1:
+            value = value.astype(
+                jnp.float32
+            )  # to halve the largest array; counts keep their digits
+        carriers = solved.years.states[:, :, np.array(solved.model.history.carriers)]
         return {
-            "value": jnp.concatenate([population.over_activity(x) for x in (before, yearly)]),
-            "without_infection": population.over_activity(without_infection),
-            "carriers": (solved.years.state[:, carriers] * population.sizes).sum(
-                axis=(1, 2, 3, 4, 5)
+            "value": value,
+            "at_start": population.over_activity(solved.measures[-1]),
+            "without_infection": population.over_activity(
+                without_infection(solved, self._type_sets)
             ),
+            "carriers": (carriers * population.sizes).sum(axis=(2, 3, 4, 5, 6)),
             **add_up(solved, self._counted, population.people)._asdict(),
-            **elimination._asdict(),
+            **elimination_by_group(solved, timeline, doses)._asdict(),
         }
 
 
@@ -136,6 +140,8 @@ class Projector:
         labels = {
             "time": self._projection.times,
             "year": self._clock.labels[1:],
+            "type": [type_set.name for type_set in self._study.type_sets],
+            "group": [group.name for group in self._study.type_groups],
             "measure": [measure.name for measure in self._study.measures],
             "counted": [measure.name for measure in self._study.counted_measures],
             "sex": list(SEXES),
@@ -151,8 +157,10 @@ class Projector:
 
     def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
         """For a `program`."""
-        doses = scenario.doses(self._study.numbers(scenario.named, values), levels)
-        return (values, doses), scenario.timeline(self._study.structure, self._clock)
+        study = self._study
+        numbers = study.parameter_map.numbers_by_group(scenario.named, values)
+        doses = scenario.doses(numbers, study.type_groups, levels)
+        return (values, doses), scenario.timeline(study.structure, self._clock, study.type_groups)
 
     def _solve(
         self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, on_round: Callable
@@ -181,15 +189,23 @@ class Projector:
 def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
     """The same draws if nothing is done, which takes no solve."""
     counted = study.counted_measures
-    equilibrium = draws["value"].isel(time=0, drop=True)
-    means = equilibrium.sel(measure=[measure.name for measure in counted]).to_numpy()
+    means = draws["at_start"].sel(measure=[measure.name for measure in counted]).to_numpy()
     cases = cases_of(counted, means[:, None], study.population.people)
     unchanged = {
-        "value": equilibrium.broadcast_like(draws["value"]),
+        "value": draws["value"].isel(time=0, drop=True).broadcast_like(draws["value"]),
         "cases": (draws["cases"].dims, np.broadcast_to(cases, draws["cases"].shape)),
-        "vaccinated": (0 * draws["R0"]).broadcast_like(draws["vaccinated"]),
+        "vaccinated": (draws["vaccinated"].dims, np.broadcast_to(0.0, draws["vaccinated"].shape)),
         "carriers": xr.full_like(draws["carriers"], np.nan),  # whatever it is, it is constant
         "reproduction_number": draws["R0"],
         "least_coverage": xr.where(draws["R0"] < 1, 0, np.inf),
     }
     return draws.assign(unchanged).assign_attrs(notes=[])
+
+
+def of_type(draws: xr.Dataset, name: str) -> xr.Dataset:
+    """The draws of one group of types, or of all. All are eliminated when the hardest group is."""
+    by_type = draws.sel(type=name, drop=True)
+    if name != ALL_TYPES:
+        return by_type.sel(group=name, drop=True)
+    hardest = {key: x.max("group", skipna=False) for key, x in draws.items() if "group" in x.dims}
+    return by_type.drop_dims("group").assign(hardest)

@@ -91,9 +91,9 @@ def in_calendar_years(
         if not programme.in_calendar_years:
             programme = programme.starting_in(start)
             notes.append(f"{programme.name} counts its years from 0, which is {start} here.")
-        programme = replace(programme, vaccine=programme.vaccine.or_else(current.vaccine))
+        programme = replace(programme, inherited=current.latest_vaccine)
         programme.check_against(study.structure, until + 1)
-        programme.check_has_efficacy()
+        programme.check_vaccines(study.types)
         warn_of_what_stops(current, programme, study.structure, until)
         warn_of_programme(study, programme, current)
         scenarios.append(Scenario.of(programme.name, current, programme))
@@ -120,7 +120,7 @@ def in_counted_years(
                 f"{MOST_YEARS}, counted from the programme's start. Calendar years need a study "
                 "with a programme of its own, and --until."
             )
-        programme.check_has_efficacy()
+        programme.check_vaccines(study.types)
         programme.check_against(study.structure, years)
         warn_of_programme(study, programme)
     return Scenarios(tuple(Scenario.of(x.name, x) for x in programmes), Clock.counted(years))
@@ -165,12 +165,15 @@ def _load(sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray) 
 def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None:
     """Each parameter that the programme names must be one number, in its range in every draw."""
     for name, definition in programme.named.items():
-        if not any(resolve(name, sex, study.parameters) for sex in SUFFIXES):
-            near = suggest(name, study.parameters)
-            raise InputError(f"the study has no parameter '{name}'. {near}")
+        for parameters in map(study.parameters_of, study.type_groups):
+            if not any(resolve(name, sex, parameters) for sex in SUFFIXES):
+                raise InputError(
+                    f"the study has no parameter '{name}'. {suggest(name, parameters)}"
+                )
         if not study.is_single_number(name):
             raise InputError(f"{name} varies by group; expected a single number.")
-        drawn = np.ravel(study.numbers([name], values)[name])
+        by_group = study.parameter_map.numbers_by_group([name], values)
+        drawn = np.hstack([numbers[name] for numbers in by_group])
         beyond = drawn[~definition.admits(drawn) & ~np.isnan(drawn)]
         if len(beyond):
             raise InputError(

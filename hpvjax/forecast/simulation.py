@@ -1,7 +1,7 @@
 """Run the model forward at one value of its parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -19,8 +19,8 @@ from hpvjax.forecast.scenarios import (
     in_counted_years,
 )
 from hpvjax.model.measures import people_in
-from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.structure import SEXES
+from hpvjax.model.types import TypeBatch, by_number, whole_groups
 from hpvjax.model.vaccination import Doses, Timeline, with_statuses
 from hpvjax.runtime.devices import DeviceMap, computing, take
 from hpvjax.runtime.tracing import Traceable
@@ -36,12 +36,17 @@ _NOTHING_FREE = np.zeros(0)  # the values of a study's free parameters, once all
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`observables` is a data table. `states` holds the people in each compartment."""
+    """`observables` is a data table. `states` holds the people in each compartment.
+
+    With `[types]`, both have an axis `type`, and `R0` is the largest of `R0_by_type`. States are
+    those of one type, and members of a group that a vaccine protects differently come apart.
+    """
 
     study: Study
     observables: pd.DataFrame
     states: xr.Dataset
     R0: float
+    R0_by_type: dict[str, float] = field(default_factory=dict)
 
 
 def simulate(
@@ -89,11 +94,21 @@ def simulate(
         )
     statuses = scenarios.reported[0].status_labels if scenarios else []
     observables = _tabulate(study, simulator.labels, rates)
-    people = _people(study, simulator.labels, states, statuses)
+    by_batch = [_people(study, simulator.labels, x, statuses) for x in states.swapaxes(0, 1)]
+    people = by_batch[0]
+    if study.types:
+        names = [_batch_name(study, batch) for batch in simulator.batches]
+        people = xr.concat(by_batch, xr.DataArray(names, dims="type", name="type"))
     if scenarios:
         observables = observables.rename(columns={"time": scenarios.clock.column})
         people = people.rename(time=scenarios.clock.column)
-    return Simulation(study, observables, people, float(r0))
+    by_type = {group.name: float(x) for group, x in zip(study.types, r0, strict=False)}
+    return Simulation(study, observables, people, float(r0.max()), by_type)
+
+
+def _batch_name(study: Study, batch: TypeBatch) -> str:
+    group = study.types[batch.group]
+    return group.name if batch.members == group.members else by_number(batch.members)
 
 
 def _scenarios(
@@ -114,13 +129,15 @@ def _scenarios(
 
 class _Simulator(Traceable):
     traced = ("_parameter_map", "_timeline", "_doses")
-    static = ("_solver", "_times", "_clock")
+    static = ("_solver", "_times", "_clock", "_type_sets")
 
     def __init__(
         self, study: Study, solver: Solver, years: int | None, scenarios: Scenarios | None
     ) -> None:
         self._parameter_map = study.parameter_map
         self._clock = scenarios.clock if scenarios else None
+        self._type_sets = study.reported_types
+        self.batches = whole_groups(study.type_groups)
         self._timeline: Timeline | None = None
         self._doses: Doses | None = None
         if scenarios is None:
@@ -132,25 +149,32 @@ class _Simulator(Traceable):
         (scenario,) = scenarios
         self._times = AT_EQUILIBRIUM
         self.labels = scenarios.clock.labels.astype(float)
-        self._timeline = scenario.timeline(study.structure, scenarios.clock)
-        self._doses = scenario.doses(study.numbers(scenario.named, _NOTHING_FREE))
+        self._timeline = scenario.timeline(study.structure, scenarios.clock, study.type_groups)
+        self.batches = self._timeline.batches
+        numbers = self._parameter_map.numbers_by_group(scenario.named, _NOTHING_FREE)
+        self._doses = scenario.doses(numbers, study.type_groups)
         # Fixed steps would have to be checked by an adaptive solve, and that is all there is to do.
         solver.check_can_integrate()
         self._solver = solver.adaptive()
 
     def solve(self, _: jax.Array) -> tuple[jax.Array, ...]:
         """The states, the measures and R0."""
-        model_with = self._parameter_map.model_with(_NOTHING_FREE)
-        solved = course(model_with, self._solver, self._times, self._timeline, self._doses)
+        models_with = self._parameter_map.models_with(_NOTHING_FREE)
+        timeline = self._timeline
+        solved = course(
+            models_with, self._solver, self._times, timeline, self._doses, self._type_sets
+        )
         states = solved.states
         measures = solved.measures
-        if solved.years and self._clock and self._timeline:
-            start = with_statuses(states[-1], self._timeline.statuses)
+        if solved.years and self._clock and timeline:
+            starts = [
+                with_statuses(states[-1, x.group], timeline.statuses) for x in timeline.batches
+            ]
             yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-            states = jnp.concatenate([start[None], solved.years.state])
+            states = jnp.concatenate([jnp.stack(starts)[None], solved.years.states])
             measures = jnp.concatenate([measures, yearly])
         by_sex_and_age = solved.model.population.over_activity(measures)
-        return states, by_sex_and_age, reproduction_number(solved.model)
+        return states, by_sex_and_age, self._parameter_map.reproduction_numbers(_NOTHING_FREE)
 
 
 def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
@@ -174,13 +198,16 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
     units = {measure.name: measure.unit for measure in study.measures}
     levels = {
         "time": times,
+        "type": [type_set.name for type_set in study.reported_types],
         "measure": list(units),
         "sex": SEXES,
         "age": study.structure.age_labels,
     }
     table = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
     table = table.assign(value=np.maximum(rates.ravel(), 0), unit=table["measure"].map(units))
-    columns = ["measure", "sex", "age", "value", "unit"]
+    columns = ["measure", "type", "sex", "age", "value", "unit"]
+    if not study.types:
+        columns.remove("type")
     return table[columns] if np.isinf(times[0]) else table[[*columns, "time"]].astype({"time": int})
 
 

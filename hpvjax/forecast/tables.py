@@ -11,6 +11,7 @@ from hpvjax.forecast.aggregates import ALL_AGES, with_means
 from hpvjax.forecast.outcomes import YEAR_BELOW, level_names
 from hpvjax.inference.fit import BAND
 from hpvjax.model.history import Measure
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.study import Study
 
 _ORDER = ("sex", "age", "time")
@@ -40,28 +41,30 @@ def summarise(draws: xr.DataArray) -> pd.DataFrame:
 
 
 def measures_table(
-    study: Study, values: np.ndarray, draws: xr.Dataset, seeds: Sequence[int]
+    study: Study, values: np.ndarray, draws: xr.Dataset, seeds: Sequence[int] | None
 ) -> pd.DataFrame:
-    """Each measure's true value, and what a survey would observe.
+    """Each measure's true value in one type set; and, given `seeds`, what a survey would observe.
 
     A measure's survey has the same seed in every year and scenario, so that its bands are smooth.
     """
     likelihood = study.build_likelihood()
     noise = study.noise_parameters(values)
     tables = []
-    for measure, seed in zip(study.measures, seeds, strict=True):
-        true = draws["value"].sel(measure=measure.name, drop=True)
-        by_year = [
-            likelihood.survey(np.random.default_rng(seed), measure, year, noise)
-            for year in true.to_numpy().swapaxes(0, 1)
-        ]
-        surveyed = true.copy(data=np.stack(by_year, axis=1))
+    for place, measure in enumerate(study.measures):
+        true = draws["value"].sel(measure=measure.name, drop=True).astype(float, copy=False)
         table = summarise(with_means(study.population, true, measure.standard))
-        survey = summarise(with_means(study.population, surveyed, measure.standard))
-        # Gaussian noise can go below 0. Cutting it before the means would bias them.
-        bands = survey[["low", "high"]].clip(lower=0).add_prefix("survey_")
         table.insert(0, "measure", measure.name)
-        tables.append(table.assign(unit=measure.unit).join(bands))
+        table["unit"] = measure.unit
+        if seeds is not None:
+            by_year = [
+                likelihood.survey(np.random.default_rng(seeds[place]), measure, year, noise)
+                for year in true.to_numpy().swapaxes(0, 1)
+            ]
+            surveyed = true.copy(data=np.stack(by_year, axis=1))
+            survey = summarise(with_means(study.population, surveyed, measure.standard))
+            # Gaussian noise can go below 0. Cutting it before the means would bias them.
+            table = table.join(survey[["low", "high"]].clip(lower=0).add_prefix("survey_"))
+        tables.append(table)
     return pd.concat(tables)
 
 
@@ -116,3 +119,15 @@ def _difference(gap: xr.DataArray) -> pd.DataFrame:
 def stack(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
     """One below the other, with their names in a new first column."""
     return pd.concat(tables, names=[column]).reset_index(0).reset_index(drop=True)
+
+
+def by_type(study: Study, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One table for each reported type set, as one. It has the column `type` if the study has."""
+    return stack(tables, "type") if study.types else tables[ALL_TYPES]
+
+
+def of_all_types(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of all types together, as a study without types would have them."""
+    if "type" not in table:
+        return table
+    return table[table["type"] == ALL_TYPES].drop(columns="type").reset_index(drop=True)

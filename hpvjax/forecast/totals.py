@@ -18,8 +18,8 @@ from hpvjax.solvers.course import Course
 class Totals(NamedTuple):
     """In each year, and undiscounted."""
 
-    cases: Float[Numbers, "year measure sex age"]  # the events of a rate; person-years of a share
-    vaccinated: Float[Numbers, "year sex age"]
+    cases: Float[Numbers, "year type measure sex age"]  # of a rate; of a share, person-years
+    vaccinated: Float[Numbers, "year vaccine sex age"]
 
 
 def add_up(solved: Course, counted: Sequence[Measure], people: Numbers) -> Totals:
@@ -27,7 +27,8 @@ def add_up(solved: Course, counted: Sequence[Measure], people: Numbers) -> Total
     assert solved.years is not None, "a course without a programme has no years to add up"
     measures = solved.model.declaration.measures
     places = np.array([measures.index(measure) for measure in counted])
-    means = solved.model.population.over_activity(solved.years.mean[:, places])
+    means = solved.model.population.over_activity(solved.years.mean[:, :, places])
+    people = people[..., None, :, :]  # the same for each type, and for each vaccine
     return Totals(cases_of(counted, means, people), solved.years.vaccinated * people)
 
 

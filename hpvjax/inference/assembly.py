@@ -17,10 +17,10 @@ from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
+from hpvjax.inference.forward import labelled_rates
 from hpvjax.inference.mode import Lbfgs, find_mode
 from hpvjax.inference.target import Target
 from hpvjax.likelihoods.design import pad
-from hpvjax.model.structure import SEXES
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
 from hpvjax.solvers.course import (
@@ -34,6 +34,7 @@ from hpvjax.study.study import Study
 
 _PRIOR_DRAWS = 4000
 _DERIVED_DRAWS = 1000
+_FEWEST_DERIVED_DRAWS = 200  # each set of types is one more copy of the rates
 _CHECKED_DRAWS = 16
 _PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "numpyro", "arviz", "numpy")
 
@@ -147,7 +148,8 @@ def assemble_fit(
 
     predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
-    chosen = evenly(len(values), min(len(values), _DERIVED_DRAWS))
+    derived_draws = max(_DERIVED_DRAWS // len(study.type_sets), _FEWEST_DERIVED_DRAWS)
+    chosen = evenly(len(values), min(len(values), derived_draws))
     derived = _derive(compiled, values[chosen])
     groups = {
         "posterior": _by_parameter(study, sample),
@@ -211,18 +213,16 @@ def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
     """Return R0, and the rates by sex and age, for these draws."""
     target = compiled.target
     rates = compiled.evaluations(values, target.observed).rates
-    return xr.Dataset(
+    study = target.study
+    by_group = {"group": [group.name for group in study.type_groups]}
+    derived = xr.Dataset(
         {
-            "R0": ("sample", compiled.reproduction_numbers(values)),
-            "rate": (("sample", "time", "measure", "sex", "age"), rates.astype(np.float32)),
+            "R0": (("sample", "group"), compiled.reproduction_numbers(values)),
+            "rate": labelled_rates(study, rates.astype(np.float32), "sample"),
         },
-        {
-            "time": target.design.times,
-            "measure": [measure.name for measure in target.study.measures],
-            "sex": list(SEXES),
-            "age": target.study.structure.age_labels,
-        },
+        by_group,
     )
+    return derived if study.types else derived.isel(type=0, group=0, drop=True)
 
 
 def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any] | None:
@@ -243,7 +243,7 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
         dies_out = np.zeros_like(failed)
     else:
         errors = relative_errors(own, checked)
-        dies_out = ~failed & (compiled.reproduction_numbers(values) <= 1)
+        dies_out = ~failed & (compiled.reproduction_numbers(values) <= 1).any(axis=1)
     largest = float(errors[~failed & ~dies_out].max(initial=0))
     if failed.any():
         warn(f"Kvaerno failed on {failed.sum()} of the {len(values)} draws that it re-solved.")

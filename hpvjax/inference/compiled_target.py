@@ -21,8 +21,9 @@ Draws = Float[np.ndarray, "draw column"]
 
 
 def reproduction_numbers(study: Study) -> DeviceMap:
+    """Return a program that gives each draw's R0 for each group of types."""
     return DeviceMap(
-        study.parameter_map.reproduction_number, 100, vectorise=False, compile_quickly=True
+        study.parameter_map.reproduction_numbers, 100, vectorise=False, compile_quickly=True
     )
 
 

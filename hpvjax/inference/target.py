@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
     log_likelihood: Numbers  # by row
     terms: Numbers
     rows: Numbers
-    rates: Numbers  # [time, measure, sex, age]
+    rates: Numbers  # [time, type and measure, sex, age]
 
 
 class Target(Traceable):

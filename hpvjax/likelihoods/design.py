@@ -41,7 +41,7 @@ class Design(Traceable):
     periods: Float[np.ndarray, "period time"] | None  # in calendar time, each one's weights
     row: Int[np.ndarray, " term"]
     time: Int[np.ndarray, " term"]  # or its period
-    measure: Int[np.ndarray, " term"]
+    measure: Int[np.ndarray, " term"]  # on an axis that runs through the measures for each type set
     age: Int[np.ndarray, " term"]
     # A term's weights add up to the share of its row's people who are in the model.
     group_weights: Float[np.ndarray, "term sex activity"]
@@ -59,8 +59,9 @@ class Design(Traceable):
         population: Population,
         measures: Sequence[Measure],
         first_year: int | None,
+        type_set: Int[np.ndarray, " row"],
     ) -> "Design":
-        """`first_year` is that of the study's programme, if it has one."""
+        """`first_year` is any programme's. `type_set` is each row's, by its place in the study."""
         falls = np.flatnonzero(data["unit"] == FALL)
         baseline_rows = data.iloc[falls].assign(year=lambda rows: rows["baseline"])
         places = np.arange(len(data))
@@ -75,6 +76,7 @@ class Design(Traceable):
             periods, time = np.unique(weights, axis=0, return_inverse=True)
         names = [measure.name for measure in measures]
         measure = np.array([names.index(name) for name in data["measure"]])
+        measure += len(measures) * np.append(type_set, type_set[falls])
 
         people, modelled = _people_of_rows(data, population, measures)
         by_age = people.sum(axis=(1, 2))

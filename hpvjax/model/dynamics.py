@@ -12,7 +12,7 @@ vaccination, and more with it. The paper's model has 5 × 2 × 4 × 9 = 360 stat
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,7 @@ from hpvjax.model.population import Population
 from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
+from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.runtime.arrays import namespace
 
 State = Float[Array, "compartment status sex activity age"]
@@ -45,6 +46,7 @@ class Declaration:
     measures: tuple[Measure, ...]
     r0_decides: bool = True  # whether the infection persists exactly when R0 > 1
     ranges: Ranges = ()
+    groups: tuple[TypeGroup, ...] = (POOLED,)
 
 
 class Statuses(NamedTuple):
@@ -60,7 +62,7 @@ class Statuses(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The model at one value of its parameters."""
+    """The model of one type, at one value of its parameters."""
 
     declaration: Declaration = field(metadata={"static": True})
     population: Population
@@ -90,33 +92,51 @@ class Model:
         return jnp.broadcast_to(by_group, self.shape).ravel()
 
 
-def build_model(
+def build_models(
     declaration: Declaration,
     population: Population,
-    parameters: Mapping[str, Any],
+    parameters_by_group: Sequence[Mapping[str, Any]],
     changes: Sequence[NewValue] = (),
-) -> Model:
-    """From parameters as `Scope` takes them. If no number is JAX's, the model is in NumPy."""
-    history = declaration.history
-    scope = Scope(declaration.structure, parameters, changes)
-    rates = build_rates(history, declaration.measures, scope)
-    mixing = build_mixing(population, scope)
-    initial_infected = scope["initial_infected"]
+) -> list[Model]:
+    """The model of each group of types, from parameters as `Scope` takes them.
 
-    xp = namespace(population.people, *parameters.values(), *(change.is_on for change in changes))
-    required = conditions(history, declaration.measures, declaration.ranges, rates, scope)
-    is_possible = xp.all(reduce(operator.and_, [condition.holds for condition in required], True))
-    return Model(
+    The models have the same flows, and share their mixing. If no number is JAX's, they are NumPy's.
+    """
+    history = declaration.history
+    measures = declaration.measures
+    scopes = [Scope(declaration.structure, x, changes) for x in parameters_by_group]
+    rates_by_group = [build_rates(history, measures, scope) for scope in scopes]
+    mixing = build_mixing(population, scopes[0])
+    initial_infected = [scope["initial_infected"] for scope in scopes]
+
+    numbers = [number for parameters in parameters_by_group for number in parameters.values()]
+    xp = namespace(population.people, *numbers, *(change.is_on for change in changes))
+    holds = [
+        condition.holds
+        for rates, scope in zip(rates_by_group, scopes, strict=True)
+        for condition in conditions(history, measures, declaration.ranges, rates, scope)
+    ]
+    is_possible = xp.all(reduce(operator.and_, holds, True))
+    shared = partial(
+        Model,
         declaration=declaration,
         population=population,
-        rates=rates._replace(transmission=xp.where(is_possible, rates.transmission, np.nan)),
         mixing=mixing,
         age_mixing=xp.stack([sex.age.dense() for sex in mixing]),
         activity_mixing=xp.stack([sex.activity.dense() for sex in mixing]),
-        initial_infected=xp.asarray(initial_infected),
         statuses=Statuses(susceptibility=xp.ones(1), entry=xp.ones((1, 2))),
         is_possible=is_possible,
     )
+    # A flow that only some groups have is 0 in the others.
+    absent: dict = {edge: np.zeros((2, 1, 1)) for x in rates_by_group for edge in x.flows.constant}
+    models = []
+    for rates, introduced in zip(rates_by_group, initial_infected, strict=True):
+        rates = rates._replace(
+            transmission=xp.where(is_possible, rates.transmission, np.nan),
+            flows=rates.flows._replace(constant=absent | rates.flows.constant),
+        )
+        models.append(shared(rates=rates, initial_infected=xp.asarray(introduced)))
+    return models
 
 
 def initial_state(model: Model) -> State:

@@ -22,6 +22,7 @@ from hpvjax.model.dynamics import Model, State, Statuses
 from hpvjax.model.formulas import Formula
 from hpvjax.model.population import Population
 from hpvjax.model.structure import Structure
+from hpvjax.model.types import TypeBatch
 from hpvjax.runtime.arrays import Numbers, namespace
 
 UNVACCINATED = 0
@@ -30,10 +31,14 @@ UNVACCINATED = 0
 class Doses(NamedTuple):
     """The numbers of a programme, which may differ from draw to draw."""
 
-    takes: Float[Array, " vaccine"]  # the share of the vaccinated who become protected
-    blocks: Float[Array, " vaccine"]  # the share of infections that protection prevents
-    waning: Float[Array, " vaccine"]  # a year
+    takes: Float[Array, "*batch vaccine"]  # the share of the vaccinated who become protected
+    blocks: Float[Array, "*batch vaccine"]  # the share of infections that protection prevents
+    waning: Float[Array, "*batch vaccine"]  # a year
     shares: Float[Array, " share"]  # every coverage and uptake, after a first 0
+
+    def against(self, batch: int) -> "Doses":
+        """The numbers for one batch of types."""
+        return Doses(self.takes[batch], self.blocks[batch], self.waning[batch], self.shares)
 
 
 class Schedule(NamedTuple):
@@ -55,6 +60,7 @@ class Timeline:
     part_lengths: tuple[float, ...] = field(metadata={"static": True})  # in years
     statuses: int = field(metadata={"static": True})
     idle_parts: int = field(metadata={"static": True})  # before the first dose or change
+    batches: tuple[TypeBatch, ...] = field(metadata={"static": True})
     has_later_entry: bool = field(metadata={"static": True})  # into any group but the first
     changes: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
     in_force: Bool[np.ndarray, "period change"]  # the last period is that of the far future

@@ -13,6 +13,7 @@ from hpvjax.forecast.aggregates import ALL_AGES, with_means
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.study import Study
@@ -130,7 +131,7 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
         height=2.0,
         gap=(0.5, 0.8),
     )
-    model = series.groupby(KEYS)
+    model = series.assign(type=series.get("type", ALL_TYPES)).groupby(KEYS)
     for axes, (keys, rows) in zip(grid, groups, strict=True):
         style.draw_bands(axes, model.get_group(keys), "year")
         _draw_data_by_year(axes, rows)
@@ -143,7 +144,9 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
     return style.add_legend(figure)
 
 
-def _series_title(measure: str, sex: str, age: str, unit: str, baseline: str) -> str:
+def _series_title(measure: str, types: str, sex: str, age: str, unit: str, baseline: str) -> str:
+    if types != ALL_TYPES:
+        measure = f"{types} {measure}"
     if age in STANDARDISED_AGES:  # too long for the first line
         title = f"{measure:.22}, {sex}\n{age}, {unit}"
     else:

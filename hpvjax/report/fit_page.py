@@ -13,6 +13,7 @@ from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures
 from hpvjax.report.diagram import diagram
 from hpvjax.report.page import Block, Page, Plot
@@ -92,7 +93,10 @@ def _model_and_data(fit: Fit) -> list[Block]:
 
     followed = followed_rows(study)
     if len(followed):
-        rates = with_years_before(study, fit.group("derived")["rate"])
+        rates = fit.group("derived")["rate"]
+        if not study.types:
+            rates = rates.expand_dims(type=[ALL_TYPES], axis=2)
+        rates = with_years_before(study, rates)
         series = series_table(study, rates).rename(columns={"time": "year"})
         series = series.assign(programme="Model")
         caption = (

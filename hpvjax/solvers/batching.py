@@ -1,10 +1,15 @@
-"""Make `vmap` put its axis last, where a CPU's vector units can use it."""
+"""Ways to run one function on many members that suit a CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
+
+from hpvjax.runtime import devices
 
 
 def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -41,3 +46,30 @@ def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return jax.tree.map(lambda x: x[..., 0], result)
 
     return member
+
+
+def for_each(function: Callable[..., PyTree], items: Sequence[tuple], *, vectorise: bool) -> list:
+    """Return `[function(*item) for item in items]`, from one copy of the function's code.
+
+    The items are pytrees of one structure. An array that they all share is not repeated. Without
+    `vectorise`, a CPU takes them in turn, so the time grows in proportion to their number.
+    """
+    if len(items) == 1:
+        return [function(*items[0])]
+    layout: Any = jax.tree.structure(items[0])
+    by_leaf = list(zip(*map(layout.flatten_up_to, items), strict=True))
+    stacked = {
+        place: jnp.stack(jnp.broadcast_arrays(*leaves))
+        for place, leaves in enumerate(by_leaf)
+        if any(leaf is not leaves[0] for leaf in leaves)
+    }
+    if not stacked:
+        return [function(*items[0])] * len(items)
+
+    def one(own: dict[int, jax.Array]) -> PyTree:
+        leaves = [own.get(place, shared) for place, (shared, *_) in enumerate(by_leaf)]
+        return function(*layout.unflatten(leaves))
+
+    together = vectorise or not devices.on_cpu()
+    results = jax.vmap(one)(stacked) if together else lax.map(one, stacked)
+    return [jax.tree.map(itemgetter(k), results) for k in range(len(items))]

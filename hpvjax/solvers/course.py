@@ -10,6 +10,12 @@ the solvers. With the solver `auto`:
 | The years of a programme that begins at the equilibrium | The steps of `fixed_steps.py` |
 | The years of a programme that begins at such a time | Kvaerno |
 
+Each group of types is solved once before a programme, and each batch that it touches once through
+its years. A type that it leaves alone stays at its equilibrium, with no solve, and is taken to be
+as common in the vaccinated as in the rest. That is not quite so, because the two have spent
+different times in an age group. It moves a share with any of several types by a few parts in ten
+thousand, so at a tolerance below the usual one such a type is solved after all.
+
 Fixed steps do not control their own error, so fits and forecasts check them with `steps_error`.
 """
 
@@ -22,13 +28,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from hpvjax.errors import InputError, check_choice, check_range
 from hpvjax.model.dynamics import Model, State, initial_state
-from hpvjax.model.measures import Background, background_of, has_background, observe
+from hpvjax.model.history import VACCINATED
+from hpvjax.model.measures import (
+    Measured,
+    Reading,
+    background_of,
+    combine,
+    has_background,
+    observe,
+    unchanged_beside,
+)
+from hpvjax.model.reproduction import infection_free_state
 from hpvjax.model.scope import NewValue
+from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in, whole_groups
 from hpvjax.model.vaccination import Doses, Timeline
+from hpvjax.runtime.arrays import Numbers
+from hpvjax.solvers.batching import for_each
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.solvers.time_course import ODE_SOLVERS, time_course
 from hpvjax.solvers.years import FIXED_STEPS, Years, follow_timeline
@@ -42,7 +61,9 @@ AT_EQUILIBRIUM = np.array([np.inf])
 _EMPTIED = 0.1  # of a measure's peak
 _NEXT_TO_NONE = 1e-3  # in a measure's unit
 
-ModelWith = Callable[[Sequence[NewValue]], Model]  # the model under some changes of its parameters
+# From some changes of the parameters to the model of each group of types.
+ModelsWith = Callable[[Sequence[NewValue]], list[Model]]
+ByTypeSet = Float[Array, "*time type measure sex activity age"]
 
 
 @dataclass(frozen=True)
@@ -84,50 +105,172 @@ class Solver:
         return replace(self, name=self.ode)
 
 
+class ProgrammeYears(NamedTuple):
+    mean: ByTypeSet
+    at_end: ByTypeSet  # before any round that follows
+    states: Float[Array, "year batch compartment status sex activity age"]  # at the end
+    vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
+
+
 class Course(NamedTuple):
     """All is NaN from a failed solve on. What a caller leaves unused costs nothing."""
 
-    model: Model  # before any change
-    final_model: Model  # after all of them
-    background: Background | None
+    models: list[Model]  # by group of types, before any change
+    final_models: list[Model]  # after all changes
+    final_background: Measured | None
     # At each of the times, before any programme.
-    states: Float[Array, "time compartment 1 sex activity age"]
-    measures: Float[Array, "time measure sex activity age"]
-    years: Years | None  # those of the programme
+    states: Float[Array, "time group compartment 1 sex activity age"]
+    measures: ByTypeSet
+    years: ProgrammeYears | None
+
+    @property
+    def model(self) -> Model:
+        """For what all types share, such as the population."""
+        return self.models[0]
 
 
 def course(
-    model_with: ModelWith,
+    models_with: ModelsWith,
     solver: Solver,
     times: np.ndarray = AT_EQUILIBRIUM,
     timeline: Timeline | None = None,
     doses: Doses | None = None,
+    type_sets: Sequence[TypeSet] = (EVERY_TYPE,),
 ) -> Course:
     """The infection at increasing `times`, and then through the years of any programme.
 
     It is pure JAX, so it works under jit, vmap and grad.
     """
-    model = model_with(())
+    models = models_with(())
+    groups = whole_groups(models[0].declaration.groups)
     reaches_equilibrium = bool(np.isinf(times[-1]))
     if timeline is None and solver.name in ODE_SOLVERS:
         times = np.where(np.isinf(times), YEARS_TO_SETTLE, times)
-    states = _states_at(model, times, solver)
-    background = None
-    if has_background(model):
-        settled = states[-1] if reaches_equilibrium else equilibrium(model)
-        background = background_of(model, settled)
-    measures = jax.vmap(lambda state: observe(model, state, background))(states)
+
+    def before_programme(model: Model) -> tuple[State, Reading, State | None]:
+        states = _states_at(model, times, solver)
+        settled = None
+        if has_background(model):
+            settled = states[-1] if reaches_equilibrium else equilibrium(model)
+        return states, Reading(jax.vmap(partial(observe, model))(states)), settled
+
+    is_direct = not np.isfinite(times).any()
+    solved = for_each(before_programme, [(model,) for model in models], vectorise=is_direct)
+    states, readings, settled = zip(*solved, strict=True)
+    background = _background(models, models, settled)
+    measures = _by_type_set(models[0], readings, groups, type_sets, background)
+    result = Course(models, models, background, jnp.stack(states, axis=1), measures, None)
     if timeline is None or doses is None:
-        return Course(model, model, background, states, measures, None)
+        return result
 
     if not reaches_equilibrium:
         timeline = replace(timeline, idle_parts=0)  # the infection moves even before the first dose
-    model_in = _by_period(model, model_with, timeline)
-    method = FIXED_STEPS if solver.takes_fixed_steps(times) else solver.ode
-    years = follow_timeline(
-        model_in, states[-1], timeline, doses, background, method=method, rtol=solver.rtol
+    if not reaches_equilibrium or _needs_types_by_status(models[0], solver):
+        batches = tuple(batch._replace(is_touched=True) for batch in timeline.batches)
+        timeline = replace(timeline, batches=batches)
+    by_period = _by_period(models, models_with, timeline)
+    followed = _follow_batches(by_period, states, readings, timeline, doses, solver, times)
+    yearly_background = background
+    if timeline.changes:
+        backgrounds = jax.vmap(lambda changed: _background(models, changed, settled))(by_period)
+        yearly_background = _in_period(backgrounds, timeline.period)
+        final = _in_period((by_period, backgrounds), -1)
+        result = result._replace(final_models=final[0], final_background=final[1])
+
+    def by_type_set(readings: list[Reading]) -> ByTypeSet:
+        return _by_type_set(models[0], readings, timeline.batches, type_sets, yearly_background)
+
+    years = ProgrammeYears(
+        mean=by_type_set([x.mean for x in followed]),
+        at_end=by_type_set([x.at_end for x in followed]),
+        states=jnp.stack([x.state for x in followed], axis=1),
+        vaccinated=followed[0].vaccinated,
     )
-    return Course(model, model_in(-1), background, states, measures, years)
+    return result._replace(years=years)
+
+
+def without_infection(solved: Course, type_sets: Sequence[TypeSet]) -> ByTypeSet:
+    """The measures that are left once every type is eliminated."""
+    readings = for_each(
+        lambda model: Reading(observe(model, infection_free_state(model))),
+        [(model,) for model in solved.final_models],
+        vectorise=True,
+    )
+    groups = whole_groups(solved.model.declaration.groups)
+    return _by_type_set(solved.model, readings, groups, type_sets, solved.final_background)
+
+
+def _needs_types_by_status(model: Model, solver: Solver) -> bool:
+    measures = model.declaration.measures
+    has_share = any(not measure.is_rate and measure != VACCINATED for measure in measures)
+    return has_share and solver.rtol < Solver.rtol
+
+
+def _follow_batches(
+    by_period: list[Model],
+    states: Sequence[State],
+    readings: Sequence[Reading],
+    timeline: Timeline,
+    doses: Doses,
+    solver: Solver,
+    times: np.ndarray,
+) -> list[Years]:
+    """Each batch's years. `states` and `readings` are each group's, at the `times`."""
+    method = FIXED_STEPS if solver.takes_fixed_steps(times) else solver.ode
+
+    def follow(periods: Model, start: State, doses: Doses) -> Years:
+        model_in = partial(_in_period, periods) if timeline.changes else lambda _: periods
+        return follow_timeline(model_in, start, timeline, doses, method=method, rtol=solver.rtol)
+
+    batches = timeline.batches
+    # One is solved in any case, since that also gives the shares who are vaccinated.
+    touched = [place for place, batch in enumerate(batches) if batch.is_touched] or [0]
+    items = [
+        (by_period[batches[k].group], states[batches[k].group][-1], doses.against(k))
+        for k in touched
+    ]
+    followed = dict(zip(touched, for_each(follow, items, vectorise=False), strict=True))
+
+    def left_alone(batch: TypeBatch) -> Years:
+        other = followed[touched[0]]
+        measures = by_period[0].declaration.measures
+        unchanged = partial(unchanged_beside, measures, readings[batch.group].measures[-1])
+        state = states[batch.group][-1] * other.state.sum(axis=1, keepdims=True)
+        return Years(unchanged(other.mean), unchanged(other.at_end), state, other.vaccinated)
+
+    return [followed[k] if k in followed else left_alone(x) for k, x in enumerate(batches)]
+
+
+def _by_type_set(
+    model: Model,
+    readings: Sequence[Reading],
+    batches: Sequence[TypeBatch],
+    type_sets: Sequence[TypeSet],
+    background: Measured | None,
+) -> ByTypeSet:
+    values = []
+    for type_set in type_sets:
+        value = combine(model.declaration.measures, readings, counts_in(type_set, batches))
+        if type_set == EVERY_TYPE and background is not None:
+            value += background
+        values.append(value)
+    return jnp.stack(values, axis=-5)
+
+
+def _background(
+    models: list[Model], changed: list[Model], settled: Sequence[State | None]
+) -> Measured | None:
+    """It never changes, but the `times` by which it is observed are those of `changed`."""
+    if not has_background(models[0]):
+        return None
+    readings = []
+    for model, now, state in zip(models, changed, settled, strict=True):
+        assert state is not None
+        as_observed = replace(model, rates=model.rates._replace(times=now.rates.times))
+        readings.append(Reading(observe(as_observed, state)))
+    declaration = models[0].declaration
+    counts = counts_in(EVERY_TYPE, whole_groups(declaration.groups))
+    return background_of(models[0], combine(declaration.measures, readings, counts))
 
 
 def _states_at(model: Model, times: np.ndarray, solver: Solver) -> State:
@@ -142,28 +285,29 @@ def _states_at(model: Model, times: np.ndarray, solver: Solver) -> State:
     return jnp.concatenate(states)
 
 
-def _by_period(
-    model: Model, model_with: ModelWith, timeline: Timeline
-) -> Callable[[Array | int], Model]:
-    """A function that gives the model in each of the timeline's periods."""
+def _by_period(models: list[Model], models_with: ModelsWith, timeline: Timeline) -> list[Model]:
+    """If the timeline has changes, the models with a leading axis over its periods."""
     if not timeline.changes:
-        return lambda period: model
+        return models
 
-    def under(in_force: Array) -> Model:
+    def under(in_force: Array) -> list[Model]:
         pairs = zip(timeline.changes, in_force, strict=True)
-        return model_with([NewValue(name, formula, is_on) for (name, formula), is_on in pairs])
+        return models_with([NewValue(name, formula, is_on) for (name, formula), is_on in pairs])
 
-    models = jax.vmap(under)(jnp.asarray(timeline.in_force))
-    return lambda period: jax.tree.map(lambda x: x[period], models)
+    return jax.vmap(under)(jnp.asarray(timeline.in_force))
+
+
+def _in_period(by_period: PyTree, period: Numbers) -> PyTree:
+    return jax.tree.map(lambda x: x[period], by_period)
 
 
 def relative_errors(
     own: np.ndarray, checked: np.ndarray, floor: np.ndarray | float = 0
 ) -> np.ndarray:
-    """Of measures in [draw, time, measure, sex, age]. Values below `floor` count against that."""
+    """Of measures in [draw, time, ..., sex, age]. Values below `floor` count against that."""
     return np.abs(checked - own) / np.maximum(np.maximum(own, checked), floor + _NEXT_TO_NONE)
 
 
 def steps_error(own: np.ndarray, checked: np.ndarray) -> np.ndarray:
     """The same under vaccination, where a group that it empties counts against the peak."""
-    return relative_errors(own, checked, _EMPTIED * own.max(axis=(1, 3, 4), keepdims=True))
+    return relative_errors(own, checked, _EMPTIED * own.max(axis=(1, -2, -1), keepdims=True))

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Arrivals, Model, State
-from hpvjax.model.measures import Background, Exposed, exposure_of, observe
+from hpvjax.model.measures import Exposed, Reading, exposure_of, read
 from hpvjax.model.vaccination import (
     UNVACCINATED,
     Doses,
@@ -35,12 +36,12 @@ _NODES_AND_END = np.append((_NODES + 1) / 2, 1.0)
 
 
 class Years(NamedTuple):
-    """What a caller leaves unused costs nothing."""
+    """One type's course. What a caller leaves unused costs nothing."""
 
-    mean: Float[Array, "year measure sex activity age"]
-    at_end: Float[Array, "year measure sex activity age"]  # before any round that follows
+    mean: Reading
+    at_end: Reading  # before any round that follows
     state: Float[Array, "year compartment status sex activity age"]  # at the end
-    vaccinated: Float[Array, "year sex age"]  # during the year, as a share of the group
+    vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
 
 
 class _Part(NamedTuple):
@@ -54,7 +55,6 @@ def follow_timeline(
     start: State,
     timeline: Timeline,
     doses: Doses,
-    background: Background | None,
     *,
     method: str,
     rtol: float,
@@ -67,7 +67,7 @@ def follow_timeline(
     doses = jax.tree.map(jnp.asarray, doses)
     lengths = np.array(timeline.part_lengths)
     steps = steps_for(lengths.max(), rtol)
-    first_model = model_in(0)
+    nobody = jnp.zeros(timeline.on_entry.shape[1:])
 
     def vaccinating(period: Array | int, entry: Array) -> Model:
         return under_vaccination(model_in(period), doses, entry, timeline)
@@ -75,7 +75,6 @@ def follow_timeline(
     # Where all parts are alike, their stages are prepared once, outside the loop.
     common_stepper = None
     if method == FIXED_STEPS and not timeline.changes and np.ptp(lengths) == 0:
-        nobody = jnp.zeros(timeline.on_entry.shape[1:])
         common_stepper = Stepper(vaccinating(0, nobody), float(lengths[0]), steps)
 
     def one_part(state: State, part: _Part) -> tuple[State, Years]:
@@ -90,12 +89,12 @@ def follow_timeline(
         vaccinated = _newly_vaccinated(model, part, before, mean)
         # Near elimination, an error within the tolerance could leave a share below 0.
         state = _not_negative(state)
-        mean = _not_negative(observe(model, mean, background, exposed))
-        return state, Years(mean, observe(model, state, background), state, vaccinated)
+        reading = jax.tree.map(_not_negative, read(model, mean, exposed))
+        return state, Years(reading, read(model, state), state, vaccinated)
 
     state = with_statuses(start, timeline.statuses)
-    _, by_part = lax.scan(one_part, state, _parts(first_model, timeline, doses))
-    unchanged = observe(first_model, start, background)
+    _, by_part = lax.scan(one_part, state, _parts(model_in(0), timeline, doses))
+    unchanged = read(vaccinating(0, nobody), state)
     return _by_year(timeline, Years(unchanged, unchanged, state, jnp.zeros(())), by_part)
 
 
@@ -112,7 +111,7 @@ def _parts(model: Model, timeline: Timeline, doses: Doses) -> _Part:
 
 
 def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
-    lengths = np.array(timeline.part_lengths)
+    lengths = timeline.part_lengths
 
     def by_year_and_part(idle: Array, busy: Array) -> Array:
         idle = jnp.broadcast_to(idle, (timeline.idle_parts, *busy.shape[1:]))
@@ -120,8 +119,10 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
 
     parts = jax.tree.map(by_year_and_part, when_idle, by_part)
     return Years(
-        mean=(parts.mean * lengths.reshape(-1, 1, 1, 1, 1)).sum(axis=1),
-        at_end=parts.at_end[:, -1],
+        mean=jax.tree.map(
+            lambda x: total([w * x[:, k] for k, w in enumerate(lengths)]), parts.mean
+        ),
+        at_end=jax.tree.map(lambda x: x[:, -1], parts.at_end),
         state=parts.state[:, -1],
         vaccinated=parts.vaccinated.sum(axis=1),
     )
@@ -129,7 +130,7 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
 
 def _newly_vaccinated(
     model: Model, part: _Part, before_round: State, mean: State
-) -> Float[Array, "sex age"]:
+) -> Float[Array, "vaccine sex age"]:
     population = model.population
 
     def unvaccinated(state: State) -> Array:
@@ -137,7 +138,7 @@ def _newly_vaccinated(
 
     in_group_below = jnp.pad(unvaccinated(mean)[:, :-1], [(0, 0), (1, 0)], constant_values=1)
     on_entry = part.schedule.entry * in_group_below * population.ageing * part.length
-    return (on_entry + part.schedule.uptake * unvaccinated(before_round)).sum(axis=0)
+    return on_entry + part.schedule.uptake * unvaccinated(before_round)
 
 
 def _not_negative(x: Array) -> Array:

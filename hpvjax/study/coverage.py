@@ -35,7 +35,7 @@ def coverage_in_words(
     if not scenario.stages:
         return ""
     timeline = scenario.timeline(population.structure, Clock.counted(1))
-    shares = scenario.doses(numbers).shares[timeline.lasting]
+    shares = scenario.shares(numbers)[timeline.lasting]
     male, female = _cohort_coverage(timeline, shares, population).modelled
     if not male and not female:
         return "No vaccination goes on for ever."

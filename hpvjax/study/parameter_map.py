@@ -4,16 +4,19 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpvjax.model.dynamics import Declaration, Model, build_model
+from hpvjax.model.dynamics import Declaration, Model, build_models
 from hpvjax.model.formulas import Formula
 from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.batching import for_each
+from hpvjax.study.groups import as_seen_by
 from hpvjax.study.priors import Prior
 from hpvjax.study.settings import Parameter, by_group, coordinates
 
@@ -62,27 +65,31 @@ class ParameterMap(Traceable):
             first += size or 1
         return named
 
-    def model_parameters(self, flat: Numbers) -> dict[str, Numbers]:
-        """Every parameter, as a `Scope` takes it."""
+    def model_parameters(self, flat: Numbers) -> list[dict[str, Numbers]]:
+        """Each group of types' parameters, as a `Scope` takes them."""
         settings = self._settings(flat)
         for name, (by, knots) in self._groupings.items():
             settings[name] = by_group(settings[name], by, knots, self.declaration.structure)
-        return settings
+        return [as_seen_by(group.name, settings) for group in self.declaration.groups]
 
-    def model_with(self, flat: Numbers) -> Callable[[Sequence[NewValue]], Model]:
-        """A function from changes of the parameters to the model."""
+    def models_with(self, flat: Numbers) -> Callable[[Sequence[NewValue]], list[Model]]:
+        """A function from changes of the parameters to each group's model."""
         population = _copied(self._population)
-        return partial(build_model, self.declaration, population, self.model_parameters(flat))
+        return partial(build_models, self.declaration, population, self.model_parameters(flat))
 
-    def model_at(self, flat: Numbers, changes: Sequence[NewValue] = ()) -> Model:
-        return self.model_with(flat)(changes)
+    def reproduction_numbers(self, flat: Numbers) -> Array:
+        """Each group's R0."""
+        models = [(model,) for model in self.models_with(flat)(())]
+        return jnp.stack(for_each(reproduction_number, models, vectorise=False))
 
-    def reproduction_number(self, flat: Array) -> Array:
-        return reproduction_number(self.model_at(flat))
-
-    def numbers(self, names: Iterable[str], flat: Numbers) -> dict[str, Numbers]:
-        scope = Scope(self.declaration.structure, self._settings(flat))
+    def numbers(self, names: Iterable[str], flat: Numbers, group: int = 0) -> dict[str, Numbers]:
+        """Those of these single numbers that exist, as that group of types sees them."""
+        settings = as_seen_by(self.declaration.groups[group].name, self._settings(flat))
+        scope = Scope(self.declaration.structure, settings)
         return {name: scope[name] for name in names if name in scope}
+
+    def numbers_by_group(self, names: Sequence[str], flat: Numbers) -> list[dict[str, Numbers]]:
+        return [self.numbers(names, flat, group) for group in range(len(self.declaration.groups))]
 
     def noise_parameters(self, flat: Numbers) -> dict[str, Numbers]:
         return self.numbers(self._noise, flat)

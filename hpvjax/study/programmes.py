@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import pandas as pd
 
@@ -12,11 +11,12 @@ from hpvjax.errors import InputError, located, warn
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import Definition
 from hpvjax.model.structure import SEXES, Structure, age_label
-from hpvjax.study.priors import Prior
+from hpvjax.model.types import TypeGroup, by_number
+from hpvjax.study.vaccines import ByType, Efficacy, Number, Vaccine
 from hpvjax.tables.words import FIRST_YEAR
 
 MOST_YEARS = 1000
-Number: TypeAlias = float | str  # or the name of one of the study's parameters
+MOST_VACCINES = 8  # each is one more copy of the compartments
 _SHARE = Definition("", 0.0, 1.0, False)
 _YEARS = Definition("", may_be_infinite=True)
 _WHOSE_SHARE = {
@@ -24,34 +24,6 @@ _WHOSE_SHARE = {
     "round": "the still unvaccinated, each year",
     "campaign": "the still unvaccinated, once",
 }
-
-
-@dataclass(frozen=True)
-class Vaccine:
-    """None stands for what was not given."""
-
-    efficacy: Number | Prior | None = None
-    protection: str | None = None
-    duration: Number | None = None  # of protection, in years; else for life
-
-    @property
-    def is_leaky(self) -> bool:
-        return self.protection != "all-or-nothing"
-
-    @property
-    def can_fail(self) -> bool:
-        """Whether some of the vaccinated are, or become, unprotected."""
-        return not self.is_leaky or self.duration is not None
-
-    def or_else(self, other: "Vaccine") -> "Vaccine":
-        """Without an efficacy it is the other vaccine, but for what it does give."""
-        given = {name: x for name, x in vars(self).items() if x is not None}
-        return self if "efficacy" in given else replace(other, **given)
-
-    def __str__(self) -> str:
-        lasts = "life" if self.duration is None else f"a mean of {_written(self.duration)} years"
-        kind = "leaky" if self.is_leaky else "all-or-nothing"
-        return f"efficacy {self.efficacy}, {kind}, for {lasts}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +38,7 @@ class Delivery:
     last_year: float
     ages: tuple[float, float] | None = None  # of a round or a campaign
     entry_age: int | None = None  # by default, the model's first
+    vaccine: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); only the keys that it gives itself
 
     @property
     def label(self) -> str:
@@ -123,10 +96,24 @@ class Programme:
     notes: str = ""  # the comments that its file begins with
     changes: tuple[Change, ...] = ()  # in order of time
     adds: bool = False  # whether it comes on top of the current programme, or replaces that
+    inherited: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); the study's, for want of its own
 
     @property
-    def efficacy(self) -> Number | Prior | None:
+    def efficacy(self) -> Efficacy | ByType | None:
         return self.vaccine.efficacy
+
+    def vaccine_of(self, delivery: Delivery) -> Vaccine:
+        return delivery.vaccine.within(self.vaccine).or_else(self.inherited)
+
+    @property
+    def vaccines(self) -> list[Vaccine]:
+        return list(dict.fromkeys(map(self.vaccine_of, self.deliveries)))
+
+    @property
+    def latest_vaccine(self) -> Vaccine:
+        """That of the delivery which begins last."""
+        in_order = sorted(self.deliveries, key=lambda delivery: delivery.first_year)
+        return self.vaccine_of(in_order[-1]) if in_order else self.vaccine
 
     @property
     def first_year(self) -> int:
@@ -145,10 +132,19 @@ class Programme:
     @property
     def named(self) -> dict[str, Definition]:
         """The parameters that it names, and the values that each may take."""
-        settings = [(self.vaccine.duration, _YEARS), (self.vaccine.efficacy, _SHARE)]
+        settings: list[tuple[object, Definition]] = []
+        for vaccine in self.vaccines or [self.vaccine]:
+            settings.append((vaccine.duration, _YEARS))
+            settings += [(efficacy, _SHARE) for efficacy in vaccine.efficacies]
         for delivery in self.deliveries:
             settings += [(share, _SHARE) for share in delivery.shares]
         return {name: kind for name, kind in settings if isinstance(name, str)}
+
+    @property
+    def named_shares(self) -> list[str]:
+        """The parameters that give its coverage, which is the same whatever the type."""
+        shares = (share for delivery in self.deliveries for share in delivery.shares)
+        return list(dict.fromkeys(share for share in shares if isinstance(share, str)))
 
     def starting_in(self, year: int) -> "Programme":
         """With its year 0 as that calendar year."""
@@ -159,9 +155,32 @@ class Programme:
         changes = (replace(change, year=change.year + year) for change in self.changes)
         return replace(self, deliveries=tuple(deliveries), changes=tuple(changes))
 
-    def check_has_efficacy(self) -> None:
-        if self.deliveries and self.vaccine.efficacy is None:
-            raise InputError(f"{self.name}: 'efficacy' is missing.")
+    def check_vaccines(self, groups: Sequence[TypeGroup]) -> None:
+        """`groups` are the study's groups of types, if it declares any."""
+        vaccines = self.vaccines
+        if len(vaccines) > MOST_VACCINES:
+            raise InputError(
+                f"{self.name}: found {len(vaccines)} vaccines that differ in product, efficacy, "
+                f"doses or price; the limit is {MOST_VACCINES}."
+            )
+        members = [member for group in groups for member in group.members]
+        for vaccine in vaccines:
+            if not vaccine.is_stated:
+                or_product = ", or 'vaccine'" if groups else ""
+                raise InputError(f"{self.name}: 'efficacy' is missing{or_product}.")
+            if vaccine.is_by_type and not groups:
+                found = "a table of efficacy by type"
+                if vaccine.vaccine:
+                    found = f'vaccine = "{vaccine.vaccine}"'
+                raise InputError(
+                    f"{self.name}: found {found}, and the study has no [types]. Expected one "
+                    "efficacy for the types that it pools, such as efficacy = 0.95."
+                )
+            if vaccine.is_by_type and vaccine.by_type.keys().isdisjoint(members):
+                warn(
+                    f"{self.name}: its vaccine is against HPV-{by_number(list(vaccine.by_type))}, "
+                    f"and the study has only HPV-{by_number(members)}, so it protects nobody."
+                )
 
     def check_against(self, structure: Structure, end: float = math.inf) -> None:
         """`end` is the first year that is not computed."""
@@ -182,7 +201,10 @@ class Programme:
     def in_words(self) -> str:
         if not self.deliveries:
             return f"{self.name} changes only parameters."
-        sentences = [f"{self.name}: {self.vaccine}."]
+        sentences = [f"{self.name}: {self.vaccines[0]}."]
+        if len(self.vaccines) > 1:
+            numbered = (f"Vaccine {n}: {x}." for n, x in enumerate(self.vaccines, start=1))
+            sentences = [f"{self.name} has {len(self.vaccines)} vaccines.", *numbered]
         if self.month > 1:
             sentences.append(f"Its years begin in month {self.month}.")
         if self.adds:
@@ -201,6 +223,10 @@ class Programme:
             }
             for delivery in self.deliveries
         ]
+        vaccines = self.vaccines
+        if len(vaccines) > 1:
+            for row, delivery in zip(rows, self.deliveries, strict=True):
+                row["vaccine"] = str(1 + vaccines.index(self.vaccine_of(delivery)))
         for change in self.changes:
             rows += [
                 {
@@ -257,7 +283,3 @@ def _check_entry_age(age: int, structure: Structure, where: str) -> None:
 
 def _as_percentage(share: Number) -> str:
     return share if isinstance(share, str) else f"{100 * share:.3g}%"
-
-
-def _written(number: Number) -> str:
-    return number if isinstance(number, str) else f"{number:g}"

@@ -1,7 +1,7 @@
 """A scenario: all that is done over the years, and the arrays in which a course takes it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +11,12 @@ from jaxtyping import Bool, Int
 
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.model.types import POOLED, TypeBatch, TypeGroup
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Change, Delivery, Number, Programme, Vaccine
+from hpvjax.study.programmes import Change, Delivery, Programme
+from hpvjax.study.vaccines import Number, Vaccine
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
 _DELIVERIES_A_BLOCK = 8
@@ -54,7 +56,7 @@ class Scenario:
 
     @property
     def vaccines(self) -> list[Vaccine]:
-        return list(dict.fromkeys(stage.vaccine for stage in self.stages))
+        return list(dict.fromkeys(vaccine for stage in self.stages for vaccine in stage.vaccines))
 
     @cached_property
     def _staged(self) -> list[_Staged]:
@@ -87,13 +89,36 @@ class Scenario:
     @property
     def status_labels(self) -> list[str]:
         labels = ["unvaccinated", "protected"]
-        if len(self.vaccines) > 1:
+        if len(self.vaccines) == 2:
             labels.append("protected by the new vaccine")
+        else:
+            labels += [f"protected by vaccine {n}" for n in range(2, len(self.vaccines) + 1)]
         if any(vaccine.can_fail for vaccine in self.vaccines):
             labels.append("vaccinated but unprotected")
         return labels
 
-    def timeline(self, structure: Structure, clock: Clock) -> Timeline:
+    def batches(self, groups: Sequence[TypeGroup]) -> tuple[TypeBatch, ...]:
+        """Members of a group that some vaccine protects differently are solved apart.
+
+        Their mean efficacy could eliminate a type that nothing protects against.
+        """
+        vaccines = self.vaccines
+        batches = []
+        for place, group in enumerate(groups):
+            alike: dict[tuple, list[int]] = {}
+            for member in group.members:
+                efficacies = tuple(vaccine.efficacy_against(member) for vaccine in vaccines)
+                alike.setdefault(efficacies, []).append(member)
+            for efficacies, members in alike.items():
+                is_touched = bool(self.changes) or any(x != 0 for x in efficacies)
+                batches.append(TypeBatch(place, tuple(members), is_touched))
+        if len(batches) == 1:  # it is solved in any case, so all efficacies can share a program
+            return (batches[0]._replace(is_touched=True),)
+        return tuple(batches)
+
+    def timeline(
+        self, structure: Structure, clock: Clock, groups: Sequence[TypeGroup] = (POOLED,)
+    ) -> Timeline:
         years = np.append(clock.programme_years, _FAR_FUTURE)
         months = np.unique([1, *(stage.month for stage in self.stages)])
         ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
@@ -103,8 +128,9 @@ class Scenario:
         in_round = np.zeros((room, self._vaccine_count, len(SEXES), len(ages)), bool)
         share = np.zeros((len(years), len(months), room), np.int32)
         first_share = 1
+        vaccines = self.vaccines
         for index, (delivery, stage, replaced_by) in enumerate(self._staged):
-            vaccine = self.vaccines.index(stage.vaccine)
+            vaccine = vaccines.index(stage.vaccine_of(delivery))
             sexes = np.isin(SEXES, delivery.sexes)
             place, is_on = _when(delivery, stage, replaced_by, years, months)
             if delivery.ages is None:
@@ -131,39 +157,47 @@ class Scenario:
             period=np.searchsorted(change_years, years[:-1], "right").astype(np.int32),
             share=share[:-1],
             lasting=share[-1].max(axis=0),
+            batches=self.batches(groups),
             has_later_entry=bool(on_entry[..., 1:].any()),
             on_entry=on_entry,
             in_round=in_round,
         )
 
-    def doses(self, numbers: Mapping[str, Numbers], levels: np.ndarray | None = None) -> Doses:
-        """`numbers` are the named parameters. `levels` are quantiles of an efficacy's own prior.
+    def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:
+        """As in `Doses`. `numbers` are the named parameters, each with the shape `draws`."""
+        shares: list[Number] = [0.0]
+        shares += [share for delivery in self.deliveries for share in delivery.shares]
+        values = [numbers[share] if isinstance(share, str) else share for share in shares]
+        return _side_by_side(values, _padded(len(shares), _SHARES_A_BLOCK), draws)
+
+    def doses(
+        self,
+        numbers: Sequence[Mapping[str, Numbers]],
+        groups: Sequence[TypeGroup] = (POOLED,),
+        levels: np.ndarray | None = None,
+    ) -> Doses:
+        """`numbers` are each group's named parameters. `levels` are quantiles of any prior.
 
         Both may have a leading axis of draws. Without levels, a prior gives its mean.
         """
-        xp = namespace(*numbers.values())
-        ones = np.ones(() if levels is None else levels.shape)
-
-        def value(setting: Numbers) -> Numbers:
-            if isinstance(setting, Prior):
-                return setting.centre if levels is None else setting.quantile(levels)
-            return numbers[setting] if isinstance(setting, str) else setting
-
-        def array(settings: list, size: int) -> Numbers:
-            columns = [(ones * value(setting))[..., None] for setting in settings]
-            padding = np.zeros((*ones.shape, size - len(settings)))
-            return xp.concatenate([*columns, padding], axis=-1)
-
+        draws = () if levels is None else levels.shape
         vaccines = self.vaccines
-        count = self._vaccine_count
-        shares: list[Number] = [0.0]
-        shares += [share for delivery in self.deliveries for share in delivery.shares]
-        return Doses(
-            takes=array([1.0 if x.is_leaky else x.efficacy for x in vaccines], count),
-            blocks=array([x.efficacy if x.is_leaky else 1.0 for x in vaccines], count),
-            waning=array([1 / value(x.duration or math.inf) for x in vaccines], count),
-            shares=array(shares, _padded(len(shares), _SHARES_A_BLOCK)),
-        )
+
+        def against(batch: TypeBatch) -> list[Numbers]:
+            def value(setting: Numbers) -> Numbers:
+                if isinstance(setting, Prior):
+                    return setting.centre if levels is None else setting.quantile(levels)
+                return numbers[batch.group][setting] if isinstance(setting, str) else setting
+
+            efficacies = [(x, value(x.efficacy_against(batch.members[0]))) for x in vaccines]
+            takes = [1.0 if x.is_leaky else efficacy for x, efficacy in efficacies]
+            blocks = [efficacy if x.is_leaky else 1.0 for x, efficacy in efficacies]
+            waning = [1 / value(x.duration or math.inf) for x in vaccines]
+            return [_side_by_side(x, self._vaccine_count, draws) for x in (takes, blocks, waning)]
+
+        by_batch = zip(*map(against, self.batches(groups)), strict=True)
+        takes, blocks, waning = (namespace(*x).stack(x, axis=-2) for x in by_batch)
+        return Doses(takes, blocks, waning, self.shares(numbers[0], draws))
 
     @property
     def _vaccine_count(self) -> int:
@@ -197,6 +231,13 @@ def _when(
     # Rounds stop with the year before the next programme's; entry stops when that takes over.
     next_programmes_year = years - (months < replaced_by.month) if delivery.ages is None else years
     return place, is_on & (next_programmes_year < replaced_by.first_dose)
+
+
+def _side_by_side(values: list[Numbers], size: int, draws: tuple[int, ...]) -> Numbers:
+    """Along a last axis, which zeros pad to `size`."""
+    columns = [(np.ones(draws) * value)[..., None] for value in values]
+    padding = np.zeros((*draws, size - len(values)))
+    return namespace(*values).concatenate([*columns, padding], axis=-1)
 
 
 def _padded(count: int, block: int) -> int:

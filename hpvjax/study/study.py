@@ -1,7 +1,7 @@
 """A study: the model, the data and the likelihood."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
@@ -19,15 +19,18 @@ from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
+from hpvjax.model.types import EVERY_TYPE, POOLED, TypeGroup, TypeSet
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.coverage import coverage_in_words
+from hpvjax.study.groups import as_seen_by
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
+from hpvjax.tables.hpv_types import parse_types
 
 _DESCRIBED_DRAWS = 200
 _EXTREME = 1e-6  # as a quantile
@@ -54,6 +57,7 @@ class Study:
     data: pd.DataFrame
     programme: Programme | None = None  # the vaccination that took place
     notes: Mapping[str, str] = field(default_factory=dict)  # the comments beside parameters
+    types: tuple[TypeGroup, ...] = ()  # as declared
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -66,8 +70,42 @@ class Study:
             if isinstance(self.parameters.get(name), Formula):
                 ranges[name] = define(name)
         return Declaration(
-            self.structure, self.history, self.measures, self._r0_decides(), (*ranges.items(),)
+            self.structure,
+            self.history,
+            self.measures,
+            r0_decides=self._r0_decides(),
+            ranges=tuple(ranges.items()),
+            groups=self.type_groups,
         )
+
+    @property
+    def type_groups(self) -> tuple[TypeGroup, ...]:
+        """Those that are solved: the declared ones, or else one group of one."""
+        return self.types or (POOLED,)
+
+    @property
+    def reported_types(self) -> tuple[TypeSet, ...]:
+        """What results are given for: all types, and each declared group."""
+        return EVERY_TYPE, *(TypeSet(group.name, group.members) for group in self.types)
+
+    @cached_property
+    def type_sets(self) -> tuple[TypeSet, ...]:
+        """The reported ones, and then any other that a data row is of."""
+        sets = {type_set.name: type_set for type_set in self.reported_types}
+        for name in self.types_of_rows:
+            sets.setdefault(name, TypeSet(name, parse_types(name)))
+        return tuple(sets.values())
+
+    @property
+    def types_of_rows(self) -> list[str]:
+        """The name of each data row's type set."""
+        if self.types and "type" in self.data:
+            return list(self.data["type"])
+        return [EVERY_TYPE.name] * len(self.data)
+
+    def parameters_of(self, group: TypeGroup) -> dict[str, Parameter]:
+        """The shared ones and the group's own, under the names that formulas use."""
+        return as_seen_by(group.name, self.parameters)
 
     @cached_property
     def population(self) -> Population:
@@ -80,7 +118,9 @@ class Study:
     @cached_property
     def design(self) -> Design:
         first_year = self.programme.first_year if self.programme else None
-        return Design.of(self.data, self.population, self.measures, first_year)
+        names = [type_set.name for type_set in self.type_sets]
+        type_set = np.array([names.index(name) for name in self.types_of_rows], int)
+        return Design.of(self.data, self.population, self.measures, first_year, type_set)
 
     @property
     def headline(self) -> Measure:
@@ -157,31 +197,42 @@ class Study:
         """Split a last axis that runs over `columns` into the named parameters."""
         return self.parameter_map.name_values(flat)
 
-    def model_parameters(self, flat: Numbers) -> dict[str, Numbers]:
-        """All that the model needs, given one value for each of `columns`."""
+    def model_parameters(self, flat: Numbers) -> list[dict[str, Numbers]]:
+        """All that each group of types' model needs, given one value for each of `columns`."""
         return self.parameter_map.model_parameters(flat)
 
-    def model_at(self, flat: Numbers, changes: Sequence[NewValue] = ()) -> Model:
+    def model_at(self, flat: Numbers, changes: Sequence[NewValue] = (), group: int = 0) -> Model:
         """From a NumPy array, the model is in NumPy too, and nothing is compiled."""
-        return self.parameter_map.model_at(flat, changes)
+        return self.parameter_map.models_with(flat)(changes)[group]
 
-    def numbers(self, names: Iterable[str], flat: Numbers) -> dict[str, Numbers]:
+    def numbers(self, names: Iterable[str], flat: Numbers, group: int = 0) -> dict[str, Numbers]:
         """Those of these single numbers that the study has. `flat` may have leading axes."""
-        return self.parameter_map.numbers(names, flat)
+        return self.parameter_map.numbers(names, flat, group)
 
     def is_single_number(self, name: str) -> bool:
-        """Whether the study has this parameter, and it varies by neither sex, age nor activity."""
-        parameter = self.parameters.get(name)
-        if isinstance(parameter, Formula):
-            return all(map(self.is_single_number, parameter.names))
-        return isinstance(parameter, Prior | Value) and not self.groups(parameter)
+        """Whether every group of types has it, and it varies by neither sex, age nor activity."""
+        return all(
+            isinstance(source, Prior | Value) and not self.groups(source)
+            for source in self._sources(name)
+        )
 
     def is_estimated(self, name: str) -> bool:
         """Whether the parameter has a prior, or is a formula in one that has."""
-        parameter = self.parameters.get(name)
-        if isinstance(parameter, Formula):
-            return any(map(self.is_estimated, parameter.names))
-        return isinstance(parameter, Prior)
+        return any(isinstance(source, Prior) for source in self._sources(name))
+
+    def _sources(self, name: str) -> Iterator[Parameter | None]:
+        """The values and priors that a name comes to in any group. None is any other name."""
+
+        def follow(name: str, parameters: Mapping[str, Parameter]) -> Iterator[Parameter | None]:
+            parameter = parameters.get(name)
+            if not isinstance(parameter, Formula):
+                yield parameter
+                return
+            for other in parameter.names:
+                yield from follow(other, parameters)
+
+        for group in self.type_groups:
+            yield from follow(name, self.parameters_of(group))
 
     @property
     def noise_names(self) -> list[str]:
@@ -202,10 +253,15 @@ class Study:
     def draw_from_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.prior_quantiles(rng.random((count, len(self.columns))))
 
-    def r0_on_host(self, values: np.ndarray) -> float:
+    def r0_by_group_on_host(self, values: np.ndarray) -> np.ndarray:
         """NaN where the values are impossible."""
         with np.errstate(all="ignore"):
-            return reproduction_number_on_host(self.model_at(values))
+            models = self.parameter_map.models_with(values)(())
+            return np.array([reproduction_number_on_host(model) for model in models])
+
+    def r0_on_host(self, values: np.ndarray) -> float:
+        """The largest of any group of types."""
+        return float(self.r0_by_group_on_host(values).max())
 
     def parameter_table(self) -> pd.DataFrame:
         """Each parameter's meaning and its setting."""
@@ -264,13 +320,13 @@ class Study:
         levels = np.random.default_rng(0).random((64, len(self.columns)))
         levels[::2] = np.clip(levels[::2].round(), _EXTREME, 1 - _EXTREME)
         # The study's own map needs the declaration, which waits for this answer.
-        bare = Declaration(self.structure, self.history, ())
+        bare = Declaration(self.structure, self.history, (), groups=self.type_groups)
         parameter_map = ParameterMap(bare, self.population, self.parameters, ())
         for values in self.prior_quantiles(levels):
-            scope = Scope(self.structure, parameter_map.model_parameters(values))
-            first, *later = map(scope.by_group, slopes)
-            if any(np.any(slope > first) for slope in later):
-                return False
+            for parameters in parameter_map.model_parameters(values):
+                first, *later = map(Scope(self.structure, parameters).by_group, slopes)
+                if any(np.any(slope > first) for slope in later):
+                    return False
         return True
 
     def __repr__(self) -> str:

@@ -126,7 +126,7 @@ def hindcast(
         >>> errors = check.errors()
     """
     options = read_options(locals())
-    with optional_folder(out, "hindcast", [HINDCAST_FILE], overwrite, resume) as folder:
+    with optional_folder(out or None, "hindcast", [HINDCAST_FILE], overwrite, resume) as folder:
         return hindcast_into(folder, study, until, options, resume, progress)
 
 

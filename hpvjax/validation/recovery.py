@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, check_choice, check_range
+from hpvjax.errors import InputError, check_choice, check_range, warn
 from hpvjax.inference.calibration import calibrate, optional_folder
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
@@ -110,7 +110,10 @@ def recover(
         >>> result = hpvjax.recover(hpvjax.load_study("hpv6-11"), datasets=2)
     """
     options = read_options(locals())
-    with optional_folder(out, "recover", RECOVERY_FILES, overwrite, resume) as folder:
+    if resume and not out:
+        warn("resume=True is unused without `out`, the folder of the study to continue.")
+        resume = False
+    with optional_folder(out or None, "recover", RECOVERY_FILES, overwrite, resume) as folder:
         return recover_into(folder, study, datasets, truth, options, resume, progress)
 
 

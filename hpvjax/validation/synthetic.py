@@ -91,6 +91,6 @@ class _Trajectories(Traceable):
         self._times = np.arange(np.ceil(last_time) + 1)
 
     def people(self, values: Array) -> Array:
-        solved = course(self._parameter_map.model_with(values), self._solver, self._times)
-        people = people_in(solved.model.history, solved.model.population, solved.states)
+        solved = course(self._parameter_map.models_with(values), self._solver, self._times)
+        people = people_in(solved.model.history, solved.model.population, solved.states[:, 0])
         return people.sum(axis=(2, -2, -1))

@@ -176,7 +176,7 @@ def test_the_us_scenarios_leave_the_rest_of_current_as_it_is():
     scenarios = choose_scenarios(study, names, Horizon(until=2030), values)
 
     def in_2028(scenario):
-        shares = scenario.doses(study.numbers(scenario.named, values[0])).shares
+        shares = scenario.shares(study.numbers(scenario.named, values[0]))
         timeline = scenario.timeline(study.structure, scenarios.clock)
         entry, uptake = timeline.schedule(study.structure, shares[timeline.share[2028 - 2007, 1]])
         return (

@@ -30,9 +30,9 @@ def test_totals_have_the_gradient_of_their_differences():
     timeline = CURRENT.timeline(STUDY.structure, CLOCK)
 
     def totals(values):
-        doses = CURRENT.doses(STUDY.numbers(CURRENT.named, values))
-        model_with = STUDY.parameter_map.model_with(values)
-        solved = course(model_with, Solver(), AT_EQUILIBRIUM, timeline, doses)
+        doses = CURRENT.doses([STUDY.numbers(CURRENT.named, values)])
+        models_with = STUDY.parameter_map.models_with(values)
+        solved = course(models_with, Solver(), AT_EQUILIBRIUM, timeline, doses)
         cases, vaccinated = add_up(solved, STUDY.counted_measures, STUDY.population.people)
         return cases.sum() + vaccinated.sum()
 

@@ -8,7 +8,7 @@ import hpvjax
 from hpvjax import HpvjaxWarning
 from hpvjax.forecast import caveats
 from hpvjax.forecast.outcomes import YEAR_BELOW, outcomes_of
-from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.projection import Projector, of_type
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.forecast.words import _when_met
 from hpvjax.model.vaccination import settled_shares
@@ -50,7 +50,8 @@ def scenarios_of(study, *programmes, until=2060):
 def project(study, scenarios, solver="auto", rtol=1e-4):
     projector = Projector(study, scenarios.clock, Solver(solver, rtol))
     with computing():
-        return projector(scenarios.reported[-1], centre(study), np.full(1, 0.5), lambda *_: None)
+        draws = projector(scenarios.reported[-1], centre(study), np.full(1, 0.5), lambda *_: None)
+    return of_type(draws, "all")
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,7 @@ def test_entry_at_an_age_vaccinates_exactly_that_share_of_a_cohort():
     np.testing.assert_allclose(share, [[0] * 5, [50, 50, 85, 85, 85]], atol=0.02)
     cohort = 5000 / 33
     np.testing.assert_allclose(
-        draws["vaccinated"][-1, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
+        draws["vaccinated"][-1, 0, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
     )
     assert draws.attrs["notes"] == []
 
@@ -120,7 +121,7 @@ def test_the_settled_shares_are_those_of_a_long_course():
     scenarios = scenarios_of(study, until=2200)
     current = scenarios.reported[-1]
     timeline = current.timeline(study.structure, scenarios.clock)
-    doses = current.doses(study.numbers(current.named, centre(study)[0]))
+    doses = current.doses([study.numbers(current.named, centre(study)[0])]).against(0)
     schedule = timeline.schedule(study.structure, doses.shares[timeline.lasting])
     wanted = project(study, scenarios)["value"].sel(measure="vaccinated", time=2200)[0]
     np.testing.assert_allclose(
@@ -159,7 +160,7 @@ def test_a_programme_that_adds_has_its_own_vaccine_and_its_own_entry_holds():
     scenarios = scenarios_of(study, CATCH_UP | {"adds": True, "efficacy": 0.5, "entry": [boys]})
     scenario = scenarios.reported[-1]
     timeline = scenario.timeline(study.structure, scenarios.clock)
-    shares = scenario.doses(study.numbers(scenario.named, centre(study)[0])).shares
+    shares = scenario.shares(study.numbers(scenario.named, centre(study)[0]))
     during = timeline.schedule(study.structure, shares[timeline.share[2025 - 2010, 0]])
     np.testing.assert_allclose(during.entry[..., 0], [[0, 0.8], [0.6, 0]])
     np.testing.assert_allclose(during.uptake[:, 1, 3], [0.3 * (1 - 0.7), 0.7])
@@ -227,7 +228,7 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
     pause = {"change": [change(TR="0.01 * TR"), change(2060, TR="TR")]}
     scenarios = scenarios_of(study, pause, until=2130)
     exact = project(study, scenarios, "auto", 1e-8)
-    assert exact["carriers"].min() < 1e-10 and exact["carriers"][0, -1] > 100
+    assert exact["carriers"].min() < 1e-10 and exact["carriers"][0, -1, 0] > 100
     np.testing.assert_allclose(
         project(study, scenarios, "kvaerno", 1e-6)["cases"].sum(), exact["cases"].sum(), 1e-3
     )

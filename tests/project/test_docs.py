@@ -51,6 +51,9 @@ def test_every_key_is_in_the_reference_table():
     }
     expected = {("Study", key) for key in (*study, *forms) if key != "parameters"}
     expected |= {("Programme", key) for key in keys(programme_files._ProgrammeFile, **tables)}
+    # The page says once that each kind of table may give its own vaccine.
+    own = programme_files._Product.model_fields
+    expected -= {("Programme", f"{table}.{key}") for table in tables for key in own}
     page = (ROOT / "docs" / "keys.md").read_text("utf-8")
     assert set(re.findall(r"^\| (\w+) \| `([\w.]+)`", page, re.M)) == expected
 

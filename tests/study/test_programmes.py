@@ -22,7 +22,7 @@ def schedules(*stages, first_year=0, years=5):
     """Entry and uptake by [part of a year, sex, ...]."""
     scenario = Scenario("", stages)
     timeline = scenario.timeline(USUAL, Clock(first_year, years))
-    shares = scenario.doses({}).shares
+    shares = scenario.shares({})
     parts = [timeline.schedule(USUAL, shares[places]) for year in timeline.share for places in year]
     return [np.array(x).sum(axis=1) for x in zip(*parts, strict=True)]
 

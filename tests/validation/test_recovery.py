@@ -64,9 +64,7 @@ def test_a_format_1_study_resumes_with_its_finished_fits(tmp_path):
     pd.testing.assert_frame_equal(result.table, pd.read_csv(old / "recovery.csv"))
 
 
-@pytest.mark.parametrize(
-    "call", [hpvjax.calibrate, hpvjax.recover, partial(hpvjax.hindcast, until=2006)]
-)
+@pytest.mark.parametrize("call", [hpvjax.calibrate, partial(hpvjax.hindcast, until=2006)])
 def test_resuming_without_a_folder_is_refused(study, call):
     with pytest.raises(hpvjax.InputError, match="resume=True needs `out`"):
         call(study, resume=True)

@@ -10,7 +10,7 @@ import numpy as np
 from hpvjax.errors import InputError, located, suggest
 from hpvjax.model.mixing import build_mixing
 from hpvjax.model.parameters import AGE_PREFERENCES, define
-from hpvjax.model.rates import build_rates, conditions
+from hpvjax.model.rates import Condition, build_rates, conditions
 from hpvjax.model.scope import SUFFIXES, NewValue, Scope, resolve, spellings
 from hpvjax.study.files.formula_checks import warn_of_programme_formulas
 from hpvjax.study.files.names import Given, Selection, Use, uses_in
@@ -86,14 +86,11 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
     for tried, values in enumerate(draws):
         if tried == _ENOUGH and not impossible:
             return
-        scope = Scope(study.structure, study.model_parameters(values), changes)
-        with np.errstate(all="ignore"):
-            rates = build_rates(study.history, study.measures, scope)
-            build_mixing(study.population, scope)
-            study_conditions = conditions(
-                study.history, study.measures, study.declaration.ranges, rates, scope
-            )
-            broken = [condition for condition in study_conditions if not np.all(condition.holds)]
+        broken = [
+            condition
+            for parameters in study.model_parameters(values)
+            for condition in _broken(study, Scope(study.structure, parameters, changes))
+        ]
         if broken:
             impossible += 1
         faults.update({(condition.key, condition.expected): 1 for condition in broken})
@@ -106,6 +103,14 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
         if count < len(draws):
             found = f"such values as {found} in {count / len(draws):.0%} of {called}"
         raise InputError(f"{key}: found {found}; expected {expected}.")
+
+
+def _broken(study: Study, scope: Scope) -> list[Condition]:
+    with np.errstate(all="ignore"):
+        rates = build_rates(study.history, study.measures, scope)
+        build_mixing(study.population, scope)
+        required = conditions(study.history, study.measures, study.declaration.ranges, rates, scope)
+        return [condition for condition in required if not np.all(condition.holds)]
 
 
 def check_persistence(study: Study) -> None:

@@ -150,7 +150,7 @@ def _constant_conditions(
 
     @cache
     def scope_of(draw: int) -> Scope:
-        return Scope(study.structure, study.model_parameters(draws[draw]), changes)
+        return Scope(study.structure, study.model_parameters(draws[draw])[0], changes)
 
     def truth(condition: Tree, sexes: tuple[str, ...]) -> bool | None:
         """Return its one truth value, or None if that varies."""

@@ -79,7 +79,7 @@ def layer_of(
     """Validate one file's content, and return the keys that it gives."""
     file = validate(schema.StudyFile, content)
     layer = {key: x for key, x in file if x is not None}
-    for key in ("history", "measures"):
+    for key in ("history", "measures", "types"):
         if key in layer:
             layer[key] = Given(layer[key], origin)
     source = file.programme

@@ -14,9 +14,10 @@ from hpvjax.errors import InputError, located, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED, Measure
-from hpvjax.model.parameters import default_values, define
+from hpvjax.model.parameters import default_values, define, place
+from hpvjax.model.types import POOLED
 from hpvjax.study.description import as_text
-from hpvjax.study.files import declarations, programme_files, schema
+from hpvjax.study.files import declarations, programme_files, schema, type_groups
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.formula_checks import warn_of_formulas
 from hpvjax.study.files.layers import (
@@ -34,6 +35,7 @@ from hpvjax.study.files.layers import (
 from hpvjax.study.files.names import Given, Selection, Use, override, report_unused, uses_in
 from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.row_checks import usable_rows
+from hpvjax.study.groups import names_in, split_name
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
@@ -51,6 +53,7 @@ def load_study(
     history: Mapping[str, Any] | None = None,
     measures: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
+    types: Mapping[str, Any] | None = None,
     name: str | None = None,
 ) -> Study:
     """Load a study, and check all of it.
@@ -67,6 +70,7 @@ def load_study(
         history: The whole of `[history]`.
         measures: The whole of `[measures]`.
         parameters: Values, priors or formulas, by name. A prior may be a NumPyro distribution.
+        types: The whole of `[types]`.
         name: What reports call it.
 
     Returns:
@@ -86,6 +90,7 @@ def load_study(
         "model": {key: np.asarray(value).tolist() for key, value in (model or {}).items()},
         "history": history,
         "measures": measures,
+        "types": types,
         "parameters": parameters or {},
     }
     overrides = layer_of(changes, {}, None, Path())
@@ -183,18 +188,21 @@ def _build(settings: Layer) -> Study:
         with located(origin):
             measures = declarations.build_measures(table, history)
     likelihood = settings.get("likelihood", "paper")
-    given = override(as_given(default_values(structure)), settings["parameters"])
+    types, of_groups = type_groups.build_groups(settings.get("types", Given({})))
+    given = override(as_given(default_values(structure)) | of_groups, settings["parameters"])
     ranges: tuple = ()
     programme = settings.get("programme")
     if programme:
         with located("programme"):
             programme, given = _own_programme(programme, likelihood, given)
+            programme.check_vaccines(types)
             programme.check_against(structure)
         measures = (*measures, VACCINATED)
         ranges = tuple(programme.named.items())
-    parameters = _select(
-        Declaration(structure, history, measures, ranges=ranges), likelihood, given, programme
+    declaration = Declaration(
+        structure, history, measures, ranges=ranges, groups=types or (POOLED,)
     )
+    parameters = _select(declaration, likelihood, given, programme)
     notes = {name: given[name].note for name in parameters}
     description = settings.get("description", "")
     return Study(
@@ -209,6 +217,7 @@ def _build(settings: Layer) -> Study:
         data=no_rows(),
         programme=programme,
         notes=notes,
+        types=types,
     )
 
 
@@ -226,7 +235,6 @@ def _own_programme(
             f"{programme.name} counts its years from 0. A study's own programme is what took "
             "place, so it needs calendar years, such as first_year = 2007."
         )
-    programme.check_has_efficacy()
     efficacy = programme.vaccine.efficacy
     if isinstance(efficacy, Prior):
         programme = replace(programme, vaccine=replace(programme.vaccine, efficacy="efficacy"))
@@ -251,10 +259,18 @@ def _select(
         for name, formula in change.settings:
             where = f"programme: {change.label}: {name}"
             uses += [Use(other, where, define(name).varies_by) for other in formula.names]
-    selection = Selection(given, declaration.structure)
-    for use in uses:
-        selection.add(use)
-    return selection.parameters
+    built: dict[str, Parameter] = {}
+    for group in declaration.groups:
+        names = names_in(group.name, given)
+        selection = Selection({x: given[name] for x, name in names.items()}, declaration.structure)
+        for use in uses:
+            selection.add(use)
+        built |= {names[x]: parameter for x, parameter in selection.parameters.items()}
+    # The shared parameters come first, and then each group's own.
+    shared = [
+        name for name in sorted(given, key=place) if name in built and not split_name(name)[1]
+    ]
+    return {name: built[name] for name in shared} | built
 
 
 def _used_in(settings: Layer) -> set[str]:

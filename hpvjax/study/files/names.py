@@ -20,6 +20,7 @@ from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve, spelling
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.sections import Raw
 from hpvjax.study.files.schema import ModelSection, StudyFile
+from hpvjax.study.groups import replaced_by
 from hpvjax.study.settings import Parameter, build_parameter
 
 _RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
@@ -47,7 +48,6 @@ class Use(NamedTuple):
 
 def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
     """`X` replaces the base's `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`."""
-    replaced = {x for name in changes for sex in SUFFIXES for x in spellings(name, sex)}
     for name in changes:
         if name in _RESERVED:
             raise InputError(f"'{name}' has a meaning of its own in formulas. Choose another name.")
@@ -55,7 +55,7 @@ def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[st
             twins = set(spellings(name[:-1].removesuffix("_"), name[-1])) - {name}
             if twins & changes.keys():
                 raise InputError(f"{name} and {twins.pop()} are the same parameter. Give one.")
-            replaced |= twins
+    replaced = replaced_by(changes) - changes.keys()
     return {name: x for name, x in base.items() if name not in replaced} | dict(changes)
 
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +12,7 @@ import pydantic
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import NAME, Formula, parse_formula
+from hpvjax.model.types import by_number
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import Prior, parse_prior
@@ -17,17 +20,24 @@ from hpvjax.study.programmes import (
     MOST_YEARS,
     Change,
     Delivery,
-    Number,
     Programme,
-    Vaccine,
     check_entries_apart,
 )
+from hpvjax.study.vaccines import PRODUCTS, ByType, Efficacy, Number, Vaccine
+from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.text_files import path_from
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
-_OF_DOSES = ("efficacy", "protection", "duration")
+_OF_DOSES = ("efficacy", "protection", "duration", "vaccine", "doses", "price")
+# Other words for the products, in lower case and without hyphens or spaces.
+_PRODUCT_WORDS = {
+    "2valent": "bivalent",
+    "4valent": "quadrivalent",
+    "9valent": "nonavalent",
+    "ninevalent": "nonavalent",
+}
 _MOST_DELIVERIES = 2000
 _MOST_SETTINGS = 100
 
@@ -61,7 +71,25 @@ class _Dated(Section):
         return value
 
 
-class _Delivery(_Dated):
+class _Product(Section):
+    """What a programme says of its vaccine, and what each of its deliveries may say instead."""
+
+    vaccine: str | None = None
+    efficacy: Raw = None
+    doses: float | None = pydantic.Field(None, gt=0, le=10)
+    price: Raw = None
+
+    @pydantic.field_validator("vaccine")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        word = re.sub("[-_ ]", "", name.lower())
+        word = _PRODUCT_WORDS.get(word, word)
+        if word not in PRODUCTS:
+            raise ValueError(f"expected {', '.join(PRODUCTS)}; or give a table as its efficacy")
+        return word
+
+
+class _Delivery(_Dated, _Product):
     sex: Literal["male", "female", "both"]
 
     @pydantic.field_validator("sex", mode="before")
@@ -103,10 +131,9 @@ class _Change(_Dated):
     set: dict[str, Any] = pydantic.Field(min_length=1)
 
 
-class _ProgrammeFile(Section):
+class _ProgrammeFile(_Product):
     name: str | None = None
     adds: bool = False
-    efficacy: Raw = None
     protection: Literal["leaky", "all-or-nothing"] | None = None
     duration: Raw = None
     month: int = pydantic.Field(1, ge=1, le=12)
@@ -149,9 +176,7 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
     settings: dict[str, Any] = {"name": programme.name}
     if programme.adds:
         settings["adds"] = True
-    for key, value in vars(programme.vaccine).items():
-        if value is not None:
-            settings[key] = str(value) if isinstance(value, Prior) else value
+    settings |= _vaccine_as_settings(programme.vaccine)
     settings["month"] = programme.month
     for delivery in programme.deliveries:
         settings.setdefault(delivery.kind, []).append(_delivery_as_settings(delivery))
@@ -159,6 +184,15 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
         values = {name: formula.as_setting() for name, formula in change.settings}
         settings.setdefault("change", []).append({"year": change.year, "set": values})
     return settings
+
+
+def _vaccine_as_settings(vaccine: Vaccine) -> dict[str, Raw]:
+    def written(value: Raw) -> Raw:
+        if isinstance(value, tuple):
+            return {by_number(members): written(efficacy) for members, efficacy in value}
+        return str(value) if isinstance(value, Prior) else value
+
+    return {key: written(value) for key, value in vaccine.given().items()}
 
 
 def _delivery_as_settings(delivery: Delivery) -> dict[str, Raw]:
@@ -169,6 +203,7 @@ def _delivery_as_settings(delivery: Delivery) -> dict[str, Raw]:
         table["age"] = delivery.entry_age
     shares = list(delivery.shares) if len(delivery.shares) > 1 else delivery.shares[0]
     table["uptake" if delivery.kind == "round" else "coverage"] = shares
+    table |= _vaccine_as_settings(delivery.vaccine)
     if delivery.kind == "campaign":
         return table | {"year": delivery.first_year}
     table["first_year"] = delivery.first_year
@@ -194,8 +229,7 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     changes = _changes(file.change)
     _check_one_kind_of_year(deliveries, changes)
     check_entries_apart(deliveries)
-    with located("efficacy"):
-        vaccine = Vaccine(_efficacy(file.efficacy), file.protection, file.duration)
+    vaccine = replace(_vaccine(file), protection=file.protection, duration=file.duration)
     if not deliveries:
         _warn_of_unused_keys(file, name)
     return Programme(name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds)
@@ -257,9 +291,10 @@ def _delivery(kind: str, number: int, table: Raw) -> Delivery:
         raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     if len(shares) > last - first + 1:
         raise InputError(f"found {len(shares)} shares for {last - first + 1} year(s).")
+    delivery = Delivery(kind, number, table.sex, shares, first, last, vaccine=_vaccine(table))
     if kind == "entry":
-        return Delivery(kind, number, table.sex, shares, first, last, entry_age=table.age)
-    return Delivery(kind, number, table.sex, shares, first, last, ages=_ages(table.ages))
+        return replace(delivery, entry_age=table.age)
+    return replace(delivery, ages=_ages(table.ages))
 
 
 def _ages(text: str) -> tuple[float, float]:
@@ -269,13 +304,55 @@ def _ages(text: str) -> tuple[float, float]:
     raise InputError(f"ages: found '{text}'; expected such as '15-26', '18', '27+' or 'all'.")
 
 
-def _efficacy(setting: Raw) -> Number | Prior | None:
+def _vaccine(table: _Product) -> Vaccine:
+    efficacy: Efficacy | ByType | None = None
+    with located("efficacy"):
+        if isinstance(table.efficacy, Mapping):
+            efficacy = _by_type(table.efficacy)
+        elif table.efficacy is not None:
+            efficacy = _efficacy(table.efficacy)
+    with located("price"):
+        price = None if table.price is None else _price(table.price)
+    return Vaccine(efficacy, vaccine=table.vaccine, doses=table.doses, price=price)
+
+
+def _by_type(table: Mapping[Raw, Raw]) -> ByType:
+    example = '{ "16/18" = 0.95, "31/45" = 0.6 }'
+    if not table:
+        raise InputError(f"found an empty table; expected such as {example}.")
+    named_in: dict[int, Raw] = {}
+    entries = []
+    for key, setting in table.items():
+        members = parse_types(str(key))
+        if not members:
+            raise InputError(f"found '{key}'; expected HPV types by number, as in {example}.")
+        for member in members:
+            if named_in.setdefault(member, key) != key:
+                raise InputError(f"HPV-{member} is in both '{named_in[member]}' and '{key}'.")
+        with located(key):
+            entries.append((members, _efficacy(setting)))
+    return tuple(entries)
+
+
+def _efficacy(setting: Raw) -> Efficacy:
     if isinstance(setting, str) and "(" in setting:
         prior = parse_prior(setting)
         if prior.support[0] < 0 or prior.support[1] > 1:
             raise InputError(f"{prior} reaches outside 0 to 1. Try beta(a, b).")
         return prior
     try:
-        return None if setting is None else _share(setting)
+        return _share(setting)
     except ValueError as error:
         raise InputError(f"found {setting!r}; {error}.") from None
+
+
+def _price(setting: Raw) -> float | Prior:
+    if isinstance(setting, str) and "(" in setting:
+        prior = parse_prior(setting)
+        if prior.support[0] < 0:
+            raise InputError(f"{prior} reaches below 0. Try gamma(shape, scale).")
+        return prior
+    with contextlib.suppress(ValueError, TypeError):
+        if 0 <= float(setting) < math.inf:
+            return float(setting)
+    raise InputError(f"found {setting!r}; expected the price of one dose, from 0 up, or a prior.")

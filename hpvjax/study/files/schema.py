@@ -40,6 +40,7 @@ class StudyFile(Section):
     model: ModelSection = ModelSection()
     history: dict[str, Raw] | None = None
     measures: dict[str, Raw] | None = None
+    types: dict[str, Raw] | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
 
     @pydantic.field_validator("data", mode="before")

@@ -1,0 +1,120 @@
+"""A vaccine: what it protects against, how well and how long, and what it takes."""
+
+from dataclasses import dataclass, fields, replace
+from typing import TypeAlias
+
+from hpvjax.model.types import by_number
+from hpvjax.study.priors import Prior
+
+Number: TypeAlias = float | str  # or the name of one of the study's parameters
+Efficacy: TypeAlias = Number | Prior
+ByType: TypeAlias = tuple[tuple[tuple[int, ...], Efficacy], ...]  # types, each with their efficacy
+
+PRODUCTS = {
+    "bivalent": (16, 18),
+    "quadrivalent": (6, 11, 16, 18),
+    "nonavalent": (6, 11, 16, 18, 31, 33, 45, 52, 58),
+}
+# IARC's Indian cohort found 92% to 95% against persistent HPV-16/18, after one to three doses.
+PRODUCT_EFFICACY = 0.95
+
+
+@dataclass(frozen=True)
+class Vaccine:
+    """The fields are keys of a programme file. None stands for what was not given."""
+
+    efficacy: Efficacy | ByType | None = None
+    protection: str | None = None
+    duration: Number | None = None  # of protection, in years; else for life
+    vaccine: str | None = None  # one of `PRODUCTS`
+    doses: float | None = None  # for each person; by default 1
+    price: float | Prior | None = None  # of a dose
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether it says what it protects against."""
+        return self.efficacy is not None or self.vaccine is not None
+
+    @property
+    def is_by_type(self) -> bool:
+        return self.vaccine is not None or isinstance(self.efficacy, tuple)
+
+    @property
+    def is_leaky(self) -> bool:
+        return self.protection != "all-or-nothing"
+
+    @property
+    def can_fail(self) -> bool:
+        """Whether some of the vaccinated are, or become, unprotected."""
+        return not self.is_leaky or self.duration is not None
+
+    @property
+    def doses_each(self) -> float:
+        return 1.0 if self.doses is None else self.doses
+
+    @property
+    def by_type(self) -> dict[int, Efficacy]:
+        """The product's table, as `efficacy` amends it. A single value is for all of its types."""
+        table: dict[int, Efficacy] = {}
+        if self.vaccine is not None:
+            usual = PRODUCT_EFFICACY
+            single = usual if isinstance(self.efficacy, tuple | None) else self.efficacy
+            table = dict.fromkeys(PRODUCTS[self.vaccine], single)
+        if isinstance(self.efficacy, tuple):
+            table |= {member: value for members, value in self.efficacy for member in members}
+        return table
+
+    @property
+    def efficacies(self) -> list[Efficacy]:
+        """Every one that it has."""
+        if self.is_by_type:
+            return list(self.by_type.values())
+        return [] if isinstance(self.efficacy, tuple | None) else [self.efficacy]
+
+    def efficacy_against(self, member: int) -> Efficacy:
+        return self.by_type.get(member, 0.0) if self.is_by_type else self.efficacies[0]
+
+    def within(self, programmes: "Vaccine") -> "Vaccine":
+        """A delivery's own keys, in place of its programme's.
+
+        The programme's `efficacy` is that of its own product, so another product does not take it.
+        """
+        if self.vaccine not in (None, programmes.vaccine):
+            programmes = replace(programmes, efficacy=None)
+        return replace(programmes, **self.given())
+
+    def or_else(self, other: "Vaccine") -> "Vaccine":
+        """Unless it is stated, it is the other vaccine, but for what it does give."""
+        return self if self.is_stated else replace(other, **self.given())
+
+    def given(self) -> dict:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def __str__(self) -> str:
+        parts = [f"the {self.vaccine} vaccine"] if self.vaccine else []
+        parts.append(f"efficacy {self._efficacy_in_words()}")
+        parts.append("leaky" if self.is_leaky else "all-or-nothing")
+        if self.duration is None:
+            parts.append("for life")
+        else:
+            parts.append(f"for a mean of {_written(self.duration)} years")
+        if self.doses is not None:
+            parts.append("1 dose" if self.doses == 1 else f"{self.doses:g} doses")
+        if self.price is not None:
+            parts.append(f"at {_written(self.price)} a dose")
+        return ", ".join(parts)
+
+    def _efficacy_in_words(self) -> str:
+        if not self.is_by_type:
+            return _written(self.efficacies[0])
+        members: dict[str, list[int]] = {}
+        for member, efficacy in self.by_type.items():
+            members.setdefault(_written(efficacy), []).append(member)
+        return " and ".join(f"{x} against HPV-{by_number(types)}" for x, types in members.items())
+
+
+def _written(number: Efficacy) -> str:
+    if isinstance(number, str):
+        return f"as the parameter '{number}'"
+    return str(number) if isinstance(number, Prior) else f"{number:g}"

@@ -1,0 +1,103 @@
+"""Several types in one course, against an independent implementation and against invariants."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import hpvjax
+from hpvjax.model.clock import Clock
+from hpvjax.solvers import course as course_module
+from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
+from hpvjax.study.scenario import Scenario
+from tests.support import DATED_PROGRAMME, DECLARED, TYPED, typed_study
+
+EXPECTED = json.loads((TYPED / "expected.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
+
+
+def yearly_means(study, until, rtol=1e-4):
+    """By fixed steps, in [year, type, measure, sex, age]. The first year is the equilibrium."""
+    scenario = Scenario.of("current", study.programme)
+    clock = Clock.calendar(study.programme.first_year, until)
+    timeline = scenario.timeline(study.structure, clock, study.type_groups)
+
+    def solve(values):
+        numbers = study.parameter_map.numbers_by_group(scenario.named, values)
+        doses = scenario.doses(numbers, study.type_groups)
+        models_with = study.parameter_map.models_with(values)
+        solved = course(
+            models_with, Solver("auto", rtol), AT_EQUILIBRIUM, timeline, doses, study.type_sets
+        )
+        return [study.population.over_activity(x) for x in (solved.measures, solved.years.mean)]
+
+    return np.concatenate(jax.jit(solve)(np.array([prior.centre for _, prior in study.columns])))
+
+
+def small(types, efficacy="efficacy", **options):
+    programme = DATED_PROGRAMME | {"efficacy": efficacy, "month": 1}
+    parameters = {"EPSa": {"formula": "0.3 + 0 * efficacy"}}
+    return hpvjax.load_study(
+        DECLARED.parent / "small.toml",
+        programme=programme,
+        types=types,
+        parameters=parameters,
+        **options,
+    )
+
+
+def test_the_fixed_steps_match_the_reference(tmp_path):
+    study = typed_study(tmp_path, data=None)
+    found = yearly_means(study, 2030, rtol=1e-7)
+    names = [type_set.name for type_set in study.type_sets]
+    measures = [measure.name for measure in study.measures]
+    for year, by_measure in {"2007": EXPECTED["equilibrium"], **EXPECTED["yearly_means"]}.items():
+        for measure, by_type in by_measure.items():
+            for name, wanted in by_type.items():
+                own = found[int(year) - 2007, names.index(name), measures.index(measure)]
+                np.testing.assert_allclose(own, wanted, 1e-6 if year == "2007" else 1e-4, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_simulation_by_kvaerno_matches_the_reference(tmp_path):
+    result = hpvjax.simulate(typed_study(tmp_path, data=None), until=2030)
+    assert result.R0_by_type == pytest.approx(EXPECTED["R0"], rel=1e-6)
+    assert list(result.states["type"]) == ["hpv16", "hpv18", "31/45", "33"]
+    table = result.observables.set_index(["year", "measure", "type"]).sort_index()
+    for year, by_measure in EXPECTED["yearly_means"].items():
+        for measure, by_type in by_measure.items():
+            for name, wanted in by_type.items():
+                found = table.loc[int(year), measure, name]["value"]
+                np.testing.assert_allclose(found, np.ravel(wanted), rtol=1e-5, atol=1e-9)
+    people = result.states["people"].sum("compartment")
+    np.testing.assert_allclose(people, people.isel(year=0, type=0).broadcast_like(people))
+
+
+@pytest.mark.slow
+def test_a_group_of_two_equals_two_groups_of_one_and_one_group_equals_no_types():
+    pooled = yearly_means(small(None), 2015)[:, 0]
+    np.testing.assert_array_equal(yearly_means(small({"a": {"members": [16]}}), 2015)[:, 0], pooled)
+    together = yearly_means(small({"a": {"members": [16, 18]}}), 2015)[:, 0]
+    apart = yearly_means(small({"a": {"members": [16]}, "b": {"members": [18]}}), 2015)[:, 0]
+    np.testing.assert_allclose(together, apart, rtol=1e-10)
+    np.testing.assert_allclose(together[:, 0], 2 * pooled[:, 0], rtol=1e-10)
+    assert (together[:, 1] < 2 * pooled[:, 1]).all() and (together[:, 1] > pooled[:, 1]).all()
+
+
+def test_alike_members_are_solved_once_and_untouched_ones_not_at_all(monkeypatch):
+    study = small({"a": {"members": [16, 18, 31]}, "b": {"members": [35, 39]}}, {"16/18": 0.9})
+    solved = []
+    for_each = course_module.for_each
+
+    def counting(function, items, **options):
+        solved.append(len(items))
+        return for_each(function, items, **options)
+
+    monkeypatch.setattr(course_module, "for_each", counting)
+    means = yearly_means(study, 2015)
+    assert solved == [2, 1]  # each group's equilibrium, and then 16 and 18 as one
+    np.testing.assert_allclose(
+        means[:, 2, :2], np.broadcast_to(means[0, 2, :2], means[:, 2, :2].shape)
+    )
+    assert (means[-1, 1, 0] > means[0, 1, 0] / 3).all()  # HPV-31 is left
