@@ -22,6 +22,7 @@ CORES = {
     "dated": 1,
     "memory": 2,
     "histories": 1,
+    "type_groups": 1,
     "commands": 2,
     "suite": 2,
 }
