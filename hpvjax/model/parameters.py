@@ -121,7 +121,8 @@ _FOR_ONE_SEX = {
 
 
 def stem(name: str) -> str:
-    """Return a known parameter's name without its suffix for sex: `TR` for `TRm`."""
+    """Return a known parameter's name without its sex or its group: `TR` for `TRm[hpv16]`."""
+    name = _without_group(name)
     if name not in _FOR_ONE_SEX:
         return name
     without_suffix, _ = _FOR_ONE_SEX[name]
@@ -130,11 +131,17 @@ def stem(name: str) -> str:
 
 def define(name: str) -> Definition:
     """Return a parameter's definition. One that the user has named may take any value."""
+    name = _without_group(name)
     definition = PARAMETERS.get(stem(name), _USERS_OWN)
     if name not in _FOR_ONE_SEX:
         return definition
     _, sex = _FOR_ONE_SEX[name]
     return replace(definition, meaning=f"{definition.meaning}, {sex}s")
+
+
+def _without_group(name: str) -> str:
+    """A group of types' own parameter means what the shared one does."""
+    return name.partition("[")[0]
 
 
 def place(name: str) -> tuple[int, bool]:

@@ -6,21 +6,45 @@ from pathlib import Path
 from typing import Any
 
 from hpvjax.errors import InputError
+from hpvjax.model.structure import STANDARDS
 from hpvjax.storage.folders import RECORD, Folder, inside
 from hpvjax.study.files.writing import extensions
 from hpvjax.study.study import Study
+from hpvjax.tables.words import STANDARDISED_AGES
 
-# Format 2 is format 1 with more keys in its study, so format 1 is read as it stands.
+# Each format adds keys to the study of the one before, so older ones are read as they stand.
 FIRST_FORMAT = 1
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 
 
 def format_for(study: Study) -> int:
     """Return the oldest format that can hold the study, so that the most releases can open it."""
+    if any(_new_in_format_3(study).values()):
+        return 3
     has_dated_rows = study.data["year"].notna().any()
     if extensions(study) or has_dated_rows:
-        return NEWEST_FORMAT
+        return 2
     return FIRST_FORMAT
+
+
+def _new_in_format_3(study: Study) -> dict[str, bool]:
+    """Return each thing that a reader of format 2 would refuse, and whether the study has it."""
+    found = {
+        "types": bool(study.types),
+        "standardised rows": study.data["age"].isin(STANDARDISED_AGES).any(),
+        "Segi's standard": any(x.standard == STANDARDS["segi"] for x in study.measures),
+    }
+    programme = study.programme
+    if programme:
+        deliveries = programme.deliveries
+        found |= {
+            "adds": programme.adds,
+            "a product": bool(programme.vaccine.given().keys() & {"vaccine", "doses", "price"}),
+            "efficacy by type": programme.vaccine.is_by_type,
+            "an entry's age": any(x.entry_age is not None for x in deliveries),
+            "a delivery's own vaccine": any(x.vaccine.given() for x in deliveries),
+        }
+    return found
 
 
 def read_record(path: Path) -> dict[str, Any]:

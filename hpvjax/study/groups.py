@@ -9,22 +9,40 @@ Setting = TypeVar("Setting")
 
 
 def of_group(name: str, group: str) -> str:
-    return f"{name}[{group}]"
+    """The inverse of `split_name`."""
+    return f"{name}[{group}]" if group else name
 
 
 def split_name(name: str) -> tuple[str, str]:
     """The parameter's own name, and its group's. That of a shared parameter is ""."""
-    bare, _, group = name.partition("[")
-    return bare, group.removesuffix("]")
+    bare, _, rest = name.partition("[")
+    group = rest.removesuffix("]")
+    return (bare, group) if group and group != rest else (name, "")
 
 
 def replaced_by(names: Collection[str]) -> set[str]:
-    """`X` replaces `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`."""
-    replaced = {x for name in names for sex in SUFFIXES for x in spellings(name, sex)}
+    """`X` replaces `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`, all in the same group."""
+    replaced = set()
     for name in names:
-        if name[-1:] in SUFFIXES:
-            replaced.update(spellings(name[:-1].removesuffix("_"), name[-1]))
+        bare, group = split_name(name)
+        replaced.update(of_group(x, group) for sex in SUFFIXES for x in spellings(bare, sex))
+        replaced.update(other_spellings(name))
     return replaced
+
+
+def other_spellings(name: str) -> set[str]:
+    """`X_m` for `Xm`, and the reverse."""
+    bare, group = split_name(name)
+    if bare[-1:] not in SUFFIXES:
+        return set()
+    both = spellings(bare[:-1].removesuffix("_"), bare[-1])
+    return {of_group(x, group) for x in both if x != bare}
+
+
+def own_settings(group: str, settings: Mapping[str, Setting]) -> dict[str, Setting]:
+    """A group's own settings, under the names that formulas use. With "", the shared ones."""
+    split = {name: split_name(name) for name in settings}
+    return {bare: settings[name] for name, (bare, owner) in split.items() if owner == group}
 
 
 def names_in(group: str, names: Collection[str]) -> dict[str, str]:

@@ -9,10 +9,11 @@ from typing import Any
 
 from hpvjax.errors import InputError, located, suggest
 from hpvjax.sections import validate
-from hpvjax.study.files import schema
+from hpvjax.study.files import schema, type_groups
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.toml_files import read_commented
+from hpvjax.study.groups import own_settings
 from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
@@ -79,7 +80,7 @@ def layer_of(
     """Validate one file's content, and return the keys that it gives."""
     file = validate(schema.StudyFile, content)
     layer = {key: x for key, x in file if x is not None}
-    for key in ("history", "measures", "types"):
+    for key in ("history", "measures"):
         if key in layer:
             layer[key] = Given(layer[key], origin)
     source = file.programme
@@ -88,7 +89,14 @@ def layer_of(
             if not isinstance(source, str | Path | Mapping):
                 raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
             layer["programme"] = load_programme(source, folder)
-    given = {name: Given(x, origin, notes.get(name, "")) for name, x in file.parameters.items()}
+    settings = file.parameters
+    if file.types is not None:
+        layer["types"], of_groups = type_groups.build_groups(file.types)
+        for name in of_groups:
+            if name in settings:
+                raise InputError(f"{name} is given under both [types] and [parameters]. Give one.")
+        settings = of_groups | settings
+    given = {name: Given(x, origin, notes.get(name, "")) for name, x in settings.items()}
     parameters = override({}, given)
     return layer | {"model": file.model.model_dump(exclude_none=True), "parameters": parameters}
 
@@ -99,5 +107,8 @@ def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
 
 def merge(base: Layer, changes: Layer) -> Layer:
     """Override a layer. [model] and [parameters] merge by key; the rest is replaced whole."""
-    parameters = override(base["parameters"], changes["parameters"])
+    parameters = base["parameters"]
+    if "types" in changes:  # the groups' own parameters go with them
+        parameters = own_settings("", parameters)
+    parameters = override(parameters, changes["parameters"])
     return base | changes | {"model": base["model"] | changes["model"], "parameters": parameters}

@@ -157,6 +157,7 @@ def measures_of(source: str | Path) -> tuple[Measure, ...]:
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """The study with these settings in place of its own."""
+    type_groups.check_groups_exist(settings, study.types)
     given = override(as_given(study.parameters), as_given(settings))
     changed = replace(
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
@@ -188,8 +189,9 @@ def _build(settings: Layer) -> Study:
         with located(origin):
             measures = declarations.build_measures(table, history)
     likelihood = settings.get("likelihood", "paper")
-    types, of_groups = type_groups.build_groups(settings.get("types", Given({})))
-    given = override(as_given(default_values(structure)) | of_groups, settings["parameters"])
+    types = settings.get("types", ())
+    type_groups.check_groups_exist(settings["parameters"], types)
+    given = override(as_given(default_values(structure)), settings["parameters"])
     ranges: tuple = ()
     programme = settings.get("programme")
     if programme:

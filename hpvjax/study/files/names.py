@@ -16,11 +16,11 @@ from hpvjax.model.parameters import (
     place,
     stem,
 )
-from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve, spellings
+from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.sections import Raw
 from hpvjax.study.files.schema import ModelSection, StudyFile
-from hpvjax.study.groups import replaced_by
+from hpvjax.study.groups import other_spellings, replaced_by, split_name
 from hpvjax.study.settings import Parameter, build_parameter
 
 _RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
@@ -49,12 +49,11 @@ class Use(NamedTuple):
 def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
     """`X` replaces the base's `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`."""
     for name in changes:
-        if name in _RESERVED:
+        if split_name(name)[0] in _RESERVED:
             raise InputError(f"'{name}' has a meaning of its own in formulas. Choose another name.")
-        if name[-1:] in SUFFIXES:
-            twins = set(spellings(name[:-1].removesuffix("_"), name[-1])) - {name}
-            if twins & changes.keys():
-                raise InputError(f"{name} and {twins.pop()} are the same parameter. Give one.")
+        twins = other_spellings(name) & changes.keys()
+        if twins:
+            raise InputError(f"{name} and {twins.pop()} are the same parameter. Give one.")
     replaced = replaced_by(changes) - changes.keys()
     return {name: x for name, x in base.items() if name not in replaced} | dict(changes)
 

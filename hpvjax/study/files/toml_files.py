@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpvjax.errors import InputError
 from hpvjax.sections import Raw
+from hpvjax.study.groups import of_group
 from hpvjax.tables.text_files import decode
 
 _LARGEST_FILE = 1_000_000
@@ -17,6 +18,8 @@ _PATH = re.compile(
     r'(?i)^\s*(?:base|programme)\s*=\s*"[^"\n]*"|"[^"\n]*\.(?:csv|tsv|txt|xlsx|toml)"', re.MULTILINE
 )
 _COMMENTED = re.compile(r'(\w+)\s*=(?:[^#"]|"[^"]*")*+#(.*)')
+_HEADING = re.compile(r"\s*\[+\s*[A-Za-z]")
+_PARAMETERS_HEADING = re.compile(r'(?i)\s*\[\s*(?:parameters|types\."?([\w-]+)"?)\s*\]')
 
 
 def read_toml(path: Path) -> dict[str, Raw]:
@@ -24,7 +27,7 @@ def read_toml(path: Path) -> dict[str, Raw]:
 
 
 def read_commented(path: Path) -> tuple[dict[str, Raw], dict[str, str]]:
-    """Return a file's content, and the comment beside each key.
+    """Return a file's content, and the comment beside each parameter.
 
     The comment that opens the file is kept under the key "".
     """
@@ -57,8 +60,12 @@ def _comments(text: str) -> dict[str, str]:
     lines = text.splitlines()
     opening = itertools.takewhile(lambda line: line.startswith("#"), lines)
     comments = {"": "\n".join(line.lstrip("# ") for line in opening)}
+    group = None  # whose parameters the section holds: "" for the shared ones
     for line in lines:
+        if _HEADING.match(line):
+            of_parameters = _PARAMETERS_HEADING.match(line)
+            group = (of_parameters[1] or "") if of_parameters else None
         match = _COMMENTED.fullmatch(line)
-        if match:
-            comments[match[1]] = match[2].strip()
+        if match and group is not None:
+            comments[of_group(match[1], group)] = match[2].strip()
     return comments

@@ -1,30 +1,31 @@
 """Read `[types]`: each group's members, and its own parameters."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from hpvjax.errors import InputError, located
-from hpvjax.model.types import ALL_TYPES, TypeGroup
+from hpvjax.errors import InputError, located, suggest
+from hpvjax.model.formulas import NAME
+from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.sections import Raw
-from hpvjax.study.files.names import Given, override
-from hpvjax.study.groups import of_group
+from hpvjax.study.groups import of_group, split_name
 from hpvjax.tables.hpv_types import HIGHEST_TYPE, parse_types
 
 MOST_GROUPS = 20
+KEYS = ("members", "label")  # any other key of a group is a parameter
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 
 
-def build_groups(types: Given) -> tuple[tuple[TypeGroup, ...], dict[str, Given]]:
+def build_groups(tables: Mapping[str, Raw]) -> tuple[tuple[TypeGroup, ...], dict[str, Raw]]:
     """Return the groups, and their own settings under such names as `duration[hpv16]`."""
-    tables: Mapping[str, Raw] = types.setting
     if len(tables) > MOST_GROUPS:
         raise InputError(f"[types] has {len(tables)} groups; the limit is {MOST_GROUPS}.")
-    groups = []
-    given: dict[str, Given] = {}
+    groups: list[TypeGroup] = []
+    settings: dict[str, Raw] = {}
     group_of: dict[int, str] = {}
     for name, table in tables.items():
         with located(f"types.{name}"):
-            group, own = _group(name, table)
+            group, own = _group(str(name), table)
+            _check_name(group, groups)
         for member in group.members:
             if group_of.setdefault(member, name) != name:
                 raise InputError(
@@ -32,10 +33,36 @@ def build_groups(types: Given) -> tuple[tuple[TypeGroup, ...], dict[str, Given]]
                     "expected each type in one group only."
                 )
         groups.append(group)
-        origin = f"{types.origin}: types.{name}" if types.origin else f"types.{name}"
-        settings = override({}, {key: Given(x, origin) for key, x in own.items()})
-        given |= {of_group(key, name): x for key, x in settings.items()}
-    return tuple(groups), given
+        settings |= {of_group(key, name): x for key, x in own.items()}
+    return tuple(groups), settings
+
+
+def check_groups_exist(names: Iterable[str], groups: Sequence[TypeGroup]) -> None:
+    """Refuse such a parameter as `duration[hpv16]` if the study has no group `hpv16`."""
+    known = [group.name for group in groups]
+    for name in names:
+        bare, owner = split_name(name)
+        if not owner or owner in known:
+            continue
+        if not groups:
+            raise InputError(
+                f"unknown parameter '{name}': brackets name a group of [types], and the study has "
+                f"none. Expected {bare}, with a list if it differs by age or activity."
+            )
+        raise InputError(f"{name}: [types] has no group '{owner}'. {suggest(owner, known)}")
+
+
+def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
+    """A data row gives a group's name or its types' numbers, in any letter case."""
+    as_numbers = parse_types(group.name)
+    if as_numbers not in (None, group.members):
+        raise InputError(
+            f"in a data row this name would mean HPV-{by_number(as_numbers)}, but its members are "
+            f"{by_number(group.members)}. Expected a name that is no list of other types."
+        )
+    for other in earlier:
+        if other.name.lower() == group.name.lower():
+            raise InputError(f"only letter case tells it from types.{other.name}. Rename one.")
 
 
 def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
@@ -45,11 +72,12 @@ def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
         )
     if not isinstance(table, Mapping):
         raise InputError(f"found {table!r:.80}; expected a table with members = [16], or the like.")
-    own = {
-        key.lower() if key.lower() in ("members", "label") else key: x for key, x in table.items()
-    }
+    own = {key.lower() if str(key).lower() in KEYS else str(key): x for key, x in table.items()}
     if "members" not in own:
         raise InputError("'members' is missing. Expected its HPV types, such as members = [16].")
+    for key in own:
+        if not NAME.fullmatch(key):
+            raise InputError(f"found the key '{key}'; expected members, label or a parameter.")
     members = _members(own.pop("members"))
     label = own.pop("label", "")
     if not isinstance(label, str):

@@ -10,6 +10,7 @@ import tomli_w
 
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import default_values, define, stem
+from hpvjax.model.types import TypeGroup
 from hpvjax.sections import Raw
 from hpvjax.study.description import meaning
 from hpvjax.study.families import FAMILIES
@@ -20,11 +21,13 @@ from hpvjax.study.files.declarations import (
     measures_as_settings,
 )
 from hpvjax.study.files.programme_files import programme_as_settings
+from hpvjax.study.groups import of_group, own_settings, split_name
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter, Value
 from hpvjax.study.study import Study
+from hpvjax.study.vaccines import PRODUCTS
 from hpvjax.tables import clean_table
 from hpvjax.tables.words import STANDARDISED_AGES, standard_of
 
@@ -42,6 +45,9 @@ _STRUCTURE = {
 }
 _PROGRAMME = {
     "efficacy": "A share, or the name of a parameter of the study",
+    "vaccine": ", ".join(PRODUCTS),
+    "doses": "For each person; they change no protection",
+    "price": "Of one dose",
     "month": "When in each year rounds happen and coverage changes",
     "entry": "A share of each cohort; without an age, before the model's first",
     "age": "As they reach it",
@@ -58,6 +64,11 @@ _FORMS = (
     '{ prior = "uniform(1, 10)", by = "age" }; '
     'or at a few ages: { prior = "uniform(1, 10)", knots = [20, 35, 55] }. The priors: '
     + ", ".join(f"{name}({', '.join(family.arguments)})" for name, family in FAMILIES.items())
+)
+_TYPES = (
+    "Groups of HPV types. Each member spreads by itself, with its group's parameters. Any key but "
+    "members and label is the group's own parameter, in place of the shared one above. Mixing, "
+    "coverage, explained and the likelihood's parameters cannot differ by group."
 )
 # The names that format 1 knows.
 _FORMAT_1_NAMES = re.compile(
@@ -95,8 +106,8 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         lines += [f"# {text}".rstrip() for text in usual]
     lines += ["\n[parameters]", *comment(_FORMS)]
     defaults = default_values(study.structure)
-    for name, parameter in study.parameters.items():
-        text = line(name, _setting(name, parameter), _printable(meaning(name, study.notes)))
+    for name, parameter in own_settings("", study.parameters).items():
+        text = _parameter_line(study, name)
         is_default = (
             isinstance(parameter, Value)
             and parameter.value == defaults.get(name)
@@ -107,9 +118,28 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         if as_template and is_default and not overrides_shared:
             text = f"# {text}"
         lines.append(text)
+    if study.types:
+        lines += ["", *comment(_TYPES)]
+    for group in study.types:
+        lines += _group(study, group)
     if study.programme and not as_template:
         lines += _programme(study.programme, "programme.")
     return "\n".join(lines) + "\n"
+
+
+def _group(study: Study, group: TypeGroup) -> list[str]:
+    """Return the section of one group of types."""
+    lines = ["", f"[types.{group.name}]", line("members", group.members, "HPV types, by number")]
+    if group.label:
+        lines.append(line("label", group.label, "Its name in figures and sentences"))
+    own = own_settings(group.name, study.parameters)
+    return lines + [_parameter_line(study, of_group(name, group.name)) for name in own]
+
+
+def _parameter_line(study: Study, name: str) -> str:
+    key, _ = split_name(name)
+    setting = _setting(name, study.parameters[name])
+    return line(key, setting, _printable(meaning(name, study.notes)))
 
 
 def programme_to_toml(programme: Programme) -> str:
@@ -151,6 +181,7 @@ def extensions(study: Study) -> dict[str, Raw]:
         "noise": study.likelihood == "paper" and not {"sigma", "A_Y"} <= study.parameters.keys(),
         "programme": study.programme and programme_as_settings(study.programme) | {"name": ""},
         "standardised_rows": _standards_of_rows(study),
+        "types": [(group.name, group.members) for group in study.types],
         **_declared(study),
     }
     return {key: value for key, value in found.items() if value}
@@ -183,9 +214,19 @@ def fingerprint(study: Study) -> str:
     )
     extended = extensions(study)
     extended.pop("population_size", None)  # it only scales a forecast's counts
+    if study.programme:
+        extended["programme"] = _without_costs(extended["programme"])
     if extended:
         content += (_without_labels(extended),)
     return hashlib.sha256(repr(content).encode()).hexdigest()
+
+
+def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
+    """Return a programme's settings without the doses and prices, which change no protection."""
+    kept = {key: x for key, x in table.items() if key not in ("doses", "price")}
+    for kind in kept.keys() & {"entry", "round", "campaign"}:
+        kept[kind] = [_without_costs(delivery) for delivery in kept[kind]]
+    return kept
 
 
 def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
