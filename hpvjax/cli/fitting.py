@@ -72,17 +72,20 @@ def data(
     from hpvjax.tables import clean_table, read_table
 
     measures = built_in()[1]
+    types: tuple = ()
     if study:
-        from hpvjax.study.files.loading import measures_of
+        from hpvjax.study.files.loading import without_data
 
-        measures = measures_of(study)
+        declared = without_data(study)
+        measures = declared.measures
+        types = declared.types
     wanted: dict[str, list[str]] = {}
     for heading, value in options.parse_pairs("--where", where):
         wanted.setdefault(heading, []).append(value)
     columns = dict(options.parse_pairs("--column", column))
     fixed = dict(options.parse_pairs("--set", set_))
     mapping = {"file": file, "sheet": sheet, "columns": columns, "where": wanted, "set": fixed}
-    table = clean_table(read_table(mapping, measures))
+    table = clean_table(read_table(mapping, measures, types))
     table.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 

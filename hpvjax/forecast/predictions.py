@@ -9,14 +9,15 @@ import xarray as xr
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward, labelled_rates
-from hpvjax.likelihoods.design import periods_of, row_weights
+from hpvjax.likelihoods.design import as_percentage, periods_of, row_weights
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.runtime.devices import DeviceMap, computing
 from hpvjax.solvers.course import Solver
 from hpvjax.study.files.programme_files import BUILT_IN, load_programme
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.study import Study
 from hpvjax.tables import read_table
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
 KEYS = ["measure", "type", "sex", "age", "unit", "baseline"]  # the rows of one series share these
 _SERIES_COLUMNS = [*KEYS, "time", "mean", "low", "high"]
@@ -55,7 +56,7 @@ def against_observed(
         published = pd.read_csv(falls)
         if (published["measure"] != study.headline.name).any():
             continue
-        rows = read_table(falls, study.measures)
+        rows = read_table(falls, study.measures, study.types)
         first, last = periods_of(rows["year"]).astype(int).T
         bands = rows[["age_low", "age_high"]].to_numpy()
         has_ages = all(study.structure.overlap(*band).any() for band in bands)
@@ -88,10 +89,17 @@ def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
     for row in followed_rows(study).drop_duplicates(KEYS).itertuples():
         weights, total = row_weights(row, study.population, study.measures)
         sexes, ages = np.nonzero(weights)
-        in_groups = rates.sel(measure=row.measure, type=row.type).to_numpy()[..., sexes, ages]
-        series = in_groups @ weights[sexes, ages] / total
+        of_measure = rates.sel(measure=row.measure)
+        own, of_all_types = (
+            of_measure.sel(type=name).to_numpy()[..., sexes, ages] @ weights[sexes, ages] / total
+            for name in (row.type, ALL_TYPES)
+        )
         if row.unit == FALL:
-            series = _fall_from(row.baseline, series, years)
+            series = as_percentage(own, _mean_in(row.baseline, own, years), is_fall=True)
+        elif row.unit == OF_ALL_TYPES:
+            series = as_percentage(own, of_all_types, is_fall=False)
+        else:
+            series = own
         low, high = np.nanquantile(series, BAND, axis=0)
         labels = {key: getattr(row, key) for key in KEYS}
         estimates = {"time": years, "mean": np.nanmean(series, axis=0), "low": low, "high": high}
@@ -102,11 +110,10 @@ def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
     return table if study.types else table.drop(columns="type")
 
 
-def _fall_from(baseline: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:
-    first, last = periods_of(pd.Series([baseline]))[0]
+def _mean_in(period: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:
+    first, last = periods_of(pd.Series([period]))[0]
     places = np.searchsorted(years, np.arange(first, last + 1)).clip(max=len(years) - 1)
-    with np.errstate(all="ignore"):
-        return 100 * (1 - series / series[:, places].mean(axis=1, keepdims=True))
+    return series[:, places].mean(axis=1, keepdims=True)
 
 
 def with_years_before(study: Study, rates: xr.DataArray) -> xr.DataArray:

@@ -11,8 +11,10 @@ from jaxtyping import Float
 
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.intervals import DISCREPANCY
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
+from hpvjax.tables.words import OF_ALL_TYPES
 
 MISSES_BELOW = 0.01
 _UNINFORMED = 0.1  # the largest gap between the prior's and the posterior's distribution functions
@@ -25,10 +27,15 @@ Values = Float[np.ndarray, "draw column"]
 
 
 def row_labels(study: Study) -> list[str]:
-    """Return a label for each row of the data: its measure, its people and its time."""
+    """Return a label for each row of the data: its measure, its types, its people and its time."""
     labels = []
-    for row in study.data.itertuples():
-        parts = [row.measure, f"{row.sex} {row.age}"]
+    titles = {group.name: group.title for group in study.types}
+    for row, types in zip(study.data.itertuples(), study.types_of_rows, strict=True):
+        parts = [row.measure]
+        if types != ALL_TYPES:
+            title = titles.get(types, f"HPV-{types}")
+            parts.append(f"{title} as {row.unit}" if row.unit == OF_ALL_TYPES else title)
+        parts.append(f"{row.sex} {row.age}")
         if pd.notna(row.activity):
             parts.append(f"activity {row.activity:g}")
         if pd.notna(row.time):

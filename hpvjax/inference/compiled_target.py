@@ -79,7 +79,7 @@ class CompiledTarget:
         return self.evaluate(values, pad(observed), keep=trim, on_round=on_round)
 
     def log_means(self, positions: Draws) -> Float[np.ndarray, "draw mean"]:
-        """Return the log of the model's mean in each row and baseline, padded."""
+        """Return the log of the model's mean in each row and denominator, padded."""
         design = self.target.design
         values = self.to_values(positions)
         terms = self.evaluations(values, self.target.observed, without_rates).terms

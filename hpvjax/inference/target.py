@@ -155,7 +155,7 @@ class Target(Traceable):
         return jax.value_and_grad(self.unconstrained_density)(position, observed)
 
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
-        """`unconstrained_density`, were the model's mean in each row, and baseline, `means`."""
+        """`unconstrained_density`, were the model's mean in each row and denominator `means`."""
         values = self.to_values(position)
         noise = self.forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(means[self.forward.design.row], observed, noise)

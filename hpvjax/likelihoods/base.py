@@ -26,7 +26,7 @@ from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, as_observed
 
 Noise = Mapping[str, Numbers]  # the likelihood's own parameters; in NumPy, one value for each draw
 Terms = Float[np.ndarray, "draw term"]
@@ -50,8 +50,9 @@ class Likelihood(Traceable, ABC):
         self.design = design
         self.structure = structure
         by_name = {measure.name: measure for measure in measures}
-        self.is_rate = np.array([by_name[name].is_rate for name in data["measure"]])
-        self.per = np.array([float(by_name[name].per) for name in data["measure"]])
+        of_rows = [as_observed(by_name[row.measure], row.unit) for row in data.itertuples()]
+        self.is_rate = np.array([measure.is_rate for measure in of_rows])
+        self.per = np.array([float(measure.per) for measure in of_rows])
         self.observed = data["value"].to_numpy(float)
 
     @staticmethod

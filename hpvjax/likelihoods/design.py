@@ -9,30 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hpvjax.model.history import Measure
 from hpvjax.model.population import Population, standard_weights
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.tables.words import FALL, parse_period, standard_of
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, parse_period, standard_of
 
 TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
 
 _LAG_OF_RATES = 1.0
+_ALL_TYPES = 0  # its place among a study's type sets
 
 
 @dataclass(frozen=True)
 class Design(Traceable):
     """A *term* is one model age group that one row overlaps. A row's terms are adjacent.
 
-    The baseline of each fall counts as one more row, after those of the data.
+    A *ratio* is a row that divides its mean by another: a fall by that in its baseline, and a
+    share of all types by that of all types. Each such denominator counts as one more row, after
+    those of the data.
     """
 
     traced = (
-        "periods", "row", "time", "measure", "age", "group_weights", "share_of_row", "falls",
-        "baselines", "places",
+        "periods", "row", "time", "measure", "age", "group_weights", "share_of_row", "ratios",
+        "denominators", "is_fall", "places",
     )  # fmt: skip
     static = ("times", "means")
 
@@ -46,10 +49,11 @@ class Design(Traceable):
     # A term's weights add up to the share of its row's people who are in the model.
     group_weights: Float[np.ndarray, "term sex activity"]
     share_of_row: Float[np.ndarray, " term"]  # by people; each row's add up to 1
-    falls: Int[np.ndarray, " fall"]  # their rows
-    baselines: Int[np.ndarray, " fall"]
-    places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the falls
-    means: int  # how many rows there are, with the baselines
+    ratios: Int[np.ndarray, " ratio"]  # their rows
+    denominators: Int[np.ndarray, " ratio"]
+    is_fall: Bool[np.ndarray, " ratio"]
+    places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the ratios
+    means: int  # how many rows there are, with the denominators
     is_padded: bool = False
 
     @classmethod
@@ -62,12 +66,15 @@ class Design(Traceable):
         type_set: Int[np.ndarray, " row"],
     ) -> "Design":
         """`first_year` is any programme's. `type_set` is each row's, by its place in the study."""
-        falls = np.flatnonzero(data["unit"] == FALL)
-        baseline_rows = data.iloc[falls].assign(year=lambda rows: rows["baseline"])
+        ratios = np.flatnonzero(data["unit"].isin([FALL, OF_ALL_TYPES]))
+        divisors = data.iloc[ratios]
+        is_fall = (divisors["unit"] == FALL).to_numpy()
+        divisors = divisors.assign(year=np.where(is_fall, divisors["baseline"], divisors["year"]))
+        type_set = np.append(type_set, np.where(is_fall, type_set[ratios], _ALL_TYPES))
         places = np.arange(len(data))
-        baselines = len(data) + np.arange(len(falls))
-        data = pd.concat([data, baseline_rows])
-        places[falls] = len(data) + np.arange(len(falls))
+        denominators = len(data) + np.arange(len(ratios))
+        data = pd.concat([data, divisors])
+        places[ratios] = len(data) + np.arange(len(ratios))
         if first_year is None:
             times, time = np.unique(compared_times(data, measures), return_inverse=True)
             periods = None
@@ -76,7 +83,7 @@ class Design(Traceable):
             periods, time = np.unique(weights, axis=0, return_inverse=True)
         names = [measure.name for measure in measures]
         measure = np.array([names.index(name) for name in data["measure"]])
-        measure += len(measures) * np.append(type_set, type_set[falls])
+        measure += len(measures) * type_set
 
         people, modelled = _people_of_rows(data, population, measures)
         by_age = people.sum(axis=(1, 2))
@@ -93,8 +100,9 @@ class Design(Traceable):
             age=age.astype(np.int32),
             group_weights=within_term * modelled[row, None, None],
             share_of_row=by_age[row, age] / by_age.sum(axis=1)[row],
-            falls=falls.astype(np.int32),
-            baselines=baselines.astype(np.int32),
+            ratios=ratios.astype(np.int32),
+            denominators=denominators.astype(np.int32),
+            is_fall=is_fall,
             places=places.astype(np.int32),
             means=len(data),
         )
@@ -102,10 +110,11 @@ class Design(Traceable):
     def padded(self) -> "Design":
         """With terms and rows that count for nothing, so that like tables share one program."""
         means = _rounded(self.means)
-        repeated = ("row", "time", "measure", "age", "group_weights", "falls", "baselines")
+        of_terms = ("row", "time", "measure", "age", "group_weights")
+        repeated = (*of_terms, "ratios", "denominators", "is_fall")
         arrays: dict[str, Any] = {name: pad(getattr(self, name)) for name in repeated}
-        is_fall = self.places >= self.means
-        places = np.where(is_fall, self.places + np.int32(means - self.means), self.places)
+        is_ratio = self.places >= self.means
+        places = np.where(is_ratio, self.places + np.int32(means - self.means), self.places)
         return replace(
             self,
             **arrays,
@@ -131,15 +140,21 @@ class Design(Traceable):
         return rows.at[self.row].add(by_term, indices_are_sorted=True)
 
     def rows(self, terms: Numbers) -> Numbers:
-        """The model's value for each row: the mean over its ages, or the fall in that."""
+        """The model's value for each row: the mean over its ages, or a ratio of two means."""
         xp = namespace(terms)
         means = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype))
-        if not len(self.falls):
+        if not len(self.ratios):
             return means
-        baselines = means[..., self.baselines]
-        is_empty = baselines == 0  # where there is nothing to begin with, nothing falls
-        left = xp.where(is_empty, 1, means[..., self.falls] / xp.where(is_empty, 1, baselines))
-        return xp.concatenate([means, 100 * (1 - left)], axis=-1)[..., self.places]
+        ratios = as_percentage(means[..., self.ratios], means[..., self.denominators], self.is_fall)
+        return xp.concatenate([means, ratios], axis=-1)[..., self.places]
+
+
+def as_percentage(value: Numbers, whole: Numbers, is_fall: Numbers) -> Numbers:
+    """Return the value as a percentage of the whole, or the percentage by which it is below it."""
+    xp = namespace(value)
+    is_empty = whole == 0  # then nothing falls, and no type has a share
+    ratio = value / xp.where(is_empty, 1, whole)
+    return xp.where(is_empty, 0, 100 * xp.where(is_fall, 1 - ratio, ratio))
 
 
 def row_weights(

@@ -9,8 +9,9 @@ normal distribution given by its mean and variance:
     a share with a sample size    positives ~ beta-binomial, which is binomial if δ = 0
     any other row                 value ~ Normal(m, sd² + δ² m²)
 
-A share p with an interval has the effective sample size p (1 - p) / sd². That is no whole number,
-so the densities of counts are written with gamma functions.
+A row in `% of all types` is a share, whatever its measure. A share p with an interval has the
+effective sample size p (1 - p) / sd². That is no whole number, so the densities of counts are
+written with gamma functions.
 
 - Negative binomial: Lawless (1987), "Negative binomial and mixed Poisson regression", Canadian
   Journal of Statistics 15, 209-225.
@@ -38,7 +39,7 @@ from hpvjax.likelihoods.design import Design, Kinds, TableRow, pad
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, as_observed
 
 DISCREPANCY = "discrepancy"
 _INTERVAL_IN_SDS = 3.92  # the width of a normal 95% interval
@@ -101,7 +102,7 @@ class IntervalsLikelihood(Likelihood):
         if row.unit == FALL:
             has_counts = False
             counts = ""
-        elif measure.is_rate:
+        elif as_observed(measure, row.unit).is_rate:
             has_counts = row.cases >= 0 and row.person_years > 0
             counts = "cases and person_years, "
         else:
@@ -199,7 +200,7 @@ class IntervalsLikelihood(Likelihood):
             default = _DEFAULT_TESTED
         age_groups = np.bincount(self.design.row)[: len(sizes)]
         sexes = np.where(self.data["sex"] == "both", 2, 1)
-        is_usable = is_alike & (sizes > 0) & (self.data["unit"] != FALL)
+        is_usable = is_alike & (sizes > 0) & (self.data["unit"] == measure.unit)
         per_group = (sizes / (age_groups * sexes))[is_usable]
         return np.median(per_group) if len(per_group) else default
 

@@ -26,7 +26,7 @@ from hpvjax.likelihoods.design import Design, Kinds, TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers, namespace
-from hpvjax.tables.words import STANDARDISED_AGES
+from hpvjax.tables.words import OF_ALL_TYPES, STANDARDISED_AGES
 
 
 class PaperLikelihood(Likelihood):
@@ -64,10 +64,14 @@ class PaperLikelihood(Likelihood):
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
-        if measure.is_rate or row.value not in (0, 100):
+        if row.unit == OF_ALL_TYPES:
+            found = f"the unit '{OF_ALL_TYPES}'"
+        elif not measure.is_rate and row.value in (0, 100):
+            found = f"a {row.measure} of {row.value:g}%"
+        else:
             return None
         return (
-            f"the likelihood 'paper' cannot take a {row.measure} of {row.value:g}%. "
+            f"the likelihood 'paper' cannot take {found}. "
             'Set likelihood = "intervals" in the study, which can.'
         )
 
@@ -115,7 +119,8 @@ class PaperLikelihood(Likelihood):
             lower=np.nan,
             upper=np.nan,
         )
-        return data.drop_duplicates(["measure", "sex", "age", "time", "year", "activity"])
+        labels = ("measure", "type", "sex", "age", "time", "year", "activity")
+        return data.drop_duplicates([column for column in labels if column in data])
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
         """Keep every share strictly between 0 and 100, where the beta density is defined."""

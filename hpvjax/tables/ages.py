@@ -38,7 +38,8 @@ def end_bands(layout: Layout) -> None:
         del cells["age_max"]
         band = parse_age(cells.get("age", cells.get("age_min", "")))
         if band and setting != "same":
-            labels = [key(cells.get(name, "")) for name in ("measure", "year", "time", "activity")]
+            columns = ("measure", "type", "year", "time", "activity")
+            labels = [key(cells.get(name, "")) for name in columns]
             all_series[parse_sex(cells.get("sex", "")), *labels].append((record, band))
     for series in all_series.values():
         starts = {low for _, (low, _) in series}

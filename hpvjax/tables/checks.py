@@ -8,6 +8,7 @@ import numpy as np
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.history import Measure
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.rows import TIME_MEANS, Observation
@@ -84,7 +85,7 @@ def without_totals(rows: list[Observation]) -> list[Observation]:
     groups = defaultdict(list)
     for row in rows:
         standard = row.age if row.age in STANDARDISED_AGES else ""
-        groups[row.measure, row.unit, repr(row.time), row.baseline, standard].append(row)
+        groups[row.measure, row.type, row.unit, repr(row.time), row.baseline, standard].append(row)
     totals = [row for group in groups.values() for row in _totals(group)]
     if totals:
         more = f", as are {len(totals) - 1} more" if len(totals) > 1 else ""
@@ -180,10 +181,11 @@ def check_together(rows: list[Observation]) -> None:
     for row in rows:
         first = seen.setdefault((*_series(row), row.age), row)
         if first is not row:
+            of_type = "" if row.type == ALL_TYPES else f" of type {row.type}"
             raise InputError(
-                f"{row.origin}: is a duplicate of {first.origin} ({row.measure}, {row.sex}, "
-                f"{row.age}). Expected one row for each measure, sex, age, year or time, and "
-                "activity."
+                f"{row.origin}: is a duplicate of {first.origin} ({row.measure}{of_type}, "
+                f"{row.sex}, {row.age}). Expected one row for each measure, sex, age, year or "
+                "time, and activity."
             )
         if not math.isnan(row.time):
             times.add(row.time)
@@ -194,7 +196,8 @@ def check_together(rows: list[Observation]) -> None:
 
 def _series(row: Observation) -> tuple[str, ...]:
     # As text, because NaN does not equal itself.
-    return row.measure, row.sex, row.unit, repr((row.time, row.year, row.baseline, row.activity))
+    numbers = repr((row.time, row.year, row.baseline, row.activity))
+    return row.measure, row.type, row.sex, row.unit, numbers
 
 
 def _warn_of_shared_ends(rows: list[Observation]) -> None:

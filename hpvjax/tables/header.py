@@ -15,8 +15,10 @@ from hpvjax.tables.words import (
     CALENDAR_YEAR,
     NUMERIC,
     REQUIRED,
+    TYPE_COLUMN,
     is_age,
     is_same,
+    key,
     parse_period,
     parse_sex,
 )
@@ -59,11 +61,15 @@ class Header:
         return score, -len(self.rows)
 
 
-def find_header(grids: list[Grid], name: str, measures: Measures, mapping: TableMapping) -> Header:
+def find_header(
+    grids: list[Grid], name: str, measures: Measures, mapping: TableMapping, *, has_types: bool
+) -> Header:
     """Return the first header that gives the most required columns, in any of the grids."""
 
     @functools.cache
     def read(text: str) -> Heading:
+        if has_types and key(text) in TYPE_COLUMN:
+            return _with_mapping(Heading(text, "type"), mapping)
         return _with_mapping(read_heading(text, measures), mapping)
 
     candidates: list[Header] = []

@@ -26,6 +26,7 @@ _AMOUNT = (
 _PER_SPAN = rf"(?:[ /-]*(?:per |an? |each |over )?(?:\d+[ -]?)?{_SPAN}\b)"
 _UNIT = re.compile(
     r"(?:%|per ?cent(?:age)?) ?(?:fall|decline|reduction)\b"
+    r"|(?:%|per ?cent(?:age)?) ?of all (?:hpv )?types\b"
     r"|[x×*]? ?(?:10\^\(?-\d\)?|\b1e-0?\d|(?<=[x×*])10-\d|(?<=[x×*] )10-\d)"
     rf"|(?:(?<!up)per ?|(?<!\d)/ ?(?=10)){_AMOUNT}(?:[ -]*{_PEOPLE}\b)?{_PER_SPAN}?"
     rf"|(?:per |/ ?){_PEOPLE}{_PER_SPAN}|\bper (?:pyrs?|pys?|person)\b"

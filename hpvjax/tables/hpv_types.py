@@ -1,10 +1,18 @@
-"""HPV types by number, as people write them."""
+"""HPV types as people write them, and the one name that a study's rows give each set of types."""
 
 import re
+from collections.abc import Sequence
+
+from hpvjax.errors import InputError
+from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
+from hpvjax.tables.words import is_date, is_same, quoted
 
 HIGHEST_TYPE = 230  # about as many as have been numbered
 _PREFIX = re.compile(r"(?:hpv|types?)[\-‐‑–_]?")
 _BETWEEN = re.compile(r"(?:[\s/,;&+]|and|or)+")
+# Not every word for a missing number, since "none" or "missing" would be a result of the typing.
+_MEANS_ALL = ("", "-", "na", "n/a", "nan", "<na>", ALL_TYPES, "all types", "all hpv types")
+_RETYPE = "Format the column as text and type the list again, or write such as 'HPV-6/11'."
 
 
 def parse_types(text: str) -> tuple[int, ...] | None:
@@ -13,3 +21,58 @@ def parse_types(text: str) -> tuple[int, ...] | None:
     if not all(re.fullmatch(r"[1-9][0-9]{0,2}", number) for number in numbers):
         return None
     return tuple(sorted(set(map(int, numbers))))
+
+
+def type_set_name(text: str, groups: Sequence[TypeGroup]) -> str:
+    """Return "all", a group's name, or sorted numbers such as "16/18"; or refuse the text."""
+    named = _group_called(text, groups)
+    if named:
+        return named.name
+    if text.casefold() in _MEANS_ALL:
+        return ALL_TYPES
+    found = f"type is {quoted(text)}"
+    members = parse_types(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
+    if members is None:
+        raise InputError(f"{found}{_why_unreadable(text, groups)}")
+    lacking = set(members).difference(*(group.members for group in groups))
+    if lacking:
+        # 6/11/26 is a list of three types, but also what a spreadsheet makes of 6/11.
+        may_be_date = is_date(text) and text.count("/") == 2
+        hint = f" If a spreadsheet turned a list into this date: {_RETYPE}" if may_be_date else ""
+        raise InputError(
+            f"{found}, but the study has no HPV-{by_number(list(lacking))}. It has "
+            f"{_listed(groups)}. Add to [types], or leave the row out with `where`.{hint}"
+        )
+    for group in groups:
+        if group.members == members:
+            return group.name
+    name = by_number(members)
+    if any(group.name == name for group in groups):
+        raise InputError(f"{found}, but the group named {name} has other members. Rename it.")
+    return name
+
+
+def _group_called(text: str, groups: Sequence[TypeGroup]) -> TypeGroup | None:
+    """Return the group with exactly this name, or else with this name or label in any case."""
+    matching = [group for group in groups if group.name == text]
+    if text and not matching:
+        matching = [x for x in groups if is_same(text, x.name) or is_same(text, x.label)]
+    if len(matching) > 1:
+        raise InputError(
+            f"type is {quoted(text)}, which may mean {_listed(matching)}. Expected one's name."
+        )
+    return matching[0] if matching else None
+
+
+def _why_unreadable(text: str, groups: Sequence[TypeGroup]) -> str:
+    """Return the rest of the message that refuses a text which is no group and no list."""
+    # Spreadsheets count days from 1900, so a recent date is a number of five digits.
+    if is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
+        return f", which looks like a list that a spreadsheet turned into a date. {_RETYPE}"
+    if re.fullmatch(r"\d+\.\d+", text):
+        return f", which looks like a list that a spreadsheet turned into a decimal. {_RETYPE}"
+    return f"; expected all, numbers such as 16/18, or a group. The study has {_listed(groups)}."
+
+
+def _listed(groups: Sequence[TypeGroup]) -> str:
+    return ", ".join(f"{group.name} ({by_number(group.members)})" for group in groups)

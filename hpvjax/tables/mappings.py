@@ -9,7 +9,7 @@ import pydantic
 
 from hpvjax.errors import InputError, suggest
 from hpvjax.sections import Raw, Section, validate
-from hpvjax.tables.words import COLUMNS, key
+from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
 
 class TableMapping(Section):
@@ -38,11 +38,12 @@ class TableMapping(Section):
     def _standard_column_names(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
+        ours = COLUMNS | TYPE_COLUMN
         for name in table:
-            if key(str(name)) not in COLUMNS:
-                advice = suggest(name, dict.fromkeys(COLUMNS.values())).rstrip(".")
+            if key(str(name)) not in ours:
+                advice = suggest(name, dict.fromkeys(ours.values())).rstrip(".")
                 raise ValueError(f"'{name}' is no column of ours. {advice}")
-        return {COLUMNS[key(name)]: _as_text(value) for name, value in table.items()}
+        return {ours[key(name)]: _as_text(value) for name, value in table.items()}
 
     @pydantic.field_validator("where", mode="before")
     @classmethod

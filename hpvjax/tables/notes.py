@@ -21,6 +21,7 @@ from hpvjax.tables.standards import CRUDE
 from hpvjax.tables.words import (
     BOUNDS,
     COLUMNS,
+    OF_ALL_TYPES,
     PLACES,
     REMARKS,
     SCALE_WORDS,
@@ -28,6 +29,7 @@ from hpvjax.tables.words import (
     denominator_for,
     is_fall,
     is_missing,
+    is_of_all_types,
     key,
     parse_unit,
     quoted,
@@ -240,7 +242,9 @@ def _suits(unit: str, measure: Measure) -> bool:
 
 
 def _denominator(unit: str, measure: Measure) -> Decimal | str | None:
-    """Return the unit's denominator, "fall" for a fall, or None if it does not suit the measure."""
+    """Return the unit's denominator, a ratio's name, or None if it does not suit the measure."""
+    if is_of_all_types(unit):
+        return OF_ALL_TYPES
     return "fall" if is_fall(unit) else denominator_for(unit, measure)
 
 

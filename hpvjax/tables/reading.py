@@ -9,6 +9,7 @@ import pandas as pd
 
 from hpvjax.errors import InputError, located
 from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.types import TypeGroup
 from hpvjax.tables import checks
 from hpvjax.tables.ages import end_bands
 from hpvjax.tables.grid import MAX_ROWS, file_grids, frame_grid, too_large_error
@@ -25,6 +26,7 @@ Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | TableMapping
 
 _WRITTEN = (
     "measure",
+    "type",
     "sex",
     "age",
     "year",
@@ -40,13 +42,18 @@ _COUNTS = ("tested", "cases", "person_years")
 
 
 def read_table(
-    source: Source | Sequence[Source], measures: Sequence[Measure], *, is_stored: bool = False
+    source: Source | Sequence[Source],
+    measures: Sequence[Measure],
+    types: Sequence[TypeGroup] = (),
+    *,
+    is_stored: bool = False,
 ) -> pd.DataFrame:
     """Read CSV, TSV or xlsx files, or DataFrames, as one table in the measures' units.
 
     Every column of a data table is present, with NaN where nothing was given. `age_low` and
     `age_high` bound each band as a half-open interval, and `origin` names its file and row.
     A standardised row spans all ages. A table that a run stored is taken with all its rows.
+    Only with `types`, which are the study's groups, is there a column `type`.
     """
     several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     sources = list(source) if several else [source]  # type: ignore[arg-type]
@@ -63,22 +70,28 @@ def read_table(
             path = path_from(mapping.file)
             name = path.name
             grids = file_grids(path, mapping.sheet)
-        header = find_header(grids, name, known, mapping)
+        if not types and "type" in mapping.columns | mapping.set:
+            raise InputError(
+                f"{name}: 'type' is a column only in a study with [types] (for hpvjax data, give "
+                "one with --study). To keep the rows of one type, use `where`."
+            )
+        header = find_header(grids, name, known, mapping, has_types=bool(types))
         layout = lay_out(header, name, known, mapping)
         if len(rows) + len(layout.records) > MAX_ROWS:
             raise too_large_error(f"{name}, with the tables before it")
-        rows += _observations(layout, known, is_stored)
+        rows += _observations(layout, known, types, is_stored)
     checks.check_together(rows)
-    return pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
+    table = pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
+    return table if types else table.drop(columns="type")
 
 
 def no_rows() -> pd.DataFrame:
-    """Return a standard table that has every column and no rows."""
+    """Return a standard table that has no rows, and every column but `type`."""
     columns = {
         field.name: pd.Series(dtype=field.type if field.type in (float, bool) else object)
         for field in fields(Observation)
     }
-    return pd.DataFrame(columns).drop(columns="unit_given")
+    return pd.DataFrame(columns).drop(columns=["unit_given", "type"])
 
 
 def clean_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -86,7 +99,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
     columns = [
         column
         for column in (*_WRITTEN, *_COUNTS)
-        if column in (*REQUIRED, "unit") or table[column].notna().any()
+        if column in (*REQUIRED, "unit") or (column in table and table[column].notna().any())
     ]
     if table["simulated"].any():
         columns.append("simulated")
@@ -95,7 +108,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _observations(
-    layout: Layout, measures: dict[str, Measure], is_stored: bool
+    layout: Layout, measures: dict[str, Measure], types: Sequence[TypeGroup], is_stored: bool
 ) -> list[Observation]:
     end_bands(layout)  # first, since a row without a value still ends the band before it
     layout.records = [record for record in layout.records if not is_skipped(record, measures)]
@@ -109,7 +122,7 @@ def _observations(
     rows = []
     for record in layout.records:
         with located(record.origin):
-            rows.append(parse_row(record, mark, measures, checks_counts=not is_stored))
+            rows.append(parse_row(record, mark, measures, types, checks_counts=not is_stored))
     checks.check_splits(rows, layout.records, layout.mapping)
     checks.check_default_units(rows, measures)
     checks.check_year_column(layout)

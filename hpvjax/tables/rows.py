@@ -5,19 +5,29 @@ Counts give the value where a row has none, and check it where it has one.
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NoReturn
 
 from hpvjax.errors import InputError, suggest, warn
-from hpvjax.model.history import Measure
+from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.tables import words
 from hpvjax.tables.headings import Heading
+from hpvjax.tables.hpv_types import type_set_name
 from hpvjax.tables.layout import Record
 from hpvjax.tables.numerals import FRACTION, parse_number, readings, split_estimate, split_interval
-from hpvjax.tables.words import CALENDAR_YEAR, COUNTS, FALL, MAX_AGE, is_missing, quoted
+from hpvjax.tables.words import (
+    CALENDAR_YEAR,
+    COUNTS,
+    FALL,
+    MAX_AGE,
+    OF_ALL_TYPES,
+    is_missing,
+    quoted,
+)
 
 TIME_MEANS = "Time counts years since the infection's introduction"
 MAX_TIME = 1_000
@@ -25,6 +35,8 @@ _MAX_ACTIVITY = 1000
 # How many times a value may differ from its counts. Weighted surveys differ a little from theirs.
 _WARNING_RATIO = 1.5
 _REFUSAL_RATIO = 5
+# The units that compare two values of a measure, each with the test for its spellings.
+_RATIOS = {FALL: words.is_fall, OF_ALL_TYPES: words.is_of_all_types}
 
 Counts = dict[str, Decimal]
 
@@ -32,6 +44,7 @@ Counts = dict[str, Decimal]
 @dataclass(frozen=True)
 class Observation:
     measure: str
+    type: str
     sex: str
     age: str
     value: float
@@ -53,7 +66,12 @@ class Observation:
 
 
 def parse_row(
-    record: Record, mark: str, measures: dict[str, Measure], *, checks_counts: bool
+    record: Record,
+    mark: str,
+    measures: dict[str, Measure],
+    types: Sequence[TypeGroup],
+    *,
+    checks_counts: bool,
 ) -> Observation:
     """Return the record's observation. `mark` is the table's decimal mark."""
     cells = dict.fromkeys(("measure", "sex"), "") | record.cells
@@ -68,18 +86,26 @@ def parse_row(
     age_low, age_high = (0.0, math.inf) if standardised_age else _age(cells)
     simulated = _is_simulated(given.get("simulated", "false"))
 
-    counts = _parse_counts(given, record.headings, measure, mark)
+    type_set = _type_set(cells.get("type", ""), measure, types)
+
     units = list(record.units)
     if "unit" in given:
         units.append(given["unit"])
+    unit = _standard_unit(units, measure)
+    measure = words.as_observed(measure, unit)
+    counts = _parse_counts(given, record.headings, measure, mark)
+    if unit == OF_ALL_TYPES:
+        _check_share_of_types(type_set, types, counts)
     is_counted = "value" not in given
     if standardised_age:
         _check_standardised(standardised_age, measure, is_counted)
         counts = _without_crude_counts(record.origin, counts)
     texts = _estimate({"value": "0"} | given)  # the counts replace that 0 below
     units += ["%" for text in texts.values() if "%" in text]
-    is_fall = any(map(words.is_fall, units))
-    scale = _scale_of_fall(units, given) if is_fall else _scale(measure, units)
+    is_fall = unit == FALL
+    scale = _scale(measure, units) if unit == measure.unit else _scale_of_ratio(unit, units)
+    if is_fall:
+        _check_years_of_fall(given)
     written = {what: parse_number(what, text, mark) for what, text in texts.items()}
     numbers = {what: _float(what, number * scale) for what, number in written.items()}
     if is_counted:
@@ -95,12 +121,13 @@ def parse_row(
     _check_interval(numbers, texts)
     return Observation(
         measure=measure.name,
+        type=type_set,
         sex=sex,
         age=standardised_age or words.band_label(age_low, age_high),
         value=numbers["value"],
         lower=numbers.get("lower", math.nan),
         upper=numbers.get("upper", math.nan),
-        unit=FALL if is_fall else measure.unit,
+        unit=unit,
         time=_time(given.get("time", ""), mark),
         year=_period(given.get("year")),
         baseline=_period(given["baseline"]) if is_fall else None,
@@ -126,6 +153,34 @@ def _refuse(what: str, text: str, choices: Iterable[str]) -> NoReturn:
     hint = "" if text else " Fill it in on every row, without merged cells."
     advice = suggest(text[:60], dict.fromkeys(choices))
     raise InputError(f"{what} is {quoted(text)}. {advice}{hint}")
+
+
+def _type_set(text: str, measure: Measure, types: Sequence[TypeGroup]) -> str:
+    name = type_set_name(text, types)
+    if measure == VACCINATED and name != ALL_TYPES:
+        raise InputError(
+            f"type is {quoted(text)}, but {measure.name} counts people with any vaccine, and has "
+            "no type. Leave it empty."
+        )
+    return name
+
+
+def _check_share_of_types(type_set: str, types: Sequence[TypeGroup], counts: Counts) -> None:
+    found = f"the unit is '{OF_ALL_TYPES}'"
+    if not types:
+        raise InputError(
+            f"{found}, which needs a study with [types] (for hpvjax data, give one with --study)."
+        )
+    if type_set == ALL_TYPES:
+        raise InputError(
+            f"{found}, but the row is of all types, which always make 100%. Expected a group or "
+            "numbers in the column 'type'."
+        )
+    if "person_years" in counts:
+        raise InputError(
+            f"{found}, which has no person_years. Expected as counts the cases with these types "
+            "(positive), and all the cases that were typed (tested)."
+        )
 
 
 def _is_simulated(text: str) -> bool:
@@ -212,17 +267,28 @@ def _scale(measure: Measure, units: list[str]) -> Decimal:
     return next(iter(scales), Decimal(1))
 
 
-def _scale_of_fall(units: list[str], given: dict[str, str]) -> Decimal:
+def _standard_unit(units: list[str], measure: Measure) -> str:
+    """Return the ratio that any of the units names, or else the measure's own unit."""
+    for ratio, is_named_by in _RATIOS.items():
+        if any(map(is_named_by, units)):
+            return ratio
+    return measure.unit
+
+
+def _scale_of_ratio(ratio: str, units: list[str]) -> Decimal:
     for unit in units:
-        if not words.is_fall(unit) and unit != "%":
-            raise InputError(f"the units {quoted(unit)} and '{FALL}' disagree; expected one.")
+        if not _RATIOS[ratio](unit) and unit != "%":
+            raise InputError(f"the units {quoted(unit)} and '{ratio}' disagree; expected one.")
+    return Decimal(1)
+
+
+def _check_years_of_fall(given: dict[str, str]) -> None:
     missing = [column for column in ("year", "baseline") if column not in given]
     if missing:
         raise InputError(
             f"a fall has no {missing[0]}. Expected a year and a baseline, such as 2011 and "
             "2004-2006."
         )
-    return Decimal(1)
 
 
 def _period(text: str | None) -> str | None:

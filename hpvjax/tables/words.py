@@ -6,6 +6,7 @@ Words are compared by their `key`. A parser returns None for text that it does n
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
@@ -16,6 +17,7 @@ FIRST_YEAR = 1900
 LAST_YEAR = 2300
 CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
 FALL = "% fall"
+OF_ALL_TYPES = "% of all types"
 # The ages of rows that are age-standardised. The first means by the measure's own standard.
 STANDARDISED = "standardised"
 STANDARDISED_AGES = (STANDARDISED, *(f"{name}-{STANDARDISED}" for name in STANDARDS))
@@ -109,6 +111,11 @@ COLUMNS = spellings(
     cases="n cases, number of cases, no. of cases, no. cases, cases n, new cases",
     person_years="person years at risk, py, pyar, pys, pyrs, woman years, women years, man years",
     simulated="is simulated",
+)
+# The column of HPV types, which only a study with types has.
+TYPE_COLUMN = spellings(
+    type="types, HPV, HPV type, HPV types, genotype, genotypes, HPV genotype, HPV genotypes, "
+    "type group"
 )
 # These count only where a table has no plainer heading, and its other columns call for them.
 AMBIGUOUS_COLUMNS = spellings(
@@ -253,6 +260,16 @@ def period_label(first: float, last: float) -> str:
 def is_fall(unit: str) -> bool:
     word = key(unit.replace("%", "percent"))
     return "percent" in word and word.replace("percent", "") in ("fall", "decline", "reduction")
+
+
+def is_of_all_types(unit: str) -> bool:
+    word = key(unit.replace("%", "percent"))
+    return re.fullmatch("percent(?:age)?ofall(?:hpv)?types", word) is not None
+
+
+def as_observed(measure: Measure, unit: str) -> Measure:
+    """Return the measure as a row in this unit has it: `% of all types` makes a rate a share."""
+    return replace(measure, is_rate=False, per=100) if unit == OF_ALL_TYPES else measure
 
 
 def parse_unit(text: str) -> tuple[Decimal, str] | None:

@@ -13,7 +13,7 @@ import pandas as pd
 from hpvjax.errors import InputError, located, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
-from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.history import VACCINATED
 from hpvjax.model.parameters import default_values, define, place
 from hpvjax.model.types import POOLED
 from hpvjax.study.description import as_text
@@ -114,7 +114,7 @@ def load_study(
     table = study.data
     if "data" in settings:
         is_stored = data is None and path.with_name(RECORD).exists()
-        table = read_table(settings["data"], study.measures, is_stored=is_stored)
+        table = read_table(settings["data"], study.measures, study.types, is_stored=is_stored)
     study = replace(study, name=own.get("name", usual_name), data=table)
     with located(shown(path)):
         _check_noise(study)
@@ -147,12 +147,12 @@ def _summaries(folder: Path, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame({"name": names, "is": summaries})
 
 
-def measures_of(source: str | Path) -> tuple[Measure, ...]:
-    """A study's measures, whether or not its own data can be read."""
+def without_data(source: str | Path) -> Study:
+    """A study with no rows, whether or not its own data can be read."""
     path = find_study(source, Path())
     settings = reduce(merge, with_bases(path))
     with located(shown(path)):
-        return _build(settings).measures
+        return _build(settings)
 
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:

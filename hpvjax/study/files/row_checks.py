@@ -17,12 +17,15 @@ from hpvjax.tables.words import (
     FALL,
     FIRST_YEAR,
     LAST_YEAR,
+    OF_ALL_TYPES,
     STANDARDISED_AGES,
     key,
     parse_period,
 )
 
 _LAST_YEAR_WITHOUT_VACCINES = 2006
+_END_OF_CHILDHOOD = 15
+_VERY_OLD = 85
 
 
 def usable_rows(study: Study) -> pd.DataFrame:
@@ -62,7 +65,7 @@ def usable_rows(study: Study) -> pd.DataFrame:
                     f"{row.origin}: the `standard` of {row.measure} has no weight at the model's "
                     f"ages, {ages}, or above them. Expected some."
                 )
-        elif row.age_low < youngest or oldest < row.age_high:
+        elif _reaches_beyond(row, youngest, oldest):
             warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
     if study.programme is None:
         _warn_of_late_years(table)
@@ -70,6 +73,14 @@ def usable_rows(study: Study) -> pd.DataFrame:
     else:
         _check_against_doses(table, study.programme)
     return table
+
+
+def _reaches_beyond(row: TableRow, youngest: float, oldest: float) -> bool:
+    """Return whether people outside the model's ages could change the row's value."""
+    if row.unit == OF_ALL_TYPES and row.age == "all":
+        # Children have no cases, and the very old too few, to move the types' shares of them.
+        return youngest > _END_OF_CHILDHOOD or oldest < _VERY_OLD
+    return row.age_low < youngest or oldest < row.age_high
 
 
 def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | None:
