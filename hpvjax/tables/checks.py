@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -148,6 +149,19 @@ def warn_of_standardised_totals(rows: list[Observation]) -> None:
             warn(
                 f"{row.origin}: is fitted beside other rows of the same measure, sex and time. If "
                 "they are of the same people, those count twice: keep one kind with `where`."
+            )
+            return
+
+
+def warn_of_merged_types(rows: list[Observation], records: list[Record]) -> None:
+    """Warn of an empty type in a row that goes on from the one above, as merged cells leave."""
+    for (above, row), record in zip(pairwise(rows), records[1:], strict=True):
+        is_empty = record.cells.get("type") == ""
+        goes_on = _series(replace(row, type=above.type)) == _series(above) and row.age != above.age
+        if is_empty and goes_on and above.type != ALL_TYPES:
+            warn(
+                f"{row.origin}: the type is empty, which means all types. If it is {above.type}, "
+                "as in the row above, fill it in on every row. Otherwise write 'all'."
             )
             return
 

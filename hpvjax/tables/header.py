@@ -2,13 +2,14 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from hpvjax.errors import InputError, warn
+from hpvjax.model.types import TypeGroup
 from hpvjax.tables.grid import Grid, Row
-from hpvjax.tables.headings import Heading, Measures, read_heading
+from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
 from hpvjax.tables.mappings import TableMapping
 from hpvjax.tables.numerals import is_estimate
 from hpvjax.tables.words import (
@@ -62,15 +63,19 @@ class Header:
 
 
 def find_header(
-    grids: list[Grid], name: str, measures: Measures, mapping: TableMapping, *, has_types: bool
+    grids: list[Grid],
+    name: str,
+    measures: Measures,
+    mapping: TableMapping,
+    types: Sequence[TypeGroup],
 ) -> Header:
     """Return the first header that gives the most required columns, in any of the grids."""
 
     @functools.cache
     def read(text: str) -> Heading:
-        if has_types and key(text) in TYPE_COLUMN:
+        if types and key(text) in TYPE_COLUMN:
             return _with_mapping(Heading(text, "type"), mapping)
-        return _with_mapping(read_heading(text, measures), mapping)
+        return _with_mapping(with_types(read_heading(text, measures), types), mapping)
 
     candidates: list[Header] = []
     for grid in grids:
@@ -195,7 +200,7 @@ def _join_rows(rows: list[Row], read: HeadingReader) -> list[str]:
             if upper[i] or not (lower[i - 1] and lower[i]):
                 continue
             can_span = read(upper[i - 1]).column in ("value", "interval")
-            if can_span and read(lower[i]).column not in ("age", "sex", "measure"):
+            if can_span and read(lower[i]).column not in ("age", "sex", "measure", "type"):
                 upper[i] = upper[i - 1]
     return [_join_cells(cells, read) for cells in zip(*lines, strict=True)]
 
@@ -205,6 +210,6 @@ def _join_cells(cells: tuple[str, ...], read: HeadingReader) -> str:
     if len(texts) > 1:
         # "Sex" above "Male" and "Female" names no column of its own.
         column = read(texts[0]).column
-        if column in ("sex", "year") and column in read(texts[1]).qualifiers:
+        if column in ("type", "sex", "year") and column in read(texts[1]).qualifiers:
             texts = texts[1:]
     return " ".join(texts)

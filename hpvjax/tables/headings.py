@@ -5,12 +5,14 @@ understood is known, and can be named.
 """
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from hpvjax.model.history import Measure
+from hpvjax.model.types import TypeGroup
 from hpvjax.tables import standards, words
+from hpvjax.tables.hpv_types import names_types
 from hpvjax.tables.words import BOUNDS, COLUMNS, NUMERIC, key, parse_period, parse_sex, period_label
 
 Measures = Mapping[str, Measure]  # by each word for them
@@ -67,7 +69,8 @@ class Heading:
     factor: Decimal | None = None  # as in "(thousands)"
     other_span: str = ""  # a time other than a year, as in "monthly"
     other_level: str = ""  # an interval other than one of 95%
-    hpv_type: str = ""
+    hpv_type: str = ""  # any that it mentions
+    type: str = ""  # in a study with types, those that its numbers are of
     standard: str = ""  # what it says of age-standardisation: see `standard_in`
     count_place: str = ""  # "first" in "n (%)", and "second" in "% (n)"
     is_count: bool = False  # it names a measure, and may hold how many have it
@@ -79,8 +82,8 @@ class Heading:
 
     @property
     def qualifiers(self) -> dict[str, str]:
-        """The measure, sex and year that it gives the numbers below it, where it names them."""
-        named = {"measure": self.measure, "sex": self.sex, "year": self.year}
+        """The measure, type, sex and year that it gives the numbers below it, if it names them."""
+        named = {"measure": self.measure, "type": self.type, "sex": self.sex, "year": self.year}
         return {name: value for name, value in named.items() if value}
 
 
@@ -128,6 +131,19 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     if is_bare and (heading.qualifiers or heading.units or heading.is_standardised):
         heading.column = "value"
     return heading
+
+
+def with_types(heading: Heading, groups: Sequence[TypeGroup]) -> Heading:
+    """Return a heading or subheading as a study with these groups of types understands it."""
+    if not groups or heading.column not in ("", *NUMERIC):
+        return heading
+    if heading.hpv_type and not heading.unread:  # other words may change it, as in "non-HPV-16"
+        named = heading.hpv_type
+    elif not heading.column and names_types(heading.text, groups):
+        named = heading.text
+    else:
+        return heading
+    return replace(heading, column=heading.column or "value", type=named, hpv_type="", unread=[])
 
 
 class _Remainder:

@@ -11,7 +11,8 @@ HIGHEST_TYPE = 230  # about as many as have been numbered
 _PREFIX = re.compile(r"(?:hpv|types?)[\-‐‑–_]?")
 _BETWEEN = re.compile(r"(?:[\s/,;&+]|and|or)+")
 # Not every word for a missing number, since "none" or "missing" would be a result of the typing.
-_MEANS_ALL = ("", "-", "na", "n/a", "nan", "<na>", ALL_TYPES, "all types", "all hpv types")
+_BLANK = ("", "-", "na", "n/a", "#n/a", "nan", "<na>", "null")
+_EVERY_TYPE = ("all types", "all hpv types")
 _RETYPE = "Format the column as text and type the list again, or write such as 'HPV-6/11'."
 
 
@@ -28,7 +29,7 @@ def type_set_name(text: str, groups: Sequence[TypeGroup]) -> str:
     named = _group_called(text, groups)
     if named:
         return named.name
-    if text.casefold() in _MEANS_ALL:
+    if text.casefold() in (*_BLANK, ALL_TYPES, *_EVERY_TYPE):
         return ALL_TYPES
     found = f"type is {quoted(text)}"
     members = parse_types(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
@@ -50,6 +51,11 @@ def type_set_name(text: str, groups: Sequence[TypeGroup]) -> str:
     if any(group.name == name for group in groups):
         raise InputError(f"{found}, but the group named {name} has other members. Rename it.")
     return name
+
+
+def names_types(text: str, groups: Sequence[TypeGroup]) -> bool:
+    """Return whether the text is a group's name or label, or says "all types"."""
+    return text.casefold() in _EVERY_TYPE or _group_called(text, groups) is not None
 
 
 def _group_called(text: str, groups: Sequence[TypeGroup]) -> TypeGroup | None:

@@ -1,9 +1,11 @@
 """Turn the rows below a header into one record for each estimate, and set the other text apart."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from hpvjax.errors import InputError, located, suggest, warn
+from hpvjax.model.types import TypeGroup
 from hpvjax.tables.columns import (
     MAIN_COLUMNS,
     Columns,
@@ -15,7 +17,7 @@ from hpvjax.tables.columns import (
 )
 from hpvjax.tables.grid import DELIMITERS, MAX_ROWS, Row, too_large_error
 from hpvjax.tables.header import MAX_NOTES, Header, provided_columns
-from hpvjax.tables.headings import Heading, Measures, read_heading
+from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
 from hpvjax.tables.mappings import TableMapping
 from hpvjax.tables.numerals import is_estimate, without_footnote_marks
 from hpvjax.tables.words import (
@@ -53,15 +55,18 @@ class Layout:
     name: str
     delimiter: str
     mapping: TableMapping
+    types: Sequence[TypeGroup]  # the study's
     records: list[Record] = field(default_factory=list)
     titles: list[Heading] = field(default_factory=list)
     subheadings: list[Heading] = field(default_factory=list)
     footnotes: list[Heading] = field(default_factory=list)
 
 
-def lay_out(header: Header, name: str, measures: Measures, mapping: TableMapping) -> Layout:
+def lay_out(
+    header: Header, name: str, measures: Measures, mapping: TableMapping, types: Sequence[TypeGroup]
+) -> Layout:
     """Return the table's records and text, or refuse a table that lacks a required column."""
-    layout = Layout(name, header.grid.delimiter, mapping)
+    layout = Layout(name, header.grid.delimiter, mapping, types)
     for row in header.above:
         if _resembles_data(row.cells, measures):
             warn(f"{row.origin}: skipped, because it is above the header.")
@@ -112,7 +117,8 @@ def _read_body(layout: Layout, rows: list[Row], columns: Columns, measures: Meas
                 f"{row.origin}: has {len(row.cells)} cells, but the header has {width}. "
                 f"Put quotes round any cell that holds {layout.delimiter!r}."
             )
-        for subheading in pending:
+        for text in pending:
+            subheading = with_types(text, layout.types)
             layout.subheadings.append(subheading)
             context = _context_below(subheading, context)
         pending = []
@@ -180,7 +186,7 @@ def _prose(row: Row, measures: Measures) -> Heading:
 
 
 def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, str]:
-    """Return the measure, sex, year, unit and group that hold for the rows below a subheading."""
+    """Return the measure, type, sex, year, unit and group that hold below a subheading."""
     if _NOTE.match(subheading.text):
         return context
     context = dict(context)
@@ -192,6 +198,10 @@ def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, st
     if sex:
         return context | {"sex": sex}
     names_a_group = subheading.unread or subheading.hpv_type or subheading.standard
+    if subheading.type:  # `where` may choose by it
+        context[SUBHEADING] = subheading.text
+    elif names_a_group and "type" in context:
+        context["type"] = subheading.text  # it may end the type above, so it is refused as one
     if names_a_group or not (subheading.qualifiers or subheading.units):
         # In a sentence, a year may be that of a publication.
         return context | replace(subheading, year="").qualifiers | {SUBHEADING: subheading.text}

@@ -11,9 +11,10 @@ from dataclasses import replace
 from decimal import Decimal
 
 from hpvjax.errors import InputError, warn
-from hpvjax.model.history import Measure
+from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.tables.ages import apply_standards
 from hpvjax.tables.headings import HPV_TYPE, Heading, Measures, read_heading
+from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.layout import SUBHEADING, Layout, Record
 from hpvjax.tables.mappings import mapping_to_paste
 from hpvjax.tables.numerals import split_estimate
@@ -25,6 +26,7 @@ from hpvjax.tables.words import (
     PLACES,
     REMARKS,
     SCALE_WORDS,
+    TYPE_COLUMN,
     TYPES,
     denominator_for,
     is_fall,
@@ -45,6 +47,7 @@ def apply_notes(layout: Layout, measures: Measures) -> None:
     """Check the text around the data, and give its units to the records that have none."""
     _check_headings(layout)
     _check_groups(layout)
+    _check_mentions_of_types(layout)
     unused_columns = _read_unused_columns(layout, measures)
     notes = [*layout.titles, *layout.footnotes]
     other_texts = list(layout.subheadings)
@@ -58,6 +61,8 @@ def apply_notes(layout: Layout, measures: Measures) -> None:
     for text in (*notes, *other_texts):
         if text.text in used_standards:
             text.standard = ""  # so that it is not named as unused
+        if _is_type_of_every_row(text.hpv_type, layout):
+            text.hpv_type = ""
 
     ignored = _ignored_text(layout, used_notes)
     ignored += _ignored_columns(layout, measures, unused_columns, used_notes)
@@ -130,11 +135,12 @@ def _check_interval_level(layout: Layout, texts: list[Heading]) -> None:
 
 
 def _check_groups(layout: Layout) -> None:
-    """One measure's rows must be of one HPV type, and should be of one place."""
+    """One measure's rows must not differ in an unused HPV type, and should be of one place."""
     found: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for record in layout.records:
         for heading, cell in record.unused.items():
-            if not is_missing(cell):
+            is_its_type = heading == SUBHEADING and "type" in record.cells
+            if not (is_missing(cell) or is_its_type):
                 found[heading, key(record.cells.get("measure", ""))][cell] = None
     for (heading, _), cells in found.items():
         if len(cells) < 2 or heading in layout.mapping.where:
@@ -148,12 +154,42 @@ def _check_groups(layout: Layout) -> None:
         are_hpv_types = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells)
         have_digits = all(re.search(r"\d", cell) for cell in cells)
         if are_hpv_types or (words & TYPES and have_digits):
+            if layout.types:
+                advice = mapping_to_paste(layout.mapping, columns={"type": heading})
+                raise InputError(f"{difference}. If those are their types, say so:{advice}")
             raise InputError(
                 f"{difference}. One measure is of one HPV type, or one set of them. "
                 f"Keep one:{advice}"
             )
         if words & (PLACES - REMARKS):
             warn(f"{difference}, and are all fitted as one population. To keep one:{advice}")
+
+
+def _check_mentions_of_types(layout: Layout) -> None:
+    """In a study with types, refuse to take for all types a table that speaks of some."""
+    if not layout.types:
+        return
+    for record in layout.records:
+        if "type" in record.cells or key(record.cells.get("measure", "")) == VACCINATED.name:
+            continue
+        texts = (*record.headings.values(), *layout.titles, *layout.subheadings)
+        mentions = [text.text for text in texts if text.hpv_type]
+        mentions += [
+            cell for heading, cell in record.unused.items() if HPV_TYPE.fullmatch(cell.casefold())
+        ]
+        if mentions:
+            raise InputError(
+                f"{record.origin}: has no type, which means all types, but the table says "
+                f"{quoted(mentions[0])}. Add a column 'type', name its heading with `columns`, or "
+                "put numbers, a group or all for TYPE:"
+                f"{mapping_to_paste(layout.mapping, set={'type': 'TYPE'})}"
+            )
+
+
+def _is_type_of_every_row(mention: str, layout: Layout) -> bool:
+    mentioned = parse_types(mention)
+    of_rows = (parse_types(record.cells.get("type", "")) for record in layout.records)
+    return mentioned is not None and all(types == mentioned for types in of_rows)
 
 
 def _fill_in_units(
@@ -302,7 +338,10 @@ def _ignored_columns(
     replaced = (*layout.mapping.set, "age_min", "age_max")
     ignored = []
     for heading, cells in columns.items():
-        if heading in layout.mapping.where or COLUMNS.get(key(heading), "") in replaced:
+        if (
+            heading in layout.mapping.where
+            or (COLUMNS | TYPE_COLUMN).get(key(heading), "") in replaced
+        ):
             continue
         has_hints = any(_may_change_meaning(cell, used_notes) for cell in cells)
         if _is_harmless(heading, cells, measures) and not has_hints:

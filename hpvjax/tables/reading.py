@@ -75,11 +75,11 @@ def read_table(
                 f"{name}: 'type' is a column only in a study with [types] (for hpvjax data, give "
                 "one with --study). To keep the rows of one type, use `where`."
             )
-        header = find_header(grids, name, known, mapping, has_types=bool(types))
-        layout = lay_out(header, name, known, mapping)
+        header = find_header(grids, name, known, mapping, types)
+        layout = lay_out(header, name, known, mapping, types)
         if len(rows) + len(layout.records) > MAX_ROWS:
             raise too_large_error(f"{name}, with the tables before it")
-        rows += _observations(layout, known, types, is_stored)
+        rows += _observations(layout, known, is_stored)
     checks.check_together(rows)
     table = pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
     return table if types else table.drop(columns="type")
@@ -108,7 +108,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _observations(
-    layout: Layout, measures: dict[str, Measure], types: Sequence[TypeGroup], is_stored: bool
+    layout: Layout, measures: dict[str, Measure], is_stored: bool
 ) -> list[Observation]:
     end_bands(layout)  # first, since a row without a value still ends the band before it
     layout.records = [record for record in layout.records if not is_skipped(record, measures)]
@@ -122,7 +122,9 @@ def _observations(
     rows = []
     for record in layout.records:
         with located(record.origin):
-            rows.append(parse_row(record, mark, measures, types, checks_counts=not is_stored))
+            rows.append(
+                parse_row(record, mark, measures, layout.types, checks_counts=not is_stored)
+            )
     checks.check_splits(rows, layout.records, layout.mapping)
     checks.check_default_units(rows, measures)
     checks.check_year_column(layout)
@@ -130,4 +132,5 @@ def _observations(
         return rows
     checks.warn_of_band_starts(rows, layout.mapping)
     checks.warn_of_standardised_totals(rows)
+    checks.warn_of_merged_types(rows, layout.records)
     return checks.without_totals(rows)
