@@ -27,6 +27,7 @@ from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.loading import with_parameters
+from hpvjax.study.groups import split_name
 from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.settings import Value, shaped_like
 from hpvjax.study.study import Study
@@ -178,9 +179,10 @@ class _Simulator(Traceable):
 
 
 def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
-    settings = {
-        n: shaped_like(study.parameters.get(n), x, study.structure) for n, x in given.items()
-    }
+    settings = {}
+    for name, value in given.items():
+        shared = study.parameters.get(split_name(name)[0])
+        settings[name] = shaped_like(study.parameters.get(name, shared), value, study.structure)
     study = with_parameters(study, settings)
     for name in given:
         if name in study.priors:

@@ -11,6 +11,8 @@ from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import define
 from hpvjax.model.structure import Structure, age_label
+from hpvjax.model.types import TypeGroup, by_number
+from hpvjax.study.groups import own_settings
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
@@ -61,6 +63,25 @@ def population(structure: Structure, people: People) -> str:
         f"{structure.age_edges[-1] - 1:g} in {structure.ages} groups that are sized by {sizes}, "
         f"with activity groups of {shares} that people keep for life. {mixing}"
     )
+
+
+def types(
+    groups: Sequence[TypeGroup], parameters: Mapping[str, Parameter]
+) -> dict[str, list[str | pd.DataFrame]]:
+    """Return the section on groups of types. A study without them has none."""
+    if not groups:
+        return {}
+    rows = [
+        {
+            "group": group.name,
+            "members": by_number(group.members),
+            "label": group.title,
+            "own parameters": ", ".join(own_settings(group.name, parameters)) or "none",
+        }
+        for group in groups
+    ]
+    sharing = "Each member spreads by itself. A parameter that is not its group's own is shared."
+    return {"Types": [pd.DataFrame(rows), sharing]}
 
 
 def compartments(history: History) -> str:
@@ -150,10 +171,13 @@ def _ages_of(rows: pd.DataFrame, label: Callable[[float, float], str]) -> str:
     return ", ".join(ages)
 
 
-def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
-    """Return the number of rows, their ages and their dates, for each measure, unit and sex."""
+def data_table(data: pd.DataFrame, in_calendar_time: bool, by_type: bool) -> pd.DataFrame:
+    """Return the number of rows, their ages and dates, for each measure, type, unit and sex."""
+    keys = ["measure", "unit", "sex"]
+    if by_type and "type" in data:
+        keys.insert(1, "type")
     summaries = []
-    for (measure, unit, sex), rows in data.groupby(["measure", "unit", "sex"], sort=False):
+    for values, rows in data.groupby(keys, sort=False):
         times = rows["time"].dropna()
         years = periods_of(rows["year"].dropna())
         if in_calendar_time and len(years):
@@ -163,14 +187,5 @@ def data_table(data: pd.DataFrame, in_calendar_time: bool) -> pd.DataFrame:
         else:
             when = "equilibrium"
         ages = _ages_of(rows, age_label)
-        summaries.append(
-            {
-                "measure": measure,
-                "unit": unit,
-                "sex": sex,
-                "rows": len(rows),
-                "ages": ages,
-                "when": when,
-            }
-        )
-    return pd.DataFrame(summaries)
+        summaries.append((*values, len(rows), ages, when))
+    return pd.DataFrame(summaries, columns=[*keys, "rows", "ages", "when"])

@@ -1,11 +1,15 @@
 """The parameters of groups of types. A group's own `duration` is named `duration[hpv16]`."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TypeVar
 
+from hpvjax.errors import InputError
 from hpvjax.model.scope import SUFFIXES, spellings
+from hpvjax.model.types import TypeGroup
 
 Setting = TypeVar("Setting")
+Result = TypeVar("Result")
 
 
 def of_group(name: str, group: str) -> str:
@@ -57,3 +61,37 @@ def names_in(group: str, names: Collection[str]) -> dict[str, str]:
 def as_seen_by(group: str, settings: Mapping[str, Setting]) -> dict[str, Setting]:
     """The shared settings, with the group's own in their place."""
     return {bare: settings[name] for bare, name in names_in(group, settings).items()}
+
+
+def naming_groups(messages: Mapping[str, Iterable[str]]) -> list[str]:
+    """Return each of the groups' messages once. Unless all groups have it, it says which do."""
+    groups_with = defaultdict(list)
+    for group, of_this_group in messages.items():
+        for message in dict.fromkeys(of_this_group):
+            groups_with[message].append(group)
+    return [in_groups(groups, len(messages)) + message for message, groups in groups_with.items()]
+
+
+def in_groups(groups: Collection[str], total: int) -> str:
+    """Return the words that open a message about these groups. There are none if that is all."""
+    if len(groups) == total:
+        return ""
+    noun = "group" if len(groups) == 1 else "groups"
+    return f"in the {noun} {', '.join(groups)}: "
+
+
+def for_each_group(
+    groups: Iterable[TypeGroup], function: Callable[[TypeGroup], Result]
+) -> list[Result]:
+    """Return the result for each group, or raise the first error with the groups that have it."""
+    results = []
+    errors: dict[str, list[str]] = {}
+    for group in groups:
+        errors[group.name] = []
+        try:
+            results.append(function(group))
+        except InputError as error:
+            errors[group.name].append(str(error))
+    if any(errors.values()):
+        raise InputError(naming_groups(errors)[0])
+    return results

@@ -23,7 +23,7 @@ from hpvjax.model.types import EVERY_TYPE, POOLED, TypeGroup, TypeSet
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.coverage import coverage_in_words
-from hpvjax.study.groups import as_seen_by
+from hpvjax.study.groups import as_seen_by, names_in
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
@@ -169,6 +169,12 @@ class Study:
             for group in self.groups(prior) or [None]
         ]
 
+    def columns_of(self, group: int) -> list[int]:
+        """The places among `columns` of one group of types' parameters, in its own order."""
+        places = self.name_values(np.arange(len(self.columns)))
+        names = names_in(self.type_groups[group].name, self.parameters).values()
+        return [int(place) for name in names for place in np.ravel(places.get(name, []))]
+
     @property
     def labels(self) -> list[str]:
         """The free parameters' names, with one for each group or knot."""
@@ -272,7 +278,7 @@ class Study:
         data: list = ["None. It can be simulated, but not calibrated."]
         if len(self.data):
             data = [
-                description.data_table(self.data, self.in_calendar_time),
+                description.data_table(self.data, self.in_calendar_time, bool(self.types)),
                 LIKELIHOODS[self.likelihood].explanation,
             ]
         people = description.population(self.structure, self.people)
@@ -281,13 +287,14 @@ class Study:
         return description.as_text(
             {
                 f"Study {self.name}": [self.description, people],
+                **description.types(self.types, self.parameters),
                 "Flows": flows,
                 "Measures": [description.measures_table(self.measures)],
                 f"Parameters ({len(self.columns)} free)": [parameters],
                 "Programme": [*description.programme(self.programme), self._coverage_in_words()],
                 f"Data ({len(self.data)} rows)": data,
                 "Reproduction number": [
-                    self._r0_in_words(),
+                    *self._r0_in_words(),
                     "" if self.declaration.r0_decides else description.NO_THRESHOLD,
                 ],
             }
@@ -304,13 +311,21 @@ class Study:
             return f"{sentence} That is at the priors' means."
         return sentence
 
-    def _r0_in_words(self) -> str:
+    def _r0_in_words(self) -> list[str]:
+        """A sentence for each group of types."""
         count = _DESCRIBED_DRAWS if self.priors else 1
         draws = self.draw_from_prior(np.random.default_rng(0), count)
-        low, median, high = np.nanquantile(list(map(self.r0_on_host, draws)), [0.025, 0.5, 0.975])
-        if not self.priors:
-            return f"R0 is {median:.4g}."
-        return f"Under the prior, R0 has a median of {median:.3g} (95%: {low:.3g} to {high:.3g})."
+        r0 = np.array([self.r0_by_group_on_host(values) for values in draws])
+        quantiles = np.nanquantile(r0, [0.025, 0.5, 0.975], axis=0).T
+        sentences = []
+        for group, (low, median, high) in zip(self.type_groups, quantiles, strict=True):
+            name = f"R0 of {group.name}" if self.types else "R0"
+            if self.priors:
+                estimate = f"{median:.3g} (95%: {low:.3g} to {high:.3g})"
+                sentences.append(f"Under the prior, {name} has a median of {estimate}.")
+            else:
+                sentences.append(f"{name} is {median:.4g}.")
+        return sentences
 
     def _r0_decides(self) -> bool:
         """No reinfection may be faster than the first, inside the prior or at its corners."""

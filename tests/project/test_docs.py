@@ -6,7 +6,7 @@ import pytest
 
 import hpvjax
 from hpvjax.study import settings
-from hpvjax.study.files import declarations, programme_files, schema
+from hpvjax.study.files import declarations, programme_files, schema, type_groups
 from hpvjax.tables import mappings
 
 ROOT = Path(__file__).parents[2]
@@ -49,7 +49,8 @@ def test_every_key_is_in_the_reference_table():
         x: getattr(programme_files, f"_{x.title()}")
         for x in ("entry", "round", "campaign", "change")
     }
-    expected = {("Study", key) for key in (*study, *forms) if key != "parameters"}
+    forms += [f"types.NAME.{key}" for key in (*type_groups.KEYS, "PARAMETER")]
+    expected = {("Study", key) for key in (*study, *forms) if key not in ("parameters", "types")}
     expected |= {("Programme", key) for key in keys(programme_files._ProgrammeFile, **tables)}
     # The page says once that each kind of table may give its own vaccine.
     own = programme_files._Product.model_fields

@@ -1,19 +1,24 @@
 """Checks of a study that need the model. They compile nothing."""
 
 import itertools
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from hpvjax.errors import InputError, located, suggest
+from hpvjax.errors import InputError, located, suggest, warn
 from hpvjax.model.mixing import build_mixing
 from hpvjax.model.parameters import AGE_PREFERENCES, define
 from hpvjax.model.rates import Condition, build_rates, conditions
-from hpvjax.model.scope import SUFFIXES, NewValue, Scope, resolve, spellings
+from hpvjax.model.scope import NewValue, Scope
+from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.formula_checks import warn_of_programme_formulas
-from hpvjax.study.files.names import Given, Selection, Use, uses_in
+from hpvjax.study.files.group_checks import check_shared
+from hpvjax.study.files.layers import as_given
+from hpvjax.study.files.names import Selection, Use, is_among, uses_in
+from hpvjax.study.groups import for_each_group, in_groups, split_name
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 
@@ -40,7 +45,11 @@ def check_possible(study: Study) -> None:
 
 
 def check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
-    """Check the changes of a programme that is to be run from these values of the parameters."""
+    """Check the changes of a programme that is to be run from these values of the parameters.
+
+    Neither they nor its coverage may make groups of types differ in what they must share.
+    """
+    check_shared(study.declaration, study.likelihood, as_given(study.parameters), programme)
     _check_changes(study, programme, values)
     warn_of_programme_formulas(study, programme, np.atleast_2d(values))
 
@@ -50,47 +59,68 @@ def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> No
     if not programme.changes:
         return
     draws = np.atleast_2d(values)[:: max(1, len(values) // _TRIES)]
-    given = {name: Given(parameter) for name, parameter in study.parameters.items()}
+    changeable = {group: _of_the_model(study, group) for group in study.type_groups}
+    names = list(dict.fromkeys(itertools.chain(*changeable.values())))
     settings = []
-    changeable = Selection(given, study.structure)
-    for use in uses_in(replace(study.declaration, ranges=()), given):
-        changeable.add(use)
-    names = list(changeable.parameters)
     for change in programme.changes:
         with located(change.label):
             for name, formula in change.settings:
-                if not _is_among(name, names) or name in (*AGE_PREFERENCES, "initial_infected"):
-                    hint = suggest(name, names)
-                    if name in study.parameters:
-                        hint = "Expected one that the flows, the mixing or the measures use."
-                    raise InputError(f"'{name}' is no parameter that can change. {hint}")
-                for other in formula.names:
-                    Selection(given, study.structure).add(Use(other, name, define(name).varies_by))
-                settings.append(NewValue(name, formula, True))
+                _check_can_change(study, name, names)
+                new = NewValue(name, formula, True)
+                for_each_group(changeable, partial(_check_formula, study, new, changeable))
+                settings.append(new)
             _check_draws(study, draws, settings, "the draws")
 
 
-def _is_among(name: str, names: list[str]) -> bool:
-    """Return whether the name stands for one of these parameters, in either sex."""
-    for sex in SUFFIXES:
-        if resolve(name, sex, names) or any(name in spellings(other, sex) for other in names):
-            return True
-    return False
+def _of_the_model(study: Study, group: TypeGroup) -> list[str]:
+    """Return the parameters that this group's flows, mixing and measures use."""
+    given = as_given(study.parameters_of(group))
+    selection = Selection(given, study.structure)
+    for use in uses_in(replace(study.declaration, ranges=()), given):
+        selection.add(use)
+    return list(selection.parameters)
+
+
+def _check_can_change(study: Study, name: str, changeable: list[str]) -> None:
+    if is_among(name, changeable) and name not in (*AGE_PREFERENCES, "initial_infected"):
+        return
+    bare, group = split_name(name)
+    hint = suggest(name, changeable)
+    if group and study.types:
+        hint = (
+            f"A change is for all groups, so set {bare}. Its formula is read with each group's "
+            "own parameters, by which it may differ between them."
+        )
+    elif any(name in study.parameters_of(group) for group in study.type_groups):
+        hint = "Expected one that the flows, the mixing or the measures use."
+    raise InputError(f"'{name}' is no parameter that can change. {hint}")
+
+
+def _check_formula(
+    study: Study, new: NewValue, changeable: Mapping[TypeGroup, list[str]], group: TypeGroup
+) -> None:
+    """Require the names in a change's formula, if this group has the parameter that it sets."""
+    if is_among(new.name, changeable[group]):
+        selection = Selection(as_given(study.parameters_of(group)), study.structure)
+        for other in new.formula.names:
+            selection.add(Use(other, new.name, define(new.name).varies_by))
 
 
 def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], called: str) -> None:
     """Report the commonest fault, if more than half of the draws give an impossible model."""
     faults: Counter[tuple[str, str]] = Counter()
     examples: dict[str, float] = {}
+    groups_with: dict[str, set[str]] = defaultdict(set)
     impossible = 0
     for tried, values in enumerate(draws):
         if tried == _ENOUGH and not impossible:
             return
-        broken = [
-            condition
-            for parameters in study.model_parameters(values)
-            for condition in _broken(study, Scope(study.structure, parameters, changes))
-        ]
+        broken = []
+        by_group = study.model_parameters(values)
+        for group, parameters in zip(study.type_groups, by_group, strict=True):
+            for condition in _broken(study, Scope(study.structure, parameters, changes)):
+                broken.append(condition)
+                groups_with[condition.key].add(group.name)
         if broken:
             impossible += 1
         faults.update({(condition.key, condition.expected): 1 for condition in broken})
@@ -102,7 +132,8 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
             found += " (negative)"
         if count < len(draws):
             found = f"such values as {found} in {count / len(draws):.0%} of {called}"
-        raise InputError(f"{key}: found {found}; expected {expected}.")
+        where = in_groups(sorted(groups_with[key]), len(study.type_groups))
+        raise InputError(f"{where}{key}: found {found}; expected {expected}.")
 
 
 def _broken(study: Study, scope: Scope) -> list[Condition]:
@@ -114,25 +145,48 @@ def _broken(study: Study, scope: Scope) -> list[Condition]:
 
 
 def check_persistence(study: Study) -> None:
-    """Refuse priors under which R0 stays at or below 1, where that means no infection."""
+    """Refuse priors under which R0 stays at or below 1, where that means no infection.
+
+    If only some groups of types cannot persist, warn of those.
+    """
     if not study.declaration.r0_decides:
         return
+    largest = {group: _largest_r0(study, place) for place, group in enumerate(study.type_groups)}
+    advice = "Allow a higher TR or mean_partner_rate, or a longer infection."
+    if max(largest.values()) <= 1:
+        raise InputError(
+            f"{study.name}: the infection cannot persist under these priors. The largest R0 found "
+            f"is {max(largest.values()):.3g}, and it must exceed 1. {advice}"
+        )
+    for group, r0 in largest.items():
+        if r0 <= 1:
+            warn(
+                f"{study.name}: the group {group.name} cannot persist under these priors, so the "
+                f"model has none of it. Its largest R0 found is {r0:.3g}, and it must exceed 1. "
+                f"{advice}"
+            )
+
+
+def _largest_r0(study: Study, group: int) -> float:
+    """Search the prior for a group's largest R0, but only until one exceeds 1."""
+
+    def r0_at(values: np.ndarray) -> float:
+        return float(np.nan_to_num(study.r0_by_group_on_host(values)[group]))
+
     # Climb from the prior's middle, by moving one parameter at a time to an end of its prior.
     middle, *ends = study.prior_quantiles(np.outer([0.5, *_ENDS], np.ones(len(study.columns))))
     best = middle
-    largest = np.nan_to_num(study.r0_on_host(middle))
-    for _, column, end in itertools.product(range(2), range(len(middle)), ends):
+    largest = r0_at(middle)
+    for _, column, end in itertools.product(range(2), study.columns_of(group), ends):
         if largest > 1:
-            return
+            return largest
         moved = np.where(np.arange(len(best)) == column, end, best)
-        r0 = study.r0_on_host(moved)
+        r0 = r0_at(moved)
         if r0 > largest:
             best = moved
             largest = r0
-    draws = study.draw_from_prior(np.random.default_rng(0), _TRIES)
-    if largest <= 1 and not any(study.r0_on_host(values) > 1 for values in draws):
-        raise InputError(
-            f"{study.name}: the infection cannot persist under these priors. The largest R0 found "
-            f"is {largest:.3g}, and it must exceed 1. Allow a higher TR or mean_partner_rate, or a "
-            "longer infection."
-        )
+    for values in study.draw_from_prior(np.random.default_rng(0), _TRIES):
+        if largest > 1:
+            break
+        largest = max(largest, r0_at(values))
+    return largest

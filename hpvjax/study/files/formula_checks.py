@@ -7,6 +7,7 @@ the mixing or the likelihood also reads.
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from hpvjax.model.formulas import COMPARISONS, Formula, Tree, as_text
 from hpvjax.model.parameters import AGE_PREFERENCES, PARAMETERS, always_used, stem
 from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, NewValue, Scope, own_sex, resolve
 from hpvjax.model.structure import Structure
+from hpvjax.model.types import TypeGroup
+from hpvjax.study.groups import naming_groups
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 
@@ -62,11 +65,27 @@ def warn_of_formulas(study: Study, already_warned_of: Study | None = None) -> No
 
 def warn_of_programme_formulas(study: Study, programme: Programme, draws: np.ndarray) -> None:
     """Warn of the formulas of a programme that is to be forecast from these draws."""
-    for doubt in _doubts_of_programme(study, programme, draws, programme.name):
+    doubts = {}
+    for place, group in enumerate(study.type_groups):
+        own_draws = draws[:, study.columns_of(place)]
+        alone = _alone(study, group)
+        doubts[group.name] = _doubts_of_programme(alone, programme, own_draws, programme.name)
+    for doubt in naming_groups(doubts):
         warn(doubt)
 
 
 def _doubts(study: Study) -> list[str]:
+    return naming_groups({x.name: _doubts_of_group(_alone(study, x)) for x in study.type_groups})
+
+
+def _alone(study: Study, group: TypeGroup) -> Study:
+    """Return the study of one group, whose parameters have the names that formulas use."""
+    if not study.types:
+        return study
+    return replace(study, types=(group,), parameters=study.parameters_of(group))
+
+
+def _doubts_of_group(study: Study) -> list[str]:
     draws = study.draw_from_prior(np.random.default_rng(0), _DRAWS if study.priors else 1)
     formulas = _formulas_of(study)
     doubts = _in_words(_constant_conditions(study, formulas, draws), study.structure)

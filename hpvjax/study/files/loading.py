@@ -1,6 +1,7 @@
 """Load a study, which is a built-in one or a TOML file, and list what is built in."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -15,11 +16,16 @@ from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.parameters import default_values, define, place
-from hpvjax.model.types import POOLED
+from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.study.description import as_text
 from hpvjax.study.files import declarations, programme_files, schema, type_groups
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.formula_checks import warn_of_formulas
+from hpvjax.study.files.group_checks import (
+    check_shared,
+    report_unused_settings,
+    warn_of_groups_left_out,
+)
 from hpvjax.study.files.layers import (
     BUILT_IN,
     RECORD,
@@ -32,10 +38,10 @@ from hpvjax.study.files.layers import (
     shown,
     with_bases,
 )
-from hpvjax.study.files.names import Given, Selection, Use, override, report_unused, uses_in
+from hpvjax.study.files.names import Given, Selection, Use, override, uses_in
 from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.row_checks import usable_rows
-from hpvjax.study.groups import names_in, split_name
+from hpvjax.study.groups import for_each_group, names_in, split_name
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
@@ -107,7 +113,11 @@ def load_study(
         if set(unused) - overrides["parameters"].keys():
             used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
             unused = [x for x in unused if x not in used]
-        report_unused(unused, study.parameters, study.likelihood)
+        report_unused_settings(study, unused, settings["parameters"])
+        # A file that gives [types] knows its groups. One that has them from a base may not.
+        if types is None:
+            set_later = overrides if "types" in own else own
+            warn_of_groups_left_out(set_later["parameters"], study.parameters)
         schema.warn_of_groups(study.structure, own["model"])
 
     usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
@@ -118,6 +128,7 @@ def load_study(
     study = replace(study, name=own.get("name", usual_name), data=table)
     with located(shown(path)):
         _check_noise(study)
+        _check_labels(study)
         if len(study.columns) > schema.MOST_FREE_PARAMETERS:
             raise InputError(
                 f"found {len(study.columns)} free parameters; the limit is "
@@ -163,7 +174,8 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
     )
     unused = [name for name in settings if name not in changed.parameters]
-    report_unused(unused, changed.parameters, study.likelihood)
+    report_unused_settings(changed, unused, given)
+    warn_of_groups_left_out(settings, changed.parameters)
     if settings:
         warn_of_formulas(changed, already_warned_of=study)
     return changed
@@ -245,6 +257,14 @@ def _own_programme(
                 "it has a prior for efficacy, and so has [parameters]. Give one of them."
             )
         given = given | {"efficacy": Given(efficacy)}
+    for delivery in programme.deliveries:
+        for prior in programme.vaccine_of(delivery).efficacies:
+            if isinstance(prior, Prior):
+                raise InputError(
+                    f"{delivery.label}: its efficacy has the prior {prior}, which needs a name to "
+                    f'be fitted. Write a name such as "cross" in its place, and give cross = '
+                    f'"{prior}" under [parameters].'
+                )
     return programme, given
 
 
@@ -255,19 +275,24 @@ def _select(
     programme: Programme | None,
 ) -> dict[str, Parameter]:
     """Build those of the given parameters that the model, likelihood or programme uses."""
+    check_shared(declaration, likelihood, given, programme)
     uses = list(uses_in(declaration, given))
     uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]
     for change in programme.changes if programme else ():
         for name, formula in change.settings:
             where = f"programme: {change.label}: {name}"
             uses += [Use(other, where, define(name).varies_by) for other in formula.names]
-    built: dict[str, Parameter] = {}
-    for group in declaration.groups:
+
+    def select_for(group: TypeGroup) -> dict[str, Parameter]:
         names = names_in(group.name, given)
         selection = Selection({x: given[name] for x, name in names.items()}, declaration.structure)
         for use in uses:
             selection.add(use)
-        built |= {names[x]: parameter for x, parameter in selection.parameters.items()}
+        return {names[x]: parameter for x, parameter in selection.parameters.items()}
+
+    built: dict[str, Parameter] = {}
+    for parameters in for_each_group(declaration.groups, select_for):
+        built |= parameters
     # The shared parameters come first, and then each group's own.
     shared = [
         name for name in sorted(given, key=place) if name in built and not split_name(name)[1]
@@ -290,6 +315,16 @@ def _warn_of_stored_names(study: Study) -> None:
             warn(
                 f"'{name}' is also an axis of a fit's draws, so in posterior.nc and in ArviZ the "
                 f"parameter is called '{stored}'. Rename it to have one name everywhere."
+            )
+
+
+def _check_labels(study: Study) -> None:
+    """`x[16]` may be both a knot of the shared `x`, and the `x` of a group named 16."""
+    for label, count in Counter(study.labels).items():
+        if count > 1:
+            raise InputError(
+                f"{label} would name both a group's parameter and a part of the shared one. "
+                "Expected a group's name that begins with a letter."
             )
 
 

@@ -16,7 +16,7 @@ from hpvjax.model.parameters import (
     place,
     stem,
 )
-from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve
+from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, own_sex, resolve, spellings
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.sections import Raw
 from hpvjax.study.files.schema import ModelSection, StudyFile
@@ -145,6 +145,14 @@ class Selection:
         known = {x[:-1].removesuffix("_") if own_sex(x, self._given) else x for x in self._given}
         near = suggest(name, sorted({*known, *GROUP_NAMES, FORCE}))
         return f"{prefix}unknown name '{name}'. {near} Or give it under [parameters]."
+
+
+def is_among(name: str, names: Collection[str]) -> bool:
+    """Return whether the name stands for one of these parameters, in either sex."""
+    for sex in SUFFIXES:
+        if resolve(name, sex, names) or any(name in spellings(other, sex) for other in names):
+            return True
+    return False
 
 
 def report_unused(names: Collection[str], used: Collection[str], likelihood: str) -> None:

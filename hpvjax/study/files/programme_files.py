@@ -230,7 +230,9 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     _check_one_kind_of_year(deliveries, changes)
     check_entries_apart(deliveries)
     vaccine = replace(_vaccine(file), protection=file.protection, duration=file.duration)
-    if not deliveries:
+    if deliveries:
+        _warn_of_replaced_keys(vaccine, deliveries, name)
+    else:
         _warn_of_unused_keys(file, name)
     return Programme(name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds)
 
@@ -258,6 +260,18 @@ def _warn_of_unused_keys(file: _ProgrammeFile, name: str) -> None:
             "for a programme's own doses, and leave the current programme's as they are. To give "
             "another vaccine, add an [[entry]], a [[round]] or a [[campaign]]."
         )
+
+
+def _warn_of_replaced_keys(vaccine: Vaccine, deliveries: list[Delivery], name: str) -> None:
+    """Of the programme's keys that none of its deliveries is left with."""
+    in_use = [delivery.vaccine.within(vaccine).given() for delivery in deliveries]
+    for key, value in vaccine.given().items():
+        if all(keys.get(key) != value for keys in in_use):
+            or_product = ", or another vaccine" if key == "efficacy" else ""
+            warn(
+                f"{name}: the {key} at its top is unused, as every entry, round and campaign gives "
+                f"its own{or_product}."
+            )
 
 
 def _setting(name: str, value: Raw) -> tuple[str, Formula]:

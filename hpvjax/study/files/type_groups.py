@@ -13,6 +13,7 @@ from hpvjax.tables.hpv_types import HIGHEST_TYPE, parse_types
 MOST_GROUPS = 20
 KEYS = ("members", "label")  # any other key of a group is a parameter
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+_NUMBER_OR_DATE = re.compile(r"[0-9_-]+|[0-9]+[eE]-?[0-9]+")
 
 
 def build_groups(tables: Mapping[str, Raw]) -> tuple[tuple[TypeGroup, ...], dict[str, Raw]]:
@@ -59,6 +60,11 @@ def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
         raise InputError(
             f"in a data row this name would mean HPV-{by_number(as_numbers)}, but its members are "
             f"{by_number(group.members)}. Expected a name that is no list of other types."
+        )
+    if as_numbers is None and _NUMBER_OR_DATE.fullmatch(group.name):
+        raise InputError(
+            "a spreadsheet would read this name as a number or a date. Expected a name that begins "
+            f"with a letter, such as hpv{group.members[0]}."
         )
     for other in earlier:
         if other.name.lower() == group.name.lower():
