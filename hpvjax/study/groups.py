@@ -26,7 +26,7 @@ def split_name(name: str) -> tuple[str, str]:
 
 def replaced_by(names: Collection[str]) -> set[str]:
     """`X` replaces `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`, all in the same group."""
-    replaced = set()
+    replaced: set[str] = set()
     for name in names:
         bare, group = split_name(name)
         replaced.update(of_group(x, group) for sex in SUFFIXES for x in spellings(bare, sex))

@@ -220,12 +220,20 @@ def test_types_replace_a_bases_whole(load):
         ("hpv18", "this name would mean HPV-18, but its members are 16/18"),
         ("16-18", "a spreadsheet would read this name as a number or a date"),
         ("SIX", "only letter case tells it from types.six"),
-        ("All", "but not 'all'"),
+        ("All", "the name 'All' would mean all types"),
+        ("NA", "the name 'NA' would mean all types"),
     ],
 )
 def test_a_name_that_would_be_misread_is_refused(load, name, message):
     with refused(message):
         load(types={"six": {"members": [6]}, name: {"members": [16, 18]}})
+
+
+def test_a_label_that_would_be_misread_is_refused(load):
+    with refused("types.pair: in a data row this label would mean HPV-31, but"):
+        load(second={"label": "HPV-31"})
+    with refused("the label 'All types' would mean all types"):
+        load(second={"label": "All types"})
 
 
 def test_no_two_unknowns_have_one_label(load):
@@ -270,7 +278,7 @@ def test_formulas_are_doubted_with_each_groups_parameters(load):
     with warned("in the group pair: parameters.duration: (age > limit) is false"):
         load(second={"limit": "uniform(70, 80)"}, shared=shared)
     study = load(second={"limit": "uniform(45, 50)"}, shared=shared)
-    with warned("in the group pair: programme: change 1: TR: (age > limit + 15) is false"):
+    with warned("in the group pair: programme: change 1: TR: (age > (limit + 15)) is false"):
         check_forecast(study, change(TR="0.5 * (age > limit + 15)"))
 
 

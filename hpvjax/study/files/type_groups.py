@@ -8,7 +8,7 @@ from hpvjax.model.formulas import NAME
 from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.sections import Raw
 from hpvjax.study.groups import of_group, split_name
-from hpvjax.tables.hpv_types import HIGHEST_TYPE, parse_types
+from hpvjax.tables.hpv_types import HIGHEST_TYPE, parse_types, type_set_name
 
 MOST_GROUPS = 20
 KEYS = ("members", "label")  # any other key of a group is a parameter
@@ -54,14 +54,17 @@ def check_groups_exist(names: Iterable[str], groups: Sequence[TypeGroup]) -> Non
 
 
 def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
-    """A data row gives a group's name or its types' numbers, in any letter case."""
-    as_numbers = parse_types(group.name)
-    if as_numbers not in (None, group.members):
-        raise InputError(
-            f"in a data row this name would mean HPV-{by_number(as_numbers)}, but its members are "
-            f"{by_number(group.members)}. Expected a name that is no list of other types."
-        )
-    if as_numbers is None and _NUMBER_OR_DATE.fullmatch(group.name):
+    """A data row gives a group's name, its label or its types' numbers, in any letter case."""
+    for kind, text in (("name", group.name), ("label", group.label)):
+        as_numbers = parse_types(text)
+        if as_numbers not in (None, group.members):
+            raise InputError(
+                f"in a data row this {kind} would mean HPV-{by_number(as_numbers)}, but its "
+                f"members are {by_number(group.members)}. Change it."
+            )
+        if text and _means_all_types(text):
+            raise InputError(f"in a data row the {kind} '{text}' would mean all types. Change it.")
+    if parse_types(group.name) is None and _NUMBER_OR_DATE.fullmatch(group.name):
         raise InputError(
             "a spreadsheet would read this name as a number or a date. Expected a name that begins "
             f"with a letter, such as hpv{group.members[0]}."
@@ -71,11 +74,16 @@ def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
             raise InputError(f"only letter case tells it from types.{other.name}. Rename one.")
 
 
+def _means_all_types(text: str) -> bool:
+    try:
+        return type_set_name(text.strip(), ()) == ALL_TYPES
+    except InputError:
+        return False
+
+
 def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
-    if not _NAME.fullmatch(name) or name.lower() == ALL_TYPES:
-        raise InputError(
-            "expected a name of up to 40 letters, digits, hyphens and underscores, but not 'all'."
-        )
+    if not _NAME.fullmatch(name):
+        raise InputError("expected a name of up to 40 letters, digits, hyphens and underscores.")
     if not isinstance(table, Mapping):
         raise InputError(f"found {table!r:.80}; expected a table with members = [16], or the like.")
     own = {key.lower() if str(key).lower() in KEYS else str(key): x for key, x in table.items()}

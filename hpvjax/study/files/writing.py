@@ -44,7 +44,7 @@ _STRUCTURE = {
     "population_size": "The people of these ages, for forecasts in real counts",
 }
 _PROGRAMME = {
-    "efficacy": "A share, or the name of a parameter of the study",
+    "efficacy": "A share or a parameter's name; with [types], also a table of them",
     "vaccine": ", ".join(PRODUCTS),
     "doses": "For each person; they change no protection",
     "price": "Of one dose",
