@@ -1,11 +1,8 @@
-"""Turn the cells of one row into an observation in the standard units, or refuse them.
-
-Counts give the value where a row has none, and check it where it has one.
-"""
+"""Turn the cells of one row into an observation in the standard units, or refuse them."""
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NoReturn
@@ -15,13 +12,12 @@ from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.tables import words
-from hpvjax.tables.headings import Heading
+from hpvjax.tables.counts import Counts, check_against_counts, parse_counts, value_from_counts
 from hpvjax.tables.hpv_types import type_set_name
 from hpvjax.tables.layout import Record
-from hpvjax.tables.numerals import FRACTION, parse_number, readings, split_estimate, split_interval
+from hpvjax.tables.numerals import parse_number, split_estimate, split_interval
 from hpvjax.tables.words import (
     CALENDAR_YEAR,
-    COUNTS,
     FALL,
     MAX_AGE,
     OF_ALL_TYPES,
@@ -32,13 +28,8 @@ from hpvjax.tables.words import (
 TIME_MEANS = "Time counts years since the infection's introduction"
 MAX_TIME = 1_000
 _MAX_ACTIVITY = 1000
-# How many times a value may differ from its counts. Weighted surveys differ a little from theirs.
-_WARNING_RATIO = 1.5
-_REFUSAL_RATIO = 5
 # The units that compare two values of a measure, each with the test for its spellings.
 _RATIOS = {FALL: words.is_fall, OF_ALL_TYPES: words.is_of_all_types}
-
-Counts = dict[str, Decimal]
 
 
 @dataclass(frozen=True)
@@ -93,7 +84,7 @@ def parse_row(
         units.append(given["unit"])
     unit = _standard_unit(units, measure)
     measure = words.as_observed(measure, unit)
-    counts = _parse_counts(given, record.headings, measure, mark)
+    counts = parse_counts(given, record.headings, measure, mark)
     if unit == OF_ALL_TYPES:
         _check_share_of_types(type_set, types, counts)
     is_counted = "value" not in given
@@ -106,13 +97,18 @@ def parse_row(
     scale = _scale(measure, units) if unit == measure.unit else _scale_of_ratio(unit, units)
     if is_fall:
         _check_years_of_fall(given)
+    elif "baseline" in given and not units:
+        warn(
+            f"{record.origin}: has a baseline but no unit, so it is read in {unit} and the "
+            f"baseline is not used. If it is a fall, give the unit '{FALL}'."
+        )
     written = {what: parse_number(what, text, mark) for what, text in texts.items()}
     numbers = {what: _float(what, number * scale) for what, number in written.items()}
     if is_counted:
-        numbers["value"] = _float("value", _value_from_counts(counts, measure))
+        numbers["value"] = _float("value", value_from_counts(counts, measure))
         texts["value"] = f"{numbers['value']:g}"
     elif checks_counts and not (is_fall or simulated) and numbers["value"] >= 0:
-        _check_against_counts(record.origin, written["value"], scale, counts, measure)
+        check_against_counts(record.origin, written["value"], scale, counts, measure)
     kept = {name: _float(name, count) for name, count in counts.items()}
     if is_fall:
         _check_fall(numbers, texts)
@@ -356,113 +352,3 @@ def _activity(text: str, mark: str) -> float:
             f"activity is {text}; expected a group's whole number, from 1 for the least active."
         )
     return float(group)
-
-
-def _parse_counts(
-    given: dict[str, str], headings: Mapping[str, Heading], measure: Measure, mark: str
-) -> Counts:
-    """Return the row's counts by column. A fraction such as 36/240 is taken out of `given`."""
-    numerator, denominator = _count_columns(measure)
-    texts = {name: given[name] for name in COUNTS if name in given}
-    if "value" in given and "value" in headings:
-        texts = _take_count_from_value(given, headings["value"].count_place) | texts
-    if measure.is_rate and "positive" in texts:
-        texts.setdefault("cases", texts.pop("positive"))
-    for column in ("fraction", "value"):
-        # Both `36/240 (15.0)` and `15.0 (36/240)` are written.
-        outside, inside = split_estimate(given.get(column, ""))
-        for part, other in ((outside, inside), (inside, outside)):
-            fraction = FRACTION.fullmatch(part)
-            if fraction:
-                texts[numerator], texts[denominator] = fraction.groups()
-                del given[column]
-                if other:
-                    given.setdefault("value", other)
-        if column == "fraction" and column in given:
-            raise InputError(f"the counts are '{given[column]:.60}'; expected such as 36/240.")
-    counts = {}
-    for name, text in texts.items():
-        factor = headings[name].factor if name in headings else None
-        count = parse_number(name, text, mark, is_count=not factor)
-        if count < 0 or "%" in text:
-            raise InputError(
-                f"{name} is {text}; expected a count that is not negative. "
-                "If it is a code for a missing number, leave the cell empty."
-            )
-        counts[name] = count * (factor or 1)
-    return counts
-
-
-def _take_count_from_value(given: dict[str, str], count_place: str) -> dict[str, str]:
-    """Return the count of `40 (16.0)` under a heading such as "n (%)", and leave the share."""
-    first, second = split_estimate(given["value"])
-    if not count_place and "tested" in given and "%" not in first and second.endswith("%"):
-        count_place = "first" if readings(second) else ""
-    if count_place == "second" and readings(second):
-        given["value"] = first
-        return {"positive": second}
-    if count_place == "first" and readings(first) and "%" not in first:
-        del given["value"]
-        if second:
-            given["value"] = second
-        return {"positive": first}
-    return {}
-
-
-def _value_from_counts(counts: Counts, measure: Measure) -> Decimal:
-    """Return the value that the counts give, in the measure's own unit."""
-    pair = _count_pair(counts, measure)
-    if pair is None:
-        columns = " and ".join(_count_columns(measure))
-        raise InputError(f"has no value, and no {columns} above 0 to work one out from.")
-    numerator, denominator = pair
-    if not measure.is_rate and numerator > denominator:
-        raise InputError(
-            f"{numerator} are positive of {denominator} tested; expected no more than were tested."
-        )
-    return measure.per * numerator / denominator
-
-
-def _check_against_counts(
-    origin: str, written: Decimal, scale: Decimal, counts: Counts, measure: Measure
-) -> None:
-    """Warn of a value that is further from its counts than rounding explains, or refuse it.
-
-    `scale` takes the number as it was `written` to the measure's unit.
-    """
-    pair = _count_pair(counts, measure)
-    if pair is None:
-        return
-    numerator, denominator = pair
-    counted = measure.per * numerator / denominator
-    value = written * scale
-    rounding = scale * Decimal(10) ** int(written.as_tuple().exponent) / 2
-    nearest = min(max(counted, value - rounding), value + rounding)
-    low, high = sorted((nearest, counted))
-    if high <= 0:
-        return
-    ratio = high / low if low > 0 else math.inf
-    events, among = (name.replace("_", "-") for name in _count_columns(measure))
-    message = (
-        f"the value, {float(value):g} {measure.unit}, disagrees with {float(numerator):g} {events} "
-        f"in {float(denominator):g} {among}, which give {float(counted):.3g} {measure.unit}. "
-        "Check its unit and the columns."
-    )
-    if ratio >= _REFUSAL_RATIO:
-        raise InputError(message)
-    if ratio >= _WARNING_RATIO:
-        warn(f"{origin}: {message}")
-
-
-def _count_columns(measure: Measure) -> tuple[str, str]:
-    return ("cases", "person_years") if measure.is_rate else ("positive", "tested")
-
-
-def _count_pair(counts: Counts, measure: Measure) -> tuple[Decimal, Decimal] | None:
-    """Return the numerator and the denominator, if the row has both and the second is above 0."""
-    numerator_column, denominator_column = _count_columns(measure)
-    numerator = counts.get(numerator_column, counts.get("cases"))
-    denominator = counts.get(denominator_column)
-    if numerator is None or not denominator:
-        return None
-    return numerator, denominator

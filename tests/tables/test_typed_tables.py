@@ -165,3 +165,9 @@ def test_a_rates_share_of_all_types_is_read_as_a_share(read, text):
 def test_rows_that_cannot_have_their_type_or_unit_are_refused(read, row, groups, message):
     with pytest.raises(InputError, match=message):
         read(f"{HEADER}{row}\n", groups)
+
+
+def test_a_baseline_without_a_unit_is_pointed_out(read):
+    with pytest.warns(HpvjaxWarning, match="row 2: has a baseline but no unit"):
+        table = read("measure,type,sex,age,year,baseline,value\nprevalence,16,f,all,2016,2005,75\n")
+    assert table.unit[0] == "%"
