@@ -44,7 +44,7 @@ Start = Annotated[
         help="When a programme that counts from 0 begins; by default after the last data.",
     ),
 ]
-Draws = Annotated[int, Option(help="How many posterior draws to use.")]
+Draws = Annotated[int, Option(help="How many draws of the parameters to use.")]
 
 
 def parse_pairs(option: str, texts: list[str] | None) -> list[tuple[str, str]]:

@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from hpvjax.cli import options, process
 from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
-from hpvjax.errors import InputError
+from hpvjax.errors import InputError, suggest
 
 if TYPE_CHECKING:
+    from hpvjax.inference.fit import Fit
     from hpvjax.study.study import Study
 
 
@@ -58,8 +59,11 @@ def simulate(
             solver=solver,
             rtol=rtol,
         )
+        record: dict[str, object] = {"R0": result.R0}
+        if result.R0_by_type:
+            record["R0_by_type"] = result.R0_by_type
         folder.begin(
-            {"R0": result.R0},
+            record,
             {"observables.csv": result.observables, "states.nc": to_netcdf(result.states)},
         )
         finish(folder, simulation_page(result), table=None, converged=True)
@@ -72,9 +76,32 @@ def _programme_names(study: "Study", programmes: list[str] | None) -> list[str]:
     return ["current" if study.programme else "paper"]
 
 
+def _fit_or_study(name: str) -> "Fit | Study":
+    """Return the fit in a folder, or else the study of that name or file."""
+    from hpvjax.inference.fit import load_fit
+    from hpvjax.study.files.layers import built_in_studies
+    from hpvjax.study.files.loading import load_study
+
+    path = Path(name)
+    if path.is_dir():
+        return load_fit(path)
+    if not path.exists() and name not in built_in_studies():
+        raise InputError(
+            f"{name}: there is no such run folder, study file or built-in study. "
+            f"{suggest(name, built_in_studies())}"
+        )
+    return load_study(name)
+
+
 @distributable
 def vaccinate(
-    run: options.RunFolder,
+    run: Annotated[
+        str,
+        Argument(
+            metavar="RUN_OR_STUDY",
+            help="A folder that calibrate wrote; or a study, to forecast from its priors.",
+        ),
+    ],
     programme: Annotated[
         list[str] | None,
         Option(
@@ -95,19 +122,27 @@ def vaccinate(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Forecast vaccination from a fit. Writes into RUN/forecast-PROGRAMME by default."""
+    """Forecast vaccination from a fit, or from a study's priors.
+
+    Writes into RUN/forecast-PROGRAMME or runs/STUDY-forecast-PROGRAMME by default.
+    """
     from hpvjax.forecast.forecast import vaccinate
-    from hpvjax.inference.fit import load_fit
+    from hpvjax.forecast.tables import of_all_types
+    from hpvjax.inference.fit import Fit
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.storage.folders import open_folder
 
-    fit = load_fit(run)
+    basis = _fit_or_study(run)
     programmes = programme or None
-    out = out or default_folder("forecast", *_programme_names(fit.study, programmes), under=run)
+    if isinstance(basis, Fit):
+        names = _programme_names(basis.study, programmes)
+        out = out or default_folder("forecast", *names, under=Path(run))
+    else:
+        out = out or default_folder(basis.name, "forecast", *_programme_names(basis, programmes))
     files = ("forecast.csv", "impact.csv", "yearly.csv", "differences.csv")
     with open_folder(out, "vaccinate", files, overwrite=overwrite) as folder:
         result = vaccinate(
-            fit,
+            basis,
             programmes,
             years=years,
             until=until,
@@ -124,8 +159,12 @@ def vaccinate(
             "draws": result.draws,
             "failed_draws": result.failed_draws,
         }
+        if result.fit is None:
+            record["fitted"] = False
         folder.begin(record, dict(zip(files, tables, strict=True)))
-        finish(folder, forecast_page(result), result.summary(), fit.converged)
+        # The words above the table say what becomes of each group of types.
+        printed = result.for_reading(of_all_types(result.summary()))
+        finish(folder, forecast_page(result), printed, result.fit is None or result.fit.converged)
 
 
 @distributable

@@ -23,7 +23,7 @@ _QUARTILES = np.array([0.25, 0.75])
 
 def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str]:
     """The lines that go beside every forecast. `values` are the posterior's draws."""
-    assumptions = [*_of_vaccines(study, scenarios), *_of_people(study)]
+    assumptions = [*_of_vaccines(study, scenarios, is_fitted=True), *_of_people(study)]
     fixed = _fixed_names(study)
     if fixed:
         assumptions.append(f"the fixed values of {', '.join(fixed)} are right")
@@ -34,6 +34,27 @@ def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str
         )
     lines = [f"This rests on assumptions that the data did not test: {'; '.join(assumptions)}."]
     return lines if _has_data_after_vaccination(study) else [*lines, FELL_SHORT]
+
+
+def not_fitted(draws: int) -> str:
+    """The line that opens a forecast from a study's priors."""
+    if draws == 1:
+        return "No data were fitted. This is one run of the model, so it shows no uncertainty."
+    return (
+        f"No data were fitted. This rests on {draws:,} draws from the priors, so its intervals "
+        "and chances say only what the priors allow."
+    )
+
+
+def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
+    """The line that closes it."""
+    stated = "values and priors" if study.priors else "values"
+    assumptions = [
+        f"the study's {stated} are right",
+        *_of_vaccines(study, scenarios, is_fitted=False),
+        *_of_people(study),
+    ]
+    return f"This rests on assumptions that no data tested: {'; '.join(assumptions)}."
 
 
 def of_rebounds(study: Study, scenario: Scenario, draws: xr.Dataset) -> list[str]:
@@ -57,12 +78,12 @@ def _has_data_after_vaccination(study: Study) -> bool:
     return bool((periods_of(of_infection["year"])[:, 1] >= study.programme.first_dose).any())
 
 
-def _of_vaccines(study: Study, scenarios: Scenarios) -> list[str]:
+def _of_vaccines(study: Study, scenarios: Scenarios, *, is_fitted: bool) -> list[str]:
     vaccines = dict.fromkeys(vaccine for scenario in scenarios for vaccine in scenario.vaccines)
     if not vaccines:
         return []
     assumptions = ["the programmes reach the shares that they state"]
-    if not all(_is_estimated(study, vaccine) for vaccine in vaccines):
+    if not is_fitted or not all(_is_estimated(study, vaccine) for vaccine in vaccines):
         assumptions.append("the vaccine has the stated efficacy")
     if any(vaccine.duration is None for vaccine in vaccines):
         assumptions.append("protection lasts for life")

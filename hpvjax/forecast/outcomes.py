@@ -20,6 +20,7 @@ from hpvjax.study.vaccines import Vaccine
 YEAR_BELOW = "year_below_threshold"
 PROBABILITY_BELOW = "probability_below_threshold"
 AVERTED_SO_FAR = "cases_averted_so_far"  # up to the year of the last data
+DIED_OUT = "probability_of_having_died_out"  # of a group of types, even without vaccination
 _TOO_SHORT = "the horizon is too short to tell"
 _NO_TEST = "the reproduction number is no test of elimination in this history"
 # As shares of the baseline.
@@ -27,6 +28,7 @@ _NEAR_FINAL = 0.05
 _STEADY = 0.01
 _STEADY_YEARS = 10
 _NO_CASES = 1e-4  # of the baseline's cases: fewer than this is the solver's own error
+_NO_INFECTION = 1e-6  # in a measure's unit
 
 
 class Outcomes(NamedTuple):
@@ -105,6 +107,8 @@ def outcomes_of(
     if study.in_calendar_time:
         so_far = averted.sel(time=study.last_year, method="nearest", drop=True).copy()
         results[AVERTED_SO_FAR] = _outcome(so_far, counts)
+    if not is_all_types:
+        results[DIED_OUT] = _outcome(_has_died_out(study, draws).astype(float))
     if measure.threshold and is_all_types:
         results |= _below_threshold(study, measure, own_clock, draws)
     return Outcomes(yearly, xr.Dataset(results))
@@ -147,6 +151,15 @@ def _at(yearly: xr.DataArray, place: int) -> xr.DataArray:
 
 def _eliminates(study: Study, draws: xr.Dataset) -> xr.DataArray:
     return (draws["reproduction_number"] < 1) & study.declaration.r0_decides
+
+
+def _has_died_out(study: Study, draws: xr.Dataset) -> xr.DataArray:
+    """Before anything is done. Where R0 is no test of that, the measures must show no infection."""
+    cannot_invade = draws["R0"] < 1
+    if study.declaration.r0_decides:
+        return cannot_invade
+    is_absent = abs(draws["at_start"] - draws["without_infection"]) < _NO_INFECTION
+    return cannot_invade & is_absent.all(["measure", "sex", "age"])
 
 
 def _elimination(study: Study, draws: xr.Dataset) -> dict[str, xr.DataArray]:

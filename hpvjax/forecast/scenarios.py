@@ -10,6 +10,7 @@ import numpy as np
 from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
+from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.checks import check_changes
 from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.programme_files import load_programme
@@ -59,6 +60,11 @@ class Scenarios:
         if scenario.own:
             first_year = min(first_year, scenario.own.first_year)
         return Clock.calendar(first_year, self.clock.end)
+
+    def leaves_alone(self, scenario: Scenario, group: TypeGroup) -> bool:
+        """Whether the scenario does nothing about these types that the baseline does not."""
+        efficacies = [x.efficacy_against(y) for x in scenario.vaccines for y in group.members]
+        return scenario.changes == self.baseline.changes and all(x == 0 for x in efficacies)
 
     def only_the_last(self) -> "Scenarios":
         return replace(self, reported=self.reported[-1:])

@@ -6,8 +6,9 @@ first-order shares of variance, estimated from bins (Plischke, Borgonovo and Smi
 sensitivity measures from given data").
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +26,12 @@ from hpvjax.forecast.scenarios import Horizon, ProgrammeSource
 from hpvjax.forecast.tables import stack
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit
-from hpvjax.model.history import Measure
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.solvers.course import Solver
+from hpvjax.study.groups import of_group
 from hpvjax.study.priors import parse_prior
 from hpvjax.study.settings import Value
+from hpvjax.study.study import Study
 
 ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
 AS_FITTED = "as fitted"
@@ -102,6 +105,10 @@ def sensitivity(
         >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
         >>> drivers = hpvjax.sensitivity(fit, "girls", refit=False, draws=100)
     """
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Found a {type(fit).__name__}; expected a Fit, from calibrate or load_fit."
+        )
     options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
     sources = None if programme is None else [programme]
     scenarios = check_forecast(fit, sources, options).only_the_last()
@@ -116,39 +123,59 @@ def sensitivity(
         same = {name: fit.run[name] for name in ("solver", "rtol")}
         fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
     forecasts = {name: forecast(one, scenarios, options, progress) for name, one in fits.items()}
-    titles = _outputs(fit.study.headline)
-    summaries = stack({name: one.summary() for name, one in forecasts.items()}, "posterior")
-    summaries = summaries[summaries["quantity"].isin(titles)].reset_index(drop=True)
+    outputs = _outputs(fit.study)
     return Sensitivity(
-        stack({name: _indices(one, titles) for name, one in forecasts.items()}, "posterior"),
-        summaries[["posterior", "quantity", "mean", "low", "high", "unit"]],
+        stack({name: _indices(one, outputs) for name, one in forecasts.items()}, "posterior"),
+        stack({name: _intervals(one, outputs) for name, one in forecasts.items()}, "posterior"),
         scenarios.reported[0].name,
         all(one.converged for one in fits.values()),
-        titles,
+        {name: output.title for name, output in outputs.items()},
         tuple(freed),
         scenarios.clock.years,
         tuple(dict.fromkeys(doubt for one in fits.values() for doubt in one.doubts())),
     )
 
 
-def _outputs(headline: Measure) -> dict[str, str]:
+class _Output(NamedTuple):
+    quantity: str
+    title: str
+    types: str = ALL_TYPES
+
+
+def _outputs(study: Study) -> dict[str, _Output]:
+    """Those of all types together, but for R0, which each group has as `R0[hpv16]` or the like."""
+    headline = study.headline
+    baseline, _ = level_names(headline)
+    r0_by_group = {
+        of_group("R0", group.name): _Output("R0", f"R0 of {group.title}", group.name)
+        for group in study.types
+    }
     return {
-        level_names(headline)[0]: f"baseline {headline.phrase}",
-        "R0": "R0",
-        "fall": f"the fall in {headline.phrase}",
-        "cases_averted": f"{counted_as(headline)} averted",
+        baseline: _Output(baseline, f"baseline {headline.phrase}"),
+        **(r0_by_group or {"R0": _Output("R0", "R0")}),
+        "fall": _Output("fall", f"the fall in {headline.phrase}"),
+        "cases_averted": _Output("cases_averted", f"{counted_as(headline)} averted"),
     }
 
 
-def _indices(result: Forecast, outputs: Iterable[str]) -> pd.DataFrame:
+def _intervals(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
+    """Each output's mean and interval, in the order of the forecast's summary."""
+    summary = result.summary()
+    names = {(output.types, output.quantity): name for name, output in outputs.items()}
+    types = summary["type"] if result.study.types else [ALL_TYPES] * len(summary)
+    summary["quantity"] = [names.get(key) for key in zip(types, summary["quantity"], strict=True)]
+    return summary.dropna(subset="quantity")[["quantity", "mean", "low", "high", "unit"]]
+
+
+def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
     inputs = result._inputs
-    (outcomes,) = result._outcomes.values()
     tables = []
-    for output in outputs:
-        overall = outcomes[output].to_numpy().reshape(len(inputs), -1)[:, -1]
+    for name, output in outputs.items():
+        (outcomes,) = result._outcomes[output.types].values()
+        overall = outcomes[output.quantity].to_numpy().reshape(len(inputs), -1)[:, -1]
         x = inputs.to_numpy()[np.isfinite(overall)]
         y = overall[np.isfinite(overall)]
-        table = pd.DataFrame({"output": output, "parameter": inputs.columns})
+        table = pd.DataFrame({"output": name, "parameter": inputs.columns})
         varies = len(y) > x.shape[1] + 2 and np.ptp(y) > 1e-6 * np.abs(y).max()
         tables.append(
             table.assign(

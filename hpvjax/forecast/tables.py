@@ -47,15 +47,17 @@ def measures_table(
 
     A measure's survey has the same seed in every year and scenario, so that its bands are smooth.
     """
-    likelihood = study.build_likelihood()
-    noise = study.noise_parameters(values)
     tables = []
     for place, measure in enumerate(study.measures):
         true = draws["value"].sel(measure=measure.name, drop=True).astype(float, copy=False)
         table = summarise(with_means(study.population, true, measure.standard))
         table.insert(0, "measure", measure.name)
         table["unit"] = measure.unit
-        if seeds is not None:
+        if seeds is None:
+            table[["survey_low", "survey_high"]] = np.nan
+        else:
+            likelihood = study.build_likelihood()
+            noise = study.noise_parameters(values)
             by_year = [
                 likelihood.survey(np.random.default_rng(seeds[place]), measure, year, noise)
                 for year in true.to_numpy().swapaxes(0, 1)
@@ -85,6 +87,8 @@ def _impact(quantity: str, draws: xr.DataArray) -> pd.DataFrame:
         notes = [f"reached in {1 - unreached[0]:.1%} of draws"]
         if always:
             notes[0] += f"; always below it in {always:.1%}"
+    if draws.sizes["draw"] == 1:
+        notes = [draws.attrs["why_not"] if x else "" for x in unreached]
     table = summarise(draws).assign(unit=draws.attrs["unit"], note=notes)
     if quantity.startswith("probability"):
         table[["low", "high"]] = np.nan
@@ -124,6 +128,15 @@ def stack(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
 def by_type(study: Study, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One table for each reported type set, as one. It has the column `type` if the study has."""
     return stack(tables, "type") if study.types else tables[ALL_TYPES]
+
+
+def of_one_draw(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without intervals or chances, which take many draws."""
+    is_chance = table["quantity"].str.startswith("probability")
+    table = table[~is_chance].drop(
+        columns=["low", "high", "probability_above_zero"], errors="ignore"
+    )
+    return table.rename(columns={"mean": "value"})
 
 
 def of_all_types(table: pd.DataFrame) -> pd.DataFrame:

@@ -49,7 +49,7 @@ def fit_page(fit: Fit) -> Page:
     )
 
 
-def assumptions(study: Study) -> list[Block]:
+def assumptions(study: Study, *, is_fitted: bool = True) -> list[Block]:
     """Return the description of a study, with which most reports end."""
     caption = "The compartments and the flows between them. Everyone also ages."
     blocks: list[Block] = [study.description] if study.description else []
@@ -60,7 +60,7 @@ def assumptions(study: Study) -> list[Block]:
         description.flows_table(study.history),
         description.measures_table(study.measures),
     ]
-    if len(study.data):
+    if len(study.data) and is_fitted:
         blocks.append(LIKELIHOODS[study.likelihood].explanation)
     blocks.append(study.parameter_table())
     if study.programme:

@@ -9,11 +9,14 @@ from matplotlib.figure import Figure
 
 from hpvjax.forecast.forecast import Forecast
 from hpvjax.forecast.outcomes import YEAR_BELOW, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.tables import of_all_types
 from hpvjax.forecast.words import threshold_in_words
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
+from hpvjax.report.forecast_by_type import type_section
 from hpvjax.report.page import Block, Page, Plot, in_words
 
 _YEARS_AFTER_DATA = 10
@@ -23,86 +26,116 @@ _EVERYONE = "sex == 'both' and age == 'all'"
 
 def forecast_page(forecast: Forecast) -> Page:
     """Return the report of a forecast. A section with nothing to show is left out."""
-    fit = forecast.fit
+    study = forecast.study
     sections = {
         "When the goal is met": _goal_section(forecast),
         "What happened, and what comes next": _past_section(forecast),
         "The forecast": _summary_section(forecast),
+        "By type": type_section(forecast),
         "By age": _age_section(forecast),
         "Effort and effect": _effect_section(forecast),
         "Differences between programmes": _differences_section(forecast),
         "Beside what happened in Australia": _australia_section(forecast),
         "Programmes": _programmes_section(forecast),
-        "The fit and its assumptions": [*fit.verdict(), *assumptions(fit.study)],
     }
+    if forecast.fit:
+        sections["The fit and its assumptions"] = [*forecast.fit.verdict(), *assumptions(study)]
+    else:
+        sections["Assumptions"] = assumptions(study, is_fitted=False)
     return Page(
-        title=f"Vaccination forecast from {fit.study.name}",
+        title=f"Vaccination forecast from {study.name}",
         verdict=forecast.verdict(),
-        sound=not fit.doubts() and not forecast.failed_draws,
+        sound=not forecast.doubts(),
         sections={heading: blocks for heading, blocks in sections.items() if blocks},
     )
 
 
+def _with_bands(forecast: Forecast) -> str:
+    """Return the end of a caption. One draw has no bands."""
+    return ", with 95% bands" if forecast.draws > 1 else ""
+
+
 def _goal_section(forecast: Forecast) -> list[Block]:
-    study = forecast.fit.study
+    study = forecast.study
     if not study.headline.threshold:
         return []
-    caption = (
-        "Each line is a scenario's expected course, and its band the range that the data allow "
-        "(95%). A dot marks the year from which it is more likely than not to stay below the "
-        "goal, and the legend gives that year."
-    )
+    if forecast.draws == 1:
+        caption = (
+            "Each line is a scenario's course. A dot marks the year from which it stays below the "
+            "goal, and the legend gives that year."
+        )
+    else:
+        caption = (
+            "Each line is a scenario's expected course, and its band the range that the "
+            f"{'data' if forecast.fit else 'priors'} allow (95%). A dot marks the year from which "
+            "it is more likely than not to stay below the goal, and the legend gives that year."
+        )
     plot = Plot("threshold", caption, partial(_against_threshold, forecast))
     return [plot, study.description] if study.description else [plot]
 
 
 def _past_section(forecast: Forecast) -> list[Block]:
-    study = forecast.fit.study
+    study = forecast.study
     series = forecast.series
     if not len(series):
         return []
     shown = series[series["year"] <= study.last_year + _YEARS_AFTER_DATA]
-    caption = "The data over the fitted past, and the years that follow, with 95% bands."
+    past = "The data over the fitted past"
+    if forecast.fit is None:
+        past = "The data, which were not fitted, over the model's past"
+    caption = f"{past}, and the years that follow{_with_bands(forecast)}."
     return [Plot("observed", caption, partial(fit_by_year, study, shown))]
 
 
 def _summary_section(forecast: Forecast) -> list[Block]:
-    caption = "All ages together, with 95% bands. No measure counts a vaccine's antibodies."
+    together = "All ages and types" if forecast.study.types else "All ages"
+    caption = (
+        f"{together} together{_with_bands(forecast)}. No measure counts a vaccine's antibodies."
+    )
+    draws = f", from {forecast.draws:,} draws" if forecast.draws > 1 else ""
+    note = (
+        f"Totals and the fall are for year {forecast.scenarios.clock.end}{draws}. Elimination "
+        "means a reproduction number below 1. The least coverage is the one level, in all of the "
+        "programme's lasting parts, that would eliminate."
+    )
+    if forecast.study.types:
+        note += " Here these are of whichever type is the hardest to eliminate."
     return [
         Plot("forecast", caption, partial(_overview, forecast)),
-        in_words(forecast.summary()),
-        f"Totals and the fall are for year {forecast.scenarios.clock.end}, from "
-        f"{forecast.draws:,} draws. Elimination means a reproduction number below 1. The "
-        "least coverage is the one level, in all of the programme's lasting parts, that "
-        "would eliminate.",
+        in_words(forecast.for_reading(of_all_types(forecast.summary()))),
+        note,
     ]
 
 
 def _age_section(forecast: Forecast) -> list[Block]:
-    headline = forecast.fit.study.headline
+    headline = forecast.study.headline
     plots: list[Block] = []
     for sex in SEXES:
         name = f"{style.file_name(headline.name)}-{sex}"
-        caption = (
-            f"{headline.title} in {sex}s by age. The band is the true value's uncertainty. "
-            "Dotted lines bound what a survey would observe, under the first programme."
-        )
+        caption = f"{headline.title} in {sex}s by age."
+        if forecast.draws > 1:
+            caption += " The band is the true value's uncertainty."
+        if forecast.fit:
+            caption += " Dotted lines bound what a survey would observe, under the first programme."
         plots.append(Plot(name, caption, partial(_by_age, forecast, sex)))
     return plots
 
 
 def _effect_section(forecast: Forecast) -> list[Block]:
-    caption = f"Both sexes and all ages, {per_population(forecast.fit.study)}."
+    caption = f"Both sexes and all ages, {per_population(forecast.study)}."
     return [Plot("effect", caption, partial(_effect, forecast))]
 
 
 def _differences_section(forecast: Forecast) -> list[Block]:
     if not len(forecast.differences):
         return []
-    overall = forecast.differences.query(_EVERYONE)
+    overall = of_all_types(forecast.differences).query(_EVERYONE)
+    table = in_words(forecast.for_reading(overall).drop(columns=["sex", "age"]))
+    if forecast.draws == 1:
+        return [table]
     return [
         "Each is taken draw by draw, so it is better known than the separate bands suggest.",
-        in_words(overall.drop(columns=["sex", "age"])),
+        table,
     ]
 
 
@@ -111,9 +144,13 @@ def _australia_section(forecast: Forecast) -> list[Block]:
     if observed is None:
         return []
     caption = "The forecast fall, with its 95% interval, beside the observed one."
+    table = observed.astype({"first_year": str, "last_year": str})
+    if forecast.draws == 1:
+        caption = "The forecast fall, beside the observed one."
+        table = table.drop(columns=["model_low", "model_high"])
     return [
         Plot("australia", caption, partial(_beside_observed, observed)),
-        in_words(observed.astype({"first_year": str, "last_year": str})),
+        in_words(table),
     ]
 
 
@@ -126,11 +163,11 @@ def _programmes_section(forecast: Forecast) -> list[Block]:
 
 def _against_threshold(forecast: Forecast) -> Figure:
     """Return the headline measure over time, with each programme's median year below the goal."""
-    headline = forecast.fit.study.headline
+    headline = forecast.study.headline
     clock = forecast.scenarios.clock
     goal = headline.threshold or 0
     group = held_against_threshold(headline)
-    table = forecast.table
+    table = of_all_types(forecast.table)
     rows = table[
         (table["measure"] == headline.name)
         & (table["sex"] == group["sex"])
@@ -138,7 +175,7 @@ def _against_threshold(forecast: Forecast) -> Figure:
     ]
     figure, axes = style.one_panel(4.2)
     labels = {}
-    for index, (name, outcome) in enumerate(forecast._outcomes.items()):
+    for index, (name, outcome) in enumerate(forecast._outcomes[ALL_TYPES].items()):
         median_year = np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")
         if median_year <= outcome[YEAR_BELOW].attrs["start"]:
             labels[name] = f"{name:.26} (always below)"
@@ -159,9 +196,9 @@ def _against_threshold(forecast: Forecast) -> Figure:
 
 def _overview(forecast: Forecast) -> Figure:
     """Return all ages together over time, in a panel for each measure and sex."""
-    measures = forecast.fit.study.measures
+    measures = forecast.study.measures
     clock = forecast.scenarios.clock
-    table = forecast.table.query("age == 'all'")
+    table = of_all_types(forecast.table).query("age == 'all'")
     figure, grid = style.panels(len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8))
     for measure, row in zip(measures, grid, strict=True):
         rows = table[table["measure"] == measure.name]
@@ -175,11 +212,11 @@ def _overview(forecast: Forecast) -> Figure:
 
 def _by_age(forecast: Forecast, sex: str) -> Figure:
     """Return the headline measure over time for one sex, in a panel for each age group."""
-    study = forecast.fit.study
+    study = forecast.study
     clock = forecast.scenarios.clock
     stride = math.ceil(study.structure.ages / _MOST_AGE_PANELS)
     ages = [*study.structure.age_labels[::stride], "all"]
-    table = forecast.table
+    table = of_all_types(forecast.table)
     table = table[(table["measure"] == study.headline.name) & (table["sex"] == sex)]
     figure, grid = style.small_panels(ages, left=0.7)
     for age, axes in zip(ages, grid, strict=True):
@@ -195,9 +232,9 @@ def _by_age(forecast: Forecast, sex: str) -> Figure:
 
 def _effect(forecast: Forecast) -> Figure:
     """Return the people vaccinated, the fall and the cases averted, over time."""
-    headline = forecast.fit.study.headline
+    headline = forecast.study.headline
     clock = forecast.scenarios.clock
-    table = forecast.yearly.query(_EVERYONE)
+    table = of_all_types(forecast.yearly).query(_EVERYONE)
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",

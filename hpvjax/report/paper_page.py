@@ -33,6 +33,7 @@ def paper_page(results: PaperResults) -> Page:
     for name, fit in results.fits.items():
         heading = _heading(f"Australia: {name}", fit.converged)
         sections[heading] = _excerpt(name, fit_page(fit), sections=2)
+    assert forecast.fit is not None
     heading = _heading("Vaccination", forecast.fit.converged)
     sections[heading] = _excerpt("forecast", forecast_page(forecast), sections=2)
     sections["Assumptions of hpv6-11"] = assumptions(forecast.fit.study)

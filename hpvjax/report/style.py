@@ -42,6 +42,7 @@ _FALLBACK_FONTS = (
     "Arial Unicode MS",
     "Noto Sans",
 )
+_LEGEND_COLUMNS = 4
 _NO_GLYPH = "Glyph .* missing from|Matplotlib currently does not support"
 SETTINGS: Any = {
     "font.size": 9,
@@ -121,6 +122,7 @@ def panels(
     gap: tuple[float, float] = (0.85, 0.8),
     bottom: float = 0.55,
     legend: bool = True,
+    legend_entries: int = 1,
 ) -> tuple[Figure, np.ndarray]:
     """Return a figure and its axes, by row and column.
 
@@ -128,7 +130,8 @@ def panels(
     that of a row with its gap. Fixed margins draw twice as fast as a layout engine.
     """
     column_gap, row_gap = gap
-    top = 0.7 if legend else 0.35
+    legend_rows = math.ceil(legend_entries / _LEGEND_COLUMNS)
+    top = 0.7 + 0.2 * (legend_rows - 1) if legend else 0.35
     right = 0.25
     panel_height = height - row_gap
     panel_width = (WIDTH - left - right - column_gap * (columns - 1)) / columns
@@ -192,7 +195,8 @@ def add_legend(figure: Figure) -> Figure:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="upper center", ncols=min(len(entries), 4))
+    columns = min(len(entries), _LEGEND_COLUMNS)
+    figure.legend(entries.values(), entries, loc="upper center", ncols=columns)
     return figure
 
 
@@ -205,6 +209,15 @@ def draw_bands(axes: Axes, table: pd.DataFrame, time_column: str) -> None:
         # Matplotlib hides a label that starts with an underscore, so each starts with a space.
         axes.plot(times, rows["mean"], label=f" {name:.34}", **line)
     axes.set_ylim(min(0, table["low"].min()), None)
+
+
+def type_colours(count: int) -> list[Any]:
+    """Return a colour for each of up to 20 groups of types, and keep grey for other causes."""
+    colours = PALETTE[: PALETTE.index(GREY)]
+    if count <= len(colours):
+        return list(colours[:count])
+    by_hue = np.array(matplotlib.colormaps["tab20b"](np.arange(20))).reshape(5, 4, -1)
+    return list(by_hue.swapaxes(0, 1).reshape(20, -1)[:count])  # neighbours differ in hue
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -1,0 +1,122 @@
+"""The section of a forecast's report that says what becomes of each group of HPV types."""
+
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hpvjax.forecast.forecast import Forecast
+from hpvjax.forecast.outcomes import DIED_OUT, held_against_threshold, level_names
+from hpvjax.forecast.words import threshold_in_words
+from hpvjax.model.types import ALL_TYPES
+from hpvjax.report import style
+from hpvjax.report.page import Block, Plot
+
+_OTHER_CAUSES = "Other causes"
+_ROUNDING = 1e-4  # of all types' value: less than this is no background
+
+
+def type_section(forecast: Forecast) -> list[Block]:
+    """Return the figures and the table by group of types. A study without types has none."""
+    study = forecast.study
+    if not study.types:
+        return []
+    subject = threshold_in_words(study.headline)
+    bands = ", with 95% bands" if forecast.draws > 1 else ""
+    caption = f"Each group's own course of {subject}{bands}."
+    blocks: list[Block] = [Plot("types", caption, partial(_courses, forecast))]
+    # Rates add up over types. Shares do not, since one person can have several.
+    if study.headline.is_rate:
+        caption = f"What remains of {subject} under each programme, by type."
+        blocks.insert(0, Plot("remaining", caption, partial(_remaining, forecast)))
+    note = "Both sexes and all ages. A dash for the least coverage means that none may be enough."
+    if forecast.draws > 1:
+        note += " These are means over the draws, and impact.csv has their intervals."
+    return [*blocks, _table(forecast), note]
+
+
+def _table(forecast: Forecast) -> pd.DataFrame:
+    """Return a row for each programme and group, and a column for each main quantity."""
+    study = forecast.study
+    first, last = level_names(study.headline)
+    headings = {
+        first: f"at the start ({study.headline.unit})",
+        last: "at the end",
+        "fall": "fall (%)",
+        "cases_averted": "cases averted" if study.headline.is_rate else "person-years averted",
+        "R0": "R0",
+        "reproduction_number": "reproduction number",
+        "least_coverage": "least coverage",
+    }
+    if forecast.draws > 1:
+        headings["probability_of_elimination"] = "chance of elimination"
+        headings[DIED_OUT] = "chance that it had died out"
+    means = forecast.summary().set_index(["programme", "type", "quantity"])["mean"]
+    rows = []
+    for programme in forecast.programmes:
+        for group in study.types:
+            figures = {
+                heading: round(means[programme.name, group.name, quantity], 4)
+                for quantity, heading in headings.items()
+            }
+            rows.append({"programme": programme.name, "types": group.title, **figures})
+    return pd.DataFrame(rows)
+
+
+def _headline_rows(forecast: Forecast) -> pd.DataFrame:
+    """Return the headline's course by programme and type, in the people whom any goal is for."""
+    headline = forecast.study.headline
+    people = held_against_threshold(headline)
+    table = forecast.table
+    return table[
+        (table["measure"] == headline.name)
+        & (table["sex"] == people["sex"])
+        & (table["age"] == people["age"])
+    ]
+
+
+def _courses(forecast: Forecast) -> Figure:
+    """Return the headline measure over time, in a panel for each group."""
+    study = forecast.study
+    clock = forecast.scenarios.clock
+    table = _headline_rows(forecast)
+    figure, grid = style.panel_for_each(len(study.types), 2.7)
+    for group, axes in zip(study.types, grid, strict=True):
+        rows = table[table["type"] == group.name]
+        style.draw_bands(axes, rows, clock.column)
+        top = 1.05 * rows["high"].max() or 1  # a group that has died out still needs an axis
+        axes.set(title=f"{group.title:.32}", xlabel=clock.axis_title, ylim=(0, top))
+        axes.set_ylabel(style.axis_label(study.headline))
+    return style.add_legend(figure)
+
+
+def _remaining(forecast: Forecast) -> Figure:
+    """Return a bar for the start and for each programme's end, in a part for each group."""
+    study = forecast.study
+    clock = forecast.scenarios.clock
+    means = _headline_rows(forecast).set_index([clock.column, "programme", "type"])["mean"]
+    bars = {"Before vaccination": means[clock.start, forecast.programmes[0].name, :]}
+    for programme in forecast.programmes:
+        label = f"{programme.name:.26}, {clock.in_words(clock.end)}"
+        bars[label] = means[clock.end, programme.name, :]
+    by_type = pd.DataFrame(bars).T
+    parts = [(f"{group.title:.28}", by_type[group.name]) for group in study.types]
+    colours = style.type_colours(len(parts))
+    background = by_type[ALL_TYPES] - by_type.drop(columns=ALL_TYPES).sum(axis=1)
+    if (background > _ROUNDING * by_type[ALL_TYPES]).any():
+        parts.append((_OTHER_CAUSES, background))
+        colours.append(style.GREY)
+
+    left = 0.3 + 0.07 * max(map(len, bars))
+    height = 1.1 + 0.4 * len(bars)
+    figure, axes = style.one_panel(height, left=left, legend_entries=len(parts))
+    places = range(len(bars))
+    so_far = pd.Series(0.0, by_type.index)
+    for (label, values), colour in zip(parts, colours, strict=True):
+        axes.barh(places, values, left=so_far, color=colour, edgecolor="white", label=label)
+        so_far = so_far + values
+    axes.set_yticks(places, list(bars))
+    axes.set(
+        xlabel=style.axis_label(study.headline).replace("\n", " "), ylim=style.top_down(len(bars))
+    )
+    return style.add_legend(figure)
