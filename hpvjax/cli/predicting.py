@@ -85,7 +85,7 @@ def _fit_or_study(name: str) -> "Fit | Study":
     path = Path(name)
     if path.is_dir():
         return load_fit(path)
-    if not path.exists() and name not in built_in_studies():
+    if not path.exists() and name.lower() not in built_in_studies():
         raise InputError(
             f"{name}: there is no such run folder, study file or built-in study. "
             f"{suggest(name, built_in_studies())}"

@@ -1,5 +1,6 @@
 """The figures of a calibration: the model against the data, and the posterior."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,26 @@ from hpvjax.study.study import Study
 from hpvjax.tables.words import FALL, STANDARDISED_AGES
 
 MOST_PANELS = 60  # of parameters
-_MOST_SERIES = 30
+_MOST_SERIES = 40
+
+
+def rates_by_type(fit: Fit) -> xr.DataArray:
+    """Return the draws of each measure, with an axis `type` even if the study has no types."""
+    rates = fit.group("derived")["rate"]
+    return rates if "type" in rates.dims else rates.expand_dims(type=[ALL_TYPES], axis=2)
+
+
+def drawn_series(study: Study) -> pd.DataFrame:
+    """Return the rows that `fit_by_year` has room for."""
+    rows = followed_rows(study)
+    return rows[rows.groupby(KEYS, sort=False).ngroup() < _MOST_SERIES]
 
 
 def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     """Return the model by age over the chosen rows, in a panel for each measure and sex.
 
-    `chosen` is a mask of the data. The chosen rows of one measure must share one period.
+    `chosen` is a mask of the data. The chosen rows must be of one set of types, and those of one
+    measure must share one period.
     """
     design = fit.study.design
     table = fit.table()
@@ -41,18 +55,23 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     measures = [measure for measure in fit.study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
     edges = fit.study.structure.age_edges
+    types = fit.study.types_of_rows[chosen.argmax()]
+    of_types = rates_by_type(fit).sel(type=types)
+    titles = style.SEX_NAMES
+    if fit.study.types:
+        titles = {sex: f"{name}: {fit.study.title_of(types):.26}" for sex, name in titles.items()}
     figure, grid = style.panels(len(measures), len(sexes), 3.0)
     for measure, row in zip(measures, grid, strict=True):
         rows = data[data["measure"] == measure.name]
         weights = xr.DataArray(period_weights[rows["period"].iloc[0]], dims="time")
-        rates = fit.group("derived")["rate"].sel(measure=measure.name).dot(weights)
+        rates = of_types.sel(measure=measure.name).dot(weights)
         rates = with_means(fit.study.population, rates).drop_sel(age=ALL_AGES)
         for sex, axes in zip(sexes, row, strict=True):
             _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
             placed = _placed_by_age(rows[rows["sex"] == sex], edges)
             _draw_model_standardised(axes, placed, edges)
             _draw_data_by_age(axes, placed)
-            axes.set(title=style.SEX_NAMES[sex], xlabel="Age (years)")
+            axes.set(title=titles[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
         top = 1.03 * max(axes.get_ylim()[1] for axes in row)
         for axes in row:
@@ -123,13 +142,14 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
     lower, upper = study.build_likelihood().bounds()
     marks = pd.DataFrame({"lower": lower, "upper": upper})
     marks["is_held"] = False if is_held is None else is_held
-    data = followed_rows(study).drop(columns=["lower", "upper"]).join(marks)
-    groups = list(data.groupby(KEYS, sort=False))[:_MOST_SERIES]
+    data = drawn_series(study).drop(columns=["lower", "upper"]).join(marks)
+    groups = list(data.groupby(KEYS, sort=False))
     figure, grid = style.small_panels(
-        [_series_title(*keys) for keys, _ in groups],
+        [_series_title(study, *keys) for keys, _ in groups],
         columns=3 if len(groups) in (5, 6, 9) else 4,
-        height=2.0,
-        gap=(0.5, 0.8),
+        height=2.15,
+        gap=(0.5, 0.95),
+        headroom=0.2,
     )
     model = series.assign(type=series.get("type", ALL_TYPES)).groupby(KEYS)
     for axes, (keys, rows) in zip(grid, groups, strict=True):
@@ -144,14 +164,17 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
     return style.add_legend(figure)
 
 
-def _series_title(measure: str, types: str, sex: str, age: str, unit: str, baseline: str) -> str:
-    if types != ALL_TYPES:
-        measure = f"{types} {measure}"
-    if age in STANDARDISED_AGES:  # too long for the first line
-        title = f"{measure:.22}, {sex}\n{age}, {unit}"
-    else:
-        title = f"{measure:.22}, {sex} {age}\n{unit}"
-    return f"{title} from {baseline}" if baseline else title
+def _series_title(
+    study: Study, measure: str, types: str, sex: str, age: str, unit: str, baseline: str
+) -> str:
+    """Return what is measured, of which types, in whom and in what unit, on three lines."""
+    if baseline:
+        unit = f"{unit} from {baseline}"
+    what = f"{study.measure_named(measure).title:.30}"
+    whom = f"{sex} {age}"
+    if types == ALL_TYPES:
+        return f"{what}\n{whom}\n{unit}"
+    return f"{what}\n{study.title_of(types):.30}\n{whom}, {unit}"
 
 
 def _draw_data_by_year(axes: Axes, rows: pd.DataFrame) -> None:
@@ -174,12 +197,15 @@ def model_against_data(fit: Fit) -> Figure:
     """Return every row against the model's value for it, in a panel for each measure and unit."""
     table = fit.table()
     groups = table.groupby(["measure", "unit"], sort=False)
-    figure, grid = style.panel_for_each(len(groups), 4.0, legend=False)
+    figure, grid = style.panel_for_each(
+        len(groups), 4.0, legend=False, gap=(0.85, 1), headroom=0.15
+    )
     for ((measure, unit), rows), axes in zip(groups, grid, strict=True):
+        title = fit.study.measure_named(str(measure)).title
         axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
         axes.hlines(rows["value"], rows["model_low"], rows["model_high"], color=BLUE, alpha=0.4)
         axes.plot(rows["model"], rows["value"], "o", color=BLUE, markersize=3)
-        axes.set(title=f"{measure} ({unit})", xlabel="Model", ylabel="Data")
+        axes.set(title=f"{title:.26}\n({unit})", xlabel="Model", ylabel="Data")
     return figure
 
 
@@ -246,10 +272,11 @@ def correlations(matrix: pd.DataFrame) -> Figure:
     return figure
 
 
-def reproduction_number(draws: np.ndarray) -> Figure:
-    """Return a histogram of the draws of R0."""
-    figure, axes = style.one_panel(2.3, legend=False)
-    counts, bins = np.histogram(draws[np.isfinite(draws)], 30)
-    axes.stairs(counts, bins, fill=True, color=BLUE, alpha=0.6)
-    axes.set(xlabel="R0 (new infections for each infection)", ylabel="Draws")
+def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Figure:
+    """Return a histogram of the draws of R0 under each title."""
+    figure, grid = style.panel_for_each(len(draws), 2.3, legend=False)
+    for (title, r0), axes in zip(draws.items(), grid, strict=True):
+        counts, bins = np.histogram(r0[np.isfinite(r0)], 30)
+        axes.stairs(counts, bins, fill=True, color=BLUE, alpha=0.6)
+        axes.set(title=f"{title:.32}", xlabel="R0 (new infections for each)", ylabel="Draws")
     return figure

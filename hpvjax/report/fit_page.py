@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hpvjax.forecast.predictions import followed_rows, series_table, with_years_before
+from hpvjax.forecast.predictions import series_table, with_years_before
 from hpvjax.inference.agreement import learnt_from_data
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
-from hpvjax.model.types import ALL_TYPES
-from hpvjax.report import fit_figures
+from hpvjax.model.types import ALL_TYPES, TypeGroup
+from hpvjax.report import fit_figures, style
 from hpvjax.report.diagram import diagram
+from hpvjax.report.fit_by_type import rows_of_all_types, type_section
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.study import description
 from hpvjax.study.study import Study
@@ -25,27 +26,29 @@ _MOST_SNAPSHOTS = 4
 
 
 class _Snapshot(NamedTuple):
-    """The rows of the data that were observed at one time, which one figure shows by age."""
+    """The rows of the data that are of one time and set of types. One figure shows them by age."""
 
     name: str  # of the figure
-    when: str  # the time in words, to go into the caption
+    when: str  # the types and the time in words, to go into the caption
     rows: np.ndarray  # a mask of the data
 
 
 def fit_page(fit: Fit) -> Page:
     """Return the report of a fit."""
+    sections = {
+        "The fit": _model_and_data(fit),
+        "The types' shares": type_section(fit),
+        "What the data say about the parameters": _parameters(fit),
+        "Convergence": _convergence(fit),
+        "Correlations": _correlations(fit),
+        "The reproduction number": _reproduction_number(fit),
+        "Assumptions": assumptions(fit.study),
+    }
     return Page(
         title=f"Calibration of {fit.study.name}",
         verdict=fit.verdict(),
         sound=not fit.doubts(),
-        sections={
-            "The fit": _model_and_data(fit),
-            "What the data say about the parameters": _parameters(fit),
-            "Convergence": _convergence(fit),
-            "Correlations": _correlations(fit),
-            "The reproduction number": _reproduction_number(fit),
-            "Assumptions": assumptions(fit.study),
-        },
+        sections={heading: blocks for heading, blocks in sections.items() if blocks},
     )
 
 
@@ -87,16 +90,13 @@ def _model_and_data(fit: Fit) -> list[Block]:
     """Return figures that between them show every row of the data, and then the table of rows."""
     study = fit.study
     blocks = by_age_plots(fit)
-    is_shown = np.zeros(len(study.data), bool)
+    is_shown = rows_of_all_types(study)  # in the section that follows
     for snapshot in _snapshots(study):
         is_shown |= snapshot.rows
 
-    followed = followed_rows(study)
+    followed = fit_figures.drawn_series(study)
     if len(followed):
-        rates = fit.group("derived")["rate"]
-        if not study.types:
-            rates = rates.expand_dims(type=[ALL_TYPES], axis=2)
-        rates = with_years_before(study, rates)
+        rates = with_years_before(study, fit_figures.rates_by_type(fit))
         series = series_table(study, rates).rename(columns={"time": "year"})
         series = series.assign(programme="Model")
         caption = (
@@ -113,12 +113,25 @@ def _model_and_data(fit: Fit) -> list[Block]:
 
 
 def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
-    # A figure by age has no place for a row about one activity group, or about a fall.
+    """Return those of each set of types in turn."""
     data = study.data
+    # A figure by age has no place for a row about one activity group, or for a ratio.
     is_drawable = (data["activity"].isna() & (data["unit"] != FALL)).to_numpy()
-    if study.programme is None:
-        return _snapshots_since_introduction(data, is_drawable, times)
-    return _snapshots_by_year(data, is_drawable, study.programme.first_year)
+    is_drawable = is_drawable & ~rows_of_all_types(study)
+    snapshots = []
+    for types in (type_set.name for type_set in study.type_sets):
+        is_own = is_drawable & (np.array(study.types_of_rows) == types)
+        if study.programme is None:
+            own = _snapshots_since_introduction(data, is_own, times)
+        else:
+            own = _snapshots_by_year(data, is_own, study.programme.first_year)
+        for name, when, rows in own:
+            if types == ALL_TYPES:
+                snapshots.append(_Snapshot(name, when, rows))
+            else:
+                of_types = f" for {study.title_of(types)}{when}"
+                snapshots.append(_Snapshot(f"{name}-of-{style.file_name(types)}", of_types, rows))
+    return [snapshot for snapshot in snapshots if snapshot.rows.any()]
 
 
 def _snapshots_since_introduction(
@@ -153,7 +166,7 @@ def _snapshots_by_year(
     for year in sorted(commonest[: _MOST_SNAPSHOTS - 1]):
         rows = is_drawable & (data["year"] == year).to_numpy()
         snapshots.append(_Snapshot(f"fit-{year}", f" in {year}", rows))
-    return [snapshot for snapshot in snapshots if snapshot.rows.any()]
+    return snapshots
 
 
 def _parameters(fit: Fit) -> list[Block]:
@@ -244,13 +257,32 @@ def _correlations(fit: Fit) -> list[Block]:
 
 
 def _reproduction_number(fit: Fit) -> list[Block]:
-    draws = fit.group("derived")["R0"].to_numpy()
-    low, high = np.nanquantile(draws, BAND)
-    blocks: list[Block] = [
-        f"R0 is {np.nanmean(draws):.2f} (95% interval {low:.2f} to {high:.2f}), counting one "
-        "transmission as one generation. The most active group dominates it."
-    ]
-    if not fit.study.declaration.r0_decides:
+    study = fit.study
+    r0 = fit.group("derived")["R0"]
+    counting = "counting one transmission as one generation. The most active group dominates it."
+    blocks: list[Block]
+    if study.types:
+        draws = {group.title: r0.sel(group=group.name).to_numpy() for group in study.types}
+        blocks = [f"Each type has its own R0, {counting}"]
+        blocks += [_r0_of_group(study, group, draws[group.title]) for group in study.types]
+    else:
+        draws = {"": r0.to_numpy()}
+        blocks = [f"R0 is {_mean_and_interval(draws[''])}, {counting}"]
+    if not study.declaration.r0_decides:
         blocks.append(description.NO_THRESHOLD)
-    plot = Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_number, draws))
+    plot = Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_numbers, draws))
     return [*blocks, plot]
+
+
+def _r0_of_group(study: Study, group: TypeGroup, draws: np.ndarray) -> str:
+    each = " for each type" if len(group.members) > 1 else ""
+    text = f"{group.title} has an R0 of {_mean_and_interval(draws)}{each}."
+    below_one = np.sum(draws < 1)
+    if below_one and study.declaration.r0_decides:
+        text += f" In {below_one:,} of {len(draws):,} draws that is below 1, so it dies out."
+    return text
+
+
+def _mean_and_interval(draws: np.ndarray) -> str:
+    low, high = np.nanquantile(draws, BAND)
+    return f"{np.nanmean(draws):.2f} (95% interval {low:.2f} to {high:.2f})"

@@ -109,7 +109,7 @@ def _remaining(forecast: Forecast) -> Figure:
 
     left = 0.3 + 0.07 * max(map(len, bars))
     height = 1.1 + 0.4 * len(bars)
-    figure, axes = style.one_panel(height, left=left, legend_entries=len(parts))
+    figure, axes = style.one_panel(height, left=left, headroom=style.legend_headroom(len(parts)))
     places = range(len(bars))
     so_far = pd.Series(0.0, by_type.index)
     for (label, values), colour in zip(parts, colours, strict=True):

@@ -11,6 +11,7 @@ from hpvjax.report import style
 from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.study.study import Study
 from hpvjax.validation.hindcast import Hindcast, held_back
 
 _MOST_ROWS = 60
@@ -28,7 +29,7 @@ def hindcast_page(result: Hindcast) -> Page:
     )
     sections: dict[str, list[Block]] = {
         "The forecast against what happened": [
-            Plot("hindcast", caption, partial(_against_forecast, labelled)),
+            Plot("hindcast", caption, partial(_against_forecast, study, labelled)),
             in_words(result.errors()),
             in_words(result.table),
         ]
@@ -51,13 +52,13 @@ def hindcast_page(result: Hindcast) -> Page:
     )
 
 
-def _against_forecast(table: pd.DataFrame) -> Figure:
+def _against_forecast(study: Study, table: pd.DataFrame) -> Figure:
     """Return a panel for each measure and unit, with a line for each row."""
     groups = list(table[:_MOST_ROWS].groupby(["measure", "unit"], sort=False))
     height = 1.1 + 0.24 * max(len(rows) for _, rows in groups)
     left = 0.3 + 0.062 * min(table["label"].str.len().max(), _LONGEST_LABEL)
     figure, grid = style.panels(len(groups), 1, height, left=left)
-    for ((_, unit), rows), axes in zip(groups, grid[:, 0], strict=True):
+    for ((measure, unit), rows), axes in zip(groups, grid[:, 0], strict=True):
         y = np.arange(len(rows))
         axes.hlines(y, rows["survey_low"], rows["survey_high"], color=style.BLUE, linewidth=0.8)
         axes.hlines(
@@ -72,5 +73,6 @@ def _against_forecast(table: pd.DataFrame) -> Figure:
                 values = rows["value"][chosen]
                 axes.plot(values, y[chosen], marker, color=colour, markersize=4.5, label=label)
         axes.set_yticks(y, rows["label"].str[-_LONGEST_LABEL:], fontsize=8)
-        axes.set(ylim=style.top_down(len(rows)), xlabel=unit)
+        title = study.measure_named(str(measure)).title
+        axes.set(ylim=style.top_down(len(rows)), xlabel=f"{title:.40} ({unit})")
     return style.add_legend(figure)

@@ -10,7 +10,9 @@ from scipy.stats import binom
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import History
 from hpvjax.model.structure import SEXES
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
+from hpvjax.report.fit_by_type import type_section
 from hpvjax.report.fit_page import assumptions, by_age_plots
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
@@ -36,14 +38,20 @@ def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
     sections: dict[str, list[Block]] = {
         "Parameters": [Plot("parameters", "The true values against the posteriors.", draw), table]
     }
-    if result.trajectories is not None:
+    for types, people in result.trajectories_by_type.items():
+        name = "trajectories"
         caption = "People in each compartment, by sex: the truth and the 95% band."
-        draw = partial(_trajectories, result.study.history, result.trajectories)
-        sections["Trajectories"] = [Plot("trajectories", caption, draw)]
+        if types != ALL_TYPES:
+            name += f"-of-{types}"
+            caption = f"{result.study.title_of(types)}. {caption}"
+        draw = partial(_trajectories, result.study.history, people)
+        sections.setdefault("Trajectories", []).append(Plot(name, caption, draw))
     data = fit.study.data
     times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
     shown = [time for time in times if time in (_EARLY_YEAR, times[-1])]
     sections["The fit"] = by_age_plots(fit, shown)
+    if fit.study.types:
+        sections["The types' shares"] = type_section(fit)
     return sections
 
 

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from hpvjax.forecast.simulation import Simulation
+from hpvjax.forecast.tables import of_all_types
+from hpvjax.model.history import VACCINATED
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions
@@ -13,11 +16,13 @@ from hpvjax.report.page import Block, Page, Plot
 from hpvjax.study.description import NO_THRESHOLD
 from hpvjax.study.study import Study
 
+_AXIS_TITLES = {"year": "Year", "time": "Time (years)", None: "Age (years)"}  # by time column
+
 
 def simulation_page(simulation: Simulation) -> Page:
     """Return the report of a time course and its last year, or of an equilibrium."""
     study = simulation.study
-    table = simulation.observables
+    table = of_all_types(simulation.observables)
     sections: dict[str, list[Block]] = {}
     time_column = next((name for name in ("time", "year") if name in table), None)
     if time_column is None:
@@ -27,27 +32,43 @@ def simulation_page(simulation: Simulation) -> Page:
         sections["Over time"] = [Plot("time-course", "Each measure in all ages together.", draw)]
         last = table[time_column].max()
         sections[f"In year {last}"] = _at_one_time(table[table[time_column] == last], study)
+    if study.types:
+        when = "over time, in all ages together" if time_column else "by age"
+        draw = partial(_by_type, simulation.observables, study, time_column)
+        sections["By type"] = [Plot("types", f"Each group of types {when}.", draw)]
     sections["Assumptions"] = assumptions(study)
     return Page(
         title=f"Simulation of {study.name}",
-        verdict=[_verdict(simulation)],
+        verdict=_verdict(simulation),
         sound=True,
         sections=sections,
     )
 
 
-def _verdict(simulation: Simulation) -> str:
-    if simulation.R0 <= 1 and not simulation.study.declaration.r0_decides:
-        return f"R0 is {simulation.R0:.6g}. {NO_THRESHOLD}"
-    fate = "persists" if simulation.R0 > 1 else "dies out"
-    return f"R0 is {simulation.R0:.6g}, so without vaccination the infection {fate}."
+def _verdict(simulation: Simulation) -> list[str]:
+    study = simulation.study
+    if not study.types:
+        return [_fate(study, "R0", simulation.R0, "the infection")]
+    return [
+        _fate(study, f"The R0 of {group.title}", simulation.R0_by_type[group.name], "it")
+        for group in study.types
+    ]
+
+
+def _fate(study: Study, name: str, r0: float, subject: str) -> str:
+    if r0 <= 1 and not study.declaration.r0_decides:
+        return f"{name} is {r0:.6g}. {NO_THRESHOLD}"
+    fate = "persists" if r0 > 1 else "dies out"
+    return f"{name} is {r0:.6g}, so without vaccination {subject} {fate}."
 
 
 def _at_one_time(table: pd.DataFrame, study: Study) -> list[Block]:
     """Return a figure and a table of each measure by age and sex."""
     plot = Plot("by-age", "Each measure by age and sex.", partial(_by_age, table, study))
     wide = table.pivot_table("value", "age", ["measure", "unit", "sex"], sort=False)
-    wide.columns = [f"{measure} ({unit}), {sex}" for measure, unit, sex in wide.columns]
+    wide.columns = [
+        f"{study.measure_named(name).phrase} ({unit}), {sex}" for name, unit, sex in wide.columns
+    ]
     return [plot, wide.reset_index()]
 
 
@@ -78,7 +99,39 @@ def _over_time(table: pd.DataFrame, study: Study, time_column: str) -> Figure:
             times = rows[time_column].unique()
             axes.plot(times, all_ages, label=style.SEX_NAMES[sex], **style.line_style(index))
         axes.set(
-            xlabel="Year" if time_column == "year" else "Time (years)",
+            xlabel=_AXIS_TITLES[time_column],
+            ylabel=style.axis_label(measure),
+            ylim=(0, None),
+        )
+    return style.add_legend(figure)
+
+
+def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
+    """Return a panel for each measure and sex, with a line for each group: over time, or by age."""
+    measures = [measure for measure in study.measures if measure != VACCINATED]
+    count = len(study.types)
+    figure, grid = style.panels(
+        len(measures), len(SEXES), 2.6, headroom=style.legend_headroom(count)
+    )
+    series = table.groupby(["measure", "sex", "type"])
+    for (row, sex), axes in np.ndenumerate(grid):
+        measure = measures[row]
+        for index, group in enumerate(study.types):
+            rows = series.get_group((measure.name, SEXES[sex], group.name))
+            by_age = rows["value"].to_numpy().reshape(-1, study.structure.ages)
+            line = style.line_style(index) | {
+                "color": style.type_colours(count)[index],
+                "label": f"{group.title:.28}",
+                "linewidth": 1.5,
+            }
+            if time_column:
+                all_ages = by_age @ study.population.age_shares[sex]
+                axes.plot(rows[time_column].unique(), all_ages, **line)
+            else:
+                axes.stairs(by_age[0], study.structure.age_edges, baseline=None, **line)
+        axes.set(
+            title=style.SEX_NAMES[SEXES[sex]],
+            xlabel=_AXIS_TITLES[time_column],
             ylabel=style.axis_label(measure),
             ylim=(0, None),
         )

@@ -122,16 +122,16 @@ def panels(
     gap: tuple[float, float] = (0.85, 0.8),
     bottom: float = 0.55,
     legend: bool = True,
-    legend_entries: int = 1,
+    headroom: float = 0,
 ) -> tuple[Figure, np.ndarray]:
     """Return a figure and its axes, by row and column.
 
     Lengths are in inches. `gap` is the space between columns and between rows, and `height` is
-    that of a row with its gap. Fixed margins draw twice as fast as a layout engine.
+    that of a row with its gap. `headroom` is for tall titles or a long legend. Fixed margins draw
+    twice as fast as a layout engine.
     """
     column_gap, row_gap = gap
-    legend_rows = math.ceil(legend_entries / _LEGEND_COLUMNS)
-    top = 0.7 + 0.2 * (legend_rows - 1) if legend else 0.35
+    top = headroom + (0.7 if legend else 0.35)
     right = 0.25
     panel_height = height - row_gap
     panel_width = (WIDTH - left - right - column_gap * (columns - 1)) / columns
@@ -187,6 +187,11 @@ def _wrapped_panels(
 def top_down(count: int) -> tuple[float, float]:
     """Return the limits of a y axis that lists `count` items, with the first at the top."""
     return count - 0.5, -0.5
+
+
+def legend_headroom(entries: int) -> float:
+    """Return the inches that a legend takes beyond its first row."""
+    return 0.2 * (math.ceil(entries / _LEGEND_COLUMNS) - 1)
 
 
 def add_legend(figure: Figure) -> Figure:

@@ -103,6 +103,14 @@ class Study:
             return list(self.data["type"])
         return [EVERY_TYPE.name] * len(self.data)
 
+    def title_of(self, type_set: str) -> str:
+        """What a reader calls the type set of this name, such as "HPV-16"."""
+        titles = {EVERY_TYPE.name: "All types"} | {x.name: x.title for x in self.types}
+        return titles.get(type_set, f"HPV-{type_set}")
+
+    def measure_named(self, name: str) -> Measure:
+        return next(measure for measure in self.measures if measure.name == name)
+
     def parameters_of(self, group: TypeGroup) -> dict[str, Parameter]:
         """The shared ones and the group's own, under the names that formulas use."""
         return as_seen_by(group.name, self.parameters)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, warn
-from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.arviz_versions import loo
 from hpvjax.inference.fit import Fit
+from hpvjax.model.types import by_number
 from hpvjax.study.files.writing import deciding_rows
 from hpvjax.study.study import Study
 
@@ -52,7 +52,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     for name, fit in named:
         elpd, pareto_k, effective_parameters = loo(fit.groups)
         # The fits may hold the same rows in different orders.
-        pointwise.append(elpd[np.argsort(row_labels(fit.study))])
+        pointwise.append(elpd[np.argsort(_rows_as_text(fit.study))])
         doubtful = int(np.sum(~(pareto_k <= _LARGEST_GOOD_K)))  # NaN counts too
         if doubtful:
             warn(
@@ -94,7 +94,7 @@ def _check_comparable(a: Study, b: Study, names: str) -> None:
         raise InputError(
             f"{refusal}: their likelihoods differ ('{a.likelihood}', '{b.likelihood}')."
         )
-    differing = _rows_as_text(a) ^ _rows_as_text(b)
+    differing = set(_rows_as_text(a)) ^ set(_rows_as_text(b))
     if differing:
         raise InputError(f"{refusal}: their data differ. Only one has the row {min(differing)}.")
     if a.build_likelihood().counts_age_groups and a.structure.age_edges != b.structure.age_edges:
@@ -104,6 +104,13 @@ def _check_comparable(a: Study, b: Study, names: str) -> None:
         )
 
 
-def _rows_as_text(study: Study) -> set[str]:
-    _header, *lines = deciding_rows(study).to_csv(index=False).splitlines()
-    return set(lines)
+def _rows_as_text(study: Study) -> list[str]:
+    """Return each row. Its types go by number, since studies may name or group them differently."""
+    rows = deciding_rows(study).drop(columns="type", errors="ignore")
+    _header, *lines = rows.to_csv(index=False).splitlines()
+    members = {type_set.name: type_set.members for type_set in study.type_sets}
+    texts = []
+    for line, types in zip(lines, study.types_of_rows, strict=True):
+        own = members[types]
+        texts.append(f"{line} (HPV-{by_number(own)})" if own else line)
+    return texts

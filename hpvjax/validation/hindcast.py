@@ -15,6 +15,7 @@ from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import read_options
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.history import VACCINATED
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.solvers.course import Solver
 from hpvjax.storage.folders import Folder
 from hpvjax.storage.formats import format_for
@@ -22,7 +23,7 @@ from hpvjax.storage.run_folder import RUN_FILES
 from hpvjax.study.files.checks import check_has_data
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
 HINDCAST_FILE = "hindcast.csv"
 FIT_FOLDER = "fit"
@@ -45,7 +46,8 @@ class Hindcast:
         """The forecast minus the observation, in each measure's unit; for falls, in points."""
         error = self.table["model"] - self.table["value"]
         table = self.table.assign(error=error, absolute_error=error.abs())
-        groups = table.groupby(["measure", "unit"], sort=False)
+        keys = [key for key in ("measure", "type", "unit") if key in table]
+        groups = table.groupby(keys, sort=False)
         return groups.agg(
             rows=("covered", "size"),
             covered=("covered", "sum"),
@@ -64,7 +66,7 @@ class Hindcast:
         ]
         for row in self.errors().itertuples():
             unit = "percentage points" if str(row.unit).startswith("%") else row.unit
-            what = f"the fall in {row.measure}" if row.unit == FALL else row.measure
+            what = self._in_words(str(row.measure), getattr(row, "type", ALL_TYPES), str(row.unit))
             lines.append(
                 f"For {what}, the forecast minus the observation is {row.mean_error:+.3g} {unit} "
                 f"on average, and {row.mean_absolute_error:.3g} without the sign."
@@ -74,6 +76,15 @@ class Hindcast:
         if len(missed):
             lines.append(f"Not covered: {'; '.join(missed)}.")
         return lines
+
+    def _in_words(self, measure: str, types: str, unit: str) -> str:
+        """What some rows are of, such as "the fall in warts due to HPV-6"."""
+        what = self.study.measure_named(measure).phrase
+        if types != ALL_TYPES:
+            what += f" due to {self.study.title_of(types)}"
+        if unit == FALL:
+            return f"the fall in {what}"
+        return f"the share of {what}" if unit == OF_ALL_TYPES else what
 
     def __repr__(self) -> str:
         return "\n".join([f"Hindcast of {self.study.name!r}", *self.verdict()])

@@ -282,7 +282,8 @@ def _fit_many(
 
     # Fits take longest near R0 = 1. Those go together, and first, so that none is left to run
     # alone at the end. The next to start is the last in this list.
-    waiting = sorted(indices, key=lambda index: -target.study.r0_on_host(simulate(index).truth))
+    r0_by_group = target.study.r0_by_group_on_host
+    waiting = sorted(indices, key=lambda index: -r0_by_group(simulate(index).truth).min())
     ready: list[_Fitting] = []
     running: deque[tuple[list[_Fitting], Future]] = deque()
     while waiting or ready or running:

@@ -13,6 +13,7 @@ from scipy import stats
 
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.model.structure import SEXES
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
 
@@ -88,7 +89,8 @@ class Recovery:
     """Made by `recover`. `table` has a row for each data set and parameter.
 
     With one data set, `fit` is its fit and, for a time course, `trajectories` holds the people in
-    each [time, compartment, sex] for the truth and then for posterior draws.
+    each [time, compartment, sex] for the truth and then for posterior draws. With `[types]` that
+    is [group, time, compartment, sex].
     """
 
     study: Study
@@ -143,10 +145,20 @@ class Recovery:
             )
         return lines
 
-    def _on_trajectories(self) -> list[str]:
+    @property
+    def trajectories_by_type(self) -> dict[str, np.ndarray]:
+        """Those of each group of types, by its name; or without types, those of "all"."""
         if self.trajectories is None:
-            return []
-        after_start = self.trajectories[:, 1:]
+            return {}
+        if not self.study.types:
+            return {ALL_TYPES: self.trajectories}
+        return {x.name: self.trajectories[:, place] for place, x in enumerate(self.study.types)}
+
+    def _on_trajectories(self) -> list[str]:
+        return [self._on_trajectories_of(*item) for item in self.trajectories_by_type.items()]
+
+    def _on_trajectories_of(self, types: str, people: np.ndarray) -> str:
+        after_start = people[:, 1:]
         truth = after_start[0]
         low, high = np.nanquantile(after_start[1:], BAND, axis=0)
         inside = ((low <= truth) & (truth <= high)).mean(axis=0)  # the share of the years
@@ -158,7 +170,7 @@ class Recovery:
         text = f"{np.sum(inside == 1)} of {inside.size} true trajectories stay inside their bands."
         if leaving:
             text += f" The rest, and their years inside: {', '.join(leaving)}."
-        return [text]
+        return text if types == ALL_TYPES else f"{self.study.title_of(types)}: {text}"
 
     def __repr__(self) -> str:
         return "\n".join(self.verdict())

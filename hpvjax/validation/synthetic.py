@@ -2,7 +2,9 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -72,11 +74,15 @@ def simulate_dataset(
 
 
 def trajectories(target: Target, values: np.ndarray) -> np.ndarray | None:
-    """Return the people in each [draw, year, compartment, sex], or None if no row has a time."""
+    """Return the people in each [draw, year, compartment, sex], or None if no row has a time.
+
+    With `[types]` there is one more axis after the draw, for one type of each group.
+    """
     last_time = target.study.data["time"].max()
     if np.isnan(last_time):
         return None
-    return DeviceMap(_Trajectories(target, last_time).people, 16, vectorise=False)(values)
+    people = DeviceMap(_Trajectories(target, last_time).people, 16, vectorise=False)(values)
+    return people if target.study.types else people[:, 0]
 
 
 class _Trajectories(Traceable):
@@ -92,5 +98,6 @@ class _Trajectories(Traceable):
 
     def people(self, values: Array) -> Array:
         solved = course(self._parameter_map.models_with(values), self._solver, self._times)
-        people = people_in(solved.model.history, solved.model.population, solved.states[:, 0])
-        return people.sum(axis=(2, -2, -1))
+        of_group = partial(people_in, solved.model.history, solved.model.population)
+        people = jax.vmap(of_group, in_axes=1)(solved.states)
+        return people.sum(axis=(3, -2, -1))  # over status, activity and age
