@@ -27,6 +27,7 @@ from hpvjax.study.study import Study
 
 _UNDER = {NONE: "Without vaccination", CURRENT: "With the current programme"}
 _EVERY_TYPE = "every type"
+_THE_GROUP = "it"
 _ALWAYS_MET = "it was always met: the level is below it from the start, and stays there."
 
 
@@ -116,7 +117,7 @@ def _of_group(
     )
     if not study.declaration.r0_decides:
         return text
-    text += f" {_elimination('it', rows)}"
+    text += f" {_elimination(_THE_GROUP, rows)}"
     # Where even full coverage may not eliminate it, the figure is NaN.
     least = rows.loc["least_coverage"]
     if _estimate(least) > 0:
@@ -219,10 +220,9 @@ def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:
 def _elimination(subject: str, rows: pd.DataFrame | pd.Series) -> str:
     if "probability_of_elimination" in rows.index:
         chance = _chance(_estimate(rows.loc["probability_of_elimination"]))
-        return (
-            f"The chance that {subject} is eliminated some day (its reproduction number falls "
-            f"below 1) is {chance}."
-        )
+        # A group's line follows that of all types, which says what is meant.
+        meaning = "" if subject == _THE_GROUP else " (its reproduction number falls below 1)"
+        return f"The chance that {subject} is eliminated some day{meaning} is {chance}."
     number = _estimate(rows.loc["reproduction_number"])
     if subject == _EVERY_TYPE:
         fate = "every type is eliminated some day" if number < 1 else "some type persists"

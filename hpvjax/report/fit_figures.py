@@ -275,8 +275,9 @@ def correlations(matrix: pd.DataFrame) -> Figure:
 def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Figure:
     """Return a histogram of the draws of R0 under each title."""
     figure, grid = style.panel_for_each(len(draws), 2.3, legend=False)
+    label = "R0 (new infections for each infection)" if len(draws) == 1 else "R0"
     for (title, r0), axes in zip(draws.items(), grid, strict=True):
-        counts, bins = np.histogram(r0[np.isfinite(r0)], 30)
+        counts, bins = np.histogram(r0[np.isfinite(r0)].round(6), 30)  # a fixed R0 has no range
         axes.stairs(counts, bins, fill=True, color=BLUE, alpha=0.6)
-        axes.set(title=f"{title:.32}", xlabel="R0 (new infections for each)", ylabel="Draws")
+        axes.set(title=f"{title:.32}", xlabel=label, ylabel="Draws")
     return figure

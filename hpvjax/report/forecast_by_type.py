@@ -29,7 +29,10 @@ def type_section(forecast: Forecast) -> list[Block]:
     if study.headline.is_rate:
         caption = f"What remains of {subject} under each programme, by type."
         blocks.insert(0, Plot("remaining", caption, partial(_remaining, forecast)))
-    note = "Both sexes and all ages. A dash for the least coverage means that none may be enough."
+    note = (
+        "Both sexes and all ages. There is no fall where a group may have died out already, and no "
+        "least coverage where even full coverage may not eliminate it."
+    )
     if forecast.draws > 1:
         note += " These are means over the draws, and impact.csv has their intervals."
     return [*blocks, _table(forecast), note]

@@ -52,7 +52,7 @@ def _by_figure(titles: dict[str, str]) -> dict[str, dict[str, str]]:
 
 def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Figure:
     """Return bars for the parameters that matter most, in a panel for each index and output."""
-    largest_share = table.groupby("parameter")["variance_share"].max()
+    largest_share = table.groupby("parameter")["variance_share"].max().fillna(0)
     shown = largest_share.nlargest(_MOST_PARAMETERS).index
     y = range(len(shown))
     left = 0.3 + 0.07 * max(map(len, shown))

@@ -18,6 +18,8 @@ from hpvjax.validation.comparison import _check_comparable
 from hpvjax.validation.recovery_result import Recovery
 from tests.support import DATED_PROGRAMME, DATED_ROWS, DECLARED, run
 
+pytestmark = pytest.mark.slow
+
 SMALL = DECLARED.parent / "small.toml"
 FIXED = DECLARED.parent / "small-fixed.toml"
 YEARS = 20
@@ -168,7 +170,6 @@ def test_fits_are_comparable_however_they_name_their_types():
         _check_comparable(study, dated_study(TWO_GROUPS, ["18", "16"]), "They")
 
 
-@pytest.mark.slow
 def test_every_command_works_with_types(tmp_path):
     for name, content in study_files(dated_study(TWO_GROUPS), as_template=True).items():
         (tmp_path / name).write_text(content)
@@ -206,7 +207,6 @@ def test_every_command_works_with_types(tmp_path):
     assert table["least_ess"][0] > 0
 
 
-@pytest.mark.slow
 def test_each_group_has_its_own_trajectories():
     rows = DATED_ROWS[:1].assign(year=None, time=10, type="hpv16")
     study = hpvjax.load_study(FIXED, types=TWO_GROUPS, data=rows)

@@ -22,7 +22,7 @@ def forecast_of(study, programme=GIRLS, **options):
     return hpvjax.vaccinate(study, programme, years=YEARS, progress=False, **options)
 
 
-@pytest.mark.parametrize("likelihood", ["intervals", "paper"])
+@pytest.mark.parametrize("likelihood", ["intervals", pytest.param("paper", marks=pytest.mark.slow)])
 def test_a_study_with_nothing_free_takes_one_draw_and_claims_no_uncertainty(likelihood):
     study = hpvjax.load_study(FIXED, likelihood=likelihood)
     forecast = forecast_of(study)
@@ -40,6 +40,7 @@ def test_a_study_with_nothing_free_takes_one_draw_and_claims_no_uncertainty(like
     assert not [x for x in blocks if isinstance(x, pd.DataFrame) and "low" in x]
 
 
+@pytest.mark.slow
 def test_a_prior_of_the_programme_alone_needs_draws():
     study = hpvjax.load_study(FIXED)
     forecast = forecast_of(study, GIRLS | {"efficacy": "uniform(0.2, 0.9)"}, draws=16)
@@ -49,6 +50,7 @@ def test_a_prior_of_the_programme_alone_needs_draws():
     assert rows["low"]["cases_averted"] < 0.8 * rows["high"]["cases_averted"]
 
 
+@pytest.mark.slow
 def test_the_draws_are_those_of_the_priors():
     study = hpvjax.load_study(FIXED, parameters={"TR": "uniform(0.6, 1)"})
     forecast = forecast_of(study, draws=400)
