@@ -182,6 +182,7 @@ class Projector:
                 f"{scenario.name}: the fixed time steps were up to {np.nanmax(errors):.1%} from "
                 "Kvaerno's solves, so Kvaerno solved all of its draws."
             )
+            del arrays  # or all of the draws would be held twice
             return check(*arguments, on_round=on_round), [note]
         return arrays, []
 

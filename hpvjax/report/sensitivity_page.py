@@ -69,5 +69,6 @@ def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Figure:
             is_leftmost = axes is row[0]
             axes.set_yticks(y, shown if is_leftmost else [""] * len(shown))
             axes.set(xlim=limits, ylim=style.top_down(len(shown)), xlabel=label)
+            axes.locator_params("x", nbins=4)
             axes.set_title(f"{title[0].upper()}{title[1:]:.29}", size=9)
     return figure

@@ -177,7 +177,7 @@ def test_every_command_works_with_types(tmp_path):
     for command in (
         "simulate study.toml --until 2015 --out sim",
         "calibrate study.toml --iterations 300 --out a",
-        "calibrate study.toml --iterations 30 --sampler nuts --out b",
+        "calibrate study.toml --iterations 300 --seed 1 --out b",
         "compare a b",
         "vaccinate a --until 2030 --draws 32 --out ahead",
         "sensitivity a --until 2030 --draws 32 --no-refit --out drivers",
@@ -205,6 +205,12 @@ def test_every_command_works_with_types(tmp_path):
     assert titles == ["HPV-16", "HPV-18"]
     table = hpvjax.compare_samplers(fit.study, ["adaptive"], budget=2000, progress=False)
     assert table["least_ess"][0] > 0
+
+
+@pytest.mark.release
+def test_nuts_works_with_types():
+    fit = hpvjax.calibrate(dated_study(TWO_GROUPS), sampler="nuts", iterations=30, progress=False)
+    assert (fit.summary()["sd"] > 0).all()
 
 
 def test_each_group_has_its_own_trajectories():
