@@ -103,19 +103,18 @@ def under_vaccination(model: Model, doses: Doses, entry: Array, timeline: Timeli
     transitions = None
     if statuses > 1 + len(protected):
         transitions = jnp.zeros((statuses, statuses)).at[-1, protected].set(doses.waning)
-    gains = _gains(doses, entry, statuses)
+    gains = status_gains(doses, entry, statuses)
     entering = gains[..., 0].at[UNVACCINATED].add(1)
     on_ageing = gains if timeline.has_later_entry else None
     return replace(model, statuses=Statuses(susceptibility, entering, transitions, on_ageing))
 
 
-def after_round(state: State, doses: Doses, uptake: Float[Array, "vaccine sex age"]) -> State:
-    """Vaccinate that share of the unvaccinated, whatever their compartment."""
-    gains = _gains(doses, uptake, state.shape[1])
+def after_round(state: State, gains: Float[Array, "status sex age"]) -> State:
+    """Vaccinate some of the unvaccinated, whatever their compartment. See `status_gains`."""
     return state + gains[:, :, None] * state[:, UNVACCINATED, None]
 
 
-def _gains(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) -> Array:
+def status_gains(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) -> Array:
     """What each status gains when these shares are vaccinated."""
     protected = (shares.T * doses.takes).T
     vaccinated = shares.sum(axis=0, keepdims=True)

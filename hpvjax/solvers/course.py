@@ -219,8 +219,7 @@ def _follow_batches(
     method = FIXED_STEPS if solver.takes_fixed_steps(times) else solver.ode
 
     def follow(periods: Model, start: State, doses: Doses) -> Years:
-        model_in = partial(_in_period, periods) if timeline.changes else lambda _: periods
-        return follow_timeline(model_in, start, timeline, doses, method=method, rtol=solver.rtol)
+        return follow_timeline(periods, start, timeline, doses, method=method, rtol=solver.rtol)
 
     batches = timeline.batches
     # One is solved in any case, since that also gives the shares who are vaccinated.
@@ -229,7 +228,8 @@ def _follow_batches(
         (by_period[batches[k].group], states[batches[k].group][-1], doses.against(k))
         for k in touched
     ]
-    followed = dict(zip(touched, for_each(follow, items, vectorise=False), strict=True))
+    solved = for_each(follow, items, vectorise=method == FIXED_STEPS)
+    followed = dict(zip(touched, solved, strict=True))
 
     def left_alone(batch: TypeBatch) -> Years:
         other = followed[touched[0]]

@@ -1,159 +1,200 @@
-"""Short spans in steps of one length, which keep a density smooth and quick to differentiate.
+"""The parts of the years, in steps that the tolerance and the model's fastest rate fix in advance.
 
-The scheme is the implicit-explicit Runge-Kutta pair SSP3(4,3,3) of Pareschi and Russo (2005,
-"Implicit-explicit Runge-Kutta schemes and applications to hyperbolic systems with relaxation"), in
-the semi-implicit form of Boscarino, Filbet and Russo (2016, "High order semi-implicit schemes for
-time dependent partial differential equations"). Each stage takes the force of infection and the
-arrivals from an explicit estimate, and solves every group's `Balance` exactly. It is of third
-order and L-stable, so no rate is too fast for it, and accuracy alone sets the number of steps.
+A member takes explicit steps, as long as its tolerance allows and no longer than its fastest rate
+does. The last step of a part is whatever is left, so a further step begins with a length of 0 and
+no result jumps as a parameter moves. A member that would need many steps is stiff, and takes
+implicit ones in that part. Between the two lies a band in which it takes a weighted mean of both.
+No member's result depends on another's.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
-from jaxtyping import PyTree
+from jaxtyping import Float
 
-from hpvjax.model.balance import Balance, total
-from hpvjax.model.dynamics import (
-    Arrivals,
-    Flat,
-    Model,
-    State,
-    departure_rate,
-    infectious_partners,
-    susceptibility_to_partners,
+from hpvjax.model.dynamics import Model, State, Statuses
+from hpvjax.model.measures import Reading
+from hpvjax.model.vaccination import Timeline
+from hpvjax.solvers.batching import (
+    computed_once,
+    differentiable_batch_last,
+    in_blocks,
+    repeat_while,
+    where_needed,
 )
-from hpvjax.model.measures import Exposed, exposed_compartments
-from hpvjax.runtime import devices
-
-# The two tableaux below their diagonals. That of the implicit one is alpha throughout.
-_ALPHA = 0.24169426078821
-_BETA = 0.06042356519705
-_ETA = 0.12915286960590
-_IMPLICIT = ((), (-_ALPHA,), (0, 1 - _ALPHA), (_BETA, _ETA, 0.5 - _BETA - _ETA - _ALPHA))
-_EXPLICIT = ((), (0,), (0, 1), (0, 0.25, 0.25))
-_WEIGHTS = (0, 1 / 6, 1 / 6, 2 / 3)
+from hpvjax.solvers.explicit_steps import ByMember, ExplicitStepper, Shares, Span
+from hpvjax.solvers.implicit_steps import implicit_span
 
 _USUAL_RTOL = 1e-4
-_USUAL_STEPS_A_YEAR = 4
-Shares = list[Flat]  # by compartment
+# At that tolerance, in years.
+_EXPLICIT_STEP = 0.5
+_IMPLICIT_STEP = 0.25
+# The most for an explicit step times the fastest rate. Such steps are stable up to 3.5.
+_STEP_TIMES_RATE = 2.25
+# The band, as the factor by which the fastest rate shortens the explicit steps.
+_ALL_EXPLICIT = 3
+_ALL_IMPLICIT = 4
 
 
-def steps_for(span: float, rtol: float) -> int:
-    """The error falls with the cube of the step."""
-    return math.ceil(span * _USUAL_STEPS_A_YEAR * (_USUAL_RTOL / rtol) ** (1 / 3) - 1e-9)
+class Part(NamedTuple):
+    """One part of a year."""
+
+    length: Array
+    period: Array
+    statuses: Statuses
+    # What each status gains in the round at its start, for each unvaccinated person.
+    gains: Float[Array, "status sex age"]
+
+
+class Followed(NamedTuple):
+    """What happened in one part of a year."""
+
+    mean: Reading
+    at_end: Reading
+    state: State  # at the end
+
+
+class _Plan(NamedTuple):
+    """What is known of the steps while tracing."""
+
+    longest_step: float  # of the explicit ones
+    most_steps: int  # of those, in one part
+    implicit_steps: int
+    has_changes: bool
 
 
 class _Progress(NamedTuple):
-    state: Shares
-    # Each step's means, added up.
-    summed_state: Shares
-    summed_exposure: Exposed
+    """How far the explicit steps have come in a part."""
+
+    span: Span  # whose means are those of the whole part, so far as it has gone
+    years_left: ByMember
+    shortening: ByMember  # the greatest factor by which a step had to be shorter than the longest
 
 
-class Stepper:
-    """For spans of one length under one model, whose coverage on entry alone may differ."""
+def not_negative(x: Array) -> Array:
+    """Near elimination, an error within the tolerance could leave a share below 0.
 
-    def __init__(self, model: Model, span: Array | float, steps: int) -> None:
-        self._model = model
-        self._steps = steps
-        # An implicit stage is a balance in which everyone also leaves, and comes back, this fast.
-        self._stage_rate = steps / (_ALPHA * span)
-        outflow = departure_rate(model) + self._stage_rate
-        balance = Balance.prepare(model.rates.flows, outflow, len(model.history.compartments))
-        self._balance = jax.tree.map(model.flat, balance)
-        self._susceptibility = model.flat(susceptibility_to_partners(model))
-
-    def advance(
-        self, start: State, arrivals: Arrivals, traced_true: Array
-    ) -> tuple[State, State, Exposed]:
-        """The state after the span, and its means over it.
-
-        `traced_true` is true, but must be unknown while tracing: see `_computed_once`.
-        """
-        zero = jnp.zeros(start[0].size, start.dtype)
-        progress = _Progress(
-            state=[share.ravel() for share in start],
-            summed_state=[zero] * len(start),
-            summed_exposure=dict.fromkeys(exposed_compartments(self._model), zero),
-        )
-        step = partial(self._step, arrivals, partial(_computed_once, traced_true))
-        progress, _ = lax.scan(step, progress, length=self._steps)
-        progress = jax.tree.map(lambda x: x.reshape(self._model.shape), progress)
-        return (
-            jnp.stack(progress.state),
-            jnp.stack(progress.summed_state) / self._steps,
-            {k: x / self._steps for k, x in progress.summed_exposure.items()},
-        )
-
-    def _step(
-        self, arrivals: Arrivals, once: Callable, progress: _Progress, _: None
-    ) -> tuple[_Progress, None]:
-        stages = [progress.state]
-        exposure = progress.summed_exposure
-        forces: dict[bytes, Flat] = {}  # the first two stages have the same estimate
-        for implicit, explicit, weight in zip(_IMPLICIT, _EXPLICIT, _WEIGHTS, strict=True):
-            known = _in_stages(implicit)
-            estimate = _in_stages(explicit)
-            if estimate.tobytes() not in forces:
-                forces[estimate.tobytes()] = self._force(_combine(estimate, stages), once)
-            force = forces[estimate.tobytes()]
-            inflow = once(partial(self._inflow, arrivals, known, estimate), stages)
-            stage = once(self._balance.solve, force, inflow)
-            stages = [*stages, stage]
-            if weight:
-                exposure = {k: x + weight * force * stage[k] for k, x in exposure.items()}
-        summed_state = _combine([1, *_WEIGHTS], [progress.summed_state, *stages[1:]])
-        return _Progress(_combine(_in_stages(_WEIGHTS), stages), summed_state, exposure), None
-
-    def _inflow(
-        self, arrivals: Arrivals, known: np.ndarray, estimate: np.ndarray, stages: list[Shares]
-    ) -> Shares:
-        arriving = arrivals.into(_combine(estimate, stages))
-        staying = _combine(known, stages)
-        return [self._stage_rate * x + more for x, more in zip(staying, arriving, strict=True)]
-
-    def _force(self, shares: Shares, once: Callable) -> Flat:
-        model = self._model
-        partners = infectious_partners(model, [x.reshape(model.shape) for x in shares], once)
-        return once(lambda x: self._susceptibility * model.flat(x), partners)
-
-
-def _computed_once(traced_true: Array, function: Callable, *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, in a branch that is always taken.
-
-    On a CPU, XLA computes a result again wherever it is used, unless a branch holds it.
+    Unlike `maximum`, this keeps the whole gradient of a share that is exactly 0.
     """
-    if not devices.on_cpu():
-        return function(*arguments)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    result = lax.cond(
-        traced_true,
-        jaxpr_as_fun(traced),
-        lambda *_: [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(shapes)],
-        *jax.tree.leaves(arguments),
+    return jnp.where(x < 0, 0, x)
+
+
+def follow_in_steps(
+    periods: Model, start: State, parts: Part, timeline: Timeline, rtol: float
+) -> Followed:
+    """Return what happens in each of the parts.
+
+    If the timeline has changes, the arrays of `periods` have a first axis over its periods.
+    """
+    longest_part = max(timeline.part_lengths)
+    # An error falls with the step to the power of the scheme's order.
+    explicit = _EXPLICIT_STEP * (rtol / _USUAL_RTOL) ** (1 / 4)
+    implicit = _IMPLICIT_STEP * (rtol / _USUAL_RTOL) ** (1 / 3)
+    plan = _Plan(
+        longest_step=explicit,
+        most_steps=math.ceil(_ALL_IMPLICIT * longest_part / explicit),
+        implicit_steps=math.ceil(longest_part / implicit - 1e-9),
+        has_changes=bool(timeline.changes),
     )
-    return jax.tree.unflatten(jax.tree.structure(shapes), result)
+    with_any_steps = partial(_follow_members, plan, repeat_while)
+    with_bound = partial(_follow_members, plan, partial(repeat_while, at_most=plan.most_steps))
+    size = start[0].size
+    follow = differentiable_batch_last(in_blocks(with_any_steps, size), in_blocks(with_bound, size))
+    return follow(*jax.tree.map(jnp.asarray, (periods, start, parts)))
 
 
-def _in_stages(slope_weights: Sequence[float]) -> np.ndarray:
-    """A row of a tableau, as weights of the step's start and of the stages themselves.
+def _follow_members(
+    plan: _Plan, repeat: Callable, periods: Model, start: Array, parts: Part
+) -> Followed:
+    """The same for many members, which are the last axis of every array."""
+    once = partial(computed_once, start.ravel()[0] != -1)  # no share is -1
 
-    So the slopes are never formed: stage k's is (stage k - its known part) / (alpha · step).
-    """
-    start, *stages = np.eye(1 + len(_WEIGHTS))
-    slopes = [(stages[k] - _in_stages(_IMPLICIT[k])) / _ALPHA for k in range(len(slope_weights))]
-    return start + sum(weight * slope for weight, slope in zip(slope_weights, slopes, strict=True))
+    def stepper_in(period: Array | int) -> ExplicitStepper:
+        model = jax.tree.map(lambda x: x[period], periods) if plan.has_changes else periods
+        return ExplicitStepper(model, once)
+
+    first_stepper = stepper_in(0)
+
+    def one_part(shares: Shares, part: Part) -> tuple[Shares, Followed]:
+        # The members share their timeline.
+        stepper = stepper_in(part.period[0]) if plan.has_changes else first_stepper
+        statuses, gains = stepper.for_each_activity((part.statuses, part.gains))
+        shares = stepper.after_round(jax.tree.map(not_negative, shares), gains)
+        explicit = _explicit_span(plan, repeat, stepper, shares, statuses, part.length)
+        span = _with_stiff_members(plan, stepper, shares, part, explicit)
+        mean = jax.tree.map(not_negative, stepper.read(span.mean, span.exposed))
+        end = jax.tree.map(not_negative, span.end)
+        at_end = stepper.read(end, stepper.exposure(end, stepper.force(end), statuses))
+        return span.end, Followed(mean, at_end, stepper.stacked(end))
+
+    _, followed = lax.scan(one_part, first_stepper.shares_of(start), parts)
+    return first_stepper.in_usual_layout(followed)
 
 
-def _combine(weights: Sequence[float] | np.ndarray, stages: Sequence[Shares]) -> Shares:
-    """The weighted sum of the stages, without a product by 0 or 1."""
-    used = [(float(w), x) for w, x in zip(weights, stages, strict=False) if abs(w) > 1e-12]
-    return [total([x[k] if w == 1 else w * x[k] for w, x in used]) for k in range(len(stages[0]))]
+def _explicit_span(
+    plan: _Plan,
+    repeat: Callable,
+    stepper: ExplicitStepper,
+    start: Shares,
+    statuses: Statuses,
+    years: ByMember,
+) -> _Progress:
+    """Return the part in explicit steps. Members that turn out to be stiff stop on the way."""
+
+    def step(progress: _Progress) -> _Progress:
+        so_far = progress.span
+        force = stepper.force(so_far.end)
+        fastest = stepper.fastest_rate(force, statuses)
+        shortening = jnp.maximum(1, plan.longest_step * fastest / _STEP_TIMES_RATE)
+        longest = plan.longest_step / shortening
+        # Those that have finished wait, in steps of no length. So do those whose solve has failed.
+        is_moving = (progress.years_left > 0) & (shortening < _ALL_IMPLICIT)
+        is_last = progress.years_left <= longest
+        length = jnp.where(is_moving, jnp.where(is_last, progress.years_left, longest), 0)
+        own_length, share_of_part = stepper.for_each_activity((length, length / years))
+        own = stepper.step(so_far.end, force, statuses, own_length)
+        mean, exposed = jax.tree.map(
+            lambda before, x: before + share_of_part * x,
+            (so_far.mean, so_far.exposed),
+            (own.mean, own.exposed),
+        )
+        greatest = jnp.maximum(progress.shortening, shortening)
+        return _Progress(
+            Span(own.end, mean, exposed),
+            years_left=jnp.where(is_moving, progress.years_left - length, 0),
+            shortening=jnp.where(progress.years_left > 0, greatest, progress.shortening),
+        )
+
+    nobody = jax.tree.map(jnp.zeros_like, start)
+    no_exposure = stepper.exposure(nobody, nobody[0][0], statuses)
+    progress = _Progress(Span(start, nobody, no_exposure), years, jnp.ones_like(years))
+    return repeat(lambda x: (x.years_left > 0).any(), step, progress)
+
+
+def _with_stiff_members(
+    plan: _Plan, stepper: ExplicitStepper, start: Shares, part: Part, explicit: _Progress
+) -> Span:
+    """Return the explicit span, with the implicit one in its place for members that are stiff."""
+    across = jnp.clip((explicit.shortening - _ALL_EXPLICIT) / (_ALL_IMPLICIT - _ALL_EXPLICIT), 0, 1)
+    weight = across**2 * (3 - 2 * across)  # of the implicit span, with no kink at 0 or 1
+    is_stiff = weight > 0
+
+    def blended() -> Span:
+        end, mean, exposed = where_needed(
+            is_stiff,
+            partial(implicit_span, steps=plan.implicit_steps),
+            replace(stepper.model, statuses=part.statuses),
+            stepper.in_usual_layout(stepper.stacked(start)),
+            part.length,
+        )
+        implicit = stepper.span_of(end, mean, exposed)
+        own_weight = stepper.for_each_activity(weight)
+        return jax.tree.map(lambda x, y: x + own_weight * (y - x), explicit.span, implicit)
+
+    return lax.cond(is_stiff.any(), blended, lambda: explicit.span)

@@ -4,7 +4,7 @@ Each part of a year begins with its rounds, which move people at once. The model
 part's end, in fixed steps or by an adaptive solver.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,18 +15,19 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hpvjax.model.balance import total
-from hpvjax.model.dynamics import Arrivals, Model, State
+from hpvjax.model.dynamics import Model, State
 from hpvjax.model.measures import Exposed, Reading, exposure_of, read
+from hpvjax.model.population import Population
 from hpvjax.model.vaccination import (
-    UNVACCINATED,
     Doses,
     Schedule,
     Timeline,
     after_round,
+    status_gains,
     under_vaccination,
     with_statuses,
 )
-from hpvjax.solvers.fixed_steps import Stepper, steps_for
+from hpvjax.solvers.fixed_steps import Followed, Part, follow_in_steps, not_negative
 from hpvjax.solvers.time_course import time_course
 
 FIXED_STEPS = "steps"
@@ -44,69 +45,57 @@ class Years(NamedTuple):
     vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
 
 
-class _Part(NamedTuple):
-    schedule: Schedule
-    length: Array
-    period: Array
-
-
 def follow_timeline(
-    model_in: Callable[[Array | int], Model],
-    start: State,
-    timeline: Timeline,
-    doses: Doses,
-    *,
-    method: str,
-    rtol: float,
+    periods: Model, start: State, timeline: Timeline, doses: Doses, *, method: str, rtol: float
 ) -> Years:
-    """From an unvaccinated `start`. `model_in` gives the model of each period.
+    """Return the years from an unvaccinated `start`. From a failed solve on, all is NaN.
 
-    The timeline may have idle parts only if `start` is an equilibrium. From a failed solve on,
-    all is NaN.
+    If the timeline has changes, the arrays of `periods` have a first axis over its periods. It may
+    have idle parts only if `start` is an equilibrium.
     """
     doses = jax.tree.map(jnp.asarray, doses)
-    lengths = np.array(timeline.part_lengths)
-    steps = steps_for(lengths.max(), rtol)
+
+    def model_in(period: Array | int) -> Model:
+        return jax.tree.map(lambda x: x[period], periods) if timeline.changes else periods
+
+    def adaptive_part(state: State, part: Part) -> tuple[State, Followed]:
+        model = replace(model_in(part.period), statuses=part.statuses)
+        state = after_round(state, part.gains)
+        state, mean, exposed = _advance_adaptively(model, state, part.length, method, rtol)
+        state = not_negative(state)
+        reading = jax.tree.map(not_negative, read(model, mean, exposed))
+        return state, Followed(reading, read(model, state), state)
+
+    first_model = model_in(0)
+    start = with_statuses(start, timeline.statuses)
+    schedules, parts = _parts(first_model, timeline, doses)
+    if method == FIXED_STEPS:
+        followed = follow_in_steps(periods, start, parts, timeline, rtol)
+    else:
+        _, followed = lax.scan(adaptive_part, start, parts)
+    vaccinated = _newly_vaccinated(first_model.population, schedules, parts.length, followed)
+
     nobody = jnp.zeros(timeline.on_entry.shape[1:])
-
-    def vaccinating(period: Array | int, entry: Array) -> Model:
-        return under_vaccination(model_in(period), doses, entry, timeline)
-
-    # Where all parts are alike, their stages are prepared once, outside the loop.
-    common_stepper = None
-    if method == FIXED_STEPS and not timeline.changes and np.ptp(lengths) == 0:
-        common_stepper = Stepper(vaccinating(0, nobody), float(lengths[0]), steps)
-
-    def one_part(state: State, part: _Part) -> tuple[State, Years]:
-        model = vaccinating(part.period, part.schedule.entry)
-        before = state
-        state = after_round(state, doses, part.schedule.uptake)
-        if method == FIXED_STEPS:
-            stepper = common_stepper or Stepper(model, part.length, steps)
-            state, mean, exposed = stepper.advance(state, Arrivals.of(model), part.period >= 0)
-        else:
-            state, mean, exposed = _advance_adaptively(model, state, part.length, method, rtol)
-        vaccinated = _newly_vaccinated(model, part, before, mean)
-        # Near elimination, an error within the tolerance could leave a share below 0.
-        state = _not_negative(state)
-        reading = jax.tree.map(_not_negative, read(model, mean, exposed))
-        return state, Years(reading, read(model, state), state, vaccinated)
-
-    state = with_statuses(start, timeline.statuses)
-    _, by_part = lax.scan(one_part, state, _parts(model_in(0), timeline, doses))
-    unchanged = read(vaccinating(0, nobody), state)
-    return _by_year(timeline, Years(unchanged, unchanged, state, jnp.zeros(())), by_part)
+    unchanged = read(under_vaccination(first_model, doses, nobody, timeline), start)
+    when_idle = Years(unchanged, unchanged, start, jnp.zeros(()))
+    return _by_year(timeline, when_idle, Years(*followed, vaccinated))
 
 
-def _parts(model: Model, timeline: Timeline, doses: Doses) -> _Part:
-    """All but the idle ones, in order."""
+def _parts(model: Model, timeline: Timeline, doses: Doses) -> tuple[Schedule, Part]:
+    """Return all but the idle parts, in order, and who is vaccinated in each."""
     years, parts_a_year, _ = timeline.share.shape
     busy = slice(timeline.idle_parts, None)
-    shares = doses.shares[timeline.share.reshape(years * parts_a_year, -1)[busy]]
-    return _Part(
-        schedule=jax.vmap(partial(timeline.schedule, model.structure))(shares),
-        length=jnp.tile(jnp.array(timeline.part_lengths), years)[busy],
-        period=jnp.repeat(timeline.period, parts_a_year)[busy],
+
+    def one(shares: Array, length: Array, period: Array) -> tuple[Schedule, Part]:
+        schedule = timeline.schedule(model.structure, shares)
+        statuses = under_vaccination(model, doses, schedule.entry, timeline).statuses
+        gains = status_gains(doses, schedule.uptake, timeline.statuses)
+        return schedule, Part(length, period, statuses, gains)
+
+    return jax.vmap(one)(
+        doses.shares[timeline.share.reshape(years * parts_a_year, -1)[busy]],
+        jnp.tile(jnp.array(timeline.part_lengths), years)[busy],
+        jnp.repeat(timeline.period, parts_a_year)[busy],
     )
 
 
@@ -129,21 +118,20 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
 
 
 def _newly_vaccinated(
-    model: Model, part: _Part, before_round: State, mean: State
-) -> Float[Array, "vaccine sex age"]:
-    population = model.population
+    population: Population, schedules: Schedule, lengths: Array, followed: Followed
+) -> Float[Array, "part vaccine sex age"]:
+    def unvaccinated(reading: Reading) -> Float[Array, "part 1 sex age"]:
+        assert reading.vaccinated is not None
+        return not_negative(1 - population.over_activity(reading.vaccinated))[:, None]
 
-    def unvaccinated(state: State) -> Array:
-        return population.over_activity(state[:, UNVACCINATED].sum(axis=0))
+    def previous(x: Array, axis: int) -> Array:
+        """Nobody is vaccinated before the first part, or below the first age group."""
+        everyone = jnp.ones_like(lax.slice_in_dim(x, 0, 1, axis=axis))
+        return lax.slice_in_dim(jnp.concatenate([everyone, x], axis), 0, -1, axis=axis)
 
-    in_group_below = jnp.pad(unvaccinated(mean)[:, :-1], [(0, 0), (1, 0)], constant_values=1)
-    on_entry = part.schedule.entry * in_group_below * population.ageing * part.length
-    return on_entry + part.schedule.uptake * unvaccinated(before_round)
-
-
-def _not_negative(x: Array) -> Array:
-    """Unlike `maximum`, it keeps the whole gradient of a share that is exactly 0."""
-    return jnp.where(x < 0, 0, x)
+    ageing_in = previous(unvaccinated(followed.mean), axis=3) * population.ageing
+    on_entry = schedules.entry * ageing_in * lengths[:, None, None, None]
+    return on_entry + schedules.uptake * previous(unvaccinated(followed.at_end), axis=0)
 
 
 def _advance_adaptively(
