@@ -25,6 +25,7 @@ from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.course import (
     AT_EQUILIBRIUM,
     NOTABLE_DISAGREEMENT,
+    Course,
     Solver,
     course,
     steps_error,
@@ -90,23 +91,34 @@ class Projection(Traceable):
         self._years_before = len(self.times) - clock.years
         self.takes_fixed_steps = solver.takes_fixed_steps(self._since_introduction)
 
-    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
+    def value_of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> Array:
+        """The measures alone, which is all that a check compares, and is quicker to compile."""
+        return self._value(self._course(draw, timeline))
+
+    def _course(self, draw: tuple[Array, Doses], timeline: Timeline) -> Course:
         values, doses = draw
         models_with = self._parameter_map.models_with(values)
         times = self._since_introduction
-        solved = course(models_with, self._solver, times, timeline, doses, self._type_sets)
+        return course(models_with, self._solver, times, timeline, doses, self._type_sets)
+
+    def _value(self, solved: Course) -> Array:
         assert solved.years is not None
-        population = solved.model.population
         before = jnp.broadcast_to(solved.measures, (self._years_before, *solved.measures.shape[1:]))
         yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-        value = jnp.concatenate([population.over_activity(x) for x in (before, yearly)])
-        if len(self._type_sets) > 1:
-            value = value.astype(
-                jnp.float32
-            )  # to halve the largest array; counts keep their digits
+        value = jnp.concatenate(
+            [solved.model.population.over_activity(x) for x in (before, yearly)]
+        )
+        # With types it is by far the largest array. The counts keep all their digits.
+        return value.astype(jnp.float32) if len(self._type_sets) > 1 else value
+
+    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
+        _, doses = draw
+        solved = self._course(draw, timeline)
+        assert solved.years is not None
+        population = solved.model.population
         carriers = solved.years.states[:, :, np.array(solved.model.history.carriers)]
         return {
-            "value": value,
+            "value": self._value(solved),
             "at_start": population.over_activity(solved.measures[-1]),
             "without_infection": population.over_activity(
                 without_infection(solved, self._type_sets)
@@ -151,9 +163,7 @@ class Projector:
         return xr.Dataset(variables, labels, {"notes": notes})
 
     def program(self, draws: int) -> DeviceMap:
-        size = _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
-        vectorise = self._projection.takes_fixed_steps
-        return DeviceMap(self._projection.of_draw, min(draws, size), vectorise=vectorise)
+        return _program(self._projection, draws)
 
     def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
         """For a `program`."""
@@ -171,20 +181,28 @@ class Projector:
         if not self._projection.takes_fixed_steps:
             return program(*arguments, on_round=on_round), []
         chosen = evenly(len(values), min(len(values), _CHECKED_DRAWS))
-        check = DeviceMap(self._adaptive.of_draw, len(chosen), vectorise=False)
+        check = DeviceMap(
+            self._adaptive.value_of_draw, len(chosen), vectorise=False, compile_quickly=True
+        )
         few = self.arguments(scenario, values[chosen], levels[chosen])
         program.compile(*arguments)
         check.compile(*few)  # side by side
         arrays = program(*arguments, on_round=on_round)
-        errors = steps_error(arrays["value"][chosen], check(*few)["value"])
+        errors = steps_error(arrays["value"][chosen], check(*few))
         if (errors > NOTABLE_DISAGREEMENT).any():
             note = (
                 f"{scenario.name}: the fixed time steps were up to {np.nanmax(errors):.1%} from "
                 "Kvaerno's solves, so Kvaerno solved all of its draws."
             )
             del arrays  # or all of the draws would be held twice
-            return check(*arguments, on_round=on_round), [note]
+            by_kvaerno = _program(self._adaptive, len(values))
+            return by_kvaerno(*arguments, on_round=on_round), [note]
         return arrays, []
+
+
+def _program(projection: Projection, draws: int) -> DeviceMap:
+    size = _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
+    return DeviceMap(projection.of_draw, min(draws, size), vectorise=projection.takes_fixed_steps)
 
 
 def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
