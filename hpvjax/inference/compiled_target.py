@@ -38,8 +38,10 @@ class CompiledTarget:
         self.target = target
         self.padded = target.padded()
         self.to_values = target.prior.to_values
+        # A round is padded, so where each draw is costly, a large one would waste small batches.
+        size = 16 if target.is_expensive else 256
         self.evaluate = DeviceMap(
-            self.padded.evaluate, 8 if target.integrates else 256, vectorise=target.is_vectorised
+            self.padded.evaluate, 8 if target.integrates else size, vectorise=target.is_vectorised
         )
         self.reproduction_numbers = reproduction_numbers(target.study)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)

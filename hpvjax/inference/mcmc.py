@@ -15,7 +15,7 @@ from hpvjax.inference.fit import Fit
 from hpvjax.inference.method import GRADIENT_COST, Job, Method, Trial
 from hpvjax.inference.plan import MOST_CHAINS, Kernel, Options, Plan, chain_capacity
 from hpvjax.inference.sampling import Sampling
-from hpvjax.inference.target import Target
+from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.processes import check_processes_agree
 from hpvjax.runtime.progress import Report, time_left
 from hpvjax.samplers.chains import Run, Sampler
@@ -31,7 +31,7 @@ def needs_guidance(target: Target) -> bool:
 
     Chains would then spend minutes on their way in from the prior, and a random walk would be slow.
     """
-    return target.study.programme is not None
+    return is_large(target.study)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _MOST_PAIRED = 64  # parameters; with more, products of two are left out
 _POINTS_PER_TERM = 2.5
 _LEAST_POINTS = 200
 _RIDGE = 1e-5
+_CLIFF = 8.0  # in the log of a mean, below its median
 _SINGLE_TERMS = 4  # of each parameter
 
 
@@ -79,10 +80,8 @@ class Surrogate(Traceable):
         first, second = np.triu_indices(self._paired, 1)
         terms = np.hstack([_single_terms(scaled), scaled[:, 0, first] * scaled[:, 0, second]])
 
-        solved = np.isfinite(log_means).all(axis=1)
-        regressors = np.insert(terms[solved], 0, 1, axis=1)  # with an intercept
-        gram = regressors.T @ regressors + _RIDGE * np.eye(regressors.shape[1])
-        weights = np.linalg.solve(gram, regressors.T @ log_means[solved])
+        regressors = np.insert(terms, 0, 1, axis=1)  # with an intercept
+        weights = _robust_regression(regressors, log_means)
 
         constant, single, products = np.split(weights, [1, 1 + _SINGLE_TERMS * self._dimension])
         paired = np.zeros((self._means, self._paired, self._paired), np.float32)
@@ -117,6 +116,27 @@ class Surrogate(Traceable):
         safe_values = xp.where(self._is_positive, values, 1)
         logs = xp.where(self._is_positive, xp.log(safe_values), values)
         return xp.stack([logs, position], axis=-2)
+
+
+def _robust_regression(regressors: np.ndarray, log_means: np.ndarray) -> np.ndarray:
+    """Return least-squares coefficients that a few wild points cannot spoil.
+
+    Where a type dies out, the logs of its means fall off a cliff that no polynomial follows. So
+    those points are left out, and a second fit gives less weight to any that the first missed by
+    far (Holland and Welsch 1977, "Robust regression using iteratively reweighted least-squares").
+    """
+    is_solved = np.isfinite(log_means).all(axis=1)
+    regressors = regressors[is_solved]
+    log_means = log_means[is_solved]
+
+    def fit(weights: np.ndarray) -> np.ndarray:
+        weighted = regressors * np.sqrt(weights)[:, None]
+        gram = weighted.T @ weighted + _RIDGE * np.eye(regressors.shape[1])
+        return np.linalg.solve(gram, regressors.T @ (weights[:, None] * log_means))
+
+    is_usual = (log_means > np.median(log_means, axis=0) - _CLIFF).all(axis=1)
+    errors = np.sqrt(((regressors @ fit(is_usual.astype(float)) - log_means) ** 2).mean(axis=1))
+    return fit(is_usual / (1 + (errors / (2 * np.median(errors) + 1e-12)) ** 2))
 
 
 def _single_terms(scaled: Numbers) -> Numbers:

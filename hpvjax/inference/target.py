@@ -19,6 +19,7 @@ from hpvjax.study.files.checks import check_has_data, check_persistence
 from hpvjax.study.study import Study
 
 Position = Float[Array, " column"]
+_FEW_STATES = 300  # in one sex and activity group, over all types
 
 
 class Evaluation(NamedTuple):
@@ -28,6 +29,12 @@ class Evaluation(NamedTuple):
     terms: Numbers
     rows: Numbers
     rates: Numbers  # [time, type and measure, sex, age]
+
+
+def is_large(study: Study) -> bool:
+    """Whether it has years under a programme to solve, or large equilibria for several types."""
+    states = len(study.types) * study.structure.ages * len(study.history.compartments)
+    return study.programme is not None or (len(study.types) > 1 and states > _FEW_STATES)
 
 
 class Target(Traceable):
@@ -54,7 +61,7 @@ class Target(Traceable):
         self.design = study.design
         self.observed = self.likelihood.observed
         self.integrates = solver.integrates(self.design.times)
-        self.is_expensive = self.integrates or study.programme is not None
+        self.is_expensive = self.integrates or is_large(study)
         # Members of a batch that each choose their own steps would wait for one another.
         self.is_vectorised = not self.integrates or self.forward.takes_fixed_steps
         self.labels = study.labels

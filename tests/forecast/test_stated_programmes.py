@@ -237,6 +237,7 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
     assert not caveats.of_rebounds(study, scenarios.reported[-1], exact.sel(year=slice(2059)))
 
 
+@pytest.mark.filterwarnings("ignore:.*only the part of the ages all")
 def test_a_forecast_names_what_the_data_did_not_test():
     def lines(study):
         draws = study.draw_from_prior(np.random.default_rng(0), 2000)

@@ -186,9 +186,10 @@ def _measure(name: str, table: Raw, history: History) -> Measure:
                 raise InputError(f"there is no flow '{text}'. {suggest(text, flows)}")
             parts.append(flow_name)
         _check_distinct(parts)
-        if section.sex and not section.threshold:
+        if section.sex and not (section.threshold or section.standard):
             raise InputError(
-                "'sex' says whose rate is held against a 'threshold', and there is none."
+                "'sex' says whose rate is held against a 'threshold', or is quoted by a "
+                "'standard', and there is none."
             )
         return Measure(
             name,
