@@ -13,7 +13,7 @@ from hpvjax.study.vaccines import Vaccine
 
 FELL_SHORT = (
     "No data here are from after vaccination. Forecasts from such data have fallen short of what "
-    "happened: they understated the falls that Australia and the US then saw."
+    "happened: in Australia, they understated the fall in warts by over 10 points."
 )
 # A posterior that keeps this much of its prior's interquartile range has learnt next to nothing.
 _UNNARROWED = 0.85
