@@ -21,13 +21,21 @@ RATES = np.interp(AGE, STUDY.parameters["age_rates"].knots, STUDY.parameters["ag
 SURVEY_RATES = np.array(STUDY.parameters["survey_rates"].value)
 KNOTS = np.array([17.0, 25, 35, 55])
 SPREAD = 2.5 + 0.22 * np.maximum((AGE[:, None] + AGE) / 2 - 15, 0)
-YEARS, STEPS, WARTS, CURE = 10, 2, 0.2, 4.0  # steps in half a year
+YEARS, WARTS, CURE = 10, 0.2, 4.0
+STEP_TIMES_RATE = 2.25
 
-# Pareschi and Russo's SSP3(4,3,3), over its diagonal.
-_A, _B, _E = 0.24169426078821, 0.06042356519705, 0.12915286960590
-_IMPLICIT = np.array([[0, 0, 0], [-_A, 0, 0], [0, 1 - _A, 0], [_B, _E, 0.5 - _B - _E - _A]]) / _A
-_EXPLICIT = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 0], [0, 0.25, 0.25]]) / _A
-_WEIGHTS = np.array([0, 1 / 6, 1 / 6, 2 / 3])
+# Merson's method: for each stage, the weights of the start, the second stage, the fourth, the
+# latest, and the latest's slope times the step.
+_STAGES = np.array(
+    [
+        [1, 0, 0, 0, 1 / 3],
+        [1 / 2, 1 / 2, 0, 0, 1 / 6],
+        [5 / 8, 3 / 8, 0, 0, 3 / 8],
+        [2, 3, -4, 0, 2],
+        [-1 / 6, -1 / 2, 4 / 3, 1 / 3, 1 / 6],
+    ]
+)
+_MEAN = np.array([1 / 6, 0, 0, 2 / 3, 1 / 6])
 
 
 @compiled
@@ -62,11 +70,11 @@ def _force(mixing: tuple, sex: int, partners: np.ndarray, out: np.ndarray) -> No
 
 
 @compiled
-def _balance(x: np.ndarray, extra: float) -> np.ndarray:
+def _balance(x: np.ndarray) -> np.ndarray:
     """For each cell, all of its linear system that does not depend on the force."""
     c = np.empty((9, CELLS))
     for k in range(CELLS):
-        sex, out = k // ONE_SEX % 2, AGEING[k] + extra
+        sex, out = k // ONE_SEX % 2, AGEING[k]
         clear, converts, waning = 1 / x[9 + sex], x[2 + sex], 1 / x[11]
         in_i, in_g, in_p = 1 / (out + clear), 1 / (out + CURE), 1 / (out + waning)
         g_to_s = CURE * in_g * (1 - converts + converts * waning * in_p)
@@ -87,7 +95,7 @@ def _solve(c: np.ndarray, k: int, force: float, s: float, i: float, g: float, p:
 
 @compiled
 def _equilibrium(x: np.ndarray, mixing: tuple) -> np.ndarray:
-    y, c, force = np.zeros((4, CELLS)), _balance(x, 0.0), np.empty(ONE_SEX)
+    y, c, force = np.zeros((4, CELLS)), _balance(x), np.empty(ONE_SEX)
     now, values, errors = np.full(ONE_SEX, 0.03), np.zeros((3, ONE_SEX)), np.zeros((3, ONE_SEX))
     for sweep in range(200):
         for sex in range(2):
@@ -130,38 +138,42 @@ def _vaccinate(y: np.ndarray, x: np.ndarray, year: int) -> None:
 @compiled
 def yearly_rates(x: np.ndarray) -> np.ndarray:
     """Prevalence and seroprevalence in [year, measure, sex, age], and last at the equilibrium."""
-    mixing, pace = _mixing(x), 2 * STEPS / _A
-    y, c = _equilibrium(x, mixing), _balance(x, pace)
+    mixing = _mixing(x)
+    c = _balance(x)
+    # The cell before the first is empty, so that ageing needs no test.
+    stages = np.zeros((6, 4, 1 + CELLS))
+    y = stages[0, :, 1:]
+    y[:] = _equilibrium(x, mixing)
     means, force, infected = np.zeros((YEARS + 1, 2, CELLS)), np.empty(CELLS), np.empty(GROUPS)
     means[YEARS, 0], means[YEARS, 1] = y[1] + y[2], y[3]
     means[0] = means[YEARS] / 2
-    changes, known, guess = np.zeros((4, 4, CELLS)), np.empty((4, CELLS)), np.zeros((4, CELLS + 1))
-    for step in range(STEPS, 2 * STEPS * YEARS):
-        year = step // (2 * STEPS)
-        if step % (2 * STEPS) == STEPS:
-            _vaccinate(y, x, 2007 + year)
-        for stage in range(4):
-            a, b, change, mean = _IMPLICIT[stage], _EXPLICIT[stage], changes[stage], means[year]
-            for j in range(4):
-                for k in range(CELLS):
-                    d0, d1, d2 = changes[0, j, k], changes[1, j, k], changes[2, j, k]
-                    known[j, k] = y[j, k] + a[0] * d0 + a[1] * d1 + a[2] * d2
-                    guess[j, k + 1] = y[j, k] + b[1] * d1 + b[2] * d2
-            if stage != 1:  # which has the first one's guess
+    for half in range(1, 2 * YEARS):
+        mean = means[half // 2]
+        if half % 2:
+            _vaccinate(y, x, 2007 + half // 2)
+        left = 0.5
+        while left > 0:
+            step = left
+            for stage in range(5):
+                z = stages[stage]
                 for k in range(GROUPS):
-                    infected[k] = guess[1, k + 1] + guess[1, GROUPS + k + 1]
+                    infected[k] = z[1, k + 1] + z[1, GROUPS + k + 1]
                 _force(mixing, 0, infected[ONE_SEX:], force[:ONE_SEX])
                 _force(mixing, 1, infected[:ONE_SEX], force[ONE_SEX:GROUPS])
                 for k in range(GROUPS):
                     force[GROUPS + k] = (1 - x[22]) * force[k]
-            weight = _WEIGHTS[stage] / (2 * STEPS)
-            _stage(c, force, pace, known, guess, change)
-            for k in range(CELLS):
-                mean[0, k] += weight * (known[1, k] + change[1, k] + known[2, k] + change[2, k])
-                mean[1, k] += weight * (known[3, k] + change[3, k])
-        for j in range(4):
-            for k in range(CELLS):
-                y[j, k] += (changes[1, j, k] + changes[2, j, k] + 4 * changes[3, j, k]) / (6 * _A)
+                if stage == 0:
+                    step = min(left, STEP_TIMES_RATE / _fastest_rate(c, force, 1 / x[11]))
+                _stage(c, force, 1 / x[11], step, stage, stages)
+                weight = _MEAN[stage] * step
+                if weight:
+                    for k in range(CELLS):
+                        mean[0, k] += weight * (z[1, k + 1] + z[2, k + 1])
+                        mean[1, k] += weight * z[3, k + 1]
+            for j in range(4):
+                for k in range(CELLS):
+                    stages[0, j, k + 1] = stages[5, j, k + 1]
+            left -= step
     rates = np.zeros((2 * (YEARS + 1), 2, AGES))
     by_group = means.reshape(-1, 2, 2, ACTIVITIES, AGES)
     for n, status, sex, s in np.ndindex(by_group.shape[:4]):
@@ -171,28 +183,43 @@ def yearly_rates(x: np.ndarray) -> np.ndarray:
 
 
 @compiled
+def _fastest_rate(c: np.ndarray, force: np.ndarray, waning: float) -> float:
+    fastest = 0.0
+    for k in range(GROUPS):
+        back = (1 - WARTS) * (1 - c[8, k]) * c[7, k]
+        trace = force[k] * (force[k] + 2 * back) + c[7, k] ** 2 + CURE**2 + waning**2
+        fastest = max(fastest, np.sqrt(trace) + AGEING[k])
+    return fastest
+
+
+@compiled
 def _stage(
-    c: np.ndarray,
-    force: np.ndarray,
-    pace: float,
-    known: np.ndarray,
-    guess: np.ndarray,
-    out: np.ndarray,
+    c: np.ndarray, force: np.ndarray, waning: float, step: float, stage: int, stages: np.ndarray
 ) -> None:
     """In several passes, each with few enough arrays for LLVM to vectorise it."""
+    z, out = stages[stage], stages[stage + 1]
+    w0, w1, w3, latest, h = _STAGES[stage]
+    h *= step
     for j in range(4):
+        start, second, fourth, own, new = stages[0, j], stages[1, j], stages[3, j], z[j], out[j]
         for k in range(CELLS):
-            out[j, k] = pace * known[j, k] + FROM_YOUNGER[k] * guess[j, k] + (j == 0) * ENTERING[k]
-    s, i, g, p = out[0], out[1], out[2], out[3]
+            ageing = FROM_YOUNGER[k] * own[k] - AGEING[k] * own[k + 1]
+            known = w0 * start[k + 1] + latest * own[k + 1]
+            if stage > 0:
+                known += w1 * second[k + 1]
+            if stage > 2:
+                known += w3 * fourth[k + 1]
+            new[k + 1] = known + h * ageing
+    s, i, g, p = z[0, 1:], z[1, 1:], z[2, 1:], z[3, 1:]
+    to_s, to_i, to_g, to_p = out[0, 1:], out[1, 1:], out[2, 1:], out[3, 1:]
+    clear, converts = c[7], c[8]
     for k in range(CELLS):
-        arriving = s[k] + c[4, k] * i[k] + c[5, k] * g[k] + c[6, k] * p[k]
-        s[k] = arriving / (c[0, k] + force[k] * (1 - c[4, k]))
+        cleared = (1 - WARTS) * clear[k] * i[k] + CURE * g[k]
+        to_s[k] += h * (ENTERING[k] + (1 - converts[k]) * cleared + waning * p[k] - force[k] * s[k])
     for k in range(CELLS):
-        i[k] = (i[k] + force[k] * s[k]) * c[1, k]
+        to_i[k] += h * (force[k] * s[k] - clear[k] * i[k])
     for k in range(CELLS):
-        g[k] = (g[k] + WARTS * c[7, k] * i[k]) * c[2, k]
+        to_g[k] += h * (WARTS * clear[k] * i[k] - CURE * g[k])
     for k in range(CELLS):
-        p[k] = (p[k] + c[8, k] * ((1 - WARTS) * c[7, k] * i[k] + CURE * g[k])) * c[3, k]
-    for j in range(4):
-        for k in range(CELLS):
-            out[j, k] -= known[j, k]
+        cleared = (1 - WARTS) * clear[k] * i[k] + CURE * g[k]
+        to_p[k] += h * (converts[k] * cleared - waning * p[k])

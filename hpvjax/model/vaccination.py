@@ -115,7 +115,7 @@ def after_round(state: State, gains: Float[Array, "status sex age"]) -> State:
 
 
 def status_gains(doses: Doses, shares: Float[Array, "vaccine *any"], statuses: int) -> Array:
-    """What each status gains when these shares are vaccinated."""
+    """What each status gains, for each unvaccinated person, when these shares are vaccinated."""
     protected = (shares.T * doses.takes).T
     vaccinated = shares.sum(axis=0, keepdims=True)
     unprotected = vaccinated - protected.sum(axis=0)

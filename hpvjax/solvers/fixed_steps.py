@@ -1,4 +1,4 @@
-"""The parts of the years, in steps that the tolerance and the model's fastest rate fix in advance.
+"""The parts of the years, in steps that the tolerance and the model's fastest rate set.
 
 A member takes explicit steps, as long as its tolerance allows and no longer than its fastest rate
 does. The last step of a part is whatever is left, so a further step begins with a length of 0 and
@@ -35,8 +35,10 @@ _USUAL_RTOL = 1e-4
 # At that tolerance, in years.
 _EXPLICIT_STEP = 0.5
 _IMPLICIT_STEP = 0.25
-# The most for an explicit step times the fastest rate. Such steps are stable up to 3.5.
-_STEP_TIMES_RATE = 2.25
+# A faster rate a year shortens the explicit steps in proportion. So at the usual tolerance a step
+# times the rate is at most 2.25. They are stable up to 3.5, but beyond 2.5 less accurate than the
+# implicit ones.
+_USUAL_RATE = 4.5
 # The band, as the factor by which the fastest rate shortens the explicit steps.
 _ALL_EXPLICIT = 3
 _ALL_IMPLICIT = 4
@@ -93,8 +95,9 @@ def follow_in_steps(
     If the timeline has changes, the arrays of `periods` have a first axis over its periods.
     """
     longest_part = max(timeline.part_lengths)
-    # An error falls with the step to the power of the scheme's order.
-    explicit = _EXPLICIT_STEP * (rtol / _USUAL_RTOL) ** (1 / 4)
+    # An error falls with the step to the power of the scheme's order. Longer explicit steps
+    # than the usual ones would not be stable.
+    explicit = _EXPLICIT_STEP * min(1, rtol / _USUAL_RTOL) ** (1 / 4)
     implicit = _IMPLICIT_STEP * (rtol / _USUAL_RTOL) ** (1 / 3)
     plan = _Plan(
         longest_step=explicit,
@@ -151,7 +154,7 @@ def _explicit_span(
         so_far = progress.span
         force = stepper.force(so_far.end)
         fastest = stepper.fastest_rate(force, statuses)
-        shortening = jnp.maximum(1, plan.longest_step * fastest / _STEP_TIMES_RATE)
+        shortening = jnp.maximum(1, fastest / _USUAL_RATE)
         longest = plan.longest_step / shortening
         # Those that have finished wait, in steps of no length. So do those whose solve has failed.
         is_moving = (progress.years_left > 0) & (shortening < _ALL_IMPLICIT)
