@@ -147,7 +147,8 @@ def computed_once(
     """
     if not devices.on_cpu():
         return function(*arguments)
-    return _or_zeros(traced_true, function, *arguments)
+    # A gradient computes it again, which is quicker than taking its parts out of the branch.
+    return _or_zeros(traced_true, jax.checkpoint(function, prevent_cse=False), *arguments)
 
 
 def _or_zeros(condition: jax.Array, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

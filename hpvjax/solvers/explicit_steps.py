@@ -140,8 +140,8 @@ class ExplicitStepper:
             return total(terms)[::-1]
 
         infectious = self._once(in_other_sex)
-        by_activity = self._once(partial(_mix, axis=2), self._by_activity, self._split(infectious))
-        force = self._once(lambda: self._transmission * _mix(self._by_age, by_activity, axis=1))
+        by_activity = self._once(lambda: _mix(self._by_activity, self._split(infectious), 2))
+        force = self._once(lambda: self._transmission * _mix(self._by_age, by_activity, 1))
         return force.reshape(infectious.shape)
 
     def exposure(self, shares: Shares, force: ByGroup, statuses: Statuses) -> Exposed:
@@ -237,11 +237,23 @@ def _by_status(force: ByGroup, statuses: Statuses) -> Array:
     return statuses.susceptibility[:, None, None] * force
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _mix(matrix: Array, x: Array, axis: int) -> Array:
     """Return each member's matrix product over one axis, written out term by term."""
     terms = [row * lax.slice_in_dim(x, k, k + 1, axis=axis) for k, row in enumerate(matrix)]
     sums = min(_PARTIAL_SUMS, len(terms))
     return total([total(terms[first::sums]) for first in range(sums)])
+
+
+@_mix.defjvp
+def _mix_tangent(axis: int, arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The product rule, in whole products. In reverse mode each term would fill an array."""
+    matrix, x = arguments
+    of_matrix, of_x = tangents
+    # The letters are partner, sex, age, activity, member, and an axis of length 1.
+    subscripts = "psaim,spcm->sacm" if axis == 1 else "psicm,sapm->sacm"
+    product = partial(jnp.einsum, subscripts, precision="highest")
+    return _mix(matrix, x, axis), product(of_matrix, x) + product(matrix, of_x)
 
 
 def _combine(weights: Sequence[float], stages: Sequence[PyTree]) -> PyTree:

@@ -188,6 +188,7 @@ def _with_stiff_members(
     weight = across**2 * (3 - 2 * across)  # of the implicit span, with no kink at 0 or 1
     is_stiff = weight > 0
 
+    @partial(jax.checkpoint, prevent_cse=False)  # or gradients keep room for it in every part
     def blended() -> Span:
         end, mean, exposed = where_needed(
             is_stiff,
