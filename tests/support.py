@@ -153,17 +153,10 @@ TYPED = DECLARED.parent / "typed"
 
 
 def typed_study(folder, **overrides):
-    """The typed reference study, with the pyramid of its demography in 2010."""
+    """The typed reference study, without its economics."""
     settings = tomllib.loads((TYPED / "study.toml").read_text())
-    table = pd.read_csv(TYPED / "demography.csv")
-    by_year = table.pivot_table("population", "year", "age", "sum", sort=False)
-    bands = [np.interp(2010, by_year.index, by_year[band]) for band in by_year.columns[:-1]]
-    by_age = np.repeat(bands, 5) / 5
-    edges = settings["model"]["age_edges"]
-    settings["model"]["population"] = np.add.reduceat(by_age, edges[:-1]).tolist()
-    del settings["demography"], settings["economics"], settings["model"]["population_year"]
-    settings["programme"] = str(TYPED / "programme.toml")
-    settings["data"] = str(TYPED / "rows.csv")
+    del settings["economics"]
+    settings |= {key: str(TYPED / settings[key]) for key in ("programme", "data", "demography")}
     settings = {key: x for key, x in (settings | overrides).items() if x is not None}
     (folder / "study.toml").write_text(tomli_w.dumps(settings))
     return hpvjax.load_study(folder / "study.toml")

@@ -1,6 +1,8 @@
 """The commands that lead to a fit. Each imports what it needs, so that `--help` is quick."""
 
+import shlex
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -15,25 +17,77 @@ from hpvjax.errors import InputError
 def init(
     folder: Annotated[Path, Argument(metavar="DIR")],
     from_: Annotated[
-        str, Option("--from", metavar="STUDY", help="What to start from.")
-    ] = "hpv6-11",
+        str | None,
+        Option("--from", metavar="STUDY", help="What to start from. By default hpv6-11."),
+    ] = None,
     overwrite: options.Overwrite = False,
+    country: Annotated[
+        str | None, Option(metavar="NAME", help="Or start a study of its cervical cancer.")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The country's table, or a Global Burden of Disease export."),
+    ] = None,
+    incidence: Annotated[
+        float | None, Option(help="Or its Segi-standardised cancers per 100,000 women.")
+    ] = None,
+    mortality: Annotated[float | None, Option(help="And its deaths, likewise.")] = None,
 ) -> None:
     """Write a commented study.toml and its data, ready to edit."""
-    from hpvjax.storage.folders import RECORD
+    if country is not None:
+        if from_ is not None:
+            raise InputError("--from and --country both say what to start from. Give one of them.")
+        _init_country(folder, overwrite, country, data, incidence, mortality)
+        return
+    if data is not None or incidence is not None or mortality is not None:
+        raise InputError("--data, --incidence and --mortality are for a --country. Give that too.")
     from hpvjax.storage.run_folder import study_files
-    from hpvjax.storage.writing import replace_files
     from hpvjax.study.files.loading import load_study
 
-    texts = study_files(load_study(from_), as_template=True)
-    files = {folder / name: text for name, text in texts.items()}
+    texts = study_files(load_study(from_ or "hpv6-11"), as_template=True)
+    paths = _write_new(folder, texts, overwrite)
+    print(f"Edit {' and '.join(map(str, paths))}, then: hpvjax calibrate {folder / 'study.toml'}")
+
+
+def _init_country(
+    folder: Path,
+    overwrite: bool,
+    name: str,
+    data: Path | None,
+    incidence: float | None,
+    mortality: float | None,
+) -> None:
+    from hpvjax.study.files.countries import find_country
+    from hpvjax.study.files.country_study import PROGRAMMES_FOLDER, country_files
+
+    country = find_country(name)
+    paths = _write_new(folder, country_files(country, data, incidence, mortality), overwrite)
+    study = paths[0]
+    programmes = [path for path in paths if path.parent == folder / PROGRAMMES_FOLDER]
+    flags = [word for path in programmes for word in ("--programme", str(path))]
+    print(
+        f"Wrote {', '.join(str(path) for path in paths if path not in programmes)}, and "
+        f"{len(programmes)} programmes to compare.",
+        f"If people in {country.name} have been vaccinated already, say so under [programme] in "
+        f"{study}. Then:",
+        f"  {shlex.join(['hpvjax', 'calibrate', str(study)])}",
+        f"  {shlex.join(['hpvjax', 'vaccinate', str(default_folder(country.name)), *flags])}",
+        sep="\n",
+    )
+
+
+def _write_new(folder: Path, contents: Mapping[str, str | bytes], overwrite: bool) -> list[Path]:
+    from hpvjax.storage.folders import RECORD
+    from hpvjax.storage.writing import replace_files
+
+    files = {folder / name: content for name, content in contents.items()}
     if (folder / RECORD).exists():
         raise InputError(f"{folder} holds results. Choose another folder.")
     existing = [path for path in files if path.exists()]
     if existing and not overwrite:
         raise InputError(f"{existing[0]} exists. Choose another folder, or give --overwrite.")
     replace_files(files)
-    print(f"Edit {' and '.join(map(str, files))}, then: hpvjax calibrate {folder / 'study.toml'}")
+    return list(files)
 
 
 def describe(

@@ -73,7 +73,7 @@ def _programme_names(study: "Study", programmes: list[str] | None) -> list[str]:
     """Return the names of the programmes that will be forecast, for the folder's name."""
     if programmes:
         return [Path(programme).stem for programme in programmes]
-    return ["current" if study.programme else "paper"]
+    return ["current" if study.in_calendar_time else "paper"]
 
 
 def _fit_or_study(name: str) -> "Fit | Study":

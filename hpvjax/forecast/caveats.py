@@ -66,7 +66,7 @@ def of_rebounds(study: Study, scenario: Scenario, draws: xr.Dataset) -> list[str
         return []
     return [
         f"{scenario.name}: in {returns.sum():,} of {len(carriers):,} draws the infection returns "
-        f"from less than one person in {study.people.population_size:,.0f}. The model has no "
+        f"from less than one person in {study.population.people.sum():,.0f}. The model has no "
         "chance extinction. In life it would return only if it were brought in again."
     ]
 
@@ -99,6 +99,11 @@ def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
 
 def _of_people(study: Study) -> list[str]:
     assumptions = ["partners are of the other sex, and behaviour changes only as stated"]
+    if study.people.demography:
+        assumptions.append(
+            "the population grows as its demography says, while people mix as in "
+            f"{study.people.population_year}"
+        )
     if study.types:
         assumptions.append("types neither help nor hinder each other")
     if study.structure.activities > 1 and not study.is_estimated("activity_rates"):

@@ -42,13 +42,18 @@ def level_names(measure: Measure) -> tuple[str, str]:
     return f"baseline_{kind}", f"final_{kind}"
 
 
+def averted_name(measure: Measure) -> str:
+    """The quantity of a counted measure other than the headline, such as `deaths_averted`."""
+    return "other_cases_averted" if measure.name == "cases" else f"{measure.name}_averted"
+
+
 def counted_as(measure: Measure) -> str:
     """What the measure adds up to over time."""
     return "cases" if measure.is_rate else "person-years"
 
 
 def per_population(study: Study) -> str:
-    return f"in {study.people.population_size:,.0f} people"
+    return f"in {study.people.in_words}"
 
 
 def held_against_threshold(measure: Measure) -> dict[str, str]:
@@ -69,8 +74,8 @@ def outcomes_of(
     """The draws are of one type set. `baseline` is the same draws without vaccination."""
     clock = scenarios.clock
     own_clock = scenarios.clock_of(scenario)
-    level = with_means(study.population, _since_start(draws, measure, clock))
-    level_without = with_means(study.population, _since_start(baseline, measure, clock))
+    level = with_means(study, _since_start(draws, measure, clock))
+    level_without = with_means(study, _since_start(baseline, measure, clock))
     cases = draws["cases"].sel(counted=measure.name, drop=True)
     cases_without = baseline["cases"].sel(counted=measure.name, drop=True)
     counts = f"{counted_as(measure)} {per_population(study)}"
@@ -104,7 +109,16 @@ def outcomes_of(
         ),
         **_elimination(study, draws),
     }
-    if study.in_calendar_time:
+    for other in study.counted_measures:
+        if other != measure:
+            fewer = (
+                baseline["cases"].sel(counted=other.name) - draws["cases"].sel(counted=other.name)
+            ).drop_vars("counted")
+            unit = f"{other.phrase} {per_population(study)}"
+            results[averted_name(other)] = _outcome(
+                with_sums(fewer.sum("year", skipna=False)), unit
+            )
+    if study.programme:
         so_far = averted.sel(time=study.last_year, method="nearest", drop=True).copy()
         results[AVERTED_SO_FAR] = _outcome(so_far, counts)
     if not is_all_types:
@@ -184,7 +198,8 @@ def _new_equilibrium(
     baseline = _at(level, 0)
     last = _at(level, -1)
     without_infection = draws["without_infection"].sel(measure=measure.name, drop=True)
-    without_infection = with_means(study.population, without_infection)
+    in_last_year = without_infection.expand_dims(time=level["time"][-1:].to_numpy())
+    without_infection = _at(with_means(study, in_last_year), 0)
 
     recent = level.isel(time=slice(-_STEADY_YEARS - 1, None))
     is_steady = recent.max("time") - recent.min("time") <= _STEADY * baseline
@@ -212,7 +227,7 @@ def _below_threshold(
     If it is never above, that is the label of the start.
     """
     group = held_against_threshold(measure)
-    level = with_means(study.population, _since_start(draws, measure, clock), measure.standard)
+    level = with_means(study, _since_start(draws, measure, clock), measure.standard)
     level = level.sel(group, drop=True)
     is_above = level >= (measure.threshold or 0)
     last_above = level["time"].where(is_above, clock.start - 1).max("time")

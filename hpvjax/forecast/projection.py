@@ -68,11 +68,12 @@ class ForecastOptions:
 class Projection(Traceable):
     """One draw's course under a scenario, and all that a forecast needs of it."""
 
-    traced = ("_parameter_map",)
+    traced = ("_parameter_map", "_people")
     static = ("_solver", "_clock", "_counted", "_type_sets", "_since_introduction", "_years_before")
 
     def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
         self._parameter_map = study.parameter_map
+        self._people = study.people.by_year(study.structure, clock.programme_years)
         self._solver = solver
         self._clock = clock
         self._type_sets = study.type_sets
@@ -86,7 +87,7 @@ class Projection(Traceable):
         )
         earliest = clock.first_year - shown
         if study.in_calendar_time:
-            earliest = int(periods_of(study.data["year"].dropna()).min(initial=earliest))
+            earliest = int(np.nanmin(periods_of(study.data["year"].dropna()), initial=earliest))
         self.times = np.arange(earliest, clock.end + 1)
         self._years_before = len(self.times) - clock.years
         self.takes_fixed_steps = solver.takes_fixed_steps(self._since_introduction)
@@ -124,7 +125,7 @@ class Projection(Traceable):
                 without_infection(solved, self._type_sets)
             ),
             "carriers": (carriers * population.sizes).sum(axis=(2, 3, 4, 5, 6)),
-            **add_up(solved, self._counted, population.people)._asdict(),
+            **add_up(solved, self._counted, self._people)._asdict(),
             **elimination_by_group(solved, timeline, doses)._asdict(),
         }
 
@@ -209,7 +210,8 @@ def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
     """The same draws if nothing is done, which takes no solve."""
     counted = study.counted_measures
     means = draws["at_start"].sel(measure=[measure.name for measure in counted]).to_numpy()
-    cases = cases_of(counted, means[:, None], study.population.people)
+    people = study.people.by_year(study.structure, draws["year"].to_numpy())
+    cases = cases_of(counted, means[:, None], people[:, None])
     unchanged = {
         "value": draws["value"].isel(time=0, drop=True).broadcast_like(draws["value"]),
         "cases": (draws["cases"].dims, np.broadcast_to(cases, draws["cases"].shape)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -47,7 +48,7 @@ class Scenarios:
     clock: Clock
     baseline: Scenario = Scenario(NONE)  # noqa: RUF009 (it is frozen)
     notes: tuple[str, ...] = ()
-    usual_first_year: int = 0  # that of `current`
+    usual_first_year: int = 0  # that of `current`, or else the one after the last data
 
     def __iter__(self) -> Iterator[Scenario]:
         return iter(self.reported)
@@ -81,15 +82,18 @@ def choose_scenarios(
 def in_calendar_years(
     study: Study, sources: Sequence[ProgrammeSource], horizon: Horizon, values: np.ndarray
 ) -> Scenarios:
-    current = study.programme
-    if current is None:
+    """If the study has no programme, `current` is `none`, and only that name is reported."""
+    if not study.in_calendar_time:
         raise _needs_calendar_time(study)
-    until = _last_year(study, horizon, current.first_year)
+    current = study.programme
+    past = [current] if current else []
+    usual_first_year = current.first_year if current else study.last_year + 1
+    until = _last_year(study, horizon, usual_first_year)
     start = study.last_year + 1 if horizon.start is None else horizon.start
     _check_year("--start", start, FIRST_YEAR)
 
-    baseline = Scenario(NONE, (), current.changes)
-    scenarios = [baseline, Scenario.of(CURRENT, current)]
+    baseline = Scenario(NONE, (), current.changes if current else ())
+    scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
     notes = []
     for programme in _load([x for x in sources if x not in (NONE, CURRENT)], study, values):
         if programme.name in (NONE, CURRENT):
@@ -97,17 +101,31 @@ def in_calendar_years(
         if not programme.in_calendar_years:
             programme = programme.starting_in(start)
             notes.append(f"{programme.name} counts its years from 0, which is {start} here.")
-        programme = replace(programme, inherited=current.latest_vaccine)
+        if current:
+            programme = replace(programme, inherited=current.latest_vaccine)
         programme.check_against(study.structure, until + 1)
         programme.check_vaccines(study.types)
-        warn_of_what_stops(current, programme, study.structure, until)
-        warn_of_programme(study, programme, current)
-        scenarios.append(Scenario.of(programme.name, current, programme))
+        if current:
+            warn_of_what_stops(current, programme, study.structure, until)
+        if study.people.demography:
+            _warn_of_past_start(programme)
+        # With nothing before it, adding and replacing are one.
+        warn_of_programme(study, replace(programme, adds=False), current)
+        scenarios.append(Scenario.of(programme.name, *past, programme))
     if horizon.start is not None and not notes:
         warn("--start is unused: it is for a programme that counts its years from 0.")
-    first = min(scenario.own.first_year for scenario in scenarios if scenario.own)
+    first = min([usual_first_year, *(x.own.first_year for x in scenarios if x.own)])
     clock = Clock.calendar(first, until)
-    return Scenarios(tuple(scenarios), clock, baseline, tuple(notes), current.first_year)
+    return Scenarios(tuple(scenarios), clock, baseline, tuple(notes), usual_first_year)
+
+
+def _warn_of_past_start(programme: Programme) -> None:
+    if programme.first_year < date.today().year:
+        warn(
+            f"{programme.name} would start in {programme.first_year}, a year that has passed. Give "
+            "it a later first_year, or --start if it counts from 0. What has happened already "
+            "belongs in the study's own programme."
+        )
 
 
 def in_counted_years(
@@ -135,7 +153,7 @@ def in_counted_years(
 def _needs_calendar_time(study: Study) -> InputError:
     return InputError(
         f"--until and --start take calendar years, and the study '{study.name}' has no "
-        "programme to set them by. Give --years."
+        "programme or demography to set them by. Give --years."
     )
 
 

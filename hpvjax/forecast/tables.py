@@ -50,7 +50,7 @@ def measures_table(
     tables = []
     for place, measure in enumerate(study.measures):
         true = draws["value"].sel(measure=measure.name, drop=True).astype(float, copy=False)
-        table = summarise(with_means(study.population, true, measure.standard))
+        table = summarise(with_means(study, true, measure.standard))
         table.insert(0, "measure", measure.name)
         table["unit"] = measure.unit
         if seeds is None:
@@ -63,7 +63,7 @@ def measures_table(
                 for year in true.to_numpy().swapaxes(0, 1)
             ]
             surveyed = true.copy(data=np.stack(by_year, axis=1))
-            survey = summarise(with_means(study.population, surveyed, measure.standard))
+            survey = summarise(with_means(study, surveyed, measure.standard))
             # Gaussian noise can go below 0. Cutting it before the means would bias them.
             table = table.join(survey[["low", "high"]].clip(lower=0).add_prefix("survey_"))
         tables.append(table)

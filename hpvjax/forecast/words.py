@@ -10,6 +10,7 @@ from hpvjax.forecast.outcomes import (
     AVERTED_SO_FAR,
     DIED_OUT,
     YEAR_BELOW,
+    averted_name,
     counted_as,
     level_names,
     per_population,
@@ -50,8 +51,7 @@ def in_words(
     against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
 
     lines = [*_against_threshold(study.headline, clock, outcomes[ALL_TYPES]), *scenarios.notes]
-    for group in study.types:
-        lines.append(_before_vaccination(group, summary, outcomes[group.name]))
+    by_group = [_before_vaccination(x, summary, outcomes[x.name]) for x in study.types]
     for scenario in scenarios:
         if not scenario.own:
             continue
@@ -68,7 +68,10 @@ def in_words(
         ]
         if name in against_current.index:
             more = _figure(against_current.loc[name], "+,.0f")
-            sentences.append(f"That is {more} against {CURRENT}.")
+            sentences.append(f"That is {more} {counted_as(study.headline)} against {CURRENT}.")
+        for other in study.counted_measures[1:]:
+            fewer = _figure(rows.loc[averted_name(other)], ",.0f")
+            sentences.append(f"{other.title}: {fewer} fewer.")
         numbers = study.numbers(scenario.named, values.mean(axis=0))
         sentences += [
             coverage_in_words(scenario, study.population, numbers),
@@ -77,8 +80,8 @@ def in_words(
         lines.append(" ".join(filter(None, sentences)))
         for group in study.types:
             if not outcomes[group.name][name][DIED_OUT].all():
-                lines.append(_of_group(study, scenarios, scenario, group, summary))
-    return lines
+                by_group.append(_of_group(study, scenarios, scenario, group, summary))
+    return lines + by_group
 
 
 def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.DataFrame:
@@ -123,6 +126,21 @@ def _of_group(
     if _estimate(least) > 0:
         text += f" The least coverage that would eliminate it is {_figure(least, '.0%')}."
     return text
+
+
+def achievements(study: Study, scenarios: Scenarios, summary: pd.DataFrame) -> pd.DataFrame:
+    """A row for each scenario, with what a ministry asks first, each with its interval."""
+    headings = {"cases_averted": f"{counted_as(study.headline)} averted"}
+    headings |= {averted_name(x): f"{x.phrase} averted" for x in study.counted_measures[1:]}
+    headings["vaccinated"] = "people vaccinated"
+    by_scenario = of_all_types(summary).set_index(["programme", "quantity"])
+    table = []
+    for scenario in scenarios:
+        rows = by_scenario.loc[scenario.name]
+        line = {"programme": scenario.name}
+        line |= {heading: _figure(rows.loc[x], ",.0f") for x, heading in headings.items()}
+        table.append(line)
+    return pd.DataFrame(table)
 
 
 def threshold_in_words(measure: Measure) -> str:

@@ -163,14 +163,17 @@ def row_weights(
     """Return each group's weight in a row, and the total by which their weighted sum is divided.
 
     The weights are people, or shares of a standard population. The total also counts those who are
-    younger than the model's first age in a standard population, and whose value is 0.
+    younger than the model's first age, where that is known, and whose value is 0. Those who are
+    older than its last age take the last group's value.
     """
     is_its_sex = np.array([[row.sex in (sex, "both")] for sex in SEXES])
     people = np.where(is_its_sex, population.aged(row.age_low, row.age_high), 0)
     measure = next(measure for measure in measures if measure.name == row.measure)
     standard = standard_of(row.age, measure)
     if not standard:
-        return people, people.sum()
+        younger, older = population.beyond(row.age_low, row.age_high)
+        people[:, -1:] += np.where(is_its_sex, older, 0)
+        return people, people.sum() + younger * is_its_sex.sum()
     by_age = people.sum(axis=0)
     return people / by_age * standard_weights(population.structure, by_age, standard), 1.0
 

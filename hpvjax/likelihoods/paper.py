@@ -32,7 +32,8 @@ from hpvjax.tables.words import OF_ALL_TYPES, STANDARDISED_AGES
 class PaperLikelihood(Likelihood):
     """One density for each model age group that a row overlaps, with the row's value repeated.
 
-    A standardised value is that of no age group, so its row has one density, about the row's mean.
+    A value that is standardised, or that counts children too young for the model, is that of no age
+    group. So its row is *pooled*: it has one density, about the row's mean.
     """
 
     explanation = (
@@ -43,7 +44,7 @@ class PaperLikelihood(Likelihood):
     parameters = {"sigma": True, "A_Y": False}  # noqa: RUF012 (a ClassVar of the base)
     takes_years = False
     counts_age_groups = True
-    traced = ("design", "_kinds", "_is_standardised")
+    traced = ("design", "_kinds", "_is_pooled")
 
     def __init__(
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
@@ -52,15 +53,16 @@ class PaperLikelihood(Likelihood):
         row_of_term = design.row[design.share_of_row > 0]  # without the padding
         kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
         self._kinds = Kinds(kinds, 2, is_padded=design.is_padded)
-        of_terms = data["age"].isin(STANDARDISED_AGES).to_numpy()[design.row]
-        self._is_standardised = of_terms if of_terms.any() else None
+        counts_children = design.group_weights.sum(axis=(1, 2)) < 1 - 1e-9
+        of_terms = data["age"].isin(STANDARDISED_AGES).to_numpy()[design.row] | counts_children
+        self._is_pooled = of_terms if of_terms.any() else None
 
     def _compared(self, terms: Numbers) -> Numbers:
-        """Return the terms, with the mean of a standardised row in place of each of its own."""
-        if self._is_standardised is None:
+        """Return the terms, with the mean of a pooled row in place of each of its own."""
+        if self._is_pooled is None:
             return terms
         means = self.design.rows(terms)[..., self.design.row]
-        return namespace(means).where(self._is_standardised, means, terms)
+        return namespace(means).where(self._is_pooled, means, terms)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
@@ -86,9 +88,9 @@ class PaperLikelihood(Likelihood):
             return _beta_log_density(repeated[indices] / 100, terms[indices] / 100, noise["A_Y"])
 
         densities = self._kinds.merge((of_rates, of_shares))
-        if self._is_standardised is not None:
+        if self._is_pooled is not None:
             shares = self.design.share_of_row.astype(densities.dtype)
-            densities = densities * jnp.where(self._is_standardised, shares, 1)
+            densities = densities * jnp.where(self._is_pooled, shares, 1)
         return self.design.sum_by_row(densities)
 
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:

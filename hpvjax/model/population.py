@@ -26,6 +26,8 @@ class Population:
     structure: Structure = field(metadata={"static": True})
     people: Float[Numbers, "sex age"]
     activity_shares: Float[Numbers, " activity"]  # the same in each sex and age, and kept for life
+    # Where a demography gives them: each sex's people by year of age, outside the model's too.
+    by_year_of_age: Float[Numbers, " year_of_age"] | None = None
 
     @property
     def ageing(self) -> Float[Numbers, " age"]:
@@ -48,6 +50,15 @@ class Population:
     def aged(self, low: float, high: float) -> Float[Numbers, "sex age"]:
         """The people of each group who are aged in [low, high)."""
         return self.people * self.structure.share_within(low, high)
+
+    def beyond(self, low: float, high: float) -> tuple[float, float]:
+        """Those of one sex, aged in [low, high), who are too young for the model, and too old."""
+        if self.by_year_of_age is None:
+            return 0, 0
+        ages = np.arange(len(self.by_year_of_age))
+        people = np.where((low <= ages) & (ages < high), self.by_year_of_age, 0)
+        edges = self.structure.age_edges
+        return people[ages < edges[0]].sum(), people[ages >= edges[-1]].sum()
 
 
 def standard_weights(

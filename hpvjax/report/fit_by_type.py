@@ -55,7 +55,7 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
     study = fit.study
     headline = study.headline
     rates = fit.group("derived")["rate"].sel(measure=headline.name).isel(time=-1)
-    overall = with_means(study.population, rates).sel(sex=headline.sex or "both", age=ALL_AGES)
+    overall = with_means(study, rates).sel(sex=headline.sex or "both", age=ALL_AGES)
     whole = overall.sel(type=ALL_TYPES).to_numpy()
     rows = []
     for group in study.types:

@@ -65,7 +65,7 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
         rows = data[data["measure"] == measure.name]
         weights = xr.DataArray(period_weights[rows["period"].iloc[0]], dims="time")
         rates = of_types.sel(measure=measure.name).dot(weights)
-        rates = with_means(fit.study.population, rates).drop_sel(age=ALL_AGES)
+        rates = with_means(fit.study, rates).drop_sel(age=ALL_AGES)
         for sex, axes in zip(sexes, row, strict=True):
             _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
             placed = _placed_by_age(rows[rows["sex"] == sex], edges)

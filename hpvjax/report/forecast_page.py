@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from hpvjax.forecast.forecast import Forecast
 from hpvjax.forecast.outcomes import YEAR_BELOW, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.scenarios import NONE
 from hpvjax.forecast.tables import of_all_types
-from hpvjax.forecast.words import threshold_in_words
+from hpvjax.forecast.words import achievements, threshold_in_words
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
@@ -29,6 +30,7 @@ def forecast_page(forecast: Forecast) -> Page:
     study = forecast.study
     sections = {
         "When the goal is met": _goal_section(forecast),
+        "What each programme achieves": _achievements_section(forecast),
         "What happened, and what comes next": _past_section(forecast),
         "The forecast": _summary_section(forecast),
         "By type": type_section(forecast),
@@ -72,6 +74,22 @@ def _goal_section(forecast: Forecast) -> list[Block]:
         )
     plot = Plot("threshold", caption, partial(_against_threshold, forecast))
     return [plot, study.description] if study.description else [plot]
+
+
+def _achievements_section(forecast: Forecast) -> list[Block]:
+    study = forecast.study
+    if not study.people.demography:
+        return []
+    clock = forecast.scenarios.clock
+    intervals = ", with 95% intervals" if forecast.draws > 1 else ""
+    return [
+        achievements(study, forecast.scenarios, forecast.for_reading(forecast.summary())),
+        f"Totals to {clock.end} {per_population(study)}, against no vaccination and undiscounted"
+        f"{intervals}. They count each year's own people, so cases change even without "
+        "vaccination. People leave an age group at a constant rate, so a birth cohort spreads out "
+        "as it ages. That moves the fall by a few points, and the year below the threshold by a "
+        "few years.",
+    ]
 
 
 def _past_section(forecast: Forecast) -> list[Block]:
@@ -218,10 +236,11 @@ def _by_age(forecast: Forecast, sex: str) -> Figure:
     ages = [*study.structure.age_labels[::stride], "all"]
     table = of_all_types(forecast.table)
     table = table[(table["measure"] == study.headline.name) & (table["sex"] == sex)]
+    first_name = forecast.programmes[0].name if forecast.programmes else NONE
     figure, grid = style.small_panels(ages, left=0.7)
     for age, axes in zip(ages, grid, strict=True):
         rows = table[table["age"] == age]
-        first_programme = rows[rows["programme"] == forecast.programmes[0].name]
+        first_programme = rows[rows["programme"] == first_name]
         survey_bounds = first_programme[["survey_low", "survey_high"]]
         axes.plot(first_programme[clock.column], survey_bounds, ":", color=style.GREY, lw=0.8)
         style.draw_bands(axes, rows, clock.column)

@@ -30,6 +30,7 @@ def format_for(study: Study) -> int:
 def _new_in_format_3(study: Study) -> dict[str, bool]:
     """Return each thing that a reader of format 2 would refuse, and whether the study has it."""
     found = {
+        "demography": study.people.demography is not None,
         "types": bool(study.types),
         "standardised rows": study.data["age"].isin(STANDARDISED_AGES).any(),
         "Segi's standard": any(x.standard == STANDARDS["segi"] for x in study.measures),

@@ -19,6 +19,7 @@ from hpvjax.study.files.schema import StudyFile
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.files.writing import (
     DATA_FILE,
+    DEMOGRAPHY_FILE,
     PROGRAMME_FILE,
     STUDY_FILE,
     programme_to_toml,
@@ -26,15 +27,27 @@ from hpvjax.study.files.writing import (
 )
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
+from hpvjax.tables.demography import clean_demography
 from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
-RUN_FILES = ("posterior.nc", "summary.csv", "fit.csv", CHECKPOINT, STUDY_FILE, DATA_FILE)
+RUN_FILES = (
+    "posterior.nc",
+    "summary.csv",
+    "fit.csv",
+    CHECKPOINT,
+    STUDY_FILE,
+    DATA_FILE,
+    DEMOGRAPHY_FILE,
+)
 
 
 def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
     """Return the text of the files that state the study in full, by their names."""
     files = {DATA_FILE: to_csv(clean_table(study.data))} if len(study.data) else {}
+    demography = study.people.demography
+    if demography and not demography.country:
+        files[DEMOGRAPHY_FILE] = to_csv(clean_demography(demography.table))
     if study.programme and as_template:
         files[PROGRAMME_FILE] = programme_to_toml(study.programme)
     return files | {STUDY_FILE: study_to_toml(study, as_template=as_template)}

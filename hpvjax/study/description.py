@@ -55,6 +55,8 @@ def _lines(block: str | pd.DataFrame) -> list[str]:
 def population(structure: Structure, people: People) -> str:
     shares = ", ".join(f"{share:.0%}" for share in people.activity_shares)
     sizes = "their widths" if people.population is None else "the population given"
+    if people.demography:
+        sizes = f"the people of {people.population_year}"
     mixing = f"The age gap between partners is {structure.age_gap} groups."
     if structure.age_mixing == "gaps":
         mixing = "Partners are chosen by their age gap, in years."
@@ -62,7 +64,20 @@ def population(structure: Structure, people: People) -> str:
         f"The population is heterosexual and stable, aged {structure.age_edges[0]:g} to "
         f"{structure.age_edges[-1] - 1:g} in {structure.ages} groups that are sized by {sizes}, "
         f"with activity groups of {shares} that people keep for life. {mixing}"
+        + _demography(people)
     )
+
+
+def _demography(people: People) -> str:
+    if people.demography is None:
+        return ""
+    source = "the study's own table"
+    if people.demography.country:
+        source = (
+            f"the UN's World Population Prospects 2024 for {people.demography.country} (medium "
+            "variant, CC BY 3.0 IGO)"
+        )
+    return f" A forecast counts each year's own people, from {source}."
 
 
 def types(

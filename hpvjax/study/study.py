@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
 from html import escape
 
@@ -137,20 +138,21 @@ class Study:
 
     @property
     def counted_measures(self) -> tuple[Measure, ...]:
-        """Those whose cases a forecast adds up."""
-        return (self.headline,)
+        """Those whose cases a forecast adds up: in a real population, every rate too."""
+        others = [x for x in self.measures[1:] if x.is_rate and self.people.demography]
+        return self.headline, *others
 
     @property
     def in_calendar_time(self) -> bool:
-        return self.programme is not None
+        return self.programme is not None or self.people.demography is not None
 
     @property
     def last_year(self) -> int:
         """In calendar time, that of the last data; without dated rows, the last before any dose."""
         years = periods_of(self.data["year"].dropna())
-        if self.programme and not len(years):
-            return self.programme.first_year - 1
-        return int(years.max())
+        if np.isfinite(years).any():
+            return int(np.nanmax(years))
+        return self.programme.first_year - 1 if self.programme else date.today().year
 
     def __deepcopy__(self, memo: dict) -> "Study":
         """Of all that can be edited. The rest is frozen."""
@@ -286,7 +288,7 @@ class Study:
         data: list = ["None. It can be simulated, but not calibrated."]
         if len(self.data):
             data = [
-                description.data_table(self.data, self.in_calendar_time, bool(self.types)),
+                description.data_table(self.data, self.programme is not None, bool(self.types)),
                 LIKELIHOODS[self.likelihood].explanation,
             ]
         people = description.population(self.structure, self.people)

@@ -343,6 +343,12 @@ def _ignored_columns(
             or (COLUMNS | TYPE_COLUMN).get(key(heading), "") in replaced
         ):
             continue
+        # The codes of a column that the mapping keeps by name, as in `sex_id` and `sex_name`.
+        if (
+            heading.endswith("_id")
+            and f"{heading.removesuffix('_id')}_name" in layout.mapping.where
+        ):
+            continue
         has_hints = any(_may_change_meaning(cell, used_notes) for cell in cells)
         if _is_harmless(heading, cells, measures) and not has_hints:
             continue

@@ -7,19 +7,25 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from hpvjax.errors import InputError, located, suggest
 from hpvjax.sections import validate
+from hpvjax.study.demography import Demography
 from hpvjax.study.files import schema, type_groups
+from hpvjax.study.files.countries import demography_of, find_country
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.groups import own_settings
+from hpvjax.tables.demography import read_demography
 from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
 RECORD = "run.json"  # beside a study that a run stored
 _DEEPEST_BASE = 20
+_OWN_POPULATION = ("population", "population_size")
 Layer = dict[str, Any]  # one file's keys, or the overrides
 
 
@@ -89,6 +95,8 @@ def layer_of(
             if not isinstance(source, str | Path | Mapping):
                 raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
             layer["programme"] = load_programme(source, folder)
+    if file.country is not None or file.demography is not None:
+        layer["demography"] = _demography(file, folder)
     settings = file.parameters
     if file.types is not None:
         layer["types"], of_groups = type_groups.build_groups(file.types)
@@ -101,6 +109,23 @@ def layer_of(
     return layer | {"model": file.model.model_dump(exclude_none=True), "parameters": parameters}
 
 
+def _demography(file: schema.StudyFile, folder: Path) -> Demography:
+    key = "demography" if file.country is None else "country"
+    if file.country is not None and file.demography is not None:
+        raise InputError("found both country and demography; expected one or the other.")
+    for other in _OWN_POPULATION:
+        if getattr(file.model, other) is not None:
+            raise InputError(f"found both {key} and {other}, which it replaces. Give one of them.")
+    with located(key):
+        if file.country is not None:
+            return demography_of(find_country(file.country))
+        source = file.demography
+        if not isinstance(source, str | Path | pd.DataFrame):
+            raise InputError(f"found {source!r:.80}; expected a table's file.")
+        table = source if isinstance(source, pd.DataFrame) else path_from(source, folder)
+        return Demography.of(read_demography(table))
+
+
 def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
     return {name: Given(setting) for name, setting in settings.items()}
 
@@ -111,4 +136,17 @@ def merge(base: Layer, changes: Layer) -> Layer:
     if "types" in changes:  # the groups' own parameters go with them
         parameters = own_settings("", parameters)
     parameters = override(parameters, changes["parameters"])
-    return base | changes | {"model": base["model"] | changes["model"], "parameters": parameters}
+    # A demography and a population of one's own each replace the other.
+    replaced: tuple[str, ...] = ()
+    if "demography" in changes:
+        replaced = _OWN_POPULATION
+    elif base.get("demography") and changes["model"].keys() & _OWN_POPULATION:
+        if "population" not in changes["model"]:
+            raise InputError(
+                "found population_size, and the study has a demography, which gives its people. "
+                "Leave it out, or give population too."
+            )
+        base = base | {"demography": None}
+        replaced = ("population_year",)
+    model = {key: x for key, x in base["model"].items() if key not in replaced} | changes["model"]
+    return base | changes | {"model": model, "parameters": parameters}

@@ -54,6 +54,8 @@ def load_study(
     *,
     data: str | Path | pd.DataFrame | Mapping[str, Any] | list | None = None,
     programme: str | Path | Mapping[str, Any] | None = None,
+    country: str | None = None,
+    demography: str | Path | pd.DataFrame | None = None,
     likelihood: str | None = None,
     model: Mapping[str, Any] | None = None,
     history: Mapping[str, Any] | None = None,
@@ -71,6 +73,8 @@ def load_study(
         data: A table's path, a DataFrame, a dictionary that says how to read a file, or a list of
             these.
         programme: The vaccination that took place: a built-in name, a file, or a dictionary.
+        country: A name or an ISO code, for the UN's figures on its people.
+        demography: Or a table of one's own, as a path or a DataFrame.
         likelihood: "paper" or "intervals".
         model: Keys of `[model]`.
         history: The whole of `[history]`.
@@ -92,6 +96,8 @@ def load_study(
     changes = {
         "name": name,
         "programme": programme,
+        "country": country,
+        "demography": demography,
         "likelihood": likelihood,
         "model": {key: np.asarray(value).tolist() for key, value in (model or {}).items()},
         "history": history,
@@ -183,7 +189,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
 
 def _build(settings: Layer) -> Study:
     """Build a study from its merged layers, as yet without a name or data."""
-    structure, people = schema.build_groups(settings["model"])
+    structure, people = schema.build_groups(settings["model"], settings.get("demography"))
     history, measures = declarations.built_in(structure.seropositivity)
     if "history" in settings:
         if history != declarations.built_in()[0]:

@@ -9,6 +9,7 @@ from hpvjax.likelihoods.design import TableRow, periods_of, row_weights
 from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
+from hpvjax.study.demography import OLDEST
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
@@ -35,7 +36,10 @@ def usable_rows(study: Study) -> pd.DataFrame:
     oldest = study.structure.age_edges[-1]
     groups = study.structure.activities
     ages = age_label(youngest, oldest)
-    outside = (table["age_high"] <= youngest) | (table["age_low"] >= oldest)
+    # A demography has people beyond the model's last age, who take its last group's value.
+    has_demography = study.people.demography is not None
+    end = max(oldest, OLDEST + 1) if has_demography else oldest
+    outside = (table["age_high"] <= youngest) | (table["age_low"] >= end)
     if len(table) and outside.all():
         raise InputError(
             f"{table['origin'].iloc[0]}: neither this row nor any other is inside the model's "
@@ -52,6 +56,8 @@ def usable_rows(study: Study) -> pd.DataFrame:
             problem = _problem_of_time(row, measure, study)
         else:
             problem = _problem_of_date(row)
+        if has_demography and pd.notna(row.time):
+            problem = "has a time, and a study with a demography is in calendar years. Give a year."
         if row.activity > groups:
             problem = f"found activity {row.activity:g}; the model has {groups} groups."
         if not problem:
@@ -65,10 +71,12 @@ def usable_rows(study: Study) -> pd.DataFrame:
                     f"{row.origin}: the `standard` of {row.measure} has no weight at the model's "
                     f"ages, {ages}, or above them. Expected some."
                 )
-        elif _reaches_beyond(row, youngest, oldest):
+        elif not has_demography and _reaches_beyond(row, youngest, oldest):
             warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
     if study.programme is None:
-        _warn_of_late_years(table)
+        # Cancers follow infection by decades, so a country's rates are still those of before.
+        lagging = [x.name for x in study.measures if has_demography and x.is_rate and x.standard]
+        _warn_of_late_years(table[~table["measure"].isin(lagging)])
         _warn_of_lag(table, study)
     else:
         _check_against_doses(table, study.programme)

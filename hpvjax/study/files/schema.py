@@ -11,8 +11,10 @@ import pydantic
 from hpvjax.errors import InputError, warn
 from hpvjax.model.structure import Structure
 from hpvjax.sections import Raw, Section
+from hpvjax.study.demography import Demography
 from hpvjax.study.people import People
 from hpvjax.study.settings import ROUNDING
+from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR
 
 MOST_AGE_GROUPS = 100
 MOST_ACTIVITY_GROUPS = 12
@@ -28,6 +30,7 @@ class ModelSection(Section):
     population: list[float] | None = None
     age_mixing: Literal["groups", "gaps"] | None = None
     population_size: float | None = pydantic.Field(default=None, ge=1)
+    population_year: int | None = pydantic.Field(default=None, ge=FIRST_YEAR, le=LAST_YEAR)
 
 
 class StudyFile(Section):
@@ -36,6 +39,8 @@ class StudyFile(Section):
     description: str | None = None
     data: list[Raw] | None = None
     programme: Raw = None
+    country: str | None = None
+    demography: Raw = None
     likelihood: Literal["paper", "intervals"] | None = None
     model: ModelSection = ModelSection()
     history: dict[str, Raw] | None = None
@@ -49,7 +54,9 @@ class StudyFile(Section):
         return [value] if isinstance(value, str | Mapping) else value
 
 
-def build_groups(settings: Mapping[str, Raw]) -> tuple[Structure, People]:
+def build_groups(
+    settings: Mapping[str, Raw], demography: Demography | None
+) -> tuple[Structure, People]:
     """From the keys of `[model]`."""
     given: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in settings.items()
@@ -57,9 +64,13 @@ def build_groups(settings: Mapping[str, Raw]) -> tuple[Structure, People]:
     if given.get("age_mixing") == "gaps":
         given.pop("age_gap", None)
     of_people = [field.name for field in dataclasses.fields(People) if field.name in given]
-    people = People(**{key: given.pop(key) for key in of_people})
+    people = People(demography=demography, **{key: given.pop(key) for key in of_people})
     structure = Structure(activities=len(people.activity_shares), **given)
     _check_groups(structure, people)
+    if demography:
+        _check_has_people(structure, people)
+    elif "population_year" in settings:
+        raise InputError('population_year needs country = "NAME" or demography = "FILE".')
     return structure, people
 
 
@@ -84,6 +95,15 @@ def _check_groups(structure: Structure, people: People) -> None:
         raise InputError(
             f"population has {len(sizes)} sizes, of which the least is {min(sizes, default=0):g}; "
             f"expected one above 0 for each of the {structure.ages} age groups."
+        )
+
+
+def _check_has_people(structure: Structure, people: People) -> None:
+    sizes = people.in_groups(structure).people[0]
+    if sizes.min() <= 0:
+        raise InputError(
+            f"the demography has nobody aged {structure.age_labels[sizes.argmin()]} in "
+            f"{people.population_year}; expected people in every age group. End age_edges earlier."
         )
 
 

@@ -34,6 +34,7 @@ from hpvjax.tables.words import STANDARDISED_AGES, standard_of
 STUDY_FILE = "study.toml"
 DATA_FILE = "data.csv"
 PROGRAMME_FILE = "programme.toml"
+DEMOGRAPHY_FILE = "demography.csv"
 _STRUCTURE = {
     "age_edges": "Each group runs from one edge up to the next",
     "activity_shares": "From the least active group; they add up to 1",
@@ -42,6 +43,7 @@ _STRUCTURE = {
     "population": "The relative size of each age group",
     "age_mixing": '"groups", or "gaps" for partners\' age gaps in years',
     "population_size": "The people of these ages, for forecasts in real counts",
+    "population_year": "Whose age structure the mixing and the data rows use",
 }
 _PROGRAMME = {
     "efficacy": "A share or a parameter's name; with [types], also a table of them",
@@ -91,6 +93,11 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     lines += ["", data if len(study.data) else f"# {data}"]
     if as_template and study.programme:
         lines.append(line("programme", PROGRAMME_FILE, "The vaccination that took place"))
+    demography = study.people.demography
+    if demography and demography.country:
+        lines.append(line("country", demography.country, "For the UN's figures on its people"))
+    elif demography:
+        lines.append(line("demography", DEMOGRAPHY_FILE, "People and death rates, by year"))
     lines += [
         line("likelihood", study.likelihood, '"paper", or "intervals" to weigh rows by precision'),
         "\n[model]",
@@ -171,6 +178,7 @@ def extensions(study: Study) -> dict[str, Raw]:
     structure = study.structure
     found = {
         "population": study.people.population,
+        "pyramid": _pyramid(study),
         "gaps": structure.age_mixing == "gaps",
         "population_size": study.people.population_size != USUAL_SIZE,
         "parameters": [
@@ -185,6 +193,12 @@ def extensions(study: Study) -> dict[str, Raw]:
         **_declared(study),
     }
     return {key: value for key, value in found.items() if value}
+
+
+def _pyramid(study: Study) -> list[str]:
+    """Return all of a demography that a fit uses, in digits that rounding does not reach."""
+    by_age = study.population.by_year_of_age
+    return [] if by_age is None else [f"{people:.7g}" for people in by_age]
 
 
 def _standards_of_rows(study: Study) -> list[tuple[float, ...]]:
@@ -249,6 +263,7 @@ def _structure(study: Study) -> dict[str, Raw]:
         "population": study.people.population is None,
         "age_mixing": structure.age_mixing == "groups",
         "population_size": study.people.population_size == USUAL_SIZE,
+        "population_year": study.people.demography is None,
     }
     settings = vars(structure) | vars(study.people)
     return {key: settings[key] for key in _STRUCTURE if not unused.get(key)}

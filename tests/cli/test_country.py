@@ -1,0 +1,110 @@
+"""`hpvjax init --country`."""
+
+import itertools
+import shlex
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+from hpvjax.forecast.scenarios import Horizon, choose_scenarios
+from hpvjax.tables import clean_table
+from tests.support import run
+
+pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def export():
+    """Invented figures, in the layout of the Global Burden of Disease study."""
+    fields = {
+        "measure": ["Deaths", "Incidence"],
+        "location": ["Uganda", "United Republic of Tanzania"],
+        "sex": ["Female", "Both"],
+        "age": [
+            "25-29 years",
+            "30-34 years",
+            "35+ years",
+            "15-49 years",
+            "All ages",
+            "Age-standardized",
+        ],
+        "cause": ["Cervical cancer", "Breast cancer"],
+        "metric": ["Number", "Percent", "Rate"],
+    }
+    table = pd.DataFrame(itertools.product(*fields.values()), columns=[f"{x}_name" for x in fields])
+    for place, field in enumerate(fields):
+        table.insert(2 * place, f"{field}_id", 1 + pd.factorize(table[f"{field}_name"])[0])
+    value = 1.5 + np.arange(len(table))
+    return table.assign(year=2021, val=value, upper=1.2 * value, lower=0.8 * value)
+
+
+def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
+    done = run("init", "my land", "--country", "cote d'ivoire", "--incidence=31", "--mortality=22")
+    assert done.returncode == 0 and not done.stderr
+    calibrate, vaccinate = map(shlex.split, done.stdout.splitlines()[-2:])
+    study = hpvjax.load_study(calibrate[-1])
+    assert study.people.demography.country == "Côte d'Ivoire"
+    assert list(study.data["age"][:2]) == ["segi-standardised"] * 2
+    assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 13.1, 3.2]
+    assert "Stand-ins" in study.description and "Africa" in study.description
+    values = study.draw_from_prior(np.random.default_rng(0), 4)
+    _, *scenarios = choose_scenarios(study, vaccinate[4::2], Horizon(), values)
+    assert [x.own.first_year for x in scenarios] == [date.today().year + 1] * 5
+
+    path = Path(calibrate[-1])
+    text = path.read_text("utf-8")
+    for opening in ("[programme]", "vaccine =", "entry ="):
+        text = text.replace(f"# {opening}", opening)
+    path.write_text(text, "utf-8")
+    assert (
+        len(choose_scenarios(hpvjax.load_study(path), vaccinate[4::2], Horizon(), values).reported)
+        == 7
+    )
+
+
+def test_an_export_gives_the_countrys_rates_without_totals():
+    table = export()
+    table.to_csv("IHME.csv", index=False)
+    done = run("init", "t", "--country", "TZA", "--data", "IHME.csv")
+    assert done.returncode == 0 and not done.stderr
+    rows = hpvjax.load_study("t").data.query("unit == 'per 100000'")
+    wanted = table.query(
+        "location_id == 2 and sex_id == 1 and cause_id == 1 and metric_id == 3 and age_id <= 3"
+    )
+    wanted = wanted.sort_values(["measure_id", "age_id"], ascending=[False, True])
+    assert list(rows["measure"]) == ["cancer"] * 3 + ["deaths"] * 3
+    np.testing.assert_allclose(rows[["value", "lower", "upper"]], wanted[["val", "lower", "upper"]])
+
+
+def test_a_countrys_own_shares_and_prevalence_need_no_stand_ins():
+    clean_table(hpvjax.load_study("india").data).to_csv("own.csv", index=False)
+    assert run("init", "i", "--country", "India", "--data", "own.csv").returncode == 0
+    assert not Path("i/stand-ins.csv").exists() and len(hpvjax.load_study("i").data) == 29
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--country Kenia --incidence 3", "Near names: Kenya"),
+        ("--country Kenya", "needs the country's cancer rates"),
+        ("--country Kenya --incidence 3000", "per 100,000 women"),
+        ("--country Kenya --mortality nan", "per 100,000 women"),
+        ("--country Kenya --data IHME.csv", "its location is Uganda"),
+        ("--country Kenya --data missing.csv", "no such file"),
+        ("--country Kenya --from us --incidence 3", "Give one of them"),
+        ("--incidence 3", "are for a --country"),
+    ],
+)
+def test_a_mistake_is_explained_and_writes_nothing(flags, message):
+    export().to_csv("IHME.csv", index=False)
+    done = run("init", "x", *flags.split())
+    assert done.returncode == 2 and message in " ".join(done.stderr.split())
+    assert not Path("x").exists()
