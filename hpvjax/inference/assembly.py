@@ -20,7 +20,6 @@ from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import labelled_rates
 from hpvjax.inference.mode import Lbfgs, find_mode
 from hpvjax.inference.target import Target
-from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
 from hpvjax.solvers.course import (
@@ -101,7 +100,7 @@ def compile_assembly(compiled: CompiledTarget) -> list[Future]:
     if compiled.by_kvaerno:
         longest = compiled.by_kvaerno.compile(values)
     else:
-        longest = compiled.gradient.compile(values, pad(target.observed))
+        longest = compiled.gradient.compile(values, compiled.pad(target.observed))
     return [
         longest,
         compiled.reproduction_numbers.compile(values),

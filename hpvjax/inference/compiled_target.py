@@ -9,14 +9,13 @@ from jaxtyping import Float
 from hpvjax.errors import InputError
 from hpvjax.inference.forward import Forward
 from hpvjax.inference.target import Evaluation, Target
-from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.solvers.course import CHECK_RTOL, Solver
 from hpvjax.study.study import Study
 
 _START_ROUNDS = 100
 _DIFFERENCE = 1e-4
-_LEAST_MEAN = 1e-12
+LEAST_MEAN = 1e-12
 Draws = Float[np.ndarray, "draw column"]
 
 
@@ -37,6 +36,7 @@ class CompiledTarget:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.padded = target.padded()
+        self.pad = self.padded.forward.design.pad_rows
         self.to_values = target.prior.to_values
         # A round is padded, so where each draw is costly, a large one would waste small batches.
         size = 16 if target.is_expensive else 256
@@ -78,7 +78,7 @@ class CompiledTarget:
             )
             return keep(unpadded)
 
-        return self.evaluate(values, pad(observed), keep=trim, on_round=on_round)
+        return self.evaluate(values, self.pad(observed), keep=trim, on_round=on_round)
 
     def log_means(self, positions: Draws) -> Float[np.ndarray, "draw mean"]:
         """Return the log of the model's mean in each row and denominator, padded."""
@@ -86,7 +86,8 @@ class CompiledTarget:
         values = self.to_values(positions)
         terms = self.evaluations(values, self.target.observed, without_rates).terms
         means = design.sum_by_row(terms * design.share_of_row)
-        return np.log(np.maximum(pad(means.T).T, _LEAST_MEAN))
+        padding = self.padded.forward.design.means - design.means
+        return np.log(np.maximum(np.pad(means, [(0, 0), (0, padding)]), LEAST_MEAN))
 
     def densities(self, positions: Draws, observed: np.ndarray) -> np.ndarray:
         """Return the log density at each position, with the Jacobian."""
@@ -102,7 +103,7 @@ class CompiledTarget:
         """
         observed = self.target.observed
         if not self.target.is_vectorised:
-            value, gradient = self.gradient(position[None], pad(observed))
+            value, gradient = self.gradient(position[None], self.pad(observed))
             return value[0], gradient[0]
         d = len(position)
         shifts = _DIFFERENCE * np.eye(d)
@@ -112,7 +113,7 @@ class CompiledTarget:
             return here[0], (up - down) / (2 * _DIFFERENCE)
 
     def compile_evaluations(self) -> Future:
-        return self.evaluate.compile(self.target.prior.median[None], pad(self.target.observed))
+        return self.evaluate.compile(self.target.prior.median[None], self.pad(self.target.observed))
 
     def starts(
         self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool

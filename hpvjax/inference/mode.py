@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable
 
@@ -34,7 +33,9 @@ _LONGEST_STEP = 1.5
 _LEAST_GAIN = 0.05  # nats; a step that gains less ends a search
 _LEAST_CURVATURE = 0.1
 _NEGLIGIBLE = 15.0  # nats of mass below the best mode's
-_SAME_MODE = 25.0  # a squared distance, in standard deviations
+# Squared distances, in standard deviations. A mode's own draws lie at about 1 for each dimension.
+_SAME_MODE = 25.0
+_SAME_MODE_PER_DIMENSION = 3.0
 
 
 class _Iterate(NamedTuple):
@@ -152,7 +153,8 @@ class Mode(NamedTuple):
 
     def is_near(self, position: Point) -> bool:
         gap = self.position - position
-        return bool(gap @ np.linalg.solve(self.covariance, gap) < _SAME_MODE)
+        reach = max(_SAME_MODE, _SAME_MODE_PER_DIMENSION * len(gap))
+        return bool(gap @ np.linalg.solve(self.covariance, gap) < reach)
 
 
 class ModeSearch(Traceable):
@@ -244,7 +246,7 @@ class ModeSearch(Traceable):
         i, j = np.triu_indices(d)
         moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
         members = (position + moves, log_means[0] + moves @ slopes)
-        logdensities = self._linearised(members, pad(observed))
+        logdensities = self._linearised(members, self._compiled.pad(observed))
         here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
         curvature = np.empty((d, d))
         curvature[i, j] = curvature[j, i] = (up[i] + up[j] - here - both) / _DIFFERENCE**2

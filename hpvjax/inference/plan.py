@@ -87,7 +87,7 @@ class Kernel:
     chains_on_gpu: int = 1024
     most_iterations: int = 500_000
     most_iterations_in_time: int = 100_000  # where the density needs a solve in time
-    matrices_per_mean: int = 0  # d by d, which a chain holds for each of the model's means
+    examples_held: int = 0  # by each chain, of a position and the model's means there
 
     def default_chains(self, target: Target) -> int:
         if not on_cpu():
@@ -123,8 +123,9 @@ def chain_capacity(target: Target, kernel: Kernel, chains: int, max_draws: int |
     check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
 
     numbers_per_draw = 4 * target.dimension + 4 * terms
-    matrices_per_chain = 3 + kernel.matrices_per_mean * target.design.means
-    numbers = max_draws * numbers_per_draw + chains * matrices_per_chain * target.dimension**2
+    example = target.dimension + target.design.means
+    numbers_per_chain = 3 * target.dimension**2 + 2 * kernel.examples_held * example
+    numbers = max_draws * numbers_per_draw + chains * numbers_per_chain
     gigabytes = 8e-9 * numbers
     if gigabytes > MOST_GIGABYTES:
         raise InputError(

@@ -17,7 +17,7 @@ from hpvjax.samplers.chains import Sampler
 from hpvjax.samplers.metropolis import OPTIMAL_SCALE, FixedProposal
 from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.paper import SeparateAdaptation
-from hpvjax.samplers.surrogate_hmc import SurrogateHmc
+from hpvjax.samplers.surrogate_hmc import EXAMPLES_HELD, SurrogateHmc
 
 
 def _fixed_proposal(compiled: CompiledTarget) -> Sampler:
@@ -43,7 +43,7 @@ _ROWS = (
             lambda compiled: SurrogateHmc(Surrogate(compiled)),
             starts_at_modes=True,
             chains_on_gpu=64,
-            matrices_per_mean=2,
+            examples_held=EXAMPLES_HELD,
         ),
     ),
     Mcmc(

@@ -13,7 +13,6 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
 from hpvjax.inference.mode import Mode, ModeSearch
 from hpvjax.inference.plan import MOST_ITERATIONS, Plan
-from hpvjax.likelihoods.design import pad
 from hpvjax.runtime.processes import from_leader
 from hpvjax.samplers.chains import Draws, Run, Runner, next_window_end
 from hpvjax.samplers.modes import has_separate_modes
@@ -59,9 +58,13 @@ class Sampling:
         """Start compiling all that the chains need, side by side and the longest first."""
         target = self.compiled.target
         anywhere = np.zeros((1, target.dimension))
-        data = pad(target.observed)
+        data = self.compiled.pad(target.observed)
         run = self.runner.start(np.random.default_rng(0), anywhere, np.zeros(1), data, 2)
-        return [self.runner.compile([run]), self.compiled.compile_evaluations()]
+        return [
+            self.runner.compile([run]),
+            self.compiled.compile_evaluations(),
+            *self.sampler.compile_tuning(),
+        ]
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
         """Return a new run on these observations, with its chains in the prior or at the modes."""
@@ -74,7 +77,7 @@ class Sampling:
             points, logdensities = self._mode_search.starts(rng, modes, count, observed)
         else:
             points, logdensities = self.compiled.starts(rng, count, observed, plan.kernel.own_scale)
-        data = pad(observed)
+        data = self.compiled.pad(observed)
         run = self.runner.start(rng, points[groups], logdensities[groups], data, plan.capacity)
         if modes:
             self._tell_of_modes(run, modes)

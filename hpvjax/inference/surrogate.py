@@ -1,145 +1,212 @@
-"""A cheap surrogate of the posterior, in which a polynomial replaces the model's solve.
+"""A cheap surrogate of the posterior, in which a small neural network replaces the model's solve.
 
-The log of the model's mean in each row is close to quadratic in the logs of the parameters, so it
-is fitted by ridge regression. The prior and the likelihood are kept as they are. The surrogate only
-guides proposals, which the true density accepts or rejects.
+The network takes the logs of the parameters to the log of the model's mean in each row. That is
+close to linear, except near the threshold at which a type dies out. So the network is a linear map
+plus two hidden layers. The prior and the likelihood are kept as they are. The surrogate only guides
+proposals, which the true density accepts or rejects.
+
+Zhang, Shahbaba and Zhao (2017), "Hamiltonian Monte Carlo acceleration using surrogate functions
+with random bases", Statistics and Computing. Training is by AdamW: Loshchilov and Hutter (2019),
+"Decoupled weight decay regularization".
 """
 
+from concurrent.futures import Future
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.likelihoods.design import pad
+from hpvjax.inference.compiled_target import LEAST_MEAN, CompiledTarget
 from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.transport import Points
 
-_MOST_PAIRED = 64  # parameters; with more, products of two are left out
-_POINTS_PER_TERM = 2.5
-_LEAST_POINTS = 200
-_RIDGE = 1e-5
-_CLIFF = 8.0  # in the log of a mean, below its median
-_SINGLE_TERMS = 4  # of each parameter
+_WIDTH = 64  # of each hidden layer
+_TRAINING_SET = 8192
+_BATCH = 128
+_STRIDE = 131  # between batches' first examples; a prime, so that the batches keep changing
+_LEAST_STEPS = 2000  # of one training, which takes a step for each example
+_LEARNING_RATE = 1e-2
+_WEIGHT_DECAY = 0.05
+_CLIFF = 5.0  # in the log of a mean; where a type dies out, the fall is cut off at this
+_NEGLIGIBLE_ERROR = 0.01  # in the log of a mean
+
+# The network's inputs at a position, and then the true outputs.
+Examples = Float[Numbers, "*example column+mean"]
 
 
-class _Polynomial(NamedTuple):
-    """The fitted coefficients, and the data."""
+class _Network(NamedTuple):
+    """The weights, in float32, which is quicker. The last row of each matrix is the bias."""
 
-    centre: Float[Numbers, "2 column"]  # of the logs, and of the position
-    spread: Float[Numbers, "2 column"]
-    constant: Float[Numbers, " mean"]
-    single: Float[Numbers, "mean term"]  # for the terms in one parameter
-    # For products of two logs. It is symmetric, and in float32, which is quicker to read.
-    paired: Float[Numbers, "mean column column"]
+    linear: Float[Numbers, "column+1 mean"]
+    first: Float[Numbers, "column+1 width"]
+    second: Float[Numbers, "width+1 width"]
+    last: Float[Numbers, "width+1 mean"]
+
+    def __call__(self, inputs: Array) -> Array:
+        hidden = jax.nn.silu(_affine(self.first, inputs))
+        hidden += jax.nn.silu(_affine(self.second, hidden))
+        return _affine(self.linear, inputs) + _affine(self.last, hidden)
+
+
+def _affine(weights: Array, inputs: Array) -> Array:
+    return inputs @ weights[:-1] + weights[-1]
+
+
+class _Learnt(NamedTuple):
+    """The network, the scales on which it works, and the data."""
+
+    network: _Network
+    centre: Float[Numbers, " column+mean"]
+    spread: Float[Numbers, " column"]
     observed: Float[Numbers, " row"]
 
 
 class Surrogate(Traceable):
-    """Fits the polynomial, and gives the log density that follows from it."""
+    """Trains the network, and gives the log density that follows from it."""
 
     traced = ("_target",)
-    static = ("_dimension", "_paired", "_is_positive", "_rows", "_means")
+    static = ("_dimension", "_is_positive", "_rows", "_means", "example_size")
 
     def __init__(self, compiled: CompiledTarget) -> None:
         target = compiled.target
-        d = target.dimension
         self._compiled = compiled
         self._target = compiled.padded
-        self._dimension = d
-        self._paired = d if d <= _MOST_PAIRED else 0  # how many parameters enter products
+        self._dimension = target.dimension
         self._is_positive = target.prior.low >= 0
-        self._rows = len(pad(target.observed))
+        self._rows = len(compiled.pad(target.observed))
         self._means = self._target.forward.design.means
-        terms = _SINGLE_TERMS * d + self._paired * (d - 1) // 2
-        self.points_wanted = max(int(_POINTS_PER_TERM * terms), _LEAST_POINTS)
+        self.example_size = self._dimension + self._means
+        self._trainer = _Trainer()
 
-    def blank(self) -> _Polynomial:
-        """Return a polynomial of the right shapes, to hold the place until one is fitted."""
-        d = self._dimension
-        return _Polynomial(
-            centre=jnp.zeros((2, d)),
-            spread=jnp.ones((2, d)),
-            constant=jnp.zeros(self._means),
-            single=jnp.zeros((self._means, _SINGLE_TERMS * d)),
-            paired=jnp.zeros((self._means, self._paired, self._paired), jnp.float32),
-            observed=jnp.ones(self._rows),
+    def blank(self) -> _Learnt:
+        """Return arrays of the right shapes, to hold the place until a network is trained."""
+        return _Learnt(
+            network=self._untrained(np.random.default_rng(0)),
+            centre=np.zeros(self.example_size),
+            spread=np.ones(self._dimension),
+            observed=np.ones(self._rows),
         )
 
-    def learn(self, points: Points, data: np.ndarray) -> _Polynomial:
-        """Solve the model at each point, and return the polynomial that fits the results."""
-        log_means = self._compiled.log_means(points)
-        inputs = self._inputs(points)
-        centre = inputs.mean(axis=0)
-        spread = inputs.std(axis=0) + 1e-12
-        scaled = (inputs - centre) / spread
-        first, second = np.triu_indices(self._paired, 1)
-        terms = np.hstack([_single_terms(scaled), scaled[:, 0, first] * scaled[:, 0, second]])
+    def compile(self) -> Future:
+        examples = np.zeros((_TRAINING_SET, self.example_size), np.float32)
+        return self._trainer.compile(self.blank().network, examples)
 
-        regressors = np.insert(terms, 0, 1, axis=1)  # with an intercept
-        weights = _robust_regression(regressors, log_means)
+    def solve(self, learnt: _Learnt, position: Array) -> tuple[Array, Examples]:
+        """Return the true log density at a position, and the example that its solve gives."""
+        logdensity, means = self._target.density_and_means(position, learnt.observed)
+        log_means = jnp.log(jnp.maximum(means, LEAST_MEAN))
+        return logdensity, jnp.concatenate([self._inputs(position), log_means])
 
-        constant, single, products = np.split(weights, [1, 1 + _SINGLE_TERMS * self._dimension])
-        paired = np.zeros((self._means, self._paired, self._paired), np.float32)
-        paired[:, first, second] = paired[:, second, first] = products.T / 2
-        return _Polynomial(centre, spread, constant[0], single.T, paired, data)
+    def examples_at(self, points: Points) -> Examples:
+        return np.hstack([self._inputs(points), self._compiled.log_means(points)])
 
-    def logdensity(self, polynomial: _Polynomial, position: Array) -> Array:
-        """Return the log density at a position, with the polynomial's means for the model's."""
-        scaled = (self._inputs(position) - polynomial.centre) / polynomial.spread
-        logs = scaled[0, : self._paired]
-        # This is x'Ax, written so that its gradient, 2Ax, does not read the large A a second time.
-        product = lax.stop_gradient(polynomial.paired @ logs.astype(jnp.float32))
-        quadratic = product @ (2 * logs - lax.stop_gradient(logs))
-        log_means = polynomial.constant + polynomial.single @ _single_terms(scaled) + quadratic
-        return self._target.density_given(position, jnp.exp(log_means), polynomial.observed)
+    def learn(
+        self,
+        earlier: _Learnt | None,
+        examples: Examples,
+        data: np.ndarray,
+        rng: np.random.Generator,
+    ) -> _Learnt:
+        """Return the earlier network, or else a new one, trained on these examples."""
+        d = self._dimension
+        examples = examples[np.isfinite(examples).all(axis=1)].astype(float)
+        if not len(examples):
+            return (earlier or self.blank())._replace(observed=data)
+        learnt = earlier or _Learnt(
+            network=self._untrained(rng),
+            centre=np.median(examples, axis=0),
+            spread=examples[:, :d].std(axis=0) + 1e-12,
+            observed=data,
+        )
+        chosen = np.resize(rng.permutation(len(examples)), _TRAINING_SET)
+        scaled = examples[chosen] - learnt.centre
+        scaled[:, :d] /= learnt.spread
+        scaled[:, d:] = np.maximum(scaled[:, d:], np.median(scaled[:, d:], axis=0) - _CLIFF)
+        steps = int(np.clip(len(examples), _LEAST_STEPS, _TRAINING_SET))
+        network = self._trainer.train(learnt.network, scaled.astype(np.float32), steps)
+        return learnt._replace(network=network)
 
-    def stored(self, polynomial: _Polynomial) -> StoredState:
-        """Return the coefficients under the names that checkpoints give them."""
+    def logdensity(self, learnt: _Learnt, position: Array) -> Array:
+        """Return the log density at a position, with the network's means for the model's."""
+        d = self._dimension
+        inputs = (self._inputs(position) - learnt.centre[:d]) / learnt.spread
+        log_means = learnt.centre[d:] + learnt.network(inputs.astype(jnp.float32))
+        return self._target.density_given(position, jnp.exp(log_means), learnt.observed)
+
+    def stored(self, learnt: _Learnt) -> StoredState:
+        """Return the arrays under the names that checkpoints give them."""
         return {
-            "centre": polynomial.centre,
-            "spread": polynomial.spread,
-            "constant": polynomial.constant,
-            "single": polynomial.single,
-            "paired": polynomial.paired,
-            "observed": polynomial.observed,
+            "linear": learnt.network.linear,
+            "first": learnt.network.first,
+            "second": learnt.network.second,
+            "last": learnt.network.last,
+            "centre": learnt.centre,
+            "spread": learnt.spread,
+            "observed": learnt.observed,
         }
 
+    def _untrained(self, rng: np.random.Generator) -> _Network:
+        """Return a network whose outputs are 0, and whose hidden layers start close to linear."""
+
+        def weights(inputs: int, outputs: int, scale: float) -> np.ndarray:
+            random = rng.normal(0, scale / np.sqrt(inputs), (inputs, outputs))
+            return np.vstack([random, np.zeros(outputs)]).astype(np.float32)
+
+        return _Network(
+            linear=weights(self._dimension, self._means, 0),
+            first=weights(self._dimension, _WIDTH, 0.5),
+            second=weights(_WIDTH, _WIDTH, 1),
+            last=weights(_WIDTH, self._means, 0),
+        )
+
     def _inputs(self, position: Numbers) -> Numbers:
-        """Stack the parameters' logs on the position. One that may be negative is not logged."""
+        """Return the parameters' logs. One that may be negative is not logged."""
         xp = namespace(position)
         values = self._target.prior.to_values(position)
         safe_values = xp.where(self._is_positive, values, 1)
-        logs = xp.where(self._is_positive, xp.log(safe_values), values)
-        return xp.stack([logs, position], axis=-2)
+        return xp.where(self._is_positive, xp.log(safe_values), values)
 
 
-def _robust_regression(regressors: np.ndarray, log_means: np.ndarray) -> np.ndarray:
-    """Return least-squares coefficients that a few wild points cannot spoil.
+class _Trainer(Traceable):
+    """The training of a network, as a cached program."""
 
-    Where a type dies out, the logs of its means fall off a cliff that no polynomial follows. So
-    those points are left out, and a second fit gives less weight to any that the first missed by
-    far (Holland and Welsch 1977, "Robust regression using iteratively reweighted least-squares").
-    """
-    is_solved = np.isfinite(log_means).all(axis=1)
-    regressors = regressors[is_solved]
-    log_means = log_means[is_solved]
+    def __init__(self) -> None:
+        self._program = DeviceMap(self._train, 1, vectorise=False)
 
-    def fit(weights: np.ndarray) -> np.ndarray:
-        weighted = regressors * np.sqrt(weights)[:, None]
-        gram = weighted.T @ weighted + _RIDGE * np.eye(regressors.shape[1])
-        return np.linalg.solve(gram, regressors.T @ (weights[:, None] * log_means))
+    def compile(self, network: _Network, examples: Examples) -> Future:
+        return self._program.compile(take((network, examples), np.newaxis), np.int32(0))
 
-    is_usual = (log_means > np.median(log_means, axis=0) - _CLIFF).all(axis=1)
-    errors = np.sqrt(((regressors @ fit(is_usual.astype(float)) - log_means) ** 2).mean(axis=1))
-    return fit(is_usual / (1 + (errors / (2 * np.median(errors) + 1e-12)) ** 2))
+    def train(self, network: _Network, examples: Examples, steps: int) -> _Network:
+        return take(self._program(take((network, examples), np.newaxis), np.int32(steps)), 0)
 
+    def _train(self, member: tuple[_Network, Examples], steps: Array) -> _Network:
+        import optax  # slow to import, and needed only to compile
 
-def _single_terms(scaled: Numbers) -> Numbers:
-    logs = scaled[..., 0, :]
-    position = scaled[..., 1, :]
-    return namespace(scaled).concatenate([logs, logs**2, logs**3, position], axis=-1)
+        network, examples = member
+        d = len(network.linear) - 1
+        optimiser = optax.adamw(
+            lambda step: (_LEARNING_RATE * (1 - step / steps)).astype(jnp.float32),
+            b2=0.99,
+            weight_decay=_WEIGHT_DECAY,
+            mask=lambda _: _Network(linear=False, first=True, second=True, last=True),
+        )
+
+        def loss(network: _Network, batch: Examples) -> Array:
+            """Each example's error is not squared, so that a few wild ones cannot dominate."""
+            errors = network(batch[:, :d]) - batch[:, d:]
+            return jnp.sqrt((errors**2).mean(axis=1) + _NEGLIGIBLE_ERROR**2).mean()
+
+        def update(step: Array, carry: tuple) -> tuple:
+            network, state = carry
+            first = step * _STRIDE % (_TRAINING_SET - _BATCH)
+            batch = lax.dynamic_slice_in_dim(examples, first, _BATCH)
+            changes, state = optimiser.update(jax.grad(loss)(network, batch), state, network)
+            return optax.apply_updates(network, changes), state
+
+        return lax.fori_loop(0, steps, update, (network, optimiser.init(network)))[0]

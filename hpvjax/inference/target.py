@@ -69,7 +69,9 @@ class Target(Traceable):
 
     def padded(self) -> "Target":
         """For compiling: the same density, of `observed` values that are padded likewise."""
-        design = self.design.padded()
+        # Countries' tables differ in their blanks, and their solves dwarf their likelihoods.
+        is_a_country = self.study.people.demography is not None
+        design = self.design.padded(generously=is_a_country and self.study.likelihood != "paper")
         other = copy(self)
         other.forward = Forward(self.study, self.solver, design)
         other.likelihood = self.study.build_likelihood(design)
@@ -160,6 +162,15 @@ class Target(Traceable):
 
     def value_and_gradient(self, position: Position, observed: Array) -> tuple[Array, Position]:
         return jax.value_and_grad(self.unconstrained_density)(position, observed)
+
+    def density_and_means(self, position: Position, observed: Array) -> tuple[Array, Array]:
+        """`unconstrained_density`, and the model's mean in each row and denominator."""
+        values = self.to_values(position)
+        evaluation = self.evaluate(values, observed)
+        design = self.forward.design
+        means = design.sum_by_row(evaluation.terms * design.share_of_row)
+        density = self.log_prior(values) + evaluation.log_likelihood.sum()
+        return density + self.log_jacobian(position), means
 
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
         """`unconstrained_density`, were the model's mean in each row and denominator `means`."""

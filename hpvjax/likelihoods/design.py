@@ -22,6 +22,7 @@ TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's column
 
 _LAG_OF_RATES = 1.0
 _ALL_TYPES = 0  # its place among a study's type sets
+_GENEROUS_SIZES = (32, 384)  # rows and terms: room for cancers and deaths in five-year bands
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Design(Traceable):
     is_fall: Bool[np.ndarray, " ratio"]
     places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the ratios
     means: int  # how many rows there are, with the denominators
-    is_padded: bool = False
+    least_rows: int | None = None  # to which it is padded; None if it is not
 
     @classmethod
     def of(
@@ -107,28 +108,38 @@ class Design(Traceable):
             means=len(data),
         )
 
-    def padded(self) -> "Design":
+    def padded(self, *, generously: bool = False) -> "Design":
         """With terms and rows that count for nothing, so that like tables share one program."""
-        means = _rounded(self.means)
-        of_terms = ("row", "time", "measure", "age", "group_weights")
-        repeated = (*of_terms, "ratios", "denominators", "is_fall")
-        arrays: dict[str, Any] = {name: pad(getattr(self, name)) for name in repeated}
+        least_rows, least_terms = _GENEROUS_SIZES if generously else (0, 0)
+        means = _rounded(self.means, least_rows)
+        arrays: dict[str, Any] = {}
+        for name in ("row", "time", "measure", "age", "group_weights"):
+            arrays[name] = pad(getattr(self, name), least_terms)
+        for name in ("ratios", "denominators", "is_fall"):
+            arrays[name] = pad(getattr(self, name))
         is_ratio = self.places >= self.means
         places = np.where(is_ratio, self.places + np.int32(means - self.means), self.places)
         return replace(
             self,
             **arrays,
-            share_of_row=pad(self.share_of_row, "constant"),
-            places=pad(places),
+            share_of_row=pad(self.share_of_row, least_terms, "constant"),
+            places=pad(places, least_rows),
             means=means,
-            is_padded=True,
+            least_rows=least_rows,
         )
 
+    def pad_rows(self, by_row: np.ndarray) -> np.ndarray:
+        """Return an array with as many rows as this design has."""
+        return by_row if self.least_rows is None else pad(by_row, self.least_rows)
+
     def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
-        if self.periods is not None:
-            rates = (self.periods.astype(rates.dtype)[..., None, None, None, None] * rates).sum(1)
-        weights = self.group_weights.astype(rates.dtype)
-        groups = rates[self.time, self.measure, :, :, self.age] * weights
+        if self.periods is None:
+            groups = rates[self.time, self.measure, :, :, self.age]
+        else:
+            by_year = rates[:, self.measure, :, :, self.age].swapaxes(0, 1)
+            in_period = self.periods.astype(rates.dtype)[self.time].T
+            groups = reduce(jnp.add, in_period[:, :, None, None] * by_year)
+        groups *= self.group_weights.astype(rates.dtype)
         # Written out, because XLA hands a reduction of this size to a library that starts slowly.
         return reduce(jnp.add, groups.reshape(len(groups), -1).T)
 
@@ -196,14 +207,14 @@ class Kinds(Traceable):
 
     traced = ("members", "_places")
 
-    def __init__(self, kinds: Int[np.ndarray, " item"], count: int, *, is_padded: bool) -> None:
+    def __init__(self, kinds: Int[np.ndarray, " item"], count: int, design: Design) -> None:
         self.members = []
         first = 0
-        places = np.full(_rounded(len(kinds)) if is_padded else len(kinds), -1, np.int32)
+        places = np.full(len(design.pad_rows(kinds)), -1, np.int32)
         for kind in range(count):
             members = np.flatnonzero(kinds == kind).astype(np.int32)
             places[members] = first + np.arange(len(members))
-            self.members.append(pad(members) if is_padded else members)
+            self.members.append(design.pad_rows(members))
             first += len(self.members[-1])
         self._places = np.where(places < 0, np.int32(first), places)
 
@@ -214,14 +225,14 @@ class Kinds(Traceable):
         return jnp.concatenate([*parts, jnp.zeros(1, parts[0].dtype)])[self._places]
 
 
-def pad(x: np.ndarray, mode: Numbers = "edge") -> np.ndarray:
-    """Along its first axis, to the next of a few sizes."""
-    return np.pad(x, [(0, _rounded(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
+def pad(x: np.ndarray, least: int = 0, mode: Numbers = "edge") -> np.ndarray:
+    """Along its first axis, to the next of a few sizes from `least` up. An empty one stays so."""
+    return np.pad(x, [(0, _rounded(len(x), least) - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
 
 
-def _rounded(count: int) -> int:
+def _rounded(count: int, least: int) -> int:
     step = max(4, 2 ** count.bit_length() // 16)
-    return -(-count // step) * step
+    return max(-(-count // step) * step, least) if count else 0
 
 
 def compared_times(data: pd.DataFrame, measures: Sequence[Measure]) -> Float[np.ndarray, " row"]:

@@ -35,7 +35,7 @@ from hpvjax.likelihoods.base import (
     along_draws,
     normal_log_density,
 )
-from hpvjax.likelihoods.design import Design, Kinds, TableRow, pad
+from hpvjax.likelihoods.design import Design, Kinds, TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
@@ -88,14 +88,13 @@ class IntervalsLikelihood(Likelihood):
         is_poisson = self.is_rate & has_cases & ~has_interval & ~is_fall
         is_binomial = ~self.is_rate & (self._trials > 0)
         kinds = np.select([is_fall, is_poisson, is_binomial], [0, 1, 2], default=3)
-        self._kinds = Kinds(kinds, 4, is_padded=design.is_padded)
+        self._kinds = Kinds(kinds, 4, design)
         self._falls, self._poisson, self._binomial, self._normal = self._kinds.members
         # The count is exact, where the rate beside it may be rounded.
         self.observed = np.where(is_poisson, rate_from_counts, value)
-        if design.is_padded:
-            self._sd = pad(self._sd)
-            self._trials = pad(self._trials)
-            self._exposure = pad(self._exposure)
+        self._sd = design.pad_rows(self._sd)
+        self._trials = design.pad_rows(self._trials)
+        self._exposure = design.pad_rows(self._exposure)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:

@@ -52,7 +52,7 @@ class PaperLikelihood(Likelihood):
         super().__init__(data, design, structure, measures)
         row_of_term = design.row[design.share_of_row > 0]  # without the padding
         kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
-        self._kinds = Kinds(kinds, 2, is_padded=design.is_padded)
+        self._kinds = Kinds(kinds, 2, design)
         counts_children = design.group_weights.sum(axis=(1, 2)) < 1 - 1e-9
         of_terms = data["age"].isin(STANDARDISED_AGES).to_numpy()[design.row] | counts_children
         self._is_pooled = of_terms if of_terms.any() else None

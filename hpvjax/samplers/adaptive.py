@@ -29,7 +29,6 @@ _TARGET_ACCEPTANCE = 0.25  # of the random walk
 _FIRST_WALK_SCALE = 0.5
 _LEAST_GLOBAL_SHARE = 0.05
 MOST_GLOBAL_SHARE = 0.9
-_SHARE_PER_ACCEPTANCE = 6  # the share of global proposals, over their acceptance rate
 _LEAST_WALKS = 10  # for each dimension, before a chain makes global proposals
 _FARTHEST = 1e12  # on an improper density, chains would run on until the map overflowed
 _POINTS_PER_DIMENSION = 128  # more would improve the map by less than they cost
@@ -59,6 +58,16 @@ class GlobalProposal(NamedTuple):
     statistics: tuple[Array, ...] = ()  # any that a subclass adds
 
 
+class Proposal(NamedTuple):
+    position: Array
+    latent: Array
+    log_jacobian: Array
+    log_correction: Array  # as above, but of the positions
+    is_global: Array
+    statistics: tuple[Array, ...]
+    for_acceptance: Array  # a uniform number
+
+
 class PooledAdaptation(Sampler):
     """A mixture of a random walk and an independence proposal, tuned after each window.
 
@@ -69,6 +78,7 @@ class PooledAdaptation(Sampler):
 
     # A stored posterior has these names. "Leaps" are the global proposals.
     statistics: tuple[str, ...] = ("accepted", "failed", "leaps", "leaps_accepted")
+    share_per_acceptance = 6  # the share of global proposals, over their acceptance rate
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> State:
         zero = jnp.zeros(())
@@ -91,7 +101,7 @@ class PooledAdaptation(Sampler):
         def independence_proposal(noise: Array, _: Array) -> GlobalProposal:
             return GlobalProposal(noise, jnp.sum(noise**2 - state.latent**2) / 2)
 
-        return mixture_step(key, state, logdensity_fn, independence_proposal)
+        return decide(state, propose(key, state, independence_proposal), logdensity_fn)
 
     def tune(self, run: Run) -> State:
         """Return states with a new map, random-walk scale and share of global proposals."""
@@ -103,7 +113,7 @@ class PooledAdaptation(Sampler):
         walks_accepted = counts["accepted"] - counts["leaps_accepted"]
         walk_scale = old.walk_scale * _scale_correction(walks_accepted / max(walks, 1))
 
-        share = _SHARE_PER_ACCEPTANCE * counts["leaps_accepted"] / max(counts["leaps"], 1)
+        share = self.share_per_acceptance * counts["leaps_accepted"] / max(counts["leaps"], 1)
         share = np.clip(share, _LEAST_GLOBAL_SHARE, MOST_GLOBAL_SHARE)
         is_ready = (state.tuning.global_share > 0) | _has_stopped_climbing(run)
 
@@ -140,13 +150,10 @@ class PooledAdaptation(Sampler):
         }
 
 
-def mixture_step(
-    key: Array,
-    state: State,
-    logdensity_fn: Callable,
-    propose_globally: Callable[[Array, Array], GlobalProposal],
-) -> tuple[State, tuple]:
-    """Return the state and the statistics after a random-walk or a global proposal.
+def propose(
+    key: Array, state: State, propose_globally: Callable[[Array, Array], GlobalProposal]
+) -> Proposal:
+    """Return a random-walk or a global proposal.
 
     `propose_globally` is given a standard normal vector and a uniform number.
     """
@@ -160,19 +167,29 @@ def mixture_step(
     global_proposal = propose_globally(noise, uniform)
     walk = here + OPTIMAL_SCALE * tuning.walk_scale * noise / len(here) ** 0.5
     there = jnp.where(is_global, global_proposal.latent, walk)
-    proposal, log_jacobian = tuning.transport.forward(there)
+    position, log_jacobian = tuning.transport.forward(there)
 
     correction = log_jacobian - state.log_jacobian
     correction += jnp.where(is_global, global_proposal.log_correction, 0)
-    correction = jnp.where(jnp.abs(proposal).max() < _FARTHEST, correction, -jnp.inf)
-    state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance, correction)
-    state = state._replace(
-        latent=jnp.where(info.is_accepted, there, here),
-        log_jacobian=jnp.where(info.is_accepted, log_jacobian, state.log_jacobian),
+    correction = jnp.where(jnp.abs(position).max() < _FARTHEST, correction, -jnp.inf)
+    statistics = tuple(jnp.where(is_global, x, 0) for x in global_proposal.statistics)
+    return Proposal(
+        position, there, log_jacobian, correction, is_global, statistics, for_acceptance
     )
-    added = [jnp.where(is_global, statistic, 0) for statistic in global_proposal.statistics]
-    is_global_accepted = is_global & info.is_accepted
-    return state, (info.is_accepted, info.is_invalid, is_global, is_global_accepted, *added)
+
+
+def decide(state: State, proposal: Proposal, logdensity_fn: Callable) -> tuple[State, tuple]:
+    """Return the state and the statistics after the proposal is accepted or rejected."""
+    state, info = accept_or_reject(
+        state, proposal.position, logdensity_fn, proposal.for_acceptance, proposal.log_correction
+    )
+    state = state._replace(
+        latent=jnp.where(info.is_accepted, proposal.latent, state.latent),
+        log_jacobian=jnp.where(info.is_accepted, proposal.log_jacobian, state.log_jacobian),
+    )
+    is_global_accepted = proposal.is_global & info.is_accepted
+    counts = (info.is_accepted, info.is_invalid, proposal.is_global, is_global_accepted)
+    return state, (*counts, *proposal.statistics)
 
 
 def _scale_correction(acceptance_rate: float) -> float:

@@ -64,6 +64,10 @@ class Sampler(Traceable, ABC):
         """Return new states for all of a run's chains. Called on the host, after each window."""
         return run.chains.state
 
+    def compile_tuning(self) -> list[Future]:
+        """Start compiling any programs that the tuning needs."""
+        return []
+
     def tune_to_covariance(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
         """Return states for chains that have not begun, given a guess at their covariance."""
         return run.chains.state

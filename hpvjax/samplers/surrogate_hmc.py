@@ -5,10 +5,14 @@ density is evaluated once, at the trajectory's end, and decides whether that is 
 (Rasmussen 2003, "Gaussian processes to speed up hybrid Monte Carlo for expensive Bayesian
 integrals"). Leapfrog steps are reversible and keep volume whatever force drives them, so a poor
 surrogate costs acceptances and biases nothing.
+
+Each solve also leaves an example for the surrogate to learn from. So it learns at no further cost,
+and just where it leads the chains, which includes wherever it leads them astray.
 """
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -26,45 +30,55 @@ from hpvjax.samplers.chains import Run, StoredState
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
-_TRAJECTORY_LENGTH = 1.6  # about a quarter of an orbit
+_LONGEST_TRAJECTORY = 2.2  # about a third of an orbit
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
 _FIRST_STEP_SIZE = 0.1
-_LEAST_STEP_SIZE = _TRAJECTORY_LENGTH / 48
+_LEAST_STEP_SIZE = _LONGEST_TRAJECTORY / 64
 _MOST_STEP_SIZE = 0.4
-_TARGET_ACCEPTANCE = 0.85  # that trajectories would have if the surrogate were the density
+_TARGET_ACCEPTANCE = 0.8  # that trajectories would have if the surrogate were the density
 _DIVERGENT_ENERGY_ERROR = 30.0
 
-_FIRST_REFIT = 75  # an iteration
-_GROWTH_BETWEEN_REFITS = 3  # a factor on the run's length
-_TRAINING_SHARE = 0.3  # training points, over the evaluations of the density so far
-_MOST_TRAINING = 4  # as a multiple of the points that the surrogate wants
-# Training points are scattered around the draws, and the more widely the less is known.
-_SCATTER_AT_START = 0.7
-_SCATTER_OF_FEW_DRAWS = 0.3
-_SCATTER_OF_MANY_DRAWS = 0.1
+_FIRST_REFIT = 25  # an iteration
+_GROWTH_BETWEEN_REFITS = 1.6  # a factor on the run's length
+EXAMPLES_HELD = 1024  # by each chain
+_FIRST_EXAMPLES = 1024  # in all
+_SCATTER = 0.7  # of those, around the chains' starts
 
 
 class SurrogateDensity(Protocol):
-    """A cheap approximation of a log density. Its coefficients are a pytree of arrays."""
+    """A cheap approximation of a log density. What it has learnt is a pytree of arrays."""
 
-    points_wanted: int  # the fewest to learn from
+    example_size: int
 
     def blank(self) -> PyTree:
-        """Return coefficients of the right shapes, for a surrogate that has learnt nothing."""
+        """Return arrays of the right shapes, for a surrogate that has learnt nothing."""
 
-    def learn(self, points: Points, data: np.ndarray) -> PyTree:
-        """Return coefficients fitted to the true density at these points."""
+    def compile(self) -> Future:
+        """Start compiling what it needs to learn."""
 
-    def logdensity(self, coefficients: PyTree, position: Array, /) -> Array:
+    def solve(self, learnt: PyTree, position: Array, /) -> tuple[Array, Array]:
+        """Return the true log density, and an example to learn from."""
+
+    def examples_at(self, points: Points, /) -> np.ndarray:
+        """Return those examples for many points, on the host."""
+
+    def learn(
+        self, earlier: PyTree, examples: np.ndarray, data: np.ndarray, rng: np.random.Generator, /
+    ) -> PyTree:
+        """Return what is learnt from those examples that are finite. `earlier` may be None."""
+
+    def logdensity(self, learnt: PyTree, position: Array, /) -> Array:
         """Return the approximate log density, which JAX can differentiate."""
 
-    def stored(self, coefficients: PyTree, /) -> StoredState:
-        """Return the coefficients under the names that checkpoints give them."""
+    def stored(self, learnt: PyTree, /) -> StoredState:
+        """Return the arrays under the names that checkpoints give them."""
 
 
 class _State(NamedTuple):
     chain: adaptive.State
-    coefficients: PyTree  # of the surrogate
-    fitted_at: Numbers  # the iteration at which those were fitted
+    learnt: PyTree  # by the surrogate
+    examples: Float[Numbers, "held example"]  # the latest, and NaN where there is none yet
+    fitted_at: Numbers  # the iteration at which it last learnt
     step_size: Numbers
 
 
@@ -73,6 +87,7 @@ class SurrogateHmc(PooledAdaptation):
 
     # The last adds up the trajectories' probabilities of acceptance on the surrogate itself.
     statistics = (*PooledAdaptation.statistics, "leaps_smooth")
+    share_per_acceptance = 30  # a trajectory that succeeds is worth more than a hundred walks
     traced = ("_surrogate",)
 
     def __init__(self, surrogate: SurrogateDensity) -> None:
@@ -81,29 +96,43 @@ class SurrogateHmc(PooledAdaptation):
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         chain = super().init(position, logdensity, logdensity_fn)
         zero = jnp.zeros(())
-        coefficients = self._surrogate.blank()
-        return _State(chain, coefficients, fitted_at=zero, step_size=zero + _FIRST_STEP_SIZE)
+        return _State(
+            chain,
+            learnt=jax.tree.map(jnp.asarray, self._surrogate.blank()),
+            examples=jnp.full((EXAMPLES_HELD, self._surrogate.example_size), jnp.nan, jnp.float32),
+            fitted_at=zero,
+            step_size=zero + _FIRST_STEP_SIZE,
+        )
+
+    def compile_tuning(self) -> list[Future]:
+        return [self._surrogate.compile()]
 
     def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         def latent_logdensity(latent: Array) -> Array:
             position, log_jacobian = state.chain.tuning.transport.forward(latent)
-            return self._surrogate.logdensity(state.coefficients, position) + log_jacobian
+            return self._surrogate.logdensity(state.learnt, position) + log_jacobian
 
         def surrogate_proposal(momentum: Array, uniform: Array) -> GlobalProposal:
             # A random step size keeps trajectories from resonating with the density.
             step_size = state.step_size * (0.5 + uniform)
-            steps = jnp.ceil(_TRAJECTORY_LENGTH / state.step_size)
+            # Short trajectories free a chain where the surrogate is far below the density. All
+            # chains take the same number of steps, so that none waits for another.
+            length = _LONGEST_TRAJECTORY * ((iteration + 1) * _GOLDEN_RATIO % 1)
+            steps = jnp.ceil(length / state.step_size)
             return _trajectory(latent_logdensity, state.chain.latent, momentum, step_size, steps)
 
-        chain, statistics = adaptive.mixture_step(
-            key, state.chain, logdensity_fn, surrogate_proposal
-        )
-        return state._replace(chain=chain), statistics
+        proposal = adaptive.propose(key, state.chain, surrogate_proposal)
+        logdensity, example = self._surrogate.solve(state.learnt, proposal.position)
+        chain, statistics = adaptive.decide(state.chain, proposal, lambda _: logdensity)
+        # From the end backwards, so that the first examples are the last to be replaced.
+        place = (-1 - iteration) % EXAMPLES_HELD
+        examples = state.examples.at[place].set(example.astype(jnp.float32))
+        return state._replace(chain=chain, examples=examples), statistics
 
     def stored(self, state: PyTree) -> StoredState:
         return {
             "chain": super().stored(state.chain),
-            "learnt": self._surrogate.stored(state.coefficients),
+            "surrogate": {**self._surrogate.stored(state.learnt), "examples": state.examples},
             "learnt_at": state.fitted_at,
             "step_size": state.step_size,
         }
@@ -121,9 +150,20 @@ class SurrogateHmc(PooledAdaptation):
             # These chains begin in their modes, so they need not wait to stop climbing.
             global_share=tuning.global_share + adaptive.MOST_GLOBAL_SHARE,
         )
-        state = state._replace(chain=state.chain._replace(tuning=tuning))
-        latent_starts = np.zeros_like(state.chain.position)[None]
-        return self._refit_surrogate(run, state, latent_starts, _SCATTER_AT_START)
+
+        rng = _generator(run)
+        per_chain = min(math.ceil(_FIRST_EXAMPLES / run.size), EXAMPLES_HELD)
+        latent = rng.normal(0, _SCATTER, (per_chain, *state.chain.position.shape))
+        points = tuning.transport.forward(latent)[0].swapaxes(0, 1)
+        solved = self._surrogate.examples_at(points.reshape(-1, points.shape[2]))
+        examples = state.examples.copy()
+        examples[:, :per_chain] = solved.reshape(run.size, per_chain, -1)
+        learnt = self._surrogate.learn(None, solved, run.data, rng)
+        return state._replace(
+            chain=state.chain._replace(tuning=tuning),
+            learnt=run.for_each_chain(learnt),
+            examples=examples,
+        )
 
     def tune(self, run: Run) -> PyTree:
         """Return states with a new map and step size, and a new surrogate if one is due."""
@@ -138,28 +178,17 @@ class SurrogateHmc(PooledAdaptation):
         if run.iteration < max(_FIRST_REFIT, _GROWTH_BETWEEN_REFITS * state.fitted_at[0]):
             return state
 
-        recent = run.since(run.iteration // 3).position.swapaxes(0, 1)
-        transport = take(chain.tuning.transport, 0)
-        latent = transport.inverse(recent.reshape(-1, recent.shape[2])).reshape(recent.shape)
-        has_many_draws = len(latent) * run.size > self._surrogate.points_wanted
-        scatter = _SCATTER_OF_MANY_DRAWS if has_many_draws else _SCATTER_OF_FEW_DRAWS
-        return self._refit_surrogate(run, state, latent, scatter)
-
-    def _refit_surrogate(
-        self, run: Run, state: _State, latent: Float[np.ndarray, "draw chain d"], scatter: float
-    ) -> _State:
-        """Return the state with a surrogate fitted to points scattered around these latent ones."""
-        rng = np.random.default_rng([*run.chains.key[0], run.iteration])
-        least = self._surrogate.points_wanted / run.size
-        affordable = _TRAINING_SHARE * run.iteration
-        per_chain = math.ceil(np.clip(affordable, least, _MOST_TRAINING * least))
-        centres = latent[np.arange(per_chain) * len(latent) // per_chain]
-        points, _ = state.chain.tuning.transport.forward(rng.normal(centres, scatter))
-        coefficients = self._surrogate.learn(points.reshape(-1, points.shape[2]), run.data)
+        examples = state.examples.reshape(-1, self._surrogate.example_size)
+        learnt = self._surrogate.learn(take(state.learnt, 0), examples, run.data, _generator(run))
         return state._replace(
-            coefficients=run.for_each_chain(coefficients),
+            learnt=run.for_each_chain(learnt),
             fitted_at=run.for_each_chain(np.float64(run.iteration)),
         )
+
+
+def _generator(run: Run) -> np.random.Generator:
+    """Return one that depends only on the run and its length, so that a resumed run agrees."""
+    return np.random.default_rng([*run.chains.key[0], run.iteration])
 
 
 def _trajectory(

@@ -19,8 +19,9 @@ from hpvjax.errors import InputError
 from hpvjax.samplers.chains import Run, Sampler, StoredState
 
 CHECKPOINT = "checkpoint.npz"
-# Older checkpoints lack these arrays. Their transport map is one with no shear, as at the start.
-_SHEAR = ".transport.shear."
+# Older checkpoints lack these arrays, and take them as they are at the start of a run: a transport
+# map with no shear, and a surrogate that has learnt from points around the starts.
+_ADDED_LATER = (".transport.shear.", ".surrogate.")
 
 
 class Saver:
@@ -65,7 +66,8 @@ def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, flo
         with np.load(path, allow_pickle=False) as saved:
             progress = json.loads(str(saved["progress"]))
             for key, initial in zip(keys, initial_arrays, strict=True):
-                arrays.append(saved.get(key, initial) if _SHEAR in key else saved[key])
+                may_lack = any(part in key for part in _ADDED_LATER)
+                arrays.append(saved.get(key, initial) if may_lack else saved[key])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."

@@ -237,15 +237,16 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
     assert not caveats.of_rebounds(study, scenarios.reported[-1], exact.sel(year=slice(2059)))
 
 
-@pytest.mark.filterwarnings("ignore:.*only the part of the ages all")
 def test_a_forecast_names_what_the_data_did_not_test():
-    def lines(study):
+    def lines(rows):
+        with pytest.warns(HpvjaxWarning, match="only the part of the ages all"):
+            study = small_dated_study(rows)
         draws = study.draw_from_prior(np.random.default_rng(0), 2000)
         draws[:, study.labels.index("TR")] = 0.8
         return caveats.untested(study, scenarios_of(study), draws)
 
-    (tested,) = lines(small_dated_study())
+    (tested,) = lines(DATED_ROWS)
     assert "protection lasts for life" in tested and "activity_rates" in tested
     assert "priors of duration" in tested and "stated efficacy" not in tested
-    untested, fell_short = lines(small_dated_study(DATED_ROWS.iloc[[0, 1, 3]]))
+    untested, fell_short = lines(DATED_ROWS.iloc[[0, 1, 3]])
     assert "stated efficacy" in untested and "fallen short" in fell_short

@@ -1,13 +1,28 @@
 import numpy as np
 
-from hpvjax.inference.surrogate import _robust_regression
+import hpvjax
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.surrogate import Surrogate
 
 
-def test_points_where_a_type_dies_out_do_not_spoil_the_polynomial():
-    rng = np.random.default_rng(0)
-    regressors = np.insert(rng.normal(size=(300, 20)), 0, 1, axis=1)
-    truth = 0.2 * rng.normal(size=(21, 5))
-    log_means = regressors @ truth + 0.001 * rng.normal(size=(300, 5))
-    log_means[:6, 2] = np.log(1e-12)
-    log_means[6] = np.nan
-    np.testing.assert_allclose(_robust_regression(regressors, log_means), truth, atol=1e-3)
+def test_the_network_learns_the_density_despite_examples_in_which_the_infection_dies_out(australia):
+    target = hpvjax.target(australia.study)
+    compiled = CompiledTarget(target)
+    surrogate = Surrogate(compiled)
+    positions = target.prior.to_position(australia.values(2200))
+    examples = surrogate.examples_at(positions[:2000])
+    examples[:40, target.dimension :] = np.log(1e-12)
+    examples[40] = np.nan
+    data = compiled.pad(target.observed)
+    learnt = surrogate.learn(None, examples, data, np.random.default_rng(0))
+
+    unseen = positions[2000:]
+    approximate = np.array([surrogate.logdensity(learnt, x) for x in unseen[::10]])
+    true = compiled.densities(unseen[::10], target.observed)
+    # Only differences guide a trajectory.
+    assert np.std(approximate - true) < 0.2 * true.std()
+
+    # The chains' own examples must be of the same kind as the first ones.
+    density, example = surrogate.solve(learnt, unseen[0])
+    np.testing.assert_allclose(density, true[0])
+    np.testing.assert_allclose(example, surrogate.examples_at(unseen[:1])[0], atol=1e-8)

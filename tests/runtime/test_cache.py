@@ -15,12 +15,12 @@ import hpvjax
 from hpvjax.forecast.projection import Projector
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
 from hpvjax.solvers.course import Solver
+from hpvjax.tables import clean_table
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")
@@ -59,7 +59,8 @@ def key_of(spread, members, *shared):
 
 def density_key(study, **options):
     target = hpvjax.target(study, **options)
-    return key_of(CompiledTarget(target).evaluate, target.prior.median[None], pad(target.observed))
+    compiled = CompiledTarget(target)
+    return key_of(compiled.evaluate, target.prior.median[None], compiled.pad(target.observed))
 
 
 @pytest.mark.parametrize("likelihood", ["paper", "intervals"])
@@ -87,8 +88,7 @@ def test_another_structure_never_shares_a_program():
         {},
         {"likelihood": "intervals"},
         {"model": {"age_gap": 1}},
-        {"model": {"activity_shares": [0.5, 0.37, 0.11, 0.02]}},
-        {"model": {"population": list(range(1, 10))}},
+        {"model": {"activity_shares": [0.5, 0.37, 0.13]}, "parameters": {"activity_rates": 1}},
         {"model": {"seropositivity": "persistent"}},
         {"parameters": {"DIm": 10}},
         {"parameters": {"TRm": "beta(1, 1)"}},
@@ -107,6 +107,18 @@ def test_another_structure_never_shares_a_program():
             density_key(small_dated_study(programme={"efficacy": "efficacy", "round": rounds}))
         )
     assert len(set(keys)) == len(keys)
+
+
+def test_other_people_share_a_program():
+    people = {"activity_shares": [0.5, 0.37, 0.11, 0.02], "population": list(range(1, 10))}
+    assert density_key(hpvjax.load_study("hpv6-11", model=people)) == density_key(STUDY)
+
+
+def test_countries_share_a_program_whatever_their_blanks():
+    india = hpvjax.load_study("india")
+    rows = clean_table(india.data)
+    with_blanks = hpvjax.load_study("india", data=rows.iloc[7:], country="Malta")
+    assert density_key(with_blanks) == density_key(india)
 
 
 def test_programmes_share_a_forecasts_program():

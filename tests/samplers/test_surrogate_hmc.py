@@ -15,16 +15,24 @@ def banana(x, _=None):
 
 
 class Surrogate(Traceable):
-    static = ("logdensity",)
-    points_wanted = 10
+    """It learns nothing, and keeps the approximation that it is given."""
+
+    static = ("logdensity", "example_size")
+    example_size = 2
 
     def __init__(self, density):
-        self.logdensity = lambda coefficients, x: density(x)
+        self.logdensity = lambda learnt, x: density(x)
 
     def blank(self):
         return jnp.zeros(1)
 
-    def learn(self, points, data):
+    def solve(self, learnt, x):
+        return banana(x), x
+
+    def examples_at(self, points):
+        return points
+
+    def learn(self, earlier, examples, data, rng):
         return np.zeros(1)
 
 
@@ -34,14 +42,17 @@ class Surrogate(Traceable):
     ids=["exact", "wrong", "undefined on one side"],
 )
 def test_the_draws_are_of_the_true_density_whatever_the_surrogate(approximation):
-    runner = Runner(SurrogateHmc(Surrogate(approximation)), banana, 16)
+    # A run's chains share their tuning, so all can be slow to reach a tip. Hence several runs.
+    runner = Runner(SurrogateHmc(Surrogate(approximation)), banana, 64)
     rng = np.random.default_rng(0)
-    starts = rng.normal(size=(16, 2))
-    run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
-    run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
-    while run.iteration < 12_000:
-        runner.advance([run], 12_000 - run.iteration)
-    x = run.since(3000).position
+    runs = []
+    for starts in rng.normal(size=(4, 16, 2)):
+        run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
+        run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
+        runs.append(run)
+    while run.iteration < 6000:
+        runner.advance(runs, 6000 - run.iteration)
+    x = np.concatenate([run.since(1500).position for run in runs])
     normals = np.stack([x[..., 0], 2 * x[..., 1] - x[..., 0] ** 2], axis=-1)
     # The bulk ESS gives the error of a mean of ranks, but not of x², which the banana's rarely
     # visited tips dominate. These have mean 0 and variance 1, and test location and spread.
