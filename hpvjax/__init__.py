@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hpvjax.errors import HpvjaxWarning, InputError, StorageError
-    from hpvjax.forecast.forecast import Forecast, vaccinate
+    from hpvjax.forecast.appraisal import Appraisal
+    from hpvjax.forecast.forecast import Forecast, appraise, vaccinate
+    from hpvjax.forecast.optimise import optimise
+    from hpvjax.forecast.optimum import Optimum
     from hpvjax.forecast.sensitivity import Sensitivity, sensitivity
     from hpvjax.forecast.simulation import Simulation, simulate
     from hpvjax.inference.assembly import fit_from_draws
@@ -27,11 +30,13 @@ if TYPE_CHECKING:
     from hpvjax.validation.sampler_comparison import compare_samplers
 
 _HOMES = {
+    "Appraisal": "forecast.appraisal",
     "Fit": "inference.fit",
     "Forecast": "forecast.forecast",
     "Hindcast": "validation.hindcast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
+    "Optimum": "forecast.optimum",
     "Recovery": "validation.recovery_result",
     "Sensitivity": "forecast.sensitivity",
     "Simulation": "forecast.simulation",
@@ -39,6 +44,7 @@ _HOMES = {
     "Study": "study.study",
     "Target": "inference.target",
     "adaptive_metropolis": "samplers.adaptive_metropolis",
+    "appraise": "forecast.forecast",
     "calibrate": "inference.calibration",
     "compare": "validation.comparison",
     "compare_samplers": "validation.sampler_comparison",
@@ -46,6 +52,7 @@ _HOMES = {
     "hindcast": "validation.hindcast",
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",
+    "optimise": "forecast.optimise",
     "plot": "report.api",
     "recover": "validation.recovery",
     "sensitivity": "forecast.sensitivity",
@@ -56,11 +63,13 @@ _HOMES = {
     "write_report": "report.api",
 }
 __all__ = [
+    "Appraisal",
     "Fit",
     "Forecast",
     "Hindcast",
     "HpvjaxWarning",
     "InputError",
+    "Optimum",
     "Recovery",
     "Sensitivity",
     "Simulation",
@@ -68,6 +77,7 @@ __all__ = [
     "Study",
     "Target",
     "adaptive_metropolis",
+    "appraise",
     "calibrate",
     "compare",
     "compare_samplers",
@@ -75,6 +85,7 @@ __all__ = [
     "hindcast",
     "load_fit",
     "load_study",
+    "optimise",
     "plot",
     "recover",
     "sensitivity",

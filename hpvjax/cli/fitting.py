@@ -58,16 +58,19 @@ def _init_country(
     mortality: float | None,
 ) -> None:
     from hpvjax.study.files.countries import find_country
-    from hpvjax.study.files.country_study import PROGRAMMES_FOLDER, country_files
+    from hpvjax.study.files.country_study import ECONOMICS_FILE, PROGRAMMES_FOLDER, country_files
 
     country = find_country(name)
     paths = _write_new(folder, country_files(country, data, incidence, mortality), overwrite)
     study = paths[0]
     programmes = [path for path in paths if path.parent == folder / PROGRAMMES_FOLDER]
     flags = [word for path in programmes for word in ("--programme", str(path))]
+    # A run keeps the economics that it began with, and later edits to the file should count.
+    flags += ["--economics", str(folder / ECONOMICS_FILE)]
     print(
         f"Wrote {', '.join(str(path) for path in paths if path not in programmes)}, and "
         f"{len(programmes)} programmes to compare.",
+        f"In {folder / ECONOMICS_FILE}, give your own costs where it says REPLACE.",
         f"If people in {country.name} have been vaccinated already, say so under [programme] in "
         f"{study}. Then:",
         f"  {shlex.join(['hpvjax', 'calibrate', str(study)])}",

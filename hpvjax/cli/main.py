@@ -59,6 +59,7 @@ for command in (
     fitting.hindcast,
     predicting.simulate,
     predicting.vaccinate,
+    predicting.optimise,
     predicting.sensitivity,
     research.recover,
     research.samplers,

@@ -30,12 +30,24 @@ Iterations = Annotated[
 ]
 Resume = Annotated[bool, Option("--resume", help="Continue or extend the run in that folder.")]
 RunFolder = Annotated[Path, Argument(metavar="RUN", help="A folder that calibrate wrote.")]
+RunOrStudy = Annotated[
+    str,
+    Argument(
+        metavar="RUN_OR_STUDY",
+        help="A folder that calibrate wrote; or a study, to forecast from its priors.",
+    ),
+]
+Economics = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Costs and health, in place of the study's own; or none."),
+]
 Years = Annotated[
     int | None,
     Option(help="How far to look ahead: 80 by default; in calendar time, from the last data."),
 ]
 Until = Annotated[
-    int | None, Option(metavar="YEAR", help="The last calendar year; 2100 by default.")
+    int | None,
+    Option(metavar="YEAR", help="The last calendar year: 2100, or 100 years with economics."),
 ]
 Start = Annotated[
     int | None,

@@ -1,8 +1,11 @@
 """What the commands print, and where they write by default."""
 
+import itertools
 import re
 import sys
+import textwrap
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -20,6 +23,9 @@ LOST_PROCESS = 1
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 FAULT = 70
+
+_WIDTH = 120  # of a printed table, in characters
+_LABEL_WIDTH = 40
 
 
 def report_fault() -> int:
@@ -49,15 +55,42 @@ def say_what_was_read(study: "Study") -> None:
         print(data_line(study.data), flush=True)
 
 
+def in_blocks(table: "pd.DataFrame") -> str:
+    """Lay out a table of text, with intervals below their values and long labels wrapped.
+
+    Columns that do not fit in the width follow in another block, with the labels again.
+    """
+    rows = [list(map(str, table.columns)), *table.to_numpy().tolist()]
+    cells = [
+        [textwrap.wrap(label, _LABEL_WIDTH), *(x.replace(" (", "\n(").split("\n") for x in rest)]
+        for label, *rest in rows
+    ]
+    widths = [max(len(x) for cell in column for x in cell) for column in zip(*cells, strict=True)]
+    blocks = [[0]]
+    for column in range(1, len(widths)):
+        if len(blocks[-1]) > 1 and sum(widths[k] + 2 for k in [*blocks[-1], column]) > _WIDTH:
+            blocks.append([0])
+        blocks[-1].append(column)
+
+    def laid_out(columns: list[int]) -> Iterator[str]:
+        for row in cells:
+            for parts in itertools.zip_longest(*(row[k] for k in columns), fillvalue=""):
+                yield "  ".join(x.ljust(widths[k]) for x, k in zip(parts, columns, strict=True))
+
+    return "\n\n".join("\n".join(map(str.rstrip, laid_out(columns))) for columns in blocks)
+
+
 def finish(
-    folder: "Folder", page: "Page", table: "pd.DataFrame | None", converged: bool
+    folder: "Folder", page: "Page", table: "pd.DataFrame | str | None", converged: bool
 ) -> NoReturn:
     """Write the report, print its verdict and the table, and exit with the status for them."""
     from hpvjax.report.page import format_cell
 
     page.write(folder)
     print(*page.verdict, sep="\n")
-    if table is not None:
+    if isinstance(table, str):
+        print("", table, sep="\n")
+    elif table is not None:
         print("", table.to_string(index=False, float_format=format_cell, na_rep=""), sep="\n")
     print(f"\nReport: {folder.path / 'report.html'}")
     raise typer.Exit(0 if converged else NOT_CONVERGED)

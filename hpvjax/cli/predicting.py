@@ -3,16 +3,30 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from hpvjax.cli import options, process
 from hpvjax.cli.cluster import distributable
-from hpvjax.cli.output import default_folder, finish
+from hpvjax.cli.output import default_folder, finish, in_blocks
 from hpvjax.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from hpvjax.inference.fit import Fit
     from hpvjax.study.study import Study
+
+_DIGITS = 6
+# Each file, and the attribute of the result that it holds.
+_FORECAST_FILES = {
+    "forecast.csv": "table",
+    "impact.csv": "impact",
+    "yearly.csv": "yearly",
+    "differences.csv": "differences",
+}
+_APPRAISAL_FILES = {
+    "economics.csv": "table",
+    "frontier.csv": "frontier",
+    "acceptability.csv": "acceptability",
+}
 
 
 def simulate(
@@ -95,13 +109,7 @@ def _fit_or_study(name: str) -> "Fit | Study":
 
 @distributable
 def vaccinate(
-    run: Annotated[
-        str,
-        Argument(
-            metavar="RUN_OR_STUDY",
-            help="A folder that calibrate wrote; or a study, to forecast from its priors.",
-        ),
-    ],
+    run: options.RunOrStudy,
     programme: Annotated[
         list[str] | None,
         Option(
@@ -121,16 +129,16 @@ def vaccinate(
     seed: options.Seed = 0,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    economics: options.Economics = None,
 ) -> None:
     """Forecast vaccination from a fit, or from a study's priors.
 
     Writes into RUN/forecast-PROGRAMME or runs/STUDY-forecast-PROGRAMME by default.
     """
     from hpvjax.forecast.forecast import vaccinate
-    from hpvjax.forecast.tables import of_all_types
     from hpvjax.inference.fit import Fit
     from hpvjax.report.forecast_page import forecast_page
-    from hpvjax.storage.folders import open_folder
+    from hpvjax.storage.folders import open_folder, to_csv
 
     basis = _fit_or_study(run)
     programmes = programme or None
@@ -139,7 +147,7 @@ def vaccinate(
         out = out or default_folder("forecast", *names, under=Path(run))
     else:
         out = out or default_folder(basis.name, "forecast", *_programme_names(basis, programmes))
-    files = ("forecast.csv", "impact.csv", "yearly.csv", "differences.csv")
+    files = (*_FORECAST_FILES, "summary.csv", *_APPRAISAL_FILES)
     with open_folder(out, "vaccinate", files, overwrite=overwrite) as folder:
         result = vaccinate(
             basis,
@@ -151,8 +159,13 @@ def vaccinate(
             seed=seed,
             solver=solver,
             rtol=rtol,
+            economics=economics,
         )
-        tables = (result.table, result.impact, result.yearly, result.differences)
+        contents: dict = {"summary.csv": result.overview()}
+        for name, table in _FORECAST_FILES.items():
+            contents[name] = to_csv(getattr(result, table), _DIGITS)
+        for name, table in _APPRAISAL_FILES.items() if result.appraisal else ():
+            contents[name] = getattr(result.appraisal, table)
         record = {
             "seed": seed,
             "years": result.years,
@@ -161,10 +174,74 @@ def vaccinate(
         }
         if result.fit is None:
             record["fitted"] = False
-        folder.begin(record, dict(zip(files, tables, strict=True)))
-        # The words above the table say what becomes of each group of types.
-        printed = result.for_reading(of_all_types(result.summary()))
-        finish(folder, forecast_page(result), printed, result.fit is None or result.fit.converged)
+        folder.begin(record, contents)
+        converged = result.fit is None or result.fit.converged
+        finish(folder, forecast_page(result), in_blocks(contents["summary.csv"]), converged)
+
+
+@distributable
+def optimise(
+    run: options.RunOrStudy,
+    years: Annotated[str, Option(metavar="FIRST-LAST", help="Those of the further rounds.")],
+    doses: Annotated[float | None, Option(help="The most further doses, in all.")] = None,
+    budget: Annotated[
+        float | None, Option(help="Or the most that their price and delivery may come to.")
+    ] = None,
+    programme: Annotated[
+        str | None,
+        Option(metavar="NAME_OR_FILE", help="What they come on top of. By default, current."),
+    ] = None,
+    ages: Annotated[str | None, Option(help="Those that may be reached; 9-30 by default.")] = None,
+    sex: Annotated[str, Option(help="female, male or both.")] = "both",
+    most: Annotated[float, Option(help="No round takes a group's coverage above this.")] = 0.9,
+    until: options.Until = None,
+    economics: options.Economics = None,
+    draws: options.Draws = 200,
+    rtol: options.Rtol = 1e-4,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find who should get the next dose, and the best use of so many doses or of a budget.
+
+    Writes into RUN/optimum or runs/STUDY-optimum by default.
+    """
+    from hpvjax.forecast.optimise import optimise
+    from hpvjax.inference.fit import Fit
+    from hpvjax.report.optimum_page import optimum_page, rules_table
+    from hpvjax.storage.folders import open_folder, to_csv
+    from hpvjax.study.files.writing import PROGRAMME_FILE, programme_to_toml
+
+    basis = _fit_or_study(run)
+    if isinstance(basis, Fit):
+        out = out or default_folder("optimum", under=Path(run))
+    else:
+        out = out or default_folder(basis.name, "optimum")
+    files = ("priorities.csv", "rules.csv", PROGRAMME_FILE)
+    with open_folder(out, "optimise", files, overwrite=overwrite) as folder:
+        result = optimise(
+            basis,
+            years=years,
+            doses=doses,
+            budget=budget,
+            programme=programme,
+            ages=ages,
+            sex=sex,
+            most=most,
+            until=until,
+            economics=economics,
+            draws=draws,
+            seed=seed,
+            rtol=rtol,
+        )
+        contents = {"priorities.csv": to_csv(result.priorities, _DIGITS)}
+        found = result.allocation
+        if found:
+            contents["rules.csv"] = to_csv(found.table, _DIGITS)
+            contents[PROGRAMME_FILE] = programme_to_toml(found.programme)
+        folder.begin({"seed": seed, "draws": result.draws}, contents)
+        table = in_blocks(rules_table(result, found)) if found else None
+        finish(folder, optimum_page(result), table, result.fit is None or result.fit.converged)
 
 
 @distributable

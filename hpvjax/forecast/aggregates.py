@@ -1,68 +1,88 @@
-"""From values by sex and age group to those of both sexes, all ages, and a standard population."""
+"""From values by sex and age group to those of both sexes, age bands, all ages and a standard."""
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from hpvjax.model.population import standard_weights
-from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.study.study import Study
 
 ALL_AGES = "all"
 STANDARDISED = "standardised"
+ByGroup = Float[np.ndarray, "draw time sex age"]
+# The draws are last, where sorting them is quickest.
+Aggregated = Float[np.ndarray, "time sex_or_both ages draw"]
+_Weights = Float[np.ndarray, "time sex_or_both ages sex age"]
 
 
-def with_means(
-    study: Study, values: xr.DataArray, standard: tuple[float, ...] = ()
-) -> xr.DataArray:
-    """For rates and shares: append their means over the people, and by any `standard`.
+class Aggregates:
+    """Means and sums in each of some years. With a demography, each year has its own people.
 
-    With a demography, values by `time` are weighted by each year's own people.
+    Attributes:
+        ages: The age groups, then any five-year band that is not one of them, and then "all".
     """
-    pyramid = _with_both(study.population.people)
-    people = pyramid
-    if study.people.demography and "time" in values.dims:
-        people = _with_both(study.people.by_year(study.structure, values["time"].to_numpy()))
-        values = values.transpose(..., "time", "sex", "age")
-    over_ages = {ALL_AGES: people / people.sum(axis=-1, keepdims=True)}
-    if standard:
-        over_ages[STANDARDISED] = np.array(
-            [standard_weights(study.structure, by_age, standard) for by_age in pyramid]
-        )
-    both = people[..., -1:, :]
-    over_sexes = np.divide(
-        people[..., :-1, :], both, out=np.full_like(people[..., :-1, :], 0.5), where=both > 0
-    )
-    return _append(values, over_sexes, over_ages)
+
+    def __init__(self, study: Study, years: np.ndarray | None = None) -> None:
+        structure = study.structure
+        groups = structure.age_labels
+        bands = {x: band for x, band in structure.age_bands.items() if x not in groups}
+        self.ages = [*groups, *bands, ALL_AGES]
+        of_bands = [structure.share_within(*band) for band in bands.values()]
+        self._within = np.vstack([np.eye(len(groups)), *of_bands, np.ones(len(groups))])
+        self._study = study
+        self._people = study.population.people[None]
+        if study.people.demography and years is not None:
+            self._people = study.people.by_year(structure, years)
+        self._mean_weights: dict[tuple[float, ...], _Weights] = {}
+
+    def means(self, values: ByGroup, standard: tuple[float, ...] = ()) -> Aggregated:
+        """For rates and shares in the last of the years. A `standard` adds one more age."""
+        if standard not in self._mean_weights:
+            self._mean_weights[standard] = self._weights_of_means(standard)
+        return _weighted(self._mean_weights[standard][-values.shape[1] :], values)
+
+    def sums(self, counts: ByGroup) -> Aggregated:
+        over_sexes = np.vstack([np.eye(len(SEXES)), np.ones(len(SEXES))])
+        return _weighted(np.einsum("sx,la->slxa", over_sexes, self._within)[None], counts)
+
+    def _weights_of_means(self, standard: tuple[float, ...]) -> _Weights:
+        people = _with_both(self._people)
+        over_sexes = np.empty((*people.shape[:2], *self._people.shape[1:]))
+        over_sexes[:, :-1] = np.eye(len(SEXES))[:, :, None]
+        over_sexes[:, -1] = _shares(self._people, 1, np.ones((len(SEXES), 1)))
+        over_ages = _shares(people[:, :, None] * self._within, 3, self._within)
+        if standard:
+            pyramid = _with_both(self._study.population.people)
+            weights = [standard_weights(self._study.structure, x, standard) for x in pyramid]
+            in_each_year = np.tile(np.array(weights)[:, None], (len(people), 1, 1, 1))
+            over_ages = np.concatenate([over_ages, in_each_year], axis=2)
+        return over_ages[:, :, :, None] * over_sexes[:, :, None]
 
 
 def _with_both(people: np.ndarray) -> np.ndarray:
     return np.concatenate([people, people.sum(axis=-2, keepdims=True)], axis=-2)
 
 
-def with_sums(counts: xr.DataArray) -> xr.DataArray:
-    """For counts: append their sums."""
-    ones = np.ones((len(SEXES_AND_BOTH), counts.sizes["age"]))
-    return _append(counts, ones[:-1], {ALL_AGES: ones})
+def _shares(people: np.ndarray, axis: int, if_nobody: np.ndarray) -> np.ndarray:
+    people = np.where(people.sum(axis, keepdims=True) > 0, people, if_nobody)
+    return people / people.sum(axis, keepdims=True)
 
 
-def overall(values: xr.DataArray) -> xr.DataArray:
-    """In both sexes and all ages, once those are appended."""
-    return values.sel(sex="both", age=ALL_AGES, drop=True)
+def _weighted(weights: _Weights, values: ByGroup) -> Aggregated:
+    """One matrix product for each year, which also puts the draws last."""
+    draws, times, sexes, ages = values.shape
+    matrices = weights.reshape(len(weights), -1, sexes * ages).astype(values.dtype)
+    columns = values.reshape(draws, times, sexes * ages).transpose(1, 2, 0)
+    return (matrices @ columns).reshape(times, *weights.shape[1:3], draws)
 
 
-def _append(
-    values: xr.DataArray, over_sexes: np.ndarray, over_ages: dict[str, np.ndarray]
-) -> xr.DataArray:
-    """The weights end in [sex, age]; those over ages have a row for both sexes too."""
+def with_means(study: Study, values: xr.DataArray) -> xr.DataArray:
+    """Append the means of rates over both sexes and over all ages, in the study's own pyramid."""
     values = values.transpose(..., "sex", "age")
-    ages = values.sizes["age"]
-    by_sex = values.to_numpy()
-    whole = np.empty((*values.shape[:-2], len(SEXES_AND_BOTH), ages + len(over_ages)))
-    whole[..., :2, :ages] = by_sex
-    whole[..., 2, :ages] = np.einsum("...sa,...sa->...a", by_sex, over_sexes)
-    for place, weights in enumerate(over_ages.values(), start=ages):
-        whole[..., place] = np.einsum("...sa,...sa->...s", whole[..., :ages], weights)
+    aggregates = Aggregates(study)
+    means = aggregates.means(values.to_numpy().reshape(-1, 1, *values.shape[-2:]))[0]
     labels: dict = {name: values[name] for name in values.dims if name in values.coords}
-    labels["sex"] = list(SEXES_AND_BOTH)
-    labels["age"] = [*values["age"].to_numpy().tolist(), *over_ages]
-    return xr.DataArray(whole, labels, values.dims)
+    labels |= {"sex": list(SEXES_AND_BOTH), "age": aggregates.ages}
+    whole = np.moveaxis(means, -1, 0).reshape(*values.shape[:-2], *means.shape[:2])
+    return xr.DataArray(whole, labels, values.dims).sel(age=[*study.structure.age_labels, ALL_AGES])

@@ -1,7 +1,7 @@
 """What a forecast's intervals do not hold: the assumptions that no data tested."""
 
 import numpy as np
-import xarray as xr
+from jaxtyping import Bool, Float
 
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.likelihoods.design import periods_of
@@ -57,15 +57,17 @@ def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
     return f"This rests on assumptions that no data tested: {'; '.join(assumptions)}."
 
 
-def of_rebounds(study: Study, scenario: Scenario, draws: xr.Dataset) -> list[str]:
-    """A line if the infection returns after less than one person was left with it."""
-    carriers = draws["carriers"].to_numpy()
+def rebounds(carriers: Float[np.ndarray, "draw year batch"]) -> Bool[np.ndarray, " draw"]:
+    """Whether the infection returns after less than one person was left with it."""
     had_gone = np.logical_or.accumulate(carriers < 1, axis=1)
-    returns = (had_gone & (carriers >= 1)).any(axis=(1, 2))
+    return (had_gone & (carriers >= 1)).any(axis=(1, 2))
+
+
+def of_rebounds(study: Study, scenario: Scenario, returns: np.ndarray) -> list[str]:
     if not returns.any():
         return []
     return [
-        f"{scenario.name}: in {returns.sum():,} of {len(carriers):,} draws the infection returns "
+        f"{scenario.name}: in {returns.sum():,} of {len(returns):,} draws the infection returns "
         f"from less than one person in {study.population.people.sum():,.0f}. The model has no "
         "chance extinction. In life it would return only if it were brought in again."
     ]

@@ -1,12 +1,15 @@
 """The reproduction number under a programme, and the least coverage that eliminates.
 
 It is R0's, in the infection-free population with the programme's final vaccinated shares, averaged
-over their yearly cycle. The least coverage is found by bisection.
+over their yearly cycle. Coverage is close to a quadratic in that number, so the least coverage is
+found by inverse quadratic interpolation within a bracket (Brent 1973, "Algorithms for minimization
+without derivatives").
 """
 
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +19,9 @@ from hpvjax.model.vaccination import Doses, Timeline, settled_shares
 from hpvjax.solvers.batching import for_each
 from hpvjax.solvers.course import Course
 
-_HALVINGS = 7
+_EIGENVECTOR_TOLERANCE = 1e-4
+_NEAR_ONE = 1e-3  # one more interpolation, with no further trial, then gains three more digits
+_MOST_TRIALS = 12
 
 
 class Elimination(NamedTuple):
@@ -27,23 +32,42 @@ class Elimination(NamedTuple):
 
 class _Trial(NamedTuple):
     coverage: Array  # in all of the programme's lasting deliveries
-    reproduction_number: Array
+    excess: Array  # of the reproduction number over 1
+
+
+class _Search(NamedTuple):
+    too_low: _Trial
+    enough: _Trial
+    estimate: Array
+    is_near: Array
+    trials: Array
 
 
 def elimination_by_group(solved: Course, timeline: Timeline, doses: Doses) -> Elimination:
     """A group of types is eliminated when the hardest of its batches is."""
     batches = timeline.batches
-    items = [(solved.final_models[x.group], doses.against(k)) for k, x in enumerate(batches)]
-    by_batch = for_each(partial(elimination_under, timeline), items, vectorise=False)
+    touched = [k for k, batch in enumerate(batches) if batch.is_touched]
+    items = [(solved.final_models[batches[k].group], doses.against(k)) for k in touched]
+    results = for_each(partial(elimination_under, timeline), items, vectorise=False)
+    by_batch = dict(zip(touched, results, strict=True))
+    left_alone = [k for k in range(len(batches)) if k not in touched]
+    numbers = _r0_of([solved.models[batches[k].group] for k in left_alone])
+    for k, r0 in zip(left_alone, numbers, strict=True):
+        by_batch[k] = Elimination(r0, r0, jnp.where(r0 < 1, 0, jnp.inf))
+
     by_group = []
     for group in range(len(solved.models)):
-        own = [x for x, batch in zip(by_batch, batches, strict=True) if batch.group == group]
+        own = [by_batch[k] for k, batch in enumerate(batches) if batch.group == group]
         by_group.append(jnp.array(own).max(axis=0))
     result = Elimination(*jnp.stack(by_group, axis=1))
     if not timeline.changes:
         return result
-    r0 = for_each(reproduction_number, [(model,) for model in solved.models], vectorise=False)
-    return result._replace(R0=jnp.stack(r0))
+    return result._replace(R0=jnp.stack(_r0_of(solved.models)))
+
+
+def _r0_of(models: list[Model]) -> list[Array]:
+    r0 = partial(reproduction_number, tolerance=_EIGENVECTOR_TOLERANCE)
+    return for_each(r0, [(model,) for model in models], vectorise=False)
 
 
 def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimination:
@@ -54,25 +78,39 @@ def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimina
         schedule = timeline.schedule(model.structure, shares)
         protected = settled_shares(model.population, schedule, doses.waning)
         susceptibility = 1 - (efficacy * protected).sum(axis=0)
-        return reproduction_number(model, susceptibility[:, None], by_age)
+        return reproduction_number(model, susceptibility[:, None], by_age, _EIGENVECTOR_TOLERANCE)
 
     lasting = doses.shares[timeline.lasting]
     everyone = jnp.where(lasting > 0, 1.0, 0.0)
     levels = jnp.stack([jnp.zeros_like(lasting), everyone, lasting])
     r0, at_full_coverage, under_programme = lax.map(reproduction, levels)
 
-    def halve(_: Array, bracket: tuple[_Trial, _Trial]) -> tuple[_Trial, _Trial]:
-        low, high = bracket
-        coverage = (low.coverage + high.coverage) / 2
-        middle = _Trial(coverage, reproduction(coverage * everyone))
-        return lax.cond(
-            middle.reproduction_number < 1, lambda: (low, middle), lambda: (middle, high)
+    def try_estimate(search: _Search) -> _Search:
+        trial = _Trial(search.estimate, reproduction(search.estimate * everyone) - 1)
+        estimate = _inverse_quadratic(search.too_low, search.enough, trial)
+        too_low, enough = jax.tree.map(
+            partial(jnp.where, trial.excess < 0), (search.too_low, trial), (trial, search.enough)
         )
+        is_inside = (too_low.coverage <= estimate) & (estimate <= enough.coverage)
+        estimate = jnp.where(is_inside, estimate, _secant(too_low, enough))
+        return _Search(too_low, enough, estimate, abs(trial.excess) < _NEAR_ONE, search.trials + 1)
 
-    ends = _Trial(jnp.zeros_like(r0), r0), _Trial(jnp.ones_like(r0), at_full_coverage)
+    nobody = _Trial(jnp.zeros_like(r0), r0 - 1)
+    full = _Trial(jnp.ones_like(r0), at_full_coverage - 1)
     is_between = (r0 >= 1) & (at_full_coverage < 1)
-    low, high = lax.fori_loop(0, jnp.where(is_between, _HALVINGS, 0), halve, ends)
-    way = (low.reproduction_number - 1) / (low.reproduction_number - high.reproduction_number)
-    least = low.coverage + way * (high.coverage - low.coverage)
+    least = lax.while_loop(
+        lambda search: ~search.is_near & (search.trials < _MOST_TRIALS),
+        try_estimate,
+        _Search(nobody, full, _secant(nobody, full), ~is_between, jnp.array(0)),
+    ).estimate
     least = jnp.where(r0 < 1, 0, jnp.where(at_full_coverage < 1, least, jnp.inf))
     return Elimination(r0, under_programme, least)
+
+
+def _secant(a: _Trial, b: _Trial) -> Array:
+    return a.coverage + (b.coverage - a.coverage) * a.excess / (a.excess - b.excess)
+
+
+def _inverse_quadratic(a: _Trial, b: _Trial, c: _Trial) -> Array:
+    """Return the coverage with no excess on the parabola through three trials, as Neville would."""
+    return _secant(_Trial(_secant(a, c), a.excess), _Trial(_secant(b, c), b.excess))

@@ -6,20 +6,33 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError, located, warn
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW
+from hpvjax.forecast.aggregates import Aggregates
+from hpvjax.forecast.appraisal import Appraisal, appraisal_of
+from hpvjax.forecast.following import bytes_of_a_draw, on_solvable_draws
+from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, Outcomes
+from hpvjax.forecast.overview import overview_table
 from hpvjax.forecast.predictions import against_observed
-from hpvjax.forecast.projection import YEARS_BEFORE, ForecastOptions
-from hpvjax.forecast.scenarios import Horizon, ProgrammeSource, Scenarios, choose_scenarios
-from hpvjax.forecast.summaries import Draws, Summary, on_solvable_draws
-from hpvjax.forecast.words import in_words
+from hpvjax.forecast.pricing import Pricing, has_priors
+from hpvjax.forecast.projection import ForecastOptions, times_before
+from hpvjax.forecast.scenarios import (
+    Horizon,
+    ProgrammeSource,
+    Scenarios,
+    choose_scenarios,
+    with_economics,
+)
+from hpvjax.forecast.summaries import Draws, Summary
+from hpvjax.forecast.totals import Ledger
+from hpvjax.forecast.words import by_group_in_words, in_words
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.course import Solver
+from hpvjax.study.economics import Economics
+from hpvjax.study.files.economics_files import EconomicsSource, load_economics
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
@@ -45,6 +58,7 @@ class Forecast:
         observed: The comparison that comes with the programme `australia`, or None.
         draws: How many draws it rests on.
         failed_draws: How many could not be solved, and are left out.
+        appraisal: Its costs and health, or None if it has no economics.
     """
 
     study: Study
@@ -59,9 +73,24 @@ class Forecast:
     draws: int
     failed_draws: int
     notes: tuple[str, ...]  # on how single scenarios were solved
-    # Draw by draw: the inputs, and each scenario's outcomes.
-    _inputs: pd.DataFrame
-    _outcomes: dict[str, dict[str, xr.Dataset]]  # by type set, and then by scenario
+    _options: ForecastOptions
+    # Draw by draw: the inputs, and each scenario's outcomes and ledger.
+    _draws: Draws
+    _outcomes: dict[str, dict[str, Outcomes]]  # by type set, and then by scenario
+    _ledgers: dict[str, Ledger]
+    appraisal: Appraisal | None = None
+
+    @property
+    def _inputs(self) -> pd.DataFrame:
+        """The parameters' values, with any efficacy that has a prior of its own."""
+        inputs = pd.DataFrame(self._draws.values, columns=self.study.labels)
+        label = "new efficacy" if "efficacy" in self.study.labels else "efficacy"
+        for scenario in self.scenarios:
+            for vaccine in scenario.vaccines:
+                for efficacy in vaccine.efficacies:
+                    if isinstance(efficacy, Prior):
+                        inputs[label] = efficacy.quantile(self._draws.levels)
+        return inputs
 
     @property
     def programmes(self) -> list[Programme]:
@@ -78,6 +107,12 @@ class Forecast:
         overall = self.impact[is_overall | of_threshold]
         return overall.drop(columns=["sex", "age"]).reset_index(drop=True)
 
+    def overview(self) -> pd.DataFrame:
+        """The main results as text, with a column for each programme, as in `summary.csv`."""
+        return overview_table(
+            self.study, self.scenarios, self.table, self._outcomes, self.appraisal
+        )
+
     def doubts(self) -> list[str]:
         """The warnings about its fit and its solves."""
         lines = self.fit.doubts() if self.fit else []
@@ -92,15 +127,15 @@ class Forecast:
         """One of its tables, without the intervals and chances that a single draw cannot give."""
         return tables.of_one_draw(table) if self.draws == 1 else table
 
-    def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+    def verdict(self, *, by_group: bool = True) -> list[str]:
+        """The results in plain words, a line each. `by_group` adds what each does to each type."""
         study = self.study
         if self.fit:
             values = self.fit.values()
             opening = []
             closing = caveats.untested(study, self.scenarios, values)
         else:
-            values = self._inputs[study.labels].to_numpy()
+            values = self._draws.values
             opening = [caveats.not_fitted(self.draws + self.failed_draws)]
             closing = [caveats.assumed_without_fit(study, self.scenarios)]
         results = in_words(
@@ -111,15 +146,23 @@ class Forecast:
             self.for_reading(tables.of_all_types(self.differences)),
             self._outcomes,
         )
+        if by_group:
+            results += self.by_group_in_words()
+        if self.appraisal:
+            results = [*self.appraisal.findings(), *results, self.appraisal.basis()]
         return [*opening, *self.doubts(), *results, *self.notes, *closing]
+
+    def by_group_in_words(self) -> list[str]:
+        """What each programme does to each group of types."""
+        summary = self.for_reading(self.summary())
+        return by_group_in_words(self.study, self.scenarios, summary, self._outcomes)
 
     def __repr__(self) -> str:
         return "\n".join([f"Forecast from {self.study.name!r}", *self.verdict()])
 
     def _repr_html_(self) -> str:
-        return as_paragraphs(repr(self)) + self.for_reading(self.summary()).to_html(
-            index=False, float_format="{:.4g}".format, na_rep=""
-        )
+        words = as_paragraphs("\n".join(self.verdict(by_group=False)))
+        return self.overview().to_html(index=False) + words
 
 
 def vaccinate(
@@ -133,6 +176,7 @@ def vaccinate(
     seed: int = 0,
     solver: str = "auto",
     rtol: float = 1e-4,
+    economics: EconomicsSource | None = None,
     progress: bool = True,
 ) -> Forecast:
     """Forecast one programme or several, on the same draws, in float64.
@@ -146,7 +190,8 @@ def vaccinate(
         programmes: Built-in names, TOML files, or dictionaries with such a file's keys. Where years
             are counted, the default is "paper".
         years: How far to go: 80 by default where years are counted, or so many after the last data.
-        until: The last calendar year. By default 2100.
+        until: The last calendar year. By default 2100. With economics, the default of either is
+            100 years from their first.
         start: The calendar year in which a programme that counts from 0 begins. By default, the one
             after the last data.
         draws: How many draws to follow. A study takes one if neither it nor a programme has a
@@ -154,6 +199,8 @@ def vaccinate(
         seed: The same seed gives the same results.
         solver: "auto", "kvaerno" or "tsit5".
         rtol: The relative tolerance of solves in time.
+        economics: Costs and health: a TOML file, or a dictionary with its keys. By default the
+            study's own, which "none" leaves out.
         progress: Whether to show progress on standard error.
 
     Returns:
@@ -169,34 +216,84 @@ def vaccinate(
         >>> unfitted = hpvjax.vaccinate(fit.study, "girls", draws=100)
     """
     options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
-    scenarios = check_forecast(fit, programmes, options)
+    scenarios = check_forecast(fit, programmes, options, economics_for(study_of(fit), economics))
     result = forecast(fit, scenarios, options, progress)
-    values = _values(fit, _draw_count(fit, scenarios, options), seed)
-    observed = against_observed(result.study, scenarios, options.solver, values)
+    observed = against_observed(result.study, scenarios, options.solver, result._draws.values)
     return replace(result, observed=observed)
+
+
+def appraise(forecast: Forecast, economics: EconomicsSource | None = None) -> Appraisal:
+    """Price a forecast's programmes again, over its own years and draws.
+
+    That takes no solve, unless people were vaccinated before the economics' first year and the
+    forecast was not priced from that year. Then it solves `stop`, from which costs are measured.
+
+    Args:
+        forecast: From `vaccinate`.
+        economics: A TOML file, or a dictionary with its keys. By default, the study's own.
+
+    Returns:
+        An `Appraisal`.
+
+    Raises:
+        InputError: If the economics do not suit the study, the programmes or the years.
+
+    Examples:
+        >>> forecast = hpvjax.vaccinate(hpvjax.load_study("hpv6-11"), "girls", draws=100)
+        >>> warts = {"incidence": {"cost": 300, "health_lost": 0.02}}
+        >>> appraisal = hpvjax.appraise(forecast, {"price": 20, "outcomes": warts})
+    """
+    if not isinstance(forecast, Forecast):
+        raise InputError(f"Found a {type(forecast).__name__}; expected a Forecast, from vaccinate.")
+    study = forecast.study
+    loaded = economics_for(study, economics)
+    if loaded is None:
+        raise InputError(f"Expected economics, and the study '{study.name}' has none of its own.")
+    scenarios = with_economics(study, forecast.scenarios, loaded)
+    ledgers = forecast._ledgers
+    if scenarios.stop and scenarios.stop != forecast.scenarios.stop:
+        stop_alone = replace(scenarios, reported=())
+        with computing():
+            draws, _, solved = on_solvable_draws(
+                study, stop_alone, forecast._options.solver, forecast._draws, lambda *_: None
+            )
+        if len(draws.values) < forecast.draws:
+            raise InputError("Some draws could not be solved. Give these economics to vaccinate.")
+        ledgers = ledgers | solved
+    return _appraisal(forecast, scenarios, ledgers)
+
+
+def economics_for(study: Study, source: EconomicsSource | None) -> Economics | None:
+    if source is None:
+        return study.economics
+    with located(None if isinstance(source, str | Path) else "economics"):
+        return load_economics(source)
+
+
+def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger]) -> Appraisal:
+    assert scenarios.economics is not None
+    options = result._options
+    levels = result._draws.price_levels
+    if result.draws == 1 and has_priors(scenarios.economics, scenarios.choices):
+        levels = np.random.default_rng([options.seed, 7]).random(options.draws)
+    pricing = Pricing(result.study, scenarios.economics, scenarios.clock, options.seed, levels)
+    return appraisal_of(result.study, scenarios, ledgers, pricing, result.doubts())
 
 
 def check_forecast(
     basis: Fit | Study,
     sources: ProgrammeSource | Sequence[ProgrammeSource] | None,
     options: ForecastOptions,
+    economics: Economics | None = None,
 ) -> Scenarios:
     """Refuse what cannot be done before any work starts."""
-    study = _study_of(basis)
+    study = study_of(basis)
     if sources is None:
         sources = [] if study.in_calendar_time else "paper"
     listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
-    if isinstance(basis, Fit):
-        values = basis.values()
-    else:
-        values = _values(study, _CHECKED_PRIOR_DRAWS if study.priors else 1, options.seed)
-    scenarios = choose_scenarios(study, listed, options.horizon, values)
-    # How many arrays by draw, year, sex and age are held at once.
-    arrays = 2 * len(study.measures) + len(scenarios.reported) / 2 + 18
-    arrays += (len(study.type_sets) - 1) * (len(study.measures) / 2 + 1)
-    years = scenarios.clock.years + YEARS_BEFORE + 1
-    draws = _draw_count(basis, scenarios, options)
-    gigabytes = 8e-9 * draws * years * study.population.people.size * arrays
+    values = values_to_check(basis, options.seed)
+    scenarios = choose_scenarios(study, listed, options.horizon, values, economics)
+    gigabytes = 1e-9 * _draw_count(basis, scenarios, options) * _bytes_held(study, scenarios)
     if gigabytes > _MOST_GIGABYTES:
         raise InputError(
             f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
@@ -205,7 +302,25 @@ def check_forecast(
     return scenarios
 
 
-def _study_of(basis: Fit | Study) -> Study:
+def _bytes_held(study: Study, scenarios: Scenarios) -> float:
+    """About how many there are for each draw, at the most."""
+    years = scenarios.clock.years
+    tails = bytes_of_a_draw(study, years) / 8
+    outcomes = 30 * 3 * study.structure.ages * len(study.reported_types)
+    ledger = years * len(study.measures) * (32 if study.people.demography else 8)
+    rests = scenarios.baseline.does_nothing and np.isinf(times_before(study)[-1])
+    baseline = 0 if rests else bytes_of_a_draw(study, years)
+    return tails + baseline + (outcomes + ledger) * (len(scenarios.followed) + 2)
+
+
+def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:
+    """The draws against which a programme is checked."""
+    if isinstance(basis, Fit):
+        return basis.values()
+    return drawn_values(basis, _CHECKED_PRIOR_DRAWS if basis.priors else 1, seed)
+
+
+def study_of(basis: Fit | Study) -> Study:
     if not isinstance(basis, Fit | Study):
         raise InputError(
             f"Found a {type(basis).__name__}; expected a Fit, from calibrate or load_fit, or a "
@@ -223,7 +338,7 @@ def _draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOptio
     return options.draws if any(isinstance(x, Prior) for x in settings) else 1
 
 
-def _values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
+def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
     """Draws of the free parameters: from a fit's posterior, or from a study's priors."""
     if isinstance(basis, Fit):
         return basis.values(count)
@@ -234,62 +349,56 @@ def forecast(
     basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions, progress: bool
 ) -> Forecast:
     """`vaccinate`, once its input is checked."""
-    study = _study_of(basis)
+    study = study_of(basis)
     fit = basis if isinstance(basis, Fit) else None
     count = _draw_count(basis, scenarios, options)
     rng = np.random.default_rng([options.seed, 2])
     draws = Draws(
-        values=_values(basis, count, options.seed),
+        values=drawn_values(basis, count, options.seed),
         levels=rng.random(count),
         survey_seeds=[int(rng.integers(2**63)) for _ in study.measures] if fit else None,
         price_levels=rng.random(count),
     )
     with computing(), progress_bar("Forecasting", progress) as report:
-        draws, summaries = on_solvable_draws(study, scenarios, options.solver, draws, report)
+        draws, summaries, ledgers = on_solvable_draws(
+            study, scenarios, options.solver, draws, report
+        )
     failed = count - len(draws.values)
     if failed:
         warn(f"{failed} of {count} draws could not be solved, and are left out.")
 
-    def together(table_of: Callable[[Summary], pd.DataFrame]) -> pd.DataFrame:
+    def together(table_of: Callable[[Summary], tables.Columns]) -> pd.DataFrame:
         by_name = {scenario.name: table_of(summaries[scenario.name]) for scenario in scenarios}
-        return tables.stack(by_name, "programme").rename(columns={"time": scenarios.clock.column})
-
-    def impact(summary: Summary) -> pd.DataFrame:
-        return tables.by_type(
-            study, {x: tables.impact_table(y) for x, y in summary.outcomes.items()}
-        )
+        table = pd.DataFrame(tables.stacked(by_name, "programme"), copy=False)
+        return table.rename(columns={"time": scenarios.clock.column})
 
     outcomes = {
         type_set.name: {x.name: summaries[x.name].outcomes[type_set.name] for x in scenarios}
         for type_set in study.reported_types
     }
+    ages = Aggregates(study).ages
     differences = {
-        name: tables.differences_table(study.headline, x) for name, x in outcomes.items()
+        name: tables.differences_table(study.headline, x, ages) for name, x in outcomes.items()
     }
-    return Forecast(
+    series = tables.stack({x.name: summaries[x.name].series for x in scenarios}, "programme")
+    result = Forecast(
         study=study,
         fit=fit,
         scenarios=scenarios,
         table=together(lambda summary: summary.table),
-        impact=together(impact),
+        impact=together(lambda summary: summary.impact),
         yearly=together(lambda summary: summary.yearly),
-        differences=tables.by_type(study, differences),
-        series=together(lambda summary: summary.series),
+        differences=pd.DataFrame(tables.by_type(study, differences)),
+        series=series.rename(columns={"time": scenarios.clock.column}),
         observed=None,
         draws=len(draws.values),
         failed_draws=failed,
         notes=tuple(note for scenario in scenarios for note in summaries[scenario.name].notes),
-        _inputs=_inputs(study, scenarios, draws),
+        _options=options,
+        _draws=draws,
         _outcomes=outcomes,
+        _ledgers=ledgers,
     )
-
-
-def _inputs(study: Study, scenarios: Scenarios, draws: Draws) -> pd.DataFrame:
-    inputs = pd.DataFrame(draws.values, columns=study.labels)
-    label = "new efficacy" if "efficacy" in study.labels else "efficacy"
-    for scenario in scenarios:
-        for vaccine in scenario.vaccines:
-            for efficacy in vaccine.efficacies:
-                if isinstance(efficacy, Prior):
-                    inputs[label] = efficacy.quantile(draws.levels)
-    return inputs
+    if scenarios.economics is None:
+        return result
+    return replace(result, appraisal=_appraisal(result, scenarios, ledgers))

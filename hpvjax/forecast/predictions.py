@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.inference.fit import BAND
@@ -20,7 +21,6 @@ from hpvjax.tables import read_table
 from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
 KEYS = ["measure", "type", "sex", "age", "unit", "baseline"]  # the rows of one series share these
-_SERIES_COLUMNS = [*KEYS, "time", "mean", "low", "high"]
 _YEARS_BEFORE = 3
 _DRAWS_A_ROUND = 50
 _OBSERVED = BUILT_IN / "observed"
@@ -82,32 +82,54 @@ def followed_rows(study: Study) -> pd.DataFrame:
     return data[data.groupby(KEYS)["last"].transform("max") >= first_year]
 
 
+class Series:
+    """The series that the data's rows follow, in some calendar years from before any dose."""
+
+    def __init__(self, study: Study, years: np.ndarray) -> None:
+        self._study = study
+        self._years = years
+        self._rows = list(followed_rows(study).drop_duplicates(KEYS).itertuples())
+        self._weights = [row_weights(x, study.population, study.measures) for x in self._rows]
+
+    def of(self, rates: Float[np.ndarray, "draw time type measure sex age"]) -> np.ndarray:
+        """Return them in [draw, series, time]."""
+        types = [type_set.name for type_set in self._study.type_sets]
+        measures = [measure.name for measure in self._study.measures]
+        series = np.empty((len(rates), len(self._rows), len(self._years)), rates.dtype)
+        for place, row in enumerate(self._rows):
+            weights, total = self._weights[place]
+            sexes, ages = np.nonzero(weights)
+            of_measure = rates[:, :, :, measures.index(row.measure)]
+            own, of_all_types = (
+                of_measure[:, :, types.index(name), sexes, ages] @ weights[sexes, ages] / total
+                for name in (row.type, ALL_TYPES)
+            )
+            if row.unit == FALL:
+                own = as_percentage(own, _mean_in(row.baseline, own, self._years), is_fall=True)
+            elif row.unit == OF_ALL_TYPES:
+                own = as_percentage(own, of_all_types, is_fall=False)
+            series[:, place] = own
+        return series
+
+    def table(self, series: Float[np.ndarray, "draw series time"]) -> pd.DataFrame:
+        is_solved = np.isfinite(series).all(axis=(1, 2))
+        by_draw = np.moveaxis(series[is_solved], 0, -1).astype(float, order="C")
+        by_draw.sort()  # which makes quantiles several times quicker
+        low, high = np.quantile(by_draw, BAND, axis=-1)
+        labels = pd.DataFrame([[getattr(x, key) for key in KEYS] for x in self._rows], columns=KEYS)
+        table = labels.iloc[np.arange(len(labels)).repeat(len(self._years))].assign(
+            time=np.tile(self._years, len(labels)),
+            mean=by_draw.mean(axis=-1).ravel(),
+            low=low.ravel(),
+            high=high.ravel(),
+        )
+        return table.reset_index(drop=True).drop(columns=[] if self._study.types else "type")
+
+
 def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
     """`rates` are [draw, time, type, measure, sex, age] in calendar years, from before any dose."""
-    years = rates["time"].to_numpy()
-    tables = []
-    for row in followed_rows(study).drop_duplicates(KEYS).itertuples():
-        weights, total = row_weights(row, study.population, study.measures)
-        sexes, ages = np.nonzero(weights)
-        of_measure = rates.sel(measure=row.measure)
-        own, of_all_types = (
-            of_measure.sel(type=name).to_numpy()[..., sexes, ages] @ weights[sexes, ages] / total
-            for name in (row.type, ALL_TYPES)
-        )
-        if row.unit == FALL:
-            series = as_percentage(own, _mean_in(row.baseline, own, years), is_fall=True)
-        elif row.unit == OF_ALL_TYPES:
-            series = as_percentage(own, of_all_types, is_fall=False)
-        else:
-            series = own
-        low, high = np.nanquantile(series, BAND, axis=0)
-        labels = {key: getattr(row, key) for key in KEYS}
-        estimates = {"time": years, "mean": np.nanmean(series, axis=0), "low": low, "high": high}
-        tables.append(pd.DataFrame(labels | estimates))
-    table = (
-        pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_SERIES_COLUMNS)
-    )
-    return table if study.types else table.drop(columns="type")
+    series = Series(study, rates["time"].to_numpy())
+    return series.table(series.of(rates.to_numpy().astype(float)))
 
 
 def _mean_in(period: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:

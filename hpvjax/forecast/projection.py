@@ -2,54 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jax import Array
+from jaxtyping import Float
 
 from hpvjax.errors import check_range, check_seed
-from hpvjax.forecast.elimination import elimination_by_group
+from hpvjax.forecast.elimination import Elimination, elimination_by_group
 from hpvjax.forecast.scenarios import Horizon
-from hpvjax.forecast.totals import add_up, cases_of
-from hpvjax.inference.fit import evenly
-from hpvjax.likelihoods.design import periods_of
-from hpvjax.model.clock import Clock
-from hpvjax.model.structure import SEXES
-from hpvjax.model.types import ALL_TYPES
-from hpvjax.model.vaccination import Doses, Timeline
-from hpvjax.runtime.devices import DeviceMap, on_cpu
-from hpvjax.runtime.progress import Report
-from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import (
-    AT_EQUILIBRIUM,
-    NOTABLE_DISAGREEMENT,
-    Course,
-    Solver,
-    course,
-    steps_error,
-    without_infection,
+from hpvjax.forecast.totals import (
+    Ledger,
+    add_up,
+    burden_of,
+    cases_of,
+    ledger_of,
+    years_left_at_points,
 )
+from hpvjax.likelihoods.design import periods_of
+from hpvjax.model.balance import total
+from hpvjax.model.clock import Clock
+from hpvjax.model.dynamics import Model, State, force_of_infection
+from hpvjax.model.vaccination import Doses, Timeline
+from hpvjax.runtime.arrays import Numbers
+from hpvjax.runtime.devices import DeviceMap, on_cpu
+from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.batching import for_each
+from hpvjax.solvers.course import AT_EQUILIBRIUM, Course, Solver, course, without_infection
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 
 YEARS_BEFORE = 10
-_CHECKED_DRAWS = 4
+CHECKED_DRAWS = 4
 _DRAWS_A_CORE = 8
 _DRAWS_ON_A_GPU = 1024
-# What a projection holds, and the axes of each after `draw`.
-_AXES = {
-    "value": ("time", "type", "measure", "sex", "age"),  # from before the start to the horizon
-    "at_start": ("type", "measure", "sex", "age"),
-    "without_infection": ("type", "measure", "sex", "age"),
-    "cases": ("year", "type", "counted", "sex", "age"),
-    "vaccinated": ("year", "vaccine", "sex", "age"),
-    "carriers": ("year", "batch"),  # of each of a batch's types, in people, at the year's end
-    "R0": ("group",),
-    "reproduction_number": ("group",),
-    "least_coverage": ("group",),
-}
 
 
 @dataclass(frozen=True)
@@ -65,26 +53,45 @@ class ForecastOptions:
         self.solver.check_can_integrate()
 
 
-class Projection(Traceable):
-    """One draw's course under a scenario, and all that a forecast needs of it."""
+class Start(NamedTuple):
+    """Where the draws stand before a scenario."""
 
-    traced = ("_parameter_map", "_people")
+    value: Float[Numbers, "*draw type measure sex age"]
+    without_infection: Float[Numbers, "*draw type measure sex age"]  # after any changes
+    R0: Float[Numbers, "*draw group"]
+
+
+class Projected(NamedTuple):
+    """All that a forecast needs of a course."""
+
+    start: Start
+    value: Float[Numbers, "*draw time type measure sex age"]  # from some years before the start
+    cases: Float[Numbers, "*draw year type sex age"]  # of the headline
+    other_cases: Float[Numbers, "*draw type counted sex age"]  # over all the years
+    vaccinated: Float[Numbers, "*draw year vaccine sex age"]
+    carriers: Float[Numbers, "*draw year batch"]  # of each of a batch's types, at the year's end
+    elimination: Elimination  # by group
+    ledger: Ledger
+    fastest_rate: Float[Numbers, "*draw"]  # a year, at the start but after any changes
+
+
+class Projection(Traceable):
+    """One draw's course under a scenario."""
+
+    traced = ("_parameter_map", "people", "years_left")
     static = ("_solver", "_clock", "_counted", "_type_sets", "_since_introduction", "_years_before")
 
     def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
         self._parameter_map = study.parameter_map
-        self._people = study.people.by_year(study.structure, clock.programme_years)
+        self.people = study.people.by_year(study.structure, clock.programme_years)
+        self.years_left = years_left_at_points(study, clock.programme_years)
         self._solver = solver
         self._clock = clock
         self._type_sets = study.type_sets
         self._counted = study.counted_measures
-        # A forecast starts where the data end: at the equilibrium, or at their last time.
-        last_time = study.data["time"].max()
-        self.from_equilibrium = bool(np.isnan(last_time))
-        shown = YEARS_BEFORE if self.from_equilibrium else min(YEARS_BEFORE, int(last_time))
-        self._since_introduction = (
-            AT_EQUILIBRIUM if self.from_equilibrium else last_time + np.arange(-shown, 1)
-        )
+        self._since_introduction = times_before(study)
+        self.from_equilibrium = bool(np.isinf(self._since_introduction[-1]))
+        shown = YEARS_BEFORE if self.from_equilibrium else len(self._since_introduction) - 1
         earliest = clock.first_year - shown
         if study.in_calendar_time:
             earliest = int(np.nanmin(periods_of(study.data["year"].dropna()), initial=earliest))
@@ -104,129 +111,118 @@ class Projection(Traceable):
 
     def _value(self, solved: Course) -> Array:
         assert solved.years is not None
-        before = jnp.broadcast_to(solved.measures, (self._years_before, *solved.measures.shape[1:]))
         yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-        value = jnp.concatenate(
-            [solved.model.population.over_activity(x) for x in (before, yearly)]
-        )
-        # With types it is by far the largest array. The counts keep all their digits.
-        return value.astype(jnp.float32) if len(self._type_sets) > 1 else value
+        before, yearly = map(solved.model.population.over_activity, (solved.measures, yearly))
+        before = jnp.broadcast_to(before, (self._years_before, *before.shape[1:]))
+        return jnp.concatenate([before, yearly]).astype(_precision(self._type_sets))
 
-    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> dict[str, Array]:
+    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> Projected:
         _, doses = draw
         solved = self._course(draw, timeline)
         assert solved.years is not None
         population = solved.model.population
         carriers = solved.years.states[:, :, np.array(solved.model.history.carriers)]
-        return {
-            "value": self._value(solved),
-            "at_start": population.over_activity(solved.measures[-1]),
-            "without_infection": population.over_activity(
-                without_infection(solved, self._type_sets)
+        cases, vaccinated = add_up(solved, self._counted, self.people)
+        elimination = elimination_by_group(solved, timeline, doses)
+        by_group = list(zip(solved.final_models, solved.states[-1], strict=True))
+        return Projected(
+            start=Start(
+                population.over_activity(solved.measures[-1]),
+                population.over_activity(without_infection(solved, self._type_sets)),
+                elimination.R0,
             ),
-            "carriers": (carriers * population.sizes).sum(axis=(2, 3, 4, 5, 6)),
-            **add_up(solved, self._counted, self._people)._asdict(),
-            **elimination_by_group(solved, timeline, doses)._asdict(),
-        }
+            value=self._value(solved),
+            cases=cases[:, :, 0],
+            other_cases=cases[:, :, 1:].sum(axis=0),
+            vaccinated=vaccinated,
+            carriers=(carriers * population.sizes).sum(axis=(2, 3, 4, 5, 6)),
+            elimination=elimination,
+            ledger=ledger_of(solved, self.people, self.years_left),
+            fastest_rate=jnp.stack(for_each(_fastest_rate, by_group, vectorise=True)).max(),
+        )
+
+
+def times_before(study: Study) -> np.ndarray:
+    """A forecast starts where the data end: at the equilibrium, or at their last time."""
+    last_time = study.data["time"].max()
+    if np.isnan(last_time):
+        return AT_EQUILIBRIUM
+    return last_time + np.arange(-min(YEARS_BEFORE, int(last_time)), 1)
+
+
+def _precision(type_sets: tuple) -> type:
+    """With types, the measures are by far the largest array. Counts keep all their digits."""
+    return np.float32 if len(type_sets) > 1 else np.float64
+
+
+def _fastest_rate(model: Model, state: State) -> Array:
+    rates = model.rates.flows.at(force_of_infection(model, state))
+    sources = {source for source, _ in rates}
+    leaving = [total([x for edge, x in rates.items() if edge[0] == k]) for k in sources]
+    return jnp.stack([x.max() for x in leaving]).max()
+
+
+def draws_a_round() -> int:
+    return _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
 
 
 class Projector:
     """Projects many draws. Scenarios whose arrays have one shape share a compiled program."""
 
-    def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
+    def __init__(self, study: Study, clock: Clock, solver: Solver, draws: int) -> None:
         self._study = study
         self._clock = clock
-        self._projection = Projection(study, clock, solver)
-        self._adaptive = Projection(study, clock, solver.adaptive())
-        self.from_equilibrium = self._projection.from_equilibrium
+        self._size = min(draws, draws_a_round())
+        self.solver = solver
+        self.projection = Projection(study, clock, solver)
 
     def __call__(
-        self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, report: Report
-    ) -> xr.Dataset:
-        """The labelled draws. `levels` are quantiles of the efficacy, one for each draw."""
-        report(f"{scenario.name}: starting", 0)
+        self,
+        scenario: Scenario,
+        values: np.ndarray,
+        levels: np.ndarray,
+        on_round: Callable[[int], None] = lambda done: None,
+    ) -> Projected:
+        """`levels` are quantiles of the efficacy, one for each draw."""
+        return self.program()(*self.arguments(scenario, values, levels), on_round=on_round)
 
-        def on_round(done: int) -> None:
-            report(f"{scenario.name}: {done:,} draws", done / len(values))
+    def program(self) -> DeviceMap:
+        projection = self.projection
+        return DeviceMap(projection.of_draw, self._size, vectorise=projection.takes_fixed_steps)
 
-        arrays, notes = self._solve(scenario, values, levels, on_round)
-        labels = {
-            "time": self._projection.times,
-            "year": self._clock.labels[1:],
-            "type": [type_set.name for type_set in self._study.type_sets],
-            "group": [group.name for group in self._study.type_groups],
-            "measure": [measure.name for measure in self._study.measures],
-            "counted": [measure.name for measure in self._study.counted_measures],
-            "sex": list(SEXES),
-            "age": self._study.structure.age_labels,
-        }
-        variables = {name: (("draw", *axes), arrays[name]) for name, axes in _AXES.items()}
-        return xr.Dataset(variables, labels, {"notes": notes})
-
-    def program(self, draws: int) -> DeviceMap:
-        return _program(self._projection, draws)
+    def program_of_values(self) -> DeviceMap:
+        """For a check on a few draws."""
+        size = min(self._size, CHECKED_DRAWS)
+        return DeviceMap(self.projection.value_of_draw, size, vectorise=False, compile_quickly=True)
 
     def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
-        """For a `program`."""
+        """For either program."""
         study = self._study
         numbers = study.parameter_map.numbers_by_group(scenario.named, values)
         doses = scenario.doses(numbers, study.type_groups, levels)
         return (values, doses), scenario.timeline(study.structure, self._clock, study.type_groups)
 
-    def _solve(
-        self, scenario: Scenario, values: np.ndarray, levels: np.ndarray, on_round: Callable
-    ) -> tuple[dict[str, np.ndarray], list[str]]:
-        """By Kvaerno after all, with a note, if on a few draws the fixed steps disagree with it."""
-        program = self.program(len(values))
-        arguments = self.arguments(scenario, values, levels)
-        if not self._projection.takes_fixed_steps:
-            return program(*arguments, on_round=on_round), []
-        chosen = evenly(len(values), min(len(values), _CHECKED_DRAWS))
-        check = DeviceMap(
-            self._adaptive.value_of_draw, len(chosen), vectorise=False, compile_quickly=True
+    def left_at_equilibrium(self, start: Start) -> Projected:
+        """The same draws if nothing is done, which takes no solve."""
+        study = self._study
+        people = self.projection.people
+        draws = len(start.value)
+        years = len(people)
+        counted = study.counted_measures
+        means = start.value[:, :, [study.measures.index(measure) for measure in counted]]
+        value = start.value[:, None].astype(_precision(study.type_sets))
+        burden = burden_of(
+            study.measures, start.value[:, None, 0], people, self.projection.years_left
         )
-        few = self.arguments(scenario, values[chosen], levels[chosen])
-        program.compile(*arguments)
-        check.compile(*few)  # side by side
-        arrays = program(*arguments, on_round=on_round)
-        errors = steps_error(arrays["value"][chosen], check(*few))
-        if (errors > NOTABLE_DISAGREEMENT).any():
-            note = (
-                f"{scenario.name}: the fixed time steps were up to {np.nanmax(errors):.1%} from "
-                "Kvaerno's solves, so Kvaerno solved all of its draws."
-            )
-            del arrays  # or all of the draws would be held twice
-            by_kvaerno = _program(self._adaptive, len(values))
-            return by_kvaerno(*arguments, on_round=on_round), [note]
-        return arrays, []
-
-
-def _program(projection: Projection, draws: int) -> DeviceMap:
-    size = _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
-    return DeviceMap(projection.of_draw, min(draws, size), vectorise=projection.takes_fixed_steps)
-
-
-def left_at_equilibrium(study: Study, draws: xr.Dataset) -> xr.Dataset:
-    """The same draws if nothing is done, which takes no solve."""
-    counted = study.counted_measures
-    means = draws["at_start"].sel(measure=[measure.name for measure in counted]).to_numpy()
-    people = study.people.by_year(study.structure, draws["year"].to_numpy())
-    cases = cases_of(counted, means[:, None], people[:, None])
-    unchanged = {
-        "value": draws["value"].isel(time=0, drop=True).broadcast_like(draws["value"]),
-        "cases": (draws["cases"].dims, np.broadcast_to(cases, draws["cases"].shape)),
-        "vaccinated": (draws["vaccinated"].dims, np.broadcast_to(0.0, draws["vaccinated"].shape)),
-        "carriers": xr.full_like(draws["carriers"], np.nan),  # whatever it is, it is constant
-        "reproduction_number": draws["R0"],
-        "least_coverage": xr.where(draws["R0"] < 1, 0, np.inf),
-    }
-    return draws.assign(unchanged).assign_attrs(notes=[])
-
-
-def of_type(draws: xr.Dataset, name: str) -> xr.Dataset:
-    """The draws of one group of types, or of all. All are eliminated when the hardest group is."""
-    by_type = draws.sel(type=name, drop=True)
-    if name != ALL_TYPES:
-        return by_type.sel(group=name, drop=True)
-    hardest = {key: x.max("group", skipna=False) for key, x in draws.items() if "group" in x.dims}
-    return by_type.drop_dims("group").assign(hardest)
+        nobody = np.zeros((draws, years, 1))
+        return Projected(
+            start=start,
+            value=np.broadcast_to(value, (draws, len(self.projection.times), *value.shape[2:])),
+            cases=cases_of(counted[:1], means[:, None, :, :1], people[:, None])[:, :, :, 0],
+            other_cases=cases_of(counted, means, people.sum(axis=0))[:, :, 1:],
+            vaccinated=np.zeros((draws, years, 1, *people.shape[1:])),
+            carriers=np.full_like(nobody, np.nan),  # whatever it is, it is constant
+            elimination=Elimination(start.R0, start.R0, np.where(start.R0 < 1, 0, np.inf)),
+            ledger=Ledger(*burden, nobody, nobody),
+            fastest_rate=np.zeros(draws),
+        )

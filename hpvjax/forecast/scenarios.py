@@ -12,12 +12,12 @@ from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
 from hpvjax.model.types import TypeGroup
+from hpvjax.study.economics import Economics
 from hpvjax.study.files.checks import check_changes
+from hpvjax.study.files.economics_files import check_economics
 from hpvjax.study.files.programme_checks import warn_of_programme
 from hpvjax.study.files.programme_files import load_programme
-from hpvjax.study.overrides import (
-    warn_of_what_stops,
-)
+from hpvjax.study.overrides import warn_of_what_stops
 from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
@@ -26,8 +26,11 @@ from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR
 ProgrammeSource: TypeAlias = str | Path | Mapping[str, Any]
 NONE = "none"
 CURRENT = "current"
-_USUAL_YEARS = 80
+STOP = "stop"
+USUAL_YEARS = 80
 _USUAL_END = 2100
+PRICED_YEARS = 100
+_FEW_PRICED_YEARS = 50
 _MOST_PROGRAMMES = 20
 
 
@@ -49,9 +52,20 @@ class Scenarios:
     baseline: Scenario = Scenario(NONE)  # noqa: RUF009 (it is frozen)
     notes: tuple[str, ...] = ()
     usual_first_year: int = 0  # that of `current`, or else the one after the last data
+    economics: Economics | None = None  # with its first year filled in
+    stop: Scenario | None = None  # what costs are measured from, unless that is the baseline
 
     def __iter__(self) -> Iterator[Scenario]:
         return iter(self.reported)
+
+    @property
+    def followed(self) -> tuple[Scenario, ...]:
+        return (*self.reported, self.stop) if self.stop else self.reported
+
+    @property
+    def choices(self) -> tuple[Scenario, ...]:
+        """Those that can still be chosen, from the one that gives no more doses."""
+        return self.stop or self.baseline, *(x for x in self if x is not self.baseline)
 
     def clock_of(self, scenario: Scenario) -> Clock:
         """As it would be were the scenario the only one asked for."""
@@ -72,15 +86,24 @@ class Scenarios:
 
 
 def choose_scenarios(
-    study: Study, sources: Sequence[ProgrammeSource], horizon: Horizon, values: np.ndarray
+    study: Study,
+    sources: Sequence[ProgrammeSource],
+    horizon: Horizon,
+    values: np.ndarray,
+    economics: Economics | None = None,
 ) -> Scenarios:
     """On the study's own clock. `values` are the draws that will be used."""
     choose = in_calendar_years if study.in_calendar_time else in_counted_years
-    return choose(study, sources, horizon, values)
+    scenarios = choose(study, sources, horizon, values, economics)
+    return with_economics(study, scenarios, economics) if economics else scenarios
 
 
 def in_calendar_years(
-    study: Study, sources: Sequence[ProgrammeSource], horizon: Horizon, values: np.ndarray
+    study: Study,
+    sources: Sequence[ProgrammeSource],
+    horizon: Horizon,
+    values: np.ndarray,
+    economics: Economics | None = None,
 ) -> Scenarios:
     """If the study has no programme, `current` is `none`, and only that name is reported."""
     if not study.in_calendar_time:
@@ -88,19 +111,30 @@ def in_calendar_years(
     current = study.programme
     past = [current] if current else []
     usual_first_year = current.first_year if current else study.last_year + 1
-    until = _last_year(study, horizon, usual_first_year)
     start = study.last_year + 1 if horizon.start is None else horizon.start
     _check_year("--start", start, FIRST_YEAR)
+    loaded = _load([x for x in sources if x not in (NONE, CURRENT)], study, values)
+    programmes = [x if x.in_calendar_years else x.starting_in(start) for x in loaded]
+    notes = [
+        f"{x.name} counts its years from 0, which is {start} here."
+        for x in loaded
+        if not x.in_calendar_years
+    ]
+    if horizon.start is not None and not notes:
+        warn("--start is unused: it is for a programme that counts its years from 0.")
+    usual_end = _USUAL_END
+    if economics:
+        first_priced = max(_first_priced_year(economics, programmes), usual_first_year)
+        usual_end = min(first_priced + PRICED_YEARS - 1, LAST_YEAR)
+    until = _last_year(study, horizon, usual_first_year, usual_end)
 
-    baseline = Scenario(NONE, (), current.changes if current else ())
+    baseline = Scenario(NONE)
+    if current:
+        baseline = Scenario(NONE, changes=current.changes, costs=current.costs)
     scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
-    notes = []
-    for programme in _load([x for x in sources if x not in (NONE, CURRENT)], study, values):
+    for programme in programmes:
         if programme.name in (NONE, CURRENT):
             raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
-        if not programme.in_calendar_years:
-            programme = programme.starting_in(start)
-            notes.append(f"{programme.name} counts its years from 0, which is {start} here.")
         if current:
             programme = replace(programme, inherited=current.latest_vaccine)
         programme.check_against(study.structure, until + 1)
@@ -112,11 +146,72 @@ def in_calendar_years(
         # With nothing before it, adding and replacing are one.
         warn_of_programme(study, replace(programme, adds=False), current)
         scenarios.append(Scenario.of(programme.name, *past, programme))
-    if horizon.start is not None and not notes:
-        warn("--start is unused: it is for a programme that counts its years from 0.")
     first = min([usual_first_year, *(x.own.first_year for x in scenarios if x.own)])
     clock = Clock.calendar(first, until)
     return Scenarios(tuple(scenarios), clock, baseline, tuple(notes), usual_first_year)
+
+
+def _first_priced_year(economics: Economics, programmes: Sequence[Programme]) -> int:
+    """By default, the first in which a programme differs from `current`, or else next year."""
+    if economics.first_year is not None:
+        return economics.first_year
+    years = [x.first_year for x in programmes]
+    years += [cost.first_year for x in programmes for cost in x.costs]
+    return min(years, default=date.today().year + 1)
+
+
+def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> Scenarios:
+    """Return the scenarios with these economics, having checked that they can be priced."""
+    check_economics(economics, study)
+    clock = scenarios.clock
+    programmes = [x.own for x in scenarios if x.own and x.own is not study.programme]
+    first_year = _first_priced_year(economics, programmes)
+    if economics.first_year is None:
+        first_year = max(first_year, clock.first_year)
+    last_year = int(clock.programme_years[-1])
+    if not clock.first_year <= first_year <= last_year:
+        raise InputError(
+            f"economics: first_year is {first_year}; expected a year of the forecast, from "
+            f"{clock.first_year} to {last_year}. For no costs, give --economics none."
+        )
+    if last_year + 1 - first_year < _FEW_PRICED_YEARS:
+        warn(
+            f"Costs and health are counted only from {first_year} to {last_year}. Later benefits "
+            f"of doses that were paid for are then not seen: {PRICED_YEARS} years is usual."
+        )
+    for programme in programmes:
+        _check_can_be_priced(programme, first_year)
+
+    stop = None
+    current = study.programme
+    if current and current.deliveries and current.first_dose < first_year:
+        stop = replace(Scenario.of(STOP, current), own=None, stops_in=first_year)
+        if any(programme.name == STOP for programme in programmes):
+            raise InputError(f"The name '{STOP}' is taken. Give the programme another.")
+    scenarios = replace(scenarios, economics=replace(economics, first_year=first_year), stop=stop)
+    if not clock.is_calendar and any(programme.name == NONE for programme in programmes):
+        raise InputError(f"The name '{NONE}' is taken. Give the programme another.")
+    for scenario in scenarios.choices:
+        if economics.price is None and any(
+            x.price is None for x in scenario.vaccines_from(first_year)
+        ):
+            raise InputError(
+                f"{scenario.name} gives doses that have no price. Give price in its file, or in "
+                "the economics."
+            )
+    return scenarios
+
+
+def _check_can_be_priced(programme: Programme, first_year: int) -> None:
+    if programme.first_year < first_year:
+        warn(
+            f"{programme.name} begins in {programme.first_year}, and costs are counted from "
+            f"{first_year}. So its first years are free, which flatters it."
+        )
+    if programme.changes and not programme.costs:
+        warn(
+            f"{programme.name} has a [[change]] and no [[cost]], so that change is priced as free."
+        )
 
 
 def _warn_of_past_start(programme: Programme) -> None:
@@ -129,11 +224,16 @@ def _warn_of_past_start(programme: Programme) -> None:
 
 
 def in_counted_years(
-    study: Study, sources: Sequence[ProgrammeSource], horizon: Horizon, values: np.ndarray
+    study: Study,
+    sources: Sequence[ProgrammeSource],
+    horizon: Horizon,
+    values: np.ndarray,
+    economics: Economics | None = None,
 ) -> Scenarios:
     if horizon.until is not None or horizon.start is not None:
         raise _needs_calendar_time(study)
-    years = _USUAL_YEARS if horizon.years is None else horizon.years
+    usual_years = PRICED_YEARS if economics else USUAL_YEARS
+    years = usual_years if horizon.years is None else horizon.years
     check_range("The number of years", years, 1, MOST_YEARS)
     check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
     programmes = _load(sources, study, values)
@@ -157,8 +257,8 @@ def _needs_calendar_time(study: Study) -> InputError:
     )
 
 
-def _last_year(study: Study, horizon: Horizon, earliest: int) -> int:
-    until = _USUAL_END if horizon.until is None else horizon.until
+def _last_year(study: Study, horizon: Horizon, earliest: int, usual: int) -> int:
+    until = usual if horizon.until is None else horizon.until
     if horizon.years is not None:
         if horizon.until is not None:
             raise InputError("--years and --until both say when to end. Give one or the other.")

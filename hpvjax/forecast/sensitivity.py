@@ -172,7 +172,7 @@ def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
     tables = []
     for name, output in outputs.items():
         (outcomes,) = result._outcomes[output.types].values()
-        overall = outcomes[output.quantity].to_numpy().reshape(len(inputs), -1)[:, -1]
+        overall = outcomes[output.quantity].overall.astype(float)
         x = inputs.to_numpy()[np.isfinite(overall)]
         y = overall[np.isfinite(overall)]
         table = pd.DataFrame({"output": name, "parameter": inputs.columns})

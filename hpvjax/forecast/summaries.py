@@ -1,25 +1,24 @@
-"""Follow each scenario on the same draws, and reduce those draws to tables and outcomes."""
+"""Reduce one scenario's draws, a chunk at a time, to its tables and outcomes."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from hpvjax.errors import InputError
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.outcomes import doses_given, outcomes_of
-from hpvjax.forecast.predictions import series_table
-from hpvjax.forecast.projection import Projector, left_at_equilibrium, of_type
+from hpvjax.forecast.aggregates import STANDARDISED, Aggregates
+from hpvjax.forecast.bands import Tails
+from hpvjax.forecast.outcomes import Assessment, Outcome, Outcomes, doses_given, joined
+from hpvjax.forecast.predictions import Series
+from hpvjax.forecast.projection import Projected
 from hpvjax.forecast.scenarios import Scenarios
-from hpvjax.model.types import ALL_TYPES
-from hpvjax.runtime.progress import Report
-from hpvjax.solvers.course import Solver
+from hpvjax.forecast.tables import Columns
+from hpvjax.model.history import Measure
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
-
-_MOST_BYTES_SIDE_BY_SIDE = 100_000_000  # of draws; with more, memory matters more than time
 
 
 class Draws(NamedTuple):
@@ -30,113 +29,144 @@ class Draws(NamedTuple):
     price_levels: np.ndarray  # likewise, of a price
     survey_seeds: list[int] | None  # for each measure; None where no noise was fitted
 
+    def only(self, chosen: np.ndarray | slice) -> "Draws":
+        return Draws(
+            self.values[chosen], self.levels[chosen], self.price_levels[chosen], self.survey_seeds
+        )
+
 
 class Summary(NamedTuple):
     """Of one scenario."""
 
-    table: pd.DataFrame
-    yearly: pd.DataFrame
+    table: Columns
+    yearly: Columns
+    impact: Columns
     series: pd.DataFrame
-    outcomes: dict[str, xr.Dataset]  # by type set
+    outcomes: dict[str, Outcomes]  # by type set
     notes: list[str]
 
 
-class _FailedDrawsError(Exception):
-    def __init__(self, is_solved: np.ndarray) -> None:
-        self.is_solved = is_solved
+class Tally:
+    """Takes a scenario's draws in chunks, and holds only what its summary needs."""
 
+    def __init__(
+        self, study: Study, scenarios: Scenarios, scenario: Scenario, times: np.ndarray, draws: int
+    ) -> None:
+        self._study = study
+        self._scenario = scenario
+        self._clock = scenarios.clock
+        self._times = times
+        self._aggregates = Aggregates(study, times)
+        self._assessments = [
+            Assessment(study, scenarios, scenario, place, self._aggregates)
+            for place in range(len(study.reported_types))
+        ]
+        self._series = Series(study, times)
+        self._tails: dict[tuple, Tails] = defaultdict(partial(Tails, draws))
+        self._units: dict[str, str] = {}
+        # These have an item for each chunk.
+        self._outcomes: list[list[Outcomes]] = [[] for _ in self._assessments]
+        self._series_draws: list[np.ndarray] = []
+        self._rebounds: list[np.ndarray] = []
 
-def on_solvable_draws(
-    study: Study, scenarios: Scenarios, solver: Solver, draws: Draws, report: Report
-) -> tuple[Draws, dict[str, Summary]]:
-    """Every scenario must rest on the same draws. So when some fail, begin again without them."""
-    projector = Projector(study, scenarios.clock, solver)
-    while len(draws.values):
-        try:
-            return draws, _summarise_all(study, scenarios, projector, draws, report)
-        except _FailedDrawsError as failure:
-            solved = failure.is_solved
-            draws = draws._replace(
-                values=draws.values[solved],
-                levels=draws.levels[solved],
-                price_levels=draws.price_levels[solved],
-            )
-    raise InputError(
-        f"The solver '{solver.name}' failed on every draw. Try kvaerno, or a larger rtol."
-    )
+    def tasks(self, draws: Draws, own: Projected, baseline: Projected) -> list[Callable[[], None]]:
+        """Return the work of adding a chunk, in parts that may run side by side."""
+        chunk = len(self._rebounds)
+        self._rebounds.append(caveats.rebounds(own.carriers))
+        vaccinated = self._assessments[0].of_vaccination(own)
 
+        def of_everyone() -> None:
+            self._series_draws.append(self._series.of(own.value))
+            self._tails["vaccinated",].add(vaccinated.draws.astype(own.value.dtype, copy=False))
+            self._units["vaccinated"] = vaccinated.unit
 
-def _summarise_all(
-    study: Study, scenarios: Scenarios, projector: Projector, draws: Draws, report: Report
-) -> dict[str, Summary]:
-    """One scenario's draws are held at a time, beside the baseline's."""
+        tasks = [
+            partial(self._add_type_set, place, draws, own, baseline, vaccinated)
+            for place in range(len(self._assessments))
+        ]
+        for place, seed in enumerate(draws.survey_seeds or ()):
+            tasks.append(partial(self._add_survey, place, [seed, chunk], draws, own))
+        return [*tasks, of_everyone]
 
-    def project(scenario: Scenario) -> xr.Dataset:
-        projected = projector(scenario, draws.values, draws.levels, report)
-        is_solved = np.isfinite(projected["value"].to_numpy()).reshape(len(draws.values), -1)
-        if not is_solved.all():
-            raise _FailedDrawsError(is_solved.all(axis=1))
-        return projected
+    def _add_type_set(
+        self, place: int, draws: Draws, own: Projected, baseline: Projected, vaccinated: Outcome
+    ) -> None:
+        for k, measure in reversed(list(enumerate(self._study.measures))):  # the headline last
+            means = self._aggregates.means(own.value[:, :, place, k], measure.standard)
+            self._tails["measure", place, k].add(means)
+        yearly, overall = self._assessments[place](own, baseline, means, vaccinated)
+        for quantity, outcome in yearly.items():
+            self._tails[quantity, place].add(outcome.draws)
+            self._units[quantity] = outcome.unit
+        if place == 0:
+            levels = draws.price_levels
+            overall |= doses_given(self._study, self._scenario, own, levels, self._aggregates)
+        self._outcomes[place].append(overall)
 
-    def summarise(scenario: Scenario, projected: xr.Dataset, baseline: xr.Dataset) -> Summary:
-        report(f"{scenario.name}: summing up", 1)
-        by_type = {
-            type_set.name: _summarise_type(
-                study, scenarios, scenario, draws, type_set.name, projected, baseline
-            )
-            for type_set in study.reported_types
-        }
+    def _add_survey(self, place: int, seed: list[int], draws: Draws, own: Projected) -> None:
+        """What a survey would observe. It has one seed in every year, so that bands are smooth."""
+        measure = self._study.measures[place]
+        likelihood = self._study.build_likelihood()
+        noise = self._study.noise_parameters(draws.values)
+        true = own.value[:, :, 0, place]
+        surveyed = np.empty(true.shape, true.dtype)
+        for time in range(true.shape[1]):
+            if time and np.array_equal(true[:, time], true[:, time - 1]):
+                surveyed[:, time] = surveyed[:, time - 1]
+            else:
+                rng = np.random.default_rng(seed)
+                in_year = true[:, time].astype(float)
+                surveyed[:, time] = likelihood.survey(rng, measure, in_year, noise)
+        self._tails["survey", place].add(self._aggregates.means(surveyed, measure.standard))
+
+    def summary(self) -> Summary:
+        study = self._study
+        names = [type_set.name for type_set in study.reported_types]
+        outcomes = dict(zip(names, map(joined, self._outcomes), strict=True))
+        ages = self._aggregates.ages
+
+        def by_type(table_of: Callable[[int], Columns]) -> Columns:
+            return tables.by_type(study, {x: table_of(place) for place, x in enumerate(names)})
+
         return Summary(
-            table=tables.by_type(study, {name: x[0] for name, x in by_type.items()}),
-            yearly=tables.by_type(study, {name: x[1] for name, x in by_type.items()}),
-            series=series_table(study, projected["value"]),
-            outcomes={name: x[2] for name, x in by_type.items()},
-            notes=projected.attrs["notes"] + caveats.of_rebounds(study, scenario, projected),
+            table=by_type(self._measures_table),
+            yearly=by_type(self._yearly_table),
+            impact=by_type(lambda place: tables.impact_table(outcomes[names[place]], ages)),
+            series=self._series.table(np.concatenate(self._series_draws)),
+            outcomes={name: _kept(study.headline, x) for name, x in outcomes.items()},
+            notes=caveats.of_rebounds(study, self._scenario, np.concatenate(self._rebounds)),
         )
 
-    baseline = None
-    if not (projector.from_equilibrium and scenarios.baseline.does_nothing):
-        baseline = project(scenarios.baseline)
-    summaries = {}
-    # The baseline comes last, since another scenario's draws may give it with no solve.
-    for scenario in sorted(scenarios, key=lambda scenario: scenario is scenarios.baseline):
-        if scenario is scenarios.baseline and baseline is not None:
-            projected = baseline
-        else:
-            projected = project(scenario)
-        if baseline is None:
-            baseline = left_at_equilibrium(study, projected)
-        summaries[scenario.name] = summarise(scenario, projected, baseline)
-        del projected
-    return summaries
+    def _measures_table(self, place: int) -> Columns:
+        by_measure = {}
+        for k, measure in enumerate(self._study.measures):
+            ages = self._aggregates.ages + [STANDARDISED] * bool(measure.standard)
+            table = tables.over_time(self._tails["measure", place, k].band(), ages, self._times)
+            bounds: dict = {"survey_low": np.nan, "survey_high": np.nan}
+            if place == 0 and ("survey", k) in self._tails:
+                survey = tables.over_time(self._tails["survey", k].band(), ages, self._times)
+                # Gaussian noise can go below 0. Cutting it before the means would bias them.
+                bounds = {f"survey_{end}": survey[end].clip(min=0) for end in ("low", "high")}
+            by_measure[measure.name] = tables.columns(**table, unit=measure.unit, **bounds)
+        return tables.stacked(by_measure, "measure")
+
+    def _yearly_table(self, place: int) -> Columns:
+        parts = {
+            "fall": (self._tails["fall", place], self._clock.labels),
+            "cases_averted": (self._tails["cases_averted", place], self._clock.labels),
+            "vaccinated": (self._tails["vaccinated",], self._clock.programme_years),
+        }
+        by_quantity = {}
+        for quantity, (tails, times) in parts.items():
+            table = tables.over_time(tails.band(), self._aggregates.ages, times)
+            by_quantity[quantity] = tables.columns(**table, unit=self._units[quantity])
+        return tables.stacked(by_quantity, "quantity")
 
 
-def _summarise_type(
-    study: Study,
-    scenarios: Scenarios,
-    scenario: Scenario,
-    draws: Draws,
-    name: str,
-    projected: xr.Dataset,
-    baseline: xr.Dataset,
-) -> tuple[pd.DataFrame, pd.DataFrame, xr.Dataset]:
-    """The table of measures, the yearly table and the outcomes, of one group of types or of all."""
-    own = of_type(projected, name)
-    groups = {group.name: group for group in study.types}
-    is_all = name == ALL_TYPES
-    seeds = draws.survey_seeds if is_all else None
-    # A group that is left alone is its own baseline, so that no rounding error counts as averted.
-    is_left_alone = not is_all and scenarios.leaves_alone(scenario, groups[name])
-    with ThreadPoolExecutor(1) as pool:  # NumPy's sorting and drawing leave Python free
-        table = pool.submit(tables.measures_table, study, draws.values, own, seeds)
-        if projected.nbytes > _MOST_BYTES_SIDE_BY_SIDE:
-            table.result()
-        without = own if is_left_alone else of_type(baseline, name)
-        outcomes = outcomes_of(
-            study, study.headline, scenarios, scenario, own, without, is_all_types=is_all
-        )
-        yearly = tables.yearly_table(outcomes.yearly)
-    overall = outcomes.overall
-    if is_all:
-        overall = overall.assign(doses_given(study, scenario, own, draws.price_levels))
-    return table.result(), yearly, overall
+def _kept(headline: Measure, outcomes: Outcomes) -> Outcomes:
+    """Only what programmes are compared in stays by sex and age."""
+    compared = tables.compared_quantities(headline)
+    return {
+        name: x if name in compared else x._replace(draws=x.overall.copy())
+        for name, x in outcomes.items()
+    }

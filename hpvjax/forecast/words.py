@@ -4,12 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from hpvjax.forecast import numbers
 from hpvjax.forecast.outcomes import (
     AVERTED_SO_FAR,
     DIED_OUT,
     YEAR_BELOW,
+    Outcome,
+    Outcomes,
     averted_name,
     counted_as,
     level_names,
@@ -38,7 +40,7 @@ def in_words(
     values: np.ndarray,
     summary: pd.DataFrame,
     differences: pd.DataFrame,
-    outcomes: Mapping[str, Mapping[str, xr.Dataset]],
+    outcomes: Mapping[str, Mapping[str, Outcomes]],
 ) -> list[str]:
     """`values` are the draws. `summary` is the impact on both sexes and all ages together.
 
@@ -51,7 +53,6 @@ def in_words(
     against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
 
     lines = [*_against_threshold(study.headline, clock, outcomes[ALL_TYPES]), *scenarios.notes]
-    by_group = [_before_vaccination(x, summary, outcomes[x.name]) for x in study.types]
     for scenario in scenarios:
         if not scenario.own:
             continue
@@ -60,28 +61,44 @@ def in_words(
         if name == CURRENT and AVERTED_SO_FAR in rows.index and study.last_year > clock.start:
             lines.append(
                 f"By the end of {min(study.last_year, clock.end)}, vaccination had averted "
-                f"{_figure(rows.loc[AVERTED_SO_FAR], ',.0f')} {counts}."
+                f"{_figure(rows.loc[AVERTED_SO_FAR])} {counts}."
             )
         sentences = [
             f"{name}: {_course(study.headline, clock, rows)}, which averts "
-            f"{_figure(rows.loc['cases_averted'], ',.0f')} {counts}."
+            f"{_figure(rows.loc['cases_averted'])} {counts} {clock.span_in_words}."
         ]
         if name in against_current.index:
-            more = _figure(against_current.loc[name], "+,.0f")
-            sentences.append(f"That is {more} {counted_as(study.headline)} against {CURRENT}.")
+            sentences.append(_against_current(study.headline, against_current.loc[name]))
         for other in study.counted_measures[1:]:
-            fewer = _figure(rows.loc[averted_name(other)], ",.0f")
-            sentences.append(f"{other.title}: {fewer} fewer.")
-        numbers = study.numbers(scenario.named, values.mean(axis=0))
-        sentences += [
-            coverage_in_words(scenario, study.population, numbers),
-            _long_run(study, rows),
-        ]
+            sentences.append(f"{other.title}: {_figure(rows.loc[averted_name(other)])} fewer.")
+        named = study.numbers(scenario.named, values.mean(axis=0))
+        sentences += [coverage_in_words(scenario, study.population, named), _long_run(study, rows)]
         lines.append(" ".join(filter(None, sentences)))
-        for group in study.types:
-            if not outcomes[group.name][name][DIED_OUT].all():
-                by_group.append(_of_group(study, scenarios, scenario, group, summary))
-    return lines + by_group
+    return lines + [_before_vaccination(x, summary, outcomes[x.name]) for x in study.types]
+
+
+def by_group_in_words(
+    study: Study,
+    scenarios: Scenarios,
+    summary: pd.DataFrame,
+    outcomes: Mapping[str, Mapping[str, Outcomes]],
+) -> list[str]:
+    return [
+        _of_group(study, scenarios, scenario, group, summary)
+        for scenario in scenarios
+        for group in study.types
+        if scenario.own and not outcomes[group.name][scenario.name][DIED_OUT].draws.all()
+    ]
+
+
+def _against_current(measure: Measure, gap: pd.Series | pd.DataFrame) -> str:
+    if numbers.amount(_estimate(gap)) == "0":
+        return f"That is as many as {CURRENT} averts."
+    if _estimate(gap) > 0:
+        return f"That is {_figure(gap)} more {counted_as(measure)} averted than with {CURRENT}."
+    return (
+        f"That is {_figure(gap, sign=-1)} fewer {counted_as(measure)} averted than with {CURRENT}."
+    )
 
 
 def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.DataFrame:
@@ -90,19 +107,19 @@ def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.Data
 
 
 def _before_vaccination(
-    group: TypeGroup, summary: pd.DataFrame, outcomes: Mapping[str, xr.Dataset]
+    group: TypeGroup, summary: pd.DataFrame, outcomes: Mapping[str, Outcomes]
 ) -> str:
     """A group's R0, and whether it is there at all. Every scenario gives the same."""
     name = next(iter(outcomes))
     r0 = _figure(_rows_of(summary, name, group).loc["R0"], ".2f")
     each = " for each type" if len(group.members) > 1 else ""
     text = f"{group.title} has an R0 of {r0}{each}."
-    has_died_out = outcomes[name][DIED_OUT].to_numpy()
+    has_died_out = outcomes[name][DIED_OUT].draws
     if not has_died_out.any():
         return text
     if len(has_died_out) == 1:
         return f"{text} It has died out even without vaccination."
-    share = "all" if has_died_out.all() else _chance(has_died_out.mean())
+    share = "all" if has_died_out.all() else numbers.chance(has_died_out.mean())
     return f"{text} In {share} of the draws it has died out even without vaccination."
 
 
@@ -116,7 +133,8 @@ def _of_group(
     rows = _rows_of(summary, scenario.name, group)
     text = (
         f"{opening} {_course(study.headline, scenarios.clock, rows)}, which averts "
-        f"{_figure(rows.loc['cases_averted'], ',.0f')} {counted_as(study.headline)}."
+        f"{_figure(rows.loc['cases_averted'])} {counted_as(study.headline)} "
+        f"{scenarios.clock.span_in_words}."
     )
     if not study.declaration.r0_decides:
         return text
@@ -128,19 +146,13 @@ def _of_group(
     return text
 
 
-def achievements(study: Study, scenarios: Scenarios, summary: pd.DataFrame) -> pd.DataFrame:
-    """A row for each scenario, with what a ministry asks first, each with its interval."""
-    headings = {"cases_averted": f"{counted_as(study.headline)} averted"}
-    headings |= {averted_name(x): f"{x.phrase} averted" for x in study.counted_measures[1:]}
-    headings["vaccinated"] = "people vaccinated"
-    by_scenario = of_all_types(summary).set_index(["programme", "quantity"])
-    table = []
-    for scenario in scenarios:
-        rows = by_scenario.loc[scenario.name]
-        line = {"programme": scenario.name}
-        line |= {heading: _figure(rows.loc[x], ",.0f") for x, heading in headings.items()}
-        table.append(line)
-    return pd.DataFrame(table)
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def unit_in_words(measure: Measure) -> str:
+    """Such as "per 100,000 a year"."""
+    return f"per {measure.per:,} a year" if measure.is_rate and measure.per > 1 else measure.unit
 
 
 def threshold_in_words(measure: Measure) -> str:
@@ -151,13 +163,13 @@ def threshold_in_words(measure: Measure) -> str:
 
 
 def _against_threshold(
-    measure: Measure, clock: Clock, outcomes: Mapping[str, xr.Dataset]
+    measure: Measure, clock: Clock, outcomes: Mapping[str, Outcomes]
 ) -> list[str]:
     if not measure.threshold:
         return []
     lines = [
         f"The goal is to keep {threshold_in_words(measure)} below {measure.threshold:g} "
-        f"{measure.unit}."
+        f"{unit_in_words(measure)}."
     ]
     for name, outcome in outcomes.items():
         under = _UNDER.get(name, f"With {name}")
@@ -165,18 +177,18 @@ def _against_threshold(
     return lines
 
 
-def _when_met(draws: xr.DataArray, clock: Clock) -> str:
-    years = draws.to_numpy()
-    start = draws.attrs["start"]
+def _when_met(outcome: Outcome, clock: Clock) -> str:
+    years = outcome.draws
+    start = outcome.start or 0
     end = clock.in_words(clock.end)
     if len(years) == 1:
         return _when_met_in_one_draw(years[0], start, clock)
     low, median, high = np.quantile(years, [0.025, 0.5, 0.975], method="inverted_cdf")
-    chance = f"The chance of meeting it by {end} is {_chance(np.isfinite(years).mean())}."
+    chance = f"The chance of meeting it by {end} is {numbers.chance(np.isfinite(years).mean())}."
     if high <= start:
         return _ALWAYS_MET
     if median <= start:
-        always = _chance(np.mean(years <= start))
+        always = numbers.chance(np.mean(years <= start))
         return f"it was probably always met (the chance is {always}). {chance}"
     if np.isinf(low):
         return f"it is not met by {end}. {chance}"
@@ -198,31 +210,33 @@ def _when_met_in_one_draw(year: float, start: float, clock: Clock) -> str:
     return f"it is met from {clock.in_words(year)}."
 
 
-def _chance(share: float) -> str:
-    if share > 0.99:
-        return "over 99%"
-    if share < 0.01:
-        return "under 1%"
-    return f"{share:.0%}"
-
-
 def _estimate(row: pd.Series | pd.DataFrame) -> float:
     """The mean, or the value of the only draw."""
     return float(np.asarray(row["value" if "value" in row else "mean"]))
 
 
-def _figure(row: pd.Series | pd.DataFrame, style: str) -> str:
-    """A mean and its interval, or the value of the only draw."""
+def _figure(row: pd.Series | pd.DataFrame, style: str = "", sign: int = 1) -> str:
+    """A mean and its interval, or the value of the only draw. Without a style, it is a count."""
     if "value" in row:
-        return f"{round(_estimate(row), 3) + 0.0:{style}}"
-    mean, low, high = np.round(row[["mean", "low", "high"]].to_numpy(float), 3) + 0.0
-    return f"{mean:{style}} ({low:{style}} to {high:{style}})"
+        value = sign * _estimate(row)
+        return f"{value:z{style}}" if style else numbers.amount(value)
+    mean, *ends = sign * row[["mean", "low", "high"]].to_numpy(float)
+    low, high = sorted(ends)
+    if not style:
+        return numbers.estimate(mean, low, high)
+    return f"{mean:z{style}} ({low:z{style}} to {high:z{style}})"
 
 
 def _course(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> str:
     first, last = (_figure(rows.loc[quantity], ".2f") for quantity in level_names(measure))
-    end = clock.in_words(clock.end)
-    return f"{measure.phrase} goes from {first} to {last} {measure.unit} by {end}"
+    # Where the goal is for other people, say whose figures these are.
+    whose = (
+        " in both sexes and all modelled ages" if measure.standard or measure.sex in SEXES else ""
+    )
+    unit = "per cent" if measure.unit == "%" else unit_in_words(measure)
+    return (
+        f"{measure.phrase}{whose} goes from {first} to {last} {unit} by {clock.in_words(clock.end)}"
+    )
 
 
 def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:
@@ -237,7 +251,7 @@ def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:
 
 def _elimination(subject: str, rows: pd.DataFrame | pd.Series) -> str:
     if "probability_of_elimination" in rows.index:
-        chance = _chance(_estimate(rows.loc["probability_of_elimination"]))
+        chance = numbers.chance(_estimate(rows.loc["probability_of_elimination"]))
         # A group's line follows that of all types, which says what is meant.
         meaning = "" if subject == _THE_GROUP else " (its reproduction number falls below 1)"
         return f"The chance that {subject} is eliminated some day{meaning} is {chance}."

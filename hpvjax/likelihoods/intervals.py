@@ -92,6 +92,7 @@ class IntervalsLikelihood(Likelihood):
         self._falls, self._poisson, self._binomial, self._normal = self._kinds.members
         # The count is exact, where the rate beside it may be rounded.
         self.observed = np.where(is_poisson, rate_from_counts, value)
+        self._survey_sizes: dict[Measure, float] = {}
         self._sd = design.pad_rows(self._sd)
         self._trials = design.pad_rows(self._trials)
         self._exposure = design.pad_rows(self._exposure)
@@ -181,7 +182,9 @@ class IntervalsLikelihood(Likelihood):
             if not measure.is_rate:  # like the beta's, a share's error vanishes at 100%
                 error = error * np.sqrt(1 - true.clip(0, 100) / 100)
             true = true * (1 + error)
-        size = self._survey_size(measure)
+        if measure not in self._survey_sizes:
+            self._survey_sizes[measure] = self._survey_size(measure)
+        size = self._survey_sizes[measure]
         if measure.is_rate:
             return rng.poisson(true * size) / size
         return _draw_shares(rng, true / 100, size)

@@ -69,6 +69,13 @@ class Clock:
         """Such as "2030", or "year 12"."""
         return f"{label:g}" if self.is_calendar else f"year {label:g}"
 
+    @property
+    def span_in_words(self) -> str:
+        """Such as "from 2027 to 2100", or "in 80 years"."""
+        if not self.is_calendar:
+            return "in 1 year" if self.years == 1 else f"in {self.years} years"
+        return f"in {self.end}" if self.years == 1 else f"from {self.first_year} to {self.end}"
+
     def read(self, *, mean: Value, at_end: Value) -> Value:
         """The one that stands for a year."""
         return mean if self.is_calendar else at_end

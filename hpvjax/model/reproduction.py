@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.model.balance import Balance
+from hpvjax.model.balance import Balance, total
 from hpvjax.model.dynamics import Model, State
 from hpvjax.runtime.arrays import Numbers, namespace
 
 Response = Float[Array, "sex activity age age_exposed"]
-_MOST_SQUARINGS = 50
+_MOST_GENERATIONS = 5000  # pairs of them
+_TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalue's error is about its square
 _FAINT = 1e-30
 
 
@@ -38,6 +39,7 @@ def reproduction_number(
     model: Model,
     susceptibility: Float[Array, "sex 1 age"] | float = 1.0,
     known_response: Response | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> Float[Array, ""]:
     """R0, with one generation being one transmission.
 
@@ -47,11 +49,16 @@ def reproduction_number(
     shape = model.structure.shape
     acquiring = jnp.broadcast_to(model.rates.transmission * susceptibility, shape)
     by_age = response(model) if known_response is None else known_response
-    # Each sex's infectiousness, for that of the other.
-    mixed = jnp.einsum("gsac,gsc,gcb->gsab", by_age, acquiring, model.age_mixing)
-    generation = mixed[:, :, :, None] * model.activity_mixing[:, :, None, :, None]
-    male, female = generation.reshape(2, shape[1] * shape[2], -1)
-    return jnp.sqrt(_spectral_radius(male @ female))
+    # Each age's infectiousness, for that of partners of each age.
+    by_partner_age = (by_age * acquiring[:, :, None]) @ model.age_mixing[:, None]
+    generations = by_partner_age, model.activity_mixing
+    left, right = _leading_eigenvectors(*lax.stop_gradient(generations), tolerance)
+    # This quotient has both the value and the gradient of the eigenvalue.
+    grown = right
+    for by_age_pair, by_activity in zip(*generations, strict=True):
+        grown = (by_age_pair @ (by_activity @ grown)[..., None])[..., 0]
+    tiny = jnp.finfo(grown.dtype).tiny
+    return jnp.sqrt(jnp.sum(left * grown) / jnp.maximum(jnp.sum(left * right), tiny))
 
 
 def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
@@ -87,25 +94,37 @@ def _profile(model: Model, force: Numbers) -> tuple[list[Array], Array]:
     return balance.age_profile(force, weights)
 
 
-def _spectral_radius(matrix: Float[Array, "n n"]) -> Array:
-    """Of a non-negative matrix, by repeated squaring: no LAPACK, so it batches on any device."""
-    tiny = jnp.finfo(matrix.dtype).tiny
-    eps = jnp.finfo(matrix.dtype).eps
+def _leading_eigenvectors(
+    by_age: Float[Array, "sex activity age partner_age"],
+    by_activity: Float[Array, "sex activity partner_activity"],
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """Return the left and the right one, of the map from females to males and back.
 
-    def normalise(power: Array) -> Array:
-        return power / jnp.maximum(power.max(), tiny)
+    This is power iteration. It needs no LAPACK, so it batches on any device.
+    """
+    transposed = by_age.mT
+    tolerance = max(tolerance, 100 * jnp.finfo(by_age.dtype).eps)
 
-    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, _, count = carry
-        squared = normalise(power @ power)
-        return squared, jnp.abs(squared - power).max(), count + 1
+    def times(vectors: Array, matrices: Array) -> Array:
+        """Written out, since a library is slow to multiply so many small matrices."""
+        return total([vectors[:, k, None] * matrices[:, k] for k in range(vectors.shape[1])])
 
-    def is_changing(carry: tuple[Array, Array, Array]) -> Array:
+    def two_generations(carry: tuple) -> tuple:
+        before, _, count = carry
+        left, right = before
+        for sex, other in ((0, 1), (1, 0)):
+            right = times(by_activity[sex] @ right, transposed[sex])
+            left = by_activity[other].T @ times(left, by_age[other])
+        vectors = jnp.stack([left, right])
+        vectors /= jnp.maximum(vectors.max(axis=(1, 2), keepdims=True), jnp.finfo(left.dtype).tiny)
+        return vectors, jnp.abs(vectors - before).max(), count + 1
+
+    def is_changing(carry: tuple) -> Array:
         _, change, count = carry
-        return (change > 1000 * eps) & (count < _MOST_SQUARINGS)
+        return (change > tolerance) & (count < _MOST_GENERATIONS)
 
-    start = (normalise(lax.stop_gradient(matrix)), jnp.ones((), matrix.dtype), jnp.array(0))
-    power, _, _ = lax.while_loop(is_changing, square, start)
-    # The power has become the product of the leading eigenvectors, so this quotient has both
-    # the value and the gradient of the eigenvalue.
-    return jnp.sum(matrix * power.T) / jnp.maximum(jnp.trace(power), tiny)
+    ones = jnp.ones((2, *by_age.shape[1:3]), by_age.dtype)
+    start = (ones, jnp.ones((), by_age.dtype), jnp.array(0))
+    left, right = lax.while_loop(is_changing, two_generations, start)[0]
+    return left, right

@@ -60,6 +60,20 @@ class Structure:
         return [age_label(low, high) for low, high in pairwise(self.age_edges)]
 
     @property
+    def age_bands(self) -> dict[str, tuple[float, float]]:
+        """Five-year bands over all its ages, by label. A group that holds a band stands for it."""
+        youngest = self.age_edges[0]
+        oldest = self.age_edges[-1]
+        bands = {}
+        for start in np.arange(youngest - youngest % STANDARD_BAND, oldest, STANDARD_BAND):
+            band = max(start, youngest), min(start + STANDARD_BAND, oldest)
+            (groups,) = np.nonzero(self.overlap(*band))
+            if len(groups) == 1:
+                band = self.age_edges[groups[0]], self.age_edges[groups[0] + 1]
+            bands[age_label(*band)] = band
+        return bands
+
+    @property
     def activity_labels(self) -> list[int]:
         return list(range(1, self.activities + 1))
 

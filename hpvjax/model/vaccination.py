@@ -67,6 +67,7 @@ class Timeline:
     period: Int[np.ndarray, " year"]
     share: Int[np.ndarray, "year part delivery"]  # places in `Doses.shares`
     lasting: Int[np.ndarray, " delivery"]  # the same, in the far future
+    is_own: Bool[np.ndarray, " delivery"]  # of the programme itself, and not of one before it
     on_entry: Bool[np.ndarray, "delivery vaccine sex age"]
     in_round: Bool[np.ndarray, "delivery vaccine sex year_of_age"]
 

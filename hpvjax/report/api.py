@@ -7,13 +7,17 @@ from typing import Any, TypeAlias
 from matplotlib.figure import Figure
 
 from hpvjax.errors import InputError, check_choice
+from hpvjax.forecast.appraisal import Appraisal
 from hpvjax.forecast.forecast import Forecast
+from hpvjax.forecast.optimum import Optimum
 from hpvjax.forecast.sensitivity import Sensitivity
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.inference.fit import Fit
+from hpvjax.report.appraisal_page import appraisal_page
 from hpvjax.report.fit_page import fit_page
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.report.hindcast_page import hindcast_page
+from hpvjax.report.optimum_page import optimum_page
 from hpvjax.report.page import Page
 from hpvjax.report.recovery_page import recovery_page
 from hpvjax.report.sensitivity_page import sensitivity_page
@@ -22,11 +26,15 @@ from hpvjax.storage.folders import REPORT, Folder
 from hpvjax.validation.hindcast import Hindcast
 from hpvjax.validation.recovery_result import Recovery
 
-Result: TypeAlias = Fit | Forecast | Hindcast | Recovery | Sensitivity | Simulation
+Result: TypeAlias = (
+    Appraisal | Fit | Forecast | Hindcast | Optimum | Recovery | Sensitivity | Simulation
+)
 _PAGES: dict[type, Callable[[Any], Page]] = {
+    Appraisal: appraisal_page,
     Fit: fit_page,
     Forecast: forecast_page,
     Hindcast: hindcast_page,
+    Optimum: optimum_page,
     Recovery: recovery_page,
     Sensitivity: sensitivity_page,
     Simulation: simulation_page,
@@ -37,7 +45,8 @@ def plot(result: Result, name: str | None = None) -> Figure:
     """Return one figure of a result's report.
 
     Args:
-        result: A `Fit`, `Forecast`, `Hindcast`, `Recovery`, `Sensitivity` or `Simulation`.
+        result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
+            `Sensitivity` or `Simulation`.
         name: The name of the figure's file, without `.png`. By default, the first.
 
     Returns:
@@ -60,7 +69,8 @@ def write_report(result: Result, folder: str | Path, *, overwrite: bool = False)
     """Write a result's `report.html` and `figures/`.
 
     Args:
-        result: A `Fit`, `Forecast`, `Hindcast`, `Recovery`, `Sensitivity` or `Simulation`.
+        result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
+            `Sensitivity` or `Simulation`.
         folder: Where to write.
         overwrite: Whether a report that is there may be replaced.
 

@@ -168,9 +168,10 @@ def _series_title(
     study: Study, measure: str, types: str, sex: str, age: str, unit: str, baseline: str
 ) -> str:
     """Return what is measured, of which types, in whom and in what unit, on three lines."""
-    if baseline:
-        unit = f"{unit} from {baseline}"
     what = f"{study.measure_named(measure).title:.30}"
+    if baseline:
+        what = f"Fall in {study.measure_named(measure).phrase:.24}"
+        unit = f"% below {baseline}"
     whom = f"{sex} {age}"
     if types == ALL_TYPES:
         return f"{what}\n{whom}\n{unit}"

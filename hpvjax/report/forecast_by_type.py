@@ -6,7 +6,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import DIED_OUT, held_against_threshold, level_names
+from hpvjax.forecast.outcomes import DIED_OUT, level_names
+from hpvjax.forecast.overview import headline_rows
 from hpvjax.forecast.words import threshold_in_words
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
@@ -26,7 +27,7 @@ def type_section(forecast: Forecast) -> list[Block]:
     caption = f"Each group's own course of {subject}{bands}."
     blocks: list[Block] = [Plot("types", caption, partial(_courses, forecast))]
     # Rates add up over types. Shares do not, since one person can have several.
-    if study.headline.is_rate:
+    if study.headline.is_rate and forecast.programmes:
         caption = f"What remains of {subject} under each programme, by type."
         blocks.insert(0, Plot("remaining", caption, partial(_remaining, forecast)))
     note = (
@@ -35,7 +36,9 @@ def type_section(forecast: Forecast) -> list[Block]:
     )
     if forecast.draws > 1:
         note += " These are means over the draws, and impact.csv has their intervals."
-    return [*blocks, _table(forecast), note]
+    if not forecast.programmes:
+        return blocks
+    return [*blocks, _table(forecast), note, *forecast.by_group_in_words()]
 
 
 def _table(forecast: Forecast) -> pd.DataFrame:
@@ -66,24 +69,14 @@ def _table(forecast: Forecast) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _headline_rows(forecast: Forecast) -> pd.DataFrame:
-    """Return the headline's course by programme and type, in the people whom any goal is for."""
-    headline = forecast.study.headline
-    people = held_against_threshold(headline)
-    table = forecast.table
-    return table[
-        (table["measure"] == headline.name)
-        & (table["sex"] == people["sex"])
-        & (table["age"] == people["age"])
-    ]
-
-
 def _courses(forecast: Forecast) -> Figure:
     """Return the headline measure over time, in a panel for each group."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    table = _headline_rows(forecast)
-    figure, grid = style.panel_for_each(len(study.types), 2.7)
+    table = headline_rows(study, forecast.table)
+    figure, grid = style.panel_for_each(
+        len(study.types), 2.7, headroom=style.legend_headroom(len(forecast.scenarios.reported))
+    )
     for group, axes in zip(study.types, grid, strict=True):
         rows = table[table["type"] == group.name]
         style.draw_bands(axes, rows, clock.column)
@@ -97,7 +90,9 @@ def _remaining(forecast: Forecast) -> Figure:
     """Return a bar for the start and for each programme's end, in a part for each group."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    means = _headline_rows(forecast).set_index([clock.column, "programme", "type"])["mean"]
+    means = headline_rows(study, forecast.table).set_index([clock.column, "programme", "type"])[
+        "mean"
+    ]
     bars = {"Before vaccination": means[clock.start, forecast.programmes[0].name, :]}
     for programme in forecast.programmes:
         label = f"{programme.name:.26}, {clock.in_words(clock.end)}"

@@ -1,41 +1,42 @@
 """The report of a vaccination forecast."""
 
-import math
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hpvjax.forecast import numbers
+from hpvjax.forecast.aggregates import ALL_AGES
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import YEAR_BELOW, counted_as, held_against_threshold, per_population
+from hpvjax.forecast.outcomes import counted_as, per_population
 from hpvjax.forecast.scenarios import NONE
-from hpvjax.forecast.tables import of_all_types
-from hpvjax.forecast.words import achievements, threshold_in_words
+from hpvjax.forecast.tables import rows_where
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
+from hpvjax.report.appraisal_page import appraisal_section
 from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.forecast_by_type import type_section
+from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
 
 _YEARS_AFTER_DATA = 10
-_MOST_AGE_PANELS = 19  # with the panel for all ages, four rows of five
-_EVERYONE = "sex == 'both' and age == 'all'"
 
 
 def forecast_page(forecast: Forecast) -> Page:
     """Return the report of a forecast. A section with nothing to show is left out."""
     study = forecast.study
+    appraisal = forecast.appraisal
     sections = {
-        "When the goal is met": _goal_section(forecast),
-        "What each programme achieves": _achievements_section(forecast),
-        "What happened, and what comes next": _past_section(forecast),
-        "The forecast": _summary_section(forecast),
+        "What each programme achieves": _first_section(forecast),
+        "Is it worth it?": appraisal_section(appraisal) if appraisal else [],
         "By type": type_section(forecast),
         "By age": _age_section(forecast),
         "Effort and effect": _effect_section(forecast),
+        "Every measure": _measures_section(forecast),
+        "The model against the data": _past_section(forecast),
         "Differences between programmes": _differences_section(forecast),
         "Beside what happened in Australia": _australia_section(forecast),
         "Programmes": _programmes_section(forecast),
@@ -46,10 +47,19 @@ def forecast_page(forecast: Forecast) -> Page:
         sections["Assumptions"] = assumptions(study, is_fitted=False)
     return Page(
         title=f"Vaccination forecast from {study.name}",
-        verdict=forecast.verdict(),
+        verdict=forecast.verdict(by_group=False),
         sound=not forecast.doubts(),
         sections={heading: blocks for heading, blocks in sections.items() if blocks},
+        lead=_lines_in_lead(forecast),
     )
+
+
+def _lines_in_lead(forecast: Forecast) -> int | None:
+    """Where there are costs or a goal, only the lines on those stand above the first figure."""
+    lines = len(forecast.appraisal.findings()) if forecast.appraisal else 0
+    if forecast.study.headline.threshold:
+        lines += 1 + len(forecast.scenarios.reported)
+    return lines + len(forecast.doubts()) + (forecast.fit is None) if lines else None
 
 
 def _with_bands(forecast: Forecast) -> str:
@@ -57,39 +67,27 @@ def _with_bands(forecast: Forecast) -> str:
     return ", with 95% bands" if forecast.draws > 1 else ""
 
 
-def _goal_section(forecast: Forecast) -> list[Block]:
-    study = forecast.study
-    if not study.headline.threshold:
-        return []
-    if forecast.draws == 1:
-        caption = (
-            "Each line is a scenario's course. A dot marks the year from which it stays below the "
-            "goal, and the legend gives that year."
-        )
-    else:
-        caption = (
-            "Each line is a scenario's expected course, and its band the range that the "
-            f"{'data' if forecast.fit else 'priors'} allow (95%). A dot marks the year from which "
-            "it is more likely than not to stay below the goal, and the legend gives that year."
-        )
-    plot = Plot("threshold", caption, partial(_against_threshold, forecast))
-    return [plot, study.description] if study.description else [plot]
+def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
+    """Return those of all types that have these labels."""
+    return rows_where(table, **({"type": ALL_TYPES} if "type" in table else {}), **wanted)
 
 
-def _achievements_section(forecast: Forecast) -> list[Block]:
+def _first_section(forecast: Forecast) -> list[Block]:
     study = forecast.study
-    if not study.people.demography:
-        return []
-    clock = forecast.scenarios.clock
-    intervals = ", with 95% intervals" if forecast.draws > 1 else ""
-    return [
-        achievements(study, forecast.scenarios, forecast.for_reading(forecast.summary())),
-        f"Totals to {clock.end} {per_population(study)}, against no vaccination and undiscounted"
-        f"{intervals}. They count each year's own people, so cases change even without "
-        "vaccination. People leave an age group at a constant rate, so a birth cohort spreads out "
-        "as it ages. That moves the fall by a few points, and the year below the threshold by a "
-        "few years.",
-    ]
+    note = f"Totals are {per_population(study)}, against no vaccination, and undiscounted."
+    if forecast.draws > 1:
+        note += f" In brackets are 95% intervals, from {forecast.draws:,} draws."
+    if study.people.demography:
+        note += (
+            " Totals count each year's own people, so cases change even without vaccination. "
+            "People leave an age group at a constant rate, so a birth cohort spreads out as it "
+            "ages. That moves the fall by a few points, and the year below the threshold by a few "
+            "years."
+        )
+    blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note]
+    return (
+        [*blocks, study.description] if study.headline.threshold and study.description else blocks
+    )
 
 
 def _past_section(forecast: Forecast) -> list[Block]:
@@ -101,28 +99,16 @@ def _past_section(forecast: Forecast) -> list[Block]:
     past = "The data over the fitted past"
     if forecast.fit is None:
         past = "The data, which were not fitted, over the model's past"
-    caption = f"{past}, and the years that follow{_with_bands(forecast)}."
+    caption = f"{past}, and the ten years that follow{_with_bands(forecast)}."
     return [Plot("observed", caption, partial(fit_by_year, study, shown))]
 
 
-def _summary_section(forecast: Forecast) -> list[Block]:
+def _measures_section(forecast: Forecast) -> list[Block]:
     together = "All ages and types" if forecast.study.types else "All ages"
     caption = (
         f"{together} together{_with_bands(forecast)}. No measure counts a vaccine's antibodies."
     )
-    draws = f", from {forecast.draws:,} draws" if forecast.draws > 1 else ""
-    note = (
-        f"Totals and the fall are for year {forecast.scenarios.clock.end}{draws}. Elimination "
-        "means a reproduction number below 1. The least coverage is the one level, in all of the "
-        "programme's lasting parts, that would eliminate."
-    )
-    if forecast.study.types:
-        note += " Here these are of whichever type is the hardest to eliminate."
-    return [
-        Plot("forecast", caption, partial(_overview, forecast)),
-        in_words(forecast.for_reading(of_all_types(forecast.summary()))),
-        note,
-    ]
+    return [Plot("forecast", caption, partial(_every_measure, forecast))]
 
 
 def _age_section(forecast: Forecast) -> list[Block]:
@@ -134,9 +120,16 @@ def _age_section(forecast: Forecast) -> list[Block]:
         if forecast.draws > 1:
             caption += " The band is the true value's uncertainty."
         if forecast.fit:
-            caption += " Dotted lines bound what a survey would observe, under the first programme."
-        plots.append(Plot(name, caption, partial(_by_age, forecast, sex)))
+            caption += f" Dotted lines bound what a survey would see under {_surveyed(forecast)}."
+        table = _rows(forecast.table, measure=headline.name, sex=sex)
+        draw = partial(_by_age, forecast, table)
+        plots.append(Plot(name, caption, draw, is_shown=bool(table["high"].any())))
     return plots
+
+
+def _surveyed(forecast: Forecast) -> str:
+    """The programme whose survey bands are drawn."""
+    return forecast.programmes[0].name if forecast.programmes else NONE
 
 
 def _effect_section(forecast: Forecast) -> list[Block]:
@@ -147,13 +140,19 @@ def _effect_section(forecast: Forecast) -> list[Block]:
 def _differences_section(forecast: Forecast) -> list[Block]:
     if not len(forecast.differences):
         return []
-    overall = of_all_types(forecast.differences).query(_EVERYONE)
-    table = in_words(forecast.for_reading(overall).drop(columns=["sex", "age"]))
+    rows = _rows(forecast.differences, quantity="cases_averted", sex="both", age=ALL_AGES)
+    figures = rows[["mean", "low", "high"]].to_numpy(float)
+    heading = f"more {counted_as(forecast.study.headline)} averted"
+    table = rows[["programme", "against"]]
     if forecast.draws == 1:
-        return [table]
+        return [table.assign(**{heading: [numbers.amount(x[0]) for x in figures]})]
+    texts = {
+        heading: [numbers.estimate(*x) for x in figures],
+        "chance that it averts more": rows["probability_above_zero"].map(numbers.chance),
+    }
     return [
         "Each is taken draw by draw, so it is better known than the separate bands suggest.",
-        table,
+        table.assign(**texts),
     ]
 
 
@@ -179,45 +178,14 @@ def _programmes_section(forecast: Forecast) -> list[Block]:
     return blocks
 
 
-def _against_threshold(forecast: Forecast) -> Figure:
-    """Return the headline measure over time, with each programme's median year below the goal."""
-    headline = forecast.study.headline
-    clock = forecast.scenarios.clock
-    goal = headline.threshold or 0
-    group = held_against_threshold(headline)
-    table = of_all_types(forecast.table)
-    rows = table[
-        (table["measure"] == headline.name)
-        & (table["sex"] == group["sex"])
-        & (table["age"] == group["age"])
-    ]
-    figure, axes = style.one_panel(4.2)
-    labels = {}
-    for index, (name, outcome) in enumerate(forecast._outcomes[ALL_TYPES].items()):
-        median_year = np.quantile(outcome[YEAR_BELOW], 0.5, method="inverted_cdf")
-        if median_year <= outcome[YEAR_BELOW].attrs["start"]:
-            labels[name] = f"{name:.26} (always below)"
-        elif np.isfinite(median_year):
-            axes.plot(median_year, goal, "o", color=style.line_style(index)["color"], zorder=3)
-            labels[name] = f"{name:.26} ({median_year:g})"
-    style.draw_bands(axes, rows.replace({"programme": labels}), clock.column)
-    axes.axhline(goal, color=style.INK, linewidth=1, label=f"The goal: {goal:g} {headline.unit}")
-    title = threshold_in_words(headline)
-    axes.set(
-        title=title[0].upper() + title[1:],
-        xlabel=clock.axis_title,
-        ylabel=style.axis_label(headline),
-    )
-    axes.set_ylim(0, 1.08 * max(goal, rows["high"].max()))
-    return style.add_legend(figure)
-
-
-def _overview(forecast: Forecast) -> Figure:
+def _every_measure(forecast: Forecast) -> Figure:
     """Return all ages together over time, in a panel for each measure and sex."""
     measures = forecast.study.measures
     clock = forecast.scenarios.clock
-    table = of_all_types(forecast.table).query("age == 'all'")
-    figure, grid = style.panels(len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8))
+    table = _rows(forecast.table, age=ALL_AGES)
+    figure, grid = style.panels(
+        len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8), headroom=_headroom(forecast)
+    )
     for measure, row in zip(measures, grid, strict=True):
         rows = table[table["measure"] == measure.name]
         top = 1.05 * rows["high"].max() or 1  # a measure that is always 0 still needs an axis
@@ -228,19 +196,19 @@ def _overview(forecast: Forecast) -> Figure:
     return style.add_legend(figure)
 
 
-def _by_age(forecast: Forecast, sex: str) -> Figure:
-    """Return the headline measure over time for one sex, in a panel for each age group."""
+def _headroom(forecast: Forecast) -> float:
+    return style.legend_headroom(len(forecast.scenarios.reported))
+
+
+def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
+    """Return one sex's rows of the headline measure over time, in a panel for each age band."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    stride = math.ceil(study.structure.ages / _MOST_AGE_PANELS)
-    ages = [*study.structure.age_labels[::stride], "all"]
-    table = of_all_types(forecast.table)
-    table = table[(table["measure"] == study.headline.name) & (table["sex"] == sex)]
-    first_name = forecast.programmes[0].name if forecast.programmes else NONE
-    figure, grid = style.small_panels(ages, left=0.7)
+    ages = [*study.structure.age_bands, ALL_AGES]
+    figure, grid = style.small_panels(ages, left=0.7, headroom=_headroom(forecast))
     for age, axes in zip(ages, grid, strict=True):
-        rows = table[table["age"] == age]
-        first_programme = rows[rows["programme"] == first_name]
+        rows = rows_where(table, age=age)
+        first_programme = rows_where(rows, programme=_surveyed(forecast))
         survey_bounds = first_programme[["survey_low", "survey_high"]]
         axes.plot(first_programme[clock.column], survey_bounds, ":", color=style.GREY, lw=0.8)
         style.draw_bands(axes, rows, clock.column)
@@ -253,16 +221,17 @@ def _effect(forecast: Forecast) -> Figure:
     """Return the people vaccinated, the fall and the cases averted, over time."""
     headline = forecast.study.headline
     clock = forecast.scenarios.clock
-    table = of_all_types(forecast.yearly).query(_EVERYONE)
+    table = _rows(forecast.yearly, age=ALL_AGES, sex="both")
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",
         "cases_averted": f"{counted_as(headline).capitalize()} averted so far",
     }
-    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8))
+    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8), headroom=_headroom(forecast))
     for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):
         style.draw_bands(axes, table[table["quantity"] == quantity], clock.column)
         axes.set(xlabel=clock.axis_title, ylabel=label)
+        axes.yaxis.set_major_formatter(style.short_number)
     return style.add_legend(figure)
 
 

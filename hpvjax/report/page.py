@@ -1,6 +1,7 @@
 """A report: one self-contained HTML page, and its figures as files."""
 
 import base64
+import hashlib
 import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.report.style import drawing
+from hpvjax.report.style import drawing, for_a_phone
 from hpvjax.storage.folders import FIGURES, REPORT, Folder
 
 _MOST_TABLE_ROWS = 200
@@ -27,6 +28,8 @@ class Plot:
     name: str
     caption: str
     draw: Callable[[], Figure]
+    has_phone_form: bool = False  # if not, a phone scrolls it sideways
+    is_shown: bool = True  # one that is not can still be asked for by its name
 
     def figure(self) -> Figure:
         with drawing():
@@ -39,20 +42,39 @@ class Plot:
         return file.getvalue()
 
 
-Block: TypeAlias = str | pd.DataFrame | Plot  # a paragraph, a table or a figure
+@dataclass(frozen=True)
+class Controls:
+    """A part of the page that a script fills from `data`. Without scripts, it stays hidden."""
+
+    name: str  # of its template and its script, which are beside this file
+    data: Mapping[str, object]
+
+    @property
+    def script(self) -> str:
+        return Path(__file__).with_name(f"{self.name}.js").read_text("utf-8")
+
+    @property
+    def digest(self) -> str:
+        """By which the page allows this script, and no other."""
+        return base64.b64encode(hashlib.sha256(self.script.encode()).digest()).decode()
+
+
+Block: TypeAlias = str | pd.DataFrame | Plot | Controls  # text is a paragraph
 
 
 @dataclass(frozen=True)
 class Page:
     """The content of a report: a verdict, and then sections of blocks under their headings.
 
-    The verdict is shown in red unless the results are `sound`.
+    The verdict is shown in red unless the results are `sound`. If `lead` is given, only so many of
+    its lines open the page, and the rest follow the first section.
     """
 
     title: str
     verdict: Sequence[str]
     sound: bool
     sections: Mapping[str, Sequence[Block]]
+    lead: int | None = None
 
     @property
     def plots(self) -> list[Plot]:
@@ -61,10 +83,16 @@ class Page:
 
     def write(self, folder: Folder) -> None:
         """Write the page and its figures into the folder, in place of any that are there."""
-        images = {plot.name: plot.png() for plot in self.plots}
+        plots = [plot for plot in self.plots if plot.is_shown]
+        images = {plot.name: plot.png() for plot in plots}
+        with for_a_phone():
+            narrow = {plot.name: plot.png() for plot in plots if plot.has_phone_form}
+        blocks = chain.from_iterable(self.sections.values())
         html = _template().render(
             page=self,
-            images={name: base64.b64encode(image).decode() for name, image in images.items()},
+            images=images,
+            narrow=narrow,
+            controls=[block for block in blocks if isinstance(block, Controls)],
             most_rows=_MOST_TABLE_ROWS,
             version=version("hpvjax"),
         )
@@ -73,11 +101,17 @@ class Page:
 
 
 def _template() -> jinja2.Template:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters["cell"] = format_cell
+    environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
     environment.tests["table"] = lambda block: isinstance(block, pd.DataFrame)
-    source = Path(__file__).with_name("page.html").read_text("utf-8")
-    return environment.from_string(source)
+    environment.tests["controls"] = lambda block: isinstance(block, Controls)
+    return environment.get_template("page.html")
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:
@@ -95,5 +129,5 @@ def format_cell(value: object) -> str:
         return "yes" if value else "no"
     if isinstance(value, int | float | np.number):
         # Four digits take no comma, so that a year reads as one.
-        return f"{value:,.0f}" if abs(value) >= 9999.5 else f"{value:.4g}"  # type: ignore[operator]
+        return f"{value:,.0f}" if abs(value) >= 9999.5 else f"{value + 0.0:z.4g}"  # type: ignore[operator]
     return str(value)

@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib
@@ -17,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 
 from hpvjax.errors import warn
+from hpvjax.forecast.words import unit_in_words
 from hpvjax.model.history import Measure
 
 BLUE = "#0072B2"
@@ -30,6 +32,8 @@ INK = "#222222"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, INK)
 LINE_STYLES = ("-", "--", "-.", ":")
 WIDTH = 9.0  # inches
+PHONE_WIDTH = 4.2
+_width = ContextVar("width", default=WIDTH)
 SEX_NAMES = {"male": "Males", "female": "Females", "both": "Both sexes"}
 # For names in scripts that Matplotlib's own font lacks.
 _FALLBACK_FONTS = (
@@ -95,12 +99,39 @@ def drawing() -> Iterator[None]:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
 
+@contextmanager
+def for_a_phone() -> Iterator[None]:
+    """Make figures narrow, and their legends short."""
+    token = _width.set(PHONE_WIDTH)
+    try:
+        yield
+    finally:
+        _width.reset(token)
+
+
+def wrapped(text: str) -> str:
+    """Return a title on as many lines as the figure's width needs."""
+    return textwrap.fill(text, int(10 * _width.get()))
+
+
+def _legend_columns() -> int:
+    return _LEGEND_COLUMNS if _width.get() == WIDTH else _LEGEND_COLUMNS // 2
+
+
 def axis_label(measure: Measure) -> str:
     """Return a measure's title and unit, on two lines if they are long."""
-    unit = f"{measure.unit} a year" if measure.is_rate and measure.per > 1 else measure.unit
+    unit = unit_in_words(measure)
     title = textwrap.wrap(measure.title, 32, max_lines=1, placeholder="…")[0]
     separator = " " if len(title) + len(unit) < 30 else "\n"
     return f"{title}{separator}({unit})"
+
+
+def short_number(value: float, _: object = None) -> str:
+    """Return a tick's label, such as "2.5m" or "1,500"."""
+    for scale, letters in ((1e9, "bn"), (1e6, "m")):
+        if abs(value) >= scale:
+            return f"{value / scale:,g}{letters}"
+    return f"{value:z,g}"
 
 
 def file_name(name: str) -> str:
@@ -110,7 +141,7 @@ def file_name(name: str) -> str:
 
 def blank(height: float) -> Figure:
     """Return an empty figure of the usual width. The height is in inches."""
-    return _Figure(figsize=(WIDTH, height))
+    return _Figure(figsize=(_width.get(), height))
 
 
 def panels(
@@ -134,12 +165,13 @@ def panels(
     top = headroom + (0.7 if legend else 0.35)
     right = 0.25
     panel_height = height - row_gap
-    panel_width = (WIDTH - left - right - column_gap * (columns - 1)) / columns
+    width = _width.get()
+    panel_width = (width - left - right - column_gap * (columns - 1)) / columns
     figure_height = top + bottom + rows * height - row_gap
     figure = blank(figure_height)
     spacing = {
-        "left": left / WIDTH,
-        "right": 1 - right / WIDTH,
+        "left": left / width,
+        "right": 1 - right / width,
         "top": 1 - top / figure_height,
         "bottom": bottom / figure_height,
         "wspace": column_gap / panel_width,
@@ -191,7 +223,7 @@ def top_down(count: int) -> tuple[float, float]:
 
 def legend_headroom(entries: int) -> float:
     """Return the inches that a legend takes beyond its first row."""
-    return 0.2 * (math.ceil(entries / _LEGEND_COLUMNS) - 1)
+    return 0.2 * (math.ceil(entries / _legend_columns()) - 1)
 
 
 def add_legend(figure: Figure) -> Figure:
@@ -200,19 +232,21 @@ def add_legend(figure: Figure) -> Figure:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    columns = min(len(entries), _LEGEND_COLUMNS)
-    figure.legend(entries.values(), entries, loc="upper center", ncols=columns)
+    columns = min(len(entries), _legend_columns())
+    figure.legend(entries.values(), entries, loc="upper center", ncols=columns, columnspacing=1)
     return figure
 
 
 def draw_bands(axes: Axes, table: pd.DataFrame, time_column: str) -> None:
     """Draw each programme's mean and 95% band over time."""
-    for index, (name, rows) in enumerate(table.groupby("programme", sort=False)):
+    programmes = np.asarray(table["programme"].array)
+    columns = np.array([table[x].to_numpy(float) for x in (time_column, "mean", "low", "high")])
+    for index, name in enumerate(dict.fromkeys(programmes)):
         line = line_style(index)
-        times = rows[time_column]
-        axes.fill_between(times, rows["low"], rows["high"], color=line["color"], alpha=0.2, lw=0)
+        times, mean, low, high = columns[:, programmes == name]
+        axes.fill_between(times, low, high, color=line["color"], alpha=0.2, lw=0)
         # Matplotlib hides a label that starts with an underscore, so each starts with a space.
-        axes.plot(times, rows["mean"], label=f" {name:.34}", **line)
+        axes.plot(times, mean, label=f" {name:.34}", **line)
     axes.set_ylim(min(0, table["low"].min()), None)
 
 
@@ -223,6 +257,11 @@ def type_colours(count: int) -> list[Any]:
         return list(colours[:count])
     by_hue = np.array(matplotlib.colormaps["tab20b"](np.arange(20))).reshape(5, 4, -1)
     return list(by_hue.swapaxes(0, 1).reshape(20, -1)[:count])  # neighbours differ in hue
+
+
+def year_colours(count: int) -> list[Any]:
+    """Return colours from dark to light."""
+    return list(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -169,8 +169,8 @@ def for_each(function: Callable[..., PyTree], items: Sequence[tuple], *, vectori
     The items are pytrees of one structure. An array that they all share is not repeated. Without
     `vectorise`, a CPU takes them in turn, so the time grows in proportion to their number.
     """
-    if len(items) == 1:
-        return [function(*items[0])]
+    if len(items) <= 1:
+        return [function(*item) for item in items]
     layout: Any = jax.tree.structure(items[0])
     by_leaf = list(zip(*map(layout.flatten_up_to, items), strict=True))
     stacked = {

@@ -16,7 +16,7 @@ as common in the vaccinated as in the rest. That is not quite so, because the tw
 different times in an age group. It moves a share with any of several types by a few parts in ten
 thousand, so at a tolerance below the usual one such a type is solved after all.
 
-Fixed steps do not control their own error, so fits and forecasts check them with `steps_error`.
+Fixed steps do not control their own error, so fits and forecasts check them against Kvaerno.
 """
 
 from collections.abc import Callable, Sequence
@@ -110,6 +110,7 @@ class ProgrammeYears(NamedTuple):
     at_end: ByTypeSet  # before any round that follows
     states: Float[Array, "year batch compartment status sex activity age"]  # at the end
     vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
+    by_own: Float[Array, "year vaccine sex age"]  # those of them whom its own deliveries reached
 
 
 class Course(NamedTuple):
@@ -185,6 +186,7 @@ def course(
         at_end=by_type_set([x.at_end for x in followed]),
         states=jnp.stack([x.state for x in followed], axis=1),
         vaccinated=followed[0].vaccinated,
+        by_own=followed[0].by_own,
     )
     return result._replace(years=years)
 
@@ -236,7 +238,9 @@ def _follow_batches(
         measures = by_period[0].declaration.measures
         unchanged = partial(unchanged_beside, measures, readings[batch.group].measures[-1])
         state = states[batch.group][-1] * other.state.sum(axis=1, keepdims=True)
-        return Years(unchanged(other.mean), unchanged(other.at_end), state, other.vaccinated)
+        return other._replace(
+            mean=unchanged(other.mean), at_end=unchanged(other.at_end), state=state
+        )
 
     return [followed[k] if k in followed else left_alone(x) for k, x in enumerate(batches)]
 
@@ -311,3 +315,9 @@ def relative_errors(
 def steps_error(own: np.ndarray, checked: np.ndarray) -> np.ndarray:
     """The same under vaccination, where a group that it empties counts against the peak."""
     return relative_errors(own, checked, _EMPTIED * own.max(axis=(1, -2, -1), keepdims=True))
+
+
+def error_against_baseline(own: np.ndarray, checked: np.ndarray) -> np.ndarray:
+    """The same in a forecast, whose first time is the baseline, which errors count against too."""
+    peak = own.max(axis=(1, -2, -1), keepdims=True)
+    return relative_errors(own, checked, np.maximum(own[:, :1], _EMPTIED * peak))

@@ -43,6 +43,7 @@ class Years(NamedTuple):
     at_end: Reading  # before any round that follows
     state: Float[Array, "year compartment status sex activity age"]  # at the end
     vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
+    by_own: Float[Array, "year vaccine sex age"]  # those of them whom its own deliveries reached
 
 
 def follow_timeline(
@@ -68,29 +69,33 @@ def follow_timeline(
 
     first_model = model_in(0)
     start = with_statuses(start, timeline.statuses)
-    schedules, parts = _parts(first_model, timeline, doses)
+    schedules, own_schedules, parts = _parts(first_model, timeline, doses)
     if method == FIXED_STEPS:
         followed = follow_in_steps(periods, start, parts, timeline, rtol)
     else:
         _, followed = lax.scan(adaptive_part, start, parts)
-    vaccinated = _newly_vaccinated(first_model.population, schedules, parts.length, followed)
+    vaccinated, by_own = (
+        _newly_vaccinated(first_model.population, x, parts.length, followed)
+        for x in (schedules, own_schedules)
+    )
 
     nobody = jnp.zeros(timeline.on_entry.shape[1:])
     unchanged = read(under_vaccination(first_model, doses, nobody, timeline), start)
-    when_idle = Years(unchanged, unchanged, start, jnp.zeros(()))
-    return _by_year(timeline, when_idle, Years(*followed, vaccinated))
+    when_idle = Years(unchanged, unchanged, start, jnp.zeros(()), jnp.zeros(()))
+    return _by_year(timeline, when_idle, Years(*followed, vaccinated, by_own))
 
 
-def _parts(model: Model, timeline: Timeline, doses: Doses) -> tuple[Schedule, Part]:
-    """Return all but the idle parts, in order, and who is vaccinated in each."""
+def _parts(model: Model, timeline: Timeline, doses: Doses) -> tuple[Schedule, Schedule, Part]:
+    """Return who is vaccinated, in all and by own deliveries, in each part that is not idle."""
     years, parts_a_year, _ = timeline.share.shape
     busy = slice(timeline.idle_parts, None)
 
-    def one(shares: Array, length: Array, period: Array) -> tuple[Schedule, Part]:
+    def one(shares: Array, length: Array, period: Array) -> tuple[Schedule, Schedule, Part]:
         schedule = timeline.schedule(model.structure, shares)
         statuses = under_vaccination(model, doses, schedule.entry, timeline).statuses
         gains = status_gains(doses, schedule.uptake, timeline.statuses)
-        return schedule, Part(length, period, statuses, gains)
+        own = timeline.schedule(model.structure, shares * timeline.is_own)
+        return schedule, own, Part(length, period, statuses, gains)
 
     return jax.vmap(one)(
         doses.shares[timeline.share.reshape(years * parts_a_year, -1)[busy]],
@@ -114,6 +119,7 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
         at_end=jax.tree.map(lambda x: x[:, -1], parts.at_end),
         state=parts.state[:, -1],
         vaccinated=parts.vaccinated.sum(axis=1),
+        by_own=parts.by_own.sum(axis=1),
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import filelock
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -21,6 +22,7 @@ REPORT = "report.html"
 FIGURES = "figures"
 _LOCK = ".lock"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
 Files: TypeAlias = Mapping[str, Content | pd.DataFrame | None]
 
 
@@ -178,17 +180,36 @@ def to_netcdf(arrays: xr.Dataset | xr.DataTree) -> Content:
     return arrays.to_netcdf(engine="h5netcdf")
 
 
-def to_csv(table: pd.DataFrame) -> str:
-    """Return CSV in which booleans are `true` or `false`, and no text can run as a formula."""
+def to_csv(table: pd.DataFrame, digits: int | None = None) -> str:
+    """Return CSV in which booleans are `true` or `false`, and no text can run as a formula.
 
-    def cell(value: object) -> object:
-        if isinstance(value, bool):
-            return str(value).lower()
-        if isinstance(value, str) and _FORMULA.match(value):
-            return f"'{value}"
-        return value
+    Numbers are rounded to so many significant `digits`, if that is given. Each distinct value is
+    formatted once, which for a forecast is ten times as quick as pandas.
+    """
+    columns = []
+    for _, column in table.items():
+        codes, values = pd.factorize(column)
+        if column.dtype.kind == "f":
+            texts = _numbers(np.asarray(values, column.dtype.type), digits)
+        else:
+            texts = list(map(_cell, values.tolist()))
+        missing = "" if table.shape[1] > 1 else '""'  # its code is -1
+        columns.append(np.array([*texts, missing], object)[codes].tolist())
+    lines = [",".join(map(_cell, table.columns)), *map(",".join, zip(*columns, strict=True))]
+    return "\n".join(lines) + "\n"
 
-    table = table.copy()
-    for name in table.select_dtypes(exclude="number"):
-        table[name] = table[name].astype(object).map(cell)
-    return table.rename(columns=cell).to_csv(index=False, lineterminator="\n")
+
+def _numbers(values: np.ndarray, digits: int | None) -> list[str]:
+    values = values + values.dtype.type(0)  # so that none is -0
+    if digits is None:
+        return list(map(str, values))
+    return (f"%.{digits}g " * len(values) % tuple(values.tolist())).split()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    text = str(value)
+    if isinstance(value, str) and _FORMULA.match(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

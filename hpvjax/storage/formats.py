@@ -32,6 +32,7 @@ def _new_in_format_3(study: Study) -> dict[str, bool]:
     found = {
         "demography": study.people.demography is not None,
         "types": bool(study.types),
+        "economics": study.economics is not None,
         "standardised rows": study.data["age"].isin(STANDARDISED_AGES).any(),
         "Segi's standard": any(x.standard == STANDARDS["segi"] for x in study.measures),
     }
@@ -40,6 +41,7 @@ def _new_in_format_3(study: Study) -> dict[str, bool]:
         deliveries = programme.deliveries
         found |= {
             "adds": programme.adds,
+            "costs": bool(programme.costs),
             "a product": bool(programme.vaccine.given().keys() & {"vaccine", "doses", "price"}),
             "efficacy by type": programme.vaccine.is_by_type,
             "an entry's age": any(x.entry_age is not None for x in deliveries),

@@ -89,9 +89,9 @@ def _check_self_contained(path: Path) -> None:
     file = inside(path, STUDY_FILE)
     with located(file):
         content = validate(StudyFile, read_toml(file))
-        if content.base is not None or isinstance(content.programme, str):
+        if any(isinstance(x, str) for x in (content.base, content.programme, content.economics)):
             raise InputError(
-                "names another study or programme; expected a run's study to be whole."
+                "names another study, programme or economics; expected a run's study to be whole."
             )
         for item in content.data or []:
             inside(path, path_from(mapping_for(item).file, path).absolute())

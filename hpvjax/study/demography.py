@@ -9,6 +9,7 @@ from jaxtyping import Float
 from hpvjax.model.structure import SEXES, Structure
 
 OLDEST = 100  # the age of everyone in the open band 100+
+_LEAST_RATE = 1e-12
 ByYearOfAge = Float[np.ndarray, "*year sex year_of_age"]
 
 
@@ -42,6 +43,26 @@ class Demography:
         """In [year, sex, age group]."""
         in_group = np.array([structure.overlap(age, age + 1) for age in range(OLDEST + 1)])
         return self.people_in(years) @ in_group
+
+    def years_left(self, years: np.ndarray, ages: np.ndarray, discount: float) -> np.ndarray:
+        """Return the discounted life expectancy in [year, sex, age], at each year's death rates.
+
+        It is ∫ exp(-∫ (m + ln(1 + discount))), where the death rate m is constant in each year of
+        age, and that of the oldest holds for ever.
+        """
+        rate = self._interpolated(self.death_rates, years) + np.log1p(discount)
+        rate = np.maximum(rate, _LEAST_RATE)
+
+        def before(later: np.ndarray, rate: np.ndarray, span: np.ndarray | float) -> np.ndarray:
+            return -np.expm1(-rate * span) / rate + np.exp(-rate * span) * later
+
+        at_next_birthday = np.empty_like(rate)
+        left = 1 / rate[..., OLDEST]
+        for age in range(OLDEST, -1, -1):
+            at_next_birthday[..., age] = left
+            left = before(left, rate[..., age], 1)
+        whole = np.minimum(ages, OLDEST).astype(int)
+        return before(at_next_birthday[..., whole], rate[..., whole], 1 - ages % 1)
 
     def _interpolated(self, by_year: ByYearOfAge, years: np.ndarray | int) -> ByYearOfAge:
         weights = [np.interp(years, self.years, unit) for unit in np.eye(len(self.years))]

@@ -42,6 +42,16 @@ class People:
             return self.demography.people_by_group(structure, years)
         return np.tile(self.in_groups(structure).people, (len(years), 1, 1))
 
+    def aged(
+        self, structure: Structure, years: np.ndarray, low: float, high: float
+    ) -> Float[np.ndarray, "year sex"]:
+        """Those aged in [low, high). Without a demography, only the modelled ages are known."""
+        if self.demography is None:
+            return self.by_year(structure, years) @ structure.share_within(low, high)
+        people = self.demography.people_in(years)
+        ages = np.arange(people.shape[-1])
+        return people @ ((low <= ages) & (ages < high))
+
     @property
     def in_words(self) -> str:
         """Whom counts are of."""

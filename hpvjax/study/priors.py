@@ -1,5 +1,6 @@
 """Priors, written as text such as `beta(2, 2)`. The text is parsed, never evaluated."""
 
+import contextlib
 import math
 import re
 import sys
@@ -106,6 +107,24 @@ def parse_prior(text: str) -> Prior:
             "scales must be finite and above 0, and a low must lie below its high."
         )
     return prior
+
+
+def parse_amount(setting: Any, meaning: str) -> float | Prior:
+    """Return a cost, a price or a loss, which is a number or a prior, and is never negative."""
+    if isinstance(setting, str) and "(" in setting:
+        prior = parse_prior(setting)
+        if prior.support[0] < 0:
+            raise InputError(f"{prior} reaches below 0. Try gamma(shape, scale).")
+        return prior
+    with contextlib.suppress(ValueError, TypeError):
+        if 0 <= float(setting) < math.inf and not isinstance(setting, bool):
+            return float(setting)
+    raise InputError(f"found {setting!r:.80}; expected {meaning}, from 0 up, or a prior.")
+
+
+def as_setting(value: Any) -> Any:
+    """Return a prior as a file states it, and anything else as it is."""
+    return str(value) if isinstance(value, Prior) else value
 
 
 def _is_proper(prior: Prior) -> bool:

@@ -12,6 +12,7 @@ from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import Definition
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.model.types import TypeGroup, by_number
+from hpvjax.study.priors import Prior
 from hpvjax.study.vaccines import ByType, Efficacy, Number, Vaccine
 from hpvjax.tables.words import FIRST_YEAR
 
@@ -49,6 +50,10 @@ class Delivery:
         return SEXES if self.sex == "both" else (self.sex,)
 
     @property
+    def is_single_round(self) -> bool:
+        return self.ages is not None and self.first_year == self.last_year
+
+    @property
     def last_change(self) -> float:
         if math.isinf(self.last_year):
             return self.first_year + len(self.shares) - 1
@@ -62,11 +67,7 @@ class Delivery:
 
     @property
     def years_in_words(self) -> str:
-        if math.isinf(self.last_year):
-            return f"from {self.first_year}"
-        if self.last_year == self.first_year:
-            return f"in {self.first_year}"
-        return f"from {self.first_year} to {self.last_year:g}"
+        return _years_in_words(self.first_year, self.last_year)
 
     def entry_group(self, structure: Structure) -> int:
         """The age group whose entrants it reaches."""
@@ -88,6 +89,17 @@ class Change:
 
 
 @dataclass(frozen=True)
+class Cost:
+    """What is spent each year on each person of a sex and some ages, as on screening."""
+
+    sex: str
+    ages: tuple[float, float]
+    per_person: float | Prior
+    first_year: int
+    last_year: float
+
+
+@dataclass(frozen=True)
 class Programme:
     name: str
     vaccine: Vaccine
@@ -97,6 +109,7 @@ class Programme:
     changes: tuple[Change, ...] = ()  # in order of time
     adds: bool = False  # whether it comes on top of the current programme, or replaces that
     inherited: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); the study's, for want of its own
+    costs: tuple[Cost, ...] = ()
 
     @property
     def efficacy(self) -> Efficacy | ByType | None:
@@ -148,12 +161,17 @@ class Programme:
 
     def starting_in(self, year: int) -> "Programme":
         """With its year 0 as that calendar year."""
-        deliveries = (
-            replace(x, first_year=x.first_year + year, last_year=x.last_year + year)
-            for x in self.deliveries
+
+        def later(parts: tuple) -> tuple:
+            return tuple(
+                replace(x, first_year=x.first_year + year, last_year=x.last_year + year)
+                for x in parts
+            )
+
+        changes = tuple(replace(change, year=change.year + year) for change in self.changes)
+        return replace(
+            self, deliveries=later(self.deliveries), changes=changes, costs=later(self.costs)
         )
-        changes = (replace(change, year=change.year + year) for change in self.changes)
-        return replace(self, deliveries=tuple(deliveries), changes=tuple(changes))
 
     def check_vaccines(self, groups: Sequence[TypeGroup]) -> None:
         """`groups` are the study's groups of types, if it declares any."""
@@ -218,7 +236,7 @@ class Programme:
                 "sex": delivery.sex,
                 "ages": delivery.ages_in_words,
                 "share": ", ".join(map(_as_percentage, delivery.shares)),
-                "of": _WHOSE_SHARE[delivery.kind],
+                "of": _WHOSE_SHARE["campaign" if delivery.is_single_round else delivery.kind],
                 "years": delivery.years_in_words,
             }
             for delivery in self.deliveries
@@ -236,6 +254,16 @@ class Programme:
                 }
                 for name, new in change.settings
             ]
+        for number, cost in enumerate(self.costs, start=1):
+            rows.append(
+                {
+                    "activity": f"cost {number}",
+                    "sex": cost.sex,
+                    "ages": age_label(*cost.ages),
+                    "costs": f"{cost.per_person} a person, each year",
+                    "years": _years_in_words(cost.first_year, cost.last_year),
+                }
+            )
         return pd.DataFrame(rows).fillna("")
 
 
@@ -283,3 +311,9 @@ def _check_entry_age(age: int, structure: Structure, where: str) -> None:
 
 def _as_percentage(share: Number) -> str:
     return share if isinstance(share, str) else f"{100 * share:.3g}%"
+
+
+def _years_in_words(first: int, last: float) -> str:
+    if math.isinf(last):
+        return f"from {first}"
+    return f"in {first}" if last == first else f"from {first} to {last:g}"

@@ -15,7 +15,7 @@ from hpvjax.model.types import POOLED, TypeBatch, TypeGroup
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Change, Delivery, Programme
+from hpvjax.study.programmes import Change, Cost, Delivery, Programme
 from hpvjax.study.vaccines import Number, Vaccine
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
@@ -43,12 +43,15 @@ class Scenario:
     stages: tuple[Programme, ...] = ()
     changes: tuple[Change, ...] = ()  # where two set one parameter, the later in this order holds
     own: Programme | None = None  # the one that it is named after
+    costs: tuple[Cost, ...] = ()  # of anything but doses
+    stops_in: float = math.inf  # the year from which it gives no dose
 
     @classmethod
     def of(cls, name: str, *programmes: Programme) -> "Scenario":
         stages = tuple(programme for programme in programmes if programme.deliveries)
         changes = tuple(change for programme in programmes for change in programme.changes)
-        return cls(name, stages, changes, programmes[-1])
+        costs = tuple(cost for programme in programmes for cost in programme.costs)
+        return cls(name, stages, changes, programmes[-1], costs)
 
     @property
     def does_nothing(self) -> bool:
@@ -73,6 +76,20 @@ class Scenario:
     def deliveries(self) -> list[Delivery]:
         """In the order of a timeline's axis."""
         return [staged.delivery for staged in self._staged]
+
+    def vaccines_from(self, year: int) -> list[Vaccine]:
+        """Those that it may still give in that year or later."""
+        vaccines = []
+        for delivery, stage, replaced_by in self._staged:
+            # A cohort's coverage on entry holds until the programme's month in the next year.
+            spills_over = delivery.kind == "entry" and stage.month > 1
+            last = min(delivery.last_year + spills_over, self.stops_in - 1)
+            if replaced_by:
+                is_taken_over = delivery.kind != "entry" or replaced_by.month == 1
+                last = min(last, replaced_by.first_dose - is_taken_over)
+            if last >= year:
+                vaccines.append(stage.vaccine_of(delivery))
+        return list(dict.fromkeys(vaccines))
 
     @property
     def last_change(self) -> float:
@@ -127,6 +144,7 @@ class Scenario:
         on_entry = np.zeros((room, self._vaccine_count, len(SEXES), structure.ages), bool)
         in_round = np.zeros((room, self._vaccine_count, len(SEXES), len(ages)), bool)
         share = np.zeros((len(years), len(months), room), np.int32)
+        is_own = np.zeros(room, bool)
         first_share = 1
         vaccines = self.vaccines
         for index, (delivery, stage, replaced_by) in enumerate(self._staged):
@@ -143,7 +161,9 @@ class Scenario:
                 low, high = delivery.ages
                 in_round[index, vaccine] = np.outer(sexes, (low <= ages) & (ages < high))
             share[:, :, index] = np.where(is_on, first_share + place, 0)
+            is_own[index] = stage is self.own
             first_share += len(delivery.shares)
+        share[years >= self.stops_in] = 0
 
         change_years = np.unique([change.year for change in self.changes])
         dated = [(change.year, new) for change in self.changes for new in change.settings]
@@ -159,6 +179,7 @@ class Scenario:
             lasting=share[-1].max(axis=0),
             batches=self.batches(groups),
             has_later_entry=bool(on_entry[..., 1:].any()),
+            is_own=is_own,
             on_entry=on_entry,
             in_round=in_round,
         )

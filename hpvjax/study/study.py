@@ -24,6 +24,7 @@ from hpvjax.model.types import EVERY_TYPE, POOLED, TypeGroup, TypeSet
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.coverage import coverage_in_words
+from hpvjax.study.economics import Economics
 from hpvjax.study.groups import as_seen_by, names_in
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
@@ -59,6 +60,7 @@ class Study:
     programme: Programme | None = None  # the vaccination that took place
     notes: Mapping[str, str] = field(default_factory=dict)  # the comments beside parameters
     types: tuple[TypeGroup, ...] = ()  # as declared
+    economics: Economics | None = None
 
     @property
     def priors(self) -> dict[str, Prior]:

@@ -56,7 +56,7 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
     assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 13.1, 3.2]
     assert "Stand-ins" in study.description and "Africa" in study.description
     values = study.draw_from_prior(np.random.default_rng(0), 4)
-    _, *scenarios = choose_scenarios(study, vaccinate[4::2], Horizon(), values)
+    _, *scenarios = choose_scenarios(study, vaccinate[4:-2:2], Horizon(), values)
     assert [x.own.first_year for x in scenarios] == [date.today().year + 1] * 5
 
     path = Path(calibrate[-1])
@@ -65,7 +65,9 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
         text = text.replace(f"# {opening}", opening)
     path.write_text(text, "utf-8")
     assert (
-        len(choose_scenarios(hpvjax.load_study(path), vaccinate[4::2], Horizon(), values).reported)
+        len(
+            choose_scenarios(hpvjax.load_study(path), vaccinate[4:-2:2], Horizon(), values).reported
+        )
         == 7
     )
 

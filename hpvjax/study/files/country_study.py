@@ -17,10 +17,31 @@ from hpvjax.tables.words import OF_ALL_TYPES
 
 BASE = "cervical-cancer"
 PROGRAMMES_FOLDER = "programmes"
+ECONOMICS_FILE = "economics.toml"
 _RATES_FILE = "rates.csv"
 _STAND_INS_FILE = "stand-ins.csv"
 _HIGHEST_RATE = 200  # per 100,000; no country's standardised rate is above 100
 _LOG_ODDS_EITHER_WAY = 0.6  # a region's share, as a guess at one country's
+_ECONOMICS = """\
+# Costs and health. REPLACE marks what is not your country's own. Any amount may be a prior.
+currency = "US$"
+# REPLACE these notes as you go, since reports show them.
+notes = '''Stand-ins, which are not this country's own figures: the price of a dose, which is the
+same for every vaccine here, its delivery, the cost of treating a cancer, and that of screening.'''
+discount = 0.03   # A year, as in WHO's PRIME app of 2025
+# threshold =     # REPLACE: what one DALY is worth to you. PRIME takes half of GDP a head
+price = 4.5       # REPLACE. PRIME has 2.90, 4.50, 13.50 or 30.81 a dose, by group of countries
+delivery = 5.26   # REPLACE. For each dose, from PRIME
+
+# Health lost is in DALYs, from the disability weights of the Global Burden of Disease study 2017.
+[outcomes.cancer]
+cost = 640         # REPLACE. PRIME's figure for India, in US$ of 2017
+health_lost = 0.3  # 0.288 for 4.8 months of treatment, and 0.049 for an assumed four years after
+
+[outcomes.deaths]
+fatal = true       # It also loses the years that were left
+health_lost = 0.4  # 0.451 for 9.2 months with metastases, and 0.540 for the last month
+"""
 _PAST_VACCINATION = """
 # If people have been vaccinated already, uncomment these lines, and say who and when.
 # [programme]
@@ -67,7 +88,7 @@ def country_files(
         description += f" Stand-ins, which are not this country's own data: {'; '.join(named)}."
     description += f" {load_study(BASE).description}"
     study = {STUDY_FILE: _study(country, description, sources)}
-    return study | files | _programmes(date.today().year + 1)
+    return study | files | {ECONOMICS_FILE: _ECONOMICS} | _programmes(date.today().year + 1)
 
 
 def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.DataFrame:
@@ -120,6 +141,7 @@ def _study(country: Country, description: str, sources: list[dict]) -> str:
         line("name", country.name),
         line("description", description),
         line("country", country.name, "For the UN's figures on its people"),
+        line("economics", ECONOMICS_FILE, "Costs and health, which change no fit"),
         "data = [",
         *(f"  {line('x', table).removeprefix('x = ')}," for table in tables),
         "]",
@@ -144,10 +166,16 @@ def _programmes(year: int) -> dict[str, str | bytes]:
             catch_up,
         ],
         "both-sexes": ["# 90% of girls and of boys, at age 9", bivalent, entry("both")],
-        "nine-valent": ["# 90% of girls, at age 9", 'vaccine = "nonavalent"', entry("female")],
+        "nine-valent": [
+            "# 90% of girls, at age 9. Add its own price, or it takes that of the economics",
+            'vaccine = "nonavalent"',
+            entry("female"),
+        ],
         "screening": [
             "# Precancers are found and cured at 0.15 a year more, about the rate in the US",
             f'change = [{{ year = {year}, set = {{ screening = "screening + 0.15" }} }}]',
+            "# REPLACE: this yearly cost for each woman is an assumption, with no source",
+            'cost = [{ sex = "female", ages = "25-64", per_person = 2 }]',
         ],
     }
     return {

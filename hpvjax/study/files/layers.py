@@ -14,6 +14,7 @@ from hpvjax.sections import validate
 from hpvjax.study.demography import Demography
 from hpvjax.study.files import schema, type_groups
 from hpvjax.study.files.countries import demography_of, find_country
+from hpvjax.study.files.economics_files import load_economics
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.toml_files import read_commented
@@ -97,6 +98,9 @@ def layer_of(
             layer["programme"] = load_programme(source, folder)
     if file.country is not None or file.demography is not None:
         layer["demography"] = _demography(file, folder)
+    if file.economics is not None:
+        with located("economics"):
+            layer["economics"] = Given(load_economics(file.economics, folder), origin)
     settings = file.parameters
     if file.types is not None:
         layer["types"], of_groups = type_groups.build_groups(file.types)

@@ -20,6 +20,7 @@ from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.study.description import as_text
 from hpvjax.study.files import declarations, programme_files, schema, type_groups
 from hpvjax.study.files.checks import check_possible
+from hpvjax.study.files.economics_files import EconomicsSource, check_economics
 from hpvjax.study.files.formula_checks import warn_of_formulas
 from hpvjax.study.files.group_checks import (
     check_shared,
@@ -62,6 +63,7 @@ def load_study(
     measures: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     types: Mapping[str, Any] | None = None,
+    economics: EconomicsSource | None = None,
     name: str | None = None,
 ) -> Study:
     """Load a study, and check all of it.
@@ -81,6 +83,7 @@ def load_study(
         measures: The whole of `[measures]`.
         parameters: Values, priors or formulas, by name. A prior may be a NumPyro distribution.
         types: The whole of `[types]`.
+        economics: Costs and health, for forecasts: a file, a dictionary, or "none".
         name: What reports call it.
 
     Returns:
@@ -103,6 +106,7 @@ def load_study(
         "history": history,
         "measures": measures,
         "types": types,
+        "economics": economics,
         "parameters": parameters or {},
     }
     overrides = layer_of(changes, {}, None, Path())
@@ -141,6 +145,9 @@ def load_study(
                 f"{schema.MOST_FREE_PARAMETERS}."
             )
         check_possible(study)
+        if study.economics:
+            with located(settings["economics"].origin):
+                check_economics(study.economics, study)
         if study.programme:
             warn_of_programme(study, study.programme)
     warn_of_formulas(study)
@@ -238,6 +245,7 @@ def _build(settings: Layer) -> Study:
         programme=programme,
         notes=notes,
         types=types,
+        economics=settings["economics"].setting if "economics" in settings else None,
     )
 
 

@@ -15,10 +15,11 @@ from hpvjax.model.formulas import NAME, Formula, parse_formula
 from hpvjax.model.types import by_number
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.files.toml_files import read_commented
-from hpvjax.study.priors import Prior, parse_prior
+from hpvjax.study.priors import as_setting, parse_amount, parse_prior
 from hpvjax.study.programmes import (
     MOST_YEARS,
     Change,
+    Cost,
     Delivery,
     Programme,
     check_entries_apart,
@@ -89,7 +90,7 @@ class _Product(Section):
         return word
 
 
-class _Delivery(_Dated, _Product):
+class _OfPeople(_Dated):
     sex: Literal["male", "female", "both"]
 
     @pydantic.field_validator("sex", mode="before")
@@ -97,6 +98,15 @@ class _Delivery(_Dated, _Product):
     def _usual_word(cls, value: Raw) -> Raw:
         return parse_sex(str(value)) or value
 
+
+class _Cost(_OfPeople):
+    ages: str
+    per_person: Raw
+    first_year: int | None = None
+    last_year: int | None = None
+
+
+class _Delivery(_OfPeople, _Product):
     @pydantic.field_validator("coverage", "uptake", mode="before", check_fields=False)
     @classmethod
     def _shares(cls, setting: Raw) -> list[Number]:
@@ -141,6 +151,7 @@ class _ProgrammeFile(_Product):
     round: list[_Round] = []  # noqa: RUF012
     campaign: list[_Campaign] = []  # noqa: RUF012
     change: list[_Change] = []  # noqa: RUF012
+    cost: list[_Cost] = pydantic.Field([], max_length=_MOST_SETTINGS)
 
     @pydantic.field_validator("duration")
     @classmethod
@@ -183,6 +194,13 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
     for change in programme.changes:
         values = {name: formula.as_setting() for name, formula in change.settings}
         settings.setdefault("change", []).append({"year": change.year, "set": values})
+    for cost in programme.costs:
+        table = {
+            "sex": cost.sex,
+            "ages": band_label(*cost.ages),
+            "per_person": as_setting(cost.per_person),
+        }
+        settings.setdefault("cost", []).append(table | _years_as_settings(cost))
     return settings
 
 
@@ -190,7 +208,7 @@ def _vaccine_as_settings(vaccine: Vaccine) -> dict[str, Raw]:
     def written(value: Raw) -> Raw:
         if isinstance(value, tuple):
             return {by_number(members): written(efficacy) for members, efficacy in value}
-        return str(value) if isinstance(value, Prior) else value
+        return as_setting(value)
 
     return {key: written(value) for key, value in vaccine.given().items()}
 
@@ -206,10 +224,13 @@ def _delivery_as_settings(delivery: Delivery) -> dict[str, Raw]:
     table |= _vaccine_as_settings(delivery.vaccine)
     if delivery.kind == "campaign":
         return table | {"year": delivery.first_year}
-    table["first_year"] = delivery.first_year
-    if math.isfinite(delivery.last_year):
-        table["last_year"] = int(delivery.last_year)
-    return table
+    return table | _years_as_settings(delivery)
+
+
+def _years_as_settings(part: Delivery | Cost) -> dict[str, Raw]:
+    if math.isinf(part.last_year):
+        return {"first_year": part.first_year}
+    return {"first_year": part.first_year, "last_year": int(part.last_year)}
 
 
 def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
@@ -234,7 +255,29 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
         _warn_of_replaced_keys(vaccine, deliveries, name)
     else:
         _warn_of_unused_keys(file, name)
-    return Programme(name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds)
+    programme = Programme(
+        name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds
+    )
+    costs = []
+    for number, table in enumerate(file.cost, start=1):
+        with located(f"cost {number}"):
+            costs.append(_cost(table, programme))
+    return replace(programme, costs=tuple(costs))
+
+
+def _cost(table: _Cost, programme: Programme) -> Cost:
+    first = programme.first_year if table.first_year is None else table.first_year
+    last = math.inf if table.last_year is None else table.last_year
+    if (first >= FIRST_YEAR) != programme.in_calendar_years:
+        raise InputError(
+            f"first_year is {first}, and the programme begins in {programme.first_year}. Expected "
+            "all calendar years, or all counted from 0."
+        )
+    if last < first:
+        raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
+    with located("per_person"):
+        amount = parse_amount(table.per_person, "a yearly cost for each person")
+    return Cost(table.sex, _ages(table.ages), amount, first, last)
 
 
 def _changes(tables: list[_Change]) -> list[Change]:
@@ -326,7 +369,7 @@ def _vaccine(table: _Product) -> Vaccine:
         elif table.efficacy is not None:
             efficacy = _efficacy(table.efficacy)
     with located("price"):
-        price = None if table.price is None else _price(table.price)
+        price = None if table.price is None else parse_amount(table.price, "the price of one dose")
     return Vaccine(efficacy, vaccine=table.vaccine, doses=table.doses, price=price)
 
 
@@ -358,15 +401,3 @@ def _efficacy(setting: Raw) -> Efficacy:
         return _share(setting)
     except ValueError as error:
         raise InputError(f"found {setting!r}; {error}.") from None
-
-
-def _price(setting: Raw) -> float | Prior:
-    if isinstance(setting, str) and "(" in setting:
-        prior = parse_prior(setting)
-        if prior.support[0] < 0:
-            raise InputError(f"{prior} reaches below 0. Try gamma(shape, scale).")
-        return prior
-    with contextlib.suppress(ValueError, TypeError):
-        if 0 <= float(setting) < math.inf:
-            return float(setting)
-    raise InputError(f"found {setting!r}; expected the price of one dose, from 0 up, or a prior.")

@@ -41,6 +41,7 @@ class StudyFile(Section):
     programme: Raw = None
     country: str | None = None
     demography: Raw = None
+    economics: Raw = None
     likelihood: Literal["paper", "intervals"] | None = None
     model: ModelSection = ModelSection()
     history: dict[str, Raw] | None = None

@@ -20,6 +20,7 @@ from hpvjax.study.files.declarations import (
     history_as_settings,
     measures_as_settings,
 )
+from hpvjax.study.files.economics_files import economics_as_settings
 from hpvjax.study.files.programme_files import programme_as_settings
 from hpvjax.study.groups import of_group, own_settings, split_name
 from hpvjax.study.people import USUAL_SIZE
@@ -56,10 +57,12 @@ _PROGRAMME = {
     "round": "Every year; without a last_year, for ever",
     "campaign": "Once",
     "change": "From the start of that year on",
+    "cost": "Of anything but doses, for each person in each year",
     "set": "New values, or formulas in the fitted ones",
     "coverage": "The share that is reached, or a parameter's name",
     "uptake": "Of the still unvaccinated, each year; or a parameter's name",
 }
+_SUBSECTIONS = {"history": ("flows", "labels"), "economics": ("outcomes",)}
 _FORMS = (
     "Each is a number, a list with one for each group, a prior in quotes, or "
     '{ formula = "2 * x" }. For one unknown in each group: '
@@ -131,6 +134,8 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         lines += _group(study, group)
     if study.programme and not as_template:
         lines += _programme(study.programme, "programme.")
+    if study.economics:
+        lines += _section("economics", economics_as_settings(study.economics))
     return "\n".join(lines) + "\n"
 
 
@@ -237,7 +242,7 @@ def fingerprint(study: Study) -> str:
 
 def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
     """Return a programme's settings without the doses and prices, which change no protection."""
-    kept = {key: x for key, x in table.items() if key not in ("doses", "price")}
+    kept = {key: x for key, x in table.items() if key not in ("doses", "price", "cost")}
     for kind in kept.keys() & {"entry", "round", "campaign"}:
         kept[kind] = [_without_costs(delivery) for delivery in kept[kind]]
     return kept
@@ -279,8 +284,8 @@ def _declared(study: Study) -> dict[str, Raw]:
 
 
 def _section(name: str, settings: Mapping[str, Raw]) -> list[str]:
-    """Return a section's lines. A history's flows and labels follow as subsections."""
-    subsections = [key for key in ("flows", "labels") if name == "history" and key in settings]
+    """Return a section's lines. Its long tables follow as subsections."""
+    subsections = [key for key in _SUBSECTIONS.get(name, ()) if key in settings]
     lines = ["", f"[{name}]"]
     lines += [line(key, value) for key, value in settings.items() if key not in subsections]
     for key in subsections:

@@ -1,0 +1,226 @@
+"""Is a programme worth its cost? The comparison of a forecast's programmes by costs and health."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hpvjax.forecast import numbers
+from hpvjax.forecast.bands import band_of
+from hpvjax.forecast.frontier import ON_FRONTIER, ByDraw, acceptability_at, frontier_of
+from hpvjax.forecast.outcomes import counted_as
+from hpvjax.forecast.pricing import Priced, Pricing
+from hpvjax.forecast.scenarios import CURRENT, NONE, STOP, Scenarios
+from hpvjax.forecast.totals import Ledger
+from hpvjax.inference.fit import as_paragraphs
+from hpvjax.study.economics import Amount, Economics
+from hpvjax.study.study import Study
+
+_ROUNDING = 1e-7  # as a share of a total; two programmes that differ by less are equal in it
+_THRESHOLDS = 61
+_CALLED = {NONE: "no vaccination", STOP: "stopping vaccination", CURRENT: "the current programme"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Appraisal:
+    """Made by `appraise`, or by `vaccinate` with economics.
+
+    Attributes:
+        study: What was forecast.
+        table: Each programme's totals, as in `economics.csv`.
+        frontier: As in `frontier.csv`.
+        acceptability: As in `acceptability.csv`.
+        undiscounted: The frontier again, with health undiscounted.
+    """
+
+    study: Study
+    scenarios: Scenarios
+    economics: Economics
+    table: pd.DataFrame
+    frontier: pd.DataFrame
+    acceptability: pd.DataFrame
+    undiscounted: pd.DataFrame
+    doubts: tuple[str, ...]  # about the fit and the solves
+    # Draw by draw, for each choice. The first two are measured from the first choice.
+    _cost: ByDraw
+    _health_gained: ByDraw
+    _priced: dict[str, Priced]
+    _prices: dict[Amount, np.ndarray]
+
+    @property
+    def usual_choice(self) -> str:
+        """What goes on if nothing is decided."""
+        return CURRENT if self.study.programme else NONE
+
+    @property
+    def per_health(self) -> str:
+        return f"{self.economics.currency} per {self.economics.health_unit}"
+
+    def verdict(self) -> list[str]:
+        """The results in plain words, a line each."""
+        return [*self.doubts, *self.findings(), self.basis()]
+
+    def findings(self) -> list[str]:
+        by_worth = self._by_worth(self.frontier)
+        if self.economics.threshold is None:
+            worth = f"what one {self.economics.health_unit} is worth"
+            return [f"No threshold is given, so the best choice depends on {worth}: {by_worth}."]
+        return [self._at_threshold(), f"At other thresholds, the best choice is {by_worth}."]
+
+    def basis(self) -> str:
+        """Return the perspective, the horizon, the discount rates and the currency, in words."""
+        economics = self.economics
+        clock = self.scenarios.clock
+        years = f"{economics.first_year} to {clock.programme_years[-1]}"
+        return (
+            f"Costs are in {economics.currency}, from {economics.perspective} perspective. Totals "
+            f"are for {'' if clock.is_calendar else 'the years '}{years} in "
+            f"{self.study.people.in_words}. Costs are discounted at "
+            f"{numbers.percentage(economics.cost_discount)} a year, and health at "
+            f"{numbers.percentage(economics.health_discount)}. With health undiscounted, the best "
+            f"choice is {self._by_worth(self.undiscounted)}."
+        )
+
+    def _at_threshold(self) -> str:
+        threshold = self.economics.threshold or 0
+        names = self.frontier["programme"].to_numpy()
+        result = acceptability_at(threshold, self._cost, self._health_gained)
+        best = " or ".join(map(called, names[result.best]))
+        text = f"At {numbers.amount(threshold)} {self.per_health}, the best choice is {best}."
+        if self._cost.shape[1] > 1:
+            sureness = result.probability[result.best].sum()
+            text += f" The chance that this is right is {numbers.chance(sureness)}."
+            if result.probability.max() > sureness:
+                rival = called(names[result.probability.argmax()])
+                text += f" More draws favour {rival}, but it does worse on average."
+        price = self.frontier["threshold_price"][result.best].iloc[0]
+        if price > 0:
+            text += (
+                f" It beats {called(self.usual_choice)} up to a price of {numbers.amount(price)} a "
+                "dose."
+            )
+        return text
+
+    def _by_worth(self, frontier: pd.DataFrame) -> str:
+        """Such as "no vaccination up to 190 US$ per DALY, and girls above that"."""
+        on_frontier = frontier[frontier["status"] == ON_FRONTIER]
+        steps = [rows for _, rows in on_frontier.groupby("cost")]
+        names = [" or ".join(map(called, rows["programme"])) for rows in steps]
+        if len(steps) == 1:
+            return f"{names[0]} at any threshold, since nothing costs less or gains more"
+        limits = [numbers.amount(rows["icer"].iloc[0]) for rows in steps[1:]]
+        limits[0] += f" {self.per_health}"
+        parts = [f"{name} up to {limit}" for name, limit in zip(names, limits, strict=False)]
+        return f"{', '.join(parts)}, and {names[-1]} above that"
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Appraisal from {self.study.name!r}", *self.verdict()])
+
+    def _repr_html_(self) -> str:
+        return as_paragraphs(repr(self)) + self.frontier.to_html(
+            index=False, float_format=numbers.amount, na_rep=""
+        )
+
+
+def called(name: str) -> str:
+    """What a sentence calls a choice."""
+    return _CALLED.get(name, name)
+
+
+def appraisal_of(
+    study: Study,
+    scenarios: Scenarios,
+    ledgers: Mapping[str, Ledger],
+    pricing: Pricing,
+    doubts: list[str],
+) -> Appraisal:
+    economics = scenarios.economics
+    assert economics is not None
+    priced = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.choices}
+    names = list(priced)
+    cost = _from_the_first([x.cost for x in priced.values()])
+    health = _from_the_first([-x.health_lost for x in priced.values()])
+    undiscounted = _from_the_first([-x.health_lost_undiscounted for x in priced.values()])
+    prices = {price: pricing.price(price) for x in priced.values() for price in x.doses}
+
+    frontier = _frontier_table(names, cost, health)
+    frontier["threshold_price"] = np.nan
+    if economics.threshold is not None:
+        net_benefit = (economics.threshold * health - cost).mean(axis=1)
+        usual = names.index(CURRENT) if study.programme else 0
+        for place, totals in enumerate(priced.values()):
+            if place > usual:
+                gain = net_benefit[place] - net_benefit[usual]
+                frontier.loc[place, "threshold_price"] = _threshold_price(totals, prices, gain)
+    return Appraisal(
+        study=study,
+        scenarios=scenarios,
+        economics=economics,
+        table=_totals_table(study, economics, priced),
+        frontier=frontier,
+        acceptability=_acceptability_table(economics, frontier, cost, health),
+        undiscounted=_frontier_table(names, cost, undiscounted),
+        doubts=tuple(doubts),
+        _cost=cost,
+        _health_gained=health,
+        _priced=priced,
+        _prices=prices,
+    )
+
+
+def _from_the_first(totals: list[np.ndarray]) -> ByDraw:
+    """Return each choice's total less the first's. One that only rounding sets apart is equal."""
+    by_choice = np.array(totals)
+    for later in range(len(by_choice)):
+        for earlier in by_choice[:later]:
+            if np.allclose(by_choice[later], earlier, rtol=_ROUNDING, atol=0):
+                by_choice[later] = earlier
+    return by_choice - by_choice[0]
+
+
+def _frontier_table(names: list[str], cost: ByDraw, health: ByDraw) -> pd.DataFrame:
+    means = {"cost": cost.mean(axis=1), "health_gained": health.mean(axis=1)}
+    status, icer = frontier_of(*means.values())
+    return pd.DataFrame({"programme": names, **means, "icer": icer, "status": status})
+
+
+def _threshold_price(totals: Priced, prices: Mapping[Amount, np.ndarray], gain: float) -> float:
+    """Return the price of a programme's own doses that would use up its gain in net benefit."""
+    doses = sum(count.mean() for count in totals.own_doses.values())
+    spent = sum((prices[price] * count).mean() for price, count in totals.own_doses.items())
+    return (gain + spent) / doses if doses > 0 else np.nan
+
+
+def _totals_table(study: Study, economics: Economics, priced: Mapping[str, Priced]) -> pd.DataFrame:
+    units = ["people", "doses"]
+    units += [counted_as(study.measure_named(burden.measure)) for burden in economics.outcomes]
+    units += [economics.currency, economics.health_unit]
+    rows = []
+    for name, totals in priced.items():
+        quantities = totals.counts | {"cost": totals.cost, "health_lost": totals.health_lost}
+        for (quantity, draws), unit in zip(quantities.items(), units, strict=True):
+            rows.append((name, quantity, *map(float, band_of(draws)), unit))
+    return pd.DataFrame(rows, columns=["programme", "quantity", "mean", "low", "high", "unit"])
+
+
+def highest_threshold(economics: Economics, frontier: pd.DataFrame) -> float:
+    """Return a round number that is as far as a reader will want to look."""
+    if economics.threshold:
+        wanted = 3 * economics.threshold
+    else:
+        wanted = 1.5 * frontier["icer"].fillna(0).max() or 1000
+    power = 10 ** np.floor(np.log10(wanted))
+    return float(next(step for step in power * np.array([1.2, 1.5, 3, 6, 12]) if step >= wanted))
+
+
+def _acceptability_table(
+    economics: Economics, frontier: pd.DataFrame, cost: ByDraw, health: ByDraw
+) -> pd.DataFrame:
+    evenly_spaced = np.linspace(0, highest_threshold(economics, frontier), _THRESHOLDS)
+    rounded = [float(f"{threshold:.6g}") for threshold in evenly_spaced]
+    tables = []
+    for threshold in np.union1d(rounded, [economics.threshold or 0]):
+        labels = {"threshold": threshold, "programme": frontier["programme"].to_numpy()}
+        tables.append(pd.DataFrame(labels | acceptability_at(threshold, cost, health)._asdict()))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,136 @@
+"""From a scenario's ledger to its discounted costs and health, draw by draw.
+
+Year Y has the weight (1 + r)^(first_year - Y), and years before the first have none.
+"""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hpvjax.forecast.totals import Ledger, at_discount
+from hpvjax.model.clock import Clock
+from hpvjax.model.structure import SEXES
+from hpvjax.study.economics import Amount, Economics
+from hpvjax.study.priors import Prior
+from hpvjax.study.scenario import Scenario
+from hpvjax.study.study import Study
+from hpvjax.study.vaccines import Vaccine
+
+ByDraw = Float[np.ndarray, " draw"]
+
+
+class Priced(NamedTuple):
+    """One scenario's totals, from the economics' first year."""
+
+    counts: dict[str, ByDraw]  # people vaccinated, doses, and each outcome; undiscounted
+    cost: ByDraw
+    health_lost: ByDraw
+    health_lost_undiscounted: ByDraw
+    # Discounted, and by their price: all of its doses, and those of its own deliveries.
+    doses: dict[Amount, ByDraw]
+    own_doses: dict[Amount, ByDraw]
+
+
+def price_of(vaccine: Vaccine, economics: Economics) -> Amount:
+    """Only a vaccine that is no longer given can be without one."""
+    return vaccine.price if vaccine.price is not None else economics.price or 0.0
+
+
+def year_weights(economics: Economics, clock: Clock, discount: float) -> np.ndarray:
+    assert economics.first_year is not None
+    years_on = clock.programme_years - economics.first_year
+    return np.where(years_on >= 0, (1 + discount) ** -years_on.astype(float), 0)
+
+
+class Pricing:
+    """Each draw takes one value of any amount that has a prior, the same for all scenarios."""
+
+    def __init__(
+        self, study: Study, economics: Economics, clock: Clock, seed: int, price_levels: ByDraw
+    ) -> None:
+        self._study = study
+        self._economics = economics
+        self._clock = clock
+        self._seed = seed
+        self._price_levels = price_levels
+        self._zeros = np.zeros(len(price_levels))
+
+    def price(self, price: Amount) -> ByDraw:
+        return (
+            price.quantile(self._price_levels) if isinstance(price, Prior) else self._zeros + price
+        )
+
+    def _drawn(self, amount: Amount, what: str) -> ByDraw:
+        if not isinstance(amount, Prior):
+            return self._zeros + amount
+        rng = np.random.default_rng([self._seed, 6, zlib.crc32(what.encode())])
+        return amount.quantile(rng.random(len(self._zeros)))
+
+    def __call__(self, scenario: Scenario, ledger: Ledger) -> Priced:
+        """A ledger of one draw serves for them all."""
+        economics = self._economics
+        counted = year_weights(economics, self._clock, 0)
+        weights = year_weights(economics, self._clock, economics.cost_discount)
+        counts = {"vaccinated": ledger.vaccinated.sum(axis=2) @ counted, "doses": self._zeros}
+        doses: dict[Amount, ByDraw] = {}
+        own_doses: dict[Amount, ByDraw] = {}
+        for k, vaccine in enumerate(scenario.vaccines):
+            price = price_of(vaccine, economics)
+            given = vaccine.doses_each * ledger.vaccinated[:, :, k]
+            own = vaccine.doses_each * ledger.by_own[:, :, k]
+            counts["doses"] = counts["doses"] + given @ counted
+            doses[price] = doses.get(price, self._zeros) + given @ weights
+            own_doses[price] = own_doses.get(price, self._zeros) + own @ weights
+
+        delivery = self._drawn(economics.delivery, "delivery")
+        cost = sum(((self.price(x) + delivery) * count for x, count in doses.items()), self._zeros)
+        cost = cost + self._other_costs(scenario, weights)
+        for burden in economics.outcomes:
+            events = self._events(ledger, burden.measure)
+            is_taken = burden.measure in ("doses", "cost", "health_lost")
+            counts[f"{burden.measure}_count" if is_taken else burden.measure] = events @ counted
+            cost = cost + self._drawn(burden.cost, f"cost of {burden.measure}") * (events @ weights)
+        return Priced(
+            {name: self._zeros + count for name, count in counts.items()},
+            cost,
+            self._health_lost(ledger, economics.health_discount),
+            self._health_lost(ledger, 0),
+            doses,
+            own_doses,
+        )
+
+    def _events(self, ledger: Ledger, measure: str) -> Float[np.ndarray, "draw year"]:
+        return ledger.events[:, :, [x.name for x in self._study.measures].index(measure)]
+
+    def _other_costs(self, scenario: Scenario, weights: np.ndarray) -> ByDraw:
+        study = self._study
+        years = self._clock.programme_years
+        total = self._zeros
+        for cost in scenario.costs:
+            people = study.people.aged(study.structure, years, *cost.ages)
+            people = people @ [cost.sex in (sex, "both") for sex in SEXES]
+            is_paid = (cost.first_year <= years) & (years <= cost.last_year)
+            per_person = self._drawn(cost.per_person, f"{cost.per_person} for each person")
+            total = total + per_person * (people * is_paid @ weights)
+        return total
+
+    def _health_lost(self, ledger: Ledger, discount: float) -> ByDraw:
+        weights = year_weights(self._economics, self._clock, discount)
+        rates = [measure.name for measure in self._study.measures if measure.is_rate]
+        total = self._zeros
+        for burden in self._economics.outcomes:
+            each = self._drawn(burden.health_lost, f"health lost to {burden.measure}")
+            total = total + each * (self._events(ledger, burden.measure) @ weights)
+            if burden.fatal:
+                years_lost = ledger.years_lost[:, :, rates.index(burden.measure)].astype(float)
+                total = total + at_discount(years_lost, discount) @ weights
+        return total
+
+
+def has_priors(economics: Economics, scenarios: tuple[Scenario, ...]) -> bool:
+    amounts = [economics.delivery, economics.price]
+    amounts += [x for burden in economics.outcomes for x in (burden.cost, burden.health_lost)]
+    amounts += [cost.per_person for scenario in scenarios for cost in scenario.costs]
+    return any(isinstance(amount, Prior) for amount in amounts)

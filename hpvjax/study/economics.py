@@ -1,0 +1,37 @@
+"""What doses and disease cost, and what health is worth. It never changes a fit."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from hpvjax.study.priors import Prior
+
+Amount: TypeAlias = float | Prior
+MOST_DISCOUNT = 0.2
+USUAL_DISCOUNT = 0.03
+
+
+@dataclass(frozen=True)
+class Burden:
+    """Of each event of a measure that is a rate, or each person-year of one that is a share."""
+
+    measure: str
+    cost: Amount = 0.0
+    health_lost: Amount = 0.0
+    fatal: bool = False  # if so, it also loses the years that were left
+
+
+@dataclass(frozen=True)
+class Economics:
+    """The fields are keys of an economics file."""
+
+    outcomes: tuple[Burden, ...]
+    currency: str = "units of currency"
+    health_unit: str = "DALY"
+    perspective: str = "the health system's"
+    first_year: int | None = None
+    cost_discount: float = USUAL_DISCOUNT
+    health_discount: float = USUAL_DISCOUNT
+    threshold: float | None = None  # what one unit of health is worth
+    delivery: Amount = 0.0  # of a dose, on top of its price
+    price: Amount | None = None  # for a programme that gives none
+    notes: str = ""  # for reports, on sources and stand-ins

@@ -1,0 +1,155 @@
+"""Load a study's economics from a TOML file or a table, and check them. And the same in reverse."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pydantic
+
+from hpvjax.errors import InputError, check_choice, located
+from hpvjax.model.history import VACCINATED
+from hpvjax.sections import Raw, Section, validate
+from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Burden, Economics
+from hpvjax.study.files.toml_files import read_toml
+from hpvjax.study.priors import as_setting, parse_amount
+from hpvjax.study.study import Study
+from hpvjax.tables.text_files import path_from
+
+EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
+WITHOUT = "none"  # in place of a file, to leave out those of a base or of the study
+
+
+class _Burden(Section):
+    cost: Raw = 0.0
+    health_lost: Raw = 0.0
+    fatal: bool = False
+
+
+class _Discounts(Section):
+    cost: float
+    health: float
+
+    @pydantic.field_validator("cost", "health", mode="before")
+    @classmethod
+    def _a_rate(cls, setting: Raw) -> float:
+        try:
+            is_percentage = isinstance(setting, str) and setting.strip().endswith("%")
+            rate = float(setting.strip(" %")) / 100 if is_percentage else float(setting)
+        except (TypeError, ValueError):
+            raise ValueError("expected a yearly rate, such as 0.03") from None
+        if not 0 <= rate <= MOST_DISCOUNT:
+            could_be_per_cent = 0 < rate <= 100 * MOST_DISCOUNT and not is_percentage
+            hint = f", so {rate / 100:g} for {rate:g}%" if could_be_per_cent else ""
+            raise ValueError(f"expected a yearly rate from 0 to {MOST_DISCOUNT:g}{hint}")
+        return rate
+
+
+class _EconomicsFile(Section):
+    currency: str = pydantic.Field(Economics.currency, max_length=60)
+    health_unit: str = pydantic.Field(Economics.health_unit, max_length=60)
+    perspective: str = Economics.perspective
+    notes: str = ""
+    first_year: int | None = None
+    discount: _Discounts = _Discounts(cost=USUAL_DISCOUNT, health=USUAL_DISCOUNT)
+    threshold: float | None = pydantic.Field(None, ge=0)
+    delivery: Raw = 0.0
+    price: Raw = None
+    outcomes: dict[str, Raw] = pydantic.Field(min_length=1)
+
+    @pydantic.field_validator("discount", mode="before")
+    @classmethod
+    def _one_or_two(cls, setting: Raw) -> Raw:
+        return setting if isinstance(setting, Mapping) else {"cost": setting, "health": setting}
+
+
+def load_economics(source: EconomicsSource, relative_to: Path = Path()) -> Economics | None:
+    """Read a TOML file, or a dictionary with a file's keys."""
+    if isinstance(source, Mapping):
+        return _build(validate(_EconomicsFile, source))
+    if not isinstance(source, str | Path):
+        raise InputError(f"found {source!r:.80}; expected a TOML file, or a table of its keys.")
+    path = path_from(source, relative_to)
+    if str(source).lower() == WITHOUT and not path.exists():
+        return None
+    with located(source):
+        return _build(validate(_EconomicsFile, read_toml(path)))
+
+
+def _build(file: _EconomicsFile) -> Economics:
+    outcomes = []
+    for name, table in file.outcomes.items():
+        with located(f"outcomes: {name}"):
+            outcomes.append(_burden(name, table))
+    with located("delivery"):
+        delivery = parse_amount(file.delivery, "the cost of giving one dose")
+    with located("price"):
+        price = None if file.price is None else parse_amount(file.price, "the price of one dose")
+    return Economics(
+        outcomes=tuple(outcomes),
+        currency=file.currency,
+        health_unit=file.health_unit,
+        perspective=file.perspective,
+        first_year=file.first_year,
+        cost_discount=file.discount.cost,
+        health_discount=file.discount.health,
+        threshold=file.threshold,
+        delivery=delivery,
+        price=price,
+        notes=" ".join(file.notes.split()),
+    )
+
+
+def _burden(measure: str, table: Raw) -> Burden:
+    if not isinstance(table, Mapping):
+        raise InputError(
+            f"found {table!r:.80}; expected such as {{ cost = 640, health_lost = 0.3 }}."
+        )
+    given = validate(_Burden, table)
+    with located("cost"):
+        cost = parse_amount(given.cost, "the cost of one case")
+    with located("health_lost"):
+        health_lost = parse_amount(given.health_lost, "the health that one case loses")
+    return Burden(measure, cost, health_lost, given.fatal)
+
+
+def check_economics(economics: Economics, study: Study) -> None:
+    """Each outcome must be one of the study's measures, and a fatal one must be countable."""
+    names = [measure.name for measure in study.measures if measure != VACCINATED]
+    for burden in economics.outcomes:
+        with located("economics: outcomes"):
+            check_choice("measure", burden.measure, names)
+            if burden.fatal and not study.measure_named(burden.measure).is_rate:
+                raise InputError(
+                    f"{burden.measure} is a share, and is marked fatal. Expected a rate of deaths."
+                )
+            if burden.fatal and study.people.demography is None:
+                raise InputError(
+                    f"{burden.measure} is fatal, so the years that were left need death rates. "
+                    'Give the study country = "NAME" or demography = "FILE"; or give those years '
+                    "as health_lost."
+                )
+
+
+def economics_as_settings(economics: Economics) -> dict[str, Raw]:
+    """The inverse of `load_economics`."""
+    outcomes = {
+        x.measure: {
+            "cost": as_setting(x.cost),
+            "health_lost": as_setting(x.health_lost),
+            "fatal": x.fatal,
+        }
+        for x in economics.outcomes
+    }
+    settings = {
+        "currency": economics.currency,
+        "health_unit": economics.health_unit,
+        "perspective": economics.perspective,
+        "notes": economics.notes or None,
+        "first_year": economics.first_year,
+        "discount": {"cost": economics.cost_discount, "health": economics.health_discount},
+        "threshold": economics.threshold,
+        "delivery": as_setting(economics.delivery),
+        "price": as_setting(economics.price),
+        "outcomes": outcomes,
+    }
+    return {key: value for key, value in settings.items() if value is not None}
