@@ -6,7 +6,6 @@ little with the number of draws.
 
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 
@@ -78,7 +77,7 @@ class _Following:
         size = draws_in_a_chunk(study, scenarios)
         self._chunks = [slice(first, first + size) for first in range(0, self._count, size)]
         self._usual = self._projector(solver)
-        self._check = self._projector(Solver("kvaerno", min(solver.rtol, _CHECK_RTOL)))
+        self._check = self._projector(solver.tightened(_CHECK_RTOL, "kvaerno"))
         self._tolerance = max(TOLERANCE, 10 * solver.rtol)
         self._baseline_rests = (
             self._usual.projection.from_equilibrium and scenarios.baseline.does_nothing
@@ -125,7 +124,7 @@ class _Following:
     def _with_check(self, scenario: Scenario) -> tuple[Summary | None, Ledger]:
         """Where the fixed steps disagree with Kvaerno, take more of them, and then Kvaerno."""
         solver = self._usual.solver
-        finer = replace(solver, rtol=max(_FINER * solver.rtol, 1e-12))
+        finer = solver.tightened(max(_FINER * solver.rtol, 1e-12))
         remedies = [
             (finer, "three times as many were taken"),
             (self._check.solver, "Kvaerno solved all of its draws"),

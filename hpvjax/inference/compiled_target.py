@@ -46,7 +46,8 @@ class CompiledTarget:
         self.reproduction_numbers = reproduction_numbers(target.study)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
         # What the run's own solver is checked against. Adaptive steps check themselves.
-        exact = Forward(target.study, Solver("kvaerno", CHECK_RTOL), self.padded.forward.design)
+        kvaerno = Solver("kvaerno", CHECK_RTOL, asked_rtol=target.solver.rtol)
+        exact = Forward(target.study, kvaerno, self.padded.forward.design)
         self.by_kvaerno = (
             DeviceMap(exact.predict, 16, vectorise=False, compile_quickly=True)
             if target.is_vectorised

@@ -65,6 +65,7 @@ class Timeline:
     changes: tuple[tuple[str, Formula], ...] = field(metadata={"static": True})
     in_force: Bool[np.ndarray, "period change"]  # the last period is that of the far future
     period: Int[np.ndarray, " year"]
+    is_calm: Bool[np.ndarray, " year"]  # long after any round, change or new coverage on entry
     share: Int[np.ndarray, "year part delivery"]  # places in `Doses.shares`
     lasting: Int[np.ndarray, " delivery"]  # the same, in the far future
     is_own: Bool[np.ndarray, " delivery"]  # of the programme itself, and not of one before it

@@ -13,8 +13,9 @@ the solvers. With the solver `auto`:
 Each group of types is solved once before a programme, and each batch that it touches once through
 its years. A type that it leaves alone stays at its equilibrium, with no solve, and is taken to be
 as common in the vaccinated as in the rest. That is not quite so, because the two have spent
-different times in an age group. It moves a share with any of several types by a few parts in ten
-thousand, so at a tolerance below the usual one such a type is solved after all.
+different times in an age group. It changes no rate and no single type's share, but can move the
+share with any of a dozen types by a hundredth of itself. So at a tolerance below the usual one,
+such a type is solved after all.
 
 Fixed steps do not control their own error, so fits and forecasts check them against Kvaerno.
 """
@@ -72,6 +73,7 @@ class Solver:
 
     name: str = "auto"
     rtol: float = 1e-4
+    asked_rtol: float | None = None  # where `rtol` is tighter than what the user asked for
 
     def __post_init__(self) -> None:
         check_choice("solver", self.name, SOLVERS)
@@ -100,9 +102,9 @@ class Solver:
         """Whether it does so for a programme that begins at the last of these times."""
         return self.name == "auto" and bool(np.isinf(times[-1]))
 
-    def adaptive(self) -> "Solver":
-        """The same tolerance, with no fixed steps."""
-        return replace(self, name=self.ode)
+    def tightened(self, rtol: float, name: str | None = None) -> "Solver":
+        """A more exact solver of the same equations, to check this one or to stand in for it."""
+        return Solver(name or self.name, min(self.rtol, rtol), self.asked_rtol or self.rtol)
 
 
 class ProgrammeYears(NamedTuple):
@@ -205,7 +207,7 @@ def without_infection(solved: Course, type_sets: Sequence[TypeSet]) -> ByTypeSet
 def _needs_types_by_status(model: Model, solver: Solver) -> bool:
     measures = model.declaration.measures
     has_share = any(not measure.is_rate and measure != VACCINATED for measure in measures)
-    return has_share and solver.rtol < Solver.rtol
+    return has_share and (solver.asked_rtol or solver.rtol) < Solver.rtol
 
 
 def _follow_batches(

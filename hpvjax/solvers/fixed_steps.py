@@ -39,6 +39,8 @@ _IMPLICIT_STEP = 0.25
 # times the rate is at most 2.25. They are stable up to 3.5, but beyond 2.5 less accurate than the
 # implicit ones.
 _USUAL_RATE = 4.5
+# Once the quick changes have faded, a step may be twice as long, up to this rate.
+_CALM_RATE = 2.6
 # The band, as the factor by which the fastest rate shortens the explicit steps.
 _ALL_EXPLICIT = 3
 _ALL_IMPLICIT = 4
@@ -49,6 +51,7 @@ class Part(NamedTuple):
 
     length: Array
     period: Array
+    is_calm: Array
     statuses: Statuses
     # What each status gains in the round at its start, for each unvaccinated person.
     gains: Float[Array, "status sex age"]
@@ -129,7 +132,7 @@ def _follow_members(
         stepper = stepper_in(part.period[0]) if plan.has_changes else first_stepper
         statuses, gains = stepper.for_each_activity((part.statuses, part.gains))
         shares = stepper.after_round(jax.tree.map(not_negative, shares), gains)
-        explicit = _explicit_span(plan, repeat, stepper, shares, statuses, part.length)
+        explicit = _explicit_span(plan, repeat, stepper, shares, statuses, part)
         span = _with_stiff_members(plan, stepper, shares, part, explicit)
         mean = jax.tree.map(not_negative, stepper.read(span.mean, span.exposed))
         end = jax.tree.map(not_negative, span.end)
@@ -146,9 +149,10 @@ def _explicit_span(
     stepper: ExplicitStepper,
     start: Shares,
     statuses: Statuses,
-    years: ByMember,
+    part: Part,
 ) -> _Progress:
     """Return the part in explicit steps. Members that turn out to be stiff stop on the way."""
+    years = part.length
 
     def step(progress: _Progress) -> _Progress:
         so_far = progress.span
@@ -156,6 +160,8 @@ def _explicit_span(
         fastest = stepper.fastest_rate(force, statuses)
         shortening = jnp.maximum(1, fastest / _USUAL_RATE)
         longest = plan.longest_step / shortening
+        when_calm = 2 * plan.longest_step / jnp.maximum(1, fastest / _CALM_RATE)
+        longest = jnp.where(part.is_calm, when_calm, longest)
         # Those that have finished wait, in steps of no length. So do those whose solve has failed.
         is_moving = (progress.years_left > 0) & (shortening < _ALL_IMPLICIT)
         is_last = progress.years_left <= longest

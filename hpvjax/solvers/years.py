@@ -90,17 +90,20 @@ def _parts(model: Model, timeline: Timeline, doses: Doses) -> tuple[Schedule, Sc
     years, parts_a_year, _ = timeline.share.shape
     busy = slice(timeline.idle_parts, None)
 
-    def one(shares: Array, length: Array, period: Array) -> tuple[Schedule, Schedule, Part]:
+    def one(
+        shares: Array, length: Array, period: Array, is_calm: Array
+    ) -> tuple[Schedule, Schedule, Part]:
         schedule = timeline.schedule(model.structure, shares)
         statuses = under_vaccination(model, doses, schedule.entry, timeline).statuses
         gains = status_gains(doses, schedule.uptake, timeline.statuses)
         own = timeline.schedule(model.structure, shares * timeline.is_own)
-        return schedule, own, Part(length, period, statuses, gains)
+        return schedule, own, Part(length, period, is_calm, statuses, gains)
 
     return jax.vmap(one)(
         doses.shares[timeline.share.reshape(years * parts_a_year, -1)[busy]],
         jnp.tile(jnp.array(timeline.part_lengths), years)[busy],
         jnp.repeat(timeline.period, parts_a_year)[busy],
+        jnp.repeat(timeline.is_calm, parts_a_year)[busy],
     )
 
 

@@ -21,6 +21,7 @@ from hpvjax.study.vaccines import Number, Vaccine
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
 _DELIVERIES_A_BLOCK = 8
 _SHARES_A_BLOCK = 32
+_YEARS_TO_CALM = 10
 _FAR_FUTURE = 10**6  # a year by which all that will end has ended
 
 
@@ -175,6 +176,7 @@ class Scenario:
             changes=tuple(new for _, new in dated),
             in_force=np.array(in_force, bool),
             period=np.searchsorted(change_years, years[:-1], "right").astype(np.int32),
+            is_calm=_is_calm(years[:-1], share[:-1], in_round, change_years),
             share=share[:-1],
             lasting=share[-1].max(axis=0),
             batches=self.batches(groups),
@@ -252,6 +254,16 @@ def _when(
     # Rounds stop with the year before the next programme's; entry stops when that takes over.
     next_programmes_year = years - (months < replaced_by.month) if delivery.ages is None else years
     return place, is_on & (next_programmes_year < replaced_by.first_dose)
+
+
+def _is_calm(
+    years: np.ndarray, share: np.ndarray, in_round: np.ndarray, change_years: np.ndarray
+) -> Bool[np.ndarray, " year"]:
+    has_round = (share * in_round.any(axis=(1, 2, 3))).any(axis=(1, 2))
+    has_new_share = np.diff(share, axis=0, prepend=0).any(axis=(1, 2))
+    is_stirred = has_round | has_new_share | np.isin(years, change_years)
+    last_stirred = np.maximum.accumulate(np.where(is_stirred, years, -np.inf))
+    return years >= last_stirred + _YEARS_TO_CALM
 
 
 def _side_by_side(values: list[Numbers], size: int, draws: tuple[int, ...]) -> Numbers:
