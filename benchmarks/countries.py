@@ -45,7 +45,7 @@ def calibrate(scratch: Path, code: str, rows: pd.DataFrame, from_two_numbers: bo
         "country": code,
         "rates": len(fit),
         "converged": json.loads((scratch / code / "run" / "run.json").read_text())["converged"],
-        "median_error": round((fit["model"] / fit["value"] - 1).abs().median(), 3),
+        "median_error": round(float((fit["model"] / fit["value"] - 1).abs().median()), 3),
         "seconds": round(seconds),
         "gigabytes": round(gigabytes, 2),
         "compiled": len(set((scratch / "cache").rglob("*")) - cached),
@@ -67,9 +67,9 @@ def main(file: str, count: int = 30, from_two_numbers: int = 5, seed: int = 0) -
             found = pd.DataFrame(part)
             print(
                 f"{title}: {found['converged'].sum()} of {len(found)} converged. The median error "
-                f"was {found['median_error'].median():.1%}, and {found['median_error'].max():.1%} at "
-                f"worst. They took {found['seconds'].median():.0f} s, and {found['seconds'].max()} s "
-                f"at most. {(found['compiled'] > 0).sum()} compiled anything."
+                f"was {found['median_error'].median():.1%}, and at worst "
+                f"{found['median_error'].max():.1%}. They took {found['seconds'].median():.0f} s, "
+                f"and at most {found['seconds'].max()} s. {(found['compiled'] > 0).sum()} compiled."
             )
 
 

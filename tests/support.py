@@ -153,7 +153,7 @@ TYPED = DECLARED.parent / "typed"
 
 
 def typed_study(folder, **overrides):
-    """The typed reference study, without its economics."""
+    """The typed reference study, without its economics unless they are given."""
     settings = tomllib.loads((TYPED / "study.toml").read_text())
     del settings["economics"]
     settings |= {key: str(TYPED / settings[key]) for key in ("programme", "data", "demography")}

@@ -156,7 +156,7 @@ class _Simulator(Traceable):
         self._doses = scenario.doses(numbers, study.type_groups)
         # Fixed steps would have to be checked by an adaptive solve, and that is all there is to do.
         solver.check_can_integrate()
-        self._solver = solver.adaptive()
+        self._solver = solver.tightened(solver.rtol, solver.ode)
 
     def solve(self, _: jax.Array) -> tuple[jax.Array, ...]:
         """The states, the measures and R0."""

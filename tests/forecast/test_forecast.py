@@ -156,10 +156,11 @@ def test_sensitivity_indices_match_a_linear_model():
 
 
 @pytest.mark.slow
-def test_fixed_steps_that_are_too_long_give_way_to_kvaerno(australia):
+def test_fixed_steps_that_are_too_long_are_mended(australia):
     outbreak = {"change": [{"year": 1, "set": {"mean_partner_rate": 40}}]}
     own, exact = (
-        hpvjax.vaccinate(australia, outbreak, years=3, draws=4, solver=solver, progress=False).table
-        for solver in ("auto", "kvaerno")
+        hpvjax.vaccinate(australia, outbreak, years=3, draws=4, progress=False, **options)
+        for options in ({}, {"solver": "kvaerno", "rtol": 1e-7})
     )
-    np.testing.assert_allclose(own["mean"], exact["mean"], rtol=1e-12)
+    assert "from Kvaerno's solves, so" in own.notes[0]
+    np.testing.assert_allclose(own.table["mean"], exact.table["mean"], rtol=1e-3)

@@ -1,28 +1,27 @@
 """One course serves every forecast: checked, differentiable, and for any population."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.forecast import projection
+from hpvjax.forecast import following
+from hpvjax.forecast.aggregates import Aggregates
+from hpvjax.forecast.bands import Tails
 from hpvjax.forecast.totals import add_up
 from hpvjax.model.clock import Clock
-from hpvjax.runtime.devices import computing
 from hpvjax.runtime.tracing import canonical_text, partition
 from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
 from hpvjax.study.scenario import Scenario
-from tests.support import small_dated_study
+from tests.support import DATED_HORIZON, small_dated_study
 
 STUDY = small_dated_study()
 CURRENT = Scenario.of("current", STUDY.programme)
 CLOCK = Clock.calendar(2007, 2014)
 CENTRE = np.array([prior.centre for _, prior in STUDY.columns])
-
-
-def project(solver="auto", study=STUDY):
-    projector = projection.Projector(study, CLOCK, Solver(solver))
-    return projector(CURRENT, np.stack([CENTRE] * 2), np.full(2, 0.5), lambda *_: None)
 
 
 @pytest.mark.slow
@@ -44,16 +43,66 @@ def test_totals_have_the_gradient_of_their_differences():
     np.testing.assert_allclose(gradients[0], (up - down) / (2e-5 * CENTRE), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_steps_that_disagree_with_kvaerno_give_way_to_it(monkeypatch):
     """The programme has no [[change]]."""
-    with computing():
-        by_steps = project()["value"]
-        by_kvaerno = project("kvaerno")["value"]
-        monkeypatch.setattr(projection, "NOTABLE_DISAGREEMENT", 1e-12)
-        after_check = project()["value"]
-    assert (by_steps != by_kvaerno).any()
-    np.testing.assert_allclose(by_steps, by_kvaerno, rtol=2e-3, atol=1e-3)
-    np.testing.assert_array_equal(after_check, by_kvaerno)
+
+    def forecast(**options):
+        return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=16, progress=False, **options)
+
+    by_steps = forecast()
+    monkeypatch.setattr(following, "error_against_baseline", lambda own, _: np.ones(1))
+    after_check = forecast()
+    assert not by_steps.notes and "so Kvaerno solved all" in after_check.notes[0]
+    assert (by_steps.table["mean"] != after_check.table["mean"]).any()
+    np.testing.assert_allclose(by_steps.table["mean"], after_check.table["mean"], 1e-3, 1e-3)
+
+
+def test_the_stiffest_draw_is_among_those_that_are_checked():
+    sample = following._Sample(30)
+    rates = np.random.default_rng(0).permutation(30)
+    for first in (0, 16):
+        chunk = np.s_[first : first + 16]
+        sample.add(first, SimpleNamespace(value=rates[chunk, None], fastest_rate=rates[chunk]))
+    chosen, values = sample.draws()
+    assert set(chosen) == {0, 10, 20, rates.argmax()} and (values[:, 0] == rates[chosen]).all()
+
+
+@pytest.mark.parametrize("count", [1, 2, 39, 41, 1000])
+def test_tails_give_the_exact_interval_from_chunks(count):
+    draws = np.random.default_rng(0).normal(size=(3, count))
+    draws[1, : count // 100] = np.inf
+    draws[2, : 1 + count // 10] = np.inf
+    tails = Tails(count)
+    for first in range(0, count, 16):
+        tails.add(draws[:, first : first + 16])
+    mean, low, high = tails.band()
+    wanted = np.quantile(draws, [0.025, 0.975], axis=1, method="inverted_cdf")
+    np.testing.assert_array_equal([low, high], np.where(np.isinf(wanted), np.nan, wanted))
+    np.testing.assert_allclose(mean, [draws[0].mean(), draws[1, count // 100 :].mean(), np.nan])
+
+
+def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
+    def forecast():
+        return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=40, progress=False)
+
+    whole = forecast()
+    monkeypatch.setattr(following, "_MOST_DRAWS_IN_A_CHUNK", 16)
+    in_chunks = forecast()
+    for name in ("table", "impact", "yearly", "differences", "series"):
+        pd.testing.assert_frame_equal(getattr(in_chunks, name), getattr(whole, name), rtol=1e-10)
+
+
+def test_five_year_bands_cover_every_age_and_add_up():
+    study = hpvjax.load_study("india")
+    assert list(study.structure.age_bands)[:3] == ["9", "10-14", "15-19"]
+    assert list(study.structure.age_bands)[-2:] == ["80-84", "85-99"]
+    aggregates = Aggregates(study)
+    counts = np.random.default_rng(0).random((1, 1, 2, study.structure.ages))
+    by_age = dict(zip(aggregates.ages, aggregates.sums(counts)[0, -1, :, 0], strict=True))
+    assert sum(by_age[band] for band in study.structure.age_bands) == pytest.approx(by_age["all"])
+    assert by_age["30-34"] == pytest.approx(by_age["30-31"] + by_age["32-33"] + by_age["34-35"] / 2)
+    np.testing.assert_allclose(aggregates.means(0 * counts + 7), 7)
 
 
 def test_another_population_takes_the_same_program():

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import hpvjax
 from hpvjax import HpvjaxWarning
 from hpvjax.forecast import caveats
-from hpvjax.forecast.outcomes import YEAR_BELOW, outcomes_of
-from hpvjax.forecast.projection import Projector, of_type
+from hpvjax.forecast.aggregates import Aggregates
+from hpvjax.forecast.outcomes import YEAR_BELOW, Assessment
+from hpvjax.forecast.projection import Projector
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.forecast.words import _when_met
 from hpvjax.model.vaccination import settled_shares
@@ -48,10 +48,13 @@ def scenarios_of(study, *programmes, until=2060):
 
 
 def project(study, scenarios, solver="auto", rtol=1e-4):
-    projector = Projector(study, scenarios.clock, Solver(solver, rtol))
+    projector = Projector(study, scenarios.clock, Solver(solver, rtol), 1)
     with computing():
-        draws = projector(scenarios.reported[-1], centre(study), np.full(1, 0.5), lambda *_: None)
-    return of_type(draws, "all")
+        return projector(scenarios.reported[-1], centre(study), np.full(1, 0.5))
+
+
+def coverage_at_the_end(draws):
+    return draws.value[0, -1, 0, -1]
 
 
 @pytest.mark.parametrize(
@@ -104,14 +107,13 @@ def test_entry_at_an_age_vaccinates_exactly_that_share_of_a_cohort():
         entry=[GIRLS | {"coverage": 0.5}, GIRLS | {"age": 14, "coverage": 0.7}], duration=20
     )
     scenarios = scenarios_of(study, until=2200)
-    draws = project(study, scenarios).isel(draw=0)
-    share = draws["value"].sel(measure="vaccinated", time=2200)
+    draws = project(study, scenarios)
+    share = coverage_at_the_end(draws)
     np.testing.assert_allclose(share, [[0] * 5, [50, 50, 85, 85, 85]], atol=0.02)
     cohort = 5000 / 33
     np.testing.assert_allclose(
-        draws["vaccinated"][-1, 0, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
+        draws.vaccinated[0, -1, 0, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
     )
-    assert draws.attrs["notes"] == []
 
 
 @pytest.mark.slow
@@ -123,7 +125,7 @@ def test_the_settled_shares_are_those_of_a_long_course():
     timeline = current.timeline(study.structure, scenarios.clock)
     doses = current.doses([study.numbers(current.named, centre(study)[0])]).against(0)
     schedule = timeline.schedule(study.structure, doses.shares[timeline.lasting])
-    wanted = project(study, scenarios)["value"].sel(measure="vaccinated", time=2200)[0]
+    wanted = coverage_at_the_end(project(study, scenarios))
     np.testing.assert_allclose(
         100 * settled_shares(study.population, schedule, doses.waning)[0], wanted, atol=0.05
     )
@@ -212,13 +214,15 @@ def test_results_do_not_depend_on_the_other_programmes():
     def outcomes(*others):
         scenarios = scenarios_of(study, *others, CATCH_UP | {"adds": True}, until=2150)
         draws = project(study, scenarios)
-        return outcomes_of(
-            study, study.headline, scenarios, scenarios.reported[-1], draws, draws
-        ).overall
+        aggregates = Aggregates(study)
+        assess = Assessment(study, scenarios, scenarios.reported[-1], 0, aggregates)
+        headline = aggregates.means(draws.value[:, :, 0, 0])
+        return assess(draws, draws, headline, assess.of_vaccination(draws))[1]
 
     alone = outcomes()
-    xr.testing.assert_allclose(alone, outcomes(early), rtol=1e-8)
-    assert np.isfinite(alone["years_to_equilibrium"]).all()
+    for name, outcome in outcomes(early).items():
+        np.testing.assert_allclose(outcome.draws, alone[name].draws, rtol=1e-8)
+    assert np.isfinite(alone["years_to_equilibrium"].draws).all()
     assert "always met" in _when_met(alone[YEAR_BELOW], scenarios_of(study).clock)
 
 
@@ -228,13 +232,12 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
     pause = {"change": [change(TR="0.01 * TR"), change(2060, TR="TR")]}
     scenarios = scenarios_of(study, pause, until=2130)
     exact = project(study, scenarios, "auto", 1e-8)
-    assert exact["carriers"].min() < 1e-10 and exact["carriers"][0, -1, 0] > 100
-    np.testing.assert_allclose(
-        project(study, scenarios, "kvaerno", 1e-6)["cases"].sum(), exact["cases"].sum(), 1e-3
-    )
-    (line,) = caveats.of_rebounds(study, scenarios.reported[-1], exact)
+    assert exact.carriers.min() < 1e-10 and exact.carriers[0, -1, 0] > 100
+    for other in (project(study, scenarios, "kvaerno", 1e-6), project(study, scenarios)):
+        np.testing.assert_allclose(other.cases.sum(), exact.cases.sum(), 1e-3)
+    (line,) = caveats.of_rebounds(study, scenarios.reported[-1], caveats.rebounds(exact.carriers))
     assert "returns from less than one person" in line
-    assert not caveats.of_rebounds(study, scenarios.reported[-1], exact.sel(year=slice(2059)))
+    assert not caveats.rebounds(exact.carriers[:, :50]).any()
 
 
 def test_a_forecast_names_what_the_data_did_not_test():

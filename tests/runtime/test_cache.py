@@ -125,9 +125,9 @@ def test_programmes_share_a_forecasts_program():
     keys = set()
     for name in ("paper", "girls", "girls-and-boys", "australia"):
         scenarios = choose_scenarios(STUDY, [name], Horizon(), VALUES)
-        projector = Projector(STUDY, scenarios.clock, Solver())
+        projector = Projector(STUDY, scenarios.clock, Solver(), len(VALUES))
         arguments = projector.arguments(scenarios.reported[0], VALUES, np.ones(3))
-        keys.add(key_of(projector.program(len(VALUES)), *arguments))
+        keys.add(key_of(projector.program(), *arguments))
     assert len(keys) == 1
 
 

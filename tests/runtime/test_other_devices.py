@@ -81,9 +81,9 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
 def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
     values = np.ones((4, 14))
     scenarios = choose_scenarios(STUDY, ["paper"], Horizon(5), values)
-    projector = Projector(STUDY, scenarios.clock, Solver())
+    projector = Projector(STUDY, scenarios.clock, Solver(), 4)
     arguments = projector.arguments(scenarios.reported[0], values, np.ones(4) / 2)
-    assert_lowers_for_cuda(projector.program(4), *arguments)
+    assert_lowers_for_cuda(projector.program(), *arguments)
 
 
 @pytest.mark.release

@@ -1,0 +1,124 @@
+"""The best use of doses, against forecasts of the same rounds."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+from hpvjax import HpvjaxWarning, InputError
+from hpvjax.forecast.burden import Burden
+from hpvjax.forecast.spending import Spending
+from hpvjax.solvers.course import Solver
+from hpvjax.study.files.loading import with_parameters
+from tests.support import DATED_HORIZON, run, small_dated_study
+
+FREE = small_dated_study()
+STUDY = with_parameters(FREE, {name: prior.centre for name, prior in FREE.priors.items()})
+OPTIONS = {"years": "2020", "ages": "15-24", "until": DATED_HORIZON, "progress": False}
+DOSES = 300
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    return hpvjax.optimise(STUDY, doses=DOSES, **OPTIONS)
+
+
+def against_current(programmes):
+    forecast = hpvjax.vaccinate(STUDY, programmes, until=DATED_HORIZON, progress=False)
+    gaps = forecast.differences.query("against == 'current' and sex == 'both' and age == 'all'")
+    return gaps.pivot(index="programme", columns="quantity", values="mean")
+
+
+@pytest.mark.slow
+def test_priorities_are_those_of_small_campaigns(optimum):
+    rows = optimum.priorities
+    campaigns = [
+        {
+            "name": str(row.Index),
+            "adds": True,
+            "month": 7,
+            "campaign": [{"sex": row.sex, "ages": row.age, "coverage": 1e-3, "year": row.year}],
+        }
+        for row in rows.itertuples()
+    ]
+    gaps = against_current(campaigns)
+    assert len(rows) >= 4 and (rows["note"] == "").all()
+    ratios = gaps["vaccinated"] / gaps["cases_averted"]
+    np.testing.assert_allclose(rows["vaccinated_per_case_averted"], ratios, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_optimum_is_a_programme_that_keeps_its_limit_and_its_promise(optimum):
+    found = against_current([optimum.programme]).loc["optimum"]
+    table = optimum.table.set_index("plan")
+    assert 0.999 * DOSES < found["vaccinated"] <= DOSES
+    assert found["cases_averted"] == pytest.approx(table.loc["optimum", "cases_averted"], rel=1e-6)
+    assert table["cases_averted"].idxmax() == "optimum" and len(table) == 5
+    assert all(hpvjax.plot(optimum, name).axes for name in ("priorities", "plan"))
+
+
+@pytest.mark.slow
+def test_no_plan_on_a_grid_does_better(optimum):
+    rounds = optimum.rounds
+    burden = Burden(rounds, None, Solver(), 1)
+    draws = burden.members(np.zeros((1, 0)), np.full(1, 0.5))
+    spending = Spending(rounds, draws.doses.shares, 0.9)
+    nothing = np.zeros(rounds.shape)
+    # One year's doses are linear in the efforts, so each split of the doses has its own.
+    full = [spending.plan(x[None], np.ones(1)).spent for x in np.eye(len(rounds.cells))]
+    without = burden.totals(draws, nothing)[0, 0]
+    averted = []
+    for tenths in itertools.product(range(11), repeat=len(full)):
+        effort = DOSES * np.array([tenths]) / 10 / full
+        if sum(tenths) == 10 and effort.max() <= 1:
+            plan = spending.plan(effort, np.ones(1))
+            cases = without - burden.totals(draws, plan.uptake)[0, 0]
+            averted.append(cases * min(1, DOSES / plan.spent))
+    assert len(averted) > 20 and max(averted) > 1.05 * min(averted)
+    assert optimum.table["cases_averted"][0] > 0.998 * max(averted)
+
+
+@pytest.mark.slow
+def test_more_doses_than_can_be_used_fill_each_group_to_the_most(tmp_path):
+    with pytest.warns(HpvjaxWarning, match="can use only"):
+        found = hpvjax.optimise(STUDY, doses=1e9, most=0.5, **OPTIONS)
+    by_sex = pd.DataFrame(found.programme["campaign"]).groupby("sex")["coverage"].max()
+    assert by_sex["male"] == pytest.approx(0.5, abs=2e-6) and by_sex.get("female", 0) < 0.5
+
+
+@pytest.mark.end_to_end
+def test_the_command_spends_a_budget_and_vaccinate_takes_its_programme(australia, tmp_path):
+    australia.save(tmp_path / "run")
+    (tmp_path / "costs.toml").write_text(
+        "price = 9\n[outcomes]\nincidence = { health_lost = 0.02 }"
+    )
+    flags = "--budget 9000 --years 0-1 --programme girls --economics costs.toml --draws 16"
+    done = run("optimise", "run", *flags.split(), "--until=80", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    header = (tmp_path / "run/optimum/priorities.csv").read_text().splitlines()[0]
+    assert header == "sex,age,year,vaccinated_per_case_averted,low,high,note"
+    programmes = ["girls", tmp_path / "run/optimum/programme.toml"]
+    gaps = hpvjax.vaccinate(australia, programmes, draws=16, progress=False).differences
+    people = gaps.query("quantity == 'vaccinated' and sex == 'both' and age == 'all'")["mean"]
+    assert 999 < people.item() <= 1000
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"budget": 100}, "needs the price of a dose"),
+        ({"doses": 1, "budget": 1}, "one or the other"),
+        ({"doses": -5}, "above 0"),
+        ({"years": "2039-2045"}, "from 2007 to 2040"),
+        ({"years": "2031-2027"}, "such as 2027-2031"),
+        ({"most": 90}, "so 0.9 for 90%"),
+        ({"ages": "70-80"}, "expected ages within"),
+        ({"sex": "all of them"}, "female, male or both"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
+    monkeypatch.setattr("hpvjax.forecast.optimise.Burden", None)
+    with pytest.raises(InputError, match=message):
+        hpvjax.optimise(STUDY, **OPTIONS | changes)
