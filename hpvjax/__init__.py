@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hpvjax.errors import HpvjaxWarning, InputError, StorageError
     from hpvjax.forecast.appraisal import Appraisal
     from hpvjax.forecast.forecast import Forecast, appraise, vaccinate
+    from hpvjax.forecast.functions import Ode, forecast_fn, ode
     from hpvjax.forecast.optimise import optimise
     from hpvjax.forecast.optimum import Optimum
     from hpvjax.forecast.sensitivity import Sensitivity, sensitivity
@@ -36,6 +37,7 @@ _HOMES = {
     "Hindcast": "validation.hindcast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
+    "Ode": "forecast.functions",
     "Optimum": "forecast.optimum",
     "Recovery": "validation.recovery_result",
     "Sensitivity": "forecast.sensitivity",
@@ -49,9 +51,11 @@ _HOMES = {
     "compare": "validation.comparison",
     "compare_samplers": "validation.sampler_comparison",
     "fit_from_draws": "inference.assembly",
+    "forecast_fn": "forecast.functions",
     "hindcast": "validation.hindcast",
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",
+    "ode": "forecast.functions",
     "optimise": "forecast.optimise",
     "plot": "report.api",
     "recover": "validation.recovery",
@@ -69,6 +73,7 @@ __all__ = [
     "Hindcast",
     "HpvjaxWarning",
     "InputError",
+    "Ode",
     "Optimum",
     "Recovery",
     "Sensitivity",
@@ -82,9 +87,11 @@ __all__ = [
     "compare",
     "compare_samplers",
     "fit_from_draws",
+    "forecast_fn",
     "hindcast",
     "load_fit",
     "load_study",
+    "ode",
     "optimise",
     "plot",
     "recover",

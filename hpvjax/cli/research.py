@@ -20,7 +20,7 @@ def recover(
         list[str] | None,
         Option("--set", metavar="NAME=VALUE", help="Fix the truth, instead of drawing it."),
     ] = None,
-    sampler: Annotated[str, Option(help="adaptive, paper, nuts or metropolis.")] = "adaptive",
+    sampler: Annotated[str, Option(help="As for calibrate, but not lhs.")] = "adaptive",
     chains: options.Chains = None,
     iterations: options.Iterations = None,
     solver: options.SolverName = "auto",
@@ -58,8 +58,12 @@ def samplers(
     seed: options.Seed = 0,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    sampler: Annotated[list[str] | None, Option(help="Repeatable. By default, all.")] = None,
+    seeds: Annotated[int, Option(help="How many seeds to run with, from --seed on.")] = 1,
+    budgets: Annotated[int, Option(help="How many budgets; each is a quarter of the last.")] = 1,
 ) -> None:
     """Compare the samplers on an equal budget."""
+    from hpvjax.inference.sampler_table import SAMPLERS
     from hpvjax.report.samplers_page import samplers_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
@@ -68,10 +72,20 @@ def samplers(
     loaded = load_study(study)
     out = out or default_folder(loaded.name, "samplers")
     with open_folder(out, "samplers", ["samplers.csv"], overwrite=overwrite) as folder:
-        table = compare_samplers(loaded, budget=budget, seed=seed, solver=solver, rtol=rtol)
+        table = compare_samplers(
+            loaded,
+            sampler or list(SAMPLERS),
+            budget=budget,
+            seed=seed,
+            seeds=seeds,
+            budgets=budgets,
+            solver=solver,
+            rtol=rtol,
+        )
         folder.begin({"study": loaded.name, "seed": seed}, {"samplers.csv": table})
         # That some samplers do not converge is this command's finding, not its failure.
-        finish(folder, samplers_page(loaded.name, table), table, converged=True)
+        shown = table[["sampler", "seed", "budget", "error", "least_ess", "r_hat", "seconds"]]
+        finish(folder, samplers_page(table), shown, converged=True)
 
 
 def reproduce(

@@ -20,7 +20,7 @@ from hpvjax.study.study import Study
 # Years lost are smooth in the discount rate. So they are kept at these Chebyshev points, and not by
 # sex and age, and any other rate is interpolated, to about a part in a million (Trefethen 2013,
 # "Approximation theory and approximation practice").
-_POINTS = chebyshev.chebpts2(12)
+_POINTS = chebyshev.chebpts2(16)
 _FASTEST_DISCOUNT = np.log1p(MOST_DISCOUNT)
 YearsLeft = Float[Numbers, "year sex age discount"]
 

@@ -45,11 +45,12 @@ def calibrate(
     Args:
         study: From `load_study`, with data and at least one prior.
         seed: The same seed gives the same results. By default 0.
-        sampler: "adaptive" (the default), "nuts", "paper", "metropolis", or "lhs", which weighs the
-            points of a Latin hypercube by their likelihood.
-        chains: How many to run. The default suits the sampler, the study and the device.
+        sampler: "adaptive" (the default), "nuts", "chees", "smc", "paper", "metropolis", or "lhs",
+            which weighs the points of a Latin hypercube by their likelihood.
+        chains: How many to run. The default suits the sampler, the study and the device. For "smc",
+            the number of independent runs.
         iterations: Each chain's exact length, warm-up included, in place of running until
-            convergence. For "lhs", the number of points.
+            convergence. For "lhs", the number of points; for "smc", of each run's particles.
         solver: "auto", "kvaerno", "tsit5" or, where no time passes, "equilibrium".
         rtol: The relative tolerance of solves in time. By default 1e-4.
         min_ess: The effective sample size to reach. By default 1,000.

@@ -25,6 +25,8 @@ FLAWS = {
     "separate_modes": "they found separate modes, and did not move between them enough to weigh "
     "them. Give more chains, or priors that rule out all modes but one, and fit each apart",
     "still_adapting": "the sampler was still adapting when they ended. Give more iterations",
+    "still_tempering": "the particles had not reached the posterior after the most stages. Give "
+    "narrower priors, or use the default sampler",
 }
 SUMMARY_COLUMNS = ["mean", "sd", "low", "high", "map", "ess_bulk", "ess_tail", "r_hat"]
 
@@ -83,8 +85,18 @@ class Fit:
 
     @property
     def p_value(self) -> float:
-        """The posterior predictive p-value: how often simulated data fit as badly as the real."""
+        """How often simulated data fit as badly as the real (a posterior predictive p-value)."""
         return agreement.p_value(self._tree)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log of the data's probability under the priors. Only the sampler smc gives it."""
+        return self.run.get("log_evidence")
+
+    @property
+    def log_evidence_se(self) -> float | None:
+        """Its standard error, from the spread of independent runs."""
+        return self.run.get("log_evidence_se")
 
     @property
     def misses_data(self) -> bool:
@@ -133,6 +145,11 @@ class Fit:
         lines = [self._on_convergence(), self._on_intervals(), self._on_predictive_check()]
         if "divergences" in self.run:
             lines.append(self._on_divergences())
+        if self.log_evidence is not None:
+            lines.append(
+                f"The log evidence is {self.log_evidence:.2f}, with a standard error of "
+                f"{self.log_evidence_se:.2f} from {self.run['chains']} independent runs."
+            )
         return lines
 
     def doubts(self) -> list[str]:
@@ -180,10 +197,12 @@ class Fit:
 
     def _on_divergences(self) -> str:
         count = self.run["divergences"]
-        text = (
-            f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
-            f"{self.run['mean_tree_depth']:.1f}."
-        )
+        text = f"There were {count:,} divergences after warm-up."
+        if "mean_tree_depth" in self.run:
+            text = (
+                f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
+                f"{self.run['mean_tree_depth']:.1f}."
+            )
         if count:
             text += " Divergences can bias a posterior: compare with the default sampler."
         return text

@@ -80,6 +80,10 @@ class JointPrior(Traceable):
                 total = total + FAMILIES[name].shape(xp, values[..., columns], *arguments).sum(-1)
         return total
 
+    def unconstrained_density(self, position: Numbers) -> Numbers:
+        """Return the log prior of a position, with the Jacobian."""
+        return self.log_density(self.to_values(position)) + self.log_jacobian(position)
+
     def _where_bounded(self, position: Numbers) -> Numbers:
         """Return the position, with 0 in each column that has no bound."""
         return namespace(position).where(self._has_no_bound, 0, position)

@@ -10,10 +10,12 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.hypercube import Hypercube
 from hpvjax.inference.mcmc import Mcmc
 from hpvjax.inference.method import Method
+from hpvjax.inference.particles import Particles
 from hpvjax.inference.plan import Kernel, Options
 from hpvjax.inference.surrogate import Surrogate
 from hpvjax.samplers.adaptive import PooledAdaptation
 from hpvjax.samplers.chains import Sampler
+from hpvjax.samplers.chees import Chees
 from hpvjax.samplers.metropolis import OPTIMAL_SCALE, FixedProposal
 from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.paper import SeparateAdaptation
@@ -35,6 +37,7 @@ _NUTS = Kernel(
     most_iterations=20_000,
     most_iterations_in_time=3000,
 )
+_CHEES = Kernel(lambda _: Chees(), chains=32, most_iterations=20_000, most_iterations_in_time=3000)
 _ROWS = (
     Mcmc(
         "adaptive",
@@ -53,6 +56,8 @@ _ROWS = (
     Mcmc("nuts", _NUTS, guided=replace(_NUTS, starts_at_modes=True)),
     Mcmc("metropolis", Kernel(_fixed_proposal, own_scale=True, chains=16, chains_if_expensive=4)),
     Hypercube("lhs"),
+    Particles("smc"),
+    Mcmc("chees", _CHEES, guided=replace(_CHEES, starts_at_modes=True)),
 )
 SAMPLERS: dict[str, Method] = {row.name: row for row in _ROWS}
 # These can fit many data sets with one compiled program, as a recovery study does.

@@ -1,5 +1,6 @@
 """A study's posterior, as a pure log density."""
 
+from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError, warn
+from hpvjax.inference.derivatives import to_any_order
 from hpvjax.inference.forward import Forward
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.runtime.arrays import Numbers
@@ -38,7 +40,7 @@ def is_large(study: Study) -> bool:
 
 
 class Target(Traceable):
-    """The posterior in flat, unconstrained coordinates. Works under jit, vmap and grad.
+    """The posterior in flat, unconstrained coordinates. Works under jit, vmap and any derivative.
 
     Attributes:
         dimension: The number of coordinates.
@@ -79,14 +81,33 @@ class Target(Traceable):
 
     def logdensity_fn(self, position: Position) -> Array:
         """The log posterior, up to the evidence, with the Jacobian. -inf if the solve fails."""
-        position = jnp.asarray(position)
+        return self.logprior_fn(position) + self.loglikelihood_fn(position)
+
+    def logprior_fn(self, position: Position) -> Array:
+        """The normalised log prior of a position, with the Jacobian."""
+        density = self.prior.unconstrained_density(self._one_position(position))
+        return jnp.where(jnp.isnan(density), -jnp.inf, density)
+
+    def loglikelihood_fn(self, position: Position) -> Array:
+        """The log likelihood at a position. -inf if the solve fails, or a row is impossible."""
+
+        def by(target: Target) -> Callable[[Position], Array]:
+            return lambda x: target.log_likelihood(x, jnp.asarray(self.observed.copy()))
+
+        plain = copy(self)
+        plain.forward = copy(self.forward)
+        plain.forward.solver = replace(self.solver, any_order=True)
+        density = to_any_order(by(self), by(plain))(self._one_position(position))
+        return jnp.where(jnp.isnan(density), -jnp.inf, density)
+
+    def _one_position(self, position: Position) -> Position:
+        position = jnp.asarray(position, float)
         if position.shape != (self.dimension,):
             hint = " Use jax.vmap for a batch." if position.ndim > 1 else ""
             raise InputError(
                 f"The position has the shape {position.shape}; expected ({self.dimension},).{hint}"
             )
-        density = self.unconstrained_density(position, jnp.asarray(self.observed.copy()))
-        return jnp.where(jnp.isnan(density), -jnp.inf, density)
+        return position
 
     def sample_prior(self, key: Array) -> Position:
         """A position drawn from the prior."""
@@ -139,7 +160,14 @@ class Target(Traceable):
         return self.prior.to_position(jnp.asarray(values, float))
 
     def log_prior(self, values: Position) -> Array:
+        warn(
+            "log_prior takes values on the parameters' own scale, and has no Jacobian. For a "
+            "position, use logprior_fn."
+        )
         return self.prior.log_density(jnp.asarray(values, float))
+
+    def log_likelihood(self, position: Position, observed: Array) -> Array:
+        return self.evaluate(self.to_values(position), observed).log_likelihood.sum()
 
     def log_jacobian(self, position: Position) -> Array:
         return self.prior.log_jacobian(jnp.asarray(position, float))
@@ -169,7 +197,7 @@ class Target(Traceable):
         evaluation = self.evaluate(values, observed)
         design = self.forward.design
         means = design.sum_by_row(evaluation.terms * design.share_of_row)
-        density = self.log_prior(values) + evaluation.log_likelihood.sum()
+        density = self.prior.log_density(values) + evaluation.log_likelihood.sum()
         return density + self.log_jacobian(position), means
 
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
@@ -177,7 +205,7 @@ class Target(Traceable):
         values = self.to_values(position)
         noise = self.forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(means[self.forward.design.row], observed, noise)
-        return self.log_prior(values) + self.log_jacobian(position) + by_row.sum()
+        return self.prior.log_density(values) + self.log_jacobian(position) + by_row.sum()
 
     def own_scale_density(self, values: Position, observed: Array) -> Array:
         inside = jnp.all((values > self.prior.low.copy()) & (values < self.prior.high.copy()))
@@ -186,7 +214,7 @@ class Target(Traceable):
         return jnp.where(inside, self._density(possible, observed), -jnp.inf)
 
     def _density(self, values: Position, observed: Array) -> Array:
-        return self.log_prior(values) + self.evaluate(values, observed).log_likelihood.sum()
+        return self.prior.log_density(values) + self.evaluate(values, observed).log_likelihood.sum()
 
 
 def target(study: Study, *, solver: str = "auto", rtol: float = 1e-4) -> Target:

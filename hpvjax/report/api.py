@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from hpvjax.errors import InputError, check_choice
@@ -20,6 +21,7 @@ from hpvjax.report.hindcast_page import hindcast_page
 from hpvjax.report.optimum_page import optimum_page
 from hpvjax.report.page import Page
 from hpvjax.report.recovery_page import recovery_page
+from hpvjax.report.samplers_page import samplers_page
 from hpvjax.report.sensitivity_page import sensitivity_page
 from hpvjax.report.simulation_page import simulation_page
 from hpvjax.storage.folders import REPORT, Folder
@@ -27,7 +29,15 @@ from hpvjax.validation.hindcast import Hindcast
 from hpvjax.validation.recovery_result import Recovery
 
 Result: TypeAlias = (
-    Appraisal | Fit | Forecast | Hindcast | Optimum | Recovery | Sensitivity | Simulation
+    Appraisal
+    | Fit
+    | Forecast
+    | Hindcast
+    | Optimum
+    | Recovery
+    | Sensitivity
+    | Simulation
+    | pd.DataFrame
 )
 _PAGES: dict[type, Callable[[Any], Page]] = {
     Appraisal: appraisal_page,
@@ -38,6 +48,7 @@ _PAGES: dict[type, Callable[[Any], Page]] = {
     Recovery: recovery_page,
     Sensitivity: sensitivity_page,
     Simulation: simulation_page,
+    pd.DataFrame: samplers_page,
 }
 
 
@@ -46,7 +57,7 @@ def plot(result: Result, name: str | None = None) -> Figure:
 
     Args:
         result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
-            `Sensitivity` or `Simulation`.
+            `Sensitivity` or `Simulation`; or the table of `compare_samplers`.
         name: The name of the figure's file, without `.png`. By default, the first.
 
     Returns:
@@ -70,7 +81,7 @@ def write_report(result: Result, folder: str | Path, *, overwrite: bool = False)
 
     Args:
         result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
-            `Sensitivity` or `Simulation`.
+            `Sensitivity` or `Simulation`; or the table of `compare_samplers`.
         folder: Where to write.
         overwrite: Whether a report that is there may be replaced.
 

@@ -27,6 +27,11 @@ def comparison_page(table: pd.DataFrame) -> Page:
         "interval holds the model, and those without one that lie in the model's 95% band. The "
         "estimate is unreliable for a row whose Pareto k exceeds 0.7."
     )
+    if "log_evidence" in table:
+        notes += (
+            " log_evidence is the log probability of all the data under the priors, so unlike "
+            "elpd_loo it falls as priors are widened. Only runs of smc have it."
+        )
     plot = Plot("comparison", caption, partial(_elpd_differences, table))
     return Page(
         title="Comparison of fits",

@@ -5,14 +5,20 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hpvjax.errors import InputError
 from hpvjax.inference.diagnostics import R_HAT, Goal
 from hpvjax.inference.method import GRADIENT_COST
 from hpvjax.report import style
-from hpvjax.report.page import Block, Page, Plot
+from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.validation.reference import Errors
 
 
-def samplers_page(study_name: str, table: pd.DataFrame) -> Page:
-    """Return the report of a table with a row for each sampler."""
+def samplers_page(runs: pd.DataFrame) -> Page:
+    """Return the report of a table with a row for each sampler, seed and budget."""
+    if not {"sampler", "error", "note"} <= set(runs):
+        raise InputError("Found another table; expected one from compare_samplers.")
+    failed = runs[runs["note"].fillna("") != ""]
+    table = runs.drop_duplicates("sampler").drop(columns=["seed", "budget", "note"])
     has_enough_draws = table["least_ess"] >= Goal().ess  # false where the ESS is NaN
     unconverged = table.loc[(table["r_hat"] > R_HAT) | ~has_enough_draws, "sampler"]
     best = table.loc[table["ess_per_second"].fillna(0).argmax()]
@@ -23,12 +29,35 @@ def samplers_page(study_name: str, table: pd.DataFrame) -> Page:
         verdict.append(
             f"Not converged within the budget, so only roughly measured: {', '.join(unconverged)}."
         )
+    verdict += dict.fromkeys(f"{row.sampler}: {row.note}" for row in failed.itertuples())
+    sections: dict[str, list[Block]] = {}
+    if runs["error"].notna().any():
+        errors = runs[runs["budget"] == runs["budget"].max()].groupby("sampler", sort=False)
+        errors = errors[list(Errors._fields)].median()
+        verdict.insert(
+            0,
+            f"{errors['error'].idxmin()} came closest to the reference posterior: its worst mean "
+            f"is {errors['error'].min():.2g} sd off.",
+        )
+        caption = (
+            "The largest error of a posterior mean, in sds. Each dot is a run, and lines join the "
+            "medians over the seeds. The reference has an error of its own, of 0.01 to 0.05."
+        )
+        sections["Error"] = [
+            Plot("errors", caption, partial(_errors, runs)),
+            in_words(errors.reset_index()),
+        ]
+    else:
+        verdict.append(
+            "This study has no reference posterior, and a stuck sampler can fake an ESS."
+        )
+    table = table.drop(columns=list(Errors._fields))
     distances = [name for name in table if name.startswith("distance")]
     efficiency = table.drop(columns=distances).rename(columns=lambda name: name.replace("_", " "))
     agreement = table[["sampler", *distances]].round(2)
     agreement = agreement.rename(columns=lambda name: name.removeprefix("distance_to_"))
     caption = "The least bulk ESS over the parameters."
-    sections: dict[str, list[Block]] = {
+    sections |= {
         "Efficiency": [
             Plot("samplers", caption, partial(_efficiency, table)),
             efficiency,
@@ -40,7 +69,12 @@ def samplers_page(study_name: str, table: pd.DataFrame) -> Page:
             agreement,
         ],
     }
-    return Page(title=f"Samplers on {study_name}", verdict=verdict, sound=True, sections=sections)
+    return Page(
+        title=f"Samplers on {runs.attrs.get('study', 'one study')}",
+        verdict=verdict,
+        sound=True,
+        sections=sections,
+    )
 
 
 def _efficiency(table: pd.DataFrame) -> Figure:
@@ -56,3 +90,21 @@ def _efficiency(table: pd.DataFrame) -> Figure:
         axes.tick_params(which="minor", labelbottom=False)
         axes.grid(axis="y", color="#e5e5e5")
     return figure
+
+
+def _errors(runs: pd.DataFrame) -> Figure:
+    runs = runs.assign(cost=runs["evaluations"] + GRADIENT_COST * runs["gradients"])
+    by_sampler = runs.dropna(subset="error").groupby("sampler", sort=False)
+    figure, grid = style.panels(1, 2, 3.6, headroom=style.legend_headroom(len(by_sampler)) - 0.2)
+    labels = {"cost": "Evaluations", "seconds": "Seconds"}
+    for (column, label), axes in zip(labels.items(), grid[0], strict=True):
+        for index, (name, rows) in enumerate(by_sampler):
+            line = style.line_style(index)
+            medians = rows.groupby("budget")[[column, "error"]].median()
+            axes.plot(rows[column], rows["error"], ".", color=line["color"], alpha=0.5)
+            axes.plot(medians[column], medians["error"], label=f" {name:.24}", **line)
+        axes.set(xscale="log", yscale="log", xlabel=label, ylabel="Error (posterior sds)")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(style.short_number)
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return style.add_legend(figure)

@@ -44,6 +44,7 @@ _FAINT_INFECTION = 1e-3  # as the largest share of a group that carries it
 _STAGE_TOLERANCE = 0.1  # as a share of a step's tolerance
 _LEAST_STEP = 1e-9  # a solve that has gone NaN shrinks its steps, and ends here
 _MOST_STEPS = 100_000
+_MOST_STEPS_TO_ANY_ORDER = 16**3  # each power of 16 is one more loop to compile
 _MOST_SWEEPS = 60
 _CHECKPOINTS = 128
 
@@ -98,8 +99,10 @@ def integrate(
     model: Model,
     start: State,
     first_step: float,
+    any_order: bool = False,
 ) -> Array:
     """Return the states at `times` by any diffrax solver, or NaN if the solve fails."""
+    checkpointed = diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS)
     solution = _diffeqsolve(
         diffrax.ODETerm(vector_field),
         solver,
@@ -115,8 +118,8 @@ def integrate(
             dtmin=_LEAST_STEP,
             force_dtmin=False,
         ),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
-        max_steps=_MOST_STEPS,
+        adjoint=diffrax.DirectAdjoint() if any_order else checkpointed,
+        max_steps=_MOST_STEPS_TO_ANY_ORDER if any_order else _MOST_STEPS,
         throw=False,
     )
     is_solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(start).all()

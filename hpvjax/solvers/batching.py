@@ -47,8 +47,13 @@ def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         all_mapped = jax.tree.map(lambda _: True, result)
         return result, all_mapped
 
+    return for_one_member(batched)
+
+
+def for_one_member(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return a function that calls this one on a batch of one, whose axis is last."""
+
     def member(*arguments: PyTree) -> PyTree:
-        """Call the function on a batch of one."""
         result = batched(*jax.tree.map(lambda x: x[..., None], arguments))
         return jax.tree.map(lambda x: x[..., 0], result)
 

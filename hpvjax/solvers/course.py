@@ -74,6 +74,9 @@ class Solver:
     name: str = "auto"
     rtol: float = 1e-4
     asked_rtol: float | None = None  # where `rtol` is tighter than what the user asked for
+    any_order: bool = (
+        False  # a slower form, in plain JAX, which has derivatives beyond the gradient
+    )
 
     def __post_init__(self) -> None:
         check_choice("solver", self.name, SOLVERS)
@@ -154,7 +157,7 @@ def course(
         states = _states_at(model, times, solver)
         settled = None
         if has_background(model):
-            settled = states[-1] if reaches_equilibrium else equilibrium(model)
+            settled = states[-1] if reaches_equilibrium else equilibrium(model, solver.any_order)
         return states, Reading(jax.vmap(partial(observe, model))(states)), settled
 
     is_direct = not np.isfinite(times).any()
@@ -193,6 +196,15 @@ def course(
     return result._replace(years=years)
 
 
+def measures_in(models: list[Model], states: Sequence[State]) -> Measured:
+    """The measures of all types together, from a state of each group before any vaccination."""
+    settled = [equilibrium(model) if has_background(model) else None for model in models]
+    readings = [Reading(observe(*pair)) for pair in zip(models, states, strict=True)]
+    groups = whole_groups(models[0].declaration.groups)
+    background = _background(models, models, settled)
+    return _by_type_set(models[0], readings, groups, (EVERY_TYPE,), background)[0]
+
+
 def without_infection(solved: Course, type_sets: Sequence[TypeSet]) -> ByTypeSet:
     """The measures that are left once every type is eliminated."""
     readings = for_each(
@@ -223,7 +235,15 @@ def _follow_batches(
     method = FIXED_STEPS if solver.takes_fixed_steps(times) else solver.ode
 
     def follow(periods: Model, start: State, doses: Doses) -> Years:
-        return follow_timeline(periods, start, timeline, doses, method=method, rtol=solver.rtol)
+        return follow_timeline(
+            periods,
+            start,
+            timeline,
+            doses,
+            method=method,
+            rtol=solver.rtol,
+            any_order=solver.any_order,
+        )
 
     batches = timeline.batches
     # One is solved in any case, since that also gives the shares who are vaccinated.
@@ -284,10 +304,12 @@ def _states_at(model: Model, times: np.ndarray, solver: Solver) -> State:
     finite = times[np.isfinite(times)]
     if len(finite):
         ordered, place = np.unique(finite, return_inverse=True)
-        solve = partial(time_course, solver=solver.ode, rtol=solver.rtol)
+        solve = partial(
+            time_course, solver=solver.ode, rtol=solver.rtol, any_order=solver.any_order
+        )
         states.append(solve(model, initial_state(model), ordered)[place])
     if np.isinf(times[-1]):
-        states.append(equilibrium(model)[None])
+        states.append(equilibrium(model, solver.any_order)[None])
     return jnp.concatenate(states)
 
 

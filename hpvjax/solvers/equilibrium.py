@@ -6,6 +6,7 @@ implicit function theorem, by a second fixed point (Christianson 1994, "Reverse 
 attractive fixed points").
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,12 +40,13 @@ _Sexes = tuple[_Sex, _Sex]
 _Shares = list[list[Batch]]  # by sex and compartment
 
 
-def equilibrium(model: Model) -> State:
+def equilibrium(model: Model, any_order: bool = False) -> State:
     """The state at which the infection's introduction settles. NaN if the solve fails."""
     start = jnp.full((model.structure.ages, model.structure.activities), _TYPICAL)
     if not model.declaration.r0_decides:
         start = _near_where_it_settles(lax.stop_gradient(model), start)
-    males, females = _solve(_sexes(model), start)
+    solve = _solve_to_any_order if any_order else _solve
+    males, females = solve(_sexes(model), start)
     return jnp.stack([jnp.stack([m.T, f.T]) for m, f in zip(males, females, strict=True)])[:, None]
 
 
@@ -111,3 +113,18 @@ def _solve_backward(saved: tuple[_Sexes, Batch], cotangent: _Shares) -> tuple[_S
 
 
 _solve.defvjp(_solve_forward, _solve_backward)
+
+
+def _solve_to_any_order(sexes: _Sexes, start: Batch) -> _Shares:
+    """The same theorem with a dense Jacobian, which JAX can differentiate again, in either mode."""
+    root = _forward(lax.stop_gradient(sexes), start)[1][..., None]
+    batch_of_one = jax.tree.map(lambda x: x[..., None], sexes)
+
+    def solve_linear(linear_map: Callable[[Batch], Batch], right: Batch) -> Batch:
+        matrix = jax.jacfwd(linear_map)(right).reshape(right.size, right.size)
+        return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
+
+    root = lax.custom_root(
+        lambda x: _respond(batch_of_one, x)[1] - x, root, lambda _, known: known, solve_linear
+    )
+    return jax.tree.map(lambda x: x[..., 0], _respond(batch_of_one, root)[0])

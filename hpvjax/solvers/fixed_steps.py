@@ -24,6 +24,7 @@ from hpvjax.model.vaccination import Timeline
 from hpvjax.solvers.batching import (
     computed_once,
     differentiable_batch_last,
+    for_one_member,
     in_blocks,
     repeat_while,
     where_needed,
@@ -91,7 +92,12 @@ def not_negative(x: Array) -> Array:
 
 
 def follow_in_steps(
-    periods: Model, start: State, parts: Part, timeline: Timeline, rtol: float
+    periods: Model,
+    start: State,
+    parts: Part,
+    timeline: Timeline,
+    rtol: float,
+    any_order: bool = False,
 ) -> Followed:
     """Return what happens in each of the parts.
 
@@ -112,6 +118,8 @@ def follow_in_steps(
     with_bound = partial(_follow_members, plan, partial(repeat_while, at_most=plan.most_steps))
     size = start[0].size
     follow = differentiable_batch_last(in_blocks(with_any_steps, size), in_blocks(with_bound, size))
+    if any_order:
+        follow = for_one_member(with_bound)
     return follow(*jax.tree.map(jnp.asarray, (periods, start, parts)))
 
 

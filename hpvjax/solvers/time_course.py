@@ -27,16 +27,17 @@ def time_course(
     solver: str = "kvaerno",
     rtol: float = 1e-6,
     first_step: float = FIRST_STEP,
+    any_order: bool = False,
 ) -> Float[Array, "time compartment status sex activity age"]:
     """Return the states at increasing `times`, counted from `start`, or NaN if the solve fails."""
     if isinstance(times, np.ndarray) and times[-1] == 0:
         return jnp.broadcast_to(start, (len(times), *start.shape))
 
     def solve(name: str, times: Numbers, model: Model, start: State) -> Array:
-        return _solve(name, lax.stop_gradient(times), rtol, model, start, first_step)
+        return _solve(name, lax.stop_gradient(times), rtol, model, start, first_step, any_order)
 
     explicit = partial(solve, "tsit5")
-    if solver == "tsit5":
+    if solver == "tsit5" or any_order:
         return explicit(times, model, start)
     # diffrax differentiates an implicit stage by a dense LU, and raises if that fails.
     implicit = _with_gradient_of(explicit, partial(solve, solver))
@@ -49,12 +50,18 @@ def state_after(model: Model, start: State, years: Array, rtol: float) -> State:
 
 
 def _solve(
-    name: str, times: Array, rtol: float, model: Model, start: State, first_step: float
+    name: str,
+    times: Array,
+    rtol: float,
+    model: Model,
+    start: State,
+    first_step: float,
+    any_order: bool = False,
 ) -> Array:
     with jax.core.eval_context():  # so that nothing made on import belongs to the caller's trace
         from hpvjax.solvers.adaptive_steps import integrate, method
 
-    return integrate(method(name, rtol), times, rtol, model, start, first_step)
+    return integrate(method(name, rtol), times, rtol, model, start, first_step, any_order)
 
 
 def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:

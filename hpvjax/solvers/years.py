@@ -4,6 +4,7 @@ Each part of a year begins with its rounds, which move people at once. The model
 part's end, in fixed steps or by an adaptive solver.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -47,7 +48,14 @@ class Years(NamedTuple):
 
 
 def follow_timeline(
-    periods: Model, start: State, timeline: Timeline, doses: Doses, *, method: str, rtol: float
+    periods: Model,
+    start: State,
+    timeline: Timeline,
+    doses: Doses,
+    *,
+    method: str,
+    rtol: float,
+    any_order: bool = False,
 ) -> Years:
     """Return the years from an unvaccinated `start`. From a failed solve on, all is NaN.
 
@@ -59,10 +67,12 @@ def follow_timeline(
     def model_in(period: Array | int) -> Model:
         return jax.tree.map(lambda x: x[period], periods) if timeline.changes else periods
 
+    solve = partial(time_course, solver=method, rtol=rtol, first_step=1.0, any_order=any_order)
+
     def adaptive_part(state: State, part: Part) -> tuple[State, Followed]:
         model = replace(model_in(part.period), statuses=part.statuses)
         state = after_round(state, part.gains)
-        state, mean, exposed = _advance_adaptively(model, state, part.length, method, rtol)
+        state, mean, exposed = _advance_adaptively(model, state, part.length, solve)
         state = not_negative(state)
         reading = jax.tree.map(not_negative, read(model, mean, exposed))
         return state, Followed(reading, read(model, state), state)
@@ -71,7 +81,7 @@ def follow_timeline(
     start = with_statuses(start, timeline.statuses)
     schedules, own_schedules, parts = _parts(first_model, timeline, doses)
     if method == FIXED_STEPS:
-        followed = follow_in_steps(periods, start, parts, timeline, rtol)
+        followed = follow_in_steps(periods, start, parts, timeline, rtol, any_order)
     else:
         _, followed = lax.scan(adaptive_part, start, parts)
     vaccinated, by_own = (
@@ -144,12 +154,10 @@ def _newly_vaccinated(
 
 
 def _advance_adaptively(
-    model: Model, start: State, span: Array, method: str, rtol: float
+    model: Model, start: State, span: Array, solve: Callable
 ) -> tuple[State, State, Exposed]:
     """The state after the span, and its means over it."""
-    states = time_course(
-        model, start, span * _NODES_AND_END, solver=method, rtol=rtol, first_step=1.0
-    )
+    states = solve(model, start, span * _NODES_AND_END)
     at_nodes = states[:-1], jax.vmap(partial(exposure_of, model))(states[:-1])
     mean, exposed = jax.tree.map(lambda x: jnp.tensordot(_WEIGHTS / 2, x, 1), at_nodes)
     return states[-1], mean, exposed

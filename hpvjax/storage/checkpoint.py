@@ -1,7 +1,7 @@
 """A run's checkpoint: its chains and draws, as a NumPy archive of plain arrays with no pickle.
 
 The archive's keys are a file format, so none is taken from the name of a field. They are written
-out in `_keys`, and in the method `stored` of each sampler.
+out in `_stored`, and in the method `stored` of each sampler.
 """
 
 import io
@@ -10,13 +10,16 @@ import time
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from hpvjax.errors import InputError
-from hpvjax.samplers.chains import Run, Sampler, StoredState
+from hpvjax.samplers.chains import Chains, Draws, Run, Sampler, StoredState
 
 CHECKPOINT = "checkpoint.npz"
 # Older checkpoints lack these arrays, and take them as they are at the start of a run: a transport
@@ -45,13 +48,8 @@ class Saver:
 
 def pack(sampler: Sampler, run: Run, seconds: dict[str, float]) -> memoryview:
     """Return the bytes of a checkpoint of this run, which has taken these `seconds` so far."""
-    arrays = jax.tree.leaves((run.chains, run.draws))
-    named = dict(zip(_keys(sampler, run), arrays, strict=True))
-    progress = json.dumps({"iteration": run.iteration, "thin": run.thin, "seconds": seconds})
-    file = io.BytesIO()
-    # Arrays of numbers are never pickled, and NumPy 2.1 would store `allow_pickle=` as an array.
-    np.savez(file, progress=progress, **named)
-    return file.getbuffer()
+    progress = {"iteration": run.iteration, "thin": run.thin, "seconds": seconds}
+    return pack_arrays(_stored(sampler, (run.chains, run.draws)), progress)
 
 
 def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, float]]:
@@ -59,8 +57,43 @@ def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, flo
 
     `fresh` is the same run at its start, which gives the arrays their structure.
     """
-    keys = _keys(sampler, fresh)
-    initial_arrays, structure = jax.tree.flatten((fresh.chains, fresh.draws))
+    stored = partial(_stored, sampler)
+    (chains, draws), progress = unpack_arrays(path, stored, (fresh.chains, fresh.draws))
+    run = replace(
+        fresh, chains=chains, draws=draws, iteration=progress["iteration"], thin=progress["thin"]
+    )
+    return run, progress["seconds"]
+
+
+def _stored(sampler: Sampler, arrays: tuple[Chains, Draws]) -> StoredState:
+    chains, draws = arrays
+    return {
+        "chains.state": sampler.stored(chains.state),
+        "chains.key": chains.key,
+        "chains.totals": chains.totals,
+        "draws.position": draws.position,
+        "draws.logdensity": draws.logdensity,
+        "draws.totals": draws.totals,
+    }
+
+
+def pack_arrays(named: StoredState, progress: dict[str, Any]) -> memoryview:
+    file = io.BytesIO()
+    # Arrays of numbers are never pickled, and NumPy 2.1 would store `allow_pickle=` as an array.
+    np.savez(file, progress=json.dumps(progress), **_with_dotted_names(named))
+    return file.getbuffer()
+
+
+def unpack_arrays(
+    path: Path, stored: Callable[[PyTree], StoredState], fresh: PyTree
+) -> tuple[PyTree, dict[str, Any]]:
+    """Return arrays in the structure of `fresh`, which `stored` names, and the run's progress."""
+    initial_arrays, structure = jax.tree.flatten(fresh)
+    # With each array replaced by its number, one statement of the names serves to write and read.
+    numbers = _with_dotted_names(stored(jax.tree.unflatten(structure, range(len(initial_arrays)))))
+    if sorted(numbers.values()) != list(range(len(initial_arrays))):
+        raise TypeError("A sampler's `stored` must name each array of its state once.")
+    keys = sorted(numbers, key=lambda key: numbers[key])
     arrays = []
     try:
         with np.load(path, allow_pickle=False) as saved:
@@ -72,31 +105,7 @@ def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, flo
         raise InputError(
             f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."
         ) from None
-    chains, draws = jax.tree.unflatten(structure, arrays)
-    run = replace(
-        fresh, chains=chains, draws=draws, iteration=progress["iteration"], thin=progress["thin"]
-    )
-    return run, progress["seconds"]
-
-
-def _keys(sampler: Sampler, run: Run) -> list[str]:
-    """Return the key of each array of a run's chains and draws, in the order of their leaves."""
-    # With each array replaced by its number, one statement of the names serves to write and read.
-    arrays, structure = jax.tree.flatten((run.chains, run.draws))
-    chains, draws = jax.tree.unflatten(structure, range(len(arrays)))
-    numbers = _with_dotted_names(
-        {
-            "chains.state": sampler.stored(chains.state),
-            "chains.key": chains.key,
-            "chains.totals": chains.totals,
-            "draws.position": draws.position,
-            "draws.logdensity": draws.logdensity,
-            "draws.totals": draws.totals,
-        }
-    )
-    if len(numbers) != len(arrays) or set(numbers.values()) != set(range(len(arrays))):
-        raise TypeError(f"{type(sampler).__name__}.stored must name each array of its state once.")
-    return sorted(numbers, key=lambda key: numbers[key])
+    return jax.tree.unflatten(structure, arrays), progress
 
 
 def _with_dotted_names(nested: StoredState, prefix: str = "") -> StoredState:

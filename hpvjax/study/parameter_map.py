@@ -1,5 +1,6 @@
 """From a value for each free parameter to the model. Works in NumPy, and while being traced."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
@@ -56,6 +57,12 @@ class ParameterMap(Traceable):
                 self._structural[name] = value
             else:
                 self._fixed[name] = value
+
+    def with_fixed(self, values: Mapping[str, Numbers]) -> "ParameterMap":
+        """Return a copy with other values of some fixed parameters, which JAX may be tracing."""
+        other = copy.copy(self)
+        other._fixed = self._fixed | dict(values)
+        return other
 
     def name_values(self, flat: Numbers) -> dict[str, Numbers]:
         named = {}

@@ -28,7 +28,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     Returns:
         A table with the best fit first. `elpd_diff` is each one's distance below the best, and
-        `diff_se` its standard error.
+        `diff_se` its standard error. If any fit has an evidence, it is in `log_evidence`.
 
     Raises:
         InputError: If their data or their likelihoods differ.
@@ -80,6 +80,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     gaps = np.array(pointwise) - pointwise[int(table["elpd_loo"].argmax())]
     table.insert(3, "elpd_diff", gaps.sum(axis=1))
     table.insert(4, "diff_se", [_standard_error(gap) for gap in gaps])
+    if any(fit.log_evidence is not None for _, fit in named):
+        table["log_evidence"] = np.array([fit.log_evidence for _, fit in named], float)
+        table["log_evidence_se"] = np.array([fit.log_evidence_se for _, fit in named], float)
     return table.sort_values("elpd_loo", ascending=False, ignore_index=True)
 
 

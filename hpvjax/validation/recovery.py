@@ -8,7 +8,7 @@ import json
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,8 +22,10 @@ from hpvjax.inference.calibration import calibrate, optional_folder
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit, has_flaws
+from hpvjax.inference.mcmc import Mcmc
+from hpvjax.inference.particles import Particles
 from hpvjax.inference.plan import Options, Plan
-from hpvjax.inference.sampler_table import MCMC_SAMPLERS, read_options
+from hpvjax.inference.sampler_table import SAMPLERS, read_options
 from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target
 from hpvjax.runtime.compiling import in_background
@@ -45,6 +47,7 @@ from hpvjax.validation.recovery_result import Recovery, coverage_table, score_fi
 CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
 _OPTIONS = ("seed", "sampler", "chains", "iterations", "solver", "rtol")  # that `recover` takes
+_RECOVERING = {name: x for name, x in SAMPLERS.items() if isinstance(x, Mcmc | Particles)}
 _GOAL = Goal(ess=400)
 _CHAINS = 8
 _MOST_ITERATIONS = 200_000
@@ -90,8 +93,8 @@ def recover(
         truth: Values by name; the rest then take their prior's mean. By default, each truth is
             drawn from the prior.
         seed: The same seed gives the same results.
-        sampler: As for `calibrate`, but only one that has chains, so not "lhs".
-        chains: For each data set. By default 8.
+        sampler: As for `calibrate`, but not "lhs".
+        chains: For each data set. By default 8, if there are several.
         iterations: As for `calibrate`.
         solver: As for `calibrate`.
         rtol: As for `calibrate`.
@@ -129,7 +132,8 @@ def recover_into(
 ) -> Recovery:
     """Do what `recover` does, in a folder that the caller has opened."""
     check_range("The number of data sets", datasets, 1, 10_000)
-    check_choice("sampler", options.sampler, MCMC_SAMPLERS)
+    check_choice("sampler", options.sampler, _RECOVERING)
+    method = _RECOVERING[options.sampler]
     if study is None:
         study = synthetic.paper_study()
         truth = synthetic.PAPER_TRUTH | dict(truth or {})
@@ -141,7 +145,7 @@ def recover_into(
     with computing():
         target = Target(study, options.build_solver())
         chains = _CHAINS if options.chains is None else options.chains
-        plan = MCMC_SAMPLERS[options.sampler].plan(target, chains, options.seed)
+        own = method.with_defaults(target, replace(options, chains=chains, min_ess=_GOAL.ess))
         compiled = CompiledTarget(target)
         request = settings | {
             "study": fingerprint(study),
@@ -167,7 +171,11 @@ def recover_into(
             done = {int(score["dataset"].iloc[0]) for score in scores}
             check_processes_agree("checkpoints", len(done))
             left = [index for index in range(datasets) if index not in done]
-            new_scores = _fit_many(compiled, plan, simulate, left, options.iterations)
+            if isinstance(method, Mcmc):
+                plan = method.plan(target, chains, options.seed)
+                new_scores = _fit_many(compiled, plan, simulate, left, options.iterations)
+            else:
+                new_scores = _fit_in_turn(compiled, method, own, simulate, left)
             scores = _collect_scores(folder, scores, new_scores, datasets, progress)
 
     # A resumed study may hold more data sets than are asked for.
@@ -310,6 +318,22 @@ def _fit_many(
                 yield _score(sampling, fitting)
             else:
                 ready.append(fitting)
+
+
+def _fit_in_turn(
+    compiled: CompiledTarget,
+    method: Particles,
+    options: Options,
+    simulate: Callable[[int], _Dataset],
+    indices: list[int],
+) -> Iterator[pd.DataFrame]:
+    """One data set's runs of particles keep every device busy."""
+    target = compiled.target
+    for index in indices:
+        truth, observed, rng = simulate(index)
+        sample, diagnostics, has_ended = method.sample_for(compiled, observed, rng, options)
+        score = score_fit(target.study, truth, sample.reshape(-1, target.dimension), diagnostics)
+        yield score.assign(dataset=index, converged=has_ended and _GOAL.is_met(diagnostics))
 
 
 def _batch_size(target: Target, plan: Plan) -> int:

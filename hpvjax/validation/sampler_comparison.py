@@ -1,30 +1,51 @@
-"""Run every sampler on one study, with the same budget."""
+"""Run samplers on one study with the same budget, and judge them by error and by efficiency."""
 
-from collections.abc import Sequence
+import itertools
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from hpvjax.errors import InputError, check_choice, check_range, check_seed
+from hpvjax.errors import InputError, check_choice, check_range, check_seed, warn
 from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.diagnostics import MANY_CHAINS, diagnose
 from hpvjax.inference.method import Trial
 from hpvjax.inference.sampler_table import SAMPLERS
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
-from hpvjax.runtime.progress import progress_bar
+from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.solvers.course import Solver
 from hpvjax.study.study import Study
+from hpvjax.validation.reference import NO_ERRORS, reference_for
 
+OwnSampler: TypeAlias = Callable[[Target, Array, int], Any]
+_EFFICIENCY = (
+    "least_ess", "seconds", "ess_per_second", "evaluations", "gradients", "ess_per_evaluation",
+    "r_hat", "compile_seconds",
+)  # fmt: skip
 _BUDGET = 1_000_000
-_BUDGET_IN_TIME = 40_000  # where each evaluation needs a solve in time
+_BUDGET_IF_EXPENSIVE = 40_000
+_LEAST_BUDGET = 1000
+_BETWEEN_BUDGETS = 4  # a factor
+
+
+class _OwnSamplerError(Exception):
+    """A user's sampler gave no draws that can be used. Its message says why."""
 
 
 def compare_samplers(
     study: Study,
-    samplers: Sequence[str] = tuple(SAMPLERS),
+    samplers: Sequence[str | tuple[str, OwnSampler]] = tuple(SAMPLERS),
     *,
     budget: int | None = None,
     seed: int = 0,
+    seeds: int = 1,
+    budgets: int = 1,
     solver: str = "auto",
     rtol: float = 1e-4,
     progress: bool = True,
@@ -33,17 +54,24 @@ def compare_samplers(
 
     Args:
         study: From `load_study`.
-        samplers: Their names. By default, all.
+        samplers: Their names; by default, all. Your own is `("mine", run)`, where
+            `run(target, key, budget)` returns unconstrained positions after warm-up, as
+            [chain, draw, dimension].
         budget: Evaluations of the density, warm-up included; a gradient counts as three. By default
-            a million, or 40,000 where each needs a solve in time.
+            a million, or 40,000 where each takes milliseconds.
         seed: The same seed gives the same results.
+        seeds: How many to run with, from that one on.
+        budgets: How many to run with. Each is a quarter of the one before, down to 1,000.
         solver: "auto", "kvaerno", "tsit5" or, where no time passes, "equilibrium".
         rtol: The relative tolerance of solves in time.
         progress: Whether to show progress on standard error.
 
     Returns:
-        A table with a row for each. `distance_to_X` is the largest gap between its posterior means
-        and those of X, in the standard deviations of the sampler with the most effective draws.
+        A table with a row for each sampler, seed and budget, which `plot` and `write_report` take.
+        Where the study has a reference posterior, `error`, `sd_error` and `quantile_error` are the
+        largest in any parameter's mean, sd and quantiles, in its sds. `distance_to_X` is the
+        largest gap between its means and those of X, in the sds of the sampler with the most
+        effective draws. If your own sampler fails, its row's `note` says how.
 
     Raises:
         InputError: If a name or the budget is wrong.
@@ -52,36 +80,107 @@ def compare_samplers(
         >>> study = hpvjax.load_study("hpv6-11")
         >>> table = hpvjax.compare_samplers(study, ["adaptive", "lhs"], budget=20_000)
     """
-    for name in samplers:
-        check_choice("sampler", name, SAMPLERS)
-    if not samplers:
-        raise InputError("Expected at least one sampler.")
-    trials = {}
+    contenders = _contenders(samplers)
+    check_seed(seed)
+    check_range("The number of seeds", seeds, 1, 100)
+    check_range("The number of budgets", budgets, 1, 10)
+    reference = reference_for(study)
+    tables = []
     with computing(), progress_bar("Comparing samplers", progress) as report:
         target = Target(study, Solver(solver, rtol))
         if budget is None:
-            budget = _BUDGET_IN_TIME if target.integrates else _BUDGET
-        check_range("The budget", budget, 1000, 10**8 // target.dimension)
-        check_seed(seed)
+            budget = _BUDGET_IF_EXPENSIVE if target.is_expensive else _BUDGET
+        check_range("The budget", budget, _LEAST_BUDGET, 10**8 // target.dimension)
         compiled = CompiledTarget(target)
-        for name in dict.fromkeys(samplers):
-            report(name, 0)
-            trials[name] = SAMPLERS[name].trial(compiled, budget, seed, report)
-
-    table = pd.DataFrame([_efficiency(name, trial) for name, trial in trials.items()])
-    best = table["sampler"][table["least_ess"].fillna(0).argmax()]
-    sd = trials[best].sample.std(axis=(0, 1))
-    means = np.array([trial.sample.mean(axis=(0, 1)) for trial in trials.values()])
-    for name, mean in zip(trials, means, strict=True):
-        table[f"distance_to_{name}"] = np.abs((means - mean) / sd).max(axis=1)
+        sizes = [max(budget // _BETWEEN_BUDGETS**k, _LEAST_BUDGET) for k in range(budgets)]
+        for own_seed, size in itertools.product(range(seed, seed + seeds), dict.fromkeys(sizes)):
+            trials = {}
+            rows = []
+            for name, trial_of in contenders.items():
+                report(name, 0)
+                row: dict[str, object] = {"sampler": name, "note": ""}
+                try:
+                    trial = trials[name] = trial_of(compiled, size, own_seed, report)
+                except _OwnSamplerError as error:
+                    warn(f"The sampler '{name}' {error}. Its row is left empty.")
+                    row["note"] = f"It {error}."
+                else:
+                    errors = reference.errors_of(trial.sample) if reference else NO_ERRORS
+                    row |= _efficiency(trial) | errors._asdict()
+                rows.append(row | {"seed": own_seed, "budget": size})
+            tables.append(_with_distances(pd.DataFrame(rows), trials))
+    table = pd.concat(tables, ignore_index=True)
+    distances = [f"distance_to_{name}" for name in contenders]
+    columns = ["sampler", *_EFFICIENCY, *distances, *NO_ERRORS._fields, "seed", "budget", "note"]
+    table = table.reindex(columns=columns)
+    table.attrs["study"] = study.name
     return table
 
 
-def _efficiency(name: str, trial: Trial) -> dict[str, object]:
+def _contenders(
+    samplers: Sequence[str | tuple[str, OwnSampler]],
+) -> dict[str, Callable[..., Trial]]:
+    contenders: dict[str, Callable[..., Trial]] = {}
+    for sampler in samplers:
+        match sampler:
+            case str():
+                check_choice("sampler", sampler, SAMPLERS)
+                contenders[sampler] = SAMPLERS[sampler].trial
+            case (str(name), run) if callable(run):
+                if name in contenders or name in SAMPLERS:
+                    raise InputError(f"The name '{name}' is taken. Give your sampler another.")
+                contenders[name] = partial(_own_trial, run)
+            case _:
+                raise InputError(
+                    f'Found the sampler {sampler!r:.60}; expected a name, or ("mine", run).'
+                )
+    if not contenders:
+        raise InputError("Expected at least one sampler.")
+    return contenders
+
+
+def _own_trial(
+    run: OwnSampler, compiled: CompiledTarget, budget: int, seed: int, _: Report
+) -> Trial:
+    """It is trusted to keep to its budget, and its time includes whatever it compiles."""
+    target = compiled.target
+    began = time.perf_counter()
+    try:
+        returned = jax.block_until_ready(run(target, jax.random.key(seed), budget))
+    except Exception as error:  # whatever went wrong in it, the other samplers go on
+        raise _OwnSamplerError(f"raised {type(error).__name__}: {error!s:.300}") from error
+    seconds = time.perf_counter() - began
+    expected = f"expected positions of the shape (chains, draws, {target.dimension})"
+    try:
+        positions = np.asarray(returned, float)
+    except (TypeError, ValueError):
+        raise _OwnSamplerError(f"returned a {type(returned).__name__}; {expected}") from None
+    if positions.ndim != 3 or positions.shape[-1] != target.dimension or not positions.size:
+        raise _OwnSamplerError(f"returned the shape {positions.shape}; {expected}")
+    if not np.isfinite(positions).all():
+        raise _OwnSamplerError("returned NaN or infinite positions")
+    sample = compiled.to_values(positions)
+    diagnostics = diagnose(sample, nested=len(sample) >= MANY_CHAINS)
+    return Trial(sample, diagnostics, budget, 0, seconds, compile_seconds=np.nan)
+
+
+def _with_distances(table: pd.DataFrame, trials: dict[str, Trial]) -> pd.DataFrame:
+    if not trials:
+        return table
+    best = max(trials.values(), key=lambda x: np.nan_to_num(x.diagnostics["ess_bulk"].min()))
+    sd = best.sample.std(axis=(0, 1))
+    means = {name: trial.sample.mean(axis=(0, 1)) for name, trial in trials.items()}
+    for name, mean in means.items():
+        with np.errstate(all="ignore"):
+            gaps = {other: np.abs((x - mean) / sd).max() for other, x in means.items()}
+        table[f"distance_to_{name}"] = table["sampler"].map(gaps)
+    return table
+
+
+def _efficiency(trial: Trial) -> dict[str, object]:
     """Return a sampler's row of the table, in which its worst parameter counts."""
     least_ess = trial.diagnostics["ess_bulk"].min()
     return {
-        "sampler": name,
         "least_ess": least_ess,
         "seconds": trial.seconds,
         "ess_per_second": least_ess / trial.seconds,

@@ -70,9 +70,9 @@ def test_no_plan_on_a_grid_does_better(optimum):
     full = [spending.plan(x[None], np.ones(1)).spent for x in np.eye(len(rounds.cells))]
     without = burden.totals(draws, nothing)[0, 0]
     averted = []
-    for tenths in itertools.product(range(11), repeat=len(full)):
-        effort = DOSES * np.array([tenths]) / 10 / full
-        if sum(tenths) == 10 and effort.max() <= 1:
+    for parts in itertools.product(range(21), repeat=len(full)):
+        effort = DOSES * np.array([parts]) / 20 / full
+        if sum(parts) == 20 and effort.max() <= 1:
             plan = spending.plan(effort, np.ones(1))
             cases = without - burden.totals(draws, plan.uptake)[0, 0]
             averted.append(cases * min(1, DOSES / plan.spent))

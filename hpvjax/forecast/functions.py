@@ -1,0 +1,201 @@
+"""The model and its forecasts as pure JAX functions, for researchers' own code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hpvjax.errors import InputError, check_choice
+from hpvjax.forecast.forecast import values_to_check
+from hpvjax.forecast.projection import times_before
+from hpvjax.forecast.scenarios import CURRENT, NONE, Horizon, ProgrammeSource, choose_scenarios
+from hpvjax.model.dynamics import Model, initial_state, vector_field
+from hpvjax.model.history import VACCINATED
+from hpvjax.model.structure import SEXES
+from hpvjax.solvers.course import Solver, course, measures_in
+from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.groups import of_group
+from hpvjax.study.parameter_map import ParameterMap
+from hpvjax.study.settings import Value
+from hpvjax.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Ode:
+    """Made by `ode`. A state holds each compartment's share of its sex, activity and age group.
+
+    Attributes:
+        vector_field: Of `(t, y, args)`, with time in years.
+        y0: The state when the infection is introduced.
+        args: The model's rates, as a pytree.
+        axes: The labels along each axis of a state, by the axis's name. With `[types]`, the first
+            axis has one type of each group.
+    """
+
+    vector_field: Callable[[Any, Array, list[Model]], Array]
+    y0: Array
+    args: list[Model]
+    axes: dict[str, list]
+
+    def observe(self, y: Array) -> dict[str, Array]:
+        """Each measure of all types, by sex and age. Leading axes, such as time, are kept."""
+        leading = jnp.shape(y)[: jnp.ndim(y) - self.y0.ndim]
+        if jnp.shape(y) != (*leading, *self.y0.shape):
+            raise InputError(f"The state has the shape {jnp.shape(y)}; expected {self.y0.shape}.")
+        model = self.args[0]
+
+        def of_state(state: Array) -> Array:
+            return model.population.over_activity(
+                measures_in(self.args, _by_group(state, self.args))
+            )
+
+        values = jax.vmap(of_state)(jnp.reshape(y, (-1, *self.y0.shape)))
+        return {
+            measure.name: values[:, k].reshape(*leading, *values.shape[2:])
+            for k, measure in enumerate(model.declaration.measures)
+            if measure != VACCINATED
+        }
+
+
+def _by_group(y: Array, models: list[Model]) -> list[Array]:
+    """Return each group's state, with the axis of vaccination statuses that the model expects."""
+    return list(y.reshape(len(models), -1, 1, *y.shape[-3:]))
+
+
+def _vector_field(t: Any, y: Array, models: list[Model]) -> Array:
+    pairs = zip(_by_group(y, models), models, strict=True)
+    return jnp.stack([vector_field(t, state, model) for state, model in pairs]).reshape(y.shape)
+
+
+def ode(study: Study, values: Mapping[str, Any] | None = None) -> Ode:
+    """The study's differential equation without vaccination, ready for `diffrax.diffeqsolve`.
+
+    It computes in the caller's precision, and works under jit, vmap and any derivative.
+
+    Args:
+        study: From `load_study`.
+        values: Of free or fixed parameters, by name, as `Target.constrain` gives them. A free one
+            that is left out takes its prior's mean.
+
+    Returns:
+        An `Ode`.
+
+    Raises:
+        InputError: If a name is unknown, or a value has the wrong shape.
+
+    Examples:
+        >>> model = hpvjax.ode(hpvjax.load_study("hpv6-11"), {"TRm": 0.9})
+        >>> model.vector_field(0, model.y0, model.args).size
+        360
+    """
+    parameter_map, flat = _with_values(study, {} if values is None else values)
+    models = parameter_map.models_with(flat)(())
+    axes: dict[str, list] = {"type": [group.name for group in study.types]} if study.types else {}
+    axes |= {
+        "compartment": list(study.history.compartments),
+        "sex": list(SEXES),
+        "activity": study.structure.activity_labels,
+        "age": study.structure.age_labels,
+    }
+    y0 = jnp.stack([initial_state(model) for model in models])
+    return Ode(_vector_field, y0.reshape([len(labels) for labels in axes.values()]), models, axes)
+
+
+def forecast_fn(
+    study: Study,
+    programme: ProgrammeSource | None = None,
+    *,
+    until: int | None = None,
+    years: int | None = None,
+    rtol: float = 1e-4,
+) -> Callable[[Mapping[str, Any]], dict[str, Array]]:
+    """A forecast as a pure function of the parameters' values, for jit, vmap and grad.
+
+    It computes in the caller's precision, so switch on `jax_enable_x64` first. Unlike `vaccinate`,
+    it does not check its fixed steps against Kvaerno.
+
+    Args:
+        study: From `load_study`.
+        programme: As for `vaccinate`. Its shares and efficacies may name parameters, new ones too.
+            An efficacy with a prior takes its mean. By default, the study's own, or else "paper".
+        until: The last calendar year. By default 2100.
+        years: Or how far to go, as for `vaccinate`.
+        rtol: The relative tolerance of solves in time.
+
+    Returns:
+        A function that takes `values` as `ode` does. It gives each measure's yearly means by year,
+        sex and age: as `cancer` for all types, and as `cancer[hpv16]` for a group. Its attribute
+        `years` holds the years.
+
+    Raises:
+        InputError: If the programme or the years do not suit the study.
+
+    Examples:
+        >>> girls = {"efficacy": 0.9, "entry": [{"sex": "female", "coverage": "reached"}]}
+        >>> forecast = hpvjax.forecast_fn(hpvjax.load_study("hpv6-11"), girls, years=20)
+        >>> forecast({"reached": 0.8})["incidence"].shape
+        (20, 2, 9)
+    """
+    if programme is None:
+        programme = CURRENT if study.in_calendar_time else "paper"
+    named = {} if programme in (CURRENT, NONE) else load_programme(programme).named
+    new = [x for x in named if not any(x in study.parameters_of(y) for y in study.type_groups)]
+    # Any value that suits both a share and a duration stands in, while the programme is checked.
+    study = replace(study, parameters={**study.parameters, **dict.fromkeys(new, Value(0.5))})
+    scenarios = choose_scenarios(
+        study, [programme], Horizon(years, until), values_to_check(study, 0)
+    )
+    scenario = scenarios.reported[0 if programme == NONE else -1]
+    timeline = scenario.timeline(study.structure, scenarios.clock, study.type_groups)
+    solver = Solver("auto", rtol)
+    times = times_before(study)
+
+    def yearly_means(values: Mapping[str, Any]) -> dict[str, Array]:
+        parameter_map, flat = _with_values(study, values)
+        for name in new:
+            if name not in values:
+                raise InputError(
+                    f"'{name}' is missing. The programme names it, and the study has none."
+                )
+        numbers = parameter_map.numbers_by_group(scenario.named, flat)
+        doses = scenario.doses(numbers, study.type_groups)
+        models_with = parameter_map.models_with(flat)
+        solved = course(models_with, solver, times, timeline, doses, study.reported_types)
+        assert solved.years is not None
+        means = solved.model.population.over_activity(solved.years.mean)
+        groups = ["", *(group.name for group in study.types)]
+        return {
+            of_group(measure.name, group): means[:, place, k]
+            for place, group in enumerate(groups)
+            for k, measure in enumerate(study.measures)
+        }
+
+    vars(yearly_means)["years"] = scenarios.clock.programme_years
+    return yearly_means
+
+
+def _with_values(study: Study, values: Mapping[str, Any]) -> tuple[ParameterMap, Array]:
+    """Return the study's map with any given fixed values, and the free ones as a vector."""
+    if not isinstance(values, Mapping):
+        raise InputError(
+            f"Found a {type(values).__name__}; expected the parameters' values by name. "
+            "Target.constrain gives those of a position."
+        )
+    centres = study.name_values(np.array([prior.centre for _, prior in study.columns]))
+    fixed = {name: x.value for name, x in study.parameters.items() if isinstance(x, Value)}
+    usual = fixed | centres
+    given = {}
+    for name, value in values.items():
+        check_choice("free or fixed parameter", name, usual)
+        shape = np.shape(usual[name])
+        value = jnp.asarray(value, float)
+        if value.shape not in ((), shape):
+            raise InputError(f"{name} has the shape {value.shape}; expected {shape}.")
+        given[name] = jnp.broadcast_to(value, shape)
+    free = [jnp.ravel(given.get(name, centre)) for name, centre in centres.items()]
+    parameter_map = study.parameter_map.with_fixed({x: given[x] for x in given.keys() & fixed})
+    return parameter_map, jnp.concatenate([jnp.zeros(0), *free])
