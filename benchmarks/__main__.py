@@ -20,10 +20,12 @@ CORES = {
     "density": 1,
     "kvaerno": 1,
     "dated": 1,
+    "forecast": 1,
     "memory": 2,
     "histories": 1,
     "type_groups": 1,
     "commands": 2,
+    "policy": 2,
     "suite": 2,
 }
 

@@ -3,6 +3,7 @@
 import itertools
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -43,12 +44,15 @@ def in_units(measure: str, run: Callable[[], Finished], goal: float | None, turn
     ).emit()
 
 
+def command_in(scratch: Path, line: str, *, is_cold: bool = False) -> Callable[[], Finished]:
+    words, caches = line.split(), itertools.count(step=is_cold)
+    return lambda: run_python(
+        ["-m", "hpvjax", *words, "--overwrite"], 2, scratch, HPVJAX_CACHE_DIR=str(next(caches))
+    )
+
+
 def main(scratch: Path) -> None:
-    def command(line: str, *, is_cold: bool = False) -> Callable[[], Finished]:
-        words, caches = line.split(), itertools.count(step=is_cold)
-        return lambda: run_python(
-            ["-m", "hpvjax", *words, "--overwrite"], 2, scratch, HPVJAX_CACHE_DIR=str(next(caches))
-        )
+    command = partial(command_in, scratch)
 
     def refit() -> Finished:
         done = run_python(["-c", REFIT, "changed.toml"], 2, scratch, HPVJAX_CACHE_DIR="0")
@@ -61,15 +65,12 @@ def main(scratch: Path) -> None:
     in_units("Such a refit within one process", refit, 1.5)
     in_units("`vaccinate`, 1,000 draws, empty cache", command("vaccinate runs/hpv6-11"), None, 1)
     in_units(
-        "The same with another programme", command("vaccinate runs/hpv6-11 --programme=girls"), 4.5
+        "The same with another programme", command("vaccinate runs/hpv6-11 --programme=girls"), 4
     )
     in_units("`recover hpv6-11 --datasets 200`", command("recover hpv6-11 --datasets=200"), 100, 1)
     coverage = pd.read_csv(scratch / "runs" / "hpv6-11-recovery" / "coverage.csv")
     left = int(coverage["not_converged"][0])
     Row("Of those fits, not converged", str(left), "", "", "0", left == 0).emit()
-    in_units("`calibrate us`, empty cache", command("calibrate us"), None, 1)
-    in_units("The same again", command("calibrate us"), 130, 1)
-    in_units("`vaccinate` from it, to 2100, empty cache", command("vaccinate runs/us"), None, 1)
 
 
 if __name__ == "__main__":

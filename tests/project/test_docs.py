@@ -6,7 +6,7 @@ import pytest
 
 import hpvjax
 from hpvjax.study import settings
-from hpvjax.study.files import declarations, programme_files, schema, type_groups
+from hpvjax.study.files import declarations, economics_files, programme_files, schema, type_groups
 from hpvjax.tables import mappings
 
 ROOT = Path(__file__).parents[2]
@@ -34,7 +34,7 @@ def test_every_key_is_in_the_reference_table():
             if name not in inner or name == "data":
                 yield name
             if name in inner:
-                prefix = f"{name}.NAME" if name == "measures" else name
+                prefix = f"{name}.NAME" if name in ("measures", "outcomes") else name
                 yield from (f"{prefix}.{key}" for key in keys(inner[name]))
 
     study = keys(
@@ -47,11 +47,13 @@ def test_every_key_is_in_the_reference_table():
     forms = ["parameters.NAME", *(f"parameters.NAME.{key}" for key in settings.KEYS)]
     tables = {
         x: getattr(programme_files, f"_{x.title()}")
-        for x in ("entry", "round", "campaign", "change")
+        for x in ("entry", "round", "campaign", "change", "cost")
     }
     forms += [f"types.NAME.{key}" for key in (*type_groups.KEYS, "PARAMETER")]
     expected = {("Study", key) for key in (*study, *forms) if key not in ("parameters", "types")}
     expected |= {("Programme", key) for key in keys(programme_files._ProgrammeFile, **tables)}
+    economics = keys(economics_files._EconomicsFile, outcomes=economics_files._Burden)
+    expected |= {("Economics", key) for key in economics}
     # The page says once that each kind of table may give its own vaccine.
     own = programme_files._Product.model_fields
     expected -= {("Programme", f"{table}.{key}") for table in tables for key in own}

@@ -30,7 +30,7 @@ SMALL_OPTIONS = {
 }
 SMALL_NOTEBOOK = "DRAWS, DATASETS, BUDGET, ITERATIONS = 16, 3, 4000, 200"
 # These compile for minutes, and other tests make the same calls.
-LONG_NOTEBOOKS = ("your-country", "your-history", "comparing-samplers")
+LONG_NOTEBOOKS = ("your-country", "your-history", "comparing-samplers", "country-to-decision")
 NOTEBOOKS = [
     pytest.param(path, marks=[pytest.mark.release] if path.stem in LONG_NOTEBOOKS else [])
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
