@@ -60,7 +60,7 @@ def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
 def rebounds(carriers: Float[np.ndarray, "draw year batch"]) -> Bool[np.ndarray, " draw"]:
     """Whether the infection returns after less than one person was left with it."""
     had_gone = np.logical_or.accumulate(carriers < 1, axis=1)
-    return (had_gone & (carriers >= 1)).any(axis=(1, 2))
+    return np.asarray((had_gone & (carriers >= 1)).any(axis=(1, 2)))
 
 
 def of_rebounds(study: Study, scenario: Scenario, returns: np.ndarray) -> list[str]:

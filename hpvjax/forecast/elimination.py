@@ -16,6 +16,7 @@ from jax import Array, lax
 from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
 from hpvjax.model.vaccination import Doses, Timeline, settled_shares
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.solvers.batching import for_each
 from hpvjax.solvers.course import Course
 
@@ -25,9 +26,9 @@ _MOST_TRIALS = 12
 
 
 class Elimination(NamedTuple):
-    R0: Array
-    reproduction_number: Array  # under the programme
-    least_coverage: Array  # infinite where even full coverage does not eliminate
+    R0: Numbers
+    reproduction_number: Numbers  # under the programme
+    least_coverage: Numbers  # infinite where even full coverage does not eliminate
 
 
 class _Trial(NamedTuple):

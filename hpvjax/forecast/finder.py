@@ -86,7 +86,7 @@ class Finder:
         """If a rule does better than the search's result, that rule is the optimum."""
         base = self._burden.totals(draws, np.zeros(self._rounds.shape))
         uptakes = {}
-        gains = {}
+        gains: dict[str, np.ndarray] = {}
         for name, effort in efforts.items():
             self._report(f"judging: {name}", len(gains) / len(efforts))
             scale = 10**_UPTAKE_DECIMALS

@@ -1,27 +1,26 @@
 """Forecast vaccination from a fit, or from a study's priors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, located, warn
+from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables
 from hpvjax.forecast.aggregates import Aggregates
 from hpvjax.forecast.appraisal import Appraisal, appraisal_of
-from hpvjax.forecast.following import bytes_of_a_draw, on_solvable_draws
+from hpvjax.forecast.basis import check_forecast, draw_count, drawn_values, economics_for, study_of
+from hpvjax.forecast.following import on_solvable_draws
 from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, Outcomes
 from hpvjax.forecast.overview import overview_table
 from hpvjax.forecast.predictions import against_observed
 from hpvjax.forecast.pricing import Pricing, has_priors
-from hpvjax.forecast.projection import ForecastOptions, times_before
+from hpvjax.forecast.projection import ForecastOptions
 from hpvjax.forecast.scenarios import (
     Horizon,
     ProgrammeSource,
     Scenarios,
-    choose_scenarios,
     with_economics,
 )
 from hpvjax.forecast.summaries import Draws, Summary
@@ -31,14 +30,10 @@ from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.course import Solver
-from hpvjax.study.economics import Economics
-from hpvjax.study.files.economics_files import EconomicsSource, load_economics
+from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
-
-_MOST_GIGABYTES = 4
-_CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -263,13 +258,6 @@ def appraise(forecast: Forecast, economics: EconomicsSource | None = None) -> Ap
     return _appraisal(forecast, scenarios, ledgers)
 
 
-def economics_for(study: Study, source: EconomicsSource | None) -> Economics | None:
-    if source is None:
-        return study.economics
-    with located(None if isinstance(source, str | Path) else "economics"):
-        return load_economics(source)
-
-
 def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger]) -> Appraisal:
     assert scenarios.economics is not None
     options = result._options
@@ -280,78 +268,13 @@ def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger
     return appraisal_of(result.study, scenarios, ledgers, pricing, result.doubts())
 
 
-def check_forecast(
-    basis: Fit | Study,
-    sources: ProgrammeSource | Sequence[ProgrammeSource] | None,
-    options: ForecastOptions,
-    economics: Economics | None = None,
-) -> Scenarios:
-    """Refuse what cannot be done before any work starts."""
-    study = study_of(basis)
-    if sources is None:
-        sources = [] if study.in_calendar_time else "paper"
-    listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
-    values = values_to_check(basis, options.seed)
-    scenarios = choose_scenarios(study, listed, options.horizon, values, economics)
-    gigabytes = 1e-9 * _draw_count(basis, scenarios, options) * _bytes_held(study, scenarios)
-    if gigabytes > _MOST_GIGABYTES:
-        raise InputError(
-            f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
-            "Ask for fewer draws, years or programmes."
-        )
-    return scenarios
-
-
-def _bytes_held(study: Study, scenarios: Scenarios) -> float:
-    """About how many there are for each draw, at the most."""
-    years = scenarios.clock.years
-    tails = bytes_of_a_draw(study, years) / 8
-    outcomes = 30 * 3 * study.structure.ages * len(study.reported_types)
-    ledger = years * len(study.measures) * (32 if study.people.demography else 8)
-    rests = scenarios.baseline.does_nothing and np.isinf(times_before(study)[-1])
-    baseline = 0 if rests else bytes_of_a_draw(study, years)
-    return tails + baseline + (outcomes + ledger) * (len(scenarios.followed) + 2)
-
-
-def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:
-    """The draws against which a programme is checked."""
-    if isinstance(basis, Fit):
-        return basis.values()
-    return drawn_values(basis, _CHECKED_PRIOR_DRAWS if basis.priors else 1, seed)
-
-
-def study_of(basis: Fit | Study) -> Study:
-    if not isinstance(basis, Fit | Study):
-        raise InputError(
-            f"Found a {type(basis).__name__}; expected a Fit, from calibrate or load_fit, or a "
-            "Study, from load_study."
-        )
-    return basis.study if isinstance(basis, Fit) else basis
-
-
-def _draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions) -> int:
-    """As many as were asked for, or one where all would be alike."""
-    if isinstance(basis, Fit) or basis.priors:
-        return options.draws
-    vaccines = [vaccine for scenario in scenarios for vaccine in scenario.vaccines]
-    settings = [x for vaccine in vaccines for x in (*vaccine.efficacies, vaccine.price)]
-    return options.draws if any(isinstance(x, Prior) for x in settings) else 1
-
-
-def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
-    """Draws of the free parameters: from a fit's posterior, or from a study's priors."""
-    if isinstance(basis, Fit):
-        return basis.values(count)
-    return basis.draw_from_prior(np.random.default_rng([seed, 5]), count)
-
-
 def forecast(
     basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions, progress: bool
 ) -> Forecast:
     """`vaccinate`, once its input is checked."""
     study = study_of(basis)
     fit = basis if isinstance(basis, Fit) else None
-    count = _draw_count(basis, scenarios, options)
+    count = draw_count(basis, scenarios, options)
     rng = np.random.default_rng([options.seed, 2])
     draws = Draws(
         values=drawn_values(basis, count, options.seed),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hpvjax.errors import InputError, check_choice
-from hpvjax.forecast.forecast import values_to_check
+from hpvjax.forecast.basis import values_to_check
 from hpvjax.forecast.projection import times_before
 from hpvjax.forecast.scenarios import CURRENT, NONE, Horizon, ProgrammeSource, choose_scenarios
 from hpvjax.model.dynamics import Model, initial_state, vector_field
@@ -196,6 +196,6 @@ def _with_values(study: Study, values: Mapping[str, Any]) -> tuple[ParameterMap,
         if value.shape not in ((), shape):
             raise InputError(f"{name} has the shape {value.shape}; expected {shape}.")
         given[name] = jnp.broadcast_to(value, shape)
-    free = [jnp.ravel(given.get(name, centre)) for name, centre in centres.items()]
+    free = [jnp.ravel((centres | given)[name]) for name in centres]
     parameter_map = study.parameter_map.with_fixed({x: given[x] for x in given.keys() & fixed})
     return parameter_map, jnp.concatenate([jnp.zeros(0), *free])

@@ -9,9 +9,9 @@ import numpy as np
 
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
+from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
 from hpvjax.forecast.burden import Burden, mean_of
 from hpvjax.forecast.finder import Finder
-from hpvjax.forecast.forecast import check_forecast, drawn_values, economics_for, study_of
 from hpvjax.forecast.further_rounds import FurtherRounds, further_rounds
 from hpvjax.forecast.optimum import Optimum
 from hpvjax.forecast.pricing import price_of
@@ -105,7 +105,7 @@ def optimise(
         search, judged = (burden.members(*part) for part in split)
         if doses or budget:
             burden.compile_totals(judged)
-        spending = Spending(rounds, judged.doses.shares, most)
+        spending = Spending(rounds, np.asarray(judged.doses.shares), most)
         priorities, is_solved = priorities_table(rounds, burden, spending, judged, report)
         allocation = None
         if doses or budget:

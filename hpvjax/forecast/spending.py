@@ -11,6 +11,7 @@ A round's *effort*, from 0 to 1, is how far it takes its people towards the high
 that is allowed. So any efforts between those bounds keep that limit.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -102,7 +103,7 @@ class Spending(Traceable):
     def _slopes_of(self, effort: Array, each: Array, gain_by_uptake: Array) -> Slopes:
         draws = self._schedules.entry.shape[1]
         nudges = jnp.zeros((draws, *effort.shape))
-        plan, pull_back = jax.vjp(lambda *x: self._follow(*x, each), effort, nudges)
+        plan, pull_back = jax.vjp(partial(self._follow, each=each), effort, nudges)
         zero = jax.tree.map(jnp.zeros_like, plan)
         spent, by_uptake = pull_back(zero._replace(spent=zero.spent + 1))
         gain, _ = pull_back(zero._replace(uptake=gain_by_uptake))

@@ -188,7 +188,7 @@ def _when_met(outcome: Outcome, clock: Clock) -> str:
     if high <= start:
         return _ALWAYS_MET
     if median <= start:
-        always = numbers.chance(np.mean(years <= start))
+        always = numbers.chance((years <= start).mean())
         return f"it was probably always met (the chance is {always}). {chance}"
     if np.isinf(low):
         return f"it is not met by {end}. {chance}"

@@ -72,7 +72,7 @@ def _data_points(forecast: Forecast, course: pd.DataFrame) -> pd.Series:
 def _draw(forecast: Forecast, course: pd.DataFrame, points: pd.Series) -> Figure:
     headline = forecast.study.headline
     clock = forecast.scenarios.clock
-    goal = headline.threshold
+    goal = headline.threshold or 0
     outcomes = forecast._outcomes[ALL_TYPES]
     entries = len(outcomes) + bool(goal) + bool(len(points))
     figure, axes = style.one_panel(4.2, headroom=style.legend_headroom(entries) + 0.1)
@@ -93,6 +93,6 @@ def _draw(forecast: Forecast, course: pd.DataFrame, points: pd.Series) -> Figure
         title=style.wrapped(capitalised(threshold_in_words(headline))),
         xlabel=clock.axis_title,
         ylabel=style.axis_label(headline),
-        ylim=(0, 1.08 * max([goal or 0, course["high"].max(), *points]) or 1),
+        ylim=(0, 1.08 * max([goal, course["high"].max(), *points]) or 1),
     )
     return style.add_legend(figure)

@@ -1,0 +1,95 @@
+"""What a forecast rests on, a fit or a study: its draws, and the checks before any solve."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpvjax.errors import InputError, located
+from hpvjax.forecast.following import bytes_of_a_draw
+from hpvjax.forecast.projection import ForecastOptions, times_before
+from hpvjax.forecast.scenarios import (
+    ProgrammeSource,
+    Scenarios,
+    choose_scenarios,
+)
+from hpvjax.inference.fit import Fit
+from hpvjax.study.economics import Economics
+from hpvjax.study.files.economics_files import EconomicsSource, load_economics
+from hpvjax.study.priors import Prior
+from hpvjax.study.study import Study
+
+_MOST_GIGABYTES = 4
+_CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked
+
+
+def check_forecast(
+    basis: Fit | Study,
+    sources: ProgrammeSource | Sequence[ProgrammeSource] | None,
+    options: ForecastOptions,
+    economics: Economics | None = None,
+) -> Scenarios:
+    """Refuse what cannot be done before any work starts."""
+    study = study_of(basis)
+    if sources is None:
+        sources = [] if study.in_calendar_time else "paper"
+    listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
+    values = values_to_check(basis, options.seed)
+    scenarios = choose_scenarios(study, listed, options.horizon, values, economics)
+    gigabytes = 1e-9 * draw_count(basis, scenarios, options) * _bytes_held(study, scenarios)
+    if gigabytes > _MOST_GIGABYTES:
+        raise InputError(
+            f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
+            "Ask for fewer draws, years or programmes."
+        )
+    return scenarios
+
+
+def _bytes_held(study: Study, scenarios: Scenarios) -> float:
+    """About how many there are for each draw, at the most."""
+    years = scenarios.clock.years
+    tails = bytes_of_a_draw(study, years) / 8
+    outcomes = 30 * 3 * study.structure.ages * len(study.reported_types)
+    ledger = years * len(study.measures) * (32 if study.people.demography else 8)
+    rests = scenarios.baseline.does_nothing and np.isinf(times_before(study)[-1])
+    baseline = 0 if rests else bytes_of_a_draw(study, years)
+    return tails + baseline + (outcomes + ledger) * (len(scenarios.followed) + 2)
+
+
+def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:
+    """The draws against which a programme is checked."""
+    if isinstance(basis, Fit):
+        return basis.values()
+    return drawn_values(basis, _CHECKED_PRIOR_DRAWS if basis.priors else 1, seed)
+
+
+def study_of(basis: Fit | Study) -> Study:
+    if not isinstance(basis, Fit | Study):
+        raise InputError(
+            f"Found a {type(basis).__name__}; expected a Fit, from calibrate or load_fit, or a "
+            "Study, from load_study."
+        )
+    return basis.study if isinstance(basis, Fit) else basis
+
+
+def draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions) -> int:
+    """As many as were asked for, or one where all would be alike."""
+    if isinstance(basis, Fit) or basis.priors:
+        return options.draws
+    vaccines = [vaccine for scenario in scenarios for vaccine in scenario.vaccines]
+    settings = [x for vaccine in vaccines for x in (*vaccine.efficacies, vaccine.price)]
+    return options.draws if any(isinstance(x, Prior) for x in settings) else 1
+
+
+def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
+    """Draws of the free parameters: from a fit's posterior, or from a study's priors."""
+    if isinstance(basis, Fit):
+        return basis.values(count)
+    return basis.draw_from_prior(np.random.default_rng([seed, 5]), count)
+
+
+def economics_for(study: Study, source: EconomicsSource | None) -> Economics | None:
+    if source is None:
+        return study.economics
+    with located(None if isinstance(source, str | Path) else "economics"):
+        return load_economics(source)
