@@ -23,6 +23,7 @@ def main() -> None:
     """Run the command. Bad input gets a message, and only a fault of ours gets a traceback."""
     process.show_warnings_plainly()
     process.collect_garbage_rarely()
+    process.reuse_freed_memory()
     process.stop_at_once_on_interrupt()
     try:
         app()

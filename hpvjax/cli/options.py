@@ -17,7 +17,7 @@ SolverName = Annotated[str, Option(help="auto, equilibrium, kvaerno or tsit5.")]
 Rtol = Annotated[float, Option(help="The relative tolerance of ODE solves.")]
 # A fit's options are None unless given, so that a resumed run keeps its own.
 SamplerName = Annotated[
-    str | None, Option(help="adaptive (default), nuts, chees, smc, paper, metropolis or lhs.")
+    str | None, Option(help="adaptive (default), paper, nuts, metropolis, lhs, smc or chees.")
 ]
 MinEss = Annotated[float | None, Option(help="The bulk ESS to reach; 1,000 by default.")]
 FitSolver = Annotated[str | None, Option(help="auto (default), equilibrium, kvaerno or tsit5.")]

@@ -1,6 +1,8 @@
 """Settings for the whole process, which the command line may change and the library may not."""
 
 import atexit
+import contextlib
+import ctypes
 import gc
 import os
 import signal
@@ -29,6 +31,18 @@ def collect_garbage_rarely() -> None:
     """Save the seconds spent scanning the millions of lasting objects from imports and tracing."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+
+
+def reuse_freed_memory() -> None:
+    """Tell glibc to keep freed blocks of up to 32 MB.
+
+    Otherwise each call of a compiled program gets a new workspace from the system, page by page.
+    """
+    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        set_option = ctypes.CDLL(None).mallopt
+        for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 128), (top_pad, 64)):
+            set_option(option, megabytes << 20)
 
 
 def stop_at_once_on_interrupt() -> None:

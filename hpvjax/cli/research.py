@@ -20,7 +20,9 @@ def recover(
         list[str] | None,
         Option("--set", metavar="NAME=VALUE", help="Fix the truth, instead of drawing it."),
     ] = None,
-    sampler: Annotated[str, Option(help="As for calibrate, but not lhs.")] = "adaptive",
+    sampler: Annotated[
+        str, Option(help="adaptive, paper, nuts, metropolis, smc or chees.")
+    ] = "adaptive",
     chains: options.Chains = None,
     iterations: options.Iterations = None,
     solver: options.SolverName = "auto",

@@ -70,7 +70,7 @@ class Burden(Traceable):
         self.cases = np.zeros((len(years), len(self._measures), *self._people.shape[1:]))
         self.cases[:, 0] = 1
         self.objective = self._health_lost(economics) if economics else self.cases
-        size = min(draws, draws_a_round())
+        size = min(draws, draws_a_round(study))
         vectorise = solver.takes_fixed_steps(self._times)
         self._totals = DeviceMap(self._totals_of_draw, size, vectorise=vectorise)
         self._gradients = DeviceMap(self._gradient_of_draw, size, vectorise=vectorise)

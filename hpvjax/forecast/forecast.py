@@ -125,14 +125,8 @@ class Forecast:
     def verdict(self, *, by_group: bool = True) -> list[str]:
         """The results in plain words, a line each. `by_group` adds what each does to each type."""
         study = self.study
-        if self.fit:
-            values = self.fit.values()
-            opening = []
-            closing = caveats.untested(study, self.scenarios, values)
-        else:
-            values = self._draws.values
-            opening = [caveats.not_fitted(self.draws + self.failed_draws)]
-            closing = [caveats.assumed_without_fit(study, self.scenarios)]
+        values = self.fit.values() if self.fit else self._draws.values
+        opening = [] if self.fit else [caveats.not_fitted(self.draws + self.failed_draws)]
         results = in_words(
             study,
             self.scenarios,
@@ -145,7 +139,13 @@ class Forecast:
             results += self.by_group_in_words()
         if self.appraisal:
             results = [*self.appraisal.findings(), *results, self.appraisal.basis()]
-        return [*opening, *self.doubts(), *results, *self.notes, *closing]
+        return [*opening, *self.doubts(), *results, *self.notes, *self.assumptions()]
+
+    def assumptions(self) -> list[str]:
+        """What it rests on that no data tested."""
+        if self.fit:
+            return caveats.untested(self.study, self.scenarios, self.fit.values())
+        return [caveats.assumed_without_fit(self.study, self.scenarios)]
 
     def by_group_in_words(self) -> list[str]:
         """What each programme does to each group of types."""

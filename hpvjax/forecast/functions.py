@@ -166,7 +166,7 @@ def forecast_fn(
         models_with = parameter_map.models_with(flat)
         solved = course(models_with, solver, times, timeline, doses, study.reported_types)
         assert solved.years is not None
-        means = solved.model.population.over_activity(solved.years.mean)
+        means = solved.years.overall_mean
         groups = ["", *(group.name for group in study.types)]
         return {
             of_group(measure.name, group): means[:, place, k]

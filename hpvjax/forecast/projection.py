@@ -111,8 +111,10 @@ class Projection(Traceable):
 
     def _value(self, solved: Course) -> Array:
         assert solved.years is not None
-        yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-        before, yearly = map(solved.model.population.over_activity, (solved.measures, yearly))
+        yearly = self._clock.read(
+            mean=solved.years.overall_mean, at_end=solved.years.overall_at_end
+        )
+        before = solved.model.population.over_activity(solved.measures)
         before = jnp.broadcast_to(before, (self._years_before, *before.shape[1:]))
         return jnp.concatenate([before, yearly]).astype(_precision(self._type_sets))
 
@@ -121,7 +123,6 @@ class Projection(Traceable):
         solved = self._course(draw, timeline)
         assert solved.years is not None
         population = solved.model.population
-        carriers = solved.years.states[:, :, np.array(solved.model.history.carriers)]
         cases, vaccinated = add_up(solved, self._counted, self.people)
         elimination = elimination_by_group(solved, timeline, doses)
         by_group = list(zip(solved.final_models, solved.states[-1], strict=True))
@@ -135,7 +136,7 @@ class Projection(Traceable):
             cases=cases[:, :, 0],
             other_cases=cases[:, :, 1:].sum(axis=0),
             vaccinated=vaccinated,
-            carriers=(carriers * population.sizes).sum(axis=(2, 3, 4, 5, 6)),
+            carriers=solved.years.carriers,
             elimination=elimination,
             ledger=ledger_of(solved, self.people, self.years_left),
             fastest_rate=jnp.stack(for_each(_fastest_rate, by_group, vectorise=True)).max(),
@@ -162,8 +163,10 @@ def _fastest_rate(model: Model, state: State) -> Array:
     return jnp.stack([x.max() for x in leaving]).max()
 
 
-def draws_a_round() -> int:
-    return _DRAWS_A_CORE * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
+def draws_a_round(study: Study) -> int:
+    """With types a draw is large, and a CPU's memory is slow to hand out a large workspace."""
+    on_each_core = _DRAWS_A_CORE // 2 if study.types else _DRAWS_A_CORE
+    return on_each_core * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
 
 
 class Projector:
@@ -172,7 +175,7 @@ class Projector:
     def __init__(self, study: Study, clock: Clock, solver: Solver, draws: int) -> None:
         self._study = study
         self._clock = clock
-        self._size = min(draws, draws_a_round())
+        self._size = min(draws, draws_a_round(study))
         self.solver = solver
         self.projection = Projection(study, clock, solver)
 

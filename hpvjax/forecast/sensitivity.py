@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from hpvjax.errors import InputError
+from hpvjax.forecast.basis import check_forecast
 from hpvjax.forecast.forecast import (
     Forecast,
-    check_forecast,
     forecast,
 )
 from hpvjax.forecast.outcomes import counted_as, level_names

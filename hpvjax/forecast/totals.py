@@ -7,6 +7,7 @@ any of a programme's shares.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
@@ -45,8 +46,8 @@ def add_up(solved: Course, counted: Sequence[Measure], people: Numbers) -> Total
     """The totals of these measures among `people`, which is [sex, age] or [year, sex, age]."""
     assert solved.years is not None, "a course without a programme has no years to add up"
     measures = solved.model.declaration.measures
-    places = np.array([measures.index(measure) for measure in counted])
-    means = solved.model.population.over_activity(solved.years.mean[:, :, places])
+    places = [measures.index(measure) for measure in counted]
+    means = jnp.stack([solved.years.overall_mean[:, :, k] for k in places], axis=2)
     people = people[..., None, :, :]  # the same for each type, and for each vaccine
     return Totals(cases_of(counted, means, people), solved.years.vaccinated * people)
 
@@ -62,7 +63,7 @@ def cases_of(
 def ledger_of(solved: Course, people: Numbers, years_left: YearsLeft) -> Ledger:
     assert solved.years is not None
     measures = solved.model.declaration.measures
-    means = solved.model.population.over_activity(solved.years.mean[:, 0])
+    means = solved.years.overall_mean[:, 0]
     vaccinated, by_own = (
         (shares * people[:, None]).sum(axis=(2, 3))
         for shares in (solved.years.vaccinated, solved.years.by_own)

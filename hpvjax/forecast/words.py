@@ -93,12 +93,9 @@ def by_group_in_words(
 
 def _against_current(measure: Measure, gap: pd.Series | pd.DataFrame) -> str:
     if numbers.amount(_estimate(gap)) == "0":
-        return f"That is as many as {CURRENT} averts."
-    if _estimate(gap) > 0:
-        return f"That is {_figure(gap)} more {counted_as(measure)} averted than with {CURRENT}."
-    return (
-        f"That is {_figure(gap, sign=-1)} fewer {counted_as(measure)} averted than with {CURRENT}."
-    )
+        return f"It gains nothing against {CURRENT}."
+    sign, word = (1, "more") if _estimate(gap) > 0 else (-1, "fewer")
+    return f"That is {_figure(gap, sign=sign)} {word} {counted_as(measure)} averted, against {CURRENT}."
 
 
 def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.DataFrame:

@@ -78,6 +78,11 @@ def read(model: Model, state: State, exposed: Exposed | None = None) -> Reading:
     )
 
 
+def carrying_in(model: Model, state: State) -> Array:
+    """The share of each group who carry the infection, whatever their status."""
+    return total([share for k in model.history.carriers for share in state[k]])
+
+
 def _scaled(model: Model, by_status: list[Array]) -> Measured:
     terms = zip(model.declaration.measures, model.rates.times, by_status, strict=True)
     return jnp.stack([weighted(times, measure.per * x.sum(axis=0)) for measure, times, x in terms])
@@ -113,21 +118,19 @@ def unchanged_beside(measures: Sequence[Measure], before: Measured, other: Readi
 
 def combine(
     measures: Sequence[Measure], readings: Sequence[Reading], counts: list[int]
-) -> Measured:
-    """The measures of a set that holds so many types with each reading."""
+) -> list[Array]:
+    """Each measure of a set that holds so many types with each reading."""
     types = [x for x, count in zip(readings, counts, strict=True) for _ in range(count)]
-    if len(types) == 1:
-        return types[0].measures
     values = []
     for place, measure in enumerate(measures):
         of_measure = np.s_[..., place, :, :, :]
-        if measure == VACCINATED:
+        if measure == VACCINATED or len(types) == 1:
             values.append(types[0].measures[of_measure])
         elif measure.is_rate:
             values.append(total([x.measures[of_measure] for x in types]))
         else:
             values.append(measure.per * _share_with_any(types, of_measure, measure.per))
-    return jnp.stack(values, axis=-4)
+    return values
 
 
 def _share_with_any(types: list[Reading], of_measure: tuple, per: int) -> Array:

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hpvjax.model.balance import total
 from hpvjax.model.structure import STANDARD_BAND, Structure
-from hpvjax.runtime.arrays import Numbers
+from hpvjax.runtime.arrays import Numbers, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -44,8 +45,11 @@ class Population:
         return self.people / self.people.sum(axis=1, keepdims=True)
 
     def over_activity(self, by_group: Float[Numbers, "*any activity age"]) -> Numbers:
-        """The mean over the activity groups."""
-        return (by_group * self.activity_shares[:, None]).sum(axis=-2)
+        """The mean over the activity groups. Written out, so that XLA fuses it with its terms."""
+        by_group = namespace(by_group).broadcast_to(
+            by_group, (*by_group.shape[:-2], self.structure.activities, by_group.shape[-1])
+        )
+        return total([x * by_group[..., k, :] for k, x in enumerate(self.activity_shares)])
 
     def aged(self, low: float, high: float) -> Float[Numbers, "sex age"]:
         """The people of each group who are aged in [low, high)."""

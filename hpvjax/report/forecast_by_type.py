@@ -56,8 +56,9 @@ def _table(forecast: Forecast) -> pd.DataFrame:
     }
     if forecast.draws > 1:
         headings["probability_of_elimination"] = "chance of elimination"
-        headings[DIED_OUT] = "chance that it had died out"
     means = forecast.summary().set_index(["programme", "type", "quantity"])["mean"]
+    if forecast.draws > 1 and means[:, :, DIED_OUT].any():
+        headings[DIED_OUT] = "chance that it had died out"
     rows = []
     for programme in forecast.programmes:
         for group in study.types:

@@ -29,8 +29,12 @@ def forecast_page(forecast: Forecast) -> Page:
     """Return the report of a forecast. A section with nothing to show is left out."""
     study = forecast.study
     appraisal = forecast.appraisal
-    sections = {
-        "What each programme achieves": _first_section(forecast),
+    verdict = forecast.verdict(by_group=False)
+    lead = verdict[: _lines_in_lead(forecast)]
+    untested = [line for line in forecast.assumptions() if line not in lead]
+    sections: dict[str, list[Block]] = {
+        "What each programme achieves": _first_section(forecast, untested),
+        "In words": [line for line in verdict[len(lead) :] if line not in untested],
         "Is it worth it?": appraisal_section(appraisal) if appraisal else [],
         "By type": type_section(forecast),
         "By age": _age_section(forecast),
@@ -47,10 +51,10 @@ def forecast_page(forecast: Forecast) -> Page:
         sections["Assumptions"] = assumptions(study, is_fitted=False)
     return Page(
         title=f"Vaccination forecast from {study.name}",
-        verdict=forecast.verdict(by_group=False),
+        verdict=verdict,
         sound=not forecast.doubts(),
         sections={heading: blocks for heading, blocks in sections.items() if blocks},
-        lead=_lines_in_lead(forecast),
+        lead=lead,
     )
 
 
@@ -72,7 +76,7 @@ def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
     return rows_where(table, **({"type": ALL_TYPES} if "type" in table else {}), **wanted)
 
 
-def _first_section(forecast: Forecast) -> list[Block]:
+def _first_section(forecast: Forecast, untested: list[str]) -> list[Block]:
     study = forecast.study
     note = f"Totals are {per_population(study)}, against no vaccination, and undiscounted."
     if forecast.draws > 1:
@@ -84,7 +88,7 @@ def _first_section(forecast: Forecast) -> list[Block]:
             "ages. That moves the fall by a few points, and the year below the threshold by a few "
             "years."
         )
-    blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note]
+    blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note, *untested]
     return (
         [*blocks, study.description] if study.headline.threshold and study.description else blocks
     )
@@ -212,6 +216,8 @@ def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
         survey_bounds = first_programme[["survey_low", "survey_high"]]
         axes.plot(first_programme[clock.column], survey_bounds, ":", color=style.GREY, lw=0.8)
         style.draw_bands(axes, rows, clock.column)
+        axes.locator_params("x", nbins=3)
+        axes.yaxis.set_major_formatter(style.short_number)
     figure.supxlabel(clock.axis_title, fontsize=9)
     figure.supylabel(style.axis_label(study.headline).replace("\n", " "), fontsize=9, x=0.015)
     return style.add_legend(figure)

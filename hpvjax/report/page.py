@@ -66,15 +66,15 @@ Block: TypeAlias = str | pd.DataFrame | Plot | Controls  # text is a paragraph
 class Page:
     """The content of a report: a verdict, and then sections of blocks under their headings.
 
-    The verdict is shown in red unless the results are `sound`. If `lead` is given, only so many of
-    its lines open the page, and the rest follow the first section.
+    The verdict is shown in red unless the results are `sound`. A page with a long verdict
+    opens with only some of its lines, the `lead`, and has the rest in its sections.
     """
 
     title: str
     verdict: Sequence[str]
     sound: bool
     sections: Mapping[str, Sequence[Block]]
-    lead: int | None = None
+    lead: Sequence[str] | None = None
 
     @property
     def plots(self) -> list[Plot]:

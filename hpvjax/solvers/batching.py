@@ -93,8 +93,8 @@ def in_blocks(function: Callable[..., PyTree], numbers_a_member: int) -> Callabl
         most = _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * numbers_a_member))
         if count <= most or not devices.on_cpu():
             return function(*arguments)
-        blocks = math.ceil(count / most)
-        size = _VECTOR * math.ceil(count / (_VECTOR * blocks))
+        size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding
+        blocks = math.ceil(count / size)
 
         def split(x: jax.Array) -> jax.Array:
             """The last block is filled with copies of the last member."""

@@ -38,11 +38,13 @@ from hpvjax.model.measures import (
     Measured,
     Reading,
     background_of,
+    carrying_in,
     combine,
     has_background,
     observe,
     unchanged_beside,
 )
+from hpvjax.model.population import Population
 from hpvjax.model.reproduction import infection_free_state
 from hpvjax.model.scope import NewValue
 from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in, whole_groups
@@ -113,7 +115,11 @@ class Solver:
 class ProgrammeYears(NamedTuple):
     mean: ByTypeSet
     at_end: ByTypeSet  # before any round that follows
+    # The same over all activity groups, which is far quicker than averaging them afterwards.
+    overall_mean: Float[Array, "year type measure sex age"]
+    overall_at_end: Float[Array, "year type measure sex age"]
     states: Float[Array, "year batch compartment status sex activity age"]  # at the end
+    carriers: Float[Array, "year batch"]  # likewise, the people who carry one of a batch's types
     vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
     by_own: Float[Array, "year vaccine sex age"]  # those of them whom its own deliveries reached
 
@@ -183,12 +189,22 @@ def course(
         final = _in_period((by_period, backgrounds), -1)
         result = result._replace(final_models=final[0], final_background=final[1])
 
-    def by_type_set(readings: list[Reading]) -> ByTypeSet:
-        return _by_type_set(models[0], readings, timeline.batches, type_sets, yearly_background)
-
+    population = models[0].population
+    by_type_set = partial(
+        _by_type_set,
+        models[0],
+        batches=timeline.batches,
+        type_sets=type_sets,
+        background=yearly_background,
+    )
+    means = [x.mean for x in followed]
+    ends = [x.at_end for x in followed]
     years = ProgrammeYears(
-        mean=by_type_set([x.mean for x in followed]),
-        at_end=by_type_set([x.at_end for x in followed]),
+        mean=by_type_set(means),
+        at_end=by_type_set(ends),
+        overall_mean=by_type_set(means, overall=True),
+        overall_at_end=by_type_set(ends, overall=True),
+        carriers=jnp.stack([_people_among(population, x.carrying) for x in followed], axis=1),
         states=jnp.stack([x.state for x in followed], axis=1),
         vaccinated=followed[0].vaccinated,
         by_own=followed[0].by_own,
@@ -260,8 +276,12 @@ def _follow_batches(
         measures = by_period[0].declaration.measures
         unchanged = partial(unchanged_beside, measures, readings[batch.group].measures[-1])
         state = states[batch.group][-1] * other.state.sum(axis=1, keepdims=True)
+        carrying = carrying_in(by_period[0], states[batch.group][-1])
         return other._replace(
-            mean=unchanged(other.mean), at_end=unchanged(other.at_end), state=state
+            mean=unchanged(other.mean),
+            at_end=unchanged(other.at_end),
+            state=state,
+            carrying=jnp.broadcast_to(carrying, other.carrying.shape),
         )
 
     return [followed[k] if k in followed else left_alone(x) for k, x in enumerate(batches)]
@@ -273,14 +293,23 @@ def _by_type_set(
     batches: Sequence[TypeBatch],
     type_sets: Sequence[TypeSet],
     background: Measured | None,
-) -> ByTypeSet:
+    overall: bool = False,
+) -> Array:
+    """With `overall`, it is the mean over the activity groups, and has no axis for them."""
+    reduced = model.population.over_activity if overall else lambda x: x
+    axis = -3 if overall else -4  # of the measures
     values = []
     for type_set in type_sets:
-        value = combine(model.declaration.measures, readings, counts_in(type_set, batches))
+        by_measure = combine(model.declaration.measures, readings, counts_in(type_set, batches))
+        value = jnp.stack(list(map(reduced, by_measure)), axis)
         if type_set == EVERY_TYPE and background is not None:
-            value += background
+            value += reduced(background)
         values.append(value)
-    return jnp.stack(values, axis=-5)
+    return jnp.stack(values, axis - 1)
+
+
+def _people_among(population: Population, shares: Array) -> Array:
+    return jnp.tensordot(population.over_activity(shares), population.people)
 
 
 def _background(
@@ -296,7 +325,7 @@ def _background(
         readings.append(Reading(observe(as_observed, state)))
     declaration = models[0].declaration
     counts = counts_in(EVERY_TYPE, whole_groups(declaration.groups))
-    return background_of(models[0], combine(declaration.measures, readings, counts))
+    return background_of(models[0], jnp.stack(combine(declaration.measures, readings, counts)))
 
 
 def _states_at(model: Model, times: np.ndarray, solver: Solver) -> State:

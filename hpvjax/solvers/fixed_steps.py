@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hpvjax.model.dynamics import Model, State, Statuses
-from hpvjax.model.measures import Reading
+from hpvjax.model.measures import Reading, carrying_in
 from hpvjax.model.vaccination import Timeline
 from hpvjax.solvers.batching import (
     computed_once,
@@ -64,6 +64,7 @@ class Followed(NamedTuple):
     mean: Reading
     at_end: Reading
     state: State  # at the end
+    carrying: Float[Array, "sex activity age"]  # likewise, the share who carry the infection
 
 
 class _Plan(NamedTuple):
@@ -145,7 +146,8 @@ def _follow_members(
         mean = jax.tree.map(not_negative, stepper.read(span.mean, span.exposed))
         end = jax.tree.map(not_negative, span.end)
         at_end = stepper.read(end, stepper.exposure(end, stepper.force(end), statuses))
-        return span.end, Followed(mean, at_end, stepper.stacked(end))
+        state = stepper.stacked(end)
+        return span.end, Followed(mean, at_end, state, carrying_in(stepper.model, state))
 
     _, followed = lax.scan(one_part, first_stepper.shares_of(start), parts)
     return first_stepper.in_usual_layout(followed)

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model, State
-from hpvjax.model.measures import Exposed, Reading, exposure_of, read
+from hpvjax.model.measures import Exposed, Reading, carrying_in, exposure_of, read
 from hpvjax.model.population import Population
 from hpvjax.model.vaccination import (
     Doses,
@@ -43,6 +43,7 @@ class Years(NamedTuple):
     mean: Reading
     at_end: Reading  # before any round that follows
     state: Float[Array, "year compartment status sex activity age"]  # at the end
+    carrying: Float[Array, "year sex activity age"]  # likewise
     vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
     by_own: Float[Array, "year vaccine sex age"]  # those of them whom its own deliveries reached
 
@@ -75,7 +76,7 @@ def follow_timeline(
         state, mean, exposed = _advance_adaptively(model, state, part.length, solve)
         state = not_negative(state)
         reading = jax.tree.map(not_negative, read(model, mean, exposed))
-        return state, Followed(reading, read(model, state), state)
+        return state, Followed(reading, read(model, state), state, carrying_in(model, state))
 
     first_model = model_in(0)
     start = with_statuses(start, timeline.statuses)
@@ -91,7 +92,9 @@ def follow_timeline(
 
     nobody = jnp.zeros(timeline.on_entry.shape[1:])
     unchanged = read(under_vaccination(first_model, doses, nobody, timeline), start)
-    when_idle = Years(unchanged, unchanged, start, jnp.zeros(()), jnp.zeros(()))
+    when_idle = Years(
+        unchanged, unchanged, start, carrying_in(first_model, start), jnp.zeros(()), jnp.zeros(())
+    )
     return _by_year(timeline, when_idle, Years(*followed, vaccinated, by_own))
 
 
@@ -131,6 +134,7 @@ def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
         ),
         at_end=jax.tree.map(lambda x: x[:, -1], parts.at_end),
         state=parts.state[:, -1],
+        carrying=parts.carrying[:, -1],
         vaccinated=parts.vaccinated.sum(axis=1),
         by_own=parts.by_own.sum(axis=1),
     )

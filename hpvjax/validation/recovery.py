@@ -47,7 +47,7 @@ from hpvjax.validation.recovery_result import Recovery, coverage_table, score_fi
 CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
 _OPTIONS = ("seed", "sampler", "chains", "iterations", "solver", "rtol")  # that `recover` takes
-_RECOVERING = {name: x for name, x in SAMPLERS.items() if isinstance(x, Mcmc | Particles)}
+RECOVERY_SAMPLERS = {name: x for name, x in SAMPLERS.items() if isinstance(x, Mcmc | Particles)}
 _GOAL = Goal(ess=400)
 _CHAINS = 8
 _MOST_ITERATIONS = 200_000
@@ -132,8 +132,8 @@ def recover_into(
 ) -> Recovery:
     """Do what `recover` does, in a folder that the caller has opened."""
     check_range("The number of data sets", datasets, 1, 10_000)
-    check_choice("sampler", options.sampler, _RECOVERING)
-    method = _RECOVERING[options.sampler]
+    check_choice("sampler", options.sampler, RECOVERY_SAMPLERS)
+    method = RECOVERY_SAMPLERS[options.sampler]
     if study is None:
         study = synthetic.paper_study()
         truth = synthetic.PAPER_TRUTH | dict(truth or {})

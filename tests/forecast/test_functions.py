@@ -58,7 +58,7 @@ def test_a_forecast_is_the_commands_and_has_a_gradient_by_a_share():
     last = jax.jit(
         jax.vmap(jax.value_and_grad(lambda x: forecast({"boys": x})["incidence"][-1, 0, 0]))
     )
-    values, gradients = last(0.3 + np.array([0, 1e-4, -1e-4]))
+    values, gradients = map(np.array, last(0.3 + np.array([0, 1e-4, -1e-4])))
     assert gradients[0] == pytest.approx((values[1] - values[2]) / 2e-4, rel=1e-5)
 
     boys["entry"][0]["coverage"] = 0.3

@@ -8,6 +8,7 @@ import hpvjax
 from hpvjax.cli.main import app
 from hpvjax.inference.hypercube import Hypercube
 from hpvjax.inference.sampler_table import MCMC_SAMPLERS, SAMPLERS
+from hpvjax.validation.recovery import RECOVERY_SAMPLERS
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")
@@ -15,7 +16,7 @@ STUDY = hpvjax.load_study("hpv6-11")
 
 @pytest.mark.parametrize(
     ("command", "table"),
-    [("calibrate", SAMPLERS), ("hindcast", SAMPLERS), ("recover", MCMC_SAMPLERS)],
+    [("calibrate", SAMPLERS), ("hindcast", SAMPLERS), ("recover", RECOVERY_SAMPLERS)],
 )
 def test_the_help_names_the_samplers_of_the_table(command, table):
     parameters = typer.main.get_command(app).commands[command].params
@@ -43,7 +44,7 @@ def test_a_study_with_a_programme_takes_the_guided_kernels():
         return [plan.sampler for plan in plans if plan.kernel.starts_at_modes]
 
     assert starting_at_modes(STUDY) == []
-    assert starting_at_modes(small_dated_study()) == ["adaptive", "nuts"]
+    assert starting_at_modes(small_dated_study()) == ["adaptive", "nuts", "chees"]
 
 
 @pytest.mark.parametrize("row", [Hypercube("new"), replace(SAMPLERS["adaptive"], name="new")])
