@@ -95,7 +95,8 @@ def _against_current(measure: Measure, gap: pd.Series | pd.DataFrame) -> str:
     if numbers.amount(_estimate(gap)) == "0":
         return f"It gains nothing against {CURRENT}."
     sign, word = (1, "more") if _estimate(gap) > 0 else (-1, "fewer")
-    return f"That is {_figure(gap, sign=sign)} {word} {counted_as(measure)} averted, against {CURRENT}."
+    count = _figure(gap, sign=sign)
+    return f"That is {count} {word} {counted_as(measure)} averted, against {CURRENT}."
 
 
 def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.DataFrame:

@@ -78,7 +78,9 @@ class Particles(Method):
         def write_checkpoint() -> None:
             if job.folder:
                 progress = {"seconds": job.clock.seconds}
-                job.folder.write(CHECKPOINT, checkpoint.pack_arrays(runs.stored(), progress))
+                job.folder.write(
+                    CHECKPOINT, checkpoint.pack_arrays(Population.stored, runs, progress)
+                )
 
         saver = Saver(write_checkpoint, 2.0)
         with job.clock.timing("sampling"):
@@ -108,7 +110,10 @@ class Particles(Method):
         return assemble_fit(compiled, *sampling.result(runs), {}, record)
 
     def trial(self, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
-        """Its cost is not known ahead, so it spends only roughly its budget, and says how much."""
+        """The cost of tempering is not known ahead, and on a hard target it overruns the budget.
+
+        Whatever it leaves is spent on more moves at the posterior, whose particles are kept too.
+        """
         began = time.perf_counter()
         count = max(budget // _EVALUATIONS_A_PARTICLE // 2, _LEAST_PARTICLES)
         sampling = _Sampling(compiled, compiled.target.observed, 2)
@@ -116,8 +121,15 @@ class Particles(Method):
         sampling.compile(runs).result()
         ready = time.perf_counter()
         runs = sampling.finish(runs, lambda now: report(self.name, now.evaluations.sum() / budget))
+        kept = [runs.position]
+        while runs.evaluations.sum() + runs.weights.size <= budget:
+            moves_left = (budget - runs.evaluations.sum()) // runs.weights.size
+            runs = sampling.advance(runs._replace(moves=np.minimum(runs.moves, moves_left)))
+            kept.append(runs.position)
+        # A particle's draws stay side by side, so that their correlation shows.
+        position = np.stack(kept, axis=2).reshape(len(runs.key), -1, compiled.target.dimension)
         return Trial(
-            *sampling.result(runs),
+            *sampling.result(runs._replace(position=position)),
             evaluations=int(runs.evaluations.sum()),
             gradients=0,
             seconds=time.perf_counter() - ready,

@@ -49,7 +49,7 @@ class Saver:
 def pack(sampler: Sampler, run: Run, seconds: dict[str, float]) -> memoryview:
     """Return the bytes of a checkpoint of this run, which has taken these `seconds` so far."""
     progress = {"iteration": run.iteration, "thin": run.thin, "seconds": seconds}
-    return pack_arrays(_stored(sampler, (run.chains, run.draws)), progress)
+    return pack_arrays(partial(_stored, sampler), (run.chains, run.draws), progress)
 
 
 def unpack(path: Path, sampler: Sampler, fresh: Run) -> tuple[Run, dict[str, float]]:
@@ -77,10 +77,14 @@ def _stored(sampler: Sampler, arrays: tuple[Chains, Draws]) -> StoredState:
     }
 
 
-def pack_arrays(named: StoredState, progress: dict[str, Any]) -> memoryview:
+def pack_arrays(
+    stored: Callable[[PyTree], StoredState], arrays: PyTree, progress: dict[str, Any]
+) -> memoryview:
+    """Return the bytes of a checkpoint of any arrays, which `stored` names."""
+    named = dict(zip(_keys(stored, arrays), jax.tree.leaves(arrays), strict=True))
     file = io.BytesIO()
     # Arrays of numbers are never pickled, and NumPy 2.1 would store `allow_pickle=` as an array.
-    np.savez(file, progress=json.dumps(progress), **_with_dotted_names(named))
+    np.savez(file, progress=json.dumps(progress), **named)
     return file.getbuffer()
 
 
@@ -89,11 +93,7 @@ def unpack_arrays(
 ) -> tuple[PyTree, dict[str, Any]]:
     """Return arrays in the structure of `fresh`, which `stored` names, and the run's progress."""
     initial_arrays, structure = jax.tree.flatten(fresh)
-    # With each array replaced by its number, one statement of the names serves to write and read.
-    numbers = _with_dotted_names(stored(jax.tree.unflatten(structure, range(len(initial_arrays)))))
-    if sorted(numbers.values()) != list(range(len(initial_arrays))):
-        raise TypeError("A sampler's `stored` must name each array of its state once.")
-    keys = sorted(numbers, key=lambda key: numbers[key])
+    keys = _keys(stored, fresh)
     arrays = []
     try:
         with np.load(path, allow_pickle=False) as saved:
@@ -106,6 +106,17 @@ def unpack_arrays(
             f"{path} is damaged ({error}). Remove it, and --resume will make the same draws again."
         ) from None
     return jax.tree.unflatten(structure, arrays), progress
+
+
+def _keys(stored: Callable[[PyTree], StoredState], arrays: PyTree) -> list[str]:
+    """Return the key of each array, in the order of their leaves."""
+    # With each array replaced by its number, one statement of the names serves to write and read.
+    structure = jax.tree.structure(arrays)
+    places = range(structure.num_leaves)
+    numbers = _with_dotted_names(stored(jax.tree.unflatten(structure, places)))
+    if len(numbers) != len(places) or set(numbers.values()) != set(places):
+        raise TypeError("A sampler's method `stored` must name each array of its state once.")
+    return sorted(numbers, key=lambda key: numbers[key])
 
 
 def _with_dotted_names(nested: StoredState, prefix: str = "") -> StoredState:

@@ -43,7 +43,7 @@ carriage,both,all,10,7,13,%
 """
 
 
-@pytest.mark.end_to_end
+@pytest.mark.release
 def test_every_command_follows_the_studys_measures(tmp_path):
     (tmp_path / "own.toml").write_text(STUDY)
     (tmp_path / "survey.csv").write_text(SURVEY)

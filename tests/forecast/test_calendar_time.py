@@ -171,7 +171,7 @@ def test_every_sampler_works_in_calendar_time(sampler, study_folder):
     assert done.returncode in (0, 3), done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_every_command_works_in_calendar_time(study_folder):
     for command in (
         "simulate study.toml --until 2015 --out sim",

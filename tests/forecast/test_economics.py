@@ -119,7 +119,7 @@ def test_appraising_again_equals_forecasting_again(forecast):
     pd.testing.assert_frame_equal(hpvjax.appraise(forecast, later).table, wanted)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_at_its_threshold_price_a_programme_only_equals_the_current_one(forecast):
     price = forecast.appraisal.frontier.set_index("programme").loc["boys", "threshold_price"]
     frontier = priced([BOYS | {"price": price}]).appraisal.frontier.set_index("programme")
@@ -172,6 +172,7 @@ def test_the_page_follows_the_readers_threshold_and_price(forecast, tmp_path):
     )
 
 
+@pytest.mark.release
 def test_the_command_prices_warts_in_counted_years(australia, tmp_path):
     australia.save(tmp_path / "run")
     (tmp_path / "costs.toml").write_text(

@@ -49,7 +49,7 @@ def test_a_mistaken_name_or_shape_is_explained():
             hpvjax.ode(study, values)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_forecast_is_the_commands_and_has_a_gradient_by_a_share():
     study = small_dated_study()
     boys = {"adds": True, "entry": [{"sex": "male", "coverage": "boys", "first_year": 2020}]}

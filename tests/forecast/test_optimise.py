@@ -88,7 +88,7 @@ def test_more_doses_than_can_be_used_fill_each_group_to_the_most(tmp_path):
     assert by_sex["male"] == pytest.approx(0.5, abs=2e-6) and by_sex.get("female", 0) < 0.5
 
 
-@pytest.mark.end_to_end
+@pytest.mark.release
 def test_the_command_spends_a_budget_and_vaccinate_takes_its_programme(australia, tmp_path):
     australia.save(tmp_path / "run")
     (tmp_path / "costs.toml").write_text(

@@ -24,7 +24,7 @@ CLOCK = Clock.calendar(2007, 2014)
 CENTRE = np.array([prior.centre for _, prior in STUDY.columns])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_totals_have_the_gradient_of_their_differences():
     timeline = CURRENT.timeline(STUDY.structure, CLOCK)
 

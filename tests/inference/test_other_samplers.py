@@ -50,7 +50,7 @@ def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
     assert gradient(jnp.zeros(14).at[0].set(jnp.nan))[0] == -np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_every_sampler_agrees_on_a_small_problem():
     table = hpvjax.compare_samplers(SMALL, budget=200_000, progress=False).set_index("sampler")
     assert table.filter(like="distance").to_numpy().max() < 0.15
@@ -140,7 +140,7 @@ print(*devices_of_short_fits(itertools.product(solvers, samplers)))
     assert done.stdout.split() == [devices] * 15, done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_nuts_keeps_no_draw_from_its_adaptation(tmp_path):
     options = {"sampler": "nuts", "chains": 2, "out": tmp_path, "min_ess": 1, "progress": False}
     early = hpvjax.calibrate(SMALL, iterations=400, **options)

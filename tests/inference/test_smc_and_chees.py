@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 STUDY = hpvjax.load_study("hpv6-11")
 
 
+@pytest.mark.release
 def test_smc_meets_the_reference_and_its_evidence_is_that_of_importance_sampling(australia):
     fit = hpvjax.calibrate(STUDY, sampler="smc", progress=False)
     assert fit.converged
@@ -60,7 +61,8 @@ def test_an_interrupted_run_resumes_exactly(sampler, advancing, tmp_path, monkey
     assert not resumed.converged and hpvjax.write_report(resumed, tmp_path).exists()
 
 
-@pytest.mark.parametrize("sampler", ["smc", pytest.param("chees", marks=pytest.mark.release)])
+@pytest.mark.parametrize("sampler", ["smc", "chees"])
+@pytest.mark.release
 def test_recovery_studies_take_them(sampler):
     result = hpvjax.recover(STUDY, datasets=2, sampler=sampler, iterations=64, progress=False)
     assert result.table["dataset"].value_counts().tolist() == [14, 14]

@@ -60,6 +60,7 @@ def test_files_load(page, tmp_path):
 
 @pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
+@pytest.mark.release
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()

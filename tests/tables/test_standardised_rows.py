@@ -74,6 +74,7 @@ def test_ages_beyond_the_model_are_warned_of(age):
     assert ("only the part of the ages" in said) == (age not in ("15-59", "standardised"))
 
 
+@pytest.mark.slow
 def test_standardised_rows_are_fitted_stored_forecast_and_reported(tmp_path):
     rows = DATED_ROWS.astype(dict.fromkeys(["value", "lower", "upper"], float))
     rows.loc[[0, 2, 5], "age"] = "segi-standardised"

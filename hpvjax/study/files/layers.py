@@ -100,7 +100,7 @@ def layer_of(
         layer["demography"] = _demography(file, folder)
     if file.economics is not None:
         with located("economics"):
-            layer["economics"] = Given(load_economics(file.economics, folder), origin)
+            layer["economics"] = load_economics(file.economics, folder)
     settings = file.parameters
     if file.types is not None:
         layer["types"], of_groups = type_groups.build_groups(file.types)

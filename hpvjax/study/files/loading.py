@@ -145,9 +145,8 @@ def load_study(
                 f"{schema.MOST_FREE_PARAMETERS}."
             )
         check_possible(study)
-        if study.economics:
-            with located(settings["economics"].origin):
-                check_economics(study.economics, study)
+        is_overridden = bool(model or measures) and economics is None
+        study = _with_usable_economics(study, is_own="economics" in own and not is_overridden)
         if study.programme:
             warn_of_programme(study, study.programme)
     warn_of_formulas(study)
@@ -245,7 +244,7 @@ def _build(settings: Layer) -> Study:
         programme=programme,
         notes=notes,
         types=types,
-        economics=settings["economics"].setting if "economics" in settings else None,
+        economics=settings.get("economics"),
     )
 
 
@@ -312,6 +311,20 @@ def _select(
         name for name in sorted(given, key=place) if name in built and not split_name(name)[1]
     ]
     return {name: built[name] for name in shared} | built
+
+
+def _with_usable_economics(study: Study, is_own: bool) -> Study:
+    """Economics that were written for another model are no mistake, and are left out."""
+    if study.economics is None:
+        return study
+    try:
+        check_economics(study.economics, study)
+    except InputError as error:
+        if is_own:
+            raise
+        warn(f"The base's economics do not suit this study, and are left out. Its {error}")
+        return replace(study, economics=None)
+    return study
 
 
 def _used_in(settings: Layer) -> set[str]:
