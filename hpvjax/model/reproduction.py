@@ -103,7 +103,9 @@ def _leading_eigenvectors(
 
     This is power iteration. It needs no LAPACK, so it batches on any device.
     """
-    transposed = by_age.mT
+    # Taken apart out here, or each generation would copy them.
+    upright = list(by_age)
+    transposed = list(by_age.mT)
     tolerance = max(tolerance, 100 * jnp.finfo(by_age.dtype).eps)
 
     def times(vectors: Array, matrices: Array) -> Array:
@@ -115,7 +117,7 @@ def _leading_eigenvectors(
         left, right = before
         for sex, other in ((0, 1), (1, 0)):
             right = times(by_activity[sex] @ right, transposed[sex])
-            left = by_activity[other].T @ times(left, by_age[other])
+            left = by_activity[other].T @ times(left, upright[other])
         vectors = jnp.stack([left, right])
         vectors /= jnp.maximum(vectors.max(axis=(1, 2), keepdims=True), jnp.finfo(left.dtype).tiny)
         return vectors, jnp.abs(vectors - before).max(), count + 1

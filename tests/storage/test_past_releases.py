@@ -81,6 +81,24 @@ def test_a_format_2_run_resumes_with_its_draws_kept(name, tmp_path):
     assert np.ptp(after[:, -9:], axis=1).all(), "a chain stopped moving"
 
 
+def test_a_format_3_run_opens_whole():
+    fit = hpvjax.load_fit(RUNS / "format-3")
+    summary = pd.read_csv(RUNS / "format-3" / "summary.csv")
+    np.testing.assert_allclose(fit.values().mean(axis=0), summary["mean"])
+    study = fit.study
+    assert len(study.types) == 3 and study.economics.delivery == 5
+    assert study.people.demography and study.programme.vaccine.price == 4.5
+
+
+@pytest.mark.release
+def test_a_format_3_run_resumes_with_its_draws_kept(tmp_path):
+    folder = shutil.copytree(RUNS / "format-3", tmp_path / "run")
+    old = hpvjax.load_fit(folder)
+    new = hpvjax.calibrate(old.study, out=folder, resume=True, iterations=48, progress=False)
+    before, after = (fit.groups["posterior"]["protection"].to_numpy() for fit in (old, new))
+    np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
+
+
 def test_no_stored_run_names_a_folder_of_the_machine_that_made_it():
     for path in RUNS.glob("*/*"):
         assert not re.search(rb"/(home|tmp|root|Users)/", path.read_bytes()), path
