@@ -15,6 +15,7 @@ from tests.support import FORWARD, TRUTH, expected, run, run_apart
 SETTINGS = [f"--set={name}={value}" for name, value in TRUTH.items()]
 
 
+@pytest.mark.arviz
 def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     done = run_apart("calibrate", "hpv6-11", cwd=tmp_path)
     assert done.returncode == 0, done.stderr

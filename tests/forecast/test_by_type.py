@@ -170,6 +170,7 @@ def test_fits_are_comparable_however_they_name_their_types():
         _check_comparable(study, dated_study(TWO_GROUPS, ["18", "16"]), "They")
 
 
+@pytest.mark.release
 def test_every_command_works_with_types(tmp_path):
     for name, content in study_files(dated_study(TWO_GROUPS), as_template=True).items():
         (tmp_path / name).write_text(content)
@@ -191,7 +192,7 @@ def test_every_command_works_with_types(tmp_path):
     r0 = json.loads((tmp_path / "sim" / "run.json").read_text())["R0_by_type"]
     assert r0["hpv18"] / r0["hpv16"] == pytest.approx(0.75 / 0.8)  # the means of their priors
     assert "The R0 of HPV-18 is" in printed["simulate"]
-    assert "current, HPV-18: incidence goes from" in printed["vaccinate"]
+    assert "current, HPV-18: incidence goes from" in (tmp_path / "ahead/report.html").read_text()
     assert "the fall in incidence due to HPV-16" in printed["hindcast"]
     indices = pd.read_csv(tmp_path / "drivers" / "sensitivity.csv")
     prcc = indices.set_index(["output", "parameter"])["prcc"]

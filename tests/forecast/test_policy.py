@@ -46,7 +46,7 @@ def course(forecast, sex="female", age="all"):
     return rows.pivot(index="year", columns="programme", values="mean")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_change_to_its_own_value_changes_nothing_and_none_keeps_the_studys(forecast):
     rates = course(forecast)
     np.testing.assert_allclose(rates["same"], rates["current"], rtol=1e-10)

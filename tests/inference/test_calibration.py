@@ -46,6 +46,7 @@ def test_the_papers_sampler_gives_the_same_posterior(australia):
     assert_meets_reference(fit, "hpv6-11")
 
 
+@pytest.mark.arviz
 def test_a_saved_fit_opens_here_and_in_plain_arviz(australia, tmp_path):
     australia.save(tmp_path / "run")
     loaded = hpvjax.load_fit(tmp_path / "run")

@@ -47,6 +47,7 @@ def test_many_chains_that_drift_together_have_not_converged():
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(4, 501), (2, 40), (64, 9), (3, 1200)])
+@pytest.mark.arviz
 def test_ess_and_r_hat_equal_arviz(chains, draws):
     noise = np.random.default_rng(0).standard_t(4, (chains, draws, 4))
     sample = np.stack([lfilter([1], [1, -r], noise[..., k]) for k, r in enumerate(MEMORIES)], -1)

@@ -16,6 +16,7 @@ STUDY = hpvjax.load_study("hpv6-11")
 
 
 @pytest.mark.release
+@pytest.mark.arviz
 def test_smc_meets_the_reference_and_its_evidence_is_that_of_importance_sampling(australia):
     fit = hpvjax.calibrate(STUDY, sampler="smc", progress=False)
     assert fit.converged

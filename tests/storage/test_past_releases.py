@@ -16,6 +16,7 @@ FORMAT_1 = RUNS / "format-1"
 WITH_A_PROGRAMME = ["format-2", "release-2-adaptive", "release-2-nuts"]
 
 
+@pytest.mark.arviz
 def test_format_1_opens_whole():
     fit = hpvjax.load_fit(FORMAT_1)
     pd.testing.assert_frame_equal(

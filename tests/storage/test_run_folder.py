@@ -135,6 +135,7 @@ def test_a_run_is_loaded_only_from_its_own_files(old_run, elsewhere, name):
         hpvjax.load_fit(old_run)
 
 
+@pytest.mark.arviz
 def test_nothing_that_a_fit_hands_out_changes_it():
     fit, same = hpvjax.load_fit(FORMAT_1), hpvjax.load_fit(FORMAT_1)
     fit.to_arviz().posterior["TRm"].values[:] = 0

@@ -93,6 +93,7 @@ def test_the_fingerprint_holds_what_decides_the_posterior(tmp_path, old, new, is
     assert (fingerprint(changed) == fingerprint(load(tmp_path))) is is_same
 
 
+@pytest.mark.arviz
 def test_groups_parameters_survive_netcdf_and_arviz(tmp_path):
     study = load(tmp_path)
     draws = study.draw_from_prior(np.random.default_rng(0), 40)

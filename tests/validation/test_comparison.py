@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import hpvjax
 
 
+@pytest.mark.arviz
 def test_loo_is_near_plain_importance_sampling_and_ranks_the_better_fit_first(australia):
     groups = australia.groups.copy(deep=True)
     groups["log_likelihood"]["value"] = groups["log_likelihood"]["value"] - 1
@@ -22,6 +23,7 @@ def test_loo_is_near_plain_importance_sampling_and_ranks_the_better_fit_first(au
 @pytest.mark.parametrize(
     ("other", "cause"), [("hpv6", "data"), ("hpv6-11-flexible", "likelihoods")]
 )
+@pytest.mark.arviz
 def test_unlike_runs_are_refused(australia, other, cause):
     with pytest.raises(hpvjax.InputError, match=f"their {cause} differ"):
         hpvjax.compare([australia, replace(australia, study=hpvjax.load_study(other))])

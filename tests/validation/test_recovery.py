@@ -23,7 +23,7 @@ def study():
     return hpvjax.load_study("hpv6", parameters={k: v for k, v in TRUTH.items() if k not in FREE})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_ranks_pass_for_our_sampler(study):
     result = hpvjax.recover(study, **SMALL)
     assert "The ranks pass" in result.verdict()[-1]
@@ -31,7 +31,7 @@ def test_the_ranks_pass_for_our_sampler(study):
     assert len(result.table) == 3 * 60  # converged or not
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_ranks_fail_without_the_jacobian(monkeypatch):
     """Where the data say little, the Jacobian is all that makes the prior right."""
     fixed = {k: v for k, v in TRUTH.items() if k not in ("DAIm", "PSCm", "sigma")}
