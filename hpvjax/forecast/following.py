@@ -15,6 +15,7 @@ from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.forecast.summaries import Draws, Summary, Tally
 from hpvjax.forecast.totals import Ledger
 from hpvjax.inference.fit import evenly
+from hpvjax.runtime.compiling import release_freed_memory
 from hpvjax.runtime.devices import join
 from hpvjax.runtime.progress import Report
 from hpvjax.solvers.course import Solver, error_against_baseline
@@ -210,6 +211,7 @@ class _Following:
                 running = list(map(pool.submit, tasks))
                 del own, baseline, tasks  # or they would be held beside the next chunk's
             _wait_for(running)
+        release_freed_memory()
         return tally, join(ledgers)
 
 

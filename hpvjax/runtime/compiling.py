@@ -116,10 +116,14 @@ def _load_or_compile(
 def _compile_in_turn(lowered: Lowered, options: Options) -> Compiled:
     with _compilations:
         compiled = compile_program(lowered, options)
-        # glibc keeps what XLA's threads have freed, where no other thread can use it.
-        with contextlib.suppress(AttributeError, OSError, TypeError):
-            ctypes.CDLL(None).malloc_trim(0)
+        release_freed_memory()
     return compiled
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed, where no other thread can use it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _compile_and_store(key: str, lowered: Lowered, options: Options) -> Compiled:

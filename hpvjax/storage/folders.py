@@ -21,6 +21,7 @@ from hpvjax.study.files.layers import RECORD
 REPORT = "report.html"
 FIGURES = "figures"
 _LOCK = ".lock"
+_ROWS_AT_ONCE = 20_000  # to bound the memory of a large table's lines
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 Files: TypeAlias = Mapping[str, Content | pd.DataFrame | None]
@@ -194,9 +195,12 @@ def to_csv(table: pd.DataFrame, digits: int | None = None) -> str:
         else:
             texts = list(map(_cell, values.tolist()))
         missing = "" if table.shape[1] > 1 else '""'  # its code is -1
-        columns.append(np.array([*texts, missing], object)[codes].tolist())
-    lines = [",".join(map(_cell, table.columns)), *map(",".join, zip(*columns, strict=True))]
-    return "\n".join(lines) + "\n"
+        columns.append(np.array([*texts, missing], object)[codes])
+    blocks = [",".join(map(_cell, table.columns))]
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        cells = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns)
+        blocks.append("\n".join(map(",".join, zip(*cells, strict=True))))
+    return "\n".join([*blocks, ""])
 
 
 def _numbers(values: np.ndarray, digits: int | None) -> list[str]:

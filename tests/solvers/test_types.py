@@ -77,7 +77,8 @@ def test_a_simulation_by_kvaerno_matches_the_reference(tmp_path):
 @pytest.mark.slow
 def test_a_group_of_two_equals_two_groups_of_one_and_one_group_equals_no_types():
     pooled = yearly_means(small(None), 2015)[:, 0]
-    np.testing.assert_array_equal(yearly_means(small({"a": {"members": [16]}}), 2015)[:, 0], pooled)
+    alone = yearly_means(small({"a": {"members": [16]}}), 2015)[:, 0]
+    np.testing.assert_array_max_ulp(alone, pooled, 4)  # two compiled programs round differently
     together = yearly_means(small({"a": {"members": [16, 18]}}), 2015)[:, 0]
     apart = yearly_means(small({"a": {"members": [16]}, "b": {"members": [18]}}), 2015)[:, 0]
     np.testing.assert_allclose(together, apart, rtol=1e-10)
