@@ -140,6 +140,7 @@ def vaccinate(
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.storage.folders import open_folder, to_csv
 
+    process.share_one_heap()
     basis = _fit_or_study(run)
     programmes = programme or None
     if isinstance(basis, Fit):
@@ -212,6 +213,7 @@ def optimise(
     from hpvjax.storage.folders import open_folder, to_csv
     from hpvjax.study.files.writing import PROGRAMME_FILE, programme_to_toml
 
+    process.share_one_heap()
     basis = _fit_or_study(run)
     if isinstance(basis, Fit):
         out = out or default_folder("optimum", under=Path(run))

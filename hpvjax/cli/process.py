@@ -38,11 +38,28 @@ def reuse_freed_memory() -> None:
 
     Otherwise each call of a compiled program gets a new workspace from the system, page by page.
     """
-    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+    _tell_glibc(mmap_threshold=32 << 20, trim_threshold=128 << 20, top_pad=64 << 20)
+
+
+def share_one_heap() -> None:
+    """Let all threads reuse each other's freed blocks, of any size.
+
+    Only glibc's main heap can keep blocks as large as a gradient's workspace through a century.
+    """
+    _tell_glibc(arena_max=1, mmap_max=0, trim_threshold=512 << 20)
+
+
+def _tell_glibc(**options: int) -> None:
+    codes = {
+        "trim_threshold": -1,
+        "top_pad": -2,
+        "mmap_threshold": -3,
+        "mmap_max": -4,
+        "arena_max": -8,
+    }
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        set_option = ctypes.CDLL(None).mallopt
-        for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 128), (top_pad, 64)):
-            set_option(option, megabytes << 20)
+        for name, value in options.items():
+            ctypes.CDLL(None).mallopt(codes[name], value)
 
 
 def stop_at_once_on_interrupt() -> None:
