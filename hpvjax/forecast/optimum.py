@@ -100,7 +100,7 @@ class Optimum:
         people = numbers.estimate(mean, low, high) if self.draws > 1 else numbers.amount(mean)
         clock = self.rounds.clock
         return (
-            f"In {clock.in_words(best['year'])}, the next dose does most in {best['sex']}s aged "
+            f"In {clock.in_words(best['year'])}, the next dose averts most in {best['sex']}s aged "
             f"{best['age']}: {people} are vaccinated for each "
             f"{counted_as(headline).removesuffix('s')} of {headline.phrase} that is averted by "
             f"{clock.in_words(clock.end)}."
@@ -147,7 +147,7 @@ class Optimum:
             if ages:
                 total = sum(share for _, share in own)
                 parts.append(f"{total:.0%} to {sex}s aged {age_label(ages[0][0], ages[-1][1])}")
-        return f"It gives {', and '.join(parts)}."
+        return f"Of its doses, it gives {', and '.join(parts)}."
 
     def __repr__(self) -> str:
         return "\n".join([f"The best use of doses, from {self.study.name!r}", *self.verdict()])

@@ -112,7 +112,7 @@ def _keys(stored: Callable[[PyTree], StoredState], arrays: PyTree) -> list[str]:
     """Return the key of each array, in the order of their leaves."""
     # With each array replaced by its number, one statement of the names serves to write and read.
     structure = jax.tree.structure(arrays)
-    places = range(structure.num_leaves)
+    places = range(len(jax.tree.leaves(arrays)))
     numbers = _with_dotted_names(stored(jax.tree.unflatten(structure, places)))
     if len(numbers) != len(places) or set(numbers.values()) != set(places):
         raise TypeError("A sampler's method `stored` must name each array of its state once.")

@@ -1,5 +1,7 @@
 """How to read an export of the Global Burden of Disease study, as it is downloaded."""
 
+import itertools
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,9 +9,10 @@ import pandas as pd
 
 from hpvjax.errors import InputError, warn
 from hpvjax.tables.grid import file_grids
+from hpvjax.tables.header import MAX_NOTES
 from hpvjax.tables.words import parse_age
 
-_FIELDS = ("measure", "location", "sex", "age", "cause", "metric")
+_FIELDS = ("measure", "location", "sex", "age", "cause", "metric", "year")
 _MEASURES = {"Incidence": "cancer", "Deaths": "deaths"}
 _BAND = 5  # years of age
 _FIRST_AGE = 15  # its estimates of cervical cancer begin here
@@ -50,10 +53,11 @@ def gbd_mappings(path: Path, is_the_place: Callable[[str], bool]) -> list[dict] 
     for theirs, ours in _MEASURES.items():
         ages = _bands(table["age"][table["measure"] == theirs])
         if ages:
-            own = {headings["measure"]: theirs, "year": year, headings["age"]: ages}
+            own = {headings["measure"]: theirs, headings["year"]: year, headings["age"]: ages}
+            columns = {"sex": headings["sex"], "age": headings["age"], "value": headings["val"]}
             mappings.append(
                 {
-                    "columns": {"sex": headings["sex"], "age": headings["age"], "value": "val"},
+                    "columns": columns,
                     "where": where | own,
                     "set": {"measure": ours, "unit": "per 100000"},
                 }
@@ -70,13 +74,13 @@ def gbd_mappings(path: Path, is_the_place: Callable[[str], bool]) -> list[dict] 
 def _read(path: Path) -> tuple[pd.DataFrame, dict[str, str]] | None:
     """Return its cells by field, and each field's heading, which may end in `_name`."""
     for grid in file_grids(path, None):
-        header = next(grid.rows, None)
-        cells = header.cells if header else []
-        headings = {x.removesuffix("_name"): x for x in cells}
-        if headings.keys() >= {*_FIELDS, "year", "val"}:
-            places = {field: cells.index(headings[field]) for field in (*_FIELDS, "year")}
-            rows = [[row.cell(place) for place in places.values()] for row in grid.rows]
-            return pd.DataFrame(rows, columns=list(places)), headings
+        for header in itertools.islice(grid.rows, MAX_NOTES):
+            cells = header.cells
+            headings = {re.sub("[ _]name$", "", cell.lower()): cell for cell in cells}
+            if headings.keys() >= {*_FIELDS, "val"}:
+                places = [cells.index(headings[field]) for field in _FIELDS]
+                rows = [list(map(row.cell, places)) for row in grid.rows]
+                return pd.DataFrame(rows, columns=list(_FIELDS)), headings
     return None
 
 

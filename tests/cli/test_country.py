@@ -2,6 +2,7 @@
 
 import itertools
 import shlex
+import warnings
 from datetime import date
 from pathlib import Path
 
@@ -72,12 +73,19 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
     )
 
 
-def test_an_export_gives_the_countrys_rates_without_totals():
+@pytest.mark.parametrize(
+    ("title", "heading"),
+    [("", str), ("GBD 2021\n\n", str.upper), ("", lambda x: x.replace("_", " ").title())],
+)
+def test_an_export_gives_the_countrys_rates_without_totals(title, heading):
     table = export()
-    table.to_csv("IHME.csv", index=False)
+    Path("IHME.csv").write_text(title + table.rename(columns=heading).to_csv(index=False))
     done = run("init", "t", "--country", "TZA", "--data", "IHME.csv")
-    assert done.returncode == 0 and not done.stderr
-    rows = hpvjax.load_study("t").data.query("unit == 'per 100000'")
+    assert done.returncode == 0
+    assert not done.stderr if heading is str else "not used" in done.stderr
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not used")
+        rows = hpvjax.load_study("t").data.query("unit == 'per 100000'")
     wanted = table.query(
         "location_id == 2 and sex_id == 1 and cause_id == 1 and metric_id == 3 and age_id <= 3"
     )
