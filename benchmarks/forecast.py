@@ -5,7 +5,7 @@ import numpy as np
 
 import hpvjax
 from benchmarks.harness import Row, check_agreement, configure, race
-from benchmarks.peers.forecast_model import ACTIVITIES, DRAWS, yearly_means
+from benchmarks.peers.forecast_model import ACTIVITIES, AGES, DRAWS, yearly_means
 
 COVERAGE, EFFICACY = 0.9, 0.95
 GIRLS = {
@@ -18,6 +18,7 @@ def main() -> None:
     configure()
     from hpvjax.model.clock import Clock
     from hpvjax.runtime.devices import DeviceMap
+    from hpvjax.solvers.batching import in_float32
     from hpvjax.solvers.equilibrium import equilibrium
     from hpvjax.solvers.explicit_steps import sexes_in
     from hpvjax.solvers.years import FIXED_STEPS, follow_timeline
@@ -34,6 +35,7 @@ def main() -> None:
     timeline = scenario.timeline(study.structure, Clock.calendar(2027, 2101))
     doses = scenario.doses([{}]).against(0)
 
+    @in_float32
     def cancers(member: tuple) -> jax.Array:
         years = follow_timeline(*member, timeline, doses, method=FIXED_STEPS, rtol=1e-4)
         return years.mean.measures[:, 0, 1]
@@ -41,24 +43,23 @@ def main() -> None:
     ours = DeviceMap(cancers, DRAWS)
 
     def wide(x: np.ndarray) -> np.ndarray:
-        """From [draw, ..., activity, age] to [..., age, activity · draw]."""
-        x = np.broadcast_to(x, (*x.shape[:-2], ACTIVITIES, study.structure.ages))
-        return np.ascontiguousarray(
-            np.moveaxis(x.mT, 0, -1).reshape(*x.shape[1:-2], x.shape[-1], -1)
-        )
+        """From [draw, ..., activity, age] to [..., age · activity · draw]."""
+        x = np.broadcast_to(x, (*x.shape[:-2], ACTIVITIES, AGES))
+        return np.moveaxis(x.mT, 0, -1).reshape(*x.shape[1:-2], -1).astype(np.float32, order="C")
 
     constant = models.rates.flows.constant
     start = wide(np.concatenate([starts, 0 * starts], axis=2).transpose(0, 3, 1, 2, 4, 5))
     mixing = (
         np.array(list(models.rates.infectious)),
-        np.ascontiguousarray(np.tile(np.moveaxis(models.age_mixing, 0, -1), ACTIVITIES)),
-        np.ascontiguousarray(np.moveaxis(models.activity_mixing, 0, -1)),
+        wide(models.age_mixing[:, :, :, None]),
+        np.moveaxis(models.activity_mixing, 0, -1).astype(np.float32, order="C"),
         wide(models.rates.transmission),
     )
     is_live = np.array([[sex in range(2)[x] for x in sexes_in(history)] for sex in range(2)])
     rates = np.stack(list(map(wide, constant.values())))
+    ageing = study.population.ageing.repeat(ACTIVITIES * DRAWS).astype(np.float32)
     entry = np.array([0, COVERAGE])
-    flows = np.array(list(constant)), rates, is_live, study.population.ageing, entry, EFFICACY
+    flows = np.array(list(constant)), rates, is_live, ageing, entry, EFFICACY
     precancer = history.place("C")
     steps = np.where(timeline.is_calm, 1, 2)
 

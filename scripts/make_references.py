@@ -27,7 +27,6 @@ LADDER = {
     "hpv6-11": (20_000, 4000),
     "hpv6-11-flexible": (10_000, 4000),
     "india": (3000, 2500),
-    # No reference of these two is shipped.
     "australia": (3000, 800),
     "synthetic": (2000, 30_000),
 }

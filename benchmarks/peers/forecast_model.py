@@ -1,136 +1,147 @@
 """One group of types under coverage on entry, in Numba: Merson's steps, with SIMD over draws.
 
-It takes the same steps as hpvjax, in float64, and leaves out the compartments that men never reach.
-Arrays end in [age, activity · draw], for a block of draws. Only susceptibles are infected.
+It takes the same steps as hpvjax, in float32, and leaves out the compartments that men never reach.
+Only susceptibles are infected. Arrays end in one axis of age · activity · draw, and every size is
+a constant, so that each inner loop is a plain pass over vectors.
 """
 
 import numpy as np
-from numba import njit
+from numba import float32, njit
 
-DRAWS = 8
+DRAWS = 16
 ACTIVITIES = 4
+AGES = 36
 WIDTH = ACTIVITIES * DRAWS
-# Each stage's weights of the stages so far, and then that of the step times the last slope.
+CELLS = AGES * WIDTH
+# Each stage's weights of the stages 0, 1 and 3, of the last stage, and of the step times its slope.
 STAGES = np.array(
     [
-        [1, 0, 0, 0, 0, 1 / 3],
-        [1 / 2, 1 / 2, 0, 0, 0, 1 / 6],
-        [5 / 8, 3 / 8, 0, 0, 0, 3 / 8],
-        [2, 3, 0, -4, 0, 2],
-        [-1 / 6, -1 / 2, 0, 4 / 3, 1 / 3, 1 / 6],
-    ]
+        [0, 0, 0, 1, 1 / 3],
+        [1 / 2, 0, 0, 1 / 2, 1 / 6],
+        [5 / 8, 3 / 8, 0, 0, 3 / 8],
+        [2, 3, 0, -4, 2],
+        [-1 / 6, -1 / 2, 4 / 3, 1 / 3, 1 / 6],
+    ],
+    np.float32,
 )
 MEAN = np.array([1 / 6, 0, 0, 2 / 3, 1 / 6])
+kernel = njit(fastmath=True, error_model="numpy")
 
 
-@njit(fastmath=True)
-def _force(y, infectious, by_age, by_activity, transmission, partners, mixed, force):
-    ages = y.shape[3]
-    for sex in range(2):
-        partners[:] = 0
-        for k in infectious:
-            for a in range(ages):
-                for w in range(WIDTH):
-                    partners[a, w] += y[1 - sex, k, 0, a, w] + y[1 - sex, k, 1, a, w]
-        for a in range(ages):
-            for s in range(ACTIVITIES):
-                for d in range(DRAWS):
-                    total = 0.0
-                    for t in range(ACTIVITIES):
-                        total += by_activity[sex, s, t, d] * partners[a, t * DRAWS + d]
-                    mixed[a, s * DRAWS + d] = total
-        for a in range(ages):
-            force[sex, a] = 0
-            for b in range(ages):
-                for w in range(WIDTH):
-                    force[sex, a, w] += by_age[sex, a, b, w] * mixed[b, w]
-            for w in range(WIDTH):
-                force[sex, a, w] *= transmission[sex, a, w]
+@kernel
+def _add(out, weight, x):
+    for i in range(CELLS):
+        out[i] += weight * x[i]
 
 
-@njit(fastmath=True)
-def _add_slope(out, y, span, force, edges, rates, is_live, ageing, entry, efficacy):
-    ages = y.shape[3]
-    for sex in range(2):
-        for status in range(2):
-            for k in np.flatnonzero(is_live[sex]):
-                arriving = (entry[sex] if status else 1 - entry[sex]) if k == 0 else 0.0
-                for w in range(WIDTH):
-                    out[sex, k, status, 0, w] += (
-                        span * ageing[0] * (arriving - y[sex, k, status, 0, w])
-                    )
-                for a in range(1, ages):
-                    for w in range(WIDTH):
-                        gap = y[sex, k, status, a - 1, w] - y[sex, k, status, a, w]
-                        out[sex, k, status, a, w] += span * ageing[a] * gap
-            exposed = span * (1 - efficacy * status)
-            _move(out[sex, 0, status], out[sex, 1, status], y[sex, 0, status], force[sex], exposed)
-            for e in range(len(edges)):
-                source, target = edges[e]
-                if is_live[sex, source] and is_live[sex, target]:
-                    shares = y[sex, source, status]
-                    _move(
-                        out[sex, source, status],
-                        out[sex, target, status],
-                        shares,
-                        rates[e, sex],
-                        span,
-                    )
+@kernel
+def _add_product(out, weight, rate, x):
+    for i in range(CELLS):
+        out[i] += weight * rate[i] * x[i]
 
 
-@njit(fastmath=True)
-def _move(source, target, shares, rate, span):
-    for a in range(len(shares)):
-        for w in range(WIDTH):
-            flow = span * rate[a, w] * shares[a, w]
-            source[a, w] -= flow
-            target[a, w] += flow
+@kernel
+def _mix_activities(out, matrix, x):
+    """`matrix` is [activity, partner's activity, draw]."""
+    for age in range(AGES):
+        for own in range(ACTIVITIES):
+            for draw in range(DRAWS):
+                total = float32(0)
+                for other in range(ACTIVITIES):
+                    total += matrix[own, other, draw] * x[age * WIDTH + other * DRAWS + draw]
+                out[age * WIDTH + own * DRAWS + draw] = total
 
 
-@njit(fastmath=True)
+@kernel
+def _mix_ages(out, matrix, x, transmission):
+    """`matrix` is [age, partner's age · activity · draw]. Each pass adds six partners' ages."""
+    out[:] = 0
+    for age in range(AGES):
+        own = out[age * WIDTH :]
+        for first in range(0, CELLS, 6 * WIDTH):
+            entries = matrix[age, first:]
+            partners = x[first:]
+            for i in range(WIDTH):
+                total = own[i]
+                for other in range(6):
+                    total += entries[other * WIDTH + i] * partners[other * WIDTH + i]
+                own[i] = total
+    for i in range(CELLS):
+        out[i] *= transmission[i]
+
+
+@kernel
+def _without_inflows(out, known, last, weights, span, ageing, leaving, entering):
+    """The next stage of one compartment, with all of its slope but the flows from the others."""
+    y0, y1, y3 = known
+    w0, w1, w3, of_last = weights
+    for i in range(CELLS):
+        out[i] = w0 * y0[i] + w1 * y1[i] + w3 * y3[i] + (of_last - span * leaving[i]) * last[i]
+    for i in range(WIDTH):
+        out[i] += span * ageing[i] * entering
+    for i in range(CELLS - WIDTH):
+        out[WIDTH + i] += span * ageing[WIDTH + i] * last[i]
+
+
+@kernel
 def yearly_means(start, steps, measured, mixing, flows):
-    """Return one compartment's mean in women. `start` is [sex, compartment, status, age, width]."""
+    """Return one compartment's mean in women. `start` is [sex, compartment, status, cell]."""
     infectious, by_age, by_activity, transmission = mixing
     edges, rates, is_live, ageing, entry, efficacy = flows
-    ages = start.shape[3]
-    stages = np.zeros((6, *start.shape))
+    compartments = start.shape[1]
+    leaving = np.zeros((2, compartments, CELLS), np.float32) + ageing
+    for edge in range(len(edges)):
+        leaving[:, edges[edge, 0]] += rates[edge]
+    stages = np.zeros((6, *start.shape), np.float32)
     stages[0] = start
-    flat = stages.reshape(6, 2, start.shape[1], -1)
-    partners = np.empty((ages, WIDTH))
-    mixed = np.empty((ages, WIDTH))
-    force = np.empty((2, ages, WIDTH))
-    means = np.zeros((len(steps), ages, WIDTH))
+    partners = np.empty(CELLS, np.float32)
+    mixed = np.empty(CELLS, np.float32)
+    force = np.empty(CELLS, np.float32)
+    means = np.zeros((len(steps), CELLS), np.float32)
     for year, count in enumerate(steps):
-        for _ in range(count):
-            for stage in range(5):
-                y = stages[stage]
-                _force(y, infectious, by_age, by_activity, transmission, partners, mixed, force)
-                w0, w1, _, w3, w4, of_slope = STAGES[stage]
-                for sex in range(2):
-                    for k in np.flatnonzero(is_live[sex]):
-                        out = flat[stage + 1, sex, k]
-                        y0, y1, y3, y4 = (
-                            flat[0, sex, k],
-                            flat[1, sex, k],
-                            flat[3, sex, k],
-                            flat[4, sex, k],
-                        )
-                        for i in range(len(out)):
-                            out[i] = w0 * y0[i] + w1 * y1[i] + w3 * y3[i] + w4 * y4[i]
-                span = of_slope / count
-                _add_slope(
-                    stages[stage + 1],
-                    y,
-                    span,
-                    force,
-                    edges,
-                    rates,
-                    is_live,
-                    ageing,
-                    entry,
-                    efficacy,
-                )
-                if MEAN[stage]:
-                    means[year] += MEAN[stage] / count * (y[1, measured, 0] + y[1, measured, 1])
-            flat[0] = flat[5]
+        for stage in np.arange(5 * count) % 5:
+            y = stages[stage]
+            out = stages[stage + 1]
+            w0, w1, w3, of_last, of_slope = STAGES[stage]
+            span = float32(of_slope / count)
+            for sex in range(2):
+                partners[:] = 0
+                for k in infectious:
+                    for status in range(2 * is_live[1 - sex, k]):
+                        _add(partners, float32(1), y[1 - sex, k, status])
+                _mix_activities(mixed, by_activity[sex], partners)
+                _mix_ages(force, by_age[sex], mixed, transmission[sex])
+                for status in range(2):
+                    entering = entry[sex] if status else 1 - entry[sex]
+                    for k in range(compartments):
+                        if is_live[sex, k]:
+                            at = sex, k, status
+                            _without_inflows(
+                                out[at],
+                                (stages[0][at], stages[1][at], stages[3][at]),
+                                y[at],
+                                (w0, w1, w3, of_last),
+                                span,
+                                ageing,
+                                leaving[sex, k],
+                                float32(entering * (k == 0)),
+                            )
+                    exposed = float32(span * (1 - efficacy * status))
+                    _add_product(out[sex, 0, status], -exposed, force, y[sex, 0, status])
+                    _add_product(out[sex, 1, status], exposed, force, y[sex, 0, status])
+                    for edge, (source, target) in enumerate(edges):
+                        if is_live[sex, source] and is_live[sex, target]:
+                            shares = y[sex, source, status]
+                            _add_product(out[sex, target, status], span, rates[edge, sex], shares)
+            if MEAN[stage]:
+                for status in range(2):
+                    _add(means[year], float32(MEAN[stage] / count), y[1, measured, status])
+            if stage == 4:
+                _copy(stages[0].ravel(), out.ravel())
     return means
+
+
+@kernel
+def _copy(out, x):
+    for i in range(len(out)):
+        out[i] = x[i]

@@ -140,7 +140,6 @@ def vaccinate(
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.storage.folders import open_folder, to_csv
 
-    process.share_one_heap()
     basis = _fit_or_study(run)
     programmes = programme or None
     if isinstance(basis, Fit):

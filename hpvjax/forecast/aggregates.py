@@ -1,5 +1,7 @@
 """From values by sex and age group to those of both sexes, age bands, all ages and a standard."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -13,7 +15,11 @@ STANDARDISED = "standardised"
 ByGroup = Float[np.ndarray, "draw time sex age"]
 # The draws are last, where sorting them is quickest.
 Aggregated = Float[np.ndarray, "time sex_or_both ages draw"]
-_Weights = Float[np.ndarray, "time sex_or_both ages sex age"]
+
+
+class _Weights(NamedTuple):
+    of_sexes: Float[np.ndarray, "time sex age"]  # in both together
+    of_ages: Float[np.ndarray, "time sex_or_both wider age"]  # in each band, and in all ages
 
 
 class Aggregates:
@@ -29,7 +35,7 @@ class Aggregates:
         bands = {x: band for x, band in structure.age_bands.items() if x not in groups}
         self.ages = [*groups, *bands, ALL_AGES]
         of_bands = [structure.share_within(*band) for band in bands.values()]
-        self._within = np.vstack([np.eye(len(groups)), *of_bands, np.ones(len(groups))])
+        self._within = np.vstack([*of_bands, np.ones(len(groups))])
         self._study = study
         self._people = study.population.people[None]
         if study.people.demography and years is not None:
@@ -40,24 +46,22 @@ class Aggregates:
         """For rates and shares in the last of the years. A `standard` adds one more age."""
         if standard not in self._mean_weights:
             self._mean_weights[standard] = self._weights_of_means(standard)
-        return _weighted(self._mean_weights[standard][-values.shape[1] :], values)
+        times = values.shape[1]
+        return _weighted(_Weights(*(x[-times:] for x in self._mean_weights[standard])), values)
 
     def sums(self, counts: ByGroup) -> Aggregated:
-        over_sexes = np.vstack([np.eye(len(SEXES)), np.ones(len(SEXES))])
-        return _weighted(np.einsum("sx,la->slxa", over_sexes, self._within)[None], counts)
+        return _weighted(_Weights(np.ones((1, len(SEXES), 1)), self._within), counts)
 
     def _weights_of_means(self, standard: tuple[float, ...]) -> _Weights:
         people = _with_both(self._people)
-        over_sexes = np.empty((*people.shape[:2], *self._people.shape[1:]))
-        over_sexes[:, :-1] = np.eye(len(SEXES))[:, :, None]
-        over_sexes[:, -1] = _shares(self._people, 1, np.ones((len(SEXES), 1)))
+        over_sexes = _shares(self._people, 1, np.ones((len(SEXES), 1)))
         over_ages = _shares(people[:, :, None] * self._within, 3, self._within)
         if standard:
             pyramid = _with_both(self._study.population.people)
             weights = [standard_weights(self._study.structure, x, standard) for x in pyramid]
             in_each_year = np.tile(np.array(weights)[:, None], (len(people), 1, 1, 1))
             over_ages = np.concatenate([over_ages, in_each_year], axis=2)
-        return over_ages[:, :, :, None] * over_sexes[:, :, None]
+        return _Weights(over_sexes, over_ages)
 
 
 def _with_both(people: np.ndarray) -> np.ndarray:
@@ -70,11 +74,15 @@ def _shares(people: np.ndarray, axis: int, if_nobody: np.ndarray) -> np.ndarray:
 
 
 def _weighted(weights: _Weights, values: ByGroup) -> Aggregated:
-    """One matrix product for each year, which also puts the draws last."""
-    draws, times, sexes, ages = values.shape
-    matrices = weights.reshape(len(weights), -1, sexes * ages).astype(values.dtype)
-    columns = values.reshape(draws, times, sexes * ages).transpose(1, 2, 0)
-    return (matrices @ columns).reshape(times, *weights.shape[1:3], draws)
+    draws, times, _, ages = values.shape
+    of_sexes, of_ages = (x.astype(values.dtype) for x in weights)
+    result = np.empty((times, len(SEXES_AND_BOTH), ages + of_ages.shape[-2], draws), values.dtype)
+    by_group = result[:, :, :ages]
+    by_group[:, :-1] = np.moveaxis(values, 0, -1)
+    np.multiply(of_sexes[:, 0, :, None], by_group[:, 0], out=by_group[:, -1])
+    by_group[:, -1] += of_sexes[:, 1, :, None] * by_group[:, 1]
+    result[:, :, ages:] = of_ages @ by_group
+    return result
 
 
 def with_means(study: Study, values: xr.DataArray) -> xr.DataArray:

@@ -29,20 +29,18 @@ class Tails:
 
     def add(self, draws: Float[np.ndarray, "*any draw"]) -> None:
         """Take some more of the draws. One that does not reach its outcome is infinite."""
-        total = np.einsum("...d->...", draws).astype(float)
-        if np.isfinite(total).all():
-            self._reached = self._reached + draws.shape[-1]
-        else:
-            is_reached = np.isfinite(draws)
-            total = np.einsum("...d->...", np.where(is_reached, draws, 0)).astype(float)
-            self._reached = self._reached + np.count_nonzero(is_reached, axis=-1)
-        self._sum = self._sum + total
+        parts = [draws] if self._held is None else [self._held, draws]
+        is_new, source = _distinct_rows(parts)
+        parts = [part[is_new] for part in parts]
+        total, reached = _sum_and_count(parts[-1])
+        self._sum = self._sum + total[source]
+        self._reached = self._reached + reached[source]
 
-        held = np.concatenate([draws] if self._held is None else [self._held, draws], axis=-1)
+        held = np.concatenate(parts, axis=-1)
         held.sort()  # several times quicker than np.quantile
         if held.shape[-1] > self._lowest + self._highest:
-            held = np.concatenate([held[..., : self._lowest], held[..., -self._highest :]], axis=-1)
-        self._held = held
+            held = np.concatenate([held[:, : self._lowest], held[:, -self._highest :]], axis=-1)
+        self._held = held[source]
 
     def band(self) -> Band:
         """Return the band, once all draws have been added."""
@@ -53,6 +51,30 @@ class Tails:
         # Where the draws are alike, rounding must not set the mean apart from them.
         mean = np.clip(mean, self._held[..., 0], self._held[..., -1])
         return Band(*(np.where(np.isinf(x), np.nan, x) for x in (mean, low, high)))
+
+
+def _sum_and_count(rows: Float[np.ndarray, "row draw"]) -> tuple[np.ndarray, np.ndarray]:
+    """Of each row's finite draws."""
+    total = rows.sum(axis=-1, dtype=float)
+    count = np.full(len(rows), rows.shape[-1])
+    has_gaps = ~np.isfinite(total)
+    is_reached = np.isfinite(rows[has_gaps])
+    total[has_gaps] = np.where(is_reached, rows[has_gaps], 0).sum(axis=-1, dtype=float)
+    count[has_gaps] = is_reached.sum(axis=-1)
+    return total, count
+
+
+def _distinct_rows(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return which rows differ from the one before on the first axis, and each row's among those.
+
+    That axis is the time, and half of a forecast's rows stay as they are, so need no sorting again.
+    """
+    is_new = np.ones(parts[0].shape[:-1], bool)
+    if not is_new.ndim:
+        return is_new, np.array(0)
+    is_new[1:] = np.any([(part[1:] != part[:-1]).any(axis=-1) for part in parts], axis=0)
+    place = is_new.cumsum().reshape(is_new.shape) - 1
+    return is_new, np.maximum.accumulate(place * is_new, axis=0)
 
 
 def band_of(draws: Float[np.ndarray, "*any draw"]) -> Band:

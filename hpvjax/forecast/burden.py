@@ -70,7 +70,7 @@ class Burden(Traceable):
         self.cases = np.zeros((len(years), len(self._measures), *self._people.shape[1:]))
         self.cases[:, 0] = 1
         self.objective = self._health_lost(economics) if economics else self.cases
-        size = min(draws, draws_a_round(study))
+        size = min(draws, draws_a_round(study) // 2)  # a gradient keeps every year's state
         vectorise = solver.takes_fixed_steps(self._times)
         self._totals = DeviceMap(self._totals_of_draw, size, vectorise=vectorise)
         self._gradients = DeviceMap(self._gradient_of_draw, size, vectorise=vectorise)
@@ -117,13 +117,20 @@ class Burden(Traceable):
         return self._gradients(draws, uptake, weights, on_round=on_round)
 
     def _totals_of_draw(self, draw: Members, uptake: Array, weights: Array) -> Array:
+        return self._weighted_cases(self._solver, draw, uptake, weights)
+
+    def _weighted_cases(
+        self, solver: Solver, draw: Members, uptake: Array, weights: Array
+    ) -> Array:
         doses = draw.doses._replace(shares=draw.doses.shares.at[self._places].set(uptake))
         models_with = self._parameter_map.models_with(draw.values)
-        solved = course(models_with, self._solver, self._times, self._timeline, doses)
+        solved = course(models_with, solver, self._times, self._timeline, doses)
         cases = add_up(solved, self._measures, self._people).cases[:, 0]
         return (weights * cases).sum(axis=(-4, -3, -2, -1))
 
     def _gradient_of_draw(
         self, draw: Members, uptake: Array, weights: Array
     ) -> tuple[Array, Array]:
-        return jax.value_and_grad(self._totals_of_draw, 1)(draw, uptake, weights)
+        # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
+        solver = self._solver.in_float32(self._times)
+        return jax.value_and_grad(self._weighted_cases, 2)(solver, draw, uptake, weights)

@@ -10,23 +10,34 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from hpvjax.errors import InputError
-from hpvjax.forecast.projection import CHECKED_DRAWS, YEARS_BEFORE, Projected, Projector, Start
+from hpvjax.forecast.projection import (
+    CHECKED_DRAWS,
+    YEARS_BEFORE,
+    Projected,
+    Projector,
+    Start,
+    states_before,
+    times_before,
+)
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.forecast.summaries import Draws, Summary, Tally
 from hpvjax.forecast.totals import Ledger
 from hpvjax.inference.fit import evenly
 from hpvjax.runtime.compiling import release_freed_memory
-from hpvjax.runtime.devices import join
+from hpvjax.runtime.devices import join, take
 from hpvjax.runtime.progress import Report
 from hpvjax.solvers.course import Solver, error_against_baseline
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 
-_MOST_BYTES_IN_A_CHUNK = 150_000_000
+_MOST_BYTES_IN_A_CHUNK = 175_000_000
 _MOST_DRAWS_IN_A_CHUNK = 512
 _HOST_THREADS = 2  # NumPy's sorting and drawing leave Python free
 _CHECK_RTOL = 1e-5
 TOLERANCE = 1e-3  # of the fixed steps, as a share of the baseline
+# Against the baseline at rest, float32 errs by up to a millionth. So it takes an effect this large.
+_LEAST_EFFECT_IN_FLOAT32 = 1e-3
+_MOST_BYTES_OF_STATES = 200_000_000  # that are kept from one scenario for the next
 _FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
 
@@ -77,7 +88,10 @@ class _Following:
         self._report = report
         size = draws_in_a_chunk(study, scenarios)
         self._chunks = [slice(first, first + size) for first in range(0, self._count, size)]
-        self._usual = self._projector(solver)
+        self._solver = solver
+        self._usual = self._projector(solver.in_float32(times_before(study)))
+        self._states_before = states_before(study, solver, self._count)
+        self._states: dict[int, np.ndarray] = {}  # by chunk
         self._check = self._projector(solver.tightened(_CHECK_RTOL, "kvaerno"))
         self._tolerance = max(TOLERANCE, 10 * solver.rtol)
         self._baseline_rests = (
@@ -91,13 +105,22 @@ class _Following:
     def _projector(self, solver: Solver) -> Projector:
         return Projector(self._study, self._scenarios.clock, solver, self._count)
 
+    def _arguments(self, projector: Projector, scenario: Scenario, chunk: int) -> tuple:
+        draws = self._draws.only(self._chunks[chunk])
+        states = self._states.get(chunk)
+        if states is None:
+            states = self._states_before(draws.values)
+            if (chunk + 1) * states.nbytes < _MOST_BYTES_OF_STATES:
+                self._states[chunk] = states
+        return projector.arguments(scenario, draws.values, states, draws.levels)
+
     def of_all(self) -> tuple[dict[str, Summary], dict[str, Ledger]]:
         baseline = self._scenarios.baseline
         others = [x for x in self._scenarios.followed if x is not baseline]
         # A baseline that rests comes last, since another scenario's draws give it with no solve.
         solved = others if self._baseline_rests and others else [baseline, *others]
         self._to_solve = len(solved)
-        self._start_compiling(solved)
+        self._compile(solved)
         summaries = {}
         ledgers = {}
         for scenario in solved:
@@ -112,25 +135,30 @@ class _Following:
                 summaries[baseline.name] = tally.summary()
         return summaries, ledgers
 
-    def _start_compiling(self, scenarios: list[Scenario]) -> None:
-        """The programs compile, or load, side by side and while the first of them runs."""
+    def _compile(self, scenarios: list[Scenario]) -> None:
+        """Side by side, and before any solve, since both take much memory."""
         first = self._draws.only(slice(1))
+        states = self._usual.projection.blank_states
         self._report("compiling", 0)
+        programs = [self._states_before.compile(first.values)]
         for scenario in scenarios:
-            arguments = self._usual.arguments(scenario, first.values, first.levels)
-            self._usual.program().compile(*arguments)
+            arguments = self._usual.arguments(scenario, first.values, states, first.levels)
+            programs.append(self._usual.program().compile(*arguments))
             if self._usual.projection.takes_fixed_steps:
-                self._check.program_of_values().compile(*arguments)
+                programs.append(self._check.program_of_values().compile(*arguments))
+        _wait_for(programs)
 
     def _with_check(self, scenario: Scenario) -> tuple[Summary | None, Ledger]:
         """Where the fixed steps disagree with Kvaerno, take more of them, and then Kvaerno."""
-        solver = self._usual.solver
+        solver = self._solver
         finer = solver.tightened(max(_FINER * solver.rtol, 1e-12))
         remedies = [
             (finer, "three times as many were taken"),
             (self._check.solver, "Kvaerno solved all of its draws"),
         ]
         projector = self._usual
+        if projector.solver.float32 and not self._has_large_effect(scenario):
+            projector = self._projector(solver)
         notes = []
         first_error = None
         while True:
@@ -153,12 +181,20 @@ class _Following:
         summary = tally.summary()
         return summary._replace(notes=notes + summary.notes), ledger
 
+    def _has_large_effect(self, scenario: Scenario) -> bool:
+        """Whether it moves the headline, in some of the first draws, by far more than rounding."""
+        program = self._usual.program()
+        draws, timeline = self._arguments(self._usual, scenario, 0)
+        headline = program(take(draws, slice(program.size)), timeline).value[:, :, 0, 0]
+        moved = abs(headline - headline[:, :1]).mean(axis=(1, 2, 3))
+        return bool((moved > _LEAST_EFFECT_IN_FLOAT32 * headline[:, 0].mean(axis=(1, 2))).any())
+
     def _error_of(self, scenario: Scenario, sample: "_Sample") -> float:
         chosen, own = sample.draws()
         draws = self._draws.only(chosen)
-        checked = self._check.program_of_values()(
-            *self._check.arguments(scenario, draws.values, draws.levels)
-        )
+        states = self._states_before(draws.values)
+        arguments = self._check.arguments(scenario, draws.values, states, draws.levels)
+        checked = self._check.program_of_values()(*arguments)
         return float(np.nan_to_num(error_against_baseline(own, checked)).max())
 
     def _project(
@@ -172,8 +208,8 @@ class _Following:
                 share = (self._scenarios_done + (first + done) / self._count) / self._to_solve
                 self._report(f"{scenario.name}: {first + done:,} draws", share)
 
-            draws = self._draws.only(chunk)
-            projected = projector(scenario, draws.values, draws.levels, on_round)
+            arguments = self._arguments(projector, scenario, index)
+            projected = projector.program()(*arguments, on_round=on_round)
             # From a failed solve on, all is NaN.
             is_solved[chunk] = np.isfinite(projected.value[:, -1]).all(axis=(1, 2, 3, 4))
             if not is_solved.all():

@@ -174,7 +174,7 @@ def vaccinate(
     economics: EconomicsSource | None = None,
     progress: bool = True,
 ) -> Forecast:
-    """Forecast one programme or several, on the same draws, in float64.
+    """Forecast one programme or several, on the same draws.
 
     If the study has a programme of its own, the forecast is in calendar years and always holds
     "none" and "current". If not, years are counted from the programme's start.

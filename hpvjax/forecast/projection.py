@@ -1,6 +1,5 @@
 """Push posterior draws through a scenario, on every device."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +35,7 @@ from hpvjax.study.study import Study
 
 YEARS_BEFORE = 10
 CHECKED_DRAWS = 4
-_DRAWS_A_CORE = 8
+_DRAWS_A_CORE = 16
 _DRAWS_ON_A_GPU = 1024
 
 
@@ -51,6 +50,14 @@ class ForecastOptions:
         check_range("The number of draws", self.draws, 1, 10**6)
         check_seed(self.seed)
         self.solver.check_can_integrate()
+
+
+class Draw(NamedTuple):
+    """What a scenario's program takes of each draw."""
+
+    values: Numbers
+    states: Numbers  # before any programme, from `states_before`
+    doses: Doses
 
 
 class Start(NamedTuple):
@@ -98,16 +105,30 @@ class Projection(Traceable):
         self.times = np.arange(earliest, clock.end + 1)
         self._years_before = len(self.times) - clock.years
         self.takes_fixed_steps = solver.takes_fixed_steps(self._since_introduction)
+        # One draw's, with which to compile before any has been solved.
+        leading = (1, len(self._since_introduction), len(study.type_groups))
+        state = (len(study.history.compartments), 1, *study.structure.shape)
+        self.blank_states = np.zeros((*leading, *state))
 
-    def value_of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> Array:
+    @property
+    def precision(self) -> type:
+        """That of the measures, which are by far the largest array. Counts are in float64."""
+        return np.float32 if self._solver.float32 or len(self._type_sets) > 1 else np.float64
+
+    def value_of_draw(self, draw: Draw, timeline: Timeline) -> Array:
         """The measures alone, which is all that a check compares, and is quicker to compile."""
         return self._value(self._course(draw, timeline))
 
-    def _course(self, draw: tuple[Array, Doses], timeline: Timeline) -> Course:
-        values, doses = draw
-        models_with = self._parameter_map.models_with(values)
-        times = self._since_introduction
-        return course(models_with, self._solver, times, timeline, doses, self._type_sets)
+    def _course(self, draw: Draw, timeline: Timeline) -> Course:
+        return course(
+            self._parameter_map.models_with(draw.values),
+            self._solver,
+            self._since_introduction,
+            timeline,
+            draw.doses,
+            self._type_sets,
+            draw.states,
+        )
 
     def _value(self, solved: Course) -> Array:
         assert solved.years is not None
@@ -116,15 +137,14 @@ class Projection(Traceable):
         )
         before = solved.model.population.over_activity(solved.measures)
         before = jnp.broadcast_to(before, (self._years_before, *before.shape[1:]))
-        return jnp.concatenate([before, yearly]).astype(_precision(self._type_sets))
+        return jnp.concatenate([before, yearly], dtype=self.precision)
 
-    def of_draw(self, draw: tuple[Array, Doses], timeline: Timeline) -> Projected:
-        _, doses = draw
+    def of_draw(self, draw: Draw, timeline: Timeline) -> Projected:
         solved = self._course(draw, timeline)
         assert solved.years is not None
         population = solved.model.population
         cases, vaccinated = add_up(solved, self._counted, self.people)
-        elimination = elimination_by_group(solved, timeline, doses)
+        elimination = elimination_by_group(solved, timeline, draw.doses)
         by_group = list(zip(solved.final_models, solved.states[-1], strict=True))
         return Projected(
             start=Start(
@@ -151,9 +171,27 @@ def times_before(study: Study) -> np.ndarray:
     return last_time + np.arange(-min(YEARS_BEFORE, int(last_time)), 1)
 
 
-def _precision(type_sets: tuple) -> type:
-    """With types, the measures are by far the largest array. Counts keep all their digits."""
-    return np.float32 if len(type_sets) > 1 else np.float64
+class _Beginning(Traceable):
+    """A draw's states before any programme, which all scenarios share."""
+
+    traced = ("_parameter_map",)
+    static = ("_solver", "_times")
+
+    def __init__(self, study: Study, solver: Solver) -> None:
+        self._parameter_map = study.parameter_map
+        self._times = times_before(study)
+        # A programme begins at the exact equilibrium, whichever solver then follows it.
+        self._solver = Solver() if np.isinf(self._times[-1]) else solver
+
+    def states(self, values: Array) -> Array:
+        return course(self._parameter_map.models_with(values), self._solver, self._times).states
+
+
+def states_before(study: Study, solver: Solver, draws: int) -> DeviceMap:
+    """Return a program from draws' values to their states before any programme."""
+    is_direct = bool(np.isinf(times_before(study)[-1]))
+    size = min(draws, draws_a_round(study))
+    return DeviceMap(_Beginning(study, solver).states, size, vectorise=is_direct)
 
 
 def _fastest_rate(model: Model, state: State) -> Array:
@@ -179,16 +217,6 @@ class Projector:
         self.solver = solver
         self.projection = Projection(study, clock, solver)
 
-    def __call__(
-        self,
-        scenario: Scenario,
-        values: np.ndarray,
-        levels: np.ndarray,
-        on_round: Callable[[int], None] = lambda done: None,
-    ) -> Projected:
-        """`levels` are quantiles of the efficacy, one for each draw."""
-        return self.program()(*self.arguments(scenario, values, levels), on_round=on_round)
-
     def program(self) -> DeviceMap:
         projection = self.projection
         return DeviceMap(projection.of_draw, self._size, vectorise=projection.takes_fixed_steps)
@@ -198,12 +226,15 @@ class Projector:
         size = min(self._size, CHECKED_DRAWS)
         return DeviceMap(self.projection.value_of_draw, size, vectorise=False, compile_quickly=True)
 
-    def arguments(self, scenario: Scenario, values: np.ndarray, levels: np.ndarray) -> tuple:
-        """For either program."""
+    def arguments(
+        self, scenario: Scenario, values: np.ndarray, states: np.ndarray, levels: np.ndarray
+    ) -> tuple[Draw, Timeline]:
+        """For either program. `levels` are quantiles of the efficacy, one for each draw."""
         study = self._study
         numbers = study.parameter_map.numbers_by_group(scenario.named, values)
         doses = scenario.doses(numbers, study.type_groups, levels)
-        return (values, doses), scenario.timeline(study.structure, self._clock, study.type_groups)
+        timeline = scenario.timeline(study.structure, self._clock, study.type_groups)
+        return Draw(values, states, doses), timeline
 
     def left_at_equilibrium(self, start: Start) -> Projected:
         """The same draws if nothing is done, which takes no solve."""
@@ -213,7 +244,7 @@ class Projector:
         years = len(people)
         counted = study.counted_measures
         means = start.value[:, :, [study.measures.index(measure) for measure in counted]]
-        value = start.value[:, None].astype(_precision(study.type_sets))
+        value = start.value[:, None].astype(self.projection.precision)
         burden = burden_of(
             study.measures, start.value[:, None, 0], people, self.projection.years_left
         )

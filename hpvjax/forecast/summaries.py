@@ -108,16 +108,15 @@ class Tally:
         measure = self._study.measures[place]
         likelihood = self._study.build_likelihood()
         noise = self._study.noise_parameters(draws.values)
-        true = own.value[:, :, 0, place]
-        surveyed = np.empty(true.shape, true.dtype)
-        for time in range(true.shape[1]):
-            if time and np.array_equal(true[:, time], true[:, time - 1]):
-                surveyed[:, time] = surveyed[:, time - 1]
-            else:
+        by_time = own.value[:, :, 0, place].swapaxes(0, 1).copy()
+        is_new = np.append(True, (by_time[1:] != by_time[:-1]).any(axis=(1, 2, 3)))
+        for time, true in enumerate(by_time):
+            if is_new[time]:
                 rng = np.random.default_rng(seed)
-                in_year = true[:, time].astype(float)
-                surveyed[:, time] = likelihood.survey(rng, measure, in_year, noise)
-        self._tails["survey", place].add(self._aggregates.means(surveyed, measure.standard))
+                surveyed = likelihood.survey(rng, measure, true.astype(float), noise)
+            by_time[time] = surveyed
+        means = self._aggregates.means(by_time.swapaxes(0, 1), measure.standard)
+        self._tails["survey", place].add(means)
 
     def summary(self) -> Summary:
         study = self._study

@@ -18,8 +18,8 @@ from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import labelled_rates
-from hpvjax.inference.mode import Lbfgs, find_mode
-from hpvjax.inference.target import Target
+from hpvjax.inference.mode import EXACT, ROUGH, Lbfgs, find_mode
+from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
 from hpvjax.solvers.course import (
@@ -127,7 +127,8 @@ def assemble_fit(
     positions, log_prior, log_jacobian = compiled.from_values(values)
     log_density = log_prior + log_jacobian + evaluation.log_likelihood.sum(axis=1)
     best_draw = positions[np.nanargmax(log_density)]
-    mode = find_mode(compiled.value_and_gradient, best_draw, positions)
+    tolerance = ROUGH if is_large(study) else EXACT
+    mode = find_mode(compiled.value_and_gradient, best_draw, positions, tolerance)
 
     draws = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
     rows = {"row": row_labels(study)}

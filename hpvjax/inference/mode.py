@@ -23,7 +23,9 @@ Point = Float[np.ndarray, " column"]
 _LBFGS_MEMORY = 64
 _MOST_LBFGS_STEPS = 200
 _MOST_HALVINGS = 12
-_GRADIENT_TOLERANCE = 1e-4  # nats for each posterior standard deviation
+# In nats for each posterior standard deviation, which is about the mode's error in those.
+EXACT = 1e-4
+ROUGH = 1e-2  # where a gradient takes many solves
 
 _SEARCHES = 8
 _MOST_GAUSS_NEWTON_STEPS = 40
@@ -48,6 +50,7 @@ def find_mode(
     value_and_gradient: Callable[[Point], tuple[float, Point]],
     start: Point,
     draws: Float[np.ndarray, "draw column"],
+    tolerance: float = EXACT,
 ) -> Point:
     """Return the mode above `start`, by L-BFGS with a backtracking line search.
 
@@ -66,7 +69,7 @@ def find_mode(
     current = evaluate(np.zeros_like(start))
     history = [current]
     for _ in range(_MOST_LBFGS_STEPS):
-        if not np.abs(current.gradient).max() > _GRADIENT_TOLERANCE:  # or it is NaN
+        if not np.abs(current.gradient).max() > tolerance:  # or it is NaN
             break
         new = _backtrack(evaluate, current, lbfgs.step(history))
         if new is None:

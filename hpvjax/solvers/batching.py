@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from hpvjax.runtime import devices
 
 # XLA shares the loops over larger arrays among a CPU's threads, which costs more than it saves.
-_MOST_IN_A_BLOCK = 6000  # numbers in one array
+_MOST_IN_A_BLOCK = 48_000  # bytes in one array
 _VECTOR = 4  # numbers that a CPU handles at once
 
 
@@ -81,16 +81,16 @@ def differentiable_batch_last(
     return member
 
 
-def in_blocks(function: Callable[..., PyTree], numbers_a_member: int) -> Callable[..., PyTree]:
+def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[..., PyTree]:
     """Return a function that a CPU runs on a few of the members at a time.
 
-    The members are the last axis of every array. `numbers_a_member` is the size of one member's
+    The members are the last axis of every array. `bytes_a_member` is the size of one member's
     share of the arrays that the function works on.
     """
 
     def blocked(*arguments: PyTree) -> PyTree:
         count = jax.tree.leaves(arguments)[0].shape[-1]
-        most = _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * numbers_a_member))
+        most = _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * bytes_a_member))
         if count <= most or not devices.on_cpu():
             return function(*arguments)
         size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding
@@ -108,6 +108,21 @@ def in_blocks(function: Callable[..., PyTree], numbers_a_member: int) -> Callabl
         return jax.tree.map(join, results)
 
     return blocked
+
+
+def in_float32(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return a function that rounds its arguments to float32, and computes in that throughout."""
+
+    def rounded(x: PyTree) -> PyTree:
+        is_float = jnp.issubdtype(jnp.result_type(x), jnp.floating)
+        return jnp.asarray(x, jnp.float32) if is_float else x
+
+    def single(*arguments: PyTree) -> PyTree:
+        arguments = jax.tree.map(rounded, arguments)
+        with jax.enable_x64(False):  # or NumPy's constants would promote the results
+            return function(*arguments)
+
+    return single
 
 
 def repeat_while(

@@ -20,6 +20,7 @@ such a type is solved after all.
 Fixed steps do not control their own error, so fits and forecasts check them against Kvaerno.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,7 +51,7 @@ from hpvjax.model.scope import NewValue
 from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in, whole_groups
 from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.solvers.batching import for_each
+from hpvjax.solvers.batching import computed_once, for_each, in_float32
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.solvers.time_course import ODE_SOLVERS, time_course
 from hpvjax.solvers.years import FIXED_STEPS, Years, follow_timeline
@@ -76,9 +77,8 @@ class Solver:
     name: str = "auto"
     rtol: float = 1e-4
     asked_rtol: float | None = None  # where `rtol` is tighter than what the user asked for
-    any_order: bool = (
-        False  # a slower form, in plain JAX, which has derivatives beyond the gradient
-    )
+    any_order: bool = False  # a slower form, which has derivatives beyond the gradient
+    float32: bool = False  # for the years of a programme
 
     def __post_init__(self) -> None:
         check_choice("solver", self.name, SOLVERS)
@@ -106,6 +106,10 @@ class Solver:
     def takes_fixed_steps(self, times: np.ndarray) -> bool:
         """Whether it does so for a programme that begins at the last of these times."""
         return self.name == "auto" and bool(np.isinf(times[-1]))
+
+    def in_float32(self, times: np.ndarray) -> "Solver":
+        """The same at twice the speed, if it takes fixed steps at the usual tolerance or above."""
+        return replace(self, float32=self.takes_fixed_steps(times) and self.rtol >= Solver.rtol)
 
     def tightened(self, rtol: float, name: str | None = None) -> "Solver":
         """A more exact solver of the same equations, to check this one or to stand in for it."""
@@ -148,10 +152,12 @@ def course(
     timeline: Timeline | None = None,
     doses: Doses | None = None,
     type_sets: Sequence[TypeSet] = (EVERY_TYPE,),
+    known_states: Array | None = None,
 ) -> Course:
     """The infection at increasing `times`, and then through the years of any programme.
 
-    It is pure JAX, so it works under jit, vmap and grad.
+    It is pure JAX, so it works under jit, vmap and grad. `known_states` are the `states` of an
+    earlier course at these times, which are then not solved again.
     """
     models = models_with(())
     groups = whole_groups(models[0].declaration.groups)
@@ -159,15 +165,16 @@ def course(
     if timeline is None and solver.name in ODE_SOLVERS:
         times = np.where(np.isinf(times), YEARS_TO_SETTLE, times)
 
-    def before_programme(model: Model) -> tuple[State, Reading, State | None]:
-        states = _states_at(model, times, solver)
+    def before_programme(model: Model, known: State | None) -> tuple[State, Reading, State | None]:
+        states = _states_at(model, times, solver) if known is None else known
         settled = None
         if has_background(model):
             settled = states[-1] if reaches_equilibrium else equilibrium(model, solver.any_order)
         return states, Reading(jax.vmap(partial(observe, model))(states)), settled
 
     is_direct = not np.isfinite(times).any()
-    solved = for_each(before_programme, [(model,) for model in models], vectorise=is_direct)
+    known = [None] * len(models) if known_states is None else list(known_states.swapaxes(0, 1))
+    solved = for_each(before_programme, list(zip(models, known, strict=True)), vectorise=is_direct)
     states, readings, settled = zip(*solved, strict=True)
     background = _background(models, models, settled)
     measures = _by_type_set(models[0], readings, groups, type_sets, background)
@@ -181,7 +188,6 @@ def course(
         batches = tuple(batch._replace(is_touched=True) for batch in timeline.batches)
         timeline = replace(timeline, batches=batches)
     by_period = _by_period(models, models_with, timeline)
-    followed = _follow_batches(by_period, states, readings, timeline, doses, solver, times)
     yearly_background = background
     if timeline.changes:
         backgrounds = jax.vmap(lambda changed: _background(models, changed, settled))(by_period)
@@ -189,27 +195,46 @@ def course(
         final = _in_period((by_period, backgrounds), -1)
         result = result._replace(final_models=final[0], final_background=final[1])
 
-    population = models[0].population
+    years_from: Callable = partial(_programme_years, solver, times, type_sets)
+    if solver.float32:
+        years_from = in_float32(years_from)
+    years = years_from(by_period, states, readings, yearly_background, timeline, doses)
+    return result._replace(years=years)
+
+
+def _programme_years(
+    solver: Solver,
+    times: np.ndarray,
+    type_sets: Sequence[TypeSet],
+    by_period: list[Model],
+    states: Sequence[State],
+    readings: Sequence[Reading],
+    background: Measured | None,
+    timeline: Timeline,
+    doses: Doses,
+) -> ProgrammeYears:
+    followed = _follow_batches(by_period, states, readings, timeline, doses, solver, times)
+    model = _in_period(by_period[0], 0) if timeline.changes else by_period[0]
     by_type_set = partial(
-        _by_type_set,
-        models[0],
-        batches=timeline.batches,
-        type_sets=type_sets,
-        background=yearly_background,
+        _by_type_set, model, batches=timeline.batches, type_sets=type_sets, background=background
+    )
+    # XLA does not vectorise sums that it has fused with the stacking of their results.
+    overall = partial(
+        by_type_set, overall=True, once=partial(computed_once, timeline.period[0] >= 0)
     )
     means = [x.mean for x in followed]
     ends = [x.at_end for x in followed]
-    years = ProgrammeYears(
+    carriers = [_people_among(model.population, x.carrying) for x in followed]
+    return ProgrammeYears(
         mean=by_type_set(means),
         at_end=by_type_set(ends),
-        overall_mean=by_type_set(means, overall=True),
-        overall_at_end=by_type_set(ends, overall=True),
-        carriers=jnp.stack([_people_among(population, x.carrying) for x in followed], axis=1),
+        overall_mean=overall(means),
+        overall_at_end=overall(ends),
+        carriers=jnp.stack(carriers, axis=1),
         states=jnp.stack([x.state for x in followed], axis=1),
         vaccinated=followed[0].vaccinated,
         by_own=followed[0].by_own,
     )
-    return result._replace(years=years)
 
 
 def measures_in(models: list[Model], states: Sequence[State]) -> Measured:
@@ -294,14 +319,18 @@ def _by_type_set(
     type_sets: Sequence[TypeSet],
     background: Measured | None,
     overall: bool = False,
+    once: Callable = operator.call,
 ) -> Array:
     """With `overall`, it is the mean over the activity groups, and has no axis for them."""
     reduced = model.population.over_activity if overall else lambda x: x
     axis = -3 if overall else -4  # of the measures
+
+    combined = partial(combine, model.declaration.measures, readings)
+    by_measure = once(lambda: [combined(counts_in(x, batches)) for x in type_sets])
+    by_measure = once(lambda: jax.tree.map(reduced, by_measure))
     values = []
-    for type_set in type_sets:
-        by_measure = combine(model.declaration.measures, readings, counts_in(type_set, batches))
-        value = jnp.stack(list(map(reduced, by_measure)), axis)
+    for type_set, parts in zip(type_sets, by_measure, strict=True):
+        value = jnp.stack(parts, axis)
         if type_set == EVERY_TYPE and background is not None:
             value += reduced(background)
         values.append(value)

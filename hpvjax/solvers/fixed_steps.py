@@ -117,7 +117,7 @@ def follow_in_steps(
     )
     with_any_steps = partial(_follow_members, plan, repeat_while)
     with_bound = partial(_follow_members, plan, partial(repeat_while, at_most=plan.most_steps))
-    size = start[0].size
+    size = start[0].size * start.dtype.itemsize
     follow = differentiable_batch_last(in_blocks(with_any_steps, size), in_blocks(with_bound, size))
     if any_order:
         follow = for_one_member(with_bound)
@@ -128,6 +128,14 @@ def _follow_members(
     plan: _Plan, repeat: Callable, periods: Model, start: Array, parts: Part
 ) -> Followed:
     """The same for many members, which are the last axis of every array."""
+    # JAX traces a derivative later, when the caller's precision may no longer hold.
+    with jax.enable_x64(start.dtype == jnp.float64):
+        return _follow_parts(plan, repeat, periods, start, parts)
+
+
+def _follow_parts(
+    plan: _Plan, repeat: Callable, periods: Model, start: Array, parts: Part
+) -> Followed:
     once = partial(computed_once, start.ravel()[0] != -1)  # no share is -1
 
     def stepper_in(period: Array | int) -> ExplicitStepper:

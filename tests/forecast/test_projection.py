@@ -58,6 +58,36 @@ def test_fixed_steps_that_disagree_with_kvaerno_give_way_to_it(monkeypatch):
     np.testing.assert_allclose(by_steps.table["mean"], after_check.table["mean"], 1e-3, 1e-3)
 
 
+def _averted(programme, **options):
+    options |= {"until": DATED_HORIZON, "draws": 16, "progress": False}
+    gaps = hpvjax.vaccinate(STUDY, programme, **options).differences
+    overall = gaps.query("quantity == 'cases_averted' and sex == 'both' and age == 'all'")
+    return overall.set_index(["programme", "against"])[["mean", "low", "high"]]
+
+
+@pytest.mark.slow
+def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
+    campaign = {"sex": "female", "ages": "20-24", "coverage": 0.01, "year": DATED_HORIZON - 5}
+    small = {"name": "small", "adds": True, "campaign": [campaign]}
+    single = _averted(small)
+    monkeypatch.setattr(Solver, "in_float32", lambda solver, _: solver)
+    double = _averted(small)
+    gain = double.loc["small", "current"]
+    assert 0 < gain["mean"] < 2e-3 * double.loc["current", "none"]["mean"]
+    assert (single.loc["small", "current"] != gain).all()
+    np.testing.assert_allclose(single.loc["small", "current"], gain, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_effect_that_rounding_would_swamp_is_solved_in_float64():
+    def averted(coverage):
+        girls = {"efficacy": 0.9, "entry": [{"sex": "female", "coverage": coverage}]}
+        forecast = hpvjax.vaccinate(hpvjax.load_study("hpv6"), girls, draws=16, progress=False)
+        return forecast.summary().set_index("quantity").loc["cases_averted", "mean"]
+
+    assert averted(1e-5) == pytest.approx(averted(1e-4) / 10, rel=1e-3)
+
+
 def test_the_stiffest_draw_is_among_those_that_are_checked():
     sample = following._Sample(30)
     rates = np.random.default_rng(0).permutation(30)

@@ -8,7 +8,7 @@ from hpvjax import HpvjaxWarning
 from hpvjax.forecast import caveats
 from hpvjax.forecast.aggregates import Aggregates
 from hpvjax.forecast.outcomes import YEAR_BELOW, Assessment
-from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.projection import Projector, states_before
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.forecast.words import _when_met
 from hpvjax.model.vaccination import settled_shares
@@ -50,7 +50,9 @@ def scenarios_of(study, *programmes, until=2060):
 def project(study, scenarios, solver="auto", rtol=1e-4):
     projector = Projector(study, scenarios.clock, Solver(solver, rtol), 1)
     with computing():
-        return projector(scenarios.reported[-1], centre(study), np.full(1, 0.5))
+        states = states_before(study, projector.solver, 1)(centre(study))
+        draw = centre(study), states, np.full(1, 0.5)
+        return projector.program()(*projector.arguments(scenarios.reported[-1], *draw))
 
 
 def coverage_at_the_end(draws):

@@ -126,7 +126,8 @@ def test_programmes_share_a_forecasts_program():
     for name in ("paper", "girls", "girls-and-boys", "australia"):
         scenarios = choose_scenarios(STUDY, [name], Horizon(), VALUES)
         projector = Projector(STUDY, scenarios.clock, Solver(), len(VALUES))
-        arguments = projector.arguments(scenarios.reported[0], VALUES, np.ones(3))
+        states = projector.projection.blank_states
+        arguments = projector.arguments(scenarios.reported[0], VALUES, states, np.ones(3))
         keys.add(key_of(projector.program(), *arguments))
     assert len(keys) == 1
 

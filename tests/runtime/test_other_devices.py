@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.projection import Projector
+from hpvjax.forecast.projection import Projector, states_before
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.sampler_table import MCMC_SAMPLERS
@@ -81,8 +81,10 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
 def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
     values = np.ones((4, 14))
     scenarios = choose_scenarios(STUDY, ["paper"], Horizon(5), values)
-    projector = Projector(STUDY, scenarios.clock, Solver(), 4)
-    arguments = projector.arguments(scenarios.reported[0], values, np.ones(4) / 2)
+    assert_lowers_for_cuda(states_before(STUDY, Solver(), 4), values)
+    projector = Projector(STUDY, scenarios.clock, Solver(float32=True), 4)
+    states = projector.projection.blank_states
+    arguments = projector.arguments(scenarios.reported[0], values, states, np.ones(4) / 2)
     assert_lowers_for_cuda(projector.program(), *arguments)
 
 
