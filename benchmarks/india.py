@@ -2,10 +2,11 @@
 
     python -m benchmarks.india runs/india
 
-Both take the posterior's mean of each parameter, and 90% of girls at age 9 from 2027.
+Both take the same draws of the posterior, and 90% of girls at age 9 from 2027.
 """
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,18 +14,17 @@ import hpvjax
 from hpvjax.study.vaccines import PRODUCT_EFFICACY
 
 FIRST_YEAR, AGE, COVERAGE = 2027, 9, 0.9
+DRAWS = 128
 LAST_YEAR, LONG_RUN = 2100, 2200
 ENTRY = [{"sex": "female", "coverage": COVERAGE, "first_year": FIRST_YEAR}]
 PROGRAMMES = [{"name": x, "vaccine": x, "entry": ENTRY} for x in ("bivalent", "nonavalent")]
 
 
-def at_the_mean(fit: hpvjax.Fit, **model: object) -> hpvjax.Forecast:
-    parameters = {}
-    for name, mean in fit.study.name_values(fit.values().mean(axis=0)).items():
-        knots = fit.study.priors[name].knots
-        parameters[name] = {"value": mean.tolist(), "knots": list(knots)} if knots else float(mean)
-    study = hpvjax.load_study("india", parameters=parameters, model=model, economics="none")
-    return hpvjax.vaccinate(study, PROGRAMMES, until=LONG_RUN, progress=False)
+def forecast_with(fit: hpvjax.Fit, **model: object) -> hpvjax.Forecast:
+    study = hpvjax.load_study("india", model=model, economics="none")
+    return hpvjax.vaccinate(
+        replace(fit, study=study), PROGRAMMES, until=LONG_RUN, draws=DRAWS, progress=False
+    )
 
 
 def describe(forecast: hpvjax.Forecast) -> None:
@@ -71,12 +71,12 @@ def by_hand(forecast: hpvjax.Forecast) -> None:
 def main(run: str) -> None:
     hpvjax.use_all_cores()
     fit = hpvjax.load_fit(run)
-    usual = at_the_mean(fit)
+    usual = forecast_with(fit)
     by_hand(usual)
     print("The built-in age groups:")
     describe(usual)
     print("Single years of age:")
-    describe(at_the_mean(fit, age_edges=list(range(AGE, 101))))
+    describe(forecast_with(fit, age_edges=list(range(AGE, 101))))
 
 
 if __name__ == "__main__":

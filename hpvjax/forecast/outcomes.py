@@ -109,7 +109,8 @@ class Assessment:
         self._place = place
         self._aggregates = aggregates
         self._is_all_types = place == 0
-        # A group that is left alone is its own baseline, so that no rounding counts as averted.
+        # What is left alone is its own baseline, so that no rounding counts as averted.
+        self._years_left_alone = scenarios.years_left_alone(scenario)
         self._is_left_alone = place > 0 and scenarios.leaves_alone(scenario, study.types[place - 1])
 
     def of_vaccination(self, draws: Projected) -> Outcome:
@@ -138,6 +139,8 @@ class Assessment:
         else:
             level_without = self._aggregates.means(baseline.value[:, -times:, place, 0])
             in_year = self._aggregates.sums(baseline.cases[:, :, place] - draws.cases[:, :, place])
+            level_without[: self._years_left_alone + 1] = level[: self._years_left_alone + 1]
+            in_year[: self._years_left_alone] = 0
             for year, cases in enumerate(in_year):  # several times quicker than np.cumsum
                 np.add(averted[year], cases, out=averted[year + 1])
         with np.errstate(all="ignore"):

@@ -81,6 +81,12 @@ class Scenarios:
         efficacies = [x.efficacy_against(y) for x in scenario.vaccines for y in group.members]
         return scenario.changes == self.baseline.changes and all(x == 0 for x in efficacies)
 
+    def years_left_alone(self, scenario: Scenario) -> int:
+        """How many years pass before it does anything that the baseline does not."""
+        years = [stage.first_dose for stage in scenario.stages]
+        years += [x.year for x in scenario.changes if x not in self.baseline.changes]
+        return int((self.clock.programme_years < min(years, default=np.inf)).sum())
+
     def only_the_last(self) -> "Scenarios":
         return replace(self, reported=self.reported[-1:])
 

@@ -88,6 +88,18 @@ def test_an_effect_that_rounding_would_swamp_is_solved_in_float64():
     assert averted(1e-5) == pytest.approx(averted(1e-4) / 10, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_nothing_is_averted_before_the_first_dose():
+    girls = {"sex": "female", "coverage": "uptake", "first_year": 2012}
+    boys = {"sex": "male", "coverage": 0.5, "first_year": 2007}
+    study = small_dated_study(programme={"efficacy": "efficacy", "entry": [girls]})
+    early = {"name": "early", "adds": True, "efficacy": 0.9, "entry": [boys]}
+    yearly = hpvjax.vaccinate(study, early, until=DATED_HORIZON, draws=16, progress=False).yearly
+    rows = yearly.query("programme == 'current' and quantity != 'vaccinated' and age == 'all'")
+    assert (rows.query("year < 2012")[["mean", "low", "high"]] == 0).all(axis=None)
+    assert (rows.query("year == 2012 and sex == 'female'")["mean"] > 0).all()
+
+
 def test_the_stiffest_draw_is_among_those_that_are_checked():
     sample = following._Sample(30)
     rates = np.random.default_rng(0).permutation(30)
