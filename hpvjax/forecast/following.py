@@ -37,6 +37,7 @@ _CHECK_RTOL = 1e-5
 TOLERANCE = 1e-3  # of the fixed steps, as a share of the baseline
 # Against the baseline at rest, float32 errs by up to a millionth. So it takes an effect this large.
 _LEAST_EFFECT_IN_FLOAT32 = 1e-3
+_FEWEST_DRAWS_IN_FLOAT32 = 100  # fewer would save little time, and not average its rounding out
 _MOST_BYTES_OF_STATES = 200_000_000  # that are kept from one scenario for the next
 _FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
@@ -89,7 +90,8 @@ class _Following:
         size = draws_in_a_chunk(study, scenarios)
         self._chunks = [slice(first, first + size) for first in range(0, self._count, size)]
         self._solver = solver
-        self._usual = self._projector(solver.in_float32(times_before(study)))
+        is_many = self._count >= _FEWEST_DRAWS_IN_FLOAT32
+        self._usual = self._projector(solver.in_float32(times_before(study)) if is_many else solver)
         self._states_before = states_before(study, solver, self._count)
         self._states: dict[int, np.ndarray] = {}  # by chunk
         self._check = self._projector(solver.tightened(_CHECK_RTOL, "kvaerno"))
@@ -179,7 +181,8 @@ class _Following:
         if tally is None:
             return None, ledger
         summary = tally.summary()
-        return summary._replace(notes=notes + summary.notes), ledger
+        notes += summary.notes
+        return summary._replace(notes=notes, in_float32=projector.solver.float32), ledger
 
     def _has_large_effect(self, scenario: Scenario) -> bool:
         """Whether it moves the headline, in some of the first draws, by far more than rounding."""

@@ -304,6 +304,10 @@ def forecast(
         name: tables.differences_table(study.headline, x, ages) for name, x in outcomes.items()
     }
     series = tables.stack({x.name: summaries[x.name].series for x in scenarios}, "programme")
+    notes = [note for scenario in scenarios for note in summaries[scenario.name].notes]
+    headline = study.measures.index(study.headline)
+    cases = {x.name: ledgers[x.name].events[..., headline].sum() for x in scenarios}
+    notes += caveats.of_rounding(cases, [x for x in cases if summaries[x].in_float32])
     result = Forecast(
         study=study,
         fit=fit,
@@ -316,7 +320,7 @@ def forecast(
         observed=None,
         draws=len(draws.values),
         failed_draws=failed,
-        notes=tuple(note for scenario in scenarios for note in summaries[scenario.name].notes),
+        notes=tuple(notes),
         _options=options,
         _draws=draws,
         _outcomes=outcomes,

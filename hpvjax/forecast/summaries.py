@@ -44,6 +44,7 @@ class Summary(NamedTuple):
     series: pd.DataFrame
     outcomes: dict[str, Outcomes]  # by type set
     notes: list[str]
+    in_float32: bool = False  # its steps through time
 
 
 class Tally:

@@ -21,6 +21,7 @@ from tests.support import DATED_HORIZON, small_dated_study
 STUDY = small_dated_study()
 CURRENT = Scenario.of("current", STUDY.programme)
 CLOCK = Clock.calendar(2007, 2014)
+MANY = 100  # draws, which is enough to be solved in float32
 CENTRE = np.array([prior.centre for _, prior in STUDY.columns])
 
 
@@ -58,20 +59,25 @@ def test_fixed_steps_that_disagree_with_kvaerno_give_way_to_it(monkeypatch):
     np.testing.assert_allclose(by_steps.table["mean"], after_check.table["mean"], 1e-3, 1e-3)
 
 
-def _averted(programme, **options):
-    options |= {"until": DATED_HORIZON, "draws": 16, "progress": False}
-    gaps = hpvjax.vaccinate(STUDY, programme, **options).differences
+def _catch_up(coverage, draws=MANY):
+    campaign = {"sex": "female", "ages": "20-24", "coverage": coverage, "year": DATED_HORIZON - 5}
+    small = {"name": "small", "adds": True, "campaign": [campaign]}
+    return hpvjax.vaccinate(STUDY, small, until=DATED_HORIZON, draws=draws, progress=False)
+
+
+def _averted(forecast):
+    gaps = forecast.differences
     overall = gaps.query("quantity == 'cases_averted' and sex == 'both' and age == 'all'")
     return overall.set_index(["programme", "against"])[["mean", "low", "high"]]
 
 
 @pytest.mark.slow
 def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
-    campaign = {"sex": "female", "ages": "20-24", "coverage": 0.01, "year": DATED_HORIZON - 5}
-    small = {"name": "small", "adds": True, "campaign": [campaign]}
-    single = _averted(small)
+    forecast = _catch_up(0.01)
+    assert not forecast.notes
+    single = _averted(forecast)
     monkeypatch.setattr(Solver, "in_float32", lambda solver, _: solver)
-    double = _averted(small)
+    double = _averted(_catch_up(0.01))
     gain = double.loc["small", "current"]
     assert 0 < gain["mean"] < 2e-3 * double.loc["current", "none"]["mean"]
     assert (single.loc["small", "current"] != gain).all()
@@ -79,10 +85,19 @@ def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_difference_near_rounding_is_named_and_few_draws_have_no_such_limit():
+    (note,) = _catch_up(1e-5).notes
+    assert note.startswith("small and current differ by under 0.001% of their cases")
+    tiny, larger = (_catch_up(coverage, draws=16) for coverage in (1e-5, 1e-4))
+    gains = [_averted(x).loc["small", "current"]["mean"] for x in (tiny, larger)]
+    assert not tiny.notes and gains[0] == pytest.approx(gains[1] / 10, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_an_effect_that_rounding_would_swamp_is_solved_in_float64():
     def averted(coverage):
         girls = {"efficacy": 0.9, "entry": [{"sex": "female", "coverage": coverage}]}
-        forecast = hpvjax.vaccinate(hpvjax.load_study("hpv6"), girls, draws=16, progress=False)
+        forecast = hpvjax.vaccinate(hpvjax.load_study("hpv6"), girls, draws=MANY, progress=False)
         return forecast.summary().set_index("quantity").loc["cases_averted", "mean"]
 
     assert averted(1e-5) == pytest.approx(averted(1e-4) / 10, rel=1e-3)
@@ -94,7 +109,7 @@ def test_nothing_is_averted_before_the_first_dose():
     boys = {"sex": "male", "coverage": 0.5, "first_year": 2007}
     study = small_dated_study(programme={"efficacy": "efficacy", "entry": [girls]})
     early = {"name": "early", "adds": True, "efficacy": 0.9, "entry": [boys]}
-    yearly = hpvjax.vaccinate(study, early, until=DATED_HORIZON, draws=16, progress=False).yearly
+    yearly = hpvjax.vaccinate(study, early, until=DATED_HORIZON, draws=MANY, progress=False).yearly
     rows = yearly.query("programme == 'current' and quantity != 'vaccinated' and age == 'all'")
     assert (rows.query("year < 2012")[["mean", "low", "high"]] == 0).all(axis=None)
     assert (rows.query("year == 2012 and sex == 'female'")["mean"] > 0).all()
