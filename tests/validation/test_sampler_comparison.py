@@ -11,7 +11,7 @@ from hpvjax.validation.reference import FOLDER, reference_for
 from tests.support import POSTERIOR
 
 STUDY = hpvjax.load_study("hpv6-11")
-LADDER = ["hpv6-11", "hpv6-11-flexible", "india"]
+LADDER = ["hpv6-11", "hpv6-11-flexible", "synthetic", "australia", "india"]
 
 
 @pytest.mark.parametrize("name", LADDER)
