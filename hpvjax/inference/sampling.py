@@ -55,8 +55,13 @@ class Sampling:
         self._last_diagnostics = pd.DataFrame()
 
     def compile(self) -> list[Future]:
-        """Start compiling all that the chains need, side by side and the longest first."""
+        """Start compiling all that the chains need, side by side and the longest first.
+
+        A search for modes is long too, so what it needs comes before that.
+        """
         target = self.compiled.target
+        if self._mode_search:
+            self.compiled.compile_evaluations()
         anywhere = np.zeros((1, target.dimension))
         data = self.compiled.pad(target.observed)
         run = self.runner.start(np.random.default_rng(0), anywhere, np.zeros(1), data, 2)

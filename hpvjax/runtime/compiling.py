@@ -32,10 +32,12 @@ _QUICK_CPU_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False}
 # A call into Python or LAPACK. Tracing prepares such a call, so a loaded program would crash on it.
 _EXTERNAL_CALL = re.compile(r"custom_call @\w*(ffi|callback|lapack)")
 _MOST_IN_MEMORY = 24
+_LARGE = 1_200_000  # characters of a program's text
 
 _in_memory: dict[str, Future[Compiled]] = {}  # the most recently used is last
 _in_memory_lock = threading.Lock()
 _compilations = threading.Semaphore(2)  # each may take half a gigabyte
+_large_compilation = threading.Lock()  # this may take a whole one
 
 
 def program_for(
@@ -114,7 +116,8 @@ def _load_or_compile(
 
 
 def _compile_in_turn(lowered: Lowered, options: Options) -> Compiled:
-    with _compilations:
+    is_large = len(lowered.as_text()) > _LARGE
+    with _large_compilation if is_large else contextlib.nullcontext(), _compilations:
         compiled = compile_program(lowered, options)
         release_freed_memory()
     return compiled
