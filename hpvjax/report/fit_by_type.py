@@ -91,7 +91,8 @@ def _against_data(fit: Fit) -> Figure:
     for row in rows.itertuples():
         measure = study.measure_named(str(row.measure)).phrase
         year = f", {row.year}" if pd.notna(row.year) else ""
-        label = f"{study.title_of(str(row.type))} in {measure}, {row.sex} {row.age}{year}"
+        whom = style.whom(str(row.sex), str(row.age))
+        label = f"{study.title_of(str(row.type))} in {measure}, {whom}{year}"
         labels.append(label[:_LONGEST_LABEL])
     left = 0.3 + 0.065 * max(map(len, labels))
     figure, axes = style.one_panel(1.1 + 0.35 * len(rows), left=left)

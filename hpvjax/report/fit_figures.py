@@ -157,6 +157,7 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
         _draw_data_by_year(axes, rows)
         axes.title.set_fontsize(8.5)
         axes.locator_params("x", integer=True)
+        axes.update_datalim([(0, 0)], updatex=False)  # so that the margin suits an axis from 0
         axes.autoscale()
         is_fall = rows["unit"].iloc[0] == FALL  # a percentage, so at most 100
         axes.set_ylim(min(0, rows["value"].min() * 1.1), 102 if is_fall else None)
@@ -172,7 +173,7 @@ def _series_title(
     if baseline:
         what = f"Fall in {study.measure_named(measure).phrase:.24}"
         unit = f"% below {baseline}"
-    whom = f"{sex} {age}"
+    whom = style.whom(sex, age)
     if types == ALL_TYPES:
         return f"{what}\n{whom}\n{unit}"
     return f"{what}\n{study.title_of(types):.30}\n{whom}, {unit}"

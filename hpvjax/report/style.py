@@ -216,6 +216,11 @@ def _wrapped_panels(
     return figure, list(grid.flat[:count])
 
 
+def whom(sex: str, age: str) -> str:
+    """Return a label such as "female 15-19", or "female, all ages"."""
+    return f"{sex}, all ages" if age == "all" else f"{sex} {age}"
+
+
 def top_down(count: int) -> tuple[float, float]:
     """Return the limits of a y axis that lists `count` items, with the first at the top."""
     return count - 0.5, -0.5
