@@ -11,7 +11,6 @@ import pandas as pd
 from benchmarks.harness import Finished, Row, run_python
 
 UNIT = ["-c", "import jax; jax.numpy.zeros(1).block_until_ready()"]
-MOST_GIGABYTES = 2
 CHANGED = """
 base = "hpv6"
 parameters = { WIPm = "uniform(1, 2.5)", DWTf = "beta(60, 200)", Gamma = 0.4, theta = 0.6 }
@@ -26,7 +25,13 @@ print(time.perf_counter() - started)
 """
 
 
-def in_units(measure: str, run: Callable[[], Finished], goal: float | None, turns: int = 3) -> None:
+def in_units(
+    measure: str,
+    run: Callable[[], Finished],
+    goal: float | None,
+    turns: int = 3,
+    most_gigabytes: float = 2,
+) -> None:
     """The least of each, with the unit timed before and after every turn."""
     units, runs = [run_python(UNIT, 2).seconds], []
     for _ in range(turns):
@@ -39,8 +44,8 @@ def in_units(measure: str, run: Callable[[], Finished], goal: float | None, turn
         f"{seconds:.3g} s, {gigabytes:.2f} GB",
         f"the unit: {unit:.2f} s",
         f"{seconds / unit:.1f} units",
-        (f"{goal:g} units, " if goal else "") + f"{MOST_GIGABYTES} GB",
-        (goal is None or seconds <= unit * goal) and gigabytes <= MOST_GIGABYTES,
+        (f"{goal:g} units, " if goal else "") + f"{most_gigabytes:g} GB",
+        (goal is None or seconds <= unit * goal) and gigabytes <= most_gigabytes,
     ).emit()
 
 

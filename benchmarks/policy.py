@@ -30,7 +30,8 @@ def main(scratch: Path) -> None:
     for title, (line, first_goal, later_goal) in COMMANDS.items():
         in_units(f"{title}, first run", command(line), first_goal, 1)
         in_units("Again", command(line), later_goal, 1)
-    in_units("Ten times the draws", command(f"{INDIA} --economics=none --draws=10000"), None, 1)
+    many = command(f"{INDIA} --economics=none --draws=10000")
+    in_units("Ten times the draws", many, None, 1, most_gigabytes=3)
 
 
 if __name__ == "__main__":

@@ -27,11 +27,12 @@ from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.transport import Points
 
 _WIDTH = 64  # of each hidden layer
+_WIDTH_FOR_TYPES_IN_TIME = 128  # there it halves the error, and costs little beside the solves
 _TRAINING_SET = 8192
 _BATCH = 128
 _STRIDE = 131  # between batches' first examples; a prime, so that the batches keep changing
 _LEAST_STEPS = 2000  # of one training, which takes a step for each example
-_LEARNING_RATE = 1e-2
+_LEARNING_RATE = 0.64  # over the width
 _WEIGHT_DECAY = 0.05
 _CLIFF = 5.0  # in the log of a mean; where a type dies out, the fall is cut off at this
 _NEGLIGIBLE_ERROR = 0.01  # in the log of a mean
@@ -71,10 +72,12 @@ class Surrogate(Traceable):
     """Trains the network, and gives the log density that follows from it."""
 
     traced = ("_target",)
-    static = ("_dimension", "_is_positive", "_rows", "_means", "example_size")
+    static = ("_dimension", "_is_positive", "_rows", "_means", "_width", "example_size")
 
     def __init__(self, compiled: CompiledTarget) -> None:
         target = compiled.target
+        has_types_in_time = len(target.study.types) > 1 and target.study.programme is not None
+        self._width = _WIDTH_FOR_TYPES_IN_TIME if has_types_in_time else _WIDTH
         self._compiled = compiled
         self._target = compiled.padded
         self._dimension = target.dimension
@@ -160,9 +163,9 @@ class Surrogate(Traceable):
 
         return _Network(
             linear=weights(self._dimension, self._means, 0),
-            first=weights(self._dimension, _WIDTH, 0.5),
-            second=weights(_WIDTH, _WIDTH, 1),
-            last=weights(_WIDTH, self._means, 0),
+            first=weights(self._dimension, self._width, 0.5),
+            second=weights(self._width, self._width, 1),
+            last=weights(self._width, self._means, 0),
         )
 
     def _inputs(self, position: Numbers) -> Numbers:
@@ -190,8 +193,9 @@ class _Trainer(Traceable):
 
         network, examples = member
         d = len(network.linear) - 1
+        first_rate = _LEARNING_RATE / network.first.shape[1]
         optimiser = optax.adamw(
-            lambda step: (_LEARNING_RATE * (1 - step / steps)).astype(jnp.float32),
+            lambda step: (first_rate * (1 - step / steps)).astype(jnp.float32),
             b2=0.99,
             weight_decay=_WEIGHT_DECAY,
             mask=lambda _: _Network(linear=False, first=True, second=True, last=True),

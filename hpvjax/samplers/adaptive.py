@@ -28,7 +28,6 @@ from hpvjax.samplers.transport import Points, Transport
 _TARGET_ACCEPTANCE = 0.25  # of the random walk
 _FIRST_WALK_SCALE = 0.5
 _LEAST_GLOBAL_SHARE = 0.05
-MOST_GLOBAL_SHARE = 0.9
 _LEAST_WALKS = 10  # for each dimension, before a chain makes global proposals
 _FARTHEST = 1e12  # on an improper density, chains would run on until the map overflowed
 _POINTS_PER_DIMENSION = 128  # more would improve the map by less than they cost
@@ -79,6 +78,7 @@ class PooledAdaptation(Sampler):
     # A stored posterior has these names. "Leaps" are the global proposals.
     statistics: tuple[str, ...] = ("accepted", "failed", "leaps", "leaps_accepted")
     share_per_acceptance = 6  # the share of global proposals, over their acceptance rate
+    most_global_share = 0.9
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> State:
         zero = jnp.zeros(())
@@ -114,7 +114,7 @@ class PooledAdaptation(Sampler):
         walk_scale = old.walk_scale * _scale_correction(walks_accepted / max(walks, 1))
 
         share = self.share_per_acceptance * counts["leaps_accepted"] / max(counts["leaps"], 1)
-        share = np.clip(share, _LEAST_GLOBAL_SHARE, MOST_GLOBAL_SHARE)
+        share = np.clip(share, _LEAST_GLOBAL_SHARE, self.most_global_share)
         is_ready = (state.tuning.global_share > 0) | _has_stopped_climbing(run)
 
         transport = old.transport.refit(*_recent_points(run))

@@ -30,12 +30,12 @@ from hpvjax.samplers.chains import Run, StoredState
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
-_LONGEST_TRAJECTORY = 2.2  # about a third of an orbit
+_LONGEST_TRAJECTORY = 3.2  # half an orbit, so that the average one ends uncorrelated
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
 _FIRST_STEP_SIZE = 0.1
-_LEAST_STEP_SIZE = _LONGEST_TRAJECTORY / 64
+_LEAST_STEP_SIZE = _LONGEST_TRAJECTORY / 96
 _MOST_STEP_SIZE = 0.4
-_TARGET_ACCEPTANCE = 0.8  # that trajectories would have if the surrogate were the density
+_TARGET_ACCEPTANCE = 0.9  # that trajectories would have if the surrogate were the density
 _DIVERGENT_ENERGY_ERROR = 30.0
 
 _FIRST_REFIT = 25  # an iteration
@@ -88,6 +88,7 @@ class SurrogateHmc(PooledAdaptation):
     # The last adds up the trajectories' probabilities of acceptance on the surrogate itself.
     statistics = (*PooledAdaptation.statistics, "leaps_smooth")
     share_per_acceptance = 30  # a trajectory that succeeds is worth more than a hundred walks
+    most_global_share = 0.95
     traced = ("_surrogate",)
 
     def __init__(self, surrogate: SurrogateDensity) -> None:
@@ -148,7 +149,7 @@ class SurrogateHmc(PooledAdaptation):
         tuning = tuning._replace(
             transport=tuning.transport._replace(root=root),
             # These chains begin in their modes, so they need not wait to stop climbing.
-            global_share=tuning.global_share + adaptive.MOST_GLOBAL_SHARE,
+            global_share=tuning.global_share + self.most_global_share,
         )
 
         rng = _generator(run)
