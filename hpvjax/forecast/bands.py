@@ -17,39 +17,46 @@ class Band(NamedTuple):
 
 
 class Tails:
-    """Keeps only the lowest and the highest draws, which are all that the exact interval needs."""
+    """Keeps only the lowest and the highest draws, which are all that the exact interval needs.
+
+    The first axis is the time. Half of a forecast's rows repeat the one before, and are held once.
+    """
 
     def __init__(self, draws: int) -> None:
         low, high = np.quantile(np.arange(draws), BAND, method="inverted_cdf").astype(int)
         self._lowest = low + 1
         self._highest = draws - high
-        self._held: np.ndarray | None = None
+        self._held: Float[np.ndarray, "distinct_row draw"] | None = None
+        self._places = np.array(0)  # of each row, among the distinct ones
         self._sum: np.ndarray | float = 0.0
         self._reached: np.ndarray | int = 0
 
     def add(self, draws: Float[np.ndarray, "*any draw"]) -> None:
         """Take some more of the draws. One that does not reach its outcome is infinite."""
-        parts = [draws] if self._held is None else [self._held, draws]
-        is_new, source = _distinct_rows(parts)
-        parts = [part[is_new] for part in parts]
-        total, reached = _sum_and_count(parts[-1])
-        self._sum = self._sum + total[source]
-        self._reached = self._reached + reached[source]
+        earlier_places = np.broadcast_to(self._places, draws.shape[:-1])
+        is_new, self._places = _distinct_rows(draws, earlier_places)
+        held = draws[is_new]
+        total, reached = _sum_and_count(held)
+        self._sum = self._sum + total[self._places]
+        self._reached = self._reached + reached[self._places]
 
-        held = np.concatenate(parts, axis=-1)
+        if self._held is not None:
+            held = np.concatenate([self._held[earlier_places[is_new]], held], axis=-1)
         held.sort()  # several times quicker than np.quantile
         if held.shape[-1] > self._lowest + self._highest:
             held = np.concatenate([held[:, : self._lowest], held[:, -self._highest :]], axis=-1)
-        self._held = held[source]
+        self._held = held
 
     def band(self) -> Band:
         """Return the band, once all draws have been added."""
         assert self._held is not None
-        low = self._held[..., self._lowest - 1].astype(float)
-        high = self._held[..., -self._highest].astype(float)
+        least, low, high, most = (
+            self._held[self._places, rank].astype(float)
+            for rank in (0, self._lowest - 1, -self._highest, -1)
+        )
         mean = np.where(np.isfinite(high), self._sum / np.maximum(self._reached, 1), np.nan)
         # Where the draws are alike, rounding must not set the mean apart from them.
-        mean = np.clip(mean, self._held[..., 0], self._held[..., -1])
+        mean = np.clip(mean, least, most)
         return Band(*(np.where(np.isinf(x), np.nan, x) for x in (mean, low, high)))
 
 
@@ -64,15 +71,13 @@ def _sum_and_count(rows: Float[np.ndarray, "row draw"]) -> tuple[np.ndarray, np.
     return total, count
 
 
-def _distinct_rows(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return which rows differ from the one before on the first axis, and each row's among those.
-
-    That axis is the time, and half of a forecast's rows stay as they are, so need no sorting again.
-    """
-    is_new = np.ones(parts[0].shape[:-1], bool)
+def _distinct_rows(draws: np.ndarray, earlier_places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return which rows differ from the one before, or did earlier, and each row's among those."""
+    is_new = np.ones(draws.shape[:-1], bool)
     if not is_new.ndim:
         return is_new, np.array(0)
-    is_new[1:] = np.any([(part[1:] != part[:-1]).any(axis=-1) for part in parts], axis=0)
+    is_new[1:] = (draws[1:] != draws[:-1]).any(axis=-1)
+    is_new[1:] |= earlier_places[1:] != earlier_places[:-1]
     place = is_new.cumsum().reshape(is_new.shape) - 1
     return is_new, np.maximum.accumulate(place * is_new, axis=0)
 

@@ -38,7 +38,7 @@ TOLERANCE = 1e-3  # of the fixed steps, as a share of the baseline
 # Against the baseline at rest, float32 errs by up to a millionth. So it takes an effect this large.
 _LEAST_EFFECT_IN_FLOAT32 = 1e-3
 _FEWEST_DRAWS_IN_FLOAT32 = 100  # fewer would save little time, and not average its rounding out
-_MOST_BYTES_OF_STATES = 200_000_000  # that are kept from one scenario for the next
+_MOST_BYTES_OF_STATES = 100_000_000  # that are kept from one scenario for the next
 _FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
 

@@ -120,20 +120,28 @@ class Tally:
         self._tails["survey", place].add(means)
 
     def summary(self) -> Summary:
+        """It can be taken once, since it frees each part as it goes."""
         study = self._study
         names = [type_set.name for type_set in study.reported_types]
-        outcomes = dict(zip(names, map(joined, self._outcomes), strict=True))
-        ages = self._aggregates.ages
 
         def by_type(table_of: Callable[[int], Columns]) -> Columns:
             return tables.by_type(study, {x: table_of(place) for place, x in enumerate(names)})
 
+        table = by_type(self._measures_table)
+        yearly = by_type(self._yearly_table)
+        self._tails.clear()
+        impact = {}
+        outcomes = {}
+        for name in names:
+            whole = joined(self._outcomes.pop(0))
+            impact[name] = tables.impact_table(whole, self._aggregates.ages)
+            outcomes[name] = _kept(study.headline, whole)
         return Summary(
-            table=by_type(self._measures_table),
-            yearly=by_type(self._yearly_table),
-            impact=by_type(lambda place: tables.impact_table(outcomes[names[place]], ages)),
+            table=table,
+            yearly=yearly,
+            impact=tables.by_type(study, impact),
             series=self._series.table(np.concatenate(self._series_draws)),
-            outcomes={name: _kept(study.headline, x) for name, x in outcomes.items()},
+            outcomes=outcomes,
             notes=caveats.of_rebounds(study, self._scenario, np.concatenate(self._rebounds)),
         )
 
@@ -167,6 +175,12 @@ def _kept(headline: Measure, outcomes: Outcomes) -> Outcomes:
     """Only what programmes are compared in stays by sex and age."""
     compared = tables.compared_quantities(headline)
     return {
-        name: x if name in compared else x._replace(draws=x.overall.copy())
+        name: x._replace(draws=_once_if_alike(x.draws) if name in compared else x.overall.copy())
         for name, x in outcomes.items()
     }
+
+
+def _once_if_alike(draws: np.ndarray) -> np.ndarray:
+    """Where every draw gives the same, as in a type that is left alone, only one is held."""
+    first = draws[..., :1]
+    return np.broadcast_to(first.copy(), draws.shape) if (draws == first).all() else draws

@@ -12,6 +12,7 @@ from hpvjax.forecast import following
 from hpvjax.forecast.aggregates import Aggregates
 from hpvjax.forecast.bands import Tails
 from hpvjax.forecast.totals import add_up
+from hpvjax.inference.fit import BAND
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.tracing import canonical_text, partition
 from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
@@ -137,6 +138,18 @@ def test_tails_give_the_exact_interval_from_chunks(count):
     wanted = np.quantile(draws, [0.025, 0.975], axis=1, method="inverted_cdf")
     np.testing.assert_array_equal([low, high], np.where(np.isinf(wanted), np.nan, wanted))
     np.testing.assert_allclose(mean, [draws[0].mean(), draws[1, count // 100 :].mean(), np.nan])
+
+
+def test_tails_tell_apart_rows_that_repeat_in_only_some_chunks():
+    draws = np.tile(np.random.default_rng(0).normal(size=(2, 48)), (5, 1, 1))
+    draws[2:, 0, :16] += 9
+    draws[3:, 1, 16:32] -= 9
+    tails = Tails(48)
+    for chunk in np.split(draws, 3, axis=-1):
+        tails.add(chunk)
+    mean, *ends = tails.band()
+    np.testing.assert_array_equal(ends, np.quantile(draws, BAND, axis=-1, method="inverted_cdf"))
+    np.testing.assert_allclose(mean, draws.mean(axis=-1))
 
 
 def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
