@@ -97,8 +97,8 @@ class Appraisal:
         price = self.frontier["threshold_price"][result.best].iloc[0]
         if price > 0:
             text += (
-                f" It beats {called(self.usual_choice)} up to a price of {numbers.amount(price)} a "
-                "dose."
+                f" It beats {called(self.usual_choice)} up to a price of {numbers.amount(price)} "
+                f"{self.economics.currency} a dose."
             )
         return text
 

@@ -184,6 +184,7 @@ def _for_script(appraisal: Appraisal) -> dict[str, object]:
         "prices": controls,
         "threshold": 0 if threshold is None else threshold,
         "highest_threshold": highest,
+        "currency": appraisal.economics.currency,
         "per_health": appraisal.per_health,
     }
 

@@ -85,8 +85,8 @@ def _first_section(forecast: Forecast, untested: list[str]) -> list[Block]:
         note += (
             " Totals count each year's own people, so cases change even without vaccination. "
             "People leave an age group at a constant rate, so a birth cohort spreads out as it "
-            "ages. That moves the fall by a few points, and the year below the threshold by a few "
-            "years."
+            "ages. That moves the fall by a few points, and the year below the threshold by up to "
+            "a decade."
         )
     blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note, *untested]
     return (

@@ -82,7 +82,7 @@
     const best = choices.filter((choice) => choice.benefit === highest);
     let text = `At ${threshold.toLocaleString("en")} ${data.per_health}, the best choice is ${best.map((x) => x.given.called).join(" or ")}.`;
     if (best[0].benefits.length > 1) text += ` The chance that this is right is ${chance(sum(best.map((x) => x.wins)))}.`;
-    if (best[0].price > 0) text += ` It beats ${data.choices[data.usual].called} up to a price of ${amount(best[0].price)} a dose.`;
+    if (best[0].price > 0) text += ` It beats ${data.choices[data.usual].called} up to a price of ${amount(best[0].price)} ${data.currency} a dose.`;
     part("verdict").textContent = text;
   }
 
