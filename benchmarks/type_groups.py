@@ -24,7 +24,7 @@ def density_of(groups: list[tuple[int, ...]], protected: tuple[int, ...]):
         study = hpvjax.load_study(
             "us-types",
             data=pd.DataFrame([ROW]).assign(unit="per 100000"),
-            types={f"hpv{members[0]}": {"members": list(members), **own} for members in groups},
+            types={f"group_{k}": {"members": list(x), **own} for k, x in enumerate(groups)},
             programme={"efficacy": efficacy, "month": 7, "round": [girls]},
         )
     target = hpvjax.target(study)
