@@ -1,9 +1,11 @@
 """The reproduction number under a programme, and the least coverage that eliminates.
 
 It is R0's, in the infection-free population with the programme's final vaccinated shares, averaged
-over their yearly cycle. Coverage is close to a quadratic in that number, so the least coverage is
-found by inverse quadratic interpolation within a bracket (Brent 1973, "Algorithms for minimization
-without derivatives").
+over their yearly cycle. Coverage on entry is close to a quadratic in that number, so the least
+coverage is found by inverse quadratic interpolation within a bracket. Yearly rounds reach nearly
+everyone long before their share is 1, and no parabola fits. There the bracket is halved
+(Chandrupatla 1997, "A new hybrid quadratic/bisection algorithm for finding the zero of a nonlinear
+function without using derivatives").
 """
 
 from functools import partial
@@ -22,7 +24,7 @@ from hpvjax.solvers.course import Course
 
 _EIGENVECTOR_TOLERANCE = 1e-4
 _NEAR_ONE = 1e-3  # one more interpolation, with no further trial, then gains three more digits
-_MOST_TRIALS = 12
+_MOST_TRIALS = 40
 
 
 class Elimination(NamedTuple):
@@ -88,13 +90,18 @@ def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimina
 
     def try_estimate(search: _Search) -> _Search:
         trial = _Trial(search.estimate, reproduction(search.estimate * everyone) - 1)
-        estimate = _inverse_quadratic(search.too_low, search.enough, trial)
-        too_low, enough = jax.tree.map(
-            partial(jnp.where, trial.excess < 0), (search.too_low, trial), (trial, search.enough)
+        is_enough = trial.excess < 0
+        ends = (search.too_low, search.enough)
+        kept, dropped = jax.tree.map(partial(jnp.where, is_enough), ends, ends[::-1])
+        too_low, enough = jax.tree.map(partial(jnp.where, is_enough), (kept, trial), (trial, kept))
+        is_near = abs(trial.excess) < _NEAR_ONE
+        halfway = (trial.coverage + kept.coverage) / 2
+        estimate = jnp.where(
+            _fits_a_parabola(kept, trial, dropped),
+            _inverse_quadratic(kept, dropped, trial),
+            jnp.where(is_near, _secant(kept, trial), halfway),
         )
-        is_inside = (too_low.coverage <= estimate) & (estimate <= enough.coverage)
-        estimate = jnp.where(is_inside, estimate, _secant(too_low, enough))
-        return _Search(too_low, enough, estimate, abs(trial.excess) < _NEAR_ONE, search.trials + 1)
+        return _Search(too_low, enough, estimate, is_near, search.trials + 1)
 
     nobody = _Trial(jnp.zeros_like(r0), r0 - 1)
     full = _Trial(jnp.ones_like(r0), at_full_coverage - 1)
@@ -110,6 +117,13 @@ def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimina
 
 def _secant(a: _Trial, b: _Trial) -> Array:
     return a.coverage + (b.coverage - a.coverage) * a.excess / (a.excess - b.excess)
+
+
+def _fits_a_parabola(first: _Trial, middle: _Trial, last: _Trial) -> Array:
+    """Whether the parabola through three trials has no turning point among them."""
+    along = (middle.coverage - first.coverage) / (last.coverage - first.coverage)
+    risen = (middle.excess - first.excess) / (last.excess - first.excess)
+    return (risen**2 < along) & ((1 - risen) ** 2 < 1 - along)
 
 
 def _inverse_quadratic(a: _Trial, b: _Trial, c: _Trial) -> Array:

@@ -77,3 +77,21 @@ def test_what_is_neither_a_fit_nor_a_study_is_refused(tmp_path):
         hpvjax.vaccinate("hpv6")
     with pytest.raises(InputError, match="Found a Study; expected a Fit"):
         hpvjax.sensitivity(hpvjax.load_study(FIXED))
+
+
+@pytest.mark.filterwarnings("ignore:.*kept up every year")
+@pytest.mark.parametrize("partners", [1, 3, 20])
+def test_at_the_least_uptake_of_yearly_rounds_the_reproduction_number_is_one(partners):
+    # Rounds over many years reach nearly everyone, so the number is flat from a low uptake on.
+    study = hpvjax.load_study(
+        FIXED,
+        model={"age_edges": [15, 20, 25, 30, 35, 40, 60]},
+        parameters={"mean_partner_rate": partners, "age_rates": [0.01] * 5 + [1]},
+    )
+
+    def results(uptake):
+        rounds = {"efficacy": 1, "round": [{"sex": "both", "ages": "15-39", "uptake": uptake}]}
+        return forecast_of(study, rounds).summary().set_index("quantity")["mean"]
+
+    least = results(0.5)["least_coverage"]
+    assert results(least)["reproduction_number"] == pytest.approx(1, abs=1e-4)
