@@ -65,8 +65,25 @@ class Appraisal:
         by_worth = self._by_worth(self.frontier)
         if self.economics.threshold is None:
             worth = f"what one {self.economics.health_unit} is worth"
-            return [f"No threshold is given, so the best choice depends on {worth}: {by_worth}."]
-        return [self._at_threshold(), f"At other thresholds, the best choice is {by_worth}."]
+            lines = [f"No threshold is given, so the best choice depends on {worth}: {by_worth}."]
+        else:
+            lines = [self._at_threshold(), f"At other thresholds, the best choice is {by_worth}."]
+        return lines + self._of_one_price()
+
+    def _of_one_price(self) -> list[str]:
+        """A broader vaccine wins for certain if it costs no more, so say where that is assumed."""
+        products = dict.fromkeys(
+            vaccine.vaccine
+            for scenario in self.scenarios.choices
+            for vaccine in scenario.vaccines_from(self.economics.first_year or 0)
+            if vaccine.vaccine and vaccine.price is None
+        )
+        if len(products) < 2:
+            return []
+        return [
+            f"This takes the {' and the '.join(products)} vaccine to cost the same, since their "
+            "programmes state no price. Give each its own before choosing between them."
+        ]
 
     def basis(self) -> str:
         """Return the perspective, the horizon, the discount rates and the currency, in words."""

@@ -18,6 +18,8 @@ def estimate(mean: float, low: float, high: float) -> str:
 
 
 def chance(share: float) -> str:
+    if math.isnan(share):
+        return "–"
     if share > 0.99:
         return "over 99%"
     if share < 0.01:

@@ -31,6 +31,7 @@ from hpvjax.study.study import Study
 _UNDER = {NONE: "Without vaccination", CURRENT: "With the current programme"}
 _EVERY_TYPE = "every type"
 _THE_GROUP = "it"
+_NOTABLE_DRIFT = 0.01  # of the level at the start
 _ALWAYS_MET = "it was always met: the level is below it from the start, and stays there."
 
 
@@ -53,6 +54,8 @@ def in_words(
     against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
 
     lines = [*_against_threshold(study.headline, clock, outcomes[ALL_TYPES]), *scenarios.notes]
+    if NONE in by_scenario.index:
+        lines += _drift(study.headline, clock, by_scenario.loc[NONE])
     for scenario in scenarios:
         if not scenario.own:
             continue
@@ -235,6 +238,14 @@ def _course(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> s
     return (
         f"{measure.phrase}{whose} goes from {first} to {last} {unit} by {clock.in_words(clock.end)}"
     )
+
+
+def _drift(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> list[str]:
+    """An ageing population moves a crude rate by itself, which can hide what a programme does."""
+    first, last = (_estimate(rows.loc[quantity]) for quantity in level_names(measure))
+    if abs(last - first) <= _NOTABLE_DRIFT * first:
+        return []
+    return [f"Even without vaccination, {_course(measure, clock, rows)}."]
 
 
 def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:

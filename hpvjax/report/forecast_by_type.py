@@ -1,14 +1,17 @@
 """The section of a forecast's report that says what becomes of each group of HPV types."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import product
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hpvjax.forecast import numbers
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import DIED_OUT, level_names
+from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names
 from hpvjax.forecast.overview import headline_rows
-from hpvjax.forecast.words import threshold_in_words
+from hpvjax.forecast.words import threshold_in_words, unit_in_words
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
@@ -31,43 +34,48 @@ def type_section(forecast: Forecast) -> list[Block]:
         caption = f"What remains of {subject} under each programme, by type."
         blocks.insert(0, Plot("remaining", caption, partial(_remaining, forecast)))
     note = (
-        "Both sexes and all ages. There is no fall where a group may have died out already, and no "
-        "least coverage where even full coverage may not eliminate it."
+        "Both sexes and all ages. The fall is against no vaccination in the same year. There is "
+        "none where a group may have died out already, and no least coverage where even full "
+        "coverage may not eliminate it."
     )
     if forecast.draws > 1:
         note += " These are means over the draws, and impact.csv has their intervals."
     if not forecast.programmes:
         return blocks
-    return [*blocks, _table(forecast), note, *forecast.by_group_in_words()]
+    return [*blocks, *_tables(forecast), note, *forecast.by_group_in_words()]
 
 
-def _table(forecast: Forecast) -> pd.DataFrame:
-    """Return a row for each programme and group, and a column for each main quantity."""
-    study = forecast.study
-    first, last = level_names(study.headline)
-    headings = {
-        first: f"at the start ({study.headline.unit})",
-        last: "at the end",
-        "fall": "fall (%)",
-        "cases_averted": "cases averted" if study.headline.is_rate else "person-years averted",
-        "R0": "R0",
-        "reproduction_number": "reproduction number",
-        "least_coverage": "least coverage",
+def _tables(forecast: Forecast) -> list[pd.DataFrame]:
+    """Return the effect on each group, and its elimination. One table would be too wide."""
+    headline = forecast.study.headline
+    first, last = level_names(headline)
+    means = forecast.summary().set_index(["programme", "type", "quantity"])["mean"]
+    effect = {
+        first: (f"at the start ({unit_in_words(headline)})", numbers.amount),
+        last: ("at the end", numbers.amount),
+        "fall": ("fall (%)", numbers.amount),
+        "cases_averted": (f"{counted_as(headline)} averted", numbers.amount),
+    }
+    elimination = {
+        "R0": ("R0", numbers.amount),
+        "reproduction_number": ("reproduction number", numbers.amount),
+        "least_coverage": ("least coverage (%)", lambda share: numbers.amount(100 * share)),
     }
     if forecast.draws > 1:
-        headings["probability_of_elimination"] = "chance of elimination"
-    means = forecast.summary().set_index(["programme", "type", "quantity"])["mean"]
-    if forecast.draws > 1 and means[:, :, DIED_OUT].any():
-        headings[DIED_OUT] = "chance that it had died out"
-    rows = []
-    for programme in forecast.programmes:
-        for group in study.types:
-            figures = {
-                heading: round(means[programme.name, group.name, quantity], 4)
-                for quantity, heading in headings.items()
-            }
-            rows.append({"programme": programme.name, "types": group.title, **figures})
-    return pd.DataFrame(rows)
+        elimination["probability_of_elimination"] = ("chance of elimination", numbers.chance)
+        if means[:, :, DIED_OUT].any():
+            elimination[DIED_OUT] = ("chance that it had died out", numbers.chance)
+
+    def table_of(columns: Mapping[str, tuple[str, Callable[[float], str]]]) -> pd.DataFrame:
+        rows = []
+        for programme, group in product(forecast.programmes, forecast.study.types):
+            row = {"programme": programme.name, "types": group.title}
+            for quantity, (heading, as_text) in columns.items():
+                row[heading] = as_text(means[programme.name, group.name, quantity])
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    return [table_of(effect), table_of(elimination)]
 
 
 def _courses(forecast: Forecast) -> Figure:

@@ -17,7 +17,7 @@ from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast.totals import at_discount, years_left_at_points
 from hpvjax.storage.run_folder import study_files
 from hpvjax.study.files.writing import fingerprint
-from tests.support import DATED_HORIZON, TYPED, run, small_dated_study, typed_study
+from tests.support import DATED_HORIZON, DECLARED, TYPED, run, small_dated_study, typed_study
 
 EXPECTED = json.loads((TYPED / "expected.json").read_text())
 ECONOMICS = tomllib.loads((TYPED / "economics.toml").read_text())
@@ -229,3 +229,20 @@ def test_what_would_flatter_a_programme_is_warned_of(monkeypatch):
         priced([free])
     said = " ".join(str(warning.message) for warning in caught)
     assert all(x in said for x in ("100 years is usual", "first years are free", "priced as free"))
+
+
+@pytest.mark.slow
+def test_the_verdict_names_a_price_that_two_vaccines_share_and_a_rate_that_ageing_moves():
+    types = {"hpv16": {"members": [16]}}
+    study = hpvjax.load_study(DECLARED.parent / "small-fixed.toml", country="India", types=types)
+    entry = [{"sex": "female", "coverage": 0.5}]
+    two, nine = ({"name": x, "vaccine": x, "entry": entry} for x in ("bivalent", "nonavalent"))
+
+    def verdict(*programmes):
+        economics = {"price": 3, "outcomes": WARTS["outcomes"]}
+        return repr(hpvjax.vaccinate(study, programmes, until=2060, economics=economics))
+
+    assert "the bivalent and the nonavalent vaccine to cost the same" in verdict(two, nine)
+    with_own_price = verdict(two, nine | {"price": 9})
+    assert "cost the same" not in with_own_price
+    assert "Even without vaccination, incidence goes from" in with_own_price
