@@ -36,6 +36,7 @@ class Surrogate(Traceable):
         return np.zeros(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "approximation",
     [banana, lambda x: 1.5 * banana(x - 0.3), lambda x: banana(x) + 0 * jnp.sqrt(x[0])],
@@ -50,9 +51,9 @@ def test_the_draws_are_of_the_true_density_whatever_the_surrogate(approximation)
         run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
         run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
         runs.append(run)
-    while run.iteration < 6000:
-        runner.advance(runs, 6000 - run.iteration)
-    x = np.concatenate([run.since(1500).position for run in runs])
+    while run.iteration < 10_000:
+        runner.advance(runs, 10_000 - run.iteration)
+    x = np.concatenate([run.since(2000).position for run in runs])
     normals = np.stack([x[..., 0], 2 * x[..., 1] - x[..., 0] ** 2], axis=-1)
     # The bulk ESS gives the error of a mean of ranks, but not of x², which the banana's rarely
     # visited tips dominate. These have mean 0 and variance 1, and test location and spread.
