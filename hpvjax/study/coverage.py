@@ -38,7 +38,7 @@ def coverage_in_words(
     shares = scenario.shares(numbers)[timeline.lasting]
     male, female = _cohort_coverage(timeline, shares, population).modelled
     if not male and not female:
-        return "No vaccination goes on for ever."
+        return "In the long run, nobody is vaccinated."
     return f"Cohorts end with {female:.0%} of females and {male:.0%} of males vaccinated."
 
 

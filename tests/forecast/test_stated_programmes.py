@@ -91,6 +91,11 @@ def test_only_an_estimated_uptake_goes_without_the_warning():
     assert "57% of females and 0% of males" in " ".join(study.describe().split())
 
 
+def test_a_programme_that_ends_is_said_to_leave_nobody_vaccinated():
+    study = study_with(entry=[GIRLS | {"last_year": 2030}])
+    assert "In the long run, nobody is vaccinated" in " ".join(study.describe().split())
+
+
 def test_no_built_in_programme_is_warned_of():
     counted = hpvjax.load_study("hpv6-11")
     us = hpvjax.load_study("us-cancer")
