@@ -32,7 +32,8 @@ def type_section(forecast: Forecast) -> list[Block]:
     # Rates add up over types. Shares do not, since one person can have several.
     if study.headline.is_rate and forecast.programmes:
         caption = f"What remains of {subject} under each programme, by type."
-        blocks.insert(0, Plot("remaining", caption, partial(_remaining, forecast)))
+        remaining = Plot("remaining", caption, partial(_remaining, forecast), has_phone_form=True)
+        blocks.insert(0, remaining)
     note = (
         "Both sexes and all ages. The fall is against no vaccination in the same year. There is "
         "none where a group may have died out already, and no least coverage where even full "
@@ -123,7 +124,7 @@ def _remaining(forecast: Forecast) -> Figure:
         axes.barh(places, values, left=so_far, color=colour, edgecolor="white", label=label)
         so_far = so_far + values
     axes.set_yticks(places, list(bars))
-    axes.set(
-        xlabel=style.axis_label(study.headline).replace("\n", " "), ylim=style.top_down(len(bars))
-    )
+    axes.set_ylim(style.top_down(len(bars)))
+    # A centred label would run off a phone's figure, whose bars start far to the right.
+    axes.set_xlabel(style.axis_label(study.headline).replace("\n", " "), loc="right")
     return style.add_legend(figure)
