@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -13,6 +14,7 @@ from typing import TypeAlias
 import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from hpvjax.report.style import drawing, for_a_phone
@@ -108,10 +110,16 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters["cell"] = format_cell
+    environment.filters["prose"] = _with_whole_bands
     environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
     environment.tests["table"] = lambda block: isinstance(block, pd.DataFrame)
     environment.tests["controls"] = lambda block: isinstance(block, Controls)
     return environment.get_template("page.html")
+
+
+def _with_whole_bands(text: str) -> Markup:
+    """Return the text as HTML in which a band, such as 15-19, cannot break at its hyphen."""
+    return Markup(re.sub(r"\d+-\d+", r'<span class="short">\g<0></span>', str(escape(text))))
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:

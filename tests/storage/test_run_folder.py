@@ -174,8 +174,11 @@ def test_users_text_stays_text(tmp_path):
         == "a,b\n'=1+1,-1\n'@x,-1\nok,-1\n"
     )
     fit = hpvjax.load_fit(FORMAT_1)
-    fit = replace(fit, study=replace(fit.study, name="<script>x</script>", description="<b>$a_$"))
+    fit = replace(
+        fit, study=replace(fit.study, name="<script>x</script>", description="<b>1-2$a_$")
+    )
     with open_folder(tmp_path, "calibrate", []) as folder:
         fit_page(fit).write(folder)
     page = (tmp_path / "report.html").read_text()
     assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;x" in page
+    assert '&lt;b&gt;<span class="short">1-2</span>$a_$' in page
