@@ -75,9 +75,9 @@ def test_draws_shard_over_a_cluster_and_only_the_leader_writes(australia, tmp_pa
         finish(processes)
     assert not unused.exists()
     forecast = hpvjax.vaccinate(australia, draws=5, years=3, progress=False)
-    np.testing.assert_allclose(
-        pd.read_csv(written / "forecast.csv")["mean"], forecast.table["mean"], rtol=1e-6
-    )
+    six_figures = [float(f"{mean:.6g}") for mean in forecast.table["mean"]]  # as the file has
+    means = pd.read_csv(written / "forecast.csv")["mean"]
+    np.testing.assert_allclose(means, six_figures, rtol=1e-6)
 
 
 @pytest.mark.release
