@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import hpvjax
+from hpvjax.forecast.caveats import FELL_SHORT
 from tests.support import run
 
 STUDY = """
@@ -62,8 +63,10 @@ def test_every_command_follows_the_studys_measures(tmp_path):
         assert done.returncode in (0, 3), (command, done.stderr)
         said += done.stdout
     assert "lesions,female,15-21,150.0,100.0,200.0,per 100000" in said and "risk[40]" in said
-    pages = [re.sub('src="[^"]*"', "", path.read_text()) for path in tmp_path.rglob("report.html")]
-    assert len(pages) == 5 and not re.search("(?i)warts|seroprev|<Lesions>", "".join(pages))
+    pages = [path.read_text() for path in tmp_path.rglob("report.html")]
+    words = re.sub('base64,[^"]*', "", "".join(pages))
+    assert len(pages) == 5 and FELL_SHORT in words  # which is about Australia's warts
+    assert not re.search("(?i)warts|seroprev|<Lesions>", words.replace(FELL_SHORT, ""))
 
     folder = tmp_path / "runs" / "own"
     assert json.loads((folder / "run.json").read_text())["format_version"] == 2
