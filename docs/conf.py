@@ -8,7 +8,7 @@ from latex2mathml.converter import convert
 
 project = "hpvjax"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints", "jupyter_execute"]
 html_theme, html_title = "furo", "hpvjax"
 html_show_copyright = html_copy_source = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
