@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from hpvjax.cli import fitting, predicting, process, research
+from hpvjax.cli import fitting, predicting, preparing, process, research
 from hpvjax.cli.output import BAD_INPUT, report_fault
 from hpvjax.errors import InputError
 
@@ -52,9 +52,9 @@ def _common(
 
 
 for command in (
-    fitting.init,
-    fitting.describe,
-    fitting.data,
+    preparing.init,
+    preparing.describe,
+    preparing.data,
     fitting.calibrate,
     fitting.compare,
     fitting.hindcast,
