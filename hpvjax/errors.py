@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -57,3 +58,12 @@ def check_range(what: str, found: float, low: float, high: float) -> None:
 
 def check_seed(seed: int) -> None:
     check_range("The seed", seed, 0, 2**63 - 1)
+
+
+def for_shell(argument: object) -> str:
+    """Return one argument of a command, written so that a POSIX shell and Windows' cmd read it."""
+    text = str(argument)
+    if re.fullmatch(r"[\w./:@+-][\w./:@+=-]*", text):
+        return text
+    # Double quotes are the only ones that cmd knows.
+    return '"' + text.replace('"', r"\"") + '"'
