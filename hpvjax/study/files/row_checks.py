@@ -29,7 +29,7 @@ _END_OF_CHILDHOOD = 15
 _VERY_OLD = 85
 
 
-def usable_rows(study: Study) -> pd.DataFrame:
+def usable_rows(study: Study, *, is_stored: bool = False) -> pd.DataFrame:
     """The rows inside the model's ages, once each is known to suit the study."""
     table = study.data
     youngest = study.structure.age_edges[0]
