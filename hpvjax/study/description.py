@@ -133,7 +133,9 @@ def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
     )
 
 
-def programme(one: Programme | None) -> list[str | pd.DataFrame]:
+def programme(one: Programme | None, nobody_vaccinated: bool = False) -> list[str | pd.DataFrame]:
+    if nobody_vaccinated:
+        return ["None. The study says that nobody was vaccinated."]
     if one is None:
         return ["None. The data are taken to be from before vaccination."]
     return [one.in_words(), one.table()]

@@ -61,6 +61,7 @@ class Study:
     notes: Mapping[str, str] = field(default_factory=dict)  # the comments beside parameters
     types: tuple[TypeGroup, ...] = ()  # as declared
     economics: Economics | None = None
+    nobody_vaccinated: bool = False  # it says programme = "none", and does not merely lack one
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -303,7 +304,10 @@ class Study:
                 "Flows": flows,
                 "Measures": [description.measures_table(self.measures)],
                 f"Parameters ({len(self.columns)} free)": [parameters],
-                "Programme": [*description.programme(self.programme), self._coverage_in_words()],
+                "Programme": [
+                    *description.programme(self.programme, self.nobody_vaccinated),
+                    self._coverage_in_words(),
+                ],
                 f"Data ({len(self.data)} rows)": data,
                 "Reproduction number": [
                     *self._r0_in_words(),

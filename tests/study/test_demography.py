@@ -10,12 +10,14 @@ import hpvjax
 from hpvjax import InputError
 from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import study_files
+from hpvjax.study.demography import Demography
 from hpvjax.study.files.countries import countries, demography_of, find_country, type_shares
 from hpvjax.study.files.writing import fingerprint
+from hpvjax.tables.demography import clean_demography, read_demography
 from tests.support import TYPED, typed_study
 
 pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
-TABLE = pd.read_csv(TYPED / "demography.csv")
+TABLE = pd.read_csv(TYPED / "demography.csv").query("year in (2000, 2020, 2050)")
 
 
 @pytest.mark.parametrize(
@@ -112,3 +114,113 @@ def test_a_demography_and_a_population_each_replace_the_bases():
 def test_bad_people_are_explained(options, message):
     with pytest.raises(InputError, match=message):
         hpvjax.load_study("hpv6", **options)
+
+
+def test_chinas_cohorts_keep_their_size_between_the_uns_decades():
+    china = demography_of(find_country("China"))
+    girls = china.people_in(np.arange(2020, 2031))[:, 1]
+    # Those who are 9 in 2027, and those born in 2024, who are in the table of 2030 alone.
+    assert girls[7, 9] == pytest.approx(girls[10, 12], rel=0.03)
+    assert girls[4, 0] == pytest.approx(girls[10, 6], rel=0.01)
+
+
+def test_people_without_migration_are_carried_exactly_from_birth_to_the_oldest_age():
+    births = np.random.default_rng(0).uniform(1e5, 2e5, 131)  # of the years 1900 to 2030
+    years, ages = np.arange(2000, 2031)[:, None], np.arange(101)
+    wanted = births[years - ages - 1900] * np.exp(-0.02 * ages)
+    rows = [
+        (year, sex, age, age + 1, wanted[year - 2000, age], 0.02)
+        for year in (2000, 2030)
+        for sex in ("male", "female")
+        for age in ages
+    ]
+    columns = ["year", "sex", "age_low", "age_high", "population", "death_rate"]
+    demography = Demography.of(pd.DataFrame(rows, columns=columns))
+    np.testing.assert_allclose(demography.people_in(years[:, 0])[:, 1, :100], wanted[:, :100])
+    np.testing.assert_array_equal(demography.people_in(1900), demography.people_in(2000))
+    np.testing.assert_allclose(demography.death_rates_in(np.array([1900, 2013, 2200])), 0.02)
+
+
+def test_an_open_band_thins_out_by_its_death_rate_and_loses_nobody():
+    bands = [("0-64", 650_000, 0.002), ("65+", 100_000, 0.05)]
+    rows = [(2020, sex, *band) for sex in ("male", "female") for band in bands]
+    women = Demography.of(read_demography(pd.DataFrame(rows, columns=TABLE.columns))).people[0, 1]
+    np.testing.assert_allclose(women[:65], 10_000)
+    np.testing.assert_allclose(women[66:] / women[65:-1], np.exp(-0.05))
+    assert women[65:].sum() == pytest.approx(100_000)
+
+
+def written(folder, multiple=1, heading="population", above="", below="", **columns):
+    table = TABLE.assign(population=TABLE["population"] / multiple, **columns)
+    text = table.rename(columns={"population": heading}).to_csv(index=False, float_format="%.10g")
+    (folder / "people.csv").write_text(f"{above}\n{text}{below}\n", "utf-8")
+    return folder / "people.csv"
+
+
+@pytest.mark.parametrize(
+    ("multiple", "where"),
+    [
+        (1e3, {"above": "Population by age and sex (thousands)"}),
+        (1e3, {"above": "Table 10. Population, 2000-2050, in 1,000s"}),
+        (1e3, {"above": "Population in thousands, ages 0 to 100+"}),
+        (1e3, {"below": "Note: figures are in thousands of persons."}),
+        (1e3, {"heading": "Population ('000)"}),
+        (1e3, {"heading": "pop_000s"}),
+        (1e3, {"heading": "Population x1000"}),
+        (1e3, {"heading": "Population (×10³)"}),
+        (1e3, {"heading": "Pop (k)"}),
+        (1e3, {"unit": "Thousands"}),
+        (1e2, {"heading": "Population (x 100)"}),
+        (1e4, {"above": "Unit: 10,000 persons"}),
+        (1e4, {"above": "In tens of thousands"}),
+        (1e5, {"heading": "Population in lakhs"}),
+        (1e6, {"heading": "People, millions"}),
+        (1, {"heading": "Population (persons)"}),
+        (1, {"above": "Ten regions of 5.6 million people, 2000, rounded to the nearest thousand"}),
+        (1, {"below": '"About 5,600,000 people. Deaths per 100,000 were converted."'}),
+        (1, {"place": "Utopia", "code": 1000}),
+    ],
+)
+def test_a_multiple_is_read_wherever_the_table_states_it(multiple, where, tmp_path):
+    found = read_demography(written(tmp_path, multiple, **where))
+    np.testing.assert_allclose(found["population"], read_demography(TABLE)["population"])
+
+
+@pytest.mark.parametrize(
+    ("multiple", "where", "message"),
+    [
+        (1e3, {}, "look like thousands"),
+        (1e6, {}, "look like thousands"),
+        (1, {"VarID": 2, "MidPeriod": 2000}, "look like thousands"),
+        (1e3, {"above": "In millions", "heading": "Population (000s)"}, "different units"),
+        (1e3, {"UNIT_MULT": 3}, "no unit of people"),
+        (1e3, {"heading": "Population (%)"}, "no column for population"),
+    ],
+)
+def test_a_multiple_in_doubt_is_refused(multiple, where, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_demography(written(tmp_path, multiple, **where))
+
+
+def test_few_people_with_decimals_are_written_and_stored_as_persons(tmp_path):
+    few = read_demography(written(tmp_path, 1e3, "population (persons)"))
+    pd.testing.assert_frame_equal(read_demography(clean_demography(few)), few)
+    pd.testing.assert_frame_equal(read_demography(written(tmp_path, 1e3), is_stored=True), few)
+
+
+def test_death_rates_take_the_base_that_their_heading_gives():
+    table = TABLE.assign(death_rate=1000 * TABLE["death_rate"])
+    found = read_demography(table.rename(columns={"death_rate": "Death rate (per 1,000)"}))
+    np.testing.assert_allclose(found["death_rate"], read_demography(TABLE)["death_rate"])
+
+
+def test_a_study_may_say_that_nobody_was_vaccinated():
+    study = hpvjax.load_study(
+        "australia",
+        programme="none",
+        data=hpvjax.load_study("hpv6").data[
+            ["measure", "sex", "age", "value", "lower", "upper", "unit"]
+        ],
+    )
+    assert study.programme is None and study.nobody_vaccinated
+    assert not hpvjax.load_study("hpv6").nobody_vaccinated

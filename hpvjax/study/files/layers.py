@@ -94,8 +94,11 @@ def layer_of(
     if source is not None:
         with located("programme"):
             if not isinstance(source, str | Path | Mapping):
-                raise InputError(f"found {source!r:.80}; expected a file, or a built-in name.")
-            layer["programme"] = load_programme(source, folder)
+                raise InputError(f"found {source!r:.80}; expected a file, a built-in name or none.")
+            layer["nobody_vaccinated"] = isinstance(source, str) and source.lower() == "none"
+            layer["programme"] = (
+                None if layer["nobody_vaccinated"] else load_programme(source, folder)
+            )
     if file.country is not None or file.demography is not None:
         layer["demography"] = _demography(file, folder)
     if file.economics is not None:
@@ -127,7 +130,7 @@ def _demography(file: schema.StudyFile, folder: Path) -> Demography:
         if not isinstance(source, str | Path | pd.DataFrame):
             raise InputError(f"found {source!r:.80}; expected a table's file.")
         table = source if isinstance(source, pd.DataFrame) else path_from(source, folder)
-        return Demography.of(read_demography(table))
+        return Demography.of(read_demography(table, is_stored=(folder / RECORD).exists()))
 
 
 def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:

@@ -74,7 +74,8 @@ def load_study(
         source: A built-in name, a study file, or a run folder.
         data: A table's path, a DataFrame, a dictionary that says how to read a file, or a list of
             these.
-        programme: The vaccination that took place: a built-in name, a file, or a dictionary.
+        programme: The vaccination that took place: a built-in name, a file, a dictionary, or
+            "none" to say that nobody was vaccinated.
         country: A name or an ISO code, for the UN's figures on its people.
         demography: Or a table of one's own, as a path or a DataFrame.
         likelihood: "paper" or "intervals".
@@ -245,6 +246,7 @@ def _build(settings: Layer) -> Study:
         notes=notes,
         types=types,
         economics=settings.get("economics"),
+        nobody_vaccinated=settings.get("nobody_vaccinated", False),
     )
 
 
