@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -18,8 +18,10 @@ from hpvjax.runtime.arrays import Numbers
 from hpvjax.study.families import FAMILIES
 
 _LEVELS = np.linspace(0, 1, 501)[1:-1]
-_OTHER_NAMES = {"u": "uniform", "inversegamma": "invgamma", "truncatednormal": "truncnormal"}
 _CALL = re.compile(r"\s*([A-Za-z_-]+)\s*\(([^()]*)\)\s*")
+# Beyond these, a lognormal's arguments are surely a mean and an sd, and not their logarithms.
+_LOG_OF_AN_AMOUNT = 20  # a median of 500 million
+LOG_OF_A_PARAMETER = 7  # a median of 1,100
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,15 @@ class Prior:
     arguments: tuple[float, ...]
     by: str | None = None
     knots: tuple[float, ...] = ()
+    names_arguments: bool = field(default=False, compare=False)  # as in gamma(shape=4, scale=2)
 
     def __str__(self) -> str:
-        arguments = ", ".join(repr(x).removesuffix(".0") for x in self.arguments)
-        return f"{self.family}({arguments})"
+        names = FAMILIES[self.family].arguments
+        arguments = [
+            f"{name}=" * self.names_arguments + repr(x).removesuffix(".0")
+            for name, x in zip(names, self.arguments, strict=True)
+        ]
+        return f"{self.family}({', '.join(arguments)})"
 
     def numpyro(self) -> Any:
         """Return it as a NumPyro distribution, built anew to have the precision now in force."""
@@ -78,7 +85,7 @@ class Prior:
         return mean if math.isfinite(mean) else float(self.scipy.median())
 
 
-def parse_prior(text: str) -> Prior:
+def parse_prior(text: str, highest_log_mean: float = _LOG_OF_AN_AMOUNT) -> Prior:
     """Return the prior that a text states. Raise InputError if it states no distribution."""
     call = _CALL.fullmatch(text)
     if call is None:
@@ -88,25 +95,41 @@ def parse_prior(text: str) -> Prior:
         )
     written_name, written_arguments = call.groups()
     name = re.sub("[_-]", "", written_name.lower())
-    name = _OTHER_NAMES.get(name, name)
     if name not in FAMILIES:
         raise InputError(f"unknown distribution '{written_name}'. {suggest(name, FAMILIES)}")
     expected = FAMILIES[name].arguments
+    written = written_arguments.split(",")
+    names_arguments = tuple(x.partition("=")[0].strip() for x in written) == expected
     try:
-        arguments = tuple(float(argument) for argument in written_arguments.split(","))
+        arguments = tuple(float(x.partition("=")[2] if names_arguments else x) for x in written)
     except ValueError:
         arguments = ()
     if len(arguments) != len(expected):
         raise InputError(
             f"found '{text}'; expected {name}({', '.join(expected)}), with plain numbers."
         )
-    prior = Prior(name, arguments)
+    prior = Prior(name, arguments, names_arguments=names_arguments)
+    if name == "lognormal" and not names_arguments:
+        _check_log_scale(*arguments, highest=highest_log_mean)
     if not _is_proper(prior):
         raise InputError(
             f"'{text}' is not a distribution. In {name}({', '.join(expected)}), shapes and "
             "scales must be finite and above 0, and a low must lie below its high."
         )
     return prior
+
+
+def _check_log_scale(mean: float, sd: float, *, highest: float) -> None:
+    """Refuse a lognormal that is plainly written with the quantity's own mean and sd."""
+    is_vast = mean > highest or (mean > 4 and sd >= 2) or (mean > 1 and sd >= 5)
+    if is_vast and sd > 0 and math.isfinite(mean + sd):
+        log_variance = 2 * math.log(math.hypot(1, sd / mean))
+        raise InputError(
+            f"lognormal takes the mean and sd of the logarithm, so lognormal({mean:g}, {sd:g}) has "
+            f"a median of e^{mean:g}. For a mean of {mean:g} and an sd of {sd:g}, write "
+            f"lognormal({math.log(mean) - log_variance / 2:.4g}, {math.sqrt(log_variance):.3g}). "
+            f"If you do mean logarithms, write lognormal(log_mean={mean:g}, log_sd={sd:g})."
+        )
 
 
 def parse_amount(setting: Any, meaning: str) -> float | Prior:
@@ -187,7 +210,7 @@ def prior_from_numpyro(distribution: Any) -> Prior:
         known = ", ".join(_FROM_NUMPYRO)
         raise InputError(f"found {kind.__name__}; expected one of {known}, TruncatedNormal.")
     written_arguments = ", ".join(repr(_number(x)) for x in arguments)
-    return parse_prior(f"{family}({written_arguments})")
+    return parse_prior(f"{family}({written_arguments})", LOG_OF_A_PARAMETER)
 
 
 def _number(x: Numbers) -> float:

@@ -13,7 +13,13 @@ from hpvjax.model.parameters import AGE_PREFERENCES, Definition, define, stem
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.sections import Raw, unquoted
-from hpvjax.study.priors import Prior, is_numpyro, parse_prior, prior_from_numpyro
+from hpvjax.study.priors import (
+    LOG_OF_A_PARAMETER,
+    Prior,
+    is_numpyro,
+    parse_prior,
+    prior_from_numpyro,
+)
 
 ROUNDING = 1e-6  # allowed in shares that should add up to 1
 _MOST_KNOTS = 100
@@ -140,7 +146,8 @@ def _knots(setting: Raw) -> tuple[float, ...]:
 
 def _prior(definition: Definition, setting: Raw) -> Prior:
     """Return a prior, provided that it allows no value that the parameter cannot take."""
-    prior = parse_prior(setting) if isinstance(setting, str) else prior_from_numpyro(setting)
+    is_text = isinstance(setting, str)
+    prior = parse_prior(setting, LOG_OF_A_PARAMETER) if is_text else prior_from_numpyro(setting)
     low, high = prior.support
     if low < definition.low or high > definition.high:
         suggestion = "beta(a, b)" if definition.high == 1 else "lognormal(log_mean, log_sd)"

@@ -62,6 +62,7 @@ class Study:
     types: tuple[TypeGroup, ...] = ()  # as declared
     economics: Economics | None = None
     nobody_vaccinated: bool = False  # it says programme = "none", and does not merely lack one
+    warnings: tuple[str, ...] = ()  # that were given as it was read
 
     @property
     def priors(self) -> dict[str, Prior]:

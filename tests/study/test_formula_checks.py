@@ -1,5 +1,6 @@
 """Studies that load, but do not say what their author meant."""
 
+import re
 import tomllib
 import warnings
 
@@ -8,7 +9,7 @@ import pytest
 import tomli_w
 
 import hpvjax
-from hpvjax import HpvjaxWarning
+from hpvjax import HpvjaxWarning, InputError
 from hpvjax.study.files.checks import check_changes
 from hpvjax.study.files.layers import built_in_studies
 from hpvjax.study.files.loading import with_parameters
@@ -68,37 +69,19 @@ def test_no_built_in_study_is_warned_of(name):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"cure": "0.1 + (age == 35) + (age == 45)"}, "(age == 35) and (age == 45) are false"),
-        ({"cure": "35 != age"}, "'C -> S': (35 != age) is true"),
         ({"cure": "(age > 25) * (age < 65)"}, "'C -> S': (age < 65) is true"),
         ({"cure": "age - 15 <= 0"}, "((age - 15) <= 0) is false"),
-        ({"cure": "(age > 34) * 0.3 / 2 * (age < 36)"}, "((age > 34) * (age < 36)) is false"),
-        ({"cure": "min(age >= 35, age <= 35)"}, "min((age >= 35), (age <= 35)) is false"),
-        ({"cure": "(age > 34) - (age > 36)"}, "((age > 34) - (age > 36)) is false"),
-        ({"cure": "(age > 34) * (1 - (age > 36))"}, "is false"),
-        ({"cure": "(age < 34) + (age > 36)"}, "is true"),
         ({"cure": "force * (age > 60)"}, "(age > 60) is false"),
         ({"weight": "1 + (age < 15)"}, "history.infectious: I: (age < 15) is false"),
         ({"times": "age >= 15"}, "measures.precancer: times: (age >= 15) is true"),
-        ({"parameters": {"age_factor_f": formula("age > 16")}}, "age_factor_f: (age > 16) is true"),
-        ({"cure": "age == at", "parameters": {"at": 35}}, "(age == at) is false"),
         ({"cure": "age == at", "parameters": {"at": "uniform(20, 40)"}}, "(age == at) is false"),
         ({"cure": "age > at", "parameters": {"at": "uniform(60, 70)"}}, "(age > at) is false"),
-        ({"cure": "x == 20", "parameters": {"x": formula("age - 15")}}, "(x == 20) is false"),
-        (
-            {"cure": "a * b", "parameters": {"a": formula("age > 34"), "b": formula("age < 36")}},
-            "(a * b) is false",
-        ),
         (
             {
                 "cure": "x",
                 "parameters": {"x_m": 0, "x_f": formula("y"), "y": formula("age > at"), "at_f": 70},
             },
             "parameters.y: (age > at) is false",
-        ),
-        (
-            {"cure": "x", "parameters": {"x": 1}, "programme": changing(x="x + (age == 35)")},
-            "x: (age == 35) is false",
         ),
         (
             {"cure": "age > at", "parameters": {"at": 30}, "programme": changing(at=10)},
@@ -109,6 +92,34 @@ def test_no_built_in_study_is_warned_of(name):
 def test_a_condition_on_age_that_never_varies_is_warned_of_once(load, keys, message):
     (said,) = said_by(load, **keys)
     assert message in said and "17.5, 22.5, 27.5, ..., 57.5" in said
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"cure": "0.1 + (age == 35) + (age == 45)"}, "(age == 35) and (age == 45) are false"),
+        ({"cure": "35 != age"}, "'C -> S': (35 != age) is true"),
+        ({"cure": "(age > 34) * 0.3 / 2 * (age < 36)"}, "((age > 34) * (age < 36)) is false"),
+        ({"cure": "min(age >= 35, age <= 35)"}, "min((age >= 35), (age <= 35)) is false"),
+        ({"cure": "(age > 34) - (age > 36)"}, "((age > 34) - (age > 36)) is false"),
+        ({"cure": "(age > 34) * (1 - (age > 36))"}, "is false"),
+        ({"cure": "(age < 34) + (age > 36)"}, "is true"),
+        ({"parameters": {"age_factor_f": formula("age > 16")}}, "age_factor_f: (age > 16) is true"),
+        ({"cure": "age == at", "parameters": {"at": 35}}, "(age == at) is false"),
+        ({"cure": "x == 20", "parameters": {"x": formula("age - 15")}}, "(x == 20) is false"),
+        (
+            {"cure": "a * b", "parameters": {"a": formula("age > 34"), "b": formula("age < 36")}},
+            "(a * b) is false",
+        ),
+        (
+            {"cure": "x", "parameters": {"x": 1}, "programme": changing(x="x + (age == 35)")},
+            "x: (age == 35) is false",
+        ),
+    ],
+)
+def test_a_condition_on_modelled_ages_that_every_midpoint_misses_is_refused(load, keys, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        load(**keys)
 
 
 @pytest.mark.parametrize(
@@ -134,9 +145,10 @@ def test_a_later_value_or_programme_is_checked_too(load):
     (said,) = said_by(with_parameters, study, {"at": 60})
     assert "(age > at) is false" in said
     values = np.empty((1, 0))
-    for settings in ({"at": 60}, {"x": "x + (age == 35)"}):
-        (said,) = said_by(check_changes, study, load_programme(changing(**settings)), values)
-        assert said.startswith("p: ") and "is false" in said
+    (said,) = said_by(check_changes, study, load_programme(changing(at=60)), values)
+    assert said.startswith("p: ") and "is false" in said
+    with pytest.raises(InputError, match="is false in every age group"):
+        check_changes(study, load_programme(changing(x="x + (age == 35)")), values)
 
 
 @pytest.mark.parametrize(
@@ -176,15 +188,15 @@ def test_a_later_value_or_programme_is_checked_too(load):
         ),
     ],
 )
-def test_a_name_with_a_second_meaning_is_warned_of(load, keys, message):
-    (said,) = said_by(load, **keys)
-    assert message in said
+def test_a_name_with_a_second_meaning_is_refused(load, keys, message):
+    with pytest.raises(InputError, match=message):
+        load(**keys)
 
 
 @pytest.mark.parametrize(
     "keys",
     [
-        {"cure": "x", "parameters": {"x": 0.1, "theta": formula("x")}},  # as the warning advises
+        {"cure": "x", "parameters": {"x": 0.1, "theta": formula("x")}},  # as the refusal advises
         {"cure": "sigma", "parameters": {"sigma": 2}},  # which this likelihood does not read
         {"cure": "Gamma", "parameters": {"Gamma": 0.1}, "model": {"age_mixing": "gaps"}},
         {"parameters": {"EPSr": formula("EPSa"), "age_factor_m": formula("age_factor_f")}},
@@ -198,8 +210,8 @@ def test_a_name_with_one_meaning_is_not(load, keys):
 def test_a_letter_for_each_sex_leaves_the_mixing_alone(load):
     own = load("theta", {"theta_m": 0.1, "theta_f": 0.1})
     assert own.r0_on_host(np.empty(0)) == pytest.approx(load(0.1).r0_on_host(np.empty(0)))
-    said = said_by(load, "theta", {"theta_m": 0.1, "theta_f": 0.1}, programme=changing(theta=0.2))
-    assert "the change sets theta_m too" in said[0]
+    with pytest.raises(InputError, match="the change sets theta_m too"):
+        load("theta", {"theta_m": 0.1, "theta_f": 0.1}, programme=changing(theta=0.2))
 
 
 def test_a_number_in_quotes_is_a_number(tmp_path):

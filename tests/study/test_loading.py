@@ -172,3 +172,43 @@ def test_both_libraries_mean_the_same_distribution(family):
 def test_a_rate_at_a_time_is_warned_of_its_lag(tmp_path):
     with pytest.warns(HpvjaxWarning, match="row 3: .*a year earlier.*add 1 to the time"):
         load(tmp_path, "", "incidence,male,20-24,3,,,10,\n")
+
+
+SURVEY = pd.DataFrame(
+    {"measure": "seroprevalence", "sex": "female", "age": ["20-24", "25-29"], "value": [10, 20]}
+)
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "noise"),
+    [
+        ({}, {}, {"sigma", "A_Y"}),
+        ({"tested": 200}, {}, set()),
+        ({"lower": 5, "upper": 30}, {}, set()),
+        ({"tested": [200, None]}, {}, {"discrepancy"}),
+        ({"tested": 200}, {"likelihood": "paper"}, {"sigma", "A_Y"}),
+        ({"tested": 200}, {"parameters": {"A_Y": 50}}, {"sigma", "A_Y"}),
+    ],
+)
+def test_a_users_intervals_and_counts_are_used_unless_they_choose_otherwise(
+    columns, options, noise
+):
+    study = hpvjax.load_study("hpv6-11", data=SURVEY.assign(**columns), **options)
+    assert study.likelihood == ("paper" if "sigma" in noise else "intervals")
+    assert study.parameters.keys() & {"sigma", "A_Y", "discrepancy"} == noise
+
+
+def test_a_files_own_rows_are_weighed_too_and_the_papers_are_not(tmp_path):
+    SURVEY.assign(tested=200).to_csv(tmp_path / "survey.csv", index=False)
+    for text, likelihood in (
+        ('data = "survey.csv"', "intervals"),
+        ('data = "survey.csv"\nlikelihood = "paper"', "paper"),
+        ("", "paper"),
+    ):
+        (tmp_path / "s.toml").write_text(f'base = "hpv6-11"\n{text}')
+        assert hpvjax.load_study(tmp_path / "s.toml").likelihood == likelihood
+
+
+def test_an_age_gap_that_the_mixing_would_ignore_is_refused():
+    with pytest.raises(InputError, match="would ignore age_gap"):
+        hpvjax.load_study("australia", model={"age_gap": 1})

@@ -1,13 +1,16 @@
 """What is written out for each family, against SciPy and NumPyro."""
 
+import re
+
 import numpy as np
 import pytest
 from numpyro.distributions import biject_to
 
+import hpvjax
 from hpvjax import InputError
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.study.families import FAMILIES
-from hpvjax.study.priors import parse_prior
+from hpvjax.study.priors import parse_amount, parse_prior
 
 EXAMPLES = """uniform(1,3) loguniform(0.1,30) beta(0.5,0.7) beta(69,231) gamma(92,0.003)
 invgamma(2,5) lognormal(-2,0.5) normal(17,0.7) truncnormal(1,2,0,3) truncnormal(0,1,9,inf)
@@ -43,3 +46,24 @@ def test_positions_are_numpyros_for_every_family():
 def test_a_scale_or_upper_end_must_make_a_distribution(text, wrong):
     with pytest.raises(InputError, match="not a distribution"):
         parse_prior(f"{text[: max(text.rfind(','), text.find('(')) + 1]}{wrong})")
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(640, 100), (45, 5), (13.5, 2), (30.81, 1), (1e6, 1e5)])
+def test_a_lognormal_of_an_amounts_own_mean_is_refused_with_the_one_that_has_it(mean, sd):
+    with pytest.raises(InputError, match="mean and sd of the logarithm") as refusal:
+        parse_amount(f"lognormal({mean}, {sd})", "a cost")
+    advised = parse_prior(re.search(r"write (lognormal\(.*?\))", str(refusal.value))[1]).scipy
+    assert (advised.mean(), advised.std()) == pytest.approx((mean, sd), rel=0.01)
+
+
+def test_a_parameter_is_held_to_a_smaller_scale_than_a_cost():
+    assert parse_amount("lognormal(10, 0.3)", "a cost").arguments == (10, 0.3)
+    with pytest.raises(InputError, match=r"DIm: lognormal takes the mean and sd of the logarithm"):
+        hpvjax.load_study("hpv6", parameters={"DIm": "lognormal(10, 0.3)"})
+
+
+def test_named_arguments_are_taken_at_their_word_and_written_back():
+    prior = parse_prior("lognormal(log_mean = 22, log_sd=0.5)")
+    assert parse_prior(str(prior)).arguments == (22, 0.5)
+    with pytest.raises(InputError, match=r"expected lognormal\(log_mean, log_sd\)"):
+        parse_prior("lognormal(mean=640, sd=100)")

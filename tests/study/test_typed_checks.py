@@ -201,7 +201,7 @@ def test_setting_a_shared_name_says_which_groups_keep_their_own(load, tmp_path):
             setting()
     _fixed(study, {"duration": 2, "duration[hpv16]": 3})
     all_have_their_own = load(first=own, parameters={"duration[pair]": 1})
-    with warned("The shared duration is unused"):
+    with refused("the new duration would change nothing"):
         _fixed(all_have_their_own, {"duration": 2})
 
 
@@ -282,10 +282,10 @@ def test_formulas_are_doubted_with_each_groups_parameters(load):
         check_forecast(study, change(TR="0.5 * (age > limit + 15)"))
 
 
-def test_one_group_that_can_persist_is_enough(load):
+def test_every_group_must_be_able_to_persist(load):
     never = {"TR": "uniform(0, 0.001)"}
     check_persistence(load())
-    with warned("the group pair cannot persist"):
+    with refused("in the group pair: the infection cannot persist"):
         check_persistence(load(second=never))
     with refused("the infection cannot persist"):
         check_persistence(load(shared=never))

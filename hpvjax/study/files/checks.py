@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from hpvjax.errors import InputError, located, suggest, warn
+from hpvjax.errors import InputError, located, suggest
 from hpvjax.model.mixing import build_mixing
 from hpvjax.model.parameters import AGE_PREFERENCES, define
 from hpvjax.model.rates import Condition, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.types import TypeGroup
-from hpvjax.study.files.formula_checks import warn_of_programme_formulas
+from hpvjax.study.files.formula_checks import check_programme_formulas
 from hpvjax.study.files.group_checks import check_shared
 from hpvjax.study.files.layers import as_given
 from hpvjax.study.files.names import Selection, Use, is_among, uses_in
@@ -51,7 +51,7 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
     """
     check_shared(study.declaration, study.likelihood, as_given(study.parameters), programme)
     _check_changes(study, programme, values)
-    warn_of_programme_formulas(study, programme, np.atleast_2d(values))
+    check_programme_formulas(study, programme, np.atleast_2d(values))
 
 
 def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
@@ -145,26 +145,17 @@ def _broken(study: Study, scope: Scope) -> list[Condition]:
 
 
 def check_persistence(study: Study) -> None:
-    """Refuse priors under which R0 stays at or below 1, where that means no infection.
-
-    If only some groups of types cannot persist, warn of those.
-    """
+    """Refuse priors under which a group's R0 stays at or below 1, if that means no infection."""
     if not study.declaration.r0_decides:
         return
-    largest = {group: _largest_r0(study, place) for place, group in enumerate(study.type_groups)}
-    advice = "Allow a higher TR or mean_partner_rate, or a longer infection."
-    if max(largest.values()) <= 1:
+    largest = {x.name: _largest_r0(study, place) for place, x in enumerate(study.type_groups)}
+    extinct = {name: r0 for name, r0 in largest.items() if r0 <= 1}
+    if extinct:
         raise InputError(
-            f"{study.name}: the infection cannot persist under these priors. The largest R0 found "
-            f"is {max(largest.values()):.3g}, and it must exceed 1. {advice}"
+            f"{study.name}: {in_groups(extinct, len(largest))}the infection cannot persist under "
+            f"these priors. The largest R0 found is {max(extinct.values()):.3g}, and it must "
+            "exceed 1. Allow a higher TR or mean_partner_rate, or a longer infection."
         )
-    for group, r0 in largest.items():
-        if r0 <= 1:
-            warn(
-                f"{study.name}: the group {group.name} cannot persist under these priors, so the "
-                f"model has none of it. Its largest R0 found is {r0:.3g}, and it must exceed 1. "
-                f"{advice}"
-            )
 
 
 def _largest_r0(study: Study, group: int) -> float:

@@ -1,26 +1,28 @@
-"""Warn of formulas that are valid, but are unlikely to mean what their author meant.
+"""Find formulas that are valid, but are unlikely to mean what their author meant.
 
 There are two kinds: a condition on age that no age group meets, or that all do; and a name that
-the mixing or the likelihood also reads.
+the mixing or the likelihood also reads. One that would change the numbers is refused, and a
+harmless one gets a warning.
 """
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, reduce
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from hpvjax.errors import warn
+from hpvjax.errors import InputError, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.formulas import COMPARISONS, Formula, Tree, as_text
 from hpvjax.model.parameters import AGE_PREFERENCES, PARAMETERS, always_used, stem
 from hpvjax.model.scope import GROUP_NAMES, SUFFIXES, NewValue, Scope, own_sex, resolve
 from hpvjax.model.structure import Structure
 from hpvjax.model.types import TypeGroup
-from hpvjax.study.groups import naming_groups
+from hpvjax.study.groups import for_each_group, naming_groups
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 
@@ -53,29 +55,36 @@ class _Constant(NamedTuple):
     where: str
     condition: str
     is_true: bool
+    is_lost: bool  # it does tell some modelled ages from others, but no group's midpoint shows it
 
 
-def warn_of_formulas(study: Study, already_warned_of: Study | None = None) -> None:
-    """Warn of the study's formulas and its programme's, except where another study has the same."""
-    known = _doubts(already_warned_of) if already_warned_of else []
+def check_formulas(study: Study, already_checked: Study | None = None) -> None:
+    """Check the study's formulas and its programme's, without repeating another's warnings."""
+    known = _doubts(already_checked) if already_checked else []
     for doubt in _doubts(study):
         if doubt not in known:
             warn(doubt)
 
 
-def warn_of_programme_formulas(study: Study, programme: Programme, draws: np.ndarray) -> None:
-    """Warn of the formulas of a programme that is to be forecast from these draws."""
-    doubts = {}
-    for place, group in enumerate(study.type_groups):
-        own_draws = draws[:, study.columns_of(place)]
-        alone = _alone(study, group)
-        doubts[group.name] = _doubts_of_programme(alone, programme, own_draws, programme.name)
-    for doubt in naming_groups(doubts):
+def check_programme_formulas(study: Study, programme: Programme, draws: np.ndarray) -> None:
+    """Check the formulas of a programme that is to be forecast from these draws."""
+
+    def of_group(group: TypeGroup) -> list[str]:
+        own_draws = draws[:, study.columns_of(study.type_groups.index(group))]
+        return _doubts_of_programme(_alone(study, group), programme, own_draws, programme.name)
+
+    for doubt in _in_each_group(study, of_group):
         warn(doubt)
 
 
 def _doubts(study: Study) -> list[str]:
-    return naming_groups({x.name: _doubts_of_group(_alone(study, x)) for x in study.type_groups})
+    return _in_each_group(study, lambda group: _doubts_of_group(_alone(study, group)))
+
+
+def _in_each_group(study: Study, doubts_of: Callable[[TypeGroup], list[str]]) -> list[str]:
+    names = [group.name for group in study.type_groups]
+    doubts = for_each_group(study.type_groups, doubts_of)
+    return naming_groups(dict(zip(names, doubts, strict=True)))
 
 
 def _alone(study: Study, group: TypeGroup) -> Study:
@@ -89,7 +98,7 @@ def _doubts_of_group(study: Study) -> list[str]:
     draws = study.draw_from_prior(np.random.default_rng(0), _DRAWS if study.priors else 1)
     formulas = _formulas_of(study)
     doubts = _in_words(_constant_conditions(study, formulas, draws), study.structure)
-    doubts += _shared_names(study, formulas)
+    _refuse_shared_names(study, formulas)
     if study.programme:
         doubts += _doubts_of_programme(study, study.programme, draws, "programme")
     return doubts
@@ -119,7 +128,7 @@ def _doubts_of_programme(
                 constants.append(constant._replace(where=where))
 
     named = [_Stated(called, Formula(name)) for name in programme.named if name != _EFFICACY]
-    doubts = _in_words(constants, study.structure) + _shared_names(study, of_changes + named)
+    _refuse_shared_names(study, of_changes + named)
 
     # A study's own theta_m and theta_f leave the mixing alone, but a change to theta sets all.
     meanings = _read_by_name(study)
@@ -127,8 +136,11 @@ def _doubts_of_programme(
         for sex in SUFFIXES:
             own = resolve(name, sex, study.parameters) or name
             if name in meanings and stem(own) != name:
-                doubts.append(f"{where} is {meanings[name]}, and the change sets {own} too.")
-    return doubts
+                raise InputError(
+                    f"{where} is {meanings[name]}, and the change sets {own} too. Set each sex's "
+                    f"by its full name, or rename {own}."
+                )
+    return _in_words(constants, study.structure)
 
 
 def _formulas_of(study: Study) -> list[_Stated]:
@@ -171,6 +183,18 @@ def _constant_conditions(
     def scope_of(draw: int) -> Scope:
         return Scope(study.structure, study.model_parameters(draws[draw])[0], changes)
 
+    def at_every_age(condition: Tree, sexes: tuple[str, ...]) -> set[float]:
+        """Return its truth values at each half year of age inside the groups, in one draw."""
+        edges = np.array(study.structure.age_edges)
+        parameters = study.model_parameters(draws[0])[0]
+        seen: set[float] = set()
+        for step in np.arange(0, np.diff(edges).max(), 0.5):
+            ages = np.clip(edges[:-1] + step, edges[0] + 0.5, edges[1:] - 0.5)
+            scope = Scope(cast(Structure, SimpleNamespace(midpoints=ages)), parameters, changes)
+            for sex in sexes:
+                seen.update(np.ravel(scope.evaluate(Formula(condition), sex)))
+        return seen
+
     def truth(condition: Tree, sexes: tuple[str, ...]) -> bool | None:
         """Return its one truth value, or None if that varies."""
         seen: set[float] = set()
@@ -190,7 +214,8 @@ def _constant_conditions(
             # Where a part is at fault, the whole needs no warning of its own.
             parts = [x for x in conditions.within(condition, stated.sexes) if x != condition]
             if all(truth(part, stated.sexes) is None for part in parts):
-                constants.append(_Constant(stated.where, as_text(condition), is_true))
+                is_lost = at_every_age(condition, stated.sexes) != {float(is_true)}
+                constants.append(_Constant(stated.where, as_text(condition), is_true, is_lost))
     return constants
 
 
@@ -262,10 +287,10 @@ def _factors(tree: Tree) -> list[Tree]:
 
 
 def _in_words(constants: list[_Constant], structure: Structure) -> list[str]:
-    """Return a warning for the false conditions of each formula, and one for its true ones."""
+    """Return a warning for each formula's false conditions and its true ones. Refuse lost ones."""
     grouped = defaultdict(list)
-    for where, condition, is_true in constants:
-        grouped[where, is_true].append(condition)
+    for where, condition, is_true, is_lost in constants:
+        grouped[where, is_true, is_lost].append(condition)
     midpoints = [f"{age:g}" for age in structure.midpoints]
     if len(midpoints) > 4:
         midpoints[3:-1] = ["..."]
@@ -273,7 +298,7 @@ def _in_words(constants: list[_Constant], structure: Structure) -> list[str]:
     low, high = structure.age_edges[middle : middle + 2]
 
     doubts = []
-    for (where, is_true), conditions in grouped.items():
+    for (where, is_true, is_lost), conditions in grouped.items():
         verb = "is" if len(conditions) == 1 else "are"
         truth = "true (1)" if is_true else "false (0)"
         doubts.append(
@@ -281,14 +306,15 @@ def _in_words(constants: list[_Constant], structure: Structure) -> list[str]:
             f"age is the group's midpoint: {', '.join(midpoints)}. Choose groups by their edges, "
             f"as in (age > {low:g}) * (age < {high:g}), or give other age_edges."
         )
+        if is_lost:
+            raise InputError(doubts[-1])
     return doubts
 
 
-def _shared_names(study: Study, formulas: list[_Stated]) -> list[str]:
-    """Return a warning for each parameter in these formulas that is also read by its name."""
+def _refuse_shared_names(study: Study, formulas: list[_Stated]) -> None:
+    """Refuse a parameter in these formulas that is also read by its name."""
     meanings = _read_by_name(study)
     of_programme = study.programme.named if study.programme else {}
-    doubts: dict[str, str] = {}
     for where, formula, sets, sexes in formulas:
         for name, sex in itertools.product(formula.names, sexes):
             found = resolve(name, sex, study.parameters) or name
@@ -299,13 +325,11 @@ def _shared_names(study: Study, formulas: list[_Stated]) -> list[str]:
             may_be_tied = stem(sets) in meanings or sets in of_programme
             if may_be_tied and shared not in _GREEK_LETTERS:
                 continue
-            doubts.setdefault(
-                shared,
+            raise InputError(
                 f"{where} uses {name}, which is also {meanings[shared]}, so one value sets both. "
                 "If yours is another quantity, rename it. If they are the same, use a new name "
-                f'such as x here, and set {found} = {{ formula = "x" }}.',
+                f'such as x here, and set {found} = {{ formula = "x" }}.'
             )
-    return list(doubts.values())
 
 
 def _read_by_name(study: Study) -> dict[str, str]:

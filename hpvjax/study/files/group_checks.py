@@ -118,14 +118,19 @@ def _refuse_key_of_group(study: Study, name: str) -> None:
 
 
 def warn_of_groups_left_out(names: Collection[str], parameters: Collection[str]) -> None:
-    """Warn where one of these shared names is set anew, and some group keeps its own value."""
+    """Refuse a shared name that is set anew and reaches no group, and warn if it misses some."""
     kept = [name for name in parameters if name not in names]
     for name in names:
-        own = _overriders(name, kept)
-        if own and name in parameters:
+        own = ", ".join(_overriders(name, kept))
+        if own and name not in parameters:
+            raise InputError(
+                f"the new {name} would change nothing, as each group that needs it has its own. "
+                f"Set {own} in its place."
+            )
+        if own:
             warn(
                 f"The new {name} does not apply where a group has its own. To change those too, "
-                f"set {', '.join(own)}."
+                f"set {own}."
             )
 
 

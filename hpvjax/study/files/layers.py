@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from hpvjax.errors import InputError, located, suggest
+from hpvjax.errors import InputError, for_shell, located, suggest
 from hpvjax.sections import validate
+from hpvjax.storage.migrations import migrate_study, stored_format
 from hpvjax.study.demography import Demography
 from hpvjax.study.files import schema, type_groups
 from hpvjax.study.files.countries import demography_of, find_country
@@ -46,7 +47,7 @@ def find_study(source: str | Path, relative_to: Path) -> Path:
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
         raise InputError(
             f"'{source}' is a table, and a study was expected. To fit a built-in study to it: "
-            f"hpvjax calibrate hpv6-11 --data {source}"
+            f"hpvjax calibrate hpv6-11 --data {for_shell(str(source))}"
         )
     if not path.exists():
         hint = "" if path.suffix == ".toml" else f" {suggest(source, built_in_studies())}"
@@ -65,7 +66,9 @@ def with_bases(path: Path) -> list[Layer]:
     for _ in range(_DEEPEST_BASE):
         with located(path):
             origin = f"its base {shown(path)}" if layers else None
-            layer = layer_of(*read_commented(path), origin, path.parent)
+            content, notes = read_commented(path)
+            layer = layer_of(migrate_study(content, path), notes, origin, path.parent)
+        layer["is_built_in"] = path.parent == BUILT_IN
         if "data" in layer:
             with located(f"{path}: data"):
                 mappings = list(map(mapping_for, layer["data"]))
@@ -130,7 +133,8 @@ def _demography(file: schema.StudyFile, folder: Path) -> Demography:
         if not isinstance(source, str | Path | pd.DataFrame):
             raise InputError(f"found {source!r:.80}; expected a table's file.")
         table = source if isinstance(source, pd.DataFrame) else path_from(source, folder)
-        return Demography.of(read_demography(table, is_stored=(folder / RECORD).exists()))
+        is_stored = stored_format(folder / "study.toml") is not None
+        return Demography.of(read_demography(table, is_stored=is_stored))
 
 
 def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:

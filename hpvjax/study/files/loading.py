@@ -17,11 +17,12 @@ from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.parameters import default_values, define, place
 from hpvjax.model.types import POOLED, TypeGroup
+from hpvjax.storage.migrations import stored_format
 from hpvjax.study.description import as_text
 from hpvjax.study.files import declarations, programme_files, schema, type_groups
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.economics_files import EconomicsSource, check_economics
-from hpvjax.study.files.formula_checks import warn_of_formulas
+from hpvjax.study.files.formula_checks import check_formulas
 from hpvjax.study.files.group_checks import (
     check_shared,
     report_unused_settings,
@@ -29,7 +30,6 @@ from hpvjax.study.files.group_checks import (
 )
 from hpvjax.study.files.layers import (
     BUILT_IN,
-    RECORD,
     Layer,
     as_given,
     built_in_studies,
@@ -48,6 +48,9 @@ from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
 from hpvjax.study.study import Study
 from hpvjax.tables import no_rows, read_table
+from hpvjax.warning_log import logged_warnings
+
+_FOR_BARE_ROWS = Given("lognormal(-2, 0.5)", note="Assumed, as some rows have no interval or count")
 
 
 def load_study(
@@ -78,7 +81,8 @@ def load_study(
             "none" to say that nobody was vaccinated.
         country: A name or an ISO code, for the UN's figures on its people.
         demography: Or a table of one's own, as a path or a DataFrame.
-        likelihood: "paper" or "intervals".
+        likelihood: "paper" or "intervals". If no file of yours chooses, rows of your own that have
+            intervals or counts get "intervals".
         model: Keys of `[model]`.
         history: The whole of `[history]`.
         measures: The whole of `[measures]`.
@@ -110,34 +114,48 @@ def load_study(
         "economics": economics,
         "parameters": parameters or {},
     }
-    overrides = layer_of(changes, {}, None, Path())
-    if data is not None:
-        overrides |= {"data": data, "description": ""}
+    with logged_warnings() as log:
+        overrides = layer_of(changes, {}, None, Path())
+        if data is not None:
+            overrides |= {"data": data, "description": ""}
+        study = _load(path, overrides)
+    return replace(study, warnings=tuple(log))
+
+
+def _load(path: Path, overrides: Layer) -> Study:
     files = with_bases(path)
     settings = reduce(merge, [*files, overrides])
     own = merge(files[-1], overrides)  # without the bases
+    # What a run stored was accepted when it was fitted, and must go on opening.
+    is_of_a_run = stored_format(path) is not None
+    is_stored = is_of_a_run and "data" not in overrides
 
     with located(shown(path)):
         study = _build(settings)
+        # A file that gives [types] knows its groups. One that has them from a base may not.
+        if "types" not in overrides:
+            set_later = overrides if "types" in own else own
+            warn_of_groups_left_out(set_later["parameters"], study.parameters)
         # A parameter that the file uses is no mistake, even if an override leaves it unused.
         unused = [x for x in own["parameters"] if x not in study.parameters]
         if set(unused) - overrides["parameters"].keys():
             used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
             unused = [x for x in unused if x not in used]
         report_unused_settings(study, unused, settings["parameters"])
-        # A file that gives [types] knows its groups. One that has them from a base may not.
-        if types is None:
-            set_later = overrides if "types" in own else own
-            warn_of_groups_left_out(set_later["parameters"], study.parameters)
-        schema.warn_of_groups(study.structure, own["model"])
+        # An override that mixes by gaps leaves the file's own age_gap behind.
+        last = overrides if "age_mixing" in overrides["model"] else own
+        schema.check_mixing(study.structure, last["model"])
 
-    usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
     table = study.data
     if "data" in settings:
-        is_stored = data is None and path.with_name(RECORD).exists()
         table = read_table(settings["data"], study.measures, study.types, is_stored=is_stored)
-    study = replace(study, name=own.get("name", usual_name), data=table)
+    usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
     with located(shown(path)):
+        users = [layer for layer in (*files, overrides) if not layer.get("is_built_in")]
+        weighing = _weighing(study, table, users)
+        if weighing:
+            study = _build(merge(weighing, settings) | {"likelihood": weighing["likelihood"]})
+        study = replace(study, name=own.get("name", usual_name), data=table)
         _check_noise(study)
         _check_labels(study)
         if len(study.columns) > schema.MOST_FREE_PARAMETERS:
@@ -146,13 +164,34 @@ def load_study(
                 f"{schema.MOST_FREE_PARAMETERS}."
             )
         check_possible(study)
-        is_overridden = bool(model or measures) and economics is None
-        study = _with_usable_economics(study, is_own="economics" in own and not is_overridden)
+        has_other_model = overrides["model"] or "measures" in overrides
+        is_own = "economics" in overrides or ("economics" in own and not has_other_model)
+        study = _with_usable_economics(study, is_own)
         if study.programme:
             warn_of_programme(study, study.programme)
-    warn_of_formulas(study)
+        if not is_of_a_run:
+            check_formulas(study)
     _warn_of_stored_names(study)
-    return replace(study, data=usable_rows(study))
+    return replace(study, data=usable_rows(study, is_stored=is_stored))
+
+
+def _weighing(study: Study, table: pd.DataFrame, users: list[Layer]) -> Layer | None:
+    """Return settings that weigh a user's rows by their intervals or counts, if any are needed.
+
+    The paper's likelihood would ignore those. It stays where the user's own layers choose it, by
+    its name or by giving one of its parameters.
+    """
+    noise = LIKELIHOODS["paper"].parameters.keys()
+    is_chosen = any("likelihood" in x or noise & x["parameters"].keys() for x in users)
+    if study.likelihood != "paper" or is_chosen or not any("data" in x for x in users):
+        return None
+    measures = {measure.name: measure for measure in (*study.measures, VACCINATED)}
+    problem = LIKELIHOODS["intervals"].problem
+    is_precise = [not problem(row, measures[row.measure], ()) for row in table.itertuples()]
+    if not any(is_precise):
+        return None
+    parameters = {} if all(is_precise) else {"discrepancy": _FOR_BARE_ROWS}
+    return {"likelihood": "intervals", "model": {}, "parameters": parameters}
 
 
 def catalogue() -> str:
@@ -186,11 +225,11 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     changed = replace(
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
     )
+    warn_of_groups_left_out(settings, changed.parameters)
     unused = [name for name in settings if name not in changed.parameters]
     report_unused_settings(changed, unused, given)
-    warn_of_groups_left_out(settings, changed.parameters)
     if settings:
-        warn_of_formulas(changed, already_warned_of=study)
+        check_formulas(changed, already_checked=study)
     return changed
 
 

@@ -108,10 +108,14 @@ def _check_has_people(structure: Structure, people: People) -> None:
         )
 
 
-def warn_of_groups(structure: Structure, given: Collection[str]) -> None:
+def check_mixing(structure: Structure, given: Collection[str]) -> None:
+    """Check the keys of `[model]` that a study gives itself against its kind of mixing."""
     if structure.age_mixing == "gaps":
         if "age_gap" in given:
-            warn('age_mixing = "gaps" has no use for age_gap. Its gap is gap_mean, in years.')
+            raise InputError(
+                'age_mixing = "gaps" would ignore age_gap. Delete it, and give the gap in years as '
+                "gap_mean under [parameters]."
+            )
     elif np.any(structure.widths != 5):
         warn(
             "The age groups are not all five years wide. Same-age mixing (EPSa) and age_gap count "
