@@ -147,7 +147,7 @@ def test_a_later_value_or_programme_is_checked_too(load):
     values = np.empty((1, 0))
     (said,) = said_by(check_changes, study, load_programme(changing(at=60)), values)
     assert said.startswith("p: ") and "is false" in said
-    with pytest.raises(InputError, match="is false in every age group"):
+    with pytest.raises(InputError, match=r"p: change 1: x: \(age == 35\) is false"):
         check_changes(study, load_programme(changing(x="x + (age == 35)")), values)
 
 

@@ -117,7 +117,7 @@ def test_a_bad_study_names_the_file_and_the_cause(text, message, tmp_path):
 @pytest.mark.parametrize(
     ("text", "row", "message"),
     [
-        ("", "seroprevalence,male,15-19,0,0,3,,", 'likelihood = "intervals"'),
+        ('likelihood = "paper"', "seroprevalence,male,15-19,0,0,3,,", 'likelihood = "intervals"'),
         ('likelihood = "intervals"', "incidence,male,15-19,2,,,,", "cannot weigh"),
         ("", "incidence,male,15-19,2,,,,5", "the model has 4 groups"),
         ("", "seroprevalence,male,15-19,2,,,0,", "time 0"),

@@ -1,7 +1,6 @@
 """What a study with [types] refuses or warns of, and how it is described."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +10,8 @@ import hpvjax
 from hpvjax.errors import HpvjaxWarning, InputError
 from hpvjax.forecast.simulation import _fixed
 from hpvjax.study.files.checks import check_changes, check_persistence
+from hpvjax.study.files.group_checks import check_shared
+from hpvjax.study.files.layers import as_given
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.settings import Value
@@ -109,8 +110,11 @@ def test_no_programme_makes_groups_differ_in_what_they_share(load, programme, me
     study = load(second={"TR": 0.5})
     with refused(f"types.pair: its own TR {message}"):
         check_forecast(study, programme)
-    with warnings.catch_warnings(action="ignore"):  # of TR in a formula
-        check_forecast(load(second={"duration": 2}), programme)
+    # Where TR is shared, the groups cannot differ by it.
+    study = load(second={"duration": 2})
+    check_shared(
+        study.declaration, "intervals", as_given(study.parameters), load_programme(programme)
+    )
 
 
 def test_a_vaccine_may_differ_by_group(load):
