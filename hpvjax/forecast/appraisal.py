@@ -6,9 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hpvjax.errors import InputError, warn
 from hpvjax.forecast import numbers
 from hpvjax.forecast.bands import band_of
-from hpvjax.forecast.frontier import ON_FRONTIER, ByDraw, acceptability_at, frontier_of
+from hpvjax.forecast.choices import missing_costs
+from hpvjax.forecast.frontier import (
+    ON_FRONTIER,
+    Acceptability,
+    ByDraw,
+    acceptability_at,
+    frontier_of,
+)
 from hpvjax.forecast.outcomes import counted_as
 from hpvjax.forecast.pricing import Priced, Pricing
 from hpvjax.forecast.scenarios import CURRENT, NONE, STOP, Scenarios
@@ -19,6 +27,7 @@ from hpvjax.study.study import Study
 
 _ROUNDING = 1e-7  # as a share of a total; two programmes that differ by less are equal in it
 _THRESHOLDS = 61
+NOT_RANKED = "not ranked"  # the status of every choice, while any cost is missing
 _CALLED = {NONE: "no vaccination", STOP: "stopping vaccination", CURRENT: "the current programme"}
 
 
@@ -32,6 +41,7 @@ class Appraisal:
         frontier: As in `frontier.csv`.
         acceptability: As in `acceptability.csv`.
         undiscounted: The frontier again, with health undiscounted.
+        missing: A sentence on each cost that is known to be missing. With any, nothing is ranked.
     """
 
     study: Study
@@ -41,6 +51,7 @@ class Appraisal:
     frontier: pd.DataFrame
     acceptability: pd.DataFrame
     undiscounted: pd.DataFrame
+    missing: tuple[str, ...]
     doubts: tuple[str, ...]  # about the fit and the solves
     # Draw by draw, for each choice. The first two are measured from the first choice.
     _cost: ByDraw
@@ -59,45 +70,35 @@ class Appraisal:
 
     def verdict(self) -> list[str]:
         """The results in plain words, a line each."""
-        return [*self.doubts, *self.findings(), self.basis()]
+        shared = self.scenarios.shared_in_words(self.study)
+        return [*self.doubts, *self.findings(), self.basis(), *shared]
 
     def findings(self) -> list[str]:
+        if self.missing:
+            return [_not_ranked(self.missing)]
         by_worth = self._by_worth(self.frontier)
         if self.economics.threshold is None:
             worth = f"what one {self.economics.health_unit} is worth"
-            lines = [f"No threshold is given, so the best choice depends on {worth}: {by_worth}."]
-        else:
-            lines = [self._at_threshold(), f"At other thresholds, the best choice is {by_worth}."]
-        return lines + self._of_one_price()
-
-    def _of_one_price(self) -> list[str]:
-        """A broader vaccine wins for certain if it costs no more, so say where that is assumed."""
-        products = dict.fromkeys(
-            vaccine.vaccine
-            for scenario in self.scenarios.choices
-            for vaccine in scenario.vaccines_from(self.economics.first_year or 0)
-            if vaccine.vaccine and vaccine.price is None
-        )
-        if len(products) < 2:
-            return []
-        return [
-            f"This takes the {' and the '.join(products)} vaccine to cost the same, since their "
-            "programmes state no price. Give each its own before choosing between them."
-        ]
+            return [f"No threshold is given, so the best choice depends on {worth}: {by_worth}."]
+        return [self._at_threshold(), f"At other thresholds, the best choice is {by_worth}."]
 
     def basis(self) -> str:
         """Return the perspective, the horizon, the discount rates and the currency, in words."""
         economics = self.economics
         clock = self.scenarios.clock
-        years = f"{economics.first_year} to {clock.programme_years[-1]}"
-        return (
+        years = f"{max(economics.first_year or 0, clock.first_year)} to {clock.programme_years[-1]}"
+        text = (
             f"Costs are in {economics.currency}, from {economics.perspective} perspective. Totals "
             f"are for {'' if clock.is_calendar else 'the years '}{years} in "
-            f"{self.study.people.in_words}. Costs are discounted at "
+            f"{self.study.people.in_words}. Costs are discounted to "
+            f"{clock.in_words(economics.first_year or 0)} at "
             f"{numbers.percentage(economics.cost_discount)} a year, and health at "
-            f"{numbers.percentage(economics.health_discount)}. With health undiscounted, the best "
-            f"choice is {self._by_worth(self.undiscounted)}."
+            f"{numbers.percentage(economics.health_discount)}."
         )
+        if self.missing:
+            return text
+        by_worth = self._by_worth(self.undiscounted)
+        return f"{text} With health undiscounted, the best choice is {by_worth}."
 
     def _at_threshold(self) -> str:
         threshold = self.economics.threshold or 0
@@ -140,6 +141,10 @@ class Appraisal:
         )
 
 
+def _not_ranked(missing: tuple[str, ...]) -> str:
+    return " ".join(["The programmes are not ranked, because a cost is missing.", *missing])
+
+
 def called(name: str) -> str:
     """What a sentence calls a choice."""
     return _CALLED.get(name, name)
@@ -154,16 +159,24 @@ def appraisal_of(
 ) -> Appraisal:
     economics = scenarios.economics
     assert economics is not None
-    priced = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.choices}
+    with np.errstate(all="ignore"):
+        priced = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.choices}
+        _check_finite(priced)
+    last_year = int(scenarios.clock.programme_years[-1])
+    missing = missing_costs(study, scenarios.choices, economics, last_year)
+    if missing:
+        warn(_not_ranked(tuple(missing)))
+    for name in {name for names in missing.values() for name in names}:
+        priced[name] = priced[name]._replace(cost=np.full_like(priced[name].cost, np.nan))
     names = list(priced)
     cost = _from_the_first([x.cost for x in priced.values()])
     health = _from_the_first([-x.health_lost for x in priced.values()])
     undiscounted = _from_the_first([-x.health_lost_undiscounted for x in priced.values()])
-    prices = {price: pricing.price(price) for x in priced.values() for price in x.doses}
+    prices = {price: pricing.drawn(price) for x in priced.values() for price in x.doses}
 
     frontier = _frontier_table(names, cost, health)
     frontier["threshold_price"] = np.nan
-    if economics.threshold is not None:
+    if economics.threshold is not None and not missing:
         net_benefit = (economics.threshold * health - cost).mean(axis=1)
         usual = names.index(CURRENT) if study.programme else 0
         for place, totals in enumerate(priced.values()):
@@ -178,12 +191,26 @@ def appraisal_of(
         frontier=frontier,
         acceptability=_acceptability_table(economics, frontier, cost, health),
         undiscounted=_frontier_table(names, cost, undiscounted),
+        missing=tuple(missing),
         doubts=tuple(doubts),
         _cost=cost,
         _health_gained=health,
         _priced=priced,
         _prices=prices,
     )
+
+
+def _check_finite(priced: Mapping[str, Priced]) -> None:
+    for name, totals in priced.items():
+        for what, draws in (
+            ("cost", totals.cost),
+            ("health lost", totals.health_lost_undiscounted),
+        ):
+            if not np.isfinite(np.square(draws).sum()):
+                raise InputError(
+                    f"The {what} of {name} is too large to compute with. Look for an amount or a "
+                    "prior that is far too large: lognormal takes the mean and sd of the logarithm."
+                )
 
 
 def _from_the_first(totals: list[np.ndarray]) -> ByDraw:
@@ -198,7 +225,9 @@ def _from_the_first(totals: list[np.ndarray]) -> ByDraw:
 
 def _frontier_table(names: list[str], cost: ByDraw, health: ByDraw) -> pd.DataFrame:
     means = {"cost": cost.mean(axis=1), "health_gained": health.mean(axis=1)}
-    status, icer = frontier_of(*means.values())
+    status, icer = [NOT_RANKED] * len(names), np.full(len(names), np.nan)
+    if not np.isnan(cost).any():
+        status, icer = frontier_of(*means.values())
     return pd.DataFrame({"programme": names, **means, "icer": icer, "status": status})
 
 
@@ -234,6 +263,8 @@ def highest_threshold(economics: Economics, frontier: pd.DataFrame) -> float:
 def _acceptability_table(
     economics: Economics, frontier: pd.DataFrame, cost: ByDraw, health: ByDraw
 ) -> pd.DataFrame:
+    if np.isnan(cost).any():
+        return pd.DataFrame(columns=["threshold", "programme", *Acceptability._fields])
     evenly_spaced = np.linspace(0, highest_threshold(economics, frontier), _THRESHOLDS)
     rounded = [float(f"{threshold:.6g}") for threshold in evenly_spaced]
     tables = []

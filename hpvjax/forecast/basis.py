@@ -16,10 +16,10 @@ from hpvjax.forecast.scenarios import (
 from hpvjax.inference.fit import Fit
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_files import EconomicsSource, load_economics
-from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
 
 _MOST_GIGABYTES = 4
+_MOST_FAILED = 0.01  # of the draws; leaving out so few moves no chance by more than a point
 _CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked
 
 
@@ -76,9 +76,17 @@ def draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOption
     """As many as were asked for, or one where all would be alike."""
     if isinstance(basis, Fit) or basis.priors:
         return options.draws
-    vaccines = [vaccine for scenario in scenarios for vaccine in scenario.vaccines]
-    settings = [x for vaccine in vaccines for x in (*vaccine.efficacies, vaccine.price)]
-    return options.draws if any(isinstance(x, Prior) for x in settings) else 1
+    return options.draws if any(scenario.unknowns for scenario in scenarios) else 1
+
+
+def check_enough_solved(solved: int, draws: int) -> None:
+    """Refuse to leave out many draws, since those that fail are the extreme ones."""
+    if draws - solved > _MOST_FAILED * draws:
+        raise InputError(
+            f"{draws - solved:,} of {draws:,} draws could not be solved, and the rest would give a "
+            f"biased result: at most {_MOST_FAILED:.0%} may be left out. Try a smaller --rtol or "
+            "another solver, or narrow any prior that allows a duration near 0 or a huge rate."
+        )
 
 
 def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:

@@ -24,6 +24,7 @@ from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.course import Solver, course
 from hpvjax.study.economics import Amount, Economics
 from hpvjax.study.priors import Prior
+from hpvjax.study.unknowns import UnknownDraws
 
 # What each case counts for.
 Weights = Float[np.ndarray, "year measure sex age"]
@@ -91,12 +92,11 @@ class Burden(Traceable):
                     )
         return weights * year_weights(economics, clock, discount)[:, None, None, None]
 
-    def members(self, values: np.ndarray, levels: np.ndarray) -> Members:
-        """`levels` are quantiles of any efficacy that has a prior of its own."""
+    def members(self, values: np.ndarray, unknowns: UnknownDraws) -> Members:
         study = self._rounds.study
         scenario = self._rounds.scenario
         numbers = study.parameter_map.numbers_by_group(scenario.named, values)
-        return Members(values, scenario.doses(numbers, study.type_groups, levels))
+        return Members(values, scenario.doses(numbers, study.type_groups, unknowns))
 
     def compile_totals(self, draws: Members) -> Future:
         weights = np.stack([self.cases, self.objective])

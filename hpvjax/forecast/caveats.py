@@ -1,8 +1,5 @@
 """What a forecast's intervals do not hold: the assumptions that no data tested."""
 
-import itertools
-from collections.abc import Collection, Mapping
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -22,7 +19,6 @@ FELL_SHORT = (
 _UNNARROWED = 0.85
 _FEWEST_DRAWS = 100  # to tell that
 _QUARTILES = np.array([0.25, 0.75])
-_NEAR_ROUNDING = 1e-5  # of a programme's cases, which float32 moves by up to a millionth
 
 
 def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str]:
@@ -74,17 +70,6 @@ def of_rebounds(study: Study, scenario: Scenario, returns: np.ndarray) -> list[s
         f"{scenario.name}: in {returns.sum():,} of {len(returns):,} draws the infection returns "
         f"from less than one person in {study.population.people.sum():,.0f}. The model has no "
         "chance extinction. In life it would return only if it were brought in again."
-    ]
-
-
-def of_rounding(cases: Mapping[str, float], in_float32: Collection[str]) -> list[str]:
-    """Name the pairs of programmes whose difference float32 may blur."""
-    return [
-        f"{second} and {first} differ by under {_NEAR_ROUNDING:.3%} of their cases, where rounding "
-        "shows. For that difference, give an rtol of 1e-5."
-        for first, second in itertools.combinations(cases, 2)
-        if (first in in_float32 or second in in_float32)
-        and 0 < abs(cases[first] - cases[second]) < _NEAR_ROUNDING * cases[first]
     ]
 
 

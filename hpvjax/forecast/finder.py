@@ -7,13 +7,15 @@ from hpvjax.errors import InputError, warn
 from hpvjax.forecast import numbers
 from hpvjax.forecast.allocation import OLDEST_FIRST, STEPS, YOUNGEST_FIRST, Allocator
 from hpvjax.forecast.bands import band_of
+from hpvjax.forecast.basis import check_enough_solved
 from hpvjax.forecast.burden import Burden, Members
-from hpvjax.forecast.further_rounds import OPTIMUM, FurtherRounds, Uptake
+from hpvjax.forecast.further_rounds import FurtherRounds, Uptake
 from hpvjax.forecast.optimum import Allocation
 from hpvjax.forecast.spending import Spending
 from hpvjax.runtime.devices import take
 from hpvjax.runtime.progress import Report
 from hpvjax.study.economics import Economics
+from hpvjax.study.programmes import OPTIMUM
 
 _UPTAKE_DECIMALS = 6
 
@@ -75,6 +77,7 @@ class Finder:
             self._report(f"searching: step {steps_taken}", steps_taken / STEPS / len(starts))
             losses, gradients = self._burden.gradients(draws, uptake, self._burden.objective)
             is_solved = np.isfinite(gradients).all(axis=(1, 2))
+            check_enough_solved(is_solved.sum(), len(is_solved))
             return losses[is_solved].mean(), gradients[is_solved].mean(axis=0)
 
         ends = [allocator.climb(start, loss_and_gradient) for start in starts]
@@ -95,6 +98,7 @@ class Finder:
             )
             gains[name] = base - self._burden.totals(draws, uptakes[name])
         is_solved = np.isfinite(list(gains.values())).all(axis=(0, 1))
+        check_enough_solved(is_solved.sum(), is_solved.size)
         gains = {name: gain[:, is_solved] for name, gain in gains.items()}
         best_rule = max(efforts.keys() - {OPTIMUM}, key=lambda x: (gains[x][1].mean(), x))
         best = max((best_rule, OPTIMUM), key=lambda name: gains[name][1].mean())

@@ -62,15 +62,22 @@ def draws_in_a_chunk(study: Study, scenarios: Scenarios) -> int:
 
 
 def on_solvable_draws(
-    study: Study, scenarios: Scenarios, solver: Solver, draws: Draws, report: Report
+    study: Study,
+    scenarios: Scenarios,
+    solver: Solver,
+    draws: Draws,
+    report: Report,
+    *,
+    may_round: bool = True,
 ) -> tuple[Draws, dict[str, Summary], dict[str, Ledger]]:
     """Return the draws, the reported scenarios' summaries, and every scenario's ledger.
 
     Every scenario must rest on the same draws. So when some fail, it begins again without them.
+    `may_round` allows steps in float32.
     """
     while len(draws.values):
         try:
-            return draws, *_Following(study, scenarios, solver, draws, report).of_all()
+            return draws, *_Following(study, scenarios, solver, draws, report, may_round).of_all()
         except _FailedDrawsError as failure:
             draws = draws.only(failure.is_solved)
     raise InputError(
@@ -80,7 +87,13 @@ def on_solvable_draws(
 
 class _Following:
     def __init__(
-        self, study: Study, scenarios: Scenarios, solver: Solver, draws: Draws, report: Report
+        self,
+        study: Study,
+        scenarios: Scenarios,
+        solver: Solver,
+        draws: Draws,
+        report: Report,
+        may_round: bool,
     ) -> None:
         self._study = study
         self._scenarios = scenarios
@@ -90,7 +103,7 @@ class _Following:
         size = draws_in_a_chunk(study, scenarios)
         self._chunks = [slice(first, first + size) for first in range(0, self._count, size)]
         self._solver = solver
-        is_many = self._count >= _FEWEST_DRAWS_IN_FLOAT32
+        is_many = may_round and self._count >= _FEWEST_DRAWS_IN_FLOAT32
         self._usual = self._projector(solver.in_float32(times_before(study)) if is_many else solver)
         self._states_before = states_before(study, solver, self._count)
         self._states: dict[int, np.ndarray] = {}  # by chunk
@@ -114,7 +127,7 @@ class _Following:
             states = self._states_before(draws.values)
             if (chunk + 1) * states.nbytes < _MOST_BYTES_OF_STATES:
                 self._states[chunk] = states
-        return projector.arguments(scenario, draws.values, states, draws.levels)
+        return projector.arguments(scenario, draws.values, states, draws.unknowns)
 
     def of_all(self) -> tuple[dict[str, Summary], dict[str, Ledger]]:
         baseline = self._scenarios.baseline
@@ -144,7 +157,7 @@ class _Following:
         self._report("compiling", 0)
         programs = [self._states_before.compile(first.values)]
         for scenario in scenarios:
-            arguments = self._usual.arguments(scenario, first.values, states, first.levels)
+            arguments = self._usual.arguments(scenario, first.values, states, first.unknowns)
             programs.append(self._usual.program().compile(*arguments))
             if self._usual.projection.takes_fixed_steps:
                 programs.append(self._check.program_of_values().compile(*arguments))
@@ -169,15 +182,15 @@ class _Following:
             if not projector.projection.takes_fixed_steps:
                 break
             error = self._error_of(scenario, sample)
-            if not error > self._tolerance:
+            if error <= self._tolerance:
                 break
             first_error = first_error or error
             solver, remedy = remedies.pop(0)
             projector = self._projector(solver)
-            notes = [
-                f"{scenario.name}: the fixed time steps were up to {first_error:.2%} from "
-                f"Kvaerno's solves, so {remedy}."
-            ]
+            found = f"were up to {first_error:.2%} from Kvaerno's solves"
+            if np.isinf(first_error):
+                found = "could not be checked against Kvaerno"
+            notes = [f"{scenario.name}: the fixed time steps {found}, so {remedy}."]
         if tally is None:
             return None, ledger
         summary = tally.summary()
@@ -196,9 +209,11 @@ class _Following:
         chosen, own = sample.draws()
         draws = self._draws.only(chosen)
         states = self._states_before(draws.values)
-        arguments = self._check.arguments(scenario, draws.values, states, draws.levels)
+        arguments = self._check.arguments(scenario, draws.values, states, draws.unknowns)
         checked = self._check.program_of_values()(*arguments)
-        return float(np.nan_to_num(error_against_baseline(own, checked)).max())
+        # A check that could not be made has shown nothing to be right.
+        error = error_against_baseline(own, checked).max()
+        return float(error) if np.isfinite(error) else np.inf
 
     def _project(
         self, projector: Projector, scenario: Scenario, sample: "_Sample"

@@ -1,5 +1,6 @@
 """Forecast vaccination from a fit, or from a study's priors."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,12 +11,19 @@ from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables
 from hpvjax.forecast.aggregates import Aggregates
 from hpvjax.forecast.appraisal import Appraisal, appraisal_of
-from hpvjax.forecast.basis import check_forecast, draw_count, drawn_values, economics_for, study_of
+from hpvjax.forecast.basis import (
+    check_enough_solved,
+    check_forecast,
+    draw_count,
+    drawn_values,
+    economics_for,
+    study_of,
+)
 from hpvjax.forecast.following import on_solvable_draws
 from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, Outcomes
 from hpvjax.forecast.overview import overview_table
 from hpvjax.forecast.predictions import against_observed
-from hpvjax.forecast.pricing import Pricing, has_priors
+from hpvjax.forecast.pricing import Pricing
 from hpvjax.forecast.projection import ForecastOptions
 from hpvjax.forecast.scenarios import (
     Horizon,
@@ -31,9 +39,11 @@ from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.course import Solver
 from hpvjax.study.files.economics_files import EconomicsSource
-from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import UnknownDraws
+
+_NEAR_ROUNDING = 1e-5  # of a programme's cases, which float32 moves by up to a millionth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,16 +86,23 @@ class Forecast:
     appraisal: Appraisal | None = None
 
     @property
-    def _inputs(self) -> pd.DataFrame:
-        """The parameters' values, with any efficacy that has a prior of its own."""
-        inputs = pd.DataFrame(self._draws.values, columns=self.study.labels)
-        label = "new efficacy" if "efficacy" in self.study.labels else "efficacy"
-        for scenario in self.scenarios:
-            for vaccine in scenario.vaccines:
-                for efficacy in vaccine.efficacies:
-                    if isinstance(efficacy, Prior):
-                        inputs[label] = efficacy.quantile(self._draws.levels)
-        return inputs
+    def unknowns(self) -> pd.DataFrame:
+        """Each draw's values by name: the parameters', and those of each stated prior."""
+        stated = self._unknown_draws(self.scenarios)
+        values = np.broadcast_to(self._draws.values, (len(stated), len(self.study.labels)))
+        parameters = pd.DataFrame(values, columns=self.study.labels)
+        return parameters.assign(**stated.by_name(self.scenarios.unknowns))
+
+    def _unknown_draws(self, scenarios: Scenarios) -> UnknownDraws:
+        """Where only the economics have priors, the one draw that was solved serves all theirs."""
+        if self.draws == 1 and scenarios.unknowns:
+            return UnknownDraws.first(self._options.draws, self._options.seed)
+        return self._draws.unknowns
+
+    @property
+    def years_used(self) -> dict[str, int]:
+        """Its `first_year` and `last_year`, any `start`, and any year it is `discounted_to`."""
+        return self.scenarios.years_used
 
     @property
     def programmes(self) -> list[Programme]:
@@ -139,6 +156,7 @@ class Forecast:
             results += self.by_group_in_words()
         if self.appraisal:
             results = [*self.appraisal.findings(), *results, self.appraisal.basis()]
+        results += self.scenarios.shared_in_words(study)
         return [*opening, *self.doubts(), *results, *self.notes, *self.assumptions()]
 
     def assumptions(self) -> list[str]:
@@ -187,8 +205,8 @@ def vaccinate(
         years: How far to go: 80 by default where years are counted, or so many after the last data.
         until: The last calendar year. By default 2100. With economics, the default of either is
             100 years from their first.
-        start: The calendar year in which a programme that counts from 0 begins. By default, the one
-            after the last data.
+        start: The calendar year in which a programme that counts from 0 begins. By default, next
+            year.
         draws: How many draws to follow. A study takes one if neither it nor a programme has a
             prior.
         seed: The same seed gives the same results.
@@ -202,7 +220,8 @@ def vaccinate(
         A `Forecast`.
 
     Raises:
-        InputError: If a programme or the years do not suit the study, or every solve fails.
+        InputError: If a programme or the years do not suit the study, or over 1% of the draws
+            cannot be solved.
 
     Examples:
         >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
@@ -260,12 +279,21 @@ def appraise(forecast: Forecast, economics: EconomicsSource | None = None) -> Ap
 
 def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger]) -> Appraisal:
     assert scenarios.economics is not None
-    options = result._options
-    levels = result._draws.price_levels
-    if result.draws == 1 and has_priors(scenarios.economics, scenarios.choices):
-        levels = np.random.default_rng([options.seed, 7]).random(options.draws)
-    pricing = Pricing(result.study, scenarios.economics, scenarios.clock, options.seed, levels)
+    pricing = Pricing(
+        result.study, scenarios.economics, scenarios.clock, result._unknown_draws(scenarios)
+    )
     return appraisal_of(result.study, scenarios, ledgers, pricing, result.doubts())
+
+
+def _is_blurred(study: Study, summaries: dict[str, Summary], ledgers: dict[str, Ledger]) -> bool:
+    """Whether two programmes differ by so little that float32's rounding would show."""
+    headline = study.measures.index(study.headline)
+    cases = {name: ledgers[name].events[..., headline].sum() for name in summaries}
+    return any(
+        (summaries[a].in_float32 or summaries[b].in_float32)
+        and 0 < abs(cases[a] - cases[b]) < _NEAR_ROUNDING * cases[a]
+        for a, b in itertools.combinations(cases, 2)
+    )
 
 
 def forecast(
@@ -278,14 +306,19 @@ def forecast(
     rng = np.random.default_rng([options.seed, 2])
     draws = Draws(
         values=drawn_values(basis, count, options.seed),
-        levels=rng.random(count),
+        unknowns=UnknownDraws.first(count, options.seed),
         survey_seeds=[int(rng.integers(2**63)) for _ in study.measures] if fit else None,
-        price_levels=rng.random(count),
     )
     with computing(), progress_bar("Forecasting", progress) as report:
         draws, summaries, ledgers = on_solvable_draws(
             study, scenarios, options.solver, draws, report
         )
+        check_enough_solved(len(draws.values), count)
+        if _is_blurred(study, summaries, ledgers):
+            draws, summaries, ledgers = on_solvable_draws(
+                study, scenarios, options.solver, draws, report, may_round=False
+            )
+            check_enough_solved(len(draws.values), count)
     failed = count - len(draws.values)
     if failed:
         warn(f"{failed} of {count} draws could not be solved, and are left out.")
@@ -305,9 +338,6 @@ def forecast(
     }
     series = tables.stack({x.name: summaries[x.name].series for x in scenarios}, "programme")
     notes = [note for scenario in scenarios for note in summaries[scenario.name].notes]
-    headline = study.measures.index(study.headline)
-    cases = {x.name: ledgers[x.name].events[..., headline].sum() for x in scenarios}
-    notes += caveats.of_rounding(cases, [x for x in cases if summaries[x].in_float32])
     result = Forecast(
         study=study,
         fit=fit,

@@ -111,6 +111,7 @@ def forecast_fn(
     *,
     until: int | None = None,
     years: int | None = None,
+    start: int | None = None,
     rtol: float = 1e-4,
 ) -> Callable[[Mapping[str, Any]], dict[str, Array]]:
     """A forecast as a pure function of the parameters' values, for jit, vmap and grad.
@@ -124,12 +125,13 @@ def forecast_fn(
             An efficacy with a prior takes its mean. By default, the study's own, or else "paper".
         until: The last calendar year. By default 2100.
         years: Or how far to go, as for `vaccinate`.
+        start: As for `vaccinate`.
         rtol: The relative tolerance of solves in time.
 
     Returns:
         A function that takes `values` as `ode` does. It gives each measure's yearly means by year,
         sex and age: as `cancer` for all types, and as `cancer[hpv16]` for a group. Its attribute
-        `years` holds the years.
+        `years` holds the years, and `years_used` is a forecast's.
 
     Raises:
         InputError: If the programme or the years do not suit the study.
@@ -147,7 +149,7 @@ def forecast_fn(
     # Any value that suits both a share and a duration stands in, while the programme is checked.
     study = replace(study, parameters={**study.parameters, **dict.fromkeys(new, Value(0.5))})
     scenarios = choose_scenarios(
-        study, [programme], Horizon(years, until), values_to_check(study, 0)
+        study, [programme], Horizon(years, until, start), values_to_check(study, 0), free=tuple(new)
     )
     scenario = scenarios.reported[0 if programme == NONE else -1]
     timeline = scenario.timeline(study.structure, scenarios.clock, study.type_groups)
@@ -174,7 +176,9 @@ def forecast_fn(
             for k, measure in enumerate(study.measures)
         }
 
-    vars(yearly_means)["years"] = scenarios.clock.programme_years
+    vars(yearly_means).update(
+        years=scenarios.clock.programme_years, years_used=scenarios.years_used
+    )
     return yearly_means
 
 

@@ -1,5 +1,6 @@
 """Further rounds on top of a programme: whom they may reach, and the programme that they make."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from hpvjax.errors import InputError, check_range, warn
+from hpvjax.errors import InputError, check_range, located, warn
 from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES, Structure, age_label
-from hpvjax.study.programmes import Delivery, Programme
+from hpvjax.study.files.programme_checks import check_one_vaccine_each
+from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
-from hpvjax.study.vaccines import PRODUCT_EFFICACY, PRODUCTS, Vaccine
+from hpvjax.study.vaccines import PRODUCTS, Vaccine, usual_vaccine
 from hpvjax.tables.words import parse_age, parse_sex
 
-OPTIMUM = "optimum"
 USUAL_AGES = "9-30"
 _MOST_UPTAKES = 1500  # a programme file holds so many tables
 
@@ -45,6 +46,7 @@ class FurtherRounds:
     programme: Programme  # that they become part of, as yet without them
     years: range
     cells: tuple[Cell, ...]
+    given: dict[tuple[str, int], Vaccine]  # by sex and year: the keys of a round's own vaccine
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,9 +54,12 @@ class FurtherRounds:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """It has a round for each cell, whose shares stand at `places`."""
-        shares = (0.0,) * len(self.years)
-        rounds = [self._delivery("round", cell, shares, self.years) for cell in self.cells]
+        """It has rounds for each cell, whose shares stand at `places`."""
+        rounds = []
+        for cell in self.cells:
+            for _, alike in itertools.groupby(self.years, lambda x: self.given[cell.sex, x]):  # noqa: B023
+                years = list(alike)
+                rounds.append(self._delivery("round", cell, (0.0,) * len(years), years))
         past = [self.study.programme] if self.study.programme else []
         return Scenario.of(OPTIMUM, *past, self._with(rounds))
 
@@ -65,14 +70,26 @@ class FurtherRounds:
         years, cells = self.shape
         return np.arange(end - years * cells, end, dtype=np.int32).reshape(cells, years).T
 
-    @property
-    def vaccine(self) -> Vaccine:
-        scenario = self.scenario
-        return scenario.stages[-1].vaccine_of(scenario.deliveries[-1])
+    def vaccine_for(self, sex: str, year: int) -> Vaccine:
+        return self.programme.vaccine_of(
+            Delivery("", 0, sex, (), year, year, vaccine=self.given[sex, year])
+        )
+
+    def vaccines_in_words(self) -> str:
+        """Return what the rounds give, and to whom where that differs."""
+        takers: dict[Vaccine, dict[str, list[str]]] = {}
+        for sex, year in self.given:
+            takers.setdefault(self.vaccine_for(sex, year), {}).setdefault(sex, []).append(str(year))
+        if len(takers) == 1:
+            return str(*takers)
+        return "; and ".join(
+            f"to {' and '.join(f'{sex}s in ' + ', '.join(x) for sex, x in who.items())}: {vaccine}"
+            for vaccine, who in takers.items()
+        )
 
     def as_programme(self, uptake: Uptake, notes: str) -> Programme:
         campaigns = [
-            self._delivery("campaign", cell, (float(share),), range(year, year + 1))
+            self._delivery("campaign", cell, (float(share),), [year])
             for year, shares in zip(self.years, uptake, strict=True)
             for cell, share in zip(self.cells, shares, strict=True)
             if share > 0
@@ -84,15 +101,20 @@ class FurtherRounds:
         numbered = (replace(x, number=len(earlier) + n) for n, x in enumerate(deliveries, start=1))
         return replace(self.programme, deliveries=(*earlier, *numbered))
 
-    def _delivery(self, kind: str, cell: Cell, shares: tuple[float, ...], years: range) -> Delivery:
-        """It gives the vaccine of the programme's latest delivery."""
-        in_order = sorted(self.programme.deliveries, key=lambda delivery: delivery.first_year)
-        vaccine = in_order[-1].vaccine if in_order else Vaccine()
+    def _delivery(
+        self, kind: str, cell: Cell, shares: tuple[float, ...], years: list[int]
+    ) -> Delivery:
+        vaccine = self.given[cell.sex, years[0]]
         return Delivery(kind, 0, cell.sex, shares, years[0], years[-1], cell.ages, vaccine=vaccine)
 
 
 def further_rounds(
-    study: Study, scenarios: Scenarios, years: range, ages: str | None, sex: str
+    study: Study,
+    scenarios: Scenarios,
+    years: range,
+    ages: str | None,
+    sex: str,
+    vaccine: str | None,
 ) -> FurtherRounds:
     """Return them on top of the last of the scenarios, having checked what the user asked for."""
     clock = scenarios.clock
@@ -107,8 +129,14 @@ def further_rounds(
     check_range(
         "The number of years, sexes and age groups", len(years) * len(cells), 1, _MOST_UPTAKES
     )
-    rounds = FurtherRounds(study, clock, base, _programme(study, base, years[0]), years, cells)
-    rounds.scenario.stages[-1].check_vaccines(study.types)
+    programme, source = _programme(study, base, years[0], vaccine)
+    sexes = dict.fromkeys(cell.sex for cell in cells)
+    given = {(x, year): _vaccine_for(source, x, year, vaccine) for x in sexes for year in years}
+    rounds = FurtherRounds(study, clock, base, programme, years, cells, given)
+    fullest = rounds.as_programme(np.ones(rounds.shape), "")
+    fullest.check_vaccines(study.types)
+    with located("The further rounds, as campaigns"):
+        check_one_vaccine_each(fullest, study.structure)
     return rounds
 
 
@@ -134,29 +162,67 @@ def _cells(structure: Structure, ages: str | None, sex: str) -> tuple[Cell, ...]
     )
 
 
-def _programme(study: Study, base: Scenario, first_year: int) -> Programme:
-    """Return the programme that will hold the rounds: the user's, or a new one on top of any."""
+def _programme(
+    study: Study, base: Scenario, first_year: int, named: str | None
+) -> tuple[Programme, Programme]:
+    """Return the programme that will hold the rounds, and the one whose vaccines they give.
+
+    The first is the user's, or a new one on top of the current one.
+    """
     current = study.programme
     own = base.own
     if own is None or own is current:
-        own = Programme(OPTIMUM, Vaccine(), (), adds=current is not None)
+        own = Programme(OPTIMUM, Vaccine(), ())
     if own.deliveries:
         if current and not own.adds and first_year < own.first_dose:
             raise InputError(
                 f"--years begins in {first_year}, before {own.name} replaces the current programme "
                 f"in {own.first_dose}. Expected that year or later, or adds = true in its file."
             )
-        return own
+        return own, own
+    own = replace(own, adds=current is not None)
     if current and current.deliveries:
-        return replace(own, month=current.month, adds=True, inherited=current.latest_vaccine)
-    members = {member for group in study.types for member in group.members}
-    products = [name for name, covered in PRODUCTS.items() if members.intersection(covered)]
-    vaccine = Vaccine(vaccine=products[0]) if products else Vaccine(PRODUCT_EFFICACY)
-    warn(
-        f"No programme here has a vaccine, so the rounds give this one: {vaccine}. For another, "
-        "give a --programme that has it."
-    )
-    return replace(own, vaccine=vaccine, adds=current is not None)
+        lasting = Vaccine(protection=current.vaccine.protection, duration=current.vaccine.duration)
+        in_full = [
+            replace(x, vaccine=replace(current.vaccine_of(x), protection=None, duration=None))
+            for x in current.deliveries
+        ]
+        source = replace(current, name="the current programme", deliveries=tuple(in_full))
+        return replace(own, vaccine=lasting, month=current.month), source
+    if named is None:
+        own = replace(own, vaccine=usual_vaccine(study.types))
+        warn(
+            f"No programme here has a vaccine, so the rounds give this one: {own.vaccine}. For "
+            "another, give --vaccine, or a --programme that has it."
+        )
+    return own, own
+
+
+def _vaccine_for(source: Programme, sex: str, year: int, named: str | None) -> Vaccine:
+    """Return the keys of the vaccine that a round gives, as a delivery of `source` has them.
+
+    It is the one for that sex in that year, or else for the other sex, or else the only one there
+    is. The user may name another: a product, or its number among the programme's vaccines.
+    """
+    in_year = [x for x in source.deliveries if x.share_in(year)]
+    tiers = [[x for x in in_year if sex in x.sexes], in_year, list(source.deliveries)]
+    numbers = {vaccine: str(n) for n, vaccine in enumerate(source.vaccines, start=1)}
+    for deliveries in tiers:
+        choices = {source.vaccine_of(x): x.vaccine for x in deliveries}
+        if named is not None:
+            choices = {x: keys for x, keys in choices.items() if named in (x.vaccine, numbers[x])}
+        if len(choices) == 1:
+            return next(iter(choices.values()))
+        if choices:
+            listed = "; ".join(f"{numbers[vaccine]} for {vaccine}" for vaccine in choices)
+            raise InputError(
+                f"Rounds in {sex}s in year {year} could give {len(choices)} vaccines of "
+                f"{source.name}. Name one with --vaccine, by its product or its number: {listed}."
+            )
+    if named is not None and (source.deliveries or named not in PRODUCTS):
+        known = [f"{n} for {vaccine}" for vaccine, n in numbers.items()] or PRODUCTS
+        raise InputError(f"--vaccine is '{named}'; expected one of: {'; '.join(known)}.")
+    return Vaccine(vaccine=named)
 
 
 def base_in_words(rounds: FurtherRounds) -> str:

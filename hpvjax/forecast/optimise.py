@@ -3,21 +3,32 @@
 import math
 import re
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
-from hpvjax.forecast.burden import Burden, mean_of
+from hpvjax.forecast.burden import Burden, Members, mean_of
+from hpvjax.forecast.choices import missing_prices
 from hpvjax.forecast.finder import Finder
-from hpvjax.forecast.further_rounds import FurtherRounds, further_rounds
+from hpvjax.forecast.following import TOLERANCE
+from hpvjax.forecast.further_rounds import FurtherRounds, Uptake, further_rounds
 from hpvjax.forecast.optimum import Optimum
 from hpvjax.forecast.pricing import price_of
 from hpvjax.forecast.priorities import priorities_table
-from hpvjax.forecast.projection import ForecastOptions
-from hpvjax.forecast.scenarios import PRICED_YEARS, USUAL_YEARS, Horizon, ProgrammeSource, Scenarios
+from hpvjax.forecast.projection import CHECKED_DRAWS, ForecastOptions, times_before
+from hpvjax.forecast.scenarios import (
+    PRICED_YEARS,
+    USUAL_YEARS,
+    Horizon,
+    ProgrammeSource,
+    Scenarios,
+    check_priced_years,
+    last_priced_year,
+    this_year,
+    with_first_year,
+)
 from hpvjax.forecast.spending import Spending
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock
@@ -25,14 +36,16 @@ from hpvjax.runtime.devices import computing, take
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.course import Solver
 from hpvjax.study.economics import Economics
-from hpvjax.study.files.economics_files import EconomicsSource, check_economics
+from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.study import Study
-from hpvjax.tables.words import LAST_YEAR
+from hpvjax.study.unknowns import UnknownDraws
 
 _SEARCH_DRAWS = 32
 _MOST_DRAWS = 5000
+_CHECK_RTOL = 1e-5
+_FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
 
 def optimise(
@@ -42,10 +55,12 @@ def optimise(
     doses: float | None = None,
     budget: float | None = None,
     programme: ProgrammeSource | None = None,
+    vaccine: str | int | None = None,
     ages: str | None = None,
     sex: str = "both",
     most: float = 0.9,
     until: int | None = None,
+    start: int | None = None,
     economics: EconomicsSource | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -64,10 +79,13 @@ def optimise(
         budget: Or the most that their price and delivery may come to, undiscounted.
         programme: What the rounds come on top of, and whose vaccine they give. By default, the
             study's own.
+        vaccine: A product, or its number among the programme's vaccines. By default, the one that
+            the programme gives to that sex in that year, or else to the other sex.
         ages: Those that may be reached. By default "9-30".
         sex: "female", "male" or "both".
         most: The vaccinated share above which no further round takes a group.
         until: The last year that counts. By default 2100, or with economics 100 years on.
+        start: As for `vaccinate`.
         economics: As for `vaccinate`.
         draws: How many the priorities, and the comparison with simple rules, rest on.
         seed: The same seed gives the same results.
@@ -89,28 +107,39 @@ def optimise(
     _check_limits(doses, budget, most)
     chosen_years = _parse_years(years)
     priced = economics_for(study, economics)
-    if priced:
-        check_economics(priced, study)
-        first_year = chosen_years[0] if priced.first_year is None else priced.first_year
-        priced = replace(priced, first_year=first_year)
-    options = ForecastOptions(_horizon(study, until, priced), draws, seed, Solver("auto", rtol))
-    scenarios = _base_scenarios(fit, programme, options)
-    rounds = further_rounds(study, scenarios, chosen_years, ages, sex)
+    priced = with_first_year(study, priced) if priced else None
+    horizon = _horizon(study, until, start, priced)
+    options = ForecastOptions(horizon, draws, seed, Solver("auto", rtol))
+    scenarios = _base_scenarios(fit, programme, options, chosen_years[0])
+    named = None if vaccine is None else str(vaccine).lower()
+    rounds = further_rounds(study, scenarios, chosen_years, ages, sex, named)
     _check_can_count(rounds, priced, has_limit=(doses or budget) is not None)
     costs = _costs(rounds, priced, are_needed=budget is not None)
 
+    split = _split_draws(fit, rounds, draws, seed)
+    finer = options.solver.tightened(max(_FINER * rtol, 1e-12))
     with computing(), progress_bar("Optimising", progress) as report:
-        split = _split_draws(fit, rounds, draws, seed)
-        burden = Burden(rounds, priced, options.solver, len(split[1][0]))
-        search, judged = (burden.members(*part) for part in split)
-        if doses or budget:
+        for solver in (options.solver, finer):
+            burden = Burden(rounds, priced, solver, len(split[1][0]))
+            search, judged = (burden.members(*part) for part in split)
             burden.compile_totals(judged)
-        spending = Spending(rounds, np.asarray(judged.doses.shares), most)
-        priorities, is_solved = priorities_table(rounds, burden, spending, judged, report)
-        allocation = None
-        if doses or budget:
-            finder = Finder(rounds, burden, spending, costs, priced, report)
-            allocation = finder.find(doses, budget, search, judged, is_solved)
+            spending = Spending(rounds, np.asarray(judged.doses.shares), most)
+            priorities, is_solved = priorities_table(rounds, burden, spending, judged, report)
+            allocation = None
+            if doses or budget:
+                finder = Finder(rounds, burden, spending, costs, priced, report)
+                allocation = finder.find(doses, budget, search, judged, is_solved)
+            report("checking against Kvaerno", 1)
+            uptake = allocation.uptake if allocation else np.zeros(rounds.shape)
+            if _agrees_with_kvaerno(
+                rounds, priced, solver, burden, take(judged, is_solved), uptake
+            ):
+                break
+        else:
+            raise InputError(
+                "The time steps do not agree with Kvaerno's solves, even with three times as many. "
+                "Give a smaller --rtol, or narrow any prior that allows a duration near 0."
+            )
 
     doubts = fit.doubts() if isinstance(fit, Fit) else [caveats.not_fitted(len(is_solved))]
     if not is_solved.all():
@@ -129,8 +158,28 @@ def optimise(
         economics=priced,
         allocation=allocation,
         doubts=tuple(doubts),
-        caveats=tuple(assumed),
+        caveats=(*scenarios.notes, *assumed),
+        years_used=replace(scenarios, economics=priced).years_used,
     )
+
+
+def _agrees_with_kvaerno(
+    rounds: FurtherRounds,
+    economics: Economics | None,
+    solver: Solver,
+    burden: Burden,
+    draws: Members,
+    uptake: Uptake,
+) -> bool:
+    """Whether a few draws' totals are Kvaerno's. A check that cannot be made has failed."""
+    if not solver.takes_fixed_steps(times_before(rounds.study)):
+        return True
+    few = take(draws, evenly(len(draws.values), min(len(draws.values), CHECKED_DRAWS)))
+    check = Burden(rounds, economics, solver.tightened(_CHECK_RTOL, "kvaerno"), len(few.values))
+    checked = check.totals(few, uptake)
+    # Where the infection has died out, what is left is rounding.
+    allowed = max(TOLERANCE, 10 * solver.rtol) * checked.max(axis=1, keepdims=True) + 1e-6
+    return bool((abs(burden.totals(few, uptake) - checked) <= allowed).all())
 
 
 def _check_limits(doses: float | None, budget: float | None, most: float) -> None:
@@ -154,36 +203,42 @@ def _parse_years(years: str | int | tuple[int, int] | range) -> range:
     return chosen
 
 
-def _horizon(study: Study, until: int | None, economics: Economics | None) -> Horizon:
+def _horizon(
+    study: Study, until: int | None, start: int | None, economics: Economics | None
+) -> Horizon:
     if not study.in_calendar_time:
-        return Horizon(years=PRICED_YEARS if economics and until is None else until)
+        return Horizon(years=PRICED_YEARS if economics and until is None else until, start=start)
     if economics and until is None:
-        first_year = max(economics.first_year or 0, study.last_year + 1)
-        until = min(first_year + PRICED_YEARS - 1, LAST_YEAR)
-    return Horizon(until=until)
+        until = last_priced_year(economics)
+    return Horizon(until=until, start=start)
 
 
 def _base_scenarios(
-    basis: Fit | Study, programme: ProgrammeSource | None, options: ForecastOptions
+    basis: Fit | Study, programme: ProgrammeSource | None, options: ForecastOptions, first_year: int
 ) -> Scenarios:
+    """Return them on a clock that holds the rounds' first year, unless that has passed."""
     if programme is None and not study_of(basis).in_calendar_time:
         years = USUAL_YEARS if options.horizon.years is None else options.horizon.years
         check_range("--until", years, 1, MOST_YEARS)
         return Scenarios((), Clock.counted(years))
-    return check_forecast(basis, [] if programme is None else [programme], options)
+    scenarios = check_forecast(basis, [] if programme is None else [programme], options)
+    clock = scenarios.clock
+    if this_year() <= first_year < clock.first_year:
+        return replace(scenarios, clock=Clock.calendar(first_year, clock.end))
+    return scenarios
 
 
 def _check_can_count(rounds: FurtherRounds, economics: Economics | None, has_limit: bool) -> None:
     first_year = rounds.years[0]
-    if rounds.study.people.demography and first_year < date.today().year:
+    if rounds.study.people.demography and first_year < this_year():
         warn(f"The rounds would start in {first_year}, a year that has passed.")
     if economics is None or not has_limit:
         return
-    last_year = rounds.clock.programme_years[-1]
-    if not rounds.clock.first_year <= (economics.first_year or 0) <= last_year:
+    check_priced_years(economics, rounds.clock)
+    if first_year < (economics.first_year or 0):
         raise InputError(
-            f"economics: first_year is {economics.first_year}; expected a year of the forecast, "
-            f"from {rounds.clock.first_year} to {last_year}."
+            f"The rounds begin in {first_year}, and health is counted from {economics.first_year}. "
+            f"Write first_year = {first_year} in the economics, or give later --years."
         )
     if not any(x.fatal or x.health_lost for x in economics.outcomes):
         raise InputError("economics: no outcome loses any health, so there is none to gain.")
@@ -203,6 +258,10 @@ def _costs(
                 "economics, or give --doses."
             )
         return None
+    if missing := missing_prices([scenario], rounds.years[0]):
+        if are_needed:
+            raise InputError(" ".join(["--budget needs each vaccine's own price.", *missing]))
+        return None
     delivery = mean_of(economics.delivery)
     return np.array(
         [x.doses_each * (mean_of(price_of(x, economics)) + delivery) for x in scenario.vaccines]
@@ -210,11 +269,12 @@ def _costs(
 
 
 def _split_draws(basis: Fit | Study, rounds: FurtherRounds, count: int, seed: int) -> list[tuple]:
-    """Return the values and the efficacy's quantiles of the search's draws, and of the others."""
+    """Return the parameters' values and the unknowns of the search's draws, and of the others."""
     efficacies = [x for vaccine in rounds.scenario.vaccines for x in vaccine.efficacies]
     if not rounds.study.priors and not any(isinstance(x, Prior) for x in efficacies):
-        return [(drawn_values(basis, 1, seed), np.full(1, 0.5))] * 2
+        return [(drawn_values(basis, 1, seed), UnknownDraws.first(1))] * 2
     total = count + _SEARCH_DRAWS
-    draws = drawn_values(basis, total, seed), np.random.default_rng([seed, 2]).random(total)
+    values = drawn_values(basis, total, seed)
+    unknowns = UnknownDraws.first(total, seed)
     is_searched = np.isin(np.arange(total), evenly(total, _SEARCH_DRAWS))
-    return [take(draws, is_searched), take(draws, ~is_searched)]
+    return [(values[chosen], unknowns.only(chosen)) for chosen in (is_searched, ~is_searched)]

@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from hpvjax.forecast import numbers
 from hpvjax.forecast.bands import band_of
-from hpvjax.forecast.further_rounds import OPTIMUM, FurtherRounds, Uptake, base_in_words
+from hpvjax.forecast.further_rounds import FurtherRounds, Uptake, base_in_words
 from hpvjax.forecast.outcomes import counted_as
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.structure import age_label
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.programme_files import programme_as_settings
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import OPTIMUM, Programme
 from hpvjax.study.study import Study
 
 _ADULT = 18
@@ -60,6 +60,7 @@ class Optimum:
     allocation: Allocation | None
     doubts: tuple[str, ...]
     caveats: tuple[str, ...]
+    years_used: dict[str, int]  # as a forecast's
 
     @property
     def programme(self) -> dict | None:
@@ -82,9 +83,13 @@ class Optimum:
         lines = [*self._of_allocation(), self._of_priorities()]
         lines.append(
             f"The rounds come on top of {base_in_words(self.rounds)}, and give "
-            f"{self.rounds.vaccine}. People and doses are counted net: whoever is reached now is "
-            "not vaccinated later."
+            f"{self.rounds.vaccines_in_words()}. People and doses are counted net: whoever is "
+            "reached now is not vaccinated later."
         )
+        if self.economics and self.allocation:
+            year = self.rounds.clock.in_words(self.economics.first_year or 0)
+            rate = numbers.percentage(self.economics.health_discount)
+            lines.append(f"Health is discounted to {year} at {rate} a year, as in a forecast.")
         if any(cell.ages[1] > _ADULT for cell in self.rounds.cells):
             lines.append(_OF_ADULTS)
         return [*self.doubts, *lines, *self.caveats]

@@ -12,11 +12,10 @@ from hpvjax.forecast.projection import Projected
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import SEXES_AND_BOTH
-from hpvjax.study.priors import Prior
+from hpvjax.model.structure import SEGI_STANDARD, SEXES_AND_BOTH, WHO_STANDARD
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
-from hpvjax.study.vaccines import Vaccine
+from hpvjax.study.unknowns import UnknownDraws
 
 YEAR_BELOW = "year_below_threshold"
 PROBABILITY_BELOW = "probability_below_threshold"
@@ -249,7 +248,11 @@ class Assessment:
 
 
 def doses_given(
-    study: Study, scenario: Scenario, draws: Projected, levels: np.ndarray, aggregates: Aggregates
+    study: Study,
+    scenario: Scenario,
+    draws: Projected,
+    unknowns: UnknownDraws,
+    aggregates: Aggregates,
 ) -> Outcomes:
     """The doses and their cost, undiscounted, if the scenario's vaccines state doses or prices."""
     vaccines = scenario.vaccines
@@ -259,17 +262,17 @@ def doses_given(
     doses = aggregates.sums(draws.vaccinated.sum(axis=1) * each[:, None, None])  # by vaccine
     results = {"doses": Outcome(doses.sum(axis=0), f"doses {per_population(study)}")}
     if any(vaccine.price is not None for vaccine in vaccines):
-        prices = np.array([_price(vaccine, levels) for vaccine in vaccines])
+        prices = np.array([unknowns.of(np.inf if x.price is None else x.price) for x in vaccines])
         cost = doses * np.where(doses > 0, prices[:, None, None], 0)
         unit = f"the price's currency, {per_population(study)}"
         results["cost_of_doses"] = Outcome(cost.sum(axis=0), unit, "a vaccine has no price")
     return results
 
 
-def _price(vaccine: Vaccine, levels: np.ndarray) -> np.ndarray:
-    if isinstance(vaccine.price, Prior):
-        return vaccine.price.quantile(levels)
-    return np.full(len(levels), np.inf if vaccine.price is None else vaccine.price)
+def standard_in_words(measure: Measure) -> str:
+    """Return the name of the standard population that a measure's standardised rate is on."""
+    names: dict[tuple, str] = {WHO_STANDARD: "WHO standard", SEGI_STANDARD: "Segi standard"}
+    return names.get(measure.standard, "the study's own standard")
 
 
 def _below_threshold(measure: Measure, clock: Clock, headline: Aggregated) -> Outcomes:
@@ -283,7 +286,8 @@ def _below_threshold(measure: Measure, clock: Clock, headline: Aggregated) -> Ou
     last_above = np.where(is_above, clock.labels[:, None], clock.start - 1).max(axis=0)
     gets_there = last_above < clock.end
     year = np.where(gets_there, last_above + 1, np.inf)
+    unit = f"year ({standard_in_words(measure)})" if measure.standard else "year"
     return {
-        YEAR_BELOW: Outcome(year, "year", f"not reached by {clock.end}", (sex, age), clock.start),
+        YEAR_BELOW: Outcome(year, unit, f"not reached by {clock.end}", (sex, age), clock.start),
         PROBABILITY_BELOW: Outcome(gets_there.astype(float), whose=(sex, age)),
     }

@@ -78,8 +78,12 @@ def overview_table(
         subject = "every type" if study.types else "the infection"
         rows[f"Chance that {subject} is eliminated some day"] = list(map(numbers.chance, chances))
     names = [scenario.name for scenario in scenarios]
+    if clock.is_calendar:
+        rows["Begins in"] = [str(x.own.first_year) if x.own else _NOTHING for x in scenarios]
     if appraisal:
+        year = clock.in_words(appraisal.economics.first_year or 0)
         rows[f"Cost of further health ({appraisal.per_health})"] = _ratios(appraisal, names)
+        rows["Discounted to"] = [year] * len(names)
     return pd.DataFrame([[label, *row] for label, row in rows.items()], columns=["result", *names])
 
 

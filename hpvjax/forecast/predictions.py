@@ -48,7 +48,7 @@ def against_observed(
     None unless the forecast has such a programme, and the falls' measure, ages and years.
     """
     for file in sorted(_OBSERVED.glob("*.toml")):
-        programme = load_programme(file.stem)
+        programme = load_programme(file.stem).for_types(study.types)
         if not any(scenario.own == programme for scenario in scenarios):
             continue
         record = read_toml(file)

@@ -3,7 +3,6 @@
 Year Y has the weight (1 + r)^(first_year - Y), and years before the first have none.
 """
 
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ from hpvjax.forecast.totals import Ledger, at_discount
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES
 from hpvjax.study.economics import Amount, Economics
-from hpvjax.study.priors import Prior
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import UnknownDraws
 from hpvjax.study.vaccines import Vaccine
 
 ByDraw = Float[np.ndarray, " draw"]
@@ -45,28 +44,16 @@ def year_weights(economics: Economics, clock: Clock, discount: float) -> np.ndar
 
 
 class Pricing:
-    """Each draw takes one value of any amount that has a prior, the same for all scenarios."""
+    """Prices any scenario, on the same draws of the unknowns."""
 
     def __init__(
-        self, study: Study, economics: Economics, clock: Clock, seed: int, price_levels: ByDraw
+        self, study: Study, economics: Economics, clock: Clock, unknowns: UnknownDraws
     ) -> None:
         self._study = study
         self._economics = economics
         self._clock = clock
-        self._seed = seed
-        self._price_levels = price_levels
-        self._zeros = np.zeros(len(price_levels))
-
-    def price(self, price: Amount) -> ByDraw:
-        return (
-            price.quantile(self._price_levels) if isinstance(price, Prior) else self._zeros + price
-        )
-
-    def _drawn(self, amount: Amount, what: str) -> ByDraw:
-        if not isinstance(amount, Prior):
-            return self._zeros + amount
-        rng = np.random.default_rng([self._seed, 6, zlib.crc32(what.encode())])
-        return amount.quantile(rng.random(len(self._zeros)))
+        self.drawn = unknowns.of
+        self._zeros = np.zeros(len(unknowns))
 
     def __call__(self, scenario: Scenario, ledger: Ledger) -> Priced:
         """A ledger of one draw serves for them all."""
@@ -84,14 +71,14 @@ class Pricing:
             doses[price] = doses.get(price, self._zeros) + given @ weights
             own_doses[price] = own_doses.get(price, self._zeros) + own @ weights
 
-        delivery = self._drawn(economics.delivery, "delivery")
-        cost = sum(((self.price(x) + delivery) * count for x, count in doses.items()), self._zeros)
+        delivery = self.drawn(economics.delivery)
+        cost = sum(((self.drawn(x) + delivery) * count for x, count in doses.items()), self._zeros)
         cost = cost + self._other_costs(scenario, weights)
         for burden in economics.outcomes:
             events = self._events(ledger, burden.measure)
             is_taken = burden.measure in ("doses", "cost", "health_lost")
             counts[f"{burden.measure}_count" if is_taken else burden.measure] = events @ counted
-            cost = cost + self._drawn(burden.cost, f"cost of {burden.measure}") * (events @ weights)
+            cost = cost + self.drawn(burden.cost) * (events @ weights)
         return Priced(
             {name: self._zeros + count for name, count in counts.items()},
             cost,
@@ -112,7 +99,7 @@ class Pricing:
             people = study.people.aged(study.structure, years, *cost.ages)
             people = people @ [cost.sex in (sex, "both") for sex in SEXES]
             is_paid = (cost.first_year <= years) & (years <= cost.last_year)
-            per_person = self._drawn(cost.per_person, f"{cost.per_person} for each person")
+            per_person = self.drawn(cost.per_person)
             total = total + per_person * (people * is_paid @ weights)
         return total
 
@@ -121,16 +108,9 @@ class Pricing:
         rates = [measure.name for measure in self._study.measures if measure.is_rate]
         total = self._zeros
         for burden in self._economics.outcomes:
-            each = self._drawn(burden.health_lost, f"health lost to {burden.measure}")
+            each = self.drawn(burden.health_lost)
             total = total + each * (self._events(ledger, burden.measure) @ weights)
             if burden.fatal:
                 years_lost = ledger.years_lost[:, :, rates.index(burden.measure)].astype(float)
                 total = total + at_discount(years_lost, discount) @ weights
         return total
-
-
-def has_priors(economics: Economics, scenarios: tuple[Scenario, ...]) -> bool:
-    amounts = [economics.delivery, economics.price]
-    amounts += [x for burden in economics.outcomes for x in (burden.cost, burden.health_lost)]
-    amounts += [cost.per_person for scenario in scenarios for cost in scenario.costs]
-    return any(isinstance(amount, Prior) for amount in amounts)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError
 from hpvjax.forecast.bands import band_of
+from hpvjax.forecast.basis import check_enough_solved
 from hpvjax.forecast.burden import Burden, Members
 from hpvjax.forecast.further_rounds import FurtherRounds
 from hpvjax.forecast.spending import Spending
@@ -25,8 +25,7 @@ def priorities_table(
     nobody = np.zeros(rounds.shape)
     _, slopes = burden.gradients(draws, nobody, burden.cases, on_round)
     is_solved = np.isfinite(slopes).all(axis=(1, 2))
-    if not is_solved.any():
-        raise InputError("The solver failed on every draw. Try a smaller rtol.")
+    check_enough_solved(is_solved.sum(), len(is_solved))
     one_each = np.ones(len(rounds.scenario.vaccines))
     people = spending.slopes(nobody, one_each, nobody).by_uptake
     people = np.broadcast_to(people, slopes.shape)[is_solved]

@@ -32,6 +32,7 @@ from hpvjax.solvers.batching import for_each
 from hpvjax.solvers.course import AT_EQUILIBRIUM, Course, Solver, course, without_infection
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import UnknownDraws
 
 YEARS_BEFORE = 10
 CHECKED_DRAWS = 4
@@ -227,12 +228,12 @@ class Projector:
         return DeviceMap(self.projection.value_of_draw, size, vectorise=False, compile_quickly=True)
 
     def arguments(
-        self, scenario: Scenario, values: np.ndarray, states: np.ndarray, levels: np.ndarray
+        self, scenario: Scenario, values: np.ndarray, states: np.ndarray, unknowns: UnknownDraws
     ) -> tuple[Draw, Timeline]:
-        """For either program. `levels` are quantiles of the efficacy, one for each draw."""
+        """Return what either program takes."""
         study = self._study
         numbers = study.parameter_map.numbers_by_group(scenario.named, values)
-        doses = scenario.doses(numbers, study.type_groups, levels)
+        doses = scenario.doses(numbers, study.type_groups, unknowns)
         timeline = scenario.timeline(study.structure, self._clock, study.type_groups)
         return Draw(values, states, doses), timeline
 

@@ -9,18 +9,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
+from hpvjax.forecast.choices import check_begins_in_time
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.checks import check_changes
 from hpvjax.study.files.economics_files import check_economics
-from hpvjax.study.files.programme_checks import warn_of_programme
+from hpvjax.study.files.programme_checks import check_can_follow
 from hpvjax.study.files.programme_files import load_programme
-from hpvjax.study.overrides import warn_of_what_stops
+from hpvjax.study.overrides import warn_of_lost_changes, warn_of_what_stops
 from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import Unknown, unknowns_among
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR
 
 ProgrammeSource: TypeAlias = str | Path | Mapping[str, Any]
@@ -32,6 +34,10 @@ _USUAL_END = 2100
 PRICED_YEARS = 100
 _FEW_PRICED_YEARS = 50
 _MOST_PROGRAMMES = 20
+
+
+def this_year() -> int:
+    return date.today().year
 
 
 @dataclass(frozen=True)
@@ -51,9 +57,10 @@ class Scenarios:
     clock: Clock
     baseline: Scenario = Scenario(NONE)  # noqa: RUF009 (it is frozen)
     notes: tuple[str, ...] = ()
-    usual_first_year: int = 0  # that of `current`, or else the one after the last data
+    usual_first_year: int = 0  # the first year, unless a programme begins before it
     economics: Economics | None = None  # with its first year filled in
     stop: Scenario | None = None  # what costs are measured from, unless that is the baseline
+    start: int | None = None  # the calendar year of year 0, if a programme counts from that
 
     def __iter__(self) -> Iterator[Scenario]:
         return iter(self.reported)
@@ -66,6 +73,40 @@ class Scenarios:
     def choices(self) -> tuple[Scenario, ...]:
         """Those that can still be chosen, from the one that gives no more doses."""
         return self.stop or self.baseline, *(x for x in self if x is not self.baseline)
+
+    @property
+    def years_used(self) -> dict[str, int]:
+        """The years that results depend on, for a run's record. Some follow from today's date."""
+        years = {
+            "first_year": self.clock.first_year,
+            "last_year": int(self.clock.programme_years[-1]),
+            "start": self.start,
+            "discounted_to": self.economics.first_year if self.economics else None,
+        }
+        return {name: year for name, year in years.items() if year is not None}
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        """Those that the programmes and any economics state."""
+        own = [unknown for scenario in self for unknown in scenario.unknowns]
+        return unknowns_among([*own, *(self.economics.unknowns if self.economics else ())])
+
+    def shared_in_words(self, study: Study) -> list[str]:
+        """Return a sentence on each unknown, or named parameter, that several programmes have."""
+        holders: dict[str, list[str]] = {}
+        for scenario in self:
+            named = [f"the parameter {x}" for x in scenario.named if study.is_estimated(x)]
+            for name in dict.fromkeys([*(x.name for x in scenario.unknowns), *named]):
+                holders.setdefault(name, []).append(scenario.name)
+        shared: dict[str, list[str]] = {}
+        for name, scenarios in holders.items():
+            if len(scenarios) > 1:
+                shared.setdefault(" and ".join(scenarios), []).append(name)
+        if self.economics and self.economics.unknowns:
+            shared["all programmes"] = [unknown.name for unknown in self.economics.unknowns]
+        return [
+            f"In each draw, {who} share one value of: {'; '.join(x)}." for who, x in shared.items()
+        ]
 
     def clock_of(self, scenario: Scenario) -> Clock:
         """As it would be were the scenario the only one asked for."""
@@ -97,11 +138,17 @@ def choose_scenarios(
     horizon: Horizon,
     values: np.ndarray,
     economics: Economics | None = None,
+    free: tuple[str, ...] = (),
 ) -> Scenarios:
-    """On the study's own clock. `values` are the draws that will be used."""
+    """Return them on the study's own clock.
+
+    `values` are the draws that will be used. `free` are parameters that count as estimated, though
+    this study holds them at one value.
+    """
+    dated = with_first_year(study, economics) if economics else None
     choose = in_calendar_years if study.in_calendar_time else in_counted_years
-    scenarios = choose(study, sources, horizon, values, economics)
-    return with_economics(study, scenarios, economics) if economics else scenarios
+    scenarios = choose(study, sources, horizon, values, dated, free)
+    return with_economics(study, scenarios, dated) if dated else scenarios
 
 
 def in_calendar_years(
@@ -110,6 +157,7 @@ def in_calendar_years(
     horizon: Horizon,
     values: np.ndarray,
     economics: Economics | None = None,
+    free: tuple[str, ...] = (),
 ) -> Scenarios:
     """If the study has no programme, `current` is `none`, and only that name is reported."""
     if not study.in_calendar_time:
@@ -117,65 +165,79 @@ def in_calendar_years(
     current = study.programme
     past = [current] if current else []
     usual_first_year = current.first_year if current else study.last_year + 1
-    start = study.last_year + 1 if horizon.start is None else horizon.start
-    _check_year("--start", start, FIRST_YEAR)
-    loaded = _load([x for x in sources if x not in (NONE, CURRENT)], study, values)
-    programmes = [x if x.in_calendar_years else x.starting_in(start) for x in loaded]
-    notes = [
-        f"{x.name} counts its years from 0, which is {start} here."
-        for x in loaded
-        if not x.in_calendar_years
-    ]
-    if horizon.start is not None and not notes:
-        warn("--start is unused: it is for a programme that counts its years from 0.")
     usual_end = _USUAL_END
-    if economics:
-        first_priced = max(_first_priced_year(economics, programmes), usual_first_year)
-        usual_end = min(first_priced + PRICED_YEARS - 1, LAST_YEAR)
+    if economics and economics.first_year:
+        usual_first_year = min(usual_first_year, economics.first_year)
+        usual_end = last_priced_year(economics)
     until = _last_year(study, horizon, usual_first_year, usual_end)
+    start = this_year() + 1 if horizon.start is None else horizon.start
+    _check_year("--start", start, FIRST_YEAR)
+    loaded = _load([x for x in sources if x not in (NONE, CURRENT)], study, values, current)
+    counted = [x.name for x in loaded if not x.in_calendar_years]
+    if horizon.start is not None and not counted:
+        warn("--start is unused: it is for a programme that counts its years from 0.")
 
     baseline = Scenario(NONE)
     if current:
         baseline = Scenario(NONE, changes=current.changes, costs=current.costs)
     scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
-    for programme in programmes:
+    for programme in loaded:
         if programme.name in (NONE, CURRENT):
             raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
-        if current:
-            programme = replace(programme, inherited=current.latest_vaccine)
+        if programme.name in counted:
+            programme = programme.starting_in(start)
         programme.check_against(study.structure, until + 1)
-        programme.check_vaccines(study.types)
+        check_can_follow(study, programme, free)
         if current:
             warn_of_what_stops(current, programme, study.structure, until)
+            warn_of_lost_changes(current, programme)
         if study.people.demography:
             _warn_of_past_start(programme)
-        # With nothing before it, adding and replacing are one.
-        warn_of_programme(study, replace(programme, adds=False), current)
         scenarios.append(Scenario.of(programme.name, *past, programme))
     first = min([usual_first_year, *(x.own.first_year for x in scenarios if x.own)])
-    clock = Clock.calendar(first, until)
-    return Scenarios(tuple(scenarios), clock, baseline, tuple(notes), usual_first_year)
+    notes = [f"{name} counts its years from 0, which is {start} here." for name in counted]
+    return Scenarios(
+        reported=tuple(scenarios),
+        clock=Clock.calendar(first, until),
+        baseline=baseline,
+        notes=(*notes, *_vaccines_in_words(study, loaded)),
+        usual_first_year=usual_first_year,
+        start=start if counted else None,
+    )
 
 
-def _first_priced_year(economics: Economics, programmes: Sequence[Programme]) -> int:
-    """By default, the first in which a programme differs from `current`, or else next year."""
-    if economics.first_year is not None:
-        return economics.first_year
-    years = [x.first_year for x in programmes]
-    years += [cost.first_year for x in programmes for cost in x.costs]
-    return min(years, default=date.today().year + 1)
+def _vaccines_in_words(study: Study, programmes: Sequence[Programme]) -> list[str]:
+    """With types, results depend on the vaccine above all, so each programme's is named."""
+    givers: dict[str, list[str]] = {}
+    for programme in programmes if study.types else ():
+        for vaccine in programme.vaccines:
+            givers.setdefault(str(vaccine), []).append(programme.name)
+    return [
+        f"In {' and '.join(names)}, people get: {vaccine}." for vaccine, names in givers.items()
+    ]
 
 
-def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> Scenarios:
-    """Return the scenarios with these economics, having checked that they can be priced."""
-    check_economics(economics, study)
-    clock = scenarios.clock
-    programmes = [x.own for x in scenarios if x.own and x.own is not study.programme]
-    first_year = _first_priced_year(economics, programmes)
-    if economics.first_year is None:
-        first_year = max(first_year, clock.first_year)
+def with_first_year(study: Study, economics: Economics) -> Economics:
+    """Return economics that suit the study, with a first year that no programme has a say in."""
+    economics = check_economics(economics, study)
+    if not study.in_calendar_time:
+        return replace(economics, first_year=economics.first_year or 0)
+    first_year = this_year() if economics.first_year is None else economics.first_year
+    _check_year("economics: first_year", first_year, FIRST_YEAR)
+    return replace(economics, first_year=first_year)
+
+
+def last_priced_year(economics: Economics) -> int:
+    """Return the calendar year in which a forecast with these economics ends by default."""
+    assert economics.first_year is not None
+    return min(economics.first_year + PRICED_YEARS - 1, LAST_YEAR)
+
+
+def check_priced_years(economics: Economics, clock: Clock) -> None:
+    assert economics.first_year is not None
+    first_year = economics.first_year
     last_year = int(clock.programme_years[-1])
-    if not clock.first_year <= first_year <= last_year:
+    if not 0 <= first_year <= last_year:
         raise InputError(
             f"economics: first_year is {first_year}; expected a year of the forecast, from "
             f"{clock.first_year} to {last_year}. For no costs, give --economics none."
@@ -185,18 +247,25 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
             f"Costs and health are counted only from {first_year} to {last_year}. Later benefits "
             f"of doses that were paid for are then not seen: {PRICED_YEARS} years is usual."
         )
+
+
+def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> Scenarios:
+    """Return the scenarios with these economics, having checked that they can be priced."""
+    economics = with_first_year(study, economics)
+    check_priced_years(economics, scenarios.clock)
+    first_year = economics.first_year or 0
+    current = study.programme
+    programmes = [x.own for x in scenarios if x.own and x.own is not current]
     for programme in programmes:
-        _check_can_be_priced(programme, first_year)
+        check_begins_in_time(programme, current, first_year)
 
     stop = None
-    current = study.programme
     if current and current.deliveries and current.first_dose < first_year:
         stop = replace(Scenario.of(STOP, current), own=None, stops_in=first_year)
-        if any(programme.name == STOP for programme in programmes):
-            raise InputError(f"The name '{STOP}' is taken. Give the programme another.")
-    scenarios = replace(scenarios, economics=replace(economics, first_year=first_year), stop=stop)
-    if not clock.is_calendar and any(programme.name == NONE for programme in programmes):
-        raise InputError(f"The name '{NONE}' is taken. Give the programme another.")
+    for programme in programmes:
+        if programme.name == (STOP if stop else NONE):
+            raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
+    scenarios = replace(scenarios, economics=economics, stop=stop)
     for scenario in scenarios.choices:
         if economics.price is None and any(
             x.price is None for x in scenario.vaccines_from(first_year)
@@ -208,20 +277,8 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     return scenarios
 
 
-def _check_can_be_priced(programme: Programme, first_year: int) -> None:
-    if programme.first_year < first_year:
-        warn(
-            f"{programme.name} begins in {programme.first_year}, and costs are counted from "
-            f"{first_year}. So its first years are free, which flatters it."
-        )
-    if programme.changes and not programme.costs:
-        warn(
-            f"{programme.name} has a [[change]] and no [[cost]], so that change is priced as free."
-        )
-
-
 def _warn_of_past_start(programme: Programme) -> None:
-    if programme.first_year < date.today().year:
+    if programme.first_year < this_year():
         warn(
             f"{programme.name} would start in {programme.first_year}, a year that has passed. Give "
             "it a later first_year, or --start if it counts from 0. What has happened already "
@@ -235,6 +292,7 @@ def in_counted_years(
     horizon: Horizon,
     values: np.ndarray,
     economics: Economics | None = None,
+    free: tuple[str, ...] = (),
 ) -> Scenarios:
     if horizon.until is not None or horizon.start is not None:
         raise _needs_calendar_time(study)
@@ -242,7 +300,7 @@ def in_counted_years(
     years = usual_years if horizon.years is None else horizon.years
     check_range("The number of years", years, 1, MOST_YEARS)
     check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
-    programmes = _load(sources, study, values)
+    programmes = _load(sources, study, values, None)
     for programme in programmes:
         if programme.in_calendar_years:
             raise InputError(
@@ -250,10 +308,11 @@ def in_counted_years(
                 f"{MOST_YEARS}, counted from the programme's start. Calendar years need a study "
                 "with a programme of its own, and --until."
             )
-        programme.check_vaccines(study.types)
         programme.check_against(study.structure, years)
-        warn_of_programme(study, programme)
-    return Scenarios(tuple(Scenario.of(x.name, x) for x in programmes), Clock.counted(years))
+        check_can_follow(study, programme, free)
+    reported = tuple(Scenario.of(x.name, x) for x in programmes)
+    notes = tuple(_vaccines_in_words(study, programmes))
+    return Scenarios(reported, Clock.counted(years), notes=notes)
 
 
 def _needs_calendar_time(study: Study) -> InputError:
@@ -279,9 +338,12 @@ def _check_year(what: str, year: int, earliest: int) -> None:
         raise InputError(f"{what} is {year}; expected a year from {earliest} to {LAST_YEAR}.")
 
 
-def _load(sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray) -> list[Programme]:
+def _load(
+    sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray, current: Programme | None
+) -> list[Programme]:
+    """Return the programmes, each with the vaccines that it gives in this study."""
     check_range("The number of programmes", len(sources), 0, _MOST_PROGRAMMES)
-    programmes = [load_programme(source) for source in sources]
+    programmes = [load_programme(source).for_types(study.types, current) for source in sources]
     names = [programme.name for programme in programmes]
     for programme in programmes:
         if names.count(programme.name) > 1:
@@ -289,6 +351,10 @@ def _load(sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray) 
         with located(programme.name):
             check_changes(study, programme, values)
             _check_named(study, programme, values)
+    if current:
+        programmes = [programme.after(current) for programme in programmes]
+    for programme in programmes:
+        programme.check_vaccines(study.types)
     return programmes
 
 

@@ -32,6 +32,7 @@ from hpvjax.study.groups import of_group
 from hpvjax.study.priors import parse_prior
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import unknowns_among
 
 ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
 AS_FITTED = "as fitted"
@@ -50,6 +51,8 @@ class Sensitivity:
     freed: tuple[str, ...]  # in the refit
     years: int
     doubts: tuple[str, ...]  # about the fits behind it
+    years_used: dict[str, int]
+    notes: tuple[str, ...]  # on the programme's start and vaccine
 
     def verdict(self) -> list[str]:
         """The results in plain words, a line each."""
@@ -59,7 +62,7 @@ class Sensitivity:
             top = rows.nlargest(3, "variance_share").itertuples()
             named = ", ".join(f"{row.parameter} ({row.variance_share:.0%})" for row in top)
             lines.append(f"The uncertainty in {self.titles[output]} goes most with {named}.")
-        return lines
+        return [*lines, *self.notes]
 
     def __repr__(self) -> str:
         return "\n".join(self.verdict())
@@ -132,7 +135,9 @@ def sensitivity(
         {name: output.title for name, output in outputs.items()},
         tuple(freed),
         scenarios.clock.years,
-        tuple(dict.fromkeys(doubt for one in fits.values() for doubt in one.doubts())),
+        tuple(dict.fromkeys(doubt for one in forecasts.values() for doubt in one.doubts())),
+        scenarios.years_used,
+        scenarios.notes,
     )
 
 
@@ -168,7 +173,9 @@ def _intervals(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame
 
 
 def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
-    inputs = result._inputs
+    # Prices and costs move none of these outputs.
+    efficacies = [y for x in result.scenarios for vaccine in x.vaccines for y in vaccine.efficacies]
+    inputs = result.unknowns[[*result.study.labels, *(x.name for x in unknowns_among(efficacies))]]
     tables = []
     for name, output in outputs.items():
         (outcomes,) = result._outcomes[output.types].values()

@@ -18,7 +18,6 @@ from hpvjax.forecast.scenarios import (
     in_calendar_years,
     in_counted_years,
 )
-from hpvjax.model.measures import people_in
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import TypeBatch, by_number, whole_groups
 from hpvjax.model.vaccination import Doses, Timeline, with_statuses
@@ -39,6 +38,7 @@ _NOTHING_FREE = np.zeros(0)  # the values of a study's free parameters, once all
 class Simulation:
     """`observables` is a data table. `states` holds the people in each compartment.
 
+    Under a programme, the states have an axis `status`, of vaccination.
     With `[types]`, both have an axis `type`, and `R0` is the largest of `R0_by_type`. States are
     those of one type, and members of a group that a vaccine protects differently come apart.
     """
@@ -48,6 +48,8 @@ class Simulation:
     states: xr.Dataset
     R0: float
     R0_by_type: dict[str, float] = field(default_factory=dict)
+    years_used: dict[str, int] = field(default_factory=dict)  # as a forecast's, under a programme
+    notes: tuple[str, ...] = ()  # on the programme's start and vaccine
 
 
 def simulate(
@@ -56,6 +58,7 @@ def simulate(
     *,
     years: int | None = None,
     until: int | None = None,
+    start: int | None = None,
     programme: ProgrammeSource | None = None,
     solver: str = "auto",
     rtol: float = 1e-8,
@@ -69,6 +72,7 @@ def simulate(
         years: Give every whole year up to this one, from the infection's introduction.
         until: Give the mean of each calendar year up to this one, under the study's programme. The
             states are those at each year's end.
+        start: With `until`, as for `vaccinate`.
         programme: With `years`, they count from its start at the equilibrium. With `until`, it
             replaces the study's own as in `vaccinate`.
         solver: "auto", "kvaerno", "tsit5" or, where no time passes, "equilibrium".
@@ -83,8 +87,9 @@ def simulate(
     Examples:
         >>> result = hpvjax.simulate(hpvjax.load_study("hpv6-11"), {"TRm": 0.9})
     """
+    free = tuple(name for name in study.parameters if study.is_estimated(name))
     study = _fixed(study, parameters or {})
-    scenarios = _scenarios(study, programme, Horizon(years, until))
+    scenarios = _scenarios(study, programme, Horizon(years, until, start), free)
     simulator = _Simulator(study, Solver(solver, rtol), years, scenarios)
     with computing():
         states, rates, r0 = take(DeviceMap(simulator.solve, 1, vectorise=False)(np.zeros(1)), 0)
@@ -104,7 +109,10 @@ def simulate(
         observables = observables.rename(columns={"time": scenarios.clock.column})
         people = people.rename(time=scenarios.clock.column)
     by_type = {group.name: float(x) for group, x in zip(study.types, r0, strict=False)}
-    return Simulation(study, observables, people, float(r0.max()), by_type)
+    result = Simulation(study, observables, people, float(r0.max()), by_type)
+    if scenarios is None:
+        return result
+    return replace(result, years_used=scenarios.years_used, notes=scenarios.notes)
 
 
 def _batch_name(study: Study, batch: TypeBatch) -> str:
@@ -113,19 +121,19 @@ def _batch_name(study: Study, batch: TypeBatch) -> str:
 
 
 def _scenarios(
-    study: Study, programme: ProgrammeSource | None, horizon: Horizon
+    study: Study, programme: ProgrammeSource | None, horizon: Horizon, free: tuple[str, ...]
 ) -> Scenarios | None:
     """The one scenario to follow, if there is any vaccination."""
     sources = [] if programme is None else [programme]
     if horizon.until is not None:
-        return in_calendar_years(study, sources, horizon, _NOTHING_FREE).only_the_last()
+        return in_calendar_years(study, sources, horizon, _NOTHING_FREE, free=free).only_the_last()
     if horizon.years is not None:
         check_range("The number of years", horizon.years, 0, MOST_YEARS)
     if not sources:
         return None
     if not horizon.years:
         raise InputError("A programme runs over time. Give a number of years, 1 or more.")
-    return in_counted_years(study, sources, horizon, _NOTHING_FREE)
+    return in_counted_years(study, sources, horizon, _NOTHING_FREE, free=free)
 
 
 class _Simulator(Traceable):
@@ -214,26 +222,17 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
 
 
 def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[str]) -> xr.Dataset:
-    structure = study.structure
-    history = study.history
-    states = np.maximum(states, 0)
-    people = people_in(history, study.population, states)
-    groups = ("sex", "activity", "age")
-    arrays = xr.Dataset(
-        {"people": (("time", "compartment", *groups), people.sum(axis=2))},
-        {
-            "time": times,
-            "compartment": list(history.reported),
-            "sex": list(SEXES),
-            "activity": structure.activity_labels,
-            "age": structure.age_labels,
-        },
+    axes = {
+        "time": times,
+        "compartment": list(study.history.compartments),
+        "status": labels or ["unvaccinated"],
+        "sex": list(SEXES),
+        "activity": study.structure.activity_labels,
+        "age": study.structure.age_labels,
+    }
+    people = xr.Dataset(
+        {"people": (list(axes), np.maximum(states, 0) * study.population.sizes)}, axes
     )
-    for measure in study.measures:
-        if measure.name == "seroprevalence" and not measure.is_rate:
-            shares = states[:, list(map(history.place, measure.parts))].sum(axis=(1, 2))
-            arrays["seropositive"] = (("time", *groups), shares * study.population.sizes)
-    if labels:
-        arrays["by_status"] = (("time", "compartment", "status", *groups), people)
-        arrays.coords["status"] = labels
-    return arrays.isel(time=0, drop=True) if np.isinf(times[0]) else arrays
+    if not labels:
+        people = people.isel(status=0, drop=True)
+    return people.isel(time=0, drop=True) if np.isinf(times[0]) else people

@@ -57,8 +57,17 @@ class _Schedules(NamedTuple):
 class Spending(Traceable):
     """`shares` are each draw's, as in `Doses`. `each` is what one person takes of each vaccine."""
 
-    traced = ("_schedules", "_people", "_lengths", "_is_round", "_in_cell", "_reached", "_most")
-    static = ("_ageing", "_vaccine")
+    traced = (
+        "_schedules",
+        "_people",
+        "_lengths",
+        "_is_round",
+        "_in_cell",
+        "_reached",
+        "_most",
+        "_gives",
+    )
+    static = ("_ageing",)
 
     def __init__(self, rounds: FurtherRounds, shares: np.ndarray, most: float) -> None:
         study = rounds.study
@@ -81,7 +90,11 @@ class Spending(Traceable):
         self._reached = np.array([structure.share_within(*x.ages)[x.group] for x in rounds.cells])
         self._most = np.array(most, float)
         self._ageing = study.population.ageing
-        self._vaccine = scenario.vaccines.index(rounds.vaccine)
+        vaccines = scenario.vaccines
+        self._gives = np.zeros((len(rounds.years), len(vaccines), len(SEXES), 1))
+        for sex, year in rounds.given:
+            vaccine = vaccines.index(rounds.vaccine_for(sex, year))
+            self._gives[rounds.years.index(year), vaccine, SEXES.index(sex)] = 1
 
         self._plan = DeviceMap(self._plan_of, 1, vectorise=False, compile_quickly=True)
         self._slopes = DeviceMap(self._slopes_of, 1, vectorise=False, compile_quickly=True)
@@ -122,7 +135,7 @@ class Spending(Traceable):
 
             # The further round comes first, as the latest vaccine's does in a course.
             in_rounds = schedule.uptake * (unvaccinated * (1 - further))[:, None]
-            in_rounds = in_rounds.at[:, self._vaccine].add(unvaccinated * further)
+            in_rounds += jnp.tensordot(is_round, self._gives, 1) * (unvaccinated * further)[:, None]
             unvaccinated, ageing_in = self._age(left * (1 - further), schedule.entry, length)
             vaccinated = (in_rounds + schedule.entry * ageing_in[:, None]).mean(axis=0)
             spent = each @ (vaccinated * people).sum(axis=(1, 2))

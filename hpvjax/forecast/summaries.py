@@ -11,7 +11,14 @@ import pandas as pd
 from hpvjax.forecast import caveats, tables
 from hpvjax.forecast.aggregates import STANDARDISED, Aggregates
 from hpvjax.forecast.bands import Tails
-from hpvjax.forecast.outcomes import Assessment, Outcome, Outcomes, doses_given, joined
+from hpvjax.forecast.outcomes import (
+    Assessment,
+    Outcome,
+    Outcomes,
+    doses_given,
+    joined,
+    standard_in_words,
+)
 from hpvjax.forecast.predictions import Series
 from hpvjax.forecast.projection import Projected
 from hpvjax.forecast.scenarios import Scenarios
@@ -19,20 +26,18 @@ from hpvjax.forecast.tables import Columns
 from hpvjax.model.history import Measure
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import UnknownDraws
 
 
 class Draws(NamedTuple):
     """What every scenario of a forecast rests on."""
 
     values: np.ndarray  # of the study's parameters
-    levels: np.ndarray  # quantiles of an efficacy that has a prior of its own
-    price_levels: np.ndarray  # likewise, of a price
+    unknowns: UnknownDraws  # of the priors that programmes and economics state
     survey_seeds: list[int] | None  # for each measure; None where no noise was fitted
 
     def only(self, chosen: np.ndarray | slice) -> "Draws":
-        return Draws(
-            self.values[chosen], self.levels[chosen], self.price_levels[chosen], self.survey_seeds
-        )
+        return Draws(self.values[chosen], self.unknowns.only(chosen), self.survey_seeds)
 
 
 class Summary(NamedTuple):
@@ -100,8 +105,9 @@ class Tally:
             self._tails[quantity, place].add(outcome.draws)
             self._units[quantity] = outcome.unit
         if place == 0:
-            levels = draws.price_levels
-            overall |= doses_given(self._study, self._scenario, own, levels, self._aggregates)
+            overall |= doses_given(
+                self._study, self._scenario, own, draws.unknowns, self._aggregates
+            )
         self._outcomes[place].append(overall)
 
     def _add_survey(self, place: int, seed: list[int], draws: Draws, own: Projected) -> None:
@@ -155,7 +161,9 @@ class Tally:
                 survey = tables.over_time(self._tails["survey", k].band(), ages, self._times)
                 # Gaussian noise can go below 0. Cutting it before the means would bias them.
                 bounds = {f"survey_{end}": survey[end].clip(min=0) for end in ("low", "high")}
-            by_measure[measure.name] = tables.columns(**table, unit=measure.unit, **bounds)
+            units = np.full(len(table["age"]), measure.unit, object)
+            units[table["age"] == STANDARDISED] = f"{measure.unit} ({standard_in_words(measure)})"
+            by_measure[measure.name] = tables.columns(**table, unit=units, **bounds)
         return tables.stacked(by_measure, "measure")
 
     def _yearly_table(self, place: int) -> Columns:

@@ -16,6 +16,7 @@ from hpvjax.forecast.outcomes import (
     counted_as,
     level_names,
     per_population,
+    standard_in_words,
 )
 from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.forecast.tables import of_all_types
@@ -157,10 +158,12 @@ def unit_in_words(measure: Measure) -> str:
 
 
 def threshold_in_words(measure: Measure) -> str:
-    """Such as "age-standardised cervical cancer in females"."""
-    standardised = "age-standardised " if measure.standard else ""
+    """Such as "age-standardised cervical cancer (WHO standard) in females"."""
+    subject = measure.phrase
+    if measure.standard:
+        subject = f"age-standardised {subject} ({standard_in_words(measure)})"
     whose = f" in {measure.sex}s" if measure.sex in SEXES else ""
-    return f"{standardised}{measure.phrase}{whose}"
+    return f"{subject}{whose}"
 
 
 def _against_threshold(

@@ -21,7 +21,7 @@ def appraisal_page(appraisal: Appraisal) -> Page:
     return Page(
         title=f"Costs and health from {appraisal.study.name}",
         verdict=appraisal.verdict(),
-        sound=not appraisal.doubts,
+        sound=not (appraisal.doubts or appraisal.missing),
         sections={"Is it worth it?": appraisal_section(appraisal)},
     )
 
@@ -29,6 +29,13 @@ def appraisal_page(appraisal: Appraisal) -> Page:
 def appraisal_section(appraisal: Appraisal) -> list[Block]:
     economics = appraisal.economics
     reference = called(appraisal.frontier["programme"][0])
+    if appraisal.missing:
+        known = _frontier_table(appraisal).iloc[:, :3]
+        return [
+            *appraisal.findings(),
+            known,
+            f"Both are discounted, and measured from {reference}.",
+        ]
     blocks: list[Block] = [
         _frontier_table(appraisal),
         f"Costs and health are discounted, and measured from {reference}. The ICER is what each "
@@ -76,7 +83,7 @@ def _frontier_table(appraisal: Appraisal) -> pd.DataFrame:
     if economics.threshold is not None:
         heading = f"price of a dose at which it only equals {called(appraisal.usual_choice)}"
         table[heading] = frontier["threshold_price"].map(numbers.amount)
-    return table.iloc[np.argsort(frontier["cost"], kind="stable")]
+    return table if appraisal.missing else table.iloc[np.argsort(frontier["cost"], kind="stable")]
 
 
 def _value_of_information(appraisal: Appraisal) -> list[str]:

@@ -39,7 +39,7 @@ def simulation_page(simulation: Simulation) -> Page:
     sections["Assumptions"] = assumptions(study)
     return Page(
         title=f"Simulation of {study.name}",
-        verdict=_verdict(simulation),
+        verdict=[*_verdict(simulation), *simulation.notes],
         sound=True,
         sections=sections,
     )

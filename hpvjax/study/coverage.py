@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.errors import warn
+from hpvjax.errors import InputError
 from hpvjax.model.clock import Clock
 from hpvjax.model.population import Population
 from hpvjax.model.structure import SEXES
@@ -42,10 +42,10 @@ def coverage_in_words(
     return f"Cohorts end with {female:.0%} of females and {male:.0%} of males vaccinated."
 
 
-def warn_of_lost_coverage(
+def check_rounds_keep_coverage(
     programme: Programme, population: Population, fixed: Mapping[str, float]
 ) -> None:
-    """Where routine rounds give cohorts another coverage than true birthdays would.
+    """Refuse routine rounds that give cohorts another coverage than true birthdays would.
 
     `fixed` are the parameters that are not estimated. An estimate makes up for the difference.
     """
@@ -81,11 +81,11 @@ def warn_of_lost_coverage(
             if edge <= max(youngest, structure.age_edges[0])
         )
         modelled, by_birthdays = (coverage[place] for coverage in coverages[worst])
-        warn(
-            f"{programme.name}: kept up every year, {' with '.join(x.label for x in rounds)} "
-            f"leaves {modelled:.0%} of each cohort of {sex}s vaccinated, not {by_birthdays:.0%}, "
-            "because some people pass through an age group between two rounds. For a cohort's "
-            f"coverage use [[entry]] with age = {age:g}, which is exact."
+        raise InputError(
+            f"kept up every year, {' with '.join(x.label for x in rounds)} leaves {modelled:.0%} "
+            f"of each cohort of {sex}s vaccinated, not {by_birthdays:.0%}, because some people "
+            'pass through an age group between two rounds. Write ageing = "cohorts" under [model], '
+            f"or give a cohort's coverage as an [[entry]] with age = {age:g}. Both are exact."
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from hpvjax.study.priors import Prior
+from hpvjax.study.unknowns import Unknown, unknowns_among
 
 Amount: TypeAlias = float | Prior
 MOST_DISCOUNT = 0.2
@@ -35,3 +36,8 @@ class Economics:
     delivery: Amount = 0.0  # of a dose, on top of its price
     price: Amount | None = None  # for a programme that gives none
     notes: str = ""  # for reports, on sources and stand-ins
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        amounts = [x for burden in self.outcomes for x in (burden.cost, burden.health_lost)]
+        return unknowns_among([self.price, self.delivery, *amounts])

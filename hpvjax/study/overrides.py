@@ -1,8 +1,8 @@
-"""Warnings of what one part of a scenario takes away from another."""
+"""Checks of what one part of a scenario takes away from another."""
 
 from collections.abc import Iterator
 
-from hpvjax.errors import warn
+from hpvjax.errors import InputError, warn
 from hpvjax.model.scope import SUFFIXES
 from hpvjax.model.structure import Structure
 from hpvjax.study.programmes import Delivery, Programme
@@ -48,18 +48,20 @@ def _first_year_stopped(
     return None
 
 
-def warn_of_nothing_to_add_to(programme: Programme) -> None:
-    if programme.adds:
-        warn(
-            f"{programme.name}: adds = true is unused, as there is no current programme to add to."
-        )
+def check_changes_apart(programme: Programme) -> None:
+    """Refuse a change that leaves an earlier one of its programme with no year of its own."""
+    for sentence in _lost_changes(programme):
+        raise InputError(sentence)
 
 
-def warn_of_lost_changes(*programmes: Programme) -> None:
-    """Where the last programme's changes leave an earlier one with no year of its own.
+def warn_of_lost_changes(current: Programme, programme: Programme) -> None:
+    """Name each change of `current` whose place `programme` takes before it has happened."""
+    for sentence in _lost_changes(current, programme):
+        warn(f"{programme.name}: {sentence}")
 
-    Changes do not multiply: each formula is in the fitted values, and the last one holds.
-    """
+
+def _lost_changes(*programmes: Programme) -> Iterator[str]:
+    """Changes do not multiply: each formula is in the fitted values, and the last one holds."""
     settings = list(_settings(programmes))
     for place, (programme, label, year, name) in enumerate(settings):
         if programme is not programmes[-1]:
@@ -70,8 +72,8 @@ def warn_of_lost_changes(*programmes: Programme) -> None:
             is_exception = is_same_table and _without_sex(name) == earlier_name
             if earlier_year >= year and _overlap(name, earlier_name) and not is_exception:
                 whose = "" if earlier_programme is programme else "the current programme's "
-                warn(
-                    f"{programme.name}: {label} sets {name} from year {year}, which overrides what "
+                yield (
+                    f"{label} sets {name} from year {year}, which overrides what "
                     f"{whose}{earlier_label} does to {earlier_name} from year {earlier_year}. "
                     "Changes do not multiply, since each formula is in the fitted values. To "
                     "have both, write them as one formula."

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -13,9 +13,10 @@ from hpvjax.model.parameters import Definition
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.model.types import TypeGroup, by_number
 from hpvjax.study.priors import Prior
-from hpvjax.study.vaccines import ByType, Efficacy, Number, Vaccine
+from hpvjax.study.vaccines import EVERY_TYPE, ByType, Efficacy, Number, Vaccine, usual_vaccine
 from hpvjax.tables.words import FIRST_YEAR
 
+OPTIMUM = "optimum"  # the name of the programme that `optimise` writes
 MOST_YEARS = 1000
 MOST_VACCINES = 8  # each is one more copy of the compartments
 _SHARE = Definition("", 0.0, 1.0, False)
@@ -110,23 +111,55 @@ class Programme:
     adds: bool = False  # whether it comes on top of the current programme, or replaces that
     inherited: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); the study's, for want of its own
     costs: tuple[Cost, ...] = ()
+    # What a built-in programme gives in a study with types.
+    with_types: Vaccine | None = field(default=None, compare=False)
 
     @property
     def efficacy(self) -> Efficacy | ByType | None:
         return self.vaccine.efficacy
 
     def vaccine_of(self, delivery: Delivery) -> Vaccine:
-        return delivery.vaccine.within(self.vaccine).or_else(self.inherited)
+        # A prior at the top is one unknown, however many deliveries take it.
+        own = self.vaccine.with_unknowns() if self.vaccine.is_stated else self.vaccine
+        return delivery.vaccine.within(own).or_else(self.inherited).with_unknowns()
+
+    def for_types(
+        self, groups: Sequence[TypeGroup], current: "Programme | None" = None
+    ) -> "Programme":
+        """Return a built-in programme with a real vaccine, if the study has types.
+
+        One that names no product gives the current programme's, or else the usual one.
+        """
+        if not groups or self.with_types is None:
+            return replace(self, with_types=None)
+        vaccine = self.with_types
+        if not vaccine.is_stated and not (current and current.deliveries):
+            vaccine = usual_vaccine(groups)
+        return replace(self, vaccine=vaccine, with_types=None)
+
+    def after(self, current: "Programme") -> "Programme":
+        """Return it with the current programme's latest vaccine, wherever it states none."""
+        if all(self.vaccine_of(delivery).is_stated for delivery in self.deliveries):
+            return self
+        latest = current.latest_vaccines
+        if len(latest) > 1:
+            raise InputError(
+                f"{self.name} states no vaccine, and the study's latest deliveries give "
+                f"{len(latest)}: {'; '.join(map(str, latest))}. Give vaccine or efficacy in its "
+                "file, with any doses and price."
+            )
+        return replace(self, inherited=latest[0])
 
     @property
     def vaccines(self) -> list[Vaccine]:
         return list(dict.fromkeys(map(self.vaccine_of, self.deliveries)))
 
     @property
-    def latest_vaccine(self) -> Vaccine:
-        """That of the delivery which begins last."""
-        in_order = sorted(self.deliveries, key=lambda delivery: delivery.first_year)
-        return self.vaccine_of(in_order[-1]) if in_order else self.vaccine
+    def latest_vaccines(self) -> list[Vaccine]:
+        """Those of the deliveries that begin last."""
+        last = max((delivery.first_year for delivery in self.deliveries), default=0)
+        latest = [self.vaccine_of(x) for x in self.deliveries if x.first_year == last]
+        return list(dict.fromkeys(latest)) or [self.vaccine]
 
     @property
     def first_year(self) -> int:
@@ -186,7 +219,7 @@ class Programme:
             if not vaccine.is_stated:
                 or_product = ", or 'vaccine'" if groups else ""
                 raise InputError(f"{self.name}: 'efficacy' is missing{or_product}.")
-            if vaccine.is_by_type and not groups:
+            if vaccine.by_type.keys() - {EVERY_TYPE} and not groups:
                 found = "a table of efficacy by type"
                 if vaccine.vaccine:
                     found = f'vaccine = "{vaccine.vaccine}"'
@@ -194,7 +227,7 @@ class Programme:
                     f"{self.name}: found {found}, and the study has no [types]. Expected one "
                     "efficacy for the types that it pools, such as efficacy = 0.95."
                 )
-            if vaccine.is_by_type and vaccine.by_type.keys().isdisjoint(members):
+            if vaccine.is_by_type and vaccine.by_type.keys().isdisjoint([*members, EVERY_TYPE]):
                 warn(
                     f"{self.name}: its vaccine is against HPV-{by_number(list(vaccine.by_type))}, "
                     f"and the study has only HPV-{by_number(members)}, so it protects nobody."
@@ -292,8 +325,6 @@ def _check_ages(ages: tuple[float, float], structure: Structure, where: str) -> 
     advice = f"For those vaccinated before age {youngest:g}, use coverage on [[entry]]."
     if ages[1] <= youngest or ages[0] >= oldest:
         raise InputError(f"{where}: the ages {found} are outside the model's {modelled}. {advice}")
-    if 0 < ages[0] < youngest:
-        warn(f"{where}: only the part of {found} inside {modelled} is reached. {advice}")
 
 
 def _check_entry_age(age: int, structure: Structure, where: str) -> None:

@@ -16,6 +16,7 @@ from hpvjax.model.vaccination import Doses, Timeline
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Change, Cost, Delivery, Programme
+from hpvjax.study.unknowns import Unknown, UnknownDraws, unknowns_among
 from hpvjax.study.vaccines import Number, Vaccine
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
@@ -61,6 +62,12 @@ class Scenario:
     @property
     def vaccines(self) -> list[Vaccine]:
         return list(dict.fromkeys(vaccine for stage in self.stages for vaccine in stage.vaccines))
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        """The efficacies, prices and costs that have priors."""
+        settings = [x for vaccine in self.vaccines for x in (*vaccine.efficacies, vaccine.price)]
+        return unknowns_among([*settings, *(cost.per_person for cost in self.costs)])
 
     @cached_property
     def _staged(self) -> list[_Staged]:
@@ -197,19 +204,19 @@ class Scenario:
         self,
         numbers: Sequence[Mapping[str, Numbers]],
         groups: Sequence[TypeGroup] = (POOLED,),
-        levels: np.ndarray | None = None,
+        unknowns: UnknownDraws | None = None,
     ) -> Doses:
-        """`numbers` are each group's named parameters. `levels` are quantiles of any prior.
+        """`numbers` are each group's named parameters, with a leading axis for any draws.
 
-        Both may have a leading axis of draws. Without levels, a prior gives its mean.
+        Without draws of the unknowns, a prior gives its mean.
         """
-        draws = () if levels is None else levels.shape
+        draws = () if unknowns is None else (len(unknowns),)
         vaccines = self.vaccines
 
         def against(batch: TypeBatch) -> list[Numbers]:
             def value(setting: Numbers) -> Numbers:
                 if isinstance(setting, Prior):
-                    return setting.centre if levels is None else setting.quantile(levels)
+                    return setting.centre if unknowns is None else unknowns.of(setting)
                 return numbers[batch.group][setting] if isinstance(setting, str) else setting
 
             efficacies = [(x, value(x.efficacy_against(batch.members[0]))) for x in vaccines]

@@ -1,10 +1,12 @@
 """A vaccine: what it protects against, how well and how long, and what it takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TypeAlias
 
-from hpvjax.model.types import by_number
+from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.study.priors import Prior
+from hpvjax.study.unknowns import as_unknown
 
 Number: TypeAlias = float | str  # or the name of one of the study's parameters
 Efficacy: TypeAlias = Number | Prior
@@ -17,6 +19,7 @@ PRODUCTS = {
 }
 # IARC's Indian cohort found 92% to 95% against persistent HPV-16/18, after one to three doses.
 PRODUCT_EFFICACY = 0.95
+EVERY_TYPE = 0  # in a table of efficacy, it stands for each type that has no entry of its own
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,8 @@ class Vaccine:
             single = usual if isinstance(self.efficacy, tuple | None) else self.efficacy
             table = dict.fromkeys(PRODUCTS[self.vaccine], single)
         if isinstance(self.efficacy, tuple):
-            table |= {member: value for members, value in self.efficacy for member in members}
+            stated = {member: value for members, value in self.efficacy for member in members}
+            table = stated if EVERY_TYPE in stated else table | stated
         return table
 
     @property
@@ -72,7 +76,40 @@ class Vaccine:
         return [] if isinstance(self.efficacy, tuple | None) else [self.efficacy]
 
     def efficacy_against(self, member: int) -> Efficacy:
-        return self.by_type.get(member, 0.0) if self.is_by_type else self.efficacies[0]
+        if not self.is_by_type:
+            return self.efficacies[0]
+        table = self.by_type
+        return table.get(member, table.get(EVERY_TYPE, 0.0))
+
+    @property
+    def product(self) -> str:
+        """What it is called. Two vaccines are one product if they are called the same."""
+        name = self.vaccine
+        members = tuple(sorted(member for member, x in self.by_type.items() if x != 0))
+        name = name or next((x for x, covered in PRODUCTS.items() if covered == members), None)
+        if name:
+            return f"the {name} vaccine"
+        is_against_some = members and EVERY_TYPE not in members
+        return f"the vaccine against {_types(members)}" if is_against_some else "the vaccine"
+
+    def with_unknowns(self) -> "Vaccine":
+        """Return it with each prior as an unknown, named so that the same vaccine shares it."""
+        if not any(type(x) is Prior for x in (*self.efficacies, self.price)):
+            return self
+
+        def against(members: Sequence[int], efficacy: object) -> Efficacy:
+            which = "" if EVERY_TYPE in members else f" against {_types(members)}"
+            return as_unknown(efficacy, f"efficacy of {self.product}{which}")
+
+        efficacy: Efficacy | ByType
+        if isinstance(self.efficacy, tuple):
+            efficacy = tuple((members, against(members, x)) for members, x in self.efficacy)
+        else:
+            efficacy = against(list(self.by_type) or [EVERY_TYPE], self.efficacy)
+        whose = self.product
+        if whose == "the vaccine":  # only its efficacy tells it from another
+            whose += f" with efficacy {self._efficacy_in_words()}"
+        return replace(self, efficacy=efficacy, price=as_unknown(self.price, f"price of {whose}"))
 
     def within(self, programmes: "Vaccine") -> "Vaccine":
         """A delivery's own keys, in place of its programme's.
@@ -111,7 +148,26 @@ class Vaccine:
         members: dict[str, list[int]] = {}
         for member, efficacy in self.by_type.items():
             members.setdefault(_written(efficacy), []).append(member)
-        return " and ".join(f"{x} against HPV-{by_number(types)}" for x, types in members.items())
+        return " and ".join(f"{x} against {_types(types)}" for x, types in members.items())
+
+
+def usual_vaccine(groups: Sequence[TypeGroup]) -> Vaccine:
+    """Return the narrowest product for a study's types, or an efficacy where they are pooled."""
+    if not groups:
+        return Vaccine(PRODUCT_EFFICACY)
+    members = {member for group in groups for member in group.members}
+    if members & {6, 11}:
+        return Vaccine(vaccine="quadrivalent")
+    return Vaccine(vaccine="bivalent" if members & {16, 18} else "nonavalent")
+
+
+def types_as_key(members: Sequence[int]) -> str:
+    """Return the key of these types in a table of efficacy."""
+    return ALL_TYPES if EVERY_TYPE in members else by_number(members)
+
+
+def _types(members: Sequence[int]) -> str:
+    return "every type" if EVERY_TYPE in members else f"HPV-{by_number(members)}"
 
 
 def _written(number: Efficacy) -> str:

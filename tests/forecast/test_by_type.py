@@ -101,7 +101,7 @@ def test_the_nonavalent_vaccine_adds_only_its_further_types(forecast, means, cou
 
 def test_a_group_of_two_is_twice_a_study_without_types(means):
     study = hpvjax.load_study(FIXED, parameters={"TR": 0.6})
-    programme = {"efficacy": 0.95, "entry": [GIRLS]}
+    programme = {"efficacy": {"all": 0.95}, "entry": [GIRLS]}
     alone = hpvjax.vaccinate(study, programme, years=YEARS, progress=False)
     alone = alone.summary().set_index("quantity")["mean"]
     assert means["cases_averted", "nine", "pair"] == pytest.approx(2 * alone["cases_averted"])
@@ -127,7 +127,7 @@ def test_doses_and_their_cost_are_those_of_a_calculation_by_hand(means):
 
 
 def test_a_group_that_has_died_out_in_some_draws_spoils_nothing(forecast, means):
-    values = forecast._inputs[forecast.study.labels].to_numpy()
+    values = forecast.unknowns[forecast.study.labels].to_numpy()
     share = np.mean([forecast.study.r0_by_group_on_host(x)[2] < 1 for x in values])
     assert 0 < share < 1 and forecast.failed_draws == 0
     assert means[DIED_OUT, "two"].to_dict() == {"hpv16": 0, "pair": 0, "frail": share}

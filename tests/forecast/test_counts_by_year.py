@@ -40,6 +40,6 @@ def test_without_a_programme_current_is_none_and_a_past_start_is_warned_of():
     study = hpvjax.load_study("india")
     values = study.draw_from_prior(np.random.default_rng(0), 1)
     with pytest.warns(hpvjax.HpvjaxWarning, match="girls would start in 2021, a year that has"):
-        scenarios = choose_scenarios(study, ["current", "girls"], Horizon(), values)
+        scenarios = choose_scenarios(study, ["current", "girls"], Horizon(start=2021), values)
     assert [scenario.name for scenario in scenarios] == ["none", "girls"]
     assert (scenarios.clock.first_year, scenarios.clock.end) == (2021, 2100)

@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import tomllib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -221,14 +220,18 @@ def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
         priced([BOYS], WARTS | changes)
 
 
-def test_what_would_flatter_a_programme_is_warned_of(monkeypatch):
-    monkeypatch.setattr("hpvjax.forecast.forecast.on_solvable_draws", None)
-    free = {"name": "free", "change": [{"year": 2018, "set": {"TR": "TR / 2"}}]}
-    with warnings.catch_warnings(record=True) as caught, pytest.raises(TypeError):
-        warnings.simplefilter("always", HpvjaxWarning)
-        priced([free])
-    said = " ".join(str(warning.message) for warning in caught)
-    assert all(x in said for x in ("100 years is usual", "first years are free", "priced as free"))
+def test_a_short_horizon_is_warned_of(forecast):
+    with pytest.warns(HpvjaxWarning, match="100 years is usual"):
+        hpvjax.appraise(forecast, WARTS)
+
+
+def test_each_draws_unknowns_are_kept_by_name(forecast):
+    stated = ["delivery of a dose ~ gamma(4, 1)", "health lost to incidence ~ beta(2, 98)"]
+    assert list(forecast.unknowns) == [*forecast.study.labels, *stated]
+    boys = forecast.appraisal._priced["boys"]
+    spent = (20 + forecast.unknowns[stated[0]]) * boys.doses[20]
+    cases = boys.health_lost / forecast.unknowns[stated[1]]
+    np.testing.assert_allclose(boys.cost, spent + 150 * cases)
 
 
 @pytest.mark.slow
@@ -242,7 +245,8 @@ def test_the_verdict_names_a_price_that_two_vaccines_share_and_a_rate_that_agein
         economics = {"price": 3, "outcomes": WARTS["outcomes"]}
         return repr(hpvjax.vaccinate(study, programmes, until=2060, economics=economics))
 
-    assert "the bivalent and the nonavalent vaccine to cost the same" in verdict(two, nine)
+    with pytest.warns(HpvjaxWarning, match="not ranked"):
+        assert "best choice" not in verdict(two, nine)
     with_own_price = verdict(two, nine | {"price": 9})
-    assert "cost the same" not in with_own_price
+    assert "best choice" in with_own_price
     assert "Even without vaccination, incidence goes from" in with_own_price

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,10 @@ def at_the_truth(fit, **posterior):
 
 @pytest.fixture(scope="module")
 def forecast(australia):
-    with pytest.warns(hpvjax.HpvjaxWarning, match="1 of 6 draws could not be solved"):
+    with (
+        mock.patch("hpvjax.forecast.basis._MOST_FAILED", 0.2),
+        pytest.warns(hpvjax.HpvjaxWarning, match="1 of 6 draws could not be solved"),
+    ):
         fit = at_the_truth(australia, TRm=np.nan)
         return hpvjax.vaccinate(fit, PROGRAMMES, draws=6, progress=False)
 
@@ -63,6 +67,18 @@ def test_the_papers_programme_matches_the_reference_through_simulate(tmp_path):
     for year, case in FORWARD["truth"]["paper_programme"].items():
         values = table.loc[table["time"] == int(year), "value"].to_numpy().reshape(2, 2, 9)
         np.testing.assert_allclose(values, expected(case), rtol=1e-4)
+
+
+def test_many_failed_draws_are_refused(australia):
+    with pytest.raises(hpvjax.InputError, match="1 of 6 draws could not be solved, and the rest"):
+        hpvjax.vaccinate(at_the_truth(australia, TRm=np.nan), "girls", draws=6, progress=False)
+
+
+def test_a_check_that_fails_counts_as_an_error(australia):
+    with mock.patch("hpvjax.forecast.following.error_against_baseline") as error:
+        error.side_effect = [np.array([0, np.nan]), np.zeros(2)]
+        forecast = hpvjax.vaccinate(australia, "girls", draws=6, progress=False)
+    assert "could not be checked against Kvaerno, so three times as many" in forecast.notes[0]
 
 
 def test_a_failed_draw_is_counted_and_left_out(forecast):
@@ -125,7 +141,7 @@ def test_people_are_conserved_and_never_negative_on_the_way_to_elimination():
     study = hpvjax.load_study("hpv6-11-persistent")
     vaccine = on_entry("all", 1, efficacy=0.99, duration=500, protection="all-or-nothing")
     result = hpvjax.simulate(study, years=150, programme=vaccine, rtol=1e-3)
-    people = result.states["by_status"]
+    people = result.states["people"]
     np.testing.assert_allclose(
         people.sum(["compartment", "status"]) / study.population.sizes, 1, 1e-7
     )

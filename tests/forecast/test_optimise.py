@@ -12,6 +12,7 @@ from hpvjax.forecast.burden import Burden
 from hpvjax.forecast.spending import Spending
 from hpvjax.solvers.course import Solver
 from hpvjax.study.files.loading import with_parameters
+from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DATED_HORIZON, run, small_dated_study
 
 FREE = small_dated_study()
@@ -63,7 +64,7 @@ def test_the_optimum_is_a_programme_that_keeps_its_limit_and_its_promise(optimum
 def test_no_plan_on_a_grid_does_better(optimum):
     rounds = optimum.rounds
     burden = Burden(rounds, None, Solver(), 1)
-    draws = burden.members(np.zeros((1, 0)), np.full(1, 0.5))
+    draws = burden.members(np.zeros((1, 0)), UnknownDraws.first(1))
     spending = Spending(rounds, draws.doses.shares, 0.9)
     nothing = np.zeros(rounds.shape)
     # One year's doses are linear in the efforts, so each split of the doses has its own.
@@ -86,6 +87,33 @@ def test_more_doses_than_can_be_used_fill_each_group_to_the_most(tmp_path):
         found = hpvjax.optimise(STUDY, doses=1e9, most=0.5, **OPTIONS)
     by_sex = pd.DataFrame(found.programme["campaign"]).groupby("sex")["coverage"].max()
     assert by_sex["male"] == pytest.approx(0.5, abs=2e-6) and by_sex.get("female", 0) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Costs and health are counted only")
+def test_health_is_discounted_to_the_year_that_a_forecast_takes():
+    economics = {"price": 1, "outcomes": {"incidence": {"health_lost": 1}}}
+    options = OPTIONS | {"years": "2030", "economics": economics}
+    found = hpvjax.optimise(STUDY, doses=DOSES, **options)
+    forecast = hpvjax.vaccinate(
+        STUDY, found.programme, until=DATED_HORIZON, economics=economics, progress=False
+    )
+    health = forecast.appraisal.frontier.set_index("programme")["health_gained"]
+    gained = health["optimum"] - health["current"]
+    assert found.table["health_gained"][0] == pytest.approx(gained, rel=1e-4)
+    assert "discounted to 2026" in repr(found) and found.years_used == forecast.years_used
+
+
+@pytest.mark.slow
+def test_steps_that_cannot_be_checked_are_refused(monkeypatch):
+    totals = Burden.totals
+
+    def failing(burden, *arguments):
+        return totals(burden, *arguments) * (np.nan if burden._solver.name == "kvaerno" else 1)
+
+    monkeypatch.setattr(Burden, "totals", failing)
+    with pytest.raises(InputError, match="do not agree with Kvaerno"):
+        hpvjax.optimise(STUDY, **OPTIONS)
 
 
 @pytest.mark.release

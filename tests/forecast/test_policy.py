@@ -173,7 +173,7 @@ def test_the_us_scenarios_leave_the_rest_of_current_as_it_is():
     study = hpvjax.load_study("us-cancer")
     names = ["us-girls-90", "us-screening-doubled", "us-girls-90-and-screening"]
     values = study.draw_from_prior(np.random.default_rng(0), 1)
-    scenarios = choose_scenarios(study, names, Horizon(until=2030), values)
+    scenarios = choose_scenarios(study, names, Horizon(until=2030, start=2027), values)
 
     def in_2028(scenario):
         shares = scenario.shares(study.numbers(scenario.named, values[0]))

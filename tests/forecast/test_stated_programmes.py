@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax import HpvjaxWarning
+from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast import caveats
 from hpvjax.forecast.aggregates import Aggregates
 from hpvjax.forecast.outcomes import YEAR_BELOW, Assessment
@@ -16,6 +16,7 @@ from hpvjax.runtime.devices import computing
 from hpvjax.solvers.course import Solver
 from hpvjax.study.files.programme_files import built_in_programmes, load_programme
 from hpvjax.study.files.writing import fingerprint, study_to_toml
+from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DATED_ROWS, DECLARED, small_dated_study
 
 pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
@@ -51,7 +52,7 @@ def project(study, scenarios, solver="auto", rtol=1e-4):
     projector = Projector(study, scenarios.clock, Solver(solver, rtol), 1)
     with computing():
         states = states_before(study, projector.solver, 1)(centre(study))
-        draw = centre(study), states, np.full(1, 0.5)
+        draw = centre(study), states, UnknownDraws.first(1)
         return projector.program()(*projector.arguments(scenarios.reported[-1], *draw))
 
 
@@ -72,13 +73,11 @@ def coverage_at_the_end(draws):
         },
     ],
 )
-def test_a_round_at_one_age_is_warned_of(programme):
+def test_a_round_at_one_age_is_refused(programme):
     # A group's mean over the year is (1 - 1/e) of its share just after the round.
     assert 0.85 / (1 - 0.15 / np.e) * (1 - 1 / np.e) == pytest.approx(0.57, abs=0.005)
-    with pytest.warns(
-        HpvjaxWarning, match="leaves 57% of each cohort of females .* not 85%.*age = 13"
-    ):
-        study_with(**programme)
+    with pytest.raises(InputError, match=r"leaves 57% of each cohort of fem.* not 85%.*age = 13"):
+        scenarios_of(study_with(entry=[GIRLS]), programme)
 
 
 def test_only_an_estimated_uptake_goes_without_the_warning():
@@ -101,7 +100,7 @@ def test_no_built_in_programme_is_warned_of():
     us = hpvjax.load_study("us-cancer")
     hpvjax.load_study("australia")
     for name in built_in_programmes():
-        if not load_programme(name).in_calendar_years:
+        if not name.startswith("us-") and not name.endswith("2007"):
             choose_scenarios(counted, [name], Horizon(), centre(counted))
         elif not name.endswith("2007"):
             (*_, scenario) = scenarios_of(us, name)
@@ -184,18 +183,23 @@ def change(year=2025, **values):
 
 
 @pytest.mark.parametrize(
-    ("own", "changes"),
+    "changes",
     [
-        ([], [change(TR="0.5 * TR"), change(TR="0.9 * TR")]),
-        ([], [change(TR="0.5 * TR"), change(TRf="0.9 * TR")]),
-        ([], [change(TR_f="0.5 * TR"), change(TRf="0.9 * TR")]),
-        ([], [change(TRf="0.5 * TR", TR="0.9 * TR")]),
-        ([change(2030, TR="0.5 * TR")], [change(TR="0.9 * TR")]),
+        [change(TR="0.5 * TR"), change(TR="0.9 * TR")],
+        [change(TR="0.5 * TR"), change(TRf="0.9 * TR")],
+        [change(TR_f="0.5 * TR"), change(TRf="0.9 * TR")],
+        [change(TRf="0.5 * TR", TR="0.9 * TR")],
     ],
 )
-def test_a_change_that_is_overridden_is_warned_of(own, changes):
-    with pytest.warns(HpvjaxWarning, match="overrides what .*change 1 does to TR"):
-        scenarios_of(study_with(entry=[GIRLS], change=own), {"change": changes})
+def test_a_change_that_its_own_programme_overrides_is_refused(changes):
+    with pytest.raises(InputError, match="overrides what change 1 does to TR"):
+        scenarios_of(study_with(entry=[GIRLS]), {"change": changes})
+
+
+def test_a_change_that_takes_the_place_of_the_studys_is_warned_of():
+    study = study_with(entry=[GIRLS], change=[change(2030, TR="0.5 * TR")])
+    with pytest.warns(HpvjaxWarning, match="overrides what the current programme's change 1"):
+        scenarios_of(study, {"change": [change(TR="0.9 * TR")]})
 
 
 def test_changes_that_all_have_their_effect_get_no_warning():

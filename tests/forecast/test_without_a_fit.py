@@ -10,6 +10,7 @@ import pytest
 import hpvjax
 from hpvjax import InputError
 from hpvjax.report.forecast_page import forecast_page
+from hpvjax.study.programmes import OPTIMUM
 from tests.support import DECLARED, run
 
 FIXED = DECLARED.parent / "small-fixed.toml"
@@ -79,7 +80,6 @@ def test_what_is_neither_a_fit_nor_a_study_is_refused(tmp_path):
         hpvjax.sensitivity(hpvjax.load_study(FIXED))
 
 
-@pytest.mark.filterwarnings("ignore:.*kept up every year")
 @pytest.mark.parametrize("partners", [1, 3, 20])
 def test_at_the_least_uptake_of_yearly_rounds_the_reproduction_number_is_one(partners):
     # Rounds over many years reach nearly everyone, so the number is flat from a low uptake on.
@@ -91,6 +91,7 @@ def test_at_the_least_uptake_of_yearly_rounds_the_reproduction_number_is_one(par
 
     def results(uptake):
         rounds = {"efficacy": 1, "round": [{"sex": "both", "ages": "15-39", "uptake": uptake}]}
+        rounds["name"] = OPTIMUM  # whose uptakes are the model's own, and no stated coverage
         return forecast_of(study, rounds).summary().set_index("quantity")["mean"]
 
     least = results(0.5)["least_coverage"]

@@ -1,6 +1,7 @@
 """Load a study's economics from a TOML file or a table, and check them. And the same in reverse."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Burden, Econom
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.priors import as_setting, parse_amount
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import as_unknown
 from hpvjax.tables.text_files import path_from
 
 EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
@@ -93,8 +95,8 @@ def _build(file: _EconomicsFile) -> Economics:
         cost_discount=file.discount.cost,
         health_discount=file.discount.health,
         threshold=file.threshold,
-        delivery=delivery,
-        price=price,
+        delivery=as_unknown(delivery, "delivery of a dose"),
+        price=as_unknown(price, "price of a dose in the economics"),
         notes=" ".join(file.notes.split()),
     )
 
@@ -109,14 +111,22 @@ def _burden(measure: str, table: Raw) -> Burden:
         cost = parse_amount(given.cost, "the cost of one case")
     with located("health_lost"):
         health_lost = parse_amount(given.health_lost, "the health that one case loses")
-    return Burden(measure, cost, health_lost, given.fatal)
+    cost = as_unknown(cost, f"cost of {measure}")
+    return Burden(measure, cost, as_unknown(health_lost, f"health lost to {measure}"), given.fatal)
 
 
-def check_economics(economics: Economics, study: Study) -> None:
-    """Each outcome must be one of the study's measures, and a fatal one must be countable."""
+def check_economics(economics: Economics, study: Study) -> Economics:
+    """Return them with each outcome named as the study's measure is, if all can be counted."""
     names = [measure.name for measure in study.measures if measure != VACCINATED]
-    for burden in economics.outcomes:
+    spellings = {name.lower(): name for name in names}
+    outcomes = tuple(
+        x if x.measure in names else replace(x, measure=spellings.get(x.measure.lower(), x.measure))
+        for x in economics.outcomes
+    )
+    for burden in outcomes:
         with located("economics: outcomes"):
+            if sum(other.measure == burden.measure for other in outcomes) > 1:
+                raise InputError(f"{burden.measure} is given twice, in two spellings. Keep one.")
             check_choice("measure", burden.measure, names)
             if burden.fatal and not study.measure_named(burden.measure).is_rate:
                 raise InputError(
@@ -128,6 +138,7 @@ def check_economics(economics: Economics, study: Study) -> None:
                     'Give the study country = "NAME" or demography = "FILE"; or give those years '
                     "as health_lost."
                 )
+    return replace(economics, outcomes=outcomes)
 
 
 def economics_as_settings(economics: Economics) -> dict[str, Raw]:

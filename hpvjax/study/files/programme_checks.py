@@ -1,28 +1,105 @@
-"""Warnings about a programme that need its study."""
+"""Refuse a programme that its study cannot follow as it is written."""
+
+import itertools
 
 import numpy as np
 
-from hpvjax.study.coverage import warn_of_lost_coverage
+from hpvjax.errors import InputError, located, warn
+from hpvjax.model.structure import Structure, age_label
+from hpvjax.study.coverage import check_rounds_keep_coverage
 from hpvjax.study.files.programme_files import load_programme
-from hpvjax.study.overrides import warn_of_lost_changes, warn_of_nothing_to_add_to
-from hpvjax.study.programmes import Programme
+from hpvjax.study.overrides import check_changes_apart
+from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
 from hpvjax.study.study import Study
+from hpvjax.study.vaccines import PRODUCTS
 
 
-def warn_of_programme(study: Study, programme: Programme, current: Programme | None = None) -> None:
-    """`current` is the one that it follows."""
-    if current is None:
-        warn_of_nothing_to_add_to(programme)
-        warn_of_lost_changes(programme)
-    else:
-        warn_of_lost_changes(current, programme)
-    if not _is_the_papers(programme):
-        fixed = [name for name in programme.named if not study.is_estimated(name)]
+def check_programme(study: Study, programme: Programme, *, is_stored: bool = False) -> None:
+    """Check a study's own programme. That of a stored run was fitted as it is, so it stands."""
+    if programme.adds:
+        warn(f"{programme.name}: adds = true is unused, as there is no other programme to add to.")
+    try:
+        check_can_follow(study, programme)
+    except InputError as error:
+        if not is_stored:
+            raise
+        warn(f"This run was fitted with a programme that a new study may not have. {error}")
+
+
+def check_can_follow(study: Study, programme: Programme, free: tuple[str, ...] = ()) -> None:
+    """Check any programme. `free` are parameters that count as estimated in any case."""
+    with located(programme.name):
+        if study.types:
+            _check_types_are_named(programme)
+        check_one_vaccine_each(programme, study.structure)
+        check_changes_apart(programme)
+        _check_under_ageing_by_groups(study, programme, free)
+
+
+def warn_of_programme(study: Study, programme: Programme) -> None:
+    check_programme(study, programme, is_stored=True)
+
+
+def _check_types_are_named(programme: Programme) -> None:
+    for delivery in programme.deliveries:
+        vaccine = delivery.vaccine.within(programme.vaccine)
+        if vaccine.is_stated and not vaccine.is_by_type:
+            (efficacy,) = vaccine.efficacies
+            written = f"{efficacy:g}" if isinstance(efficacy, float) else f'"{efficacy}"'
+            raise InputError(
+                f"found efficacy = {written} with no vaccine, in a study with [types]. No vaccine "
+                f'protects against them all, so add vaccine = "NAME" ({", ".join(PRODUCTS)}), or '
+                f'write efficacy = {{ "16/18" = {written} }}. If you do mean every type, write '
+                f"efficacy = {{ all = {written} }}."
+            )
+
+
+def check_one_vaccine_each(programme: Programme, structure: Structure) -> None:
+    """Refuse different vaccines for one cohort in one year, since nothing says who gets which."""
+    if len(programme.vaccines) < 2:
+        return
+
+    def ages_of(delivery: Delivery) -> tuple[float, float]:
+        age = structure.age_edges[0] if delivery.entry_age is None else delivery.entry_age
+        return delivery.ages or (age, age + 1)
+
+    given = [(x, programme.vaccine_of(x)) for x in programme.deliveries]
+    for (a, one), (b, other) in itertools.combinations(given, 2):
+        youngest, oldest = zip(ages_of(a), ages_of(b), strict=True)
+        sexes = sorted({*a.sexes} & {*b.sexes})
+        if one == other or not sexes or max(youngest) >= min(oldest):
+            continue
+        first = max(a.first_year, b.first_year)
+        years = range(first, first + max(len(a.shares), len(b.shares)))
+        year = next((x for x in years if a.share_in(x) and b.share_in(x)), None)
+        if year is not None:
+            raise InputError(
+                f"{a.label} and {b.label} offer different vaccines to {' and '.join(sexes)}s aged "
+                f"{age_label(max(youngest), min(oldest))} in year {year}, and nothing says who "
+                "gets which. Give them ages or years that do not overlap, or the same vaccine, "
+                "efficacy, doses and price."
+            )
+
+
+def _check_under_ageing_by_groups(
+    study: Study, programme: Programme, free: tuple[str, ...]
+) -> None:
+    """Refuse the rounds that come out wrong where people age by groups, and not by cohorts."""
+    youngest, oldest = study.structure.age_edges[0], study.structure.age_edges[-1]
+    for delivery in programme.deliveries:
+        if delivery.ages and 0 < delivery.ages[0] < youngest:
+            raise InputError(
+                f"{delivery.label}: the ages {delivery.ages_in_words} begin below the model's "
+                f"{age_label(youngest, oldest)}, so the youngest would be missed. Begin at "
+                f"{youngest:g}, and give the younger cohorts an [[entry]]; or lower age_edges."
+            )
+    # The paper's rounds are what it modelled, and the optimum's uptakes were found in this model.
+    if programme.name != OPTIMUM and not _is_the_papers(programme):
+        fixed = [x for x in programme.named if x not in free and not study.is_estimated(x)]
         numbers = study.numbers(fixed, np.zeros(len(study.columns)))
-        warn_of_lost_coverage(programme, study.population, numbers)
+        check_rounds_keep_coverage(programme, study.population, numbers)
 
 
 def _is_the_papers(programme: Programme) -> bool:
-    """Its rounds are what the paper modelled, and no statement of a coverage."""
     counted = programme.starting_in(-programme.first_year)
     return programme.name == "paper" and counted.deliveries == load_programme("paper").deliveries

@@ -12,7 +12,7 @@ import pydantic
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import NAME, Formula, parse_formula
-from hpvjax.model.types import by_number
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import as_setting, parse_amount, parse_prior
@@ -24,7 +24,16 @@ from hpvjax.study.programmes import (
     Programme,
     check_entries_apart,
 )
-from hpvjax.study.vaccines import PRODUCTS, ByType, Efficacy, Number, Vaccine
+from hpvjax.study.unknowns import as_unknown
+from hpvjax.study.vaccines import (
+    EVERY_TYPE,
+    PRODUCTS,
+    ByType,
+    Efficacy,
+    Number,
+    Vaccine,
+    types_as_key,
+)
 from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.text_files import path_from
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
@@ -97,6 +106,11 @@ class _OfPeople(_Dated):
     @classmethod
     def _usual_word(cls, value: Raw) -> Raw:
         return parse_sex(str(value)) or value
+
+    @pydantic.field_validator("ages", mode="before", check_fields=False)
+    @classmethod
+    def _one_age(cls, value: Raw) -> Raw:
+        return f"{value:g}" if type(value) in (int, float) else value
 
 
 class _Cost(_OfPeople):
@@ -179,7 +193,11 @@ def load_programme(source: str | Path | Mapping[str, Raw], relative_to: Path = P
         raise InputError(f"Found no file and no built-in programme '{source}'. {hint}")
     with located(source):
         content, comments = read_commented(path)
-        return _build(validate(_ProgrammeFile, content), path.stem, comments[""])
+        with_types = None
+        if path.parent == BUILT_IN and "with_types" in content:
+            with_types = _vaccine(validate(_Product, content.pop("with_types")))
+        programme = _build(validate(_ProgrammeFile, content), path.stem, comments[""])
+        return replace(programme, with_types=with_types)
 
 
 def programme_as_settings(programme: Programme) -> dict[str, Raw]:
@@ -207,7 +225,7 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
 def _vaccine_as_settings(vaccine: Vaccine) -> dict[str, Raw]:
     def written(value: Raw) -> Raw:
         if isinstance(value, tuple):
-            return {by_number(members): written(efficacy) for members, efficacy in value}
+            return {types_as_key(members): written(efficacy) for members, efficacy in value}
         return as_setting(value)
 
     return {key: written(value) for key, value in vaccine.given().items()}
@@ -261,11 +279,11 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     costs = []
     for number, table in enumerate(file.cost, start=1):
         with located(f"cost {number}"):
-            costs.append(_cost(table, programme))
+            costs.append(_cost(table, programme, number))
     return replace(programme, costs=tuple(costs))
 
 
-def _cost(table: _Cost, programme: Programme) -> Cost:
+def _cost(table: _Cost, programme: Programme, number: int) -> Cost:
     first = programme.first_year if table.first_year is None else table.first_year
     last = math.inf if table.last_year is None else table.last_year
     if (first >= FIRST_YEAR) != programme.in_calendar_years:
@@ -277,6 +295,7 @@ def _cost(table: _Cost, programme: Programme) -> Cost:
         raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     with located("per_person"):
         amount = parse_amount(table.per_person, "a yearly cost for each person")
+    amount = as_unknown(amount, f"cost {number} of {programme.name}")
     return Cost(table.sex, _ages(table.ages), amount, first, last)
 
 
@@ -380,9 +399,11 @@ def _by_type(table: Mapping[Raw, Raw]) -> ByType:
     named_in: dict[int, Raw] = {}
     entries = []
     for key, setting in table.items():
-        members = parse_types(str(key))
+        members = (EVERY_TYPE,) if str(key).lower() == ALL_TYPES else parse_types(str(key))
         if not members:
-            raise InputError(f"found '{key}'; expected HPV types by number, as in {example}.")
+            raise InputError(
+                f"found '{key}'; expected HPV types by number, as in {example}, or all."
+            )
         for member in members:
             if named_in.setdefault(member, key) != key:
                 raise InputError(f"HPV-{member} is in both '{named_in[member]}' and '{key}'.")
