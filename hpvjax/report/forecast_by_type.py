@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from hpvjax.forecast import numbers
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names
+from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names, standard_in_words
 from hpvjax.forecast.overview import headline_rows
 from hpvjax.forecast.words import threshold_in_words, unit_in_words
+from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
@@ -79,6 +80,11 @@ def _tables(forecast: Forecast) -> list[pd.DataFrame]:
     return [table_of(effect), table_of(elimination)]
 
 
+def _axis_label(headline: Measure) -> str:
+    label = style.axis_label(headline)
+    return f"{label}, {standard_in_words(headline)}" if headline.standard else label
+
+
 def _courses(forecast: Forecast) -> Figure:
     """Return the headline measure over time, in a panel for each group."""
     study = forecast.study
@@ -92,7 +98,7 @@ def _courses(forecast: Forecast) -> Figure:
         style.draw_bands(axes, rows, clock.column)
         top = 1.05 * rows["high"].max() or 1  # a group that has died out still needs an axis
         axes.set(title=f"{group.title:.32}", xlabel=clock.axis_title, ylim=(0, top))
-        axes.set_ylabel(style.axis_label(study.headline))
+        axes.set_ylabel(_axis_label(study.headline))
     return style.add_legend(figure)
 
 
@@ -126,5 +132,5 @@ def _remaining(forecast: Forecast) -> Figure:
     axes.set_yticks(places, list(bars))
     axes.set_ylim(style.top_down(len(bars)))
     # A centred label would run off a phone's figure, whose bars start far to the right.
-    axes.set_xlabel(style.axis_label(study.headline).replace("\n", " "), loc="right")
+    axes.set_xlabel(_axis_label(study.headline).replace("\n", " "), loc="right")
     return style.add_legend(figure)
