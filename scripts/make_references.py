@@ -3,9 +3,13 @@
 Each is the default sampler's, and is written only if a second sampler's means agree with it. The
 second is blackjax's NUTS, with the first one's covariance as a dense metric. Through Kvaerno, where
 gradients are slow, it is blackjax's random walk, with that covariance.
+
+With --restate, nothing is sampled and only the fingerprints are written again. That is for a change
+to the fingerprint or to a study's text that leaves its posterior as it was.
 """
 
 import json
+import re
 import sys
 from importlib.metadata import version
 
@@ -117,6 +121,13 @@ def make(name: str) -> None:
     (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def restate(name: str) -> None:
+    file = FOLDER / f"{name}.json"
+    line = f'"fingerprint": "{fingerprint(hpvjax.load_study(name))}"'
+    file.write_text(re.sub(r'"fingerprint": "\w+"', line, file.read_text()))
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or LADDER:
-        make(name)
+    names = [word for word in sys.argv[1:] if word != "--restate"]
+    for name in names or LADDER:
+        (restate if "--restate" in sys.argv else make)(name)

@@ -39,6 +39,7 @@ def calibrate(
 ) -> None:
     """Fit the model to a study's data. Writes into runs/STUDY by default."""
     from hpvjax.inference.calibration import calibrate_into
+    from hpvjax.inference.fit import FLAWS
     from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.storage.folders import open_folder
@@ -48,10 +49,18 @@ def calibrate(
     loaded = load_study(study, data=data, likelihood=likelihood)
     given = read_options(context.params)
     out = out or default_folder(loaded.name, data.stem if data else "")
-    with open_folder(out, "calibrate", RUN_FILES, overwrite=overwrite, resume=resume) as folder:
+    with open_folder(
+        out,
+        "calibrate",
+        RUN_FILES,
+        overwrite=overwrite,
+        resume=resume,
+        inputs=[study, data],
+        warnings=loaded.warnings,
+    ) as folder:
         say_what_was_read(loaded)
-        fit = calibrate_into(folder, loaded, given, resume=resume)
-        if not fit.converged and "separate_modes" not in fit.run:
+        fit = calibrate_into(folder, loaded, given)
+        if not fit.converged and not (FLAWS.keys() - {"still_adapting"}) & fit.run.keys():
             more = 4 * fit.run["iterations"]
             print(f"To run on, give --resume --iterations {more}.", file=sys.stderr)
         finish(folder, fit_page(fit), fit.summary().reset_index(), fit.converged)
@@ -85,11 +94,17 @@ def hindcast(
     given = read_options(context.params)
     out = out or default_folder(loaded.name, "hindcast", str(until))
     with open_folder(
-        out, "hindcast", [HINDCAST_FILE], overwrite=overwrite, resume=resume
+        out,
+        "hindcast",
+        [HINDCAST_FILE],
+        overwrite=overwrite,
+        resume=resume,
+        inputs=[study],
+        warnings=loaded.warnings,
     ) as folder:
         say_what_was_read(loaded)
-        result = hindcast_into(folder, loaded, until, given, resume)
-        fit_page(result.fit).write(folder.inner(FIT_FOLDER))
+        result = hindcast_into(folder, loaded, until, given)
+        fit_page(result.fit).write_into(folder.inner(FIT_FOLDER), folder.warnings, overwrite=True)
         finish(folder, hindcast_page(result), result.table, result.fit.converged)
 
 
@@ -109,7 +124,10 @@ def compare(
         names = list(map(str, runs))
     fits = {name: load_fit(run) for name, run in zip(names, runs, strict=True)}
     out = out or default_folder("comparison")
-    with open_folder(out, "compare", ["comparison.csv"], overwrite=overwrite) as folder:
+    said = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.study.warnings]
+    with open_folder(
+        out, "compare", ["comparison.csv"], overwrite=overwrite, warnings=said
+    ) as folder:
         table = compare(fits)
-        folder.begin({"runs": names}, {"comparison.csv": table})
+        folder.add({"comparison.csv": table}, {"runs": names})
         finish(folder, comparison_page(table), table, table["converged"].all())

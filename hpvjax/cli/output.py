@@ -41,7 +41,7 @@ def report_fault() -> int:
 
 def default_folder(*words: str, under: Path | None = None) -> Path:
     """Return a folder named by the words, directly in `runs` or in `under`, whatever they hold."""
-    from hpvjax.storage.folders import inside
+    from hpvjax.storage.writing import inside
 
     name = re.sub(r"[^\w-]+", "-", "-".join(words)).strip("-")[:100] or "run"
     return inside(under, name) if under else Path("runs", name)
@@ -83,14 +83,15 @@ def in_blocks(table: "pd.DataFrame") -> str:
 def finish(
     folder: "Folder", page: "Page", table: "pd.DataFrame | str | None", converged: bool
 ) -> NoReturn:
-    """Write the report, print its verdict and the table, and exit with the status for them."""
+    """Write the results and their report, print its verdict and the table, and exit."""
     from hpvjax.report.page import format_cell
 
     page.write(folder)
+    folder.commit()
     print(*page.verdict, sep="\n")
     if isinstance(table, str):
         print("", table, sep="\n")
     elif table is not None:
         print("", table.to_string(index=False, float_format=format_cell, na_rep=""), sep="\n")
-    print(f"\nReport: {folder.path / 'report.html'}")
+    print(f"\nReport: {folder.home / 'report.html'}")
     raise typer.Exit(0 if converged else NOT_CONVERGED)

@@ -62,7 +62,11 @@ def simulate(
     loaded = load_study(study)
     out = out or default_folder(loaded.name, "simulation")
     with open_folder(
-        out, "simulate", ("observables.csv", "states.nc"), overwrite=overwrite
+        out,
+        "simulate",
+        ("observables.csv", "states.nc"),
+        overwrite=overwrite,
+        warnings=loaded.warnings,
     ) as folder:
         result = simulate(
             loaded,
@@ -76,9 +80,8 @@ def simulate(
         record: dict[str, object] = {"R0": result.R0}
         if result.R0_by_type:
             record["R0_by_type"] = result.R0_by_type
-        folder.begin(
-            record,
-            {"observables.csv": result.observables, "states.nc": to_netcdf(result.states)},
+        folder.add(
+            {"observables.csv": result.observables, "states.nc": to_netcdf(result.states)}, record
         )
         finish(folder, simulation_page(result), table=None, converged=True)
 
@@ -105,6 +108,18 @@ def _fit_or_study(name: str) -> "Fit | Study":
             f"{suggest(name, built_in_studies())}"
         )
     return load_study(name)
+
+
+def _source_of(run: str | Path) -> dict[str, object]:
+    """Return what a record says of the fit behind it, by which it is later found to be stale."""
+    from hpvjax.storage.stale import identity_of_fit
+
+    identity = identity_of_fit(Path(run))
+    return {"fit": identity} if identity else {"fitted": False}
+
+
+def _warnings_of(basis: "Fit | Study") -> tuple[str, ...]:
+    return getattr(basis, "study", basis).warnings  # type: ignore[union-attr]
 
 
 @distributable
@@ -141,6 +156,7 @@ def vaccinate(
     from hpvjax.storage.folders import open_folder, to_csv
 
     basis = _fit_or_study(run)
+    source = _source_of(run)
     programmes = programme or None
     if isinstance(basis, Fit):
         names = _programme_names(basis.study, programmes)
@@ -148,7 +164,9 @@ def vaccinate(
     else:
         out = out or default_folder(basis.name, "forecast", *_programme_names(basis, programmes))
     files = (*_FORECAST_FILES, "summary.csv", *_APPRAISAL_FILES)
-    with open_folder(out, "vaccinate", files, overwrite=overwrite) as folder:
+    with open_folder(
+        out, "vaccinate", files, overwrite=overwrite, warnings=_warnings_of(basis)
+    ) as folder:
         result = vaccinate(
             basis,
             programmes,
@@ -172,9 +190,7 @@ def vaccinate(
             "draws": result.draws,
             "failed_draws": result.failed_draws,
         }
-        if result.fit is None:
-            record["fitted"] = False
-        folder.begin(record, contents)
+        folder.add(contents, record | source)
         converged = result.fit is None or result.fit.converged
         finish(folder, forecast_page(result), in_blocks(contents["summary.csv"]), converged)
 
@@ -214,12 +230,20 @@ def optimise(
 
     process.share_one_heap()
     basis = _fit_or_study(run)
+    source = _source_of(run)
     if isinstance(basis, Fit):
         out = out or default_folder("optimum", under=Path(run))
     else:
         out = out or default_folder(basis.name, "optimum")
     files = ("priorities.csv", "rules.csv", PROGRAMME_FILE)
-    with open_folder(out, "optimise", files, overwrite=overwrite) as folder:
+    with open_folder(
+        out,
+        "optimise",
+        files,
+        overwrite=overwrite,
+        inputs=[run, programme, economics],
+        warnings=_warnings_of(basis),
+    ) as folder:
         result = optimise(
             basis,
             years=years,
@@ -240,7 +264,7 @@ def optimise(
         if found:
             contents["rules.csv"] = to_csv(found.table, _DIGITS)
             contents[PROGRAMME_FILE] = programme_to_toml(found.programme)
-        folder.begin({"seed": seed, "draws": result.draws}, contents)
+        folder.add(contents, {"seed": seed, "draws": result.draws} | source)
         table = in_blocks(rules_table(result, found)) if found else None
         finish(folder, optimum_page(result), table, result.fit is None or result.fit.converged)
 
@@ -269,9 +293,12 @@ def sensitivity(
     from hpvjax.storage.folders import open_folder
 
     fit = load_fit(run)
+    source = _source_of(run)
     names = _programme_names(fit.study, [programme] if programme else None)
     out = out or default_folder("sensitivity", *names, under=run)
-    with open_folder(out, "sensitivity", ["sensitivity.csv"], overwrite=overwrite) as folder:
+    with open_folder(
+        out, "sensitivity", ["sensitivity.csv"], overwrite=overwrite, warnings=fit.study.warnings
+    ) as folder:
         result = sensitivity(
             fit,
             programme,
@@ -284,7 +311,6 @@ def sensitivity(
             solver=solver,
             rtol=rtol,
         )
-        folder.begin(
-            {"seed": seed, "years": result.years, "draws": draws}, {"sensitivity.csv": result.table}
-        )
+        record = {"seed": seed, "years": result.years, "draws": draws}
+        folder.add({"sensitivity.csv": result.table}, record | source)
         finish(folder, sensitivity_page(result), result.outputs, result.converged)

@@ -43,8 +43,17 @@ def recover(
     loaded = load_study(study) if study else None
     out = out or default_folder(loaded.name if loaded else "synthetic", "recovery")
     given = read_options(context.params)
-    with open_folder(out, "recover", RECOVERY_FILES, overwrite=overwrite, resume=resume) as folder:
-        result = recover_into(folder, loaded, datasets, truth, given, resume)
+    said = loaded.warnings if loaded else ()
+    with open_folder(
+        out,
+        "recover",
+        RECOVERY_FILES,
+        overwrite=overwrite,
+        resume=resume,
+        inputs=[study],
+        warnings=said,
+    ) as folder:
+        result = recover_into(folder, loaded, datasets, truth, given)
         table = result.table if result.fit else result.coverage
         finish(folder, recovery_page(result), table, result.converged)
 
@@ -73,7 +82,9 @@ def samplers(
 
     loaded = load_study(study)
     out = out or default_folder(loaded.name, "samplers")
-    with open_folder(out, "samplers", ["samplers.csv"], overwrite=overwrite) as folder:
+    with open_folder(
+        out, "samplers", ["samplers.csv"], overwrite=overwrite, warnings=loaded.warnings
+    ) as folder:
         table = compare_samplers(
             loaded,
             sampler or list(SAMPLERS),
@@ -84,7 +95,7 @@ def samplers(
             solver=solver,
             rtol=rtol,
         )
-        folder.begin({"study": loaded.name, "seed": seed}, {"samplers.csv": table})
+        folder.add({"samplers.csv": table}, {"study": loaded.name, "seed": seed})
         # That some samplers do not converge is this command's finding, not its failure.
         shown = table[["sampler", "seed", "budget", "error", "least_ess", "r_hat", "seconds"]]
         finish(folder, samplers_page(table), shown, converged=True)
@@ -100,11 +111,11 @@ def reproduce(
     """Make the counterpart of every result in the paper. Continues if it was interrupted."""
     process.configure_jax()
     from hpvjax.report.paper_page import paper_page
-    from hpvjax.storage.folders import is_finished, open_folder
+    from hpvjax.storage.folders import is_interrupted, open_folder
     from hpvjax.validation.paper import PAPER_FILES, reproduce
 
     out = out or default_folder("paper", "quick" if quick else "")
-    resume = resume or (is_finished(out) is False and not overwrite)
+    resume = resume or (is_interrupted(out) and not overwrite)
     with open_folder(out, "reproduce", PAPER_FILES, overwrite=overwrite, resume=resume) as folder:
-        results = reproduce(folder, quick=quick, seed=seed, resume=resume)
+        results = reproduce(folder, quick=quick, seed=seed)
         finish(folder, paper_page(results), table=None, converged=not results.unconverged)

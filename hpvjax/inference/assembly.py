@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError
 from hpvjax.inference.agreement import row_labels
 from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
@@ -24,17 +24,17 @@ from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
 from hpvjax.solvers.course import (
     NOTABLE_DISAGREEMENT,
-    YEARS_TO_SETTLE,
     relative_errors,
     steps_error,
 )
-from hpvjax.storage.formats import format_for
+from hpvjax.storage.migrations import FORMAT
 from hpvjax.study.study import Study
 
 _PRIOR_DRAWS = 4000
 _DERIVED_DRAWS = 1000
 _FEWEST_DERIVED_DRAWS = 200  # each set of types is one more copy of the rates
 _CHECKED_DRAWS = 16
+_AT_THRESHOLD = 0.01  # where R0 is this near to 1, no horizon reaches the equilibrium
 _PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "numpyro", "arviz", "numpy")
 
 
@@ -163,12 +163,12 @@ def assemble_fit(
         "derived": derived,
     }
     record = {
-        "format_version": format_for(study),
+        "format_version": FORMAT,
         "study": study.name,
         **record,
         "solver": target.solver.name,
         "rtol": target.solver.rtol,
-        "kvaerno_check": _kvaerno_check(compiled, values),
+        **_kvaerno_check(compiled, values),
         **environment(),
     }
     return Fit(study, xr.DataTree.from_dict(groups), record)
@@ -225,42 +225,29 @@ def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
     return derived if study.types else derived.isel(type=0, group=0, drop=True)
 
 
-def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any] | None:
-    """Solve a few draws again by Kvaerno's method, and warn if the fit's own solver disagrees.
+def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any]:
+    """Solve a few draws again by Kvaerno's method, and return what the record says of that.
 
-    Returns the record of the check, or None where the fit's solver controls its own error.
+    There is no check where the fit's solver controls its own error.
     """
     target = compiled.target
     if compiled.by_kvaerno is None:
-        return None
+        return {"kvaerno_check": None}
     values = values[evenly(len(values), _CHECKED_DRAWS)]
     own = compiled.evaluations(values, target.observed).rates
     checked = compiled.by_kvaerno(values)[1]
-    failed = np.isnan(checked).any(axis=(1, 2, 3, 4))
-    takes_fixed_steps = target.forward.takes_fixed_steps
-    if takes_fixed_steps:
+    if target.forward.takes_fixed_steps:
         errors = steps_error(own, checked)
-        dies_out = np.zeros_like(failed)
     else:
         errors = relative_errors(own, checked)
-        dies_out = ~failed & (compiled.reproduction_numbers(values) <= 1).any(axis=1)
-    largest = float(errors[~failed & ~dies_out].max(initial=0))
-    if failed.any():
-        warn(f"Kvaerno failed on {failed.sum()} of the {len(values)} draws that it re-solved.")
-    slow = int((errors[dies_out].max(axis=(1, 2, 3, 4), initial=0) > 0.5).sum())
-    if slow:
-        warn(
-            f"In {slow} of {len(values)} draws that were checked, the infection dies out, but so "
-            f"slowly that some is left after {YEARS_TO_SETTLE:g} years. The fit takes it as gone."
-        )
-    if largest > NOTABLE_DISAGREEMENT and takes_fixed_steps:
-        warn(
-            f"The fixed time steps differ from Kvaerno by up to {largest:.1%}. Fit again with a "
-            f"smaller rtol, such as {target.solver.rtol / 30:.0e}, which takes more steps."
-        )
-    elif largest > NOTABLE_DISAGREEMENT:
-        warn(
-            f"After {YEARS_TO_SETTLE:g} years, some draws are still {largest:.1%} from their "
-            "equilibrium. That is usual when R0 is close to 1."
-        )
-    return {"draws": len(values), "failed": int(failed.sum()), "largest_relative_error": largest}
+        if errors.max() > NOTABLE_DISAGREEMENT:
+            # Near R0 = 1, the equilibrium rightly takes longer than the paper's years to reach.
+            errors = relative_errors(own, compiled.by_kvaerno_in_the_end()(values)[1])
+            r0 = compiled.reproduction_numbers(values)
+            errors[(np.abs(r0 - 1) < _AT_THRESHOLD).any(axis=1)] *= 0
+    by_draw = errors.reshape(len(values), -1).max(axis=1)
+    failed = int(np.isnan(by_draw).sum())
+    largest = float(np.nanmax(by_draw, initial=0))
+    check = {"draws": len(values), "failed": failed, "largest_relative_error": largest}
+    flaw = {"failed_check": True} if failed or largest > NOTABLE_DISAGREEMENT else {}
+    return {"kvaerno_check": check, **flaw}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from hpvjax.errors import InputError
@@ -15,8 +16,12 @@ from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch, progress_bar
 from hpvjax.storage import run_folder
 from hpvjax.storage.folders import Folder, open_folder
-from hpvjax.storage.formats import record_to_resume
+from hpvjax.storage.records import check_same_request
 from hpvjax.study.study import Study
+from hpvjax.warning_log import logged_warnings
+
+_TIGHTER = 30  # the factor on rtol after a failed check
+_LEAST_RTOL = 1e-8
 
 
 def calibrate(
@@ -76,16 +81,26 @@ def calibrate(
         True
     """
     options = read_options(locals())
-    with optional_folder(out, "calibrate", run_folder.RUN_FILES, overwrite, resume) as folder:
-        return calibrate_into(folder, study, options, resume=resume, progress=progress)
+    with optional_folder(
+        out, "calibrate", run_folder.RUN_FILES, overwrite, resume, study
+    ) as folder:
+        return calibrate_into(folder, study, options, progress)
 
 
 def optional_folder(
-    out: str | Path | None, command: str, files: Sequence[str], overwrite: bool, resume: bool
+    out: str | Path | None,
+    command: str,
+    files: Sequence[str],
+    overwrite: bool,
+    resume: bool,
+    study: Study | None,
 ) -> AbstractContextManager[Folder | None]:
     """Open the folder of a call that takes `out`, or give None if there is none to write to."""
     if out is not None:
-        return open_folder(Path(out), command, files, overwrite=overwrite, resume=resume)
+        warnings = study.warnings if study else ()
+        return open_folder(
+            Path(out), command, files, overwrite=overwrite, resume=resume, warnings=warnings
+        )
     if resume:
         raise InputError("resume=True needs `out`, the folder of the run to continue.")
     return nullcontext()
@@ -95,25 +110,40 @@ def calibrate_into(
     folder: Folder | None,
     study: Study,
     options: Options,
-    *,
-    resume: bool = False,
     progress: bool = True,
 ) -> Fit:
     """Do what `calibrate` does, in a folder that the caller has opened."""
     clock = Stopwatch()
-    asked = request_for(study, options, only_chosen=True)
-    earlier = record_to_resume(folder if resume else None, asked, MAY_CHANGE)
-    if earlier:
-        options = options.continuing(earlier["request"])
+    is_chosen = "rtol" in options.chosen
+    earlier = run_folder.request_to_resume(folder) if folder else {}
+    if folder and earlier:
+        asked = request_for(study, options, only_chosen=True)
+        check_same_request(folder.path, earlier, asked, MAY_CHANGE)
+        options = options.continuing(earlier)
     method = method_for(options)
-    with computing(), progress_bar("Calibrating", progress) as report:
-        target = Target(study, options.build_solver())
-        options = method.with_defaults(target, options)
-        fit = method.calibrate(Job(CompiledTarget(target), options, folder, earlier, clock, report))
-    fit = fit.recording(
-        request=request_for(study, options), converged=fit.converged, seconds=clock.seconds
+    # Steps that prove too long are made shorter, unless that would discard a finished run.
+    may_tighten = not (is_chosen or (folder and folder.resumed.get("complete")))
+    with (
+        logged_warnings(study.warnings) as log,
+        computing(),
+        progress_bar("Calibrating", progress) as report,
+    ):
+        is_resumed = bool(earlier)
+        while True:
+            target = Target(study, options.build_solver())
+            options = method.with_defaults(target, options)
+            job = Job(CompiledTarget(target), options, folder, is_resumed, clock, report)
+            fit = method.calibrate(job)
+            can_tighten = target.forward.takes_fixed_steps and options.rtol > _LEAST_RTOL
+            if not ("failed_check" in fit.run and may_tighten and can_tighten):
+                break
+            options, is_resumed = replace(options, rtol=options.rtol / _TIGHTER), False
+    fit = replace(fit, study=replace(fit.study, warnings=tuple(log))).recording(
+        request=request_for(study, options),
+        converged=fit.converged,
+        seconds=clock.seconds,
+        warnings=log,
     )
     if folder:
-        # Only a sampler with checkpoints has already cleared the folder of any earlier run.
-        write_fit(fit, folder, afresh=not method.keeps_checkpoints)
+        write_fit(fit, folder)
     return fit

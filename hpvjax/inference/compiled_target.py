@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +17,7 @@ from hpvjax.study.study import Study
 
 _START_ROUNDS = 100
 _DIFFERENCE = 1e-4
+_YEARS_TO_THE_END = 10_000.0
 LEAST_MEAN = 1e-12
 Draws = Float[np.ndarray, "draw column"]
 
@@ -47,12 +50,18 @@ class CompiledTarget:
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
         # What the run's own solver is checked against. Adaptive steps check themselves.
         kvaerno = Solver("kvaerno", CHECK_RTOL, asked_rtol=target.solver.rtol)
-        exact = Forward(target.study, kvaerno, self.padded.forward.design)
+        self._exact = Forward(target.study, kvaerno, self.padded.forward.design)
         self.by_kvaerno = (
-            DeviceMap(exact.predict, 16, vectorise=False, compile_quickly=True)
+            DeviceMap(self._exact.predict, 16, vectorise=False, compile_quickly=True)
             if target.is_vectorised
             else None
         )
+
+    def by_kvaerno_in_the_end(self) -> DeviceMap:
+        """Return `by_kvaerno` with thousands of years in which to reach the equilibrium."""
+        far = copy(self._exact)
+        far.design = replace(far.design, times=np.array([_YEARS_TO_THE_END]))
+        return DeviceMap(far.predict, 16, vectorise=False, compile_quickly=True)
 
     def from_values(self, values: Draws) -> tuple[np.ndarray, ...]:
         """Return the draws' positions, log priors and log Jacobians."""

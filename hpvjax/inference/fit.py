@@ -14,7 +14,8 @@ from jaxtyping import Float
 from hpvjax.inference import agreement, arviz_versions
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.storage import run_folder
-from hpvjax.storage.folders import Folder, open_folder
+from hpvjax.storage.folders import Folder, open_folder, to_netcdf
+from hpvjax.storage.stale import POSTERIOR
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 
@@ -27,6 +28,10 @@ FLAWS = {
     "still_adapting": "the sampler was still adapting when they ended. Give more iterations",
     "still_tempering": "the particles had not reached the posterior after the most stages. Give "
     "narrower priors, or use the default sampler",
+    "failed_check": "the model's solves failed their check against Kvaerno's method. Fit again "
+    "with a smaller --rtol, or with --solver kvaerno",
+    "stale_draws": "some of their draws are of an earlier release, which computed another "
+    "posterior for this study. Fit it again with --overwrite",
 }
 SUMMARY_COLUMNS = ["mean", "sd", "low", "high", "map", "ess_bulk", "ess_tail", "r_hat"]
 
@@ -76,7 +81,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether every parameter met the goal, with no sign of separate modes."""
+        """Whether every parameter met the goal, and the run passed all its checks."""
         return self.goal.is_met(self.summary()) and not has_flaws(self.run)
 
     def summary(self) -> pd.DataFrame:
@@ -131,9 +136,13 @@ class Fit:
             overwrite: Whether results that are already there may be replaced.
         """
         with open_folder(
-            Path(folder), "calibrate", run_folder.RUN_FILES, overwrite=overwrite
+            Path(folder),
+            "calibrate",
+            run_folder.RUN_FILES,
+            overwrite=overwrite,
+            warnings=self.study.warnings,
         ) as opened:
-            write_fit(self, opened, afresh=True)
+            write_fit(self, opened)
 
     def values(self, count: int | None = None) -> Float[np.ndarray, "draw column"]:
         """All draws as rows, or `count` of them spread evenly over chains and iterations."""
@@ -165,15 +174,15 @@ class Fit:
         summary = self.summary()
         goal = self.goal
         run = self.run
+        for flaw, reason in FLAWS.items():
+            if run.get(flaw):
+                return f"The chains did not converge: {reason}. Do not rely on these results."
         if goal.r_hat is None:
             worth = (
                 f"The {run['iterations']:,} points of the Latin hypercube are worth "
                 f"{summary['ess_bulk'].min():,.0f} draws, and at least {goal.ess:,.0f} are wanted."
             )
             return worth if self.converged else f"{worth} Do not rely on these results."
-        for flaw, reason in FLAWS.items():
-            if run.get(flaw):
-                return f"The chains did not converge: {reason}. Do not rely on these results."
         if summary["r_hat"].isna().any():
             return (
                 "The chains did not converge: at least one never moved, or the run was too short "
@@ -234,10 +243,14 @@ def load_fit(folder: str | Path) -> Fit:
     return Fit(*run_folder.read_run(Path(folder)))
 
 
-def write_fit(fit: Fit, folder: Folder, *, afresh: bool = False) -> None:
-    """Write a finished run. With `afresh`, first clear the folder of any earlier one."""
-    tables = {"summary.csv": fit.summary().reset_index(), "fit.csv": fit.table()}
-    run_folder.finish_run(folder, fit.study, fit._tree, tables, fit.run, afresh=afresh)
+def write_fit(fit: Fit, folder: Folder) -> None:
+    """Add a finished run to the folder's results."""
+    results = {
+        "summary.csv": fit.summary().reset_index(),
+        "fit.csv": fit.table(),
+        POSTERIOR: to_netcdf(fit._tree),
+    }
+    folder.add({**run_folder.study_files(fit.study), **results}, fit.run)
 
 
 def has_flaws(record: dict[str, Any]) -> bool:

@@ -18,11 +18,12 @@ from hpvjax.inference.sampling import Sampling
 from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.processes import check_processes_agree
 from hpvjax.runtime.progress import Report, time_left
-from hpvjax.samplers.chains import Run, Sampler
+from hpvjax.samplers.chains import Run
 from hpvjax.storage import checkpoint
 from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_PROGRESS = ("iteration", "thin", "stale_until")
 _MOST_DRAWS_IN_A_TRIAL = 2**17  # more than a calibration holds, since thinning caps the ESS
 
 
@@ -40,8 +41,6 @@ class Mcmc(Method):
 
     kernel: Kernel
     guided: Kernel | None = None  # replaces `kernel` for a target that `needs_guidance`
-
-    keeps_checkpoints = True
 
     def plan(
         self, target: Target, chains: int | None, seed: int, max_draws: int | None = None
@@ -73,7 +72,7 @@ class Mcmc(Method):
             wait(compiling)
         saved = job.checkpoint_to_resume()
         if saved:
-            run = _resume(job, saved, sampling.sampler, run)
+            run = _resume(job, saved, sampling, run)
         job.record_resumption()
         check_processes_agree("checkpoints", run.iteration)
 
@@ -118,16 +117,19 @@ class Mcmc(Method):
         )
 
 
-def _resume(job: Job, saved: Path, sampler: Sampler, fresh: Run) -> Run:
+def _resume(job: Job, saved: Path, sampling: Sampling, fresh: Run) -> Run:
     """Return the run in a checkpoint, and add the time that it took to the job's clock."""
-    run, seconds = checkpoint.unpack(saved, sampler, fresh)
+    arrays, progress = checkpoint.unpack(saved, {"chains": fresh.chains, "draws": fresh.draws})
+    run = replace(fresh, **arrays, **{x: progress[x] for x in _PROGRESS if x in progress})
     iterations = job.options.iterations
     if iterations and iterations < run.iteration:
         raise InputError(
             f"This run already has {run.iteration:,} iterations, and {iterations:,} "
             "were asked for. The number is each chain's total length."
         )
-    job.clock.add(seconds)
+    if checkpoint.is_of_another_release(progress):
+        sampling.restate_densities(run)
+    job.clock.add(progress["seconds"])
     return run
 
 
@@ -136,7 +138,9 @@ def _run_chains(job: Job, sampling: Sampling, run: Run, goal: Goal) -> None:
 
     def write_checkpoint() -> None:
         if job.folder:
-            job.folder.write(CHECKPOINT, checkpoint.pack(sampling.sampler, run, job.clock.seconds))
+            progress = {x: getattr(run, x) for x in _PROGRESS} | {"seconds": job.clock.seconds}
+            arrays = {"chains": run.chains, "draws": run.draws}
+            job.folder.save({CHECKPOINT: checkpoint.pack(arrays, progress)})
 
     saver = Saver(write_checkpoint, _SECONDS_BETWEEN_CHECKPOINTS)
     fixed_length = job.options.iterations

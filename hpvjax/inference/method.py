@@ -19,7 +19,8 @@ from hpvjax.inference.target import Target
 from hpvjax.runtime.progress import Report, Stopwatch
 from hpvjax.storage import run_folder
 from hpvjax.storage.checkpoint import CHECKPOINT
-from hpvjax.storage.folders import Folder, inside
+from hpvjax.storage.folders import Folder
+from hpvjax.storage.writing import inside
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.study import Study
 
@@ -38,27 +39,29 @@ class Job:
     compiled: CompiledTarget
     options: Options
     folder: Folder | None
-    earlier_record: dict[str, Any] | None  # of the run that is being resumed
+    is_resumed: bool
     clock: Stopwatch
     report: Report
 
     def begin_folder(self) -> None:
         """Make the folder that of an unfinished run, unless a run in it is being resumed."""
-        if self.folder and not self.earlier_record:
+        if self.folder and not self.is_resumed:
             study = self.compiled.target.study
-            run_folder.begin_run(self.folder, study, request_for(study, self.options))
+            self.folder.begin(
+                {"request": request_for(study, self.options)}, run_folder.study_files(study)
+            )
 
     def checkpoint_to_resume(self) -> Path | None:
-        if self.folder and self.earlier_record and (self.folder.path / CHECKPOINT).exists():
+        if self.folder and self.is_resumed and (self.folder.path / CHECKPOINT).exists():
             return inside(self.folder.path, CHECKPOINT)
         return None
 
     def record_resumption(self) -> None:
         """Put the new request in a resumed run's record. Call it once the checkpoint is read."""
-        if self.folder and self.earlier_record:
+        if self.folder and self.is_resumed:
             study = self.compiled.target.study
-            record = self.earlier_record | {"request": request_for(study, self.options)}
-            self.folder.replace(run_folder.study_files(study) | self.folder.record(record))
+            record = {"request": request_for(study, self.options)}
+            self.folder.save(run_folder.study_files(study), record)
 
 
 class Trial(NamedTuple):
@@ -79,7 +82,6 @@ class Method(ABC):
     name: str
 
     own_options: ClassVar[tuple[str, ...]] = ()  # fields of `Options` that only some kinds take
-    keeps_checkpoints: ClassVar[bool] = False
 
     def with_defaults(self, target: Target, options: Options) -> Options:
         """Return the options with those defaults filled in that a resumed run must keep."""

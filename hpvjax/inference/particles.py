@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import asdict, replace
-from typing import ClassVar
 
 import jax
 import numpy as np
@@ -18,6 +17,7 @@ from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import Fit
 from hpvjax.inference.method import Job, Method, Trial
 from hpvjax.inference.plan import Options
+from hpvjax.inference.sampling import SAME_DENSITY
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import join, on_cpu, take
 from hpvjax.runtime.processes import check_processes_agree
@@ -39,8 +39,6 @@ _EVALUATIONS_A_PARTICLE = 250  # a first guess, by which a budget is shared out
 
 class Particles(Method):
     """`chains` is the number of runs, and `iterations` that of each one's particles."""
-
-    keeps_checkpoints: ClassVar[bool] = True
 
     def with_defaults(self, target: Target, options: Options) -> Options:
         runs = _RUNS if options.chains is None else options.chains
@@ -67,9 +65,10 @@ class Particles(Method):
             wait([sampling.compile(runs), *compile_assembly(compiled)])
         saved = job.checkpoint_to_resume()
         if saved:
-            resumed, progress = checkpoint.unpack_arrays(saved, Population.stored, runs)
-            # With more particles, the runs begin again.
-            if resumed.position.shape == runs.position.shape:
+            resumed, progress = checkpoint.unpack(saved, runs)
+            # With more particles, or under another release's density, the runs begin again.
+            is_stale = checkpoint.is_of_another_release(progress) and not sampling.agrees(resumed)
+            if resumed.position.shape == runs.position.shape and not is_stale:
                 runs = resumed
                 job.clock.add(progress["seconds"])
         job.record_resumption()
@@ -78,9 +77,7 @@ class Particles(Method):
         def write_checkpoint() -> None:
             if job.folder:
                 progress = {"seconds": job.clock.seconds}
-                job.folder.write(
-                    CHECKPOINT, checkpoint.pack_arrays(Population.stored, runs, progress)
-                )
+                job.folder.save({CHECKPOINT: checkpoint.pack(runs, progress)})
 
         saver = Saver(write_checkpoint, 2.0)
         with job.clock.timing("sampling"):
@@ -198,6 +195,12 @@ class _Sampling:
         kept = np.flatnonzero(np.isfinite(loglikelihood))[:count]
         positions = target.prior.to_position(values[kept])
         return start_run(rng, positions, loglikelihood[kept], tried=int(kept[-1]) + 1)
+
+    def agrees(self, runs: Population) -> bool:
+        """Return whether the likelihoods that stored particles carry are those of this release."""
+        values = self._compiled.to_values(runs.position[:, 0])
+        now = self._compiled.evaluations(values, self._observed).log_likelihood.sum(axis=1)
+        return np.allclose(now, runs.loglikelihood[:, 0], rtol=0, atol=SAME_DENSITY)
 
     def compile(self, runs: Population) -> Future:
         return self._tempering.program.compile(self._tempering.members(runs), self._data)

@@ -5,10 +5,11 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError
+from hpvjax.errors import InputError, warn
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import MANY_CHAINS, Goal, Sample, diagnose, superchains
 from hpvjax.inference.mode import Mode, ModeSearch
@@ -19,6 +20,8 @@ from hpvjax.samplers.modes import has_separate_modes
 
 _SECONDS_PER_BLOCK = 1.0
 _UNMIXED_R_HAT = 1.1
+SAME_DENSITY = 0.01  # log densities that differ by less are the same but for the solver's error
+_NEGLIGIBLE_SHIFT = 0.1
 
 
 class Sampling:
@@ -138,17 +141,39 @@ class Sampling:
         self.expected_length = min(needed, self.iteration_limit)
         return closeness >= 1 and goal.is_met(self.diagnose(run))
 
-    def has_separate_modes(self, run: Run) -> bool:
+    def densities(self, points: np.ndarray, run: Run) -> np.ndarray:
+        """Return the log density that the run samples, at these points."""
         compiled = self.compiled
+        if not self.plan.kernel.own_scale:
+            return compiled.densities(points, run.data)
+        log_likelihood = compiled.evaluations(points, run.data).log_likelihood
+        return compiled.target.prior.log_density(points) + log_likelihood.sum(axis=1)
 
-        def density(points: np.ndarray) -> np.ndarray:
-            if not self.plan.kernel.own_scale:
-                return compiled.densities(points, run.data)
-            log_likelihood = compiled.evaluations(points, run.data).log_likelihood
-            return compiled.target.prior.log_density(points) + log_likelihood.sum(axis=1)
+    def restate_densities(self, run: Run) -> None:
+        """Compute a stored run's log densities again, if this release gives others."""
+        point = self.sampler.point(run.chains.state)
+        now = self.densities(point.position.astype(float), run)
+        if np.allclose(now, point.logdensity, rtol=0, atol=SAME_DENSITY):
+            return
+        state = jax.tree.map(
+            lambda x: now.astype(x.dtype) if x is point.logdensity else x, run.chains.state
+        )
+        run.chains = run.chains._replace(state=state)
+        position, before, _ = run.draws
+        after = self.densities(position.reshape(-1, position.shape[2]), run).reshape(before.shape)
+        run.draws = run.draws._replace(logdensity=after)
+        # The spread of the change is about how far the posterior has moved, in its own sds.
+        shift = np.std((after - before)[:, before.shape[1] // 2 :]) if before.size else 0.0
+        if not shift < _NEGLIGIBLE_SHIFT:
+            run.stale_until = run.iteration
+        warn(
+            "This release computes another density for this study than the one that began the run. "
+            f"The posterior moves by about {shift:.2g} sd, and the chains go on under the new one."
+        )
 
+    def has_separate_modes(self, run: Run) -> bool:
         has_mixed = not self.diagnose(run)["r_hat"].max() > _UNMIXED_R_HAT
-        return has_separate_modes(run, density, has_mixed=has_mixed)
+        return has_separate_modes(run, lambda x: self.densities(x, run), has_mixed=has_mixed)
 
     def _warmup(self, run: Run) -> int:
         """Return the iterations to discard.
@@ -181,6 +206,8 @@ class Sampling:
         }
         if run.iteration <= self.sampler.adapts_for:
             record["still_adapting"] = True
+        if warmup < run.stale_until:
+            record["stale_draws"] = True
         if self.has_separate_modes(run):
             record["separate_modes"] = True
         return record | self.sampler.record(run, warmup)

@@ -23,7 +23,6 @@ from hpvjax.inference.compiled_target import LEAST_MEAN, CompiledTarget
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.transport import Points
 
 _WIDTH = 64  # of each hidden layer
@@ -141,18 +140,6 @@ class Surrogate(Traceable):
         inputs = (self._inputs(position) - learnt.centre[:d]) / learnt.spread
         log_means = learnt.centre[d:] + learnt.network(inputs.astype(jnp.float32))
         return self._target.density_given(position, jnp.exp(log_means), learnt.observed)
-
-    def stored(self, learnt: _Learnt) -> StoredState:
-        """Return the arrays under the names that checkpoints give them."""
-        return {
-            "linear": learnt.network.linear,
-            "first": learnt.network.first,
-            "second": learnt.network.second,
-            "last": learnt.network.last,
-            "centre": learnt.centre,
-            "spread": learnt.spread,
-            "observed": learnt.observed,
-        }
 
     def _untrained(self, rng: np.random.Generator) -> _Network:
         """Return a network whose outputs are 0, and whose hidden layers start close to linear."""

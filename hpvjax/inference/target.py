@@ -159,13 +159,6 @@ class Target(Traceable):
     def to_position(self, values: Position) -> Position:
         return self.prior.to_position(jnp.asarray(values, float))
 
-    def log_prior(self, values: Position) -> Array:
-        warn(
-            "log_prior takes values on the parameters' own scale, and has no Jacobian. For a "
-            "position, use logprior_fn."
-        )
-        return self.prior.log_density(jnp.asarray(values, float))
-
     def log_likelihood(self, position: Position, observed: Array) -> Array:
         return self.evaluate(self.to_values(position), observed).log_likelihood.sum()
 

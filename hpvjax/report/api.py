@@ -24,7 +24,7 @@ from hpvjax.report.recovery_page import recovery_page
 from hpvjax.report.samplers_page import samplers_page
 from hpvjax.report.sensitivity_page import sensitivity_page
 from hpvjax.report.simulation_page import simulation_page
-from hpvjax.storage.folders import REPORT, Folder
+from hpvjax.storage.folders import REPORT
 from hpvjax.validation.hindcast import Hindcast
 from hpvjax.validation.recovery_result import Recovery
 
@@ -83,7 +83,7 @@ def write_report(result: Result, folder: str | Path, *, overwrite: bool = False)
         result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
             `Sensitivity` or `Simulation`; or the table of `compare_samplers`.
         folder: Where to write.
-        overwrite: Whether a report that is there may be replaced.
+        overwrite: Whether a report that hpvjax wrote there may be replaced.
 
     Returns:
         The page's path.
@@ -96,11 +96,10 @@ def write_report(result: Result, folder: str | Path, *, overwrite: bool = False)
         >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
         >>> page = hpvjax.write_report(fit, "reports/mine")
     """
-    path = Path(folder) / REPORT
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another folder, or give overwrite=True.")
-    _page(result).write(Folder(Path(folder), "report", ()))
-    return path
+    source = getattr(result, "fit", None) or result
+    warnings = source.study.warnings if hasattr(source, "study") else ()
+    _page(result).write_into(Path(folder), warnings, overwrite=overwrite)
+    return Path(folder) / REPORT
 
 
 def _page(result: Result) -> Page:

@@ -218,7 +218,7 @@ def _kvaerno_check(fit: Fit) -> str:
         how = "by Kvaerno"
         checked = "the fixed time steps"
     else:
-        how = "the paper's way, over 120 years by Kvaerno"
+        how = "the paper's way, by Kvaerno over 120 years or until they settled"
         checked = "the direct equilibrium"
     return (
         f"As a check, {check['draws']} draws were solved again {how} ({check['failed']} "

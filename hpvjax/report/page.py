@@ -18,7 +18,7 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from hpvjax.report.style import drawing, for_a_phone
-from hpvjax.storage.folders import FIGURES, REPORT, Folder
+from hpvjax.storage.folders import FIGURES, REPORT, Folder, open_folder
 
 _MOST_TABLE_ROWS = 200
 
@@ -83,8 +83,13 @@ class Page:
         blocks = chain.from_iterable(self.sections.values())
         return [block for block in blocks if isinstance(block, Plot)]
 
+    def write_into(self, path: Path, warnings: Sequence[str], *, overwrite: bool) -> None:
+        """Write the page alone, into a folder that may hold the results that it is of."""
+        with open_folder(path, "report", (), overwrite=overwrite, warnings=warnings) as folder:
+            self.write(folder)
+
     def write(self, folder: Folder) -> None:
-        """Write the page and its figures into the folder, in place of any that are there."""
+        """Add the page and its figures to the folder's results."""
         plots = [plot for plot in self.plots if plot.is_shown]
         images = {plot.name: plot.png() for plot in plots}
         with for_a_phone():
@@ -92,6 +97,7 @@ class Page:
         blocks = chain.from_iterable(self.sections.values())
         html = _template().render(
             page=self,
+            warnings=folder.warnings,
             images=images,
             narrow=narrow,
             controls=[block for block in blocks if isinstance(block, Controls)],
@@ -99,7 +105,7 @@ class Page:
             version=version("hpvjax"),
         )
         figure_files = {f"{FIGURES}/{name}.png": image for name, image in images.items()}
-        folder.replace({**figure_files, REPORT: html})
+        folder.add({**figure_files, REPORT: html})
 
 
 def _template() -> jinja2.Template:

@@ -21,7 +21,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.samplers.chains import Run, Sampler, StoredState
+from hpvjax.samplers.chains import Run, Sampler
 from hpvjax.samplers.metropolis import OPTIMAL_SCALE, accept_or_reject, random_numbers
 from hpvjax.samplers.transport import Points, Transport
 
@@ -133,21 +133,6 @@ class PooledAdaptation(Sampler):
         """Return each statistic's sum over all chains, in the window that has just ended."""
         sums = (run.chains.totals - state.totals_when_tuned).sum(axis=0)
         return dict(zip(self.statistics, sums, strict=True))
-
-    def stored(self, state: State) -> StoredState:
-        return {
-            "position": state.position,
-            "logdensity": state.logdensity,
-            "latent": state.latent,
-            "log_jacobian": state.log_jacobian,
-            "tuning": {
-                "transport": state.tuning.transport.stored(),
-                "scale": state.tuning.walk_scale,
-                "leap_share": state.tuning.global_share,
-                "iteration": state.tuning.iteration,
-            },
-            "totals_when_tuned": state.totals_when_tuned,
-        }
 
 
 def propose(

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,6 @@ from hpvjax.runtime.tracing import Traceable
 _DRAWS_PER_BLOCK = 64  # at most
 _CHAINS_IN_CACHE = 64  # more than this on a CPU core take turns, in equal rounds
 _SHORTEST_WINDOW = 25
-
-# Arrays, or further such dictionaries, under the names that a checkpoint gives them.
-StoredState: TypeAlias = dict[str, Numbers]
 
 
 class Sampler(Traceable, ABC):
@@ -48,13 +45,6 @@ class Sampler(Traceable, ABC):
         self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable
     ) -> tuple[PyTree, Sequence[Array]]:
         """Return one chain's next state, and this step's `statistics`."""
-
-    @abstractmethod
-    def stored(self, state: PyTree) -> StoredState:
-        """Return every array of a state, untouched, under the name that checkpoints give it.
-
-        These names are a file format. They stay as they are when a field is renamed.
-        """
 
     def point(self, state: PyTree) -> PyTree:
         """Return the part of a state that has its flat `position` and its `logdensity`."""
@@ -118,6 +108,7 @@ class Run:
     capacity: int
     iteration: int = 0
     thin: int = 1
+    stale_until: int = 0  # the last iteration that sampled another release's posterior
     known_modes: tuple[np.ndarray, np.ndarray] | None = None  # positions, and log densities
     # `draws` is a view of this, because copying them all after each block would be slow.
     _buffer: Draws | None = field(default=None, init=False)

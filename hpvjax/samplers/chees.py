@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.samplers.chains import Run, Sampler, StoredState, next_window_end
+from hpvjax.samplers.chains import Run, Sampler, next_window_end
 
 WARMUP = next_window_end(400)
 _TARGET_ACCEPTANCE = 0.85
@@ -123,23 +123,6 @@ class Chees(Sampler):
         first = jax.tree.map(lambda x: x[0], state.tuning)
         tuning = _with_metric(first, state.position.mean(axis=0), covariance)
         return state._replace(tuning=run.for_each_chain(tuning))
-
-    def stored(self, state: _State) -> StoredState:
-        return {
-            "position": state.position,
-            "logdensity": state.logdensity,
-            "gradient": state.gradient,
-            "step_size": state.step_size,
-            "slope": state.slope,
-            "tuning": {
-                "centre": state.tuning.centre,
-                "root": state.tuning.root,
-                "inverse_root": state.tuning.inverse_root,
-                "longest": state.tuning.longest,
-                "step_size": state.tuning.usual_step_size,
-                "iteration": state.tuning.iteration,
-            },
-        }
 
     def warmup(self, iterations: int) -> int:
         return WARMUP if iterations > WARMUP else iterations // 2

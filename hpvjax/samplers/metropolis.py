@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from hpvjax.samplers.chains import Sampler, StoredState
+from hpvjax.samplers.chains import Sampler
 
 # On a Gaussian in d dimensions, the best random walk has steps of this many standard deviations
 # over √d (Gelman, Roberts and Gilks 1996, "Efficient Metropolis jumping rules").
@@ -89,6 +89,3 @@ class FixedProposal(Sampler):
         proposal = state.position + self._step_sizes * noise
         state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance)
         return state, (info.is_accepted, info.is_invalid)
-
-    def stored(self, state: _State) -> StoredState:
-        return {"position": state.position, "logdensity": state.logdensity}

@@ -10,13 +10,12 @@ blackjax is slow to import and the other samplers need none of it, so each metho
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from hpvjax.samplers.chains import Run, Sampler, StoredState
+from hpvjax.samplers.chains import Run, Sampler
 
 WARMUP = 500
 MOST_DOUBLINGS = 10
@@ -74,26 +73,6 @@ class Nuts(Sampler):
             info.num_integration_steps,
         )
         return _State(chain, *adaptations), statistics
-
-    def stored(self, state: _State) -> StoredState:
-        # blackjax's arrays are taken in order, so that it is free to rename them.
-        position, logdensity, gradient = jax.tree.leaves(state.chain)
-        log_step, mean_log_step, count, mean_error, mu = jax.tree.leaves(state.dual_averaging)
-        inverse_mass, mean, sum_of_squares, sample_size = jax.tree.leaves(state.mass_matrix)
-        return {
-            "chain": {"position": position, "logdensity": logdensity, "logdensity_grad": gradient},
-            "step_size": {
-                "log_step_size": log_step,
-                "log_step_size_avg": mean_log_step,
-                "step": count,
-                "avg_error": mean_error,
-                "mu": mu,
-            },
-            "mass": {
-                "inverse_mass_matrix": inverse_mass,
-                "wc_state": {"mean": mean, "m2": sum_of_squares, "sample_size": sample_size},
-            },
-        }
 
     def point(self, state: _State) -> PyTree:
         return state.chain

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from hpvjax.samplers.chains import Sampler, StoredState
+from hpvjax.samplers.chains import Sampler
 from hpvjax.samplers.metropolis import (
     OPTIMAL_SCALE,
     AdaptiveMetropolisInfo,
@@ -133,12 +133,3 @@ class SeparateAdaptation(Sampler):
     def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
         state, info = build_kernel()(key, state, logdensity_fn)
         return state, (info.is_accepted, info.is_invalid)
-
-    def stored(self, state: AdaptiveMetropolisState) -> StoredState:
-        return {
-            "position": state.position,
-            "logdensity": state.logdensity,
-            "mean": state.mean,
-            "cholesky": state.cholesky,
-            "count": state.count,
-        }

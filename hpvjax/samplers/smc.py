@@ -24,7 +24,6 @@ from scipy.special import logsumexp
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import DeviceMap, join, take
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.samplers.chains import StoredState
 from hpvjax.samplers.metropolis import random_numbers
 from hpvjax.samplers.transport import Transport
 
@@ -55,23 +54,6 @@ class Population(NamedTuple):
     @property
     def is_finished(self) -> bool:
         return bool(np.all(self.final_stages >= _FINAL_STAGES))
-
-    def stored(self) -> StoredState:
-        """Return the arrays under the names that checkpoints give them."""
-        return {
-            "position": self.position,
-            "loglikelihood": self.loglikelihood,
-            "weights": self.weights,
-            "temperature": self.temperature,
-            "log_evidence": self.log_evidence,
-            "transport": self.transport.stored(),
-            "boldness": self.boldness,
-            "moves": self.moves,
-            "evaluations": self.evaluations,
-            "stages": self.stages,
-            "final_stages": self.final_stages,
-            "key": self.key,
-        }
 
 
 class _Particle(NamedTuple):

@@ -26,7 +26,7 @@ from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import take
 from hpvjax.samplers import adaptive
 from hpvjax.samplers.adaptive import GlobalProposal, PooledAdaptation
-from hpvjax.samplers.chains import Run, StoredState
+from hpvjax.samplers.chains import Run
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
@@ -69,9 +69,6 @@ class SurrogateDensity(Protocol):
 
     def logdensity(self, learnt: PyTree, position: Array, /) -> Array:
         """Return the approximate log density, which JAX can differentiate."""
-
-    def stored(self, learnt: PyTree, /) -> StoredState:
-        """Return the arrays under the names that checkpoints give them."""
 
 
 class _State(NamedTuple):
@@ -129,14 +126,6 @@ class SurrogateHmc(PooledAdaptation):
         place = (-1 - iteration) % EXAMPLES_HELD
         examples = state.examples.at[place].set(example.astype(jnp.float32))
         return state._replace(chain=chain, examples=examples), statistics
-
-    def stored(self, state: PyTree) -> StoredState:
-        return {
-            "chain": super().stored(state.chain),
-            "surrogate": {**self._surrogate.stored(state.learnt), "examples": state.examples},
-            "learnt_at": state.fitted_at,
-            "step_size": state.step_size,
-        }
 
     def point(self, state: _State) -> adaptive.State:
         return state.chain

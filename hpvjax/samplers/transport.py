@@ -14,7 +14,6 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from hpvjax.runtime.arrays import Numbers, namespace
-from hpvjax.samplers.chains import StoredState
 
 Points = Float[np.ndarray, "point d"]
 
@@ -97,9 +96,6 @@ class JohnsonCurve(NamedTuple):
         angle = np.copysign(np.log(np.abs(sinh) + np.sqrt(sinh**2 + 1)), sinh)  # np.arcsinh is slow
         return (angle + np.log(self.lower / self.upper) / 2) / self.rate
 
-    def stored(self) -> StoredState:
-        return {"centre": self.centre, "upper": self.upper, "lower": self.lower, "bend": self.rate}
-
 
 class Shear(NamedTuple):
     """A shift `along` the thinnest directions of the draws, which makes them follow a curved ridge.
@@ -170,14 +166,6 @@ class Shear(NamedTuple):
         for k, values in enumerate(basis):
             distances = distances + values @ self.main_effects[:, k].T
         return distances @ self.along
-
-    def stored(self) -> StoredState:
-        return {
-            "along": self.along,
-            "across": self.across,
-            "single": self.main_effects,
-            "paired": self.interactions,
-        }
 
 
 def _basis(x: Numbers) -> list[Numbers]:
@@ -260,14 +248,6 @@ class Transport(NamedTuple):
         quantiles = _blended_quantiles(_whiten(root, scores), _NORMAL_QUANTILES[:, None], weight)
         inner = JohnsonCurve.fit(_WIDENING * quantiles, _INNER_RATES)
         return Transport(inner, root, outer, shear)
-
-    def stored(self) -> StoredState:
-        return {
-            "inner": self.inner.stored(),
-            "root": self.root,
-            "outer": self.outer.stored(),
-            "shear": self.shear.stored(),
-        }
 
 
 def _whiten(root: np.ndarray, scores: Points) -> Points:

@@ -4,6 +4,7 @@ Formats 1, 2 and 3 are those of the first three releases. Each only added to the
 step takes any of them to format 4. Nothing is changed on disk until the run is next written.
 """
 
+import csv
 import json
 import re
 from collections.abc import Mapping
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, parse_period
 
 FORMAT = 4
 RECORD = "run.json"
@@ -77,9 +80,17 @@ def migrate_study(content: dict[str, Any], file: Path) -> dict[str, Any]:
     if (stored_format(file) or FORMAT) >= FORMAT:
         return content
     # What formats 1 to 3 assumed goes here. The study's own keys come after it, and so prevail.
-    assumed: dict[str, Any] = {"model": {}, "parameters": {}}
+    assumed: dict[str, Any] = {"programme": "none", "model": {}, "parameters": {}}
     sections = {key: assumed[key] | content.get(key, {}) for key in ("model", "parameters")}
+    if _has_free_text_years(file.with_name("data.csv")):  # mere labels, without a programme
+        content = content | {"data": {"file": "data.csv", "set": {"year": ""}}}
     return assumed | content | sections
+
+
+def _has_free_text_years(table: Path) -> bool:
+    years = [row["year"] for row in csv.DictReader(_text_of(table).splitlines()) if row.get("year")]
+    periods = [parse_period(year) or (0, 0) for year in years]
+    return not all(FIRST_YEAR <= first <= last <= LAST_YEAR for first, last in periods)
 
 
 def migrate_record(record: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -102,7 +113,7 @@ def migrate_record(record: dict[str, Any], folder: Path) -> dict[str, Any]:
     names = [name for name in [*names, "report.html"] if (folder / name).exists()]
     record = {"format_version": 3, "command": command, "files": dict.fromkeys(names, "")} | record
 
-    if record.get("request"):
+    if "study" in (record.get("request") or {}):
         # Fingerprints were computed in another way. A fit's is taken from its stored study.
         record["request"] = record["request"] | {"study": None}
     if command in ("vaccinate", "optimise", "sensitivity") and record.get("fitted", True):

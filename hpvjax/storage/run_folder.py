@@ -2,18 +2,19 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import HpvjaxWarning, InputError, located
 from hpvjax.sections import validate
 from hpvjax.storage.checkpoint import CHECKPOINT
-from hpvjax.storage.folders import Folder, inside, to_csv, to_netcdf
-from hpvjax.storage.formats import format_for, read_record
+from hpvjax.storage.folders import Folder, make_whole, to_csv
+from hpvjax.storage.migrations import RECORD
+from hpvjax.storage.records import Record, read_record
+from hpvjax.storage.stale import POSTERIOR
+from hpvjax.storage.writing import inside
 from hpvjax.study.files.loading import load_study
 from hpvjax.study.files.schema import StudyFile
 from hpvjax.study.files.toml_files import read_toml
@@ -22,6 +23,7 @@ from hpvjax.study.files.writing import (
     DEMOGRAPHY_FILE,
     PROGRAMME_FILE,
     STUDY_FILE,
+    fingerprint,
     programme_to_toml,
     study_to_toml,
 )
@@ -32,7 +34,7 @@ from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
 RUN_FILES = (
-    "posterior.nc",
+    POSTERIOR,
     "summary.csv",
     "fit.csv",
     CHECKPOINT,
@@ -53,35 +55,23 @@ def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
     return files | {STUDY_FILE: study_to_toml(study, as_template=as_template)}
 
 
-def begin_run(folder: Folder, study: Study, request: dict[str, Any] | None) -> None:
-    """Replace any earlier run by the study and the record of an unfinished run."""
-    record = {"format_version": format_for(study), "request": request, "complete": False}
-    folder.begin(record, study_files(study))
+def request_to_resume(folder: Folder) -> Record:
+    """Return what was asked of the fit that is being resumed, or nothing if none is."""
+    if not folder.resumed:
+        return {}
+    request = folder.resumed.get("request")
+    if not request:
+        raise InputError(
+            "These draws were not made by hpvjax's own chains, so it cannot add to them."
+        )
+    return request | {"study": request["study"] or fingerprint(_stored_study(folder.path))}
 
 
-def finish_run(
-    folder: Folder,
-    study: Study,
-    groups: xr.DataTree,
-    tables: Mapping[str, pd.DataFrame],
-    record: dict[str, Any],
-    *,
-    afresh: bool,
-) -> None:
-    """Write the results. Earlier ones stay until these are whole.
-
-    `afresh` removes the earlier run's checkpoint too.
-    """
-    removals = folder.without_results() if afresh else folder.without_report()
-    folder.replace(
-        {
-            **removals,
-            **study_files(study),
-            **tables,
-            "posterior.nc": to_netcdf(groups),
-            **folder.record(record | {"complete": True}),
-        }
-    )
+def _stored_study(path: Path) -> Study:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HpvjaxWarning)  # they were given when the run was made
+        _check_self_contained(path)
+        return load_study(path / STUDY_FILE)
 
 
 def _check_self_contained(path: Path) -> None:
@@ -89,7 +79,8 @@ def _check_self_contained(path: Path) -> None:
     file = inside(path, STUDY_FILE)
     with located(file):
         content = validate(StudyFile, read_toml(file))
-        if any(isinstance(x, str) for x in (content.base, content.programme, content.economics)):
+        named = (content.programme, content.economics)
+        if content.base or any(isinstance(x, str) and x != "none" for x in named):
             raise InputError(
                 "names another study, programme or economics; expected a run's study to be whole."
             )
@@ -97,18 +88,21 @@ def _check_self_contained(path: Path) -> None:
             inside(path, path_from(mapping_for(item).file, path).absolute())
 
 
-def read_run(path: Path) -> tuple[Study, xr.DataTree, dict[str, Any]]:
+def read_run(path: Path) -> tuple[Study, xr.DataTree, Record]:
     """Return a finished run's study, the groups of its posterior.nc, and its record."""
+    make_whole(path)
     record = read_record(path)
+    if not record:
+        raise InputError(
+            f"{path} is not a run folder: expected the {RECORD} that `hpvjax calibrate` writes."
+        )
     if record.get("command") != "calibrate":
         raise InputError(f"{path} holds the results of `{record.get('command')}`, not a fit.")
     if not record.get("complete"):
         raise InputError(f"{path} holds an unfinished run. Finish it with calibrate --resume.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HpvjaxWarning)  # they were given when the run was made
-        _check_self_contained(path)
-        study = load_study(path / STUDY_FILE)
-    posterior = inside(path, "posterior.nc")
+    study = _stored_study(path)
+    study = replace(study, warnings=tuple(record.get("warnings", study.warnings)))
+    posterior = inside(path, POSTERIOR)
     try:
         # From memory, where HDF5 can follow no link to another file.
         with xr.open_datatree(io.BytesIO(posterior.read_bytes()), engine="h5netcdf") as groups:
@@ -119,7 +113,7 @@ def read_run(path: Path) -> tuple[Study, xr.DataTree, dict[str, Any]]:
         labels = groups["summary"]["parameter"].to_numpy().tolist()
         observed = groups["observed_data"].sizes["row"]
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path / 'posterior.nc'} is missing or damaged ({error}).") from None
+        raise InputError(f"{posterior} is missing or damaged ({error}).") from None
     if labels != study.labels or observed != len(study.data):
         raise InputError(f"{path}: {STUDY_FILE} or its data no longer match posterior.nc.")
     return study, groups, record

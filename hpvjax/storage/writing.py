@@ -1,6 +1,7 @@
 """Replace several files together: afterwards all are new, or all are as they were."""
 
 import contextlib
+import json
 import os
 import shutil
 import time
@@ -8,35 +9,49 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
-from hpvjax.errors import StorageError
+from hpvjax.errors import InputError, StorageError
 
 Content: TypeAlias = bytes | memoryview | str
+JOURNAL = ".replacing"  # lists the files that are being replaced, and whether each was there
 _WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)  # seconds, for a virus scanner to let go
+
+
+def inside(folder: Path, name: str | os.PathLike) -> Path:
+    """Return `folder / name`, unless a link leads out of the folder, which may be anyone's."""
+    path = folder / name
+    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
+        raise InputError(
+            f"{path} leads to {os.path.realpath(path)}, outside {folder}. Expected a file or "
+            "folder of its own there: remove the link, or put a copy in its place."
+        )
+    return path
 
 
 def replace_files(files: Mapping[Path, Content | None]) -> None:
     """Give each file its content, or remove it if that is None.
 
     Every new file is written in full beside its place before any is renamed into it. A link is
-    itself replaced, and never written through.
+    itself replaced, and never written through. If the process is killed among the renamings,
+    `undo_replacement` puts the old files back.
     """
+    folder = Path(os.path.commonpath([os.path.abspath(path.parent) for path in files]))
     changes: list[Path] = []
-    done: list[Path] = []
-    path = Path()
+    path = journal = folder / JOURNAL
     try:
+        undo_replacement(folder)
         for path, content in files.items():
             if _stage(path, content):
                 changes.append(path)
-        for path in changes:
-            if len(changes) > 1 and os.path.lexists(path):
+        if len(changes) > 1:
+            for path in filter(os.path.lexists, changes):
                 _back_up(path)
-            change = os.unlink if files[path] is None else _move_into_place
-            _with_retries(change, path)
-            done.append(path)
+            was_there = {os.path.relpath(x, folder): os.path.lexists(x) for x in changes}
+            _stage(journal, json.dumps(was_there))
+            _move_into_place(journal)
+        for path in changes:
+            _with_retries(os.unlink if files[path] is None else _move_into_place, path)
+        journal.unlink(missing_ok=True)
     except OSError as error:
-        for changed in reversed(done):
-            with contextlib.suppress(OSError):
-                _restore(changed)
         advice = "Make room or mend the folder's permissions"
         if isinstance(error, PermissionError) and path in changes:
             advice = f"If a program such as Excel has {path.name} open, close it"
@@ -45,10 +60,33 @@ def replace_files(files: Mapping[Path, Content | None]) -> None:
             f"{advice}, then run again."
         ) from None
     finally:
-        for path in files:
-            for leftover in (_beside(path, "partial"), _beside(path, "old")):
-                with contextlib.suppress(OSError):
-                    leftover.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            undo_replacement(folder)
+            for path in [*files, journal]:
+                _beside(path, "partial").unlink(missing_ok=True)
+                _beside(path, "old").unlink(missing_ok=True)
+
+
+def undo_replacement(folder: Path) -> None:
+    """Put back the files of a replacement that was cut short, if there was one."""
+    journal = folder / JOURNAL
+    if not journal.is_file():
+        return
+    for name, was_there in json.loads(journal.read_bytes()).items():
+        path = inside(folder, os.path.dirname(name)) / os.path.basename(name)
+        old = _beside(path, "old")
+        if not was_there:
+            path.unlink(missing_ok=True)
+        elif old.exists() and not has_content(path, old.read_bytes()):
+            os.replace(old, path)
+    journal.unlink()
+
+
+def has_content(path: Path, content: Content) -> bool:
+    """Return whether the path is a plain file with exactly this content."""
+    data = content.encode() if isinstance(content, str) else content
+    is_plain = path.is_file() and not path.is_symlink()
+    return is_plain and path.stat().st_size == len(data) and path.read_bytes() == data
 
 
 def _beside(path: Path, kind: str) -> Path:
@@ -64,14 +102,12 @@ def _stage(path: Path, content: Content | None) -> bool:
     _beside(path, "old").unlink(missing_ok=True)
     if content is None:
         return os.path.lexists(path)
-    data = content.encode() if isinstance(content, str) else content
-    with contextlib.suppress(OSError):
-        if not path.is_symlink() and path.stat().st_size == len(data) and path.read_bytes() == data:
-            return False
+    if has_content(path, content):
+        return False
     path.parent.mkdir(parents=True, exist_ok=True)
     _beside(path, "partial").unlink(missing_ok=True)
     with _beside(path, "partial").open("xb") as file:
-        file.write(data)
+        file.write(content.encode() if isinstance(content, str) else content)
         file.flush()
         os.fsync(file.fileno())
     return True
@@ -86,14 +122,6 @@ def _back_up(path: Path) -> None:
 
 def _move_into_place(path: Path) -> None:
     os.replace(_beside(path, "partial"), path)
-
-
-def _restore(path: Path) -> None:
-    """Put the old version back, or remove the file if it had none."""
-    if os.path.lexists(_beside(path, "old")):
-        os.replace(_beside(path, "old"), path)
-    else:
-        path.unlink()
 
 
 def _with_retries(change: Callable[[Path], None], path: Path) -> None:

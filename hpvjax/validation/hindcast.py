@@ -18,7 +18,6 @@ from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.solvers.course import Solver
 from hpvjax.storage.folders import Folder
-from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import RUN_FILES
 from hpvjax.study.files.checks import check_has_data
 from hpvjax.study.study import Study
@@ -137,8 +136,10 @@ def hindcast(
         >>> errors = check.errors()
     """
     options = read_options(locals())
-    with optional_folder(out or None, "hindcast", [HINDCAST_FILE], overwrite, resume) as folder:
-        return hindcast_into(folder, study, until, options, resume, progress)
+    with optional_folder(
+        out or None, "hindcast", [HINDCAST_FILE], overwrite, resume, study
+    ) as folder:
+        return hindcast_into(folder, study, until, options, progress)
 
 
 def hindcast_into(
@@ -146,19 +147,19 @@ def hindcast_into(
     study: Study,
     until: int,
     options: Options,
-    resume: bool,
     progress: bool = True,
 ) -> Hindcast:
     """Do what `hindcast` does, in a folder that the caller has opened."""
     is_held = held_back(study, until)
     _warn_of_overlaps(study, is_held)
     earlier = replace(study, data=study.data[~is_held].reset_index(drop=True))
-    record = {"format_version": format_for(study), "until": int(until)}
+    record = {"until": int(until)}
+    resume = bool(folder and folder.resumed)
     if folder and not resume:
         folder.begin(record)
-    fit_path = folder.inner(FIT_FOLDER).path if folder else None
-    with optional_folder(fit_path, "calibrate", RUN_FILES, not resume, resume) as fit_folder:
-        fit = calibrate_into(fit_folder, earlier, options, resume=resume, progress=progress)
+    fit_path = folder.inner(FIT_FOLDER) if folder else None
+    with optional_folder(fit_path, "calibrate", RUN_FILES, False, resume, study) as fit_folder:
+        fit = calibrate_into(fit_folder, earlier, options, progress)
 
     values = fit.values(_DRAWS)
     terms, rates = predict(study, Solver(fit.run["solver"], fit.run["rtol"]), values)
@@ -166,7 +167,7 @@ def hindcast_into(
     forecasts = model_columns(study, terms).assign(**_survey_columns(study, rng, terms, values))
     table = clean_table(study.data[is_held]).join(forecasts).reset_index(drop=True)
     if folder:
-        folder.begin(record, {HINDCAST_FILE: table})
+        folder.add({HINDCAST_FILE: table}, record)
     series = series_table(study, with_years_before(study, rates))
     return Hindcast(study, until, fit, table, series)
 

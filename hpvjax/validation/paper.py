@@ -9,8 +9,8 @@ from hpvjax.errors import check_seed
 from hpvjax.forecast.forecast import Forecast, vaccinate
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit, load_fit
-from hpvjax.storage.folders import RECORD, Folder, is_finished
-from hpvjax.storage.formats import FIRST_FORMAT, record_to_resume
+from hpvjax.storage.folders import Folder
+from hpvjax.storage.records import check_same_request, read_record
 from hpvjax.study.files.loading import load_study
 from hpvjax.validation.recovery import recover
 from hpvjax.validation.recovery_result import Recovery
@@ -37,30 +37,22 @@ class PaperResults:
         return [name for name, run in runs.items() if not run.converged]
 
 
-def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperResults:
+def reproduce(folder: Folder, *, quick: bool, seed: int) -> PaperResults:
     """Run and save it all. Each fit has a folder inside this one, with its own checkpoints."""
     check_seed(seed)
     request = {"quick": quick, "seed": seed}
-    record = {"format_version": FIRST_FORMAT, "request": request}
-    if not record_to_resume(folder if resume else None, request):
-        # First, so that an interruption leaves no fit from before to be resumed.
-        for name in (*_AUSTRALIAN, "synthetic", "synthetic/fit"):
-            folder.forget(name)
-    folder.begin(record | {"complete": False})
+    if folder.resumed:
+        check_same_request(folder.path, folder.resumed["request"], request)
+    else:
+        folder.begin({"request": request})
 
     def options_for(name: str) -> dict[str, Any]:
-        has_begun = (folder.path / name / RECORD).exists()
-        return {
-            "seed": seed,
-            "out": folder.inner(name).path,
-            "resume": has_begun,
-            "overwrite": not has_begun,
-        }
+        return {"seed": seed, "out": folder.inner(name), "resume": True}
 
     fits = {}
     for name in _AUSTRALIAN:
-        if is_finished(folder.path / name):
-            fits[name] = load_fit(folder.inner(name).path)
+        if read_record(folder.inner(name)).get("complete"):
+            fits[name] = load_fit(folder.inner(name))
         else:
             fits[name] = calibrate(load_study(name), **options_for(name))
     synthetic = recover(iterations=_QUICK_ITERATIONS if quick else None, **options_for("synthetic"))
@@ -76,5 +68,5 @@ def reproduce(folder: Folder, *, quick: bool, seed: int, resume: bool) -> PaperR
         forecast.table,
         forecast.impact,
     )
-    folder.begin(record | {"complete": True}, dict(zip(PAPER_FILES, tables, strict=True)))
+    folder.add(dict(zip(PAPER_FILES, tables, strict=True)), {"request": request})
     return PaperResults(synthetic, fits, forecast)

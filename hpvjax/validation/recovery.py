@@ -34,8 +34,9 @@ from hpvjax.runtime.processes import check_processes_agree, is_distributed
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.samplers.chains import Run
 from hpvjax.storage.checkpoint import Saver
-from hpvjax.storage.folders import Folder, inside
-from hpvjax.storage.formats import format_for, record_to_resume
+from hpvjax.storage.folders import Folder
+from hpvjax.storage.records import check_same_request
+from hpvjax.storage.writing import inside
 from hpvjax.study.files.checks import check_has_data
 from hpvjax.study.files.group_checks import warn_of_groups_left_out
 from hpvjax.study.files.writing import fingerprint
@@ -53,6 +54,7 @@ _CHAINS = 8
 _MOST_ITERATIONS = 200_000
 _MOST_ITERATIONS_IN_TIME = 30_000  # where the density needs a solve in time
 _TRAJECTORY_DRAWS = 200
+_CHANCE_GAP = 6  # between two fits' means, in standard errors of one
 
 
 class _Dataset(NamedTuple):
@@ -117,8 +119,10 @@ def recover(
     if resume and not out:
         warn("resume=True is unused without `out`, the folder of the study to continue.")
         resume = False
-    with optional_folder(out or None, "recover", RECOVERY_FILES, overwrite, resume) as folder:
-        return recover_into(folder, study, datasets, truth, options, resume, progress)
+    with optional_folder(
+        out or None, "recover", RECOVERY_FILES, overwrite, resume, study
+    ) as folder:
+        return recover_into(folder, study, datasets, truth, options, progress)
 
 
 def recover_into(
@@ -127,7 +131,6 @@ def recover_into(
     datasets: int,
     truth: Mapping[str, Any] | None,
     options: Options,
-    resume: bool,
     progress: bool = True,
 ) -> Recovery:
     """Do what `recover` does, in a folder that the caller has opened."""
@@ -151,18 +154,23 @@ def recover_into(
             "study": fingerprint(study),
             "truth": None if fixed_truth is None else fixed_truth.tolist(),
         }
-        record = {"format_version": format_for(study), "request": request}
-        scores = _begin_or_resume(folder, record, resume)
 
         def simulate(index: int) -> _Dataset:
             rng = np.random.default_rng([options.seed, 3, index])
             values, observed = synthetic.simulate_dataset(compiled, rng, fixed_truth)
             return _Dataset(values, observed, rng)
 
+        def fit_each(indices: list[int]) -> Iterator[pd.DataFrame]:
+            if isinstance(method, Mcmc):
+                plan = method.plan(target, chains, options.seed)
+                return _fit_many(compiled, plan, simulate, indices, options.iterations)
+            return _fit_in_turn(compiled, method, own, simulate, indices)
+
+        scores = _begin_or_resume(folder, request, fit_each) if folder else []
         fit = trajectories = None
         if datasets == 1:
             dataset = simulate(0)
-            fit = _calibrate_one(folder, target, dataset.observed, settings, resume, progress)
+            fit = _calibrate_one(folder, target, dataset.observed, settings, progress)
             score = score_fit(target.study, dataset.truth, fit.values(), fit.summary())
             scores = [score.assign(dataset=0, converged=fit.converged)]
             truth_and_draws = np.vstack([dataset.truth, fit.values(_TRAJECTORY_DRAWS)])
@@ -171,19 +179,14 @@ def recover_into(
             done = {int(score["dataset"].iloc[0]) for score in scores}
             check_processes_agree("checkpoints", len(done))
             left = [index for index in range(datasets) if index not in done]
-            if isinstance(method, Mcmc):
-                plan = method.plan(target, chains, options.seed)
-                new_scores = _fit_many(compiled, plan, simulate, left, options.iterations)
-            else:
-                new_scores = _fit_in_turn(compiled, method, own, simulate, left)
-            scores = _collect_scores(folder, scores, new_scores, datasets, progress)
+            scores = _collect_scores(folder, scores, fit_each(left), datasets, progress)
 
     # A resumed study may hold more data sets than are asked for.
     table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
     table = table.set_index("dataset").reset_index()  # which makes it the first column
     coverage = coverage_table(study, table, from_prior=fixed_truth is None)
     if folder:
-        folder.replace(folder.without_report() | {"recovery.csv": table, "coverage.csv": coverage})
+        folder.add({"recovery.csv": table, "coverage.csv": coverage}, {"request": request})
     return Recovery(study, table, coverage, fit, trajectories)
 
 
@@ -204,25 +207,37 @@ def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
 
 
 def _begin_or_resume(
-    folder: Folder | None, record: dict[str, Any], resume: bool
+    folder: Folder, request: dict[str, Any], fit_each: Callable[[list[int]], Iterator[pd.DataFrame]]
 ) -> list[pd.DataFrame]:
     """Prepare the folder, and return the scores of the data sets that are already fitted."""
-    if folder is None:
-        return []
-    has_scores = (folder.path / CHECKPOINT).exists()
-    may_change = () if has_scores else ("iterations",)  # a single fit can be extended
-    if not record_to_resume(folder if resume else None, record["request"], may_change):
-        folder.begin(record)
-        return []
-    if not has_scores:
-        folder.write_record(record)
+    if not folder.resumed:
+        folder.begin({"request": request})
         return []
     file = inside(folder.path, CHECKPOINT)
     try:
-        lines = file.read_text("utf-8").splitlines()
-        return [pd.DataFrame(json.loads(line)) for line in lines]
+        lines = file.read_text("utf-8").splitlines() if file.exists() else []
+        scores = [pd.DataFrame(json.loads(line)) for line in lines]
     except ValueError as error:
-        raise InputError(f"{folder.path / CHECKPOINT} is damaged ({error}).") from None
+        raise InputError(f"{file} is damaged ({error}).") from None
+    before = folder.resumed["request"]
+    may_change = () if scores else ("iterations",)  # a single fit can be extended
+    if before["study"] is None:
+        # The folder does not say what its study was, so one of its data sets is fitted again.
+        check_same_request(folder.path, before, request | {"study": None}, may_change)
+        if not scores or _agree(scores[0], *fit_each([int(scores[0]["dataset"].iloc[0])])):
+            before = request
+    check_same_request(folder.path, before, request, may_change)
+    folder.save({}, {"request": request})
+    return scores
+
+
+def _agree(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
+    """Return whether two fits have one truth, and differ by no more than the chains' chance."""
+    if list(stored["parameter"]) != list(again["parameter"]):
+        return False
+    error = stored["sd"] / np.sqrt(stored["ess_bulk"].astype(float))
+    is_far = (stored["mean"] - again["mean"]).abs() > _CHANCE_GAP * error
+    return np.allclose(stored["truth"], again["truth"]) and not is_far.any()
 
 
 def _calibrate_one(
@@ -230,13 +245,11 @@ def _calibrate_one(
     target: Target,
     observed: np.ndarray,
     settings: dict[str, Any],
-    resume: bool,
     progress: bool,
 ) -> Fit:
     """Return the fit of one data set, which has a run folder inside the study's."""
     if folder:
-        out = folder.inner("fit").path
-        settings = settings | {"out": out, "resume": resume, "overwrite": not resume}
+        settings = settings | {"out": folder.inner("fit"), "resume": bool(folder.resumed)}
     study = synthetic.with_values(target.study, observed)
     return calibrate(study, min_ess=_GOAL.ess, progress=progress, **settings)
 
@@ -256,7 +269,7 @@ def _collect_scores(
         if folder:
             for score in scores[len(lines) :]:
                 lines.append(json.dumps(score.to_dict("list")) + "\n")
-            folder.write(CHECKPOINT, "".join(lines))
+            folder.save({CHECKPOINT: "".join(lines)})
 
     saver = Saver(write_checkpoint)
     with progress_bar("Recovering", progress) as report:

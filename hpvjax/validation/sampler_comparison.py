@@ -40,7 +40,7 @@ class _OwnSamplerError(Exception):
 
 def compare_samplers(
     study: Study,
-    samplers: Sequence[str | tuple[str, OwnSampler]] = tuple(SAMPLERS),
+    samplers: str | Sequence[str | tuple[str, OwnSampler]] = tuple(SAMPLERS),
     *,
     budget: int | None = None,
     seed: int = 0,
@@ -54,7 +54,7 @@ def compare_samplers(
 
     Args:
         study: From `load_study`.
-        samplers: Their names; by default, all. Your own is `("mine", run)`, where
+        samplers: A name or several; by default, all. Your own is `("mine", run)`, where
             `run(target, key, budget)` returns unconstrained positions after warm-up, as
             [chain, draw, dimension].
         budget: Evaluations of the density, warm-up included; a gradient counts as three. By default
@@ -80,7 +80,7 @@ def compare_samplers(
         >>> study = hpvjax.load_study("hpv6-11")
         >>> table = hpvjax.compare_samplers(study, ["adaptive", "lhs"], budget=20_000)
     """
-    contenders = _contenders(samplers)
+    contenders = _contenders([samplers] if isinstance(samplers, str) else samplers)
     check_seed(seed)
     check_range("The number of seeds", seeds, 1, 100)
     check_range("The number of budgets", budgets, 1, 10)

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy.stats import uniform
 
 import hpvjax
 from tests.support import small_dated_study
@@ -71,5 +70,3 @@ def test_the_prior_of_a_position_is_normalised_and_the_parts_add_up():
     )
     prior, likelihood, whole = parts(np.ones(1))
     assert np.isfinite(likelihood) and prior + likelihood == pytest.approx(whole)
-    with pytest.warns(hpvjax.HpvjaxWarning, match="use logprior_fn"):
-        assert target.log_prior(np.array([2.0])) == pytest.approx(uniform(1, 2).logpdf(2))

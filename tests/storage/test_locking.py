@@ -21,10 +21,10 @@ def test_a_second_writer_is_refused_until_the_first_has_left(tmp_path, monkeypat
 
     def write(text):
         with open_folder(tmp_path, "simulate", ["a.txt"], overwrite=True) as folder:
-            folder.write("a.txt", text)
+            folder.add({"a.txt": text}, {})
 
     with open_folder(tmp_path, "simulate", ["a.txt"]) as first:
-        first.write("a.txt", "first")
+        first.add({"a.txt": "first"}, {})
         for _ in range(2):  # a refused writer must leave the lock as it was
             with pytest.raises(StorageError, match="another process is writing"):
                 write("second")

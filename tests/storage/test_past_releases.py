@@ -1,5 +1,6 @@
 """Run folders that earlier versions wrote still open, forecast and resume."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import hpvjax
+from hpvjax.study.files.writing import fingerprint
 from tests.support import DATED_HORIZON
 
 RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
@@ -98,6 +100,48 @@ def test_a_format_3_run_resumes_with_its_draws_kept(tmp_path):
     new = hpvjax.calibrate(old.study, out=folder, resume=True, iterations=48, progress=False)
     before, after = (fit.groups["posterior"]["protection"].to_numpy() for fit in (old, new))
     np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
+
+
+def test_an_old_run_is_saved_in_the_newest_format_with_the_same_study(tmp_path):
+    for name in ("format-1", "format-2", "format-3"):
+        old = hpvjax.load_fit(RUNS / name)
+        old.save(tmp_path / name)
+        new = hpvjax.load_fit(tmp_path / name)
+        assert new.run["format_version"] == 4
+        assert fingerprint(new.study) == fingerprint(old.study)
+
+
+def test_an_old_run_opens_with_years_in_free_text_or_after_vaccines_came(tmp_path):
+    for year in ("early 2000s", "2012"):
+        folder = shutil.copytree(FORMAT_1, tmp_path / year)
+        rows = pd.read_csv(folder / "data.csv").assign(year=year)
+        rows.to_csv(folder / "data.csv", index=False)
+        np.testing.assert_array_equal(hpvjax.load_fit(folder).table()["value"], rows["value"])
+
+
+def test_an_old_fit_whose_check_failed_has_not_converged(tmp_path):
+    folder = shutil.copytree(RUNS / "format-2", tmp_path / "run")
+    record = json.loads((folder / "run.json").read_text())
+    record["kvaerno_check"]["largest_relative_error"] = 0.05
+    (folder / "run.json").write_text(json.dumps(record))
+    assert "failed their check" in hpvjax.load_fit(folder).verdict()[0]
+
+
+@pytest.mark.slow
+def test_chains_that_began_under_another_density_go_on_under_this_one(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "run")
+    rows = pd.read_csv(folder / "data.csv")
+    rows.loc[:3, ["value", "lower", "upper"]] *= 2  # stands for a release that weighs rows anew
+    rows.to_csv(folder / "data.csv", index=False)
+    study = hpvjax.load_study(folder)
+    with pytest.warns(hpvjax.HpvjaxWarning, match="another density"):
+        fit = hpvjax.calibrate(study, out=folder, resume=True, iterations=48, progress=False)
+    assert fit.run["stale_draws"] and "earlier release" in fit.verdict()[0]
+    with np.load(folder / "checkpoint.npz") as saved:
+        held = saved["draws.logdensity"][:, 12:]
+    np.testing.assert_allclose(held, fit.group("sample_stats")["lp"])
+    fit = hpvjax.calibrate(study, out=folder, resume=True, iterations=200, progress=False)
+    assert "stale_draws" not in fit.run  # they are all in the warm-up now
 
 
 def test_no_stored_run_names_a_folder_of_the_machine_that_made_it():

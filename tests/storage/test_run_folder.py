@@ -44,7 +44,7 @@ def test_overwriting_spares_the_users_own_files(old_run, tmp_path):
     fit.save(old_run, overwrite=True)
     assert (old_run / "notes.txt").read_text() == "mine"
     (tmp_path / "study.toml").write_text("# mine")
-    with pytest.raises(InputError, match="not a run folder"):
+    with pytest.raises(InputError, match="not a file that hpvjax wrote"):
         fit.save(tmp_path, overwrite=True)
     with pytest.raises(InputError, match="cannot write here"):
         fit.save(old_run / "notes.txt" / "inside")
@@ -173,6 +173,10 @@ def test_users_text_stays_text(tmp_path):
         to_csv(pd.DataFrame({"a": ["=1+1", "@x", "ok"], "b": -1}))
         == "a,b\n'=1+1,-1\n'@x,-1\nok,-1\n"
     )
+    results = ["-1.2 million (-3.40 to 0.52)", "-25,300", "-1+cmd|x", "-2 (1 to 3)+A1"]
+    assert to_csv(pd.DataFrame({"a": results})).splitlines()[1:] == [
+        "-1.2 million (-3.40 to 0.52)", '"-25,300"', "'-1+cmd|x", "'-2 (1 to 3)+A1",
+    ]  # fmt: skip
     fit = hpvjax.load_fit(FORMAT_1)
     fit = replace(
         fit, study=replace(fit.study, name="<script>x</script>", description="<b>1-2$a_$")

@@ -57,9 +57,13 @@ def test_a_resumed_study_equals_a_whole_one(study, tmp_path, monkeypatch):
         hpvjax.recover(study, datasets=6, out=tmp_path, resume=True, seed=1, **options)
 
 
+@pytest.mark.slow
 def test_a_format_1_study_resumes_with_its_finished_fits(tmp_path):
     old = Path(__file__).parents[1] / "runs_of_past_releases" / "format-1-recovery"
     folder = shutil.copytree(old, tmp_path / "run")
+    with pytest.raises(hpvjax.InputError, match="study or its data changed"):
+        other = hpvjax.load_study("hpv6", parameters={"mean_partner_rate": 0.6})
+        hpvjax.recover(other, datasets=2, out=folder, resume=True)
     result = hpvjax.recover(hpvjax.load_study("hpv6"), datasets=2, out=folder, resume=True)
     pd.testing.assert_frame_equal(result.table, pd.read_csv(old / "recovery.csv"))
 

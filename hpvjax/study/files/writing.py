@@ -1,7 +1,7 @@
 """Write a study as a commented TOML file that needs no base, and compute its fingerprint."""
 
 import hashlib
-import re
+import json
 import textwrap
 from collections.abc import Mapping
 
@@ -75,11 +75,6 @@ _TYPES = (
     "members and label is the group's own parameter, in place of the shared one above. Mixing, "
     "coverage, explained and the likelihood's parameters cannot differ by group."
 )
-# The names that format 1 knows.
-_FORMAT_1_NAMES = re.compile(
-    "(TR|WIP|DWT|DAI|PSC|DI|age_factor_|age_preference_)[mf]|sigma|A_Y|EPS[ar]|Gamma|theta"
-    "|unlike_(age|activity)|mean_partner_rate|(activity|age)_rates|initial_infected"
-)
 
 
 def study_to_toml(study: Study, *, as_template: bool = False) -> str:
@@ -96,6 +91,8 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     lines += ["", data if len(study.data) else f"# {data}"]
     if as_template and study.programme:
         lines.append(line("programme", PROGRAMME_FILE, "The vaccination that took place"))
+    if study.nobody_vaccinated:
+        lines.append(line("programme", "none", "Nobody in the data had been vaccinated"))
     demography = study.people.demography
     if demography and demography.country:
         lines.append(line("country", demography.country, "For the UN's figures on its people"))
@@ -178,28 +175,6 @@ def deciding_rows(study: Study) -> pd.DataFrame:
     return clean_table(study.data if study.programme else study.data.assign(year=None))
 
 
-def extensions(study: Study) -> dict[str, Raw]:
-    """Return all that the study says beyond what format 1 of a run folder can hold."""
-    structure = study.structure
-    found = {
-        "population": study.people.population,
-        "pyramid": _pyramid(study),
-        "gaps": structure.age_mixing == "gaps",
-        "population_size": study.people.population_size != USUAL_SIZE,
-        "parameters": [
-            name
-            for name, p in study.parameters.items()
-            if isinstance(p, Formula) or p.knots or not _FORMAT_1_NAMES.fullmatch(name)
-        ],
-        "noise": study.likelihood == "paper" and not {"sigma", "A_Y"} <= study.parameters.keys(),
-        "programme": study.programme and programme_as_settings(study.programme) | {"name": ""},
-        "standardised_rows": _standards_of_rows(study),
-        "types": [(group.name, group.members) for group in study.types],
-        **_declared(study),
-    }
-    return {key: value for key, value in found.items() if value}
-
-
 def _pyramid(study: Study) -> list[str]:
     """Return all of a demography that a fit uses, in digits that rounding does not reach."""
     by_age = study.population.by_year_of_age
@@ -216,28 +191,25 @@ def _standards_of_rows(study: Study) -> list[tuple[float, ...]]:
 def fingerprint(study: Study) -> str:
     """Return a hash of all that decides the posterior, which leaves out names and comments.
 
-    Runs of earlier releases are resumed by it. So it must stay as it is for every study that they
-    could state: what is new enters only where a study uses it.
+    It may change with the format of runs, as a migrated run's is taken from its stored study.
+    `scripts/make_references.py --restate` then brings those of the references up to date.
     """
-    structure = study.structure
-    content: tuple = (
-        [float(edge) for edge in structure.age_edges],
-        (
-            study.people.activity_shares,
-            structure.age_gap,
-            structure.seropositivity,
-            study.likelihood,
-        ),
-        [(name, _setting(name, p)) for name, p in study.parameters.items()],
-        deciding_rows(study).to_csv(index=False, lineterminator="\n"),
-    )
-    extended = extensions(study)
-    extended.pop("population_size", None)  # it only scales a forecast's counts
-    if study.programme:
-        extended["programme"] = _without_costs(extended["programme"])
-    if extended:
-        content += (_without_labels(extended),)
-    return hashlib.sha256(repr(content).encode()).hexdigest()
+    model = _structure(study)
+    for key in ("population_size", "population_year"):  # all that counts of these is the pyramid
+        model.pop(key, None)
+    programme = programme_as_settings(study.programme) if study.programme else {}
+    content = {
+        "model": model,
+        "pyramid": _pyramid(study),
+        "likelihood": study.likelihood,
+        "parameters": {name: _setting(name, p) for name, p in study.parameters.items()},
+        "types": {group.name: group.members for group in study.types},
+        "programme": _without_costs(programme | {"name": ""}),
+        "rows": deciding_rows(study).to_csv(index=False, lineterminator="\n"),
+        "standards": _standards_of_rows(study),
+        **_without_labels(_declared(study)),
+    }
+    return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()
 
 
 def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
