@@ -24,7 +24,7 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     assert header == "parameter,mean,sd,low,high,map,ess_bulk,ess_tail,r_hat"
     assert (folder / "fit.csv").read_text().count(",true") == 18
     record = json.loads((folder / "run.json").read_text())
-    assert record["format_version"] == 1 and set(record["seconds"]) == {
+    assert record["format_version"] == 4 and set(record["seconds"]) == {
         "compile",
         "sampling",
         "total",

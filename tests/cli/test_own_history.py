@@ -69,7 +69,7 @@ def test_every_command_follows_the_studys_measures(tmp_path):
     assert not re.search("(?i)warts|seroprev|<Lesions>", words.replace(FELL_SHORT, ""))
 
     folder = tmp_path / "runs" / "own"
-    assert json.loads((folder / "run.json").read_text())["format_version"] == 2
+    assert json.loads((folder / "run.json").read_text())["format_version"] == 4
     assert hpvjax.load_fit(folder).groups["posterior"]["risk"]["risk_knot"].values.tolist() == [
         20,
         40,
