@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hpvjax.report.api import plot, write_report
     from hpvjax.runtime.devices import use_all_cores
     from hpvjax.samplers.adaptive_metropolis import adaptive_metropolis
+    from hpvjax.storage.starting import init
     from hpvjax.study.files.loading import load_study
     from hpvjax.study.study import Study
     from hpvjax.validation.comparison import compare
@@ -53,6 +54,7 @@ _HOMES = {
     "fit_from_draws": "inference.assembly",
     "forecast_fn": "forecast.functions",
     "hindcast": "validation.hindcast",
+    "init": "storage.starting",
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",
     "ode": "forecast.functions",
@@ -89,6 +91,7 @@ __all__ = [
     "fit_from_draws",
     "forecast_fn",
     "hindcast",
+    "init",
     "load_fit",
     "load_study",
     "ode",

@@ -13,6 +13,7 @@ from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
+from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
 from hpvjax.tables.words import OF_ALL_TYPES
 
@@ -89,10 +90,10 @@ def _against_data(fit: Fit) -> Figure:
     rows = table.assign(type=study.types_of_rows)[rows_of_all_types(study)]
     labels = []
     for row in rows.itertuples():
-        measure = study.measure_named(str(row.measure)).phrase
+        measure = study.measure_named(str(row.measure))
         year = f", {row.year}" if pd.notna(row.year) else ""
-        whom = style.whom(str(row.sex), str(row.age))
-        label = f"{study.title_of(str(row.type))} in {measure}, {whom}{year}"
+        whom = style.whom(str(row.sex), age_in_words(measure, str(row.age)))
+        label = f"{study.title_of(str(row.type))} in {measure.phrase}, {whom}{year}"
         labels.append(label[:_LONGEST_LABEL])
     left = 0.3 + 0.065 * max(map(len, labels))
     figure, axes = style.one_panel(1.1 + 0.35 * len(rows), left=left)

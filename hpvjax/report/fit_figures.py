@@ -13,10 +13,12 @@ from matplotlib.ticker import EngFormatter
 from hpvjax.forecast.aggregates import ALL_AGES, with_means
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
+from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
+from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
 from hpvjax.tables.words import FALL, STANDARDISED_AGES
 
@@ -69,7 +71,7 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
         for sex, axes in zip(sexes, row, strict=True):
             _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
             placed = _placed_by_age(rows[rows["sex"] == sex], edges)
-            _draw_model_standardised(axes, placed, edges)
+            _draw_model_standardised(axes, placed, measure, edges)
             _draw_data_by_age(axes, placed)
             axes.set(title=titles[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
@@ -99,7 +101,9 @@ def _placed_by_age(rows: pd.DataFrame, edges: tuple[float, ...]) -> pd.DataFrame
     )
 
 
-def _draw_model_standardised(axes: Axes, rows: pd.DataFrame, edges: tuple[float, ...]) -> None:
+def _draw_model_standardised(
+    axes: Axes, rows: pd.DataFrame, measure: Measure, edges: tuple[float, ...]
+) -> None:
     """Draw the model's own standardised value behind each standardised row, and name it."""
     standardised = rows[rows["age"].isin(STANDARDISED_AGES)]
     if standardised.empty:
@@ -110,7 +114,8 @@ def _draw_model_standardised(axes: Axes, rows: pd.DataFrame, edges: tuple[float,
         axes.fill_between(ends, row.model_low, row.model_high, color=BLUE, alpha=0.25, linewidth=0)
         axes.plot(ends, [row.model, row.model], color=BLUE, linewidth=1.6)
         place = axes.get_xaxis_transform()
-        axes.text(row.left, 0.98, row.age, transform=place, rotation=90, va="top", fontsize=7)
+        name = age_in_words(measure, str(row.age))
+        axes.text(row.left, 0.98, name, transform=place, rotation=90, va="top", fontsize=7)
 
 
 def _draw_data_by_age(axes: Axes, rows: pd.DataFrame) -> None:
@@ -173,7 +178,7 @@ def _series_title(
     if baseline:
         what = f"Fall in {study.measure_named(measure).phrase:.24}"
         unit = f"% below {baseline}"
-    whom = style.whom(sex, age)
+    whom = style.whom(sex, age_in_words(study.measure_named(measure), age))
     if types == ALL_TYPES:
         return f"{what}\n{whom}\n{unit}"
     return f"{what}\n{study.title_of(types):.30}\n{whom}, {unit}"

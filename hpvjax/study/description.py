@@ -8,21 +8,28 @@ import pandas as pd
 
 from hpvjax.likelihoods.design import periods_of
 from hpvjax.model.formulas import ONE, Formula
-from hpvjax.model.history import History, Measure
+from hpvjax.model.history import VACCINATED, History, Measure
 from hpvjax.model.parameters import define
-from hpvjax.model.structure import Structure, age_label
-from hpvjax.model.types import TypeGroup, by_number
+from hpvjax.model.structure import STANDARDS, Structure, age_label
+from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.study.groups import own_settings
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Parameter
-from hpvjax.tables.words import STANDARDISED_AGES, band_label, period_label
+from hpvjax.tables.words import (
+    STANDARDISED,
+    STANDARDISED_AGES,
+    band_label,
+    period_label,
+    standard_of,
+)
 
 NO_THRESHOLD = (
     "In this history R0 is no test of elimination: infection can persist although R0 is below 1."
 )
 _WIDTH = 100
+_STANDARD_NAMES = {STANDARDS["who"]: "WHO standard", STANDARDS["segi"]: "Segi standard"}
 
 
 class Text(str):
@@ -123,6 +130,12 @@ def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
             text += f", which explains {measure.explained} of it"
         if measure.times != ONE:
             text += f", times {measure.times}"
+        if measure.standard:
+            text += f"; standardised by age ({standard_in_words(measure)})"
+        if measure.threshold:
+            text += f", with a threshold of {measure.threshold:g}" + " on that standard" * bool(
+                measure.standard
+            )
         return text
 
     return pd.DataFrame(
@@ -131,6 +144,37 @@ def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
             for m in measures
         ]
     )
+
+
+def standard_in_words(measure: Measure, age: str = STANDARDISED) -> str:
+    """Return the name of a measure's standard population, or of that which a row's age asks for."""
+    return _STANDARD_NAMES.get(standard_of(age, measure), "the study's own standard")
+
+
+def age_in_words(measure: Measure, age: str) -> str:
+    """Return a row's ages as figures label them: a standardised row goes by its standard."""
+    return standard_in_words(measure, age) if age in STANDARDISED_AGES else age
+
+
+def standardised_rates(measures: Sequence[Measure], fitted: pd.DataFrame) -> list[str]:
+    """Return a sentence for each standardised row of a fit's table, on the row's own standard."""
+    by_name = {measure.name: measure for measure in measures}
+    sentences = []
+    for row in fitted[fitted["age"].isin(STANDARDISED_AGES)].to_dict("records"):
+        measure = by_name.get(row["measure"], VACCINATED)
+        standard = standard_in_words(measure, row["age"])
+        whose = "both sexes" if row["sex"] == "both" else f"{row['sex']}s"
+        labels = [row.get(column) for column in ("type", "year")]
+        which = "".join(f", {x}" for x in labels if pd.notna(x) and x != ALL_TYPES)
+        sentence = (
+            f"{measure.title} in {whose}{which}, age-standardised ({standard}), is "
+            f"{row['value']:g} {row['unit']} in the data, and {row['model']:.3g} (95%: "
+            f"{row['model_low']:.3g} to {row['model_high']:.3g}) in the model."
+        )
+        if measure.standard and standard_in_words(measure) != standard:
+            sentence += f" Forecasts are on another standard ({standard_in_words(measure)})."
+        sentences.append(sentence)
+    return sentences
 
 
 def programme(one: Programme | None, nobody_vaccinated: bool = False) -> list[str | pd.DataFrame]:

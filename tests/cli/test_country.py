@@ -2,6 +2,7 @@
 
 import itertools
 import shlex
+import tomllib
 import warnings
 from datetime import date
 from pathlib import Path
@@ -12,6 +13,8 @@ import pytest
 
 import hpvjax
 from hpvjax.forecast.scenarios import Horizon, choose_scenarios
+from hpvjax.model.structure import SEGI_STANDARD, WHO_STANDARD
+from hpvjax.study.description import standardised_rates
 from hpvjax.tables import clean_table
 from tests.support import run
 
@@ -54,8 +57,13 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
     study = hpvjax.load_study(calibrate[-1])
     assert study.people.demography.country == "Côte d'Ivoire"
     assert list(study.data["age"][:2]) == ["segi-standardised"] * 2
-    assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 13.1, 3.2]
+    assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 16.6, 13.1, 3.2]
     assert "Stand-ins" in study.description and "Africa" in study.description
+    assert {x.standard for x in study.measures[:2]} == {SEGI_STANDARD}
+    assert "(Segi standard), with a threshold of 4 on that standard" in study.describe()
+    assert study.economics.first_year == date.today().year + 1
+    prices = [tomllib.loads(Path(x).read_text()).get("price") for x in vaccinate[4:-2:2]]
+    assert prices == [4.5, 4.5, 4.5, 13.5, None] and "'" not in done.stdout.splitlines()[-1]
     values = study.draw_from_prior(np.random.default_rng(0), 4)
     _, *scenarios = choose_scenarios(study, vaccinate[4:-2:2], Horizon(), values)
     assert [x.own.first_year for x in scenarios] == [date.today().year + 1] * 5
@@ -110,6 +118,8 @@ def test_a_countrys_own_shares_and_prevalence_need_no_stand_ins():
         ("--country Kenya --data IHME.csv", "its location is Uganda"),
         ("--country Kenya --data missing.csv", "no such file"),
         ("--country Kenya --from us --incidence 3", "Give one of them"),
+        ("--country Kenya --incidence 20 --mortality 31", "swapped"),
+        ("--country Kenya --incidence 20 --set sex=female", "how to read --data"),
         ("--incidence 3", "are for a --country"),
     ],
 )
@@ -118,3 +128,39 @@ def test_a_mistake_is_explained_and_writes_nothing(flags, message):
     done = run("init", "x", *flags.split())
     assert done.returncode == 2 and message in " ".join(done.stderr.split())
     assert not Path("x").exists()
+
+
+RATES = "measure,type,sex,age,value,unit\ncancer,all,female,who-standardised,30,per 100000\n"
+
+
+def test_a_countrys_own_shares_scale_the_stand_ins_of_the_groups_that_they_leave_open():
+    Path("own.csv").write_text(RATES + "cancer,16/18,female,all,80,% of all types\n")
+    study = hpvjax.load_study(hpvjax.init("k", country="Kenya", data="own.csv"))
+    shares = study.data.query("unit == '% of all types'").set_index("type")["value"]
+    wanted = [80 * 47.7 / 70.3, 80 * 22.6 / 70.3, 20 * 16.6 / 29.7, 20 * 13.1 / 29.7]
+    np.testing.assert_allclose(shares[["hpv16", "hpv18", "five", "other"]], wanted, atol=0.05)
+    assert study.headline.standard == WHO_STANDARD
+
+
+def test_a_standardised_row_is_told_on_its_own_standard():
+    row = {"measure": "cancer", "sex": "female", "age": "segi-standardised", "value": 31}
+    row |= {"unit": "per 100000", "model": 30.82, "model_low": 26, "model_high": 36}
+    (said,) = standardised_rates(hpvjax.load_study("india").measures, pd.DataFrame([row]))
+    assert "(Segi standard), is 31 per 100000 in the data, and 30.8 (95%: 26 to 36)" in said
+    assert said.endswith("Forecasts are on another standard (WHO standard).")
+
+
+@pytest.mark.parametrize(
+    ("start", "measure"), [(["--country", "Kenya"], "prevalence"), ([], "seroprevalence")]
+)
+def test_a_table_is_read_as_the_options_say_and_its_counts_are_used(start, measure):
+    table = pd.DataFrame({"Site": ["A", "A", "B"], "Band": ["20-24", "25-29", "20-24"]})
+    with pd.ExcelWriter("survey.xlsx") as book:
+        pd.DataFrame({"About": ["Invented"]}).to_excel(book, sheet_name="Notes", index=False)
+        table.assign(value=[10, 20, 30], tested=200).to_excel(book, sheet_name="Rows", index=False)
+    flags = "--data survey.xlsx --sheet Rows --column age=Band --where Site=A --set sex=female"
+    done = run("init", "s", *start, *flags.split(), "--set", f"measure={measure}", "--set=unit=%")
+    assert done.returncode == 0, done.stderr
+    study = hpvjax.load_study("s")
+    assert study.likelihood == "intervals" and not study.nobody_vaccinated
+    assert study.data.query("measure == @measure")["value"].tolist() == [10, 20]

@@ -1,36 +1,45 @@
 """Write a country's study of cervical cancer: its tables, stand-ins and programmes to compare."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from functools import partial
-from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from hpvjax.errors import InputError, warn
-from hpvjax.study.files.countries import Country, is_country, type_shares
+from hpvjax.errors import InputError
+from hpvjax.model.structure import STANDARDS
+from hpvjax.study.files.countries import Country, is_country
+from hpvjax.study.files.declarations import measures_as_settings
 from hpvjax.study.files.loading import load_study
+from hpvjax.study.files.stand_ins import stand_ins
 from hpvjax.study.files.writing import STUDY_FILE, comment, line
+from hpvjax.study.study import Study
 from hpvjax.tables.gbd import gbd_mappings
-from hpvjax.tables.words import OF_ALL_TYPES
+from hpvjax.tables.mappings import mapping_for
+from hpvjax.tables.words import STANDARDISED
 
 BASE = "cervical-cancer"
-PROGRAMMES_FOLDER = "programmes"
 ECONOMICS_FILE = "economics.toml"
 _RATES_FILE = "rates.csv"
 _STAND_INS_FILE = "stand-ins.csv"
 _HIGHEST_RATE = 200  # per 100,000; no country's standardised rate is above 100
-_LOG_ODDS_EITHER_WAY = 0.6  # a region's share, as a guess at one country's
+# Of one dose. PRIME's prices go by group of countries and not by vaccine, so these are guesses.
+_BIVALENT = """vaccine = "bivalent"
+price = 4.5  # REPLACE. PRIME has 2.90, 4.50, 13.50 or 30.81 a dose, by group of countries"""
+_NONAVALENT = """vaccine = "nonavalent"
+price = 13.5  # REPLACE. Assumed: the next of PRIME's prices above the bivalent vaccine's"""
 _ECONOMICS = """\
 # Costs and health. REPLACE marks what is not your country's own. Any amount may be a prior.
 currency = "US$"
 # REPLACE these notes as you go, since reports show them.
-notes = '''Stand-ins, which are not this country's own figures: the price of a dose, which is the
-same for every vaccine here, its delivery, the cost of treating a cancer, and that of screening.'''
+notes = '''Stand-ins, which are not this country's own figures: the price of a dose of each
+vaccine, its delivery, the cost of treating a cancer, and that of screening.'''
+first_year = {year} # Totals run from this year, and are discounted to it
 discount = 0.03   # A year, as in WHO's PRIME app of 2025
 # threshold =     # REPLACE: what one DALY is worth to you. PRIME takes half of GDP a head
-price = 4.5       # REPLACE. PRIME has 2.90, 4.50, 13.50 or 30.81 a dose, by group of countries
+price = 4.5       # REPLACE. For a programme that gives none. Each in programmes/ has its own
 delivery = 5.26   # REPLACE. For each dose, from PRIME
 
 # Health lost is in DALYs, from the disability weights of the Global Burden of Disease study 2017.
@@ -43,9 +52,12 @@ fatal = true       # It also loses the years that were left
 health_lost = 0.4  # 0.451 for 9.2 months with metastases, and 0.540 for the last month
 """
 _PAST_VACCINATION = """
-# If people have been vaccinated already, uncomment these lines, and say who and when.
+# If nobody has been vaccinated, uncomment this line. Surveys dated after 2006 need it.
+# programme = "none"
+# If people have been, uncomment these lines instead, and say who and when.
 # [programme]
 # vaccine = "bivalent"
+# price = 4.5  # REPLACE
 # entry = [{ sex = "female", age = 10, coverage = 0.5, first_year = 2019 }]
 
 [parameters]
@@ -53,21 +65,50 @@ _PAST_VACCINATION = """
 # debut = "normal(18, 1.2)"       # The median age at first sex
 # screening = 0                   # Precancers found and cured, a year; about 0.15 in the US
 """
+# Each comes on top of any past vaccination, from the year YEAR.
+_GIRLS = 'entry = [{ sex = "female", age = 9, coverage = 0.9, first_year = YEAR }]'
+PROGRAMMES = {
+    "programmes/girls.toml": ["# 90% of girls, at age 9", _BIVALENT, _GIRLS],
+    "programmes/girls-with-catch-up.toml": [
+        "# The same, and once 90% of those aged 9-18",
+        _BIVALENT,
+        _GIRLS,
+        'campaign = [{ sex = "female", ages = "9-18", coverage = 0.9, year = YEAR }]',
+    ],
+    "programmes/both-sexes.toml": [
+        "# 90% of girls and of boys, at age 9",
+        _BIVALENT,
+        _GIRLS.replace("female", "both"),
+    ],
+    "programmes/nine-valent.toml": ["# 90% of girls, with nine types", _NONAVALENT, _GIRLS],
+    "programmes/screening.toml": [
+        "# Precancers are found and cured at 0.15 a year more, about the rate in the US",
+        'change = [{ year = YEAR, set = { screening = "screening + 0.15" } }]',
+        "# REPLACE: this yearly cost for each woman is an assumption, with no source",
+        'cost = [{ sex = "female", ages = "25-64", per_person = 2 }]',
+    ],
+}
 
 
 def country_files(
-    country: Country, data: Path | None, incidence: float | None, mortality: float | None
+    country: Country,
+    table: Mapping[str, Any] | None,
+    incidence: float | None,
+    mortality: float | None,
 ) -> dict[str, str | bytes]:
-    """Return each file's content, by its path within the study's folder."""
+    """Return each file's content, by its path within the study's folder.
+
+    `table` is the country's own file, with the keys that say how to read it.
+    """
     files: dict[str, str | bytes] = {}
     sources: list[dict] = []  # as the study file will name them
     to_read: list = []  # the same, before anything is written
-    if data is not None:
-        mappings = gbd_mappings(data, partial(is_country, country=country)) or [{}]
-        name = f"data{data.suffix.lower() if data.suffix.isascii() else ''}"
-        files[name] = data.read_bytes()
-        sources += [{"file": name, **mapping} for mapping in mappings]
-        to_read += [{"file": data, **mapping} for mapping in mappings]
+    if table is not None:
+        path = table["file"]
+        to_read = _mappings(country, table)
+        name = f"data{path.suffix.lower() if path.suffix.isascii() else ''}"
+        files[name] = path.read_bytes()
+        sources = [mapping | {"file": name} for mapping in to_read]
     if incidence is not None or mortality is not None:
         rates = _standardised_rows(incidence, mortality)
         files[_RATES_FILE] = rates.to_csv(index=False, lineterminator="\n")
@@ -79,16 +120,27 @@ def country_files(
             "and --mortality, which GLOBOCAN gives as ASR (World)."
         )
 
-    own = load_study(BASE, data=to_read, country=country.name).data
-    stand_ins, named = _stand_ins(country, own)
+    # Whether people were vaccinated is for the user to say, in the file that is being written.
+    own = load_study(BASE, data=to_read, country=country.name, programme="none")
+    borrowed, named = stand_ins(country, own)
     description = f"Cervical cancer in {country.name}."
     if named:
-        files[_STAND_INS_FILE] = stand_ins.to_csv(index=False, lineterminator="\n")
+        files[_STAND_INS_FILE] = borrowed.to_csv(index=False, lineterminator="\n")
         sources.append({"file": _STAND_INS_FILE})
         description += f" Stand-ins, which are not this country's own data: {'; '.join(named)}."
     description += f" {load_study(BASE).description}"
-    study = {STUDY_FILE: _study(country, description, sources)}
-    return study | files | {ECONOMICS_FILE: _ECONOMICS} | _programmes(date.today().year + 1)
+    year = str(date.today().year + 1)
+    files[ECONOMICS_FILE] = _ECONOMICS.format(year=year)
+    for name, (title, *rest) in PROGRAMMES.items():
+        files[name] = "\n".join([title, "adds = true", *rest, ""]).replace("YEAR", year)
+    return {STUDY_FILE: _study(country, description, sources) + _measures(own)} | files
+
+
+def _mappings(country: Country, table: Mapping[str, Any]) -> list[dict]:
+    """Return how to read the table. The user's keys amend those that suit a known export."""
+    own = mapping_for(table).model_dump(exclude_defaults=True)
+    known = gbd_mappings(table["file"], partial(is_country, country=country))
+    return [own | {key: x | own.get(key, {}) for key, x in one.items()} for one in known or [{}]]
 
 
 def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.DataFrame:
@@ -105,32 +157,12 @@ def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.D
                 f"above 0 and at most {_HIGHEST_RATE}."
             )
         rows.append((measure, "female", "segi-standardised", rate, "per 100000"))
-    if incidence is not None and mortality is not None and mortality >= incidence:
-        warn(f"--mortality ({mortality:g}) is not below --incidence ({incidence:g}). Swapped?")
+    if incidence is not None and mortality is not None and mortality > incidence:
+        raise InputError(
+            f"--mortality is {mortality:g}, which is above --incidence, {incidence:g}; expected "
+            "no more deaths than cancers. Are they swapped?"
+        )
     return pd.DataFrame(rows, columns=["measure", "sex", "age", "value", "unit"])
-
-
-def _stand_ins(country: Country, own: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Return rows for what the country's own lack, and what each kind is called in reports."""
-    rows = []
-    named = []
-    if not ((own["measure"] == "cancer") & (own["type"] != "all")).any():
-        region, shares = type_shares(country)
-        by_group = {
-            "16": shares["hpv16"],
-            "18": shares["hpv18"],
-            "other": 100 - shares["nine_valent"],
-        }
-        for group, share in by_group.items():
-            low, high = 100 * expit(logit(share / 100) + _LOG_ODDS_EITHER_WAY * np.array([-1, 1]))
-            rows.append(("cancer", group, "female", "all", share, low, high, OF_ALL_TYPES))
-        named.append(f"the types' shares of cancers in {region} (Serrano et al. 2012)")
-    if not (own["measure"] == "prevalence").any():
-        # Bruni et al. 2010 (doi:10.1086/657321); it ranges from 1% to 8% between populations.
-        rows.append(("prevalence", "16", "female", "18-64", 3.2, 1, 8, "%"))
-        named.append("the world's prevalence of HPV-16 in women (Bruni et al. 2010)")
-    columns = ["measure", "type", "sex", "age", "value", "lower", "upper", "unit"]
-    return pd.DataFrame(rows, columns=columns).round(1), named
 
 
 def _study(country: Country, description: str, sources: list[dict]) -> str:
@@ -149,36 +181,17 @@ def _study(country: Country, description: str, sources: list[dict]) -> str:
     return "\n".join(lines) + "\n" + _PAST_VACCINATION
 
 
-def _programmes(year: int) -> dict[str, str | bytes]:
-    """Each comes on top of any past vaccination."""
-
-    def entry(sex: str) -> str:
-        return f'entry = [{{ sex = "{sex}", age = 9, coverage = 0.9, first_year = {year} }}]'
-
-    catch_up = f'campaign = [{{ sex = "female", ages = "9-18", coverage = 0.9, year = {year} }}]'
-    bivalent = 'vaccine = "bivalent"'
-    parts = {
-        "girls": ["# 90% of girls, at age 9", bivalent, entry("female")],
-        "girls-with-catch-up": [
-            "# The same, and once 90% of those aged 9-18",
-            bivalent,
-            entry("female"),
-            catch_up,
-        ],
-        "both-sexes": ["# 90% of girls and of boys, at age 9", bivalent, entry("both")],
-        "nine-valent": [
-            "# 90% of girls, at age 9. Add its own price, or it takes that of the economics",
-            'vaccine = "nonavalent"',
-            entry("female"),
-        ],
-        "screening": [
-            "# Precancers are found and cured at 0.15 a year more, about the rate in the US",
-            f'change = [{{ year = {year}, set = {{ screening = "screening + 0.15" }} }}]',
-            "# REPLACE: this yearly cost for each woman is an assumption, with no source",
-            'cost = [{ sex = "female", ages = "25-64", per_person = 2 }]',
-        ],
-    }
-    return {
-        f"{PROGRAMMES_FOLDER}/{name}.toml": "\n".join([title, "adds = true", *rest]) + "\n"
-        for name, (title, *rest) in parts.items()
-    }
+def _measures(study: Study) -> str:
+    """Return the base's measures on the standard of the study's own rates, if that is another."""
+    ages = study.data["age"].tolist()
+    used = [weights for name, weights in STANDARDS.items() if f"{name}-{STANDARDISED}" in ages]
+    if not used or used == [study.headline.standard]:
+        return ""
+    standard = next(weights for weights in used if weights != study.headline.standard)
+    measures = [replace(x, standard=standard) if x.standard else x for x in study.measures]
+    note = (
+        "Forecasts, and the WHO's threshold of 4 for elimination, are on the standard of your own "
+        'rates. With standard = "who", rates are about a tenth higher than with "segi".'
+    )
+    tables = [line(name, table) for name, table in measures_as_settings(measures).items()]
+    return "\n".join(["", *comment(note), "[measures]", *tables, ""])

@@ -1,0 +1,85 @@
+"""Start a study of one's own, from another study or from a country's cancer rates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hpvjax.errors import InputError
+from hpvjax.storage.run_folder import study_files
+from hpvjax.storage.templates import write_template
+from hpvjax.study.files.countries import find_country
+from hpvjax.study.files.country_study import country_files
+from hpvjax.study.files.loading import load_study, without_data
+from hpvjax.study.files.writing import STUDY_FILE
+from hpvjax.study.study import Study
+from hpvjax.tables.text_files import path_from
+
+_USUAL_START = "hpv6-11"
+
+
+def init(
+    folder: str | Path,
+    *,
+    from_: str | Path | None = None,
+    country: str | None = None,
+    data: str | Path | None = None,
+    incidence: float | None = None,
+    mortality: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    set: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a commented study and its tables, ready to edit, as the command `init` does.
+
+    Args:
+        folder: Where to write.
+        from_: The study to start from: a built-in name, a file or a run. By default "hpv6-11".
+        country: Or a name or an ISO code, for a study of that country's cervical cancer, with
+            programmes to compare and economics.
+        data: A table's file. With `country`, it may be a Global Burden of Disease export.
+        incidence: The country's Segi-standardised cancers per 100,000 women.
+        mortality: Its deaths, likewise.
+        columns: For `data`, the heading that holds each column of ours.
+        where: For `data`, the value or values to keep under each heading.
+        set: For `data`, one value for a whole column of ours.
+        sheet: For `data`, the sheet of a workbook.
+        overwrite: Whether files that `init` wrote there before may be replaced.
+
+    Returns:
+        The path of the study file, for `load_study`.
+
+    Raises:
+        InputError: If an option or a row cannot be used. Nothing is written then.
+
+    Examples:
+        >>> study = hpvjax.load_study(hpvjax.init("kenya", country="Kenya", incidence=31))
+    """
+    options = {"sheet": sheet, "columns": columns, "where": where, "set": set}
+    reading = {key: x for key, x in options.items() if x}
+    if reading and data is None:
+        raise InputError("--column, --where, --set and --sheet say how to read --data. Give that.")
+    table = None if data is None else {"file": path_from(data), **reading}
+    contents: Mapping[str, str | bytes]
+    if country is None:
+        if incidence is not None or mortality is not None:
+            raise InputError("--incidence and --mortality are for a --country. Give that too.")
+        contents = study_files(_with_table(from_ or _USUAL_START, table), as_template=True)
+    elif from_ is None:
+        contents = country_files(find_country(country), table, incidence, mortality)
+    else:
+        raise InputError("--from and --country both say what to start from. Give one of them.")
+    folder = path_from(folder)
+    write_template(folder, contents, overwrite=overwrite, inputs=[data, from_])
+    return folder / STUDY_FILE
+
+
+def _with_table(source: str | Path, table: Mapping[str, Any] | None) -> Study:
+    """Load a study with other rows. Whether their people were vaccinated is for its file to say."""
+    if table is None:
+        return load_study(source)
+    before = without_data(source)
+    study = load_study(source, data=table, programme=None if before.programme else "none")
+    return replace(study, nobody_vaccinated=before.nobody_vaccinated)

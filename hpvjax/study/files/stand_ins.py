@@ -1,0 +1,65 @@
+"""Rows from elsewhere, for what a country's own data lack and a fit cannot do without."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from hpvjax.model.types import ALL_TYPES
+from hpvjax.study.files.countries import Country, type_shares
+from hpvjax.study.study import Study
+from hpvjax.tables.words import OF_ALL_TYPES
+
+_COLUMNS = ["measure", "type", "sex", "age", "value", "lower", "upper", "unit"]
+_LOG_ODDS_EITHER_WAY = 0.6  # a region's share, as a guess at one country's
+_SWEEPS = 50
+_LEAST_SHARE = 0.5  # per cent, so that a user's rounded shares leave every group some cancers
+
+
+def stand_ins(country: Country, study: Study) -> tuple[pd.DataFrame, list[str]]:
+    """Return rows for what the study's own lack, and what each kind is called in reports."""
+    region, regional = type_shares(country)
+    rows = []
+    for group, share in _missing_shares(study, regional).items():
+        low, high = 100 * expit(logit(share / 100) + _LOG_ODDS_EITHER_WAY * np.array([-1, 1]))
+        rows.append(("cancer", group, "female", "all", share, low, high, OF_ALL_TYPES))
+    named = [f"the types' shares of cancers in {region} (Serrano et al. 2012)"] if rows else []
+    if not (study.data["measure"] == "prevalence").any():
+        # Bruni et al. 2010 (doi:10.1086/657321); it ranges from 1% to 8% between populations.
+        rows.append(("prevalence", "16", "female", "18-64", 3.2, 1, 8, "%"))
+        named.append("the world's prevalence of HPV-16 in women (Bruni et al. 2010)")
+    return pd.DataFrame(rows, columns=_COLUMNS).round(1), named
+
+
+def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
+    """Return the share of cancers of each group that the study's rows would let die out.
+
+    The priors allow any group an R0 below 1, and only a row of its own, or tight intervals on all
+    the others, rules that out. The region's shares are scaled to agree with the study's own.
+    """
+    by_group = {
+        "hpv16": regional["hpv16"],
+        "hpv18": regional["hpv18"],
+        "five": regional["nine_valent"] - regional["hpv16"] - regional["hpv18"],
+        "other": 100 - regional["nine_valent"],
+    }
+    members = {type_set.name: list(type_set.members) for type_set in study.type_sets}
+    by_type = pd.Series(
+        {x: share / len(members[name]) for name, share in by_group.items() for x in members[name]}
+    )
+    typed = study.data[(study.data["measure"] == "cancer") & (study.data["type"] != ALL_TYPES)]
+    shares = typed[typed["unit"] == OF_ALL_TYPES].groupby("type")[["value", "upper"]].mean()
+    for _ in range(_SWEEPS):
+        for name, share in shares["value"].clip(_LEAST_SHARE, 100 - _LEAST_SHARE).items():
+            inside = by_type.index.isin(members[name])
+            now = by_type[inside].sum()
+            by_type *= np.where(inside, share / now, (100 - share) / (100 - now))
+
+    missing = [
+        name
+        for name in by_group
+        if not any({*members[own]} <= {*members[name]} for own in typed["type"])
+    ]
+    others = shares["upper"].reindex([name for name in by_group if name not in missing])
+    if len(missing) == 1 and others.sum(skipna=False) < 100:
+        return {}
+    return {name: max(by_type[members[name]].sum(), _LEAST_SHARE) for name in missing}
