@@ -40,7 +40,7 @@ from hpvjax.study.files.layers import (
     with_bases,
 )
 from hpvjax.study.files.names import Given, Selection, Use, override, uses_in
-from hpvjax.study.files.programme_checks import warn_of_programme
+from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.row_checks import usable_rows
 from hpvjax.study.groups import for_each_group, names_in, split_name
 from hpvjax.study.priors import Prior
@@ -168,7 +168,7 @@ def _load(path: Path, overrides: Layer) -> Study:
         is_own = "economics" in overrides or ("economics" in own and not has_other_model)
         study = _with_usable_economics(study, is_own)
         if study.programme:
-            warn_of_programme(study, study.programme)
+            check_programme(study, study.programme, is_stored=is_of_a_run)
         if not is_of_a_run:
             check_formulas(study)
     _warn_of_stored_names(study)
@@ -260,7 +260,7 @@ def _build(settings: Layer) -> Study:
     programme = settings.get("programme")
     if programme:
         with located("programme"):
-            programme, given = _own_programme(programme, likelihood, given)
+            programme, given = _own_programme(programme.for_types(types), likelihood, given)
             programme.check_vaccines(types)
             programme.check_against(structure)
         measures = (*measures, VACCINATED)
