@@ -29,7 +29,10 @@ NO_THRESHOLD = (
     "In this history R0 is no test of elimination: infection can persist although R0 is below 1."
 )
 _WIDTH = 100
-_STANDARD_NAMES = {STANDARDS["who"]: "WHO standard", STANDARDS["segi"]: "Segi standard"}
+_STANDARD_NAMES: dict[tuple, str] = {
+    STANDARDS["who"]: "WHO standard",
+    STANDARDS["segi"]: "Segi standard",
+}
 
 
 class Text(str):

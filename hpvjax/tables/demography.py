@@ -54,7 +54,7 @@ def read_demography(source: Path | pd.DataFrame, *, is_stored: bool = False) -> 
         name = source.name
         grids = file_grids(source, None)
     grid, notes, header, places = _find_columns(grids, name)
-    rows = []
+    rows: list[Row] = []
     for row in itertools.islice(grid.rows, _MOST_ROWS + 1):
         has_numbers = any(readings(row.cell(places[x])) for x in ("population", "death_rate"))
         is_data = has_numbers or parse_sex(row.cell(places["sex"])) in SEXES

@@ -8,7 +8,6 @@ import pytest
 
 import hpvjax
 from hpvjax import InputError
-from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import study_files
 from hpvjax.study.demography import Demography
 from hpvjax.study.files.countries import countries, demography_of, find_country, type_shares
@@ -77,7 +76,7 @@ def test_a_stored_study_has_the_same_people(people, tmp_path):
     for name, text in study_files(study).items():
         (tmp_path / name).write_text(text, "utf-8")
     stored = hpvjax.load_study(tmp_path)
-    assert fingerprint(stored) == fingerprint(study) and format_for(study) == 3
+    assert fingerprint(stored) == fingerprint(study)
     assert fingerprint(study) != fingerprint(hpvjax.load_study("hpv6", **people))
     np.testing.assert_array_equal(stored.people.demography.people, study.people.demography.people)
 

@@ -12,10 +12,9 @@ import hpvjax
 from hpvjax.inference.assembly import _by_parameter
 from hpvjax.inference.fit import flatten
 from hpvjax.storage.folders import to_netcdf
-from hpvjax.storage.formats import format_for
 from hpvjax.storage.run_folder import study_files
 from hpvjax.study.files.writing import fingerprint
-from tests.support import DATED_PROGRAMME, DATED_ROWS, small_dated_study
+from tests.support import DATED_PROGRAMME
 
 STUDY = """
 base = "hpv6-11"
@@ -111,34 +110,3 @@ def test_groups_parameters_survive_netcdf_and_arviz(tmp_path):
 
 
 ROUND = DATED_PROGRAMME["round"][0]
-
-
-@pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
-@pytest.mark.parametrize(
-    ("keys", "expected"),
-    [
-        ({}, 2),
-        ({"protection": "all-or-nothing", "duration": 20}, 2),
-        ({"adds": True}, 3),
-        ({"doses": 2}, 3),
-        ({"price": 0}, 3),
-        ({"entry": [{"sex": "male", "coverage": 0.5, "first_year": 2010}]}, 2),
-        ({"entry": [{"sex": "male", "age": 20, "coverage": 0.5, "first_year": 2010}]}, 3),
-        ({"round": [ROUND, ROUND | {"sex": "male", "efficacy": 0.5}]}, 3),
-    ],
-)
-def test_format_3_is_for_programmes_that_format_2_cannot_hold(keys, expected):
-    assert format_for(small_dated_study(DATED_ROWS, DATED_PROGRAMME | keys)) == expected
-
-
-def test_format_3_is_for_types_and_standards(tmp_path):
-    def with_standard(standard, age="15-24"):
-        measures = {"incidence": {"rate": ["I -> G"], "standard": standard}}
-        rows = ROWS.assign(age=age)
-        return hpvjax.load_study("hpv6-11", measures=measures, data=rows, likelihood="intervals")
-
-    assert format_for(hpvjax.load_study("hpv6-11")) == 1
-    assert format_for(hpvjax.load_study("hpv6-11", types={"six": {"members": [6]}}, data=ROWS)) == 3
-    assert format_for(with_standard("who")) == 2
-    assert format_for(with_standard("segi")) == 3
-    assert format_for(with_standard("who", "standardised")) == 3

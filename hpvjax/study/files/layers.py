@@ -25,7 +25,6 @@ from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
-RECORD = "run.json"  # beside a study that a run stored
 _DEEPEST_BASE = 20
 _OWN_POPULATION = ("population", "population_size")
 Layer = dict[str, Any]  # one file's keys, or the overrides
