@@ -118,7 +118,7 @@ def test_no_programme_makes_groups_differ_in_what_they_share(load, programme, me
 
 
 def test_a_vaccine_may_differ_by_group(load):
-    programme = {"efficacy": "works", "duration": "lasts", "entry": [GIRLS]}
+    programme = {"efficacy": {"all": "works"}, "duration": "lasts", "entry": [GIRLS]}
     study = load({"works": 0.9, "lasts": 20}, {"works": 0.4}, {"lasts": 10}, programme)
     numbers = study.parameter_map.numbers_by_group(["works", "lasts"], np.ones(1))
     assert numbers == [{"works": 0.9, "lasts": 20}, {"works": 0.4, "lasts": 10}]
