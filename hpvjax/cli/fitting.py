@@ -16,7 +16,10 @@ def calibrate(
     context: Context,
     study: options.StudyName,
     data: Annotated[Path | None, Option(metavar="FILE", help="Use this table instead.")] = None,
-    likelihood: Annotated[str | None, Option(help="paper or intervals, over the study's.")] = None,
+    likelihood: Annotated[
+        str | None,
+        Option(help="paper or intervals. Rows with intervals or counts get intervals by default."),
+    ] = None,
     sampler: options.SamplerName = None,
     chains: options.Chains = None,
     iterations: options.Iterations = None,

@@ -53,7 +53,7 @@ Start = Annotated[
     int | None,
     Option(
         metavar="YEAR",
-        help="When a programme that counts from 0 begins; by default after the last data.",
+        help="When a programme that counts from 0 begins; by default next year.",
     ),
 ]
 Draws = Annotated[int, Option(help="How many draws of the parameters to use.")]

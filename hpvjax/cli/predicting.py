@@ -41,6 +41,7 @@ def simulate(
         int | None, Option(metavar="YEAR", help="Give calendar years, under the study's programme.")
     ] = None,
     programme: Annotated[str | None, Option(help="Vaccinate, from the equilibrium.")] = None,
+    start: options.Start = None,
     solver: options.SolverName = "auto",
     rtol: options.Rtol = 1e-8,
     out: options.Out = None,
@@ -73,11 +74,12 @@ def simulate(
             parameters,
             years=years,
             until=until,
+            start=start,
             programme=programme,
             solver=solver,
             rtol=rtol,
         )
-        record: dict[str, object] = {"R0": result.R0}
+        record: dict[str, object] = {"R0": result.R0, "years_used": result.years_used}
         if result.R0_by_type:
             record["R0_by_type"] = result.R0_by_type
         folder.add(
@@ -187,6 +189,7 @@ def vaccinate(
         record = {
             "seed": seed,
             "years": result.years,
+            "years_used": result.years_used,
             "draws": result.draws,
             "failed_draws": result.failed_draws,
         }
@@ -207,10 +210,14 @@ def optimise(
         str | None,
         Option(metavar="NAME_OR_FILE", help="What they come on top of. By default, current."),
     ] = None,
+    vaccine: Annotated[
+        str | None, Option(help="A product, or its number among the programme's vaccines.")
+    ] = None,
     ages: Annotated[str | None, Option(help="Those that may be reached; 9-30 by default.")] = None,
     sex: Annotated[str, Option(help="female, male or both.")] = "both",
     most: Annotated[float, Option(help="No round takes a group's coverage above this.")] = 0.9,
     until: options.Until = None,
+    start: options.Start = None,
     economics: options.Economics = None,
     draws: options.Draws = 200,
     rtol: options.Rtol = 1e-4,
@@ -250,10 +257,12 @@ def optimise(
             doses=doses,
             budget=budget,
             programme=programme,
+            vaccine=vaccine,
             ages=ages,
             sex=sex,
             most=most,
             until=until,
+            start=start,
             economics=economics,
             draws=draws,
             seed=seed,
@@ -264,7 +273,8 @@ def optimise(
         if found:
             contents["rules.csv"] = to_csv(found.table, _DIGITS)
             contents[PROGRAMME_FILE] = programme_to_toml(found.programme)
-        folder.add(contents, {"seed": seed, "draws": result.draws} | source)
+        record = {"seed": seed, "draws": result.draws, "years_used": result.years_used}
+        folder.add(contents, record | source)
         table = in_blocks(rules_table(result, found)) if found else None
         finish(folder, optimum_page(result), table, result.fit is None or result.fit.converged)
 
@@ -311,6 +321,11 @@ def sensitivity(
             solver=solver,
             rtol=rtol,
         )
-        record = {"seed": seed, "years": result.years, "draws": draws}
+        record = {
+            "seed": seed,
+            "years": result.years,
+            "years_used": result.years_used,
+            "draws": draws,
+        }
         folder.add({"sensitivity.csv": result.table}, record | source)
         finish(folder, sensitivity_page(result), result.outputs, result.converged)

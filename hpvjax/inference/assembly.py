@@ -18,7 +18,7 @@ from hpvjax.inference.compiled_target import CompiledTarget, without_rates
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import labelled_rates
-from hpvjax.inference.mode import EXACT, ROUGH, Lbfgs, find_mode
+from hpvjax.inference.mode import EXACT, ROUGH, find_mode
 from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
@@ -101,11 +101,7 @@ def compile_assembly(compiled: CompiledTarget) -> list[Future]:
         longest = compiled.by_kvaerno.compile(values)
     else:
         longest = compiled.gradient.compile(values, compiled.pad(target.observed))
-    return [
-        longest,
-        compiled.reproduction_numbers.compile(values),
-        Lbfgs(target.dimension).compile(),
-    ]
+    return [longest, compiled.reproduction_numbers.compile(values)]
 
 
 def assemble_fit(

@@ -17,6 +17,8 @@ def comparison_page(table: pd.DataFrame) -> Page:
     verdict = [f"{best['run']} predicts left-out rows best."]
     if len(close):
         verdict.append(f"Within two standard errors of it: {', '.join(close)}.")
+    if not (table["converged"].all() and (rest["reliable_diff"] <= 0).all()):
+        verdict = ["No run can be called the best, as their order rests on unreliable estimates."]
     doubtful = table.loc[(table["unreliable_rows"] > 0) | ~table["converged"], "run"]
     if len(doubtful):
         verdict.append(f"The estimate is unreliable for {', '.join(doubtful)}: see the table.")
@@ -25,7 +27,8 @@ def comparison_page(table: pd.DataFrame) -> Page:
         "elpd_loo is the log probability of each row when it is left out, summed; more is better. "
         "p_loo is the effective number of parameters. 'inside' counts the rows whose reported "
         "interval holds the model, and those without one that lie in the model's 95% band. The "
-        "estimate is unreliable for a row whose Pareto k exceeds 0.7."
+        "estimate is unreliable for a row whose Pareto k exceeds 0.7, and reliable_diff leaves out "
+        "every such row."
     )
     if "log_evidence" in table:
         notes += (

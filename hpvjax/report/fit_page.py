@@ -66,8 +66,8 @@ def assumptions(study: Study, *, is_fitted: bool = True) -> list[Block]:
     if len(study.data) and is_fitted:
         blocks.append(LIKELIHOODS[study.likelihood].explanation)
     blocks.append(study.parameter_table())
-    if study.programme:
-        blocks += description.programme(study.programme)
+    if study.programme or study.nobody_vaccinated:
+        blocks += description.programme(study.programme, study.nobody_vaccinated)
     return blocks
 
 

@@ -40,6 +40,7 @@ _OCCASIONAL_FILES = (
     ("vaccinate", "summary.csv", "summary.csv", "^result,"),
     ("vaccinate", "economics.csv frontier.csv acceptability.csv", "acceptability.csv", "."),
 )
+_DOSES = ("entry", "round", "campaign")
 # Patterns in the keys of a checkpoint, and what replaces each, in this order.
 _CHECKPOINT_KEYS = {
     r"tuning\.scale$": "tuning.walk_scale",
@@ -84,7 +85,32 @@ def migrate_study(content: dict[str, Any], file: Path) -> dict[str, Any]:
     sections = {key: assumed[key] | content.get(key, {}) for key in ("model", "parameters")}
     if _has_free_text_years(file.with_name("data.csv")):  # mere labels, without a programme
         content = content | {"data": {"file": "data.csv", "set": {"year": ""}}}
-    return assumed | content | sections
+    content = assumed | content | sections
+    if "types" in content and isinstance(content["programme"], dict):
+        content["programme"] = _against_all_types(content["programme"])
+    return _with_logarithms_named(content)
+
+
+def _against_all_types(table: dict[str, Any]) -> dict[str, Any]:
+    """Spell out a programme's or a delivery's one efficacy, which held against every type."""
+    if "vaccine" in table:
+        return table
+    table = {k: list(map(_against_all_types, x)) if k in _DOSES else x for k, x in table.items()}
+    if not isinstance(table.get("efficacy", {}), dict):
+        table["efficacy"] = {"all": table["efficacy"]}
+    return table
+
+
+def _with_logarithms_named(setting: Any) -> Any:
+    """Name the arguments of a vast lognormal, which would now be taken for a mistake."""
+    if isinstance(setting, dict):
+        return {key: _with_logarithms_named(x) for key, x in setting.items()}
+    if isinstance(setting, list):
+        return list(map(_with_logarithms_named, setting))
+    prior = re.fullmatch(r"lognormal\(([\d.]+), ([\d.]+)\)", str(setting))
+    if prior and (float(prior[1]) > 4 or float(prior[2]) >= 5):
+        return f"lognormal(log_mean={prior[1]}, log_sd={prior[2]})"
+    return setting
 
 
 def _has_free_text_years(table: Path) -> bool:

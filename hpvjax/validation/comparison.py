@@ -28,7 +28,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     Returns:
         A table with the best fit first. `elpd_diff` is each one's distance below the best, and
-        `diff_se` its standard error. If any fit has an evidence, it is in `log_evidence`.
+        `diff_se` its standard error. `reliable_diff` is that distance in the rows whose estimates
+        are reliable in every fit. If any fit has an evidence, it is in `log_evidence`.
 
     Raises:
         InputError: If their data or their likelihoods differ.
@@ -49,10 +50,13 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     rows = []
     pointwise = []
+    is_reliable = np.ones(len(first.study.data), bool)  # in every fit
     for name, fit in named:
         elpd, pareto_k, effective_parameters = loo(fit.groups)
         # The fits may hold the same rows in different orders.
-        pointwise.append(elpd[np.argsort(_rows_as_text(fit.study))])
+        order = np.argsort(_rows_as_text(fit.study))
+        pointwise.append(elpd[order])
+        is_reliable &= pareto_k[order] <= _LARGEST_GOOD_K
         doubtful = int(np.sum(~(pareto_k <= _LARGEST_GOOD_K)))  # NaN counts too
         if doubtful:
             warn(
@@ -80,6 +84,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     gaps = np.array(pointwise) - pointwise[int(table["elpd_loo"].argmax())]
     table.insert(3, "elpd_diff", gaps.sum(axis=1))
     table.insert(4, "diff_se", [_standard_error(gap) for gap in gaps])
+    table["reliable_diff"] = gaps[:, is_reliable].sum(axis=1) if is_reliable.any() else np.nan
     if any(fit.log_evidence is not None for _, fit in named):
         table["log_evidence"] = np.array([fit.log_evidence for _, fit in named], float)
         table["log_evidence_se"] = np.array([fit.log_evidence_se for _, fit in named], float)

@@ -38,7 +38,7 @@ from hpvjax.storage.folders import Folder
 from hpvjax.storage.records import check_same_request
 from hpvjax.storage.writing import inside
 from hpvjax.study.files.checks import check_has_data
-from hpvjax.study.files.group_checks import warn_of_groups_left_out
+from hpvjax.study.files.group_checks import check_groups_left_out
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.settings import build_parameter, shaped_like
 from hpvjax.study.study import Study
@@ -202,7 +202,7 @@ def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
         if np.size(value) not in (1, size) or isinstance(value, str | Mapping):
             raise InputError(f"{name}: found {value!r}; expected {size} number(s).")
         values[columns[name]] = value
-    warn_of_groups_left_out(truth, study.parameters)
+    check_groups_left_out(truth, study.parameters)
     return values
 
 

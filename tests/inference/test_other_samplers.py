@@ -44,7 +44,7 @@ def test_nuts_rejects_where_the_density_and_its_gradient_fail():
 
 @pytest.mark.slow
 def test_a_failed_solve_in_a_time_courses_gradient_does_not_raise():
-    study = hpvjax.load_study("hpv6", data=STUDY.data.assign(time=5.0))
+    study = hpvjax.load_study("hpv6", data=STUDY.data.assign(time=5.0), likelihood="paper")
     gradient = jax.jit(jax.value_and_grad(hpvjax.target(study).logdensity_fn))
     assert np.isfinite(gradient(jnp.zeros(14))[1]).all()
     assert gradient(jnp.zeros(14).at[0].set(jnp.nan))[0] == -np.inf

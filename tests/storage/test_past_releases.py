@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.study.files.writing import fingerprint
+from hpvjax.study.files.writing import fingerprint, study_to_toml
 from tests.support import DATED_HORIZON
 
 RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
@@ -117,6 +117,15 @@ def test_an_old_run_opens_with_years_in_free_text_or_after_vaccines_came(tmp_pat
         rows = pd.read_csv(folder / "data.csv").assign(year=year)
         rows.to_csv(folder / "data.csv", index=False)
         np.testing.assert_array_equal(hpvjax.load_fit(folder).table()["value"], rows["value"])
+
+
+def test_an_old_study_keeps_the_meaning_of_what_would_now_be_refused(tmp_path):
+    folder = shutil.copytree(RUNS / "format-3", tmp_path / "run")
+    text = (folder / "study.toml").read_text().replace("cost = 800", 'cost = "lognormal(5, 2)"')
+    (folder / "study.toml").write_text(re.sub("efficacy = {.*}", 'efficacy = "protection"', text))
+    written = study_to_toml(hpvjax.load_fit(folder).study)
+    assert "lognormal(log_mean=5, log_sd=2)" in written
+    assert 'efficacy = { all = "protection" }' in written
 
 
 def test_an_old_fit_whose_check_failed_has_not_converged(tmp_path):

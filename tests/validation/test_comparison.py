@@ -5,6 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import hpvjax
+from hpvjax.report.comparison_page import comparison_page
 
 
 @pytest.mark.arviz
@@ -15,6 +16,10 @@ def test_loo_is_near_plain_importance_sampling_and_ranks_the_better_fit_first(au
         table = hpvjax.compare({"worse": replace(australia, groups=groups), "better": australia})
     assert table["run"].tolist() == ["better", "worse"]
     np.testing.assert_allclose(table["elpd_diff"], [0, -22], atol=1e-6)
+    assert "better predicts" in comparison_page(table).verdict[0]
+    # The order would turn without the unreliable rows.
+    assert "No run" in comparison_page(table.assign(reliable_diff=[0, 1])).verdict[0]
+    assert -22 < table["reliable_diff"][1] < -11
     terms = australia.groups["log_likelihood"]["value"].to_numpy().reshape(-1, 22)
     plain = np.sum(np.log(len(terms)) - logsumexp(-terms, axis=0))
     assert table["elpd_loo"][0] == pytest.approx(plain, abs=2)

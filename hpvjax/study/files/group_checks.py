@@ -117,7 +117,7 @@ def _refuse_key_of_group(study: Study, name: str) -> None:
     raise InputError(f"types.{group}: unknown parameter '{key}': nothing uses it. {hint}")
 
 
-def warn_of_groups_left_out(names: Collection[str], parameters: Collection[str]) -> None:
+def check_groups_left_out(names: Collection[str], parameters: Collection[str]) -> None:
     """Refuse a shared name that is set anew and reaches no group, and warn if it misses some."""
     kept = [name for name in parameters if name not in names]
     for name in names:

@@ -24,9 +24,9 @@ from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.economics_files import EconomicsSource, check_economics
 from hpvjax.study.files.formula_checks import check_formulas
 from hpvjax.study.files.group_checks import (
+    check_groups_left_out,
     check_shared,
     report_unused_settings,
-    warn_of_groups_left_out,
 )
 from hpvjax.study.files.layers import (
     BUILT_IN,
@@ -135,7 +135,7 @@ def _load(path: Path, overrides: Layer) -> Study:
         # A file that gives [types] knows its groups. One that has them from a base may not.
         if "types" not in overrides:
             set_later = overrides if "types" in own else own
-            warn_of_groups_left_out(set_later["parameters"], study.parameters)
+            check_groups_left_out(set_later["parameters"], study.parameters)
         # A parameter that the file uses is no mistake, even if an override leaves it unused.
         unused = [x for x in own["parameters"] if x not in study.parameters]
         if set(unused) - overrides["parameters"].keys():
@@ -225,7 +225,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     changed = replace(
         study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
     )
-    warn_of_groups_left_out(settings, changed.parameters)
+    check_groups_left_out(settings, changed.parameters)
     unused = [name for name in settings if name not in changed.parameters]
     report_unused_settings(changed, unused, given)
     if settings:

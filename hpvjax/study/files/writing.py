@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import textwrap
 from collections.abc import Mapping
 
@@ -209,7 +210,8 @@ def fingerprint(study: Study) -> str:
         "standards": _standards_of_rows(study),
         **_without_labels(_declared(study)),
     }
-    return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()
+    text = re.sub("log_(mean|sd)=", "", json.dumps(content, default=str))  # either is one prior
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
