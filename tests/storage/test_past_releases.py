@@ -121,7 +121,7 @@ def test_an_old_run_opens_with_years_in_free_text_or_after_vaccines_came(tmp_pat
 
 def test_an_old_study_keeps_the_meaning_of_what_would_now_be_refused(tmp_path):
     folder = shutil.copytree(RUNS / "format-3", tmp_path / "run")
-    text = (folder / "study.toml").read_text().replace("cost = 800", 'cost = "lognormal(5, 2)"')
+    text = (folder / "study.toml").read_text().replace("lognormal(-1, 0.5)", "lognormal(5, 2)")
     (folder / "study.toml").write_text(re.sub("efficacy = {.*}", 'efficacy = "protection"', text))
     written = study_to_toml(hpvjax.load_fit(folder).study)
     assert "lognormal(log_mean=5, log_sd=2)" in written
