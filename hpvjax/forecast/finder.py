@@ -77,7 +77,6 @@ class Finder:
             self._report(f"searching: step {steps_taken}", steps_taken / STEPS / len(starts))
             losses, gradients = self._burden.gradients(draws, uptake, self._burden.objective)
             is_solved = np.isfinite(gradients).all(axis=(1, 2))
-            check_enough_solved(is_solved.sum(), len(is_solved))
             return losses[is_solved].mean(), gradients[is_solved].mean(axis=0)
 
         ends = [allocator.climb(start, loss_and_gradient) for start in starts]

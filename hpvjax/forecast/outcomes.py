@@ -12,7 +12,8 @@ from hpvjax.forecast.projection import Projected
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import SEGI_STANDARD, SEXES_AND_BOTH, WHO_STANDARD
+from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.study.description import standard_in_words
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
@@ -267,12 +268,6 @@ def doses_given(
         unit = f"the price's currency, {per_population(study)}"
         results["cost_of_doses"] = Outcome(cost.sum(axis=0), unit, "a vaccine has no price")
     return results
-
-
-def standard_in_words(measure: Measure) -> str:
-    """Return the name of the standard population that a measure's standardised rate is on."""
-    names: dict[tuple, str] = {WHO_STANDARD: "WHO standard", SEGI_STANDARD: "Segi standard"}
-    return names.get(measure.standard, "the study's own standard")
 
 
 def _below_threshold(measure: Measure, clock: Clock, headline: Aggregated) -> Outcomes:

@@ -17,13 +17,13 @@ from hpvjax.forecast.outcomes import (
     Outcomes,
     doses_given,
     joined,
-    standard_in_words,
 )
 from hpvjax.forecast.predictions import Series
 from hpvjax.forecast.projection import Projected
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.forecast.tables import Columns
 from hpvjax.model.history import Measure
+from hpvjax.study.description import standard_in_words
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws

@@ -16,7 +16,6 @@ from hpvjax.forecast.outcomes import (
     counted_as,
     level_names,
     per_population,
-    standard_in_words,
 )
 from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.forecast.tables import of_all_types
@@ -25,7 +24,7 @@ from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.study.coverage import coverage_in_words
-from hpvjax.study.description import NO_THRESHOLD
+from hpvjax.study.description import NO_THRESHOLD, standard_in_words
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 

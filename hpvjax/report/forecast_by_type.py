@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 
 from hpvjax.forecast import numbers
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names, standard_in_words
+from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names
 from hpvjax.forecast.overview import headline_rows
 from hpvjax.forecast.words import threshold_in_words, unit_in_words
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
+from hpvjax.study.description import standard_in_words
 
 _OTHER_CAUSES = "Other causes"
 _ROUNDING = 1e-4  # of all types' value: less than this is no background

@@ -5,7 +5,7 @@ the seed and its name alone. Two that have one name are one unknown, and all oth
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def as_unknown(setting: Any, meaning: str) -> Any:
     """Return a prior as an unknown with this meaning, and anything else as it is."""
     if type(setting) is not Prior:
         return setting
-    return Unknown(setting.family, setting.arguments, meaning=meaning)
+    return Unknown(**{x.name: getattr(setting, x.name) for x in fields(Prior)}, meaning=meaning)
 
 
 def unknowns_among(settings: Iterable[object]) -> list[Unknown]:

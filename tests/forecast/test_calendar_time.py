@@ -39,7 +39,7 @@ def forecast(hindcast):
         HpvjaxWarning, match="boys replaces .* from 2013, and so stops vaccinating females"
     ):
         return hpvjax.vaccinate(
-            hindcast.fit, [SAME, BOYS], until=DATED_HORIZON, draws=50, progress=False
+            hindcast.fit, [SAME, BOYS], until=DATED_HORIZON, start=2013, draws=50, progress=False
         )
 
 
@@ -185,7 +185,7 @@ def test_every_command_works_in_calendar_time(study_folder):
         done = run(*command.split(), cwd=study_folder)
         assert done.returncode in (0, 3), (command, done.stderr)
     np.testing.assert_array_equal(*(hpvjax.load_fit(study_folder / x).values() for x in "ab"))
-    assert json.loads((study_folder / "a" / "run.json").read_text())["format_version"] == 2
+    assert json.loads((study_folder / "a" / "run.json").read_text())["format_version"] == 4
     assert re.search("covers . of the 2", (study_folder / "back" / "report.html").read_text())
 
 

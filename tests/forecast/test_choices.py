@@ -108,6 +108,12 @@ def test_the_same_prior_for_the_same_vaccine_is_shared_and_listed():
     assert "a and b share" in line and all(name in line for name in draws)
 
 
+def test_an_unknown_is_stored_as_it_was_written():
+    stated = cost(per_person="lognormal(log_mean=5, log_sd=2)")
+    loaded = load_programme(counted(cost=stated))
+    assert load_programme(programme_as_settings(loaded)) == loaded
+
+
 def test_a_draw_keeps_its_values_when_others_are_left_out():
     (unknown,) = drawn(COUNTED, counted(price="gamma(2, 1)"))[1].unknowns
     draws = UnknownDraws.first(10, seed=3)

@@ -14,6 +14,8 @@ from hpvjax.forecast.words import _when_met
 from hpvjax.model.vaccination import settled_shares
 from hpvjax.runtime.devices import computing
 from hpvjax.solvers.course import Solver
+from hpvjax.study.files.loading import with_parameters
+from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.programme_files import built_in_programmes, load_programme
 from hpvjax.study.files.writing import fingerprint, study_to_toml
 from hpvjax.study.unknowns import UnknownDraws
@@ -80,14 +82,16 @@ def test_a_round_at_one_age_is_refused(programme):
         scenarios_of(study_with(entry=[GIRLS]), programme)
 
 
-def test_only_an_estimated_uptake_goes_without_the_warning():
+def test_only_an_estimated_uptake_or_a_stored_run_may_have_such_a_round():
     named = [AT_13 | {"uptake": "uptake"}]
-    assert "at the priors' means" in " ".join(
-        study_with({"uptake": "beta(8, 2)"}, round=named).describe().split()
-    )
+    estimated = study_with({"uptake": "beta(8, 2)"}, round=named)
+    assert "at the priors' means" in " ".join(estimated.describe().split())
+    with pytest.raises(InputError, match="leaves 57%"):
+        study_with({"uptake": 0.85}, round=named)
     with pytest.warns(HpvjaxWarning, match="leaves 57%"):
-        study = study_with({"uptake": 0.85}, round=named)
-    assert "57% of females and 0% of males" in " ".join(study.describe().split())
+        check_programme(
+            with_parameters(estimated, {"uptake": 0.85}), estimated.programme, is_stored=True
+        )
 
 
 def test_a_programme_that_ends_is_said_to_leave_nobody_vaccinated():

@@ -36,10 +36,6 @@ def check_can_follow(study: Study, programme: Programme, free: tuple[str, ...] =
         _check_under_ageing_by_groups(study, programme, free)
 
 
-def warn_of_programme(study: Study, programme: Programme) -> None:
-    check_programme(study, programme, is_stored=True)
-
-
 def _check_types_are_named(programme: Programme) -> None:
     for delivery in programme.deliveries:
         vaccine = delivery.vaccine.within(programme.vaccine)
