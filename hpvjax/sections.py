@@ -16,7 +16,12 @@ Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
 class Section(pydantic.BaseModel):
     """The base of every schema. It refuses unknown keys, stray booleans, infinities and NaN."""
 
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = pydantic.ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,  # as in ages = 14
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -82,6 +87,16 @@ def validate(schema: type[S], content: Mapping[str, Raw]) -> S:
         raise InputError(f"unknown key '{where}'. {suggest(place[-1], keys)}")
     if problem["type"] == "missing":
         raise InputError(f"'{where}' is missing.")
+    if problem["type"] in ("list_type", "tuple_type") and isinstance(problem["input"], Mapping):
+        raise InputError(
+            f"{where}: found one table; expected a list of them. Write [[{place[-1]}]] for "
+            f"[{place[-1]}], or put square brackets round it: {place[-1]} = [{{ ... }}]."
+        )
+    if problem["type"] in ("model_type", "dict_type") and isinstance(problem["input"], list):
+        raise InputError(
+            f"{where}: found a list; expected one table, as [{where}] begins and [[{where}]] does "
+            "not."
+        )
     expected = problem["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
     raise InputError(f"{where}: found {problem['input']!r:.80}; {expected}.")
 

@@ -3,23 +3,14 @@
 import re
 from collections import defaultdict
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError
 from hpvjax.model.structure import STANDARD_BAND
+from hpvjax.tables import standards, words
 from hpvjax.tables.headings import Heading, Measures, read_heading
 from hpvjax.tables.layout import Layout, Record
-from hpvjax.tables.mappings import mapping_to_paste
-from hpvjax.tables.standards import CRUDE, OTHER_STANDARD, standard_in
-from hpvjax.tables.words import (
-    STANDARDISED,
-    is_missing,
-    key,
-    parse_age,
-    parse_sex,
-    parse_standardised_age,
-    quoted,
-)
+from hpvjax.tables.standards import CRUDE, MIXED, OTHER_STANDARD
+from hpvjax.tables.words import STANDARDISED, is_missing, key, parse_age, parse_sex, quoted
 
-_MAX_LENGTH = 500
 _LAST_STANDARD_BAND = 85  # the age at which a standard population's open band begins
 
 
@@ -31,6 +22,8 @@ def end_bands(layout: Layout) -> None:
     setting = layout.mapping.set.get("age_max", "").strip().casefold()
     match = re.fullmatch(r"same|next(?: or (\d+))?", setting)
     if not match:
+        if not re.fullmatch(r"\d*\+?|inf", setting):
+            raise InputError(f"age_max is set to {quoted(setting.upper())}; expected next or same.")
         return
     all_series = defaultdict(list)
     for record in layout.records:
@@ -49,94 +42,84 @@ def end_bands(layout: Layout) -> None:
                 record.cells["age_max"] = f"{min(later) - 1:g}" if later else match[1] or ""
 
 
-def apply_standards(layout: Layout, measures: Measures) -> set[str]:
-    """Give a standardised age to each record that is said to have one, or refuse the record.
-
-    Return the texts that were used.
-    """
-    notes = [note for note in (*layout.titles, *layout.footnotes) if note.standard]
-    # Where some rows' own ages say that they are standardised, the notes are about those rows.
-    ages_say = any(parse_standardised_age(record.cells.get("age", "")) for record in layout.records)
+def apply_standards(layout: Layout, measures: Measures) -> None:
+    """Give a standardised age to each record that is said to have one, or refuse the record."""
+    notes = [note for note in layout.notes if note.standard]
+    own_ages = [words.parse_standardised_age(x.cells.get("age", "")) for x in layout.records]
     cells = {cell for record in layout.records for cell in record.unused.values()}
-    prose = {
-        cell: read_heading(cell, measures, is_prose=True)
-        for cell in cells
-        if standard_in(cell[:_MAX_LENGTH])
-    }
-    used: set[str] = set()
-    assumed = []
-    for record in layout.records:
-        own = [record.headings["value"]] if "value" in record.headings else []
-        own += [prose[cell] for cell in record.unused.values() if cell in prose]
-        own = [text for text in own if text.standard]
-        written = parse_standardised_age(record.cells.get("age", ""))
-        if written and own and own[0].standard == CRUDE:
+    prose = {x: read_heading(x, measures, is_prose=True) for x in cells if standards.standard_in(x)}
+    # Where some rows' own ages say that they are standardised, the notes are about those rows.
+    ages_say = any(own_ages)
+    has_all_ages = any(_spans_all_ages(_band(record)) for record in layout.records)
+    for record, written in zip(layout.records, own_ages, strict=True):
+        own = [record.headings.get("value"), *map(prose.get, record.unused.values())]
+        texts = [text for text in own if text and text.standard]  # the nearest first
+        if written and texts and texts[0].standard == CRUDE:
             raise InputError(
-                f"{record.origin}: the age is {written}, but {quoted(own[0].text)} says that the "
+                f"{record.origin}: the age is {written}, but {quoted(texts[0].text)} says that the "
                 "value is not standardised. Expected them to agree."
             )
-        texts = own if ages_say and not written else [*own, *notes]  # the nearest first
-        if not texts or not (written or texts[0].is_standardised):
+        if written or not ages_say:
+            texts += notes
+        band = _band(record)
+        if not (written or (band and texts and texts[0].standard != CRUDE)):
             continue
-        if not written and not _has_all_ages(record, texts[0], layout):
+        if written or _spans_all_ages(band):
+            record.cells["age"] = _standardised_age(record, written, texts, layout)
             continue
-        texts = [text for text in texts if text.is_standardised]
-        age = _standardised_age(record, written, texts, layout)
-        record.cells["age"] = age
-        used.update(text.text for text in texts)
-        measure = measures.get(key(record.cells.get("measure", "")))
-        if age == STANDARDISED and not written and measure and measure.standard:
-            assumed.append((record, texts[0]))
-    if assumed:
-        record, text = assumed[0]
-        warn(
-            f"{record.origin}: {quoted(text.text)} names no standard population, so the measure's "
-            "own is used. To name one, set the age to who-standardised or segi-standardised."
-        )
-    return used
+        is_of_that_row = has_all_ages and texts[0] in layout.footnotes
+        if band and texts[0].is_standardised and not is_of_that_row:
+            _check_within_one_band(record, band, texts[0])
 
 
-def _has_all_ages(record: Record, text: Heading, layout: Layout) -> bool:
-    """Return whether a standardised record is of all ages. Refuse one of only some wide band."""
+def _band(record: Record) -> tuple[float, float] | None:
     ages = record.cells.get("age", record.cells.get("age_min", ""))
     end = record.cells.get("age_max")
     if end is not None:
         ages = f"{ages}+" if is_missing(end) else f"{ages}-{end}"
-    band = parse_age(re.sub(r"^0 ?- ?\d+\+$", "all", ages))  # registries write 0-85+
-    if not band:
-        return False
+    return parse_age(re.sub(r"^0 ?- ?\d+\+$", "all", ages))  # registries write 0-85+
+
+
+def _spans_all_ages(band: tuple[float, float] | None) -> bool:
+    return band is not None and band[0] == 0 and band[1] >= _LAST_STANDARD_BAND
+
+
+def _check_within_one_band(record: Record, band: tuple[float, float], text: Heading) -> None:
+    """Refuse a value that is standardised over some of a standard's bands, but not all."""
     low, high = band
-    if low == 0 and high >= _LAST_STANDARD_BAND:
-        return True
-    # Within one of the standard's bands, standardising changes nothing.
-    is_wide = low < _LAST_STANDARD_BAND and high > (low // STANDARD_BAND + 1) * STANDARD_BAND
-    if is_wide and text not in layout.footnotes:  # a footnote may be about one row only
+    if low < _LAST_STANDARD_BAND and high > (low // STANDARD_BAND + 1) * STANDARD_BAND:
         raise InputError(
             f"{record.origin}: {quoted(text.text)} says that the value is age-standardised, but "
-            f"its ages are {ages}. Expected a value that is standardised over all ages, or one "
-            "that is not standardised."
+            f"its ages are {words.band_label(low, high)}. Expected a value that is standardised "
+            "over all ages, or one that is not standardised."
         )
-    return False
 
 
 def _standardised_age(
     record: Record, written: str | None, texts: list[Heading], layout: Layout
 ) -> str:
     """Return the age with the standard that the row's `written` age or the nearest text names."""
-    naming = [text for text in texts if text.standard != STANDARDISED]
-    if not naming:
-        return written or STANDARDISED
-    text = naming[0]
-    if written == STANDARDISED and "age" in layout.mapping.set:
+    cell = record.cells.get("age", "")
+    is_mixed = not written and texts[0].standard == MIXED
+    if is_mixed and "age" in layout.mapping.set:
+        return cell
+    naming = next((x for x in texts if x.standard not in (STANDARDISED, CRUDE, MIXED)), None)
+    if written and written != STANDARDISED:
+        if naming and naming.standard != written:
+            raise InputError(
+                f"{record.origin}: the age is {written}, but {quoted(naming.text)} names another "
+                "standard population. Expected them to agree."
+            )
         return written
-    if text.standard == OTHER_STANDARD:
-        advice = mapping_to_paste(layout.mapping, set={"age": STANDARDISED})
-        raise InputError(
-            f"{record.origin}: {quoted(text.text)} names a standard population other than the "
-            "WHO's or Segi's. Give its weights as the measure's `standard`, and only then set the "
-            f"age:{advice}"
-        )
-    if written and written not in (STANDARDISED, text.standard):
-        warn(f"{record.origin}: is read as {written}, but {quoted(text.text)} is {text.standard}.")
-        return written
-    return text.standard
+    if naming and naming.standard != OTHER_STANDARD and not is_mixed:
+        return naming.standard
+    # Only our own word asks for the measure's standard. "ASR" may be by any.
+    if key(cell) in (STANDARDISED, "standardized") and (not naming or "age" in layout.mapping.set):
+        return STANDARDISED
+    source = naming.text if naming else cell if written else texts[0].text
+    raise InputError(
+        f"{record.origin}: {quoted(source)} names no standard population, or one other than the "
+        "WHO's or Segi's. Write as the age, or put for AGE: segi-standardised (GLOBOCAN's), "
+        f"who-standardised, {'all (crude), ' if is_mixed else ''}or standardised (by the measure's "
+        f"own `standard`, which may be any 18 weights):{layout.advice(set={'age': 'AGE'})}"
+    )

@@ -1,196 +1,184 @@
 """Checks that compare the rows of a table: their units, duplicates, totals and age bands."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from hpvjax.errors import InputError, warn
-from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
+from hpvjax.tables import words
+from hpvjax.tables.headings import Measures
 from hpvjax.tables.layout import Layout, Record
-from hpvjax.tables.mappings import TableMapping, mapping_to_paste
-from hpvjax.tables.rows import TIME_MEANS, Observation
-from hpvjax.tables.words import (
-    CALENDAR_YEAR,
-    STANDARDISED_AGES,
-    is_missing,
-    key,
-    parse_period,
-    quoted,
-)
+from hpvjax.tables.rows import Observation
+from hpvjax.tables.words import STANDARDISED_AGES, covers, is_missing, key, quoted
 
 MAX_TIMES = 200
+_OWN_FILE = "If it is from another survey, put it in a file of its own."
 
 
-def check_default_units(rows: list[Observation], measures: dict[str, Measure]) -> None:
-    """Refuse to assume a unit where the numbers of one file speak against it."""
+def checked_rows(rows: list[Observation], layout: Layout, measures: Measures) -> list[Observation]:
+    """Return one source's rows without their totals, or refuse rows that are likely misread."""
+    _check_splits(rows, layout)
+    _check_merged_cells(rows, layout.records)
     for name in dict.fromkeys(row.measure for row in rows):
-        measure = measures[key(name)]
-        assumed = [row for row in rows if row.measure == name and not row.unit_given]
-        if assumed and not measure.is_rate and all(row.value <= 1 for row in assumed):
+        own = [pair for pair in zip(rows, layout.records, strict=True) if pair[0].measure == name]
+        assumed = [(row, record) for row, record in own if not (row.unit_given or row.simulated)]
+        if assumed:
+            _check_default_unit(assumed, layout, measures)
+        if "age_max" not in layout.mapping.set:
+            _check_band_starts([row for row, _ in own], layout)
+    rows = _without_totals(rows)
+    _check_overlaps(rows)
+    return rows
+
+
+def _check_default_unit(
+    assumed: list[tuple[Observation, Record]], layout: Layout, measures: Measures
+) -> None:
+    """Refuse to assume a measure's own unit where its numbers or their labels speak against it."""
+    row, record = max(assumed, key=lambda pair: pair[0].value)
+    measure = measures[key(row.measure)]
+    heading = record.headings.get("value")
+    labels = [*map(key, record.unused.values()), *words.words_in(heading.text if heading else "")]
+    are_whole = all(x.value % 1 == 0 and math.isnan(x.lower) for x, _ in assumed)
+    # The counts of a rare disease are of the same size as its rates.
+    may_be_counts = are_whole and (measure.per > 1000 or row.value > measure.per / 50)
+    if not measure.is_rate and row.value <= 1:
+        doubt = "are all at most 1, so they may be proportions"
+    elif measure.is_rate and row.value > min(measure.per / 10, 1000):
+        doubt = f"reach {row.value:g}, which is very high for a rate {measure.unit}"
+    elif (measure.is_rate and may_be_counts) or (
+        words.COUNT_WORDS.intersection(labels) and math.isnan(row.tested)
+    ):
+        doubt = "may be counts"
+    else:
+        return
+    counts = "cases and person_years" if measure.is_rate else "positive and tested"
+    raise InputError(
+        f"{row.origin}: the values of {row.measure} have no unit, and {doubt}. Counts need the "
+        f"columns {counts}. Otherwise put their unit, such as '{measure.unit}', for UNIT:"
+        f"{layout.advice(set={'unit': 'UNIT'})}"
+    )
+
+
+def _check_splits(rows: list[Observation], layout: Layout) -> None:
+    """Refuse rows that only an unused column tells apart, and say how to keep one group."""
+    seen: dict[tuple[str, ...], Record] = {}
+    for row, record in zip(rows, layout.records, strict=True):
+        first = seen.setdefault((*_series(row), row.age), record)
+        differing = [x for x, cell in first.unused.items() if cell != record.unused.get(x)]
+        if differing:
+            # A column of numbers, such as a standard error, differs too but splits nothing.
+            grouping = min(differing, key=lambda x: len({r.unused.get(x) for r in layout.records}))
             raise InputError(
-                f"{assumed[0].origin}: every {name} without a unit is at most 1, so these may "
-                "be proportions. Give the column 'unit' as 'proportion' or '%'."
+                f"{row.origin}: is a duplicate of {first.origin}, but for "
+                f"{', '.join(map(quoted, differing))}. Keep one group:"
+                f"{layout.advice(where={grouping: first.unused[grouping]})}"
             )
-        rates = [row for row in assumed if measure.is_rate and not row.simulated]
-        for row in rates:
-            if row.value > measure.per / 10:
+
+
+def _check_merged_cells(rows: list[Observation], records: list[Record]) -> None:
+    """Refuse an empty cell in a row that goes on from the one above, as merged cells leave."""
+    latest: dict[str, tuple[Observation, Record]] = {}
+    for row, record in zip(rows, records, strict=True):
+        above, its_record = latest.get(row.measure, (row, record))
+        latest[row.measure] = row, record
+        as_above = replace(row, type=above.type, year=above.year)
+        is_new = _series(as_above) != _series(above) or row.age != above.age
+        suspects = {  # whether it goes on, and what to write if it does not
+            "type": (is_new and row.unit == above.unit and above.type != ALL_TYPES, "all"),
+            "year": (row.age != above.age and _series(as_above) == _series(above), "NA"),
+            "unit": (not row.unit_given, "its own unit"),
+        }
+        for column, (goes_on, otherwise) in suspects.items():
+            text = its_record.cells.get(column, "")
+            if goes_on and record.cells.get(column) == "" and not is_missing(text):
                 raise InputError(
-                    f"{row.origin}: the {name} of {row.value:g} has no unit, and is very high for "
-                    f"one {measure.unit}. Say what it is per, in the column 'unit' or with `set`."
+                    f"{row.origin}: the {column} is empty, as merged cells leave it. If it is "
+                    f"{quoted(text)}, as above, fill it in on every row. If not, write {otherwise}."
                 )
 
 
-def check_year_column(layout: Layout) -> None:
-    """Refuse a `year` that is no calendar year, since it may be meant as the time."""
-    years = [
-        (record.origin, record.cells["year"])
-        for record in layout.records
-        if "time" not in record.cells and not is_missing(record.cells.get("year", ""))
-    ]
-    for origin, year in years:
-        if not (CALENDAR_YEAR.search(year) or parse_period(year)):
-            raise InputError(
-                f"{origin}: year is {quoted(year)}. {TIME_MEANS}: if that is meant, name the "
-                "column 'time'. Otherwise remove it."
-            )
+def _check_band_starts(rows: list[Observation], layout: Layout) -> None:
+    """Refuse single ages with gaps, such as 15, 24 and 34, which probably stand for bands."""
+    single = [row for row in rows if row.age_high - row.age_low == 1]
+    ages = sorted({row.age_low for row in single})
+    gaps = [(age, following) for age, following in pairwise(ages) if following > age + 1]
+    if gaps and not any(0 < row.age_low < row.age_high - 1 < math.inf for row in rows):
+        start, following = gaps[0]
+        raise InputError(
+            f"{single[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} may be the "
+            f"starts of bands, such as {start:g}-{following - 1:g}. For ENDS, put 'next' if they "
+            "are and the last is open, 'next or 59' if it ends at 59, or 'same' for single years:"
+            f"{layout.advice(set={'age_max': 'ENDS'})}"
+        )
 
 
-def check_splits(rows: list[Observation], records: list[Record], mapping: TableMapping) -> None:
-    """Refuse rows that only an unused column tells apart, and say how to keep one group."""
-
-    def distinct_cells(heading: str) -> int:
-        return len({record.unused.get(heading) for record in records})
-
-    seen: dict[tuple[object, ...], Record] = {}
-    for row, record in zip(rows, records, strict=True):
-        first = seen.setdefault((*_series(row), row.age), record)
-        differing = [
-            heading for heading, cell in first.unused.items() if cell != record.unused.get(heading)
-        ]
-        if differing:
-            # A column of numbers, such as a standard error, differs too but splits nothing.
-            grouping = min(differing, key=distinct_cells)
-            advice = mapping_to_paste(mapping, where={grouping: first.unused[grouping]})
-            raise InputError(
-                f"{row.origin}: is a duplicate of {first.origin}, but for "
-                f"{', '.join(map(quoted, differing))}. Keep one group:{advice}"
-            )
-
-
-def without_totals(rows: list[Observation]) -> list[Observation]:
+def _without_totals(rows: list[Observation]) -> list[Observation]:
     """Return the rows without their totals, since a total counts the same people twice."""
     groups = defaultdict(list)
     for row in rows:
-        standard = row.age if row.age in STANDARDISED_AGES else ""
-        groups[row.measure, row.type, row.unit, repr(row.time), row.baseline, standard].append(row)
+        groups[row.measure, row.type, row.unit, repr(row.time), row.baseline].append(row)
     totals = [row for group in groups.values() for row in _totals(group)]
     if totals:
         more = f", as are {len(totals) - 1} more" if len(totals) > 1 else ""
-        warn(
-            f"{totals[0].origin}: skipped, because it is a total of other rows{more}. "
-            "If it is from another survey, put it in a file of its own."
-        )
+        warn(f"{totals[0].origin}: skipped, because it is a total of other rows{more}. {_OWN_FILE}")
     skipped = set(map(id, totals))
     return [row for row in rows if id(row) not in skipped]
 
 
 def _totals(rows: list[Observation]) -> list[Observation]:
     """Return each row that contains two or more rows, which cover its sexes, ages and years."""
-    no_period = (0, 0)
-    periods = [parse_period(row.year or "") or no_period for row in rows]
-    first, last = np.array(periods).T
-    low = np.array([row.age_low for row in rows])
-    high = np.array([row.age_high for row in rows])
+    ages = np.array([(row.age_low, row.age_high) for row in rows])
+    years = np.array([words.parse_period(row.year or "") or (0, 0) for row in rows])
+    years[:, 1] += 1  # half-open, like the ages
     sex = np.array([row.sex for row in rows])
-    activity = np.array([row.activity for row in rows])
-    # A year that cannot be read as a period matches only the same text.
-    year_text = np.array([str(row.year) for row in rows])
-    year_text[[period != no_period for period in periods]] = ""
-
+    activity = np.nan_to_num([row.activity for row in rows])
+    extents = np.column_stack([ages, years, sex == "both", activity])
     totals = []
     for i, row in enumerate(rows):
-        inside = (low >= low[i]) & (high <= high[i])
-        inside &= (first >= first[i]) & (last <= last[i]) & (year_text == year_text[i])
+        inside = (extents != extents[i]).any(axis=1)
+        for spans in (ages, years):
+            inside &= (spans[:, 0] >= spans[i, 0]) & (spans[:, 1] <= spans[i, 1])
         if row.sex != "both":
             inside &= sex == row.sex
-        if not math.isnan(row.activity):
+        if activity[i]:
             inside &= activity == row.activity
-        inside[i] = False
         if inside.sum() < 2:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
-        has_ages = row.age == "all" or _cover_range(low[inside], high[inside], low[i], high[i])
-        has_years = _cover_range(first[inside], last[inside] + 1, first[i], last[i] + 1)
-        if has_sexes and has_ages and has_years:
+        has_ages = row.age in ("all", *STANDARDISED_AGES) or covers(ages[inside].tolist(), *ages[i])
+        if has_sexes and has_ages and covers(years[inside].tolist(), *years[i]):
             totals.append(row)
     return totals
 
 
-def _cover_range(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> bool:
-    """Return whether the half-open intervals reach from `start` to `end` without a gap."""
-    order = np.argsort(starts)
-    reached = np.maximum.accumulate(ends[order])
-    return (
-        starts.min() == start
-        and reached[-1] == end
-        and bool(np.all(starts[order][1:] <= reached[:-1]))
-    )
-
-
-def warn_of_standardised_totals(rows: list[Observation]) -> None:
-    """Warn of a standardised row beside others of its series, which count the same people."""
-    counts = Counter(map(_series, rows))
+def _check_overlaps(rows: list[Observation]) -> None:
+    """Refuse bands that share an end, and a rate that is given both crude and standardised."""
+    by_start: dict[tuple[object, ...], Observation] = {}
     for row in rows:
-        if row.age in STANDARDISED_AGES and counts[_series(row)] > 1:
-            warn(
-                f"{row.origin}: is fitted beside other rows of the same measure, sex and time. If "
-                "they are of the same people, those count twice: keep one kind with `where`."
+        first = by_start.setdefault((*_series(row), row.age_low), row)
+        if first.age != row.age and first.age_high == row.age_high:
+            raise InputError(
+                f"{row.origin}: the ages {first.age} and {row.age} count the same people twice. "
+                f"Keep one with `where`. {_OWN_FILE}"
             )
-            return
-
-
-def warn_of_merged_types(rows: list[Observation], records: list[Record]) -> None:
-    """Warn of an empty type in a row that goes on from the one above, as merged cells leave."""
-    for (above, row), record in zip(pairwise(rows), records[1:], strict=True):
-        is_empty = record.cells.get("type") == ""
-        goes_on = _series(replace(row, type=above.type)) == _series(above) and row.age != above.age
-        if is_empty and goes_on and above.type != ALL_TYPES:
-            warn(
-                f"{row.origin}: the type is empty, which means all types. If it is {above.type}, "
-                "as in the row above, fill it in on every row. Otherwise write 'all'."
+    for row in rows:
+        following = by_start.get((*_series(row), row.age_high - 1), row)
+        if row.age_low < following.age_low < following.age_high - 1:
+            raise InputError(
+                f"{row.origin}: the ages {row.age} and {following.age} overlap, since a band "
+                f"includes its last year. If it ends at the birthday, write {row.age_low:g}-"
+                f"{row.age_high - 2:g}, and likewise in the other rows. {_OWN_FILE}"
             )
-            return
-
-
-def warn_of_band_starts(rows: list[Observation], mapping: TableMapping) -> None:
-    """Warn of single ages with gaps, such as 15, 24 and 34, which probably stand for bands."""
-    if "age_max" in mapping.set:
-        return
-    for name in dict.fromkeys(row.measure for row in rows):
-        closed = [row for row in rows if row.measure == name and row.age_high < math.inf]
-        single = [row for row in closed if row.age_high - row.age_low == 1]
-        has_bands = any(row.age_low > 0 and row.age_high - row.age_low > 1 for row in closed)
-        ages = sorted({row.age_low for row in single})
-        gaps = [(age, following) for age, following in pairwise(ages) if following > age + 1]
-        if gaps and not has_bands:
-            start, following = gaps[0]
-            warn(
-                f"{single[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} are "
-                f"read as single years. If they are the starts of bands, write {start:g}-"
-                f"{following - 1:g}, or set age_max to 'next', which leaves the last band open "
-                "('next or 64' ends it at 64, and 'same' confirms single years):"
-                f"{mapping_to_paste(mapping, set={'age_max': 'next'})}"
-            )
-            return
 
 
 def check_together(rows: list[Observation]) -> None:
-    """Check the rows of all the sources for duplicates, overlaps and too many times."""
-    seen: dict[tuple[object, ...], Observation] = {}
+    """Check the rows of all the sources for duplicates and too many times."""
+    seen: dict[tuple[str, ...], Observation] = {}
     times: set[float] = set()
     for row in rows:
         first = seen.setdefault((*_series(row), row.age), row)
@@ -205,24 +193,9 @@ def check_together(rows: list[Observation]) -> None:
             times.add(row.time)
         if len(times) > MAX_TIMES:
             raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
-    _warn_of_shared_ends(rows)
 
 
 def _series(row: Observation) -> tuple[str, ...]:
     # As text, because NaN does not equal itself.
     numbers = repr((row.time, row.year, row.baseline, row.activity))
     return row.measure, row.type, row.sex, row.unit, numbers
-
-
-def _warn_of_shared_ends(rows: list[Observation]) -> None:
-    bands = [row for row in rows if row.age_high - row.age_low > 1]
-    by_start = {(*_series(row), row.age_low): row for row in bands}
-    for row in bands:
-        following = by_start.get((*_series(row), row.age_high - 1))
-        if following:
-            warn(
-                f"{row.origin}: the ages {row.age} and {following.age} overlap, since a band "
-                f"includes its last year. If it ends at the birthday, write "
-                f"{row.age_low:g}-{row.age_high - 2:g}, and likewise in the other rows."
-            )
-            return

@@ -24,6 +24,7 @@ from hpvjax.tables.words import (
     parse_sex,
     parse_unit,
     quoted,
+    words_in,
 )
 
 _SERIES_COLUMNS = (*BOUNDS, "interval_end", "fraction", *COUNTS)
@@ -45,6 +46,7 @@ class Columns:
 
 def assign_columns(headings: list[Heading], rows: list[Row], mapping: TableMapping) -> Columns:
     """Return the table's series, each with its own columns and those that all of them share."""
+    _refuse_individual_data(headings, rows)
     for text in mapping.columns.values():
         index_of(text, headings)  # refuses a heading that the table lacks
     headings = _resolve_by_cells(headings, rows)
@@ -83,11 +85,11 @@ def _shared_columns(
     for column in dict.fromkeys(heading.column for heading in headings):
         if column not in ("", "value", *_SERIES_COLUMNS):
             shared[column] = _one_of(column, _indices(column, headings), headings, mapping)
-    if "age" in shared:
-        is_band_start = "age_min" not in shared and _are_single_ages(cells_at(rows, shared["age"]))
-        if not is_band_start:
-            shared.pop("age_min", None)
-            shared.pop("age_max", None)
+    if "age" in shared and (
+        "age_min" in shared or not _are_single_ages(cells_at(rows, shared["age"]))
+    ):  # the ages are no starts of bands, for age_max to end
+        shared.pop("age_min", None)
+        shared.pop("age_max", None)
     return shared
 
 
@@ -109,7 +111,7 @@ def cells_at(rows: list[Row], index: int) -> list[str]:
     return [cell for cell in cells if not is_missing(cell)]
 
 
-def refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
+def _refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
     """Refuse a table with a row for each person: single ages, and a yes or no for an estimate."""
     ages = _indices("age", headings)
     if len(rows) < 2 or not ages or not _are_single_ages(cells_at(rows, ages[0])):
@@ -178,15 +180,16 @@ def _shows_column(column: str, heading: Heading, cells: list[str], measures: Mea
     matching = [cell for cell in cells if suits(cell)]
     if not heading.text or len(matching) <= len(cells) / 2:
         return False
-    words = set(re.findall(r"[^\W\d_]+", heading.text.casefold()))
+    words = words_in(heading.text)
     is_bound = bool(words & INTERVAL_WORDS) or any(COLUMNS.get(word) in BOUNDS for word in words)
+    names_estimates = bool(words & ESTIMATE_WORDS or heading.units or heading.is_standardised)
     if column == "sex":  # "all" and "total" may be said of anything
         return "sex" in words or any(parse_sex(cell) != "both" for cell in matching)
     if column == "age":  # and so may a plain number
         has_bands = any(re.search(r"\d", cell) and not is_estimate(cell) for cell in matching)
-        return not is_bound and (has_bands or not words.isdisjoint({"age", "ages"}))
+        names_ages = bool(words & {"age", "ages"}) and not re.search(r"\d", heading.text)
+        return not is_bound and (has_bands or (names_ages and not names_estimates))
     if column == "value":
-        names_estimates = bool(words & ESTIMATE_WORDS or heading.units or heading.is_standardised)
         return names_estimates and not (is_bound or heading.other_level)
     return True
 
@@ -201,7 +204,7 @@ def _resolve_by_cells(headings: list[Heading], rows: list[Row]) -> list[Heading]
         is_total = heading.sex == "both" and heading.column == "value" and not heading.measure
         follows_interval = i > 0 and headings[i - 1].column == "interval"
         may_be_unit = not heading.column and not _has(headings, "unit")
-        if is_total and not is_wide_by_sex:
+        if is_total and not is_wide_by_sex and not heading.age:
             headings[i] = replace(heading, column="", sex="")
         elif follows_interval and cells and all(map(readings, cells)):
             # As Stata and SAS print it, one heading spans both ends.

@@ -1,18 +1,17 @@
 """A row's counts, which give its value where it has none, and check it where it has one."""
 
-import math
 from collections.abc import Mapping
 from decimal import Decimal
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError
 from hpvjax.model.history import Measure
 from hpvjax.tables.headings import Heading
+from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.numerals import FRACTION, parse_number, readings, split_estimate
 from hpvjax.tables.words import COUNTS
 
 # How many times a value may differ from its counts. Weighted surveys differ a little from theirs.
-_WARNING_RATIO = 1.5
-_REFUSAL_RATIO = 5
+_MOST_RATIO = Decimal("1.5")
 
 Counts = dict[str, Decimal]
 
@@ -83,9 +82,9 @@ def value_from_counts(counts: Counts, measure: Measure) -> Decimal:
 
 
 def check_against_counts(
-    origin: str, written: Decimal, scale: Decimal, counts: Counts, measure: Measure
+    written: Decimal, scale: Decimal, counts: Counts, measure: Measure, mapping: TableMapping
 ) -> None:
-    """Warn of a value that is further from its counts than rounding explains, or refuse it.
+    """Refuse a value that is further from its counts than rounding and weights explain.
 
     `scale` takes the number as it was `written` to the measure's unit.
     """
@@ -98,19 +97,15 @@ def check_against_counts(
     rounding = scale * Decimal(10) ** int(written.as_tuple().exponent) / 2
     nearest = min(max(counted, value - rounding), value + rounding)
     low, high = sorted((nearest, counted))
-    if high <= 0:
-        return
-    ratio = high / low if low > 0 else math.inf
-    events, among = (name.replace("_", "-") for name in _count_columns(measure))
-    message = (
-        f"the value, {float(value):g} {measure.unit}, disagrees with {float(numerator):g} {events} "
-        f"in {float(denominator):g} {among}, which give {float(counted):.3g} {measure.unit}. "
-        "Check its unit and the columns."
-    )
-    if ratio >= _REFUSAL_RATIO:
-        raise InputError(message)
-    if ratio >= _WARNING_RATIO:
-        warn(f"{origin}: {message}")
+    if high > low * _MOST_RATIO:
+        events = "positive" if "positive" in counts else "cases"
+        among = _count_columns(measure)[1].replace("_", "-")
+        raise InputError(
+            f"the value, {float(value):g} {measure.unit}, disagrees with {float(numerator):g} "
+            f"{events} in {float(denominator):g} {among}, which give {float(counted):.3g} "
+            f"{measure.unit}. Check its unit and the columns. If a survey's weights explain it, "
+            f"leave the count out:{mapping_to_paste(mapping, set={events: 'NA'})}"
+        )
 
 
 def _count_columns(measure: Measure) -> tuple[str, str]:

@@ -1,72 +1,62 @@
 """How to read an export of the Global Burden of Disease study, as it is downloaded."""
 
 import itertools
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError, located, warn
 from hpvjax.tables.grid import file_grids
 from hpvjax.tables.header import MAX_NOTES
-from hpvjax.tables.words import parse_age
+from hpvjax.tables.words import covers, key, parse_age, parse_standardised_age
 
-_FIELDS = ("measure", "location", "sex", "age", "cause", "metric", "year")
-_MEASURES = {"Incidence": "cancer", "Deaths": "deaths"}
-_BAND = 5  # years of age
-_FIRST_AGE = 15  # its estimates of cervical cancer begin here
+_FIELDS = {"measure", "location", "sex", "age", "cause", "metric", "year", "val"}
+_MEASURES = {"incidence": "cancer", "deaths": "deaths"}
+_CHOSEN = {"cause": "Cervical cancer", "sex": "Female", "metric": "Rate"}
+_LAST_COUNTRY = 522  # states and provinces, such as the US state of Georgia, have higher IDs
+_NAMESAKES = ("georgia", "méxico", "niger")  # of countries, among those states
+_FIRST_AGE = 15  # its rates of cervical cancer are 0 before this
+_MOST_CASES = (25, 85)  # bands that cover these ages hold all that their total says
 
 
 def gbd_mappings(path: Path, is_the_place: Callable[[str], bool]) -> list[dict] | None:
     """Return a mapping for each of cancer and deaths, or None if the file is no such export.
 
-    They keep the latest year's rates in women, by five years of age, and so leave out all totals.
+    They keep the latest year's rates in the country's women, and leave out only totals.
     """
     export = _read(path)
     if export is None:
         return None
     table, headings = export
-    where: dict[str, str] = {}
-    wanted: dict[str, tuple[Callable[[str], bool], str]] = {
-        "location": (is_the_place, "the country"),
-        "cause": (lambda x: x.lower() == "cervical cancer", "Cervical cancer"),
-        "sex": (lambda x: x.lower() in ("female", "females"), "Female"),
-        "metric": (lambda x: x.lower() == "rate", "Rate"),
-    }
-    for field, (is_wanted, expected) in wanted.items():
-        found = list(dict.fromkeys(table[field]))
-        chosen = next(filter(is_wanted, found), None)
-        if chosen is None:
-            raise InputError(
-                f"{path.name}: its {field} is {', '.join(found[:5]):.200}; expected {expected} "
-                "among them. Download it again with that chosen."
-            )
-        where[headings[field]] = chosen
-        table = table[table[field] == chosen]
-    year = table["year"].max()
-    if table["year"].nunique() > 1:
-        warn(f"{path.name}: has several years, and only the last, {year}, is used.")
-    table = table[table["year"] == year]
-
+    with located(path.name):
+        table = _of_country(table, is_the_place)
+        table = _choose(table, "cause")
+        is_ours = table["measure"].map(key).isin(_MEASURES)
+        if not is_ours.any():
+            raise InputError("has no Incidence or Deaths. Download it again with those chosen.")
+    if not is_ours.all():
+        others = ", ".join(table["measure"][~is_ours].unique())
+        warn(f"{path.name}: only Incidence and Deaths are read, and not {others:.200}.")
     mappings = []
-    for theirs, ours in _MEASURES.items():
-        ages = _bands(table["age"][table["measure"] == theirs])
-        if ages:
-            own = {headings["measure"]: theirs, headings["year"]: year, headings["age"]: ages}
-            columns = {"sex": headings["sex"], "age": headings["age"], "value": headings["val"]}
-            mappings.append(
-                {
-                    "columns": columns,
-                    "where": where | own,
-                    "set": {"measure": ours, "unit": "per 100000"},
-                }
-            )
-    if not mappings:
-        raise InputError(
-            f"{path.name}: has no Incidence or Deaths by five years of age, such as 25-29 years. "
-            "Download it again with those ages. Its age-standardised rate has a standard of its "
-            "own, so it cannot stand in for them."
+    for measure in sorted(table["measure"][is_ours].unique(), reverse=True):
+        with located(f"{path.name}, {measure}"):
+            rows = _choose(_choose(table[table["measure"] == measure], "sex"), "metric")
+            year = rows["year"].max()
+            if rows["year"].nunique() > 1:
+                warn(f"{path.name}: has {measure} in several years, and only {year} is used.")
+            rows = rows[rows["year"] == year]
+            ages = _ages_without_totals(rows)
+        fields = ["location", "location_id", *_CHOSEN, "measure", "year"]
+        where = {headings[field]: rows[field].iloc[0] for field in fields if field in rows}
+        mappings.append(
+            {
+                "columns": {x: headings[x] for x in ("sex", "age")} | {"value": headings["val"]},
+                "where": where | {headings["age"]: ages},
+                "set": {"measure": _MEASURES[key(measure)], "unit": "per 100000"},
+            }
         )
     return mappings
 
@@ -75,21 +65,71 @@ def _read(path: Path) -> tuple[pd.DataFrame, dict[str, str]] | None:
     """Return its cells by field, and each field's heading, which may end in `_name`."""
     for grid in file_grids(path, None):
         for header in itertools.islice(grid.rows, MAX_NOTES):
-            cells = header.cells
-            headings = {re.sub("[ _]name$", "", cell.lower()): cell for cell in cells}
-            if headings.keys() >= {*_FIELDS, "val"}:
-                places = [cells.index(headings[field]) for field in _FIELDS]
-                rows = [list(map(row.cell, places)) for row in grid.rows]
-                return pd.DataFrame(rows, columns=list(_FIELDS)), headings
+            fields = [re.sub("[ .]", "_", x.lower()).removesuffix("_name") for x in header.cells]
+            if _FIELDS.issubset(fields):
+                rows = [{x: row.cell(i) for i, x in enumerate(fields)} for row in grid.rows]
+                table = pd.DataFrame(rows, columns=list(dict.fromkeys(fields)), dtype=object)
+                return table, dict(zip(fields, header.cells, strict=True))
     return None
 
 
-def _bands(labels: pd.Series) -> list[str]:
-    """Return the five-year bands, and the open one that follows the last of them."""
-    bands = {label: parse_age(label) or (0, 0) for label in labels}
-    kept = {
-        x: high for x, (low, high) in bands.items() if high - low == _BAND and low >= _FIRST_AGE
-    }
-    last = max(kept.values(), default=None)
-    open_band = [x for x, band in bands.items() if band == (last, float("inf"))]
-    return sorted(kept, key=kept.__getitem__) + open_band
+def _of_country(table: pd.DataFrame, is_the_place: Callable[[str], bool]) -> pd.DataFrame:
+    """Return the country's rows, and none of a state that shares its name."""
+    rows = table[table["location"].isin(list(filter(is_the_place, table["location"].unique())))]
+    if rows.empty:
+        raise InputError(
+            f"its location is {', '.join(table['location'].unique()[:5]):.200}; expected the "
+            "country among them. Download it again with that chosen."
+        )
+    named = " and ".join(rows["location"].unique())
+    if "location_id" in rows:
+        rows = rows[pd.to_numeric(rows["location_id"], errors="coerce") <= _LAST_COUNTRY]
+        is_certain = rows["location_id"].nunique() == 1
+    else:
+        is_certain = rows["location"].nunique() == 1 and named.lower() not in _NAMESAKES
+    if not is_certain:
+        raise InputError(
+            f"its location {named} may be a state of the same name. Download it again for the "
+            "country itself, with both IDs and names."
+        )
+    return rows
+
+
+def _choose(table: pd.DataFrame, field: str) -> pd.DataFrame:
+    rows = table[table[field].map(key).str.removesuffix("s") == key(_CHOSEN[field])]
+    if rows.empty:
+        raise InputError(
+            f"its {field} is {', '.join(table[field].unique()[:5]):.200}; expected "
+            f"{_CHOSEN[field]} among them. Download it again with that chosen."
+        )
+    return rows
+
+
+def _ages_without_totals(rows: pd.DataFrame) -> list[str]:
+    """Return the narrowest bands that do not overlap. Refuse another that is not their total."""
+    bands = {}
+    for label, rate in zip(rows["age"], pd.to_numeric(rows["val"], errors="coerce"), strict=True):
+        band = parse_age(label)  # None for such as "0-6 days"
+        is_childhood = rate == 0 and (band is None or band[1] <= _FIRST_AGE)
+        if not (is_childhood or parse_standardised_age(label)):
+            if band is None:
+                raise InputError(f"its age is '{label:.60}'; expected such as 25-29 years.")
+            bands[label] = band
+    if not bands:
+        raise InputError(
+            "has no rates by age, such as 25-29 years. Download it again with those ages. Its "
+            "age-standardised rate has a standard of its own, so it cannot stand in for them."
+        )
+    kept: dict[str, tuple[float, float]] = {}
+    for label, (low, high) in sorted(bands.items(), key=lambda x: (x[1][1] - x[1][0], -x[1][0])):
+        if all(high <= start or end <= low for start, end in kept.values()):
+            kept[label] = low, high
+    youngest = min(_MOST_CASES[0], min(kept.values())[0])
+    for label, (low, high) in bands.items():
+        end = _MOST_CASES[1] if (low, high) == (0, math.inf) else high
+        if not covers(kept.values(), max(low, youngest), end):
+            raise InputError(
+                f"the ages '{label}' overlap narrower bands, but are not their total. Download "
+                "it again without them, or with five-year bands for all their ages."
+            )
+    return sorted(kept, key=kept.__getitem__)

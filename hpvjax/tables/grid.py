@@ -2,7 +2,9 @@
 
 import csv
 import io
+import os
 import re
+import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +19,7 @@ from hpvjax.tables.workbooks import MAX_UNPACKED_BYTES, read_sheets
 
 # Each limit is far above real use, and is checked early.
 MAX_BYTES = 5_000_000
+_MAX_ARCHIVE_BYTES = 250_000_000  # unpacked, with the empty rows that follow a table
 MAX_CELLS = 2_000_000
 MAX_ROWS = 5_000
 
@@ -77,7 +80,12 @@ def file_grids(path: Path, sheet: str | None) -> list[Grid]:
     """
     content = _read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
-        return _workbook_grids(content, path.name, sheet)
+        try:
+            return _archive_grids(zipfile.ZipFile(io.BytesIO(content)), path.name, sheet)
+        except InputError:
+            raise
+        except Exception as error:  # a damaged workbook can raise nearly anything
+            raise InputError(f"{path.name}: is damaged ({error}). {_EXPECTED}") from None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path.name}: is an old .xls workbook, or one with a password. "
@@ -88,8 +96,17 @@ def file_grids(path: Path, sheet: str | None) -> list[Grid]:
     return _text_grids(content, path.name)
 
 
-def _workbook_grids(content: bytes, name: str, wanted: str | None) -> list[Grid]:
-    sheets = read_sheets(content, name, wanted)
+def _archive_grids(archive: zipfile.ZipFile, name: str, wanted: str | None) -> list[Grid]:
+    """Return the grids of a workbook, or of the one table in a zip file."""
+    if sum(part.file_size for part in archive.infolist()) > _MAX_ARCHIVE_BYTES:
+        raise InputError(f"{name}: unpacks to more than {_MAX_ARCHIVE_BYTES / 1e6:g} MB.")
+    if "[Content_Types].xml" not in archive.namelist():
+        tables = [x for x in archive.namelist() if re.fullmatch(r"(?i)(?!__MACOSX).*\.[ct]sv", x)]
+        if len(tables) != 1:
+            found = ", ".join(tables) or "no CSV file"
+            raise InputError(f"{name}: holds {found:.200}; expected one table. {_EXPECTED}")
+        return _text_grids(archive.read(tables[0]), name)
+    sheets = read_sheets(archive, name, wanted)
     grids = []
     for sheet in sheets:
         label = f"{name}, sheet {sheet.title!r}" if len(sheets) > 1 else name
@@ -99,9 +116,11 @@ def _workbook_grids(content: bytes, name: str, wanted: str | None) -> list[Grid]
 
 
 def _text_grids(content: bytes, name: str) -> list[Grid]:
+    if len(content.rstrip(f'{DELIMITERS}\r\n "\0'.encode())) > MAX_BYTES:
+        raise _too_many_bytes_error(name)
     text = decode(content, name)
     if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{name}: is not a text file. {_EXPECTED}")
+        raise InputError(f"{name}: is not a text file in UTF-8. {_EXPECTED}")
     # Spreadsheets may save a great many empty rows after the table.
     end_of_data = len(text.rstrip(f'{DELIMITERS}\n "'))
     end_of_line = text.find("\n", end_of_data)
@@ -125,24 +144,21 @@ def _too_many_cells_error(name: str) -> InputError:
     return InputError(f"{name}: is too large; expected at most {MAX_CELLS:,} cells. {_SAVE_LESS}")
 
 
+def _too_many_bytes_error(name: str) -> InputError:
+    return InputError(f"{name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB. {_SAVE_LESS}")
+
+
 def _read_bytes(path: Path) -> bytes:
     try:
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder. {_EXPECTED}")
         with path.open("rb") as file:
             content = file.read(MAX_UNPACKED_BYTES + 1)
-    except InputError:
-        raise
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be read ({error}).") from None
-    size = len(content.rstrip(f'{DELIMITERS}\r\n "\0'.encode()))
-    limit = MAX_UNPACKED_BYTES if content.startswith(b"PK") else MAX_BYTES
-    if size > limit or len(content) > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{path.name}: is larger than the limit of {MAX_BYTES / 1e6:g} MB. {_SAVE_LESS}"
-        )
+        cause = "is a folder" if os.path.isdir(path) else f"cannot be read ({error})"
+        raise InputError(f"{path}: {cause}. {_EXPECTED}") from None
+    if len(content) > MAX_UNPACKED_BYTES:
+        raise _too_many_bytes_error(path.name)
     return content
 
 
@@ -165,13 +181,11 @@ def _rows(name: str, lines: Iterable[tuple[int, Iterable[object]]]) -> Iterator[
     size = 0
     for number, line in lines:
         cells = [_text(cell) for cell in line]
-        if not any(cells):
-            continue
         size += len(cells)
         if size > MAX_CELLS:
             raise _too_many_cells_error(name)
-        origin = f"{name}, row {number}" if number else f"{name}, header"
-        yield Row(origin, number, cells)
+        if any(cells):
+            yield Row(f"{name}, row {number}" if number else f"{name}, header", number, cells)
 
 
 def _text(cell: object) -> str:

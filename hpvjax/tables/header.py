@@ -1,12 +1,11 @@
 """Find a table's header, which may take up to three rows."""
 
 import functools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-from hpvjax.errors import InputError, warn
+from hpvjax.errors import InputError
 from hpvjax.model.types import TypeGroup
 from hpvjax.tables.grid import Grid, Row
 from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
@@ -92,13 +91,13 @@ def find_header(
     end = len(first.above) + len(first.rows)
     variants = [one for one in best if one.grid is first.grid and len(one.above) < end]
     header = max(variants, key=lambda variant: variant.detail)
+    sheets = list(dict.fromkeys(candidate.grid.sheet for candidate in best))
     has_age = best_score[0]
-    if has_age:
-        for sheet in sorted({other.grid.sheet for other in best} - {header.grid.sheet}):
-            warn(
-                f"{name}: only sheet {header.grid.sheet!r} is read, though {sheet!r} also holds a "
-                "table. Choose with `sheet`."
-            )
+    if has_age and len(sheets) > 1:
+        raise InputError(
+            f"{name}: the sheets {', '.join(map(repr, sheets)):.200} each hold a table. Name one "
+            "with `sheet` (for hpvjax data or init, --sheet). A study's `data` may list several."
+        )
     return header
 
 
@@ -119,8 +118,9 @@ def provided_columns(headings: list[Heading]) -> set[str]:
     found = {heading.column for heading in headings}
     for heading in headings:
         if heading.column in ("value", "positive", "fraction"):
-            found |= {"value", *heading.qualifiers}
-    if "age_min" in found:
+            found |= {"value", *heading.qualifiers.keys() - {"age"}}
+    # One band among the headings is more likely a cell of data.
+    if "age_min" in found or len({heading.age for heading in headings} - {""}) > 1:
         found.add("age")
     if "cases" in found:
         found.add("value")
@@ -147,9 +147,14 @@ def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Hea
         elif i > 0:
             is_data[i] = _is_like(top[i], below)
     for first, row in enumerate(top):
-        # What looks like data may yet be a header, if it comes first or speaks of age.
-        mentions_age = any(re.search("(?i)age", cell) and not is_age(cell) for cell in row.cells)
-        if first > 0 and is_data[first] and not mentions_age:
+        # What looks like data may yet be a header, if it comes first or alone heads the ages.
+        heads_ages = any(
+            "age" in cell.casefold()
+            and read(cell).column in ("age", "age_min")
+            and [other.cell(i) for other in top].count(cell) == 1
+            for i, cell in enumerate(row.cells[:MAX_COLUMNS])
+        )
+        if first > 0 and is_data[first] and not heads_ages:
             continue
         for end in range(first + 1, min(first + _MAX_HEADER_ROWS, len(top)) + 1):
             rows = top[first:end]
@@ -210,6 +215,6 @@ def _join_cells(cells: tuple[str, ...], read: HeadingReader) -> str:
     if len(texts) > 1:
         # "Sex" above "Male" and "Female" names no column of its own.
         column = read(texts[0]).column
-        if column in ("type", "sex", "year") and column in read(texts[1]).qualifiers:
+        if column in ("type", "sex", "year", "age") and column in read(texts[1]).qualifiers:
             texts = texts[1:]
     return " ".join(texts)

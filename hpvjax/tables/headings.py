@@ -44,9 +44,16 @@ _PERCENTILE = re.compile(r"(?<![\d.])(?:[xqp] ?)?(2[. ]5|97[. ]5)(?!\d)(?:th)? ?
 _LEVEL = re.compile(r"(?<![\d.,-])([5-9]\d(?:\.\d)?)(?![\d-]) ?(?:%|per ?cent\b)?")
 _NO_INTERVAL = re.compile(r"\b(?:iqr|interquartile|se|sem|sd|standard (?:error|deviation)s?)\b")
 HPV_TYPE = re.compile(
-    r"hpv[ -]?(?:types? )?\d+(?:(?: ?[/,&+] ?| or | and |[ -])(?:hpv[ -]?)?\d\d?(?![\d%]))*"
+    r"(?:hpv[ -]?(?:(?:geno)?types? ?)?|\b(?:geno)?types? ?(?=6|\d\d)|\b(?=16/18\b))"
+    r"\d+(?:(?: ?[/,&+] ?| or | and |[ -])(?:hpv[ -]?)?\d\d?(?![\d%]))*"
 )
 _YEARS = re.compile(r"(?<![\d.,])(?:\b[xy])?((?:19|20)\d\d(?: ?(?:-|to|/) ?(?:\d{4}|\d\d))?)(?!\d)")
+_OPEN = r"\+|plus|(?:and|or|&) ?(?:over|older|above|more|up|under|younger)"
+_AGES = re.compile(
+    rf"(?:\bage[ds]? ?|\b[xy]|(?<![\w.]))(\d+(?: ?(?:-|to) ?|[ .])\d+"
+    rf"|\d+ ?(?:years? )?(?:{_OPEN})|(?:[<>≤≥]=?|under|over) ?\d+"
+    r"|(?<=age )\d+|(?<=age)\d+|all ages)(?![\d%.])(?: ?y(?:ea)?rs?\b)?"
+)
 _IGNORED = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
 _LINK = re.compile(r"(?:https?://|www\.|\b10\.\d{4,}/)\S+")
 _COUNT = r"\b(?:n|no|number|count)\b\.?"
@@ -65,6 +72,7 @@ class Heading:
     measure: str = ""
     sex: str = ""
     year: str = ""
+    age: str = ""
     units: list[str] = field(default_factory=list)
     factor: Decimal | None = None  # as in "(thousands)"
     other_span: str = ""  # a time other than a year, as in "monthly"
@@ -82,9 +90,9 @@ class Heading:
 
     @property
     def qualifiers(self) -> dict[str, str]:
-        """The measure, type, sex and year that it gives the numbers below it, if it names them."""
-        named = {"measure": self.measure, "type": self.type, "sex": self.sex, "year": self.year}
-        return {name: value for name, value in named.items() if value}
+        """The measure, type, sex, year and age that it gives the numbers below it, if any."""
+        names = ("measure", "type", "sex", "year", "age")
+        return {name: getattr(self, name) for name in names if getattr(self, name)}
 
 
 def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> Heading:
@@ -111,6 +119,8 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     heading.year = _only([period_label(*period) for period in periods if period])
     has_level = _cut_level(rest, heading)
     if not is_prose:
+        bands = [re.sub(r"(?<=\d)[ .](?=\d)", "-", match[1]) for match in rest.cut(_AGES)]
+        heading.age = _only(list(filter(words.parse_age, bands)))
         heading.column = _cut_column(rest, heading, has_level or bool(percentiles))
     if percentiles:
         percentile = percentiles[0][1]  # 2.5 or 97.5
@@ -123,6 +133,9 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
     if is_prose:
         understood = understood.union(COLUMNS)
     heading.unread = [word for word in _WORD.findall(rest.text) if word not in understood]
+    if not is_prose and bands and (heading.unread or not heading.age):  # as in "by age 15"
+        heading.unread += bands
+        heading.age = ""
     if heading.column not in ("", *NUMERIC):  # it holds no numbers for these to qualify
         heading.unread += heading.qualifiers.values()
         if heading.column != "unit":
@@ -142,7 +155,11 @@ def with_types(heading: Heading, groups: Sequence[TypeGroup]) -> Heading:
     elif not heading.column and names_types(heading.text, groups):
         named = heading.text
     else:
-        return heading
+        names = {str(x).lower() for group in groups for x in (group.name, *group.members)}
+        mentioned = names.intersection(re.findall(r"\d+|[^\W\d]+", " ".join(heading.unread)))
+        if names.issuperset(heading.age.split("-")):  # 16_18 is more likely types than ages
+            mentioned.add(heading.age)
+        return replace(heading, hpv_type=heading.hpv_type or ", ".join(mentioned))
     return replace(heading, column=heading.column or "value", type=named, hpv_type="", unread=[])
 
 
@@ -154,6 +171,7 @@ class _Remainder:
             return f"^{exponent[0].translate(_SUPERSCRIPTS)}"
 
         text = re.sub(r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]", with_caret, text[:_MAX_LENGTH])
+        text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=\d)(?=[A-Z][a-z])", " ", text)  # camelCase
         self.text = re.sub(r"[\s_]+", " ", text.casefold())
 
     def cut(self, pattern: re.Pattern[str]) -> list[re.Match[str]]:

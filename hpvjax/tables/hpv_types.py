@@ -8,7 +8,7 @@ from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.tables.words import is_date, is_same, quoted
 
 HIGHEST_TYPE = 230  # about as many as have been numbered
-_PREFIX = re.compile(r"(?:hpv|types?)[\-‐‑–_]?")
+_PREFIX = re.compile(r"(?:hpv|(?:geno)?types?)[\-‐‑–_]?")
 _BETWEEN = re.compile(r"(?:[\s/,;&+]|and|or)+")
 # Not every word for a missing number, since "none" or "missing" would be a result of the typing.
 _BLANK = ("", "-", "na", "n/a", "#n/a", "nan", "<na>", "null")
@@ -72,8 +72,7 @@ def _group_called(text: str, groups: Sequence[TypeGroup]) -> TypeGroup | None:
 
 def _why_unreadable(text: str, groups: Sequence[TypeGroup]) -> str:
     """Return the rest of the message that refuses a text which is no group and no list."""
-    # Spreadsheets count days from 1900, so a recent date is a number of five digits.
-    if is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
+    if is_date(text):
         return f", which looks like a list that a spreadsheet turned into a date. {_RETYPE}"
     if re.fullmatch(r"\d+\.\d+", text):
         return f", which looks like a list that a spreadsheet turned into a decimal. {_RETYPE}"

@@ -13,12 +13,11 @@ from hpvjax.tables.columns import (
     index_of,
     list_headings,
     missing_columns_error,
-    refuse_individual_data,
 )
 from hpvjax.tables.grid import DELIMITERS, MAX_ROWS, Row, too_large_error
 from hpvjax.tables.header import MAX_NOTES, Header, provided_columns
 from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
-from hpvjax.tables.mappings import TableMapping
+from hpvjax.tables.mappings import TableMapping, mapping_to_paste
 from hpvjax.tables.numerals import is_estimate, without_footnote_marks
 from hpvjax.tables.words import (
     NUMERIC,
@@ -61,6 +60,13 @@ class Layout:
     subheadings: list[Heading] = field(default_factory=list)
     footnotes: list[Heading] = field(default_factory=list)
 
+    @property
+    def notes(self) -> list[Heading]:
+        return [*self.titles, *self.footnotes]
+
+    def advice(self, **additions: dict[str, str]) -> str:
+        return mapping_to_paste(self.mapping, **additions)
+
 
 def lay_out(
     header: Header, name: str, measures: Measures, mapping: TableMapping, types: Sequence[TypeGroup]
@@ -75,7 +81,6 @@ def lay_out(
     with located(header.origin):
         rows = _chosen_rows(header, mapping)
         data_rows = [row for row in rows if len(row.filled) > 1]
-        refuse_individual_data(header.headings, data_rows)
         columns = assign_columns(header.headings, data_rows, mapping)
     _read_body(layout, rows, columns, measures)
 
@@ -93,10 +98,10 @@ def lay_out(
         with located(header.origin):
             raise missing_columns_error(missing, columns, data_rows, measures, mapping)
     hidden = [str(row.number) for row in data_rows if row.number in header.grid.hidden_rows]
-    if hidden:
-        warn(
-            f"{name}: hidden rows are read like the others ({', '.join(hidden[:10])}). To leave "
-            "rows out, use `where`."
+    if hidden and not mapping.where:
+        raise InputError(
+            f"{name}: has hidden rows ({', '.join(hidden[:10])}), which may or may not be meant. "
+            "Show or delete them, or choose the rows with `where`."
         )
     return layout
 

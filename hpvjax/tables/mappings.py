@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import pandas as pd
 import pydantic
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import InputError, for_shell, suggest
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
@@ -28,11 +28,6 @@ class TableMapping(Section):
             raise ValueError("expected a path or a DataFrame")
         return source
 
-    @pydantic.field_validator("sheet", mode="before")
-    @classmethod
-    def _number_as_sheet_name(cls, name: Raw) -> Raw:
-        return str(name) if type(name) is int else name
-
     @pydantic.field_validator("columns", "set", mode="before")
     @classmethod
     def _standard_column_names(cls, table: Raw) -> Raw:
@@ -43,18 +38,14 @@ class TableMapping(Section):
             if key(str(name)) not in ours:
                 advice = suggest(name, dict.fromkeys(ours.values())).rstrip(".")
                 raise ValueError(f"'{name}' is no column of ours. {advice}")
-        return {ours[key(name)]: _as_text(value) for name, value in table.items()}
+        return {ours[key(name)]: str(value) for name, value in table.items()}
 
     @pydantic.field_validator("where", mode="before")
     @classmethod
     def _values_as_lists(cls, table: Raw) -> Raw:
         if not isinstance(table, Mapping):
             return table
-        lists = {}
-        for heading, wanted in table.items():
-            values = wanted if isinstance(wanted, list | tuple) else [wanted]
-            lists[str(heading)] = [_as_text(value) for value in values]
-        return lists
+        return {x: one if isinstance(one, list | tuple) else [one] for x, one in table.items()}
 
 
 def mapping_for(source: Raw) -> TableMapping:
@@ -82,10 +73,9 @@ def mapping_to_paste(mapping: TableMapping, **additions: Mapping[str, str]) -> s
             pairs = [f"{_toml_key(name)} = {_quote(value)}" for name, value in table.items()]
             entries.append(f"{part} = {{ {', '.join(pairs)} }}")
         for name, value in added.items():
-            flags += [flag, _quote(f"{name}={value}")]
-    return (
-        f"\n  In a study: data = [{{ {', '.join(entries)} }}]\n  For hpvjax data: {' '.join(flags)}"
-    )
+            flags += [flag, for_shell(f"{name}={value}")]
+    in_a_study = f"data = [{{ {', '.join(entries)} }}]"
+    return f"\n  In a study: {in_a_study}\n  For hpvjax data or init: {' '.join(flags)}"
 
 
 def _toml_key(name: str) -> str:
@@ -94,7 +84,3 @@ def _toml_key(name: str) -> str:
 
 def _quote(text: object) -> str:
     return json.dumps(text, ensure_ascii=False)
-
-
-def _as_text(value: Raw) -> Raw:
-    return str(value) if isinstance(value, int | float) else value

@@ -11,7 +11,7 @@ from hpvjax.errors import InputError, located
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.types import TypeGroup
 from hpvjax.tables import checks
-from hpvjax.tables.ages import end_bands
+from hpvjax.tables.ages import apply_standards, end_bands
 from hpvjax.tables.grid import MAX_ROWS, file_grids, frame_grid, too_large_error
 from hpvjax.tables.header import find_header
 from hpvjax.tables.layout import Layout, is_skipped, lay_out
@@ -24,21 +24,8 @@ from hpvjax.tables.words import NUMERIC, REQUIRED, measure_words
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | TableMapping
 
-_WRITTEN = (
-    "measure",
-    "type",
-    "sex",
-    "age",
-    "year",
-    "baseline",
-    "value",
-    "lower",
-    "upper",
-    "unit",
-    "time",
-    "activity",
-)
-_COUNTS = ("tested", "cases", "person_years")
+_WRITTEN = ("measure", "type", "sex", "age", "year", "baseline", "value", "lower", "upper", "unit")
+_WRITTEN_LAST = ("time", "activity", "tested", "cases", "person_years")
 
 
 def read_table(
@@ -52,7 +39,7 @@ def read_table(
 
     Every column of a data table is present, with NaN where nothing was given. `age_low` and
     `age_high` bound each band as a half-open interval, and `origin` names its file and row.
-    A standardised row spans all ages. A table that a run stored is taken with all its rows.
+    A standardised row spans all ages. A table that a run stored is taken as it was fitted.
     Only with `types`, which are the study's groups, is there a column `type`.
     """
     several = isinstance(source, Sequence) and not isinstance(source, str | bytes)
@@ -80,7 +67,8 @@ def read_table(
         if len(rows) + len(layout.records) > MAX_ROWS:
             raise too_large_error(f"{name}, with the tables before it")
         rows += _observations(layout, known, is_stored)
-    checks.check_together(rows)
+    if not is_stored:
+        checks.check_together(rows)
     table = pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
     return table if types else table.drop(columns="type")
 
@@ -98,7 +86,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
     """Return the columns to write to a file, from which `read_table` gets the same table."""
     columns = [
         column
-        for column in (*_WRITTEN, *_COUNTS)
+        for column in (*_WRITTEN, *_WRITTEN_LAST)
         if column in (*REQUIRED, "unit") or (column in table and table[column].notna().any())
     ]
     if table["simulated"].any():
@@ -115,6 +103,7 @@ def _observations(
     if not layout.records:
         raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
     apply_notes(layout, measures)
+    apply_standards(layout, measures)
     numerals = []
     for record in layout.records:
         numerals += [text for column, text in record.cells.items() if column in NUMERIC]
@@ -122,15 +111,5 @@ def _observations(
     rows = []
     for record in layout.records:
         with located(record.origin):
-            rows.append(
-                parse_row(record, mark, measures, layout.types, checks_counts=not is_stored)
-            )
-    checks.check_splits(rows, layout.records, layout.mapping)
-    checks.check_default_units(rows, measures)
-    checks.check_year_column(layout)
-    if is_stored:
-        return rows
-    checks.warn_of_band_starts(rows, layout.mapping)
-    checks.warn_of_standardised_totals(rows)
-    checks.warn_of_merged_types(rows, layout.records)
-    return checks.without_totals(rows)
+            rows.append(parse_row(record, mark, measures, layout, checks_counts=not is_stored))
+    return rows if is_stored else checks.checked_rows(rows, layout, measures)

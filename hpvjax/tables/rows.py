@@ -7,29 +7,20 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import NoReturn
 
-from hpvjax.errors import InputError, suggest, warn
+from hpvjax.errors import InputError, suggest
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.tables import words
 from hpvjax.tables.counts import Counts, check_against_counts, parse_counts, value_from_counts
 from hpvjax.tables.hpv_types import type_set_name
-from hpvjax.tables.layout import Record
+from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.numerals import parse_number, split_estimate, split_interval
-from hpvjax.tables.words import (
-    CALENDAR_YEAR,
-    FALL,
-    MAX_AGE,
-    OF_ALL_TYPES,
-    is_missing,
-    quoted,
-)
+from hpvjax.tables.words import CALENDAR_YEAR, FALL, MAX_AGE, OF_ALL_TYPES, is_missing, quoted
 
-TIME_MEANS = "Time counts years since the infection's introduction"
+_TIME_MEANS = "Time counts years since the infection's introduction"
 MAX_TIME = 1_000
 _MAX_ACTIVITY = 1000
-# The units that compare two values of a measure, each with the test for its spellings.
-_RATIOS = {FALL: words.is_fall, OF_ALL_TYPES: words.is_of_all_types}
 
 
 @dataclass(frozen=True)
@@ -57,12 +48,7 @@ class Observation:
 
 
 def parse_row(
-    record: Record,
-    mark: str,
-    measures: dict[str, Measure],
-    types: Sequence[TypeGroup],
-    *,
-    checks_counts: bool,
+    record: Record, mark: str, measures: dict[str, Measure], layout: Layout, *, checks_counts: bool
 ) -> Observation:
     """Return the record's observation. `mark` is the table's decimal mark."""
     cells = dict.fromkeys(("measure", "sex"), "") | record.cells
@@ -77,38 +63,32 @@ def parse_row(
     age_low, age_high = (0.0, math.inf) if standardised_age else _age(cells)
     simulated = _is_simulated(given.get("simulated", "false"))
 
-    type_set = _type_set(cells.get("type", ""), measure, types)
+    type_set = _type_set(cells.get("type", ""), measure, layout.types)
 
     units = list(record.units)
     if "unit" in given:
         units.append(given["unit"])
-    unit = _standard_unit(units, measure)
+    unit = next(filter(None, map(words.ratio_named, units)), measure.unit)
     measure = words.as_observed(measure, unit)
     counts = parse_counts(given, record.headings, measure, mark)
     if unit == OF_ALL_TYPES:
-        _check_share_of_types(type_set, types, counts)
+        _check_share_of_types(type_set, layout.types, counts)
     is_counted = "value" not in given
     if standardised_age:
         _check_standardised(standardised_age, measure, is_counted)
-        counts = _without_crude_counts(record.origin, counts)
+        counts = {"tested": counts["tested"]} if "tested" in counts else {}  # the rest are crude
     texts = _estimate({"value": "0"} | given)  # the counts replace that 0 below
     units += ["%" for text in texts.values() if "%" in text]
     is_fall = unit == FALL
     scale = _scale(measure, units) if unit == measure.unit else _scale_of_ratio(unit, units)
-    if is_fall:
-        _check_years_of_fall(given)
-    elif "baseline" in given and not units:
-        warn(
-            f"{record.origin}: has a baseline but no unit, so it is read in {unit} and the "
-            f"baseline is not used. If it is a fall, give the unit '{FALL}'."
-        )
+    _check_baseline(given, unit, bool(units), layout)
     written = {what: parse_number(what, text, mark) for what, text in texts.items()}
     numbers = {what: _float(what, number * scale) for what, number in written.items()}
     if is_counted:
         numbers["value"] = _float("value", value_from_counts(counts, measure))
         texts["value"] = f"{numbers['value']:g}"
     elif checks_counts and not (is_fall or simulated) and numbers["value"] >= 0:
-        check_against_counts(record.origin, written["value"], scale, counts, measure)
+        check_against_counts(written["value"], scale, counts, measure, layout.mapping)
     kept = {name: _float(name, count) for name, count in counts.items()}
     if is_fall:
         _check_fall(numbers, texts)
@@ -125,8 +105,8 @@ def parse_row(
         upper=numbers.get("upper", math.nan),
         unit=unit,
         time=_time(given.get("time", ""), mark),
-        year=_period(given.get("year")),
-        baseline=_period(given["baseline"]) if is_fall else None,
+        year=_period("year", given),
+        baseline=_period("baseline", given) if is_fall else None,
         activity=_activity(given.get("activity", ""), mark),
         tested=kept.get("tested", math.nan),
         cases=kept.get("cases", math.nan),
@@ -197,8 +177,7 @@ def _age(cells: dict[str, str]) -> tuple[float, float]:
     band = words.parse_age(text)
     if band:
         return band
-    # Spreadsheets count days from 1900, so a recent date is a number of five digits.
-    if words.is_date(text) or re.fullmatch(r"\d{5}(?:[.,]0+)?", text):
+    if words.is_date(text):
         raise InputError(
             f"age is {quoted(text)}, which looks like a band that a spreadsheet turned into a "
             "date. Format the column as text and type the band again, or write '10 to 14'."
@@ -217,14 +196,6 @@ def _check_standardised(age: str, measure: Measure, is_counted: bool) -> None:
         )
     if is_counted:
         raise InputError(f"the age is {age}, but counts give a crude value. Expected a value.")
-
-
-def _without_crude_counts(origin: str, counts: Counts) -> Counts:
-    """Return the number tested alone, since the other counts do not give a standardised value."""
-    crude = [name for name in counts if name != "tested"]
-    if crude:
-        warn(f"{origin}: the value is age-standardised, so {' and '.join(crude)} cannot be used.")
-    return {name: count for name, count in counts.items() if name not in crude}
 
 
 def _estimate(given: dict[str, str]) -> dict[str, str]:
@@ -263,34 +234,37 @@ def _scale(measure: Measure, units: list[str]) -> Decimal:
     return next(iter(scales), Decimal(1))
 
 
-def _standard_unit(units: list[str], measure: Measure) -> str:
-    """Return the ratio that any of the units names, or else the measure's own unit."""
-    for ratio, is_named_by in _RATIOS.items():
-        if any(map(is_named_by, units)):
-            return ratio
-    return measure.unit
-
-
 def _scale_of_ratio(ratio: str, units: list[str]) -> Decimal:
     for unit in units:
-        if not _RATIOS[ratio](unit) and unit != "%":
+        if words.ratio_named(unit) != ratio and unit != "%":
             raise InputError(f"the units {quoted(unit)} and '{ratio}' disagree; expected one.")
     return Decimal(1)
 
 
-def _check_years_of_fall(given: dict[str, str]) -> None:
-    missing = [column for column in ("year", "baseline") if column not in given]
-    if missing:
+def _check_baseline(given: dict[str, str], unit: str, has_unit: bool, layout: Layout) -> None:
+    """Refuse a fall without its years, and a baseline in a row that may be meant as a fall."""
+    if unit == FALL and not given.keys() >= {"year", "baseline"}:
+        raise InputError("a fall needs a year and a baseline, such as 2011 and 2004-2006.")
+    if "baseline" in given and unit != FALL and (unit == "%" or not has_unit):
         raise InputError(
-            f"a fall has no {missing[0]}. Expected a year and a baseline, such as 2011 and "
-            "2004-2006."
+            f"has a baseline, but not the unit '{FALL}'. If it is no fall, leave the baseline "
+            f"empty. If it is one, say so:{layout.advice(set={'unit': FALL})}"
         )
 
 
-def _period(text: str | None) -> str | None:
-    """Return a period in its one spelling, or as it is if unreadable, for the study to judge."""
-    period = words.parse_period(text or "")
-    return words.period_label(*period) if period else text
+def _period(column: str, given: dict[str, str]) -> str | None:
+    """Return the year or period in a column, in its one spelling."""
+    if column not in given:
+        return None
+    first, last = words.parse_period(given[column]) or (0, 0)
+    if not words.FIRST_YEAR <= first <= last <= words.LAST_YEAR:
+        cause = ", which runs backwards" if first > last else ""
+        hint = "" if CALENDAR_YEAR.search(given[column]) else f" {_TIME_MEANS}, under 'time'."
+        raise InputError(
+            f"{column} is {quoted(given[column])}{cause}; expected a year or a period, such as "
+            f"2003-2006, from {words.FIRST_YEAR} to {words.LAST_YEAR}.{hint}"
+        )
+    return words.period_label(first, last)
 
 
 def _check_fall(numbers: dict[str, float], texts: dict[str, str]) -> None:
@@ -334,12 +308,12 @@ def _time(text: str, mark: str) -> float:
         return math.nan
     if CALENDAR_YEAR.search(text) or words.is_date(text):
         raise InputError(
-            f"time is {quoted(text)}, which looks like a calendar year or a date. {TIME_MEANS}; "
+            f"time is {quoted(text)}, which looks like a calendar year or a date. {_TIME_MEANS}; "
             "leave it empty for a survey of an endemic infection."
         )
     time = parse_number("time", text, mark)
     if not 0 <= time <= MAX_TIME:
-        raise InputError(f"time is {text}; expected 0 to {MAX_TIME:,}. {TIME_MEANS}.")
+        raise InputError(f"time is {text}; expected 0 to {MAX_TIME:,}. {_TIME_MEANS}.")
     return _float("time", time)
 
 

@@ -54,7 +54,7 @@ PHRASES = re.compile(
 
 def standard_in(text: str) -> str:
     """Return the standardised age that a text speaks of, or CRUDE, MIXED, OTHER_STANDARD or ""."""
-    text = re.sub(r"[\s_]+", " ", text.casefold())
+    text = re.sub(r"[\s_]+", " ", text[:500].casefold())
     text, mentions_of_crude = re.subn(_CRUDE, " ", text)
     if not re.search(_STANDARDISED, text):
         return CRUDE if mentions_of_crude else ""

@@ -1,49 +1,21 @@
 """Decode text files and resolve paths, as people really save and type them."""
 
-import codecs
 import os
 import re
 from pathlib import Path
 
+from bs4.dammit import UnicodeDammit
+
 from hpvjax.errors import warn
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Western European words hardly ever have two such letters running; other scripts nearly always do.
-_OTHER_SCRIPT = re.compile(r"[À-ÖØ-öø-ÿ\ufffd¡-¿]{2}")
-_LETTER = re.compile(r"[À-ÖØ-öø-ÿŠšŽžŒœ£¥³¹\ufffd]")
 
-
-def decode(content: bytes, name: str, *, shows_text: bool = False) -> str:
-    """Return the text, with one kind of line end. `shows_text` says that a report may show it."""
-    try:
-        text = content.decode(_guess_encoding(content))
-    except UnicodeDecodeError:
-        # Code pages agree on ASCII, dashes and spaces, and a few words cannot tell them apart.
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        doubtful_letters = _LETTER if shows_text else _OTHER_SCRIPT
-        if doubtful_letters.search(text) and "\0" not in text:
-            warn(
-                f"{name}: is not UTF-8, and is read as Windows-1252 (Western European), which "
-                "garbles other letters. If words look wrong, save it as UTF-8."
-            )
-    text = re.sub(r"\r*\n|\r", "\n", re.sub(r"\r{3,}", "\r\r", text))
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _guess_encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    if content.count(0) > len(content) / 4:
-        # UTF-16 without a mark: every other byte of Latin text is zero.
-        return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    return "utf-8"
+def decode(content: bytes, name: str) -> str:
+    """Return the text of a file in Unicode or Windows-1252, with one kind of line end."""
+    decoded = UnicodeDammit(content, user_encodings=["utf-8", "cp1252"])
+    text = decoded.unicode_markup or ""
+    if decoded.original_encoding == "cp1252" and re.search("[À-ÿ]", text) and "\0" not in text:
+        warn(f"{name}: is read as Windows-1252. If its words look wrong, save it as UTF-8.")
+    return re.sub(r"\r{1,2}\n|\r", "\n", text).strip("\ufeff\x1a")
 
 
 def path_from(name: str | os.PathLike, folder: Path = Path()) -> Path:

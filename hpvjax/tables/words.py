@@ -5,7 +5,7 @@ Words are compared by their `key`. A parser returns None for text that it does n
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 
@@ -15,6 +15,7 @@ from hpvjax.model.structure import STANDARDS, age_label
 MAX_AGE = 150
 FIRST_YEAR = 1900
 LAST_YEAR = 2300
+LAST_YEAR_UNVACCINATED = 2006
 CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
 FALL = "% fall"
 OF_ALL_TYPES = "% of all types"
@@ -35,6 +36,11 @@ def spellings(**groups: str) -> dict[str, str]:
 def key(text: str) -> str:
     """Return the text without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", text.casefold())
+
+
+def words_in(text: str) -> set[str]:
+    """Return the words of a heading such as `CountryName` or `iso3_code`, without digits."""
+    return set(re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold()))
 
 
 _SYNONYMS = spellings(
@@ -65,7 +71,8 @@ _AGE_FORMS: dict[str, Callable[..., tuple[float, float]]] = {
 _MONTH = r"(?:jan|feb|m[aäá]r|mrz|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|out|nov|d[ei][cz])[a-z]*\.?"
 _DATE = re.compile(
     rf"{_MONTH}[ ./-]*\d+|\d+[ ./-]*{_MONTH}(?:[ ./-]*\d+)?|\d+/\d+"
-    r"|\d+[./-]\d+[./-]\d+(?:[ t].*)?",
+    r"|\d+[./-]\d+[./-]\d+(?:[ t].*)?"
+    r"|\d{5}(?:[.,]0+)?",  # spreadsheets count days from 1900
     re.IGNORECASE,
 )
 _AMOUNTS = {
@@ -132,6 +139,7 @@ def _words(text: str) -> frozenset[str]:
 
 
 NUMBER_OF = _words("n no num number count")
+COUNT_WORDS = _words("n num number numbers count counts cases cancers")
 INTERVAL_WORDS = _words(
     "ci cis cl conf confidence interval intervals limit limits bound bounds ui cri credible "
     "uncertainty exact wald asymp hpd"
@@ -149,7 +157,8 @@ REMARKS = _words(
     "id index row origin setting author authors unnamed0"
 )
 PLACES = _words(
-    "country location region state province city site place area district county iso iso3 setting"
+    "country location region state province city site place area district county iso geo entity "
+    "countries nation territory town registry centre center"
 )
 TYPES = _words("type types genotype genotypes serotype strain hpv hpvtype")
 # A heading with one of these may be that of the estimates.
@@ -158,6 +167,8 @@ ESTIMATE_WORDS = _words(
 )
 # A column so headed, if it holds a power of ten, may say what the values are out of.
 SCALE_WORDS = _words("per unit units base basis scale multiplier mult factor denominator denom")
+CANCERS = _words("cancer cancers")
+DEATHS = _words("death deaths mortality")
 TOTALS = _words("total sum subtotal")
 YES_OR_NO = _words("0 1 00 10 yes no y n true false pos neg positive negative")
 
@@ -168,6 +179,12 @@ def measure_words(measures: Sequence[Measure]) -> dict[str, Measure]:
     labelled = {key(measure.label): measure for measure in measures if key(measure.label)}
     synonyms = {word: named[name] for word, name in _SYNONYMS.items() if name in named}
     return synonyms | labelled | named
+
+
+def is_of_cancer(measure: Measure) -> bool:
+    """Return whether it counts cancers or deaths, which vaccination takes decades to move."""
+    names = words_in(measure.name)
+    return measure.is_rate and bool(names & (CANCERS | DEATHS)) and "pre" not in names
 
 
 def parse_sex(text: str) -> str | None:
@@ -236,6 +253,14 @@ def is_age(text: str) -> bool:
     return bool(parse_age(text) or parse_standardised_age(text))
 
 
+def covers(spans: Iterable[Sequence[float]], start: float, end: float) -> bool:
+    """Return whether the half-open spans reach from `start` to `end` without a gap."""
+    for low, high in sorted(map(tuple, spans)):
+        if low <= start:
+            start = max(start, high)
+    return start >= end
+
+
 def band_label(low: float, high: float) -> str:
     """Return the one spelling of a band, which `parse_age` reads back."""
     return f"<{high:g}" if low == 0 and high < math.inf else age_label(low, high)
@@ -257,14 +282,12 @@ def period_label(first: float, last: float) -> str:
     return f"{first:g}" if first == last else f"{first:g}-{last:g}"
 
 
-def is_fall(unit: str) -> bool:
+def ratio_named(unit: str) -> str | None:
+    """Return FALL or OF_ALL_TYPES, if the unit is one of those that compare two values."""
     word = key(unit.replace("%", "percent"))
-    return "percent" in word and word.replace("percent", "") in ("fall", "decline", "reduction")
-
-
-def is_of_all_types(unit: str) -> bool:
-    word = key(unit.replace("%", "percent"))
-    return re.fullmatch("percent(?:age)?ofall(?:hpv)?types", word) is not None
+    if "percent" in word and word.replace("percent", "") in ("fall", "decline", "reduction"):
+        return FALL
+    return OF_ALL_TYPES if re.fullmatch("percent(?:age)?ofall(?:hpv)?types", word) else None
 
 
 def as_observed(measure: Measure, unit: str) -> Measure:

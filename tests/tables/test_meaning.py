@@ -52,27 +52,31 @@ def advice(said):
 def test_a_heading_says_that_rates_are_standardised(read, heading, age, is_mapped):
     columns = {"value": heading} if is_mapped else {}
     table, said = read(f"measure,sex,age,{heading}\nincidence,F,all,7", columns=columns)
+    if age == "standardised":  # by which standard, the heading does not say
+        assert table is None and "names no standard" in said
+        age = "segi-standardised"
+        text = f"measure,sex,age,{heading}\nincidence,F,all,7"
+        table, said = read(text, **advice(said.replace("AGE", age)))
     assert brief(table) == f"female,{age},7"
-    assert ("names no standard" in said) == (age == "standardised")
 
 
 @pytest.mark.parametrize(
     ("text", "rows"),
     [
-        ("Age-standardised incidence in women\nyear,rate\n2010,7", "female,standardised,2010,7"),
+        ("Incidence ASR (W) in women\nyear,rate\n2010,7", "female,segi-standardised,2010,7"),
         ("sex,incidence ASR\nF,7\nNote: Segi standard population", "female,segi-standardised,7"),
-        ("sex,age,incidence\nF,0-85+,7\n* age-adjusted", "female,standardised,7"),
+        ("sex,age,incidence\nF,0-85+,7\n* age-adjusted (WHO)", "female,who-standardised,7"),
         (
             "sex,age,incidence,kind\nF,all,7,ASR (W)\nM,all,8,crude",
             "female,segi-standardised,7 male,all,8",
         ),
         (
-            "sex,age,incidence\nAge-standardised,,\nF,all,7\nCrude incidence,,\nM,all,8",
-            "female,standardised,7 male,all,8",
+            "sex,age,incidence\nASR (W),,\nF,all,7\nCrude incidence,,\nM,all,8",
+            "female,segi-standardised,7 male,all,8",
         ),
         (
-            "sex,age,incidence\nF,All ages,9\nF,Age-standardized,7",
-            "female,all,9 female,standardised,7",
+            "sex,age,incidence\nF,<40,9\nF,40+,3\nF,All ages,6\nF,ASR (Segi),7",
+            "female,<40,9 female,40+,3",
         ),
         ("sex,age,incidence,cases,py\nF,WHO standardised,7,90,1e4", "female,who-standardised,7"),
         ("sex,age,incidence\nF,all,7\nBy a standardised questionnaire", "female,all,7"),
@@ -101,7 +105,7 @@ def test_what_is_read(read, text, rows):
         ("sex,age,incidence ASR (Europe)\nF,all,7", "other than the WHO's"),
         ("Age-adjusted to the 2000 US population\nsex,age,incidence\nF,all,7", "other than"),
         ("sex,age,incidence ASR\nF,15-44,7", "its ages are 15-44"),
-        ("sex,age,age-adjusted prevalence\nF,all,7", "has no standard population"),
+        ("sex,age,prevalence\nF,standardised,7", "has no standard population"),
         ("sex,age,crude incidence\nF,who-standardised,7", "not standardised"),
         ("measure,sex,age,cases,py\nincidence,F,standardised,7,1000", "counts give a crude"),
         ("sex,age,incidence,ASR\nF,all,9,7", "value=HEADING"),
@@ -110,9 +114,9 @@ def test_what_is_read(read, text, rows):
         ("sex,age,incidence (thousands)\nF,20-24,6", "unit=UNIT"),
         ("Monthly rates per 100\nsex,age,incidence\nF,20-24,6", "unit=UNIT"),
         ("sex,age,incidence,note\nF,20-24,6,given per 100 women-years", "unit=per 100 women-years"),
-        ("sex,age,warts_inc_rate\nF,20-24,6", '"value=warts_inc_rate" --set "measure=MEASURE"'),
+        ("sex,age,warts_inc_rate\nF,20-24,6", "value=warts_inc_rate --set measure=MEASURE"),
         ("measure,sex,age,population\nincidence,F,20-24,6", "value=HEADING"),
-        ("race,visits,incidence\nAll,12,6\nAll,30,4", '--set "sex=SEX" --set "age=AGE"'),
+        ("race,visits,incidence\nAll,12,6\nAll,30,4", "--set sex=SEX --set age=AGE"),
         ("who,band,x\nF,15-19,\nF,20-24,6", "found 'who', 'band', 'x'"),
         ("place,sex,age,incidence\n" + "Aland,F,20-24,6\n" * 6000, "--where HEADING=VALUE"),
     ],
@@ -131,14 +135,16 @@ def test_what_is_refused(read, text, named):
         "sex,incidence\nF,6",
         "sex,age,incidence (thousands)\nF,20-24,6",
         "measure,sex,age,x\nincidence,F,20-24,6",
+        "sex,age,incidence\nF,20,6\nF,25,5",
+        "sex,incidence ASR\nF,6",
     ],
 )
 def test_a_placeholder_cannot_be_pasted_as_it_is(read, text):
     table, said = read(text, **advice(read(text)[1]))
-    assert table is None and re.search("'(MEASURE|SEX|AGE|UNIT|HEADING)'", said), said
+    assert table is None and re.search("'(MEASURE|SEX|AGE|UNIT|HEADING|ENDS)'", said), said
 
 
-def test_a_unit_that_is_set_against_the_file_is_warned_of(read):
+def test_a_unit_that_is_set_against_the_file_is_refused(read):
     text = "Per 100 women-years\nsex,age,incidence\nF,20-24,17"
     assert "but the file says 'per 100 women-years'" in read(text, set={"unit": "per 100000"})[1]
     assert "but the file" not in read(text, set={"unit": "per 100"})[1]
@@ -146,7 +152,7 @@ def test_a_unit_that_is_set_against_the_file_is_warned_of(read):
 
 def test_ages_that_start_bands(read):
     text = "sex,age,prevalence\nF,15,16\nF,24,12\nF,34,NA\nF,44,10\nM,18,3\nM,30,2"
-    mapping = advice(read(text)[1])
+    mapping = advice(read(text)[1].replace("ENDS", "next"))
     assert list(read(text, **mapping)[0]["age"]) == ["15-23", "24-33", "44+", "18-29", "30+"]
     assert list(read(text, set={"age_max": "next or 59"})[0]["age"])[2::2] == ["44-59", "30-59"]
     table, said = read(text, set={"age_max": "same"})

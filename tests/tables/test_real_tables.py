@@ -136,13 +136,12 @@ def test_a_layout(read, text, rows):
 @pytest.mark.parametrize(
     ("text", "is_read", "named"),
     [
-        ("Age-standardised rates\nsex,age,incidence\nF,20-24,6", True, "Age-standardised"),
         ("sex,age,incidence (recurrent)\nF,20-24,6", True, "recurrent"),
         ("sex,age,incidence,scale\nF,20-24,6,log", True, "scale"),
         ("sex,age,incidence\nHIV positive,,\nF,20-24,6", True, "HIV positive"),
-        ("sex,age,incidence,region\nF,20-24,6,North\nF,25-29,5,South", True, 'region = "North"'),
-        ("sex,age,incidence,cases,py\nF,20-24,6,30,10000", True, "disagrees"),
-        ("sex,age,incidence\nF,20,6\nF,25,5\nF,30,4", True, "write 20-24"),
+        ("sex,age,incidence,region\nF,20-24,6,North\nF,25-29,5,South", False, 'region = "North"'),
+        ("sex,age,incidence,cases,py\nF,20-24,6,30,10000", False, "disagrees"),
+        ("sex,age,incidence\nF,20,6\nF,25,5\nF,30,4", False, "such as 20-24"),
         ("sex,age,incidence\nF,20-24,6\nM,20-24,4\nBoth,20-24,5", True, "total"),
         ("sex,age,incidence,region\nF,20-24,6,North\nF,20-24,5,South", False, "--where"),
         (
@@ -211,10 +210,10 @@ def test_workbooks(tmp_path):
         book.active.append(row)
     sheet["C2"].number_format, sheet.row_dimensions[3].hidden = "0.0_%", True
     book.save(path)
-    table, said = outcome({"file": path, "sheet": "rates"})
-    assert (
-        table["value"].tolist() == [0.8, 3] and "hidden rows are read like the others (3)" in said
-    )
+    assert "'Sheet', 'Rates' each hold a table" in outcome(path)[1]
+    assert "has hidden rows (3)" in outcome({"file": path, "sheet": "rates"})[1]
+    table, _ = outcome({"file": path, "sheet": "rates", "where": {"sex": ["F", "M"]}})
+    assert table["value"].tolist() == [0.8, 3]
     assert "Did you mean 'Rates'" in outcome({"file": path, "sheet": "Rate"})[1]
 
     padding = "".join(
@@ -228,8 +227,9 @@ def test_workbooks(tmp_path):
             padded.writestr(
                 name, plain.read(name).replace(b"</sheetData>", f"{padding}</sheetData>".encode())
             )
-    assert len(outcome(tmp_path / "b.xlsx")[0]) == 2
+    assert len(outcome({"file": tmp_path / "b.xlsx", "sheet": "Sheet"})[0]) == 2
 
+    sheet.row_dimensions[3].hidden = False
     sheet["D2"], sheet["E2"] = "=C2-0.1", "=C2+0.1"
     book.save(path)
     assert "row 2: 'lower' holds a formula without" in outcome({"file": path, "sheet": "Rates"})[1]
@@ -262,9 +262,7 @@ def test_hidden_rows_and_formulas_are_those_of_the_sheet_that_is_read(tmp_path, 
                 content = swap(content.decode()).replace("/xl/worksheets/", folder)
             swapped.writestr(swap(name), content)
 
-    table, said = outcome({"file": path, "sheet": "Men & women"})
-    assert table["value"].tolist() == [6, 4]
-    assert "hidden rows are read like the others (3)" in said
+    assert "has hidden rows (3)" in outcome({"file": path, "sheet": "Men & women"})[1]
     table, said = outcome({"file": path, "sheet": "Formulas"})
     assert table is None
     assert "row 2: 'incidence' holds a formula without" in said
@@ -306,12 +304,13 @@ def test_a_stored_table_keeps_every_row(tmp_path):
         "run.json": "{}",
     }.items():
         (tmp_path / name).write_text(text)
-    assert len(hpvjax.load_study(tmp_path).data) == 3
+    with pytest.warns(HpvjaxWarning, match="was fitted to a row .* reach beyond"):
+        assert len(hpvjax.load_study(tmp_path).data) == 3
 
 
 def test_names_in_other_scripts_raise_no_raw_warnings(tmp_path):
     measures = {"疣": {"rate": "I -> G", "label": "Бородавки 尖锐湿疣"}}
-    data = pd.DataFrame({"measure": ["疣"], "sex": "f", "age": "all", "value": 1})
+    data = pd.DataFrame({"measure": ["疣"], "sex": "f", "age": "15-59", "value": 1})
     simulation = hpvjax.simulate(hpvjax.load_study("hpv6", measures=measures, data=data))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import hpvjax
-from hpvjax.study.files.writing import extensions, fingerprint, study_to_toml
+from hpvjax.study.files.writing import fingerprint, study_to_toml
 from tests.support import DATED_ROWS, small_dated_study
 
 SEGI = np.array([12, 10, 9, 9, 8, 8, 6, 6, 6, 6, 5, 4, 4, 3, 2, 1, 0.5, 0.5]) / 100
@@ -19,9 +19,8 @@ STANDARDISED = SEGI[3:12] @ BY_AGE + SEGI[12:].sum() * BY_AGE[-1]
 
 
 def study_of(ages, sex="female", standard="segi", **settings):
-    data = pd.DataFrame(
-        {"measure": "warts", "sex": sex, "age": ages, "value": 4, "lower": 3, "upper": 5}
-    )
+    row = {"measure": "warts", "sex": sex, "value": 4, "lower": 3, "upper": 5}
+    data = [pd.DataFrame([row | {"age": age}]) for age in ages]  # each from its own survey
     measures = {"warts": {"rate": "I -> G", "unit": "per 1000", "standard": standard}}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -38,7 +37,7 @@ def terms_of(study):
 
 @pytest.mark.parametrize(("sex", "times"), [("female", 1), ("male", 3), ("both", 2)])
 def test_a_standardised_row_is_compared_with_the_standardised_rate(sex, times):
-    study, _ = study_of(["segi-standardised", "standardised", "all"], sex)
+    study, _ = study_of(["segi-standardised", "standardised", "15-59"], sex)
     wanted = times * np.array([STANDARDISED, STANDARDISED, BY_AGE.mean()])
     np.testing.assert_allclose(study.design.rows(terms_of(study)), wanted, rtol=1e-6)
 
@@ -63,15 +62,16 @@ def test_the_standard_is_part_of_the_study_only_where_a_row_uses_it():
     assert len(fingerprints("standardised")) == 2
     assert len(fingerprints("who-standardised")) == len(fingerprints("20-24")) == 1
     study, _ = study_of(["standardised"])
-    assert "standardised_rows" in extensions(study)
-    assert "standardised_rows" not in extensions(study_of(["20-24"])[0])
     assert 'standard = "segi"' in study_to_toml(study)
 
 
-@pytest.mark.parametrize("age", ["all", "0-99", "<25", "45+", "10-24", "15-59", "standardised"])
-def test_ages_beyond_the_model_are_warned_of(age):
-    _, said = study_of([age])
-    assert ("only the part of the ages" in said) == (age not in ("15-59", "standardised"))
+@pytest.mark.parametrize(
+    ("age", "inside"), [("all", "15-59"), ("<25", "15-24"), ("45+", "45-59"), ("10-24", "15-24")]
+)
+def test_ages_beyond_the_model_need_a_demography(age, inside):
+    with pytest.raises(hpvjax.InputError, match=f"If the value is of {inside} alone"):
+        study_of([age])
+    assert list(study_of([age], country="Kenya")[0].data["age"]) == [age]
 
 
 @pytest.mark.slow

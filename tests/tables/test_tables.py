@@ -64,7 +64,7 @@ def test_columns_of_the_standard_table(read):
     [
         *(
             CLEAN.replace("-", "–").encode(encoding)
-            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")
         ),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\n"),
@@ -176,7 +176,7 @@ def test_refuses_a_file(read, content, cause):
 
 def test_refuses_what_is_no_table(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet.xml", bytes(26_000_000))
+        archive.writestr("[Content_Types].xml", bytes(26_000_000))
     for name, cause in {"big.xlsx": "unpacks", "absent.csv": "no such file", "": "folder"}.items():
         with pytest.raises(InputError, match=cause):
             read_table(tmp_path / name)
@@ -188,8 +188,6 @@ def test_refuses_what_is_no_table(tmp_path):
         ("\nincidence,m,20,1\nincidence,f,20,NA", "row 3: skipped", 1),
         ("\nincidence,m,20,1\n#incidence,f,20,1", "row 3: skipped", 1),
         ("\nincidence,m,20,1\nTotal,,20,1", "row 3: skipped", 1),
-        ("\nincidence,m,15-20,1\nincidence,m,20-25,1", "write 15-19", 2),
-        ("\nincidence,m,20,1\nRates are per 100 000", "a note says", 1),
         (",activty\nincidence,m,20,1,2", "Did you mean 'activity'", 1),
     ],
 )

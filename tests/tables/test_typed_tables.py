@@ -123,12 +123,6 @@ def test_a_subheadings_type_does_not_run_on_below_another(read):
         read("sex,age,Prevalence (%)\nHPV-16\nf,20-24,5\nOther types\nf,25-29,2\n")
 
 
-def test_merged_cells_of_types_are_pointed_out(read):
-    with pytest.warns(HpvjaxWarning, match="row 3: the type is empty"):
-        table = read(f"{one_row(16)}prevalence,,female,25-29,4,%\n")
-    assert list(table.type) == ["hpv16", "all"]
-
-
 def test_without_types_the_column_is_unused(read):
     with pytest.warns(HpvjaxWarning, match="the column 'type'"):
         assert "type" not in read(one_row(16), groups=())
@@ -165,9 +159,3 @@ def test_a_rates_share_of_all_types_is_read_as_a_share(read, text):
 def test_rows_that_cannot_have_their_type_or_unit_are_refused(read, row, groups, message):
     with pytest.raises(InputError, match=message):
         read(f"{HEADER}{row}\n", groups)
-
-
-def test_a_baseline_without_a_unit_is_pointed_out(read):
-    with pytest.warns(HpvjaxWarning, match="row 2: has a baseline but no unit"):
-        table = read("measure,type,sex,age,year,baseline,value\nprevalence,16,f,all,2016,2005,75\n")
-    assert table.unit[0] == "%"

@@ -1,44 +1,61 @@
 """Check that a table's rows suit the study's ages, activity groups, dates and programme."""
 
-import numpy as np
+import re
+from collections.abc import Iterator
+
 import pandas as pd
 
 from hpvjax.errors import InputError, warn
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.likelihoods.design import TableRow, periods_of, row_weights
+from hpvjax.likelihoods.design import TableRow, row_weights
 from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
 from hpvjax.study.demography import OLDEST
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import Delivery
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
-from hpvjax.tables.words import (
-    CALENDAR_YEAR,
-    FALL,
-    FIRST_YEAR,
-    LAST_YEAR,
-    OF_ALL_TYPES,
-    STANDARDISED_AGES,
-    key,
-    parse_period,
-)
+from hpvjax.tables import words
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES, parse_period
 
-_LAST_YEAR_WITHOUT_VACCINES = 2006
 _END_OF_CHILDHOOD = 15
 _VERY_OLD = 85
+# From about this age, deaths of those who fell ill earlier can outnumber the new cases.
+_DEATHS_MAY_EXCEED_FROM = 65
 
 
 def usable_rows(study: Study, *, is_stored: bool = False) -> pd.DataFrame:
-    """The rows inside the model's ages, once each is known to suit the study."""
+    """The rows inside the model's ages, once each is known to suit the study.
+
+    Rows that a run stored were fitted as they are, so a doubt about them is only a warning.
+    """
+    table = _inside_ages(study)
+    measures = {measure.name: measure for measure in (*study.measures, VACCINATED)}
+    given = [name for name, parameter in study.parameters.items() if parameter != Value(0.0)]
+    doubts = []
+    for row in table.itertuples():
+        measure = measures[row.measure]
+        problem = _problem(row, measure, study)
+        problem = problem or LIKELIHOODS[study.likelihood].problem(row, measure, given)
+        if problem:
+            raise InputError(f"{row.origin}: {problem}")
+        doubts += [f"{row.origin}: {doubt}" for doubt in _doubts(row, measure, study)]
+    doubts += _deaths_above_cases(table, study)
+    if doubts and not is_stored:
+        raise InputError(doubts[0])
+    if doubts:
+        warn(f"This run was fitted to a row that a new study may not have. {doubts[0]}")
+    _warn_of_lag(table, study)
+    return table
+
+
+def _inside_ages(study: Study) -> pd.DataFrame:
     table = study.data
     youngest = study.structure.age_edges[0]
     oldest = study.structure.age_edges[-1]
-    groups = study.structure.activities
     ages = age_label(youngest, oldest)
     # A demography has people beyond the model's last age, who take its last group's value.
-    has_demography = study.people.demography is not None
-    end = max(oldest, OLDEST + 1) if has_demography else oldest
+    end = oldest if study.people.demography is None else max(oldest, OLDEST + 1)
     outside = (table["age_high"] <= youngest) | (table["age_low"] >= end)
     if len(table) and outside.all():
         raise InputError(
@@ -47,51 +64,125 @@ def usable_rows(study: Study, *, is_stored: bool = False) -> pd.DataFrame:
         )
     for row in table[outside].itertuples():
         warn(f"{row.origin}: skipped, as the ages {row.age} are outside the model's, {ages}.")
-    table = table[~outside].reset_index(drop=True)
-    measures = {measure.name: measure for measure in (*study.measures, VACCINATED)}
-    given = [name for name, parameter in study.parameters.items() if parameter != Value(0.0)]
-    for row in table.itertuples():
-        measure = measures[row.measure]
-        if study.programme is None:
-            problem = _problem_of_time(row, measure, study)
-        else:
-            problem = _problem_of_date(row)
-        if has_demography and pd.notna(row.time):
-            problem = "has a time, and a study with a demography is in calendar years. Give a year."
-        if row.activity > groups:
-            problem = f"found activity {row.activity:g}; the model has {groups} groups."
-        if not problem:
-            problem = LIKELIHOODS[study.likelihood].problem(row, measure, given)
-        if problem:
-            raise InputError(f"{row.origin}: {problem}")
-        if row.age in STANDARDISED_AGES:
-            weights, _ = row_weights(row, study.population, [measure])
-            if not weights.any():
-                raise InputError(
-                    f"{row.origin}: the `standard` of {row.measure} has no weight at the model's "
-                    f"ages, {ages}, or above them. Expected some."
-                )
-        elif not has_demography and _reaches_beyond(row, youngest, oldest):
-            warn(f"{row.origin}: only the part of the ages {row.age} inside {ages} is modelled.")
+    return table[~outside].reset_index(drop=True)
+
+
+def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
+    """Return why the study has no value to compare with a row, or None if it has one."""
+    if row.activity > study.structure.activities:
+        return (
+            f"found activity {row.activity:g}; the model has {study.structure.activities} groups."
+        )
+    if pd.notna(row.time) and (study.programme or study.people.demography is not None):
+        cause = "a programme" if study.programme else "a demography"
+        return f"has a time, and a study with {cause} is in calendar years. Give a year instead."
+    if row.age in STANDARDISED_AGES and not row_weights(row, study.population, [measure])[0].any():
+        return (
+            f"the `standard` of {row.measure} has no weight at the model's ages, or above them. "
+            "Expected some."
+        )
     if study.programme is None:
-        # Cancers follow infection by decades, so a country's rates are still those of before.
-        lagging = [x.name for x in study.measures if has_demography and x.is_rate and x.standard]
-        _warn_of_late_years(table[~table["measure"].isin(lagging)])
-        _warn_of_lag(table, study)
-    else:
-        _check_against_doses(table, study.programme)
-    return table
+        return _problem_without_programme(row, measure, study)
+    if measure == VACCINATED and row.value > 0 and not _deliveries_before(row, study):
+        return (
+            f"{row.value:g}% are vaccinated, but the programme has reached no {row.sex} by then. "
+            "Expected a later year, or an earlier programme."
+        )
+    return None
+
+
+def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
+    """Yield each reason why the model's value is likely not what the row measured."""
+    youngest = study.structure.age_edges[0]
+    oldest = study.structure.age_edges[-1]
+    if study.people.demography is None and _reaches_beyond(row, youngest, oldest):
+        inside = age_label(max(row.age_low, youngest), min(row.age_high, oldest))
+        yield (
+            f"the ages {row.age} reach beyond the model's, {age_label(youngest, oldest)}, and the "
+            f"study does not know how many people that adds. If the value is of {inside} alone, "
+            'write that. Otherwise add country = "NAME" or a demography, or widen age_edges.'
+        )
+    if pd.isna(row.year) or pd.notna(row.time):
+        return
+    is_late = _years(row)[1] > words.LAST_YEAR_UNVACCINATED and not words.is_of_cancer(measure)
+    if is_late and study.programme is None and not study.nobody_vaccinated:
+        yield (
+            f"is dated {row.year}, when people may have been vaccinated, and the study has no "
+            'programme. Give it the one that took place, or write programme = "none" if nobody '
+            "had been vaccinated."
+        )
+    is_serology = re.search(r"(?i)\bsero|antibod", f"{measure.name} {measure.label}")
+    if is_serology and any(_reaches(x, row, youngest) for x in _deliveries_before(row, study)):
+        yield (
+            f"{row.measure} is of people whom vaccination had reached by {row.year}. Serology "
+            "cannot tell a vaccine's antibodies from an infection's, and the model counts only "
+            "the latter. Leave the row out, as with `where`."
+        )
+
+
+def _years(row: TableRow) -> tuple[int, int]:
+    """Return a row's first and last year. One without a year is from before any vaccination."""
+    return (pd.notna(row.year) and parse_period(row.year)) or (0, 0)
+
+
+def _deliveries_before(row: TableRow, study: Study) -> list[Delivery]:
+    """Return the deliveries to the row's sex that had begun by its last year."""
+    return [
+        delivery
+        for delivery in (study.programme.deliveries if study.programme else ())
+        if row.sex in ("both", *delivery.sexes)
+        and any(delivery.shares)
+        and delivery.first_year <= _years(row)[1]
+    ]
+
+
+def _reaches(delivery: Delivery, row: TableRow, first_age: int) -> bool:
+    """Return whether anyone whom the delivery vaccinated is of the row's ages in its years."""
+    entry_age = first_age if delivery.entry_age is None else delivery.entry_age
+    low, high = delivery.ages or (entry_age, entry_age)
+    first, last = _years(row)
+    youngest = low + max(0, first - delivery.last_year - 1)
+    oldest = high + last + 1 - delivery.first_year
+    return row.age_low < oldest and youngest < row.age_high
+
+
+def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
+    """Describe where more die of cancer than fall ill, over the ages that have both rates."""
+    per = {x.name: x.per for x in study.measures if words.is_of_cancer(x)}
+    deaths = [name for name in per if words.words_in(name) & words.DEATHS]
+    if len(per) != 2 or len(deaths) != 1:  # of several cancers, nothing says whose deaths they are
+        return []
+    (cases,) = per.keys() - deaths
+    rows = table.assign(type=study.types_of_rows)
+    rows = rows[rows["measure"].isin(per) & ~rows["unit"].isin([FALL, OF_ALL_TYPES])]
+    rows = rows[(rows["age_low"] < _DEATHS_MAY_EXCEED_FROM) & ~rows["simulated"]]
+    rows = rows.assign(rate=rows["value"] / rows["measure"].map(per).astype(float) * per[cases])
+    rows = rows.assign(age=rows["age"].replace(list(STANDARDISED_AGES), words.STANDARDISED))
+    found = []
+    for _, group in rows.groupby(["sex", "type"]):
+        rates = group.pivot_table("rate", "age", "measure").reindex(columns=[cases, *deaths])
+        falling_ill, dying = rates.dropna().mean()
+        if dying > falling_ill * (1 + 1e-9):
+            origin = group["origin"][group["measure"] != cases].iloc[0]
+            found.append(
+                f"{origin}: mortality is above incidence, with {deaths[0]} at {dying:.3g} and "
+                f"{cases} at {falling_ill:.3g} per {per[cases]}, on average over the ages "
+                f"{', '.join(rates.dropna().index):.60}. Are they swapped, or in other units?"
+            )
+    return found
 
 
 def _reaches_beyond(row: TableRow, youngest: float, oldest: float) -> bool:
     """Return whether people outside the model's ages could change the row's value."""
+    if row.age in STANDARDISED_AGES:
+        return False
     if row.unit == OF_ALL_TYPES and row.age == "all":
         # Children have no cases, and the very old too few, to move the types' shares of them.
         return youngest > _END_OF_CHILDHOOD or oldest < _VERY_OLD
     return row.age_low < youngest or oldest < row.age_high
 
 
-def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | None:
+def _problem_without_programme(row: TableRow, measure: Measure, study: Study) -> str | None:
     """Return why a row does not suit a study without a programme, or None if it does."""
     if row.unit == FALL or measure == VACCINATED:
         return (
@@ -110,24 +201,6 @@ def _problem_of_time(row: TableRow, measure: Measure, study: Study) -> str | Non
     return None
 
 
-def _problem_of_date(row: TableRow) -> str | None:
-    """Return why a row does not suit a study in calendar years, or None if it does."""
-    if pd.notna(row.time):
-        return "has a time, and a study with a programme is in calendar years. Give a year instead."
-    for column in ("year", "baseline"):
-        text = getattr(row, column)
-        if pd.isna(text):
-            continue
-        period = parse_period(text)
-        if period is None:
-            return f"{column} is '{text:.60}'; expected a year or a period, such as 2003-2006."
-        if period[0] > period[1]:
-            return f"{column} is {text}, which runs backwards; expected the earlier year first."
-        if period[0] < FIRST_YEAR or period[1] > LAST_YEAR:
-            return f"{column} is {text}; expected years from {FIRST_YEAR} to {LAST_YEAR}."
-    return None
-
-
 def _warn_of_lag(table: pd.DataFrame, study: Study) -> None:
     is_rate = table["measure"].isin([measure.name for measure in study.measures if measure.is_rate])
     lagged = table[is_rate & table["time"].notna() & ~table["simulated"]]
@@ -136,46 +209,4 @@ def _warn_of_lag(table: pd.DataFrame, study: Study) -> None:
             f"{lagged['origin'].iloc[0]}: a rate at time t is compared with the model a year "
             "earlier, at t - 1, as in the paper. `simulate` has no such lag: to fit its output, "
             "add 1 to the time of each rate."
-        )
-
-
-def _warn_of_late_years(table: pd.DataFrame) -> None:
-    for row in table[table["year"].notna() & table["time"].isna()].itertuples():
-        years = parse_period(row.year) or map(int, CALENDAR_YEAR.findall(row.year))
-        if max(years, default=0) > _LAST_YEAR_WITHOUT_VACCINES:
-            warn(
-                f"{row.origin}: is dated {row.year}, but the study has no programme, so every row "
-                "is compared with the equilibrium before vaccination. If people had been "
-                "vaccinated by then, give the study a programme."
-            )
-            return
-
-
-def _check_against_doses(table: pd.DataFrame, programme: Programme) -> None:
-    """Refuse coverage from before the first dose, and warn of serology from after it."""
-
-    def first_dose(sex: str) -> float:
-        years = [
-            delivery.first_year
-            for delivery in programme.deliveries
-            if (sex == "both" or sex in delivery.sexes) and any(delivery.shares)
-        ]
-        return min(years, default=np.inf)
-
-    is_after = periods_of(table["year"])[:, 1] >= table["sex"].map(first_dose).to_numpy(float)
-    has_coverage = (table["measure"] == VACCINATED.name) & (table["value"] > 0)
-    too_early = table[~is_after & has_coverage]
-    if len(too_early):
-        row = next(too_early.itertuples())
-        raise InputError(
-            f"{row.origin}: {row.value:g}% are vaccinated, but the programme has reached no "
-            f"{row.sex} by then. Expected a later year, or an earlier programme."
-        )
-    is_serology = np.array([key(name).startswith("sero") for name in table["measure"]], bool)
-    late = table[is_after & is_serology]
-    if len(late):
-        warn(
-            f"{late['origin'].iloc[0]}: {late['measure'].iloc[0]} is dated after vaccination began "
-            f"({len(late)} such rows). Serology cannot tell a vaccine's antibodies from an "
-            "infection's, and the model counts only the latter."
         )

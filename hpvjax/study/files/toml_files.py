@@ -40,7 +40,7 @@ def read_commented(path: Path) -> tuple[dict[str, Raw], dict[str, str]]:
         raise InputError("is larger than 1 MB; expected a short TOML file.")
     text = _PATH.sub(
         lambda name: re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", name[0]),
-        decode(raw, path.name, shows_text=True),
+        decode(raw, path.name),
     )
     with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
         return tomllib.loads(text), _comments(text)
