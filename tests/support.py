@@ -57,7 +57,7 @@ def model_of(parameters, population=USUAL_POPULATION):
 DATED_ROWS = pd.DataFrame(
     [
         ("carriage", "female", "15-24", "2003-2006", None, 10, 8, 12, "%"),
-        ("carriage", "male", "all", None, None, 5, 4, 6, "%"),
+        ("carriage", "male", "15-44", None, None, 5, 4, 6, "%"),
         ("carriage", "female", "15-24", "2009", None, 6, 4.5, 7.5, "%"),
         ("vaccinated", "female", "15-19", "2011-2012", None, 60, 55, 65, "%"),
         ("incidence", "female", "15-24", "2012", "2005-2006", 65, 55, 73, "% fall"),

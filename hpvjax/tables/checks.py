@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -86,11 +85,12 @@ def _check_merged_cells(rows: list[Observation], records: list[Record]) -> None:
     for row, record in zip(rows, records, strict=True):
         above, its_record = latest.get(row.measure, (row, record))
         latest[row.measure] = row, record
-        as_above = replace(row, type=above.type, year=above.year)
-        is_new = _series(as_above) != _series(above) or row.age != above.age
+        changes = [x for x in ("age", "sex", "year") if getattr(row, x) != getattr(above, x)]
+        is_next = len(changes) == 1 and row.unit == above.unit
+        is_same_survey = row.sex == above.sex and row.type == above.type and row.unit == above.unit
         suspects = {  # whether it goes on, and what to write if it does not
-            "type": (is_new and row.unit == above.unit and above.type != ALL_TYPES, "all"),
-            "year": (row.age != above.age and _series(as_above) == _series(above), "NA"),
+            "type": (is_next and above.type != ALL_TYPES, "all"),
+            "year": (is_same_survey and "age" in changes, "NA"),
             "unit": (not row.unit_given, "its own unit"),
         }
         for column, (goes_on, otherwise) in suspects.items():

@@ -157,7 +157,8 @@ def with_types(heading: Heading, groups: Sequence[TypeGroup]) -> Heading:
     else:
         names = {str(x).lower() for group in groups for x in (group.name, *group.members)}
         mentioned = names.intersection(re.findall(r"\d+|[^\W\d]+", " ".join(heading.unread)))
-        if names.issuperset(heading.age.split("-")):  # 16_18 is more likely types than ages
+        # 16_18 is more likely types than ages, and 35-39 the other way round.
+        if names.issuperset(heading.age.split("-")) and not heading.age.endswith("9"):
             mentioned.add(heading.age)
         return replace(heading, hpv_type=heading.hpv_type or ", ".join(mentioned))
     return replace(heading, column=heading.column or "value", type=named, hpv_type="", unread=[])

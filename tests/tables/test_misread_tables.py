@@ -149,6 +149,13 @@ def test_ages_across_columns(read, header, total):
     }
 
 
+def test_an_empty_type_in_another_series_and_ages_that_are_also_types_stand(read):
+    table, _ = read("type,sex,age,prevalence\n16,M,20-39,5\n,F,18-25,14")
+    assert list(table.type) == ["hpv16", "all"]
+    table, _ = read("measure,sex,30-34,35-39\nprevalence,F,5,4")
+    assert list(table.age) == ["30-34", "35-39"]
+
+
 def test_a_row_from_after_2006_needs_a_programme_or_none():
     data = rows_of(("incidence", "f", "15-19", "2005-2007", 0.3, "per 1000"))
     with pytest.raises(InputError, match='programme = "none"'):

@@ -136,7 +136,7 @@ def _deliveries_before(row: TableRow, study: Study) -> list[Delivery]:
     ]
 
 
-def _reaches(delivery: Delivery, row: TableRow, first_age: int) -> bool:
+def _reaches(delivery: Delivery, row: TableRow, first_age: float) -> bool:
     """Return whether anyone whom the delivery vaccinated is of the row's ages in its years."""
     entry_age = first_age if delivery.entry_age is None else delivery.entry_age
     low, high = delivery.ages or (entry_age, entry_age)
