@@ -301,7 +301,7 @@ def test_a_stored_table_keeps_every_row(tmp_path):
     for name, text in {
         "data.csv": rows,
         "study.toml": 'base = "hpv6"\ndata = "data.csv"',
-        "run.json": "{}",
+        "run.json": '{"command": "calibrate", "format_version": 4}',
     }.items():
         (tmp_path / name).write_text(text)
     with pytest.warns(HpvjaxWarning, match="was fitted to a row .* reach beyond"):
