@@ -187,7 +187,7 @@ def _shows_column(column: str, heading: Heading, cells: list[str], measures: Mea
         return "sex" in words or any(parse_sex(cell) != "both" for cell in matching)
     if column == "age":  # and so may a plain number
         has_bands = any(re.search(r"\d", cell) and not is_estimate(cell) for cell in matching)
-        names_ages = bool(words & {"age", "ages"}) and not re.search(r"\d", heading.text)
+        names_ages = bool(words & {"age", "ages"}) and not re.search(r"(?i)\d|id$", heading.text)
         return not is_bound and (has_bands or (names_ages and not names_estimates))
     if column == "value":
         return names_estimates and not (is_bound or heading.other_level)

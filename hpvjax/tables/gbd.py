@@ -77,9 +77,10 @@ def _of_country(table: pd.DataFrame, is_the_place: Callable[[str], bool]) -> pd.
     """Return the country's rows, and none of a state that shares its name."""
     rows = table[table["location"].isin(list(filter(is_the_place, table["location"].unique())))]
     if rows.empty:
+        found = ", ".join(table["location"].unique()[:5]) or "empty"
         raise InputError(
-            f"its location is {', '.join(table['location'].unique()[:5]):.200}; expected the "
-            "country among them. Download it again with that chosen."
+            f"its location is {found:.200}; expected the country among them. Download it again "
+            "with that chosen."
         )
     named = " and ".join(rows["location"].unique())
     if "location_id" in rows:

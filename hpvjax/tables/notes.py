@@ -157,15 +157,23 @@ def _settle_unit(
     if allowed and denominator_for(fixed, measure) not in (None, *allowed):
         raise InputError(f"{layout.name}: `set` gives '{fixed}', but the file says '{stated[0]}'.")
     value = " ".join(split_estimate(record.cells.get("value", ""))).strip()  # without "95% CI"
-    has_unit = record.units or not is_missing(record.cells.get("unit", ""))
-    if has_unit or not value or re.search(r"%|\d/\d", value):
+    own = " ".join([*record.units, record.cells.get("unit", "")]).strip()
+    if measure.is_rate and value and not re.search("(?i)y(?:ea)?r|annum|py|%", own):
+        for text in relevant:
+            if (
+                text.other_span
+                and text in layout.titles
+                and (text.measure or text.units or not own)
+            ):
+                raise InputError(
+                    f"{layout.name}: {quoted(text.text)} speaks of another time than a year; "
+                    "expected rates a year. If they are, put such as 'per 1000 person-years' for "
+                    f"UNIT:{layout.advice(set={'unit': 'UNIT'})}"
+                )
+    if not is_missing(own) or not value or re.search(r"%|\d/\d", value):
         return
     meanings = {words.ratio_named(unit) or denominator_for(unit, measure) for _, unit in hints}
-    unclear = [
-        text
-        for text in relevant
-        if text.factor or (text.other_span and measure.is_rate and text in layout.titles)
-    ]
+    unclear = [text for text in relevant if text.factor]
     is_unclear = unclear or None in meanings or len(meanings) > 1
     if is_unclear or not (stated or meanings <= {measure.per}):
         quotes = list(dict.fromkeys(quoted(x.text) for x in (*unclear, *(x for x, _ in hints))))

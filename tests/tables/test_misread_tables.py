@@ -102,6 +102,8 @@ def test_a_doubtful_table_is_read_once_its_advice_is_followed(read, text, filled
         ("sex,age,year,prevalence\nF,20-24,early 2000s,5", "expected a year or a period"),
         ("sex,age,cancer\nF,20-29,8.5\nF,30-39,9.5\n* Age-standardised", "its ages are 20-29"),
         ("place,measure,sex,age,value\nA,cancer,F,all,9.5\nB,deaths,F,all,4.5", "one population"),
+        ("Deaths a month\nsex,age,value,unit\nF,all,0.5,per 100000", "expected rates a year"),
+        ("measure,sex,age_id,value\ncancer,F,14,0.5", "--set age=AGE"),
         ("sex,age,vaccinated (n)\nF,15,38", "may be counts"),
         ("place,year,share_with_a_dose_by_age_15\nA,2019,41", "value=share_with_a_dose_by_age_15"),
     ],
