@@ -147,9 +147,9 @@ def test_a_bad_study_is_explained():
         small_dated_study(DATED_ROWS[1:2].assign(time=5))
     with pytest.raises(InputError, match="intervals"):
         hpvjax.load_study("us", likelihood="paper")
-    with pytest.warns(HpvjaxWarning, match="dated 2009, but the study has no programme"):
+    with pytest.raises(InputError, match="dated 2009"):
         hpvjax.load_study("hpv6", data=DATED_ROWS[2:3].assign(measure="prevalence"))
-    with pytest.warns(HpvjaxWarning, match="Serology cannot tell"):
+    with pytest.raises(InputError, match="Serology cannot tell"):
         hpvjax.load_study("us", data=DATED_ROWS[2:3].assign(measure="seroprevalence"))
 
 

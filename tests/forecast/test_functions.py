@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hpvjax
+from hpvjax.study.files.loading import with_parameters
 from tests.support import DATED_HORIZON, FORWARD, TRUTH, expected, small_dated_study, typed_study
 
 
@@ -62,7 +63,7 @@ def test_a_forecast_is_the_commands_and_has_a_gradient_by_a_share():
     assert gradients[0] == pytest.approx((values[1] - values[2]) / 2e-4, rel=1e-5)
 
     boys["entry"][0]["coverage"] = 0.3
-    fixed = small_dated_study(**{name: prior.centre for name, prior in study.priors.items()})
+    fixed = with_parameters(study, {name: prior.centre for name, prior in study.priors.items()})
     table = hpvjax.vaccinate(fixed, boys, until=DATED_HORIZON, progress=False).table
     rows = table.query(f"programme == 'programme' and year == {DATED_HORIZON}")
     assert values[0] == pytest.approx(rows.query("measure == 'incidence'")["mean"].iloc[0])

@@ -257,8 +257,7 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
 
 def test_a_forecast_names_what_the_data_did_not_test():
     def lines(rows):
-        with pytest.warns(HpvjaxWarning, match="only the part of the ages all"):
-            study = small_dated_study(rows)
+        study = small_dated_study(rows)
         draws = study.draw_from_prior(np.random.default_rng(0), 2000)
         draws[:, study.labels.index("TR")] = 0.8
         return caveats.untested(study, scenarios_of(study), draws)

@@ -107,11 +107,6 @@ class _OfPeople(_Dated):
     def _usual_word(cls, value: Raw) -> Raw:
         return parse_sex(str(value)) or value
 
-    @pydantic.field_validator("ages", mode="before", check_fields=False)
-    @classmethod
-    def _one_age(cls, value: Raw) -> Raw:
-        return f"{value:g}" if type(value) in (int, float) else value
-
 
 class _Cost(_OfPeople):
     ages: str
