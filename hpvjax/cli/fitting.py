@@ -47,6 +47,7 @@ def calibrate(
     from hpvjax.report.fit_page import fit_page
     from hpvjax.storage.folders import open_folder
     from hpvjax.storage.run_folder import RUN_FILES
+    from hpvjax.study.description import standardised_rates
     from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study, data=data, likelihood=likelihood)
@@ -66,7 +67,8 @@ def calibrate(
         if not fit.converged and not (FLAWS.keys() - {"still_adapting"}) & fit.run.keys():
             more = 4 * fit.run["iterations"]
             print(f"To run on, give --resume --iterations {more}.", file=sys.stderr)
-        finish(folder, fit_page(fit), fit.summary().reset_index(), fit.converged)
+        rates = standardised_rates(loaded.measures, fit.table())
+        finish(folder, fit_page(fit), fit.summary().reset_index(), fit.converged, rates)
 
 
 @distributable

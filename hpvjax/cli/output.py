@@ -5,7 +5,7 @@ import re
 import sys
 import textwrap
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -81,14 +81,18 @@ def in_blocks(table: "pd.DataFrame") -> str:
 
 
 def finish(
-    folder: "Folder", page: "Page", table: "pd.DataFrame | str | None", converged: bool
+    folder: "Folder",
+    page: "Page",
+    table: "pd.DataFrame | str | None",
+    converged: bool,
+    notes: Iterable[str] = (),
 ) -> NoReturn:
     """Write the results and their report, print its verdict and the table, and exit."""
     from hpvjax.report.page import format_cell
 
     page.write(folder)
     folder.commit()
-    print(*page.verdict, sep="\n")
+    print(*page.verdict, *notes, sep="\n")
     if isinstance(table, str):
         print("", table, sep="\n")
     elif table is not None:

@@ -89,7 +89,8 @@ def by_age_plots(fit: Fit, times: Sequence[float] = ()) -> list[Block]:
 def _model_and_data(fit: Fit) -> list[Block]:
     """Return figures that between them show every row of the data, and then the table of rows."""
     study = fit.study
-    blocks = by_age_plots(fit)
+    blocks: list[Block] = [*description.standardised_rates(study.measures, fit.table())]
+    blocks += by_age_plots(fit)
     is_shown = rows_of_all_types(study)  # in the section that follows
     for snapshot in _snapshots(study):
         is_shown |= snapshot.rows

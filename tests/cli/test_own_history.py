@@ -40,7 +40,7 @@ EPSr = 0.5
 SURVEY = """measure,sex,age,value,lower,upper,unit
 lesions,female,15-21,1.5,1,2,per 1000
 lesions,female,30-59,90,50,130,per 100000
-carriage,both,all,10,7,13,%
+carriage,both,15-59,10,7,13,%
 """
 
 

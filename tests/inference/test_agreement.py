@@ -51,7 +51,7 @@ def test_counts_get_their_exact_intervals():
         {
             "measure": ["incidence", "seroprevalence"],
             "sex": "male",
-            "age": "all",
+            "age": "15-59",
             "value": [10, 0],
             "unit": ["per 1000", "%"],
             "cases": [10, None],

@@ -77,7 +77,7 @@ def test_a_study_with_separate_modes_is_not_called_converged():
     # The data fix five parameters only up to their signs.
     signs = "abcde"
     times = " * ".join(f"exp(-20 * ({x} * {x} - 1) * ({x} * {x} - 1))" for x in signs)
-    rows = {"measure": ["carriage"], "sex": "f", "age": "all", "value": 60, "tested": 400}
+    rows = {"measure": ["carriage"], "sex": "f", "age": "15-59", "value": 60, "tested": 400}
     study = hpvjax.load_study(
         "hpv6",
         data=pd.DataFrame(rows),

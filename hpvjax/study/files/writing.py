@@ -1,7 +1,6 @@
 """Write a study as a commented TOML file that needs no base, and compute its fingerprint."""
 
 import hashlib
-import json
 import re
 import textwrap
 from collections.abc import Mapping
@@ -210,7 +209,7 @@ def fingerprint(study: Study) -> str:
         "standards": _standards_of_rows(study),
         **_without_labels(_declared(study)),
     }
-    text = re.sub("log_(mean|sd)=", "", json.dumps(content, default=str))  # either is one prior
+    text = re.sub("log_(mean|sd)=", "", _inline(content))  # either is one prior
     return hashlib.sha256(text.encode()).hexdigest()
 
 
