@@ -105,7 +105,7 @@ def test_an_export_gives_the_countrys_rates_without_totals(title, heading):
 def test_a_countrys_own_shares_and_prevalence_need_no_stand_ins():
     clean_table(hpvjax.load_study("india").data).to_csv("own.csv", index=False)
     assert run("init", "i", "--country", "India", "--data", "own.csv").returncode == 0
-    assert not Path("i/stand-ins.csv").exists() and len(hpvjax.load_study("i").data) == 29
+    assert not Path("i/stand-ins.csv").exists() and len(hpvjax.load_study("i").data) == 30
 
 
 @pytest.mark.parametrize(
@@ -164,3 +164,12 @@ def test_a_table_is_read_as_the_options_say_and_its_counts_are_used(start, measu
     study = hpvjax.load_study("s")
     assert study.likelihood == "intervals" and not study.nobody_vaccinated
     assert study.data.query("measure == @measure")["value"].tolist() == [10, 20]
+
+
+def test_the_one_group_that_a_countrys_shares_leave_open_gets_the_rest_as_in_india():
+    india = clean_table(hpvjax.load_study("india").data)
+    india.query("type != 'five'").to_csv("own.csv", index=False)
+    hpvjax.init("i", country="India", data="own.csv")
+    (row,) = pd.read_csv("i/stand-ins.csv")[["type", "value", "lower", "upper"]].values.tolist()
+    assert row == ["five", 19.8, 11.9, 31]
+    assert row[1:] == india.query("type == 'five'")[["value", "lower", "upper"]].iloc[0].tolist()

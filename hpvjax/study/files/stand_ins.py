@@ -33,8 +33,8 @@ def stand_ins(country: Country, study: Study) -> tuple[pd.DataFrame, list[str]]:
 def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
     """Return the share of cancers of each group that the study's rows would let die out.
 
-    The priors allow any group an R0 below 1, and only a row of its own, or tight intervals on all
-    the others, rules that out. The region's shares are scaled to agree with the study's own.
+    The priors allow any group an R0 below 1. Only a row of its own rules that out, since the other
+    groups' shares can stretch to 100%. The region's shares are scaled to agree with the study's.
     """
     by_group = {
         "hpv16": regional["hpv16"],
@@ -47,9 +47,9 @@ def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
         {x: share / len(members[name]) for name, share in by_group.items() for x in members[name]}
     )
     typed = study.data[(study.data["measure"] == "cancer") & (study.data["type"] != ALL_TYPES)]
-    shares = typed[typed["unit"] == OF_ALL_TYPES].groupby("type")[["value", "upper"]].mean()
+    shares = typed[typed["unit"] == OF_ALL_TYPES].groupby("type")["value"].mean()
     for _ in range(_SWEEPS):
-        for name, share in shares["value"].clip(_LEAST_SHARE, 100 - _LEAST_SHARE).items():
+        for name, share in shares.clip(_LEAST_SHARE, 100 - _LEAST_SHARE).items():
             inside = by_type.index.isin(members[name])
             now = by_type[inside].sum()
             by_type *= np.where(inside, share / now, (100 - share) / (100 - now))
@@ -59,7 +59,4 @@ def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
         for name in by_group
         if not any({*members[own]} <= {*members[name]} for own in typed["type"])
     ]
-    others = shares["upper"].reindex([name for name in by_group if name not in missing])
-    if len(missing) == 1 and others.sum(skipna=False) < 100:
-        return {}
     return {name: max(by_type[members[name]].sum(), _LEAST_SHARE) for name in missing}
