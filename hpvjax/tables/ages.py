@@ -31,7 +31,7 @@ def end_bands(layout: Layout) -> None:
         del cells["age_max"]
         band = parse_age(cells.get("age", cells.get("age_min", "")))
         if band and setting != "same":
-            columns = ("measure", "type", "year", "time", "activity")
+            columns = ("measure", "type", "year", "time", "activity", "among", "born")
             labels = [key(cells.get(name, "")) for name in columns]
             all_series[parse_sex(cells.get("sex", "")), *labels].append((record, band))
     for series in all_series.values():

@@ -85,12 +85,15 @@ def _check_merged_cells(rows: list[Observation], records: list[Record]) -> None:
     for row, record in zip(rows, records, strict=True):
         above, its_record = latest.get(row.measure, (row, record))
         latest[row.measure] = row, record
-        changes = [x for x in ("age", "sex", "year") if getattr(row, x) != getattr(above, x)]
+        labels = ("age", "sex", "year", "among", "born")
+        changes = [x for x in labels if getattr(row, x) != getattr(above, x)]
         is_next = len(changes) == 1 and row.unit == above.unit
         is_same_survey = row.sex == above.sex and row.type == above.type and row.unit == above.unit
         suspects = {  # whether it goes on, and what to write if it does not
             "type": (is_next and above.type != ALL_TYPES, "all"),
             "year": (is_same_survey and "age" in changes, "NA"),
+            "among": (is_same_survey and changes in (["age", "among"], ["year", "among"]), "all"),
+            "born": (is_same_survey and changes == ["year", "born"], "NA"),
             "unit": (not row.unit_given, "its own unit"),
         }
         for column, (goes_on, otherwise) in suspects.items():
@@ -133,27 +136,37 @@ def _without_totals(rows: list[Observation]) -> list[Observation]:
 def _totals(rows: list[Observation]) -> list[Observation]:
     """Return each row that contains two or more rows, which cover its sexes, ages and years."""
     ages = np.array([(row.age_low, row.age_high) for row in rows])
-    years = np.array([words.parse_period(row.year or "") or (0, 0) for row in rows])
-    years[:, 1] += 1  # half-open, like the ages
+    years = _spans([row.year for row in rows])
+    born = _spans([row.born for row in rows])
+    among = np.array([row.among or "" for row in rows])
     sex = np.array([row.sex for row in rows])
     activity = np.nan_to_num([row.activity for row in rows])
-    extents = np.column_stack([ages, years, sex == "both", activity])
+    extents = np.column_stack([ages, years, born, sex == "both", among == "", activity])
     totals = []
     for i, row in enumerate(rows):
         inside = (extents != extents[i]).any(axis=1)
-        for spans in (ages, years):
+        for spans in (ages, years, born):
             inside &= (spans[:, 0] >= spans[i, 0]) & (spans[:, 1] <= spans[i, 1])
         if row.sex != "both":
             inside &= sex == row.sex
+        if row.among:
+            inside &= among == row.among
         if activity[i]:
             inside &= activity == row.activity
         if inside.sum() < 2:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
         has_ages = row.age in ("all", *STANDARDISED_AGES) or covers(ages[inside].tolist(), *ages[i])
-        if has_sexes and has_ages and covers(years[inside].tolist(), *years[i]):
+        has_people = among[i] in among[inside] or len(set(among[inside])) > 1
+        has_years = all(covers(spans[inside].tolist(), *spans[i]) for spans in (years, born))
+        if has_sexes and has_ages and has_people and has_years:
             totals.append(row)
     return totals
+
+
+def _spans(periods: list[str | None]) -> np.ndarray:
+    """Return periods as half-open intervals of years. Those that are not given are all alike."""
+    return np.add([words.parse_period(period or "") or (0, 0) for period in periods], (0, 1))
 
 
 def _check_overlaps(rows: list[Observation]) -> None:
@@ -187,7 +200,7 @@ def check_together(rows: list[Observation]) -> None:
             raise InputError(
                 f"{row.origin}: is a duplicate of {first.origin} ({row.measure}{of_type}, "
                 f"{row.sex}, {row.age}). Expected one row for each measure, sex, age, year or "
-                "time, and activity."
+                "time, activity, among and born."
             )
         if not math.isnan(row.time):
             times.add(row.time)
@@ -197,5 +210,5 @@ def check_together(rows: list[Observation]) -> None:
 
 def _series(row: Observation) -> tuple[str, ...]:
     # As text, because NaN does not equal itself.
-    numbers = repr((row.time, row.year, row.baseline, row.activity))
+    numbers = repr((row.time, row.year, row.baseline, row.activity, row.among, row.born))
     return row.measure, row.type, row.sex, row.unit, numbers

@@ -120,7 +120,7 @@ def provided_columns(headings: list[Heading]) -> set[str]:
         if heading.column in ("value", "positive", "fraction"):
             found |= {"value", *heading.qualifiers.keys() - {"age"}}
     # One band among the headings is more likely a cell of data.
-    if "age_min" in found or len({heading.age for heading in headings} - {""}) > 1:
+    if found & {"age_min", "born"} or len({heading.age for heading in headings} - {""}) > 1:
         found.add("age")
     if "cases" in found:
         found.add("value")

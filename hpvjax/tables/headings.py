@@ -295,6 +295,8 @@ def _cut_column(rest: _Remainder, heading: Heading, has_level: bool) -> str:
 def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
     """Return the column that exactly these words name, or ""."""
     column = COLUMNS.get("".join(tokens), "")
+    if tokens == ["among"]:  # as in "Prevalence among women"
+        return ""
     if column == "positive" and heading.units:
         return "value"
     if column or not tokens:

@@ -92,6 +92,9 @@ def lay_out(
         if "age_min" not in record.cells and _has_standardised_values(record, layout.titles):
             record.cells.setdefault("age", "all")
         record.cells |= mapping.set
+        has_age = record.cells.get("age") or record.cells.get("age_min")
+        if not (has_age or is_missing(record.cells.get("born", ""))):
+            record.cells["age"] = "all"
         found.update(record.cells)
     missing = [column for column in REQUIRED if column not in found]
     if missing:

@@ -18,6 +18,7 @@ from hpvjax.tables.numerals import split_estimate
 from hpvjax.tables.words import BOUNDS, COLUMNS, denominator_for, is_missing, key, quoted, words_in
 
 _CREDIT = re.compile(r"\W*(?:data )?(?:sources?|references?|from|doi)\b", re.IGNORECASE)
+_AMONG = re.compile(r"(?i)(?:un|(?:non|never|not|ever|among|among the|\bin)[ _-])vaccinated")
 _MAX_NAMED = 12  # items in one message
 _MAX_READ = 50  # distinct cells of one unused column
 _IN_YEARS = ("time", "age", "age_min", "age_max", "person_years")
@@ -44,7 +45,7 @@ def apply_notes(layout: Layout, measures: Measures) -> None:
         _check_headings(record, layout, texts)
         measure = measures.get(key(record.cells.get("measure", "")))
         if measure:
-            _check_type_and_year(record, measure, layout, texts)
+            _check_unstated(record, measure, layout, texts)
             _settle_unit(record, measure, layout, texts, list(filter(None, present)))
     ignored = [*_ignored_text(layout), *_ignored_columns(layout, columns)]
     if ignored:
@@ -115,10 +116,8 @@ def _check_headings(record: Record, layout: Layout, texts: list[Heading]) -> Non
         )
 
 
-def _check_type_and_year(
-    record: Record, measure: Measure, layout: Layout, texts: list[Heading]
-) -> None:
-    """Refuse a row without a type or a year, if the table speaks of one that would matter."""
+def _check_unstated(record: Record, measure: Measure, layout: Layout, texts: list[Heading]) -> None:
+    """Refuse a row without a type, year or `among`, if the table speaks of one that matters."""
     if layout.types and "type" not in record.cells and measure != VACCINATED:
         for text in (*record.headings.values(), *texts):
             if text.hpv_type:
@@ -126,6 +125,14 @@ def _check_type_and_year(
                     f"{record.origin}: has no type, which means all types, but the table says "
                     f"{quoted(text.text)}. Add a column 'type', or put numbers, a group or all "
                     f"for TYPE:{layout.advice(set={'type': 'TYPE'})}"
+                )
+    if "among" not in record.cells and measure != VACCINATED:
+        for text in (*record.headings.values(), *texts):
+            if _AMONG.search(text.text):
+                raise InputError(
+                    f"{record.origin}: has no `among`, which means everyone, but the table says "
+                    f"{quoted(text.text)}. Add that column, or put vaccinated, unvaccinated or all "
+                    f"for AMONG:{layout.advice(set={'among': 'AMONG'})}"
                 )
     if "year" not in record.cells and not words.is_of_cancer(measure):
         for text in (*layout.titles, *layout.subheadings):

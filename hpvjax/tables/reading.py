@@ -24,8 +24,9 @@ from hpvjax.tables.words import NUMERIC, REQUIRED, measure_words
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | TableMapping
 
-_WRITTEN = ("measure", "type", "sex", "age", "year", "baseline", "value", "lower", "upper", "unit")
-_WRITTEN_LAST = ("time", "activity", "tested", "cases", "person_years")
+_LABELS = ("measure", "type", "among", "sex", "age", "born", "year", "baseline")
+_ESTIMATE = ("value", "lower", "upper", "unit", "time", "activity")
+_COUNTS = ("tested", "cases", "person_years")
 
 
 def read_table(
@@ -86,7 +87,7 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
     """Return the columns to write to a file, from which `read_table` gets the same table."""
     columns = [
         column
-        for column in (*_WRITTEN, *_WRITTEN_LAST)
+        for column in (*_LABELS, *_ESTIMATE, *_COUNTS)
         if column in (*REQUIRED, "unit") or (column in table and table[column].notna().any())
     ]
     if table["simulated"].any():

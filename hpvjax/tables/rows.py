@@ -36,6 +36,8 @@ class Observation:
     time: float
     year: str | None
     baseline: str | None
+    among: str | None
+    born: str | None
     activity: float
     tested: float
     cases: float
@@ -61,6 +63,8 @@ def parse_row(
         _refuse("sex", cells["sex"], SEXES_AND_BOTH)
     standardised_age = words.parse_standardised_age(cells.get("age", ""))
     age_low, age_high = (0.0, math.inf) if standardised_age else _age(cells)
+    if "born" in given and (standardised_age or "year" not in given):
+        raise InputError("a row with `born` needs a year, and ages that are not standardised.")
     simulated = _is_simulated(given.get("simulated", "false"))
 
     type_set = _type_set(cells.get("type", ""), measure, layout.types)
@@ -107,6 +111,8 @@ def parse_row(
         time=_time(given.get("time", ""), mark),
         year=_period("year", given),
         baseline=_period("baseline", given) if is_fall else None,
+        among=_among(given.get("among", "all"), measure),
+        born=_period("born", given),
         activity=_activity(given.get("activity", ""), mark),
         tested=kept.get("tested", math.nan),
         cases=kept.get("cases", math.nan),
@@ -139,6 +145,17 @@ def _type_set(text: str, measure: Measure, types: Sequence[TypeGroup]) -> str:
             "no type. Leave it empty."
         )
     return name
+
+
+def _among(text: str, measure: Measure) -> str | None:
+    """Return the people whom a row is among, or None for everyone."""
+    among = words.AMONG.get(words.key(text))
+    if among is None:
+        choices = ", ".join(dict.fromkeys(words.AMONG.values()))
+        raise InputError(f"among is {quoted(text)}; expected one of {choices}.")
+    if among != "all" and measure == VACCINATED:
+        raise InputError(f"among is {quoted(text)}, but {measure.name} is a share of everyone.")
+    return None if among == "all" else among
 
 
 def _check_share_of_types(type_set: str, types: Sequence[TypeGroup], counts: Counts) -> None:
@@ -259,7 +276,8 @@ def _period(column: str, given: dict[str, str]) -> str | None:
     first, last = words.parse_period(given[column]) or (0, 0)
     if not words.FIRST_YEAR <= first <= last <= words.LAST_YEAR:
         cause = ", which runs backwards" if first > last else ""
-        hint = "" if CALENDAR_YEAR.search(given[column]) else f" {_TIME_MEANS}, under 'time'."
+        may_be_time = column == "year" and not CALENDAR_YEAR.search(given[column])
+        hint = f" {_TIME_MEANS}, under 'time'." if may_be_time else ""
         raise InputError(
             f"{column} is {quoted(given[column])}{cause}; expected a year or a period, such as "
             f"2003-2006, from {words.FIRST_YEAR} to {words.LAST_YEAR}.{hint}"

@@ -53,6 +53,11 @@ _SEXES = spellings(
     female="f, females, w, woman, women, girls",
     both="all, both sexes, total, persons, combined, overall, men and women, males and females",
 )
+AMONG = spellings(
+    vaccinated="ever vaccinated, yes",
+    unvaccinated="never vaccinated, not vaccinated, non-vaccinated, no",
+    all="everyone, everybody, total, overall",
+)
 FLAGS = spellings(true="t, yes, y, 1", false="f, no, n, 0")
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "nr", "nd"}
 
@@ -109,6 +114,8 @@ COLUMNS = spellings(
     "rate per, per population, expressed per",
     time="time years, years since introduction",
     year="years, calendar year, survey year, survey years",
+    among="vaccination status, vaccine status, HPV vaccination status",
+    born="birth cohort, birth cohorts, birth year, birth years, year of birth, years of birth",
     baseline="baseline year, baseline period",
     activity="activity group, activity class, activity level, sexual activity group",
     positive="positives, pos, n positive, n pos, number positive, no. positive, num positive, "

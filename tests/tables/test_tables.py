@@ -51,8 +51,8 @@ def workbook(path, rows, formats=()):
 def test_columns_of_the_standard_table(read):
     table = read("Title\n\n" + CLEAN)
     assert ",".join(table) == (
-        f"{HEAD},lower,upper,unit,time,year,baseline,activity,tested,cases,person_years,"
-        "simulated,age_low,age_high,origin"
+        f"{HEAD},lower,upper,unit,time,year,baseline,among,born,activity,tested,cases,"
+        "person_years,simulated,age_low,age_high,origin"
     )
     assert list(table.origin) == ["survey.csv, row 4", "survey.csv, row 5"]
     assert list(table.age_high) == [20, math.inf]

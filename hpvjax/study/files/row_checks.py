@@ -96,11 +96,13 @@ def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
     youngest = study.structure.age_edges[0]
     oldest = study.structure.age_edges[-1]
     if study.people.demography is None and _reaches_beyond(row, youngest, oldest):
-        inside = age_label(max(row.age_low, youngest), min(row.age_high, oldest))
+        low, high = _ages(row)
+        inside = age_label(max(low, youngest), min(high, oldest))
         yield (
-            f"the ages {row.age} reach beyond the model's, {age_label(youngest, oldest)}, and the "
-            f"study does not know how many people that adds. If the value is of {inside} alone, "
-            'write that. Otherwise add country = "NAME" or a demography, or widen age_edges.'
+            f"the ages {words.band_label(low, high)} reach beyond the model's, "
+            f"{age_label(youngest, oldest)}, and the study does not know how many people that "
+            f"adds. If the value is of {inside} alone, write that. Otherwise add "
+            'country = "NAME" or a demography, or widen age_edges.'
         )
     if pd.isna(row.year) or pd.notna(row.time):
         return
@@ -112,17 +114,30 @@ def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
             "had been vaccinated."
         )
     is_serology = re.search(r"(?i)\bsero|antibod", f"{measure.name} {measure.label}")
-    if is_serology and any(_reaches(x, row, youngest) for x in _deliveries_before(row, study)):
+    is_reached = any(_reaches(x, row, youngest) for x in _deliveries_before(row, study))
+    if is_serology and is_reached and row.among != "unvaccinated":
         yield (
             f"{row.measure} is of people whom vaccination had reached by {row.year}. Serology "
             "cannot tell a vaccine's antibodies from an infection's, and the model counts only "
-            "the latter. Leave the row out, as with `where`."
+            'the latter. If none of them was vaccinated, give the row among = "unvaccinated". '
+            "Otherwise leave it out, as with `where`."
         )
 
 
 def _years(row: TableRow) -> tuple[int, int]:
     """Return a row's first and last year. One without a year is from before any vaccination."""
     return (pd.notna(row.year) and parse_period(row.year)) or (0, 0)
+
+
+def _ages(row: TableRow) -> tuple[float, float]:
+    """Return the row's half-open band of ages, narrowed to those that its birth cohorts have."""
+    born = pd.notna(row.born) and parse_period(row.born)
+    if not born:
+        return row.age_low, row.age_high
+    first, last = _years(row)
+    if pd.notna(row.baseline):
+        first = min(first, int(row.baseline[:4]))
+    return max(row.age_low, first - born[1]), min(row.age_high, last - born[0] + 1)
 
 
 def _deliveries_before(row: TableRow, study: Study) -> list[Delivery]:
@@ -143,7 +158,10 @@ def _reaches(delivery: Delivery, row: TableRow, first_age: float) -> bool:
     first, last = _years(row)
     youngest = low + max(0, first - delivery.last_year - 1)
     oldest = high + last + 1 - delivery.first_year
-    return row.age_low < oldest and youngest < row.age_high
+    born = pd.notna(row.born) and parse_period(row.born)
+    if born and born[1] + high <= delivery.first_year:
+        return False  # they were too old by its first year
+    return _ages(row)[0] < oldest and youngest < _ages(row)[1]
 
 
 def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
@@ -159,7 +177,7 @@ def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
     rows = rows.assign(rate=rows["value"] / rows["measure"].map(per).astype(float) * per[cases])
     rows = rows.assign(age=rows["age"].replace(list(STANDARDISED_AGES), words.STANDARDISED))
     found = []
-    for _, group in rows.groupby(["sex", "type"]):
+    for _, group in rows.groupby(["sex", "type", "among", "born"], dropna=False):
         rates = group.pivot_table("rate", "age", "measure").reindex(columns=[cases, *deaths])
         falling_ill, dying = rates.dropna().mean()
         if dying > falling_ill * (1 + 1e-9):
@@ -179,16 +197,17 @@ def _reaches_beyond(row: TableRow, youngest: float, oldest: float) -> bool:
     if row.unit == OF_ALL_TYPES and row.age == "all":
         # Children have no cases, and the very old too few, to move the types' shares of them.
         return youngest > _END_OF_CHILDHOOD or oldest < _VERY_OLD
-    return row.age_low < youngest or oldest < row.age_high
+    low, high = _ages(row)
+    return low < youngest or oldest < high
 
 
 def _problem_without_programme(row: TableRow, measure: Measure, study: Study) -> str | None:
     """Return why a row does not suit a study without a programme, or None if it does."""
-    if row.unit == FALL or measure == VACCINATED:
+    if row.unit == FALL or measure == VACCINATED or row.among == "vaccinated":
         return (
-            f"a row of {'a fall' if row.unit == FALL else measure.name} needs the vaccination that "
-            'took place. Add programme = "FILE" to the study, or start from the study australia '
-            "or us."
+            f"a row of {'a fall' if row.unit == FALL else 'vaccinated people'} needs the "
+            'vaccination that took place. Add programme = "FILE" to the study, or start from the '
+            "study australia or us."
         )
     occupied_at_start = {study.history.compartments[0], study.history.infections[0].target}
     starts_empty = (
