@@ -75,6 +75,8 @@ def stop_at_once_on_interrupt() -> None:
 
 def configure_jax() -> None:
     """Give JAX every core. Call it before anything imports NumPy or JAX."""
+    # JAX would take three quarters of a GPU's memory at once, and a second command would fail.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Our NumPy matrices are tiny, and idle BLAS threads would spin on the chains' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from hpvjax.runtime.devices import use_all_cores

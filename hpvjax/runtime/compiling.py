@@ -25,8 +25,10 @@ Result = TypeVar("Result")
 # On a CPU, XLA hands larger sums to the YNNPACK library. Inside an ODE solve's loops, in jaxlib
 # 0.12, memory then grows with every step: to 20 GB with 90 age groups.
 _OPTIONS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# This compiles a sixth faster, and the code is as quick.
-_CPU_OPTIONS: Options = {"xla_backend_optimization_level": 1}
+# Level 1 compiles a sixth faster, and the code is as quick. XLA's own width is 256 bits.
+_CPU_OPTIONS: Options = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+# Otherwise a GPU adds in whatever order its threads finish, and one seed gives several results.
+_GPU_OPTIONS: Options = {"xla_gpu_deterministic_ops": True}
 # This halves the time to compile some programs, whose code is then a third slower.
 _QUICK_CPU_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False}
 # A call into Python or LAPACK. Tracing prepares such a call, so a loaded program would crash on it.
@@ -57,6 +59,8 @@ def program_for(
         options |= _CPU_OPTIONS
         if compile_quickly:
             options |= _QUICK_CPU_OPTIONS
+    elif devices[0].platform == "gpu":
+        options |= _GPU_OPTIONS
     try:
         key = cache.key_for(canonical_text((description, options)))
     except TypeError:  # it holds code from elsewhere, so no key can identify it

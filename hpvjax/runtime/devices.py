@@ -5,7 +5,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 
 import jax
@@ -24,6 +24,7 @@ from hpvjax.runtime.processes import is_distributed
 from hpvjax.runtime.tracing import partition, shapes_of
 
 _AXIS = "members"
+_SMALL_ROUND = 256  # up to this size, padding a round costs less than compiling for another size
 
 
 def use_all_cores() -> None:
@@ -54,8 +55,13 @@ def computing() -> Iterator[None]:
     NumPy's matrices are small here. Its idle threads would spin on the devices' cores, and results
     could depend on their number.
     """
-    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+    with jax.enable_x64(True), _exact_products(), threadpool_limits(1, "blas"):
         yield
+
+
+def _exact_products() -> AbstractContextManager:
+    """Keep a GPU from rounding the factors of a product in float32 to ten bits."""
+    return jax.default_matmul_precision("highest")
 
 
 def on_cpu() -> bool:
@@ -100,11 +106,12 @@ class Packed:
 class DeviceMap:
     """Computes `function(member, *shared)` for every member of a pytree's leading axis.
 
-    It compiles once, for rounds of about `size` members, and takes any number of members: the
-    last round is padded. With `vectorise=False`, a CPU takes its members one after another,
-    which is quicker for ODE solves because none waits for another's steps. If the function is
-    a method of a `Traceable`, its program is cached. `compile_quickly` suits a program that takes
-    longer to compile than to run.
+    It compiles for rounds of about `size` members, and takes any number of members: the last
+    round is padded. Large rounds are cut to the most members that it has been given at once.
+    With `vectorise=False`, a CPU takes its members one after another, which is quicker for ODE
+    solves because none waits for another's steps. If the function is a method of a `Traceable`,
+    its program is cached. `compile_quickly` suits a program that takes longer to compile than to
+    run.
     """
 
     def __init__(
@@ -121,13 +128,15 @@ class DeviceMap:
         self.size = math.ceil(size / len(devices)) * len(devices)
         mesh = Mesh(np.array(devices), (_AXIS,))
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS))
+        self._everywhere = NamedSharding(mesh, PartitionSpec())
 
+        self._round = 0  # the members in a round of the program, once there is one
         self._devices = devices
         self._compile_quickly = compile_quickly
 
         vectorise = vectorise or not on_cpu()
         parts = partition(function)
-        self._static = (parts.static, vectorise, self.size, len(devices))
+        self._static = (parts.static, vectorise, len(devices))
         self._arrays = Packed.of(parts.arrays)
 
         def on_device(members: PyTree, shared: tuple) -> PyTree:
@@ -148,7 +157,8 @@ class DeviceMap:
                 members,
             )
             common = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
-            jaxpr, shapes = jax.make_jaxpr(on_device, return_shape=True)(own, common)
+            with _exact_products():
+                jaxpr, shapes = jax.make_jaxpr(on_device, return_shape=True)(own, common)
             flat = jax.shard_map(
                 lambda *arguments: jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments)),
                 mesh=mesh,
@@ -159,13 +169,16 @@ class DeviceMap:
             return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
         # Every process needs every result, to decide what comes next as the others do.
-        results = NamedSharding(mesh, PartitionSpec()) if is_distributed() else self._split
+        results = self._everywhere if is_distributed() else self._split
         self.program = jax.jit(on_all_devices, out_shardings=results)
         self._compiled: Future[Compiled] | None = None
 
     def compile(self, members: PyTree, *shared: PyTree) -> Future[Compiled]:
         """Start compiling for such arguments, if that has not begun, and return the program."""
-        if self._compiled is None:
+        size = self._round_for(members)
+        if self._compiled is None or size > self._round:
+            self._round = size
+            self._arrays = self.share(self._arrays)
             arguments = self.arguments(members, shared)
             self._compiled = program_for(
                 self.description(arguments),
@@ -174,6 +187,24 @@ class DeviceMap:
                 compile_quickly=self._compile_quickly,
             )
         return self._compiled
+
+    def share(self, arrays: PyTree) -> PyTree:
+        """Return a shared argument as it lies on every device, so that many calls copy it once."""
+
+        def put_on_devices(x: np.ndarray | jax.Array) -> jax.Array:
+            if isinstance(x, jax.Array) and x.sharding == self._everywhere:
+                return x
+            x = np.array(x)  # a copy, as a CPU device may keep the memory itself
+            return jax.make_array_from_callback(x.shape, self._everywhere, x.__getitem__)
+
+        return jax.tree.map(put_on_devices, arrays)
+
+    def _round_for(self, members: PyTree) -> int:
+        if self.size <= _SMALL_ROUND:
+            return self.size
+        count = len(jax.tree.leaves(members)[0])
+        needed = math.ceil(count / len(self._devices)) * len(self._devices)
+        return min(max(needed, self._round), self.size)
 
     def description(self, arguments: tuple) -> object:
         """Return all that decides the program for these arguments, which is its key."""
@@ -187,9 +218,10 @@ class DeviceMap:
         on_round: Callable[[int], None] = lambda done: None,
     ) -> PyTree:
         """Return the results as NumPy arrays. `keep` trims each round's, to bound memory."""
+        shared = self.share(shared)
         program = self.compile(members, *shared).result()
         count = len(jax.tree.leaves(members)[0])
-        starts = range(0, count, self.size)
+        starts = range(0, count, self._round)
         # The devices run the next round while the host unpacks this one. Several processes must
         # gather their results one round at a time.
         most_running = 1 if is_distributed() else 2
@@ -199,7 +231,7 @@ class DeviceMap:
         for first in starts:
             while waiting and len(running) < most_running:
                 running.append(program(*self.arguments(members, shared, waiting.popleft())))
-            last = min(first + self.size, count)
+            last = min(first + self._round, count)
             padded = jax.device_get(running.popleft())
             part = keep(take(padded, slice(last - first)))
             if results is None:
@@ -211,14 +243,15 @@ class DeviceMap:
 
     def arguments(self, members: PyTree, shared: tuple, first: int = 0) -> tuple[PyTree, tuple]:
         """Return the arguments of `program` for the round that begins with member `first`."""
+        size = self._round_for(members)
 
         def put_on_devices(x: np.ndarray) -> jax.Array:
-            x = np.asarray(x)[first : first + self.size]
-            if len(x) < self.size:  # pad with copies of the last member
-                x = x[np.minimum(np.arange(self.size), len(x) - 1)]
+            x = np.asarray(x)[first : first + size]
+            if len(x) < size:  # pad with copies of the last member
+                x = x[np.minimum(np.arange(size), len(x) - 1)]
             return jax.make_array_from_callback(x.shape, self._split, x.__getitem__)
 
-        return jax.tree.map(put_on_devices, members), (self._arrays, *shared)
+        return jax.tree.map(put_on_devices, members), self.share((self._arrays, *shared))
 
 
 def take(members: PyTree, index: PyTree) -> PyTree:
