@@ -112,7 +112,7 @@ def test_a_row_weighs_each_group_by_its_people(tmp_path):
 
 def test_a_draw_with_a_negative_rate_has_no_probability(tmp_path):
     data = pd.DataFrame(
-        [{"measure": "infected", "sex": "f", "age": "all", "value": 5, "tested": 9}]
+        [{"measure": "infected", "sex": "f", "age": "15-24", "value": 5, "tested": 9}]
     )
     options = {"parameters": {"duration": "normal(2, 1)"}, "likelihood": "intervals"}
     target = hpvjax.target(load(tmp_path, data=data, **options))
@@ -128,7 +128,7 @@ def test_unused_names(tmp_path):
     assert "half" not in load(tmp_path, formula, parameters={"duration": 3}).parameters
 
 
-ROW = pd.DataFrame([{"measure": "Infected", "sex": "f", "age": "all", "value": 5}])
+ROW = pd.DataFrame([{"measure": "Infected", "sex": "f", "age": "15-24", "value": 5}])
 MANY = [f"X{k}" for k in range(29)]
 
 

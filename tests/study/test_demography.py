@@ -54,8 +54,7 @@ def test_the_built_in_figures_are_the_uns_without_the_deaths_of_covid():
 
 
 def test_each_years_people_match_the_reference(tmp_path):
-    with pytest.warns(hpvjax.HpvjaxWarning, match="count twice"):
-        study = typed_study(tmp_path)
+    study = typed_study(tmp_path)
     wanted = json.loads((TYPED / "expected.json").read_text())["people_in_2025"]
     np.testing.assert_allclose(study.people.by_year(study.structure, np.array([2025]))[0], wanted)
 
