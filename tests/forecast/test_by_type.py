@@ -150,7 +150,7 @@ def test_the_page_shows_what_remains_by_type(forecast, courses):
 def dated_study(types, rows=None):
     """`rows` are the names by which the data call HPV-16 and HPV-18."""
     first, second = rows or types
-    data = DATED_ROWS.assign(type=[first, second, first, None, first, None])
+    data = DATED_ROWS.assign(type=[first, second, first, "all", first, "all"])
     data.loc[1, "age"] = "15-44"
     data.loc[5, ["value", "lower", "upper"]] = 7, 5, 9
     share = {"measure": "incidence", "type": first, "sex": "female", "age": "15-44"}

@@ -142,10 +142,11 @@ def test_people_are_conserved_and_never_negative_on_the_way_to_elimination():
     vaccine = on_entry("all", 1, efficacy=0.99, duration=500, protection="all-or-nothing")
     result = hpvjax.simulate(study, years=150, programme=vaccine, rtol=1e-3)
     people = result.states["people"]
+    infected = [name for name, _ in study.history.infectious]
     np.testing.assert_allclose(
         people.sum(["compartment", "status"]) / study.population.sizes, 1, 1e-7
     )
-    assert people.min() >= 0 and people.sel(compartment="I", time=150).sum() < 1e-6
+    assert people.min() >= 0 and people.sel(compartment=infected, time=150).sum() < 1e-6
 
 
 @pytest.mark.slow

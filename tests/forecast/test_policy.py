@@ -72,7 +72,7 @@ def test_a_change_run_long_reaches_the_changed_models_equilibrium():
     late = hpvjax.simulate(study, years=400, programme=programme, rtol=1e-6).states["people"]
     changed = {"TRm": 0.54, "TRf": 0.72, "DAIm": 2, "DIf": 10, "EPSr": 0.2}
     np.testing.assert_allclose(
-        late[-1], hpvjax.simulate(study, changed).states["people"], rtol=1e-4
+        late[-1].sum("status"), hpvjax.simulate(study, changed).states["people"], rtol=1e-4
     )
 
 
