@@ -1,12 +1,12 @@
 """The balance of people among one group's compartments, at a given force of infection.
 
-An equilibrium and an implicit Runge-Kutta stage both ask for the shares x at which, in every
-compartment k, those who leave equal those who arrive:
+A passage through a span of age and an implicit Runge-Kutta stage both ask for the shares x at
+which, in every compartment k, those who leave equal those who arrive:
 
     leaving[k] · x[k] = inflow[k] + Σ_i rate[i, k] · x[i]
 
 Here rate[i, k] is the rate of the flow from i to k, and leaving[k] is the sum of the rates out of
-k plus `outflow`, a rate at which people leave every compartment (by ageing, at an equilibrium).
+k plus `outflow`, a rate at which people leave every compartment.
 
 The method is Gaussian elimination, which has a plain meaning here. Of those who arrive in k, the
 share rate[k, j] / leaving[k] goes on to j. So k can be taken out of the diagram if every path
@@ -36,10 +36,10 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from hpvjax.model.history import Edge
-from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.arrays import Numbers
 
 Key = TypeVar("Key", int, Edge)
 Weight = Array | None  # None is exactly 1, which spares a product in the innermost loops
@@ -58,6 +58,15 @@ class Flows(NamedTuple):
     def at(self, force: Array) -> dict[Edge, Array]:
         """Return the rate along each edge at this force of infection."""
         return _rates_at(self.constant, self.slope, force)
+
+    def net_gains(self, force: Array, shares: Sequence[Array]) -> list[Array]:
+        """Return the rate at which each compartment's share changes by these flows."""
+        terms: list[list[Array]] = [[] for _ in shares]
+        for (source, target), rate in self.at(force).items():
+            moving = rate * shares[source]
+            terms[source].append(-moving)
+            terms[target].append(moving)
+        return [total(own or [0 * share]) for own, share in zip(terms, shares, strict=True)]
 
 
 def weighted(weight: Weight, x: Array) -> Array:
@@ -98,7 +107,6 @@ class Balance:
     """
 
     order: tuple[int, ...] = field(metadata={"static": True})  # of elimination
-    outflow: Array
     pivots: list[_Pivot]  # of the compartments that are not at risk, which come first in `order`
     rest: Flows  # among those at risk; the edge (k, k) holds the whole rate of leaving k
 
@@ -116,7 +124,7 @@ class Balance:
         edges = frozenset({*flows.constant, *flows.slope})
         order = _markowitz_order(compartments, edges, at_risk)
         pivots = [_eliminate(system, k) for k in order if k not in at_risk]
-        return cls(order, outflow, pivots, system)
+        return cls(order, pivots, system)
 
     def solve(self, force: Array, inflow: Sequence[Array] | Array) -> list[Array]:
         """Return the share in each compartment, given the inflow to each."""
@@ -143,38 +151,6 @@ class Balance:
             else:
                 shares[k] = arriving * pivot.stay
         return [shares[k] for k in range(len(shares))]
-
-    def age_profile(self, force: Array, weights: dict[int, Weight]) -> tuple[list[Array], Array]:
-        """Return the equilibrium shares and infectiousness by age, which is the first axis.
-
-        People enter the first compartment of the youngest group, and each older group's inflow is
-        those who age into it, so `outflow` must be the rate of ageing. With a NumPy `force`,
-        nothing is compiled.
-        """
-
-        def next_age(younger: list[Array], group: tuple) -> tuple[list[Array], tuple]:
-            balance, force, weights = group
-            shares = balance.solve(force, [balance.outflow * share for share in younger])
-            return shares, (shares, infectiousness(weights, shares))
-
-        xp = namespace(force)
-        ages = len(force)
-        groups = jax.tree.map(
-            lambda x: xp.broadcast_to(x, (ages, *x.shape[1:])), (self, force, weights)
-        )
-        entrants = [xp.zeros_like(force[0]) + (k == 0) for k in range(len(self.order))]
-        if isinstance(force, Array):
-            _, profile = lax.scan(next_age, entrants, groups)
-            return profile
-
-        # The same scan, as a Python loop.
-        leaves, layout = jax.tree.flatten(groups)
-        shares = entrants
-        results = []
-        for group in zip(*leaves, strict=True):
-            shares, result = next_age(shares, layout.unflatten(group))
-            results.append(result)
-        return jax.tree.map(lambda *by_age: xp.stack(by_age), *results)
 
 
 def _rates_at(

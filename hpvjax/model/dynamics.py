@@ -47,6 +47,7 @@ class Declaration:
     r0_decides: bool = True  # whether the infection persists exactly when R0 > 1
     ranges: Ranges = ()
     groups: tuple[TypeGroup, ...] = (POOLED,)
+    is_stiff: bool = False  # whether it ages by groups, with a flow too fast for explicit steps
 
 
 class Statuses(NamedTuple):
@@ -150,79 +151,41 @@ def initial_state(model: Model) -> State:
     )
 
 
-def susceptibility_to_partners(model: Model) -> Float[Array, "status sex activity age"]:
-    """The chance of being infected by one infectious partner."""
-    return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission
-
-
-def infectious_partners(
-    model: Model, state: State | Sequence[Array], compute: Callable[..., PyTree] = operator.call
-) -> Float[Array, "sex activity age"]:
-    """New infectious partners a person a year.
-
-    Each matrix product is run as `compute(function, *arguments)`, which lets a solver tell the
-    compiler to keep its result.
-    """
+def force_of_infection(model: Model, state: State) -> Float[Array, "status sex activity age"]:
     by_status = infectiousness(model.rates.infectious, state)
-    in_other_sex = total(list(by_status))[::-1]
-    by_activity = compute(_small_product, model.activity_mixing, in_other_sex)
+    by_activity = _small_product(model.activity_mixing, total(list(by_status))[::-1])
     if model.structure.ages > _FEW_AGES:
-        return by_activity @ model.age_mixing.mT
-    return compute(_small_product, by_activity, model.age_mixing.mT)
+        partners = jnp.matmul(by_activity, model.age_mixing.mT, precision="highest")
+    else:
+        partners = _small_product(by_activity, model.age_mixing.mT)
+    return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission * partners
 
 
 def _small_product(left: Array, right: Array) -> Array:
-    """`left @ right` for each sex, written out term by term."""
+    """Return `left @ right` for each sex, written out term by term."""
     return total([left[:, :, k, None] * right[:, None, k] for k in range(right.shape[1])])
 
 
-def force_of_infection(model: Model, state: State) -> Float[Array, "status sex activity age"]:
-    return susceptibility_to_partners(model) * infectious_partners(model, state)
-
-
-class Arrivals(NamedTuple):
-    """The flows into a group: from the age group below, from outside, and from other statuses."""
-
-    from_younger: Flat  # the rate of ageing, and 0 in the first age group
-    entering: Flat  # into the first compartment
-    transitions: Float[Array, "to status"] | None
-    on_ageing: Float[Array, "status sex*activity*age"] | None
-
-    @classmethod
-    def of(cls, model: Model) -> "Arrivals":
-        ageing = model.population.ageing
-        is_youngest = np.arange(len(ageing)) == 0
-        on_ageing = model.statuses.on_ageing
-        if on_ageing is not None:
-            on_ageing = model.flat(on_ageing[:, :, None]).reshape(len(on_ageing), -1)
-        return cls(
-            from_younger=model.flat(np.where(is_youngest, 0, ageing)),
-            entering=model.flat(
-                model.statuses.entry[..., None, None] * np.where(is_youngest, ageing, 0)
-            ),
-            transitions=model.statuses.transitions,
-            on_ageing=on_ageing,
-        )
-
-    def into(self, shares: Sequence[Flat]) -> list[Flat]:
-        """Each compartment's inflow."""
-        inflows = []
-        for share in shares:
-            # Age is the last axis, so the group below is the element before.
-            inflow = self.from_younger * jnp.pad(share[:-1], (1, 0))
-            if self.on_ageing is not None:
-                unvaccinated = inflow[: self.on_ageing.shape[1]]
-                inflow += (self.on_ageing * unvaccinated).ravel()
-            if self.transitions is not None:
-                by_status = share.reshape(len(self.transitions), -1)
-                moving = zip(self.transitions.T, by_status, strict=True)
-                inflow += total([rates[:, None] * x for rates, x in moving]).ravel()
-            inflows.append(inflow)
-        return [inflows[0] + self.entering, *inflows[1:]]
-
-
 def arrivals(model: Model, state: State) -> State:
-    inflows = Arrivals.of(model).into([share.ravel() for share in state])
+    """Return the inflow to each group: from the age below, from outside, and from other statuses."""
+    statuses = model.statuses
+    ageing = model.population.ageing
+    is_youngest = np.arange(len(ageing)) == 0
+    from_younger = model.flat(np.where(is_youngest, 0, ageing))
+    inflows = []
+    for share in state:
+        share = share.ravel()
+        # Age is the last axis, so the group below is the element before.
+        inflow = from_younger * jnp.pad(share[:-1], (1, 0))
+        if statuses.on_ageing is not None:
+            gains = model.flat(statuses.on_ageing[:, :, None]).reshape(len(statuses.on_ageing), -1)
+            inflow += (gains * inflow[: gains.shape[1]]).ravel()
+        if statuses.transitions is not None:
+            by_status = share.reshape(len(statuses.transitions), -1)
+            moving = zip(statuses.transitions.T, by_status, strict=True)
+            inflow += total([rates[:, None] * x for rates, x in moving]).ravel()
+        inflows.append(inflow)
+    inflows[0] += model.flat(statuses.entry[..., None, None] * np.where(is_youngest, ageing, 0))
     return jnp.stack(inflows).reshape(state.shape)
 
 

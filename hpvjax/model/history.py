@@ -1,8 +1,8 @@
 """A natural history, as declared: compartments, flows between them, and what can be measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from hpvjax.model.formulas import ONE, Formula
+from hpvjax.model.formulas import ONE, Formula, Tree
 
 FORCE = "force"
 Edge = tuple[int, int]  # from one compartment to another, by their indices
@@ -62,6 +62,20 @@ class History:
                 return reached
             reached |= targets
 
+    def without(self, factor: str) -> "History":
+        """Return the part that people reach if the flows with this factor are 0, such as `female`.
+
+        Only the flows and the compartments of the result have a meaning.
+        """
+        flows = tuple(flow for flow in self.flows if not _has_factor(flow.rate.tree, factor))
+        starts = {self.compartments[0], self.infections[0].target}
+        reached = replace(self, flows=flows).reach(starts)
+        return replace(
+            self,
+            compartments=tuple(name for name in self.compartments if name in reached),
+            flows=tuple(flow for flow in flows if flow.source in reached),
+        )
+
     @property
     def carriers(self) -> list[int]:
         """The compartments whose people are infectious, or can become so without new infection."""
@@ -79,6 +93,15 @@ class History:
         uninfected = self.reach({self.compartments[0]}, with_force=False)
         infectious = {name for name, _ in self.infectious}
         return len(entered) == 1 and uninfected.isdisjoint(infectious)
+
+
+def _has_factor(tree: Tree, name: str) -> bool:
+    match tree:
+        case ("Mult", left, right):
+            return _has_factor(left, name) or _has_factor(right, name)
+        case ("Div", numerator, _):
+            return _has_factor(numerator, name)
+    return tree == name
 
 
 @dataclass(frozen=True)

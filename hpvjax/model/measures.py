@@ -7,12 +7,15 @@ multiplied by the measure's `times`. For a set that holds k types with the value
     a share is  1 - Π (1 - x)^k
 
 The share is that of the people who have any of the types. Types are independent only among people
-who are alike, so it is taken in each group of people, and among the never and the ever vaccinated
-apart. With X₀ the value of all types at the equilibrium before any vaccination, the set of all
-types also has the *background* X₀ · (1 / explained - 1), which has other causes.
+who are alike, so it is taken in each age and activity group, and among the never and the ever
+vaccinated apart. With X₀ the value of all types at the equilibrium before any vaccination, the set
+of all types also has the *background* X₀ · (1 / explained - 1), which has other causes.
+
+Arrays have the layout of `sexes.py`, where the statuses are now never and ever vaccinated.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,157 +25,177 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.model.balance import total, weighted
-from hpvjax.model.dynamics import Model, State, force_of_infection
 from hpvjax.model.history import VACCINATED, History, Measure
-from hpvjax.model.population import Population
+from hpvjax.model.sexes import SexRates, Shares, over_statuses
+from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in
 from hpvjax.runtime.arrays import Numbers, namespace
 
+AMONG = ("unvaccinated", "vaccinated")  # in the order of the statuses
+_NEXT_TO_NOBODY = 1e-12  # as a share of an age
+
 Exposed = dict[int, Array]  # by compartment: its share times the force of infection
-Measured = Float[Array, "*any measure sex activity age"]
-_NEXT_TO_NOBODY = 1e-12  # as a share of a group
+# For each sex, by measure: what each status adds to its value. What is always 0 is absent.
+Reading = list[dict[str, Array]]
+# For each sex: the shares who were never and ever vaccinated, or None if nobody can have been.
+People = Sequence[Float[Array, "age 2 1 *draw"] | None]
+NOBODY_VACCINATED = (None, None)
+# For each sex, by measure: its value at each age. What is always 0 is absent.
+Values = list[dict[str, Float[Array, "age *draw"]]]
 
 
-class Reading(NamedTuple):
-    """One type's measures, with what it takes to combine them with another's."""
+class View(NamedTuple):
+    """The types and the people whose measures are reported."""
 
-    measures: Measured
-    # Both are None before any vaccination.
-    in_vaccinated: Measured | None = None  # the part of each share that the ever vaccinated make up
-    vaccinated: Float[Array, "*any sex activity age"] | None = None  # their share of each group
+    types: TypeSet = EVERY_TYPE
+    among: str = ""  # one of `AMONG`, or everyone
+    activity: int = 0  # one activity group, counted from 1, or all
+    at_end: bool = False  # as a year ends, in place of its mean
+
+    @property
+    def name(self) -> str:
+        activity = f"activity {self.activity}" if self.activity else ""
+        return ", ".join(filter(None, (self.types.name, self.among, activity)))
 
 
-def exposed_compartments(model: Model) -> list[int]:
-    """Those from which the force of infection drives a flow that is measured."""
-    history = model.history
-    measured = {part for measure in model.declaration.measures for part in measure.parts}
+def exposed_compartments(history: History, measures: Sequence[Measure]) -> list[int]:
+    """Return those from which the force of infection drives a flow that is measured."""
+    measured = {part for measure in measures for part in measure.parts}
     return sorted({history.place(x.source) for x in history.infections if x.name in measured})
 
 
-def exposure_of(model: Model, state: State) -> Exposed:
-    force = force_of_infection(model, state)
-    return {k: force * state[k] for k in exposed_compartments(model)}
+def not_negative(x: Array) -> Array:
+    """Return 0 for what an error within the tolerance has left below it.
 
-
-def observe(model: Model, state: State, exposed: Exposed | None = None) -> Measured:
-    """One type's value of each measure in each group, in the measure's own unit.
-
-    Measures are linear in the state and in `exposed`, so the means of those give their means.
+    Unlike `maximum`, this keeps the whole gradient of a value that is exactly 0.
     """
-    if exposed is None:
-        exposed = exposure_of(model, state)
-    return _scaled(
-        model, [_by_status(model, x, state, exposed) for x in model.declaration.measures]
-    )
+    return jnp.where(x < 0, 0, x)
 
 
-def read(model: Model, state: State, exposed: Exposed | None = None) -> Reading:
-    """`observe`, in a state that has vaccination statuses."""
-    in_vaccinated = [
-        jnp.zeros_like(state[0]) if x.is_rate else _by_status(model, x, state, {})[1:]
-        for x in model.declaration.measures
-    ]
-    return Reading(
-        measures=observe(model, state, exposed),
-        in_vaccinated=_scaled(model, in_vaccinated),
-        vaccinated=state[:, 1:].sum(axis=(0, 1)),
-    )
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """Reads each type's measures, and combines them into the values of some views."""
 
+    measures: Sequence[Measure]
+    views: Sequence[View]
+    batches: Sequence[TypeBatch]
+    activity_shares: Float[Numbers, "activity *draw"]
 
-def carrying_in(model: Model, state: State) -> Array:
-    """The share of each group who carry the infection, whatever their status."""
-    return total([share for k in model.history.carriers for share in state[k]])
+    def exposure(self, rates: SexRates, force: Array, shares: Shares) -> Exposed:
+        return {k: force * shares[k] for k in exposed_compartments(rates.history, self.measures)}
 
+    def read(self, rates: SexRates, shares: Shares, exposed: Exposed) -> dict[str, Array]:
+        """Return one sex's reading. It is linear, so the means of its arguments give its mean."""
+        reading = {}
+        for measure, times in zip(self.measures, rates.times, strict=False):
+            terms = _terms(measure, rates, shares, exposed)
+            if terms:
+                value = weighted(times, measure.per * total(terms))
+                reading[measure.name] = self._kept(measure, value)
+        return reading
 
-def _scaled(model: Model, by_status: list[Array]) -> Measured:
-    terms = zip(model.declaration.measures, model.rates.times, by_status, strict=True)
-    return jnp.stack([weighted(times, measure.per * x.sum(axis=0)) for measure, times, x in terms])
+    def _keeps_people_apart(self, measure: Measure) -> bool:
+        has_several = sum(len(batch.members) for batch in self.batches) > 1
+        is_split = any(view.among or view.activity for view in self.views)
+        return is_split or (has_several and not measure.is_rate)
 
+    def _kept(self, measure: Measure, value: Array) -> Array:
+        """Add up at once what no view tells apart, so that there is less to store."""
+        if not self._keeps_people_apart(measure):
+            return self.overall(value)[:, None, None]
+        if value.shape[1] <= 2:
+            return value
+        return jnp.stack([value[:, 0], over_statuses(value[:, 1:])], axis=1)
 
-def _by_status(model: Model, measure: Measure, state: State, exposed: Exposed) -> Array:
-    """What the measure adds up, for each person of the group."""
-    history = model.history
-    if measure == VACCINATED:
-        return state[:, 1:].sum(axis=0)
-    if not measure.is_rate:
-        return total([state[history.place(name)] for name in measure.parts])
-    flows = model.rates.flows
-    edge_of = {flow.name: history.edge(flow) for flow in history.flows}
-    edges = [edge_of[name] for name in measure.parts]
-    moving = [flows.constant[edge] * state[edge[0]] for edge in edges if edge in flows.constant]
-    moving += [
-        weighted(flows.slope[edge], exposed[edge[0]]) for edge in edges if edge in flows.slope
-    ]
-    return total(moving or [jnp.zeros_like(state[0])])
-
-
-def unchanged_beside(measures: Sequence[Measure], before: Measured, other: Reading) -> Reading:
-    """The reading of a type that stays as it was `before`, while people are vaccinated."""
-    assert other.vaccinated is not None
-    is_coverage = np.array([measure == VACCINATED for measure in measures])[:, None, None, None]
-    return Reading(
-        measures=jnp.where(is_coverage, other.measures, before),
-        in_vaccinated=before * other.vaccinated[..., None, :, :, :],
-        vaccinated=other.vaccinated,
-    )
-
-
-def combine(
-    measures: Sequence[Measure], readings: Sequence[Reading], counts: list[int]
-) -> list[Array]:
-    """Each measure of a set that holds so many types with each reading."""
-    types = [x for x, count in zip(readings, counts, strict=True) for _ in range(count)]
-    values = []
-    for place, measure in enumerate(measures):
-        of_measure = np.s_[..., place, :, :, :]
-        if measure == VACCINATED or len(types) == 1:
-            values.append(types[0].measures[of_measure])
-        elif measure.is_rate:
-            values.append(total([x.measures[of_measure] for x in types]))
-        else:
-            values.append(measure.per * _share_with_any(types, of_measure, measure.per))
-    return values
-
-
-def _share_with_any(types: list[Reading], of_measure: tuple, per: int) -> Array:
-    shares = [x.measures[of_measure] / per for x in types]
-    ever = types[0].vaccinated
-    if ever is None:
-        return reduce(_either, shares)
-    in_ever = [x.in_vaccinated[of_measure] / per for x in types if x.in_vaccinated is not None]
-    in_never = [share - part for share, part in zip(shares, in_ever, strict=True)]
-    return _with_any_among(ever, in_ever) + _with_any_among(1 - ever, in_never)
-
-
-def _with_any_among(people: Array, with_each: list[Array]) -> Array:
-    """All are shares of the whole group."""
-    is_anybody = people > _NEXT_TO_NOBODY
-    inverse = jnp.where(is_anybody, 1 / jnp.where(is_anybody, people, 1), 0)
-    return people * reduce(_either, [x * inverse for x in with_each])
-
-
-def _either(a: Array, b: Array) -> Array:
-    """1 - (1 - a)(1 - b), in a form that keeps the digits of tiny shares."""
-    return a + b - a * b
-
-
-def has_background(model: Model) -> bool:
-    return any(share is not None for share in model.rates.explained)
-
-
-def background_of(model: Model, of_all_types: Measured) -> Measured:
-    """What has other causes, from the value of all types at the equilibrium."""
-    return jnp.stack(
-        [
-            jnp.zeros_like(value) if explained is None else value * (1 / explained - 1)
-            for value, explained in zip(of_all_types, model.rates.explained, strict=True)
+    def left_alone(self, at_rest: Reading, people: People) -> Reading:
+        """Return the reading of types that are as common in the vaccinated as in the rest."""
+        apart = {x.name for x in self.measures if self._keeps_people_apart(x)}
+        return [
+            {name: x * own if own is not None and name in apart else x for name, x in sex.items()}
+            for sex, own in zip(at_rest, people, strict=True)
         ]
-    )
+
+    def values(
+        self, view: View, readings: Reading, background: Reading, people: People = NOBODY_VACCINATED
+    ) -> Values:
+        """Return a view's values, from readings that have a first axis over the batches."""
+        counts = counts_in(view.types, self.batches)
+        values: Values = []
+        for reading, others, own in zip(readings, background, people, strict=True):
+            values.append({})
+            for measure in self.measures:
+                if measure == VACCINATED and own is not None:
+                    value = self._among(view, measure.per * own.at[:, 0].set(0), own)
+                elif measure.name in reading:
+                    combined = of_set(measure, reading[measure.name], counts, own)
+                    value = self._among(view, combined, own)
+                else:
+                    continue
+                if view.types == EVERY_TYPE and measure.name in others:
+                    value = value + self._among(view, others[measure.name], None)
+                values[-1][measure.name] = not_negative(value)
+        return values
+
+    def _among(self, view: View, by_status: Array, people: Array | None) -> Array:
+        """At an age with none of the view's people, the value is everyone's."""
+        value = over_statuses(by_status)
+        if view.among and people is not None:
+            status = AMONG.index(view.among)
+            own = by_status[:, status] * _inverse(people[:, status])
+            value = jnp.where(people[:, status] > _NEXT_TO_NOBODY, own, value)
+        if view.activity and value.shape[1] > 1:
+            return value[:, view.activity - 1]
+        return self._over_activity(value)
+
+    def overall(self, x: Array) -> Float[Array, "age *draw"]:
+        """Return the sum over the statuses, as a mean over the activity groups."""
+        return self._over_activity(over_statuses(x))
+
+    def _over_activity(self, x: Float[Array, "age activity *draw"]) -> Array:
+        """It is written out, so that XLA fuses it with its terms."""
+        if x.shape[1] == 1:
+            return x[:, 0]
+        return total([share * x[:, k] for k, share in enumerate(self.activity_shares)])
+
+    def stacked(self, by_view: Sequence[Values], like: Array) -> Array:
+        """Return the values as [view, measure, sex, age]. `like` has the shape of one of them."""
+        names = [measure.name for measure in self.measures]
+        zeros = jnp.zeros_like(like)
+        flat = [zeros + sex.get(x, 0) for values in by_view for x in names for sex in values]
+        return jnp.stack(flat).reshape(len(by_view), len(names), -1, *like.shape)
 
 
-def people_in(history: History, population: Population, states: Numbers) -> Numbers:
-    """From shares in [time, compartment, ...] to people in the compartments that are reported."""
+def _terms(measure: Measure, rates: SexRates, shares: Shares, exposed: Exposed) -> list[Array]:
+    history = rates.history
+    if not measure.is_rate:
+        return [x for x, name in zip(shares, history.compartments, strict=True) if name in measure.parts]
+    edges = [history.edge(flow) for flow in history.flows if flow.name in measure.parts]
+    constant, slope = rates.flows
+    terms = [constant[edge] * shares[edge[0]] for edge in edges if edge in constant]
+    return terms + [weighted(slope[edge], exposed[edge[0]]) for edge in edges if edge in slope]
+
+
+def of_set(measure: Measure, by_batch: Array, counts: list[int], people: Array | None) -> Array:
+    """Return what each status adds to the value of a set with so many types of each batch."""
+    if measure.is_rate or sum(counts) == 1:
+        return total([k * x for x, k in zip(by_batch, counts, strict=True) if k])
+    overlap = (1 if people is None else _inverse(people)) / measure.per
+
+    def either(a: Array, b: Array) -> Array:
+        """1 - (1 - a)(1 - b), in a form that keeps the digits of tiny shares."""
+        return a + b * (1 - a * overlap)
+
+    return reduce(either, [x for x, k in zip(by_batch, counts, strict=True) for _ in range(k)])
+
+
+def _inverse(people: Array) -> Array:
+    is_anybody = people > _NEXT_TO_NOBODY
+    return jnp.where(is_anybody, 1 / jnp.where(is_anybody, people, 1), 0)
+
+
+def reported_compartments(history: History, states: Numbers) -> Numbers:
+    """Return the shares in [time, compartment, ...], with one for each name that results use."""
     reported_as = np.array(history.reported_as)
     shares = [
         states[:, np.flatnonzero(reported_as == name)].sum(axis=1) for name in history.reported
     ]
-    return namespace(states).stack(shares, axis=1) * population.sizes
+    return namespace(states).stack(shares, axis=1)

@@ -1,11 +1,7 @@
-"""The people, and how they age.
+"""The people: how many of each sex and age there are to mix, and to weigh a data row by.
 
-The population is stable: every group keeps its size, since those who leave the last age group are
-replaced in the first. As shares of its group, a compartment then ages by
-
-    x[a]' = ageing[a] · (x[a - 1] - x[a])
-
-where x[-1] is the entrants. Deaths that do not depend on infection cancel from the shares.
+Deaths that do not depend on infection cancel from the compartments' shares, so nothing else needs
+their number.
 """
 
 from dataclasses import dataclass, field
@@ -27,42 +23,43 @@ class Population:
     structure: Structure = field(metadata={"static": True})
     people: Float[Numbers, "sex age"]
     activity_shares: Float[Numbers, " activity"]  # the same in each sex and age, and kept for life
-    # Where a demography gives them: each sex's people by year of age, outside the model's too.
-    by_year_of_age: Float[Numbers, " year_of_age"] | None = None
+    # In the year that data rows are weighed by. A demography has people beyond the model's ages.
+    by_year_of_age: Float[Numbers, "sex year_of_age"]
 
     @property
     def ageing(self) -> Float[Numbers, " age"]:
-        """The rate at which each age group's people are replaced by those of the one below."""
+        """The rate at which each age group's people are replaced, where people age by groups."""
         return 1 / self.structure.widths
 
     @property
-    def sizes(self) -> Float[Numbers, "sex activity age"]:
-        return self.people[:, None] * self.activity_shares[:, None]
+    def sizes(self) -> Float[Numbers, "sex activity followed"]:
+        """The people of the one pyramid that the sexes share, at each of the followed ages."""
+        people = in_groups(self.structure.followed, self.by_year_of_age.mean(axis=0))
+        return np.stack([people * self.activity_shares[:, None]] * len(self.people))
 
     @property
     def age_shares(self) -> Float[Numbers, "sex age"]:
         """Within each sex."""
         return self.people / self.people.sum(axis=1, keepdims=True)
 
-    def over_activity(self, by_group: Float[Numbers, "*any activity age"]) -> Numbers:
-        """The mean over the activity groups. Written out, so that XLA fuses it with its terms."""
-        by_group = namespace(by_group).broadcast_to(
-            by_group, (*by_group.shape[:-2], self.structure.activities, by_group.shape[-1])
-        )
-        return total([x * by_group[..., k, :] for k, x in enumerate(self.activity_shares)])
+    def aged(self, low: float, high: float) -> Float[np.ndarray, "sex followed"]:
+        """Return each sex's own people at each followed age, who are aged in [low, high)."""
+        followed = self.structure.followed
+        return in_groups(followed, self.by_year_of_age) * followed.share_within(low, high)
 
-    def aged(self, low: float, high: float) -> Float[Numbers, "sex age"]:
-        """The people of each group who are aged in [low, high)."""
-        return self.people * self.structure.share_within(low, high)
-
-    def beyond(self, low: float, high: float) -> tuple[float, float]:
-        """Those of one sex, aged in [low, high), who are too young for the model, and too old."""
-        if self.by_year_of_age is None:
-            return 0, 0
-        ages = np.arange(len(self.by_year_of_age))
+    def beyond(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of each sex in [low, high) who are too young for the model, and too old."""
+        ages = np.arange(self.by_year_of_age.shape[-1])
         people = np.where((low <= ages) & (ages < high), self.by_year_of_age, 0)
         edges = self.structure.age_edges
-        return people[ages < edges[0]].sum(), people[ages >= edges[-1]].sum()
+        return people @ (ages < edges[0]), people @ (ages >= edges[-1])
+
+
+def in_groups(structure: Structure, by_year_of_age: np.ndarray) -> Float[np.ndarray, "*any age"]:
+    """Return the sum in each age group, of a last axis that runs over the years of age from 0."""
+    ages = np.arange(by_year_of_age.shape[-1])[:, None]
+    edges = np.array(structure.age_edges)
+    return by_year_of_age @ ((edges[:-1] <= ages) & (ages < edges[1:]))
 
 
 def standard_weights(

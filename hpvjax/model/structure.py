@@ -1,11 +1,11 @@
 """The model's fixed structure: the groups into which people are divided."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 SEXES = ("male", "female")
 SEXES_AND_BOTH = (*SEXES, "both")
@@ -37,6 +37,37 @@ class Structure:
     age_gap: int = 2
     seropositivity: str = "while-immune"
     age_mixing: str = "groups"
+    ageing: str = "groups"  # or "cohorts", which are a year older at each turn of the year
+
+    @property
+    def has_cohorts(self) -> bool:
+        return self.ageing == "cohorts"
+
+    @property
+    def followed(self) -> "Structure":
+        """The ages that a state keeps apart: each year of age for cohorts, or else the groups."""
+        return self._by_years_from(self.age_edges[0])
+
+    @property
+    def dosed(self) -> "Structure":
+        """The ages at which doses are counted. Cohorts can get one before they enter the model."""
+        return self._by_years_from(0)
+
+    def _by_years_from(self, youngest: float) -> "Structure":
+        if not self.has_cohorts:
+            return self
+        return replace(self, age_edges=tuple(range(int(youngest), int(self.age_edges[-1]) + 1)))
+
+    @property
+    def group_of(self) -> Int[np.ndarray, " followed"]:
+        """The age group that holds each of the followed ages."""
+        return np.searchsorted(self.age_edges, self.followed.midpoints).astype(np.int32) - 1
+
+    @property
+    def pooling(self) -> Float[np.ndarray, "age followed"]:
+        """The weights that take each age group's plain mean over its followed ages."""
+        holds = self.group_of == np.arange(self.ages)[:, None]
+        return holds / holds.sum(axis=1, keepdims=True)
 
     @property
     def ages(self) -> int:

@@ -42,7 +42,6 @@ EVERY_TYPE = TypeSet(ALL_TYPES, None)
 class TypeBatch(NamedTuple):
     group: int  # its place among the study's
     members: tuple[int, ...]
-    is_touched: bool = True  # if nothing is done about it, it stays at its equilibrium
 
 
 def whole_groups(groups: Sequence[TypeGroup]) -> tuple[TypeBatch, ...]:

@@ -18,17 +18,18 @@ import os
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType, SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox
 import equinox.internal
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import Array, lax
 
-from hpvjax.model.balance import Balance
+from hpvjax.model.balance import Balance, Flows
 from hpvjax.model.dynamics import (
     Model,
     State,
@@ -70,12 +71,13 @@ def _diffeqsolve_without_callbacks() -> Callable[..., diffrax.Solution]:
 _diffeqsolve = _diffeqsolve_without_callbacks()
 
 
-def method(name: str, rtol: float) -> diffrax.AbstractSolver:
+def method(name: str, rtol: float, is_linear: bool = False) -> diffrax.AbstractSolver:
     """Return diffrax's solver for "tsit5" or "kvaerno"."""
     if name == "tsit5":
         return diffrax.Tsit5()
     stage_rtol = _STAGE_TOLERANCE * rtol
-    stages = StageSolver(rtol=stage_rtol, atol=stage_rtol * _SMALLEST_SHARE)
+    kind = _LinearStageSolver if is_linear else StageSolver
+    stages = kind(rtol=stage_rtol, atol=stage_rtol * _SMALLEST_SHARE)
     return diffrax.Kvaerno5(root_finder=stages)
 
 
@@ -126,6 +128,44 @@ def integrate(
     return jnp.where(is_solved, jnp.asarray(solution.ys), jnp.nan)
 
 
+class _Linear(NamedTuple):
+    """The equation m' = A m + x, whose solution from 0 is, at time 1, a passage's mean."""
+
+    pole: Array  # by which the flows and the force have been multiplied
+    flows: Flows
+    force: Array
+    start: Array
+
+
+def _linear_field(time: object, mean: Array, problem: _Linear) -> Array:
+    gains = problem.flows.net_gains(problem.force, list(mean))
+    return jnp.stack(gains) / problem.pole + problem.start
+
+
+def mean_over_span(
+    name: str, rtol: float, pole: float, flows: Flows, force: Array, start: Array
+) -> Array:
+    """Return the mean of a `Passage` by "tsit5" or "kvaerno", or NaN if the solve fails."""
+    problem = _Linear(jnp.asarray(pole, start.dtype), flows, force, start)
+    is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(problem)]).all()
+    solution = _diffeqsolve(
+        diffrax.ODETerm(_linear_field),
+        method(name, rtol, is_linear=True),
+        t0=0.0,
+        t1=1.0,
+        dt0=0.25,
+        y0=jnp.zeros_like(start),
+        args=jax.tree.map(lambda x: jnp.where(is_finite, x, 1), problem),
+        stepsize_controller=diffrax.PIDController(
+            rtol=rtol, atol=rtol * _SMALLEST_SHARE, dtmin=_LEAST_STEP, force_dtmin=False
+        ),
+        max_steps=_MOST_STEPS,
+        throw=False,
+    )
+    is_solved = (solution.result == diffrax.RESULTS.successful) & is_finite
+    return jnp.where(is_solved, jnp.asarray(solution.ys)[0], jnp.nan)
+
+
 class _Status(NamedTuple):
     finished: Array
     converged: Array
@@ -164,12 +204,15 @@ class StageSolver(optx.AbstractRootFinder):
         span = diagonal * step_size
         slope, converged = lax.cond(
             span == 0,
-            lambda: (vector_field(time, known, model), jnp.array(True)),
+            lambda: (self._slope(time, known, model), jnp.array(True)),
             lambda: self._solve(model, known, span, y),
         )
         return slope, _Status(jnp.array(True), converged), None
 
-    def _solve(self, model: Model, known: State, span: Array, guess: State) -> tuple[State, Array]:
+    def _slope(self, time: Array, state: State, model: Any) -> State:
+        return vector_field(time, state, model)
+
+    def _solve(self, model: Any, known: State, span: Array, guess: State) -> tuple[State, Array]:
         """Return the stage's slope, and whether the sweeps converged. `span` is hγ."""
         balance = Balance.prepare(model.rates.flows, departure_rate(model) + 1 / span, len(known))
         carried_over = known / span
@@ -201,3 +244,16 @@ class StageSolver(optx.AbstractRootFinder):
         self, fn: Callable, y: State, aux: None, *_: object
     ) -> tuple[State, None, dict]:
         return y, aux, {}
+
+
+class _LinearStageSolver(StageSolver):
+    """The same for a `_Linear` equation, whose stage is one `Balance`."""
+
+    def _slope(self, time: Array, state: Array, model: _Linear) -> Array:
+        return _linear_field(time, state, model)
+
+    def _solve(self, model: _Linear, known: Array, span: Array, guess: Array) -> tuple[Array, Array]:
+        rate = model.pole / span
+        balance = Balance.prepare(model.flows, rate, len(known))
+        state = jnp.stack(balance.solve(model.force, rate * (known + span * model.start)))
+        return (state - known) / span, jnp.array(True)

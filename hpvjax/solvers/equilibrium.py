@@ -4,127 +4,156 @@ Given the force of infection, one sex's equilibrium is a recursion over age. A s
 infectiousness to males' and back, and the equilibrium is its fixed point. Gradients come from the
 implicit function theorem, by a second fixed point (Christianson 1994, "Reverse accumulation and
 attractive fixed points").
+
+Cohorts can pass through a whole age group at once, which is several times quicker than a year at a
+time, and the same to within the tolerance. So the search does that, unless years are to follow: to
+stay at the equilibrium, those need it to rounding.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hpvjax.model.balance import Balance, Weight, infectiousness
-from hpvjax.model.dynamics import Model, State, initial_state
+from hpvjax.model.dynamics import Model, initial_state
 from hpvjax.model.mixing import Mixing
-from hpvjax.solvers.batching import batch_last
+from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme, age_profile
+from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, pooled
+from hpvjax.model.structure import Structure
+from hpvjax.runtime.batching import batch_last
+from hpvjax.solvers.cohort_year import settled_infectiousness, yearly_passage
 from hpvjax.solvers.fixed_point import Batch, linear_fixed_point, positive_fixed_point
+from hpvjax.solvers.solver import Solver
 from hpvjax.solvers.time_course import state_after
 
 # Of infectiousness, as starts for the search.
 _TYPICAL = 0.03
 _FAINT = 1e-8
-_YEARS_TO_DECIDE = 400.0
+_YEARS_TO_DECIDE = 400
 _DECIDING_RTOL = 1e-4
+_FOR_WHOLE_GROUPS = 0.2  # a factor on rtol, since more happens in a longer span
 
 
-class _Sex(NamedTuple):
-    """What one sex's equilibrium depends on. Arrays by group are [age, activity]."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Sex:
+    """What one sex's equilibrium depends on."""
 
+    steps: Structure = field(metadata={"static": True})  # whose followed ages are passed in turn
     mixing: Mixing
-    transmission: Array
-    infectious: dict[int, Weight]
-    balance: Balance
+    by_group: SexRates
+    by_step: SexRates
+    passage: Passage
 
 
-_Sexes = tuple[_Sex, _Sex]
-_Shares = list[list[Batch]]  # by sex and compartment
+_Sexes = list[_Sex]
 
 
-def equilibrium(model: Model, any_order: bool = False) -> State:
-    """The state at which the infection's introduction settles. NaN if the solve fails."""
+def equilibrium(model: Model, solver: Solver, to_rounding: bool = False) -> Infection:
+    """Return the state at which the infection's introduction settles. NaN if the solve fails."""
+    final = _sexes(model, solver)
+    search = final
+    if model.structure.has_cohorts and to_rounding:
+        search = _sexes(model, replace(solver, name="auto"))
+    elif model.structure.has_cohorts:
+        search = _sexes(model, solver, Scheme.at(_FOR_WHOLE_GROUPS * solver.rtol))
     start = jnp.full((model.structure.ages, model.structure.activities), _TYPICAL)
     if not model.declaration.r0_decides:
-        start = _near_where_it_settles(lax.stop_gradient(model), start)
-    solve = _solve_to_any_order if any_order else _solve
-    males, females = solve(_sexes(model), start)
-    return jnp.stack([jnp.stack([m.T, f.T]) for m, f in zip(males, females, strict=True)])[:, None]
+        start = _near_where_it_settles(*lax.stop_gradient((model, search)), start)
+    return (_solve_to_any_order if solver.any_order else _solve)(search, final, start)
 
 
-def _near_where_it_settles(model: Model, like: Array) -> Array:
+def infection_free(model: Model, solver: Solver) -> Infection:
+    nobody = jnp.zeros((model.structure.ages, model.structure.activities))
+    return _respond(_sexes(model, replace(solver, name="auto")), nobody)[0]
+
+
+def _sexes(model: Model, solver: Solver, whole_groups: Scheme | None = None) -> _Sexes:
+    steps = model.structure
+    scheme = whole_groups if steps.has_cohorts else CONSTANT_AGEING
+    if scheme:
+        steps = replace(steps, ageing="groups")
+    sexes = []
+    for mixing, rates in zip(model.mixing, SexRates.of(model), strict=True):
+        by_step = rates.at_each_age(steps)
+        passage = (
+            Passage.of(rates, steps.widths, scheme) if scheme else yearly_passage(by_step, solver)
+        )
+        sexes.append(_Sex(steps, mixing, rates, by_step, passage))
+    return jax.tree.map(jnp.asarray, sexes)
+
+
+def _near_where_it_settles(model: Model, search: _Sexes, like: Array) -> Array:
     """Reinfection can sustain what a faint infection cannot start. Then the time course decides."""
-    grown = _forward(_sexes(model), jnp.full_like(like, _FAINT))[1]
+    grown = _forward(None, search, search, jnp.full_like(like, _FAINT))[1]
     died_out = grown.max() == 0
     years = jnp.where(died_out, _YEARS_TO_DECIDE, 0)
-    state = state_after(model, initial_state(model), years, _DECIDING_RTOL)
-    settled = infectiousness(model.rates.infectious, state)[0, 1].T
+    start = initial_state(model)
+    if model.structure.has_cohorts:
+        introduced = by_sex(model.history, start[..., model.structure.group_of])
+        members = jax.tree.map(jnp.asarray, (model, introduced, years))
+        settled = batch_last(lambda _, *x: settled_infectiousness(*x))(None, *members)
+    else:
+        state = state_after(model, start, years.astype(float), _DECIDING_RTOL)
+        settled = search[1].by_group.infectiousness(by_sex(model.history, state)[1])
     return jnp.where(died_out, jnp.maximum(settled, _FAINT), grown)
 
 
-def _sexes(model: Model) -> _Sexes:
-    ageing = jnp.asarray(model.population.ageing)[:, None]
-
-    def one(sex: int) -> _Sex:
-        rates = jax.tree.map(lambda rate: rate[sex].T, model.rates)
-        balance = Balance.prepare(rates.flows, ageing, len(model.history.compartments))
-        fields = _Sex(model.mixing[sex], rates.transmission, rates.infectious, balance)
-        return jax.tree.map(jnp.asarray, fields)
-
-    return one(0), one(1)
-
-
-def _respond(sexes: _Sexes, partners: Batch) -> tuple[_Shares, Batch]:
+def _respond(sexes: _Sexes, partners: Batch) -> tuple[Infection, Batch]:
     """From females' infectiousness to both sexes' shares, and to females' infectiousness again."""
-    shares = []
+    by_sex = []
     for sex in sexes:
-        force = sex.transmission * sex.mixing.exposure(partners)
-        own, partners = sex.balance.age_profile(force, sex.infectious)
-        shares.append(own)
-    return shares, partners
+        force = sex.by_group.force(sex.mixing, partners)
+        mean, end = age_profile(sex.passage, at_each_age(sex.steps, force))
+        partners = pooled(sex.steps, sex.by_step.infectiousness(mean))
+        by_sex.append((mean, end, force))
+    return Infection(*map(list, zip(*by_sex, strict=True))), partners
 
 
 @batch_last
-def _forward(sexes: _Sexes, start: Batch) -> tuple[_Shares, Batch]:
-    root = positive_fixed_point(lambda x: _respond(sexes, x)[1], start)
-    return _respond(sexes, root)[0], root
+def _forward(_: None, search: _Sexes, final: _Sexes, start: Batch) -> tuple[Infection, Batch]:
+    root = positive_fixed_point(lambda x: _respond(search, x)[1], start)
+    return _respond(final, root)[0], root
 
 
 @batch_last
-def _backward(sexes: _Sexes, root: Batch, cotangent: _Shares) -> _Sexes:
-    _, through_both = jax.vjp(_respond, sexes, root)
-    _, through_sweep = jax.vjp(lambda x: _respond(sexes, x)[1], root)
-    _, direct = through_both((cotangent, jnp.zeros_like(root)))
-    of_root = linear_fixed_point(lambda v: through_sweep(v)[0], direct)
-    of_sexes, _ = through_both((cotangent, of_root))
-    return of_sexes
+def _backward(
+    _: None, search: _Sexes, final: _Sexes, root: Batch, cotangent: Infection
+) -> tuple[_Sexes, _Sexes]:
+    of_final, direct = jax.vjp(lambda *x: _respond(*x)[0], final, root)[1](cotangent)
+    _, through_sweep = jax.vjp(lambda *x: _respond(*x)[1], search, root)
+    of_root = linear_fixed_point(lambda v: through_sweep(v)[1], direct)
+    return through_sweep(of_root)[0], of_final
 
 
 @jax.custom_vjp
-def _solve(sexes: _Sexes, start: Batch) -> _Shares:
-    return _forward(sexes, start)[0]
+def _solve(search: _Sexes, final: _Sexes, start: Batch) -> Infection:
+    return _forward(None, search, final, start)[0]
 
 
-def _solve_forward(sexes: _Sexes, start: Batch) -> tuple[_Shares, tuple[_Sexes, Batch]]:
-    shares, root = _forward(sexes, start)
-    return shares, (sexes, root)
+def _solve_forward(search: _Sexes, final: _Sexes, start: Batch) -> tuple[Infection, tuple]:
+    infection, root = _forward(None, search, final, start)
+    return infection, (search, final, root)
 
 
-def _solve_backward(saved: tuple[_Sexes, Batch], cotangent: _Shares) -> tuple[_Sexes, None]:
-    return _backward(*saved, cotangent), None
+def _solve_backward(saved: tuple, cotangent: Infection) -> tuple[_Sexes, _Sexes, None]:
+    return *_backward(None, *saved, cotangent), None
 
 
 _solve.defvjp(_solve_forward, _solve_backward)
 
 
-def _solve_to_any_order(sexes: _Sexes, start: Batch) -> _Shares:
+def _solve_to_any_order(search: _Sexes, final: _Sexes, start: Batch) -> Infection:
     """The same theorem with a dense Jacobian, which JAX can differentiate again, in either mode."""
-    root = _forward(lax.stop_gradient(sexes), start)[1][..., None]
-    batch_of_one = jax.tree.map(lambda x: x[..., None], sexes)
+    root = _forward(None, *lax.stop_gradient((search, search)), start)[1]
 
     def solve_linear(linear_map: Callable[[Batch], Batch], right: Batch) -> Batch:
         matrix = jax.jacfwd(linear_map)(right).reshape(right.size, right.size)
         return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
 
     root = lax.custom_root(
-        lambda x: _respond(batch_of_one, x)[1] - x, root, lambda _, known: known, solve_linear
+        lambda x: _respond(search, x)[1] - x, root, lambda _, known: known, solve_linear
     )
-    return jax.tree.map(lambda x: x[..., 0], _respond(batch_of_one, root)[0])
+    return _respond(final, root)[0]

@@ -1,4 +1,4 @@
-"""Fixed points x = g(x) by Anderson acceleration, for a batch whose axis is last.
+"""Fixed points x = g(x) for a batch whose axis is last.
 
 Plain iteration takes g(x) as the next point. Anderson acceleration takes the combination of the
 latest values of g whose residuals, g(x) - x, combine to the least sum of squares. Here it uses
@@ -11,15 +11,18 @@ Numerical Analysis.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 Batch = Float[Array, "age activity batch"]
 MOST_ROUNDS = 1000
 _GROUP_AXES = (0, 1)
+_CONTRACTION = (0.5, 0.97)  # the least and the most by which a sweep is taken to multiply an error
 _LARGEST_RATIO = 10.0  # by which an extrapolation may divide x
 _NEAR_ZERO = 0.9  # a relative fall in 1 / x beyond this counts as heading below 0
 # Groups that barely mix can send the extrapolation in circles. Plain iteration breaks them, so a
@@ -106,6 +109,55 @@ def linear_fixed_point(linear_map: Callable[[Batch], Batch], offset: Batch) -> B
         return _advance(search, point, value, residual, converged)
 
     return _iterate(step, offset)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def contracted(
+    sweep: Callable[[PyTree, Array], Array], tolerance: float, arguments: PyTree, guess: Array
+) -> Array:
+    """Return x = sweep(arguments, x) by plain iteration, from a good guess. NaN on failure.
+
+    x is [sex, age, activity, batch]. A member is done when its relative change is within the
+    tolerance, allowing for how slowly its changes shrink. It takes its last changes only in part,
+    so that no result jumps where one more sweep becomes necessary.
+    """
+    tolerance = max(tolerance, 100 * float(jnp.finfo(guess.dtype).eps))
+
+    def step(carried: tuple) -> tuple:
+        x, weight, last_change, rounds = carried
+        swept = sweep(arguments, x)
+        gap, size = _reduce_over_groups(jnp.add, 0, abs(swept[1] - x[1]), abs(swept[1]))
+        change = gap / jnp.maximum(size, jnp.finfo(x.dtype).tiny ** 0.8)
+        rate = jnp.clip(change / last_change, *_CONTRACTION)
+        excess = jnp.minimum(change / (tolerance * (1 - rate)) - 1, 1)
+        next_weight = jnp.where(excess > 2 * (1 - weight), excess - 2 * (1 - weight), 0)
+        return x + weight * (swept - x), next_weight, change + jnp.finfo(x.dtype).tiny, rounds + 1
+
+    def is_unfinished(carried: tuple) -> Array:
+        return (carried[1] > 0).any() & (carried[3] < MOST_ROUNDS)
+
+    ones = jnp.ones_like(guess[0, 0, 0])
+    x, weight, _, _ = lax.while_loop(is_unfinished, step, (guess, ones, jnp.inf * ones, 0))
+    return jnp.where(weight > 0, jnp.nan, x)
+
+
+@contracted.defjvp
+def _contracted_tangent(
+    sweep: Callable, tolerance: float, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    """By the implicit function theorem, in either mode and to any order."""
+    arguments, _ = primals
+    x = contracted(sweep, tolerance, *primals)
+    _, direct = jax.jvp(lambda own: sweep(own, x), (arguments,), tangents[:1])
+    _, through_sweep = jax.linearize(partial(sweep, arguments), x)
+
+    def solve(left: Callable[[Array], Array], right: Array) -> Array:
+        def linear_map(v: Batch) -> Batch:
+            return v - left(v.reshape(x.shape)).reshape(v.shape)
+
+        return linear_fixed_point(linear_map, right.reshape(-1, *x.shape[2:])).reshape(x.shape)
+
+    return x, lax.custom_linear_solve(lambda v: v - through_sweep(v), direct, solve, solve)
 
 
 def _limits(like: Array) -> _Limits:

@@ -5,6 +5,8 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,6 @@ from jaxtyping import Float, PyTree
 from hpvjax.model.dynamics import Model, State
 from hpvjax.runtime.arrays import Numbers
 
-ODE_SOLVERS = ("kvaerno", "tsit5")
 FIRST_STEP = 0.05
 
 
@@ -58,10 +59,15 @@ def _solve(
     first_step: float,
     any_order: bool = False,
 ) -> Array:
-    with jax.core.eval_context():  # so that nothing made on import belongs to the caller's trace
-        from hpvjax.solvers.adaptive_steps import integrate, method
+    steps = adaptive_steps()
+    method = steps.method(name, rtol)
+    return steps.integrate(method, times, rtol, model, start, first_step, any_order)
 
-    return integrate(method(name, rtol), times, rtol, model, start, first_step, any_order)
+
+def adaptive_steps() -> ModuleType:
+    """Import the module that calls diffrax, which is slow to import and seldom needed."""
+    with jax.core.eval_context():  # so that nothing made on import belongs to the caller's trace
+        return import_module("hpvjax.solvers.adaptive_steps")
 
 
 def _with_gradient_of(stand_in: Callable, function: Callable) -> Callable:

@@ -1,167 +1,179 @@
 """The infection year by year, along a timeline of vaccination and changes.
 
-Each part of a year begins with its rounds, which move people at once. The model then runs to the
-part's end, in fixed steps or by an adaptive solver.
+Each year, people are vaccinated, each batch of types that has been touched is solved, and a reader
+takes what it needs of the measures. Only that is kept, so a century of many draws stays in a
+processor's cache. The draws are solved together, as the last axis of every array.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from hpvjax.model import cohorts, groups
 from hpvjax.model.balance import total
-from hpvjax.model.dynamics import Model, State
-from hpvjax.model.measures import Exposed, Reading, carrying_in, exposure_of, read
-from hpvjax.model.population import Population
-from hpvjax.model.vaccination import (
-    Doses,
-    Schedule,
-    Timeline,
-    after_round,
-    status_gains,
-    under_vaccination,
-    with_statuses,
-)
-from hpvjax.solvers.fixed_steps import Followed, Part, follow_in_steps, not_negative
-from hpvjax.solvers.time_course import time_course
-
-FIXED_STEPS = "steps"
-# An adaptive solver's mean over a part is taken by Gauss-Legendre quadrature.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_NODES_AND_END = np.append((_NODES + 1) / 2, 1.0)
+from hpvjax.model.dynamics import Model
+from hpvjax.model.measures import Observer, People, Reading, Values, View
+from hpvjax.model.sexes import Infection, Shares, history_of
+from hpvjax.model.structure import Structure
+from hpvjax.model.vaccination import Coverage, Timeline, Vaccination
+from hpvjax.runtime.batching import differentiable_batch_last, for_one_member, in_blocks, scan_first
+from hpvjax.runtime.devices import take
+from hpvjax.solvers.cohort_year import CohortYear
+from hpvjax.solvers.group_year import GroupYear
+from hpvjax.solvers.solver import Solver
 
 
-class Years(NamedTuple):
-    """One type's course. What a caller leaves unused costs nothing."""
+class Year(NamedTuple):
+    """What a reader is shown of one year. What it leaves unused costs nothing."""
 
-    mean: Reading
-    at_end: Reading  # before any round that follows
-    state: Float[Array, "year compartment status sex activity age"]  # at the end
-    carrying: Float[Array, "year sex activity age"]  # likewise
-    vaccinated: Float[Array, "year vaccine sex age"]  # during the year, as a share of the group
-    by_own: Float[Array, "year vaccine sex age"]  # those of them whom its own deliveries reached
+    observer: Observer
+    values: list[Values]  # by view
+    coverage: Coverage
+    shares: list[Shares]  # at the end, with a first axis over the batches
+    carrying: Float[Array, "batch sex followed draw"]  # likewise, the share who carry the infection
 
 
-def follow_timeline(
-    periods: Model,
-    start: State,
+class Reader(Protocol):
+    """A pytree that takes what is wanted of each year. Its own arrays have no axis of draws."""
+
+    views: tuple[View, ...]
+
+    def __call__(self, index: Array, year: Year) -> tuple[PyTree, PyTree]:
+        """Return what is kept for each year, and what is added up over the years."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Means:
+    """The reader of every measure, as [year, view, measure, sex, age]."""
+
+    views: tuple[View, ...] = field(metadata={"static": True})
+
+    def __call__(self, index: Array, year: Year) -> tuple[Array, None]:
+        return year.observer.stacked(year.values, year.coverage.unvaccinated[0]), None
+
+
+class Origin(NamedTuple):
+    """What the years start from. Each array has a first axis over the groups of types."""
+
+    infection: Infection
+    at_rest: Reading
+
+
+def ageing_of(structure: Structure):  # type: ignore[no-untyped-def]
+    """Return the module that says how this structure's people age and are vaccinated."""
+    return cohorts if structure.has_cohorts else groups
+
+
+def follow_years(
+    solver: Solver,
     timeline: Timeline,
-    doses: Doses,
-    *,
-    method: str,
-    rtol: float,
-    any_order: bool = False,
-) -> Years:
-    """Return the years from an unvaccinated `start`. From a failed solve on, all is NaN.
+    reader: Reader,
+    models: Model,
+    background: Reading,
+    origin: Origin,
+    vaccination: Vaccination,
+) -> tuple[PyTree, PyTree]:
+    """Return what the reader takes of one draw's years. From a failed solve on, all is NaN.
 
-    If the timeline has changes, the arrays of `periods` have a first axis over its periods. It may
-    have idle parts only if `start` is an equilibrium.
+    The arrays of `models` begin with axes over the periods and the groups of types, and those of
+    `background` with one over the periods.
     """
-    doses = jax.tree.map(jnp.asarray, doses)
-
-    def model_in(period: Array | int) -> Model:
-        return jax.tree.map(lambda x: x[period], periods) if timeline.changes else periods
-
-    solve = partial(time_course, solver=method, rtol=rtol, first_step=1.0, any_order=any_order)
-
-    def adaptive_part(state: State, part: Part) -> tuple[State, Followed]:
-        model = replace(model_in(part.period), statuses=part.statuses)
-        state = after_round(state, part.gains)
-        state, mean, exposed = _advance_adaptively(model, state, part.length, solve)
-        state = not_negative(state)
-        reading = jax.tree.map(not_negative, read(model, mean, exposed))
-        return state, Followed(reading, read(model, state), state, carrying_in(model, state))
-
-    first_model = model_in(0)
-    start = with_statuses(start, timeline.statuses)
-    schedules, own_schedules, parts = _parts(first_model, timeline, doses)
-    if method == FIXED_STEPS:
-        followed = follow_in_steps(periods, start, parts, timeline, rtol, any_order)
-    else:
-        _, followed = lax.scan(adaptive_part, start, parts)
-    vaccinated, by_own = (
-        _newly_vaccinated(first_model.population, x, parts.length, followed)
-        for x in (schedules, own_schedules)
-    )
-
-    nobody = jnp.zeros(timeline.on_entry.shape[1:])
-    unchanged = read(under_vaccination(first_model, doses, nobody, timeline), start)
-    when_idle = Years(
-        unchanged, unchanged, start, carrying_in(first_model, start), jnp.zeros(()), jnp.zeros(())
-    )
-    return _by_year(timeline, when_idle, Years(*followed, vaccinated, by_own))
+    shared = jax.tree.map(jnp.asarray, (timeline, reader))
+    members = jax.tree.map(jnp.asarray, (models, background, origin, vaccination))
+    quick, differentiable = (partial(_follow, solver, x) for x in (False, True))
+    if solver.any_order:
+        return for_one_member(differentiable)(shared, *members)
+    some_shares = members[2].infection.end[0][0]
+    size = some_shares[0].size * max(timeline.statuses) * some_shares.dtype.itemsize
+    follow = differentiable_batch_last(in_blocks(quick, size), in_blocks(differentiable, size))
+    return follow(shared, *members)
 
 
-def _parts(model: Model, timeline: Timeline, doses: Doses) -> tuple[Schedule, Schedule, Part]:
-    """Return who is vaccinated, in all and by own deliveries, in each part that is not idle."""
-    years, parts_a_year, _ = timeline.share.shape
-    busy = slice(timeline.idle_parts, None)
-
-    def one(
-        shares: Array, length: Array, period: Array, is_calm: Array
-    ) -> tuple[Schedule, Schedule, Part]:
-        schedule = timeline.schedule(model.structure, shares)
-        statuses = under_vaccination(model, doses, schedule.entry, timeline).statuses
-        gains = status_gains(doses, schedule.uptake, timeline.statuses)
-        own = timeline.schedule(model.structure, shares * timeline.is_own)
-        return schedule, own, Part(length, period, is_calm, statuses, gains)
-
-    return jax.vmap(one)(
-        doses.shares[timeline.share.reshape(years * parts_a_year, -1)[busy]],
-        jnp.tile(jnp.array(timeline.part_lengths), years)[busy],
-        jnp.repeat(timeline.period, parts_a_year)[busy],
-        jnp.repeat(timeline.is_calm, parts_a_year)[busy],
-    )
+def _follow(
+    solver: Solver, is_differentiable: bool, shared: tuple, models: Model, *members: PyTree
+) -> tuple[PyTree, PyTree]:
+    # JAX traces a derivative later, when the caller's precision may no longer hold.
+    with jax.enable_x64(models.initial_infected.dtype == jnp.float64):
+        kind = CohortYear if models.structure.has_cohorts else GroupYear
+        return _years(kind(models.structure, solver, is_differentiable), *shared, models, *members)
 
 
-def _by_year(timeline: Timeline, when_idle: Years, by_part: Years) -> Years:
-    lengths = timeline.part_lengths
+def _years(
+    one_type: CohortYear | GroupYear,
+    timeline: Timeline,
+    reader: Reader,
+    models: Model,
+    background: Reading,
+    origin: Origin,
+    vaccination: Vaccination,
+) -> tuple[PyTree, PyTree]:
+    structure = models.structure
+    ageing = ageing_of(structure)
+    activity_shares = models.population.activity_shares[0, 0]
+    observer = Observer(models.declaration.measures, reader.views, timeline.batches, activity_shares)
+    prepared = jax.vmap(jax.vmap(one_type.prepare))(models)
+    group_of = np.array([batch.group for batch in timeline.batches], np.int32)
+    origin = take(origin, group_of)
+    unvaccinated = [
+        [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
+        for shares, count in zip(origin.infection.end, timeline.statuses, strict=True)
+    ]
 
-    def by_year_and_part(idle: Array, busy: Array) -> Array:
-        idle = jnp.broadcast_to(idle, (timeline.idle_parts, *busy.shape[1:]))
-        return jnp.concatenate([idle, busy]).reshape(-1, len(lengths), *busy.shape[1:])
+    def people(unvaccinated: Array) -> People:
+        return [
+            jnp.stack([own, 1 - own], axis=1)[:, :, None] if count > 1 else None
+            for own, count in zip(unvaccinated, timeline.statuses, strict=True)
+        ]
 
-    parts = jax.tree.map(by_year_and_part, when_idle, by_part)
-    return Years(
-        mean=jax.tree.map(
-            lambda x: total([w * x[:, k] for k, w in enumerate(lengths)]), parts.mean
-        ),
-        at_end=jax.tree.map(lambda x: x[:, -1], parts.at_end),
-        state=parts.state[:, -1],
-        carrying=parts.carrying[:, -1],
-        vaccinated=parts.vaccinated.sum(axis=1),
-        by_own=parts.by_own.sum(axis=1),
-    )
+    def one_year(carried: tuple, index: Array) -> tuple[tuple, tuple]:
+        register, states = carried
+        period = timeline.period[index]
+        register, turn, coverage = ageing.vaccinate(
+            structure, timeline, register, take(timeline.offers, index), vaccination.shares
+        )
+        by_time = [people(coverage.unvaccinated), people(coverage.unvaccinated_at_end)]
+
+        def solve(k: Array, by_batch: tuple) -> tuple:
+            batch = timeline.order[k]
+            solved = one_type.advance(
+                take(prepared, (period, jnp.asarray(group_of)[batch])),
+                take(by_batch[0], batch),
+                timeline,
+                turn,
+                take(vaccination.protection, batch),
+                observer,
+            )
+            return jax.tree.map(lambda x, new: x.at[batch].set(new), by_batch, solved)
+
+        left_alone = [observer.left_alone(origin.at_rest, x) for x in by_time]
+        count = timeline.most_solves if one_type.is_differentiable else timeline.solves[index]
+        states, *readings = lax.fori_loop(0, count, solve, (states, *left_alone))
+        others = take(background, period)
+        values = [
+            observer.values(view, readings[view.at_end], others, by_time[view.at_end])
+            for view in reader.views
+        ]
+        carrying = jax.vmap(partial(_carrying, models, observer))(states.shares)
+        return (register, states), reader(
+            index, Year(observer, values, coverage, states.shares, carrying)
+        )
+
+    register = ageing.empty_register(structure, timeline, vaccination.shares.shape[-1])
+    first = register, jax.vmap(one_type.begin)(unvaccinated, origin.infection)
+    count = None if one_type.is_differentiable else timeline.years
+    return scan_first(one_year, first, len(timeline.period), count)
 
 
-def _newly_vaccinated(
-    population: Population, schedules: Schedule, lengths: Array, followed: Followed
-) -> Float[Array, "part vaccine sex age"]:
-    def unvaccinated(reading: Reading) -> Float[Array, "part 1 sex age"]:
-        assert reading.vaccinated is not None
-        return not_negative(1 - population.over_activity(reading.vaccinated))[:, None]
-
-    def previous(x: Array, axis: int) -> Array:
-        """Nobody is vaccinated before the first part, or below the first age group."""
-        everyone = jnp.ones_like(lax.slice_in_dim(x, 0, 1, axis=axis))
-        return lax.slice_in_dim(jnp.concatenate([everyone, x], axis), 0, -1, axis=axis)
-
-    ageing_in = previous(unvaccinated(followed.mean), axis=3) * population.ageing
-    on_entry = schedules.entry * ageing_in * lengths[:, None, None, None]
-    return on_entry + schedules.uptake * previous(unvaccinated(followed.at_end), axis=0)
-
-
-def _advance_adaptively(
-    model: Model, start: State, span: Array, solve: Callable
-) -> tuple[State, State, Exposed]:
-    """The state after the span, and its means over it."""
-    states = solve(model, start, span * _NODES_AND_END)
-    at_nodes = states[:-1], jax.vmap(partial(exposure_of, model))(states[:-1])
-    mean, exposed = jax.tree.map(lambda x: jnp.tensordot(_WEIGHTS / 2, x, 1), at_nodes)
-    return states[-1], mean, exposed
+def _carrying(model: Model, observer: Observer, shares: list[Shares]) -> Array:
+    by_sex = []
+    for sex, own in enumerate(shares):
+        carriers = [own[k] for k in history_of(model.history, sex).carriers]
+        by_sex.append(observer.overall(total(carriers or [0 * own[0]])))
+    return jnp.stack(by_sex)

@@ -9,41 +9,44 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
 from hpvjax.runtime import devices
 
 # XLA shares the loops over larger arrays among a CPU's threads, which costs more than it saves.
 _MOST_IN_A_BLOCK = 48_000  # bytes in one array
-_VECTOR = 4  # numbers that a CPU handles at once
+_VECTOR = 8  # numbers that a CPU handles at once
 
 
 def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Turn a function of arrays that all end in a batch axis into a function of one member.
+    """Turn a function of arrays that end in a batch axis into a function of one member.
 
-    Under `vmap` the members are handed over together. Plain `vmap` would put the batch first,
-    and leave the innermost loops to run over four activity groups.
+    Under `vmap` the members are handed over together. Plain `vmap` would put the batch first, and
+    leave the innermost loops to run over a few groups. The first argument is what all members
+    share, and has no batch axis.
     """
 
     @jax.custom_batching.custom_vmap
-    def batched(*arguments: PyTree) -> PyTree:
-        return function(*arguments)
+    def batched(shared: PyTree, *members: PyTree) -> PyTree:
+        return function(shared, *members)
 
     @batched.def_vmap
-    def vmap_rule(size: int, mapped: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+    def vmap_rule(
+        size: int, mapped: list[PyTree], shared: PyTree, *members: PyTree
+    ) -> tuple[PyTree, PyTree]:
         def merge(x: jax.Array, is_mapped: bool) -> jax.Array:
             """Fold the axis of `vmap` into the batch: [size, ..., n] to [..., size · n]."""
             if not is_mapped:
                 x = jnp.broadcast_to(x, (size, *x.shape))
-            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], size * x.shape[-1])
 
         def split(x: jax.Array) -> jax.Array:
             """Undo `merge`."""
-            return jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0)
+            return jnp.moveaxis(x.reshape(*x.shape[:-1], size, x.shape[-1] // size), -2, 0)
 
-        merged = jax.tree.map(merge, list(arguments), list(mapped))
-        result = jax.tree.map(split, batched(*merged))
+        assert not any(jax.tree.leaves(mapped[0])), "what members share cannot be mapped"
+        merged = jax.tree.map(merge, list(members), list(mapped[1:]))
+        result = jax.tree.map(split, batched(shared, *merged))
         all_mapped = jax.tree.map(lambda _: True, result)
         return result, all_mapped
 
@@ -53,8 +56,8 @@ def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def for_one_member(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Return a function that calls this one on a batch of one, whose axis is last."""
 
-    def member(*arguments: PyTree) -> PyTree:
-        result = batched(*jax.tree.map(lambda x: x[..., None], arguments))
+    def member(shared: PyTree, *arguments: PyTree) -> PyTree:
+        result = batched(shared, *jax.tree.map(lambda x: x[..., None], arguments))
         return jax.tree.map(lambda x: x[..., 0], result)
 
     return member
@@ -63,36 +66,35 @@ def for_one_member(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def differentiable_batch_last(
     function: Callable[..., PyTree], differentiable: Callable[..., PyTree]
 ) -> Callable[..., PyTree]:
-    """`batch_last`, with a reverse-mode derivative that is batched in the same way.
+    """Return `batch_last`, with a reverse-mode derivative that is batched in the same way.
 
     `differentiable` has the same values as `function`, and serves for the derivative alone.
     """
 
-    def pull_back(arguments: tuple, cotangent: PyTree) -> tuple:
-        gradients = jax.vjp(differentiable, *arguments)[1](cotangent)
+    def pull_back(shared: PyTree, arguments: tuple, cotangent: PyTree) -> tuple:
+        gradients = jax.vjp(partial(differentiable, shared), *arguments)[1](cotangent)
         # Integers and booleans have none.
         return jax.tree.map(lambda x: None if x.dtype == jax.dtypes.float0 else x, gradients)
 
-    def forward(*arguments: PyTree) -> tuple[PyTree, tuple]:
-        return batch_last(function)(*arguments), arguments
+    def forward(shared: PyTree, *arguments: PyTree) -> tuple[PyTree, tuple]:
+        return batch_last(function)(shared, *arguments), (shared, arguments)
 
     member = jax.custom_vjp(batch_last(function))
-    member.defvjp(forward, batch_last(pull_back))
+    member.defvjp(forward, lambda saved, x: (None, *batch_last(pull_back)(*saved, x)))
     return member
 
 
 def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[..., PyTree]:
-    """Return a function that a CPU runs on a few of the members at a time.
+    """Return a function for `batch_last` that a CPU runs on a few of the members at a time.
 
-    The members are the last axis of every array. `bytes_a_member` is the size of one member's
-    share of the arrays that the function works on.
+    `bytes_a_member` is the size of one member's share of the arrays that the function works on.
     """
 
-    def blocked(*arguments: PyTree) -> PyTree:
+    def blocked(shared: PyTree, *arguments: PyTree) -> PyTree:
         count = jax.tree.leaves(arguments)[0].shape[-1]
         most = _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * bytes_a_member))
         if count <= most or not devices.on_cpu():
-            return function(*arguments)
+            return function(shared, *arguments)
         size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding
         blocks = math.ceil(count / size)
 
@@ -102,9 +104,9 @@ def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[
             return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
 
         def join(x: jax.Array) -> jax.Array:
-            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count]
+            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * size)[..., :count]
 
-        results = lax.map(lambda block: function(*block), jax.tree.map(split, arguments))
+        results = lax.map(lambda block: function(shared, *block), jax.tree.map(split, arguments))
         return jax.tree.map(join, results)
 
     return blocked
@@ -142,45 +144,53 @@ def repeat_while(
     return lax.scan(one_round, start, length=at_most)[0]
 
 
-def where_needed(is_needed: jax.Array, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
-    """Return `function` of each member that needs it, and zeros for the rest.
+def scan_first(
+    step: Callable[[PyTree, jax.Array], tuple], start: PyTree, length: int, count: jax.Array | None
+) -> tuple[PyTree, PyTree]:
+    """Return what `step` keeps at each index, and what it adds up over them.
 
-    The members are the last axis of every array. A CPU takes them in turn, and skips the rest.
+    `step(carried, index)` returns `carried, (kept, added)`. Only the first `count` indices are run,
+    and what is kept is 0 at the rest. Without a count all are, and there is a reverse mode.
     """
+    step = jax.jit(step)  # so that it is traced once
+    kept, added = jax.eval_shape(step, start, jnp.int32(0))[1]
 
-    def one(item: tuple[jax.Array, tuple]) -> PyTree:
-        is_own_needed, arguments = item
-        return _or_zeros(is_own_needed, function, *arguments)
+    def next_step(carried: tuple, index: jax.Array) -> tuple[tuple, PyTree]:
+        state, (kept, added) = step(carried[0], index)
+        return (state, jax.tree.map(jnp.add, carried[1], added)), kept
 
-    items = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (is_needed, members))
-    results = lax.map(one, items) if devices.on_cpu() else jax.vmap(one)(items)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
+    def into_rows(index: jax.Array, so_far: tuple) -> tuple:
+        carried, kept = next_step(so_far[0], index)
+        return carried, jax.tree.map(lambda x, row: x.at[index].set(row), so_far[1], kept)
+
+    first = start, jax.tree.map(jnp.zeros_like, added)
+    if count is None:
+        indices = jnp.arange(length, dtype=jnp.int32)
+        last, rows = lax.scan(jax.checkpoint(next_step, prevent_cse=False), first, indices)
+    else:
+        rows = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), kept)
+        last, rows = lax.fori_loop(jnp.int32(0), count, into_rows, (first, rows))
+    return rows, last[1]
 
 
-def computed_once(
-    traced_true: jax.Array, function: Callable[..., PyTree], *arguments: PyTree
-) -> PyTree:
-    """Return `function(*arguments)`, from a branch that is always taken.
+@jax.custom_jvp
+def stored(arrays: PyTree) -> PyTree:
+    """Return the arrays, in a way that makes a CPU compute them once.
 
-    On a CPU, XLA computes a result again wherever it is used, unless a branch holds it.
-    `traced_true` is true, but must be unknown while tracing and compiling.
+    XLA computes a result again wherever it is used, unless it passes through a branch.
     """
     if not devices.on_cpu():
-        return function(*arguments)
-    # A gradient computes it again, which is quicker than taking its parts out of the branch.
-    return _or_zeros(traced_true, jax.checkpoint(function, prevent_cse=False), *arguments)
+        return arrays
+    is_true = jax.tree.leaves(arrays)[0].ravel()[0] != -jnp.inf
+    return lax.cond(is_true, lambda: arrays, lambda: jax.tree.map(jnp.negative, arrays))
 
 
-def _or_zeros(condition: jax.Array, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Return `function(*arguments)` if the condition holds, and zeros if not. It is traced once."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    result = lax.cond(
-        condition,
-        jaxpr_as_fun(traced),
-        lambda *_: [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(shapes)],
-        *jax.tree.leaves(arguments),
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), result)
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
+def stack(items: Sequence[PyTree]) -> PyTree:
+    """Return pytrees of one structure as one, with a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(jnp.broadcast_arrays(*leaves)), *items)
 
 
 def for_each(function: Callable[..., PyTree], items: Sequence[tuple], *, vectorise: bool) -> list:
