@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hpvjax.forecast.scenarios import Scenarios
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Value

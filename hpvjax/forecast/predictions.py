@@ -10,7 +10,8 @@ from jaxtyping import Float
 from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward, labelled_rates
-from hpvjax.likelihoods.design import as_percentage, periods_of, row_weights
+from hpvjax.likelihoods.design import as_percentage
+from hpvjax.likelihoods.rows import periods_of, row_weights
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.runtime.devices import DeviceMap, computing
 from hpvjax.solvers.course import Solver

@@ -20,7 +20,7 @@ from hpvjax.forecast.totals import (
     ledger_of,
     years_left_at_points,
 )
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.balance import total
 from hpvjax.model.clock import Clock
 from hpvjax.model.dynamics import Model, State, force_of_infection

@@ -21,7 +21,8 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import betaincinv, gammaincinv
 
-from hpvjax.likelihoods.design import Design, TableRow
+from hpvjax.likelihoods.design import Design
+from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers

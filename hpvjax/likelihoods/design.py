@@ -1,9 +1,8 @@
 """Which of the model's values each row of a data table is compared with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,45 +10,94 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from hpvjax.errors import InputError
+from hpvjax.likelihoods.rows import (
+    BySexAndAge,
+    TableRow,
+    compared_times,
+    periods_of,
+    row_weights,
+    shares_in_year,
+)
 from hpvjax.model.history import Measure
-from hpvjax.model.population import Population, standard_weights
-from hpvjax.model.structure import SEXES
+from hpvjax.model.population import Population
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.tables.words import FALL, OF_ALL_TYPES, parse_period, standard_of
+from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
-TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
+_GENEROUS_SIZE = 32  # room for cancers and deaths in five-year bands
+_NONE = -1  # in a table of the items that are added up
 
-_LAG_OF_RATES = 1.0
-_ALL_TYPES = 0  # its place among a study's type sets
-_GENEROUS_SIZES = (32, 384)  # rows and terms: room for cancers and deaths in five-year bands
+
+@dataclass(frozen=True)
+class Dating:
+    """The times at which the model is read, and each row's shares of the sexes and ages in each."""
+
+    # Increasing: years since the introduction, or calendar years. Infinity is the equilibrium.
+    times: Float[np.ndarray, " time"]
+    population: Population
+    measures: Sequence[Measure]
+    vaccinated: Float[np.ndarray, "time sex followed"] | None = None  # in calendar years
+
+    def shares(self, row: TableRow) -> Float[np.ndarray, "time sex followed"]:
+        """Return the weights that give a row's mean. A period is the mean of its years."""
+        by_year = [(time, shares) for time, shares in self._years_of(row) if shares.any()]
+        if not by_year:
+            raise InputError(
+                f"{row.origin}: none of the model's people are in this row. Check its among, born, "
+                "age and year against the programme and the model's ages."
+            )
+        weights = np.zeros((len(self.times), *by_year[0][1].shape))
+        for time, shares in by_year:
+            weights[time] += shares / len(by_year)
+        return weights
+
+    def in_baseline(self, row: TableRow) -> Float[np.ndarray, "time sex followed"]:
+        """Return the weights of a fall's baseline, which is of the same ages as the row."""
+        times = [time for time, _ in self._years_of(row._replace(year=row.baseline))]
+        of_times = np.bincount(times, minlength=len(self.times)) / len(times)
+        return of_times[:, None, None] * self.shares(row).sum(axis=0)
+
+    def _years_of(self, row: TableRow) -> Iterator[tuple[int, BySexAndAge]]:
+        weights, total = row_weights(row, self.population, self.measures)
+        ages = np.array(self.population.structure.followed.age_edges, float)
+        first, last = np.nan_to_num(periods_of(pd.Series([row.year]))[0])
+        for year in np.arange(first, last + 1):
+            if self.vaccinated is None:
+                time = int(np.searchsorted(self.times, row.compared_time))
+                vaccinated = np.zeros_like(weights)
+            else:  # a year before the programme's first is the equilibrium
+                time = int(year - self.times[0]) if year >= self.times[0] else len(self.times) - 1
+                vaccinated = self.vaccinated[time]
+            yield time, shares_in_year(row, weights / total, ages, year, vaccinated)
 
 
 @dataclass(frozen=True)
 class Design(Traceable):
-    """A *term* is one model age group that one row overlaps. A row's terms are adjacent.
+    """A *term* is the model's value in a row, or in one of its age groups if they count apart.
 
-    A *ratio* is a row that divides its mean by another: a fall by that in its baseline, and a
-    share of all types by that of all types. Each such denominator counts as one more row, after
-    those of the data.
+    A *part* is what one of the times adds to a term. A *ratio* is a row that divides its mean by
+    another: a fall by that in its baseline, and a share of all types by that of all types. Each
+    such denominator counts as one more row, after those of the data. Sums are taken from tables of
+    their items, and not by scattering, whose order on a GPU differs from run to run.
     """
 
     traced = (
-        "periods", "row", "time", "measure", "age", "group_weights", "share_of_row", "ratios",
+        "time", "series", "weights", "parts", "row", "share_of_row", "terms_of_rows", "ratios",
         "denominators", "is_fall", "places",
     )  # fmt: skip
     static = ("times", "means")
 
-    # Increasing: years since the introduction, or calendar years. Infinity is the equilibrium.
     times: Float[np.ndarray, " time"]
-    periods: Float[np.ndarray, "period time"] | None  # in calendar time, each one's weights
-    row: Int[np.ndarray, " term"]
-    time: Int[np.ndarray, " term"]  # or its period
-    measure: Int[np.ndarray, " term"]  # on an axis that runs through the measures for each type set
-    age: Int[np.ndarray, " term"]
-    # A term's weights add up to the share of its row's people who are in the model.
-    group_weights: Float[np.ndarray, "term sex activity"]
+    periods: Float[np.ndarray, "row time"]  # each time's share of each row
+    time: Int[np.ndarray, " part"]
+    series: Int[np.ndarray, " part"]  # on an axis that runs through the measures for each view
+    weights: Float[np.ndarray, "part sex followed"]
+    parts: Int[np.ndarray, "term most"]
+    row: Int[np.ndarray, " term"]  # a row's terms are adjacent
+    age: Int[np.ndarray, " term"]  # its age group, where they count apart
     share_of_row: Float[np.ndarray, " term"]  # by people; each row's add up to 1
+    terms_of_rows: Int[np.ndarray, "mean most"]
     ratios: Int[np.ndarray, " ratio"]  # their rows
     denominators: Int[np.ndarray, " ratio"]
     is_fall: Bool[np.ndarray, " ratio"]
@@ -61,94 +109,89 @@ class Design(Traceable):
     def of(
         cls,
         data: pd.DataFrame,
-        population: Population,
-        measures: Sequence[Measure],
-        first_year: int | None,
-        type_set: Int[np.ndarray, " row"],
+        dating: Dating,
+        views: Int[np.ndarray, "row 2"],
+        by_age_group: bool,
     ) -> "Design":
-        """`first_year` is any programme's. `type_set` is each row's, by its place in the study."""
+        """`views` are the places of each row's own, and of its like for all types."""
+        rows = list(data.assign(compared_time=compared_times(data, dating.measures)).itertuples())
         ratios = np.flatnonzero(data["unit"].isin([FALL, OF_ALL_TYPES]))
-        divisors = data.iloc[ratios]
-        is_fall = (divisors["unit"] == FALL).to_numpy()
-        divisors = divisors.assign(year=np.where(is_fall, divisors["baseline"], divisors["year"]))
-        type_set = np.append(type_set, np.where(is_fall, type_set[ratios], _ALL_TYPES))
-        places = np.arange(len(data))
-        denominators = len(data) + np.arange(len(ratios))
-        data = pd.concat([data, divisors])
-        places[ratios] = len(data) + np.arange(len(ratios))
-        if first_year is None:
-            times, time = np.unique(compared_times(data, measures), return_inverse=True)
-            periods = None
-        else:
-            times, weights = year_weights(data["year"], first_year)
-            periods, time = np.unique(weights, axis=0, return_inverse=True)
-        names = [measure.name for measure in measures]
-        measure = np.array([names.index(name) for name in data["measure"]])
-        measure += len(measures) * type_set
+        is_fall = (data["unit"] == FALL).to_numpy()[ratios]
+        shares = list(map(dating.shares, rows))
+        for place, has_baseline in zip(ratios, is_fall, strict=True):
+            shares.append(dating.in_baseline(rows[place]) if has_baseline else shares[place])
+        names = [measure.name for measure in dating.measures]
+        measure = np.array([names.index(row.measure) for row in rows], int)
+        view = np.append(views[:, 0], views[ratios, np.where(is_fall, 0, 1)])
+        series = len(names) * view + np.append(measure, measure[ratios])
 
-        people, modelled = _people_of_rows(data, population, measures)
-        by_age = people.sum(axis=(1, 2))
-        row, age = np.nonzero(by_age)
-        within_term = people[row, :, :, age] / by_age[row, age, None, None]
+        structure = dating.population.structure
+        holds = structure.pooling > 0 if by_age_group else np.ones((1, structure.followed.ages))
+        weights = np.stack(shares)
+        by_group = weights.sum(axis=2) @ holds.T  # [row, time, group]
+        row, age = np.nonzero(by_group.sum(axis=1))
+        share_of_row = by_group.sum(axis=1)[row, age] / by_group.sum(axis=(1, 2))[row]
+        term, time = np.nonzero(by_group[row, :, age])
+        places = np.arange(len(data))
+        places[ratios] = len(shares) + np.arange(len(ratios))
         # JAX remembers how it converted an array, whatever the precision is later. So indices are
         # of a type that suits both, and floats are copied whenever they are used.
         return cls(
-            times=times,
-            periods=periods,
+            times=dating.times,
+            periods=by_group.sum(axis=2) / by_group.sum(axis=(1, 2))[:, None],
+            time=time.astype(np.int32),
+            series=series[row[term]].astype(np.int32),
+            weights=weights[row[term], time] * (holds[age] / share_of_row[:, None])[term, None],
+            parts=_items_of(term),
             row=row.astype(np.int32),
-            time=time[row].astype(np.int32),
-            measure=measure[row].astype(np.int32),
-            age=age.astype(np.int32),
-            group_weights=within_term * modelled[row, None, None],
-            share_of_row=by_age[row, age] / by_age.sum(axis=1)[row],
+            age=age,
+            share_of_row=share_of_row,
+            terms_of_rows=_items_of(row),
             ratios=ratios.astype(np.int32),
-            denominators=denominators.astype(np.int32),
+            denominators=(len(data) + np.arange(len(ratios))).astype(np.int32),
             is_fall=is_fall,
             places=places.astype(np.int32),
-            means=len(data),
+            means=len(shares),
         )
 
+    @property
+    def modelled(self) -> Float[np.ndarray, " term"]:
+        """The share of each term's people who are old enough for the model."""
+        return _sum_of(self.parts, self.weights.sum(axis=(1, 2)))
+
     def padded(self, *, generously: bool = False) -> "Design":
-        """With terms and rows that count for nothing, so that like tables share one program."""
-        least_rows, least_terms = _GENEROUS_SIZES if generously else (0, 0)
-        means = _rounded(self.means, least_rows)
+        """Return it with terms and rows that count for nothing, so that like tables share a program."""
+        least = _GENEROUS_SIZE if generously else 0
+        means = _rounded(self.means, least)
         arrays: dict[str, Any] = {}
-        for name in ("row", "time", "measure", "age", "group_weights"):
-            arrays[name] = pad(getattr(self, name), least_terms)
+        for name in ("time", "series", "weights", "parts", "row"):
+            arrays[name] = pad(getattr(self, name), least)
         for name in ("ratios", "denominators", "is_fall"):
             arrays[name] = pad(getattr(self, name))
+        no_terms = np.full((means - self.means, self.terms_of_rows.shape[1]), _NONE, np.int32)
         is_ratio = self.places >= self.means
         places = np.where(is_ratio, self.places + np.int32(means - self.means), self.places)
         return replace(
             self,
             **arrays,
-            share_of_row=pad(self.share_of_row, least_terms, "constant"),
-            places=pad(places, least_rows),
+            share_of_row=pad(self.share_of_row, least, "constant"),
+            terms_of_rows=np.vstack([self.terms_of_rows, no_terms]),
+            places=pad(places, least),
             means=means,
-            least_rows=least_rows,
+            least_rows=least,
         )
 
     def pad_rows(self, by_row: np.ndarray) -> np.ndarray:
         """Return an array with as many rows as this design has."""
         return by_row if self.least_rows is None else pad(by_row, self.least_rows)
 
-    def terms(self, rates: Float[Array, "time measure sex activity age"]) -> Float[Array, " term"]:
-        if self.periods is None:
-            groups = rates[self.time, self.measure, :, :, self.age]
-        else:
-            by_year = rates[:, self.measure, :, :, self.age].swapaxes(0, 1)
-            in_period = self.periods.astype(rates.dtype)[self.time].T
-            groups = reduce(jnp.add, in_period[:, :, None, None] * by_year)
-        groups *= self.group_weights.astype(rates.dtype)
-        # Written out, because XLA hands a reduction of this size to a library that starts slowly.
-        return reduce(jnp.add, groups.reshape(len(groups), -1).T)
+    def terms(self, rates: Float[Array, "time series sex followed"]) -> Float[Array, " term"]:
+        weighted = rates[self.time, self.series] * self.weights.astype(rates.dtype)
+        return _sum_of(self.parts, weighted.sum(axis=(1, 2)))
 
     def sum_by_row(self, by_term: Numbers) -> Numbers:
-        """In JAX; or in NumPy, where there may be leading axes."""
-        if namespace(by_term) is np:
-            return np.add.reduceat(by_term, np.flatnonzero(np.diff(self.row, prepend=-1)), axis=-1)
-        rows = jnp.zeros(self.means, by_term.dtype)
-        return rows.at[self.row].add(by_term, indices_are_sorted=True)
+        """Return the sums along the last axis, in JAX or in NumPy."""
+        return _sum_of(self.terms_of_rows, by_term)
 
     def rows(self, terms: Numbers) -> Numbers:
         """The model's value for each row: the mean over its ages, or a ratio of two means."""
@@ -168,38 +211,17 @@ def as_percentage(value: Numbers, whole: Numbers, is_fall: Numbers) -> Numbers:
     return xp.where(is_empty, 0, 100 * xp.where(is_fall, 1 - ratio, ratio))
 
 
-def row_weights(
-    row: TableRow, population: Population, measures: Sequence[Measure]
-) -> tuple[Float[np.ndarray, "sex age"], float]:
-    """Return each group's weight in a row, and the total by which their weighted sum is divided.
-
-    The weights are people, or shares of a standard population. The total also counts those who are
-    younger than the model's first age, where that is known, and whose value is 0. Those who are
-    older than its last age take the last group's value.
-    """
-    is_its_sex = np.array([[row.sex in (sex, "both")] for sex in SEXES])
-    people = np.where(is_its_sex, population.aged(row.age_low, row.age_high), 0)
-    measure = next(measure for measure in measures if measure.name == row.measure)
-    standard = standard_of(row.age, measure)
-    if not standard:
-        younger, older = population.beyond(row.age_low, row.age_high)
-        people[:, -1:] += np.where(is_its_sex, older, 0)
-        return people, people.sum() + younger * is_its_sex.sum()
-    by_age = people.sum(axis=0)
-    return people / by_age * standard_weights(population.structure, by_age, standard), 1.0
+def _items_of(owner: Int[np.ndarray, " item"]) -> Int[np.ndarray, "owner most"]:
+    """Return each owner's items, which are adjacent."""
+    counts = np.bincount(owner)
+    slots = np.arange(counts.max())
+    first = counts.cumsum() - counts
+    return np.where(slots < counts[:, None], first[:, None] + slots, _NONE).astype(np.int32)
 
 
-def _people_of_rows(
-    data: pd.DataFrame, population: Population, measures: Sequence[Measure]
-) -> tuple[Float[np.ndarray, "row sex activity age"], Float[np.ndarray, " row"]]:
-    """Return each group's weight in each row, and the share of each row that the model holds."""
-    weighed = [row_weights(row, population, measures) for row in data.itertuples()]
-    by_sex_and_age = np.stack([weights for weights, _ in weighed])
-    modelled = np.array([weights.sum() / total for weights, total in weighed])
-    activity = data["activity"].to_numpy(float)[:, None]
-    is_its_activity = np.isnan(activity) | (activity == population.structure.activity_labels)
-    activity_shares = np.where(is_its_activity, population.activity_shares, 0)
-    return by_sex_and_age[:, :, None, :] * activity_shares[:, None, :, None], modelled
+def _sum_of(items: Int[np.ndarray, "owner most"], by_item: Numbers) -> Numbers:
+    xp = namespace(by_item, items)
+    return xp.where(items == _NONE, 0, by_item[..., items]).sum(axis=-1)
 
 
 class Kinds(Traceable):
@@ -233,27 +255,3 @@ def pad(x: np.ndarray, least: int = 0, mode: Numbers = "edge") -> np.ndarray:
 def _rounded(count: int, least: int) -> int:
     step = max(4, 2 ** count.bit_length() // 16)
     return max(-(-count // step) * step, least) if count else 0
-
-
-def compared_times(data: pd.DataFrame, measures: Sequence[Measure]) -> Float[np.ndarray, " row"]:
-    """When the model is read for each row: a rate a year earlier, as in the paper."""
-    is_rate = data["measure"].isin([measure.name for measure in measures if measure.is_rate])
-    lag = np.where(is_rate, _LAG_OF_RATES, 0)
-    return np.maximum(data["time"].fillna(np.inf).to_numpy(float) - lag, 0)
-
-
-def periods_of(labels: pd.Series) -> Float[np.ndarray, "row 2"]:
-    """Each row's first and last calendar year. NaN where it has none."""
-    found = [parse_period(x) if isinstance(x, str) else None for x in labels]
-    return np.array([period or (np.nan, np.nan) for period in found], float).reshape(-1, 2)
-
-
-def year_weights(
-    labels: pd.Series, first_year: int
-) -> tuple[np.ndarray, Float[np.ndarray, "row time"]]:
-    """The years from `first_year` and then the equilibrium, and each one's share of each period."""
-    first, last = np.nan_to_num(periods_of(labels)).T[:, :, None]
-    years = np.arange(first_year, last.max() + 1)
-    is_in_period = (first <= years) & (years <= last)
-    years_before = (np.minimum(first_year, last + 1) - first).clip(0)
-    return np.append(years, np.inf), np.hstack([is_in_period, years_before]) / (last + 1 - first)

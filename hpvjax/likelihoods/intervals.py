@@ -4,10 +4,14 @@ With m the model's value, sd the standard error that a row's 95% interval implie
 discrepancy (the relative error that a row is allowed beyond its sampling error), and with each
 normal distribution given by its mean and variance:
 
-    a fall                        log(1 - value / 100) ~ Normal(log(1 - m / 100), sd² + δ²)
+    a fall                        log(1 - value / 100) ~ Normal(ℓ, sd² + δ² + (fall_discrepancy · ℓ)²)
     a rate with only counts       cases ~ negative binomial, which is Poisson if δ = 0
     a share with a sample size    positives ~ beta-binomial, which is binomial if δ = 0
     any other row                 value ~ Normal(m, sd² + δ² m²)
+
+Here ℓ = log(1 - m / 100). Observed falls come from clinics, claims and changing assays, so the
+larger one is, the less exactly it is known. That is judged by the model's fall, since the observed
+one would bias it downwards.
 
 A row in `% of all types` is a share, whatever its measure. A share p with an interval has the
 effective sample size p (1 - p) / sd². That is no whole number, so the densities of counts are
@@ -35,13 +39,15 @@ from hpvjax.likelihoods.base import (
     along_draws,
     normal_log_density,
 )
-from hpvjax.likelihoods.design import Design, Kinds, TableRow
+from hpvjax.likelihoods.design import Design, Kinds
+from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.tables.words import FALL, as_observed
 
 DISCREPANCY = "discrepancy"
+FALL_DISCREPANCY = "fall_discrepancy"
 _INTERVAL_IN_SDS = 3.92  # the width of a normal 95% interval
 _UPPER_LIMIT_OF_ZERO = 3.689  # the upper 95% limit of a Poisson mean when the count is 0
 # A survey's size in each sex and age group, where the study's own data give none.
@@ -64,7 +70,7 @@ class IntervalsLikelihood(Likelihood):
         "The likelihood weighs each row once, by its reported interval or its counts, and by the "
         "model's own relative error (discrepancy) if the study allows for one."
     )
-    parameters = {DISCREPANCY: None}  # noqa: RUF012 (a ClassVar of the base)
+    parameters = {DISCREPANCY: None, FALL_DISCREPANCY: None}  # noqa: RUF012 (a ClassVar of the base)
     traced = ("design", "_kinds", "_sd", "_trials", "_exposure")
 
     def __init__(
@@ -123,7 +129,8 @@ class IntervalsLikelihood(Likelihood):
         def of_falls(rows: np.ndarray) -> Array:
             observed_log_ratio = jnp.log1p(-observed[rows] / 100)
             model_log_ratio = jnp.log1p(-model[rows] / 100)
-            variance = self._sd[rows] ** 2 + delta_squared
+            of_its_size = noise.get(FALL_DISCREPANCY, 0) * model_log_ratio
+            variance = self._sd[rows] ** 2 + delta_squared + of_its_size**2
             return normal_log_density(observed_log_ratio, model_log_ratio, variance)
 
         def of_poisson(rows: np.ndarray) -> Array:
@@ -165,7 +172,9 @@ class IntervalsLikelihood(Likelihood):
         observed[:, self._binomial] = _draw_shares(rng, probability, self._trials[self._binomial])
 
         remaining = 100 - model[:, self._falls]
-        log_error = rng.normal(0, np.hypot(self._sd[self._falls], delta), remaining.shape)
+        of_its_size = along_draws(noise.get(FALL_DISCREPANCY, 0), model)
+        of_its_size = of_its_size * np.log(np.maximum(remaining / 100, np.finfo(float).tiny))
+        log_error = rng.normal(0, np.sqrt(self._sd[self._falls] ** 2 + delta**2 + of_its_size**2))
         observed[:, self._falls] = 100 - remaining * np.exp(log_error)
         return observed
 

@@ -22,7 +22,8 @@ from hpvjax.likelihoods.base import (
     along_draws,
     normal_log_density,
 )
-from hpvjax.likelihoods.design import Design, Kinds, TableRow
+from hpvjax.likelihoods.design import Design, Kinds
+from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers, namespace
@@ -53,7 +54,7 @@ class PaperLikelihood(Likelihood):
         row_of_term = design.row[design.share_of_row > 0]  # without the padding
         kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
         self._kinds = Kinds(kinds, 2, design)
-        counts_children = design.group_weights.sum(axis=(1, 2)) < 1 - 1e-9
+        counts_children = design.modelled < 1 - 1e-9
         of_terms = data["age"].isin(STANDARDISED_AGES).to_numpy()[design.row] | counts_children
         self._is_pooled = of_terms if of_terms.any() else None
 
@@ -121,7 +122,7 @@ class PaperLikelihood(Likelihood):
             lower=np.nan,
             upper=np.nan,
         )
-        labels = ("measure", "type", "sex", "age", "time", "year", "activity")
+        labels = ("measure", "type", "sex", "age", "time", "year", "activity", "among", "born")
         return data.drop_duplicates([column for column in labels if column in data])
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:

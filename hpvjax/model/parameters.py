@@ -75,6 +75,12 @@ PARAMETERS: dict[str, Definition] = {
         excludes_low=False,
         needs='likelihood = "intervals"',
     ),
+    "fall_discrepancy": Definition(
+        "Further error of an observed fall, as a share of its log ratio",
+        excludes_low=False,
+        default=0.25,
+        needs='likelihood = "intervals"',
+    ),
     "EPSa": _share("Mixing by age (0 as preferred, 1 proportionate)"),
     "EPSr": _share("Mixing by activity (0 like with like, 1 proportionate)"),
     "DI": _years("Years of immunity", math.inf),

@@ -63,16 +63,17 @@ def in_groups(structure: Structure, by_year_of_age: np.ndarray) -> Float[np.ndar
 
 
 def standard_weights(
-    structure: Structure, people: Float[np.ndarray, " age"], standard: tuple[float, ...]
-) -> Float[np.ndarray, " age"]:
-    """Each age group's weight in a directly age-standardised rate.
+    structure: Structure, people: Float[np.ndarray, "sex age"], standard: tuple[float, ...]
+) -> Float[np.ndarray, "sex age"]:
+    """Return each sex and age's weight in a directly age-standardised rate.
 
     `standard` holds a standard population's five-year bands, the last of them open. Ages below
-    the model count as 0, and ages above it take the last group's rate.
+    the model count as 0, and ages above it take the last age's rate.
     """
     youngest = structure.age_edges[0]
     oldest = structure.age_edges[-1]
-    weights = np.zeros(structure.ages)
+    weights = np.zeros(people.shape)
+    last = people[:, -1] if people[:, -1].any() else people.sum(axis=1)
     for band, weight in enumerate(standard):
         low = STANDARD_BAND * band
         high = float(low + STANDARD_BAND)
@@ -82,5 +83,5 @@ def standard_weights(
         inside = people * structure.share_within(low, high)
         if inside.any():
             weights += weight * (1 - below - above) * inside / inside.sum()
-        weights[-1] += weight * above
+        weights[:, -1] += weight * above * last / last.sum()
     return weights / sum(standard)

@@ -11,7 +11,7 @@ from hpvjax.forecast.predictions import series_table, with_years_before
 from hpvjax.inference.agreement import learnt_from_data
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.report import fit_figures, style

@@ -9,7 +9,7 @@ from hpvjax.forecast.outcomes import YEAR_BELOW, held_against_threshold
 from hpvjax.forecast.overview import headline_rows
 from hpvjax.forecast.tables import of_all_types
 from hpvjax.forecast.words import capitalised, threshold_in_words
-from hpvjax.likelihoods.design import periods_of, row_weights
+from hpvjax.likelihoods.rows import periods_of, row_weights
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Plot

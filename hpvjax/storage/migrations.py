@@ -81,7 +81,9 @@ def migrate_study(content: dict[str, Any], file: Path) -> dict[str, Any]:
     if (stored_format(file) or FORMAT) >= FORMAT:
         return content
     # What formats 1 to 3 assumed goes here. The study's own keys come after it, and so prevail.
-    assumed: dict[str, Any] = {"programme": "none", "model": {}, "parameters": {}}
+    assumed: dict[str, Any] = {"programme": "none", "model": {"ageing": "groups"}, "parameters": {}}
+    if content.get("likelihood") == "intervals":
+        assumed["parameters"]["fall_discrepancy"] = 0
     sections = {key: assumed[key] | content.get(key, {}) for key in ("model", "parameters")}
     if _has_free_text_years(file.with_name("data.csv")):  # mere labels, without a programme
         content = content | {"data": {"file": "data.csv", "set": {"year": ""}}}

@@ -1,49 +1,53 @@
-"""The coverage that cohorts end with, which under yearly rounds is less than one expects.
+"""The coverage that cohorts end with.
 
-People leave an age group at a constant rate, so some pass through it between two rounds. A round
-that reaches 85% of 13-year-olds every year leaves 57% of a cohort vaccinated, where true birthdays
-would give 85%. Coverage on entry is exact, since each person passes an age once.
+Where people leave an age group at a constant rate, some pass through it between two rounds. A round
+that reaches 85% of 13-year-olds every year then leaves 57% of a cohort vaccinated. Coverage on entry
+is exact, since each person passes an age once.
 """
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from hpvjax.errors import InputError
 from hpvjax.model.clock import Clock
-from hpvjax.model.population import Population
+from hpvjax.model.dynamics import Declaration
 from hpvjax.model.structure import SEXES
-from hpvjax.model.vaccination import Timeline, settled_shares
-from hpvjax.runtime.arrays import Numbers
+from hpvjax.solvers.years import ageing_of
 from hpvjax.study.programmes import Delivery, Programme
 from hpvjax.study.scenario import Scenario
 
 _NOTABLE_GAP = 0.03
 
 
-class Coverage(NamedTuple):
-    modelled: Float[np.ndarray, " sex"]
-    by_birthdays: Float[np.ndarray, " sex"]
-
-
 def coverage_in_words(
-    scenario: Scenario, population: Population, numbers: Mapping[str, float]
+    scenario: Scenario, declaration: Declaration, numbers: Mapping[str, float]
 ) -> str:
-    """Under the parts that go on for ever. `numbers` are the parameters that it names."""
+    """Say what the parts that go on for ever come to. `numbers` are the parameters that it names."""
     if not scenario.stages:
         return ""
-    timeline = scenario.timeline(population.structure, Clock.counted(1))
-    shares = scenario.shares(numbers)[timeline.lasting]
-    male, female = _cohort_coverage(timeline, shares, population).modelled
+    male, female = _final_coverage(scenario, declaration, numbers)
     if not male and not female:
         return "In the long run, nobody is vaccinated."
     return f"Cohorts end with {female:.0%} of females and {male:.0%} of males vaccinated."
 
 
+def _final_coverage(
+    scenario: Scenario, declaration: Declaration, numbers: Mapping[str, float]
+) -> Float[np.ndarray, " sex"]:
+    structure = declaration.structure
+    timeline = scenario.timeline(declaration, Clock.counted(1))
+    offered = scenario.shares(numbers)[timeline.lasting.share]
+    never = np.zeros(timeline.vaccines)
+    vaccinated = ageing_of(structure).lasting_protection(structure, timeline, offered, never)
+    return vaccinated.sum(axis=0)[:, -1]
+
+
 def check_rounds_keep_coverage(
-    programme: Programme, population: Population, fixed: Mapping[str, float]
+    programme: Programme, declaration: Declaration, fixed: Mapping[str, float]
 ) -> None:
     """Refuse routine rounds that give cohorts another coverage than true birthdays would.
 
@@ -52,11 +56,11 @@ def check_rounds_keep_coverage(
     deliveries = Scenario.of("", programme).deliveries
     if not any(delivery.ages for delivery in deliveries):
         return
-    structure = population.structure
-    timeline = Scenario.of("", programme).timeline(structure, Clock.counted(1))
+    structure = declaration.structure
+    with_birthdays = replace(declaration, structure=replace(structure, ageing="cohorts"))
     last_change = int(max(delivery.last_change for delivery in deliveries))
     years = np.arange(programme.first_dose, last_change + 1)
-    shares = np.zeros((len(years), len(timeline.lasting)))
+    shares = np.zeros((len(years), len(deliveries)))
     for index, delivery in enumerate(deliveries):
         stated = [delivery.share_in(year) for year in years.tolist()]
         values = [fixed.get(share, 0) if isinstance(share, str) else share for share in stated]
@@ -64,8 +68,18 @@ def check_rounds_keep_coverage(
         shares[:, index] = np.where(is_routine, values, 0)
 
     regimes = np.unique(shares, axis=0)
-    coverages = [_cohort_coverage(timeline, regime, population) for regime in regimes]
-    gaps = np.array([abs(x.by_birthdays - x.modelled) for x in coverages])
+
+    def coverage_under(regime: np.ndarray) -> list[np.ndarray]:
+        for_ever = tuple(
+            replace(x, shares=(share,), first_year=0, last_year=math.inf)
+            for x, share in zip(deliveries, regime.tolist(), strict=True)
+            if share or x is deliveries[0]
+        )
+        scenario = Scenario.of("", replace(programme, deliveries=for_ever, changes=()))
+        return [_final_coverage(scenario, x, {}) for x in (declaration, with_birthdays)]
+
+    coverages = np.array(list(map(coverage_under, regimes)))
+    gaps = abs(coverages[:, 0] - coverages[:, 1])
     for place, sex in enumerate(SEXES):
         worst = gaps[:, place].argmax()
         if gaps[worst, place] <= _NOTABLE_GAP:
@@ -87,17 +101,6 @@ def check_rounds_keep_coverage(
             'pass through an age group between two rounds. Write ageing = "cohorts" under [model], '
             f"or give a cohort's coverage as an [[entry]] with age = {age:g}. Both are exact."
         )
-
-
-def _cohort_coverage(
-    timeline: Timeline, shares: Float[Numbers, " delivery"], population: Population
-) -> Coverage:
-    """Were these shares kept up for ever."""
-    schedule = timeline.schedule(population.structure, shares)
-    vaccinated = settled_shares(population, schedule, np.zeros(len(schedule.entry)))
-    uptake = timeline.uptake_by_year_of_age(shares[:, None, None, None]).sum(axis=0)
-    missed = (1 - schedule.entry.sum(axis=0)).prod(axis=-1) * (1 - uptake).prod(axis=-1)
-    return Coverage(np.asarray(vaccinated).sum(axis=0)[:, -1], np.asarray(1 - missed))
 
 
 def _is_routine(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from hpvjax.model.structure import SEXES, Structure
+from hpvjax.model.structure import SEXES
 
 OLDEST = 100  # the age of everyone in the open band 100+
 _LEAST_RATE = 1e-12
@@ -56,11 +56,6 @@ class Demography:
     def death_rates_in(self, years: np.ndarray | int) -> ByYearOfAge:
         """Return the deaths for each person a year, in [year, sex, year of age]."""
         return self._in(self.death_rates, years)
-
-    def people_by_group(self, structure: Structure, years: np.ndarray | int) -> np.ndarray:
-        """In [year, sex, age group]."""
-        in_group = np.array([structure.overlap(age, age + 1) for age in range(OLDEST + 1)])
-        return self.people_in(years) @ in_group
 
     def years_left(self, years: np.ndarray, ages: np.ndarray, discount: float) -> np.ndarray:
         """Return the discounted life expectancy in [year, sex, age], at each year's death rates.

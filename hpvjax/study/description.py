@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import VACCINATED, History, Measure
 from hpvjax.model.parameters import define

@@ -32,11 +32,9 @@ def warn_of_what_stops(
 def _first_year_stopped(
     delivery: Delivery, sex: str, programme: Programme, structure: Structure, until: int
 ) -> int | None:
-    def reach(one: Delivery) -> set[tuple[str, float]]:
-        if one.ages is None:
-            return {("entry", one.entry_group(structure))}
-        ages = range(int(structure.age_edges[0]), int(structure.age_edges[-1]))
-        return {("round", age) for age in ages if one.ages[0] <= age < one.ages[1]}
+    def reach(one: Delivery) -> set[int]:
+        low, high = one.reached_ages(structure)
+        return {age for age in range(int(structure.age_edges[-1])) if low <= age < high}
 
     wanted = reach(delivery)
     own = [(one, reach(one)) for one in programme.deliveries if sex in one.sexes]

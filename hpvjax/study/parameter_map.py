@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,9 @@ from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.batching import for_each
+from hpvjax.runtime.batching import for_each
+from hpvjax.solvers.course import Course
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.groups import as_seen_by
 from hpvjax.study.priors import Prior
 from hpvjax.study.settings import Parameter, by_group, coordinates
@@ -83,6 +86,10 @@ class ParameterMap(Traceable):
         """A function from changes of the parameters to each group's model."""
         population = _copied(self._population)
         return partial(build_models, self.declaration, population, self.model_parameters(flat))
+
+    def course(self, flat: Numbers, solver: Solver, *views_and_times: Any, **more: Any) -> Course:
+        """Return the course of the infection at these values. The rest is as `Course` takes it."""
+        return Course(self.models_with(flat), solver, *views_and_times, **more)
 
     def reproduction_numbers(self, flat: Numbers) -> Array:
         """Each group's R0."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.model.population import Population
+from hpvjax.model.population import Population, in_groups
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.study.demography import Demography
 
@@ -24,31 +24,39 @@ class People:
     population_year: int = USUAL_YEAR  # whose pyramid the mixing and the data rows use
 
     def in_groups(self, structure: Structure) -> Population:
-        """There is one age structure, which the sexes share equally."""
-        by_year_of_age = None
-        if self.demography:
-            year = self.population_year
-            by_year_of_age = self.demography.people_in(year).mean(axis=0)
-            of_one_sex = self.demography.people_by_group(structure, year).mean(axis=0)
-        else:
-            by_age = structure.widths if self.population is None else np.array(self.population)
-            of_one_sex = self.population_size / len(SEXES) * (by_age / by_age.sum())
+        """Return the people of `population_year`, of whom the mixing takes one pyramid."""
+        by_year_of_age = self._by_year_of_age(structure, np.array(self.population_year))
+        of_one_sex = in_groups(structure, by_year_of_age).mean(axis=0)
         people = np.stack([of_one_sex] * len(SEXES))
         return Population(structure, people, np.array(self.activity_shares), by_year_of_age)
 
-    def by_year(self, structure: Structure, years: np.ndarray) -> Float[np.ndarray, "year sex age"]:
-        """The people whom a forecast counts."""
+    def by_year(
+        self, structure: Structure, years: np.ndarray, ages: Structure | None = None
+    ) -> Float[np.ndarray, "year sex age"]:
+        """Return the people whom a forecast counts, at the followed ages or at these.
+
+        Without a demography, each cohort below the model's first age is as large as it will enter.
+        """
+        people = self._by_year_of_age(structure, years)
+        if not self.demography:
+            first = int(structure.age_edges[0])
+            people[..., :first] = people[..., first, None]
+        return in_groups(ages or structure.followed, people)
+
+    def _by_year_of_age(self, structure: Structure, years: np.ndarray) -> np.ndarray:
         if self.demography:
-            return self.demography.people_by_group(structure, years)
-        return np.tile(self.in_groups(structure).people, (len(years), 1, 1))
+            return self.demography.people_in(years)
+        by_group = structure.widths if self.population is None else np.array(self.population)
+        of_one_sex = self.population_size / len(SEXES) * (by_group / by_group.sum())
+        inside = np.repeat(of_one_sex / structure.widths, structure.widths.astype(int))
+        people = np.pad(inside, (int(structure.age_edges[0]), 0))
+        return np.tile(people, (*years.shape, len(SEXES), 1))
 
     def aged(
         self, structure: Structure, years: np.ndarray, low: float, high: float
     ) -> Float[np.ndarray, "year sex"]:
         """Those aged in [low, high). Without a demography, only the modelled ages are known."""
-        if self.demography is None:
-            return self.by_year(structure, years) @ structure.share_within(low, high)
-        people = self.demography.people_in(years)
+        people = self._by_year_of_age(structure, years)
         ages = np.arange(people.shape[-1])
         return people @ ((low <= ages) & (ages < high))
 

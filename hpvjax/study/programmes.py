@@ -70,9 +70,10 @@ class Delivery:
     def years_in_words(self) -> str:
         return _years_in_words(self.first_year, self.last_year)
 
-    def entry_group(self, structure: Structure) -> int:
-        """The age group whose entrants it reaches."""
-        return 0 if self.entry_age is None else structure.age_edges.index(self.entry_age)
+    def reached_ages(self, structure: Structure) -> tuple[float, float]:
+        """Return its ages. An entry is a round at one age, by default the model's first."""
+        age = structure.age_edges[0] if self.entry_age is None else self.entry_age
+        return self.ages or (age, age + 1)
 
     def share_in(self, year: int) -> Number:
         if not self.first_year <= year <= self.last_year:
@@ -323,14 +324,16 @@ def _check_ages(ages: tuple[float, float], structure: Structure, where: str) -> 
     found = age_label(*ages)
     modelled = age_label(youngest, oldest)
     advice = f"For those vaccinated before age {youngest:g}, use coverage on [[entry]]."
-    if ages[1] <= youngest or ages[0] >= oldest:
+    if (ages[1] <= youngest and not structure.has_cohorts) or ages[0] >= oldest:
         raise InputError(f"{where}: the ages {found} are outside the model's {modelled}. {advice}")
 
 
 def _check_entry_age(age: int, structure: Structure, where: str) -> None:
-    starts = structure.age_edges[:-1]
+    starts = structure.dosed.age_edges[:-1]
     if age in starts:
         return
+    if structure.has_cohorts:
+        raise InputError(f"{where}: found age = {age}; expected one below {starts[-1] + 1}.")
     advice = "Choose one of them, or add this age to age_edges under [model]."
     if age < starts[0]:
         advice = f"For those vaccinated before age {starts[0]:g}, leave age out."

@@ -7,22 +7,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from hpvjax.model.clock import Clock
+from hpvjax.model.dynamics import Declaration
 from hpvjax.model.structure import SEXES, Structure
-from hpvjax.model.types import POOLED, TypeBatch, TypeGroup
-from hpvjax.model.vaccination import Doses, Timeline
+from hpvjax.model.types import TypeBatch, TypeGroup
+from hpvjax.model.vaccination import Layers, Offers, Protection, Timeline, Vaccination
 from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Change, Cost, Delivery, Programme
 from hpvjax.study.unknowns import Unknown, UnknownDraws, unknowns_among
 from hpvjax.study.vaccines import Number, Vaccine
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
-_DELIVERIES_A_BLOCK = 8
-_SHARES_A_BLOCK = 32
-_YEARS_TO_CALM = 10
+_LAYERS_A_BLOCK = 4
+_SHARES_A_BLOCK = 64
 _FAR_FUTURE = 10**6  # a year by which all that will end has ended
 
 
@@ -82,7 +83,7 @@ class Scenario:
 
     @property
     def deliveries(self) -> list[Delivery]:
-        """In the order of a timeline's axis."""
+        """In the order of their shares in `Vaccination`."""
         return [staged.delivery for staged in self._staged]
 
     def vaccines_from(self, year: int) -> list[Vaccine]:
@@ -134,83 +135,103 @@ class Scenario:
             for member in group.members:
                 efficacies = tuple(vaccine.efficacy_against(member) for vaccine in vaccines)
                 alike.setdefault(efficacies, []).append(member)
-            for efficacies, members in alike.items():
-                is_touched = bool(self.changes) or any(x != 0 for x in efficacies)
-                batches.append(TypeBatch(place, tuple(members), is_touched))
-        if len(batches) == 1:  # it is solved in any case, so all efficacies can share a program
-            return (batches[0]._replace(is_touched=True),)
+            batches += [TypeBatch(place, tuple(members)) for members in alike.values()]
         return tuple(batches)
 
-    def timeline(
-        self, structure: Structure, clock: Clock, groups: Sequence[TypeGroup] = (POOLED,)
-    ) -> Timeline:
-        years = np.append(clock.programme_years, _FAR_FUTURE)
-        months = np.unique([1, *(stage.month for stage in self.stages)])
-        ages = np.arange(structure.age_edges[0], structure.age_edges[-1])
-        room = _padded(len(self.deliveries), _DELIVERIES_A_BLOCK)
+    def timeline(self, declaration: Declaration, clock: Clock, is_at_rest: bool = True) -> Timeline:
+        """Return its tables. Unless the infection begins at rest, every type is solved throughout."""
+        structure = declaration.structure
+        years = clock.programme_years
+        months, layers, offers = self._offers(structure, np.append(years, _FAR_FUTURE))
+        is_dosed = [any(sex in x.sexes for x in self.deliveries) for sex in SEXES]
 
-        on_entry = np.zeros((room, self._vaccine_count, len(SEXES), structure.ages), bool)
-        in_round = np.zeros((room, self._vaccine_count, len(SEXES), len(ages)), bool)
-        share = np.zeros((len(years), len(months), room), np.int32)
-        is_own = np.zeros(room, bool)
-        first_share = 1
-        vaccines = self.vaccines
-        for index, (delivery, stage, replaced_by) in enumerate(self._staged):
-            vaccine = vaccines.index(stage.vaccine_of(delivery))
-            sexes = np.isin(SEXES, delivery.sexes)
-            place, is_on = _when(delivery, stage, replaced_by, years, months)
-            if delivery.ages is None:
-                group = delivery.entry_group(structure)
-                # It takes over from any earlier stage's entry for the same sex and age.
-                same = on_entry[:, :, sexes, group].any(axis=(1, 2))
-                share[is_on[:, :, None] & same] = 0
-                on_entry[index, vaccine, sexes, group] = True
-            else:
-                low, high = delivery.ages
-                in_round[index, vaccine] = np.outer(sexes, (low <= ages) & (ages < high))
-            share[:, :, index] = np.where(is_on, first_share + place, 0)
-            is_own[index] = stage is self.own
-            first_share += len(delivery.shares)
-        share[years >= self.stops_in] = 0
+        batches = self.batches(declaration.groups)
+        # In age groups, the vaccinated have spent less time at risk, so even a type that nothing
+        # protects against is not as common in them as in the rest.
+        touches_all = bool(self.changes) or not (is_at_rest and structure.has_cohorts)
+        is_touched = np.array([touches_all or self._protects_against(x) for x in batches])
+        first_year = min([x.first_dose for x in self.stages] + [x.year for x in self.changes], default=math.inf)
+        has_begun = (years >= first_year) | (not is_at_rest)
 
         change_years = np.unique([change.year for change in self.changes])
         dated = [(change.year, new) for change in self.changes for new in change.settings]
         in_force = [[year <= begun for year, _ in dated] for begun in (-1, *change_years)]
         return Timeline(
             part_lengths=tuple((np.diff(months, append=13) / 12).tolist()),
-            statuses=len(self.status_labels),
-            idle_parts=self._idle_parts(clock, months),
+            statuses=tuple(len(self.status_labels) if x else 1 for x in is_dosed),
+            lasts=tuple(vaccine.lasts or 0 for vaccine in self.vaccines) or (0,),
+            batches=batches,
+            most_solves=int(is_touched.sum()),
             changes=tuple(new for _, new in dated),
             in_force=np.array(in_force, bool),
-            period=np.searchsorted(change_years, years[:-1], "right").astype(np.int32),
-            is_calm=_is_calm(years[:-1], share[:-1], in_round, change_years),
-            share=share[:-1],
-            lasting=share[-1].max(axis=0),
-            batches=self.batches(groups),
-            has_later_entry=bool(on_entry[..., 1:].any()),
-            is_own=is_own,
-            on_entry=on_entry,
-            in_round=in_round,
+            years=np.array(len(years), np.int32),
+            period=np.searchsorted(change_years, years, "right").astype(np.int32),
+            order=np.argsort(~is_touched, kind="stable").astype(np.int32),
+            solves=(has_begun * is_touched.sum()).astype(np.int32),
+            layers=layers,
+            offers=Offers(*(x[:-1] for x in offers)),
+            lasting=Offers(*(x[-1].max(axis=0) for x in offers)),
         )
 
+    def _protects_against(self, batch: TypeBatch) -> bool:
+        return any(vaccine.efficacy_against(batch.members[0]) != 0 for vaccine in self.vaccines)
+
+    def _offers(self, structure: Structure, years: np.ndarray) -> tuple[np.ndarray, Layers, Offers]:
+        """Return the months at which a year's parts begin, and the offers in each part."""
+        months = np.unique([1, *(x.month for x in self.stages if not structure.has_cohorts)])
+        shape = len(years), len(months), len(SEXES), int(structure.age_edges[-1])
+        vaccines = self.vaccines
+        # For each stage, its layers of rounds and then its one of entries: shares, and vaccines.
+        rounds: list[list[np.ndarray]] = [[] for _ in self.stages]
+        entries = [np.zeros((2, *shape), np.int32) for _ in self.stages]
+        first_share = 1
+        for staged in self._staged:
+            delivery, stage, _ = staged
+            place = next(k for k, x in enumerate(self.stages) if x is stage)
+            when, is_on = _when(staged, years, months, structure.has_cohorts)
+            is_on &= years[:, None] < self.stops_in
+            sexes = np.flatnonzero(np.isin(SEXES, delivery.sexes))
+            low, high = np.minimum(delivery.reached_ages(structure), shape[-1]).astype(int)
+            cells = np.s_[:, is_on, sexes[0] : sexes[-1] + 1, low:high]
+            if delivery.ages is None:
+                layer = entries[place]
+                for earlier in entries[:place]:  # it takes over from their entry at this age
+                    earlier[cells] = 0
+            else:
+                if all(x[cells].any() for x in rounds[place]):
+                    rounds[place].append(np.zeros_like(entries[place]))
+                layer = next(x for x in rounds[place] if not x[cells].any())
+            vaccine = np.full(is_on.sum(), vaccines.index(stage.vaccine_of(delivery)))
+            layer[cells] = np.array([first_share + when[is_on], vaccine])[..., None, None]
+            first_share += len(delivery.shares)
+
+        tables = []
+        kinds = []
+        for stage, own, entry in zip(self.stages, rounds, entries, strict=True):
+            tables += [*own, entry]
+            lateness = (stage.month - 1) / 12
+            kinds += [(k == 0, k == len(own), stage is self.own, lateness) for k in range(len(own) + 1)]
+        spare = _padded(len(tables), _LAYERS_A_BLOCK) - len(tables)
+        tables += [np.zeros((2, *shape), np.int32)] * spare
+        kinds += [(False, False, False, 0.0)] * spare
+        return months, Layers(*map(np.array, zip(*kinds, strict=True))), Offers(*np.stack(tables, 3))
+
     def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:
-        """As in `Doses`. `numbers` are the named parameters, each with the shape `draws`."""
+        """Return every coverage and uptake. `numbers` are the parameters that they name."""
         shares: list[Number] = [0.0]
         shares += [share for delivery in self.deliveries for share in delivery.shares]
         values = [numbers[share] if isinstance(share, str) else share for share in shares]
         return _side_by_side(values, _padded(len(shares), _SHARES_A_BLOCK), draws)
 
-    def doses(
-        self,
-        numbers: Sequence[Mapping[str, Numbers]],
-        groups: Sequence[TypeGroup] = (POOLED,),
-        unknowns: UnknownDraws | None = None,
-    ) -> Doses:
-        """`numbers` are each group's named parameters, with a leading axis for any draws.
+    def vaccination(
+        self, parameter_map: ParameterMap, values: Numbers, unknowns: UnknownDraws | None = None
+    ) -> Vaccination:
+        """Return its numbers at the free parameters' values, which may have an axis of draws.
 
         Without draws of the unknowns, a prior gives its mean.
         """
-        draws = () if unknowns is None else (len(unknowns),)
+        numbers = parameter_map.numbers_by_group(self.named, values)
+        draws = values.shape[:-1]
         vaccines = self.vaccines
 
         def against(batch: TypeBatch) -> list[Numbers]:
@@ -223,54 +244,50 @@ class Scenario:
             takes = [1.0 if x.is_leaky else efficacy for x, efficacy in efficacies]
             blocks = [efficacy if x.is_leaky else 1.0 for x, efficacy in efficacies]
             waning = [1 / value(x.duration or math.inf) for x in vaccines]
-            return [_side_by_side(x, self._vaccine_count, draws) for x in (takes, blocks, waning)]
+            return [_side_by_side(x, max(1, len(x)), draws) for x in (takes, blocks, waning)]
 
-        by_batch = zip(*map(against, self.batches(groups)), strict=True)
-        takes, blocks, waning = (namespace(*x).stack(x, axis=-2) for x in by_batch)
-        return Doses(takes, blocks, waning, self.shares(numbers[0], draws))
+        by_batch = zip(*map(against, self.batches(parameter_map.declaration.groups)), strict=True)
+        protection = Protection(*(namespace(*x).stack(x, axis=-2) for x in by_batch))
+        return Vaccination(protection, self.shares(numbers[0], draws))
 
-    @property
-    def _vaccine_count(self) -> int:
-        return max(1, len(self.vaccines))
+    def reached(self, structure: Structure, years: np.ndarray) -> Float[np.ndarray, "year sex age"]:
+        """Return who may be vaccinated in each of some consecutive years, at the followed ages.
 
-    def _idle_parts(self, clock: Clock, months: np.ndarray) -> int:
-        """How many of the first year's parts pass before anything happens in that year."""
-        starts = [(stage.first_dose, stage.month) for stage in self.stages]
-        starts += [(change.year, 1) for change in self.changes]
-        year, month = min(starts, default=(clock.first_year, 1))
-        return int(np.sum(months < month)) if year == clock.first_year else 0
+        It is 0 where nobody can be, 1 where everyone is, and between them elsewhere.
+        """
+        _, layers, offers = self._offers(structure, years)
+        shares = self.shares(dict.fromkeys(self.named, 0.5))
+        offered = np.moveaxis(shares[offers.share].max(axis=1), 1, 0)
+        by_layer = layers.reach(offered)
+        reached = by_layer.sum(axis=0)
+        if not structure.has_cohorts:  # whose people soon reach any older group
+            in_group = np.add.reduceat(reached, np.array(structure.age_edges[:-1], int), axis=-1)
+            return 0.5 * (in_group.cumsum(axis=0).cumsum(axis=-1) > 0)
+        missed = np.ones_like(reached)
+        for year in range(1, len(years)):
+            missed[year, :, 1:] = (missed[year - 1] * (1 - reached[year - 1]))[:, :-1]
+        at_once = np.tensordot(1 - layers.lateness, by_layer, 1)
+        return (1 - missed * (1 - at_once))[..., int(structure.age_edges[0]) :]
 
 
 def _when(
-    delivery: Delivery,
-    stage: Programme,
-    replaced_by: Programme | None,
-    years: np.ndarray,
-    months: np.ndarray,
+    staged: _Staged, years: np.ndarray, months: np.ndarray, is_whole_years: bool
 ) -> tuple[Int[np.ndarray, "year part"], Bool[np.ndarray, "year part"]]:
-    """Which of the delivery's shares applies in each part of each year, and whether any does."""
-    years = years[:, None]
-    # Before the programme's month, it is still the programme's previous year.
-    own_year = years - (months < stage.month)
-    place = np.minimum(own_year - delivery.first_year, len(delivery.shares) - 1)
-    is_on = (place >= 0) & (own_year <= delivery.last_year)
-    if delivery.ages is not None:
+    """Return which of a delivery's shares applies in each part of each year, and if any does."""
+    delivery, stage, replaced_by = staged
+    is_round = delivery.ages is not None
+
+    def year_of(programme: Programme) -> np.ndarray:
+        """Before its month, an entry into an age group is still in its previous year."""
+        return years[:, None] - ((months < programme.month) & (not (is_round or is_whole_years)))
+
+    place = np.minimum(year_of(stage) - delivery.first_year, len(delivery.shares) - 1)
+    is_on = (place >= 0) & (year_of(stage) <= delivery.last_year)
+    if is_round and not is_whole_years:
         is_on &= months == stage.month
-    if replaced_by is None:
-        return place, is_on
-    # Rounds stop with the year before the next programme's; entry stops when that takes over.
-    next_programmes_year = years - (months < replaced_by.month) if delivery.ages is None else years
-    return place, is_on & (next_programmes_year < replaced_by.first_dose)
-
-
-def _is_calm(
-    years: np.ndarray, share: np.ndarray, in_round: np.ndarray, change_years: np.ndarray
-) -> Bool[np.ndarray, " year"]:
-    has_round = (share * in_round.any(axis=(1, 2, 3))).any(axis=(1, 2))
-    has_new_share = np.diff(share, axis=0, prepend=0).any(axis=(1, 2))
-    is_stirred = has_round | has_new_share | np.isin(years, change_years)
-    last_stirred = np.maximum.accumulate(np.where(is_stirred, years, -np.inf))
-    return years >= last_stirred + _YEARS_TO_CALM
+    if replaced_by:
+        is_on &= year_of(replaced_by) < replaced_by.first_dose
+    return place, is_on
 
 
 def _side_by_side(values: list[Numbers], size: int, draws: tuple[int, ...]) -> Numbers:

@@ -1,8 +1,9 @@
 """A study: the model, the data and the likelihood."""
 
 import copy
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from html import escape
@@ -11,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.likelihoods import LIKELIHOODS, Likelihood
-from hpvjax.likelihoods.design import Design, periods_of
+from hpvjax.likelihoods.design import Dating, Design
+from hpvjax.likelihoods.rows import compared_times, periods_of
 from hpvjax.model.dynamics import Declaration, Model
 from hpvjax.model.formulas import Formula
 from hpvjax.model.history import History, Measure
+from hpvjax.model.measures import View
 from hpvjax.model.parameters import define
 from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number_on_host
@@ -33,8 +36,10 @@ from hpvjax.study.programmes import Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
 from hpvjax.tables.hpv_types import parse_types
+from hpvjax.tables.words import OF_ALL_TYPES
 
 _DESCRIBED_DRAWS = 200
+_STIFF_RATE = 20.0  # a year
 _EXTREME = 1e-6  # as a quantile
 
 
@@ -81,6 +86,7 @@ class Study:
             r0_decides=self._r0_decides(),
             ranges=tuple(ranges.items()),
             groups=self.type_groups,
+            is_stiff=self._is_stiff(),
         )
 
     @property
@@ -94,12 +100,26 @@ class Study:
         return EVERY_TYPE, *(TypeSet(group.name, group.members) for group in self.types)
 
     @cached_property
-    def type_sets(self) -> tuple[TypeSet, ...]:
-        """The reported ones, and then any other that a data row is of."""
+    def views(self) -> tuple[View, ...]:
+        """Those of the reported types, and then any other that a data row needs."""
+        needed = itertools.chain(map(View, self.reported_types), *self._views_of_rows)
+        return tuple(dict.fromkeys(needed))
+
+    @property
+    def views_of_rows(self) -> list[View]:
+        return [own for own, _ in self._views_of_rows]
+
+    @cached_property
+    def _views_of_rows(self) -> list[tuple[View, View]]:
+        """Each row's own view, and that of what it is a share of, if it is one of all types."""
         sets = {type_set.name: type_set for type_set in self.reported_types}
-        for name in self.types_of_rows:
-            sets.setdefault(name, TypeSet(name, parse_types(name)))
-        return tuple(sets.values())
+        views = []
+        for name, row in zip(self.types_of_rows, self.data.itertuples(), strict=True):
+            types = sets.get(name) or TypeSet(name, parse_types(name))
+            among = row.among if isinstance(row.among, str) else ""
+            own = View(types, among, int(np.nan_to_num(row.activity)))
+            views.append((own, own._replace(types=EVERY_TYPE) if row.unit == OF_ALL_TYPES else own))
+        return views
 
     @property
     def types_of_rows(self) -> list[str]:
@@ -130,10 +150,24 @@ class Study:
 
     @cached_property
     def design(self) -> Design:
-        first_year = self.programme.first_year if self.programme else None
-        names = [type_set.name for type_set in self.type_sets]
-        type_set = np.array([names.index(name) for name in self.types_of_rows], int)
-        return Design.of(self.data, self.population, self.measures, first_year, type_set)
+        views = np.array([list(map(self.views.index, pair)) for pair in self._views_of_rows], int)
+        by_age_group = LIKELIHOODS[self.likelihood].counts_age_groups
+        return Design.of(self.data, self.dating, views, by_age_group)
+
+    @property
+    def dating(self) -> Dating:
+        """The times that its rows are compared with: a programme's years, and the equilibrium."""
+        if self.programme is None:
+            times = np.unique(compared_times(self.data, self.measures))
+            return Dating(times, self.population, self.measures)
+        last = np.nanmax(periods_of(pd.concat([self.data["year"], self.data["baseline"]])), initial=0)
+        years = np.arange(self.programme.first_year, int(last) + 1)
+        reached = Scenario.of("", self.programme).reached(self.structure, years)
+        vaccinated = np.pad(reached, [(0, 1), (0, 0), (0, 0)])
+        return Dating(np.append(years, np.inf), self.population, self.measures, vaccinated)
+
+    def ageing_by(self, ageing: str) -> "Study":
+        return replace(self, structure=replace(self.structure, ageing=ageing))
 
     @property
     def headline(self) -> Measure:
@@ -322,7 +356,7 @@ class Study:
             return ""
         scenario = Scenario.of(self.programme.name, self.programme)
         means = np.array([prior.centre for _, prior in self.columns])
-        sentence = coverage_in_words(scenario, self.population, self.numbers(scenario.named, means))
+        sentence = coverage_in_words(scenario, self.declaration, self.numbers(scenario.named, means))
         shares = [share for delivery in scenario.deliveries for share in delivery.shares]
         if any(isinstance(share, str) and self.is_estimated(share) for share in shares):
             return f"{sentence} That is at the priors' means."
@@ -351,15 +385,28 @@ class Study:
             return self.history.has_one_way_in
         levels = np.random.default_rng(0).random((64, len(self.columns)))
         levels[::2] = np.clip(levels[::2].round(), _EXTREME, 1 - _EXTREME)
-        # The study's own map needs the declaration, which waits for this answer.
+        for scope in self._scopes_at(levels):
+            first, *later = map(scope.by_group, slopes)
+            if any(np.any(slope > first) for slope in later):
+                return False
+        return True
+
+    def _is_stiff(self) -> bool:
+        """Return whether it ages by groups, with a flow that is often too fast for explicit steps."""
+        if self.structure.has_cohorts:
+            return False
+        rates = [flow.constant for flow in self.history.flows if flow.constant]
+        scopes = self._scopes_at(np.random.default_rng(0).random((8, len(self.columns))))
+        return any(np.any(scope.by_group(x) > _STIFF_RATE) for scope in scopes for x in rates)
+
+    def _scopes_at(self, levels: np.ndarray) -> Iterator[Scope]:
+        """Yield each group of types' scope, at each of these points in the prior's unit cube."""
+        # The study's own map needs the declaration, which waits for what these tell.
         bare = Declaration(self.structure, self.history, (), groups=self.type_groups)
         parameter_map = ParameterMap(bare, self.population, self.parameters, ())
         for values in self.prior_quantiles(levels):
             for parameters in parameter_map.model_parameters(values):
-                first, *later = map(Scope(self.structure, parameters).by_group, slopes)
-                if any(np.any(slope > first) for slope in later):
-                    return False
-        return True
+                yield Scope(self.structure, parameters)
 
     def __repr__(self) -> str:
         return (

@@ -29,6 +29,7 @@ class Vaccine:
     efficacy: Efficacy | ByType | None = None
     protection: str | None = None
     duration: Number | None = None  # of protection, in years; else for life
+    lasts: int | None = None  # years before any of it wanes
     vaccine: str | None = None  # one of `PRODUCTS`
     doses: float | None = None  # for each person; by default 1
     price: float | Prior | None = None  # of a dose
@@ -134,6 +135,8 @@ class Vaccine:
         parts.append("leaky" if self.is_leaky else "all-or-nothing")
         if self.duration is None:
             parts.append("for life")
+        elif self.lasts:
+            parts.append(f"for {self.lasts} years and then a mean of {_written(self.duration)} more")
         else:
             parts.append(f"for a mean of {_written(self.duration)} years")
         if self.doses is not None:

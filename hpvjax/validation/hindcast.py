@@ -13,7 +13,7 @@ from hpvjax.inference.calibration import calibrate_into, optional_folder
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import read_options
-from hpvjax.likelihoods.design import periods_of
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.solvers.course import Solver

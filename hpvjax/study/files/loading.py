@@ -156,6 +156,8 @@ def _load(path: Path, overrides: Layer) -> Study:
         if weighing:
             study = _build(merge(weighing, settings) | {"likelihood": weighing["likelihood"]})
         study = replace(study, name=own.get("name", usual_name), data=table)
+        if table["time"].notna().any():
+            study = _in_groups(study, settings["model"])
         _check_noise(study)
         _check_labels(study)
         if len(study.columns) > schema.MOST_FREE_PARAMETERS:
@@ -173,6 +175,16 @@ def _load(path: Path, overrides: Layer) -> Study:
             check_formulas(study)
     _warn_of_stored_names(study)
     return replace(study, data=usable_rows(study, is_stored=is_stored))
+
+
+def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:
+    """Return a study whose rows have a time since the introduction, which only groups follow."""
+    if model.get("ageing") == "cohorts":
+        raise InputError(
+            "found ageing = \"cohorts\", and rows with a time since the infection's introduction. "
+            'Write ageing = "groups" under [model], or give the rows a calendar year.'
+        )
+    return study.ageing_by("groups")
 
 
 def _weighing(study: Study, table: pd.DataFrame, users: list[Layer]) -> Layer | None:

@@ -9,7 +9,7 @@ from hpvjax.model.structure import Structure, age_label
 from hpvjax.study.coverage import check_rounds_keep_coverage
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.overrides import check_changes_apart
-from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
+from hpvjax.study.programmes import OPTIMUM, Programme
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS
 
@@ -33,7 +33,10 @@ def check_can_follow(study: Study, programme: Programme, free: tuple[str, ...] =
             _check_types_are_named(programme)
         check_one_vaccine_each(programme, study.structure)
         check_changes_apart(programme)
-        _check_under_ageing_by_groups(study, programme, free)
+        if study.structure.has_cohorts:
+            _check_wanes_by_years(programme)
+        else:
+            _check_under_ageing_by_groups(study, programme, free)
 
 
 def _check_types_are_named(programme: Programme) -> None:
@@ -55,13 +58,9 @@ def check_one_vaccine_each(programme: Programme, structure: Structure) -> None:
     if len(programme.vaccines) < 2:
         return
 
-    def ages_of(delivery: Delivery) -> tuple[float, float]:
-        age = structure.age_edges[0] if delivery.entry_age is None else delivery.entry_age
-        return delivery.ages or (age, age + 1)
-
     given = [(x, programme.vaccine_of(x)) for x in programme.deliveries]
     for (a, one), (b, other) in itertools.combinations(given, 2):
-        youngest, oldest = zip(ages_of(a), ages_of(b), strict=True)
+        youngest, oldest = zip(a.reached_ages(structure), b.reached_ages(structure), strict=True)
         sexes = sorted({*a.sexes} & {*b.sexes})
         if one == other or not sexes or max(youngest) >= min(oldest):
             continue
@@ -77,10 +76,21 @@ def check_one_vaccine_each(programme: Programme, structure: Structure) -> None:
             )
 
 
+def _check_wanes_by_years(programme: Programme) -> None:
+    for vaccine in programme.vaccines:
+        if isinstance(vaccine.duration, float) and vaccine.duration < 1:
+            raise InputError(
+                f"duration is {vaccine.duration:g}; expected 1 year or more, since cohorts lose "
+                "protection once a year."
+            )
+
+
 def _check_under_ageing_by_groups(
     study: Study, programme: Programme, free: tuple[str, ...]
 ) -> None:
     """Refuse the rounds that come out wrong where people age by groups, and not by cohorts."""
+    if any(vaccine.lasts for vaccine in programme.vaccines):
+        raise InputError('lasts needs the year of each dose. Write ageing = "cohorts" under [model].')
     youngest, oldest = study.structure.age_edges[0], study.structure.age_edges[-1]
     for delivery in programme.deliveries:
         if delivery.ages and 0 < delivery.ages[0] < youngest:
@@ -93,7 +103,7 @@ def _check_under_ageing_by_groups(
     if programme.name != OPTIMUM and not _is_the_papers(programme):
         fixed = [x for x in programme.named if x not in free and not study.is_estimated(x)]
         numbers = study.numbers(fixed, np.zeros(len(study.columns)))
-        check_rounds_keep_coverage(programme, study.population, numbers)
+        check_rounds_keep_coverage(programme, study.declaration, numbers)
 
 
 def _is_the_papers(programme: Programme) -> bool:

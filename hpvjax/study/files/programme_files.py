@@ -40,7 +40,7 @@ from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, pa
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
-_OF_DOSES = ("efficacy", "protection", "duration", "vaccine", "doses", "price")
+_OF_DOSES = ("efficacy", "protection", "duration", "lasts", "vaccine", "doses", "price")
 # Other words for the products, in lower case and without hyphens or spaces.
 _PRODUCT_WORDS = {
     "2valent": "bivalent",
@@ -155,6 +155,7 @@ class _ProgrammeFile(_Product):
     adds: bool = False
     protection: Literal["leaky", "all-or-nothing"] | None = None
     duration: Raw = None
+    lasts: int | None = pydantic.Field(None, ge=0, le=100)
     month: int = pydantic.Field(1, ge=1, le=12)
     entry: list[_Entry] = []  # noqa: RUF012 (pydantic copies them)
     round: list[_Round] = []  # noqa: RUF012
@@ -263,7 +264,9 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     changes = _changes(file.change)
     _check_one_kind_of_year(deliveries, changes)
     check_entries_apart(deliveries)
-    vaccine = replace(_vaccine(file), protection=file.protection, duration=file.duration)
+    vaccine = replace(_vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts)
+    if file.lasts and file.duration is None:
+        raise InputError("lasts says when waning begins, so it needs a duration too.")
     if deliveries:
         _warn_of_replaced_keys(vaccine, deliveries, name)
     else:

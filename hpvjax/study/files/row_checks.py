@@ -7,7 +7,7 @@ import pandas as pd
 
 from hpvjax.errors import InputError, warn
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.likelihoods.design import TableRow, row_weights
+from hpvjax.likelihoods.rows import TableRow, row_weights
 from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label

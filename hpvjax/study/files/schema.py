@@ -23,6 +23,7 @@ _OLDEST = 120
 
 
 class ModelSection(Section):
+    ageing: Literal["cohorts", "groups"] | None = None
     age_edges: list[int] | None = None
     activity_shares: list[float] | None = None
     age_gap: int | None = None
@@ -62,6 +63,7 @@ def build_groups(
     given: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in settings.items()
     }
+    given.setdefault("ageing", "cohorts")
     if given.get("age_mixing") == "gaps":
         given.pop("age_gap", None)
     of_people = [field.name for field in dataclasses.fields(People) if field.name in given]

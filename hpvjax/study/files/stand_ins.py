@@ -42,7 +42,7 @@ def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
         "five": regional["nine_valent"] - regional["hpv16"] - regional["hpv18"],
         "other": 100 - regional["nine_valent"],
     }
-    members = {x.name: list(x.members or ()) for x in study.type_sets}
+    members = {x.types.name: list(x.types.members or ()) for x in study.views}
     by_type = pd.Series(
         {x: share / len(members[name]) for name, share in by_group.items() for x in members[name]}
     )

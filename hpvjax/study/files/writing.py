@@ -37,6 +37,7 @@ DATA_FILE = "data.csv"
 PROGRAMME_FILE = "programme.toml"
 DEMOGRAPHY_FILE = "demography.csv"
 _STRUCTURE = {
+    "ageing": '"cohorts", by birthdays; or "groups", at a constant rate as in the paper',
     "age_edges": "Each group runs from one edge up to the next",
     "activity_shares": "From the least active group; they add up to 1",
     "age_gap": "In groups; negative pairs older women with younger men",
@@ -51,6 +52,7 @@ _PROGRAMME = {
     "vaccine": ", ".join(PRODUCTS),
     "doses": "For each person; they change no protection",
     "price": "Of one dose",
+    "lasts": "Years before any protection wanes",
     "month": "When in each year rounds happen and coverage changes",
     "entry": "A share of each cohort; without an age, before the model's first",
     "age": "As they reach it",
@@ -177,8 +179,8 @@ def deciding_rows(study: Study) -> pd.DataFrame:
 
 def _pyramid(study: Study) -> list[str]:
     """Return all of a demography that a fit uses, in digits that rounding does not reach."""
-    by_age = study.population.by_year_of_age
-    return [] if by_age is None else [f"{people:.7g}" for people in by_age]
+    by_age = study.population.by_year_of_age.ravel() if study.people.demography else []
+    return [f"{people:.7g}" for people in by_age]
 
 
 def _standards_of_rows(study: Study) -> list[tuple[float, ...]]:
