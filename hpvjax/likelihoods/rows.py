@@ -32,7 +32,8 @@ def row_weights(
     measure = next(measure for measure in measures if measure.name == row.measure)
     standard = standard_of(row.age, measure)
     if standard:
-        return standard_weights(population.structure.followed, people, standard), 1.0
+        own = population.by_year_of_age * is_its_sex[:, None]
+        return standard_weights(population.structure.followed, own, standard), 1.0
     younger, older = population.beyond(row.age_low, row.age_high)
     people[:, -1] += older * is_its_sex
     return people, people.sum() + younger @ is_its_sex

@@ -63,25 +63,22 @@ def in_groups(structure: Structure, by_year_of_age: np.ndarray) -> Float[np.ndar
 
 
 def standard_weights(
-    structure: Structure, people: Float[np.ndarray, "sex age"], standard: tuple[float, ...]
+    structure: Structure, by_year_of_age: Float[np.ndarray, "sex year"], standard: tuple[float, ...]
 ) -> Float[np.ndarray, "sex age"]:
-    """Return each sex and age's weight in a directly age-standardised rate.
+    """Return each sex and age's weight in the directly age-standardised rate of these people.
 
-    `standard` holds a standard population's five-year bands, the last of them open. Ages below
-    the model count as 0, and ages above it take the last age's rate.
+    `standard` holds a standard population's five-year bands, the last of them open. Ages below the
+    model count as 0, and ages above it take the last age's rate. Where no people are known, a year
+    of age counts as much as the model's nearest.
     """
-    youngest = structure.age_edges[0]
-    oldest = structure.age_edges[-1]
-    weights = np.zeros(people.shape)
-    last = people[:, -1] if people[:, -1].any() else people.sum(axis=1)
-    for band, weight in enumerate(standard):
-        low = STANDARD_BAND * band
-        high = float(low + STANDARD_BAND)
-        if band == len(standard) - 1:
-            high = max(oldest, high)
-        below, above = np.clip([youngest - low, high - oldest], 0, high - low) / (high - low)
-        inside = people * structure.share_within(low, high)
-        if inside.any():
-            weights += weight * (1 - below - above) * inside / inside.sum()
-        weights[:, -1] += weight * above * last / last.sum()
-    return weights / sum(standard)
+    youngest, oldest = int(structure.age_edges[0]), int(structure.age_edges[-1])
+    ages = np.arange(max(by_year_of_age.shape[-1], oldest, STANDARD_BAND * len(standard)))
+    people = by_year_of_age.take(ages, axis=-1, mode="clip")
+    nearest = by_year_of_age.take(ages.clip(youngest, oldest - 1), axis=-1, mode="clip")
+    people = np.where(people.any(axis=0), people, nearest)
+    band = np.minimum(ages // STANDARD_BAND, len(standard) - 1)
+    in_band = np.bincount(band, people.sum(axis=0))[band]
+    weights = np.array(standard)[band] / sum(standard) * people / np.where(in_band > 0, in_band, 1)
+    by_age = in_groups(structure, weights)
+    by_age[:, -1] += weights[:, oldest:].sum(axis=1)
+    return by_age
