@@ -16,11 +16,12 @@ GIRLS = {
 
 def main() -> None:
     configure()
-    from hpvjax.model.clock import Clock
-    from hpvjax.runtime.devices import DeviceMap
-    from hpvjax.solvers.batching import in_float32
-    from hpvjax.solvers.equilibrium import equilibrium
     from hpvjax.solvers.explicit_steps import sexes_in
+
+    from hpvjax.model.clock import Clock
+    from hpvjax.runtime.batching import in_float32
+    from hpvjax.runtime.devices import DeviceMap
+    from hpvjax.solvers.equilibrium import equilibrium
     from hpvjax.solvers.years import FIXED_STEPS, follow_timeline
     from hpvjax.study.files.programme_files import load_programme
     from hpvjax.study.scenario import Scenario

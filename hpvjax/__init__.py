@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hpvjax.allocation.optimise import optimise
+    from hpvjax.allocation.optimum import Optimum
+    from hpvjax.economics.appraisal import Appraisal
     from hpvjax.errors import HpvjaxWarning, InputError, StorageError
-    from hpvjax.forecast.appraisal import Appraisal
     from hpvjax.forecast.forecast import Forecast, appraise, vaccinate
     from hpvjax.forecast.functions import Ode, forecast_fn, ode
-    from hpvjax.forecast.optimise import optimise
-    from hpvjax.forecast.optimum import Optimum
     from hpvjax.forecast.sensitivity import Sensitivity, sensitivity
     from hpvjax.forecast.simulation import Simulation, simulate
     from hpvjax.inference.assembly import fit_from_draws
@@ -32,14 +32,14 @@ if TYPE_CHECKING:
     from hpvjax.validation.sampler_comparison import compare_samplers
 
 _HOMES = {
-    "Appraisal": "forecast.appraisal",
+    "Appraisal": "economics.appraisal",
     "Fit": "inference.fit",
     "Forecast": "forecast.forecast",
     "Hindcast": "validation.hindcast",
     "HpvjaxWarning": "errors",
     "InputError": "errors",
     "Ode": "forecast.functions",
-    "Optimum": "forecast.optimum",
+    "Optimum": "allocation.optimum",
     "Recovery": "validation.recovery_result",
     "Sensitivity": "forecast.sensitivity",
     "Simulation": "forecast.simulation",
@@ -58,7 +58,7 @@ _HOMES = {
     "load_fit": "inference.fit",
     "load_study": "study.files.loading",
     "ode": "forecast.functions",
-    "optimise": "forecast.optimise",
+    "optimise": "allocation.optimise",
     "plot": "report.api",
     "recover": "validation.recovery",
     "sensitivity": "forecast.sensitivity",

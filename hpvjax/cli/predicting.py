@@ -21,6 +21,8 @@ _FORECAST_FILES = {
     "impact.csv": "impact",
     "yearly.csv": "yearly",
     "differences.csv": "differences",
+    "budget.csv": "budget",
+    "cohorts.csv": "cohorts",
 }
 _APPRAISAL_FILES = {
     "economics.csv": "table",
@@ -147,6 +149,9 @@ def vaccinate(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     economics: options.Economics = None,
+    by_age: Annotated[
+        bool, Option("--by-age", help="Add each year of age, or each age group, to the tables.")
+    ] = False,
 ) -> None:
     """Forecast vaccination from a fit, or from a study's priors.
 
@@ -155,7 +160,7 @@ def vaccinate(
     from hpvjax.forecast.forecast import vaccinate
     from hpvjax.inference.fit import Fit
     from hpvjax.report.forecast_page import forecast_page
-    from hpvjax.storage.folders import open_folder, to_csv
+    from hpvjax.storage.folders import open_folder, to_csv, to_netcdf
 
     basis = _fit_or_study(run)
     source = _source_of(run)
@@ -165,7 +170,7 @@ def vaccinate(
         out = out or default_folder("forecast", *names, under=Path(run))
     else:
         out = out or default_folder(basis.name, "forecast", *_programme_names(basis, programmes))
-    files = (*_FORECAST_FILES, "summary.csv", *_APPRAISAL_FILES)
+    files = (*_FORECAST_FILES, "summary.csv", "draws.nc", *_APPRAISAL_FILES)
     with open_folder(
         out, "vaccinate", files, overwrite=overwrite, warnings=_warnings_of(basis)
     ) as folder:
@@ -180,17 +185,23 @@ def vaccinate(
             solver=solver,
             rtol=rtol,
             economics=economics,
+            by_age=by_age,
         )
-        contents: dict = {"summary.csv": result.overview()}
+        contents: dict = {
+            "summary.csv": result.overview(),
+            "draws.nc": to_netcdf(result.draws, compress=True),
+        }
         for name, table in _FORECAST_FILES.items():
             contents[name] = to_csv(getattr(result, table), _DIGITS)
+        if result.cohorts.empty:
+            del contents["cohorts.csv"]
         for name, table in _APPRAISAL_FILES.items() if result.appraisal else ():
             contents[name] = getattr(result.appraisal, table)
         record = {
             "seed": seed,
             "years": result.years,
             "years_used": result.years_used,
-            "draws": result.draws,
+            "draws": result.solved_draws,
             "failed_draws": result.failed_draws,
         }
         folder.add(contents, record | source)
@@ -229,7 +240,7 @@ def optimise(
 
     Writes into RUN/optimum or runs/STUDY-optimum by default.
     """
-    from hpvjax.forecast.optimise import optimise
+    from hpvjax.allocation.optimise import optimise
     from hpvjax.inference.fit import Fit
     from hpvjax.report.optimum_page import optimum_page, rules_table
     from hpvjax.storage.folders import open_folder, to_csv

@@ -5,17 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
+from hpvjax.economics.ledger import DISCOUNTS
 from hpvjax.errors import InputError, located
-from hpvjax.forecast.following import bytes_of_a_draw
-from hpvjax.forecast.projection import ForecastOptions, times_before
-from hpvjax.forecast.scenarios import (
+from hpvjax.forecast.projection import ForecastOptions
+from hpvjax.forecast.summaries import bytes_of_a_draw
+from hpvjax.inference.fit import Fit
+from hpvjax.study.economics import Economics
+from hpvjax.study.files.economics_files import EconomicsSource, load_economics
+from hpvjax.study.scenarios import (
     ProgrammeSource,
     Scenarios,
     choose_scenarios,
 )
-from hpvjax.inference.fit import Fit
-from hpvjax.study.economics import Economics
-from hpvjax.study.files.economics_files import EconomicsSource, load_economics
 from hpvjax.study.study import Study
 
 _MOST_GIGABYTES = 4
@@ -36,7 +37,9 @@ def check_forecast(
     listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
     values = values_to_check(basis, options.seed)
     scenarios = choose_scenarios(study, listed, options.horizon, values, economics)
-    gigabytes = 1e-9 * draw_count(basis, scenarios, options) * _bytes_held(study, scenarios)
+    gigabytes = (
+        1e-9 * draw_count(basis, scenarios, options) * _bytes_held(study, scenarios, options.by_age)
+    )
     if gigabytes > _MOST_GIGABYTES:
         raise InputError(
             f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
@@ -45,15 +48,14 @@ def check_forecast(
     return scenarios
 
 
-def _bytes_held(study: Study, scenarios: Scenarios) -> float:
-    """About how many there are for each draw, at the most."""
-    years = scenarios.clock.years
-    tails = bytes_of_a_draw(study, years) / 8
-    outcomes = 30 * 3 * study.structure.ages * len(study.reported_types)
-    ledger = years * len(study.measures) * (32 if study.people.demography else 8)
-    rests = scenarios.baseline.does_nothing and np.isinf(times_before(study)[-1])
-    baseline = 0 if rests else bytes_of_a_draw(study, years)
-    return tails + baseline + (outcomes + ledger) * (len(scenarios.followed) + 2)
+def _bytes_held(study: Study, scenarios: Scenarios, by_age: bool) -> float:
+    """Return about how many are kept of each draw: the tails of its tables, and its ledgers."""
+    rates = sum(measure.is_rate for measure in study.measures)
+    numbers_a_year = len(study.reported_types) * (rates + 1) + (8 + DISCOUNTS // 2) * rates + 8
+    by_scenario = (
+        bytes_of_a_draw(study, scenarios, by_age) / 10 + 8 * scenarios.clock.years * numbers_a_year
+    )
+    return by_scenario * len(scenarios.solved)
 
 
 def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hpvjax.forecast.scenarios import Scenarios
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import Vaccine
@@ -57,10 +57,10 @@ def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
     return f"This rests on assumptions that no data tested: {'; '.join(assumptions)}."
 
 
-def rebounds(carriers: Float[np.ndarray, "draw year batch"]) -> Bool[np.ndarray, " draw"]:
+def rebounds(carriers: Float[np.ndarray, "year batch draw"]) -> Bool[np.ndarray, " draw"]:
     """Whether the infection returns after less than one person was left with it."""
-    had_gone = np.logical_or.accumulate(carriers < 1, axis=1)
-    return np.asarray((had_gone & (carriers >= 1)).any(axis=(1, 2)))
+    had_gone = np.logical_or.accumulate(carriers < 1, axis=0)
+    return np.asarray((had_gone & (carriers >= 1)).any(axis=(0, 1)))
 
 
 def of_rebounds(study: Study, scenario: Scenario, returns: np.ndarray) -> list[str]:

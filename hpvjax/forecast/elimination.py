@@ -1,7 +1,7 @@
 """The reproduction number under a programme, and the least coverage that eliminates.
 
-It is R0's, in the infection-free population with the programme's final vaccinated shares, averaged
-over their yearly cycle. Coverage on entry is close to a quadratic in that number, so the least
+It is R0's, in the infection-free population with the programme's final vaccinated shares, as
+their yearly means. Coverage on entry is close to a quadratic in that number, so the least
 coverage is found by inverse quadratic interpolation within a bracket. Yearly rounds reach nearly
 everyone long before their share is 1, and no parabola fits. There the bracket is halved
 (Chandrupatla 1997, "A new hybrid quadratic/bisection algorithm for finding the zero of a nonlinear
@@ -13,14 +13,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
-from hpvjax.model.vaccination import Doses, Timeline, settled_shares
+from hpvjax.model.vaccination import Protection, Timeline, Vaccination
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.solvers.batching import for_each
+from hpvjax.runtime.batching import stack
+from hpvjax.runtime.devices import take
 from hpvjax.solvers.course import Course
+from hpvjax.solvers.years import ageing_of
 
 _EIGENVECTOR_TOLERANCE = 1e-4
 _NEAR_ONE = 1e-3  # one more interpolation, with no further trial, then gains three more digits
@@ -28,7 +31,6 @@ _MOST_TRIALS = 40
 
 
 class Elimination(NamedTuple):
-    R0: Numbers
     reproduction_number: Numbers  # under the programme
     least_coverage: Numbers  # infinite where even full coverage does not eliminate
 
@@ -46,44 +48,43 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def elimination_by_group(solved: Course, timeline: Timeline, doses: Doses) -> Elimination:
-    """A group of types is eliminated when the hardest of its batches is."""
-    batches = timeline.batches
-    touched = [k for k, batch in enumerate(batches) if batch.is_touched]
-    items = [(solved.final_models[batches[k].group], doses.against(k)) for k in touched]
-    results = for_each(partial(elimination_under, timeline), items, vectorise=False)
-    by_batch = dict(zip(touched, results, strict=True))
-    left_alone = [k for k in range(len(batches)) if k not in touched]
-    numbers = _r0_of([solved.models[batches[k].group] for k in left_alone])
-    for k, r0 in zip(left_alone, numbers, strict=True):
-        by_batch[k] = Elimination(r0, r0, jnp.where(r0 < 1, 0, jnp.inf))
+def elimination_by_group(
+    course: Course, timeline: Timeline, vaccination: Vaccination, r0: Array
+) -> Elimination:
+    """Return each group of types' figures. A group is eliminated when its hardest batch is."""
+    models = stack(course.final_models(timeline))
+    group_of = np.array([batch.group for batch in timeline.batches], np.int32)
 
-    by_group = []
-    for group in range(len(solved.models)):
-        own = [by_batch[k] for k, batch in enumerate(batches) if batch.group == group]
-        by_group.append(jnp.array(own).max(axis=0))
-    result = Elimination(*jnp.stack(by_group, axis=1))
-    if not timeline.changes:
-        return result
-    return result._replace(R0=jnp.stack(_r0_of(solved.models)))
+    def solve(k: Array, by_batch: Elimination) -> Elimination:
+        batch = timeline.order[k]
+        model = take(models, jnp.asarray(group_of)[batch])
+        own = elimination_under(
+            timeline, model, take(vaccination.protection, batch), vaccination.shares
+        )
+        return jax.tree.map(lambda x, new: x.at[batch].set(new), by_batch, own)
 
-
-def _r0_of(models: list[Model]) -> list[Array]:
-    r0 = partial(reproduction_number, tolerance=_EIGENVECTOR_TOLERANCE)
-    return for_each(r0, [(model,) for model in models], vectorise=False)
+    left_alone = Elimination(r0[group_of], jnp.where(r0[group_of] < 1, 0 * r0[0], jnp.inf))
+    by_batch = lax.fori_loop(0, timeline.solves[timeline.years - 1], solve, left_alone)
+    is_of_group = group_of == np.arange(len(r0))[:, None]
+    return jax.tree.map(lambda x: jnp.where(is_of_group, x, 0).max(axis=1), by_batch)
 
 
-def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimination:
+def elimination_under(
+    timeline: Timeline, model: Model, protection: Protection, shares: Array
+) -> Elimination:
+    structure = model.structure
     by_age = response(model)
-    efficacy = (doses.takes * doses.blocks)[:, None, None]
+    efficacy = (protection.takes * protection.blocks)[:, None, None]
 
-    def reproduction(shares: Array) -> Array:
-        schedule = timeline.schedule(model.structure, shares)
-        protected = settled_shares(model.population, schedule, doses.waning)
+    def reproduction(offered: Array) -> Array:
+        lasting_protection = ageing_of(structure).lasting_protection
+        protected = lasting_protection(structure, timeline, offered, protection.waning)
         susceptibility = 1 - (efficacy * protected).sum(axis=0)
-        return reproduction_number(model, susceptibility[:, None], by_age, _EIGENVECTOR_TOLERANCE)
+        return reproduction_number(
+            model, susceptibility[:, None, None], by_age, _EIGENVECTOR_TOLERANCE
+        )
 
-    lasting = doses.shares[timeline.lasting]
+    lasting = shares[timeline.lasting.share]
     everyone = jnp.where(lasting > 0, 1.0, 0.0)
     levels = jnp.stack([jnp.zeros_like(lasting), everyone, lasting])
     r0, at_full_coverage, under_programme = lax.map(reproduction, levels)
@@ -112,7 +113,7 @@ def elimination_under(timeline: Timeline, model: Model, doses: Doses) -> Elimina
         _Search(nobody, full, _secant(nobody, full), ~is_between, jnp.array(0)),
     ).estimate
     least = jnp.where(r0 < 1, 0, jnp.where(at_full_coverage < 1, least, jnp.inf))
-    return Elimination(r0, under_programme, least)
+    return Elimination(under_programme, least)
 
 
 def _secant(a: _Trial, b: _Trial) -> Array:

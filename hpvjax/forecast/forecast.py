@@ -4,13 +4,15 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
+from hpvjax.economics.appraisal import Appraisal, appraisal_of
+from hpvjax.economics.ledger import Ledger
+from hpvjax.economics.pricing import Pricing
 from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.aggregates import Aggregates
-from hpvjax.forecast.appraisal import Appraisal, appraisal_of
+from hpvjax.forecast.ages import ALL_AGES
 from hpvjax.forecast.basis import (
     check_enough_solved,
     check_forecast,
@@ -19,31 +21,27 @@ from hpvjax.forecast.basis import (
     economics_for,
     study_of,
 )
-from hpvjax.forecast.following import on_solvable_draws
-from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW, Outcomes
+from hpvjax.forecast.draws import budget_quantities, labelled_draws, with_costs, with_unknowns
+from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW
 from hpvjax.forecast.overview import overview_table
 from hpvjax.forecast.predictions import against_observed
-from hpvjax.forecast.pricing import Pricing
-from hpvjax.forecast.projection import ForecastOptions
-from hpvjax.forecast.scenarios import (
-    Horizon,
-    ProgrammeSource,
-    Scenarios,
-    with_economics,
-)
-from hpvjax.forecast.summaries import Draws, Summary
-from hpvjax.forecast.totals import Ledger
+from hpvjax.forecast.projection import ForecastOptions, Inputs
+from hpvjax.forecast.summaries import Summary, summarise
 from hpvjax.forecast.words import by_group_in_words, in_words
 from hpvjax.inference.fit import Fit, as_paragraphs
+from hpvjax.model.passage import USUAL_RTOL
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import progress_bar
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.programmes import Programme
+from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, with_economics
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
-_NEAR_ROUNDING = 1e-5  # of a programme's cases, which float32 moves by up to a millionth
+# Float32 is twice as quick. With fewer draws it would save little, and not average its rounding out.
+_FEWEST_DRAWS_IN_FLOAT32 = 100
+_NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few parts in ten million
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,49 +53,59 @@ class Forecast:
     Attributes:
         study: What was forecast.
         fit: Its fit, or None if the draws are from its priors.
+        draws: An xarray Dataset by `draw`, `programme`, `year` and `type`, as in `draws.nc`. It has
+            the `headline`, all that the budget sums up, what each programme comes to in both sexes
+            and all ages, and each draw's `unknowns`.
         table: Each measure by programme, sex, age and time, as in `forecast.csv`.
         impact: As in `impact.csv`.
         yearly: As in `yearly.csv`.
         differences: As in `differences.csv`.
+        cohorts: Each birth cohort's risk, as in `cohorts.csv`.
         series: In calendar time, the course in the data's own sexes and ages.
         observed: The comparison that comes with the programme `australia`, or None.
-        draws: How many draws it rests on.
-        failed_draws: How many could not be solved, and are left out.
+        failed_draws: How many draws could not be solved, and are left out.
         appraisal: Its costs and health, or None if it has no economics.
     """
 
     study: Study
     fit: Fit | None
     scenarios: Scenarios
+    draws: xr.Dataset
     table: pd.DataFrame
     impact: pd.DataFrame
     yearly: pd.DataFrame
     differences: pd.DataFrame
+    cohorts: pd.DataFrame
     series: pd.DataFrame
     observed: pd.DataFrame | None
-    draws: int
     failed_draws: int
-    notes: tuple[str, ...]  # on how single scenarios were solved
+    notes: tuple[str, ...]  # on single scenarios
+    # What it takes to price it again.
     _options: ForecastOptions
-    # Draw by draw: the inputs, and each scenario's outcomes and ledger.
-    _draws: Draws
-    _outcomes: dict[str, dict[str, Outcomes]]  # by type set, and then by scenario
+    _inputs: Inputs
     _ledgers: dict[str, Ledger]
     appraisal: Appraisal | None = None
 
     @property
+    def solved_draws(self) -> int:
+        """How many draws of the model it rests on. Where only costs are unknown, that is one."""
+        return len(self._inputs.values)
+
+    @property
+    def _solved(self) -> xr.Dataset:
+        return self.draws.isel(draw=slice(self.solved_draws))
+
+    @property
     def unknowns(self) -> pd.DataFrame:
         """Each draw's values by name: the parameters', and those of each stated prior."""
-        stated = self._unknown_draws(self.scenarios)
-        values = np.broadcast_to(self._draws.values, (len(stated), len(self.study.labels)))
-        parameters = pd.DataFrame(values, columns=self.study.labels)
-        return parameters.assign(**stated.by_name(self.scenarios.unknowns))
+        unknowns = self.draws["unknowns"]
+        return pd.DataFrame(unknowns.data, columns=unknowns["unknown"].data)
 
-    def _unknown_draws(self, scenarios: Scenarios) -> UnknownDraws:
-        """Where only the economics have priors, the one draw that was solved serves all theirs."""
-        if self.draws == 1 and scenarios.unknowns:
-            return UnknownDraws.first(self._options.draws, self._options.seed)
-        return self._draws.unknowns
+    @property
+    def budget(self) -> pd.DataFrame:
+        """Each year's people vaccinated, doses, cases and any costs, as in `budget.csv`."""
+        names = [scenario.name for scenario in self.scenarios]
+        return tables.budget_table(self.draws, budget_quantities(self.study, self.draws), names)
 
     @property
     def years_used(self) -> dict[str, int]:
@@ -114,44 +122,31 @@ class Forecast:
 
     def summary(self) -> pd.DataFrame:
         """The impact on both sexes and all ages together, and the year of any threshold."""
-        is_overall = (self.impact["sex"] == "both") & (self.impact["age"] == "all")
+        is_overall = (self.impact["sex"] == "both") & (self.impact["age"] == ALL_AGES)
         of_threshold = self.impact["quantity"].isin([YEAR_BELOW, PROBABILITY_BELOW])
         overall = self.impact[is_overall | of_threshold]
         return overall.drop(columns=["sex", "age"]).reset_index(drop=True)
 
     def overview(self) -> pd.DataFrame:
         """The main results as text, with a column for each programme, as in `summary.csv`."""
-        return overview_table(
-            self.study, self.scenarios, self.table, self._outcomes, self.appraisal
-        )
+        return overview_table(self.study, self.scenarios, self._solved, self.appraisal)
 
     def doubts(self) -> list[str]:
         """The warnings about its fit and its solves."""
         lines = self.fit.doubts() if self.fit else []
         if self.failed_draws:
             lines.append(
-                f"{self.failed_draws} of {self.draws + self.failed_draws} draws could not be "
+                f"{self.failed_draws} of {self.solved_draws + self.failed_draws} draws could not be "
                 "solved. They are left out of every figure."
             )
         return lines
 
-    def for_reading(self, table: pd.DataFrame) -> pd.DataFrame:
-        """One of its tables, without the intervals and chances that a single draw cannot give."""
-        return tables.of_one_draw(table) if self.draws == 1 else table
-
     def verdict(self, *, by_group: bool = True) -> list[str]:
         """The results in plain words, a line each. `by_group` adds what each does to each type."""
         study = self.study
-        values = self.fit.values() if self.fit else self._draws.values
-        opening = [] if self.fit else [caveats.not_fitted(self.draws + self.failed_draws)]
-        results = in_words(
-            study,
-            self.scenarios,
-            values,
-            self.for_reading(self.summary()),
-            self.for_reading(tables.of_all_types(self.differences)),
-            self._outcomes,
-        )
+        values = self.fit.values() if self.fit else self._inputs.values
+        opening = [] if self.fit else [caveats.not_fitted(self.solved_draws + self.failed_draws)]
+        results = in_words(study, self.scenarios, values, self._solved)
         if by_group:
             results += self.by_group_in_words()
         if self.appraisal:
@@ -167,8 +162,7 @@ class Forecast:
 
     def by_group_in_words(self) -> list[str]:
         """What each programme does to each group of types."""
-        summary = self.for_reading(self.summary())
-        return by_group_in_words(self.study, self.scenarios, summary, self._outcomes)
+        return by_group_in_words(self.study, self.scenarios, self._solved)
 
     def __repr__(self) -> str:
         return "\n".join([f"Forecast from {self.study.name!r}", *self.verdict()])
@@ -190,6 +184,7 @@ def vaccinate(
     solver: str = "auto",
     rtol: float = 1e-4,
     economics: EconomicsSource | None = None,
+    by_age: bool = False,
     progress: bool = True,
 ) -> Forecast:
     """Forecast one programme or several, on the same draws.
@@ -214,6 +209,8 @@ def vaccinate(
         rtol: The relative tolerance of solves in time.
         economics: Costs and health: a TOML file, or a dictionary with its keys. By default the
             study's own, which "none" leaves out.
+        by_age: Whether tables also have each year of age, or each of the model's groups, and every
+            age for each group of types.
         progress: Whether to show progress on standard error.
 
     Returns:
@@ -229,10 +226,12 @@ def vaccinate(
         >>> impact = forecast.summary()
         >>> unfitted = hpvjax.vaccinate(fit.study, "girls", draws=100)
     """
-    options = ForecastOptions(Horizon(years, until, start), draws, seed, Solver(solver, rtol))
+    options = ForecastOptions(
+        Horizon(years, until, start), draws, seed, Solver(solver, rtol), by_age
+    )
     scenarios = check_forecast(fit, programmes, options, economics_for(study_of(fit), economics))
     result = forecast(fit, scenarios, options, progress)
-    observed = against_observed(result.study, scenarios, options.solver, result._draws.values)
+    observed = against_observed(result.study, scenarios, options.solver, result._inputs.values)
     return replace(result, observed=observed)
 
 
@@ -268,94 +267,93 @@ def appraise(forecast: Forecast, economics: EconomicsSource | None = None) -> Ap
     if scenarios.stop and scenarios.stop != forecast.scenarios.stop:
         stop_alone = replace(scenarios, reported=())
         with computing():
-            draws, _, solved = on_solvable_draws(
-                study, stop_alone, forecast._options.solver, forecast._draws, lambda *_: None
+            inputs, summaries, _ = summarise(
+                study, stop_alone, forecast._options, forecast._inputs, lambda *_: None
             )
-        if len(draws.values) < forecast.draws:
+        if len(inputs.values) < forecast.solved_draws:
             raise InputError("Some draws could not be solved. Give these economics to vaccinate.")
-        ledgers = ledgers | solved
+        ledgers = ledgers | {scenarios.stop.name: summaries[scenarios.stop.name].ledger}
     return _appraisal(forecast, scenarios, ledgers)
+
+
+def _unknown_draws(result: Forecast, scenarios: Scenarios) -> UnknownDraws:
+    """Where only the economics have priors, the one draw that was solved serves all of theirs."""
+    if result.solved_draws == 1 and scenarios.unknowns:
+        return UnknownDraws.first(result._options.draws, result._options.seed)
+    return result._inputs.unknowns
 
 
 def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger]) -> Appraisal:
     assert scenarios.economics is not None
-    pricing = Pricing(
-        result.study, scenarios.economics, scenarios.clock, result._unknown_draws(scenarios)
-    )
+    unknowns = _unknown_draws(result, scenarios)
+    pricing = Pricing(result.study, scenarios.economics, scenarios.clock, unknowns)
     return appraisal_of(result.study, scenarios, ledgers, pricing, result.doubts())
 
 
-def _is_blurred(study: Study, summaries: dict[str, Summary], ledgers: dict[str, Ledger]) -> bool:
-    """Whether two programmes differ by so little that float32's rounding would show."""
-    headline = study.measures.index(study.headline)
-    cases = {name: ledgers[name].events[..., headline].sum() for name in summaries}
-    return any(
-        (summaries[a].in_float32 or summaries[b].in_float32)
-        and 0 < abs(cases[a] - cases[b]) < _NEAR_ROUNDING * cases[a]
-        for a, b in itertools.combinations(cases, 2)
-    )
+def _is_blurred(summaries: dict[str, Summary]) -> bool:
+    """Return whether two scenarios differ by so little that float32's rounding would show."""
+    cases = [summary.ledger.events[..., 0].sum() for summary in summaries.values()]
+    return any(0 < abs(a - b) < _NEAR_ROUNDING * a for a, b in itertools.combinations(cases, 2))
 
 
 def forecast(
     basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions, progress: bool
 ) -> Forecast:
-    """`vaccinate`, once its input is checked."""
+    """Do what `vaccinate` does, once its input is checked."""
     study = study_of(basis)
     fit = basis if isinstance(basis, Fit) else None
     count = draw_count(basis, scenarios, options)
-    rng = np.random.default_rng([options.seed, 2])
-    draws = Draws(
-        values=drawn_values(basis, count, options.seed),
-        unknowns=UnknownDraws.first(count, options.seed),
-        survey_seeds=[int(rng.integers(2**63)) for _ in study.measures] if fit else None,
+    inputs = Inputs(
+        drawn_values(basis, count, options.seed), UnknownDraws.first(count, options.seed)
     )
+    solver = options.solver
+    may_round = count >= _FEWEST_DRAWS_IN_FLOAT32 and solver.rtol >= USUAL_RTOL
+    may_round &= not solver.is_adaptive(study.declaration) and study.data["time"].isna().all()
     with computing(), progress_bar("Forecasting", progress) as report:
-        draws, summaries, ledgers = on_solvable_draws(
-            study, scenarios, options.solver, draws, report
-        )
-        check_enough_solved(len(draws.values), count)
-        if _is_blurred(study, summaries, ledgers):
-            draws, summaries, ledgers = on_solvable_draws(
-                study, scenarios, options.solver, draws, report, may_round=False
+        for in_float32 in (True, False) if may_round else (False,):
+            options = replace(options, solver=replace(solver, float32=in_float32))
+            inputs, summaries, rows = summarise(
+                study, scenarios, options, inputs, report, bool(fit)
             )
-            check_enough_solved(len(draws.values), count)
-    failed = count - len(draws.values)
+            check_enough_solved(len(inputs.values), count)
+            if not _is_blurred(summaries):
+                break
+    failed = count - len(inputs.values)
     if failed:
         warn(f"{failed} of {count} draws could not be solved, and are left out.")
+    reported = {scenario.name: summaries[scenario.name] for scenario in scenarios}
 
-    def together(table_of: Callable[[Summary], tables.Columns]) -> pd.DataFrame:
-        by_name = {scenario.name: table_of(summaries[scenario.name]) for scenario in scenarios}
-        table = pd.DataFrame(tables.stacked(by_name, "programme"), copy=False)
+    def for_users(table: pd.DataFrame) -> pd.DataFrame:
+        table = table.drop(columns=[] if study.types else "type", errors="ignore")
         return table.rename(columns={"time": scenarios.clock.column})
 
-    outcomes = {
-        type_set.name: {x.name: summaries[x.name].outcomes[type_set.name] for x in scenarios}
-        for type_set in study.reported_types
-    }
-    ages = Aggregates(study).ages
-    differences = {
-        name: tables.differences_table(study.headline, x, ages) for name, x in outcomes.items()
-    }
-    series = tables.stack({x.name: summaries[x.name].series for x in scenarios}, "programme")
-    notes = [note for scenario in scenarios for note in summaries[scenario.name].notes]
+    def together(table_of: Callable[[Summary], pd.DataFrame]) -> pd.DataFrame:
+        return for_users(tables.stack({k: table_of(x) for k, x in reported.items()}, "programme"))
+
+    outcomes = {name: summary.outcomes for name, summary in reported.items()}
     result = Forecast(
         study=study,
         fit=fit,
         scenarios=scenarios,
-        table=together(lambda summary: summary.table),
-        impact=together(lambda summary: summary.impact),
-        yearly=together(lambda summary: summary.yearly),
-        differences=pd.DataFrame(tables.by_type(study, differences)),
-        series=series.rename(columns={"time": scenarios.clock.column}),
+        draws=labelled_draws(study, scenarios.clock, list(summaries.values()), rows),
+        table=together(Summary.measures_table),
+        impact=together(lambda x: tables.impact_table(x.outcomes, rows.labels, study.headline)),
+        yearly=together(Summary.yearly_table),
+        differences=for_users(tables.differences_table(outcomes, rows.labels, study.headline)),
+        cohorts=together(Summary.cohorts_table),
+        series=together(Summary.series_table),
         observed=None,
-        draws=len(draws.values),
         failed_draws=failed,
-        notes=tuple(notes),
+        notes=tuple(note for summary in reported.values() for note in summary.notes),
         _options=options,
-        _draws=draws,
-        _outcomes=outcomes,
-        _ledgers=ledgers,
+        _inputs=inputs,
+        _ledgers={name: summary.ledger for name, summary in summaries.items()},
+    )
+    stated = _unknown_draws(result, scenarios).by_name(scenarios.unknowns)
+    draws = with_unknowns(
+        result.draws, dict(zip(study.labels, inputs.values.T, strict=True)) | stated
     )
     if scenarios.economics is None:
-        return result
-    return replace(result, appraisal=_appraisal(result, scenarios, ledgers))
+        return replace(result, draws=draws)
+    appraisal = _appraisal(result, scenarios, result._ledgers)
+    return replace(result, draws=with_costs(draws, appraisal), appraisal=appraisal)

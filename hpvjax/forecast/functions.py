@@ -12,14 +12,17 @@ from jax import Array
 from hpvjax.errors import InputError, check_choice
 from hpvjax.forecast.basis import values_to_check
 from hpvjax.forecast.projection import times_before
-from hpvjax.forecast.scenarios import CURRENT, NONE, Horizon, ProgrammeSource, choose_scenarios
 from hpvjax.model.dynamics import Model, initial_state, vector_field
 from hpvjax.model.history import VACCINATED
+from hpvjax.model.measures import View
 from hpvjax.model.structure import SEXES
-from hpvjax.solvers.course import Solver, course, measures_in
+from hpvjax.runtime.batching import stack
+from hpvjax.solvers.course import Course, infection_in
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.groups import of_group
 from hpvjax.study.parameter_map import ParameterMap
+from hpvjax.study.scenarios import CURRENT, NONE, Horizon, ProgrammeSource, choose_scenarios
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 
@@ -49,9 +52,9 @@ class Ode:
         model = self.args[0]
 
         def of_state(state: Array) -> Array:
-            return model.population.over_activity(
-                measures_in(self.args, _by_group(state, self.args))
-            )
+            pairs = zip(self.args, _by_group(state, self.args), strict=True)
+            infection = stack([infection_in(*pair) for pair in pairs])
+            return Course(lambda _: self.args, Solver()).measures_in(infection)[0]
 
         values = jax.vmap(of_state)(jnp.reshape(y, (-1, *self.y0.shape)))
         return {
@@ -74,7 +77,8 @@ def _vector_field(t: Any, y: Array, models: list[Model]) -> Array:
 def ode(study: Study, values: Mapping[str, Any] | None = None) -> Ode:
     """The study's differential equation without vaccination, ready for `diffrax.diffeqsolve`.
 
-    It computes in the caller's precision, and works under jit, vmap and any derivative.
+    People age by groups in it, whatever the study says. It computes in the caller's precision, and
+    works under jit, vmap and any derivative.
 
     Args:
         study: From `load_study`.
@@ -92,7 +96,7 @@ def ode(study: Study, values: Mapping[str, Any] | None = None) -> Ode:
         >>> model.vector_field(0, model.y0, model.args).size
         360
     """
-    parameter_map, flat = _with_values(study, {} if values is None else values)
+    parameter_map, flat = _with_values(study.ageing_by("groups"), {} if values is None else values)
     models = parameter_map.models_with(flat)(())
     axes: dict[str, list] = {"type": [group.name for group in study.types]} if study.types else {}
     axes |= {
@@ -116,8 +120,7 @@ def forecast_fn(
 ) -> Callable[[Mapping[str, Any]], dict[str, Array]]:
     """A forecast as a pure function of the parameters' values, for jit, vmap and grad.
 
-    It computes in the caller's precision, so switch on `jax_enable_x64` first. Unlike `vaccinate`,
-    it does not check its fixed steps against Kvaerno.
+    It computes in the caller's precision, so switch on `jax_enable_x64` first.
 
     Args:
         study: From `load_study`.
@@ -130,7 +133,7 @@ def forecast_fn(
 
     Returns:
         A function that takes `values` as `ode` does. It gives each measure's yearly means by year,
-        sex and age: as `cancer` for all types, and as `cancer[hpv16]` for a group. Its attribute
+        sex and age (each year of it, for cohorts): as `cancer` for all types, and as `cancer[hpv16]` for a group. Its attribute
         `years` holds the years, and `years_used` is a forecast's.
 
     Raises:
@@ -152,9 +155,10 @@ def forecast_fn(
         study, [programme], Horizon(years, until, start), values_to_check(study, 0), free=tuple(new)
     )
     scenario = scenarios.reported[0 if programme == NONE else -1]
-    timeline = scenario.timeline(study.structure, scenarios.clock, study.type_groups)
-    solver = Solver("auto", rtol)
     times = times_before(study)
+    timeline = scenario.timeline(study.declaration, scenarios.clock, bool(np.isinf(times[-1])))
+    solver = Solver("auto", rtol)
+    views = list(map(View, study.reported_types))
 
     def yearly_means(values: Mapping[str, Any]) -> dict[str, Array]:
         parameter_map, flat = _with_values(study, values)
@@ -163,12 +167,8 @@ def forecast_fn(
                 raise InputError(
                     f"'{name}' is missing. The programme names it, and the study has none."
                 )
-        numbers = parameter_map.numbers_by_group(scenario.named, flat)
-        doses = scenario.doses(numbers, study.type_groups)
-        models_with = parameter_map.models_with(flat)
-        solved = course(models_with, solver, times, timeline, doses, study.reported_types)
-        assert solved.years is not None
-        means = solved.years.overall_mean
+        course = parameter_map.course(flat, solver, views, times, has_years=True)
+        means, _ = course.years(timeline, scenario.vaccination(parameter_map, flat))
         groups = ["", *(group.name for group in study.types)]
         return {
             of_group(measure.name, group): means[:, place, k]

@@ -1,5 +1,6 @@
 """What posterior draws say of data rows, and of the series that they follow over the years."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -7,21 +8,24 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from hpvjax.forecast.scenarios import Scenarios
+from hpvjax.inference.bands import Band, band_of, over_time
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward, labelled_rates
 from hpvjax.likelihoods.design import as_percentage
-from hpvjax.likelihoods.rows import periods_of, row_weights
-from hpvjax.model.types import ALL_TYPES
+from hpvjax.likelihoods.rows import periods_of, row_weights, shares_in_year
+from hpvjax.model.history import Measure
+from hpvjax.model.measures import View
 from hpvjax.runtime.devices import DeviceMap, computing
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.programme_files import BUILT_IN, load_programme
 from hpvjax.study.files.toml_files import read_toml
+from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 from hpvjax.tables import read_table
 from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
-KEYS = ["measure", "type", "sex", "age", "unit", "baseline"]  # the rows of one series share these
+KEYS = ["measure", "type", "among", "sex", "age", "unit", "baseline"]  # that a series' rows share
 _YEARS_BEFORE = 3
 _DRAWS_A_ROUND = 50
 _OBSERVED = BUILT_IN / "observed"
@@ -76,67 +80,87 @@ def against_observed(
 def followed_rows(study: Study) -> pd.DataFrame:
     """The rows of each series that reaches vaccination, with their `first` and `last` years."""
     data = study.data.assign(type=study.types_of_rows)
-    data = data[data["activity"].isna()]
+    data = data.reset_index(drop=True)[(data["activity"].isna() & data["born"].isna()).to_numpy()]
     first, last = periods_of(data["year"]).T
-    data = data.assign(first=first, last=last, baseline=data["baseline"].fillna(""))
+    data = data.assign(
+        first=first, last=last, **data[["baseline", "among"]].astype(object).fillna("")
+    )
     first_year = study.programme.first_year if study.programme else np.inf
     return data[data.groupby(KEYS)["last"].transform("max") >= first_year]
 
 
 class Series:
-    """The series that the data's rows follow, in some calendar years from before any dose."""
+    """The series that the data's rows follow, in some calendar years from before any dose.
+
+    Attributes:
+        weights: For each view and measure, the weights [year, sum, sex, age] of the sums that the
+            series take of it.
+    """
 
     def __init__(self, study: Study, years: np.ndarray) -> None:
         self._study = study
         self._years = years
         self._rows = list(followed_rows(study).drop_duplicates(KEYS).itertuples())
-        self._weights = [row_weights(x, study.population, study.measures) for x in self._rows]
+        ages = np.array(study.structure.followed.age_edges, float)
+        reached = (
+            Scenario.of("", study.programme).reached(study.structure, years)
+            if study.programme
+            else []
+        )
+        sums: dict[tuple[View, Measure], list[np.ndarray]] = defaultdict(list)
+        places = []  # of each series' sum, and of what it is a share of
+        for row in self._rows:
+            weights, total = row_weights(row, study.population, study.measures)
+            by_year = [
+                shares_in_year(row, weights / total, ages, *x)
+                for x in zip(years, reached, strict=True)
+            ]
+            for view in study.views_of_rows[row.Index]:
+                key = view, study.measure_named(row.measure)
+                places.append((key, len(sums[key])))
+                sums[key].append(np.array(by_year))
+        self.weights = {key: np.stack(own, axis=1) for key, own in sums.items()}
+        firsts = dict(zip(sums, np.cumsum([0, *map(len, sums.values())]), strict=False))
+        self._places = np.reshape([firsts[key] + k for key, k in places], (-1, 2))
 
-    def of(self, rates: Float[np.ndarray, "draw time type measure sex age"]) -> np.ndarray:
-        """Return them in [draw, series, time]."""
-        types = [type_set.name for type_set in self._study.type_sets]
-        measures = [measure.name for measure in self._study.measures]
-        series = np.empty((len(rates), len(self._rows), len(self._years)), rates.dtype)
+    def of_sums(
+        self, sums: Float[np.ndarray, "year sum draw"]
+    ) -> Float[np.ndarray, "year series draw"]:
+        """Return the series. One is NaN in a year when it has none of its people."""
+        has_people = np.hstack([x.any(axis=(2, 3)) for x in self.weights.values()])
+        sums = np.where(has_people[..., None], sums, np.nan)
+        series = sums[:, self._places[:, 0]]
         for place, row in enumerate(self._rows):
-            weights, total = self._weights[place]
-            sexes, ages = np.nonzero(weights)
-            of_measure = rates[:, :, :, measures.index(row.measure)]
-            own, of_all_types = (
-                of_measure[:, :, types.index(name), sexes, ages] @ weights[sexes, ages] / total
-                for name in (row.type, ALL_TYPES)
-            )
+            own = series[:, place]
             if row.unit == FALL:
-                own = as_percentage(own, _mean_in(row.baseline, own, self._years), is_fall=True)
+                own[:] = as_percentage(own, _mean_in(row.baseline, own, self._years), is_fall=True)
             elif row.unit == OF_ALL_TYPES:
-                own = as_percentage(own, of_all_types, is_fall=False)
-            series[:, place] = own
+                own[:] = as_percentage(own, sums[:, self._places[place, 1]], is_fall=False)
         return series
 
-    def table(self, series: Float[np.ndarray, "draw series time"]) -> pd.DataFrame:
-        is_solved = np.isfinite(series).all(axis=(1, 2))
-        by_draw = np.moveaxis(series[is_solved], 0, -1).astype(float, order="C")
-        by_draw.sort()  # which makes quantiles several times quicker
-        low, high = np.quantile(by_draw, BAND, axis=-1)
+    def table(self, series: Float[np.ndarray, "year series draw"] | None) -> pd.DataFrame:
         labels = pd.DataFrame([[getattr(x, key) for key in KEYS] for x in self._rows], columns=KEYS)
-        table = labels.iloc[np.arange(len(labels)).repeat(len(self._years))].assign(
-            time=np.tile(self._years, len(labels)),
-            mean=by_draw.mean(axis=-1).ravel(),
-            low=low.ravel(),
-            high=high.ravel(),
-        )
-        return table.reset_index(drop=True).drop(columns=[] if self._study.types else "type")
+        bands = np.zeros((3, len(self._years), 0)) if series is None else band_of(series)
+        table = over_time(labels, self._years, **dict(zip(Band._fields, bands, strict=True)))
+        unused = ["type"] * (not self._study.types) + ["among"] * (not labels["among"].any())
+        return table.drop(columns=unused)
 
 
 def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
     """`rates` are [draw, time, type, measure, sex, age] in calendar years, from before any dose."""
     series = Series(study, rates["time"].to_numpy())
-    return series.table(series.of(rates.to_numpy().astype(float)))
+    rates = rates[np.isfinite(rates.to_numpy()).all(axis=(1, 2, 3, 4, 5))]
+    sums = [
+        np.einsum("dysa,yksa->ykd", rates.sel(type=view.name, measure=measure.name), weights)
+        for (view, measure), weights in series.weights.items()
+    ]
+    return series.table(series.of_sums(np.hstack(sums)) if sums else None)
 
 
 def _mean_in(period: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:
     first, last = periods_of(pd.Series([period]))[0]
     places = np.searchsorted(years, np.arange(first, last + 1)).clip(max=len(years) - 1)
-    return series[:, places].mean(axis=1, keepdims=True)
+    return series[places].mean(axis=0)
 
 
 def with_years_before(study: Study, rates: xr.DataArray) -> xr.DataArray:

@@ -1,43 +1,39 @@
-"""Push posterior draws through a scenario, on every device."""
+"""Push draws through a scenario on every device, and label what comes back."""
 
-from dataclasses import dataclass
+import math
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import PyTree
 
+from hpvjax.economics.ledger import DISCOUNTS
 from hpvjax.errors import check_range, check_seed
-from hpvjax.forecast.elimination import Elimination, elimination_by_group
-from hpvjax.forecast.scenarios import Horizon
-from hpvjax.forecast.totals import (
-    Ledger,
-    add_up,
-    burden_of,
-    cases_of,
-    ledger_of,
-    years_left_at_points,
-)
+from hpvjax.forecast.ages import ReportedRows
+from hpvjax.forecast.elimination import elimination_by_group
+from hpvjax.forecast.predictions import Series
+from hpvjax.forecast.sums import Sums
 from hpvjax.likelihoods.rows import periods_of
-from hpvjax.model.balance import total
 from hpvjax.model.clock import Clock
-from hpvjax.model.dynamics import Model, State, force_of_infection
-from hpvjax.model.vaccination import Doses, Timeline
-from hpvjax.runtime.arrays import Numbers
-from hpvjax.runtime.devices import DeviceMap, on_cpu
+from hpvjax.model.sexes import Infection, history_of
+from hpvjax.model.structure import SEXES
+from hpvjax.model.vaccination import Timeline, Vaccination
+from hpvjax.runtime.batching import draws_in_a_block
+from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.batching import for_each
-from hpvjax.solvers.course import AT_EQUILIBRIUM, Course, Solver, course, without_infection
+from hpvjax.solvers.solver import AT_EQUILIBRIUM, Solver
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import Horizon, Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
 YEARS_BEFORE = 10
-CHECKED_DRAWS = 4
-_DRAWS_A_CORE = 16
-_DRAWS_ON_A_GPU = 1024
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,7 @@ class ForecastOptions:
     draws: int = 1000
     seed: int = 0
     solver: Solver = Solver()  # noqa: RUF009 (it is frozen)
+    by_age: bool = False
 
     def __post_init__(self) -> None:
         check_range("The number of draws", self.draws, 1, 10**6)
@@ -53,211 +50,227 @@ class ForecastOptions:
         self.solver.check_can_integrate()
 
 
-class Draw(NamedTuple):
-    """What a scenario's program takes of each draw."""
+class Inputs(NamedTuple):
+    """The draws that every scenario of a forecast rests on."""
 
-    values: Numbers
-    states: Numbers  # before any programme, from `states_before`
-    doses: Doses
+    values: np.ndarray  # of the study's parameters
+    unknowns: UnknownDraws  # of the priors that programmes and economics state
+
+    def only(self, chosen: np.ndarray | slice) -> "Inputs":
+        return Inputs(self.values[chosen], self.unknowns.only(chosen))
 
 
 class Start(NamedTuple):
-    """Where the draws stand before a scenario."""
+    """Where some draws stand before any scenario. All scenarios share it."""
 
-    value: Float[Numbers, "*draw type measure sex age"]
-    without_infection: Float[Numbers, "*draw type measure sex age"]  # after any changes
-    R0: Float[Numbers, "*draw group"]
-
-
-class Projected(NamedTuple):
-    """All that a forecast needs of a course."""
-
-    start: Start
-    value: Float[Numbers, "*draw time type measure sex age"]  # from some years before the start
-    cases: Float[Numbers, "*draw year type sex age"]  # of the headline
-    other_cases: Float[Numbers, "*draw type counted sex age"]  # over all the years
-    vaccinated: Float[Numbers, "*draw year vaccine sex age"]
-    carriers: Float[Numbers, "*draw year batch"]  # of each of a batch's types, at the year's end
-    elimination: Elimination  # by group
-    ledger: Ledger
-    fastest_rate: Float[Numbers, "*draw"]  # a year, at the start but after any changes
-
-
-class Projection(Traceable):
-    """One draw's course under a scenario."""
-
-    traced = ("_parameter_map", "people", "years_left")
-    static = ("_solver", "_clock", "_counted", "_type_sets", "_since_introduction", "_years_before")
-
-    def __init__(self, study: Study, clock: Clock, solver: Solver) -> None:
-        self._parameter_map = study.parameter_map
-        self.people = study.people.by_year(study.structure, clock.programme_years)
-        self.years_left = years_left_at_points(study, clock.programme_years)
-        self._solver = solver
-        self._clock = clock
-        self._type_sets = study.type_sets
-        self._counted = study.counted_measures
-        self._since_introduction = times_before(study)
-        self.from_equilibrium = bool(np.isinf(self._since_introduction[-1]))
-        shown = YEARS_BEFORE if self.from_equilibrium else len(self._since_introduction) - 1
-        earliest = clock.first_year - shown
-        if study.in_calendar_time:
-            earliest = int(np.nanmin(periods_of(study.data["year"].dropna()), initial=earliest))
-        self.times = np.arange(earliest, clock.end + 1)
-        self._years_before = len(self.times) - clock.years
-        self.takes_fixed_steps = solver.takes_fixed_steps(self._since_introduction)
-        # One draw's, with which to compile before any has been solved.
-        leading = (1, len(self._since_introduction), len(study.type_groups))
-        state = (len(study.history.compartments), 1, *study.structure.shape)
-        self.blank_states = np.zeros((*leading, *state))
-
-    @property
-    def precision(self) -> type:
-        """That of the measures, which are by far the largest array. Counts are in float64."""
-        return np.float32 if self._solver.float32 or len(self._type_sets) > 1 else np.float64
-
-    def value_of_draw(self, draw: Draw, timeline: Timeline) -> Array:
-        """The measures alone, which is all that a check compares, and is quicker to compile."""
-        return self._value(self._course(draw, timeline))
-
-    def _course(self, draw: Draw, timeline: Timeline) -> Course:
-        return course(
-            self._parameter_map.models_with(draw.values),
-            self._solver,
-            self._since_introduction,
-            timeline,
-            draw.doses,
-            self._type_sets,
-            draw.states,
-        )
-
-    def _value(self, solved: Course) -> Array:
-        assert solved.years is not None
-        yearly = self._clock.read(
-            mean=solved.years.overall_mean, at_end=solved.years.overall_at_end
-        )
-        before = solved.model.population.over_activity(solved.measures)
-        before = jnp.broadcast_to(before, (self._years_before, *before.shape[1:]))
-        return jnp.concatenate([before, yearly], dtype=self.precision)
-
-    def of_draw(self, draw: Draw, timeline: Timeline) -> Projected:
-        solved = self._course(draw, timeline)
-        assert solved.years is not None
-        population = solved.model.population
-        cases, vaccinated = add_up(solved, self._counted, self.people)
-        elimination = elimination_by_group(solved, timeline, draw.doses)
-        by_group = list(zip(solved.final_models, solved.states[-1], strict=True))
-        return Projected(
-            start=Start(
-                population.over_activity(solved.measures[-1]),
-                population.over_activity(without_infection(solved, self._type_sets)),
-                elimination.R0,
-            ),
-            value=self._value(solved),
-            cases=cases[:, :, 0],
-            other_cases=cases[:, :, 1:].sum(axis=0),
-            vaccinated=vaccinated,
-            carriers=solved.years.carriers,
-            elimination=elimination,
-            ledger=ledger_of(solved, self.people, self.years_left),
-            fastest_rate=jnp.stack(for_each(_fastest_rate, by_group, vectorise=True)).max(),
-        )
+    before: Infection
+    R0: Array  # by group of types
 
 
 def times_before(study: Study) -> np.ndarray:
-    """A forecast starts where the data end: at the equilibrium, or at their last time."""
+    """Return when a forecast starts: at the equilibrium, or in the years up to the last data."""
     last_time = study.data["time"].max()
     if np.isnan(last_time):
         return AT_EQUILIBRIUM
     return last_time + np.arange(-min(YEARS_BEFORE, int(last_time)), 1)
 
 
-class _Beginning(Traceable):
-    """A draw's states before any programme, which all scenarios share."""
+def shown_clock(study: Study, clock: Clock) -> Clock:
+    """Return the clock with the years before it that tables show, back to the earliest data."""
+    times = times_before(study)
+    shown = YEARS_BEFORE if np.isinf(times[-1]) else len(times) - 1
+    earliest = clock.first_year - shown - (not clock.is_calendar)
+    if clock.is_calendar:
+        earliest = int(np.nanmin(periods_of(study.data["year"].dropna()), initial=earliest))
+    return Clock(earliest, clock.years + clock.first_year - earliest)
+
+
+class _Programs(Traceable):
+    """Each takes a block of draws as a last axis, which is how the years are solved."""
 
     traced = ("_parameter_map",)
     static = ("_solver", "_times")
 
     def __init__(self, study: Study, solver: Solver) -> None:
         self._parameter_map = study.parameter_map
+        self._solver = solver
         self._times = times_before(study)
-        # A programme begins at the exact equilibrium, whichever solver then follows it.
-        self._solver = Solver() if np.isinf(self._times[-1]) else solver
 
-    def states(self, values: Array) -> Array:
-        return course(self._parameter_map.models_with(values), self._solver, self._times).states
+    def start(self, values: Array) -> Start:
+        def of_draw(values: Array) -> Start:
+            course = self._parameter_map.course(
+                values, self._solver, times=self._times, has_years=True
+            )
+            before = course.before
+            if self._solver.float32:
+                before = jax.tree.map(jnp.float32, before)
+            return Start(before, self._parameter_map.reproduction_numbers(values))
+
+        return jax.vmap(of_draw, -1, -1)(values)
+
+    def years(self, block: tuple, timeline: Timeline, sums: Sums) -> dict[str, PyTree]:
+        return jax.vmap(partial(self._years_of_draw, timeline, sums), -1, -1)(*block)
+
+    def _years_of_draw(
+        self, timeline: Timeline, sums: Sums, values: Array, start: Start, vaccination: Vaccination
+    ) -> dict[str, PyTree]:
+        course = self._parameter_map.course(
+            values, self._solver, sums.views, self._times, has_years=True, known=start.before
+        )
+        yearly, risks = course.years(timeline, vaccination, sums)
+        like = start.before.mean[0][0][0, 0, :, 0, 0]
+        if np.isfinite(self._times[-1]):  # the years before are those since the introduction
+
+            def at_time(infection: Infection) -> Array:
+                return sums.of_values(jnp.array(0), course.values_in(infection), like)["end"]
+
+            earlier = jax.vmap(at_time, in_axes=1)(start.before)
+            yearly["end"] = yearly["end"].at[: len(earlier)].set(earlier)
+        result = {
+            "yearly": yearly,
+            "without_infection": sums.of_values(
+                timeline.years - 1, course.values_without_infection(timeline), like
+            )["mean"],
+            "elimination": elimination_by_group(course, timeline, vaccination, start.R0),
+        }
+        if sums.risks:
+            at_rest = course.values_in(take(start.before, np.s_[:, -1]))[0]
+            earlier = sums.risks_before(at_rest, like).astype(risks.dtype)
+            result["risk"] = risks.at[..., -len(like) :].add(earlier)
+        return result
 
 
-def states_before(study: Study, solver: Solver, draws: int) -> DeviceMap:
-    """Return a program from draws' values to their states before any programme."""
-    is_direct = bool(np.isinf(times_before(study)[-1]))
-    size = min(draws, draws_a_round(study))
-    return DeviceMap(_Beginning(study, solver).states, size, vectorise=is_direct)
+class Projection:
+    """Follows any of some scenarios on any draws.
 
+    No compiled program depends on the horizon, on the ages and years of doses, or on which types a
+    vaccine protects against.
+    """
 
-def _fastest_rate(model: Model, state: State) -> Array:
-    rates = model.rates.flows.at(force_of_infection(model, state))
-    sources = {source for source, _ in rates}
-    leaving = [total([x for edge, x in rates.items() if edge[0] == k]) for k in sources]
-    return jnp.stack([x.max() for x in leaving]).max()
-
-
-def draws_a_round(study: Study) -> int:
-    """With types a draw is large, and a CPU's memory is slow to hand out a large workspace."""
-    on_each_core = _DRAWS_A_CORE // 2 if study.types else _DRAWS_A_CORE
-    return on_each_core * jax.device_count() if on_cpu() else _DRAWS_ON_A_GPU
-
-
-class Projector:
-    """Projects many draws. Scenarios whose arrays have one shape share a compiled program."""
-
-    def __init__(self, study: Study, clock: Clock, solver: Solver, draws: int) -> None:
+    def __init__(
+        self, study: Study, scenarios: Scenarios, options: ForecastOptions, draws: int
+    ) -> None:
+        solver = options.solver
+        self.clock = shown_clock(study, scenarios.clock)
+        self.rows = ReportedRows(study, self.clock.programme_years, options.by_age)
+        self.series = Series(study, self.clock.programme_years)
         self._study = study
-        self._clock = clock
-        self._size = min(draws, draws_a_round(study))
-        self.solver = solver
-        self.projection = Projection(study, clock, solver)
+        dtype = np.float32 if solver.float32 else np.float64
+        self._sums = Sums.of(study, self.clock, self.rows, self.series, dtype)
 
-    def program(self) -> DeviceMap:
-        projection = self.projection
-        return DeviceMap(projection.of_draw, self._size, vectorise=projection.takes_fixed_steps)
+        is_at_rest = bool(np.isinf(times_before(study)[-1]))
+        timelines = {
+            x.name: x.timeline(study.declaration, self.clock, is_at_rest).padded()
+            for x in scenarios.solved
+        }
+        # A scenario that does nothing borrows another's shapes, and so its compiled program.
+        lender = next((x for x in scenarios.solved if not x.does_nothing), None)
+        self._followed: dict[str, tuple[Scenario, Timeline]] = {
+            x.name: (lender, timelines[lender.name].idle())
+            if lender and x.does_nothing and is_at_rest
+            else (x, timelines[x.name])
+            for x in scenarios.solved
+        }
 
-    def program_of_values(self) -> DeviceMap:
-        """For a check on a few draws."""
-        size = min(self._size, CHECKED_DRAWS)
-        return DeviceMap(self.projection.value_of_draw, size, vectorise=False, compile_quickly=True)
+        is_adaptive = solver.is_adaptive(study.declaration) or not is_at_rest
+        one_compartment = 2 * study.population.sizes[0].size * np.dtype(dtype).itemsize
+        self._block = 1 if is_adaptive else draws_in_a_block(draws, one_compartment)
+        blocks = min(math.ceil(draws / self._block), jax.device_count())
+        self.draws_a_round = self._block * blocks
+        programs = _Programs(study, solver)
+        # A programme begins at the exact equilibrium, whichever solver then follows it.
+        is_direct = is_at_rest and not study.structure.has_cohorts
+        starts = _Programs(study, replace(solver, name="auto")) if is_direct else programs
+        self._start = DeviceMap(starts.start, blocks, vectorise=False)
+        self._years = {x: DeviceMap(programs.years, blocks, vectorise=False) for x in timelines}
+        self._shared_sums = next(iter(self._years.values())).share(self._sums)
 
-    def arguments(
-        self, scenario: Scenario, values: np.ndarray, states: np.ndarray, unknowns: UnknownDraws
-    ) -> tuple[Draw, Timeline]:
-        """Return what either program takes."""
+    def _in_blocks(self, by_draw: PyTree) -> PyTree:
+        """Return arrays whose first axis was the draw as [block, ..., draw in the block]."""
+
+        def split(x: np.ndarray) -> np.ndarray:
+            x = np.pad(x, [(0, -len(x) % self._block)] + [(0, 0)] * (x.ndim - 1), "edge")
+            return np.moveaxis(x.reshape(len(x) // self._block, self._block, *x.shape[1:]), 1, -1)
+
+        return jax.tree.map(split, by_draw)
+
+    def _arguments(self, name: str, inputs: Inputs, start: Start) -> tuple:
+        scenario, timeline = self._followed[name]
+        vaccination = scenario.vaccination(self._study.parameter_map, *inputs)
+        values, vaccination = self._in_blocks((inputs.values, vaccination))
+        return (values, start, vaccination), timeline, self._shared_sums
+
+    def compile(self, inputs: Inputs) -> list[Future]:
+        """Start compiling every program, side by side."""
+        first = inputs.only(slice(1))
+        values = self._in_blocks(first.values)
+        programs = [self._start.compile(values)]
+        start = self._blank_start()
+        return programs + [
+            x.compile(*self._arguments(k, first, start)) for k, x in self._years.items()
+        ]
+
+    def _blank_start(self) -> Start:
+        """Return arrays of the shapes that `start` gives for one block, without tracing it."""
         study = self._study
-        numbers = study.parameter_map.numbers_by_group(scenario.named, values)
-        doses = scenario.doses(numbers, study.type_groups, unknowns)
-        timeline = scenario.timeline(study.structure, self._clock, study.type_groups)
-        return Draw(values, states, doses), timeline
+        structure = study.structure
+        leading = 1, len(study.type_groups), len(times_before(study))
+        dtype = self._sums.people.dtype
 
-    def left_at_equilibrium(self, start: Start) -> Projected:
-        """The same draws if nothing is done, which takes no solve."""
-        study = self._study
-        people = self.projection.people
-        draws = len(start.value)
-        years = len(people)
-        counted = study.counted_measures
-        means = start.value[:, :, [study.measures.index(measure) for measure in counted]]
-        value = start.value[:, None].astype(self.projection.precision)
-        burden = burden_of(
-            study.measures, start.value[:, None, 0], people, self.projection.years_left
-        )
-        nobody = np.zeros((draws, years, 1))
-        return Projected(
-            start=start,
-            value=np.broadcast_to(value, (draws, len(self.projection.times), *value.shape[2:])),
-            cases=cases_of(counted[:1], means[:, None, :, :1], people[:, None])[:, :, :, 0],
-            other_cases=cases_of(counted, means, people.sum(axis=0))[:, :, 1:],
-            vaccinated=np.zeros((draws, years, 1, *people.shape[1:])),
-            carriers=np.full_like(nobody, np.nan),  # whatever it is, it is constant
-            elimination=Elimination(start.R0, start.R0, np.where(start.R0 < 1, 0, np.inf)),
-            ledger=Ledger(*burden, nobody, nobody),
-            fastest_rate=np.zeros(draws),
-        )
+        def zeros(ages: int) -> np.ndarray:
+            return np.zeros((*leading, ages, 1, structure.activities, self._block), dtype)
+
+        shares = [
+            [zeros(structure.followed.ages) for _ in history_of(study.history, sex).compartments]
+            for sex in range(len(SEXES))
+        ]
+        before = Infection(shares, shares, [zeros(structure.ages)] * len(SEXES))
+        return Start(before, np.zeros((*leading[:2], self._block)))
+
+    def start(self, inputs: Inputs) -> Start:
+        return self._start(self._in_blocks(inputs.values))
+
+    def __call__(self, name: str, inputs: Inputs, start: Start) -> xr.Dataset:
+        """Return the draws under the scenario of this name. `row` runs over `rows.labels`."""
+        years = self.clock.years
+        count = len(inputs.values)
+
+        def of_its_years(result: dict) -> dict:
+            return result | {"yearly": take(result["yearly"], np.s_[:, :years])}
+
+        def joined(x: np.ndarray) -> np.ndarray:
+            return np.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count]
+
+        blocks = self._years[name](*self._arguments(name, inputs, start), keep=of_its_years)
+        result, r0 = jax.tree.map(joined, (blocks, start.R0))
+        yearly = result["yearly"]
+        measures = len(self._study.measures)
+        variables = {
+            "mean": (
+                ("year", "measure", "row", "draw"),
+                yearly["mean"].reshape(years, measures, -1, count),
+            ),
+            "vaccinated": (("year", "vaccine", "dosed_row", "draw"), yearly["vaccinated"]),
+            "by_own": (("year", "vaccine", "dosed_row", "draw"), yearly["by_own"]),
+            "carriers": (("year", "batch", "draw"), yearly["carriers"]),
+            "without_infection": (
+                ("measure", "row", "draw"),
+                result["without_infection"].reshape(measures, -1, count),
+            ),
+            "R0": (("group", "draw"), r0),
+            **{x: (("group", "draw"), y) for x, y in result["elimination"]._asdict().items()},
+        }
+        level = yearly.get("end", yearly["mean"])
+        variables["level"] = variables["mean"][0], level.reshape(years, measures, -1, count)
+        if "years_lost" in yearly:
+            lost = yearly["years_lost"].reshape(years, -1, DISCOUNTS, count)
+            variables["years_lost"] = ("year", "rate", "discount", "draw"), lost
+        if "series" in yearly:
+            variables["series"] = ("year", "sum", "draw"), yearly["series"]
+        if "risk" in result:
+            born = years + self._study.structure.followed.ages - 1
+            variables["risk"] = (
+                ("rate", "sex", "born", "draw"),
+                result["risk"][:, :, : -born - 1 : -1],
+            )
+        return xr.Dataset(variables)

@@ -20,16 +20,16 @@ from hpvjax.forecast.forecast import (
     Forecast,
     forecast,
 )
-from hpvjax.forecast.outcomes import counted_as, level_names
+from hpvjax.forecast.outcomes import level_names
 from hpvjax.forecast.projection import ForecastOptions
-from hpvjax.forecast.scenarios import Horizon, ProgrammeSource
 from hpvjax.forecast.tables import stack
 from hpvjax.inference.calibration import calibrate
 from hpvjax.inference.fit import Fit
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.groups import of_group
 from hpvjax.study.priors import parse_prior
+from hpvjax.study.scenarios import Horizon, ProgrammeSource
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import unknowns_among
@@ -159,7 +159,7 @@ def _outputs(study: Study) -> dict[str, _Output]:
         baseline: _Output(baseline, f"baseline {headline.phrase}"),
         **(r0_by_group or {"R0": _Output("R0", "R0")}),
         "fall": _Output("fall", f"the fall in {headline.phrase}"),
-        "cases_averted": _Output("cases_averted", f"{counted_as(headline)} averted"),
+        "cases_averted": _Output("cases_averted", f"{headline.counted_as} averted"),
     }
 
 
@@ -178,8 +178,8 @@ def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
     inputs = result.unknowns[[*result.study.labels, *(x.name for x in unknowns_among(efficacies))]]
     tables = []
     for name, output in outputs.items():
-        (outcomes,) = result._outcomes[output.types].values()
-        overall = outcomes[output.quantity].overall.astype(float)
+        own = {"programme": result.scenarios.reported[0].name, "type": output.types}
+        overall = result.draws[output.quantity].sel(own).to_numpy().astype(float)
         x = inputs.to_numpy()[np.isfinite(overall)]
         y = overall[np.isfinite(overall)]
         table = pd.DataFrame({"output": name, "parameter": inputs.columns})

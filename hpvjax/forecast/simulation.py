@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,23 +12,27 @@ import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError, check_range
-from hpvjax.forecast.scenarios import (
+from hpvjax.model.history import History
+from hpvjax.model.measures import View
+from hpvjax.model.sexes import as_state
+from hpvjax.model.structure import SEXES
+from hpvjax.model.types import TypeBatch, by_number, whole_groups
+from hpvjax.model.vaccination import Timeline, Vaccination
+from hpvjax.runtime.devices import DeviceMap, computing, take
+from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.solver import AT_EQUILIBRIUM, Solver
+from hpvjax.solvers.years import Means, Year
+from hpvjax.study.files.checks import check_possible
+from hpvjax.study.files.loading import with_parameters
+from hpvjax.study.groups import split_name
+from hpvjax.study.programmes import MOST_YEARS
+from hpvjax.study.scenarios import (
     Horizon,
     ProgrammeSource,
     Scenarios,
     in_calendar_years,
     in_counted_years,
 )
-from hpvjax.model.structure import SEXES
-from hpvjax.model.types import TypeBatch, by_number, whole_groups
-from hpvjax.model.vaccination import Doses, Timeline, with_statuses
-from hpvjax.runtime.devices import DeviceMap, computing, take
-from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
-from hpvjax.study.files.checks import check_possible
-from hpvjax.study.files.loading import with_parameters
-from hpvjax.study.groups import split_name
-from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.settings import Value, shaped_like
 from hpvjax.study.study import Study
 
@@ -90,6 +95,8 @@ def simulate(
     free = tuple(name for name in study.parameters if study.is_estimated(name))
     study = _fixed(study, parameters or {})
     scenarios = _scenarios(study, programme, Horizon(years, until, start), free)
+    if years is not None and scenarios is None:  # only groups have a course since the introduction
+        study = study.ageing_by("groups")
     simulator = _Simulator(study, Solver(solver, rtol), years, scenarios)
     with computing():
         states, rates, r0 = take(DeviceMap(simulator.solve, 1, vectorise=False)(np.zeros(1)), 0)
@@ -136,54 +143,64 @@ def _scenarios(
     return in_counted_years(study, sources, horizon, _NOTHING_FREE, free=free)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _States(Means):
+    """The reader of every measure, and of each batch's state."""
+
+    history: History = field(metadata={"static": True})
+
+    def __call__(self, index: jax.Array, year: Year) -> tuple[Any, None]:
+        states = jax.vmap(partial(as_state, self.history))(year.shares)
+        return (super().__call__(index, year)[0], states), None
+
+
 class _Simulator(Traceable):
-    traced = ("_parameter_map", "_timeline", "_doses")
-    static = ("_solver", "_times", "_clock", "_type_sets")
+    traced = ("_parameter_map", "_timeline", "_vaccination")
+    static = ("_solver", "_times", "_views")
 
     def __init__(
         self, study: Study, solver: Solver, years: int | None, scenarios: Scenarios | None
     ) -> None:
         self._parameter_map = study.parameter_map
-        self._clock = scenarios.clock if scenarios else None
-        self._type_sets = study.reported_types
+        self._solver = solver
+        self._times = AT_EQUILIBRIUM
+        at_end = bool(scenarios and scenarios.clock.reads_ends(study.structure))
+        self._views = tuple(View(types, at_end=at_end) for types in study.reported_types)
         self.batches = whole_groups(study.type_groups)
         self._timeline: Timeline | None = None
-        self._doses: Doses | None = None
+        self._vaccination: Vaccination | None = None
         if scenarios is None:
             self._times = AT_EQUILIBRIUM if years is None else np.arange(years + 1.0)
             self.labels = self._times
             solver.integrates(self._times)
-            self._solver = solver
             return
-        (scenario,) = scenarios
-        self._times = AT_EQUILIBRIUM
-        self.labels = scenarios.clock.labels.astype(float)
-        self._timeline = scenario.timeline(study.structure, scenarios.clock, study.type_groups)
-        self.batches = self._timeline.batches
-        numbers = self._parameter_map.numbers_by_group(scenario.named, _NOTHING_FREE)
-        self._doses = scenario.doses(numbers, study.type_groups)
-        # Fixed steps would have to be checked by an adaptive solve, and that is all there is to do.
         solver.check_can_integrate()
-        self._solver = solver.tightened(solver.rtol, solver.ode)
+        (scenario,) = scenarios
+        self.labels = scenarios.clock.labels.astype(float)
+        timeline = scenario.timeline(study.declaration, scenarios.clock)
+        self.batches = timeline.batches
+        # Every type's states are given by status, so even one that is left alone is solved.
+        self._timeline = replace(timeline, solves=np.full_like(timeline.solves, len(self.batches)))
+        self._vaccination = scenario.vaccination(self._parameter_map, _NOTHING_FREE)
 
     def solve(self, _: jax.Array) -> tuple[jax.Array, ...]:
-        """The states, the measures and R0."""
-        models_with = self._parameter_map.models_with(_NOTHING_FREE)
+        """Return the states by time and batch, the measures, and R0."""
         timeline = self._timeline
-        solved = course(
-            models_with, self._solver, self._times, timeline, self._doses, self._type_sets
+        course = self._parameter_map.course(
+            _NOTHING_FREE, self._solver, self._views, self._times, has_years=timeline is not None
         )
-        states = solved.states
-        measures = solved.measures
-        if solved.years and self._clock and timeline:
-            starts = [
-                with_statuses(states[-1, x.group], timeline.statuses) for x in timeline.batches
-            ]
-            yearly = self._clock.read(mean=solved.years.mean, at_end=solved.years.at_end)
-            states = jnp.concatenate([jnp.stack(starts)[None], solved.years.states])
+        history = course.declaration.history
+        states = jax.vmap(jax.vmap(partial(as_state, history)), 0, 1)(course.before.end)
+        measures = course.measures
+        if timeline and self._vaccination:
+            reader = _States(self._views, history)
+            (yearly, later), _ = course.years(timeline, self._vaccination, reader)
+            first = jnp.zeros_like(later[:1]).at[:, :, :, :1]
+            groups = np.array([batch.group for batch in timeline.batches])
+            states = jnp.concatenate([first.set(states[:, groups]), later])
             measures = jnp.concatenate([measures, yearly])
-        by_sex_and_age = solved.model.population.over_activity(measures)
-        return states, by_sex_and_age, self._parameter_map.reproduction_numbers(_NOTHING_FREE)
+        return states, measures, self._parameter_map.reproduction_numbers(_NOTHING_FREE)
 
 
 def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
@@ -211,7 +228,7 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
         "type": [type_set.name for type_set in study.reported_types],
         "measure": list(units),
         "sex": SEXES,
-        "age": study.structure.age_labels,
+        "age": study.structure.followed.age_labels,
     }
     table = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
     table = table.assign(value=np.maximum(rates.ravel(), 0), unit=table["measure"].map(units))
@@ -225,10 +242,10 @@ def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[st
     axes = {
         "time": times,
         "compartment": list(study.history.compartments),
-        "status": labels or ["unvaccinated"],
+        "status": labels[: states.shape[2]] or ["unvaccinated"],
         "sex": list(SEXES),
         "activity": study.structure.activity_labels,
-        "age": study.structure.age_labels,
+        "age": study.structure.followed.age_labels,
     }
     people = xr.Dataset(
         {"people": (list(axes), np.maximum(states, 0) * study.population.sizes)}, axes

@@ -1,194 +1,240 @@
-"""Reduce one scenario's draws, a chunk at a time, to its tables and outcomes."""
+"""Follow every scenario on the same draws, and reduce them to a forecast's draws and tables.
+
+The draws are taken a chunk at a time, and only the tails of the yearly values by age are kept. So
+memory grows little with their number. The devices solve one scenario while the host sums up the one
+before.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from hpvjax.economics.ledger import Ledger
+from hpvjax.errors import InputError
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.aggregates import STANDARDISED, Aggregates
-from hpvjax.forecast.bands import Tails
-from hpvjax.forecast.outcomes import (
-    Assessment,
-    Outcome,
-    Outcomes,
-    doses_given,
-    joined,
-)
-from hpvjax.forecast.predictions import Series
-from hpvjax.forecast.projection import Projected
-from hpvjax.forecast.scenarios import Scenarios
-from hpvjax.forecast.tables import Columns
-from hpvjax.model.history import Measure
-from hpvjax.study.description import standard_in_words
+from hpvjax.forecast.ages import STANDARDISED, ReportedRows
+from hpvjax.forecast.outcomes import Assessment, Outcomes
+from hpvjax.forecast.projection import ForecastOptions, Inputs, Projection, shown_clock
+from hpvjax.inference.bands import Tails, over_time
+from hpvjax.model.structure import SEXES
+from hpvjax.runtime.devices import join
+from hpvjax.runtime.progress import Report
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
-from hpvjax.study.unknowns import UnknownDraws
+
+_MOST_BYTES_IN_A_CHUNK = 60_000_000  # of one scenario's yearly values
 
 
-class Draws(NamedTuple):
-    """What every scenario of a forecast rests on."""
-
-    values: np.ndarray  # of the study's parameters
-    unknowns: UnknownDraws  # of the priors that programmes and economics state
-    survey_seeds: list[int] | None  # for each measure; None where no noise was fitted
-
-    def only(self, chosen: np.ndarray | slice) -> "Draws":
-        return Draws(self.values[chosen], self.unknowns.only(chosen), self.survey_seeds)
+def bytes_of_a_draw(study: Study, scenarios: Scenarios, by_age: bool) -> int:
+    """Return about how large one draw's yearly values are, under one scenario."""
+    years = shown_clock(study, scenarios.clock_of(scenarios.baseline)).years
+    rows = ReportedRows(study, np.zeros(1), by_age).labels
+    return 4 * years * len(rows) * (len(study.measures) + 1)
 
 
-class Summary(NamedTuple):
-    """Of one scenario."""
-
-    table: Columns
-    yearly: Columns
-    impact: Columns
-    series: pd.DataFrame
-    outcomes: dict[str, Outcomes]  # by type set
-    notes: list[str]
-    in_float32: bool = False  # its steps through time
-
-
-class Tally:
-    """Takes a scenario's draws in chunks, and holds only what its summary needs."""
+class Summary:
+    """One scenario's results, to which the draws are added a chunk at a time."""
 
     def __init__(
-        self, study: Study, scenarios: Scenarios, scenario: Scenario, times: np.ndarray, draws: int
+        self,
+        study: Study,
+        scenarios: Scenarios,
+        scenario: Scenario,
+        projection: Projection,
+        draws: int,
     ) -> None:
+        self.scenario = scenario
         self._study = study
-        self._scenario = scenario
         self._clock = scenarios.clock
-        self._times = times
-        self._aggregates = Aggregates(study, times)
-        self._assessments = [
-            Assessment(study, scenarios, scenario, place, self._aggregates)
-            for place in range(len(study.reported_types))
-        ]
-        self._series = Series(study, times)
-        self._tails: dict[tuple, Tails] = defaultdict(partial(Tails, draws))
-        self._units: dict[str, str] = {}
+        self._projection = projection
+        self._assess = partial(Assessment, study, scenarios, scenario, projection)
+        self._is_reported = any(scenario is x for x in scenarios)
+        self._tails: dict[object, Tails] = defaultdict(partial(Tails, draws))
+        self._yearly: dict[str, dict] = {}  # each quantity's attributes
         # These have an item for each chunk.
-        self._outcomes: list[list[Outcomes]] = [[] for _ in self._assessments]
-        self._series_draws: list[np.ndarray] = []
+        self._outcomes: list[Outcomes] = []
+        self._by_year: list[Outcomes] = []
+        self._ledgers: list[Ledger] = []
+        self._series: list[np.ndarray] = []
         self._rebounds: list[np.ndarray] = []
 
-    def tasks(self, draws: Draws, own: Projected, baseline: Projected) -> list[Callable[[], None]]:
-        """Return the work of adding a chunk, in parts that may run side by side."""
-        chunk = len(self._rebounds)
-        self._rebounds.append(caveats.rebounds(own.carriers))
-        vaccinated = self._assessments[0].of_vaccination(own)
+    def add(self, inputs: Inputs, own: xr.Dataset, baseline: xr.Dataset, seed: list[int]) -> None:
+        """Take some more draws. With a seed, what a survey would see of them is drawn too."""
+        assessment = self._assess(own, baseline)
+        yearly = assessment.yearly()
+        self._ledgers.append(assessment.ledger())
+        self._by_year.append(assessment.by_type())
+        self._outcomes.append(assessment.overall(yearly, inputs.unknowns))
+        if not self._is_reported:
+            return
+        self._rebounds.append(caveats.rebounds(own["carriers"][-self._clock.years :].data))
+        for name, draws in yearly.items():
+            self._yearly[name] = draws.attrs
+            self._tails[name].add(draws.data)
+        self._tails["level"].add(own["level"].data)
+        if seed:
+            self._add_surveys(inputs, own["level"].data, seed)
+        if "series" in own:
+            self._series.append(self._projection.series.of_sums(own["series"].data))
+        if "risk" in own:
+            self._tails["risk"].add(np.moveaxis(own["risk"].data, 2, 0))
 
-        def of_everyone() -> None:
-            self._series_draws.append(self._series.of(own.value))
-            self._tails["vaccinated",].add(vaccinated.draws.astype(own.value.dtype, copy=False))
-            self._units["vaccinated"] = vaccinated.unit
-
-        tasks = [
-            partial(self._add_type_set, place, draws, own, baseline, vaccinated)
-            for place in range(len(self._assessments))
-        ]
-        for place, seed in enumerate(draws.survey_seeds or ()):
-            tasks.append(partial(self._add_survey, place, [seed, chunk], draws, own))
-        return [*tasks, of_everyone]
-
-    def _add_type_set(
-        self, place: int, draws: Draws, own: Projected, baseline: Projected, vaccinated: Outcome
-    ) -> None:
-        for k, measure in reversed(list(enumerate(self._study.measures))):  # the headline last
-            means = self._aggregates.means(own.value[:, :, place, k], measure.standard)
-            self._tails["measure", place, k].add(means)
-        yearly, overall = self._assessments[place](own, baseline, means, vaccinated)
-        for quantity, outcome in yearly.items():
-            self._tails[quantity, place].add(outcome.draws)
-            self._units[quantity] = outcome.unit
-        if place == 0:
-            overall |= doses_given(
-                self._study, self._scenario, own, draws.unknowns, self._aggregates
-            )
-        self._outcomes[place].append(overall)
-
-    def _add_survey(self, place: int, seed: list[int], draws: Draws, own: Projected) -> None:
-        """What a survey would observe. It has one seed in every year, so that bands are smooth."""
-        measure = self._study.measures[place]
+    def _add_surveys(self, inputs: Inputs, level: np.ndarray, seed: list[int]) -> None:
+        """A survey has one seed in every year, so that its bands are smooth."""
+        rows = self._projection.rows
+        places, years_of_age = rows.surveyed
         likelihood = self._study.build_likelihood()
-        noise = self._study.noise_parameters(draws.values)
-        by_time = own.value[:, :, 0, place].swapaxes(0, 1).copy()
-        is_new = np.append(True, (by_time[1:] != by_time[:-1]).any(axis=(1, 2, 3)))
-        for time, true in enumerate(by_time):
-            if is_new[time]:
-                rng = np.random.default_rng(seed)
-                surveyed = likelihood.survey(rng, measure, true.astype(float), noise)
-            by_time[time] = surveyed
-        means = self._aggregates.means(by_time.swapaxes(0, 1), measure.standard)
-        self._tails["survey", place].add(means)
+        noise = self._study.noise_parameters(inputs.values)
+        for k, measure in enumerate(self._study.measures):
+            true = level[:, k, places]
+            is_new = np.append(True, (true[1:] != true[:-1]).any(axis=(1, 2, 3)))
+            seen = np.empty_like(true)
+            for year, by_age in enumerate(true):
+                if is_new[year]:
+                    rng = np.random.default_rng([*seed, k])
+                    drawn = likelihood.survey(
+                        rng, measure, by_age.T.astype(float), years_of_age[:, None], noise
+                    )
+                seen[year] = drawn.T
+            weights = rows.of_surveyed(measure.standard).astype(seen.dtype)
+            self._tails["survey", k].add(weights @ seen.reshape(len(seen), -1, seen.shape[-1]))
 
-    def summary(self) -> Summary:
-        """It can be taken once, since it frees each part as it goes."""
-        study = self._study
-        names = [type_set.name for type_set in study.reported_types]
+    @property
+    def ledger(self) -> Ledger:
+        self._ledgers = [join(self._ledgers)] if len(self._ledgers) > 1 else self._ledgers
+        return self._ledgers[0]
 
-        def by_type(table_of: Callable[[int], Columns]) -> Columns:
-            return tables.by_type(study, {x: table_of(place) for place, x in enumerate(names)})
+    @property
+    def outcomes(self) -> Outcomes:
+        """What it comes to, by `row` or by `type`."""
+        self._outcomes = [_joined(self._outcomes)]
+        return self._outcomes[0]
 
-        table = by_type(self._measures_table)
-        yearly = by_type(self._yearly_table)
-        self._tails.clear()
-        impact = {}
-        outcomes = {}
-        for name in names:
-            whole = joined(self._outcomes.pop(0))
-            impact[name] = tables.impact_table(whole, self._aggregates.ages)
-            outcomes[name] = _kept(study.headline, whole)
-        return Summary(
-            table=table,
-            yearly=yearly,
-            impact=tables.by_type(study, impact),
-            series=self._series.table(np.concatenate(self._series_draws)),
-            outcomes=outcomes,
-            notes=caveats.of_rebounds(study, self._scenario, np.concatenate(self._rebounds)),
-        )
+    @property
+    def by_year(self) -> Outcomes:
+        return _joined(self._by_year)
 
-    def _measures_table(self, place: int) -> Columns:
+    @property
+    def notes(self) -> list[str]:
+        return caveats.of_rebounds(self._study, self.scenario, np.concatenate(self._rebounds))
+
+    def measures_table(self) -> pd.DataFrame:
+        labels = self._projection.rows.labels
+        times = self._projection.clock.labels[1:]
+        bands = self._tails.pop("level").band()
         by_measure = {}
         for k, measure in enumerate(self._study.measures):
-            ages = self._aggregates.ages + [STANDARDISED] * bool(measure.standard)
-            table = tables.over_time(self._tails["measure", place, k].band(), ages, self._times)
-            bounds: dict = {"survey_low": np.nan, "survey_high": np.nan}
-            if place == 0 and ("survey", k) in self._tails:
-                survey = tables.over_time(self._tails["survey", k].band(), ages, self._times)
+            columns = {name: x[:, k] for name, x in bands._asdict().items()}
+            survey = np.full((2, *columns["mean"].shape), np.nan)
+            if ("survey", k) in self._tails:
                 # Gaussian noise can go below 0. Cutting it before the means would bias them.
-                bounds = {f"survey_{end}": survey[end].clip(min=0) for end in ("low", "high")}
-            units = np.full(len(table["age"]), measure.unit, object)
-            units[table["age"] == STANDARDISED] = f"{measure.unit} ({standard_in_words(measure)})"
-            by_measure[measure.name] = tables.columns(**table, unit=units, **bounds)
-        return tables.stacked(by_measure, "measure")
+                ends = np.array(self._tails.pop(("survey", k)).band()[1:]).clip(min=0)
+                survey[..., : ends.shape[-1]] = ends
+            units = tables.units_of(labels, measure, measure.unit)
+            table = over_time(
+                labels.assign(unit=units),
+                times,
+                **columns,
+                survey_low=survey[0],
+                survey_high=survey[1],
+            )
+            table = table[[*labels, "time", *columns, "unit", "survey_low", "survey_high"]]
+            by_measure[measure.name] = (
+                table if measure.standard else table[table["age"] != STANDARDISED]
+            )
+        return tables.by_type_and("measure", by_measure)
 
-    def _yearly_table(self, place: int) -> Columns:
-        parts = {
-            "fall": (self._tails["fall", place], self._clock.labels),
-            "cases_averted": (self._tails["cases_averted", place], self._clock.labels),
-            "vaccinated": (self._tails["vaccinated",], self._clock.programme_years),
-        }
+    def yearly_table(self) -> pd.DataFrame:
+        labels = self._projection.rows.labels
         by_quantity = {}
-        for quantity, (tails, times) in parts.items():
-            table = tables.over_time(tails.band(), self._aggregates.ages, times)
-            by_quantity[quantity] = tables.columns(**table, unit=self._units[quantity])
-        return tables.stacked(by_quantity, "quantity")
+        for name, attributes in self._yearly.items():
+            times = self._clock.programme_years if name == "vaccinated" else self._clock.labels
+            is_shown = tables.is_shown(labels, self._study.headline, attributes)
+            band = {x: y[:, is_shown] for x, y in self._tails.pop(name).band()._asdict().items()}
+            table = over_time(labels[is_shown], times, **band)
+            by_quantity[name] = table.assign(unit=attributes["unit"])
+        return tables.by_type_and("quantity", by_quantity)
+
+    def series_table(self) -> pd.DataFrame:
+        draws = np.concatenate(self._series, axis=-1) if self._series else None
+        return self._projection.series.table(draws)
+
+    def cohorts_table(self) -> pd.DataFrame:
+        """Each birth cohort's expected events, for each person alive at the model's first age."""
+        columns = ["measure", "sex", "born", "risk", "low", "high", "to_age"]
+        if "risk" not in self._tails:
+            return pd.DataFrame(columns=columns)
+        clock = self._projection.clock
+        edges = self._study.structure.age_edges
+        youngest, oldest = int(edges[0]), int(edges[-1]) - 1
+        born = np.arange(clock.first_year - oldest, clock.end - youngest + 1)
+        rates = [measure.name for measure in self._study.measures if measure.is_rate]
+        labels = pd.MultiIndex.from_product([rates, SEXES], names=columns[:2]).to_frame(index=False)
+        band = (x.reshape(len(born), -1) for x in self._tails.pop("risk").band())
+        table = over_time(labels, born, **dict(zip(columns[3:], band, strict=False)))
+        table = table.rename(columns={"time": "born"})
+        return table.assign(to_age=np.minimum(clock.end - table["born"], oldest))
 
 
-def _kept(headline: Measure, outcomes: Outcomes) -> Outcomes:
-    """Only what programmes are compared in stays by sex and age."""
-    compared = tables.compared_quantities(headline)
-    return {
-        name: x._replace(draws=_once_if_alike(x.draws) if name in compared else x.overall.copy())
-        for name, x in outcomes.items()
-    }
+def _joined(chunks: list[Outcomes]) -> Outcomes:
+    if len(chunks) == 1:
+        return chunks[0]
+    return {name: xr.Variable.concat([x[name] for x in chunks], "draw") for name in chunks[0]}
 
 
-def _once_if_alike(draws: np.ndarray) -> np.ndarray:
-    """Where every draw gives the same, as in a type that is left alone, only one is held."""
-    first = draws[..., :1]
-    return np.broadcast_to(first.copy(), draws.shape) if (draws == first).all() else draws
+def summarise(
+    study: Study,
+    scenarios: Scenarios,
+    options: ForecastOptions,
+    inputs: Inputs,
+    report: Report,
+    with_surveys: bool = False,
+) -> tuple[Inputs, dict[str, Summary], ReportedRows]:
+    """Return the draws that could be solved, each scenario's summary of them, and its rows.
+
+    Every scenario must rest on the same draws. So when some fail, it begins again without them.
+    """
+    count = len(inputs.values)
+    projection = Projection(study, scenarios, options, count)
+    report("compiling", 0)
+    for program in projection.compile(inputs):
+        program.result()
+    # It does not depend on the programmes, and so nor do the random numbers of survey bands.
+    fitting = _MOST_BYTES_IN_A_CHUNK // bytes_of_a_draw(study, scenarios, options.by_age)
+    size = projection.draws_a_round * max(1, fitting // projection.draws_a_round)
+    summaries = {x.name: Summary(study, scenarios, x, projection, count) for x in scenarios.solved}
+    is_solved = np.ones(count, bool)
+    adding: Future | None = None
+    with ThreadPoolExecutor(1) as host:
+        for first in range(0, count, size):
+            chunk = inputs.only(slice(first, first + size))
+            start = projection.start(chunk)
+            baseline = None
+            for done, (name, summary) in enumerate(summaries.items()):
+                share = (first + len(chunk.values) * done / len(summaries)) / count
+                report(f"{name}: {first:,} draws", share)
+                own = projection(name, chunk, start)
+                baseline = own if baseline is None else baseline
+                is_solved[first : first + size] &= np.isfinite(own["level"].data[-1]).all(
+                    axis=(0, 1)
+                )
+                if adding:
+                    adding.result()
+                if is_solved.all():  # or the rest are solved only to find any more that fail
+                    seed = [options.seed, 2, first] if with_surveys else []
+                    adding = host.submit(summary.add, chunk, own, baseline, seed)
+        if adding:
+            adding.result()
+    if is_solved.all():
+        return inputs, summaries, projection.rows
+    if not is_solved.any():
+        name = options.solver.name
+        raise InputError(
+            f"The solver '{name}' failed on every draw. Try kvaerno, or a larger rtol."
+        )
+    return summarise(study, scenarios, options, inputs.only(is_solved), report, with_surveys)

@@ -1,133 +1,139 @@
-"""From bands and outcomes to the tables of a forecast.
-
-A forecast has hundreds of small parts, so they are plain columns until they are put together.
-"""
+"""From labelled draws and their bands to the tables of a forecast."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from hpvjax.forecast.bands import Band, band_of
-from hpvjax.forecast.outcomes import YEAR_BELOW, Outcome, Outcomes, level_names
+from hpvjax.forecast.ages import ALL_AGES, STANDARDISED
+from hpvjax.forecast.outcomes import YEAR_BELOW, Outcomes, level_names
+from hpvjax.inference.bands import band_of
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.study.study import Study
+from hpvjax.study.description import standard_in_words
 
-Columns = dict[str, np.ndarray]
 _COMPARED = ("fall", "cases_averted", "vaccinated", "reproduction_number")
 _DIFFERENCE_COLUMNS = [
-    "programme", "against", "quantity", "sex", "age", "mean", "low", "high", "unit",
+    "type", "programme", "against", "quantity", "sex", "age", "mean", "low", "high", "unit",
     "probability_above_zero",
 ]  # fmt: skip
 
 
-def columns(**values: object) -> Columns:
-    """Return them as columns of one length. A single text or number fills its column."""
-    arrays = [np.array(x, object) if isinstance(x, str | list) else x for x in values.values()]
-    return dict(zip(values, np.broadcast_arrays(*map(np.asarray, arrays)), strict=True))
+def is_shown(labels: pd.DataFrame, headline: Measure, attributes: Mapping) -> np.ndarray:
+    """Return which of the labels an outcome with these attributes has a meaning for."""
+    shown = np.ones(len(labels), bool)
+    if attributes.get("is_count") or not headline.standard:
+        shown &= (labels["age"] != STANDARDISED).to_numpy()
+    if "only" in attributes:
+        shown &= (labels["type"] == ALL_TYPES).to_numpy() == (attributes["only"] == ALL_TYPES)
+    return shown
 
 
-def over_time(band: Band, ages: Sequence[str], times: np.ndarray) -> Columns:
-    """Return a row for each sex, age and time, from arrays whose first axis is the time."""
-    labels = {name: x.repeat(len(times)) for name, x in _people(ages).items()}
-    estimates = {name: np.moveaxis(x, 0, -1).ravel() for name, x in band._asdict().items()}
-    return labels | {"time": np.resize(times, band.mean.size)} | estimates
+def units_of(labels: pd.DataFrame, measure: Measure, unit: str) -> np.ndarray:
+    """Return the unit of a measure's level in each row, which names any standard."""
+    standardised = f"{unit} ({standard_in_words(measure)})" if measure.standard else unit
+    return np.where(labels["age"] == STANDARDISED, standardised, unit)
 
 
-def _people(ages: Sequence[str]) -> Columns:
-    sexes = np.array(SEXES_AND_BOTH, object)
-    return {"sex": sexes.repeat(len(ages)), "age": np.tile(np.array(ages, object), len(sexes))}
+def _labelled(
+    outcome: xr.Variable, rows: pd.DataFrame, headline: Measure
+) -> tuple[dict, np.ndarray]:
+    """Return the columns that label an outcome's rows, and their draws."""
+    attributes = outcome.attrs
+    if "type" in outcome.dims:
+        whose = {"sex": attributes.get("sex", "both"), "age": attributes.get("age", ALL_AGES)}
+        rows = pd.DataFrame({"type": rows["type"].unique(), **whose})
+    shown = is_shown(rows, headline, attributes)
+    unit = attributes["unit"]
+    units = (
+        units_of(rows, headline, unit) if attributes.get("is_level") else np.full(len(rows), unit)
+    )
+    columns = {name: rows[name].to_numpy()[shown] for name in rows}
+    return columns | {"unit": units[shown]}, outcome.data[shown]
 
 
-def _summarise(outcome: Outcome, ages: Sequence[str]) -> Columns:
-    sex, age = outcome.whose
-    labels = _people(ages) if outcome.draws.ndim > 1 else columns(sex=[sex], age=[age])
-    return labels | {name: np.ravel(x) for name, x in band_of(outcome.draws)._asdict().items()}
+def impact_table(outcomes: Outcomes, rows: pd.DataFrame, headline: Measure) -> pd.DataFrame:
+    tables = {}
+    for quantity, outcome in outcomes.items():
+        labels, draws = _labelled(outcome, rows, headline)
+        mean, low, high = band_of(draws)
+        if quantity.startswith("probability"):
+            low = high = np.full_like(mean, np.nan)
+        if quantity in ("new_equilibrium", "years_to_equilibrium"):
+            # The draws that did settle are the quick ones, so they bound nothing.
+            low = np.where(np.isnan(mean), np.nan, low)
+        unit = labels.pop("unit")
+        notes = _notes(quantity, draws, outcome.attrs)
+        columns = {"mean": mean, "low": low, "high": high, "unit": unit, "note": notes}
+        tables[quantity] = pd.DataFrame(labels | columns)
+    return by_type_and("quantity", tables)
 
 
-def impact_table(outcomes: Outcomes, ages: Sequence[str]) -> Columns:
-    return stacked({name: _impact(name, x, ages) for name, x in outcomes.items()}, "quantity")
-
-
-def _impact(quantity: str, outcome: Outcome, ages: Sequence[str]) -> Columns:
-    unreached = np.ravel(np.isinf(outcome.draws).mean(axis=-1))
-    notes = [f"{outcome.why_not} in {x:.1%} of draws" if x else "" for x in unreached]
-    if quantity == YEAR_BELOW:
-        always = float((outcome.draws <= outcome.start).mean())
-        notes = [f"reached in {1 - unreached[0]:.1%} of draws"]
-        if always:
-            notes[0] += f"; always below it in {always:.1%}"
-    if outcome.draws.shape[-1] == 1:
-        notes = [outcome.why_not if x else "" for x in unreached]
-    table = _summarise(outcome, ages)
-    if quantity.startswith("probability"):
-        table["low"] = table["high"] = np.full_like(table["mean"], np.nan)
-    if quantity in ("new_equilibrium", "years_to_equilibrium"):
-        # The draws that did settle are the quick ones, so they bound nothing.
-        table["low"] = np.where(np.isnan(table["mean"]), np.nan, table["low"])
-    return columns(**table, unit=outcome.unit, note=notes)
-
-
-def compared_quantities(measure: Measure) -> tuple[str, ...]:
-    return level_names(measure)[1], *_COMPARED
+def _notes(quantity: str, draws: np.ndarray, attributes: Mapping) -> list[str]:
+    unreached = np.isinf(draws).mean(axis=-1)
+    why_not = attributes["why_not"]
+    if draws.shape[-1] == 1:
+        return [why_not if x else "" for x in unreached]
+    if quantity != YEAR_BELOW:
+        return [f"{why_not} in {x:.1%} of draws" if x else "" for x in unreached]
+    always = (draws <= attributes["start"]).mean()
+    of_always = f"; always below it in {always:.1%}" if always else ""
+    return [f"reached in {1 - unreached[0]:.1%} of draws{of_always}"]
 
 
 def differences_table(
-    measure: Measure, outcomes: Mapping[str, Outcomes], ages: Sequence[str]
-) -> Columns:
-    """Each programme minus each earlier one, on the same draws."""
-    tables = (
-        [{name: np.empty(0, object) for name in _DIFFERENCE_COLUMNS}] if len(outcomes) < 2 else []
-    )
-    for (against, first), (name, second) in itertools.combinations(outcomes.items(), 2):
-        for quantity in compared_quantities(measure):
+    by_programme: Mapping[str, Outcomes], rows: pd.DataFrame, headline: Measure
+) -> pd.DataFrame:
+    """Return each programme minus each earlier one, on the same draws."""
+    parts = []
+    for quantity in (level_names(headline)[1], *_COMPARED):
+        own = {name: _labelled(x[quantity], rows, headline) for name, x in by_programme.items()}
+        for pair, (against, name) in enumerate(itertools.combinations(own, 2)):
+            labels, draws = own[name]
             with np.errstate(invalid="ignore"):
-                gap = second[quantity].draws - first[quantity].draws
+                gap = draws - own[against][1]
             is_defined = np.isfinite(gap)
-            table = _summarise(Outcome(np.where(is_defined, gap, np.inf)), ages)
+            band = band_of(np.where(is_defined, gap, np.inf))
             above = (is_defined & (gap > 0)).sum(axis=-1) / np.maximum(is_defined.sum(axis=-1), 1)
-            tables.append(
-                columns(
-                    programme=name,
-                    against=against,
-                    quantity=quantity,
-                    **table,
-                    unit="percentage points" if quantity == "fall" else first[quantity].unit,
-                    probability_above_zero=np.where(np.isnan(table["mean"]), np.nan, above.ravel()),
-                )
-            )
-    return _concatenated(tables)
+            part = labels | band._asdict()
+            part |= {"programme": name, "against": against, "quantity": quantity, "pair": pair}
+            part |= {"unit": "percentage points"} if quantity == "fall" else {}
+            part["probability_above_zero"] = np.where(np.isnan(band.mean), np.nan, above)
+            parts.append(pd.DataFrame(part))
+    if not parts:
+        return pd.DataFrame(columns=_DIFFERENCE_COLUMNS)
+    table = pd.concat(parts, ignore_index=True).sort_values("pair", kind="stable")
+    return _in_order_of_type(table)[_DIFFERENCE_COLUMNS]
 
 
-def _concatenated(tables: Sequence[Columns]) -> Columns:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-
-
-def stacked(tables: Mapping[str, Columns], column: str) -> Columns:
-    """One below the other, with their names in a new first column."""
-    return _concatenated([columns(**{column: name}, **table) for name, table in tables.items()])
+def budget_table(draws: xr.Dataset, quantities: list[str], programmes: list[str]) -> pd.DataFrame:
+    """Return each year's mean and interval of these quantities, for all types together."""
+    chosen = draws.sel(programme=programmes, type=ALL_TYPES)[quantities].to_dataarray("quantity")
+    band = band_of(chosen.transpose("programme", "year", "quantity", "draw").data)
+    axes = {"programme": programmes, "year": draws["year"].data, "quantity": quantities}
+    table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    units = {name: draws[name].attrs["unit"] for name in quantities}
+    estimates = {name: x.ravel() for name, x in band._asdict().items()}
+    return table.assign(**estimates, unit=table["quantity"].map(units))
 
 
 def stack(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
-    """The same for whole tables."""
-    return pd.concat(tables, names=[column]).reset_index(0).reset_index(drop=True)
+    """Return one below the other, with their names in a new first column."""
+    whole = pd.concat(tables.values(), ignore_index=True)
+    whole.insert(0, column, pd.array(list(tables), str).repeat(list(map(len, tables.values()))))
+    return whole
 
 
-def by_type(study: Study, tables: Mapping[str, Columns]) -> Columns:
-    """One table for each reported type set, as one. It has the column `type` if the study has."""
-    return stacked(tables, "type") if study.types else tables[ALL_TYPES]
+def by_type_and(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return `stack`, with each type's rows together and their type first."""
+    whole = _in_order_of_type(stack(tables, column))
+    return whole[["type", *whole.columns.drop("type")]]
 
 
-def of_one_draw(table: pd.DataFrame) -> pd.DataFrame:
-    """The table without intervals or chances, which take many draws."""
-    is_chance = table["quantity"].str.startswith("probability")
-    table = table[~is_chance].drop(
-        columns=["low", "high", "probability_above_zero"], errors="ignore"
-    )
-    return table.rename(columns={"mean": "value"})
+def _in_order_of_type(table: pd.DataFrame) -> pd.DataFrame:
+    return table.iloc[table["type"].factorize()[0].argsort(kind="stable")].reset_index(drop=True)
 
 
 def rows_where(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:

@@ -1,31 +1,26 @@
 """A forecast in sentences."""
 
-from collections.abc import Mapping
-
 import numpy as np
-import pandas as pd
+import xarray as xr
 
-from hpvjax.forecast import numbers
 from hpvjax.forecast.outcomes import (
     AVERTED_SO_FAR,
     DIED_OUT,
     YEAR_BELOW,
-    Outcome,
-    Outcomes,
     averted_name,
-    counted_as,
     level_names,
     per_population,
 )
-from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
-from hpvjax.forecast.tables import of_all_types
+from hpvjax.inference.bands import band_of
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES, TypeGroup
+from hpvjax.study import numbers
 from hpvjax.study.coverage import coverage_in_words
 from hpvjax.study.description import NO_THRESHOLD, standard_in_words
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.study.study import Study
 
 _UNDER = {NONE: "Without vaccination", CURRENT: "With the current programme"}
@@ -36,86 +31,66 @@ _ALWAYS_MET = "it was always met: the level is below it from the start, and stay
 
 
 def in_words(
-    study: Study,
-    scenarios: Scenarios,
-    values: np.ndarray,
-    summary: pd.DataFrame,
-    differences: pd.DataFrame,
-    outcomes: Mapping[str, Mapping[str, Outcomes]],
+    study: Study, scenarios: Scenarios, values: np.ndarray, draws: xr.Dataset
 ) -> list[str]:
-    """`values` are the draws. `summary` is the impact on both sexes and all ages together.
-
-    `outcomes` are by type set and scenario. Tables of one draw have a `value` and no interval.
-    """
+    """Return the sentences on all types together. `values` are draws of the study's parameters."""
     clock = scenarios.clock
-    by_scenario = of_all_types(summary).set_index(["programme", "quantity"])
-    counts = f"{counted_as(study.headline)} {per_population(study)}"
-    gaps = differences.query("sex == 'both' and age == 'all' and quantity == 'cases_averted'")
-    against_current = gaps[gaps["against"] == CURRENT].set_index("programme")
+    headline = study.headline
+    overall = draws.sel(type=ALL_TYPES)
+    counts = f"{headline.counted_as} {per_population(study)}"
+    names = [scenario.name for scenario in scenarios]
 
-    lines = [*_against_threshold(study.headline, clock, outcomes[ALL_TYPES]), *scenarios.notes]
-    if NONE in by_scenario.index:
-        lines += _drift(study.headline, clock, by_scenario.loc[NONE])
+    lines = [*_against_threshold(headline, clock, overall.sel(programme=names)), *scenarios.notes]
+    if NONE in names:
+        lines += _drift(headline, clock, overall.sel(programme=NONE))
     for scenario in scenarios:
         if not scenario.own:
             continue
         name = scenario.name
-        rows = by_scenario.loc[name]
-        if name == CURRENT and AVERTED_SO_FAR in rows.index and study.last_year > clock.start:
+        own = overall.sel(programme=name)
+        if name == CURRENT and study.last_year > clock.start:
             lines.append(
                 f"By the end of {min(study.last_year, clock.end)}, vaccination had averted "
-                f"{_figure(rows.loc[AVERTED_SO_FAR])} {counts}."
+                f"{_figure(own[AVERTED_SO_FAR])} {counts}."
             )
         sentences = [
-            f"{name}: {_course(study.headline, clock, rows)}, which averts "
-            f"{_figure(rows.loc['cases_averted'])} {counts} {clock.span_in_words}."
+            f"{name}: {_course(headline, clock, own)}, which averts "
+            f"{_figure(own['cases_averted'])} {counts} {clock.span_in_words}."
         ]
-        if name in against_current.index:
-            sentences.append(_against_current(study.headline, against_current.loc[name]))
+        if CURRENT in names and name != CURRENT:
+            gap = own["cases_averted"] - overall["cases_averted"].sel(programme=CURRENT)
+            sentences.append(_against_current(headline, gap))
         for other in study.counted_measures[1:]:
-            sentences.append(f"{other.title}: {_figure(rows.loc[averted_name(other)])} fewer.")
+            sentences.append(f"{other.title}: {_figure(own[averted_name(other)])} fewer.")
         named = study.numbers(scenario.named, values.mean(axis=0))
-        sentences += [coverage_in_words(scenario, study.population, named), _long_run(study, rows)]
+        sentences += [coverage_in_words(scenario, study.declaration, named), _long_run(study, own)]
         lines.append(" ".join(filter(None, sentences)))
-    return lines + [_before_vaccination(x, summary, outcomes[x.name]) for x in study.types]
+    before = draws.sel(programme=NONE)
+    return lines + [_before_vaccination(x, before.sel(type=x.name)) for x in study.types]
 
 
-def by_group_in_words(
-    study: Study,
-    scenarios: Scenarios,
-    summary: pd.DataFrame,
-    outcomes: Mapping[str, Mapping[str, Outcomes]],
-) -> list[str]:
+def by_group_in_words(study: Study, scenarios: Scenarios, draws: xr.Dataset) -> list[str]:
     return [
-        _of_group(study, scenarios, scenario, group, summary)
+        _of_group(study, scenarios, scenario, group, own)
         for scenario in scenarios
         for group in study.types
-        if scenario.own and not outcomes[group.name][scenario.name][DIED_OUT].draws.all()
+        if scenario.own
+        and not (own := draws.sel(programme=scenario.name, type=group.name))[DIED_OUT].all()
     ]
 
 
-def _against_current(measure: Measure, gap: pd.Series | pd.DataFrame) -> str:
-    if numbers.amount(_estimate(gap)) == "0":
+def _against_current(measure: Measure, gap: xr.DataArray) -> str:
+    if numbers.amount(_mean(gap)) == "0":
         return f"It gains nothing against {CURRENT}."
-    sign, word = (1, "more") if _estimate(gap) > 0 else (-1, "fewer")
-    count = _figure(gap, sign=sign)
-    return f"That is {count} {word} {counted_as(measure)} averted, against {CURRENT}."
+    count, word = (gap, "more") if _mean(gap) > 0 else (-gap, "fewer")
+    return f"That is {_figure(count)} {word} {measure.counted_as} averted, against {CURRENT}."
 
 
-def _rows_of(summary: pd.DataFrame, programme: str, group: TypeGroup) -> pd.DataFrame:
-    is_chosen = (summary["programme"] == programme) & (summary["type"] == group.name)
-    return summary[is_chosen].set_index("quantity")
-
-
-def _before_vaccination(
-    group: TypeGroup, summary: pd.DataFrame, outcomes: Mapping[str, Outcomes]
-) -> str:
-    """A group's R0, and whether it is there at all. Every scenario gives the same."""
-    name = next(iter(outcomes))
-    r0 = _figure(_rows_of(summary, name, group).loc["R0"], ".2f")
+def _before_vaccination(group: TypeGroup, draws: xr.Dataset) -> str:
+    """Return a group's R0, and whether it is there at all."""
     each = " for each type" if len(group.members) > 1 else ""
-    text = f"{group.title} has an R0 of {r0}{each}."
-    has_died_out = outcomes[name][DIED_OUT].draws
+    text = f"{group.title} has an R0 of {_figure(draws['R0'], '.2f')}{each}."
+    has_died_out = draws[DIED_OUT].data
     if not has_died_out.any():
         return text
     if len(has_died_out) == 1:
@@ -125,24 +100,23 @@ def _before_vaccination(
 
 
 def _of_group(
-    study: Study, scenarios: Scenarios, scenario: Scenario, group: TypeGroup, summary: pd.DataFrame
+    study: Study, scenarios: Scenarios, scenario: Scenario, group: TypeGroup, draws: xr.Dataset
 ) -> str:
-    """What becomes of one group of types under one scenario."""
+    """Return what becomes of one group of types under one scenario."""
     opening = f"{scenario.name}, {group.title}:"
     if scenarios.leaves_alone(scenario, group):
         return f"{opening} nothing protects against it, so nothing is averted."
-    rows = _rows_of(summary, scenario.name, group)
     text = (
-        f"{opening} {_course(study.headline, scenarios.clock, rows)}, which averts "
-        f"{_figure(rows.loc['cases_averted'])} {counted_as(study.headline)} "
+        f"{opening} {_course(study.headline, scenarios.clock, draws)}, which averts "
+        f"{_figure(draws['cases_averted'])} {study.headline.counted_as} "
         f"{scenarios.clock.span_in_words}."
     )
     if not study.declaration.r0_decides:
         return text
-    text += f" {_elimination(_THE_GROUP, rows)}"
+    text += f" {_elimination(_THE_GROUP, draws)}"
     # Where even full coverage may not eliminate it, the figure is NaN.
-    least = rows.loc["least_coverage"]
-    if _estimate(least) > 0:
+    least = draws["least_coverage"]
+    if _mean(least) > 0:
         text += f" The least coverage that would eliminate it is {_figure(least, '.0%')}."
     return text
 
@@ -165,24 +139,21 @@ def threshold_in_words(measure: Measure) -> str:
     return f"{subject}{whose}"
 
 
-def _against_threshold(
-    measure: Measure, clock: Clock, outcomes: Mapping[str, Outcomes]
-) -> list[str]:
+def _against_threshold(measure: Measure, clock: Clock, draws: xr.Dataset) -> list[str]:
     if not measure.threshold:
         return []
     lines = [
         f"The goal is to keep {threshold_in_words(measure)} below {measure.threshold:g} "
         f"{unit_in_words(measure)}."
     ]
-    for name, outcome in outcomes.items():
+    for name in draws["programme"].data:
         under = _UNDER.get(name, f"With {name}")
-        lines.append(f"{under}, {_when_met(outcome[YEAR_BELOW], clock)}")
+        lines.append(f"{under}, {_when_met(draws[YEAR_BELOW].sel(programme=name).data, clock)}")
     return lines
 
 
-def _when_met(outcome: Outcome, clock: Clock) -> str:
-    years = outcome.draws
-    start = outcome.start or 0
+def _when_met(years: np.ndarray, clock: Clock) -> str:
+    start = clock.start
     end = clock.in_words(clock.end)
     if len(years) == 1:
         return _when_met_in_one_draw(years[0], start, clock)
@@ -213,25 +184,23 @@ def _when_met_in_one_draw(year: float, start: float, clock: Clock) -> str:
     return f"it is met from {clock.in_words(year)}."
 
 
-def _estimate(row: pd.Series | pd.DataFrame) -> float:
-    """The mean, or the value of the only draw."""
-    return float(np.asarray(row["value" if "value" in row else "mean"]))
+def _mean(draws: xr.DataArray) -> float:
+    """Return the mean, which is NaN if many draws do not reach the outcome."""
+    return float(band_of(draws.data).mean)
 
 
-def _figure(row: pd.Series | pd.DataFrame, style: str = "", sign: int = 1) -> str:
-    """A mean and its interval, or the value of the only draw. Without a style, it is a count."""
-    if "value" in row:
-        value = sign * _estimate(row)
-        return f"{value:z{style}}" if style else numbers.amount(value)
-    mean, *ends = sign * row[["mean", "low", "high"]].to_numpy(float)
-    low, high = sorted(ends)
+def _figure(draws: xr.DataArray, style: str = "") -> str:
+    """Return a mean and its interval, or the only draw. Without a style, it is a count."""
+    mean, low, high = map(float, band_of(draws.data))
+    if draws.size == 1:
+        return f"{mean:z{style}}" if style else numbers.amount(mean)
     if not style:
         return numbers.estimate(mean, low, high)
     return f"{mean:z{style}} ({low:z{style}} to {high:z{style}})"
 
 
-def _course(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> str:
-    first, last = (_figure(rows.loc[quantity], ".2f") for quantity in level_names(measure))
+def _course(measure: Measure, clock: Clock, draws: xr.Dataset) -> str:
+    first, last = (_figure(draws[quantity], ".2f") for quantity in level_names(measure))
     # Where the goal is for other people, say whose figures these are.
     whose = (
         " in both sexes and all modelled ages" if measure.standard or measure.sex in SEXES else ""
@@ -242,31 +211,31 @@ def _course(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> s
     )
 
 
-def _drift(measure: Measure, clock: Clock, rows: pd.DataFrame | pd.Series) -> list[str]:
+def _drift(measure: Measure, clock: Clock, draws: xr.Dataset) -> list[str]:
     """An ageing population moves a crude rate by itself, which can hide what a programme does."""
-    first, last = (_estimate(rows.loc[quantity]) for quantity in level_names(measure))
+    first, last = (_mean(draws[quantity]) for quantity in level_names(measure))
     if abs(last - first) <= _NOTABLE_DRIFT * first:
         return []
-    return [f"Even without vaccination, {_course(measure, clock, rows)}."]
+    return [f"Even without vaccination, {_course(measure, clock, draws)}."]
 
 
-def _long_run(study: Study, rows: pd.DataFrame | pd.Series) -> str:
+def _long_run(study: Study, draws: xr.Dataset) -> str:
     settling = "The horizon is too short to tell when it settles."
-    if not np.isnan(_estimate(rows.loc["years_to_equilibrium"])):
-        settling = f"It settles after {_figure(rows.loc['years_to_equilibrium'], '.0f')} years."
+    if not np.isnan(_mean(draws["years_to_equilibrium"])):
+        settling = f"It settles after {_figure(draws['years_to_equilibrium'], '.0f')} years."
     if not study.declaration.r0_decides:
         return f"{settling} {NO_THRESHOLD}"
     subject = _EVERY_TYPE if study.types else "the infection itself"
-    return f"{settling} {_elimination(subject, rows)}"
+    return f"{settling} {_elimination(subject, draws)}"
 
 
-def _elimination(subject: str, rows: pd.DataFrame | pd.Series) -> str:
-    if "probability_of_elimination" in rows.index:
-        chance = numbers.chance(_estimate(rows.loc["probability_of_elimination"]))
+def _elimination(subject: str, draws: xr.Dataset) -> str:
+    if draws.sizes["draw"] > 1:
+        chance = numbers.chance(_mean(draws["probability_of_elimination"]))
         # A group's line follows that of all types, which says what is meant.
         meaning = "" if subject == _THE_GROUP else " (its reproduction number falls below 1)"
         return f"The chance that {subject} is eliminated some day{meaning} is {chance}."
-    number = _estimate(rows.loc["reproduction_number"])
+    number = _mean(draws["reproduction_number"])
     if subject == _EVERY_TYPE:
         fate = "every type is eliminated some day" if number < 1 else "some type persists"
         return f"The largest reproduction number ends at {number:.2f}, so {fate}."

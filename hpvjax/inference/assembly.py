@@ -22,18 +22,15 @@ from hpvjax.inference.mode import EXACT, ROUGH, find_mode
 from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
-from hpvjax.solvers.course import (
-    NOTABLE_DISAGREEMENT,
-    relative_errors,
-    steps_error,
-)
 from hpvjax.storage.migrations import FORMAT
 from hpvjax.study.study import Study
 
 _PRIOR_DRAWS = 4000
 _DERIVED_DRAWS = 1000
-_FEWEST_DERIVED_DRAWS = 200  # each set of types is one more copy of the rates
+_FEWEST_DERIVED_DRAWS = 200  # each view is one more copy of the rates
 _CHECKED_DRAWS = 16
+_NOTABLE_DISAGREEMENT = 0.01
+_NEXT_TO_NONE = 1e-3  # in a measure's unit
 _AT_THRESHOLD = 0.01  # where R0 is this near to 1, no horizon reaches the equilibrium
 _PACKAGES = ("hpvjax", "jax", "jaxlib", "diffrax", "blackjax", "numpyro", "arviz", "numpy")
 
@@ -97,11 +94,12 @@ def compile_assembly(compiled: CompiledTarget) -> list[Future]:
     """Start compiling the programs that `assemble_fit` will need."""
     target = compiled.target
     values = target.prior.median[None]
+    programs = [compiled.reproduction_numbers.compile(values)]
     if compiled.by_kvaerno:
-        longest = compiled.by_kvaerno.compile(values)
-    else:
-        longest = compiled.gradient.compile(values, compiled.pad(target.observed))
-    return [longest, compiled.reproduction_numbers.compile(values)]
+        return [compiled.by_kvaerno.compile(values), *programs]
+    if not target.is_vectorised:
+        return [compiled.gradient.compile(values, compiled.pad(target.observed)), *programs]
+    return programs
 
 
 def assemble_fit(
@@ -144,7 +142,7 @@ def assemble_fit(
 
     predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
-    derived_draws = max(_DERIVED_DRAWS // len(study.type_sets), _FEWEST_DERIVED_DRAWS)
+    derived_draws = max(_DERIVED_DRAWS // len(study.views), _FEWEST_DERIVED_DRAWS)
     chosen = evenly(len(values), min(len(values), derived_draws))
     derived = _derive(compiled, values[chosen])
     groups = {
@@ -218,7 +216,8 @@ def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
         },
         by_group,
     )
-    return derived if study.types else derived.isel(type=0, group=0, drop=True)
+    derived = derived if study.types else derived.isel(group=0, drop=True)
+    return derived if len(study.views) > 1 else derived.isel(type=0, drop=True)
 
 
 def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, Any]:
@@ -231,19 +230,19 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
         return {"kvaerno_check": None}
     values = values[evenly(len(values), _CHECKED_DRAWS)]
     own = compiled.evaluations(values, target.observed).rates
-    checked = compiled.by_kvaerno(values)[1]
-    if target.forward.takes_fixed_steps:
-        errors = steps_error(own, checked)
-    else:
-        errors = relative_errors(own, checked)
-        if errors.max() > NOTABLE_DISAGREEMENT:
-            # Near R0 = 1, the equilibrium rightly takes longer than the paper's years to reach.
-            errors = relative_errors(own, compiled.by_kvaerno_in_the_end()(values)[1])
-            r0 = compiled.reproduction_numbers(values)
-            errors[(np.abs(r0 - 1) < _AT_THRESHOLD).any(axis=1)] *= 0
+
+    def errors_against(checked: np.ndarray) -> np.ndarray:
+        return np.abs(checked - own) / np.maximum(np.maximum(own, checked), _NEXT_TO_NONE)
+
+    errors = errors_against(compiled.by_kvaerno(values)[1])
+    if errors.max() > _NOTABLE_DISAGREEMENT:
+        # Near R0 = 1, the equilibrium rightly takes longer than the paper's years to reach.
+        errors = errors_against(compiled.by_kvaerno_in_the_end()(values)[1])
+        r0 = compiled.reproduction_numbers(values)
+        errors[(np.abs(r0 - 1) < _AT_THRESHOLD).any(axis=1)] *= 0
     by_draw = errors.reshape(len(values), -1).max(axis=1)
     failed = int(np.isnan(by_draw).sum())
     largest = float(np.nanmax(by_draw, initial=0))
     check = {"draws": len(values), "failed": failed, "largest_relative_error": largest}
-    flaw = {"failed_check": True} if failed or largest > NOTABLE_DISAGREEMENT else {}
+    flaw = {"failed_check": True} if failed or largest > _NOTABLE_DISAGREEMENT else {}
     return {"kvaerno_check": check, **flaw}

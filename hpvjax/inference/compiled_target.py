@@ -12,11 +12,12 @@ from hpvjax.errors import InputError
 from hpvjax.inference.forward import Forward
 from hpvjax.inference.target import Evaluation, Target
 from hpvjax.runtime.devices import DeviceMap
-from hpvjax.solvers.course import CHECK_RTOL, Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.study import Study
 
 _START_ROUNDS = 100
 _DIFFERENCE = 1e-4
+_CHECK_RTOL = 1e-6
 _YEARS_TO_THE_END = 10_000.0
 LEAST_MEAN = 1e-12
 Draws = Float[np.ndarray, "draw column"]
@@ -48,14 +49,16 @@ class CompiledTarget:
         )
         self.reproduction_numbers = reproduction_numbers(target.study)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
-        # What the run's own solver is checked against. Adaptive steps check themselves.
-        kvaerno = Solver("kvaerno", CHECK_RTOL, asked_rtol=target.solver.rtol)
-        self._exact = Forward(target.study, kvaerno, self.padded.forward.design)
-        self.by_kvaerno = (
-            DeviceMap(self._exact.predict, 16, vectorise=False, compile_quickly=True)
-            if target.is_vectorised
-            else None
+        # The direct equilibrium of groups is held against the paper's way to reach it.
+        self._exact = Forward(
+            target.study, Solver("kvaerno", _CHECK_RTOL), self.padded.forward.design
         )
+        is_direct = target.is_vectorised and target.forward.scenario is None
+        self.by_kvaerno = None
+        if is_direct and not target.study.structure.has_cohorts:
+            self.by_kvaerno = DeviceMap(
+                self._exact.predict, 16, vectorise=False, compile_quickly=True
+            )
 
     def by_kvaerno_in_the_end(self) -> DeviceMap:
         """Return `by_kvaerno` with thousands of years in which to reach the equilibrium."""

@@ -22,6 +22,7 @@ class Forward(Traceable):
 
     traced = ("parameter_map", "design")
     static = ("solver", "scenario", "clock", "views")
+    takes_fixed_steps = False
 
     def __init__(self, study: Study, solver: Solver, design: Design | None = None) -> None:
         self.parameter_map = study.parameter_map
@@ -45,7 +46,9 @@ class Forward(Traceable):
         rates = course.measures
         if self.scenario and self.clock:
             timeline = self.scenario.timeline(course.declaration, self.clock)
-            yearly, _ = course.years(timeline, self.scenario.vaccination(self.parameter_map, values))
+            yearly, _ = course.years(
+                timeline, self.scenario.vaccination(self.parameter_map, values)
+            )
             rates = jnp.concatenate([yearly, rates])
         return course.models[0].is_possible, rates.reshape(len(rates), -1, *rates.shape[-2:])
 

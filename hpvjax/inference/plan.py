@@ -12,7 +12,7 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import on_cpu
 from hpvjax.samplers.chains import Sampler
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 
 MOST_CHAINS = 16_384
 MOST_ITERATIONS = 2**31 - 1

@@ -16,7 +16,7 @@ from hpvjax.inference.forward import Forward
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.checks import check_has_data, check_persistence
 from hpvjax.study.study import Study
 
@@ -30,12 +30,12 @@ class Evaluation(NamedTuple):
     log_likelihood: Numbers  # by row
     terms: Numbers
     rows: Numbers
-    rates: Numbers  # [time, type and measure, sex, age]
+    rates: Numbers  # [time, view and measure, sex, age]
 
 
 def is_large(study: Study) -> bool:
     """Whether it has years under a programme to solve, or large equilibria for several types."""
-    states = len(study.types) * study.structure.ages * len(study.history.compartments)
+    states = len(study.types) * study.structure.followed.ages * len(study.history.compartments)
     return study.programme is not None or (len(study.types) > 1 and states > _FEW_STATES)
 
 
@@ -65,7 +65,8 @@ class Target(Traceable):
         self.integrates = solver.integrates(self.design.times)
         self.is_expensive = self.integrates or is_large(study)
         # Members of a batch that each choose their own steps would wait for one another.
-        self.is_vectorised = not self.integrates or self.forward.takes_fixed_steps
+        is_stiff = self.forward.scenario is not None and study.declaration.is_stiff
+        self.is_vectorised = not (self.integrates or is_stiff)
         self.labels = study.labels
         self.dimension = len(self.labels)
 
@@ -167,15 +168,15 @@ class Target(Traceable):
 
     def evaluate(self, values: Position, observed: Array) -> Evaluation:
         design = self.forward.design
-        model, rates = self.forward.solve(values)
+        is_possible, rates = self.forward.solve(values)
         terms = design.terms(rates)
         noise = self.forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(terms, observed, noise)
         return Evaluation(
-            log_likelihood=jnp.where(model.is_possible, by_row, -jnp.inf),
+            log_likelihood=jnp.where(is_possible, by_row, -jnp.inf),
             terms=terms,
             rows=design.rows(terms),
-            rates=model.population.over_activity(rates),
+            rates=rates,
         )
 
     def unconstrained_density(self, position: Position, observed: Array) -> Array:

@@ -1,7 +1,7 @@
 """What every likelihood provides: a log density for each row, and simulated observations.
 
 Observations and the model are in each measure's own unit, so a share is a percentage. A *term* is
-the model's value in one age group that one row overlaps (see `Design`).
+the model's value in a row, or in one of its age groups (see `Design`).
 
 Counts are given the exact intervals of:
 
@@ -75,9 +75,14 @@ class Likelihood(Traceable, ABC):
 
     @abstractmethod
     def survey(
-        self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
-    ) -> Float[np.ndarray, "draw sex age"]:
-        """Return what a typical survey would observe in each group, given the `true` values."""
+        self,
+        rng: np.random.Generator,
+        measure: Measure,
+        true: np.ndarray,
+        years: np.ndarray,
+        noise: Noise,
+    ) -> Float[np.ndarray, "draw age sex"]:
+        """Return what a typical survey would observe of `true`, in bands of so many `years` of age."""
 
     @abstractmethod
     def for_simulation(self) -> pd.DataFrame:

@@ -50,9 +50,9 @@ DISCREPANCY = "discrepancy"
 FALL_DISCREPANCY = "fall_discrepancy"
 _INTERVAL_IN_SDS = 3.92  # the width of a normal 95% interval
 _UPPER_LIMIT_OF_ZERO = 3.689  # the upper 95% limit of a Poisson mean when the count is 0
-# A survey's size in each sex and age group, where the study's own data give none.
-_DEFAULT_TESTED = 500
-_DEFAULT_EXPOSURE = 10  # so 10,000 person-years, for a rate per 1000
+# A survey's size in each sex and year of age, where the study's own data give none.
+_DEFAULT_TESTED = 100
+_DEFAULT_EXPOSURE = 2  # so 2,000 person-years, for a rate per 1000
 # These keep the shape 1 / δ² finite, in random draws and in densities.
 _MIN_DELTA = 1e-8
 _MIN_DELTA_SQUARED = 1e-30
@@ -179,7 +179,12 @@ class IntervalsLikelihood(Likelihood):
         return observed
 
     def survey(
-        self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
+        self,
+        rng: np.random.Generator,
+        measure: Measure,
+        true: np.ndarray,
+        years: np.ndarray,
+        noise: Noise,
     ) -> np.ndarray:
         """Return what a survey of the data's median size would observe in each group.
 
@@ -193,13 +198,13 @@ class IntervalsLikelihood(Likelihood):
             true = true * (1 + error)
         if measure not in self._survey_sizes:
             self._survey_sizes[measure] = self._survey_size(measure)
-        size = self._survey_sizes[measure]
+        size = self._survey_sizes[measure] * years
         if measure.is_rate:
             return rng.poisson(true * size) / size
         return _draw_shares(rng, true / 100, size)
 
     def _survey_size(self, measure: Measure) -> float:
-        """Return the median exposure, or number tested, behind one sex and model age group."""
+        """Return the median exposure, or number tested, behind one sex and year of age."""
         if measure.is_rate:
             with np.errstate(all="ignore"):  # a Poisson rate's variance is rate / exposure
                 sizes = np.where(self._sd > 0, self.observed / self._sd**2, self._exposure)
@@ -209,10 +214,13 @@ class IntervalsLikelihood(Likelihood):
             sizes = self._trials
             is_alike = ~self.is_rate
             default = _DEFAULT_TESTED
-        age_groups = np.bincount(self.design.row)[: len(sizes)]
+        edges = self.structure.age_edges
+        years = np.ptp(
+            self.data[["age_low", "age_high"]].to_numpy().clip(edges[0], edges[-1]), axis=1
+        )
         sexes = np.where(self.data["sex"] == "both", 2, 1)
         is_usable = is_alike & (sizes > 0) & (self.data["unit"] == measure.unit)
-        per_group = (sizes / (age_groups * sexes))[is_usable]
+        per_group = (sizes / (np.maximum(years, 1) * sexes))[is_usable]
         return np.median(per_group) if len(per_group) else default
 
     def for_simulation(self) -> pd.DataFrame:

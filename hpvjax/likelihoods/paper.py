@@ -104,7 +104,12 @@ class PaperLikelihood(Likelihood):
         return _with_noise(rng, model, self.is_rate, noise)
 
     def survey(
-        self, rng: np.random.Generator, measure: Measure, true: np.ndarray, noise: Noise
+        self,
+        rng: np.random.Generator,
+        measure: Measure,
+        true: np.ndarray,
+        years: np.ndarray,
+        noise: Noise,
     ) -> np.ndarray:
         """Return the true values with the fitted noise."""
         return _with_noise(rng, true, np.array(measure.is_rate), noise)

@@ -5,18 +5,17 @@ knows the difference:
 
 | | Calendar years | Counted years |
 |---|---|---|
-| A year's value is | its mean | the value as it ends, before the next round |
+| A year's value is | its mean | its mean; with ageing by groups, the value as it ends |
 | and is labelled | with the year, 2030 | with the years that have passed, 1, 2, ... |
 | The state at the start is labelled | with the year before | 0 |
 """
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Int
 
-Value = TypeVar("Value")
+from hpvjax.model.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Clock:
     @property
     def start(self) -> int:
         """The label of the state before the first year."""
-        return self.first_year - 1 if self.is_calendar else 0
+        return self.first_year - 1 if self.is_calendar else self.first_year
 
     @property
     def end(self) -> int:
@@ -76,6 +75,6 @@ class Clock:
             return "in 1 year" if self.years == 1 else f"in {self.years} years"
         return f"in {self.end}" if self.years == 1 else f"from {self.first_year} to {self.end}"
 
-    def read(self, *, mean: Value, at_end: Value) -> Value:
-        """The one that stands for a year."""
-        return mean if self.is_calendar else at_end
+    def reads_ends(self, structure: Structure) -> bool:
+        """Return whether a year's value is that as it ends, before the next round."""
+        return not (self.is_calendar or structure.has_cohorts)

@@ -126,7 +126,10 @@ def turn_of_year(
 
 
 def lasting_protection(
-    structure: Structure, timeline: Timeline, offered: Float[Numbers, "layer sex age"], waning: Numbers
+    structure: Structure,
+    timeline: Timeline,
+    offered: Float[Numbers, "layer sex age"],
+    waning: Numbers,
 ) -> Float[Numbers, "vaccine sex followed"]:
     """Return the share that each vaccine protects, if it always takes and these offers last."""
     xp = namespace(offered, waning, timeline.layers.is_first)

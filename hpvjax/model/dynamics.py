@@ -10,7 +10,7 @@ vaccination, and more with it. The paper's model has 5 × 2 × 4 × 9 = 360 stat
 """
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from hpvjax.model.balance import infectiousness, total
 from hpvjax.model.history import History, Measure

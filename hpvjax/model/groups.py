@@ -37,7 +37,11 @@ def empty_register(structure: Structure, timeline: Timeline, draws: int) -> Arra
 
 
 def _schedule(
-    structure: Structure, timeline: Timeline, offers: Offers, offered: Numbers, weights: Numbers = None
+    structure: Structure,
+    timeline: Timeline,
+    offers: Offers,
+    offered: Numbers,
+    weights: Numbers = None,
 ) -> Turn:
     """Return one part's vaccination by age group, from each layer's share at each year of age."""
     xp = namespace(offered, timeline.layers.is_entry)
@@ -89,7 +93,10 @@ def vaccinate(
 
 
 def lasting_protection(
-    structure: Structure, timeline: Timeline, offered: Float[Numbers, "layer sex age"], waning: Numbers
+    structure: Structure,
+    timeline: Timeline,
+    offered: Float[Numbers, "layer sex age"],
+    waning: Numbers,
 ) -> Float[Numbers, "vaccine sex age"]:
     """Return the share that each vaccine protects, if it always takes and these offers last.
 
@@ -121,7 +128,9 @@ def _missed_before_round(rate: np.ndarray, uptake: Float[Numbers, "sex age"]) ->
 
     year = expm(np.diag(-rate) + np.diag(rate[1:], -1))
     # reached = year @ (reached + uptake · (1 - reached))
-    return 1 - _solve_lower(np.eye(len(rate)) - year * (1 - uptake)[:, None], (uptake[:, None] * year).sum(axis=-1))
+    return 1 - _solve_lower(
+        np.eye(len(rate)) - year * (1 - uptake)[:, None], (uptake[:, None] * year).sum(axis=-1)
+    )
 
 
 def _solve_lower(matrix: Float[Numbers, "*any n n"], right: Float[Numbers, "*any n"]) -> Numbers:

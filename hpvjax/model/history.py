@@ -130,6 +130,17 @@ class Measure:
         return f"per {self.per}" if self.per > 1 else "per person-year"
 
     @property
+    def counted_as(self) -> str:
+        """What it adds up to over time."""
+        return "cases" if self.is_rate else "person-years"
+
+    @property
+    def budget_name(self) -> str:
+        """What its count is called, beside quantities whose names a measure may have too."""
+        is_taken = self.name in ("doses", "headline", "unknowns", "health_lost", "fall")
+        return f"{self.name}_count" if is_taken or self.name.startswith("cost") else self.name
+
+    @property
     def title(self) -> str:
         return self.label or self.name[0].upper() + self.name[1:].replace("_", " ")
 

@@ -167,7 +167,9 @@ class Observer:
 def _terms(measure: Measure, rates: SexRates, shares: Shares, exposed: Exposed) -> list[Array]:
     history = rates.history
     if not measure.is_rate:
-        return [x for x, name in zip(shares, history.compartments, strict=True) if name in measure.parts]
+        return [
+            x for x, name in zip(shares, history.compartments, strict=True) if name in measure.parts
+        ]
     edges = [history.edge(flow) for flow in history.flows if flow.name in measure.parts]
     constant, slope = rates.flows
     terms = [constant[edge] * shares[edge[0]] for edge in edges if edge in constant]

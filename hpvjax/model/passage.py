@@ -58,7 +58,10 @@ def fitted_scheme(solves: int) -> Scheme:
     """
     u = Polynomial([0, 1])  # 1 / (1 - pole · z), which runs from 0 to 1
     points = (1 + np.cos(np.pi * (np.arange(8 * solves) + 0.5) / (8 * solves))) / 2
-    free = [u * (1 - u) ** 2 * Chebyshev.basis(k, (0, 1)).convert(kind=Polynomial) for k in range(solves - 3)]
+    free = [
+        u * (1 - u) ** 2 * Chebyshev.basis(k, (0, 1)).convert(kind=Polynomial)
+        for k in range(solves - 3)
+    ]
     basis = np.polynomial.chebyshev.chebvander(2 * points - 1, solves - 4)
     basis *= (points * (1 - points) ** 2)[:, None]
 
@@ -72,7 +75,9 @@ def fitted_scheme(solves: int) -> Scheme:
         amounts = np.linalg.lstsq(matrix, gap)[0]
         return abs(matrix @ amounts - gap).max(), pole, exact_at_ends, amounts
 
-    _, pole, polynomial, amounts = min(map(fit, np.linspace(1, 2.2, 25) / solves), key=lambda x: x[0])
+    _, pole, polynomial, amounts = min(
+        map(fit, np.linspace(1, 2.2, 25) / solves), key=lambda x: x[0]
+    )
     polynomial += sum(float(amount) * term for amount, term in zip(amounts, free, strict=True))
     return Scheme(float(pole), tuple(polynomial.coef.tolist()))
 

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.model.balance import total
 from hpvjax.model.structure import STANDARD_BAND, Structure
-from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.arrays import Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -34,8 +33,10 @@ class Population:
     @property
     def sizes(self) -> Float[Numbers, "sex activity followed"]:
         """The people of the one pyramid that the sexes share, at each of the followed ages."""
-        people = in_groups(self.structure.followed, self.by_year_of_age.mean(axis=0))
-        return np.stack([people * self.activity_shares[:, None]] * len(self.people))
+        within = self.structure.pooling.sum(axis=0)
+        return (self.people[:, self.structure.group_of] * within)[:, None] * self.activity_shares[
+            :, None
+        ]
 
     @property
     def age_shares(self) -> Float[Numbers, "sex age"]:

@@ -122,7 +122,10 @@ def reproduction_number(
     in a vaccinated population.
     """
     by_age = response(model) if known_response is None else known_response
-    generations = _by_partner_age(model, jnp.asarray(by_age * susceptibility)), model.activity_mixing
+    generations = (
+        _by_partner_age(model, jnp.asarray(by_age * susceptibility)),
+        model.activity_mixing,
+    )
     left, right = _leading_eigenvectors(*lax.stop_gradient(generations), tolerance)
     # This quotient has both the value and the gradient of the eigenvalue.
     grown = right

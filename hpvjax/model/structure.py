@@ -87,8 +87,13 @@ class Structure:
         return self.age_edges[:-1] + self.widths / 2
 
     @property
+    def bands_by_label(self) -> dict[str, tuple[float, float]]:
+        """Each age group's first age and the first beyond it."""
+        return {age_label(*band): band for band in pairwise(self.age_edges)}
+
+    @property
     def age_labels(self) -> list[str]:
-        return [age_label(low, high) for low, high in pairwise(self.age_edges)]
+        return list(self.bands_by_label)
 
     @property
     def age_bands(self) -> dict[str, tuple[float, float]]:

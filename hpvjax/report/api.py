@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hpvjax.allocation.optimum import Optimum
+from hpvjax.economics.appraisal import Appraisal
 from hpvjax.errors import InputError, check_choice
-from hpvjax.forecast.appraisal import Appraisal
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.optimum import Optimum
 from hpvjax.forecast.sensitivity import Sensitivity
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.inference.fit import Fit

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.forecast import numbers
-from hpvjax.forecast.appraisal import Appraisal, called, highest_threshold
-from hpvjax.forecast.frontier import ON_FRONTIER
-from hpvjax.forecast.scenarios import STOP
+from hpvjax.economics.appraisal import Appraisal, called, highest_threshold
+from hpvjax.economics.frontier import ON_FRONTIER
 from hpvjax.report import style
 from hpvjax.report.page import Block, Controls, Page, Plot
+from hpvjax.study import numbers
 from hpvjax.study.economics import Amount
+from hpvjax.study.scenarios import STOP
 
 _MOST_DOTS = 300  # for each programme
 

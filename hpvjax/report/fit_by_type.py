@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.forecast.aggregates import ALL_AGES, with_means
+from hpvjax.forecast.ages import ALL_AGES, with_means
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods.design import as_percentage
 from hpvjax.model.structure import SEXES

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from hpvjax.forecast.aggregates import ALL_AGES, with_means
+from hpvjax.forecast.ages import ALL_AGES, with_means
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import Measure
@@ -46,17 +46,14 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     """
     design = fit.study.design
     table = fit.table()
-    # A period is a weighted mean of the times at which the model is solved.
-    period_weights = np.eye(len(design.times)) if design.periods is None else design.periods
-    first_term_of_row = np.searchsorted(design.row, np.arange(len(table)))
     results = table.reindex(
         columns=["lower", "upper", "inside", "model", "model_low", "model_high"]
     )
-    data = fit.study.data.assign(**results, period=design.time[first_term_of_row])[chosen]
+    data = fit.study.data.assign(**results, place=range(len(table)))[chosen]
 
     measures = [measure for measure in fit.study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
-    edges = fit.study.structure.age_edges
+    edges = fit.study.structure.followed.age_edges
     types = fit.study.types_of_rows[chosen.argmax()]
     of_types = rates_by_type(fit).sel(type=types)
     titles = style.SEX_NAMES
@@ -65,7 +62,7 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     figure, grid = style.panels(len(measures), len(sexes), 3.0)
     for measure, row in zip(measures, grid, strict=True):
         rows = data[data["measure"] == measure.name]
-        weights = xr.DataArray(period_weights[rows["period"].iloc[0]], dims="time")
+        weights = xr.DataArray(design.periods[rows["place"].iloc[0]], dims="time")
         rates = of_types.sel(measure=measure.name).dot(weights)
         rates = with_means(fit.study, rates).drop_sel(age=ALL_AGES)
         for sex, axes in zip(sexes, row, strict=True):

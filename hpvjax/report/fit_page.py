@@ -116,11 +116,12 @@ def _model_and_data(fit: Fit) -> list[Block]:
 def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
     """Return those of each set of types in turn."""
     data = study.data
-    # A figure by age has no place for a row about one activity group, or for a ratio.
-    is_drawable = (data["activity"].isna() & (data["unit"] != FALL)).to_numpy()
+    # A figure by age has no place for a row about some of the people, or for a ratio.
+    is_of_everyone = data[["activity", "among", "born"]].isna().all(axis=1)
+    is_drawable = (is_of_everyone & (data["unit"] != FALL)).to_numpy()
     is_drawable = is_drawable & ~rows_of_all_types(study)
     snapshots = []
-    for types in (type_set.name for type_set in study.type_sets):
+    for types in dict.fromkeys(view.types.name for view in study.views):
         is_own = is_drawable & (np.array(study.types_of_rows) == types)
         if study.programme is None:
             own = _snapshots_since_introduction(data, is_own, times)

@@ -7,15 +7,15 @@ from itertools import product
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.forecast import numbers
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import DIED_OUT, counted_as, level_names
+from hpvjax.forecast.outcomes import DIED_OUT, level_names
 from hpvjax.forecast.overview import headline_rows
 from hpvjax.forecast.words import threshold_in_words, unit_in_words
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
+from hpvjax.study import numbers
 from hpvjax.study.description import standard_in_words
 
 _OTHER_CAUSES = "Other causes"
@@ -28,7 +28,7 @@ def type_section(forecast: Forecast) -> list[Block]:
     if not study.types:
         return []
     subject = threshold_in_words(study.headline)
-    bands = ", with 95% bands" if forecast.draws > 1 else ""
+    bands = ", with 95% bands" if forecast.solved_draws > 1 else ""
     caption = f"Each group's own course of {subject}{bands}."
     blocks: list[Block] = [Plot("types", caption, partial(_courses, forecast))]
     # Rates add up over types. Shares do not, since one person can have several.
@@ -41,7 +41,7 @@ def type_section(forecast: Forecast) -> list[Block]:
         "none where a group may have died out already, and no least coverage where even full "
         "coverage may not eliminate it."
     )
-    if forecast.draws > 1:
+    if forecast.solved_draws > 1:
         note += " These are means over the draws, and impact.csv has their intervals."
     if not forecast.programmes:
         return blocks
@@ -57,14 +57,14 @@ def _tables(forecast: Forecast) -> list[pd.DataFrame]:
         first: (f"at the start ({unit_in_words(headline)})", numbers.amount),
         last: ("at the end", numbers.amount),
         "fall": ("fall (%)", numbers.amount),
-        "cases_averted": (f"{counted_as(headline)} averted", numbers.amount),
+        "cases_averted": (f"{headline.counted_as} averted", numbers.amount),
     }
     elimination = {
         "R0": ("R0", numbers.amount),
         "reproduction_number": ("reproduction number", numbers.amount),
         "least_coverage": ("least coverage (%)", lambda share: numbers.amount(100 * share)),
     }
-    if forecast.draws > 1:
+    if forecast.solved_draws > 1:
         elimination["probability_of_elimination"] = ("chance of elimination", numbers.chance)
         if means[:, :, DIED_OUT].any():
             elimination[DIED_OUT] = ("chance that it had died out", numbers.chance)

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.forecast import numbers
-from hpvjax.forecast.aggregates import ALL_AGES
+from hpvjax.forecast.ages import ALL_AGES
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import counted_as, per_population
-from hpvjax.forecast.scenarios import NONE
+from hpvjax.forecast.outcomes import per_population
 from hpvjax.forecast.tables import rows_where
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
@@ -21,6 +19,8 @@ from hpvjax.report.fit_page import assumptions
 from hpvjax.report.forecast_by_type import type_section
 from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.study import numbers
+from hpvjax.study.scenarios import NONE
 
 _YEARS_AFTER_DATA = 10
 
@@ -68,7 +68,7 @@ def _lines_in_lead(forecast: Forecast) -> int | None:
 
 def _with_bands(forecast: Forecast) -> str:
     """Return the end of a caption. One draw has no bands."""
-    return ", with 95% bands" if forecast.draws > 1 else ""
+    return ", with 95% bands" if forecast.solved_draws > 1 else ""
 
 
 def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
@@ -79,15 +79,10 @@ def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
 def _first_section(forecast: Forecast, untested: list[str]) -> list[Block]:
     study = forecast.study
     note = f"Totals are {per_population(study)}, against no vaccination, and undiscounted."
-    if forecast.draws > 1:
-        note += f" In brackets are 95% intervals, from {forecast.draws:,} draws."
+    if forecast.solved_draws > 1:
+        note += f" In brackets are 95% intervals, from {forecast.solved_draws:,} draws."
     if study.people.demography:
-        note += (
-            " Totals count each year's own people, so cases change even without vaccination. "
-            "People leave an age group at a constant rate, so a birth cohort spreads out as it "
-            "ages. That moves the fall by a few points, and the year below the threshold by up to "
-            "a decade."
-        )
+        note += " Totals count each year's own people, so cases change even without vaccination."
     blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note, *untested]
     return (
         [*blocks, study.description] if study.headline.threshold and study.description else blocks
@@ -121,7 +116,7 @@ def _age_section(forecast: Forecast) -> list[Block]:
     for sex in SEXES:
         name = f"{style.file_name(headline.name)}-{sex}"
         caption = f"{headline.title} in {sex}s by age."
-        if forecast.draws > 1:
+        if forecast.solved_draws > 1:
             caption += " The band is the true value's uncertainty."
         if forecast.fit:
             caption += f" Dotted lines bound what a survey would see under {_surveyed(forecast)}."
@@ -146,9 +141,9 @@ def _differences_section(forecast: Forecast) -> list[Block]:
         return []
     rows = _rows(forecast.differences, quantity="cases_averted", sex="both", age=ALL_AGES)
     figures = rows[["mean", "low", "high"]].to_numpy(float)
-    heading = f"more {counted_as(forecast.study.headline)} averted"
+    heading = f"more {forecast.study.headline.counted_as} averted"
     table = rows[["programme", "against"]]
-    if forecast.draws == 1:
+    if forecast.solved_draws == 1:
         return [table.assign(**{heading: [numbers.amount(x[0]) for x in figures]})]
     texts = {
         heading: [numbers.estimate(*x) for x in figures],
@@ -166,7 +161,7 @@ def _australia_section(forecast: Forecast) -> list[Block]:
         return []
     caption = "The forecast fall, with its 95% interval, beside the observed one."
     table = observed.astype({"first_year": str, "last_year": str})
-    if forecast.draws == 1:
+    if forecast.solved_draws == 1:
         caption = "The forecast fall, beside the observed one."
         table = table.drop(columns=["model_low", "model_high"])
     return [
@@ -208,7 +203,7 @@ def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
     """Return one sex's rows of the headline measure over time, in a panel for each age band."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    ages = [*study.structure.age_bands, ALL_AGES]
+    ages = [*study.structure.followed.age_bands, ALL_AGES]
     figure, grid = style.small_panels(ages, left=0.7, headroom=_headroom(forecast))
     for age, axes in zip(ages, grid, strict=True):
         rows = rows_where(table, age=age)
@@ -231,7 +226,7 @@ def _effect(forecast: Forecast) -> Figure:
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",
-        "cases_averted": f"{counted_as(headline).capitalize()} averted so far",
+        "cases_averted": f"{headline.counted_as.capitalize()} averted so far",
     }
     figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8), headroom=_headroom(forecast))
     for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):

@@ -20,12 +20,12 @@ def headline_plot(forecast: Forecast) -> Plot:
     course = of_all_types(headline_rows(study, forecast.table))
     points = _data_points(forecast, course)
     caption = "Each line is what a programme is expected to do"
-    if forecast.draws > 1:
+    if forecast.solved_draws > 1:
         basis = "data" if forecast.fit else "priors"
         caption += f", and its band is the range that the {basis} allow (95%)"
     caption += "."
     if study.headline.threshold:
-        likely = " more likely than not" if forecast.draws > 1 else ""
+        likely = " more likely than not" if forecast.solved_draws > 1 else ""
         caption += f" A coloured dot marks the year from which it{likely} stays below the goal."
     if len(points):
         caption += (
@@ -50,7 +50,7 @@ def _data_points(forecast: Forecast, course: pd.DataFrame) -> pd.Series:
         & (data["unit"] == headline.unit)
         & (np.array(study.types_of_rows) == ALL_TYPES)
         & ((data["sex"] == sex) | (sex == "both"))
-        & data["activity"].isna()
+        & data[["activity", "among", "born"]].isna().all(axis=1)
         & (data["time"].isna() | (data["time"] == data["time"].max()))
     ]
     periods = periods_of(data["year"]) if clock.is_calendar else np.full((len(data), 2), np.nan)
@@ -73,13 +73,15 @@ def _draw(forecast: Forecast, course: pd.DataFrame, points: pd.Series) -> Figure
     headline = forecast.study.headline
     clock = forecast.scenarios.clock
     goal = headline.threshold or 0
-    outcomes = forecast._outcomes[ALL_TYPES]
-    entries = len(outcomes) + bool(goal) + bool(len(points))
+    names = [scenario.name for scenario in forecast.scenarios]
+    entries = len(names) + bool(goal) + bool(len(points))
     figure, axes = style.one_panel(4.2, headroom=style.legend_headroom(entries) + 0.1)
+
     labels = {}
-    for index, (name, outcome) in enumerate(outcomes.items() if goal else ()):
-        median_year = np.quantile(outcome[YEAR_BELOW].draws, 0.5, method="inverted_cdf")
-        if median_year <= outcome[YEAR_BELOW].start:
+    for index, name in enumerate(names if goal else ()):
+        years = forecast.draws[YEAR_BELOW].sel(programme=name, type=ALL_TYPES)
+        median_year = np.quantile(years.data, 0.5, method="inverted_cdf")
+        if median_year <= clock.start:
             labels[name] = f"{name:.19} (always below)"
         elif np.isfinite(median_year):
             axes.plot(median_year, goal, "o", color=style.line_style(index)["color"], zorder=3)

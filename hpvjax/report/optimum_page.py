@@ -7,11 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from hpvjax.forecast import numbers
-from hpvjax.forecast.optimum import Allocation, Optimum
-from hpvjax.forecast.outcomes import counted_as
+from hpvjax.allocation.optimum import Allocation, Optimum
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.study import numbers
 
 _COLOURS = {"female": style.VERMILION, "male": style.BLUE}
 _RATIO = "vaccinated_per_case_averted"
@@ -62,7 +61,7 @@ def rules_table(optimum: Optimum, found: Allocation) -> pd.DataFrame:
     for column in ("doses", "cost"):
         if column in table:
             shown[f"further {column}"] = table[column].map(numbers.amount)
-    shown[f"{counted_as(optimum.study.headline)} averted"] = texts("cases_averted", "low", "high")
+    shown[f"{optimum.study.headline.counted_as} averted"] = texts("cases_averted", "low", "high")
     if optimum.economics:
         heading = f"health gained ({optimum.economics.health_unit}, discounted)"
         shown[heading] = texts("health_gained", "health_low", "health_high")
@@ -94,7 +93,7 @@ def _priorities(optimum: Optimum) -> Figure:
         axes.yaxis.set_major_formatter(style.short_number)
         axes.yaxis.set_minor_formatter(NullFormatter())
     headline = optimum.study.headline
-    one = counted_as(headline).removesuffix("s")
+    one = headline.counted_as.removesuffix("s")
     title = (
         f"People vaccinated in {rounds.clock.in_words(rounds.years[0])} for each {one} of "
         f"{headline.phrase:.40} averted"

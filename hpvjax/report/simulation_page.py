@@ -79,7 +79,7 @@ def _by_age(table: pd.DataFrame, study: Study) -> Figure:
             values = table.loc[(table["measure"] == measure.name) & (table["sex"] == sex), "value"]
             axes.stairs(
                 values,
-                study.structure.age_edges,
+                study.structure.followed.age_edges,
                 baseline=None,
                 label=style.SEX_NAMES[sex],
                 linewidth=1.5,
@@ -94,8 +94,8 @@ def _over_time(table: pd.DataFrame, study: Study, time_column: str) -> Figure:
     for measure, axes in zip(study.measures, grid, strict=True):
         for index, sex in enumerate(SEXES):
             rows = table[(table["measure"] == measure.name) & (table["sex"] == sex)]
-            by_age = rows["value"].to_numpy().reshape(-1, study.structure.ages)
-            all_ages = by_age @ study.population.age_shares[index]
+            by_age = rows["value"].to_numpy().reshape(-1, study.structure.followed.ages)
+            all_ages = np.average(by_age, 1, study.population.aged(0, np.inf)[index])
             times = rows[time_column].unique()
             axes.plot(times, all_ages, label=style.SEX_NAMES[sex], **style.line_style(index))
         axes.set(
@@ -118,17 +118,17 @@ def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figu
         measure = measures[row]
         for index, group in enumerate(study.types):
             rows = series.get_group((measure.name, SEXES[sex], group.name))
-            by_age = rows["value"].to_numpy().reshape(-1, study.structure.ages)
+            by_age = rows["value"].to_numpy().reshape(-1, study.structure.followed.ages)
             line = style.line_style(index) | {
                 "color": style.type_colours(count)[index],
                 "label": f"{group.title:.28}",
                 "linewidth": 1.5,
             }
             if time_column:
-                all_ages = by_age @ study.population.age_shares[sex]
+                all_ages = np.average(by_age, 1, study.population.aged(0, np.inf)[sex])
                 axes.plot(rows[time_column].unique(), all_ages, **line)
             else:
-                axes.stairs(by_age[0], study.structure.age_edges, baseline=None, **line)
+                axes.stairs(by_age[0], study.structure.followed.age_edges, baseline=None, **line)
         axes.set(
             title=style.SEX_NAMES[SEXES[sex]],
             xlabel=_AXIS_TITLES[time_column],

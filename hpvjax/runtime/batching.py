@@ -15,6 +15,8 @@ from hpvjax.runtime import devices
 
 # XLA shares the loops over larger arrays among a CPU's threads, which costs more than it saves.
 _MOST_IN_A_BLOCK = 48_000  # bytes in one array
+_MOST_IN_CACHE = 48  # draws, however small
+_MOST_ON_A_GPU = 1024
 _VECTOR = 8  # numbers that a CPU handles at once
 
 
@@ -84,6 +86,17 @@ def differentiable_batch_last(
     return member
 
 
+def draws_in_a_block(draws: int, bytes_a_draw: int) -> int:
+    """Return how many of these draws one device should solve together."""
+    if not devices.on_cpu():
+        return min(math.ceil(draws / jax.device_count()), _MOST_ON_A_GPU)
+    return min(draws, _most_on_a_cpu(bytes_a_draw), _MOST_IN_CACHE)
+
+
+def _most_on_a_cpu(bytes_a_member: int) -> int:
+    return _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * bytes_a_member))
+
+
 def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[..., PyTree]:
     """Return a function for `batch_last` that a CPU runs on a few of the members at a time.
 
@@ -92,7 +105,7 @@ def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[
 
     def blocked(shared: PyTree, *arguments: PyTree) -> PyTree:
         count = jax.tree.leaves(arguments)[0].shape[-1]
-        most = _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * bytes_a_member))
+        most = _most_on_a_cpu(bytes_a_member)
         if count <= most or not devices.on_cpu():
             return function(shared, *arguments)
         size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding

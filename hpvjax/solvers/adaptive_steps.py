@@ -252,7 +252,9 @@ class _LinearStageSolver(StageSolver):
     def _slope(self, time: Array, state: Array, model: _Linear) -> Array:
         return _linear_field(time, state, model)
 
-    def _solve(self, model: _Linear, known: Array, span: Array, guess: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, model: _Linear, known: Array, span: Array, guess: Array
+    ) -> tuple[Array, Array]:
         rate = model.pole / span
         balance = Balance.prepare(model.flows, rate, len(known))
         state = jnp.stack(balance.solve(model.force, rate * (known + span * model.start)))

@@ -53,7 +53,9 @@ class AdaptivePassage(Passage):
 def yearly_passage(rates: SexRates, solver: Solver) -> Passage:
     """Return the passage through one year, at the ages that the rates are for."""
     passage = Passage.of(rates, np.ones(1), Scheme.at(solver.rtol))
-    return AdaptivePassage(**vars(passage), solver=solver) if solver.name in ODE_SOLVERS else passage
+    return (
+        AdaptivePassage(**vars(passage), solver=solver) if solver.name in ODE_SOLVERS else passage
+    )
 
 
 class _Sex(NamedTuple):

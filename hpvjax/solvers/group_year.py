@@ -273,7 +273,9 @@ class GroupYear:
         ]
         gains = jnp.stack(padded).transpose(2, 0, 1, 3)
         draws = equations.model, equations.protection, gains, as_state(history, start)
-        solved = lax.map(lambda x: one_draw(*x), jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws))
+        solved = lax.map(
+            lambda x: one_draw(*x), jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)
+        )
         end, mean, exposed = (
             [
                 [jnp.moveaxis(x, 0, -1)[:, :count] for x in own]

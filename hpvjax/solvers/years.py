@@ -117,7 +117,9 @@ def _years(
     structure = models.structure
     ageing = ageing_of(structure)
     activity_shares = models.population.activity_shares[0, 0]
-    observer = Observer(models.declaration.measures, reader.views, timeline.batches, activity_shares)
+    observer = Observer(
+        models.declaration.measures, reader.views, timeline.batches, activity_shares
+    )
     prepared = jax.vmap(jax.vmap(one_type.prepare))(models)
     group_of = np.array([batch.group for batch in timeline.batches], np.int32)
     origin = take(origin, group_of)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from hpvjax.model.structure import SEXES
+from hpvjax.model.structure import SEXES, Structure
 
 OLDEST = 100  # the age of everyone in the open band 100+
 _LEAST_RATE = 1e-12
@@ -76,6 +76,26 @@ class Demography:
             left = before(left, rate[..., age], 1)
         whole = np.minimum(ages, OLDEST).astype(int)
         return before(at_next_birthday[..., whole], rate[..., whole], 1 - ages % 1)
+
+    def survival(self, years: np.ndarray, ages: Structure) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cohort's mean chance of being alive, if it was at the first of these ages.
+
+        The first array is [year, sex, age]. The second is [sex, age, earlier age], for the cohorts
+        of the first year, and is 0 from their present age on.
+        """
+        count = ages.ages
+        first = int(ages.age_edges[0])
+        rates = self.death_rates_in(np.arange(years[0] - count, years[-1] + 1))
+        rates = np.maximum(rates.take(first + np.arange(count), axis=-1, mode="clip"), _LEAST_RATE)
+        at_birthday = np.ones_like(rates)
+        for age in range(1, count):
+            at_birthday[1:, :, age] = at_birthday[:-1, :, age - 1] * np.exp(-rates[:-1, :, age - 1])
+        alive = at_birthday * -np.expm1(-rates) / rates
+        now, earlier = np.ogrid[:count, :count]
+        years_ago = np.maximum(now - earlier, 0)
+        return alive[count:], np.moveaxis(alive[count - years_ago, :, earlier], -1, 0) * (
+            earlier < now
+        )
 
     def _in(self, by_year: ByYearOfAge, years: np.ndarray | int) -> ByYearOfAge:
         return by_year.take(np.asarray(years, int) - self.years[0], axis=0, mode="clip")

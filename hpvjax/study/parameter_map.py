@@ -16,8 +16,8 @@ from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.runtime.tracing import Traceable
 from hpvjax.runtime.batching import for_each
+from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.course import Course
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.groups import as_seen_by

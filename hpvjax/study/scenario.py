@@ -150,8 +150,10 @@ class Scenario:
         # protects against is not as common in them as in the rest.
         touches_all = bool(self.changes) or not (is_at_rest and structure.has_cohorts)
         is_touched = np.array([touches_all or self._protects_against(x) for x in batches])
-        first_year = min([x.first_dose for x in self.stages] + [x.year for x in self.changes], default=math.inf)
-        has_begun = (years >= first_year) | (not is_at_rest)
+        first_year = min(
+            [x.first_dose for x in self.stages] + [x.year for x in self.changes], default=math.inf
+        )
+        has_begun = years >= (first_year if is_at_rest else 0)
 
         change_years = np.unique([change.year for change in self.changes])
         dated = [(change.year, new) for change in self.changes for new in change.settings]
@@ -210,11 +212,17 @@ class Scenario:
         for stage, own, entry in zip(self.stages, rounds, entries, strict=True):
             tables += [*own, entry]
             lateness = (stage.month - 1) / 12
-            kinds += [(k == 0, k == len(own), stage is self.own, lateness) for k in range(len(own) + 1)]
+            kinds += [
+                (k == 0, k == len(own), stage is self.own, lateness) for k in range(len(own) + 1)
+            ]
         spare = _padded(len(tables), _LAYERS_A_BLOCK) - len(tables)
         tables += [np.zeros((2, *shape), np.int32)] * spare
         kinds += [(False, False, False, 0.0)] * spare
-        return months, Layers(*map(np.array, zip(*kinds, strict=True))), Offers(*np.stack(tables, 3))
+        return (
+            months,
+            Layers(*map(np.array, zip(*kinds, strict=True))),
+            Offers(*np.stack(tables, 3)),
+        )
 
     def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:
         """Return every coverage and uptake. `numbers` are the parameters that they name."""

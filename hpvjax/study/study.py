@@ -102,15 +102,11 @@ class Study:
     @cached_property
     def views(self) -> tuple[View, ...]:
         """Those of the reported types, and then any other that a data row needs."""
-        needed = itertools.chain(map(View, self.reported_types), *self._views_of_rows)
+        needed = itertools.chain(map(View, self.reported_types), *self.views_of_rows)
         return tuple(dict.fromkeys(needed))
 
-    @property
-    def views_of_rows(self) -> list[View]:
-        return [own for own, _ in self._views_of_rows]
-
     @cached_property
-    def _views_of_rows(self) -> list[tuple[View, View]]:
+    def views_of_rows(self) -> list[tuple[View, View]]:
         """Each row's own view, and that of what it is a share of, if it is one of all types."""
         sets = {type_set.name: type_set for type_set in self.reported_types}
         views = []
@@ -150,7 +146,7 @@ class Study:
 
     @cached_property
     def design(self) -> Design:
-        views = np.array([list(map(self.views.index, pair)) for pair in self._views_of_rows], int)
+        views = np.array([list(map(self.views.index, pair)) for pair in self.views_of_rows], int)
         by_age_group = LIKELIHOODS[self.likelihood].counts_age_groups
         return Design.of(self.data, self.dating, views, by_age_group)
 
@@ -160,7 +156,9 @@ class Study:
         if self.programme is None:
             times = np.unique(compared_times(self.data, self.measures))
             return Dating(times, self.population, self.measures)
-        last = np.nanmax(periods_of(pd.concat([self.data["year"], self.data["baseline"]])), initial=0)
+        last = np.nanmax(
+            periods_of(pd.concat([self.data["year"], self.data["baseline"]])), initial=0
+        )
         years = np.arange(self.programme.first_year, int(last) + 1)
         reached = Scenario.of("", self.programme).reached(self.structure, years)
         vaccinated = np.pad(reached, [(0, 1), (0, 0), (0, 0)])
@@ -356,7 +354,9 @@ class Study:
             return ""
         scenario = Scenario.of(self.programme.name, self.programme)
         means = np.array([prior.centre for _, prior in self.columns])
-        sentence = coverage_in_words(scenario, self.declaration, self.numbers(scenario.named, means))
+        sentence = coverage_in_words(
+            scenario, self.declaration, self.numbers(scenario.named, means)
+        )
         shares = [share for delivery in scenario.deliveries for share in delivery.shares]
         if any(isinstance(share, str) and self.is_estimated(share) for share in shares):
             return f"{sentence} That is at the priors' means."

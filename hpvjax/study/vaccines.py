@@ -136,7 +136,9 @@ class Vaccine:
         if self.duration is None:
             parts.append("for life")
         elif self.lasts:
-            parts.append(f"for {self.lasts} years and then a mean of {_written(self.duration)} more")
+            parts.append(
+                f"for {self.lasts} years and then a mean of {_written(self.duration)} more"
+            )
         else:
             parts.append(f"for a mean of {_written(self.duration)} years")
         if self.doses is not None:

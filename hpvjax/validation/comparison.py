@@ -116,7 +116,7 @@ def _rows_as_text(study: Study) -> list[str]:
     """Return each row. Its types go by number, since studies may name or group them differently."""
     rows = deciding_rows(study).drop(columns="type", errors="ignore")
     _header, *lines = rows.to_csv(index=False).splitlines()
-    members = {type_set.name: type_set.members for type_set in study.type_sets}
+    members = {view.types.name: view.types.members for view in study.views}
     texts = []
     for line, types in zip(lines, study.types_of_rows, strict=True):
         own = members[types]

@@ -16,7 +16,7 @@ from hpvjax.inference.sampler_table import read_options
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.storage.folders import Folder
 from hpvjax.storage.run_folder import RUN_FILES
 from hpvjax.study.files.checks import check_has_data

@@ -19,7 +19,7 @@ from hpvjax.inference.sampler_table import SAMPLERS
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.study import Study
 from hpvjax.validation.reference import NO_ERRORS, reference_for
 

@@ -12,11 +12,11 @@ from jax import Array
 from hpvjax.errors import InputError
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.target import Target
-from hpvjax.model.measures import people_in
+from hpvjax.model.measures import reported_compartments
+from hpvjax.model.sexes import as_state
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import course
 from hpvjax.study.files.loading import load_study
 from hpvjax.study.study import Study
 
@@ -97,7 +97,9 @@ class _Trajectories(Traceable):
         self._times = np.arange(np.ceil(last_time) + 1)
 
     def people(self, values: Array) -> Array:
-        solved = course(self._parameter_map.models_with(values), self._solver, self._times)
-        of_group = partial(people_in, solved.model.history, solved.model.population)
-        people = jax.vmap(of_group, in_axes=1)(solved.states)
+        course = self._parameter_map.course(values, self._solver, times=self._times)
+        history = course.declaration.history
+        states = jax.vmap(jax.vmap(partial(as_state, history)))(course.before.end)
+        sizes = course.models[0].population.sizes
+        people = jax.vmap(partial(reported_compartments, history))(states) * sizes
         return people.sum(axis=(3, -2, -1))  # over status, activity and age

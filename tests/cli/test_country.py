@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.model.structure import SEGI_STANDARD, WHO_STANDARD
 from hpvjax.study.description import standardised_rates
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from hpvjax.tables import clean_table
 from tests.support import run
 

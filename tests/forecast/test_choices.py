@@ -7,17 +7,17 @@ import pytest
 
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
-from hpvjax.forecast.appraisal import appraisal_of
+from hpvjax.allocation.further_rounds import further_rounds
+from hpvjax.economics.appraisal import appraisal_of
+from hpvjax.economics.choices import missing_costs
+from hpvjax.economics.ledger import Ledger
+from hpvjax.economics.pricing import Pricing
 from hpvjax.forecast.basis import economics_for
-from hpvjax.forecast.choices import missing_costs
-from hpvjax.forecast.further_rounds import further_rounds
-from hpvjax.forecast.pricing import Pricing
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
-from hpvjax.forecast.totals import Ledger
 from hpvjax.forecast.words import threshold_in_words
 from hpvjax.report.appraisal_page import appraisal_page
 from hpvjax.report.page import Controls, Plot
 from hpvjax.study.files.programme_files import load_programme, programme_as_settings
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DECLARED
 

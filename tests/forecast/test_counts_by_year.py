@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.report.forecast_page import forecast_page
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from tests.support import TYPED, typed_study
 
 TOTALS = json.loads((TYPED / "expected.json").read_text())["totals_to_2040"]

@@ -13,7 +13,7 @@ import pytest
 
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
-from hpvjax.forecast.totals import at_discount, years_left_at_points
+from hpvjax.economics.ledger import at_discount, years_left_at_points
 from hpvjax.storage.run_folder import study_files
 from hpvjax.study.files.writing import fingerprint
 from tests.support import DATED_HORIZON, DECLARED, TYPED, run, small_dated_study, typed_study

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtri
 
-from hpvjax.forecast import numbers
-from hpvjax.forecast.frontier import acceptability_at, frontier_of
+from hpvjax.economics.frontier import acceptability_at, frontier_of
+from hpvjax.study import numbers
 
 ON, OUT, MIXED = "frontier", "dominated", "extendedly dominated"
 NAN = np.nan

@@ -8,9 +8,9 @@ import pytest
 
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
-from hpvjax.forecast.burden import Burden
-from hpvjax.forecast.spending import Spending
-from hpvjax.solvers.course import Solver
+from hpvjax.allocation.burden import Burden
+from hpvjax.allocation.spending import Spending
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DATED_HORIZON, run, small_dated_study
@@ -147,6 +147,6 @@ def test_the_command_spends_a_budget_and_vaccinate_takes_its_programme(australia
     ],
 )
 def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
-    monkeypatch.setattr("hpvjax.forecast.optimise.Burden", None)
+    monkeypatch.setattr("hpvjax.allocation.optimise.Burden", None)
     with pytest.raises(InputError, match=message):
         hpvjax.optimise(STUDY, **OPTIONS | changes)

@@ -8,12 +8,12 @@ import pytest
 
 import hpvjax
 from hpvjax import InputError
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.model.population import standard_weights
 from hpvjax.model.structure import WHO_STANDARD, Structure
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.storage.run_folder import study_files
 from hpvjax.study.files.writing import fingerprint
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from tests.support import DATED_PROGRAMME, DATED_ROWS, DECLARED, small_dated_study
 
 GOAL = {"standard": "who", "threshold": 6, "sex": "female"}

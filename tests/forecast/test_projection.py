@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import hpvjax
+from hpvjax.economics.ledger import add_up
 from hpvjax.forecast import following
-from hpvjax.forecast.aggregates import Aggregates
-from hpvjax.forecast.bands import Tails
-from hpvjax.forecast.totals import add_up
+from hpvjax.forecast.ages import Aggregates
+from hpvjax.inference.bands import Tails
 from hpvjax.inference.fit import BAND
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.tracing import canonical_text, partition

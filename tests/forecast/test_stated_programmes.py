@@ -6,18 +6,18 @@ import pytest
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast import caveats
-from hpvjax.forecast.aggregates import Aggregates
+from hpvjax.forecast.ages import Aggregates
 from hpvjax.forecast.outcomes import YEAR_BELOW, Assessment
 from hpvjax.forecast.projection import Projector, states_before
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.forecast.words import _when_met
 from hpvjax.model.vaccination import settled_shares
 from hpvjax.runtime.devices import computing
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.programme_files import built_in_programmes, load_programme
 from hpvjax.study.files.writing import fingerprint, study_to_toml
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DATED_ROWS, DECLARED, small_dated_study
 

@@ -13,13 +13,13 @@ import pytest
 
 import hpvjax
 from hpvjax.forecast.projection import Projector
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from hpvjax.tables import clean_table
 from tests.support import small_dated_study
 

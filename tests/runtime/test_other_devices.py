@@ -10,13 +10,13 @@ import pytest
 
 import hpvjax
 from hpvjax.forecast.projection import Projector, states_before
-from hpvjax.forecast.scenarios import Horizon, choose_scenarios
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.sampler_table import MCMC_SAMPLERS
 from hpvjax.inference.sampling import Sampling
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
-from hpvjax.solvers.course import Solver
+from hpvjax.solvers.solver import Solver
+from hpvjax.study.scenarios import Horizon, choose_scenarios
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6")

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hpvjax.solvers.explicit_steps import sexes_in
 
 import hpvjax
+from hpvjax.runtime.batching import in_blocks
 from hpvjax.runtime.devices import computing
-from hpvjax.solvers.batching import in_blocks
-from hpvjax.solvers.explicit_steps import sexes_in
 from tests.support import DATED_ROWS, DECLARED
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")

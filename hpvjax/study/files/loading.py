@@ -181,7 +181,7 @@ def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:
     """Return a study whose rows have a time since the introduction, which only groups follow."""
     if model.get("ageing") == "cohorts":
         raise InputError(
-            "found ageing = \"cohorts\", and rows with a time since the infection's introduction. "
+            'found ageing = "cohorts", and rows with a time since the infection\'s introduction. '
             'Write ageing = "groups" under [model], or give the rows a calendar year.'
         )
     return study.ageing_by("groups")

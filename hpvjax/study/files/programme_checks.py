@@ -90,7 +90,9 @@ def _check_under_ageing_by_groups(
 ) -> None:
     """Refuse the rounds that come out wrong where people age by groups, and not by cohorts."""
     if any(vaccine.lasts for vaccine in programme.vaccines):
-        raise InputError('lasts needs the year of each dose. Write ageing = "cohorts" under [model].')
+        raise InputError(
+            'lasts needs the year of each dose. Write ageing = "cohorts" under [model].'
+        )
     youngest, oldest = study.structure.age_edges[0], study.structure.age_edges[-1]
     for delivery in programme.deliveries:
         if delivery.ages and 0 < delivery.ages[0] < youngest:

@@ -264,7 +264,9 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     changes = _changes(file.change)
     _check_one_kind_of_year(deliveries, changes)
     check_entries_apart(deliveries)
-    vaccine = replace(_vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts)
+    vaccine = replace(
+        _vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts
+    )
     if file.lasts and file.duration is None:
         raise InputError("lasts says when waning begins, so it needs a duration too.")
     if deliveries:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hpvjax.errors import InputError, check_range, located, warn
-from hpvjax.forecast.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.study.files.programme_checks import check_one_vaccine_each
 from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import CURRENT, NONE, Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS, Vaccine, usual_vaccine
 from hpvjax.tables.words import parse_age, parse_sex

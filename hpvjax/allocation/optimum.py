@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hpvjax.forecast import numbers
-from hpvjax.forecast.bands import band_of
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake, base_in_words
-from hpvjax.forecast.outcomes import counted_as
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake, base_in_words
+from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.structure import age_label
+from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.programme_files import programme_as_settings
 from hpvjax.study.programmes import OPTIMUM, Programme
@@ -76,7 +75,7 @@ class Optimum:
     def objective(self) -> str:
         if self.economics:
             return f"discounted health ({self.economics.health_unit})"
-        return f"{counted_as(self.study.headline)} averted"
+        return f"{self.study.headline.counted_as} averted"
 
     def verdict(self) -> list[str]:
         """The results in plain words, a line each."""
@@ -107,7 +106,7 @@ class Optimum:
         return (
             f"In {clock.in_words(best['year'])}, the next dose averts most in {best['sex']}s aged "
             f"{best['age']}: {people} are vaccinated for each "
-            f"{counted_as(headline).removesuffix('s')} of {headline.phrase} that is averted by "
+            f"{headline.counted_as.removesuffix('s')} of {headline.phrase} that is averted by "
             f"{clock.in_words(clock.end)}."
         )
 
@@ -122,7 +121,7 @@ class Optimum:
         averted = self._figure(*own[["cases_averted", "low", "high"]])
         lines = [
             f"With {numbers.amount(spent)} further {found.unit}, the best plan that was found "
-            f"averts {averted} more {counted_as(headline)} of {headline.phrase} by "
+            f"averts {averted} more {headline.counted_as} of {headline.phrase} by "
             f"{clock.in_words(clock.end)}. {self._whom(found)}"
         ]
         mean, low, high = map(float, band_of(found.gain_over_rule))

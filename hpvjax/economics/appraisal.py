@@ -6,23 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hpvjax.errors import InputError, warn
-from hpvjax.forecast import numbers
-from hpvjax.forecast.bands import band_of
-from hpvjax.forecast.choices import missing_costs
-from hpvjax.forecast.frontier import (
+from hpvjax.economics.choices import missing_costs
+from hpvjax.economics.frontier import (
     ON_FRONTIER,
     Acceptability,
     ByDraw,
     acceptability_at,
     frontier_of,
 )
-from hpvjax.forecast.outcomes import counted_as
-from hpvjax.forecast.pricing import Priced, Pricing
-from hpvjax.forecast.scenarios import CURRENT, NONE, STOP, Scenarios
-from hpvjax.forecast.totals import Ledger
+from hpvjax.economics.ledger import Ledger
+from hpvjax.economics.pricing import Priced, Pricing
+from hpvjax.errors import InputError, warn
+from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import as_paragraphs
+from hpvjax.study import numbers
 from hpvjax.study.economics import Amount, Economics
+from hpvjax.study.scenarios import CURRENT, NONE, STOP, Scenarios
 from hpvjax.study.study import Study
 
 _ROUNDING = 1e-7  # as a share of a total; two programmes that differ by less are equal in it
@@ -57,6 +56,9 @@ class Appraisal:
     _cost: ByDraw
     _health_gained: ByDraw
     _priced: dict[str, Priced]
+    budgets: dict[
+        str, dict[str, np.ndarray]
+    ]  # each scenario's costs by draw and year, undiscounted
     _prices: dict[Amount, np.ndarray]
 
     @property
@@ -160,14 +162,17 @@ def appraisal_of(
     economics = scenarios.economics
     assert economics is not None
     with np.errstate(all="ignore"):
-        priced = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.choices}
+        every = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.solved}
+        priced = {x.name: every[x.name] for x in scenarios.choices}
         _check_finite(priced)
     last_year = int(scenarios.clock.programme_years[-1])
     missing = missing_costs(study, scenarios.choices, economics, last_year)
     if missing:
         warn(_not_ranked(tuple(missing)))
     for name in {name for names in missing.values() for name in names}:
-        priced[name] = priced[name]._replace(cost=np.full_like(priced[name].cost, np.nan))
+        own = priced[name]
+        budget = own.budget | {"cost": np.nan * own.budget["cost"]}
+        priced[name] = own._replace(cost=np.nan * own.cost, budget=budget)
     names = list(priced)
     cost = _from_the_first([x.cost for x in priced.values()])
     health = _from_the_first([-x.health_lost for x in priced.values()])
@@ -196,6 +201,7 @@ def appraisal_of(
         _cost=cost,
         _health_gained=health,
         _priced=priced,
+        budgets={name: x.budget for name, x in (every | priced).items()},
         _prices=prices,
     )
 
@@ -240,7 +246,7 @@ def _threshold_price(totals: Priced, prices: Mapping[Amount, np.ndarray], gain: 
 
 def _totals_table(study: Study, economics: Economics, priced: Mapping[str, Priced]) -> pd.DataFrame:
     units = ["people", "doses"]
-    units += [counted_as(study.measure_named(burden.measure)) for burden in economics.outcomes]
+    units += [study.measure_named(burden.measure).counted_as for burden in economics.outcomes]
     units += [economics.currency, economics.health_unit]
     rows = []
     for name, totals in priced.items():

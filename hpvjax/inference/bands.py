@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from hpvjax.inference.fit import BAND
@@ -86,3 +87,10 @@ def band_of(draws: Float[np.ndarray, "*any draw"]) -> Band:
     tails = Tails(draws.shape[-1])
     tails.add(draws.astype(float, copy=False))
     return tails.band()
+
+
+def over_time(labels: pd.DataFrame, times: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+    """Return a row for each of the labels and each time, from columns that are [time, label]."""
+    table = labels.iloc[np.arange(len(labels)).repeat(len(times))].reset_index(drop=True)
+    values = {name: x.T.ravel() for name, x in columns.items()}
+    return table.assign(time=np.tile(times, len(labels)), **values)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.forecast.totals import Ledger, at_discount
+from hpvjax.economics.ledger import Ledger, at_discount
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES
 from hpvjax.study.economics import Amount, Economics
@@ -24,6 +24,9 @@ class Priced(NamedTuple):
     """One scenario's totals, from the economics' first year."""
 
     counts: dict[str, ByDraw]  # people vaccinated, doses, and each outcome; undiscounted
+    budget: dict[
+        str, Float[np.ndarray, "draw year"]
+    ]  # each kind of cost in every year, undiscounted
     cost: ByDraw
     health_lost: ByDraw
     health_lost_undiscounted: ByDraw
@@ -63,6 +66,7 @@ class Pricing:
         counts = {"vaccinated": ledger.vaccinated.sum(axis=2) @ counted, "doses": self._zeros}
         doses: dict[Amount, ByDraw] = {}
         own_doses: dict[Amount, ByDraw] = {}
+        of_doses = of_care = np.zeros((len(self._zeros), self._clock.years))
         for k, vaccine in enumerate(scenario.vaccines):
             price = price_of(vaccine, economics)
             given = vaccine.doses_each * ledger.vaccinated[:, :, k]
@@ -70,18 +74,24 @@ class Pricing:
             counts["doses"] = counts["doses"] + given @ counted
             doses[price] = doses.get(price, self._zeros) + given @ weights
             own_doses[price] = own_doses.get(price, self._zeros) + own @ weights
-
-        delivery = self.drawn(economics.delivery)
-        cost = sum(((self.drawn(x) + delivery) * count for x, count in doses.items()), self._zeros)
-        cost = cost + self._other_costs(scenario, weights)
+            of_doses = (
+                of_doses + (self.drawn(price) + self.drawn(economics.delivery))[:, None] * given
+            )
         for burden in economics.outcomes:
             events = self._events(ledger, burden.measure)
-            is_taken = burden.measure in ("doses", "cost", "health_lost")
-            counts[f"{burden.measure}_count" if is_taken else burden.measure] = events @ counted
-            cost = cost + self.drawn(burden.cost) * (events @ weights)
+            counts[self._study.measure_named(burden.measure).budget_name] = events @ counted
+            of_care = of_care + self.drawn(burden.cost)[:, None] * events
+
+        budget = {
+            "cost_of_doses": of_doses,
+            "cost_of_screening": self._other_costs(scenario),
+            "cost_of_care": of_care,
+        }
+        budget["cost"] = sum(budget.values(), np.zeros_like(of_doses))
         return Priced(
             {name: self._zeros + count for name, count in counts.items()},
-            cost,
+            budget,
+            budget["cost"] @ weights,
             self._health_lost(ledger, economics.health_discount),
             self._health_lost(ledger, 0),
             doses,
@@ -91,16 +101,15 @@ class Pricing:
     def _events(self, ledger: Ledger, measure: str) -> Float[np.ndarray, "draw year"]:
         return ledger.events[:, :, [x.name for x in self._study.measures].index(measure)]
 
-    def _other_costs(self, scenario: Scenario, weights: np.ndarray) -> ByDraw:
+    def _other_costs(self, scenario: Scenario) -> Float[np.ndarray, "draw year"]:
         study = self._study
         years = self._clock.programme_years
-        total = self._zeros
+        total = np.zeros((len(self._zeros), len(years)))
         for cost in scenario.costs:
             people = study.people.aged(study.structure, years, *cost.ages)
             people = people @ [cost.sex in (sex, "both") for sex in SEXES]
             is_paid = (cost.first_year <= years) & (years <= cost.last_year)
-            per_person = self.drawn(cost.per_person)
-            total = total + per_person * (people * is_paid @ weights)
+            total += self.drawn(cost.per_person)[:, None] * people * is_paid
         return total
 
     def _health_lost(self, ledger: Ledger, discount: float) -> ByDraw:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from hpvjax.forecast.bands import band_of
+from hpvjax.allocation.burden import Burden, Members
+from hpvjax.allocation.further_rounds import FurtherRounds
+from hpvjax.allocation.spending import Spending
 from hpvjax.forecast.basis import check_enough_solved
-from hpvjax.forecast.burden import Burden, Members
-from hpvjax.forecast.further_rounds import FurtherRounds
-from hpvjax.forecast.spending import Spending
+from hpvjax.inference.bands import band_of
 from hpvjax.runtime.progress import Report
 
 _NO_PEOPLE = 1e-6  # of the people whom a round reaches: fewer than this, net, is rounding

@@ -6,19 +6,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpvjax.allocation.burden import Burden, Members, mean_of
+from hpvjax.allocation.finder import Finder
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake, further_rounds
+from hpvjax.allocation.optimum import Optimum
+from hpvjax.allocation.priorities import priorities_table
+from hpvjax.allocation.spending import Spending
+from hpvjax.economics.choices import missing_prices
+from hpvjax.economics.pricing import price_of
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
-from hpvjax.forecast.burden import Burden, Members, mean_of
-from hpvjax.forecast.choices import missing_prices
-from hpvjax.forecast.finder import Finder
 from hpvjax.forecast.following import TOLERANCE
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake, further_rounds
-from hpvjax.forecast.optimum import Optimum
-from hpvjax.forecast.pricing import price_of
-from hpvjax.forecast.priorities import priorities_table
 from hpvjax.forecast.projection import CHECKED_DRAWS, ForecastOptions, times_before
-from hpvjax.forecast.scenarios import (
+from hpvjax.inference.fit import Fit, evenly
+from hpvjax.model.clock import Clock
+from hpvjax.runtime.devices import computing, take
+from hpvjax.runtime.progress import progress_bar
+from hpvjax.solvers.solver import Solver
+from hpvjax.study.economics import Economics
+from hpvjax.study.files.economics_files import EconomicsSource
+from hpvjax.study.priors import Prior
+from hpvjax.study.programmes import MOST_YEARS
+from hpvjax.study.scenarios import (
     PRICED_YEARS,
     USUAL_YEARS,
     Horizon,
@@ -29,16 +39,6 @@ from hpvjax.forecast.scenarios import (
     this_year,
     with_first_year,
 )
-from hpvjax.forecast.spending import Spending
-from hpvjax.inference.fit import Fit, evenly
-from hpvjax.model.clock import Clock
-from hpvjax.runtime.devices import computing, take
-from hpvjax.runtime.progress import progress_bar
-from hpvjax.solvers.course import Solver
-from hpvjax.study.economics import Economics
-from hpvjax.study.files.economics_files import EconomicsSource
-from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 

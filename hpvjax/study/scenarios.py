@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
-from hpvjax.forecast.choices import check_begins_in_time
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
 from hpvjax.model.types import TypeGroup
@@ -66,8 +65,10 @@ class Scenarios:
         return iter(self.reported)
 
     @property
-    def followed(self) -> tuple[Scenario, ...]:
-        return (*self.reported, self.stop) if self.stop else self.reported
+    def solved(self) -> list[Scenario]:
+        """The baseline, and then every other that is reported or priced."""
+        others = [x for x in (*self.reported, self.stop) if x and x is not self.baseline]
+        return [self.baseline, *others]
 
     @property
     def choices(self) -> tuple[Scenario, ...]:
@@ -257,13 +258,13 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     current = study.programme
     programmes = [x.own for x in scenarios if x.own and x.own is not current]
     for programme in programmes:
-        check_begins_in_time(programme, current, first_year)
+        _check_begins_in_time(programme, current, first_year)
 
     stop = None
     if current and current.deliveries and current.first_dose < first_year:
         stop = replace(Scenario.of(STOP, current), own=None, stops_in=first_year)
     for programme in programmes:
-        if programme.name == (STOP if stop else NONE):
+        if stop and programme.name == STOP:
             raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
     scenarios = replace(scenarios, economics=economics, stop=stop)
     for scenario in scenarios.choices:
@@ -302,6 +303,8 @@ def in_counted_years(
     check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
     programmes = _load(sources, study, values, None)
     for programme in programmes:
+        if programme.name == NONE:
+            raise InputError(f"The name '{NONE}' is taken. Give the programme another.")
         if programme.in_calendar_years:
             raise InputError(
                 f"{programme.name}: found the year {programme.first_year}; expected 0 to "
@@ -375,3 +378,34 @@ def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None
             raise InputError(
                 f"{name} reaches {beyond[0]:.3g}; expected a value {definition.allowed}."
             )
+
+
+def _check_begins_in_time(programme: Programme, current: Programme | None, first_year: int) -> None:
+    """Refuse a programme that differs from the current one before costs are counted."""
+    years = [x.year for x in programme.changes if x.year < first_year]
+    for year in range(programme.first_year, first_year):
+        if not programme.deliveries or year < programme.first_dose:
+            continue
+        own = _offers(programme, year)
+        if programme.adds or current is None:
+            # Even a coverage of 0 on entry takes the place of the current programme's.
+            differs = bool(own) or current is not None
+        else:
+            differs = own != _offers(current, year)
+        if differs:
+            years.append(year)
+    if years:
+        raise InputError(
+            f"{programme.name} begins in {min(years)}, and costs are counted from {first_year}, so "
+            f"its first years would be free. Write first_year = {min(years)} in the economics, or "
+            f"begin it in {first_year} or later. For health alone, give --economics none."
+        )
+
+
+def _offers(programme: Programme, year: int) -> set[tuple]:
+    return {
+        (sex, x.ages, x.entry_age, programme.month, x.share_in(year), programme.vaccine_of(x))
+        for x in programme.deliveries
+        for sex in x.sexes
+        if x.share_in(year)
+    }

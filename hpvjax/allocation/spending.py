@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Timeline
 from hpvjax.runtime.arrays import Numbers

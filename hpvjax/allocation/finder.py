@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from hpvjax.allocation.allocation import OLDEST_FIRST, STEPS, YOUNGEST_FIRST, Allocator
+from hpvjax.allocation.burden import Burden, Members
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
+from hpvjax.allocation.optimum import Allocation
+from hpvjax.allocation.spending import Spending
 from hpvjax.errors import InputError, warn
-from hpvjax.forecast import numbers
-from hpvjax.forecast.allocation import OLDEST_FIRST, STEPS, YOUNGEST_FIRST, Allocator
-from hpvjax.forecast.bands import band_of
 from hpvjax.forecast.basis import check_enough_solved
-from hpvjax.forecast.burden import Burden, Members
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake
-from hpvjax.forecast.optimum import Allocation
-from hpvjax.forecast.spending import Spending
+from hpvjax.inference.bands import band_of
 from hpvjax.runtime.devices import take
 from hpvjax.runtime.progress import Report
+from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.programmes import OPTIMUM
 

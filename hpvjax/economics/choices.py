@@ -1,46 +1,14 @@
-"""What economics need of the programmes that they choose between: their years, and every cost."""
+"""The costs that economics know to be missing from the programmes that they choose between."""
 
 import math
 from collections.abc import Sequence
 
-from hpvjax.errors import InputError
 from hpvjax.model.structure import age_label
 from hpvjax.study.economics import Economics
-from hpvjax.study.programmes import Cost, Programme
+from hpvjax.study.programmes import Cost
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import Vaccine
-
-
-def check_begins_in_time(programme: Programme, current: Programme | None, first_year: int) -> None:
-    """Refuse a programme that differs from the current one before costs are counted."""
-    years = [x.year for x in programme.changes if x.year < first_year]
-    for year in range(programme.first_year, first_year):
-        if not programme.deliveries or year < programme.first_dose:
-            continue
-        own = _offers(programme, year)
-        if programme.adds or current is None:
-            # Even a coverage of 0 on entry takes the place of the current programme's.
-            differs = bool(own) or current is not None
-        else:
-            differs = own != _offers(current, year)
-        if differs:
-            years.append(year)
-    if years:
-        raise InputError(
-            f"{programme.name} begins in {min(years)}, and costs are counted from {first_year}, so "
-            f"its first years would be free. Write first_year = {min(years)} in the economics, or "
-            f"begin it in {first_year} or later. For health alone, give --economics none."
-        )
-
-
-def _offers(programme: Programme, year: int) -> set[tuple]:
-    return {
-        (sex, x.ages, x.entry_age, programme.month, x.share_in(year), programme.vaccine_of(x))
-        for x in programme.deliveries
-        for sex in x.sexes
-        if x.share_in(year)
-    }
 
 
 def missing_costs(

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake
-from hpvjax.forecast.spending import Effort, Spending
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
+from hpvjax.allocation.spending import Effort, Spending
 
 YOUNGEST_FIRST = "youngest first"
 OLDEST_FIRST = "oldest first"

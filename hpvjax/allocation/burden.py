@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hpvjax.forecast.further_rounds import FurtherRounds, Uptake
-from hpvjax.forecast.pricing import year_weights
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
+from hpvjax.economics.ledger import add_up
+from hpvjax.economics.pricing import year_weights
 from hpvjax.forecast.projection import draws_a_round, times_before
-from hpvjax.forecast.totals import add_up
 from hpvjax.model.vaccination import Doses
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable

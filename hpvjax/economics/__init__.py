@@ -1,0 +1,1 @@
+"""What programmes cost, what health they gain, and which are worth it."""

@@ -1,0 +1,153 @@
+"""What a forecast takes of each year: weighted sums over the sexes and ages.
+
+They are taken on the device, as each year is solved, so that only what will be reported reaches the
+host. Every result ends in an axis over the draws.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from hpvjax.economics.ledger import years_left_at_points
+from hpvjax.forecast.ages import ReportedRows
+from hpvjax.forecast.predictions import Series
+from hpvjax.model.balance import total
+from hpvjax.model.clock import Clock
+from hpvjax.model.history import Measure
+from hpvjax.model.measures import Values, View
+from hpvjax.model.structure import SEXES
+from hpvjax.model.vaccination import pad_years
+from hpvjax.solvers.years import Year
+from hpvjax.study.study import Study
+
+
+class _Sum(NamedTuple):
+    view: int
+    measure: str
+    weights: int  # its place among the reader's
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The reader of a forecast's years. Each of its `quantities` is some sums, end to end."""
+
+    views: tuple[View, ...] = field(metadata={"static": True})
+    quantities: tuple[tuple[str, tuple[_Sum, ...]], ...] = field(metadata={"static": True})
+    risks: tuple[Measure, ...] = field(metadata={"static": True})  # that cohorts have one of
+    weights: list[Float[np.ndarray, "year sex row followed"]]
+    dosed: Float[np.ndarray, "year sex row dosed"]  # the people in each row of all types
+    people: Float[np.ndarray, "year sex followed"]
+    # The chance of being alive at each age, for one who was at the first; and the same for each
+    # earlier age of the cohorts who are there in the first year.
+    alive: Float[np.ndarray, "year sex followed"] | None
+    alive_before: Float[np.ndarray, "sex followed earlier"] | None
+
+    @classmethod
+    def of(
+        cls, study: Study, clock: Clock, rows: ReportedRows, series: Series, dtype: type
+    ) -> "Sums":
+        structure = study.structure
+        years = clock.programme_years
+        views = list(study.views)
+        weights: dict[object, np.ndarray] = {}
+
+        def add(view: View, measure: Measure, key: object, make: object) -> _Sum:
+            views.extend([view] * (view not in views))
+            if key not in weights:
+                weights[key] = make()  # type: ignore[operator]
+            return _Sum(views.index(view), measure.name, list(weights).index(key))
+
+        usual = next((x.standard for x in study.measures if x.standard), ())
+        means = {x: rows.means(x) for x in {x.standard or usual for x in study.measures}}
+
+        def levels(measure: Measure, at_end: bool) -> list[_Sum]:
+            standard = measure.standard or usual
+            sums = []
+            for types in study.reported_types:
+                own = rows.of_all_types[rows.labels["type"] == types.name]
+                make = lambda own=own: means[standard][:, own]  # noqa: E731
+                sums.append(add(View(types, at_end=at_end), measure, (standard, len(own)), make))
+            return sums
+
+        quantities = {"mean": [x for measure in study.measures for x in levels(measure, False)]}
+        if clock.reads_ends(structure):
+            quantities["end"] = [x for measure in study.measures for x in levels(measure, True)]
+        people = study.people.by_year(structure, years)
+        rates = [measure for measure in study.measures if measure.is_rate]
+        if study.people.demography:
+            lost = lambda: np.moveaxis(
+                people[..., None] * years_left_at_points(study, years), -1, 1
+            )
+            quantities["years_lost"] = [add(View(), x, "years_lost", lost) for x in rates]
+        quantities["series"] = [
+            add(view, measure, (view, measure), lambda x=x: x)
+            for (view, measure), x in series.weights.items()
+        ]
+
+        def packed(by_year: np.ndarray) -> np.ndarray:
+            return pad_years(by_year.astype(dtype))
+
+        demography = study.people.demography if structure.has_cohorts else None
+        alive, before = (
+            demography.survival(years, structure.followed) if demography else (None, None)
+        )
+        return cls(
+            views=tuple(views),
+            quantities=tuple((name, tuple(sums)) for name, sums in quantities.items() if sums),
+            risks=tuple(rates) if demography else (),
+            weights=[packed(x.swapaxes(1, 2)) for x in weights.values()],
+            dosed=packed(rows.counts(structure.dosed).swapaxes(1, 2)),
+            people=packed(people),
+            alive=None if alive is None else packed(alive),
+            alive_before=None if before is None else before.astype(dtype),
+        )
+
+    def __call__(self, index: Array, year: Year) -> tuple[dict[str, Array], Array | None]:
+        like = year.coverage.unvaccinated[0]
+        kept = self.of_values(index, year.values, like)
+        dosed = self.dosed[index]
+        for name in ("vaccinated", "by_own"):
+            by_vaccine = getattr(year.coverage, name)
+            kept[name] = jnp.stack([_weighted(dosed, list(shares)) for shares in by_vaccine])
+        kept["carriers"] = (year.carrying * self.people[index, ..., None]).sum(axis=(1, 2))
+        return kept, self._risks_in(index, year.values[0], like) if self.risks else None
+
+    def of_values(self, index: Array, values: list[Values], like: Array) -> dict[str, Array]:
+        """Return each quantity, with one year's weights. `like` has the shape of one value."""
+
+        def of_sum(view: int, measure: str, place: int) -> Array:
+            by_sex = [own.get(measure) for own in values[view]]
+            if by_sex[0] is None and by_sex[1] is None:
+                by_sex[0] = jnp.zeros_like(like)
+            return _weighted(self.weights[place][index], by_sex)
+
+        return {name: jnp.concatenate([of_sum(*x) for x in sums]) for name, sums in self.quantities}
+
+    def _events(self, values: Values, like: Array) -> Float[Array, "risk sex followed *draw"]:
+        zeros = jnp.zeros_like(like)
+        return jnp.array([[own.get(x.name, zeros) / x.per for own in values] for x in self.risks])
+
+    def _risks_in(self, index: Array, values: Values, like: Array) -> Array:
+        """Return what a year adds to each cohort's risk, from the last cohort to enter."""
+        assert self.alive is not None
+        added = self._events(values, like) * self.alive[index, ..., None]
+        years, _, ages = self.alive.shape
+        cohorts = jnp.zeros((*added.shape[:2], years + ages - 1, added.shape[-1]), added.dtype)
+        return lax.dynamic_update_slice_in_dim(cohorts, added, years - 1 - index, axis=2)
+
+    def risks_before(self, at_rest: Values, like: Array) -> Float[Array, "risk sex followed"]:
+        """Return what the cohorts of the first year had met with at their earlier ages."""
+        assert self.alive_before is not None
+        return (self._events(at_rest, like)[:, :, None] * self.alive_before).sum(axis=-1)
+
+
+def _weighted(weights: Float[Array, "sex row age"], by_sex: list[Array | None]) -> Array:
+    assert len(by_sex) == len(SEXES)
+    pairs = zip(weights, by_sex, strict=True)
+    return total([jnp.matmul(w, x, precision="highest") for w, x in pairs if x is not None])
