@@ -29,7 +29,7 @@ class Ledger(NamedTuple):
 def years_left_at_points(
     study: Study, years: np.ndarray
 ) -> Float[np.ndarray, "year sex age discount"]:
-    """Return the discounted years that a death loses, at each followed age. It needs a demography."""
+    """Return the discounted years that a death loses at each followed age, by the demography."""
     demography = study.people.demography
     assert demography is not None
     ages = study.structure.followed.midpoints

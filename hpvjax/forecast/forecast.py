@@ -39,7 +39,7 @@ from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, with_eco
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
-# Float32 is twice as quick. With fewer draws it would save little, and not average its rounding out.
+# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
 _FEWEST_DRAWS_IN_FLOAT32 = 100
 _NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few parts in ten million
 
@@ -136,8 +136,8 @@ class Forecast:
         lines = self.fit.doubts() if self.fit else []
         if self.failed_draws:
             lines.append(
-                f"{self.failed_draws} of {self.solved_draws + self.failed_draws} draws could not be "
-                "solved. They are left out of every figure."
+                f"{self.failed_draws} of {self.solved_draws + self.failed_draws} draws could not "
+                "be solved. They are left out of every figure."
             )
         return lines
 

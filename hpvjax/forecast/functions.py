@@ -133,8 +133,9 @@ def forecast_fn(
 
     Returns:
         A function that takes `values` as `ode` does. It gives each measure's yearly means by year,
-        sex and age (each year of it, for cohorts): as `cancer` for all types, and as `cancer[hpv16]` for a group. Its attribute
-        `years` holds the years, and `years_used` is a forecast's.
+        sex and age (each year of it, for cohorts): as `cancer` for all types, and as
+        `cancer[hpv16]` for a group. Its attribute `years` holds the years, and `years_used` is a
+        forecast's.
 
     Raises:
         InputError: If the programme or the years do not suit the study.

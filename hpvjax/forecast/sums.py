@@ -4,6 +4,7 @@ They are taken on the device, as each year is solved, so that only what will be 
 host. Every result ends in an axis over the draws.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -55,24 +56,23 @@ class Sums:
         structure = study.structure
         years = clock.programme_years
         views = list(study.views)
-        weights: dict[object, np.ndarray] = {}
+        weights: dict[Hashable, np.ndarray] = {}  # which several sums may share
 
-        def add(view: View, measure: Measure, key: object, make: object) -> _Sum:
-            views.extend([view] * (view not in views))
-            if key not in weights:
-                weights[key] = make()  # type: ignore[operator]
+        def add(view: View, measure: Measure, key: Hashable) -> _Sum:
+            if view not in views:
+                views.append(view)
             return _Sum(views.index(view), measure.name, list(weights).index(key))
 
         usual = next((x.standard for x in study.measures if x.standard), ())
-        means = {x: rows.means(x) for x in {x.standard or usual for x in study.measures}}
 
         def levels(measure: Measure, at_end: bool) -> list[_Sum]:
             standard = measure.standard or usual
             sums = []
             for types in study.reported_types:
                 own = rows.of_all_types[rows.labels["type"] == types.name]
-                make = lambda own=own: means[standard][:, own]  # noqa: E731
-                sums.append(add(View(types, at_end=at_end), measure, (standard, len(own)), make))
+                if (standard, len(own)) not in weights:
+                    weights[standard, len(own)] = rows.means(standard)[:, own]
+                sums.append(add(View(types, at_end=at_end), measure, (standard, len(own))))
             return sums
 
         quantities = {"mean": [x for measure in study.measures for x in levels(measure, False)]}
@@ -81,14 +81,11 @@ class Sums:
         people = study.people.by_year(structure, years)
         rates = [measure for measure in study.measures if measure.is_rate]
         if study.people.demography:
-            lost = lambda: np.moveaxis(
-                people[..., None] * years_left_at_points(study, years), -1, 1
-            )
-            quantities["years_lost"] = [add(View(), x, "years_lost", lost) for x in rates]
-        quantities["series"] = [
-            add(view, measure, (view, measure), lambda x=x: x)
-            for (view, measure), x in series.weights.items()
-        ]
+            lost = people[..., None] * years_left_at_points(study, years)
+            weights["years_lost"] = np.moveaxis(lost, -1, 1)
+            quantities["years_lost"] = [add(View(), x, "years_lost") for x in rates]
+        weights.update(series.weights.items())
+        quantities["series"] = [add(*key, key) for key in series.weights]
 
         def packed(by_year: np.ndarray) -> np.ndarray:
             return pad_years(by_year.astype(dtype))

@@ -82,7 +82,7 @@ class Likelihood(Traceable, ABC):
         years: np.ndarray,
         noise: Noise,
     ) -> Float[np.ndarray, "draw age sex"]:
-        """Return what a typical survey would observe of `true`, in bands of so many `years` of age."""
+        """Return what a typical survey would see of `true`, in bands of so many `years`."""
 
     @abstractmethod
     def for_simulation(self) -> pd.DataFrame:

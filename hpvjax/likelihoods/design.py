@@ -25,7 +25,7 @@ from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.tables.words import FALL, OF_ALL_TYPES
 
-_GENEROUS_SIZE = 32  # room for cancers and deaths in five-year bands
+_GENEROUS_SIZE = 40  # room for cancers and deaths in five-year bands
 _NONE = -1  # in a table of the items that are added up
 
 
@@ -160,7 +160,7 @@ class Design(Traceable):
         return _sum_of(self.parts, self.weights.sum(axis=(1, 2)))
 
     def padded(self, *, generously: bool = False) -> "Design":
-        """Return it with terms and rows that count for nothing, so that like tables share a program."""
+        """Return it with items that count for nothing, so that like tables share a program."""
         least = _GENEROUS_SIZE if generously else 0
         means = _rounded(self.means, least)
         arrays: dict[str, Any] = {}

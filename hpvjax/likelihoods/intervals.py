@@ -4,14 +4,14 @@ With m the model's value, sd the standard error that a row's 95% interval implie
 discrepancy (the relative error that a row is allowed beyond its sampling error), and with each
 normal distribution given by its mean and variance:
 
-    a fall                        log(1 - value / 100) ~ Normal(ℓ, sd² + δ² + (fall_discrepancy · ℓ)²)
+    a fall                        log(1 - value / 100) ~ Normal(ℓ, sd² + δ² + (f ℓ)²)
     a rate with only counts       cases ~ negative binomial, which is Poisson if δ = 0
     a share with a sample size    positives ~ beta-binomial, which is binomial if δ = 0
     any other row                 value ~ Normal(m, sd² + δ² m²)
 
-Here ℓ = log(1 - m / 100). Observed falls come from clinics, claims and changing assays, so the
-larger one is, the less exactly it is known. That is judged by the model's fall, since the observed
-one would bias it downwards.
+Here ℓ = log(1 - m / 100), and f is `fall_discrepancy`. Observed falls come from clinics, claims and
+changing assays, so the larger one is, the less exactly it is known. That is judged by the model's
+fall, since the observed one would bias it downwards.
 
 A row in `% of all types` is a share, whatever its measure. A share p with an interval has the
 effective sample size p (1 - p) / sd². That is no whole number, so the densities of counts are

@@ -167,7 +167,7 @@ def _small_product(left: Array, right: Array) -> Array:
 
 
 def arrivals(model: Model, state: State) -> State:
-    """Return the inflow to each group: from the age below, from outside, and from other statuses."""
+    """Return the inflow to each group: from the age below, from outside, or from other statuses."""
     statuses = model.statuses
     ageing = model.population.ageing
     is_youngest = np.arange(len(ageing)) == 0

@@ -42,7 +42,8 @@ class Year(NamedTuple):
 class Reader(Protocol):
     """A pytree that takes what is wanted of each year. Its own arrays have no axis of draws."""
 
-    views: tuple[View, ...]
+    @property
+    def views(self) -> tuple[View, ...]: ...
 
     def __call__(self, index: Array, year: Year) -> tuple[PyTree, PyTree]:
         """Return what is kept for each year, and what is added up over the years."""

@@ -1,8 +1,8 @@
 """The coverage that cohorts end with.
 
 Where people leave an age group at a constant rate, some pass through it between two rounds. A round
-that reaches 85% of 13-year-olds every year then leaves 57% of a cohort vaccinated. Coverage on entry
-is exact, since each person passes an age once.
+that reaches 85% of 13-year-olds every year then leaves 57% of a cohort vaccinated. Coverage on
+entry is exact, since each person passes an age once.
 """
 
 import math
@@ -26,7 +26,7 @@ _NOTABLE_GAP = 0.03
 def coverage_in_words(
     scenario: Scenario, declaration: Declaration, numbers: Mapping[str, float]
 ) -> str:
-    """Say what the parts that go on for ever come to. `numbers` are the parameters that it names."""
+    """Say what the parts that go on for ever come to. `numbers` are the parameters it names."""
     if not scenario.stages:
         return ""
     male, female = _final_coverage(scenario, declaration, numbers)

@@ -139,7 +139,7 @@ class Scenario:
         return tuple(batches)
 
     def timeline(self, declaration: Declaration, clock: Clock, is_at_rest: bool = True) -> Timeline:
-        """Return its tables. Unless the infection begins at rest, every type is solved throughout."""
+        """Return its tables. Unless the infection begins at rest, every type is solved in them."""
         structure = declaration.structure
         years = clock.programme_years
         months, layers, offers = self._offers(structure, np.append(years, _FAR_FUTURE))

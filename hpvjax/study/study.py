@@ -392,7 +392,7 @@ class Study:
         return True
 
     def _is_stiff(self) -> bool:
-        """Return whether it ages by groups, with a flow that is often too fast for explicit steps."""
+        """Return whether it ages by groups, with a flow often too fast for explicit steps."""
         if self.structure.has_cohorts:
             return False
         rates = [flow.constant for flow in self.history.flows if flow.constant]

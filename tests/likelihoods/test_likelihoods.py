@@ -32,11 +32,11 @@ def test_counts_zeros_odd_bands_and_both_sexes():
             "cases": 14,
             "person_years": 2000,
         },
-        {"measure": "seroprevalence", "sex": "female", "age": "55+", "value": 8, "tested": 50},
+        {"measure": "seroprevalence", "sex": "female", "age": "55-59", "value": 8, "tested": 50},
         {
             "measure": "seroprevalence",
             "sex": "male",
-            "age": "<20",
+            "age": "15-19",
             "value": 0,
             "lower": 0,
             "upper": 3,
