@@ -27,20 +27,20 @@ CASES = {
 def compiled_sampler(name: str, solver: str) -> Callable[[int], tuple[float, np.ndarray]]:
     configure()
     from hpvjax.inference.compiled_target import CompiledTarget
-    from hpvjax.inference.sampler_table import MCMC_SAMPLERS
-    from hpvjax.inference.sampling import Sampling
+    from hpvjax.inference.plan import Options
+    from hpvjax.inference.sampler_table import method_for
 
     target = hpvjax.target(hpvjax.load_study(name), solver=solver)
-    sampling = Sampling(CompiledTarget(target), MCMC_SAMPLERS["adaptive"].plan(target, None, 0))
+    sampling = method_for(CompiledTarget(target), Options())
 
     fresh = sampling.start(np.random.default_rng(0), target.observed)
     sampling.runner.compile([fresh]).result()
 
     def sample(iterations: int) -> tuple[float, np.ndarray]:
         run = copy(fresh)
+        sampling.options = Options(iterations=iterations)
         started = time.perf_counter()
-        while run.iteration < iterations:
-            sampling.advance([run], iterations)
+        sampling.run(run)
         return time.perf_counter() - started, run.draws.logdensity.mean(axis=0)
 
     return sample

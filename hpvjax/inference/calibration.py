@@ -1,25 +1,33 @@
 """Calibration: from a study to a fit, by whichever sampler is asked for."""
 
 from collections.abc import Sequence
+from concurrent.futures import wait
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from hpvjax.errors import InputError
+from hpvjax.inference.assembly import assemble_fit, compile_assembly
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.fit import Fit, write_fit
-from hpvjax.inference.method import Job, request_for
+from hpvjax.inference.method import Method
 from hpvjax.inference.plan import MAY_CHANGE, Options
 from hpvjax.inference.sampler_table import method_for, read_options
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
-from hpvjax.runtime.progress import Stopwatch, progress_bar
+from hpvjax.runtime.processes import check_processes_agree
+from hpvjax.runtime.progress import Report, Stopwatch, progress_bar, time_left
 from hpvjax.storage import run_folder
+from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 from hpvjax.storage.folders import Folder, open_folder
 from hpvjax.storage.records import check_same_request
+from hpvjax.storage.writing import inside
+from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.study import Study
 from hpvjax.warning_log import logged_warnings
 
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _TIGHTER = 30  # the factor on rtol after a failed check
 _LEAST_RTOL = 1e-8
 
@@ -117,10 +125,9 @@ def calibrate_into(
     is_chosen = "rtol" in options.chosen
     earlier = run_folder.request_to_resume(folder) if folder else {}
     if folder and earlier:
-        asked = request_for(study, options, only_chosen=True)
+        asked = options.as_request(only_chosen=True) | {"study": fingerprint(study)}
         check_same_request(folder.path, earlier, asked, MAY_CHANGE)
         options = options.continuing(earlier)
-    method = method_for(options)
     # Steps that prove too long are made shorter, unless that would discard a finished run.
     may_tighten = not (is_chosen or (folder and folder.resumed.get("complete")))
     with (
@@ -131,19 +138,57 @@ def calibrate_into(
         is_resumed = bool(earlier)
         while True:
             target = Target(study, options.build_solver())
-            options = method.with_defaults(target, options)
-            job = Job(CompiledTarget(target), options, folder, is_resumed, clock, report)
-            fit = method.calibrate(job)
+            method = method_for(CompiledTarget(target), options)
+            fit = _sample(method, folder, is_resumed, clock, report)
             can_tighten = target.forward.takes_fixed_steps and options.rtol > _LEAST_RTOL
             if not ("failed_check" in fit.run and may_tighten and can_tighten):
                 break
             options, is_resumed = replace(options, rtol=options.rtol / _TIGHTER), False
     fit = replace(fit, study=replace(fit.study, warnings=tuple(log))).recording(
-        request=request_for(study, options),
-        converged=fit.converged,
-        seconds=clock.seconds,
-        warnings=log,
+        converged=fit.converged, seconds=clock.seconds, warnings=log
     )
     if folder:
         write_fit(fit, folder)
     return fit
+
+
+def _sample(
+    method: Method, folder: Folder | None, is_resumed: bool, clock: Stopwatch, report: Report
+) -> Fit:
+    """Run any sampler to its end, from the folder's checkpoint if it is resumed."""
+    compiled, options = method.compiled, method.options
+    study = compiled.target.study
+    request = {"request": options.as_request() | {"study": fingerprint(study)}}
+    if folder and not is_resumed:
+        folder.begin(request, run_folder.study_files(study))
+
+    report("compiling, and finding starts")
+    with clock.timing("compile"):
+        compiling = [*method.compile(), *compile_assembly(compiled)]
+        state = method.start(options.generator(), compiled.target.observed)
+        wait(compiling)
+    if folder and is_resumed:
+        if (folder.path / CHECKPOINT).exists():
+            state, seconds = method.restore(inside(folder.path, CHECKPOINT), state)
+            clock.add(seconds)
+        folder.save(run_folder.study_files(study), request)
+    check_processes_agree("checkpoints", sum(method.cost(state)) % 2**31)
+
+    def write_checkpoint(state: Any) -> None:
+        if folder and (content := method.save(state, clock.seconds)):
+            folder.save({CHECKPOINT: content})
+
+    def on_step(state: Any) -> None:
+        note, share_done = method.progress(state)
+        report(note + time_left(clock.seconds["sampling"], share_done), share_done)
+        saver.save_if_due(state)
+
+    saver = Saver(write_checkpoint, _SECONDS_BETWEEN_CHECKPOINTS)
+    with clock.timing("sampling"):
+        state = method.run(state, on_step)
+        saver.save(state)
+
+    report("finding the mode, predicting and checking", 1)
+    sample, diagnostics, statistics, own = method.result(state)
+    record = {"sampler": options.sampler, "seed": options.seed, "goal": asdict(options.goal)}
+    return assemble_fit(compiled, sample, diagnostics, statistics, record | own | request)

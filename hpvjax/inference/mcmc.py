@@ -1,156 +1,327 @@
-"""Calibration by Markov chains: the kind of row that most samplers in the table are."""
+"""Markov chains on a target: where they start, when they have converged, and what they give."""
 
+import math
 import time
-from concurrent.futures import wait
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
 
-from hpvjax.errors import InputError, check_range, check_seed
-from hpvjax.inference.assembly import assemble_fit, compile_assembly
+from hpvjax.errors import InputError, check_range, warn
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.diagnostics import Goal
-from hpvjax.inference.fit import Fit
-from hpvjax.inference.method import GRADIENT_COST, Job, Method, Trial
-from hpvjax.inference.plan import MOST_CHAINS, Kernel, Options, Plan, chain_capacity
-from hpvjax.inference.sampling import Sampling
+from hpvjax.inference.diagnostics import MANY_CHAINS, Sample, diagnose, superchains
+from hpvjax.inference.method import GRADIENT_COST, SAME_DENSITY, Method, Result
+from hpvjax.inference.mode import Mode, ModeSearch
+from hpvjax.inference.plan import MOST_ITERATIONS, Options
 from hpvjax.inference.target import Target, is_large
-from hpvjax.runtime.processes import check_processes_agree
-from hpvjax.runtime.progress import Report, time_left
-from hpvjax.samplers.chains import Run
+from hpvjax.runtime.devices import on_cpu
+from hpvjax.runtime.processes import from_leader
+from hpvjax.samplers.chains import Draws, Run, Runner, Sampler, next_window_end
+from hpvjax.samplers.modes import has_separate_modes
 from hpvjax.storage import checkpoint
-from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 
-_SECONDS_BETWEEN_CHECKPOINTS = 2.0
-_PROGRESS = ("iteration", "thin", "stale_until")
-_MOST_DRAWS_IN_A_TRIAL = 2**17  # more than a calibration holds, since thinning caps the ESS
-
-
-def needs_guidance(target: Target) -> bool:
-    """Whether the target has many parameters and an expensive density.
-
-    Chains would then spend minutes on their way in from the prior, and a random walk would be slow.
-    """
-    return is_large(target.study)
+_MOST_CHAINS = 16_384
+_MOST_GIGABYTES = 4
+_MOST_DRAWS_ON_A_BUDGET = 2**17  # more than a calibration holds, since thinning caps the ESS
+_SECONDS_PER_BLOCK = 1.0
+_FIRST_BLOCK = 4  # steps
+_UNMIXED_R_HAT = 1.1
+_NEGLIGIBLE_SHIFT = 0.1  # of a posterior, in its own standard deviations
+_PROGRESS = ("iteration", "thin", "stale_until")  # the fields of a run that a checkpoint keeps
 
 
 @dataclass(frozen=True)
-class Mcmc(Method):
-    """Markov chains that run until they converge, or for a given length."""
+class Kernel:
+    """A Markov kernel, with the defaults for its chains."""
 
-    kernel: Kernel
-    guided: Kernel | None = None  # replaces `kernel` for a target that `needs_guidance`
+    build: Callable[[CompiledTarget], Sampler]
+    own_scale: bool = False  # whether it moves on the parameters' own scale, not unconstrained
+    starts_at_modes: bool = False  # or else at draws from the prior
+    chains: int = 64
+    chains_if_expensive: int = 8
+    chains_on_gpu: int = 1024
+    most_iterations: int = 500_000
+    most_iterations_in_time: int = 100_000  # where the density needs a solve in time
+    guided: "Kernel | None" = None  # for a costly density, on which a random walk would be slow
+    examples_held: int = 0  # by each chain, of a position and the model's means there
 
-    def plan(
-        self, target: Target, chains: int | None, seed: int, max_draws: int | None = None
-    ) -> Plan:
-        """Choose the kernel for this target, and the numbers of chains and draws if not given."""
-        kernel = self.guided if self.guided and needs_guidance(target) else self.kernel
-        if chains is None:
-            chains = kernel.default_chains(target)
-        check_range("The number of chains", chains, 1, MOST_CHAINS)
-        check_seed(seed)
-        capacity = chain_capacity(target, kernel, chains, max_draws)
-        return Plan(self.name, kernel, chains, seed, capacity)
+    def default_chains(self, target: Target) -> int:
+        if not on_cpu():
+            return self.chains_on_gpu
+        return self.chains_if_expensive if target.is_expensive else self.chains
 
-    def with_defaults(self, target: Target, options: Options) -> Options:
-        plan = self.plan(target, options.chains, options.seed, options.max_draws)
-        return replace(options, chains=plan.chains, max_draws=plan.chains * plan.capacity)
+    def iteration_limit(self, target: Target) -> int:
+        """Return the length at which chains that have not converged give up."""
+        return self.most_iterations_in_time if target.integrates else self.most_iterations
 
-    def calibrate(self, job: Job) -> Fit:
-        options = job.options
-        target = job.compiled.target
-        plan = self.plan(target, options.chains, options.seed, options.max_draws)
-        sampling = Sampling(job.compiled, plan, float32=options.float32)
-        job.begin_folder()
 
-        job.report("compiling, and finding starts")
-        with job.clock.timing("compile"):
-            compiling = [*sampling.compile(), *compile_assembly(job.compiled)]
-            run = sampling.start(np.random.default_rng([plan.seed, 0]), target.observed)
-            wait(compiling)
-        saved = job.checkpoint_to_resume()
-        if saved:
-            run = _resume(job, saved, sampling, run)
-        job.record_resumption()
-        check_processes_agree("checkpoints", run.iteration)
+class Mcmc(Method[Run]):
+    """Chains of one kernel. A compiled block advances `runs_at_once` runs of them."""
 
-        goal = Goal(ess=options.min_ess)
-        with job.clock.timing("sampling"):
-            _run_chains(job, sampling, run, goal)
-
-        job.report("finding the mode, predicting and checking", 1)
-        record = sampling.record(run) | {"goal": asdict(goal)}
-        sample = sampling.sample(run)
-        diagnostics = sampling.diagnose(run)
-        return assemble_fit(job.compiled, sample, diagnostics, sampling.statistics(run), record)
-
-    def trial(self, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
-        began = time.perf_counter()
+    def __init__(
+        self, kernel: Kernel, compiled: CompiledTarget, options: Options, runs_at_once: int = 1
+    ) -> None:
         target = compiled.target
-        sampling = Sampling(compiled, self.plan(target, None, seed, _MOST_DRAWS_IN_A_TRIAL))
-        run = sampling.start(np.random.default_rng([seed, 0]), target.observed)
-        sampling.runner.compile([run]).result()
-        ready = time.perf_counter()
+        if options.float32 and target.is_expensive:
+            raise InputError(
+                "--float32 is for the equilibrium solver, in a study without a programme."
+            )
+        if kernel.guided and is_large(target.study):
+            kernel = kernel.guided
+        chains = kernel.default_chains(target) if options.chains is None else options.chains
+        check_range("The number of chains", chains, 1, _MOST_CHAINS)
+        most_draws = _MOST_DRAWS_ON_A_BUDGET if options.budget else options.max_draws
+        self._capacity = _capacity(target, kernel, chains, most_draws)
+        super().__init__(
+            compiled, replace(options, chains=chains, max_draws=chains * self._capacity)
+        )
+        self.kernel = kernel
+        self.sampler = kernel.build(compiled)
+        self.iteration_limit = kernel.iteration_limit(target)
+        self._groups = superchains(chains)  # the chains of a group share their start
+        self._expected_length = math.inf  # to the goal, as of the last check
 
-        evaluations = gradients = spent = 0
-        while spent + run.size <= budget:
-            if sampling.sampler.has_constant_cost:
-                sampling.advance([run], budget // run.size)
-                evaluations = run.iteration * run.size
-            else:
+        padded = compiled.padded
+        # In a batch, every chain would wait for the one whose step takes the most solves.
+        would_wait = target.integrates and not self.sampler.has_constant_cost
+        self.runner = Runner(
+            self.sampler,
+            padded.own_scale_density if kernel.own_scale else padded.unconstrained_density,
+            chains * runs_at_once,
+            vectorise=target.is_vectorised and not would_wait,
+            float32=options.float32,
+        )
+        self._mode_search = ModeSearch(compiled) if kernel.starts_at_modes else None
+        self._block_steps = _FIRST_BLOCK
+        self._last_diagnosed: Draws | None = None
+        self._last_diagnostics = pd.DataFrame()
+
+    def compile(self) -> list[Future]:
+        """Start compiling all that the chains need, side by side and the longest first.
+
+        A search for modes is long too, so what it needs comes before that.
+        """
+        target = self.compiled.target
+        if self._mode_search:
+            self.compiled.compile_evaluations()
+        anywhere = np.zeros((len(self._groups), target.dimension))
+        data = self.compiled.pad(target.observed)
+        run = self.runner.start(np.random.default_rng(0), anywhere, anywhere[:, 0], data, 2)
+        return [
+            self.runner.compile([run]),
+            self.compiled.compile_evaluations(),
+            *self.sampler.compile_tuning(),
+        ]
+
+    def start(self, rng: np.random.Generator, observed: np.ndarray) -> Run:
+        """Return a new run on these observations, with its chains in the prior or at the modes."""
+        groups = self._groups
+        count = groups.max() + 1
+        modes: list[Mode] = []
+        if self._mode_search:
+            modes = self._mode_search.find_modes(rng, observed)
+            points, logdensities = self._mode_search.starts(rng, modes, count, observed)
+        else:
+            points, logdensities = self.compiled.starts(rng, count, observed, self.kernel.own_scale)
+        data = self.compiled.pad(observed)
+        run = self.runner.start(rng, points[groups], logdensities[groups], data, self._capacity)
+        if modes:
+            self._tell_of_modes(run, modes)
+        return run
+
+    def _tell_of_modes(self, run: Run, modes: list[Mode]) -> None:
+        """Tune the kernel to the best mode, and note all of them for the check of modes."""
+        best = modes[0]
+        state = self.sampler.tune_to_covariance(run, best.covariance)
+        run.chains = run.chains._replace(state=state)
+        # Each gets the log density of a typical draw from it, were it as wide as the best.
+        offset = best.logdensity - best.log_mass - len(best.position) / 2
+        run.known_modes = (
+            np.array([mode.position for mode in modes]),
+            np.array([offset + mode.log_mass for mode in modes]),
+        )
+
+    def advance(self, state: Run) -> Run:
+        self.advance_together([state])
+        return state
+
+    def advance_together(self, runs: list[Run]) -> None:
+        """Take one block of steps in each of these runs, which lasts about a second."""
+        length = self.options.iterations or self.iteration_limit
+        if self.options.budget:
+            length = self.options.budget // runs[0].size
+            if not self.sampler.has_constant_cost:
                 # The cost of a step is not known ahead, so the last few may overrun a little.
-                sampling.runner.advance([run], 4)
-                gradients = int(sampling.sampler.total(run, "n_steps"))
-            spent = evaluations + GRADIENT_COST * gradients
-            report(self.name, spent / budget)
-        seconds = time.perf_counter() - ready
+                length = runs[0].iteration + _FIRST_BLOCK
+                self._block_steps = _FIRST_BLOCK
+        started = time.perf_counter()
+        left = min(length - run.iteration for run in runs)
+        steps = self.runner.advance(runs, min(self._block_steps, left))
+        steps_per_second = steps / (time.perf_counter() - started)
+        longest = min(4 * self._block_steps, MOST_ITERATIONS)
+        next_steps = int(np.clip(steps_per_second * _SECONDS_PER_BLOCK, 1, longest))
+        self._block_steps = from_leader(next_steps)
 
-        return Trial(
-            sampling.sample(run),
-            sampling.diagnose(run),
-            evaluations=evaluations,
-            gradients=gradients,
-            seconds=seconds,
-            compile_seconds=ready - began,
+    def has_ended(self, state: Run) -> bool:
+        if self.options.budget:
+            evaluations, gradients = self.cost(state)
+            return evaluations + GRADIENT_COST * gradients + state.size > self.options.budget
+        if self.options.iterations:
+            return state.iteration >= self.options.iterations
+        return state.iteration >= self.iteration_limit or self._has_converged(state)
+
+    def result(self, state: Run) -> Result:
+        return Result(
+            self._sample(state), self._diagnose(state), self._statistics(state), self._record(state)
         )
 
+    def progress(self, state: Run) -> tuple[str, float]:
+        share = state.iteration / (self.options.iterations or self._expected_length)
+        return f"{state.size} chains, {state.iteration:,} iterations", share
 
-def _resume(job: Job, saved: Path, sampling: Sampling, fresh: Run) -> Run:
-    """Return the run in a checkpoint, and add the time that it took to the job's clock."""
-    arrays, progress = checkpoint.unpack(saved, {"chains": fresh.chains, "draws": fresh.draws})
-    run = replace(fresh, **arrays, **{x: progress[x] for x in _PROGRESS if x in progress})
-    iterations = job.options.iterations
-    if iterations and iterations < run.iteration:
+    def cost(self, state: Run) -> tuple[int, int]:
+        if self.sampler.has_constant_cost:
+            return state.iteration * state.size, 0
+        return 0, int(self.sampler.total(state, "n_steps"))
+
+    def save(self, state: Run, seconds: dict[str, float]) -> memoryview:
+        progress = {name: getattr(state, name) for name in _PROGRESS} | {"seconds": seconds}
+        return checkpoint.pack({"chains": state.chains, "draws": state.draws}, progress)
+
+    def restore(self, file: Path, fresh: Run) -> tuple[Run, dict[str, float]]:
+        arrays, progress = checkpoint.unpack(file, {"chains": fresh.chains, "draws": fresh.draws})
+        run = replace(fresh, **arrays, **{x: progress[x] for x in _PROGRESS if x in progress})
+        iterations = self.options.iterations
+        if iterations and iterations < run.iteration:
+            raise InputError(
+                f"This run already has {run.iteration:,} iterations, and {iterations:,} "
+                "were asked for. The number is each chain's total length."
+            )
+        if checkpoint.is_of_another_release(progress):
+            self._restate_densities(run)
+        return run, progress["seconds"]
+
+    def _sample(self, run: Run) -> Sample:
+        """Return the draws after warm-up, on the parameters' own scale."""
+        points = run.since(self._warmup(run)).position
+        if self.kernel.own_scale:
+            return points
+        return self.compiled.to_values(points.astype(float))
+
+    def _diagnose(self, run: Run) -> pd.DataFrame:
+        """Return each parameter's ESS and R-hat.
+
+        The last result is kept, because a run ends with the check that it has just passed.
+        """
+        if run.draws is not self._last_diagnosed:
+            self._last_diagnostics = diagnose(self._sample(run), nested=run.size >= MANY_CHAINS)
+            self._last_diagnosed = run.draws
+        return self._last_diagnostics
+
+    def _has_converged(self, run: Run) -> bool:
+        """Check only at the ends of windows, so that where a run stops depends on no timing."""
+        if not run.at_window_end or run.iteration <= self.sampler.adapts_for:
+            return False
+        goal = self.options.goal
+        closeness = goal.closeness(run.since(self._warmup(run)).position)
+        needed = run.iteration / closeness if closeness else math.inf
+        # If the full check fails, at least the next window is needed.
+        needed = max(needed, next_window_end(run.iteration))
+        self._expected_length = min(needed, self.iteration_limit)
+        return closeness >= 1 and goal.is_met(self._diagnose(run))
+
+    def _densities(self, points: np.ndarray, run: Run) -> np.ndarray:
+        """Return the log density that the run samples, at these points."""
+        compiled = self.compiled
+        if not self.kernel.own_scale:
+            return compiled.densities(points, run.data)
+        log_likelihood = compiled.evaluations(points, run.data).log_likelihood
+        return compiled.target.prior.log_density(points) + log_likelihood.sum(axis=1)
+
+    def _restate_densities(self, run: Run) -> None:
+        """Compute a stored run's log densities again, if this release gives others."""
+        point = self.sampler.point(run.chains.state)
+        now = self._densities(point.position.astype(float), run)
+        if np.allclose(now, point.logdensity, rtol=0, atol=SAME_DENSITY):
+            return
+        state = jax.tree.map(
+            lambda x: now.astype(x.dtype) if x is point.logdensity else x, run.chains.state
+        )
+        run.chains = run.chains._replace(state=state)
+        position, before, _ = run.draws
+        after = self._densities(position.reshape(-1, position.shape[2]), run).reshape(before.shape)
+        run.draws = run.draws._replace(logdensity=after)
+        # The spread of the change is about how far the posterior has moved, in its own sds.
+        shift = np.std((after - before)[:, before.shape[1] // 2 :]) if before.size else 0.0
+        if not shift < _NEGLIGIBLE_SHIFT:
+            run.stale_until = run.iteration
+        warn(
+            "This release computes another density for this study than the one that began the run. "
+            f"The posterior moves by about {shift:.2g} sd, and the chains go on under the new one."
+        )
+
+    def _warmup(self, run: Run) -> int:
+        """Return the iterations to discard.
+
+        They end at a draw that is held, so that no statistic counts a step of the warm-up.
+        """
+        discarded = math.ceil(self.sampler.warmup(run.iteration) / run.thin)
+        all_but_one = max(run.iteration // run.thin - 1, 0)
+        return min(discarded, all_but_one) * run.thin
+
+    def _statistics(self, run: Run) -> dict[str, np.ndarray]:
+        """Return the sampler's statistics for each draw, over the steps since the draw before."""
+        warmup = self._warmup(run)
+        sums = np.diff(run.since(warmup).totals, axis=1, prepend=run.totals_at(warmup)[:, None])
+        named = dict(zip(self.sampler.statistics, np.moveaxis(sums, -1, 0), strict=True))
+        named["acceptance_rate"] = named.pop("accepted") / run.thin
+        return self.sampler.by_draw(named, run.thin)
+
+    def _record(self, run: Run) -> dict[str, Any]:
+        """Return what `run.json` says of the chains, with any of the `FLAWS` of a fit."""
+        warmup = self._warmup(run)
+        record = {
+            "chains": run.size,
+            "iterations": run.iteration,
+            "warmup": warmup,
+            "thin": run.thin,
+            "r_hat": "nested" if run.size >= MANY_CHAINS else "split",
+        }
+        if run.iteration <= self.sampler.adapts_for:
+            record["still_adapting"] = True
+        if warmup < run.stale_until:
+            record["stale_draws"] = True
+        has_mixed = not self._diagnose(run)["r_hat"].max() > _UNMIXED_R_HAT
+        if has_separate_modes(run, lambda x: self._densities(x, run), has_mixed=has_mixed):
+            record["separate_modes"] = True
+        return record | self.sampler.record(run, warmup)
+
+
+def _capacity(target: Target, kernel: Kernel, chains: int, max_draws: int | None) -> int:
+    """Return how many draws each chain may hold, and check that they fit in memory.
+
+    The number is even, because thinning drops every other draw.
+    """
+    terms = len(target.design.row)
+    if max_draws is None:
+        # Each draw that is kept costs a solve, and a few numbers for each term.
+        is_cheap = not target.is_expensive and terms <= 500
+        max_draws = max(32_768 if is_cheap else 8192, 64 * chains)
+    check_range("The most draws to keep", max_draws, 16 * chains, 10**8)
+
+    numbers_per_draw = 4 * target.dimension + 4 * terms
+    example = target.dimension + target.design.means
+    numbers_per_chain = 3 * target.dimension**2 + 2 * kernel.examples_held * example
+    numbers = max_draws * numbers_per_draw + chains * numbers_per_chain
+    gigabytes = 8e-9 * numbers
+    if gigabytes > _MOST_GIGABYTES:
         raise InputError(
-            f"This run already has {run.iteration:,} iterations, and {iterations:,} "
-            "were asked for. The number is each chain's total length."
+            f"{max_draws:,} draws from {chains:,} chains would take {gigabytes:.1f} GB, and "
+            f"the limit is {_MOST_GIGABYTES} GB. Ask for fewer with --chains and --max-draws."
         )
-    if checkpoint.is_of_another_release(progress):
-        sampling.restate_densities(run)
-    job.clock.add(progress["seconds"])
-    return run
-
-
-def _run_chains(job: Job, sampling: Sampling, run: Run, goal: Goal) -> None:
-    """Advance to the length that was asked for, or else to the goal, saving checkpoints."""
-
-    def write_checkpoint() -> None:
-        if job.folder:
-            progress = {x: getattr(run, x) for x in _PROGRESS} | {"seconds": job.clock.seconds}
-            arrays = {"chains": run.chains, "draws": run.draws}
-            job.folder.save({CHECKPOINT: checkpoint.pack(arrays, progress)})
-
-    saver = Saver(write_checkpoint, _SECONDS_BETWEEN_CHECKPOINTS)
-    fixed_length = job.options.iterations
-    length = fixed_length or sampling.iteration_limit
-    while run.iteration < length:
-        if not fixed_length and sampling.has_converged(run, goal):
-            break
-        sampling.advance([run], length)
-        share_done = run.iteration / (fixed_length or sampling.expected_length)
-        left = time_left(job.clock.seconds["sampling"], share_done)
-        job.report(f"{run.size} chains, {run.iteration:,} iterations{left}", share_done)
-        saver.save_if_due()
-    saver.save()
+    return 2 * math.ceil(max_draws / chains / 2)

@@ -1,96 +1,86 @@
-"""What a row of the table of samplers must do, and what it is given to do it with.
+"""What every sampler does, so that one driver can run any of them.
 
-A row is a `Method`. A new Markov kernel needs no new kind: it is a row of the kind `Mcmc`. A
-sampler that works in another way subclasses `Method`, as `Hypercube` does.
+A new Markov kernel needs no new `Method`: it is a `Kernel` of `Mcmc`. A sampler that works in
+another way subclasses `Method`, as `Hypercube` does.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Sample
-from hpvjax.inference.fit import Fit
 from hpvjax.inference.plan import Options
-from hpvjax.inference.target import Target
-from hpvjax.runtime.progress import Report, Stopwatch
-from hpvjax.storage import run_folder
-from hpvjax.storage.checkpoint import CHECKPOINT
-from hpvjax.storage.folders import Folder
-from hpvjax.storage.writing import inside
-from hpvjax.study.files.writing import fingerprint
-from hpvjax.study.study import Study
 
 GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
+SAME_DENSITY = 0.01  # log densities that differ by less are the same but for the solver's error
+State = TypeVar("State")
 
 
-def request_for(study: Study, options: Options, *, only_chosen: bool = False) -> dict[str, Any]:
-    """Return what a run's record keeps of what was asked, which a resumed run must match."""
-    return options.as_request(only_chosen=only_chosen) | {"study": fingerprint(study)}
+class Result(NamedTuple):
+    """What a sampler has drawn."""
+
+    sample: Sample  # after warm-up, on the parameters' own scale
+    diagnostics: pd.DataFrame
+    statistics: dict[str, np.ndarray]  # the sampler's own, by draw
+    record: dict[str, Any]  # for `run.json`, with any of the `FLAWS` of a fit
 
 
-@dataclass(frozen=True)
-class Job:
-    """One calibration: its target and options, its folder if it has one, and its progress."""
+class Method(ABC, Generic[State]):
+    """A way to sample a target. Its `options` have the defaults that a resumed run must keep.
 
-    compiled: CompiledTarget
-    options: Options
-    folder: Folder | None
-    is_resumed: bool
-    clock: Stopwatch
-    report: Report
+    The options also give the rule for stopping: at a `budget` of evaluations, or else after so
+    many `iterations`, or else at the `goal`.
+    """
 
-    def begin_folder(self) -> None:
-        """Make the folder that of an unfinished run, unless a run in it is being resumed."""
-        if self.folder and not self.is_resumed:
-            study = self.compiled.target.study
-            self.folder.begin(
-                {"request": request_for(study, self.options)}, run_folder.study_files(study)
-            )
+    def __init__(self, compiled: CompiledTarget, options: Options) -> None:
+        self.compiled = compiled
+        self.options = options
 
-    def checkpoint_to_resume(self) -> Path | None:
-        if self.folder and self.is_resumed and (self.folder.path / CHECKPOINT).exists():
-            return inside(self.folder.path, CHECKPOINT)
+    def compile(self) -> list[Future]:
+        """Start compiling what the run will need."""
+        return [self.compiled.compile_evaluations()]
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator, observed: np.ndarray) -> State:
+        """Return a new run on these observations."""
+
+    @abstractmethod
+    def advance(self, state: State) -> State:
+        """Go on for a short while, so that progress, checkpoints and Ctrl-C are timely."""
+
+    @abstractmethod
+    def has_ended(self, state: State) -> bool:
+        """Return whether the rule for stopping is met. That must depend on no timing."""
+
+    @abstractmethod
+    def result(self, state: State) -> Result:
+        """Return the draws so far."""
+
+    @abstractmethod
+    def progress(self, state: State) -> tuple[str, float]:
+        """Return how far the run is, in words and as a share of the way."""
+
+    @abstractmethod
+    def cost(self, state: State) -> tuple[int, int]:
+        """Return how many densities and how many gradients have been evaluated."""
+
+    def save(self, state: State, seconds: dict[str, float]) -> memoryview | None:
+        """Return the bytes of a checkpoint, or None if this sampler keeps none."""
         return None
 
-    def record_resumption(self) -> None:
-        """Put the new request in a resumed run's record. Call it once the checkpoint is read."""
-        if self.folder and self.is_resumed:
-            study = self.compiled.target.study
-            record = {"request": request_for(study, self.options)}
-            self.folder.save(run_folder.study_files(study), record)
+    def restore(self, file: Path, fresh: State) -> tuple[State, dict[str, float]]:
+        """Return the run in a checkpoint, and the seconds that it has taken so far."""
+        return fresh, {}
 
-
-class Trial(NamedTuple):
-    """What a sampler made of a budget, in a comparison of samplers."""
-
-    sample: Sample  # on the parameters' own scale
-    diagnostics: pd.DataFrame
-    evaluations: int
-    gradients: int
-    seconds: float
-    compile_seconds: float
-
-
-@dataclass(frozen=True)
-class Method(ABC):
-    """A way to sample a target. Its `name` is the value of `--sampler`."""
-
-    name: str
-
-    own_options: ClassVar[tuple[str, ...]] = ()  # fields of `Options` that only some kinds take
-
-    def with_defaults(self, target: Target, options: Options) -> Options:
-        """Return the options with those defaults filled in that a resumed run must keep."""
-        return options
-
-    @abstractmethod
-    def calibrate(self, job: Job) -> Fit:
-        """Sample the job's target, and return the fit."""
-
-    @abstractmethod
-    def trial(self, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
-        """Spend `budget` evaluations of the density. A gradient counts as `GRADIENT_COST`."""
+    def run(self, state: State, on_step: Callable[[State], None] = lambda _: None) -> State:
+        """Advance until the run has ended."""
+        while not self.has_ended(state):
+            state = self.advance(state)
+            on_step(state)
+        return state

@@ -6,12 +6,11 @@ from the prior.
 """
 
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from hpvjax.inference.compiled_target import CompiledTarget
@@ -20,9 +19,7 @@ from hpvjax.runtime.tracing import Traceable
 
 Point = Float[np.ndarray, " column"]
 
-_LBFGS_MEMORY = 64
-_MOST_LBFGS_STEPS = 200
-_MOST_HALVINGS = 12
+_LBFGS = {"maxcor": 64, "maxiter": 200, "maxls": 12}
 # In nats for each posterior standard deviation, which is about the mode's error in those.
 EXACT = 1e-4
 ROUGH = 1e-2  # where a gradient takes many solves
@@ -40,106 +37,35 @@ _SAME_MODE = 25.0
 _SAME_MODE_PER_DIMENSION = 3.0
 
 
-class _Iterate(NamedTuple):
-    point: Point
-    loss: float
-    gradient: Point
-
-
 def find_mode(
     value_and_gradient: Callable[[Point], tuple[float, Point]],
     start: Point,
     draws: Float[np.ndarray, "draw column"],
     tolerance: float = EXACT,
 ) -> Point:
-    """Return the mode above `start`, by L-BFGS with a backtracking line search.
+    """Return the mode above `start`, by SciPy's L-BFGS.
 
     The search runs in coordinates that whiten the `draws`. There the curvature is close to 1, so
     a few whole steps arrive. The log density and its gradient need not be finite everywhere.
     """
+    from scipy.optimize import minimize  # slow to import, and a forecast has no use for it
+
     centred = draws - draws.mean(axis=0)
     covariance = centred.T @ centred / len(draws)
     cholesky = np.linalg.cholesky(covariance + 1e-4 * np.diag(np.diag(covariance) + 1e-4))
+    losses: list[float] = []
 
-    def evaluate(whitened: Point) -> _Iterate:
+    def loss_and_gradient(whitened: Point) -> tuple[float, Point]:
         value, gradient = value_and_gradient(start + cholesky @ whitened)
-        return _Iterate(whitened, -float(value), -cholesky.T @ np.asarray(gradient))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            losses.append(-float(value))
+            return losses[-1], -cholesky.T @ np.asarray(gradient)
+        # The line search ends at a loss that is not finite, and steps back from a higher one.
+        return max(losses, default=0) + 1, np.zeros_like(whitened)
 
-    lbfgs = Lbfgs(len(start))
-    current = evaluate(np.zeros_like(start))
-    history = [current]
-    for _ in range(_MOST_LBFGS_STEPS):
-        if not np.abs(current.gradient).max() > tolerance:  # or it is NaN
-            break
-        new = _backtrack(evaluate, current, lbfgs.step(history))
-        if new is None:
-            break  # what is left to gain is below the solver's own error
-        curvature = (new.point - current.point) @ (new.gradient - current.gradient)
-        if curvature <= 0:
-            history.clear()  # or the next step could lead the wrong way
-        history.append(new)
-        current = new
-    return start + cholesky @ current.point
-
-
-def _backtrack(
-    evaluate: Callable[[Point], _Iterate], current: _Iterate, step: Point
-) -> _Iterate | None:
-    """Halve the step until the loss falls and has a gradient. Return None if it never does.
-
-    optax's own line searches need a loss that JAX can trace, and this one is computed on the host.
-    """
-    for _ in range(_MOST_HALVINGS):
-        new = evaluate(current.point + step)
-        if new.loss < current.loss and np.isfinite(new.gradient).all():
-            return new
-        step = step / 2
-    return None
-
-
-class Lbfgs(Traceable):
-    """The steps of `optax.lbfgs`, as a cached program.
-
-    The method is that of Liu and Nocedal (1989, "On the limited memory BFGS method for large scale
-    optimization"). The program replays the latest iterates to rebuild optax's state, which costs
-    little. So only plain arrays go in and out, and a run from the cache never imports optax.
-    """
-
-    def __init__(self, dimension: int) -> None:
-        self._shape = (1, _LBFGS_MEMORY, dimension)
-        self._program = DeviceMap(self._replay, 1, vectorise=False, compile_quickly=True)
-
-    def compile(self) -> Future:
-        return self._program.compile(self._arguments([]))
-
-    def step(self, history: list[_Iterate]) -> Point:
-        """Return the quasi-Newton step from the last of these iterates."""
-        return self._program(self._arguments(history[-_LBFGS_MEMORY:]))[0]
-
-    def _arguments(self, history: list[_Iterate]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        points = np.zeros(self._shape)
-        gradients = np.zeros(self._shape)
-        for index, iterate in enumerate(history):
-            points[0, index] = iterate.point
-            gradients[0, index] = iterate.gradient
-        return points, gradients, np.array([len(history)])
-
-    def _replay(self, member: tuple[Array, Array, Array]) -> Array:
-        import optax  # slow to import, and needed only to compile
-
-        points, gradients, count = member
-        # In whitened coordinates, the identity is already a good first guess at the curvature.
-        optimiser = optax.lbfgs(
-            memory_size=_LBFGS_MEMORY, scale_init_precond=False, linesearch=None
-        )
-
-        def update(index: Array, carry: tuple) -> tuple:
-            _, state = carry
-            return optimiser.update(gradients[index], state, points[index])
-
-        initial = (jnp.zeros_like(points[0]), optimiser.init(points[0]))
-        step, _ = lax.fori_loop(0, count, update, initial)
-        return step
+    options = {"gtol": tolerance, "ftol": 0, **_LBFGS}
+    found = minimize(loss_and_gradient, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + cholesky @ found.x
 
 
 class Mode(NamedTuple):

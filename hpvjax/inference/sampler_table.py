@@ -8,10 +8,10 @@ import numpy as np
 from hpvjax.errors import InputError, check_choice
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.hypercube import Hypercube
-from hpvjax.inference.mcmc import Mcmc
+from hpvjax.inference.mcmc import Kernel, Mcmc
 from hpvjax.inference.method import Method
 from hpvjax.inference.particles import Particles
-from hpvjax.inference.plan import Kernel, Options
+from hpvjax.inference.plan import Options
 from hpvjax.inference.surrogate import Surrogate
 from hpvjax.samplers.adaptive import PooledAdaptation
 from hpvjax.samplers.chains import Sampler
@@ -38,10 +38,10 @@ _NUTS = Kernel(
     most_iterations_in_time=3000,
 )
 _CHEES = Kernel(lambda _: Chees(), chains=32, most_iterations=20_000, most_iterations_in_time=3000)
-_ROWS = (
-    Mcmc(
-        "adaptive",
-        Kernel(lambda _: PooledAdaptation()),
+# Each is a kernel for Markov chains, or else a method of its own.
+SAMPLERS: dict[str, Kernel | type[Method]] = {
+    "adaptive": Kernel(
+        lambda _: PooledAdaptation(),
         guided=Kernel(
             lambda compiled: SurrogateHmc(Surrogate(compiled)),
             starts_at_modes=True,
@@ -49,19 +49,15 @@ _ROWS = (
             examples_held=EXAMPLES_HELD,
         ),
     ),
-    Mcmc(
-        "paper",
-        Kernel(lambda _: SeparateAdaptation(), own_scale=True, chains=16, chains_if_expensive=4),
+    "paper": Kernel(
+        lambda _: SeparateAdaptation(), own_scale=True, chains=16, chains_if_expensive=4
     ),
-    Mcmc("nuts", _NUTS, guided=replace(_NUTS, starts_at_modes=True)),
-    Mcmc("metropolis", Kernel(_fixed_proposal, own_scale=True, chains=16, chains_if_expensive=4)),
-    Hypercube("lhs"),
-    Particles("smc"),
-    Mcmc("chees", _CHEES, guided=replace(_CHEES, starts_at_modes=True)),
-)
-SAMPLERS: dict[str, Method] = {row.name: row for row in _ROWS}
-# These can fit many data sets with one compiled program, as a recovery study does.
-MCMC_SAMPLERS = {row.name: row for row in _ROWS if isinstance(row, Mcmc)}
+    "nuts": replace(_NUTS, guided=replace(_NUTS, starts_at_modes=True)),
+    "metropolis": Kernel(_fixed_proposal, own_scale=True, chains=16, chains_if_expensive=4),
+    "lhs": Hypercube,
+    "smc": Particles,
+    "chees": replace(_CHEES, guided=replace(_CHEES, starts_at_modes=True)),
+}
 
 
 def read_options(arguments: dict[str, Any]) -> Options:
@@ -71,17 +67,15 @@ def read_options(arguments: dict[str, Any]) -> Options:
     return options
 
 
-def method_for(options: Options) -> Method:
-    """Return the sampler's row, and refuse any option that belongs to another sampler."""
-    check_choice("sampler", options.sampler, SAMPLERS)
-    method = SAMPLERS[options.sampler]
-    if options.float32 and not isinstance(method, Mcmc):
-        raise InputError(f"--float32 is for samplers that have chains, and {method.name} has none.")
-    for option in options.as_request():
-        owners = [name for name, row in SAMPLERS.items() if option in row.own_options]
-        if owners and method.name not in owners:
-            flag = "--" + option.replace("_", "-")
-            raise InputError(
-                f"{flag} is for the sampler {' or '.join(owners)}, and this is {method.name}."
-            )
-    return method
+def method_for(compiled: CompiledTarget, options: Options, runs_at_once: int = 1) -> Method:
+    """Return the sampler that the options name, and refuse any option that is for another."""
+    name = options.sampler
+    check_choice("sampler", name, SAMPLERS)
+    row = SAMPLERS[name]
+    if options.rows_inside is not None and row is not Hypercube:
+        raise InputError(f"--rows-inside is for the sampler lhs, and this is {name}.")
+    if isinstance(row, Kernel):
+        return Mcmc(row, compiled, options, runs_at_once)
+    if options.float32:
+        raise InputError(f"--float32 is for samplers that have chains, and {name} has none.")
+    return row(compiled, options)

@@ -70,7 +70,7 @@ class Stopwatch:
 
     def add(self, earlier: dict[str, float]) -> None:
         """Add the times of the run that this one resumes."""
-        self._seconds = {name: x + earlier[name] for name, x in self._seconds.items()}
+        self._seconds = {name: x + earlier.get(name, 0) for name, x in self._seconds.items()}
 
     @property
     def seconds(self) -> dict[str, float]:

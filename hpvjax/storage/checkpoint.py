@@ -26,20 +26,20 @@ CHECKPOINT = "checkpoint.npz"
 class Saver:
     """Spaces saves out, so that however large they grow they take a thirtieth of the time."""
 
-    def __init__(self, save: Callable[[], object], least_seconds_apart: float = 0.0) -> None:
+    def __init__(self, save: Callable[[Any], object], least_seconds_apart: float = 0.0) -> None:
         self._save = save
         self._least_seconds_apart = least_seconds_apart
         self._due = 0.0
 
-    def save(self) -> None:
+    def save(self, state: Any) -> None:
         started = time.monotonic()
-        self._save()
+        self._save(state)
         seconds = time.monotonic() - started
         self._due = started + max(self._least_seconds_apart, 30 * seconds)
 
-    def save_if_due(self) -> None:
+    def save_if_due(self, state: Any) -> None:
         if time.monotonic() > self._due:
-            self.save()
+            self.save(state)
 
 
 def pack(arrays: PyTree, progress: dict[str, Any]) -> memoryview:

@@ -23,10 +23,9 @@ from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import Fit, has_flaws
 from hpvjax.inference.mcmc import Mcmc
-from hpvjax.inference.particles import Particles
-from hpvjax.inference.plan import Options, Plan
-from hpvjax.inference.sampler_table import SAMPLERS, read_options
-from hpvjax.inference.sampling import Sampling
+from hpvjax.inference.method import Method, Result
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import SAMPLERS, method_for, read_options
 from hpvjax.inference.target import Target
 from hpvjax.runtime.compiling import in_background
 from hpvjax.runtime.devices import computing, on_cpu
@@ -48,7 +47,7 @@ from hpvjax.validation.recovery_result import Recovery, coverage_table, score_fi
 CHECKPOINT = "checkpoint.jsonl"
 RECOVERY_FILES = ("recovery.csv", "coverage.csv", CHECKPOINT)
 _OPTIONS = ("seed", "sampler", "chains", "iterations", "solver", "rtol")  # that `recover` takes
-RECOVERY_SAMPLERS = {name: x for name, x in SAMPLERS.items() if isinstance(x, Mcmc | Particles)}
+RECOVERY_SAMPLERS = [name for name in SAMPLERS if name != "lhs"]
 _GOAL = Goal(ess=400)
 _CHAINS = 8
 _MOST_ITERATIONS = 200_000
@@ -136,7 +135,6 @@ def recover_into(
     """Do what `recover` does, in a folder that the caller has opened."""
     check_range("The number of data sets", datasets, 1, 10_000)
     check_choice("sampler", options.sampler, RECOVERY_SAMPLERS)
-    method = RECOVERY_SAMPLERS[options.sampler]
     if study is None:
         study = synthetic.paper_study()
         truth = synthetic.PAPER_TRUTH | dict(truth or {})
@@ -148,8 +146,10 @@ def recover_into(
     with computing():
         target = Target(study, options.build_solver())
         chains = _CHAINS if options.chains is None else options.chains
-        own = method.with_defaults(target, replace(options, chains=chains, min_ess=_GOAL.ess))
         compiled = CompiledTarget(target)
+        batch_size = _batch_size(target, chains)
+        own = replace(options, chains=chains, min_ess=_GOAL.ess)
+        method = method_for(compiled, own, batch_size)
         request = settings | {
             "study": fingerprint(study),
             "truth": None if fixed_truth is None else fixed_truth.tolist(),
@@ -162,9 +162,8 @@ def recover_into(
 
         def fit_each(indices: list[int]) -> Iterator[pd.DataFrame]:
             if isinstance(method, Mcmc):
-                plan = method.plan(target, chains, options.seed)
-                return _fit_many(compiled, plan, simulate, indices, options.iterations)
-            return _fit_in_turn(compiled, method, own, simulate, indices)
+                return _fit_many(method, batch_size, simulate, indices)
+            return _fit_in_turn(method, simulate, indices)
 
         scores = _begin_or_resume(folder, request, fit_each) if folder else []
         fit = trajectories = None
@@ -265,7 +264,7 @@ def _collect_scores(
     scores = list(earlier)
     lines: list[str] = []
 
-    def write_checkpoint() -> None:
+    def write_checkpoint(scores: list[pd.DataFrame]) -> None:
         if folder:
             for score in scores[len(lines) :]:
                 lines.append(json.dumps(score.to_dict("list")) + "\n")
@@ -276,28 +275,22 @@ def _collect_scores(
         report("compiling")
         for score in new_scores:
             scores.append(score)
-            saver.save_if_due()
+            saver.save_if_due(scores)
             report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
-    saver.save()
+    saver.save(scores)
     return scores
 
 
 def _fit_many(
-    compiled: CompiledTarget,
-    plan: Plan,
-    simulate: Callable[[int], _Dataset],
-    indices: list[int],
-    iterations: int | None,
+    method: Mcmc, batch_size: int, simulate: Callable[[int], _Dataset], indices: list[int]
 ) -> Iterator[pd.DataFrame]:
     """Fit these data sets in batches, and yield each one's scores as it finishes.
 
     A batch takes one block of steps. Then each data set in it is either finished, and gives its
     place to the next, or ready for another batch.
     """
-    target = compiled.target
-    batch_size = _batch_size(target, plan)
-    sampling = Sampling(compiled, plan, batch_size)
-    length = iterations or (_MOST_ITERATIONS_IN_TIME if target.integrates else _MOST_ITERATIONS)
+    target = method.compiled.target
+    method.iteration_limit = _MOST_ITERATIONS_IN_TIME if target.integrates else _MOST_ITERATIONS
     # One batch runs while the host tunes and checks another, unless processes must keep one order.
     most_batches = 1 if is_distributed() else 2
 
@@ -312,44 +305,39 @@ def _fit_many(
         while waiting and len(ready) < batch_size * free_batches:
             index = waiting.pop()
             dataset = simulate(index)
-            run = sampling.start(dataset.rng, dataset.observed)
+            run = method.start(dataset.rng, dataset.observed)
             ready.append(_Fitting(index, dataset.truth, run))
 
         fewest = batch_size if running else 1  # a part of a batch runs only if nothing else does
         if free_batches and len(ready) >= fewest:
             batch = ready[:batch_size]
             del ready[:batch_size]
-            advance = partial(sampling.advance, [fitting.run for fitting in batch], length)
+            advance = partial(method.advance_together, [fitting.run for fitting in batch])
             running.append((batch, in_background(advance)))
             continue
 
         batch, advancing = running.popleft()
         advancing.result()
         for fitting in batch:
-            run = fitting.run
-            if run.iteration == length or (not iterations and sampling.has_converged(run, _GOAL)):
-                yield _score(sampling, fitting)
+            if method.has_ended(fitting.run):
+                yield _score(
+                    target.study, fitting.dataset, fitting.truth, method.result(fitting.run)
+                )
             else:
                 ready.append(fitting)
 
 
 def _fit_in_turn(
-    compiled: CompiledTarget,
-    method: Particles,
-    options: Options,
-    simulate: Callable[[int], _Dataset],
-    indices: list[int],
+    method: Method, simulate: Callable[[int], _Dataset], indices: list[int]
 ) -> Iterator[pd.DataFrame]:
-    """One data set's runs of particles keep every device busy."""
-    target = compiled.target
+    """Fit one data set after another, with a sampler that keeps every device busy by itself."""
     for index in indices:
         truth, observed, rng = simulate(index)
-        sample, diagnostics, has_ended = method.sample_for(compiled, observed, rng, options)
-        score = score_fit(target.study, truth, sample.reshape(-1, target.dimension), diagnostics)
-        yield score.assign(dataset=index, converged=has_ended and _GOAL.is_met(diagnostics))
+        result = method.result(method.run(method.start(rng, observed)))
+        yield _score(method.compiled.target.study, index, truth, result)
 
 
-def _batch_size(target: Target, plan: Plan) -> int:
+def _batch_size(target: Target, chains: int) -> int:
     """Return how many data sets it takes to keep every device busy."""
     if not on_cpu():
         chains_per_device = 1024
@@ -357,13 +345,10 @@ def _batch_size(target: Target, plan: Plan) -> int:
         chains_per_device = 1
     else:
         chains_per_device = 32
-    return jax.device_count() * max(1, chains_per_device // plan.chains)
+    return jax.device_count() * max(1, chains_per_device // max(chains, 1))
 
 
-def _score(sampling: Sampling, fitting: _Fitting) -> pd.DataFrame:
-    target = sampling.compiled.target
-    diagnostics = sampling.diagnose(fitting.run)
-    values = sampling.sample(fitting.run).reshape(-1, target.dimension)
-    converged = _GOAL.is_met(diagnostics) and not has_flaws(sampling.record(fitting.run))
-    score = score_fit(target.study, fitting.truth, values, diagnostics)
-    return score.assign(dataset=fitting.dataset, converged=converged)
+def _score(study: Study, dataset: int, truth: np.ndarray, result: Result) -> pd.DataFrame:
+    converged = _GOAL.is_met(result.diagnostics) and not has_flaws(result.record)
+    score = score_fit(study, truth, result.sample.reshape(-1, len(truth)), result.diagnostics)
+    return score.assign(dataset=dataset, converged=converged)

@@ -3,8 +3,9 @@
 import itertools
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,9 +14,10 @@ from jax import Array
 
 from hpvjax.errors import InputError, check_choice, check_range, check_seed, warn
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.diagnostics import MANY_CHAINS, diagnose
-from hpvjax.inference.method import Trial
-from hpvjax.inference.sampler_table import SAMPLERS
+from hpvjax.inference.diagnostics import MANY_CHAINS, Sample, diagnose
+from hpvjax.inference.method import GRADIENT_COST
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import SAMPLERS, method_for
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
@@ -30,8 +32,20 @@ _EFFICIENCY = (
 )  # fmt: skip
 _BUDGET = 1_000_000
 _BUDGET_IF_EXPENSIVE = 40_000
+_COSTS = (1, GRADIENT_COST)
 _LEAST_BUDGET = 1000
 _BETWEEN_BUDGETS = 4  # a factor
+
+
+class Trial(NamedTuple):
+    """What a sampler made of a budget."""
+
+    sample: Sample  # on the parameters' own scale
+    diagnostics: pd.DataFrame
+    evaluations: int
+    gradients: int
+    seconds: float
+    compile_seconds: float
 
 
 class _OwnSamplerError(Exception):
@@ -125,7 +139,7 @@ def _contenders(
         match sampler:
             case str():
                 check_choice("sampler", sampler, SAMPLERS)
-                contenders[sampler] = SAMPLERS[sampler].trial
+                contenders[sampler] = partial(_trial, sampler)
             case (str(name), run) if callable(run):
                 if name in contenders or name in SAMPLERS:
                     raise InputError(f"The name '{name}' is taken. Give your sampler another.")
@@ -137,6 +151,19 @@ def _contenders(
     if not contenders:
         raise InputError("Expected at least one sampler.")
     return contenders
+
+
+def _trial(name: str, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
+    began = time.perf_counter()
+    method = method_for(compiled, Options(seed, name, budget=budget))
+    compiling = method.compile()
+    state = method.start(method.options.generator(), compiled.target.observed)
+    wait(compiling)
+    ready = time.perf_counter()
+    state = method.run(state, lambda x: report(name, np.dot(method.cost(x), _COSTS) / budget))
+    seconds = time.perf_counter() - ready
+    result = method.result(state)
+    return Trial(result.sample, result.diagnostics, *method.cost(state), seconds, ready - began)
 
 
 def _own_trial(

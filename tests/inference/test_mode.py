@@ -45,6 +45,6 @@ def test_a_step_to_where_there_is_no_gradient_is_shortened(beyond):
             return beyond, np.full(2, np.nan)
         return -5 * x @ x, -10 * x
 
-    mode = find_mode(value_and_gradient, np.array([-1.0, 0.5]), DRAWS)
+    mode = find_mode(value_and_gradient, np.array([-0.5, 0.1]), DRAWS)
     assert max(tried) > 0.1
     np.testing.assert_allclose(mode, 0, atol=1e-4)

@@ -1,13 +1,14 @@
 import re
-from dataclasses import replace
 
 import pytest
 import typer
 
 import hpvjax
 from hpvjax.cli.main import app
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.hypercube import Hypercube
-from hpvjax.inference.sampler_table import MCMC_SAMPLERS, SAMPLERS
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import SAMPLERS, method_for
 from hpvjax.validation.recovery import RECOVERY_SAMPLERS
 from tests.support import small_dated_study
 
@@ -39,15 +40,16 @@ def test_options_that_suit_no_row_are_refused(options, message):
 
 def test_a_study_with_a_programme_takes_the_guided_kernels():
     def starting_at_modes(study):
-        target = hpvjax.target(study)
-        plans = [row.plan(target, None, 0) for row in MCMC_SAMPLERS.values()]
-        return [plan.sampler for plan in plans if plan.kernel.starts_at_modes]
+        compiled = CompiledTarget(hpvjax.target(study))
+        chains = [name for name in SAMPLERS if name not in ("lhs", "smc")]
+        methods = {name: method_for(compiled, Options(sampler=name)) for name in chains}
+        return [name for name, method in methods.items() if method.kernel.starts_at_modes]
 
     assert starting_at_modes(STUDY) == []
     assert starting_at_modes(small_dated_study()) == ["adaptive", "nuts", "chees"]
 
 
-@pytest.mark.parametrize("row", [Hypercube("new"), replace(SAMPLERS["adaptive"], name="new")])
+@pytest.mark.parametrize("row", [Hypercube, SAMPLERS["adaptive"]])
 def test_a_new_row_is_all_that_a_sampler_needs(row, monkeypatch, tmp_path):
     monkeypatch.setitem(SAMPLERS, "new", row)
     hpvjax.calibrate(STUDY, sampler="new", iterations=100, out=tmp_path, progress=False)

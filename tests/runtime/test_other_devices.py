@@ -11,8 +11,8 @@ import pytest
 import hpvjax
 from hpvjax.forecast.projection import Projector, states_before
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.sampler_table import MCMC_SAMPLERS
-from hpvjax.inference.sampling import Sampling
+from hpvjax.inference.plan import Options
+from hpvjax.inference.sampler_table import method_for
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
 from hpvjax.solvers.solver import Solver
@@ -55,7 +55,7 @@ def test_every_module_takes_its_branch_for_a_gpu():
 )
 def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, solver, datasets):
     target = hpvjax.target(STUDY, solver=solver)
-    sampling = Sampling(CompiledTarget(target), MCMC_SAMPLERS[sampler].plan(target, 2, 0), datasets)
+    sampling = method_for(CompiledTarget(target), Options(sampler=sampler, chains=2), datasets)
     start = (np.random.default_rng(0), np.zeros((2, 14)), np.zeros(2), pad(target.observed), 16)
     members = sampling.runner.members([sampling.runner.start(*start)] * datasets)
     assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
@@ -68,7 +68,7 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
         np.ones((2, target.dimension)),
         pad(target.observed),
     )
-    runner = Sampling(programs, MCMC_SAMPLERS["adaptive"].plan(target, 2, 0)).runner
+    runner = method_for(programs, Options(chains=2)).runner
     members = runner.members(
         [runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)]
     )
