@@ -28,8 +28,6 @@ from hpvjax.study.study import Study
 from hpvjax.warning_log import logged_warnings
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
-_TIGHTER = 30  # the factor on rtol after a failed check
-_LEAST_RTOL = 1e-8
 
 
 def calibrate(
@@ -122,28 +120,18 @@ def calibrate_into(
 ) -> Fit:
     """Do what `calibrate` does, in a folder that the caller has opened."""
     clock = Stopwatch()
-    is_chosen = "rtol" in options.chosen
     earlier = run_folder.request_to_resume(folder) if folder else {}
     if folder and earlier:
         asked = options.as_request(only_chosen=True) | {"study": fingerprint(study)}
         check_same_request(folder.path, earlier, asked, MAY_CHANGE)
         options = options.continuing(earlier)
-    # Steps that prove too long are made shorter, unless that would discard a finished run.
-    may_tighten = not (is_chosen or (folder and folder.resumed.get("complete")))
     with (
         logged_warnings(study.warnings) as log,
         computing(),
         progress_bar("Calibrating", progress) as report,
     ):
-        is_resumed = bool(earlier)
-        while True:
-            target = Target(study, options.build_solver())
-            method = method_for(CompiledTarget(target), options)
-            fit = _sample(method, folder, is_resumed, clock, report)
-            can_tighten = target.forward.takes_fixed_steps and options.rtol > _LEAST_RTOL
-            if not ("failed_check" in fit.run and may_tighten and can_tighten):
-                break
-            options, is_resumed = replace(options, rtol=options.rtol / _TIGHTER), False
+        method = method_for(CompiledTarget(Target(study, options.build_solver())), options)
+        fit = _sample(method, folder, clock, report)
     fit = replace(fit, study=replace(fit.study, warnings=tuple(log))).recording(
         converged=fit.converged, seconds=clock.seconds, warnings=log
     )
@@ -152,14 +140,12 @@ def calibrate_into(
     return fit
 
 
-def _sample(
-    method: Method, folder: Folder | None, is_resumed: bool, clock: Stopwatch, report: Report
-) -> Fit:
+def _sample(method: Method, folder: Folder | None, clock: Stopwatch, report: Report) -> Fit:
     """Run any sampler to its end, from the folder's checkpoint if it is resumed."""
     compiled, options = method.compiled, method.options
     study = compiled.target.study
     request = {"request": options.as_request() | {"study": fingerprint(study)}}
-    if folder and not is_resumed:
+    if folder and not folder.resumed:
         folder.begin(request, run_folder.study_files(study))
 
     report("compiling, and finding starts")
@@ -167,7 +153,7 @@ def _sample(
         compiling = [*method.compile(), *compile_assembly(compiled)]
         state = method.start(options.generator(), compiled.target.observed)
         wait(compiling)
-    if folder and is_resumed:
+    if folder and folder.resumed:
         if (folder.path / CHECKPOINT).exists():
             state, seconds = method.restore(inside(folder.path, CHECKPOINT), state)
             clock.add(seconds)

@@ -29,7 +29,7 @@ FLAWS = {
     "still_tempering": "the particles had not reached the posterior after the most stages. Give "
     "narrower priors, or use the default sampler",
     "failed_check": "the model's solves failed their check against Kvaerno's method. Fit again "
-    "with a smaller --rtol, or with --solver kvaerno",
+    "with --solver kvaerno",
     "stale_draws": "some of their draws are of an earlier release, which computed another "
     "posterior for this study. Fit it again with --overwrite",
 }

@@ -6,7 +6,7 @@ import pytest
 import hpvjax
 from hpvjax.inference import assembly
 from hpvjax.inference.compiled_target import CompiledTarget
-from tests.support import TRUTH, small_dated_study
+from tests.support import TRUTH
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +36,3 @@ def test_a_check_that_cannot_be_solved_has_failed(compiled, monkeypatch):
     monkeypatch.setattr(compiled, "by_kvaerno", lambda x: (None, np.nan * solve(x)[1]))
     record = assembly._kvaerno_check(compiled, at_r0(compiled, 1.5))
     assert record["failed_check"] and record["kvaerno_check"]["failed"] == 16
-
-
-@pytest.mark.release
-def test_steps_that_fail_are_shortened_unless_they_were_asked_for(monkeypatch):
-    monkeypatch.setattr(assembly, "NOTABLE_DISAGREEMENT", 5e-5)
-    options = {"chains": 2, "iterations": 40, "progress": False}
-    asked = hpvjax.calibrate(small_dated_study(), rtol=1e-4, **options)
-    assert not asked.converged and "failed their check" in asked.verdict()[0]
-    fit = hpvjax.calibrate(small_dated_study(), **options)
-    assert fit.run["rtol"] < 1e-4 and "failed_check" not in fit.run

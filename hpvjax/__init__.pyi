@@ -1,0 +1,37 @@
+"""The public names, which `__init__.py` loads when each is first used."""
+
+from .allocation.optimise import optimise as optimise
+from .allocation.optimum import Optimum as Optimum
+from .economics.appraisal import Appraisal as Appraisal
+from .errors import HpvjaxWarning as HpvjaxWarning
+from .errors import InputError as InputError
+from .errors import StorageError as StorageError
+from .forecast.forecast import Forecast as Forecast
+from .forecast.forecast import appraise as appraise
+from .forecast.forecast import vaccinate as vaccinate
+from .forecast.functions import Ode as Ode
+from .forecast.functions import forecast_fn as forecast_fn
+from .forecast.functions import ode as ode
+from .forecast.sensitivity import Sensitivity as Sensitivity
+from .forecast.sensitivity import sensitivity as sensitivity
+from .forecast.simulation import Simulation as Simulation
+from .forecast.simulation import simulate as simulate
+from .inference.assembly import fit_from_draws as fit_from_draws
+from .inference.calibration import calibrate as calibrate
+from .inference.fit import Fit as Fit
+from .inference.fit import load_fit as load_fit
+from .inference.target import Target as Target
+from .inference.target import target as target
+from .report.api import plot as plot
+from .report.api import write_report as write_report
+from .runtime.devices import use_all_cores as use_all_cores
+from .samplers.adaptive_metropolis import adaptive_metropolis as adaptive_metropolis
+from .storage.starting import init as init
+from .study.files.loading import load_study as load_study
+from .study.study import Study as Study
+from .validation.comparison import compare as compare
+from .validation.hindcast import Hindcast as Hindcast
+from .validation.hindcast import hindcast as hindcast
+from .validation.recovery import recover as recover
+from .validation.recovery_result import Recovery as Recovery
+from .validation.sampler_comparison import compare_samplers as compare_samplers
