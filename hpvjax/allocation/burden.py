@@ -15,13 +15,12 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
-from hpvjax.economics.ledger import add_up
 from hpvjax.economics.pricing import year_weights
-from hpvjax.forecast.projection import draws_a_round, times_before
-from hpvjax.model.vaccination import Doses
+from hpvjax.forecast.projection import times_before
+from hpvjax.model.vaccination import Vaccination
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import Solver, course
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.economics import Amount, Economics
 from hpvjax.study.priors import Prior
 from hpvjax.study.unknowns import UnknownDraws
@@ -34,7 +33,7 @@ class Members(NamedTuple):
     """Some draws, as the programs take them."""
 
     values: np.ndarray
-    doses: Doses
+    doses: Vaccination
 
 
 def mean_of(amount: Amount) -> float:
@@ -71,7 +70,7 @@ class Burden(Traceable):
         self.cases = np.zeros((len(years), len(self._measures), *self._people.shape[1:]))
         self.cases[:, 0] = 1
         self.objective = self._health_lost(economics) if economics else self.cases
-        size = min(draws, draws_a_round(study) // 2)  # a gradient keeps every year's state
+        size = min(draws, 32)  # a gradient keeps every year's state
         vectorise = solver.takes_fixed_steps(self._times)
         self._totals = DeviceMap(self._totals_of_draw, size, vectorise=vectorise)
         self._gradients = DeviceMap(self._gradient_of_draw, size, vectorise=vectorise)
@@ -123,9 +122,8 @@ class Burden(Traceable):
         self, solver: Solver, draw: Members, uptake: Array, weights: Array
     ) -> Array:
         doses = draw.doses._replace(shares=draw.doses.shares.at[self._places].set(uptake))
-        models_with = self._parameter_map.models_with(draw.values)
-        solved = course(models_with, solver, self._times, self._timeline, doses)
-        cases = add_up(solved, self._measures, self._people).cases[:, 0]
+        course = self._parameter_map.course(draw.values, solver, times=self._times, has_years=True)
+        cases = course.years(self._timeline, doses)[0][:, 0] * self._people[:, None]
         return (weights * cases).sum(axis=(-4, -3, -2, -1))
 
     def _gradient_of_draw(

@@ -17,8 +17,7 @@ from hpvjax.economics.pricing import price_of
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
-from hpvjax.forecast.following import TOLERANCE
-from hpvjax.forecast.projection import CHECKED_DRAWS, ForecastOptions, times_before
+from hpvjax.forecast.projection import ForecastOptions, times_before
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.devices import computing, take
@@ -45,6 +44,8 @@ from hpvjax.study.unknowns import UnknownDraws
 _SEARCH_DRAWS = 32
 _MOST_DRAWS = 5000
 _CHECK_RTOL = 1e-5
+CHECKED_DRAWS = 4
+TOLERANCE = 1e-3
 _FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
 
