@@ -21,7 +21,6 @@ import hpvjax
 from hpvjax import tables
 from hpvjax.cli.main import main
 from hpvjax.model.dynamics import Declaration, build_models
-from hpvjax.model.measures import observe
 from hpvjax.model.parameters import default_values
 from hpvjax.model.structure import Structure
 from hpvjax.study.files.declarations import built_in
@@ -84,11 +83,6 @@ def small_dated_study(data=DATED_ROWS, programme=DATED_PROGRAMME, **parameters):
 def read_table(source, measures=None, **options):
     """With the paper's measures, unless others are given."""
     return tables.read_table(source, measures or built_in()[1], **options)
-
-
-def rates_of(model, state):
-    """Incidence and seroprevalence, by sex and age."""
-    return model.population.over_activity(observe(model, state))[:2]
 
 
 def expected(case):
