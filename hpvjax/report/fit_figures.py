@@ -153,9 +153,10 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
         gap=(0.5, 0.95),
         headroom=0.2,
     )
-    model = series.assign(type=series.get("type", ALL_TYPES)).groupby(KEYS)
+    model = series.assign(type=series.get("type", ALL_TYPES), among=series.get("among", ""))
+    by_series = model.groupby(KEYS)
     for axes, (keys, rows) in zip(grid, groups, strict=True):
-        style.draw_bands(axes, model.get_group(keys), "year")
+        style.draw_bands(axes, by_series.get_group(keys), "year")
         _draw_data_by_year(axes, rows)
         axes.title.set_fontsize(8.5)
         axes.locator_params("x", integer=True)
@@ -168,7 +169,7 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
 
 
 def _series_title(
-    study: Study, measure: str, types: str, sex: str, age: str, unit: str, baseline: str
+    study: Study, measure: str, types: str, among: str, sex: str, age: str, unit: str, baseline: str
 ) -> str:
     """Return what is measured, of which types, in whom and in what unit, on three lines."""
     what = f"{study.measure_named(measure).title:.30}"
@@ -176,9 +177,8 @@ def _series_title(
         what = f"Fall in {study.measure_named(measure).phrase:.24}"
         unit = f"% below {baseline}"
     whom = style.whom(sex, age_in_words(study.measure_named(measure), age))
-    if types == ALL_TYPES:
-        return f"{what}\n{whom}\n{unit}"
-    return f"{what}\n{study.title_of(types):.30}\n{whom}, {unit}"
+    which = ", ".join(filter(None, [f"{study.title_of(types):.22}" * (types != ALL_TYPES), among]))
+    return f"{what}\n{which}\n{whom}, {unit}" if which else f"{what}\n{whom}\n{unit}"
 
 
 def _draw_data_by_year(axes: Axes, rows: pd.DataFrame) -> None:

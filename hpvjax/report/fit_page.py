@@ -17,9 +17,10 @@ from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.report import fit_figures, style
 from hpvjax.report.diagram import diagram
 from hpvjax.report.fit_by_type import rows_of_all_types, type_section
-from hpvjax.report.page import Block, Page, Plot
+from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.study import description
 from hpvjax.study.study import Study
+from hpvjax.study.wording import parameters_in_words
 from hpvjax.tables.words import FALL
 
 _MOST_SNAPSHOTS = 4
@@ -109,8 +110,13 @@ def _model_and_data(fit: Fit) -> list[Block]:
     if not is_shown.all():
         caption = "Every row against the model's mean and 95% interval for it."
         blocks.append(Plot("all-rows", caption, partial(fit_figures.model_against_data, fit)))
-    names = {"model_low": "model, low", "model_high": "model, high"}
-    return [*blocks, fit.table().rename(columns=names)]
+    return [*blocks, rows_in_words(study, fit.table())]
+
+
+def rows_in_words(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return rows of the data for reading, with the standard of each standardised one."""
+    measures = map(study.measure_named, rows["measure"])
+    return in_words(rows.assign(age=list(map(description.age_in_words, measures, rows["age"]))))
 
 
 def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
@@ -176,15 +182,15 @@ def _parameters(fit: Fit) -> list[Block]:
     blocks: list[Block] = []
     if uninformed:
         blocks.append(
-            f"The data did not inform {', '.join(uninformed)}: their posteriors repeat their "
-            "priors."
+            "The data did not inform these, whose posteriors repeat their priors: "
+            f"{parameters_in_words(fit.study, uninformed)}."
         )
     else:
         blocks.append("The data informed every parameter.")
     if pressing:
         blocks.append(
-            f"These press against their priors: {', '.join(pressing)}. The data favour values at "
-            "the edge of what is allowed, so the prior shapes the answer."
+            f"These press against their priors: {parameters_in_words(fit.study, pressing)}. The "
+            "data favour values at the edge of what is allowed, so the prior shapes the answer."
         )
     else:
         blocks.append("No parameter presses against its prior.")
@@ -201,8 +207,6 @@ def _convergence(fit: Fit) -> list[Block]:
     blocks: list[Block] = [f"Sampler: {run['sampler']}, seed {run['seed']}. {_how_drawn(run)}"]
     if "failed_solves" in run:
         blocks.append(f"{run['failed_solves']:,} points were rejected because a solve failed.")
-    if run["kvaerno_check"]:
-        blocks.append(_kvaerno_check(fit))
     if _ran_chains(run):
         caption = "The first chains after warm-up. They should overlap, with no drift."
         blocks.append(Plot("traces", caption, partial(fit_figures.traces, fit)))
@@ -212,21 +216,6 @@ def _convergence(fit: Fit) -> list[Block]:
 def _ran_chains(run: dict[str, Any]) -> bool:
     """Whether the draws come from Markov chains, which alone record their thinning."""
     return "thin" in run
-
-
-def _kvaerno_check(fit: Fit) -> str:
-    check = fit.run["kvaerno_check"]
-    if len(fit.study.design.times) > 1:
-        how = "by Kvaerno"
-        checked = "the fixed time steps"
-    else:
-        how = "the paper's way, by Kvaerno over 120 years or until they settled"
-        checked = "the direct equilibrium"
-    return (
-        f"As a check, {check['draws']} draws were solved again {how} ({check['failed']} "
-        f"failed). The largest disagreement with {checked}, in any rate, was "
-        f"{100 * check['largest_relative_error']:.2g}%."
-    )
 
 
 def _how_drawn(run: dict[str, Any]) -> str:
@@ -250,10 +239,11 @@ def _correlations(fit: Fit) -> list[Block]:
     if pairs.empty:
         return ["There is no pair of parameters to correlate."]
     strongest = pairs.iloc[np.argsort(-pairs.abs().to_numpy())[:3]]
-    named = "; ".join(f"{b} and {a} ({value:+.2f})" for (a, b), value in strongest.items())
+    named = ", ".join(f"{b} and {a} ({value:+.2f})" for (a, b), value in strongest.items())
+    meanings = parameters_in_words(fit.study, dict.fromkeys(np.ravel(list(strongest.index))))
     caption = "Posterior correlations. A strong one means that the data fix only a combination."
     return [
-        f"The strongest are between {named}.",
+        f"The strongest are between {named}. These are: {meanings}.",
         Plot("correlations", caption, partial(fit_figures.correlations, matrix)),
     ]
 

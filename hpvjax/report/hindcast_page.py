@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from hpvjax.inference.agreement import row_labels
 from hpvjax.report import style
 from hpvjax.report.fit_figures import fit_by_year
-from hpvjax.report.fit_page import assumptions
+from hpvjax.report.fit_page import assumptions, rows_in_words
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.study.study import Study
 from hpvjax.validation.hindcast import Hindcast, held_back
@@ -31,7 +31,7 @@ def hindcast_page(result: Hindcast) -> Page:
         "The forecast against what happened": [
             Plot("hindcast", caption, partial(_against_forecast, study, labelled)),
             in_words(result.errors()),
-            in_words(result.table),
+            rows_in_words(study, result.table),
         ]
     }
     if len(result.series):

@@ -129,10 +129,10 @@ def _with_whole_bands(text: str) -> Markup:
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table for reading: rounded, and with spaces where its file has underscores."""
+    """Return a table for reading, with spaces where its file has underscores."""
     if "quantity" in table:
         table = table.assign(quantity=table["quantity"].str.replace("_", " "))
-    return table.round(4).rename(columns=lambda name: name.replace("_", " "))
+    return table.rename(columns=lambda name: name.replace("_", " "))
 
 
 def format_cell(value: object) -> str:

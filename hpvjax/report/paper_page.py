@@ -72,5 +72,5 @@ def _verdict(results: PaperResults) -> list[str]:
         convergence,
         f"Synthetic study: {results.synthetic.verdict()[1]}",
         *(f"{name}: {fit.verdict()[1]}" for name, fit in results.fits.items()),
-        f"Programme {results.forecast.verdict()[-1]}",
+        *(f"Programme {x}" for x in results.forecast.verdict() if x.startswith("paper:")),
     ]
