@@ -1,101 +1,104 @@
-"""Share out a limited number of doses: by simple rules, and by gradient ascent.
+"""Search for the best use of doses on some draws, and judge it beside simple rules on others."""
 
-The ascent is Rosen's gradient projection (Rosen 1961, "The gradient projection method for nonlinear
-programming, part II: nonlinear constraints"), with momentum. Each round's gradient is taken for
-each person whom it can reach, so that large and small groups move alike. Herd effects give
-increasing returns, so there may be several local optima, and it starts from several rules.
-"""
-
-from collections.abc import Callable
+import itertools
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
+from hpvjax.allocation.cases import Cases, Started
 from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
-from hpvjax.allocation.spending import Effort, Spending
+from hpvjax.allocation.search import STEPS, Supply
+from hpvjax.allocation.spending import Effort
+from hpvjax.errors import InputError
+from hpvjax.forecast.basis import check_enough_solved
+from hpvjax.inference.bands import band_of
+from hpvjax.runtime.progress import Report
+from hpvjax.study import numbers
+from hpvjax.study.programmes import OPTIMUM, Programme
 
-YOUNGEST_FIRST = "youngest first"
-OLDEST_FIRST = "oldest first"
-STEPS = 20
-# A step changes a round's effort by this much, times the share by which its gain for each dose
-# differs from the average.
-_FIRST_STEP = 4.0
-_LAST_STEP = 1.0
-_MOMENTUM = 0.5
-_SETTLED = 1e-3  # as the largest change of any effort in a step
-_LEAST_NET_SHARE = 0.02  # of a round's doses, so that even rounds that cost nothing can be cut
-_MARGIN = 1e-4  # of the limit, which covers the error of a forecast's own count
+_UPTAKE_SCALE = 1e6  # a programme's file gives six decimals
 
 
-class Allocator:
-    """Finds efforts that spend the limit. `each` is what one person takes of each vaccine."""
+@dataclass(frozen=True)
+class Allocation:
+    """The best plan that was found, and how it did on draws that the search did not see."""
 
-    def __init__(
-        self, rounds: FurtherRounds, spending: Spending, each: np.ndarray, limit: float
-    ) -> None:
-        self._rounds = rounds
-        self._spending = spending
-        self._each = each
-        self._limit = limit * (1 - _MARGIN)
+    unit: str  # of the limit
+    reached: Float[np.ndarray, "year cell"]  # people
+    programme: Programme
+    table: pd.DataFrame
+    best_rule: str
+    gain_over_rule: Float[np.ndarray, " draw"]  # in the objective
+    gain_of_rule: float
 
-    def rules(self) -> dict[str, Effort]:
-        """Return the simple rules, which are the same in each year. Girls come before boys."""
-        cells = self._rounds.cells
-        is_male = np.array([cell.sex == "male" for cell in cells])
-        groups = np.array([cell.group for cell in cells])
-        everyone = np.ones(self._rounds.shape)
-        rules = {}
-        for name, order in ((YOUNGEST_FIRST, groups), (OLDEST_FIRST, -groups)):
-            rank = np.lexsort([order, is_male]).argsort()
-            rules[name] = self._within_limit(-rank * everyone, everyone)
-        if not is_male.all():
-            rules["girls evenly"] = self._within_limit(0 * everyone, everyone * ~is_male)
-        if is_male.any():
-            name = "boys evenly" if is_male.all() else "both sexes evenly"
-            rules[name] = self._within_limit(0 * everyone, everyone)
-        return rules
 
-    def _within_limit(self, start: np.ndarray, direction: np.ndarray) -> Effort:
-        """Move along a direction, within the bounds, until the limit is spent or all is full."""
-        from scipy.optimize import brentq  # slow to import
+def search(
+    supply: Supply, starts: list[Effort], cases: Cases, draws: Started, report: Report
+) -> Effort:
+    """Return the best of the climbs. Herd effects give increasing returns, so they may differ."""
+    steps = itertools.count(1)
 
-        def effort(distance: float) -> Effort:
-            return np.clip(start + distance * direction, 0, 1)
+    def gain_by(uptake: Uptake) -> Uptake:
+        step = next(steps)
+        report(f"searching: step {step}", step / STEPS / len(starts))
+        gradients = cases.gradients(draws, uptake, of_objective=True)
+        return -gradients[np.isfinite(gradients).all(axis=(1, 2))].mean(axis=0)
 
-        def excess(distance: float) -> float:
-            return float(self._spending.plan(effort(distance), self._each).spent) - self._limit
+    ends = [supply.climb(start, gain_by) for start in starts]
+    lost = np.array([cases.totals(draws, supply.spending.rollout(x).uptake)[1] for x in ends])
+    return ends[lost[:, np.isfinite(lost).all(axis=0)].sum(axis=1).argmin()]
 
-        moves = direction > 0
-        empty = (-start[moves] / direction[moves]).min()
-        full = ((1 - start[moves]) / direction[moves]).max()
-        if excess(full) <= 0:
-            return effort(full)
-        return effort(brentq(excess, empty, full, xtol=1e-12))
 
-    def climb(
-        self, effort: Effort, loss_and_gradient: Callable[[Uptake], tuple[float, Uptake]]
-    ) -> tuple[float, Effort]:
-        """Return the least loss on the way from a start, and the efforts that have it."""
-        import optax  # slow to import
+def judge(
+    efforts: dict[str, Effort],
+    rounds: FurtherRounds,
+    supply: Supply,
+    unit: str,
+    amounts: dict[str, np.ndarray],
+    cases: Cases,
+    draws: Started,
+    report: Report,
+) -> Allocation:
+    """Follow each plan on these draws. If a rule does better than the search, it is the optimum.
 
-        schedule = optax.exponential_decay(_FIRST_STEP, STEPS, _LAST_STEP / _FIRST_STEP)
-        optimiser = optax.sgd(schedule, momentum=_MOMENTUM)
-        state = optimiser.init(effort)
-        best = np.inf, effort
-        for _ in range(STEPS):
-            plan = self._spending.plan(effort, self._each)
-            loss, gradient = loss_and_gradient(plan.uptake)
-            if loss < best[0]:
-                best = loss, effort
-            slopes = self._spending.slopes(effort, self._each, -gradient)
-            cost_if_gross = np.maximum(plan.room, 1e-9 * plan.room.max()) * self._each.max()
-            gain = slopes.gain / cost_if_gross
-            net_share = np.maximum(slopes.spent / cost_if_gross, _LEAST_NET_SHARE)
-            usual_gain = np.average(abs(gain), weights=effort * plan.room + 1e-12)
-            if not usual_gain > 0:
-                break
-            changes, state = optimiser.update(net_share - gain / usual_gain, state)
-            before = effort
-            effort = self._within_limit(effort + np.asarray(changes), net_share)
-            if abs(effort - before).max() < _SETTLED:
-                break
-        return best
+    `amounts` are the doses, and any cost, that one person takes of each vaccine.
+    """
+    spending = supply.spending
+    nothing = np.zeros(rounds.shape)
+    base = cases.totals(draws, nothing)
+    uptakes = {}
+    gains: dict[str, np.ndarray] = {}
+    for name, effort in efforts.items():
+        report(f"judging: {name}", len(gains) / len(efforts))
+        uptakes[name] = np.floor(_UPTAKE_SCALE * spending.rollout(effort).uptake) / _UPTAKE_SCALE
+        gains[name] = base - cases.totals(draws, uptakes[name])
+    is_solved = np.isfinite(list(gains.values())).all(axis=(0, 1))
+    check_enough_solved(is_solved.sum(), is_solved.size)
+    gains = {name: gain[:, is_solved] for name, gain in gains.items()}
+    rules = [name for name in efforts if name != OPTIMUM]
+    best_rule = max(rules, key=lambda name: gains[name][1].mean())
+    best = max((best_rule, OPTIMUM), key=lambda name: gains[name][1].mean())
+    if not uptakes[best].any():
+        limit = numbers.amount(supply.limit)
+        raise InputError(f"{limit} {unit} are too few to share out. Give more.")
+
+    def row(name: str) -> list[float]:
+        vaccinated = spending.rollout(nothing, uptakes[name]).vaccinated
+        bands = [float(x) for gain in gains[name] for x in band_of(gain)]
+        return [*(vaccinated @ each for each in amounts.values()), *bands]
+
+    columns = [*amounts, "cases_averted", "low", "high", "health_gained", "health_low"]
+    table = pd.DataFrame(map(row, [best, *rules]), columns=[*columns, "health_high"])
+    table.insert(0, "plan", [OPTIMUM, *rules])
+    notes = f"The best use of {supply.limit:,.0f} further {unit}, as hpvjax optimise found it."
+    return Allocation(
+        unit=unit,
+        reached=efforts[best] * spending.rollout(efforts[best]).room,
+        programme=rounds.as_programme(uptakes[best], notes),
+        table=table if cases.counts_health else table.iloc[:, :-3],
+        best_rule=best_rule,
+        gain_over_rule=gains[best][1] - gains[best_rule][1],
+        gain_of_rule=float(gains[best_rule][1].mean()),
+    )

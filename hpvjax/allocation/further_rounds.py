@@ -14,7 +14,7 @@ from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.study.files.programme_checks import check_one_vaccine_each
 from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
 from hpvjax.study.scenario import Scenario
-from hpvjax.study.scenarios import CURRENT, NONE, Scenarios
+from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS, Vaccine, usual_vaccine
 from hpvjax.tables.words import parse_age, parse_sex
@@ -22,15 +22,15 @@ from hpvjax.tables.words import parse_age, parse_sex
 USUAL_AGES = "9-30"
 _MOST_UPTAKES = 1500  # a programme file holds so many tables
 
-# The share of the still unvaccinated whom a further round reaches.
+# The share whom a further round reaches, of those whom the year's other offers leave unvaccinated.
 Uptake = Float[np.ndarray, "year cell"]
 
 
 class Cell(NamedTuple):
-    """The people of one sex and age group who are within the allowed ages."""
+    """The people of one sex and one year of age, or one age group as far as it may be reached."""
 
     sex: str
-    group: int
+    group: int  # among the ages of `Structure.dosed`
     ages: tuple[float, float]
 
     @property
@@ -40,6 +40,8 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class FurtherRounds:
+    """A round for each year and cell, after all that the base does in that year."""
+
     study: Study
     clock: Clock
     base: Scenario
@@ -54,21 +56,45 @@ class FurtherRounds:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """It has rounds for each cell, whose shares stand at `places`."""
+        """The base, and then the rounds as a stage that adds. Their shares stand at `places`."""
         rounds = []
         for cell in self.cells:
             for _, alike in itertools.groupby(self.years, lambda x: self.given[cell.sex, x]):  # noqa: B023
                 years = list(alike)
                 rounds.append(self._delivery("round", cell, (0.0,) * len(years), years))
         past = [self.study.programme] if self.study.programme else []
-        return Scenario.of(OPTIMUM, *past, self._with(rounds))
+        further = replace(self.programme, deliveries=tuple(rounds), adds=True, changes=(), costs=())
+        return Scenario.of(OPTIMUM, *past, self.programme, further)
 
     @property
     def places(self) -> Int[np.ndarray, "year cell"]:
-        """In `Doses.shares`, where they come last."""
+        """The rounds' places in `Vaccination.shares`, where they come last."""
         end = 1 + sum(len(delivery.shares) for delivery in self.scenario.deliveries)
         years, cells = self.shape
         return np.arange(end - years * cells, end, dtype=np.int32).reshape(cells, years).T
+
+    @cached_property
+    def by_entry(self) -> Uptake:
+        """The share whom the programme's own entry reaches, of those whom its rounds missed.
+
+        Cohorts take the higher of an entry and a campaign, so a campaign adds only what it has
+        beyond this. It is NaN where it is estimated, and then no campaign can state a round.
+        """
+        study = self.study
+        fixed = [x for x in self.programme.named_shares if not study.is_estimated(x)]
+        numbers = study.numbers(fixed, np.zeros(len(study.columns)))
+        by_entries, by_rounds = np.zeros(self.shape), np.zeros(self.shape)
+        for x in self.programme.deliveries if study.structure.has_cohorts else ():
+            youngest, beyond = x.reached_ages(study.structure)
+            meets = [y.sex in x.sexes and youngest <= y.ages[0] < beyond for y in self.cells]
+            shares = [
+                numbers.get(y, np.nan) if isinstance(y, str) else y
+                for y in map(x.share_in, self.years)
+            ]
+            reached = by_rounds if x.ages else by_entries
+            reached[:, meets] += np.array(shares)[:, None] * (1 - reached[:, meets])
+        beyond_rounds = np.maximum(by_entries - by_rounds, 0) / np.maximum(1 - by_rounds, 1e-12)
+        return np.where(by_entries == 0, 0, beyond_rounds)
 
     def vaccine_for(self, sex: str, year: int) -> Vaccine:
         return self.programme.vaccine_of(
@@ -88,18 +114,14 @@ class FurtherRounds:
         )
 
     def as_programme(self, uptake: Uptake, notes: str) -> Programme:
-        campaigns = [
-            self._delivery("campaign", cell, (float(share),), [year])
-            for year, shares in zip(self.years, uptake, strict=True)
-            for cell, share in zip(self.cells, shares, strict=True)
-            if share > 0
-        ]
-        return replace(self._with(campaigns), name=OPTIMUM, notes=notes)
-
-    def _with(self, deliveries: list[Delivery]) -> Programme:
-        earlier = self.programme.deliveries
-        numbered = (replace(x, number=len(earlier) + n) for n, x in enumerate(deliveries, start=1))
-        return replace(self.programme, deliveries=(*earlier, *numbered))
+        """Return the programme with a campaign for each round that reaches anybody."""
+        coverage = np.round(self.by_entry + (1 - self.by_entry) * uptake, 12)
+        deliveries = list(self.programme.deliveries)
+        for year, cell in np.argwhere(uptake > 0):
+            share = float(coverage[year, cell])
+            campaign = self._delivery("campaign", self.cells[cell], (share,), [self.years[year]])
+            deliveries.append(replace(campaign, number=len(deliveries) + 1))
+        return replace(self.programme, name=OPTIMUM, notes=notes, deliveries=tuple(deliveries))
 
     def _delivery(
         self, kind: str, cell: Cell, shares: tuple[float, ...], years: list[int]
@@ -125,10 +147,8 @@ def further_rounds(
             f"{clock.first_year} to {last}."
         )
     base = scenarios.reported[-1] if scenarios.reported else scenarios.baseline
-    cells = _cells(study.structure, ages, sex)
-    check_range(
-        "The number of years, sexes and age groups", len(years) * len(cells), 1, _MOST_UPTAKES
-    )
+    cells = _cells(study.structure.dosed, ages, sex)
+    check_range("The number of years, sexes and ages", len(years) * len(cells), 1, _MOST_UPTAKES)
     programme, source = _programme(study, base, years[0], vaccine)
     sexes = dict.fromkeys(cell.sex for cell in cells)
     given = {(x, year): _vaccine_for(source, x, year, vaccine) for x in sexes for year in years}
@@ -182,9 +202,11 @@ def _programme(
         return own, own
     own = replace(own, adds=current is not None)
     if current and current.deliveries:
-        lasting = Vaccine(protection=current.vaccine.protection, duration=current.vaccine.duration)
+        vaccine = current.vaccine
+        lasting = Vaccine(None, vaccine.protection, vaccine.duration, vaccine.lasts)
+        without = dict.fromkeys(lasting.given())
         in_full = [
-            replace(x, vaccine=replace(current.vaccine_of(x), protection=None, duration=None))
+            replace(x, vaccine=replace(current.vaccine_of(x), **without))
             for x in current.deliveries
         ]
         source = replace(current, name="the current programme", deliveries=tuple(in_full))
@@ -223,8 +245,3 @@ def _vaccine_for(source: Programme, sex: str, year: int, named: str | None) -> V
         known = [f"{n} for {vaccine}" for vaccine, n in numbers.items()] or PRODUCTS
         raise InputError(f"--vaccine is '{named}'; expected one of: {'; '.join(known)}.")
     return Vaccine(vaccine=named)
-
-
-def base_in_words(rounds: FurtherRounds) -> str:
-    names = {NONE: "no other vaccination", CURRENT: "the current programme"}
-    return names.get(rounds.base.name, rounds.base.name)

@@ -6,27 +6,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpvjax.allocation.burden import Burden, Members, mean_of
-from hpvjax.allocation.finder import Finder
-from hpvjax.allocation.further_rounds import FurtherRounds, Uptake, further_rounds
+from hpvjax.allocation.allocation import judge, search
+from hpvjax.allocation.cases import Cases, mean_of
+from hpvjax.allocation.further_rounds import FurtherRounds, further_rounds
 from hpvjax.allocation.optimum import Optimum
 from hpvjax.allocation.priorities import priorities_table
+from hpvjax.allocation.search import Supply
 from hpvjax.allocation.spending import Spending
 from hpvjax.economics.choices import missing_prices
 from hpvjax.economics.pricing import price_of
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
-from hpvjax.forecast.projection import ForecastOptions, times_before
+from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.devices import computing, take
 from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.solver import Solver
+from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import MOST_YEARS
+from hpvjax.study.programmes import MOST_YEARS, OPTIMUM
 from hpvjax.study.scenarios import (
     PRICED_YEARS,
     USUAL_YEARS,
@@ -43,10 +45,6 @@ from hpvjax.study.unknowns import UnknownDraws
 
 _SEARCH_DRAWS = 32
 _MOST_DRAWS = 5000
-_CHECK_RTOL = 1e-5
-CHECKED_DRAWS = 4
-TOLERANCE = 1e-3
-_FINER = 1e-2  # a factor on rtol, which gives about three times the steps
 
 
 def optimise(
@@ -114,33 +112,35 @@ def optimise(
     scenarios = _base_scenarios(fit, programme, options, chosen_years[0])
     named = None if vaccine is None else str(vaccine).lower()
     rounds = further_rounds(study, scenarios, chosen_years, ages, sex, named)
-    _check_can_count(rounds, priced, has_limit=(doses or budget) is not None)
-    costs = _costs(rounds, priced, are_needed=budget is not None)
+    limit = doses or budget
+    _check_can_count(rounds, priced, has_limit=limit is not None)
+    amounts = _amounts(rounds, priced, needs_cost=budget is not None)
 
-    split = _split_draws(fit, rounds, draws, seed)
-    finer = options.solver.tightened(max(_FINER * rtol, 1e-12))
+    searched, judged = _split_draws(fit, rounds, draws, seed)
+    allocation = None
     with computing(), progress_bar("Optimising", progress) as report:
-        for solver in (options.solver, finer):
-            burden = Burden(rounds, priced, solver, len(split[1][0]))
-            search, judged = (burden.members(*part) for part in split)
-            burden.compile_totals(judged)
-            spending = Spending(rounds, np.asarray(judged.doses.shares), most)
-            priorities, is_solved = priorities_table(rounds, burden, spending, judged, report)
-            allocation = None
-            if doses or budget:
-                finder = Finder(rounds, burden, spending, costs, priced, report)
-                allocation = finder.find(doses, budget, search, judged, is_solved)
-            report("checking against Kvaerno", 1)
-            uptake = allocation.uptake if allocation else np.zeros(rounds.shape)
-            if _agrees_with_kvaerno(
-                rounds, priced, solver, burden, take(judged, is_solved), uptake
-            ):
-                break
-        else:
-            raise InputError(
-                "The time steps do not agree with Kvaerno's solves, even with three times as many. "
-                "Give a smaller --rtol, or narrow any prior that allows a duration near 0."
+        report("compiling", 0)
+        cases = Cases(rounds, priced, options.solver, len(searched.values))
+        started = cases.start(judged)
+        if limit:
+            cases.compile_totals(started)
+        spending = Spending(rounds, started.vaccination.shares, most)
+        priorities, is_solved = priorities_table(rounds, cases, spending, started, report)
+        if limit:
+            unit = (
+                priced.currency if priced and budget else "doses" if doses else Economics.currency
             )
+            supply = Supply(spending, amounts["doses" if doses else "cost"], limit)
+            efforts = supply.rules(rounds.cells, len(rounds.years))
+            efforts[OPTIMUM] = np.ones(rounds.shape)
+            if _is_scarce(supply, rounds, unit):
+                few = cases.start(searched)
+                rough = replace(supply, spending=Spending(rounds, few.vaccination.shares, most))
+                youngest, oldest, *_, evenly_spread, _ = efforts.values()
+                found = search(rough, [youngest, oldest, evenly_spread], cases, few, report)
+                efforts[OPTIMUM] = supply.used_up(0 * found, found)
+            solved = take(started, is_solved)
+            allocation = judge(efforts, rounds, supply, unit, amounts, cases, solved, report)
 
     doubts = fit.doubts() if isinstance(fit, Fit) else [caveats.not_fitted(len(is_solved))]
     if not is_solved.all():
@@ -164,23 +164,23 @@ def optimise(
     )
 
 
-def _agrees_with_kvaerno(
-    rounds: FurtherRounds,
-    economics: Economics | None,
-    solver: Solver,
-    burden: Burden,
-    draws: Members,
-    uptake: Uptake,
-) -> bool:
-    """Whether a few draws' totals are Kvaerno's. A check that cannot be made has failed."""
-    if not solver.takes_fixed_steps(times_before(rounds.study)):
-        return True
-    few = take(draws, evenly(len(draws.values), min(len(draws.values), CHECKED_DRAWS)))
-    check = Burden(rounds, economics, solver.tightened(_CHECK_RTOL, "kvaerno"), len(few.values))
-    checked = check.totals(few, uptake)
-    # Where the infection has died out, what is left is rounding.
-    allowed = max(TOLERANCE, 10 * solver.rtol) * checked.max(axis=1, keepdims=True) + 1e-6
-    return bool((abs(burden.totals(few, uptake) - checked) <= allowed).all())
+def _is_scarce(supply: Supply, rounds: FurtherRounds, unit: str) -> bool:
+    """Return whether the rounds could use more than the limit, so that there is a choice."""
+    if np.isnan(rounds.by_entry).any():
+        warn(
+            f"The optimum gives no round where an entry of {rounds.base.name} meets an estimated "
+            "coverage, since no campaign could state it. Those cohorts may get one at other ages."
+        )
+    vaccinated, _, room = supply.spending.rollout(np.ones(rounds.shape))
+    if not room.any():
+        raise InputError("Every group is vaccinated up to --most already. Give a higher one.")
+    usable = vaccinated @ supply.each
+    if usable < supply.limit:
+        warn(
+            f"These rounds can use only {numbers.amount(usable)} of the "
+            f"{numbers.amount(supply.limit)} {unit}. Allow more years or ages, or a higher --most."
+        )
+    return bool(usable >= supply.limit)
 
 
 def _check_limits(doses: float | None, budget: float | None, most: float) -> None:
@@ -245,37 +245,36 @@ def _check_can_count(rounds: FurtherRounds, economics: Economics | None, has_lim
         raise InputError("economics: no outcome loses any health, so there is none to gain.")
 
 
-def _costs(
-    rounds: FurtherRounds, economics: Economics | None, are_needed: bool
-) -> np.ndarray | None:
-    """Return the mean price and delivery of a person's doses of each vaccine, if all are known."""
+def _amounts(
+    rounds: FurtherRounds, economics: Economics | None, needs_cost: bool
+) -> dict[str, np.ndarray]:
+    """Return one person's doses of each vaccine and, if all prices are known, their mean cost."""
     scenario = rounds.scenario
     economics = economics or Economics(())
+    doses = np.array([vaccine.doses_each for vaccine in scenario.vaccines])
+    lacking = missing_prices([scenario], rounds.years[0])
+    if lacking:
+        lacking = ["--budget needs each vaccine's own price.", *lacking]
     still_given = scenario.vaccines_from(rounds.years[0])
     if economics.price is None and any(vaccine.price is None for vaccine in still_given):
-        if are_needed:
-            raise InputError(
-                "--budget needs the price of a dose. Give price in the programme's file or in the "
-                "economics, or give --doses."
-            )
-        return None
-    if missing := missing_prices([scenario], rounds.years[0]):
-        if are_needed:
-            raise InputError(" ".join(["--budget needs each vaccine's own price.", *missing]))
-        return None
-    delivery = mean_of(economics.delivery)
-    return np.array(
-        [x.doses_each * (mean_of(price_of(x, economics)) + delivery) for x in scenario.vaccines]
-    )
+        lacking = [
+            "--budget needs the price of a dose. Give price in the programme's file or in the "
+            "economics, or give --doses."
+        ]
+    if lacking and needs_cost:
+        raise InputError(" ".join(lacking))
+    if lacking:
+        return {"doses": doses}
+    prices = np.array([mean_of(price_of(vaccine, economics)) for vaccine in scenario.vaccines])
+    return {"doses": doses, "cost": doses * (prices + mean_of(economics.delivery))}
 
 
-def _split_draws(basis: Fit | Study, rounds: FurtherRounds, count: int, seed: int) -> list[tuple]:
-    """Return the parameters' values and the unknowns of the search's draws, and of the others."""
+def _split_draws(basis: Fit | Study, rounds: FurtherRounds, count: int, seed: int) -> list[Inputs]:
+    """Return the draws that the search sees, and the others."""
     efficacies = [x for vaccine in rounds.scenario.vaccines for x in vaccine.efficacies]
     if not rounds.study.priors and not any(isinstance(x, Prior) for x in efficacies):
-        return [(drawn_values(basis, 1, seed), UnknownDraws.first(1))] * 2
+        return [Inputs(drawn_values(basis, 1, seed), UnknownDraws.first(1))] * 2
     total = count + _SEARCH_DRAWS
-    values = drawn_values(basis, total, seed)
-    unknowns = UnknownDraws.first(total, seed)
+    inputs = Inputs(drawn_values(basis, total, seed), UnknownDraws.first(total, seed))
     is_searched = np.isin(np.arange(total), evenly(total, _SEARCH_DRAWS))
-    return [(values[chosen], unknowns.only(chosen)) for chosen in (is_searched, ~is_searched)]
+    return [inputs.only(is_searched), inputs.only(~is_searched)]

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from hpvjax.allocation.further_rounds import FurtherRounds, Uptake, base_in_words
+from hpvjax.allocation.allocation import Allocation
+from hpvjax.allocation.further_rounds import FurtherRounds
 from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.structure import age_label
 from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.programme_files import programme_as_settings
-from hpvjax.study.programmes import OPTIMUM, Programme
+from hpvjax.study.programmes import OPTIMUM
+from hpvjax.study.scenarios import CURRENT, NONE
 from hpvjax.study.study import Study
 
 _ADULT = 18
@@ -22,21 +22,6 @@ _OF_ADULTS = (
     "What catch-up in adults achieves rests on how much disease comes from infections that are "
     "caught late, which no data here identify."
 )
-
-
-@dataclass(frozen=True)
-class Allocation:
-    """The best plan that was found, and how it did on draws that the search did not see."""
-
-    limit: float
-    unit: str  # of the limit
-    uptake: Uptake
-    reached: Float[np.ndarray, "year cell"]  # people
-    programme: Programme
-    table: pd.DataFrame
-    best_rule: str
-    gain_over_rule: Float[np.ndarray, " draw"]  # in the objective
-    gain_of_rule: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,8 +65,10 @@ class Optimum:
     def verdict(self) -> list[str]:
         """The results in plain words, a line each."""
         lines = [*self._of_allocation(), self._of_priorities()]
+        base = self.rounds.base.name
+        base = {NONE: "no other vaccination", CURRENT: "the current programme"}.get(base, base)
         lines.append(
-            f"The rounds come on top of {base_in_words(self.rounds)}, and give "
+            f"The rounds come on top of {base}, and give "
             f"{self.rounds.vaccines_in_words()}. People and doses are counted net: whoever is "
             "reached now is not vaccinated later."
         )
@@ -100,8 +87,7 @@ class Optimum:
         if first.empty:
             return "No further round has a ratio of people vaccinated to cases averted."
         best = first.iloc[first["vaccinated_per_case_averted"].argmin()]
-        mean, low, high = best[["vaccinated_per_case_averted", "low", "high"]]
-        people = numbers.estimate(mean, low, high) if self.draws > 1 else numbers.amount(mean)
+        people = self.figure(*best[["vaccinated_per_case_averted", "low", "high"]])
         clock = self.rounds.clock
         return (
             f"In {clock.in_words(best['year'])}, the next dose averts most in {best['sex']}s aged "
@@ -118,7 +104,7 @@ class Optimum:
         clock = self.rounds.clock
         own = found.table.set_index("plan").loc[OPTIMUM]
         spent = own["doses"] if found.unit == "doses" else own["cost"]
-        averted = self._figure(*own[["cases_averted", "low", "high"]])
+        averted = self.figure(*own[["cases_averted", "low", "high"]])
         lines = [
             f"With {numbers.amount(spent)} further {found.unit}, the best plan that was found "
             f"averts {averted} more {headline.counted_as} of {headline.phrase} by "
@@ -128,7 +114,7 @@ class Optimum:
         if low > 0 and mean > _NEGLIGIBLE * found.gain_of_rule:
             gain = [100 * x / found.gain_of_rule for x in (mean, low, high)]
             lines.append(
-                f"In {self.objective}, it gains {self._figure(*gain)} per cent more than the best "
+                f"In {self.objective}, it gains {self.figure(*gain)} per cent more than the best "
                 f"simple rule, which is {found.best_rule}."
             )
         else:
@@ -138,7 +124,8 @@ class Optimum:
             )
         return lines
 
-    def _figure(self, mean: float, low: float, high: float) -> str:
+    def figure(self, mean: float, low: float, high: float) -> str:
+        """Return a mean as text, with its interval if there are several draws."""
         return numbers.estimate(mean, low, high) if self.draws > 1 else numbers.amount(mean)
 
     def _whom(self, found: Allocation) -> str:

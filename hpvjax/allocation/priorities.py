@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hpvjax.allocation.burden import Burden, Members
+from hpvjax.allocation.cases import Cases, Started
 from hpvjax.allocation.further_rounds import FurtherRounds
 from hpvjax.allocation.spending import Spending
 from hpvjax.forecast.basis import check_enough_solved
@@ -14,20 +14,19 @@ _NO_PEOPLE = 1e-6  # of the people whom a round reaches: fewer than this, net, i
 
 
 def priorities_table(
-    rounds: FurtherRounds, burden: Burden, spending: Spending, draws: Members, report: Report
+    rounds: FurtherRounds, cases: Cases, spending: Spending, draws: Started, report: Report
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the table, and which draws could be solved. Each is a ratio of two derivatives."""
 
     def on_round(done: int) -> None:
         report(f"priorities: {done:,} draws", done / len(draws.values))
 
-    report("compiling", 0)
     nobody = np.zeros(rounds.shape)
-    _, slopes = burden.gradients(draws, nobody, burden.cases, on_round)
+    slopes = cases.gradients(draws, nobody, of_objective=False, on_round=on_round)
     is_solved = np.isfinite(slopes).all(axis=(1, 2))
     check_enough_solved(is_solved.sum(), len(is_solved))
     one_each = np.ones(len(rounds.scenario.vaccines))
-    people = spending.slopes(nobody, one_each, nobody).by_uptake
+    _, people = spending.slopes(nobody, one_each, nobody)
     people = np.broadcast_to(people, slopes.shape)[is_solved]
     averted = -slopes[is_solved]
 

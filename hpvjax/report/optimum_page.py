@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from hpvjax.allocation.optimum import Allocation, Optimum
+from hpvjax.allocation.allocation import Allocation
+from hpvjax.allocation.optimum import Optimum
 from hpvjax.report import style
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.study import numbers
@@ -53,9 +54,7 @@ def rules_table(optimum: Optimum, found: Allocation) -> pd.DataFrame:
     table = found.table
 
     def texts(*columns: str) -> list[str]:
-        rows = table[list(columns)].to_numpy()
-        is_uncertain = optimum.draws > 1
-        return [numbers.estimate(*x) if is_uncertain else numbers.amount(x[0]) for x in rows]
+        return [optimum.figure(*x) for x in table[list(columns)].to_numpy()]
 
     shown = pd.DataFrame({"plan": table["plan"]})
     for column in ("doses", "cost"):

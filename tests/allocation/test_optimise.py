@@ -1,6 +1,7 @@
 """The best use of doses, against forecasts of the same rounds."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,11 @@ import pytest
 
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
-from hpvjax.allocation.burden import Burden
+from hpvjax.allocation.cases import Cases
+from hpvjax.allocation.further_rounds import further_rounds
 from hpvjax.allocation.spending import Spending
+from hpvjax.forecast.basis import check_forecast
+from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.unknowns import UnknownDraws
@@ -17,18 +21,22 @@ from tests.support import DATED_HORIZON, run, small_dated_study
 
 FREE = small_dated_study()
 STUDY = with_parameters(FREE, {name: prior.centre for name, prior in FREE.priors.items()})
-OPTIONS = {"years": "2020", "ages": "15-24", "until": DATED_HORIZON, "progress": False}
-DOSES = 300
+OPTIONS = {"years": "2020", "ages": "19-20", "until": DATED_HORIZON, "progress": False}
+DOSES = 100
+AT_19 = {"sex": "female", "age": 19, "coverage": 0.6, "first_year": 2020}
+ROUND = {"sex": "female", "ages": "19-21", "uptake": 0.2, "first_year": 2020}
+ENTRY = {"name": "entry", "adds": True, "month": 7, "entry": [AT_19], "round": [ROUND]}
 
 
-@pytest.fixture(scope="module")
-def optimum():
-    return hpvjax.optimise(STUDY, doses=DOSES, **OPTIONS)
+@pytest.fixture(scope="module", params=["cohorts", "groups"])
+def optimum(request):
+    study = replace(STUDY, structure=replace(STUDY.structure, ageing=request.param))
+    return hpvjax.optimise(study, doses=DOSES, **OPTIONS)
 
 
-def against_current(programmes):
-    forecast = hpvjax.vaccinate(STUDY, programmes, until=DATED_HORIZON, progress=False)
-    gaps = forecast.differences.query("against == 'current' and sex == 'both' and age == 'all'")
+def against(base, programmes, study=STUDY):
+    forecast = hpvjax.vaccinate(study, programmes, until=DATED_HORIZON, progress=False)
+    gaps = forecast.differences.query(f"against == '{base}' and sex == 'both' and age == 'all'")
     return gaps.pivot(index="programme", columns="quantity", values="mean")
 
 
@@ -44,7 +52,7 @@ def test_priorities_are_those_of_small_campaigns(optimum):
         }
         for row in rows.itertuples()
     ]
-    gaps = against_current(campaigns)
+    gaps = against("current", campaigns, optimum.study)
     assert len(rows) >= 4 and (rows["note"] == "").all()
     ratios = gaps["vaccinated"] / gaps["cases_averted"]
     np.testing.assert_allclose(rows["vaccinated_per_case_averted"], ratios, rtol=0.01)
@@ -52,10 +60,11 @@ def test_priorities_are_those_of_small_campaigns(optimum):
 
 @pytest.mark.slow
 def test_the_optimum_is_a_programme_that_keeps_its_limit_and_its_promise(optimum):
-    found = against_current([optimum.programme]).loc["optimum"]
+    found = against("current", [optimum.programme], optimum.study).loc["optimum"]
     table = optimum.table.set_index("plan")
     assert 0.999 * DOSES < found["vaccinated"] <= DOSES
     assert found["cases_averted"] == pytest.approx(table.loc["optimum", "cases_averted"], rel=1e-6)
+    assert found["vaccinated"] == pytest.approx(table.loc["optimum", "doses"], rel=1e-9)
     assert table["cases_averted"].idxmax() == "optimum" and len(table) == 5
     assert all(hpvjax.plot(optimum, name).axes for name in ("priorities", "plan"))
 
@@ -63,22 +72,43 @@ def test_the_optimum_is_a_programme_that_keeps_its_limit_and_its_promise(optimum
 @pytest.mark.slow
 def test_no_plan_on_a_grid_does_better(optimum):
     rounds = optimum.rounds
-    burden = Burden(rounds, None, Solver(), 1)
-    draws = burden.members(np.zeros((1, 0)), UnknownDraws.first(1))
-    spending = Spending(rounds, draws.doses.shares, 0.9)
-    nothing = np.zeros(rounds.shape)
+    cases = Cases(rounds, None, Solver(), 1)
+    draws = cases.start(Inputs(np.zeros((1, 0)), UnknownDraws.first(1)))
+    spending = Spending(rounds, draws.vaccination.shares, 0.9)
     # One year's doses are linear in the efforts, so each split of the doses has its own.
-    full = [spending.plan(x[None], np.ones(1)).spent for x in np.eye(len(rounds.cells))]
-    without = burden.totals(draws, nothing)[0, 0]
+    full = [spending.rollout(x[None]).vaccinated.sum() for x in np.eye(len(rounds.cells))]
+    without = cases.totals(draws, np.zeros(rounds.shape))[0, 0]
     averted = []
     for parts in itertools.product(range(21), repeat=len(full)):
         effort = DOSES * np.array([parts]) / 20 / full
         if sum(parts) == 20 and effort.max() <= 1:
-            plan = spending.plan(effort, np.ones(1))
-            cases = without - burden.totals(draws, plan.uptake)[0, 0]
-            averted.append(cases * min(1, DOSES / plan.spent))
+            vaccinated, uptake, _ = spending.rollout(effort)
+            fewer = without - cases.totals(draws, uptake)[0, 0]
+            averted.append(fewer * min(1, DOSES / vaccinated.sum()))
     assert len(averted) > 20 and max(averted) > 1.05 * min(averted)
     assert optimum.table["cases_averted"][0] > 0.998 * max(averted)
+
+
+@pytest.mark.slow
+def test_a_round_that_meets_an_entry_reaches_those_whom_the_entry_missed():
+    found = hpvjax.optimise(STUDY, doses=DOSES, programme=ENTRY, sex="female", **OPTIONS)
+    more = {"sex": "female", "ages": "19", "year": 2020, "coverage": 0.5005}
+    # With the round, a campaign of 0.5 only equals the entry: 1 - 0.8 · 0.5 = 0.6.
+    gaps = against("entry", [ENTRY, ENTRY | {"name": "more", "campaign": [more]}, found.programme])
+    ratio = gaps["vaccinated"]["more"] / gaps["cases_averted"]["more"]
+    at_19 = found.priorities.set_index("age").loc["19", "vaccinated_per_case_averted"]
+    assert at_19 == pytest.approx(ratio, rel=0.01)
+    assert {x["ages"]: x["coverage"] for x in found.programme["campaign"]}["19"] > 0.5
+    promised = found.table.loc[0, ["doses", "cases_averted"]].astype(float)
+    np.testing.assert_allclose(gaps.loc["optimum", ["vaccinated", "cases_averted"]], promised, 1e-6)
+
+
+def test_no_campaign_can_state_a_round_that_meets_an_estimated_entry():
+    estimated = ENTRY | {"entry": [AT_19 | {"coverage": "uptake"}]}
+    for study, share in ((FREE, np.nan), (STUDY, (4 / 14 - 0.2) / 0.8)):
+        scenarios = check_forecast(study, [estimated], ForecastOptions())
+        rounds = further_rounds(study, scenarios, range(2020, 2021), "19-20", "both", None)
+        np.testing.assert_allclose(rounds.by_entry, [[share, 0, 0, 0]])
 
 
 @pytest.mark.slow
@@ -102,18 +132,6 @@ def test_health_is_discounted_to_the_year_that_a_forecast_takes():
     gained = health["optimum"] - health["current"]
     assert found.table["health_gained"][0] == pytest.approx(gained, rel=1e-4)
     assert "discounted to 2026" in repr(found) and found.years_used == forecast.years_used
-
-
-@pytest.mark.slow
-def test_steps_that_cannot_be_checked_are_refused(monkeypatch):
-    totals = Burden.totals
-
-    def failing(burden, *arguments):
-        return totals(burden, *arguments) * (np.nan if burden._solver.name == "kvaerno" else 1)
-
-    monkeypatch.setattr(Burden, "totals", failing)
-    with pytest.raises(InputError, match="do not agree with Kvaerno"):
-        hpvjax.optimise(STUDY, **OPTIONS)
 
 
 @pytest.mark.release
@@ -147,6 +165,6 @@ def test_the_command_spends_a_budget_and_vaccinate_takes_its_programme(australia
     ],
 )
 def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
-    monkeypatch.setattr("hpvjax.allocation.optimise.Burden", None)
+    monkeypatch.setattr("hpvjax.allocation.optimise.Cases", None)
     with pytest.raises(InputError, match=message):
         hpvjax.optimise(STUDY, **OPTIONS | changes)

@@ -1,0 +1,149 @@
+"""The cases and the health lost under further rounds, and their gradients by the rounds' uptake.
+
+One reverse pass through a draw's course gives the gradient by every round (Griewank and Walther
+2008, "Evaluating derivatives").
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
+from hpvjax.economics.pricing import year_weights
+from hpvjax.forecast.projection import Inputs, times_before
+from hpvjax.model.measures import View
+from hpvjax.model.sexes import Infection
+from hpvjax.model.vaccination import Vaccination
+from hpvjax.runtime.devices import DeviceMap
+from hpvjax.runtime.tracing import Traceable
+from hpvjax.solvers.solver import Solver
+from hpvjax.solvers.years import Year
+from hpvjax.study.economics import Amount, Economics
+from hpvjax.study.priors import Prior
+
+_DRAWS_A_ROUND = 32
+
+
+class Started(NamedTuple):
+    """Some draws, each with its infection before any programme, which every plan shares."""
+
+    values: np.ndarray
+    vaccination: Vaccination
+    before: Infection
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The reader that adds up some measures over all years and people, once for each weighting."""
+
+    measures: tuple[str, ...] = field(metadata={"static": True})
+    weights: Float[np.ndarray, "year measure sex total followed"]
+    views = (View(),)
+
+    def __call__(self, index: Array, year: Year) -> tuple[None, Array]:
+        totals = 0 * year.coverage.unvaccinated[0, : self.weights.shape[-2]]
+        for name, by_sex in zip(self.measures, self.weights[index], strict=True):
+            for weights, values in zip(by_sex, year.values[0], strict=True):
+                totals += weights @ values[name] if name in values else 0
+        return None, totals
+
+
+def mean_of(amount: Amount) -> float:
+    return amount.centre if isinstance(amount, Prior) else amount
+
+
+def _totals(rounds: FurtherRounds, economics: Economics | None) -> Totals:
+    """Return the reader of the headline's cases and the objective, which may be the same."""
+    study = rounds.study
+    years = rounds.clock.programme_years
+    people = study.people.by_year(study.structure, years)
+    lost = {} if economics else {study.headline.name: 1.0}
+    for outcome in economics.outcomes if economics else ():
+        assert economics is not None
+        each = np.full(people.shape, mean_of(outcome.health_lost))
+        if outcome.fatal and study.people.demography:
+            ages = study.structure.followed.midpoints
+            each += study.people.demography.years_left(years, ages, economics.health_discount)
+        weights = year_weights(economics, rounds.clock, economics.health_discount)
+        lost[outcome.measure] = each * weights[:, None, None]
+    counted = [x for x in study.measures if x is study.headline or np.any(lost.get(x.name, 0))]
+    by_measure = [
+        np.stack([people * (x is study.headline), people * lost.get(x.name, 0)], axis=-2) / x.per
+        for x in counted
+    ]
+    return Totals(tuple(x.name for x in counted), np.stack(by_measure, axis=1))
+
+
+class Cases(Traceable):
+    """Follows draws under any uptake, to the headline's cases and then the objective.
+
+    The objective is the discounted health lost or, without economics, the cases again.
+    """
+
+    traced = ("_parameter_map", "_timeline", "_places", "_reader")
+    static = ("_solver", "_quick_solver", "_times")
+
+    def __init__(
+        self, rounds: FurtherRounds, economics: Economics | None, solver: Solver, draws: int
+    ) -> None:
+        study = rounds.study
+        self.counts_health = economics is not None
+        self._scenario = rounds.scenario
+        self._parameter_map = study.parameter_map
+        self._times = times_before(study)[-1:]
+        is_at_rest = bool(np.isinf(self._times[-1]))
+        self._timeline = rounds.scenario.timeline(study.declaration, rounds.clock, is_at_rest)
+        self._places = rounds.places
+        self._reader = _totals(rounds, economics)
+        in_step = is_at_rest and not solver.is_adaptive(study.declaration)
+        self._solver = solver
+        # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
+        self._quick_solver = replace(solver, float32=in_step and solver.rtol >= Solver.rtol)
+        size = min(draws, _DRAWS_A_ROUND)
+        self._start, self._totals, self._gradients = (
+            DeviceMap(of_draw, size, vectorise=in_step)
+            for of_draw in (self._start_of_draw, self._totals_of_draw, self._gradient_of_draw)
+        )
+
+    def start(self, inputs: Inputs) -> Started:
+        vaccination = self._scenario.vaccination(self._parameter_map, *inputs)
+        return Started(inputs.values, vaccination, self._start(inputs.values))
+
+    def compile_totals(self, draws: Started) -> None:
+        self._totals.compile(draws, np.zeros(self._places.shape))
+
+    def totals(self, draws: Started, uptake: Uptake) -> Float[np.ndarray, "2 draw"]:
+        return self._totals(draws, uptake).T
+
+    def gradients(
+        self,
+        draws: Started,
+        uptake: Uptake,
+        of_objective: bool,
+        on_round: Callable[[int], None] = lambda done: None,
+    ) -> Float[np.ndarray, "draw year cell"]:
+        """Return the gradient by the uptake of each draw's cases, or of its objective."""
+        return self._gradients(draws, uptake, np.eye(2)[int(of_objective)], on_round=on_round)
+
+    def _start_of_draw(self, values: Array) -> Infection:
+        course = self._parameter_map.course(values, self._solver, times=self._times, has_years=True)
+        return course.before
+
+    def _totals_of_draw(self, draw: Started, uptake: Array, solver: Solver | None = None) -> Array:
+        values, vaccination, before = draw
+        vaccination = vaccination._replace(shares=vaccination.shares.at[self._places].set(uptake))
+        course = self._parameter_map.course(
+            values, solver or self._solver, times=self._times, has_years=True, known=before
+        )
+        return course.years(self._timeline, vaccination, self._reader)[1]
+
+    def _gradient_of_draw(self, draw: Started, uptake: Array, chosen: Array) -> Array:
+        return jax.grad(lambda x: chosen @ self._totals_of_draw(draw, x, self._quick_solver))(
+            uptake
+        )
