@@ -97,11 +97,10 @@ class Cases(Traceable):
         self._scenario = rounds.scenario
         self._parameter_map = study.parameter_map
         self._times = times_before(study)[-1:]
-        is_at_rest = bool(np.isinf(self._times[-1]))
-        self._timeline = rounds.scenario.timeline(study.declaration, rounds.clock, is_at_rest)
+        self._timeline = rounds.timeline
         self._places = rounds.places
         self._reader = _totals(rounds, economics)
-        in_step = is_at_rest and not solver.is_adaptive(study.declaration)
+        in_step = bool(np.isinf(self._times[-1])) and not solver.is_adaptive(study.declaration)
         self._solver = solver
         # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
         self._quick_solver = replace(solver, float32=in_step and solver.rtol >= Solver.rtol)

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hpvjax.errors import InputError, check_range, located, warn
+from hpvjax.forecast.projection import times_before
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES, Structure, age_label
+from hpvjax.model.vaccination import Timeline
 from hpvjax.study.files.programme_checks import check_one_vaccine_each
 from hpvjax.study.programmes import OPTIMUM, Delivery, Programme
 from hpvjax.study.scenario import Scenario
@@ -65,6 +67,14 @@ class FurtherRounds:
         past = [self.study.programme] if self.study.programme else []
         further = replace(self.programme, deliveries=tuple(rounds), adds=True, changes=(), costs=())
         return Scenario.of(OPTIMUM, *past, self.programme, further)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        is_at_rest = bool(np.isinf(times_before(self.study)[-1]))
+        timeline = self.scenario.timeline(self.study.declaration, self.clock, is_at_rest)
+        # The rounds' stage has no entry, and an empty one would cancel their gradient at 0.
+        layers = timeline.layers
+        return replace(timeline, layers=layers._replace(is_entry=layers.is_entry & ~layers.is_own))
 
     @property
     def places(self) -> Int[np.ndarray, "year cell"]:

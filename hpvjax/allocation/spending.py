@@ -43,7 +43,7 @@ class Spending(Traceable):
         study = rounds.study
         self._structure = study.structure
         dosed = study.structure.dosed
-        self._timeline = rounds.scenario.timeline(study.declaration, rounds.clock)
+        self._timeline = rounds.timeline
         self._shares = (shares[:1] if (shares == shares[0]).all() else shares).T
         self._people = study.people.by_year(study.structure, rounds.clock.programme_years, dosed)
         self._places = rounds.places

@@ -1,7 +1,6 @@
 """The best use of doses, against forecasts of the same rounds."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,8 +29,7 @@ ENTRY = {"name": "entry", "adds": True, "month": 7, "entry": [AT_19], "round": [
 
 @pytest.fixture(scope="module", params=["cohorts", "groups"])
 def optimum(request):
-    study = replace(STUDY, structure=replace(STUDY.structure, ageing=request.param))
-    return hpvjax.optimise(study, doses=DOSES, **OPTIONS)
+    return hpvjax.optimise(STUDY.ageing_by(request.param), doses=DOSES, **OPTIONS)
 
 
 def against(base, programmes, study=STUDY):
