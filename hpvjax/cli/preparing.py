@@ -27,7 +27,7 @@ def init(
     folder: Annotated[Path, Argument(metavar="DIR")],
     from_: Annotated[
         str | None,
-        Option("--from", metavar="STUDY", help="What to start from. By default hpv6-11."),
+        Option("--from", metavar="STUDY", help="What to start from. By default warts."),
     ] = None,
     overwrite: options.Overwrite = False,
     country: Annotated[
@@ -50,6 +50,7 @@ def init(
     from hpvjax.storage import starting
     from hpvjax.study.files.countries import find_country
     from hpvjax.study.files.country_study import ECONOMICS_FILE, PROGRAMMES
+    from hpvjax.study.files.writing import DATA_FILE
 
     study = starting.init(
         folder,
@@ -63,7 +64,9 @@ def init(
     )
     calibrate = f"hpvjax calibrate {for_shell(study)}"
     if country is None:
-        print(f"Edit {study} and the files beside it, then: {calibrate}")
+        has_data = (folder / DATA_FILE).exists()
+        what = "and the files beside it" if has_data else "to name your table as its data"
+        print(f"Edit {study} {what}, then: {calibrate}")
         return
     name = find_country(country).name
     flags = [f"--programme {for_shell(folder / file)}" for file in PROGRAMMES]

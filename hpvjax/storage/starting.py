@@ -15,7 +15,7 @@ from hpvjax.study.files.writing import STUDY_FILE
 from hpvjax.study.study import Study
 from hpvjax.tables.text_files import path_from
 
-_USUAL_START = "hpv6-11"
+_USUAL_START = "warts"
 
 
 def init(
@@ -36,7 +36,7 @@ def init(
 
     Args:
         folder: Where to write.
-        from_: The study to start from: a built-in name, a file or a run. By default "hpv6-11".
+        from_: The study to start from: a built-in name, a file or a run. By default "warts".
         country: Or a name or an ISO code, for a study of that country's cervical cancer, with
             programmes to compare and economics.
         data: A table's file. With `country`, it may be a Global Burden of Disease export.

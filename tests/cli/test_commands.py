@@ -32,7 +32,7 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     page = (folder / "report.html").read_text()
     assert "The chains converged" in page
     assert '18 of 22 rows. Outside: incidence, male <span class="short">15-19</span>' in page
-    assert "did not inform DWTm, DWTf, DAIm, DAIf" in page and "WIPm (at 2)" in page
+    assert "years of treatment (DWTm, DWTf)" in page and "WIPm at 2" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert len(list(folder.glob("figures/*.png"))) == page.count("<img") == 6
 

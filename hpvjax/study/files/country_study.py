@@ -51,7 +51,7 @@ health_lost = 0.3  # 0.288 for 4.8 months of treatment, and 0.049 for an assumed
 fatal = true       # It also loses the years that were left
 health_lost = 0.4  # 0.451 for 9.2 months with metastases, and 0.540 for the last month
 """
-_PAST_VACCINATION = """
+_TO_EDIT = """
 # If nobody has been vaccinated, uncomment this line. Surveys dated after 2006 need it.
 # programme = "none"
 # If people have been, uncomment these lines instead, and say who and when.
@@ -59,6 +59,9 @@ _PAST_VACCINATION = """
 # vaccine = "bivalent"
 # price = 4.5  # REPLACE
 # entry = [{ sex = "female", age = 10, coverage = 0.5, first_year = 2019 }]
+
+[model]
+ageing = "cohorts"  # By birthdays; or "groups", at a constant rate as in the paper
 
 [parameters]
 # Give what you know of the country. `hpvjax describe` lists every parameter.
@@ -178,7 +181,7 @@ def _study(country: Country, description: str, sources: list[dict]) -> str:
         *(f"  {line('x', table).removeprefix('x = ')}," for table in tables),
         "]",
     ]
-    return "\n".join(lines) + "\n" + _PAST_VACCINATION
+    return "\n".join(lines) + "\n" + _TO_EDIT
 
 
 def _measures(study: Study) -> str:
