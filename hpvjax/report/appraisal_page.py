@@ -109,7 +109,7 @@ def _line_style(appraisal: Appraisal, name: str) -> dict:
 def _plane(appraisal: Appraisal) -> Figure:
     economics = appraisal.economics
     frontier = appraisal.frontier
-    figure, axes = style.one_panel(4.2, headroom=style.legend_headroom(len(frontier) + 1) - 0.2)
+    figure, axes = style.one_panel(4.2)
     stride = max(1, appraisal._cost.shape[1] // _MOST_DOTS)
     for place, row in enumerate(frontier.itertuples()):
         colour = _line_style(appraisal, str(row.programme))["color"]
@@ -136,8 +136,7 @@ def _plane(appraisal: Appraisal) -> Figure:
 
 def _acceptability(appraisal: Appraisal) -> Figure:
     table = appraisal.acceptability
-    headroom = style.legend_headroom(len(appraisal.frontier) + 1) - 0.2
-    figure, axes = style.one_panel(3.4, headroom=headroom)
+    figure, axes = style.one_panel(3.4)
     for name, rows in table.groupby("programme", sort=False):
         line = _line_style(appraisal, str(name))
         axes.plot(rows["threshold"], 100 * rows["probability"], label=f" {name:.24}", **line)

@@ -47,7 +47,7 @@ def comparison_page(table: pd.DataFrame) -> Page:
 def _elpd_differences(table: pd.DataFrame) -> Figure:
     names = [name if len(name) <= 40 else f"…{name[-39:]}" for name in table["run"]]
     left = 0.4 + 0.075 * max(map(len, names))
-    figure, axes = style.one_panel(1.2 + 0.35 * len(table), left=left, legend=False)
+    figure, axes = style.one_panel(1.2 + 0.35 * len(table), left=left)
     axes.axvline(0, color=style.GREY, linewidth=1)
     axes.errorbar(
         table["elpd_diff"], table.index, xerr=2 * table["diff_se"], fmt="o", color=style.BLUE

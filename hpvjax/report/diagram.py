@@ -33,9 +33,10 @@ def diagram(history: History) -> Figure:
 
     heights = np.vstack([*centres.values(), *curves])[:, 1]
     bottom = heights.min() - 0.4
-    top = heights.max() + 0.8
+    top = heights.max() + 0.6
     figure = style.blank(top - bottom)
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, style.WIDTH), ylim=(bottom, top))
+    figure.subplots_adjust(0, 0, 1, 1)
+    axes = figure.add_subplot(xlim=(0, style.WIDTH), ylim=(bottom, top))
     axes.set_axis_off()
 
     boxes = {name: _draw_box(axes, name, centre, history) for name, centre in centres.items()}

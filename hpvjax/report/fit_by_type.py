@@ -70,7 +70,7 @@ def _shares(study: Study, shares: pd.DataFrame) -> Figure:
     """Return a bar for each group."""
     labels = shares["types"].str[:_LONGEST_LABEL]
     left = 0.3 + 0.075 * labels.str.len().max()
-    figure, axes = style.one_panel(1.1 + 0.3 * len(shares), left=left, legend=False)
+    figure, axes = style.one_panel(1.1 + 0.3 * len(shares), left=left)
     y = np.arange(len(shares))
     axes.barh(y, shares["mean"], color=style.type_colours(len(shares)))
     axes.hlines(y, shares["low"], shares["high"], color=style.INK, linewidth=1.2)

@@ -151,7 +151,6 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
         columns=3 if len(groups) in (5, 6, 9) else 4,
         height=2.15,
         gap=(0.5, 0.95),
-        headroom=0.2,
     )
     model = series.assign(type=series.get("type", ALL_TYPES), among=series.get("among", ""))
     by_series = model.groupby(KEYS)
@@ -201,16 +200,14 @@ def model_against_data(fit: Fit) -> Figure:
     """Return every row against the model's value for it, in a panel for each measure and unit."""
     table = fit.table()
     groups = table.groupby(["measure", "unit"], sort=False)
-    figure, grid = style.panel_for_each(
-        len(groups), 4.0, legend=False, gap=(0.85, 1), headroom=0.15
-    )
+    figure, grid = style.panel_for_each(len(groups), 4.0, gap=(0.85, 1))
     for ((measure, unit), rows), axes in zip(groups, grid, strict=True):
         title = fit.study.measure_named(str(measure)).title
         axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
         axes.hlines(rows["value"], rows["model_low"], rows["model_high"], color=BLUE, alpha=0.4)
         axes.plot(rows["model"], rows["value"], "o", color=BLUE, markersize=3)
         axes.set(title=f"{title:.26}\n({unit})", xlabel="Model", ylabel="Data")
-    return figure
+    return style.add_legend(figure)
 
 
 def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
@@ -251,7 +248,7 @@ def traces(fit: Fit) -> Figure:
     first_kept = (fit.run["warmup"] // thin + 1) * thin
     iteration = first_kept + thin * np.arange(sizes["draw"])
     stride = max(1, sizes["draw"] // 200)
-    figure, grid = style.small_panels(fit.study.labels[:MOST_PANELS], legend=False)
+    figure, grid = style.small_panels(fit.study.labels[:MOST_PANELS])
     for column, axes in enumerate(grid):
         for chain, colour in zip(chains, style.PALETTE, strict=False):
             axes.plot(iteration[::stride], chain[::stride, column], color=colour, linewidth=0.5)
@@ -265,7 +262,7 @@ def correlations(matrix: pd.DataFrame) -> Figure:
     matrix = matrix.iloc[:MOST_PANELS, :MOST_PANELS]
     margin = 0.45 + 0.065 * max(map(len, matrix.index))
     height = 4.6 if len(matrix) <= 20 else 7.2
-    figure, axes = style.one_panel(height, left=margin, bottom=margin, legend=False)
+    figure, axes = style.one_panel(height, left=margin, bottom=margin)
     below_diagonal = np.where(np.tri(len(matrix), k=-1), matrix, np.nan)
     image = axes.imshow(below_diagonal, cmap="RdBu_r", vmin=-1, vmax=1)
     size = 8 if len(matrix) <= 36 else 6
@@ -278,7 +275,7 @@ def correlations(matrix: pd.DataFrame) -> Figure:
 
 def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Figure:
     """Return a histogram of the draws of R0 under each title."""
-    figure, grid = style.panel_for_each(len(draws), 2.3, legend=False)
+    figure, grid = style.panel_for_each(len(draws), 2.3)
     label = "R0 (new infections for each infection)" if len(draws) == 1 else "R0"
     for (title, r0), axes in zip(draws.items(), grid, strict=True):
         counts, bins = np.histogram(r0[np.isfinite(r0)].round(6), 30)  # a fixed R0 has no range

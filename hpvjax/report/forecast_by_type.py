@@ -91,9 +91,7 @@ def _courses(forecast: Forecast) -> Figure:
     study = forecast.study
     clock = forecast.scenarios.clock
     table = headline_rows(study, forecast.table)
-    figure, grid = style.panel_for_each(
-        len(study.types), 2.7, headroom=style.legend_headroom(len(forecast.scenarios.reported))
-    )
+    figure, grid = style.panel_for_each(len(study.types), 2.7)
     for group, axes in zip(study.types, grid, strict=True):
         rows = table[table["type"] == group.name]
         style.draw_bands(axes, rows, clock.column)
@@ -124,7 +122,7 @@ def _remaining(forecast: Forecast) -> Figure:
 
     left = 0.3 + 0.07 * max(map(len, bars))
     height = 1.1 + 0.4 * len(bars)
-    figure, axes = style.one_panel(height, left=left, headroom=style.legend_headroom(len(parts)))
+    figure, axes = style.one_panel(height, left=left)
     places = range(len(bars))
     so_far = pd.Series(0.0, by_type.index)
     for (label, values), colour in zip(parts, colours, strict=True):

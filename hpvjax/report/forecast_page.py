@@ -182,9 +182,7 @@ def _every_measure(forecast: Forecast) -> Figure:
     measures = forecast.study.measures
     clock = forecast.scenarios.clock
     table = _rows(forecast.table, age=ALL_AGES)
-    figure, grid = style.panels(
-        len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8), headroom=_headroom(forecast)
-    )
+    figure, grid = style.panels(len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8))
     for measure, row in zip(measures, grid, strict=True):
         rows = table[table["measure"] == measure.name]
         top = 1.05 * rows["high"].max() or 1  # a measure that is always 0 still needs an axis
@@ -195,16 +193,12 @@ def _every_measure(forecast: Forecast) -> Figure:
     return style.add_legend(figure)
 
 
-def _headroom(forecast: Forecast) -> float:
-    return style.legend_headroom(len(forecast.scenarios.reported))
-
-
 def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
     """Return one sex's rows of the headline measure over time, in a panel for each age band."""
     study = forecast.study
     clock = forecast.scenarios.clock
     ages = [*study.structure.followed.age_bands, ALL_AGES]
-    figure, grid = style.small_panels(ages, left=0.7, headroom=_headroom(forecast))
+    figure, grid = style.small_panels(ages, left=0.7)
     for age, axes in zip(ages, grid, strict=True):
         rows = rows_where(table, age=age)
         first_programme = rows_where(rows, programme=_surveyed(forecast))
@@ -228,7 +222,7 @@ def _effect(forecast: Forecast) -> Figure:
         "fall": f"Fall in {headline.phrase:.30} (%)",
         "cases_averted": f"{headline.counted_as.capitalize()} averted so far",
     }
-    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8), headroom=_headroom(forecast))
+    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8))
     for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):
         style.draw_bands(axes, table[table["quantity"] == quantity], clock.column)
         axes.set(xlabel=clock.axis_title, ylabel=label)

@@ -74,8 +74,7 @@ def _draw(forecast: Forecast, course: pd.DataFrame, points: pd.Series) -> Figure
     clock = forecast.scenarios.clock
     goal = headline.threshold or 0
     names = [scenario.name for scenario in forecast.scenarios]
-    entries = len(names) + bool(goal) + bool(len(points))
-    figure, axes = style.one_panel(4.2, headroom=style.legend_headroom(entries) + 0.1)
+    figure, axes = style.one_panel(4.2)
 
     labels = {}
     for index, name in enumerate(names if goal else ()):

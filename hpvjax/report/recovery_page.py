@@ -116,7 +116,7 @@ def _estimates(table: pd.DataFrame) -> Figure:
 
 def _ranks(table: pd.DataFrame) -> Figure:
     """Return a histogram of ranks for each parameter, over the range of a uniform one's bars."""
-    figure, grid = style.small_panels(list(table["parameter"].unique()), legend=False)
+    figure, grid = style.small_panels(list(table["parameter"].unique()))
     for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
         low, high = binom.interval(0.99, len(rows), 1 / RANK_BINS)
         axes.axhspan(low, high, color=style.GREY, alpha=0.25, lw=0)

@@ -78,7 +78,7 @@ def samplers_page(runs: pd.DataFrame) -> Page:
 
 
 def _efficiency(table: pd.DataFrame) -> Figure:
-    figure, grid = style.panels(1, 2, 2.8, left=1.0, gap=(1.1, 0.8), legend=False)
+    figure, grid = style.panels(1, 2, 2.8, left=1.0, gap=(1.1, 0.8))
     labels = {
         "ess_per_second": "Effective draws a second",
         "ess_per_evaluation": "Effective draws for each evaluation or gradient",
@@ -95,7 +95,7 @@ def _efficiency(table: pd.DataFrame) -> Figure:
 def _errors(runs: pd.DataFrame) -> Figure:
     runs = runs.assign(cost=runs["evaluations"] + GRADIENT_COST * runs["gradients"])
     by_sampler = runs.dropna(subset="error").groupby("sampler", sort=False)
-    figure, grid = style.panels(1, 2, 3.6, headroom=style.legend_headroom(len(by_sampler)) - 0.2)
+    figure, grid = style.panels(1, 2, 3.6)
     labels = {"cost": "Evaluations", "seconds": "Seconds"}
     for (column, label), axes in zip(labels.items(), grid[0], strict=True):
         for index, (name, rows) in enumerate(by_sampler):

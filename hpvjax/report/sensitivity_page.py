@@ -57,7 +57,7 @@ def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Figure:
     y = range(len(shown))
     left = 0.3 + 0.07 * max(map(len, shown))
     height = 1.1 + 0.16 * len(shown)
-    figure, grid = style.panels(2, len(titles), height, left=left, gap=(0.35, 0.9), legend=False)
+    figure, grid = style.panels(2, len(titles), height, left=left, gap=(0.35, 0.9))
     indices = (
         ("variance_share", "Share of variance", (0, 1)),
         ("prcc", "Partial rank correlation", (-1, 1)),

@@ -110,9 +110,7 @@ def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figu
     """Return a panel for each measure and sex, with a line for each group: over time, or by age."""
     measures = [measure for measure in study.measures if measure != VACCINATED]
     count = len(study.types)
-    figure, grid = style.panels(
-        len(measures), len(SEXES), 2.6, headroom=style.legend_headroom(count)
-    )
+    figure, grid = style.panels(len(measures), len(SEXES), 2.6)
     series = table.groupby(["measure", "sex", "type"])
     for (row, sex), axes in np.ndenumerate(grid):
         measure = measures[row]

@@ -152,32 +152,30 @@ def panels(
     left: float = 0.85,
     gap: tuple[float, float] = (0.85, 0.8),
     bottom: float = 0.55,
-    legend: bool = True,
     headroom: float = 0,
 ) -> tuple[Figure, np.ndarray]:
     """Return a figure and its axes, by row and column.
 
     Lengths are in inches. `gap` is the space between columns and between rows, and `height` is
-    that of a row with its gap. `headroom` is for tall titles or a long legend. Fixed margins draw
-    twice as fast as a layout engine.
+    that of a row with its gap. Fixed margins draw twice as fast as a layout engine.
     """
     column_gap, row_gap = gap
-    top = headroom + (0.7 if legend else 0.35)
+    top = 0.35
     right = 0.25
     panel_height = height - row_gap
     width = _width.get()
     panel_width = (width - left - right - column_gap * (columns - 1)) / columns
     figure_height = top + bottom + rows * height - row_gap
     figure = blank(figure_height)
-    spacing = {
-        "left": left / width,
-        "right": 1 - right / width,
-        "top": 1 - top / figure_height,
-        "bottom": bottom / figure_height,
-        "wspace": column_gap / panel_width,
-        "hspace": row_gap / panel_height,
-    }
-    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing))
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        top=1 - top / figure_height,
+        bottom=bottom / figure_height,
+        wspace=column_gap / panel_width,
+        hspace=row_gap / panel_height,
+    )
+    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False))
 
 
 def one_panel(height: float, **options: Any) -> tuple[Figure, Axes]:
@@ -232,13 +230,22 @@ def legend_headroom(entries: int) -> float:
 
 
 def add_legend(figure: Figure) -> Figure:
-    """Add one legend above all panels, with each label once, and return the figure."""
+    """Return the figure with each label once in a legend on top, and room for it and the titles."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    columns = min(len(entries), _legend_columns())
-    figure.legend(entries.values(), entries, loc="upper center", ncols=columns, columnspacing=1)
+    lines = max(len(axes.get_title().splitlines()) for axes in figure.axes)
+    room = 0.15 * (lines - 1)  # in inches
+    if entries:
+        columns = min(len(entries), _legend_columns())
+        figure.legend(entries.values(), entries, loc="upper center", ncols=columns, columnspacing=1)
+        room += 0.15 + 0.2 * math.ceil(len(entries) / columns)
+    height = figure.get_figheight()
+    figure.set_figheight(height + room)
+    scale = height / (height + room)
+    margins = figure.subplotpars
+    figure.subplots_adjust(top=scale * margins.top, bottom=scale * margins.bottom)
     return figure
 
 
