@@ -49,7 +49,7 @@ def fit_page(fit: Fit) -> Page:
         title=f"Calibration of {fit.study.name}",
         verdict=fit.verdict(),
         sound=not fit.doubts(),
-        sections={heading: blocks for heading, blocks in sections.items() if blocks},
+        sections=sections,
     )
 
 

@@ -26,7 +26,7 @@ _YEARS_AFTER_DATA = 10
 
 
 def forecast_page(forecast: Forecast) -> Page:
-    """Return the report of a forecast. A section with nothing to show is left out."""
+    """Return the report of a forecast."""
     study = forecast.study
     appraisal = forecast.appraisal
     verdict = forecast.verdict(by_group=False)
@@ -53,7 +53,7 @@ def forecast_page(forecast: Forecast) -> Page:
         title=f"Vaccination forecast from {study.name}",
         verdict=verdict,
         sound=not forecast.doubts(),
-        sections={heading: blocks for heading, blocks in sections.items() if blocks},
+        sections=sections,
         lead=lead,
     )
 

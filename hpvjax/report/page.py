@@ -64,12 +64,13 @@ class Controls:
 Block: TypeAlias = str | pd.DataFrame | Plot | Controls  # text is a paragraph
 
 
-@dataclass(frozen=True)
+@dataclass
 class Page:
     """The content of a report: a verdict, and then sections of blocks under their headings.
 
     The verdict is shown in red unless the results are `sound`. A page with a long verdict
-    opens with only some of its lines, the `lead`, and has the rest in its sections.
+    opens with only some of its lines, the `lead`, and has the rest in its sections. A section with
+    nothing to show is left out.
     """
 
     title: str
@@ -78,10 +79,16 @@ class Page:
     sections: Mapping[str, Sequence[Block]]
     lead: Sequence[str] | None = None
 
+    def __post_init__(self) -> None:
+        self.sections = {heading: blocks for heading, blocks in self.sections.items() if blocks}
+
+    @property
+    def blocks(self) -> list[Block]:
+        return list(chain.from_iterable(self.sections.values()))
+
     @property
     def plots(self) -> list[Plot]:
-        blocks = chain.from_iterable(self.sections.values())
-        return [block for block in blocks if isinstance(block, Plot)]
+        return [block for block in self.blocks if isinstance(block, Plot)]
 
     def write_into(self, path: Path, warnings: Sequence[str], *, overwrite: bool) -> None:
         """Write the page alone, into a folder that may hold the results that it is of."""
@@ -94,13 +101,12 @@ class Page:
         images = {plot.name: plot.png() for plot in plots}
         with for_a_phone():
             narrow = {plot.name: plot.png() for plot in plots if plot.has_phone_form}
-        blocks = chain.from_iterable(self.sections.values())
         html = _template().render(
             page=self,
             warnings=folder.warnings,
             images=images,
             narrow=narrow,
-            controls=[block for block in blocks if isinstance(block, Controls)],
+            controls=[block for block in self.blocks if isinstance(block, Controls)],
             most_rows=_MOST_TABLE_ROWS,
             version=version("hpvjax"),
         )

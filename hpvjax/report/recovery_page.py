@@ -50,8 +50,7 @@ def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
     times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
     shown = [time for time in times if time in (_EARLY_YEAR, times[-1])]
     sections["The fit"] = by_age_plots(fit, shown)
-    if fit.study.types:
-        sections["The types' shares"] = type_section(fit)
+    sections["The types' shares"] = type_section(fit)
     return sections
 
 
