@@ -13,7 +13,7 @@ from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
-from hpvjax.study.description import age_in_words
+from hpvjax.report.row_figures import against_fit
 from hpvjax.study.study import Study
 from hpvjax.tables.words import OF_ALL_TYPES
 
@@ -25,7 +25,7 @@ def rows_of_all_types(study: Study) -> np.ndarray:
     return np.array(study.data["unit"] == OF_ALL_TYPES)
 
 
-def type_section(fit: Fit) -> list[Block]:
+def type_section(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
     """Return the groups' shares, and any data on such shares. A study without types has none."""
     study = fit.study
     if not study.types:
@@ -47,7 +47,8 @@ def type_section(fit: Fit) -> list[Block]:
     ]
     if rows_of_all_types(study).any():
         caption = f"Each row in '{OF_ALL_TYPES}', against the model's value for it."
-        blocks.append(Plot("shares-observed", caption, partial(_against_data, fit)))
+        draw = partial(against_fit, study, fitted, rows_of_all_types(study))
+        blocks.append(Plot("shares-observed", caption, draw))
     return blocks
 
 
@@ -81,35 +82,3 @@ def _shares(study: Study, shares: pd.DataFrame) -> Figure:
         xlabel=f"{study.headline.title} ({OF_ALL_TYPES})",
     )
     return figure
-
-
-def _against_data(fit: Fit) -> Figure:
-    """Return a line for each row that is a share of all types, with the model's value below it."""
-    study = fit.study
-    table = fit.table().reindex(columns=[*study.data, "model", "model_low", "model_high", "inside"])
-    rows = table.assign(type=study.types_of_rows)[rows_of_all_types(study)]
-    labels = []
-    for row in rows.itertuples():
-        measure = study.measure_named(str(row.measure))
-        year = f", {row.year}" if pd.notna(row.year) else ""
-        whom = style.whom(str(row.sex), age_in_words(measure, str(row.age)))
-        label = f"{study.title_of(str(row.type))} in {measure.phrase}, {whom}{year}"
-        labels.append(label[:_LONGEST_LABEL])
-    left = 0.3 + 0.065 * max(map(len, labels))
-    figure, axes = style.one_panel(1.1 + 0.35 * len(rows), left=left)
-    y = np.arange(len(rows))
-    below = y + 0.15
-    axes.hlines(below, rows["model_low"], rows["model_high"], color=style.BLUE, lw=4, alpha=0.4)
-    axes.plot(rows["model"], below, "|", color=style.BLUE, ms=9, label="Model, 95% interval")
-    for chosen, colour, marker, label in (
-        (rows["inside"], style.INK, "o", "Data, 95% interval"),
-        (~rows["inside"], style.VERMILION, "D", "Data that the model misses"),
-    ):
-        if chosen.any():
-            data = rows[chosen]
-            above = y[chosen] - 0.15
-            axes.hlines(above, data["lower"], data["upper"], color=colour, linewidth=1.2)
-            axes.plot(data["value"], above, marker, color=colour, markersize=4.5, label=label)
-    axes.set_yticks(y, labels, fontsize=8)
-    axes.set(xlim=(0, 100), ylim=style.top_down(len(rows)), xlabel=OF_ALL_TYPES)
-    return style.add_legend(figure)

@@ -17,6 +17,7 @@ from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
+from hpvjax.report.row_figures import MISSED, draw_rows, is_missed
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
@@ -38,14 +39,13 @@ def drawn_series(study: Study) -> pd.DataFrame:
     return rows[rows.groupby(KEYS, sort=False).ngroup() < _MOST_SERIES]
 
 
-def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
+def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Figure:
     """Return the model by age over the chosen rows, in a panel for each measure and sex.
 
     `chosen` is a mask of the data. The chosen rows must be of one set of types, and those of one
     measure must share one period.
     """
     design = fit.study.design
-    table = fit.table()
     results = table.reindex(
         columns=["lower", "upper", "inside", "model", "model_low", "model_high"]
     )
@@ -59,6 +59,7 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
     titles = style.SEX_NAMES
     if fit.study.types:
         titles = {sex: f"{name}: {fit.study.title_of(types):.26}" for sex, name in titles.items()}
+    names = "Data, 95% interval" if data["lower"].notna().any() else "Data", MISSED
     figure, grid = style.panels(len(measures), len(sexes), 3.0)
     for measure, row in zip(measures, grid, strict=True):
         rows = data[data["measure"] == measure.name]
@@ -69,7 +70,7 @@ def fit_by_age(fit: Fit, chosen: np.ndarray) -> Figure:
             _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
             placed = _placed_by_age(rows[rows["sex"] == sex], edges)
             _draw_model_standardised(axes, placed, measure, edges)
-            _draw_data_by_age(axes, placed)
+            draw_rows(axes, placed, names, 4.5)
             axes.set(title=titles[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
         top = 1.03 * max(axes.get_ylim()[1] for axes in row)
@@ -92,10 +93,9 @@ def _placed_by_age(rows: pd.DataFrame, edges: tuple[float, ...]) -> pd.DataFrame
     is_standardised = rows["age"].isin(STANDARDISED_AGES)
     width = (edges[-1] - edges[0]) / 10
     beyond = edges[-1] + 1.3 * width * is_standardised.cumsum()
-    return rows.assign(
-        left=rows["age_low"].clip(edges[0], edges[-1]).mask(is_standardised, beyond - width),
-        right=rows["age_high"].clip(edges[0], edges[-1]).mask(is_standardised, beyond),
-    )
+    left = rows["age_low"].clip(edges[0], edges[-1]).mask(is_standardised, beyond - width)
+    right = rows["age_high"].clip(edges[0], edges[-1]).mask(is_standardised, beyond)
+    return rows.assign(left=left + 0.3, right=right - 0.3, marked=is_missed(rows))
 
 
 def _draw_model_standardised(
@@ -115,36 +115,18 @@ def _draw_model_standardised(
         axes.text(row.left, 0.98, name, transform=place, rotation=90, va="top", fontsize=7)
 
 
-def _draw_data_by_age(axes: Axes, rows: pd.DataFrame) -> None:
-    """Draw each row as a point, with a dotted line over its ages and a bar for its interval."""
-    # A row without an interval is not marked, as noise alone can put it outside the band.
-    missed = ~rows["inside"] & rows["lower"].notna()
-    has_intervals = rows["lower"].notna().any()
-    for chosen, colour, marker, label in (
-        (rows[~missed], INK, "o", "Data, 95% interval" if has_intervals else "Data"),
-        (rows[missed], VERMILION, "D", "Data that the model misses"),
-    ):
-        if chosen.empty:
-            continue
-        youngest = chosen["left"]
-        oldest = chosen["right"]
-        middle = (youngest + oldest) / 2
-        value = chosen["value"]
-        axes.hlines(value, youngest + 0.3, oldest - 0.3, color=colour, linewidth=0.6, linestyle=":")
-        axes.vlines(middle, chosen["lower"], chosen["upper"], color=colour, linewidth=1.2)
-        axes.plot(middle, value, marker, color=colour, markersize=4.5, label=label)
-
-
-def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None = None) -> Figure:
+def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | bool = False) -> Figure:
     """Return a panel for each series that the data follow through vaccination, over the model.
 
     `series` holds the model's values, by `programme` and `year`. `is_held` is a mask of the rows
     of the data that were held back from the fit.
     """
     lower, upper = study.build_likelihood().bounds()
-    marks = pd.DataFrame({"lower": lower, "upper": upper})
-    marks["is_held"] = False if is_held is None else is_held
+    marks = pd.DataFrame({"lower": lower, "upper": upper, "marked": is_held})
     data = drawn_series(study).drop(columns=["lower", "upper"]).join(marks)
+    earliest = series["year"].min()  # where rows without a year go
+    data["left"] = data["first"].fillna(earliest) - 0.4
+    data["right"] = data["last"].fillna(earliest) + 0.4
     groups = list(data.groupby(KEYS, sort=False))
     figure, grid = style.small_panels(
         [_series_title(study, *keys) for keys, _ in groups],
@@ -156,7 +138,7 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | None =
     by_series = model.groupby(KEYS)
     for axes, (keys, rows) in zip(grid, groups, strict=True):
         style.draw_bands(axes, by_series.get_group(keys), "year")
-        _draw_data_by_year(axes, rows)
+        draw_rows(axes, rows, ("Observed", "Held back"), 3.5)
         axes.title.set_fontsize(8.5)
         axes.locator_params("x", integer=True)
         axes.update_datalim([(0, 0)], updatex=False)  # so that the margin suits an axis from 0
@@ -180,29 +162,12 @@ def _series_title(
     return f"{what}\n{which}\n{whom}, {unit}" if which else f"{what}\n{whom}\n{unit}"
 
 
-def _draw_data_by_year(axes: Axes, rows: pd.DataFrame) -> None:
-    """Draw each row as a point, with a dotted line over its years and a bar for its interval."""
-    earliest = axes.dataLim.x0  # where rows without a year go
-    for is_held, chosen in rows.groupby("is_held"):
-        colour = VERMILION if is_held else INK
-        marker = "D" if is_held else "o"
-        label = "Held back" if is_held else "Observed"
-        first = chosen["first"].fillna(earliest)
-        last = chosen["last"].fillna(earliest)
-        middle = (first + last) / 2
-        value = chosen["value"]
-        axes.hlines(value, first - 0.4, last + 0.4, color=colour, linewidth=0.6, linestyle=":")
-        axes.vlines(middle, chosen["lower"], chosen["upper"], color=colour, linewidth=1.1)
-        axes.plot(middle, value, marker, color=colour, markersize=3.5, label=label)
-
-
-def model_against_data(fit: Fit) -> Figure:
+def model_against_data(study: Study, table: pd.DataFrame) -> Figure:
     """Return every row against the model's value for it, in a panel for each measure and unit."""
-    table = fit.table()
     groups = table.groupby(["measure", "unit"], sort=False)
     figure, grid = style.panel_for_each(len(groups), 4.0, gap=(0.85, 1))
     for ((measure, unit), rows), axes in zip(groups, grid, strict=True):
-        title = fit.study.measure_named(str(measure)).title
+        title = study.measure_named(str(measure)).title
         axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
         axes.hlines(rows["value"], rows["model_low"], rows["model_high"], color=BLUE, alpha=0.4)
         axes.plot(rows["model"], rows["value"], "o", color=BLUE, markersize=3)

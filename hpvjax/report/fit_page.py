@@ -18,6 +18,7 @@ from hpvjax.report import fit_figures, style
 from hpvjax.report.diagram import diagram
 from hpvjax.report.fit_by_type import rows_of_all_types, type_section
 from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.report.row_figures import MOST_LISTED, against_fit
 from hpvjax.study import description
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
@@ -36,9 +37,10 @@ class _Snapshot(NamedTuple):
 
 def fit_page(fit: Fit) -> Page:
     """Return the report of a fit."""
+    fitted = fit.table()
     sections = {
-        "The fit": _model_and_data(fit),
-        "The types' shares": type_section(fit),
+        "The fit": _model_and_data(fit, fitted),
+        "The types' shares": type_section(fit, fitted),
         "What the data say about the parameters": _parameters(fit),
         "Convergence": _convergence(fit),
         "Correlations": _correlations(fit),
@@ -72,7 +74,7 @@ def assumptions(study: Study, *, is_fitted: bool = True) -> list[Block]:
     return blocks
 
 
-def by_age_plots(fit: Fit, times: Sequence[float] = ()) -> list[Block]:
+def by_age_plots(fit: Fit, fitted: pd.DataFrame, times: Sequence[float] = ()) -> list[Block]:
     """Return a figure of the model and the data by age, for each of a few times of observation.
 
     In a study without a programme, `times` may choose them, in years since the introduction.
@@ -82,16 +84,16 @@ def by_age_plots(fit: Fit, times: Sequence[float] = ()) -> list[Block]:
         "the uncertainty of the true rate, without survey noise."
     )
     return [
-        Plot(name, caption.format(when), partial(fit_figures.fit_by_age, fit, rows))
+        Plot(name, caption.format(when), partial(fit_figures.fit_by_age, fit, fitted, rows))
         for name, when, rows in _snapshots(fit.study, times)
     ]
 
 
-def _model_and_data(fit: Fit) -> list[Block]:
+def _model_and_data(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
     """Return figures that between them show every row of the data, and then the table of rows."""
     study = fit.study
-    blocks: list[Block] = [*description.standardised_rates(study.measures, fit.table())]
-    blocks += by_age_plots(fit)
+    blocks: list[Block] = [*description.standardised_rates(study.measures, fitted)]
+    blocks += by_age_plots(fit, fitted)
     is_shown = rows_of_all_types(study)  # in the section that follows
     for snapshot in _snapshots(study):
         is_shown |= snapshot.rows
@@ -107,10 +109,14 @@ def _model_and_data(fit: Fit) -> list[Block]:
         blocks.append(Plot("series", caption, partial(fit_figures.fit_by_year, study, series)))
         is_shown[followed.index] = True
 
-    if not is_shown.all():
+    if np.sum(~is_shown) > MOST_LISTED:
         caption = "Every row against the model's mean and 95% interval for it."
-        blocks.append(Plot("all-rows", caption, partial(fit_figures.model_against_data, fit)))
-    return [*blocks, rows_in_words(study, fit.table())]
+        draw = partial(fit_figures.model_against_data, study, fitted)
+        blocks.append(Plot("all-rows", caption, draw))
+    elif not is_shown.all():
+        caption = "Each further row, against the model's value for its own people and time."
+        blocks.append(Plot("other-rows", caption, partial(against_fit, study, fitted, ~is_shown)))
+    return [*blocks, rows_in_words(study, fitted)]
 
 
 def rows_in_words(study: Study, rows: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -19,8 +18,10 @@ from hpvjax.report.fit_page import assumptions
 from hpvjax.report.forecast_by_type import type_section
 from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.report.row_figures import listed
 from hpvjax.study import numbers
 from hpvjax.study.scenarios import NONE
+from hpvjax.tables.words import period_label
 
 _YEARS_AFTER_DATA = 10
 
@@ -232,19 +233,10 @@ def _effect(forecast: Forecast) -> Figure:
 
 def _beside_observed(table: pd.DataFrame) -> Figure:
     """Return a line for each observed fall, with the forecast of it."""
-    figure, axes = style.one_panel(3.0, left=2.8)
-    y = np.arange(len(table))
-    axes.hlines(y, table["model_low"], table["model_high"], color=style.BLUE)
-    axes.plot(table["model"], y, "o", color=style.BLUE, label="Forecast")
-    axes.plot(table["decline_percent"], y, "D", color=style.VERMILION, label="Observed")
-    labels = []
-    for row in table.itertuples():
-        years = f"{row.first_year}"
-        if row.last_year != row.first_year:
-            years += f"-{row.last_year}"
-        labels.append(f"{row.sex} {row.age}, {years} ({row.source})")
-    axes.set_yticks(y, labels)
-    axes.set(
-        xlim=(0, 100), ylim=style.top_down(len(table)), xlabel="Fall since before vaccination (%)"
-    )
-    return style.add_legend(figure)
+    labels = [
+        f"{row.sex} {row.age}, {period_label(row.first_year, row.last_year)} ({row.source})"
+        for row in table.itertuples()
+    ]
+    rows = table.assign(label=labels, value=table["decline_percent"], marked=True)
+    panel = "Fall since before vaccination (%)"
+    return listed(rows.assign(panel=panel), "Forecast", ("", "Observed"))

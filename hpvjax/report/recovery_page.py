@@ -49,8 +49,9 @@ def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
     data = fit.study.data
     times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
     shown = [time for time in times if time in (_EARLY_YEAR, times[-1])]
-    sections["The fit"] = by_age_plots(fit, shown)
-    sections["The types' shares"] = type_section(fit)
+    fitted = fit.table()
+    sections["The fit"] = by_age_plots(fit, fitted, shown)
+    sections["The types' shares"] = type_section(fit, fitted)
     return sections
 
 
