@@ -1,14 +1,17 @@
 """The report of a simulation."""
 
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpvjax.forecast.simulation import Simulation
-from hpvjax.forecast.tables import of_all_types
-from hpvjax.model.history import VACCINATED
+from hpvjax.forecast.tables import of_all_types, rows_where
+from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions
@@ -28,7 +31,7 @@ def simulation_page(simulation: Simulation) -> Page:
     if time_column is None:
         sections["At the equilibrium"] = _at_one_time(table, study)
     else:
-        draw = partial(_over_time, table, study, time_column)
+        draw = partial(_by_sex, table, study, time_column)
         sections["Over time"] = [Plot("time-course", "Each measure in all ages together.", draw)]
         last = table[time_column].max()
         sections[f"In year {last}"] = _at_one_time(table[table[time_column] == last], study)
@@ -64,7 +67,7 @@ def _fate(study: Study, name: str, r0: float, subject: str) -> str:
 
 def _at_one_time(table: pd.DataFrame, study: Study) -> list[Block]:
     """Return a figure and a table of each measure by age and sex."""
-    plot = Plot("by-age", "Each measure by age and sex.", partial(_by_age, table, study))
+    plot = Plot("by-age", "Each measure by age and sex.", partial(_by_sex, table, study, None))
     wide = table.pivot_table("value", "age", ["measure", "unit", "sex"], sort=False)
     wide.columns = [
         f"{study.measure_named(name).phrase} ({unit}), {sex}" for name, unit, sex in wide.columns
@@ -72,65 +75,46 @@ def _at_one_time(table: pd.DataFrame, study: Study) -> list[Block]:
     return [plot, wide.reset_index()]
 
 
-def _by_age(table: pd.DataFrame, study: Study) -> Figure:
+def _draw_course(
+    axes: Axes, study: Study, rows: pd.DataFrame, time_column: str | None, **line: Any
+) -> None:
+    """Draw the rows of one measure and sex: all ages together over time, or else by age."""
+    ages = study.structure.followed
+    by_age = rows["value"].to_numpy().reshape(-1, ages.ages)
+    if time_column:
+        people = study.population.aged(0, np.inf)[SEXES.index(rows["sex"].iloc[0])]
+        axes.plot(rows[time_column].unique(), np.average(by_age, 1, people), **line)
+    else:
+        axes.stairs(by_age[0], ages.age_edges, baseline=None, linewidth=1.5, **line)
+
+
+def _label(axes: Axes, measure: Measure, time_column: str | None) -> None:
+    axes.set(xlabel=_AXIS_TITLES[time_column], ylabel=style.axis_label(measure), ylim=(0, None))
+
+
+def _by_sex(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
+    """Return a panel for each measure, with a line for each sex."""
     figure, grid = style.panel_for_each(len(study.measures), 3.2)
     for measure, axes in zip(study.measures, grid, strict=True):
         for index, sex in enumerate(SEXES):
-            values = table.loc[(table["measure"] == measure.name) & (table["sex"] == sex), "value"]
-            axes.stairs(
-                values,
-                study.structure.followed.age_edges,
-                baseline=None,
-                label=style.SEX_NAMES[sex],
-                linewidth=1.5,
-                **style.line_style(index),
-            )
-        axes.set(xlabel="Age (years)", ylabel=style.axis_label(measure), ylim=(0, None))
-    return style.add_legend(figure)
-
-
-def _over_time(table: pd.DataFrame, study: Study, time_column: str) -> Figure:
-    figure, grid = style.panel_for_each(len(study.measures), 3.2)
-    for measure, axes in zip(study.measures, grid, strict=True):
-        for index, sex in enumerate(SEXES):
-            rows = table[(table["measure"] == measure.name) & (table["sex"] == sex)]
-            by_age = rows["value"].to_numpy().reshape(-1, study.structure.followed.ages)
-            all_ages = np.average(by_age, 1, study.population.aged(0, np.inf)[index])
-            times = rows[time_column].unique()
-            axes.plot(times, all_ages, label=style.SEX_NAMES[sex], **style.line_style(index))
-        axes.set(
-            xlabel=_AXIS_TITLES[time_column],
-            ylabel=style.axis_label(measure),
-            ylim=(0, None),
-        )
+            rows = rows_where(table, measure=measure.name, sex=sex)
+            line = style.line_style(index)
+            _draw_course(axes, study, rows, time_column, label=style.SEX_NAMES[sex], **line)
+        _label(axes, measure, time_column)
     return style.add_legend(figure)
 
 
 def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
-    """Return a panel for each measure and sex, with a line for each group: over time, or by age."""
+    """Return a panel for each measure and sex, with a line for each group of types."""
     measures = [measure for measure in study.measures if measure != VACCINATED]
-    count = len(study.types)
+    colours = style.type_colours(len(study.types))
     figure, grid = style.panels(len(measures), len(SEXES), 2.6)
     series = table.groupby(["measure", "sex", "type"])
-    for (row, sex), axes in np.ndenumerate(grid):
-        measure = measures[row]
+    for (measure, sex), axes in zip(product(measures, SEXES), grid.flat, strict=True):
         for index, group in enumerate(study.types):
-            rows = series.get_group((measure.name, SEXES[sex], group.name))
-            by_age = rows["value"].to_numpy().reshape(-1, study.structure.followed.ages)
-            line = style.line_style(index) | {
-                "color": style.type_colours(count)[index],
-                "label": f"{group.title:.28}",
-                "linewidth": 1.5,
-            }
-            if time_column:
-                all_ages = np.average(by_age, 1, study.population.aged(0, np.inf)[sex])
-                axes.plot(rows[time_column].unique(), all_ages, **line)
-            else:
-                axes.stairs(by_age[0], study.structure.followed.age_edges, baseline=None, **line)
-        axes.set(
-            title=style.SEX_NAMES[SEXES[sex]],
-            xlabel=_AXIS_TITLES[time_column],
-            ylabel=style.axis_label(measure),
-            ylim=(0, None),
-        )
+            rows = series.get_group((measure.name, sex, group.name))
+            line = style.line_style(index) | {"color": colours[index]}
+            _draw_course(axes, study, rows, time_column, label=f"{group.title:.28}", **line)
+        axes.set_title(style.SEX_NAMES[sex])
+        _label(axes, measure, time_column)
     return style.add_legend(figure)
