@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.forecast.ages import ALL_AGES, with_means
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods.design import as_percentage
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
+from hpvjax.report.fit_figures import people_of
 from hpvjax.report.page import Block, Plot
 from hpvjax.report.row_figures import against_fit
 from hpvjax.study.study import Study
@@ -57,7 +57,7 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
     study = fit.study
     headline = study.headline
     rates = fit.group("derived")["rate"].sel(measure=headline.name).isel(time=-1)
-    overall = with_means(study, rates).sel(sex=headline.sex or "both", age=ALL_AGES)
+    overall = (rates * people_of(study, headline.sex or "both")).sum(["sex", "age"], skipna=False)
     whole = overall.sel(type=ALL_TYPES).to_numpy()
     rows = []
     for group in study.types:

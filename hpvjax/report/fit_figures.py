@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from hpvjax.forecast.ages import ALL_AGES, with_means
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import SEXES_AND_BOTH
+from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.row_figures import MISSED, draw_rows, is_missed
@@ -33,6 +32,12 @@ def rates_by_type(fit: Fit) -> xr.DataArray:
     return rates if "type" in rates.dims else rates.expand_dims(type=[ALL_TYPES], axis=2)
 
 
+def people_of(study: Study, sex: str) -> np.ndarray:
+    """Return the weights [sex, age] of a mean over one sex or both. No age is left without any."""
+    people = np.maximum(study.population.aged(0, np.inf), np.finfo(float).eps)
+    return people * np.array([[sex in (x, "both")] for x in SEXES])
+
+
 def drawn_series(study: Study) -> pd.DataFrame:
     """Return the rows that `fit_by_year` has room for."""
     rows = followed_rows(study)
@@ -45,29 +50,29 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Figure:
     `chosen` is a mask of the data. The chosen rows must be of one set of types, and those of one
     measure must share one period.
     """
-    design = fit.study.design
+    study = fit.study
     results = table.reindex(
         columns=["lower", "upper", "inside", "model", "model_low", "model_high"]
     )
-    data = fit.study.data.assign(**results, place=range(len(table)))[chosen]
+    data = study.data.assign(**results, place=range(len(table)))[chosen]
 
-    measures = [measure for measure in fit.study.measures if measure.name in set(data["measure"])]
+    measures = [measure for measure in study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
-    edges = fit.study.structure.followed.age_edges
-    types = fit.study.types_of_rows[chosen.argmax()]
+    edges = study.structure.followed.age_edges
+    types = study.types_of_rows[chosen.argmax()]
     of_types = rates_by_type(fit).sel(type=types)
     titles = style.SEX_NAMES
-    if fit.study.types:
-        titles = {sex: f"{name}: {fit.study.title_of(types):.26}" for sex, name in titles.items()}
+    if study.types:
+        titles = {sex: f"{name}: {study.title_of(types):.26}" for sex, name in titles.items()}
     names = "Data, 95% interval" if data["lower"].notna().any() else "Data", MISSED
     figure, grid = style.panels(len(measures), len(sexes), 3.0)
     for measure, row in zip(measures, grid, strict=True):
         rows = data[data["measure"] == measure.name]
-        weights = xr.DataArray(design.periods[rows["place"].iloc[0]], dims="time")
-        rates = of_types.sel(measure=measure.name).dot(weights)
-        rates = with_means(fit.study, rates).drop_sel(age=ALL_AGES)
+        by_time = of_types.sel(measure=measure.name).transpose(..., "time").to_numpy()
+        rates = by_time @ study.design.periods[rows["place"].iloc[0]]
         for sex, axes in zip(sexes, row, strict=True):
-            _draw_model_by_age(axes, rates.sel(sex=sex).to_numpy(), edges)
+            people = people_of(study, sex)
+            _draw_model_by_age(axes, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
             placed = _placed_by_age(rows[rows["sex"] == sex], edges)
             _draw_model_standardised(axes, placed, measure, edges)
             draw_rows(axes, placed, names, 4.5)
