@@ -1,58 +1,22 @@
 """The public functions `plot` and `write_report`, which take any kind of result."""
 
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.allocation.optimum import Optimum
-from hpvjax.economics.appraisal import Appraisal
 from hpvjax.errors import InputError, check_choice
-from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.sensitivity import Sensitivity
-from hpvjax.forecast.simulation import Simulation
-from hpvjax.inference.fit import Fit
-from hpvjax.report.appraisal_page import appraisal_page
-from hpvjax.report.fit_page import fit_page
-from hpvjax.report.forecast_page import forecast_page
-from hpvjax.report.hindcast_page import hindcast_page
-from hpvjax.report.optimum_page import optimum_page
 from hpvjax.report.page import Page
-from hpvjax.report.recovery_page import recovery_page
-from hpvjax.report.samplers_page import samplers_page
-from hpvjax.report.sensitivity_page import sensitivity_page
-from hpvjax.report.simulation_page import simulation_page
 from hpvjax.storage.folders import REPORT
-from hpvjax.validation.hindcast import Hindcast
-from hpvjax.validation.recovery_result import Recovery
 
-Result: TypeAlias = (
-    Appraisal
-    | Fit
-    | Forecast
-    | Hindcast
-    | Optimum
-    | Recovery
-    | Sensitivity
-    | Simulation
-    | pd.DataFrame
-)
-_PAGES: dict[type, Callable[[Any], Page]] = {
-    Appraisal: appraisal_page,
-    Fit: fit_page,
-    Forecast: forecast_page,
-    Hindcast: hindcast_page,
-    Optimum: optimum_page,
-    Recovery: recovery_page,
-    Sensitivity: sensitivity_page,
-    Simulation: simulation_page,
-    pd.DataFrame: samplers_page,
-}
+_KINDS = (
+    "Appraisal", "Fit", "Forecast", "Hindcast", "Optimum", "Recovery", "Sensitivity", "Simulation",
+    "DataFrame",
+)  # fmt: skip
 
 
-def plot(result: Result, name: str | None = None) -> Figure:
+def plot(result: Any, name: str | None = None) -> Figure:
     """Return one figure of a result's report.
 
     Args:
@@ -76,7 +40,7 @@ def plot(result: Result, name: str | None = None) -> Figure:
     return plots[name].figure()
 
 
-def write_report(result: Result, folder: str | Path, *, overwrite: bool = False) -> Path:
+def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) -> Path:
     """Write a result's `report.html` and `figures/`.
 
     Args:
@@ -102,8 +66,10 @@ def write_report(result: Result, folder: str | Path, *, overwrite: bool = False)
     return Path(folder) / REPORT
 
 
-def _page(result: Result) -> Page:
-    if type(result) not in _PAGES:
-        known = ", ".join(kind.__name__ for kind in _PAGES)
-        raise InputError(f"Found a {type(result).__name__}; expected one of {known}.")
-    return _PAGES[type(result)](result)
+def _page(result: Any) -> Page:
+    """Only the result's own page is imported, such as `fit_page.fit_page` for a `Fit`."""
+    kind = type(result).__name__
+    if kind not in _KINDS:
+        raise InputError(f"Found a {kind}; expected one of {', '.join(_KINDS)}.")
+    name = "samplers_page" if kind == "DataFrame" else f"{kind.lower()}_page"
+    return getattr(import_module(f"hpvjax.report.{name}"), name)(result)

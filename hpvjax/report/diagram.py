@@ -32,12 +32,7 @@ def diagram(history: History) -> Figure:
     bends, curves = _route_arrows(history, centres)
 
     heights = np.vstack([*centres.values(), *curves])[:, 1]
-    bottom = heights.min() - 0.4
-    top = heights.max() + 0.6
-    figure = style.blank(top - bottom)
-    figure.subplots_adjust(0, 0, 1, 1)
-    axes = figure.add_subplot(xlim=(0, style.WIDTH), ylim=(bottom, top))
-    axes.set_axis_off()
+    figure, axes = style.sheet(heights.min() - 0.4, heights.max() + 0.6)
 
     boxes = {name: _draw_box(axes, name, centre, history) for name, centre in centres.items()}
     for flow, bend in zip(history.flows, bends, strict=True):

@@ -17,6 +17,7 @@ from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.row_figures import MISSED, draw_rows, is_missed
+from hpvjax.report.small_panels import Panel, figure_of
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
@@ -132,26 +133,18 @@ def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | bool =
     earliest = series["year"].min()  # where rows without a year go
     data["left"] = data["first"].fillna(earliest) - 0.4
     data["right"] = data["last"].fillna(earliest) + 0.4
-    groups = list(data.groupby(KEYS, sort=False))
-    figure, grid = style.small_panels(
-        [_series_title(study, *keys) for keys, _ in groups],
-        columns=3 if len(groups) in (5, 6, 9) else 4,
-        height=2.15,
-        gap=(0.5, 0.95),
-    )
     model = series.assign(type=series.get("type", ALL_TYPES), among=series.get("among", ""))
     by_series = model.groupby(KEYS)
-    for axes, (keys, rows) in zip(grid, groups, strict=True):
-        style.draw_bands(axes, by_series.get_group(keys), "year")
-        draw_rows(axes, rows, ("Observed", "Held back"), 3.5)
-        axes.title.set_fontsize(8.5)
-        axes.locator_params("x", integer=True)
-        axes.update_datalim([(0, 0)], updatex=False)  # so that the margin suits an axis from 0
-        axes.autoscale()
-        is_fall = rows["unit"].iloc[0] == FALL  # a percentage, so at most 100
-        axes.set_ylim(min(0, rows["value"].min() * 1.1), 102 if is_fall else None)
-    figure.supxlabel("Year", fontsize=9)
-    return style.add_legend(figure)
+    panels = []
+    for keys, rows in data.groupby(KEYS, sort=False):
+        panel = Panel(_series_title(study, *map(str, keys)))
+        style.draw_bands(panel, by_series.get_group(keys), "year")
+        draw_rows(panel, rows, ("Observed", "Held back"), 3.5)
+        panel.reach(0)
+        panel.reach(100 * (rows["unit"].iloc[0] == FALL))
+        panels.append(panel)
+    columns = 3 if len(panels) in (5, 6, 9) else 4
+    return figure_of(panels, "Year", columns=columns, height=1.2, whole_x=True)
 
 
 def _series_title(
@@ -182,32 +175,30 @@ def model_against_data(study: Study, table: pd.DataFrame) -> Figure:
 
 def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
     """Return a panel for each parameter, with its prior's density over a histogram of its draws."""
-    columns = fit.study.columns[:MOST_PANELS]
     values = fit.values()
-    figure, grid = style.small_panels([label for label, _ in columns], left=0.45, gap=(0.3, 0.6))
-    for column, (_, prior) in enumerate(columns):
-        axes = grid[column]
-        draws = values[:, column]
-        counts, bins = np.histogram(draws, 30, tuple(np.quantile(draws, [0.0005, 0.998])))
-        heights = counts / len(draws) / np.diff(bins)
-        axes.stairs(heights, bins, fill=True, color=BLUE, alpha=0.6, label="Posterior")
+    ends = np.quantile(values, [0.0005, 0.998, 0.001, 0.995], axis=0).T
+    panels = []
+    for column, (label, prior) in enumerate(fit.study.columns[:MOST_PANELS]):
+        panel = Panel(label)
+        counts, bins = np.histogram(values[:, column], 30, tuple(ends[column, :2]))
+        heights = counts / len(values) / np.diff(bins)
+        panel.histogram(heights, bins, color=BLUE, alpha=0.6, label="Posterior")
 
         # The long tail of an unbounded prior is cut, or it would squeeze the posterior to a line.
         is_bounded = np.isfinite(prior.support).all()
         prior_levels = [0.001, 0.999] if is_bounded else [0.02, 0.9]
-        in_view = [*prior.quantile(prior_levels), *np.quantile(draws, [0.001, 0.995])]
+        in_view = [*prior.quantile(prior_levels), *ends[column, 2:]]
         if truth is not None:
             in_view.append(truth[column])
         x = np.linspace(min(in_view), max(in_view), 200)
         density = prior.density(x)
-        axes.plot(x, density, color=INK, linewidth=1, label="Prior")
+        top = 1.05 * max(heights.max(), np.quantile(density, 0.95))
+        panel.plot(x, np.where(density > top, np.nan, density), color=INK, lw=1, label="Prior")
+        panel.reach(top)
         if truth is not None:
-            axes.axvline(truth[column], color=VERMILION, linestyle="--", label="Truth")
-        axes.set(ylim=(0, 1.1 * max(heights.max(), np.quantile(density, 0.95))), yticks=[])
-        axes.spines["left"].set_visible(False)
-    figure.supylabel("Density", fontsize=9, x=0.015)
-    figure.supxlabel("Value (durations in years)", fontsize=9)
-    return style.add_legend(figure)
+            panel.plot(truth[[column] * 2], [0, top], color=VERMILION, ls="--", label="Truth")
+        panels.append(panel)
+    return figure_of(panels, "Value (durations in years)", "Density", has_y_axis=False)
 
 
 def traces(fit: Fit) -> Figure:
@@ -218,13 +209,11 @@ def traces(fit: Fit) -> Figure:
     first_kept = (fit.run["warmup"] // thin + 1) * thin
     iteration = first_kept + thin * np.arange(sizes["draw"])
     stride = max(1, sizes["draw"] // 200)
-    figure, grid = style.small_panels(fit.study.labels[:MOST_PANELS])
-    for column, axes in enumerate(grid):
+    panels = list(map(Panel, fit.study.labels[:MOST_PANELS]))
+    for column, panel in enumerate(panels):
         for chain, colour in zip(chains, style.PALETTE, strict=False):
-            axes.plot(iteration[::stride], chain[::stride, column], color=colour, linewidth=0.5)
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    figure.supxlabel("Iteration", fontsize=9)
-    return figure
+            panel.plot(iteration[::stride], chain[::stride, column], color=colour, linewidth=0.5)
+    return figure_of(panels, "Iteration", x_text=EngFormatter(sep=""))
 
 
 def correlations(matrix: pd.DataFrame) -> Figure:

@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 from hpvjax.forecast.forecast import Forecast
 from hpvjax.forecast.outcomes import DIED_OUT, level_names
 from hpvjax.forecast.overview import headline_rows
+from hpvjax.forecast.tables import rows_where
 from hpvjax.forecast.words import threshold_in_words, unit_in_words
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Block, Plot
+from hpvjax.report.small_panels import Panel, figure_of
 from hpvjax.study import numbers
 from hpvjax.study.description import standard_in_words
 
@@ -27,15 +29,16 @@ def type_section(forecast: Forecast) -> list[Block]:
     study = forecast.study
     if not study.types:
         return []
+    table = headline_rows(study, forecast.table)
     subject = threshold_in_words(study.headline)
     bands = ", with 95% bands" if forecast.solved_draws > 1 else ""
     caption = f"Each group's own course of {subject}{bands}."
-    blocks: list[Block] = [Plot("types", caption, partial(_courses, forecast))]
+    blocks: list[Block] = [Plot("types", caption, partial(_courses, forecast, table))]
     # Rates add up over types. Shares do not, since one person can have several.
     if study.headline.is_rate and forecast.programmes:
         caption = f"What remains of {subject} under each programme, by type."
-        remaining = Plot("remaining", caption, partial(_remaining, forecast), has_phone_form=True)
-        blocks.insert(0, remaining)
+        draw = partial(_remaining, forecast, table)
+        blocks.insert(0, Plot("remaining", caption, draw, has_phone_form=True))
     note = (
         "Both sexes and all ages. The fall is against no vaccination in the same year. There is "
         "none where a group may have died out already, and no least coverage where even full "
@@ -83,31 +86,38 @@ def _tables(forecast: Forecast) -> list[pd.DataFrame]:
 
 def _axis_label(headline: Measure) -> str:
     label = style.axis_label(headline)
-    return f"{label}, {standard_in_words(headline)}" if headline.standard else label
+    return f"{label}\n{standard_in_words(headline)}" if headline.standard else label
 
 
-def _courses(forecast: Forecast) -> Figure:
+def course(forecast: Forecast, rows: pd.DataFrame, title: str, ylabel: str = "") -> Panel:
+    """Return a panel with each programme's rows of a table over time, on an axis from 0."""
+    panel = Panel(title, ylabel)
+    style.draw_bands(panel, rows, forecast.scenarios.clock.column)
+    panel.reach(0)
+    return panel
+
+
+def over_time(forecast: Forecast, panels: list[Panel], height: float = 1.8) -> Figure:
+    columns = 2 if len(panels) == 4 else 3
+    xlabel = forecast.scenarios.clock.axis_title
+    return figure_of(panels, xlabel, columns=columns, height=height, whole_x=True)
+
+
+def _courses(forecast: Forecast, table: pd.DataFrame) -> Figure:
     """Return the headline measure over time, in a panel for each group."""
-    study = forecast.study
-    clock = forecast.scenarios.clock
-    table = headline_rows(study, forecast.table)
-    figure, grid = style.panel_for_each(len(study.types), 2.7)
-    for group, axes in zip(study.types, grid, strict=True):
-        rows = table[table["type"] == group.name]
-        style.draw_bands(axes, rows, clock.column)
-        top = 1.05 * rows["high"].max() or 1  # a group that has died out still needs an axis
-        axes.set(title=f"{group.title:.32}", xlabel=clock.axis_title, ylim=(0, top))
-        axes.set_ylabel(_axis_label(study.headline))
-    return style.add_legend(figure)
+    label = _axis_label(forecast.study.headline)
+    panels = [
+        course(forecast, rows_where(table, type=group.name), f"{group.title:.32}", label)
+        for group in forecast.study.types
+    ]
+    return over_time(forecast, panels)
 
 
-def _remaining(forecast: Forecast) -> Figure:
+def _remaining(forecast: Forecast, table: pd.DataFrame) -> Figure:
     """Return a bar for the start and for each programme's end, in a part for each group."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    means = headline_rows(study, forecast.table).set_index([clock.column, "programme", "type"])[
-        "mean"
-    ]
+    means = table.set_index([clock.column, "programme", "type"])["mean"]
     bars = {"Before vaccination": means[clock.start, forecast.programmes[0].name, :]}
     for programme in forecast.programmes:
         label = f"{programme.name:.26}, {clock.in_words(clock.end)}"
@@ -131,5 +141,7 @@ def _remaining(forecast: Forecast) -> Figure:
     axes.set_yticks(places, list(bars))
     axes.set_ylim(style.top_down(len(bars)))
     # A centred label would run off a phone's figure, whose bars start far to the right.
-    axes.set_xlabel(_axis_label(study.headline).replace("\n", " "), loc="right")
+    axes.set_xlabel(
+        _axis_label(study.headline).replace(")\n", "), ").replace("\n", " "), loc="right"
+    )
     return style.add_legend(figure)

@@ -15,10 +15,11 @@ from hpvjax.report import style
 from hpvjax.report.appraisal_page import appraisal_section
 from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.fit_page import assumptions
-from hpvjax.report.forecast_by_type import type_section
+from hpvjax.report.forecast_by_type import course, over_time, type_section
 from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import listed
+from hpvjax.report.small_panels import figure_of
 from hpvjax.study import numbers
 from hpvjax.study.scenarios import NONE
 from hpvjax.tables.words import period_label
@@ -180,55 +181,46 @@ def _programmes_section(forecast: Forecast) -> list[Block]:
 
 def _every_measure(forecast: Forecast) -> Figure:
     """Return all ages together over time, in a panel for each measure and sex."""
-    measures = forecast.study.measures
-    clock = forecast.scenarios.clock
     table = _rows(forecast.table, age=ALL_AGES)
-    figure, grid = style.panels(len(measures), len(SEXES_AND_BOTH), 2.5, gap=(0.6, 0.8))
-    for measure, row in zip(measures, grid, strict=True):
-        rows = table[table["measure"] == measure.name]
-        top = 1.05 * rows["high"].max() or 1  # a measure that is always 0 still needs an axis
-        for sex, axes in zip(SEXES_AND_BOTH, row, strict=True):
-            style.draw_bands(axes, rows[rows["sex"] == sex], clock.column)
-            axes.set(title=style.SEX_NAMES[sex], xlabel=clock.axis_title, ylim=(0, top))
-        row[0].set_ylabel(style.axis_label(measure))
-    return style.add_legend(figure)
+    panels = []
+    for measure in forecast.study.measures:
+        rows = rows_where(table, measure=measure.name)
+        for sex in SEXES_AND_BOTH:
+            panel = course(forecast, rows_where(rows, sex=sex), style.SEX_NAMES[sex])
+            panel.reach(rows["high"].max())
+            panels.append(panel)
+        panels[-len(SEXES_AND_BOTH)].ylabel = style.axis_label(measure)
+    return over_time(forecast, panels)
 
 
 def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
     """Return one sex's rows of the headline measure over time, in a panel for each age band."""
     study = forecast.study
     clock = forecast.scenarios.clock
-    ages = [*study.structure.followed.age_bands, ALL_AGES]
-    figure, grid = style.small_panels(ages, left=0.7)
-    for age, axes in zip(ages, grid, strict=True):
-        rows = rows_where(table, age=age)
-        first_programme = rows_where(rows, programme=_surveyed(forecast))
-        survey_bounds = first_programme[["survey_low", "survey_high"]]
-        axes.plot(first_programme[clock.column], survey_bounds, ":", color=style.GREY, lw=0.8)
-        style.draw_bands(axes, rows, clock.column)
-        axes.locator_params("x", nbins=3)
-        axes.yaxis.set_major_formatter(style.short_number)
-    figure.supxlabel(clock.axis_title, fontsize=9)
-    figure.supylabel(style.axis_label(study.headline).replace("\n", " "), fontsize=9, x=0.015)
-    return style.add_legend(figure)
+    by_age = table.groupby("age")
+    panels = []
+    for age in [*study.structure.followed.age_bands, ALL_AGES]:
+        rows = by_age.get_group(age)
+        panel = course(forecast, rows, age)
+        surveyed = rows_where(rows, programme=_surveyed(forecast))
+        for bound in ("survey_low", "survey_high"):
+            panel.plot(surveyed[clock.column], surveyed[bound], ls=":", color=style.GREY, lw=0.8)
+        panels.append(panel)
+    unit = style.axis_label(study.headline).replace("\n", " ")
+    return figure_of(panels, clock.axis_title, unit, whole_x=True)
 
 
 def _effect(forecast: Forecast) -> Figure:
     """Return the people vaccinated, the fall and the cases averted, over time."""
     headline = forecast.study.headline
-    clock = forecast.scenarios.clock
     table = _rows(forecast.yearly, age=ALL_AGES, sex="both")
     labels = {
         "vaccinated": "People vaccinated in the year",
         "fall": f"Fall in {headline.phrase:.30} (%)",
         "cases_averted": f"{headline.counted_as.capitalize()} averted so far",
     }
-    figure, grid = style.panels(1, len(labels), 3.0, gap=(0.85, 0.8))
-    for (quantity, label), axes in zip(labels.items(), grid[0], strict=True):
-        style.draw_bands(axes, table[table["quantity"] == quantity], clock.column)
-        axes.set(xlabel=clock.axis_title, ylabel=label)
-        axes.yaxis.set_major_formatter(style.short_number)
-    return style.add_legend(figure)
+    panels = [course(forecast, rows_where(table, quantity=x), "", y) for x, y in labels.items()]
+    return over_time(forecast, panels, 2.2)
 
 
 def _beside_observed(table: pd.DataFrame) -> Figure:

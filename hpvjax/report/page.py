@@ -5,6 +5,7 @@ import hashlib
 import io
 import re
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import chain
@@ -15,7 +16,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from hpvjax.report.style import drawing, for_a_phone
 from hpvjax.storage.folders import FIGURES, REPORT, Folder, open_folder
@@ -37,11 +40,11 @@ class Plot:
         with drawing():
             return self.draw()
 
-    def png(self) -> bytes:
-        file = io.BytesIO()
+    def pixels(self) -> np.ndarray:
         with drawing():
-            self.draw().savefig(file, format="png", pil_kwargs={"compress_level": 3})
-        return file.getvalue()
+            canvas = FigureCanvasAgg(self.draw())
+            canvas.draw()
+        return np.asarray(canvas.buffer_rgba())
 
 
 @dataclass(frozen=True)
@@ -98,9 +101,9 @@ class Page:
     def write(self, folder: Folder) -> None:
         """Add the page and its figures to the folder's results."""
         plots = [plot for plot in self.plots if plot.is_shown]
-        images = {plot.name: plot.png() for plot in plots}
+        images = _as_png(plots)
         with for_a_phone():
-            narrow = {plot.name: plot.png() for plot in plots if plot.has_phone_form}
+            narrow = _as_png([plot for plot in plots if plot.has_phone_form])
         html = _template().render(
             page=self,
             warnings=folder.warnings,
@@ -112,6 +115,19 @@ class Page:
         )
         figure_files = {f"{FIGURES}/{name}.png": image for name, image in images.items()}
         folder.add({**figure_files, REPORT: html})
+
+
+def _as_png(plots: Sequence[Plot]) -> dict[str, bytes]:
+    """Another core compresses each figure while the next is drawn."""
+    with ThreadPoolExecutor(1) as other:
+        files = {plot.name: other.submit(_encoded, plot.pixels()) for plot in plots}
+    return {name: file.result() for name, file in files.items()}
+
+
+def _encoded(pixels: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    Image.fromarray(pixels).convert("RGB").save(file, "png", compress_level=3)
+    return file.getvalue()
 
 
 def _template() -> jinja2.Template:

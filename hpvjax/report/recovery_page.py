@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.stats import binom
 
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import History
@@ -15,6 +14,7 @@ from hpvjax.report import fit_figures, style
 from hpvjax.report.fit_by_type import type_section
 from hpvjax.report.fit_page import assumptions, by_age_plots
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.report.small_panels import Panel, figure_of
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
 
 _EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the data's last time
@@ -87,41 +87,42 @@ def _trajectories(history: History, people: np.ndarray) -> Figure:
     years = np.arange(len(truth))
     labels = dict(history.labels)
     titles = [f"{labels.get(name, name):.22}\n{sex}s" for sex in SEXES for name in history.reported]
-    figure, grid = style.small_panels(titles, gap=(0.5, 0.75))
+    panels = list(map(Panel, titles))
     indices = np.ndindex(len(SEXES), len(history.reported))
-    for (sex, compartment), axes in zip(indices, grid, strict=True):
-        panel = np.s_[:, compartment, sex]
-        axes.fill_between(years, low[panel], high[panel], color=style.SKY, label="95% band")
-        axes.plot(years, truth[panel], "--", color=style.VERMILION, linewidth=1, label="Truth")
-        axes.title.set_fontsize(8)
-    figure.supxlabel("Years since the introduction", fontsize=9)
-    return style.add_legend(figure)
+    for (sex, compartment), panel in zip(indices, panels, strict=True):
+        own = np.s_[:, compartment, sex]
+        panel.fill_between(years, low[own], high[own], color=style.SKY, label="95% band")
+        panel.plot(years, truth[own], ls="--", color=style.VERMILION, linewidth=1, label="Truth")
+    return figure_of(panels, "Years since the introduction")
 
 
 def _estimates(table: pd.DataFrame) -> Figure:
     """Return a panel for each parameter, with each posterior mean against its truth."""
-    figure, grid = style.small_panels(list(table["parameter"].unique()), left=0.7)
-    for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
-        centre = rows["truth"].mean()
-        axes.axline((centre, centre), slope=1, color=style.GREY, linewidth=0.8)
+    panels = []
+    for name, rows in table.groupby("parameter", sort=False):
+        panel = Panel(str(name))
+        ends = rows["truth"].agg(["min", "max"])
+        panel.plot(ends, ends, color=style.GREY, linewidth=0.8)
         for fits, marker, colour, label in (
             (rows[rows["converged"]], ".", style.BLUE, "Converged"),
             (rows[~rows["converged"]], "x", style.VERMILION, "Not converged"),
         ):
-            axes.plot(fits["truth"], fits["mean"], marker, color=colour, markersize=3, label=label)
-    figure.supxlabel("Truth", fontsize=9)
-    figure.supylabel("Posterior mean", fontsize=9, x=0.015)
-    return style.add_legend(figure)
+            point = {"marker": marker, "color": colour, "markersize": 3, "label": label}
+            panel.plot(fits["truth"], fits["mean"], ls="", **point)
+        panels.append(panel)
+    return figure_of(panels, "Truth", "Posterior mean")
 
 
 def _ranks(table: pd.DataFrame) -> Figure:
     """Return a histogram of ranks for each parameter, over the range of a uniform one's bars."""
-    figure, grid = style.small_panels(list(table["parameter"].unique()))
-    for axes, (_, rows) in zip(grid, table.groupby("parameter", sort=False), strict=True):
+    from scipy.stats import binom  # is slow to import, and only this figure needs it
+
+    edges = np.linspace(0, RANKS, RANK_BINS + 1)
+    panels = []
+    for name, rows in table.groupby("parameter", sort=False):
+        panel = Panel(str(name))
         low, high = binom.interval(0.99, len(rows), 1 / RANK_BINS)
-        axes.axhspan(low, high, color=style.GREY, alpha=0.25, lw=0)
-        edges = np.linspace(0, RANKS, RANK_BINS + 1)
-        axes.stairs(rank_counts(rows["rank"]), edges, fill=True, color=style.BLUE, alpha=0.7)
-    figure.supxlabel("Rank", fontsize=9)
-    figure.supylabel("Data sets", fontsize=9, x=0.015)
-    return figure
+        panel.fill_between([0, RANKS], low, high, color=style.GREY, alpha=0.25, lw=0)
+        panel.histogram(rank_counts(rows["rank"]), edges, color=style.BLUE, alpha=0.7)
+        panels.append(panel)
+    return figure_of(panels, "Rank", "Data sets")

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpvjax.inference.agreement import row_labels
@@ -34,14 +33,14 @@ def _by_mark(rows: pd.DataFrame, names: tuple[str, str]) -> Iterator[tuple[pd.Da
             yield rows[chosen], {"color": colour, "marker": marker, "label": name, "ls": ""}
 
 
-def _draw_bars(axes: Axes, *ends: Any, **line: Any) -> None:
+def _draw_bars(axes: style.Canvas, *ends: Any, **line: Any) -> None:
     """Draw bars from (x0, y0) to (x1, y1) as one broken line, which is the quickest to draw."""
     x0, y0, x1, y1, gap = np.broadcast_arrays(*(np.asarray(x, float) for x in (*ends, np.nan)))
     x, y = np.ravel([x0, x1, gap], "F"), np.ravel([y0, y1, gap], "F")
     axes.plot(x, y, solid_capstyle="butt", **line)
 
 
-def draw_rows(axes: Axes, rows: pd.DataFrame, names: tuple[str, str], size: float) -> None:
+def draw_rows(axes: style.Canvas, rows: pd.DataFrame, names: tuple[str, str], size: float) -> None:
     """Draw each as a point, with a dotted line from `left` to `right` and a bar for its interval.
 
     `names` are what the legend calls the plain rows, and those that are `marked`.

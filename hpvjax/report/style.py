@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib
 import numpy as np
@@ -29,6 +29,7 @@ PURPLE = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#8C8C8C"
 INK = "#222222"
+FRAME = "#666666"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, INK)
 LINE_STYLES = ("-", "--", "-.", ":")
 WIDTH = 9.0  # inches
@@ -54,12 +55,15 @@ SETTINGS: Any = {
     "axes.titley": 1.0,  # a fixed place spares a slow search for overlaps
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.edgecolor": "#666666",
+    "axes.edgecolor": FRAME,
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
-    "savefig.dpi": 120,
+    "figure.dpi": 120,
     "text.parse_math": False,  # users' text stays text
 }
+
+
+Canvas: TypeAlias = Any  # Matplotlib's axes, or a small panel
 
 
 class _Figure(Figure):
@@ -139,9 +143,13 @@ def file_name(name: str) -> str:
     return re.sub(r"\W+", "-", name)
 
 
-def blank(height: float) -> Figure:
-    """Return an empty figure of the usual width. The height is in inches."""
-    return _Figure(figsize=(_width.get(), height))
+def sheet(bottom: float, top: float) -> tuple[Figure, Axes]:
+    """Return a figure that is filled by one pair of hidden axes, whose units are inches."""
+    figure = _Figure(figsize=(WIDTH, top - bottom))
+    figure.subplots_adjust(0, 0, 1, 1)
+    axes = figure.add_subplot(xlim=(0, WIDTH), ylim=(bottom, top))
+    axes.set_axis_off()
+    return figure, axes
 
 
 def panels(
@@ -166,7 +174,7 @@ def panels(
     width = _width.get()
     panel_width = (width - left - right - column_gap * (columns - 1)) / columns
     figure_height = top + bottom + rows * height - row_gap
-    figure = blank(figure_height)
+    figure = _Figure(figsize=(width, figure_height))
     figure.subplots_adjust(
         left=left / width,
         right=1 - right / width,
@@ -187,27 +195,6 @@ def one_panel(height: float, **options: Any) -> tuple[Figure, Axes]:
 def panel_for_each(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
     """Return a figure and `count` axes, in rows of at most three."""
     columns = 2 if count == 4 else min(count, 3)
-    return _wrapped_panels(count, columns, height, **options)
-
-
-def small_panels(
-    titles: list[str], columns: int = 5, height: float = 1.65, **options: Any
-) -> tuple[Figure, list[Axes]]:
-    """Return a figure and a small panel for each title."""
-    columns = min(len(titles), columns)
-    options = {"left": 0.6, "gap": (0.5, 0.6), **options}
-    figure, grid = _wrapped_panels(len(titles), columns, height, **options)
-    for axes, title in zip(grid, titles, strict=True):
-        axes.set_title(title)
-        axes.locator_params(nbins=4)
-        axes.tick_params(labelsize=8)
-    return figure, grid
-
-
-def _wrapped_panels(
-    count: int, columns: int, height: float, **options: Any
-) -> tuple[Figure, list[Axes]]:
-    """Return a figure and `count` axes in reading order. The last row may be short."""
     figure, grid = panels(math.ceil(count / columns), columns, height, **options)
     for axes in grid.flat[count:]:
         axes.remove()
@@ -249,7 +236,7 @@ def add_legend(figure: Figure) -> Figure:
     return figure
 
 
-def draw_bands(axes: Axes, table: pd.DataFrame, time_column: str) -> None:
+def draw_bands(axes: Canvas, table: pd.DataFrame, time_column: str) -> None:
     """Draw each programme's mean and 95% band over time."""
     programmes = np.asarray(table["programme"].array)
     columns = np.array([table[x].to_numpy(float) for x in (time_column, "mean", "low", "high")])
@@ -259,7 +246,6 @@ def draw_bands(axes: Axes, table: pd.DataFrame, time_column: str) -> None:
         axes.fill_between(times, low, high, color=line["color"], alpha=0.2, lw=0)
         # Matplotlib hides a label that starts with an underscore, so each starts with a space.
         axes.plot(times, mean, label=f" {name:.34}", **line)
-    axes.set_ylim(min(0, table["low"].min()), None)
 
 
 def type_colours(count: int) -> list[Any]:
