@@ -12,19 +12,16 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.projection import Projector
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.runtime import cache, compiling
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
-from hpvjax.solvers.solver import Solver
-from hpvjax.study.scenarios import Horizon, choose_scenarios
 from hpvjax.tables import clean_table
+from tests.runtime.programs import forecast_programs
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6-11")
-VALUES = STUDY.prior_quantiles(np.full((3, 14), 0.7))
 ROWS = STUDY.data[["measure", "sex", "age", "value", "lower", "upper"]]
 SMALL_PROGRAM = """
 import jax, numpy, hpvjax.inference.joint_prior as joint, hpvjax.study.priors as priors
@@ -122,14 +119,8 @@ def test_countries_share_a_program_whatever_their_blanks():
 
 
 def test_programmes_share_a_forecasts_program():
-    keys = set()
-    for name in ("paper", "girls", "girls-and-boys", "australia"):
-        scenarios = choose_scenarios(STUDY, [name], Horizon(), VALUES)
-        projector = Projector(STUDY, scenarios.clock, Solver(), len(VALUES))
-        states = projector.projection.blank_states
-        arguments = projector.arguments(scenarios.reported[0], VALUES, states, np.ones(3))
-        keys.add(key_of(projector.program(), *arguments))
-    assert len(keys) == 1
+    names = ("paper", "girls", "girls-and-boys", "australia")
+    assert len({key_of(*forecast_programs(STUDY, name)[-1]) for name in names}) == 1
 
 
 def test_a_program_is_compiled_once_for_all_processes_and_numbers(compiled):

@@ -8,7 +8,8 @@ import pytest
 from jax import lax
 
 from hpvjax.model.dynamics import initial_state
-from hpvjax.solvers.time_course import ODE_SOLVERS, time_course
+from hpvjax.solvers.solver import ODE_SOLVERS
+from hpvjax.solvers.time_course import time_course
 from tests.support import TRUTH, model_of
 
 

@@ -1,25 +1,30 @@
 """There is no GPU to test on. These check what can be checked without one."""
 
 import os
+import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.forecast.projection import Projector, states_before
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import method_for
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
-from hpvjax.solvers.solver import Solver
-from hpvjax.study.scenarios import Horizon, choose_scenarios
+from tests.runtime.programs import forecast_programs
 from tests.support import small_dated_study
 
 STUDY = hpvjax.load_study("hpv6")
+
+
+def with_ageing(ageing):
+    study = small_dated_study()
+    return replace(study, structure=replace(study.structure, ageing=ageing))
 
 
 def assert_lowers_for_cuda(spread, members, *shared):
@@ -30,6 +35,10 @@ def assert_lowers_for_cuda(spread, members, *shared):
     assert "stablehlo.while" in text and not any(
         x in text for x in ("callback", "infeed", "outfeed")
     )
+    # Without a stated precision, a GPU rounds the factors of a product in float32.
+    products = [x for x in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", x)]
+    assert all("HIGHEST" in line for line in products)
+    return text
 
 
 @pytest.fixture(autouse=True)
@@ -61,8 +70,20 @@ def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, 
     assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
 
 
-def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
-    target = hpvjax.target(small_dated_study())
+def test_chains_in_float32_and_their_check_lower_for_cuda():
+    compiled = CompiledTarget(hpvjax.target(STUDY))
+    runner = method_for(compiled, Options(chains=2, float32=True)).runner
+    start = (np.zeros((2, 14)), np.zeros(2), pad(compiled.target.observed), 16)
+    run = runner.start(np.random.default_rng(0), *start)
+    with jax.enable_x64(False):
+        text = assert_lowers_for_cuda(runner.block, runner.members([run]), np.int64(1))
+    assert "f32>" in text
+    assert_lowers_for_cuda(compiled.by_kvaerno, np.ones((2, 14)))
+
+
+@pytest.mark.parametrize("ageing", ["cohorts", pytest.param("groups", marks=pytest.mark.slow)])
+def test_calendar_time_lowers_for_cuda_with_no_call_to_the_host(ageing):
+    target = hpvjax.target(with_ageing(ageing))
     programs, values, data = (
         CompiledTarget(target),
         np.ones((2, target.dimension)),
@@ -74,18 +95,15 @@ def test_calendar_time_and_the_checks_lower_for_cuda_with_no_call_to_the_host():
     )
     assert_lowers_for_cuda(runner.block, members, np.int64(1))
     assert_lowers_for_cuda(programs.evaluate, values, data)
-    assert_lowers_for_cuda(programs.by_kvaerno, values)
     assert_lowers_for_cuda(programs.reproduction_numbers, values)
 
 
-def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host():
-    values = np.ones((4, 14))
-    scenarios = choose_scenarios(STUDY, ["paper"], Horizon(5), values)
-    assert_lowers_for_cuda(states_before(STUDY, Solver(), 4), values)
-    projector = Projector(STUDY, scenarios.clock, Solver(float32=True), 4)
-    states = projector.projection.blank_states
-    arguments = projector.arguments(scenarios.reported[0], values, states, np.ones(4) / 2)
-    assert_lowers_for_cuda(projector.program(), *arguments)
+@pytest.mark.parametrize("ageing", ["cohorts", "groups"])
+def test_the_forecast_lowers_for_cuda_with_no_call_to_the_host(ageing):
+    start, *_, years = forecast_programs(with_ageing(ageing), "girls")
+    assert_lowers_for_cuda(*start)
+    text = assert_lowers_for_cuda(*years)
+    assert "f32>" in text and "HIGHEST" in text
 
 
 @pytest.mark.release
