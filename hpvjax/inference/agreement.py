@@ -119,7 +119,7 @@ def _where_pressing(prior: Prior, levels: np.ndarray) -> list[str]:
 
 
 def _is_hard_bound(prior: Prior, bound: float) -> bool:
-    """Whether the prior is cut off at this bound, and not merely at the far end of a tail."""
+    """Return whether the prior is cut off at this bound, and not merely far out in a tail."""
     if bound == 0 and not np.isfinite(prior.support).all():
         return False  # it only keeps the parameter positive
     deciles = prior.quantile([0.1, 0.9])

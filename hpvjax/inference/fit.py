@@ -64,11 +64,11 @@ class Fit:
 
     @property
     def _tree(self) -> xr.DataTree:
-        """`groups` without the cost of a copy."""
+        """This is `groups`, without the cost of a copy."""
         return vars(self)["_groups"]
 
     def group(self, name: str) -> xr.Dataset:
-        """One group of `posterior.nc`, by its name."""
+        """Return one group of `posterior.nc`, by its name."""
         return self._tree[name].to_dataset().copy(deep=True)
 
     def recording(self, **more: object) -> "Fit":
@@ -85,7 +85,7 @@ class Fit:
         return self.goal.is_met(self.summary()) and not has_flaws(self.run)
 
     def summary(self) -> pd.DataFrame:
-        """Each parameter's mean, sd, central 95% interval, mode and diagnostics."""
+        """Return each parameter's mean, sd, central 95% interval, mode and diagnostics."""
         return self.group("summary").to_dataframe()[SUMMARY_COLUMNS]
 
     @property
@@ -100,7 +100,7 @@ class Fit:
 
     @property
     def log_evidence_se(self) -> float | None:
-        """Its standard error, from the spread of independent runs."""
+        """The standard error of the log evidence, from the spread of independent runs."""
         return self.run.get("log_evidence_se")
 
     @property
@@ -109,7 +109,7 @@ class Fit:
         return self.p_value < agreement.MISSES_BELOW
 
     def table(self) -> pd.DataFrame:
-        """The data, the model's value for each row, and whether the two agree (`inside`).
+        """Return the data, the model's value for each row, and whether the two agree (`inside`).
 
         They agree if the model is inside the row's interval, which for a row with counts alone is
         their exact 95% interval. A row with neither must itself be inside the model's 95% band.
@@ -125,7 +125,7 @@ class Fit:
         return data.assign(**model, inside=inside)
 
     def to_arviz(self) -> Any:
-        """`InferenceData` with ArviZ 0.23, or a `DataTree` with ArviZ 1."""
+        """Return `InferenceData` with ArviZ 0.23, or a `DataTree` with ArviZ 1."""
         return arviz_versions.to_arviz(self.groups)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -145,12 +145,12 @@ class Fit:
             write_fit(self, opened)
 
     def values(self, count: int | None = None) -> Float[np.ndarray, "draw column"]:
-        """All draws as rows, or `count` of them spread evenly over chains and iterations."""
+        """Return all draws as rows, or `count` of them spread evenly over chains and iterations."""
         flat = flatten(self.group("posterior"), self.study)
         return flat if count is None else flat[evenly(len(flat), count)]
 
     def verdict(self) -> list[str]:
-        """Did it converge, and does it fit? In plain words."""
+        """Return sentences that say whether the chains converged, and whether the model fits."""
         lines = [self._on_convergence(), self._on_intervals(), self._on_predictive_check()]
         if "divergences" in self.run:
             lines.append(self._on_divergences())
@@ -254,7 +254,7 @@ def write_fit(fit: Fit, folder: Folder) -> None:
 
 
 def has_flaws(record: dict[str, Any]) -> bool:
-    """Whether a run's record holds any of the `FLAWS`."""
+    """Return whether a run's record holds any of the `FLAWS`."""
     return any(flaw in record for flaw in FLAWS)
 
 

@@ -21,7 +21,7 @@ from hpvjax.inference.plan import MOST_ITERATIONS, Options
 from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import on_cpu
 from hpvjax.runtime.processes import from_leader
-from hpvjax.samplers.chains import Draws, Run, Runner, Sampler, next_window_end
+from hpvjax.samplers.chains import Run, Runner, Sampler, Trace, next_window_end
 from hpvjax.samplers.modes import has_separate_modes
 from hpvjax.storage import checkpoint
 
@@ -98,7 +98,7 @@ class Mcmc(Method[Run]):
         )
         self._mode_search = ModeSearch(compiled) if kernel.starts_at_modes else None
         self._block_steps = _FIRST_BLOCK
-        self._last_diagnosed: Draws | None = None
+        self._last_diagnosed: Trace | None = None
         self._last_diagnostics = pd.DataFrame()
 
     def compile(self) -> list[Future]:

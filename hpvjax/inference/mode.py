@@ -174,13 +174,13 @@ class ModeSearch(Traceable):
 
         i, j = np.triu_indices(d)
         moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
-        members = (position + moves, log_means[0] + moves @ slopes)
-        logdensities = self._linearised(members, self._compiled.pad(observed))
+        items = (position + moves, log_means[0] + moves @ slopes)
+        logdensities = self._linearised(items, self._compiled.pad(observed))
         here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
         curvature = np.empty((d, d))
         curvature[i, j] = curvature[j, i] = (up[i] + up[j] - here - both) / _DIFFERENCE**2
         return (up - down) / (2 * _DIFFERENCE), curvature
 
-    def _linearised_density(self, member: tuple[Array, Array], observed: Array) -> Array:
-        position, log_means = member
+    def _linearised_density(self, item: tuple[Array, Array], observed: Array) -> Array:
+        position, log_means = item
         return self._target.density_given(position, jnp.exp(log_means), observed)

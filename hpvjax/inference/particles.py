@@ -14,7 +14,7 @@ from hpvjax.inference.diagnostics import diagnose
 from hpvjax.inference.method import SAME_DENSITY, Method, Result
 from hpvjax.inference.plan import Options
 from hpvjax.runtime.devices import join, on_cpu, take
-from hpvjax.samplers.smc import Population, Tempering, evidence_of, start_run
+from hpvjax.samplers.smc import ParticleCloud, Tempering, evidence_of, start_run
 from hpvjax.storage import checkpoint
 
 _RUNS = 8
@@ -29,13 +29,13 @@ _EVALUATIONS_A_PARTICLE = 250  # a first guess, by which a budget is shared out
 
 
 class _State(NamedTuple):
-    runs: Population
+    runs: ParticleCloud
     observed: np.ndarray
     earlier: tuple[np.ndarray, ...] = ()  # positions at the posterior, where a budget allows more
 
 
 class Particles(Method[_State]):
-    """`chains` is the number of runs, and `iterations` that of each one's particles.
+    """Tempered SMC takes `chains` independent runs, each of `iterations` particles.
 
     The cost of tempering is not known ahead, and on a hard target it overruns a budget. Whatever
     it leaves is spent on more moves at the posterior, whose particles are kept too.
@@ -70,11 +70,11 @@ class Particles(Method[_State]):
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> _State:
         each = [self._start_one(own, observed) for own in rng.spawn(self._runs)]
         runs = join([take(jax.tree.map(np.asarray, run), np.newaxis) for run in each])
-        members = self._tempering.members(runs)
-        self._tempering.program.compile(members, self.compiled.pad(observed)).result()
+        items = self._tempering.batch(runs)
+        self._tempering.program.compile(items, self.compiled.pad(observed)).result()
         return _State(runs, observed)
 
-    def _start_one(self, rng: np.random.Generator, observed: np.ndarray) -> Population:
+    def _start_one(self, rng: np.random.Generator, observed: np.ndarray) -> ParticleCloud:
         """Draw from the prior until so many draws give the data any probability."""
         target, count = self.compiled.target, self._count
         values = np.empty((0, target.dimension))
@@ -103,7 +103,7 @@ class Particles(Method[_State]):
     def has_ended(self, state: _State) -> bool:
         return _is_tempered(state.runs) and self._moves_left(state.runs) < 1
 
-    def _moves_left(self, runs: Population) -> int:
+    def _moves_left(self, runs: ParticleCloud) -> int:
         return int((self.options.budget or 0) - runs.evaluations.sum()) // runs.weights.size
 
     def result(self, state: _State) -> Result:
@@ -140,7 +140,7 @@ class Particles(Method[_State]):
         return checkpoint.pack(state.runs, {"seconds": seconds})
 
     def restore(self, file: Path, fresh: _State) -> tuple[_State, dict[str, float]]:
-        """With more particles, or under another release's density, the runs begin again."""
+        """Return the stored runs, or `fresh` if their number of particles or density differs."""
         runs, progress = checkpoint.unpack(file, fresh.runs)
         if runs.position.shape != fresh.runs.position.shape:
             return fresh, {}
@@ -152,5 +152,5 @@ class Particles(Method[_State]):
         return fresh._replace(runs=runs), progress["seconds"]
 
 
-def _is_tempered(runs: Population) -> bool:
+def _is_tempered(runs: ParticleCloud) -> bool:
     return runs.is_finished or runs.stages[0] >= _MOST_STAGES

@@ -128,7 +128,7 @@ def _compile_in_turn(lowered: Lowered, options: Options) -> Compiled:
 
 
 def release_freed_memory() -> None:
-    """glibc keeps what each thread has freed, where no other thread can use it."""
+    """Give freed memory back to the system, as glibc keeps it for the thread that freed it."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

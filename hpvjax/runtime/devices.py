@@ -1,4 +1,4 @@
-"""Run one function for many members (chains, draws, data sets) on every device."""
+"""Run one function for many items (chains, draws, data sets) on every device."""
 
 import math
 import os
@@ -23,7 +23,7 @@ from hpvjax.runtime.compiling import program_for
 from hpvjax.runtime.processes import is_distributed
 from hpvjax.runtime.tracing import partition, shapes_of
 
-_AXIS = "members"
+_AXIS = "items"
 _SMALL_ROUND = 256  # up to this size, padding a round costs less than compiling for another size
 
 
@@ -104,11 +104,11 @@ class Packed:
 
 
 class DeviceMap:
-    """Computes `function(member, *shared)` for every member of a pytree's leading axis.
+    """Computes `function(item, *shared)` for every item of a pytree's leading axis.
 
-    It compiles for rounds of about `size` members, and takes any number of members: the last
-    round is padded. Large rounds are cut to the most members that it has been given at once.
-    With `vectorise=False`, a CPU takes its members one after another, which is quicker for ODE
+    It compiles for rounds of about `size` items, and takes any number of items: the last
+    round is padded. Large rounds are cut to the most items that it has been given at once.
+    With `vectorise=False`, a CPU takes its items one after another, which is quicker for ODE
     solves because none waits for another's steps. If the function is a method of a `Traceable`,
     its program is cached. `compile_quickly` suits a program that takes longer to compile than to
     run.
@@ -130,7 +130,7 @@ class DeviceMap:
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS))
         self._everywhere = NamedSharding(mesh, PartitionSpec())
 
-        self._round = 0  # the members in a round of the program, once there is one
+        self._round = 0  # the items in a round of the program, once there is one
         self._devices = devices
         self._compile_quickly = compile_quickly
 
@@ -139,22 +139,22 @@ class DeviceMap:
         self._static = (parts.static, vectorise, len(devices))
         self._arrays = Packed.of(parts.arrays)
 
-        def on_device(members: PyTree, shared: tuple) -> PyTree:
+        def on_device(items: PyTree, shared: tuple) -> PyTree:
             arrays, *arguments = shared
             traced_function = parts.combine(arrays.unpack())
 
-            def for_member(member: PyTree) -> PyTree:
-                return traced_function(member, *arguments)
+            def for_item(item: PyTree) -> PyTree:
+                return traced_function(item, *arguments)
 
             if vectorise:
-                return jax.vmap(for_member)(members)
-            return lax.map(for_member, members)
+                return jax.vmap(for_item)(items)
+            return lax.map(for_item, items)
 
-        def on_all_devices(members: PyTree, shared: tuple) -> PyTree:
+        def on_all_devices(items: PyTree, shared: tuple) -> PyTree:
             # Traced out here, since diffrax's gradients fail on the types inside a shard_map.
             own = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct((len(x) // len(devices), *x.shape[1:]), x.dtype),
-                members,
+                items,
             )
             common = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
             with _exact_products():
@@ -165,7 +165,7 @@ class DeviceMap:
                 in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
                 out_specs=PartitionSpec(_AXIS),
                 check_vma=False,
-            )(members, shared)
+            )(items, shared)
             return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
         # Every process needs every result, to decide what comes next as the others do.
@@ -173,13 +173,13 @@ class DeviceMap:
         self.program = jax.jit(on_all_devices, out_shardings=results)
         self._compiled: Future[Compiled] | None = None
 
-    def compile(self, members: PyTree, *shared: PyTree) -> Future[Compiled]:
+    def compile(self, items: PyTree, *shared: PyTree) -> Future[Compiled]:
         """Start compiling for such arguments, if that has not begun, and return the program."""
-        size = self._round_for(members)
+        size = self._round_for(items)
         if self._compiled is None or size > self._round:
             self._round = size
             self._arrays = self.share(self._arrays)
-            arguments = self.arguments(members, shared)
+            arguments = self.arguments(items, shared)
             self._compiled = program_for(
                 self.description(arguments),
                 lambda: self.program.lower(*arguments),
@@ -199,10 +199,10 @@ class DeviceMap:
 
         return jax.tree.map(put_on_devices, arrays)
 
-    def _round_for(self, members: PyTree) -> int:
+    def _round_for(self, items: PyTree) -> int:
         if self.size <= _SMALL_ROUND:
             return self.size
-        count = len(jax.tree.leaves(members)[0])
+        count = len(jax.tree.leaves(items)[0])
         needed = math.ceil(count / len(self._devices)) * len(self._devices)
         return min(max(needed, self._round), self.size)
 
@@ -212,15 +212,15 @@ class DeviceMap:
 
     def __call__(
         self,
-        members: PyTree,
+        items: PyTree,
         *shared: PyTree,
         keep: Callable[[PyTree], PyTree] = lambda result: result,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> PyTree:
         """Return the results as NumPy arrays. `keep` trims each round's, to bound memory."""
         shared = self.share(shared)
-        program = self.compile(members, *shared).result()
-        count = len(jax.tree.leaves(members)[0])
+        program = self.compile(items, *shared).result()
+        count = len(jax.tree.leaves(items)[0])
         starts = range(0, count, self._round)
         # The devices run the next round while the host unpacks this one. Several processes must
         # gather their results one round at a time.
@@ -230,7 +230,7 @@ class DeviceMap:
         results = None
         for first in starts:
             while waiting and len(running) < most_running:
-                running.append(program(*self.arguments(members, shared, waiting.popleft())))
+                running.append(program(*self.arguments(items, shared, waiting.popleft())))
             last = min(first + self._round, count)
             padded = jax.device_get(running.popleft())
             part = keep(take(padded, slice(last - first)))
@@ -241,24 +241,24 @@ class DeviceMap:
             on_round(last)
         return results
 
-    def arguments(self, members: PyTree, shared: tuple, first: int = 0) -> tuple[PyTree, tuple]:
-        """Return the arguments of `program` for the round that begins with member `first`."""
-        size = self._round_for(members)
+    def arguments(self, items: PyTree, shared: tuple, first: int = 0) -> tuple[PyTree, tuple]:
+        """Return the arguments of `program` for the round that begins with item `first`."""
+        size = self._round_for(items)
 
         def put_on_devices(x: np.ndarray) -> jax.Array:
             x = np.asarray(x)[first : first + size]
-            if len(x) < size:  # pad with copies of the last member
+            if len(x) < size:  # pad with copies of the last item
                 x = x[np.minimum(np.arange(size), len(x) - 1)]
             return jax.make_array_from_callback(x.shape, self._split, x.__getitem__)
 
-        return jax.tree.map(put_on_devices, members), self.share((self._arrays, *shared))
+        return jax.tree.map(put_on_devices, items), self.share((self._arrays, *shared))
 
 
-def take(members: PyTree, index: PyTree) -> PyTree:
-    """Return the members at `index`, from every array of a pytree."""
-    return jax.tree.map(lambda x: x[index], members)
+def take(items: PyTree, index: PyTree) -> PyTree:
+    """Return the items at `index`, from every array of a pytree."""
+    return jax.tree.map(lambda x: x[index], items)
 
 
 def join(parts: list[PyTree]) -> PyTree:
-    """Return the members of several pytrees, one after another, as one pytree."""
+    """Return the items of several pytrees, one after another, as one pytree."""
     return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)

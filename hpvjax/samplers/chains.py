@@ -88,7 +88,9 @@ class Chains(NamedTuple):
     totals: Numbers  # of the sampler's statistics, since the start
 
 
-class Draws(NamedTuple):
+class Trace(NamedTuple):
+    """The draws that the chains have kept, with the totals of their statistics at each."""
+
     position: Float[np.ndarray, "chain draw d"]
     logdensity: Float[np.ndarray, "chain draw"]
     totals: Float[np.ndarray, "chain draw statistic"]
@@ -104,14 +106,14 @@ class Run:
 
     chains: Chains
     data: np.ndarray  # the density's second argument
-    draws: Draws
+    draws: Trace
     capacity: int
     iteration: int = 0
     thin: int = 1
     stale_until: int = 0  # the last iteration that sampled another release's posterior
     known_modes: tuple[np.ndarray, np.ndarray] | None = None  # positions, and log densities
     # `draws` is a view of this, because copying them all after each block would be slow.
-    _buffer: Draws | None = field(default=None, init=False)
+    _buffer: Trace | None = field(default=None, init=False)
 
     @property
     def size(self) -> int:
@@ -126,7 +128,7 @@ class Run:
         """Return these arrays with a first axis of chains, along which they repeat."""
         return _repeated(common, self.size)
 
-    def since(self, iteration: int) -> Draws:
+    def since(self, iteration: int) -> Trace:
         """Return the draws made after that iteration."""
         return take(self.draws, np.s_[:, iteration // self.thin :])
 
@@ -143,7 +145,7 @@ class Run:
         until_full = draws * self.thin - self.iteration % self.thin
         return min(until_full, next_window_end(self.iteration) - self.iteration)
 
-    def add_block(self, chains: Chains, block: Draws, steps: int) -> None:
+    def add_block(self, chains: Chains, block: Trace, steps: int) -> None:
         """Move on by a block of so many steps, and thin the draws if that fills the run."""
         held = self.iteration // self.thin
         new = (self.iteration + steps) // self.thin - held
@@ -151,7 +153,7 @@ class Run:
         self.iteration += steps
         if self._buffer is None:
             shapes = [(self.size, self.capacity, *x.shape[2:]) for x in self.draws]
-            self._buffer = Draws(*map(np.empty, shapes))
+            self._buffer = Trace(*map(np.empty, shapes))
             _copy_into(self._buffer, self.draws, first=0)
         _copy_into(self._buffer, take(block, np.s_[:, :new]), first=held)
         self.draws = take(self._buffer, np.s_[:, : held + new])
@@ -165,7 +167,7 @@ def _repeated(arrays: PyTree, times: int) -> PyTree:
     return jax.tree.map(lambda x: np.broadcast_to(x, (times, *np.shape(x))), arrays)
 
 
-def _copy_into(buffer: Draws, draws: Draws, first: int) -> None:
+def _copy_into(buffer: Trace, draws: Trace, first: int) -> None:
     for destination, source in zip(buffer, draws, strict=True):
         destination[:, first : first + source.shape[1]] = source
 
@@ -223,31 +225,31 @@ class Runner(Traceable):
         keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         statistics = len(self.sampler.statistics)
         chains = Chains(states, keys, totals=np.zeros((size, statistics)))
-        draws = Draws(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, statistics)))
+        draws = Trace(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, statistics)))
         even_capacity = capacity + capacity % 2  # so that thinning keeps the last draw
         return Run(chains, data, draws, even_capacity)
 
     def compile(self, runs: Sequence[Run]) -> Future:
         """Start compiling the block for runs like these, in the background."""
         with self._precision():
-            return self.block.compile(self.members(runs), np.int64(0))
+            return self.block.compile(self.batch(runs), np.int64(0))
 
     def advance(self, runs: Sequence[Run], most_steps: int) -> int:
         """Take one block of steps in all these runs together, and return its length."""
         steps = min(most_steps, *(run.longest_block() for run in runs))
         with self._precision():
-            result = self.block(self.members(runs), np.int64(steps)).unpack()
+            result = self.block(self.batch(runs), np.int64(steps)).unpack()
         first = 0
         for run in runs:
             chains, block = take(result, slice(first, first + run.size))
-            run.add_block(chains, Draws(*block), steps)
+            run.add_block(chains, Trace(*block), steps)
             first += run.size
             if run.at_window_end:
                 run.chains = run.chains._replace(state=self.sampler.tune(run))
         return steps
 
     @staticmethod
-    def members(runs: Sequence[Run]) -> Packed:
+    def batch(runs: Sequence[Run]) -> Packed:
         """Return the block's argument: a batch of every run's chains, each with its run's data."""
 
         def of_run(run: Run) -> tuple:
@@ -256,13 +258,13 @@ class Runner(Traceable):
 
         return Packed.of(join([of_run(run) for run in runs]), batch_axes=1)
 
-    def _init_chain(self, member: tuple[Array, Array, Array]) -> PyTree:
-        position, logdensity, data = member
+    def _init_chain(self, item: tuple[Array, Array, Array]) -> PyTree:
+        position, logdensity, data = item
         return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
 
-    def _advance_chain(self, member: Packed, steps: Array) -> Packed:
+    def _advance_chain(self, item: Packed, steps: Array) -> Packed:
         """Return one chain after so many steps, and the draws that it made on the way."""
-        chain, data, first, thin = member.unpack()
+        chain, data, first, thin = item.unpack()
         chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
 
         def as_row(state: PyTree, totals: Array) -> Array:

@@ -56,7 +56,7 @@ class Chees(Sampler):
     has_constant_cost = False
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
-        """The gradient is 0 until a first move, which saves compiling it twice."""
+        """Return a state whose gradient is 0 until a first move, to save compiling it twice."""
         zero = jnp.zeros(())
         identity = jnp.eye(len(position))
         step_size = zero + _FIRST_STEP_SIZE

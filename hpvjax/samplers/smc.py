@@ -35,7 +35,7 @@ _MOST_MOVES = 200
 _FINAL_STAGES = 1  # at λ = 1, after which the weights are equal
 
 
-class Population(NamedTuple):
+class ParticleCloud(NamedTuple):
     """One run's particles. The runs are a first axis of every array."""
 
     position: Float[Numbers, "particle d"]
@@ -57,7 +57,7 @@ class Population(NamedTuple):
 
 
 class _Particle(NamedTuple):
-    """It carries its densities, so that only a move needs a solve."""
+    """A particle carries its densities, so that only a move needs a solve."""
 
     position: Array
     logprior: Array
@@ -74,14 +74,14 @@ class _Moved(NamedTuple):
 
 def start_run(
     rng: np.random.Generator, position: np.ndarray, loglikelihood: np.ndarray, tried: int
-) -> Population:
+) -> ParticleCloud:
     """Return a run from those of so many `tried` draws of the prior that have any likelihood.
 
     The others add nothing to the evidence, so it starts at the share that were kept. The last draw
     ended the search, and without it that share is unbiased (Haldane 1945).
     """
     count, d = position.shape
-    return Population(
+    return ParticleCloud(
         position=position,
         loglikelihood=loglikelihood,
         weights=np.full(count, 1 / count),
@@ -97,7 +97,7 @@ def start_run(
     )
 
 
-def evidence_of(runs: Population) -> tuple[float, float]:
+def evidence_of(runs: ParticleCloud) -> tuple[float, float]:
     """Return the log of the runs' mean evidence, and its standard error."""
     count = len(runs.log_evidence)
     log_mean = float(logsumexp(runs.log_evidence) - np.log(count))
@@ -123,14 +123,14 @@ class Tempering(Traceable):
         self.program = DeviceMap(self._stage, runs, vectorise=False)
 
     @staticmethod
-    def members(runs: Population) -> tuple[Population, np.ndarray]:
+    def batch(runs: ParticleCloud) -> tuple[ParticleCloud, np.ndarray]:
         """Return the program's argument: the runs, and their particles' latent coordinates."""
         each = (take(runs, k) for k in range(len(runs.key)))
         return runs, np.stack([run.transport.inverse(run.position) for run in each])
 
-    def advance(self, runs: Population, data: np.ndarray) -> Population:
+    def advance(self, runs: ParticleCloud, data: np.ndarray) -> ParticleCloud:
         """Take one stage in every run. One that has reached the posterior only moves."""
-        moved, acceptance, renewal = self.program(self.members(runs), data)
+        moved, acceptance, renewal = self.program(self.batch(runs), data)
         tuned = []
         for k in range(len(runs.key)):
             run = take(moved, k)
@@ -145,11 +145,11 @@ class Tempering(Traceable):
         return join(tuned)
 
     def _stage(
-        self, member: tuple[Population, Array], data: Array
-    ) -> tuple[Population, Array, Array]:
+        self, item: tuple[ParticleCloud, Array], data: Array
+    ) -> tuple[ParticleCloud, Array, Array]:
         from blackjax.smc import adaptive_tempered, resampling  # slow to import
 
-        run, latent = member
+        run, latent = item
         count, d = latent.shape
 
         def move(key: Array, state: _Moved, logdensity_fn: Callable) -> tuple[_Moved, None]:
@@ -193,7 +193,7 @@ class Tempering(Traceable):
         return moved, after.accepted.mean() / run.moves, after.travel.mean() / run.moves / (2 * d)
 
     def _move(
-        self, key: Array, here: _Particle, run: Population, logdensity_fn: Callable, data: Array
+        self, key: Array, here: _Particle, run: ParticleCloud, logdensity_fn: Callable, data: Array
     ) -> _Particle:
         noise, (for_boldness, for_acceptance) = random_numbers(key, here.latent, uniforms=2)
         # Some moves are timid, for particles in parts that the map fits badly.
@@ -218,7 +218,7 @@ class Tempering(Traceable):
         return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), there, here)
 
 
-def _next_map(earlier: Population, temperature: np.ndarray) -> Transport:
+def _next_map(earlier: ParticleCloud, temperature: np.ndarray) -> Transport:
     """Return a map fitted to the earlier particles, as they would be at this temperature."""
     count, d = earlier.position.shape
     with np.errstate(divide="ignore"):

@@ -151,7 +151,7 @@ def as_setting(value: Any) -> Any:
 
 
 def _is_proper(prior: Prior) -> bool:
-    """Whether the arguments give a density with a finite constant and distinct quartiles."""
+    """Return whether the arguments give a density with a finite constant and distinct quartiles."""
     must_be_finite = prior.arguments
     if prior.family == "truncnormal":
         must_be_finite = prior.arguments[:-1]  # it may have no upper bound
@@ -163,7 +163,7 @@ def _is_proper(prior: Prior) -> bool:
 
 
 def is_numpyro(setting: object) -> bool:
-    """Whether this is a NumPyro distribution. It cannot be unless NumPyro has been imported."""
+    """Return whether this is a NumPyro distribution, without importing NumPyro."""
     module = sys.modules.get("numpyro.distributions")
     return module is not None and isinstance(setting, module.Distribution)
 

@@ -105,7 +105,7 @@ class Recovery:
         return bool(self.table["converged"].all())
 
     def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+        """Return the results in plain words, a line each."""
         if self.fit:
             return [self.fit.verdict()[0], *self._on_intervals(), *self._on_trajectories()]
         coverage = self.coverage["coverage"]
@@ -147,7 +147,7 @@ class Recovery:
 
     @property
     def trajectories_by_type(self) -> dict[str, np.ndarray]:
-        """Those of each group of types, by its name; or without types, those of "all"."""
+        """Return the trajectories by the name of each group of types, or else under "all"."""
         if self.trajectories is None:
             return {}
         if not self.study.types:

@@ -169,7 +169,7 @@ def _trial(name: str, compiled: CompiledTarget, budget: int, seed: int, report: 
 def _own_trial(
     run: OwnSampler, compiled: CompiledTarget, budget: int, seed: int, _: Report
 ) -> Trial:
-    """It is trusted to keep to its budget, and its time includes whatever it compiles."""
+    """Run a user's sampler, which is trusted to keep to its budget. Its compiling is timed too."""
     target = compiled.target
     began = time.perf_counter()
     try:

@@ -27,9 +27,9 @@ def with_ageing(ageing):
     return replace(study, structure=replace(study.structure, ageing=ageing))
 
 
-def assert_lowers_for_cuda(spread, members, *shared):
+def assert_lowers_for_cuda(spread, items, *shared):
     exported = jax.export.export(spread.program, platforms=["cuda"])(
-        *spread.arguments(members, shared)
+        *spread.arguments(items, shared)
     )
     text = exported.mlir_module()
     assert "stablehlo.while" in text and not any(
@@ -66,8 +66,8 @@ def test_sampling_and_recovery_lower_for_cuda_with_no_call_to_the_host(sampler, 
     target = hpvjax.target(STUDY, solver=solver)
     sampling = method_for(CompiledTarget(target), Options(sampler=sampler, chains=2), datasets)
     start = (np.random.default_rng(0), np.zeros((2, 14)), np.zeros(2), pad(target.observed), 16)
-    members = sampling.runner.members([sampling.runner.start(*start)] * datasets)
-    assert_lowers_for_cuda(sampling.runner.block, members, np.int64(1))
+    items = sampling.runner.batch([sampling.runner.start(*start)] * datasets)
+    assert_lowers_for_cuda(sampling.runner.block, items, np.int64(1))
 
 
 def test_chains_in_float32_and_their_check_lower_for_cuda():
@@ -76,7 +76,7 @@ def test_chains_in_float32_and_their_check_lower_for_cuda():
     start = (np.zeros((2, 14)), np.zeros(2), pad(compiled.target.observed), 16)
     run = runner.start(np.random.default_rng(0), *start)
     with jax.enable_x64(False):
-        text = assert_lowers_for_cuda(runner.block, runner.members([run]), np.int64(1))
+        text = assert_lowers_for_cuda(runner.block, runner.batch([run]), np.int64(1))
     assert "f32>" in text
     assert_lowers_for_cuda(compiled.by_kvaerno, np.ones((2, 14)))
 
@@ -90,10 +90,8 @@ def test_calendar_time_lowers_for_cuda_with_no_call_to_the_host(ageing):
         pad(target.observed),
     )
     runner = method_for(programs, Options(chains=2)).runner
-    members = runner.members(
-        [runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)]
-    )
-    assert_lowers_for_cuda(runner.block, members, np.int64(1))
+    items = runner.batch([runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)])
+    assert_lowers_for_cuda(runner.block, items, np.int64(1))
     assert_lowers_for_cuda(programs.evaluate, values, data)
     assert_lowers_for_cuda(programs.reproduction_numbers, values)
 

@@ -10,7 +10,7 @@ import pytest
 
 from hpvjax.errors import InputError
 from hpvjax.samplers.adaptive import PooledAdaptation
-from hpvjax.samplers.chains import Chains, Draws
+from hpvjax.samplers.chains import Chains, Trace
 from hpvjax.samplers.chees import Chees
 from hpvjax.samplers.metropolis import FixedProposal
 from hpvjax.samplers.nuts import Nuts
@@ -32,7 +32,7 @@ def blank(sampler, d=4):
     statistics = len(sampler.statistics)
     return {
         "chains": Chains(state, np.zeros((2, 2), np.uint32), np.zeros((2, statistics))),
-        "draws": Draws(np.zeros((2, 0, d)), np.zeros((2, 0)), np.zeros((2, 0, statistics))),
+        "draws": Trace(np.zeros((2, 0, d)), np.zeros((2, 0)), np.zeros((2, 0, statistics))),
     }
 
 
