@@ -12,8 +12,10 @@ from jaxtyping import Float
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.intervals import DISCREPANCY
 from hpvjax.model.types import ALL_TYPES
+from hpvjax.study.description import age_in_words
 from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
+from hpvjax.study.wording import parameters_in_words
 from hpvjax.tables.words import OF_ALL_TYPES
 
 MISSES_BELOW = 0.01
@@ -35,7 +37,11 @@ def row_labels(study: Study) -> list[str]:
         if types != ALL_TYPES:
             title = titles.get(types, f"HPV-{types}")
             parts.append(f"{title} as {row.unit}" if row.unit == OF_ALL_TYPES else title)
-        parts.append(f"{row.sex} {row.age}")
+        parts.append(f"{row.sex} {age_in_words(study.measure_named(row.measure), row.age)}")
+        if pd.notna(row.among):
+            parts.append(row.among)
+        if pd.notna(row.born):
+            parts.append(f"born {row.born}")
         if pd.notna(row.activity):
             parts.append(f"activity {row.activity:g}")
         if pd.notna(row.time):
@@ -97,7 +103,7 @@ def learnt_from_data(study: Study, values: Values) -> tuple[list[str], list[str]
         if np.abs(levels - np.linspace(0, 1, len(levels))).max() < _UNINFORMED:
             uninformed.append(label)
         for place in _where_pressing(prior, levels):
-            pressing.append(f"{label} ({place})")
+            pressing.append(f"{label} {place}")
     return uninformed, pressing
 
 
@@ -131,7 +137,9 @@ def in_words(study: Study, groups: xr.DataTree, values: Values) -> str:
     p = p_value(groups)
     figure = f"p = {p:.2g}" if p >= 0.001 else "p < 0.001"
     _, pressing = learnt_from_data(study, values)
-    on_priors = f" Pressing against their priors: {', '.join(pressing)}." if pressing else ""
+    on_priors = ""
+    if pressing:
+        on_priors = f" Pressing against their priors: {parameters_in_words(study, pressing)}."
     if p >= MISSES_BELOW:
         return f"The posterior predictive check finds no misfit ({figure}).{on_priors}"
 

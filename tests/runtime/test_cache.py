@@ -119,8 +119,11 @@ def test_countries_share_a_program_whatever_their_blanks():
 
 
 def test_programmes_share_a_forecasts_program():
-    names = ("paper", "girls", "girls-and-boys", "australia")
-    assert len({key_of(*forecast_programs(STUDY, name)[-1]) for name in names}) == 1
+    def key(programme):
+        return key_of(*forecast_programs(STUDY, programme)[-1])
+
+    # Men have a vaccinated copy only where some are vaccinated.
+    assert key("paper") == key("girls") != key("girls-and-boys") == key("australia")
 
 
 def test_a_program_is_compiled_once_for_all_processes_and_numbers(compiled):
