@@ -262,10 +262,11 @@ def test_further_rounds_give_the_vaccine_of_that_sex_and_year(step):
     assert given([by_age], nine) == [nine] * 4
 
 
-def test_a_round_that_begins_below_the_models_ages_is_refused():
+def test_with_groups_a_round_that_begins_below_the_models_ages_is_refused():
     campaign = [{"sex": "female", "ages": "5-14", "coverage": 0.5, "year": 2030}]
     with pytest.raises(InputError, match="the youngest would be missed"):
-        scenarios_of(INDIA, programme(campaign=campaign))
+        scenarios_of(INDIA.ageing_by("groups"), programme(campaign=campaign))
+    scenarios_of(INDIA, programme(campaign=campaign))
 
 
 def test_a_standardised_rate_is_named_with_its_standard():

@@ -48,7 +48,7 @@ def priced(programmes, economics=WARTS):
         small_dated_study(),
         programmes,
         until=DATED_HORIZON,
-        draws=32,
+        draws=50,
         economics=economics,
         progress=False,
     )
@@ -215,7 +215,7 @@ def test_a_stored_study_keeps_its_economics_and_they_change_no_fit(tmp_path):
     ],
 )
 def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
-    monkeypatch.setattr("hpvjax.forecast.forecast.on_solvable_draws", None)
+    monkeypatch.setattr("hpvjax.forecast.forecast.summarise", None)
     with pytest.raises(InputError, match=message):
         priced([BOYS], WARTS | changes)
 

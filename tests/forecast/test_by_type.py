@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,6 +136,52 @@ def test_a_group_that_has_died_out_in_some_draws_spoils_nothing(forecast, means)
     assert "nan" not in repr(forecast)
     assert forecast.table[["mean", "low", "high"]].notna().all(axis=None)
     assert means["cases_averted"].notna().all() and means["fall"].drop("frail", level=1).min() >= 0
+
+
+def test_the_draws_are_labelled_and_give_the_tables(forecast, means):
+    draws = forecast.draws
+    assert draws["headline"].dims == ("draw", "programme", "year", "type")
+    assert draws["headline"].shape == (32, 4, YEARS, 4)
+    assert draws["type"].data.tolist() == ["all", *TYPES]
+    cases = draws["incidence"].sum("year").mean("draw")
+    averted = cases.sel(programme="none") - cases.sel(programme="nine")
+    wanted = means["cases_averted", "nine"][draws["type"].data]
+    np.testing.assert_allclose(averted, wanted, rtol=1e-8)
+    assert draws["unknowns"].sel(unknown="TR[frail]").std() > 0.05
+
+    budget = forecast.budget.set_index(["quantity", "programme", "year"]).sort_index()
+    in_year = draws["incidence"].sel(programme="two", year=3, type="all")
+    band = [in_year.mean(), *np.quantile(in_year, [0.025, 0.975], method="inverted_cdf")]
+    assert budget.loc[("incidence", "two", 3), ["mean", "low", "high"]].tolist() == pytest.approx(
+        band
+    )
+    doses = budget.loc["doses", "switch"]["mean"]
+    np.testing.assert_allclose(doses, 0.8 * 5000 / 30 * np.repeat([3, 2], [5, 15]))
+
+
+def test_groups_of_types_are_given_for_all_ages_alone(forecast):
+    ages = forecast.table.groupby("type")["age"].unique()
+    assert ages["pair"].tolist() == ["all"] and len(ages["all"]) == 7
+
+
+@pytest.mark.parametrize(
+    ("keys", "years"),
+    [
+        ({"entry": [GIRLS | {"age": 12, "first_year": 3, "last_year": 9}]}, YEARS),
+        ({"campaign": [GIRLS | {"ages": "17-30", "year": 1}], "month": 4}, YEARS),
+        ({"vaccine": "quadrivalent", "efficacy": 0.7}, YEARS),
+        ({}, 77),
+    ],
+)
+def test_another_programme_compiles_nothing(forecast, keys, years, monkeypatch, caplog):
+    monkeypatch.setattr("hpvjax.runtime.compiling._load_or_compile", None)
+    with jax.log_compiles():
+        other = hpvjax.vaccinate(
+            forecast.study, PROGRAMMES[0] | keys, years=years, draws=32, progress=False
+        )
+    assert not [x for x in caplog.messages if "Compiling" in x]
+    averted = [x.draws["cases_averted"].sel(programme="two", type="all") for x in (other, forecast)]
+    assert (averted[0] > 0).all() and (averted[0] != averted[1]).all()
 
 
 def test_the_page_shows_what_remains_by_type(forecast, courses):

@@ -74,15 +74,11 @@ def test_many_failed_draws_are_refused(australia):
         hpvjax.vaccinate(at_the_truth(australia, TRm=np.nan), "girls", draws=6, progress=False)
 
 
-def test_a_check_that_fails_counts_as_an_error(australia):
-    with mock.patch("hpvjax.forecast.following.error_against_baseline") as error:
-        error.side_effect = [np.array([0, np.nan]), np.zeros(2)]
-        forecast = hpvjax.vaccinate(australia, "girls", draws=6, progress=False)
-    assert "could not be checked against Kvaerno, so three times as many" in forecast.notes[0]
-
-
 def test_a_failed_draw_is_counted_and_left_out(forecast):
-    assert (forecast.draws, forecast.failed_draws) == (5, 1) and "1 of 6" in forecast.verdict()[0]
+    assert (forecast.solved_draws, forecast.failed_draws) == (
+        5,
+        1,
+    ) and "1 of 6" in forecast.verdict()[0]
     rows = forecast.table.query("programme == 'paper' and measure == 'incidence' and sex == 'male'")
     assert (rows["time"].min(), rows["time"].max()) == (-10, 80)
     wanted = FORWARD["truth"]["paper_programme"]["20"]["incidence"][0]
@@ -174,11 +170,10 @@ def test_sensitivity_indices_match_a_linear_model():
 
 
 @pytest.mark.slow
-def test_fixed_steps_that_are_too_long_are_mended(australia):
+def test_an_outbreak_is_followed_as_closely_as_a_calm_year(australia):
     outbreak = {"change": [{"year": 1, "set": {"mean_partner_rate": 40}}]}
     own, exact = (
         hpvjax.vaccinate(australia, outbreak, years=3, draws=4, progress=False, **options)
         for options in ({}, {"solver": "kvaerno", "rtol": 1e-7})
     )
-    assert "from Kvaerno's solves, so" in own.notes[0]
     np.testing.assert_allclose(own.table["mean"], exact.table["mean"], rtol=1e-3)

@@ -38,7 +38,7 @@ def forecast():
     study = with_goal(DATED_PROGRAMME | changing(2010, duration="0.9 * duration"), **GOAL)
     fit = hpvjax.calibrate(study, iterations=200, progress=False)
     scenarios = [changing(2020, "same", TR="TR", EPSr=0.3), changing(2020, "safer", TR="TR / 2")]
-    return hpvjax.vaccinate(fit, scenarios, until=2060, draws=40, progress=False)
+    return hpvjax.vaccinate(fit, scenarios, until=2060, draws=40, by_age=True, progress=False)
 
 
 def course(forecast, sex="female", age="all"):
@@ -78,14 +78,16 @@ def test_a_change_run_long_reaches_the_changed_models_equilibrium():
 
 @pytest.mark.slow
 def test_standardised_rates_match_sums_worked_out_apart(forecast):
-    by_age = [course(forecast, age=age)["current"] for age in ("15-19", "20-24", "25-44")]
-    wanted = (8.47 * by_age[0] + 8.22 * by_age[1] + sum(WHO_STANDARD[5:]) * by_age[2]) / 100.03
+    # The standard's ages above the model's take the rate of its last year of age.
+    ages = [*(f"{age}-{age + 4}" for age in range(15, 45, 5)), *["44"] * 9]
+    by_age = np.array([course(forecast, age=age)["current"] for age in ages])
+    wanted = WHO_STANDARD[3:] @ by_age / 100.03
     np.testing.assert_allclose(course(forecast, age="standardised")["current"], wanted)
-    # Ages 10-14 are two fifths below the model, and hold groups of 1 and 4 people.
-    weights = standard_weights(
-        Structure((12, 13, 15, 17)), np.array([1, 4, 9]), (0, 0, 1, 1, *[0] * 14)
-    )
-    np.testing.assert_allclose(weights, np.array([0.6 * 0.2, 0.6 * 0.8, 1]) / 2)
+    # Ages 10-14 have 2 people of each sex below the model, and groups of 1 and 4 people in it.
+    people = np.zeros((2, 20))
+    people[:, 10:] = [1, 1, 1, 2, 2, 3, 3, 3, 3, 3]
+    weights = standard_weights(Structure((12, 13, 15, 17)), people, (0, 0, 1, 1, *[0] * 14))
+    np.testing.assert_allclose(weights.sum(axis=0), np.array([1 / 7, 4 / 7, 1]) / 2)
 
 
 @pytest.mark.slow
@@ -177,19 +179,18 @@ def test_the_us_scenarios_leave_the_rest_of_current_as_it_is():
 
     def in_2028(scenario):
         shares = scenario.shares(study.numbers(scenario.named, values[0]))
-        timeline = scenario.timeline(study.structure, scenarios.clock)
-        entry, uptake = timeline.schedule(study.structure, shares[timeline.share[2028 - 2007, 1]])
-        return (
-            entry.sum(axis=0)[:, 0].tolist(),
-            uptake.sum(axis=0),
-            timeline.in_force[timeline.period[2028 - 2007]].sum(),
-        )
+        timeline = scenario.timeline(study.declaration, scenarios.clock)
+        year = 2028 - scenarios.clock.first_year
+        offered = shares[timeline.offers.share[year]].max(axis=0)
+        is_entry = timeline.layers.is_entry
+        changes = timeline.in_force[timeline.period[year]].sum()
+        return offered[is_entry].sum(axis=0), offered[~is_entry].sum(axis=0), changes
 
     current, *programmes = map(in_2028, scenarios.reported[1:])
-    assert [(entry, changes) for entry, _, changes in programmes] == [
-        ([0, 0.9], 0),
-        ([0, 0], 1),
-        ([0, 0.9], 1),
-    ]
-    for _, uptake, _ in programmes:
+    with_girls = current[0].copy()
+    with_girls[1, 12] = 0.9
+    wanted = [(with_girls, 0), (current[0], 1), (with_girls, 1)]
+    for (entry, uptake, changes), (entry_wanted, count) in zip(programmes, wanted, strict=True):
+        np.testing.assert_allclose(entry, entry_wanted)
         np.testing.assert_allclose(uptake, current[1])
+        assert changes == count

@@ -1,6 +1,4 @@
-"""One course serves every forecast: checked, differentiable, and for any population."""
-
-from types import SimpleNamespace
+"""One course serves every forecast: accurate, differentiable, and for any population."""
 
 import jax
 import numpy as np
@@ -8,16 +6,14 @@ import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.economics.ledger import add_up
-from hpvjax.forecast import following
-from hpvjax.forecast.ages import Aggregates
+from hpvjax.forecast.ages import ReportedRows
 from hpvjax.inference.bands import Tails
 from hpvjax.inference.fit import BAND
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.tracing import canonical_text, partition
-from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.scenario import Scenario
-from tests.support import DATED_HORIZON, small_dated_study
+from tests.support import DATED_HORIZON, DECLARED, small_dated_study
 
 STUDY = small_dated_study()
 CURRENT = Scenario.of("current", STUDY.programme)
@@ -28,14 +24,12 @@ CENTRE = np.array([prior.centre for _, prior in STUDY.columns])
 
 @pytest.mark.release
 def test_totals_have_the_gradient_of_their_differences():
-    timeline = CURRENT.timeline(STUDY.structure, CLOCK)
+    timeline = CURRENT.timeline(STUDY.declaration, CLOCK)
 
     def totals(values):
-        doses = CURRENT.doses([STUDY.numbers(CURRENT.named, values)])
-        models_with = STUDY.parameter_map.models_with(values)
-        solved = course(models_with, Solver(), AT_EQUILIBRIUM, timeline, doses)
-        cases, vaccinated = add_up(solved, STUDY.counted_measures, STUDY.population.people)
-        return cases.sum() + vaccinated.sum()
+        course = STUDY.parameter_map.course(values, Solver(rtol=1e-9), has_years=True)
+        means, _ = course.years(timeline, CURRENT.vaccination(STUDY.parameter_map, values))
+        return means.sum()
 
     steps = 1e-5 * np.diag(CENTRE)
     at = CENTRE + np.vstack([0 * CENTRE, steps, -steps])
@@ -45,25 +39,10 @@ def test_totals_have_the_gradient_of_their_differences():
     np.testing.assert_allclose(gradients[0], (up - down) / (2e-5 * CENTRE), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.slow
-def test_fixed_steps_that_disagree_with_kvaerno_give_way_to_it(monkeypatch):
-    """The programme has no [[change]]."""
-
-    def forecast(**options):
-        return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=16, progress=False, **options)
-
-    by_steps = forecast()
-    monkeypatch.setattr(following, "error_against_baseline", lambda own, _: np.ones(1))
-    after_check = forecast()
-    assert not by_steps.notes and "so Kvaerno solved all" in after_check.notes[0]
-    assert (by_steps.table["mean"] != after_check.table["mean"]).any()
-    np.testing.assert_allclose(by_steps.table["mean"], after_check.table["mean"], 1e-3, 1e-3)
-
-
-def _catch_up(coverage, draws=MANY):
+def _catch_up(coverage):
     campaign = {"sex": "female", "ages": "20-24", "coverage": coverage, "year": DATED_HORIZON - 5}
     small = {"name": "small", "adds": True, "campaign": [campaign]}
-    return hpvjax.vaccinate(STUDY, small, until=DATED_HORIZON, draws=draws, progress=False)
+    return hpvjax.vaccinate(STUDY, small, until=DATED_HORIZON, draws=MANY, progress=False)
 
 
 def _averted(forecast):
@@ -77,7 +56,7 @@ def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
     forecast = _catch_up(0.01)
     assert not forecast.notes
     single = _averted(forecast)
-    monkeypatch.setattr(Solver, "in_float32", lambda solver, _: solver)
+    monkeypatch.setattr("hpvjax.forecast.forecast._FEWEST_DRAWS_IN_FLOAT32", MANY + 1)
     double = _averted(_catch_up(0.01))
     gain = double.loc["small", "current"]
     assert 0 < gain["mean"] < 2e-3 * double.loc["current", "none"]["mean"]
@@ -86,12 +65,27 @@ def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_difference_near_rounding_is_named_and_few_draws_have_no_such_limit():
-    (note,) = _catch_up(1e-5).notes
-    assert note.startswith("small and current differ by under 0.001% of their cases")
-    tiny, larger = (_catch_up(coverage, draws=16) for coverage in (1e-5, 1e-4))
+def test_a_difference_near_rounding_keeps_its_digits():
+    tiny, larger = map(_catch_up, (1e-5, 1e-4))
     gains = [_averted(x).loc["small", "current"]["mean"] for x in (tiny, larger)]
     assert not tiny.notes and gains[0] == pytest.approx(gains[1] / 10, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_programmes_that_differ_by_a_ten_thousandth_of_cases_get_that_to_two_figures():
+    def gap(**options):
+        girls = {"sex": "female", "first_year": 2010}
+        pair = [
+            {"name": name, "adds": True, "entry": [girls | {"coverage": coverage}]}
+            for name, coverage in (("a", 0.5), ("b", 0.5004))
+        ]
+        forecast = hpvjax.vaccinate(STUDY, pair, until=DATED_HORIZON, draws=MANY, **options)
+        cases = forecast.draws["incidence"].sel(programme="a").sum("year").mean().item()
+        return _averted(forecast).loc["b", "a"], cases, forecast.notes
+
+    usual, cases, notes = gap()
+    assert 0.5e-4 < usual["mean"] / cases < 1.5e-4 and not notes
+    np.testing.assert_allclose(usual, gap(rtol=1e-8)[0], rtol=5e-3)
 
 
 @pytest.mark.slow
@@ -114,16 +108,6 @@ def test_nothing_is_averted_before_the_first_dose():
     rows = yearly.query("programme == 'current' and quantity != 'vaccinated' and age == 'all'")
     assert (rows.query("year < 2012")[["mean", "low", "high"]] == 0).all(axis=None)
     assert (rows.query("year == 2012 and sex == 'female'")["mean"] > 0).all()
-
-
-def test_the_stiffest_draw_is_among_those_that_are_checked():
-    sample = following._Sample(30)
-    rates = np.random.default_rng(0).permutation(30)
-    for first in (0, 16):
-        chunk = np.s_[first : first + 16]
-        sample.add(first, SimpleNamespace(value=rates[chunk, None], fastest_rate=rates[chunk]))
-    chosen, values = sample.draws()
-    assert set(chosen) == {0, 10, 20, rates.argmax()} and (values[:, 0] == rates[chosen]).all()
 
 
 @pytest.mark.parametrize("count", [1, 2, 39, 41, 1000])
@@ -154,25 +138,30 @@ def test_tails_tell_apart_rows_that_repeat_in_only_some_chunks():
 
 def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
     def forecast():
-        return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=40, progress=False)
+        return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=MANY - 1, progress=False)
 
     whole = forecast()
-    monkeypatch.setattr(following, "_MOST_DRAWS_IN_A_CHUNK", 16)
+    monkeypatch.setattr("hpvjax.forecast.summaries._MOST_BYTES_IN_A_CHUNK", 1)
     in_chunks = forecast()
-    for name in ("table", "impact", "yearly", "differences", "series"):
+    for name in ("table", "impact", "yearly", "differences", "series", "budget"):
         pd.testing.assert_frame_equal(getattr(in_chunks, name), getattr(whole, name), rtol=1e-10)
 
 
-def test_five_year_bands_cover_every_age_and_add_up():
-    study = hpvjax.load_study("india")
-    assert list(study.structure.age_bands)[:3] == ["9", "10-14", "15-19"]
-    assert list(study.structure.age_bands)[-2:] == ["80-84", "85-99"]
-    aggregates = Aggregates(study)
-    counts = np.random.default_rng(0).random((1, 1, 2, study.structure.ages))
-    by_age = dict(zip(aggregates.ages, aggregates.sums(counts)[0, -1, :, 0], strict=True))
-    assert sum(by_age[band] for band in study.structure.age_bands) == pytest.approx(by_age["all"])
-    assert by_age["30-34"] == pytest.approx(by_age["30-31"] + by_age["32-33"] + by_age["34-35"] / 2)
-    np.testing.assert_allclose(aggregates.means(0 * counts + 7), 7)
+@pytest.mark.parametrize("ageing", ["cohorts", "groups"])
+def test_five_year_bands_cover_every_age_and_add_up(ageing):
+    model = {"age_edges": [9, 12, 30, 32, 34, 36, 85, 100], "ageing": ageing}
+    study = hpvjax.load_study(
+        DECLARED.parent / "small-fixed.toml", model=model, parameters={"age_rates": 1}
+    )
+    rows = ReportedRows(study, np.zeros(1))
+    people = pd.Series(rows.people[0], rows.labels["age"])[
+        (rows.labels["sex"] == "both").to_numpy()
+    ]
+    last = ["85-99"] if ageing == "groups" else ["85-89", "90-94", "95-99"]
+    assert people.index[-len(last) - 1 :].tolist() == [*last, "all"]
+    assert people.drop("all").sum() == pytest.approx(people["all"])
+    assert people[["30-34", "all"]].tolist() == pytest.approx([5e4 / 91, 1e4])
+    np.testing.assert_allclose(rows.means(()).sum(axis=(2, 3)), 1)
 
 
 def test_another_population_takes_the_same_program():

@@ -1,24 +1,22 @@
 """Programmes as people state them: each does what it says, or the user is told."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast import caveats
-from hpvjax.forecast.ages import Aggregates
-from hpvjax.forecast.outcomes import YEAR_BELOW, Assessment
-from hpvjax.forecast.projection import Projector, states_before
-from hpvjax.forecast.words import _when_met
-from hpvjax.model.vaccination import settled_shares
-from hpvjax.runtime.devices import computing
+from hpvjax.forecast.forecast import forecast
+from hpvjax.forecast.projection import ForecastOptions
+from hpvjax.model import groups
+from hpvjax.runtime.devices import take
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.programme_files import built_in_programmes, load_programme
 from hpvjax.study.files.writing import fingerprint, study_to_toml
 from hpvjax.study.scenarios import Horizon, choose_scenarios
-from hpvjax.study.unknowns import UnknownDraws
 from tests.support import DATED_ROWS, DECLARED, small_dated_study
 
 pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
@@ -27,10 +25,10 @@ AT_13 = {"sex": "female", "ages": "13", "uptake": 0.85, "first_year": 2008}
 CATCH_UP = {"campaign": [{"sex": "female", "ages": "20-24", "coverage": 0.7, "year": 2025}]}
 
 
-def study_with(parameters=None, **programme):
+def study_with(parameters=None, ageing="cohorts", **programme):
     return hpvjax.load_study(
         DECLARED.parent / "small.toml",
-        model={"age_edges": [12, 13, 14, 20, 25, 45]},
+        model={"age_edges": [12, 13, 14, 20, 25, 45], "ageing": ageing},
         programme={"efficacy": "efficacy", **programme},
         parameters={
             "age_rates": 1,
@@ -50,16 +48,16 @@ def scenarios_of(study, *programmes, until=2060):
     return choose_scenarios(study, programmes, Horizon(until=until), centre(study))
 
 
-def project(study, scenarios, solver="auto", rtol=1e-4):
-    projector = Projector(study, scenarios.clock, Solver(solver, rtol), 1)
-    with computing():
-        states = states_before(study, projector.solver, 1)(centre(study))
-        draw = centre(study), states, UnknownDraws.first(1)
-        return projector.program()(*projector.arguments(scenarios.reported[-1], *draw))
+def at_the_centre(study, scenarios, solver="auto", rtol=1e-4):
+    fixed = with_parameters(study, {name: prior.centre for name, prior in study.priors.items()})
+    options = ForecastOptions(solver=Solver(solver, rtol), by_age=True)
+    return forecast(fixed, scenarios, options, progress=False)
 
 
-def coverage_at_the_end(draws):
-    return draws.value[0, -1, 0, -1]
+def in_the_last_year(result, table, query):
+    rows = table.query(f"programme == 'current' and year == year.max() and {query}")
+    by_age = rows.pivot(index="sex", columns="age", values="mean")
+    return by_age.loc[["male", "female"], result.study.structure.age_labels]
 
 
 @pytest.mark.parametrize(
@@ -75,19 +73,20 @@ def coverage_at_the_end(draws):
         },
     ],
 )
-def test_a_round_at_one_age_is_refused(programme):
+def test_with_groups_a_round_at_one_age_is_refused(programme):
     # A group's mean over the year is (1 - 1/e) of its share just after the round.
     assert 0.85 / (1 - 0.15 / np.e) * (1 - 1 / np.e) == pytest.approx(0.57, abs=0.005)
     with pytest.raises(InputError, match=r"leaves 57% of each cohort of fem.* not 85%.*age = 13"):
-        scenarios_of(study_with(entry=[GIRLS]), programme)
+        scenarios_of(study_with(ageing="groups", entry=[GIRLS]), programme)
+    scenarios_of(study_with(entry=[GIRLS]), programme | {"adds": True})
 
 
 def test_only_an_estimated_uptake_or_a_stored_run_may_have_such_a_round():
     named = [AT_13 | {"uptake": "uptake"}]
-    estimated = study_with({"uptake": "beta(8, 2)"}, round=named)
+    estimated = study_with({"uptake": "beta(8, 2)"}, "groups", round=named)
     assert "at the priors' means" in " ".join(estimated.describe().split())
     with pytest.raises(InputError, match="leaves 57%"):
-        study_with({"uptake": 0.85}, round=named)
+        study_with({"uptake": 0.85}, "groups", round=named)
     with pytest.warns(HpvjaxWarning, match="leaves 57%"):
         check_programme(
             with_parameters(estimated, {"uptake": 0.85}), estimated.programme, is_stored=True
@@ -113,32 +112,28 @@ def test_no_built_in_programme_is_warned_of():
 
 @pytest.mark.slow
 def test_entry_at_an_age_vaccinates_exactly_that_share_of_a_cohort():
-    study = study_with(
-        entry=[GIRLS | {"coverage": 0.5}, GIRLS | {"age": 14, "coverage": 0.7}], duration=20
-    )
-    scenarios = scenarios_of(study, until=2200)
-    draws = project(study, scenarios)
-    share = coverage_at_the_end(draws)
+    entries = [GIRLS | {"coverage": 0.5}, GIRLS | {"age": 14, "coverage": 0.7}]
+    study = study_with(ageing="groups", entry=entries, duration=20)
+    result = at_the_centre(study, scenarios_of(study, until=2200))
+    share = in_the_last_year(result, result.table, "measure == 'vaccinated'")
     np.testing.assert_allclose(share, [[0] * 5, [50, 50, 85, 85, 85]], atol=0.02)
-    cohort = 5000 / 33
-    np.testing.assert_allclose(
-        draws.vaccinated[0, -1, 0, 1], [0.5 * cohort, 0, 0.35 * cohort, 0, 0], atol=1e-6
-    )
+    people = in_the_last_year(result, result.yearly, "quantity == 'vaccinated'").loc["female"]
+    np.testing.assert_allclose(people, 5000 / 33 * np.array([0.5, 0, 0.35, 0, 0]), atol=1e-6)
 
 
 @pytest.mark.slow
 def test_the_settled_shares_are_those_of_a_long_course():
     rounds = [{"sex": "both", "ages": "14-24", "uptake": "uptake", "first_year": 2010}]
-    study = study_with({"uptake": "beta(3, 7)"}, entry=[GIRLS | {"age": 20}], round=rounds)
+    entries = [GIRLS | {"age": 20}]
+    study = study_with({"uptake": "beta(3, 7)"}, "groups", entry=entries, round=rounds)
     scenarios = scenarios_of(study, until=2200)
     current = scenarios.reported[-1]
-    timeline = current.timeline(study.structure, scenarios.clock)
-    doses = current.doses([study.numbers(current.named, centre(study)[0])]).against(0)
-    schedule = timeline.schedule(study.structure, doses.shares[timeline.lasting])
-    wanted = coverage_at_the_end(project(study, scenarios))
-    np.testing.assert_allclose(
-        100 * settled_shares(study.population, schedule, doses.waning)[0], wanted, atol=0.05
-    )
+    timeline = current.timeline(study.declaration, scenarios.clock)
+    offered = current.shares({"uptake": 0.3})[timeline.lasting.share]
+    settled = groups.lasting_protection(study.structure, timeline, offered, np.zeros(1))
+    result = at_the_centre(study, scenarios)
+    wanted = in_the_last_year(result, result.table, "measure == 'vaccinated'")
+    np.testing.assert_allclose(100 * settled[0], wanted, atol=0.05)
 
 
 def test_new_keys_survive_being_stored(tmp_path):
@@ -171,15 +166,19 @@ def test_a_programme_that_adds_has_its_own_vaccine_and_its_own_entry_holds():
     boys = {"sex": "male", "age": 12, "coverage": 0.6, "first_year": 2025, "last_year": 2026}
     scenarios = scenarios_of(study, CATCH_UP | {"adds": True, "efficacy": 0.5, "entry": [boys]})
     scenario = scenarios.reported[-1]
-    timeline = scenario.timeline(study.structure, scenarios.clock)
-    shares = scenario.shares(study.numbers(scenario.named, centre(study)[0]))
-    during = timeline.schedule(study.structure, shares[timeline.share[2025 - 2010, 0]])
-    np.testing.assert_allclose(during.entry[..., 0], [[0, 0.8], [0.6, 0]])
-    np.testing.assert_allclose(during.uptake[:, 1, 3], [0.3 * (1 - 0.7), 0.7])
-    for places in (timeline.share[2027 - 2010, 0], timeline.lasting):
-        after = timeline.schedule(study.structure, shares[places])
-        np.testing.assert_allclose(after.entry[..., 0], [[0.8, 0.8], [0, 0]])
-        np.testing.assert_allclose(after.uptake[:, 1, 3], [0.3, 0])
+    timeline = scenario.timeline(study.declaration, scenarios.clock)
+    shares = scenario.shares({"uptake": 0.3})
+
+    def reached(offers):
+        by_layer = timeline.layers.reach(shares[offers.share][..., None])
+        return timeline.by_vaccine(offers, by_layer)[..., 0]
+
+    during = reached(take(timeline.offers, (2025 - 2010, 0)))
+    np.testing.assert_allclose(during[..., 12], [[0, 0.8], [0.6, 0]])
+    np.testing.assert_allclose(during[:, 1, 20], [0.3, 0.7 * (1 - 0.3)])
+    for after in map(reached, (take(timeline.offers, (2027 - 2010, 0)), timeline.lasting)):
+        np.testing.assert_allclose(after[..., 12], [[0.8, 0.8], [0, 0]])
+        np.testing.assert_allclose(after[:, 1, 20], [0.3, 0])
 
 
 def change(year=2025, **values):
@@ -226,19 +225,19 @@ def test_results_do_not_depend_on_the_other_programmes():
     study = study_with(entry=[GIRLS])
     early = {"name": "early", "change": [change(1990, TR="0.9 * TR")]}
 
-    def outcomes(*others):
-        scenarios = scenarios_of(study, *others, CATCH_UP | {"adds": True}, until=2150)
-        draws = project(study, scenarios)
-        aggregates = Aggregates(study)
-        assess = Assessment(study, scenarios, scenarios.reported[-1], 0, aggregates)
-        headline = aggregates.means(draws.value[:, :, 0, 0])
-        return assess(draws, draws, headline, assess.of_vaccination(draws))[1]
-
-    alone = outcomes()
-    for name, outcome in outcomes(early).items():
-        np.testing.assert_allclose(outcome.draws, alone[name].draws, rtol=1e-8)
-    assert np.isfinite(alone["years_to_equilibrium"].draws).all()
-    assert "always met" in _when_met(alone[YEAR_BELOW], scenarios_of(study).clock)
+    alone, beside = (
+        at_the_centre(study, scenarios_of(study, *others, CATCH_UP | {"adds": True}, until=2130))
+        for others in ([], [early])
+    )
+    own = [
+        x.impact.query("programme == 'programme'").reset_index(drop=True) for x in (alone, beside)
+    ]
+    is_start = (
+        own[0]["quantity"] == "year_below_threshold"
+    )  # each forecast's own, as it is always met
+    pd.testing.assert_frame_equal(own[0][~is_start], own[1][~is_start], rtol=1e-8)
+    assert np.isfinite(own[0].query("quantity == 'years_to_equilibrium'")["mean"]).all()
+    assert "always met" in repr(alone) and "always met" in repr(beside)
 
 
 @pytest.mark.slow
@@ -246,13 +245,14 @@ def test_every_solver_follows_an_infection_that_nearly_dies_out_and_says_that_it
     study = study_with(entry=[GIRLS | {"coverage": 0.1}])
     pause = {"change": [change(TR="0.01 * TR"), change(2060, TR="TR")]}
     scenarios = scenarios_of(study, pause, until=2130)
-    exact = project(study, scenarios, "auto", 1e-8)
-    assert exact.carriers.min() < 1e-10 and exact.carriers[0, -1, 0] > 100
-    for other in (project(study, scenarios, "kvaerno", 1e-6), project(study, scenarios)):
-        np.testing.assert_allclose(other.cases.sum(), exact.cases.sum(), 1e-3)
-    (line,) = caveats.of_rebounds(study, scenarios.reported[-1], caveats.rebounds(exact.carriers))
+    solvers = ("auto", 1e-8), ("kvaerno", 1e-6), ("auto", 1e-4)
+    results = [at_the_centre(study, scenarios, *solver) for solver in solvers]
+    exact, *others = (x.draws["headline"].sel(programme="programme").data.ravel() for x in results)
+    assert exact.min() < 1e-12 and exact[-1] > 1
+    np.testing.assert_allclose(np.sum(others, axis=1), exact.sum(), 1e-3)
+    (line,) = results[-1].notes
     assert "returns from less than one person" in line
-    assert not caveats.rebounds(exact.carriers[:, :50]).any()
+    assert not at_the_centre(study, scenarios_of(study, pause, until=2062)).notes
 
 
 def test_a_forecast_names_what_the_data_did_not_test():

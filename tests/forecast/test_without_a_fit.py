@@ -10,7 +10,6 @@ import pytest
 import hpvjax
 from hpvjax import InputError
 from hpvjax.report.forecast_page import forecast_page
-from hpvjax.study.programmes import OPTIMUM
 from tests.support import DECLARED, run
 
 FIXED = DECLARED.parent / "small-fixed.toml"
@@ -27,7 +26,7 @@ def forecast_of(study, programme=GIRLS, **options):
 def test_a_study_with_nothing_free_takes_one_draw_and_claims_no_uncertainty(likelihood):
     study = hpvjax.load_study(FIXED, likelihood=likelihood)
     forecast = forecast_of(study)
-    assert forecast.draws == 1 and forecast.fit is None
+    assert forecast.solved_draws == 1 and forecast.fit is None
     assert forecast.table["survey_low"].isna().all()
     r0 = forecast.summary().set_index("quantity")["mean"]["R0"]
     assert r0 == pytest.approx(study.r0_on_host(np.zeros(0)), rel=1e-6)
@@ -46,7 +45,7 @@ def test_a_prior_of_the_programme_alone_needs_draws():
     study = hpvjax.load_study(FIXED)
     forecast = forecast_of(study, GIRLS | {"efficacy": "uniform(0.2, 0.9)"}, draws=16)
     rows = forecast.summary().set_index("quantity")
-    assert forecast.draws == 16
+    assert forecast.solved_draws == 16
     assert rows["low"]["R0"] == pytest.approx(rows["high"]["R0"])
     assert rows["low"]["cases_averted"] < 0.8 * rows["high"]["cases_averted"]
 
@@ -62,6 +61,15 @@ def test_the_draws_are_those_of_the_priors():
     assert "400 draws from the priors" in forecast.verdict()[0]
 
 
+@pytest.mark.parametrize("keys", [{"efficacy": 0}, {"entry": [{"sex": "female", "coverage": 0}]}])
+def test_no_dose_averts_nothing(keys):
+    forecast = forecast_of(hpvjax.load_study(FIXED), GIRLS | keys)
+    falls = forecast.yearly.query("quantity == 'fall'")["mean"]
+    cases = forecast.draws["incidence"].sel(programme="none").sum()
+    assert len(falls) > YEARS and abs(falls).max() < 1e-7
+    assert abs(forecast.draws["cases_averted"]).max() < 1e-9 * cases
+
+
 def test_the_command_takes_a_study(tmp_path):
     done = run("vaccinate", FIXED, "--programme=girls", f"--years={YEARS}", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -69,6 +77,9 @@ def test_the_command_takes_a_study(tmp_path):
     folder = tmp_path / "runs" / "small-fixed-forecast-girls"
     record = json.loads((folder / "run.json").read_text())
     assert record["draws"] == 1 and record["fitted"] is False
+    ages = pd.read_csv(folder / "forecast.csv")["age"].unique().tolist()
+    assert ages == [*(f"{age}-{age + 4}" for age in range(15, 45, 5)), "all"]
+    assert not (folder / "cohorts.csv").exists()  # it needs a demography
 
 
 def test_what_is_neither_a_fit_nor_a_study_is_refused(tmp_path):
@@ -91,7 +102,6 @@ def test_at_the_least_uptake_of_yearly_rounds_the_reproduction_number_is_one(par
 
     def results(uptake):
         rounds = {"efficacy": 1, "round": [{"sex": "both", "ages": "15-39", "uptake": uptake}]}
-        rounds["name"] = OPTIMUM  # whose uptakes are the model's own, and no stated coverage
         return forecast_of(study, rounds).summary().set_index("quantity")["mean"]
 
     least = results(0.5)["least_coverage"]
