@@ -71,7 +71,7 @@ def _priorities(optimum: Optimum) -> Figure:
     rounds = optimum.rounds
     middles = {cell.age: (cell.ages[0] + cell.ages[1] - 1) / 2 for cell in rounds.cells}
     table = optimum.priorities.assign(middle=optimum.priorities["age"].map(middles))
-    figure, axes = style.one_panel(3.9, headroom=0.25)
+    figure, axes = style.one_panel(3.9)
     for sex, rows in table.groupby("sex", sort=False):
         colour = _COLOURS[str(sex)]
         first = rows[rows["year"] == rounds.years[0]]
@@ -109,7 +109,7 @@ def _plan(optimum: Optimum, found: Allocation) -> Figure:
     sexes = list(dict.fromkeys(cell.sex for cell in rounds.cells))
     colours = style.year_colours(len(rounds.years))
     labelled = {*rounds.years[:: max(1, len(rounds.years) // 6)], rounds.years[-1]}
-    figure, grid = style.panels(len(sexes), 1, 2.3, headroom=style.legend_headroom(len(labelled)))
+    figure, grid = style.panels(len(sexes), 1, 2.3)
     for sex, axes in zip(sexes, grid[:, 0], strict=True):
         places = [k for k, cell in enumerate(rounds.cells) if cell.sex == sex]
         youngest, oldest = np.array([rounds.cells[k].ages for k in places]).T

@@ -20,10 +20,10 @@ from tests.support import DATED_HORIZON, run, small_dated_study
 
 FREE = small_dated_study()
 STUDY = with_parameters(FREE, {name: prior.centre for name, prior in FREE.priors.items()})
-OPTIONS = {"years": "2020", "ages": "19-20", "until": DATED_HORIZON, "progress": False}
+OPTIONS = {"years": "2030", "ages": "19-20", "until": DATED_HORIZON, "progress": False}
 DOSES = 100
-AT_19 = {"sex": "female", "age": 19, "coverage": 0.6, "first_year": 2020}
-ROUND = {"sex": "female", "ages": "19-21", "uptake": 0.2, "first_year": 2020}
+AT_19 = {"sex": "female", "age": 19, "coverage": 0.6, "first_year": 2030}
+ROUND = {"sex": "female", "ages": "19-21", "uptake": 0.2, "first_year": 2030}
 ENTRY = {"name": "entry", "adds": True, "month": 7, "entry": [AT_19], "round": [ROUND]}
 
 
@@ -89,14 +89,15 @@ def test_no_plan_on_a_grid_does_better(optimum):
 
 @pytest.mark.slow
 def test_a_round_that_meets_an_entry_reaches_those_whom_the_entry_missed():
-    found = hpvjax.optimise(STUDY, doses=DOSES, programme=ENTRY, sex="female", **OPTIONS)
-    more = {"sex": "female", "ages": "19", "year": 2020, "coverage": 0.5005}
+    with pytest.warns(HpvjaxWarning, match="can use only"):
+        found = hpvjax.optimise(STUDY, doses=1e9, programme=ENTRY, most=0.95, **OPTIONS)
+    more = {"sex": "female", "ages": "19", "year": 2030, "coverage": 0.5005}
     # With the round, a campaign of 0.5 only equals the entry: 1 - 0.8 · 0.5 = 0.6.
     gaps = against("entry", [ENTRY, ENTRY | {"name": "more", "campaign": [more]}, found.programme])
     ratio = gaps["vaccinated"]["more"] / gaps["cases_averted"]["more"]
-    at_19 = found.priorities.set_index("age").loc["19", "vaccinated_per_case_averted"]
+    at_19 = found.priorities["vaccinated_per_case_averted"][0]
     assert at_19 == pytest.approx(ratio, rel=0.01)
-    assert {x["ages"]: x["coverage"] for x in found.programme["campaign"]}["19"] > 0.5
+    assert found.programme["campaign"][0]["coverage"] > 0.5
     promised = found.table.loc[0, ["doses", "cases_averted"]].astype(float)
     np.testing.assert_allclose(gaps.loc["optimum", ["vaccinated", "cases_averted"]], promised, 1e-6)
 
@@ -105,7 +106,7 @@ def test_no_campaign_can_state_a_round_that_meets_an_estimated_entry():
     estimated = ENTRY | {"entry": [AT_19 | {"coverage": "uptake"}]}
     for study, share in ((FREE, np.nan), (STUDY, (4 / 14 - 0.2) / 0.8)):
         scenarios = check_forecast(study, [estimated], ForecastOptions())
-        rounds = further_rounds(study, scenarios, range(2020, 2021), "19-20", "both", None)
+        rounds = further_rounds(study, scenarios, range(2030, 2031), "19-20", "both", None)
         np.testing.assert_allclose(rounds.by_entry, [[share, 0, 0, 0]])
 
 
@@ -121,7 +122,7 @@ def test_more_doses_than_can_be_used_fill_each_group_to_the_most(tmp_path):
 @pytest.mark.filterwarnings("ignore:Costs and health are counted only")
 def test_health_is_discounted_to_the_year_that_a_forecast_takes():
     economics = {"price": 1, "outcomes": {"incidence": {"health_lost": 1}}}
-    options = OPTIONS | {"years": "2030", "economics": economics}
+    options = OPTIONS | {"economics": economics}
     found = hpvjax.optimise(STUDY, doses=DOSES, **options)
     forecast = hpvjax.vaccinate(
         STUDY, found.programme, until=DATED_HORIZON, economics=economics, progress=False
