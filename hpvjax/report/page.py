@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jinja2
 import numpy as np
@@ -18,7 +18,7 @@ import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
+from matplotlib.image import imsave
 
 from hpvjax.report.style import drawing, for_a_phone
 from hpvjax.storage.folders import FIGURES, REPORT, Folder, open_folder
@@ -40,11 +40,11 @@ class Plot:
         with drawing():
             return self.draw()
 
-    def pixels(self) -> np.ndarray:
+    def pixels(self) -> memoryview:
         with drawing():
             canvas = FigureCanvasAgg(self.draw())
             canvas.draw()
-        return np.asarray(canvas.buffer_rgba())
+        return canvas.buffer_rgba()
 
 
 @dataclass(frozen=True)
@@ -124,9 +124,9 @@ def _as_png(plots: Sequence[Plot]) -> dict[str, bytes]:
     return {name: file.result() for name, file in files.items()}
 
 
-def _encoded(pixels: np.ndarray) -> bytes:
+def _encoded(pixels: Any) -> bytes:
     file = io.BytesIO()
-    Image.fromarray(pixels).convert("RGB").save(file, "png", compress_level=3)
+    imsave(file, pixels, format="png", origin="upper", pil_kwargs={"compress_level": 3})
     return file.getvalue()
 
 
