@@ -12,7 +12,6 @@ from matplotlib.ticker import EngFormatter
 
 from hpvjax.forecast.predictions import KEYS, followed_rows
 from hpvjax.inference.fit import BAND, Fit
-from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
@@ -49,17 +48,20 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Figure:
     """Return the model by age over the chosen rows, in a panel for each measure and sex.
 
     `chosen` is a mask of the data. The chosen rows must be of one set of types, and those of one
-    measure must share one period.
+    measure must share one period. A standardised row calls for its panel, but has no place in it.
     """
     study = fit.study
-    results = table.reindex(
-        columns=["lower", "upper", "inside", "model", "model_low", "model_high"]
-    )
-    data = study.data.assign(**results, place=range(len(table)))[chosen]
+    edges = study.structure.followed.age_edges
+    data = study.data.assign(
+        **table.reindex(columns=["lower", "upper"]),
+        marked=is_missed(table),
+        left=study.data["age_low"].clip(edges[0], edges[-1]) + 0.3,
+        right=study.data["age_high"].clip(edges[0], edges[-1]) - 0.3,
+        place=range(len(table)),
+    )[chosen]
 
     measures = [measure for measure in study.measures if measure.name in set(data["measure"])]
     sexes = [sex for sex in SEXES_AND_BOTH if sex in set(data["sex"])]
-    edges = study.structure.followed.age_edges
     types = study.types_of_rows[chosen.argmax()]
     of_types = rates_by_type(fit).sel(type=types)
     titles = style.SEX_NAMES
@@ -74,9 +76,8 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Figure:
         for sex, axes in zip(sexes, row, strict=True):
             people = people_of(study, sex)
             _draw_model_by_age(axes, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
-            placed = _placed_by_age(rows[rows["sex"] == sex], edges)
-            _draw_model_standardised(axes, placed, measure, edges)
-            draw_rows(axes, placed, names, 4.5)
+            is_drawn = (rows["sex"] == sex) & ~rows["age"].isin(STANDARDISED_AGES)
+            draw_rows(axes, rows[is_drawn], names, 4.5)
             axes.set(title=titles[sex], xlabel="Age (years)")
             axes.set_ylabel(style.axis_label(measure))
         top = 1.03 * max(axes.get_ylim()[1] for axes in row)
@@ -92,33 +93,6 @@ def _draw_model_by_age(axes: Axes, draws: np.ndarray, edges: tuple[float, ...]) 
     axes.stairs(high, edges, baseline=low, label="Model, 95% band", **band)
     mean = np.nanmean(draws, axis=0)
     axes.stairs(mean, edges, baseline=None, color=BLUE, linewidth=1.6, label="Model, mean")
-
-
-def _placed_by_age(rows: pd.DataFrame, edges: tuple[float, ...]) -> pd.DataFrame:
-    """Return the rows with their `left` and `right` ends. Standardised ones follow the last age."""
-    is_standardised = rows["age"].isin(STANDARDISED_AGES)
-    width = (edges[-1] - edges[0]) / 10
-    beyond = edges[-1] + 1.3 * width * is_standardised.cumsum()
-    left = rows["age_low"].clip(edges[0], edges[-1]).mask(is_standardised, beyond - width)
-    right = rows["age_high"].clip(edges[0], edges[-1]).mask(is_standardised, beyond)
-    return rows.assign(left=left + 0.3, right=right - 0.3, marked=is_missed(rows))
-
-
-def _draw_model_standardised(
-    axes: Axes, rows: pd.DataFrame, measure: Measure, edges: tuple[float, ...]
-) -> None:
-    """Draw the model's own standardised value behind each standardised row, and name it."""
-    standardised = rows[rows["age"].isin(STANDARDISED_AGES)]
-    if standardised.empty:
-        return
-    axes.set_xticks([age for age in axes.get_xticks() if edges[0] <= age <= edges[-1]])
-    for row in standardised.itertuples():
-        ends = [row.left, row.right]
-        axes.fill_between(ends, row.model_low, row.model_high, color=BLUE, alpha=0.25, linewidth=0)
-        axes.plot(ends, [row.model, row.model], color=BLUE, linewidth=1.6)
-        place = axes.get_xaxis_transform()
-        name = age_in_words(measure, str(row.age))
-        axes.text(row.left, 0.98, name, transform=place, rotation=90, va="top", fontsize=7)
 
 
 def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | bool = False) -> Figure:

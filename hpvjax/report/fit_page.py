@@ -96,7 +96,7 @@ def _model_and_data(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
     blocks += by_age_plots(fit, fitted)
     is_shown = rows_of_all_types(study)  # in the section that follows
     for snapshot in _snapshots(study):
-        is_shown |= snapshot.rows
+        is_shown |= snapshot.rows & ~study.data["age"].isin(STANDARDISED_AGES).to_numpy()
 
     followed = fit_figures.drawn_series(study)
     if len(followed):
