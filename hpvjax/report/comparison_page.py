@@ -5,8 +5,8 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hpvjax.report import style
 from hpvjax.report.page import Page, Plot
+from hpvjax.report.row_figures import listed
 
 
 def comparison_page(table: pd.DataFrame) -> Page:
@@ -45,13 +45,6 @@ def comparison_page(table: pd.DataFrame) -> Page:
 
 
 def _elpd_differences(table: pd.DataFrame) -> Figure:
-    names = [name if len(name) <= 40 else f"…{name[-39:]}" for name in table["run"]]
-    left = 0.4 + 0.075 * max(map(len, names))
-    figure, axes = style.one_panel(1.2 + 0.35 * len(table), left=left)
-    axes.axvline(0, color=style.GREY, linewidth=1)
-    axes.errorbar(
-        table["elpd_diff"], table.index, xerr=2 * table["diff_se"], fmt="o", color=style.BLUE
-    )
-    axes.set_yticks(table.index, names)
-    axes.set(xlabel="Difference in elpd (nats)", ylim=style.top_down(len(table)))
-    return figure
+    value, error = table["elpd_diff"], 2 * table["diff_se"]
+    rows = table.assign(label=table["run"], value=value, lower=value - error, upper=value + error)
+    return listed(rows.assign(panel="Difference in elpd (nats)", marked=False))

@@ -61,12 +61,12 @@ def labelled(study: Study, rows: pd.DataFrame, chosen: np.ndarray) -> pd.DataFra
     return rows.assign(label=[x.partition(", ")[2] for x in labels], panel=titles)
 
 
-def listed(rows: pd.DataFrame, model_name: str, names: tuple[str, str]) -> Figure:
+def listed(rows: pd.DataFrame, model_name: str = "", names: tuple[str, str] = ("", "")) -> Figure:
     """Return a line for each row, with the model's value below it, and axes for each `panel`.
 
-    The rows may have an interval of their own, and that of a survey as the model predicts it.
+    Each interval is drawn if the rows have it: their own, the model's, and that of a survey.
     """
-    optional = ["lower", "upper", "survey_low", "survey_high"]
+    optional = ["lower", "upper", "model", "model_low", "model_high", "survey_low", "survey_high"]
     rows = rows[:MOST_LISTED].reindex(columns=rows.columns.union(optional))
     panels = rows.groupby("panel", sort=False)
     sizes = panels.size()
