@@ -15,7 +15,7 @@ from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
-from hpvjax.report.row_figures import MISSED, draw_rows, is_missed
+from hpvjax.report.row_figures import MISSED, draw_bars, draw_rows, is_missed
 from hpvjax.report.small_panels import Panel, figure_of
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.description import age_in_words
@@ -136,15 +136,16 @@ def _series_title(
 
 def model_against_data(study: Study, table: pd.DataFrame) -> Figure:
     """Return every row against the model's value for it, in a panel for each measure and unit."""
-    groups = table.groupby(["measure", "unit"], sort=False)
-    figure, grid = style.panel_for_each(len(groups), 4.0, gap=(0.85, 1))
-    for ((measure, unit), rows), axes in zip(groups, grid, strict=True):
-        title = study.measure_named(str(measure)).title
-        axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
-        axes.hlines(rows["value"], rows["model_low"], rows["model_high"], color=BLUE, alpha=0.4)
-        axes.plot(rows["model"], rows["value"], "o", color=BLUE, markersize=3)
-        axes.set(title=f"{title:.26}\n({unit})", xlabel="Model", ylabel="Data")
-    return style.add_legend(figure)
+    panels = []
+    for (measure, unit), rows in table.groupby(["measure", "unit"], sort=False):
+        panel = Panel(f"{study.measure_named(str(measure)).title:.26}\n({unit})")
+        value = rows["value"]
+        ends = [0, value.max()]
+        panel.plot(ends, ends, color=GREY, linewidth=1)
+        draw_bars(panel, rows["model_low"], value, rows["model_high"], value, c=BLUE, alpha=0.4)
+        panel.plot(rows["model"], value, ls="", marker="o", color=BLUE, markersize=3)
+        panels.append(panel)
+    return figure_of(panels, "Model", "Data", height=3)
 
 
 def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
@@ -172,7 +173,7 @@ def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Figure:
         if truth is not None:
             panel.plot(truth[[column] * 2], [0, top], color=VERMILION, ls="--", label="Truth")
         panels.append(panel)
-    return figure_of(panels, "Value (durations in years)", "Density", has_y_axis=False)
+    return figure_of(panels, "Value (durations in years)", "Density", columns=5, has_y_axis=False)
 
 
 def traces(fit: Fit) -> Figure:
@@ -187,7 +188,7 @@ def traces(fit: Fit) -> Figure:
     for column, panel in enumerate(panels):
         for chain, colour in zip(chains, style.PALETTE, strict=False):
             panel.plot(iteration[::stride], chain[::stride, column], color=colour, linewidth=0.5)
-    return figure_of(panels, "Iteration", x_text=EngFormatter(sep=""))
+    return figure_of(panels, "Iteration", columns=5, x_text=EngFormatter(sep=""))
 
 
 def correlations(matrix: pd.DataFrame) -> Figure:
@@ -208,10 +209,8 @@ def correlations(matrix: pd.DataFrame) -> Figure:
 
 def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Figure:
     """Return a histogram of the draws of R0 under each title."""
-    figure, grid = style.panel_for_each(len(draws), 2.3)
-    label = "R0 (new infections for each infection)" if len(draws) == 1 else "R0"
-    for (title, r0), axes in zip(draws.items(), grid, strict=True):
+    panels = [Panel(f"{title:.32}") for title in draws]
+    for r0, panel in zip(draws.values(), panels, strict=True):
         counts, bins = np.histogram(r0[np.isfinite(r0)].round(6), 30)  # a fixed R0 has no range
-        axes.stairs(counts, bins, fill=True, color=BLUE, alpha=0.6)
-        axes.set(title=f"{title:.32}", xlabel=label, ylabel="Draws")
-    return figure
+        panel.histogram(counts, bins, color=BLUE, alpha=0.6)
+    return figure_of(panels, "R0 (new infections for each infection)", "Draws", height=1.5)

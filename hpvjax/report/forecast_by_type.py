@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -97,10 +98,8 @@ def course(forecast: Forecast, rows: pd.DataFrame, title: str, ylabel: str = "")
     return panel
 
 
-def over_time(forecast: Forecast, panels: list[Panel], height: float = 1.8) -> Figure:
-    columns = 2 if len(panels) == 4 else 3
-    xlabel = forecast.scenarios.clock.axis_title
-    return figure_of(panels, xlabel, columns=columns, height=height, whole_x=True)
+def over_time(forecast: Forecast, panels: list[Panel], ylabel: str = "", **layout: Any) -> Figure:
+    return figure_of(panels, forecast.scenarios.clock.axis_title, ylabel, whole_x=True, **layout)
 
 
 def _courses(forecast: Forecast, table: pd.DataFrame) -> Figure:

@@ -19,7 +19,6 @@ from hpvjax.report.forecast_by_type import course, over_time, type_section
 from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import listed
-from hpvjax.report.small_panels import figure_of
 from hpvjax.study import numbers
 from hpvjax.study.scenarios import NONE
 from hpvjax.tables.words import period_label
@@ -207,7 +206,7 @@ def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
             panel.plot(surveyed[clock.column], surveyed[bound], ls=":", color=style.GREY, lw=0.8)
         panels.append(panel)
     unit = style.axis_label(study.headline).replace("\n", " ")
-    return figure_of(panels, clock.axis_title, unit, whole_x=True)
+    return over_time(forecast, panels, unit, columns=5)
 
 
 def _effect(forecast: Forecast) -> Figure:
@@ -220,7 +219,7 @@ def _effect(forecast: Forecast) -> Figure:
         "cases_averted": f"{headline.counted_as.capitalize()} averted so far",
     }
     panels = [course(forecast, rows_where(table, quantity=x), "", y) for x, y in labels.items()]
-    return over_time(forecast, panels, 2.2)
+    return over_time(forecast, panels, height=2.2)
 
 
 def _beside_observed(table: pd.DataFrame) -> Figure:

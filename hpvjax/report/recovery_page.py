@@ -93,7 +93,7 @@ def _trajectories(history: History, people: np.ndarray) -> Figure:
         own = np.s_[:, compartment, sex]
         panel.fill_between(years, low[own], high[own], color=style.SKY, label="95% band")
         panel.plot(years, truth[own], ls="--", color=style.VERMILION, linewidth=1, label="Truth")
-    return figure_of(panels, "Years since the introduction")
+    return figure_of(panels, "Years since the introduction", columns=5)
 
 
 def _estimates(table: pd.DataFrame) -> Figure:
@@ -110,7 +110,7 @@ def _estimates(table: pd.DataFrame) -> Figure:
             point = {"marker": marker, "color": colour, "markersize": 3, "label": label}
             panel.plot(fits["truth"], fits["mean"], ls="", **point)
         panels.append(panel)
-    return figure_of(panels, "Truth", "Posterior mean")
+    return figure_of(panels, "Truth", "Posterior mean", columns=5)
 
 
 def _ranks(table: pd.DataFrame) -> Figure:
@@ -125,4 +125,4 @@ def _ranks(table: pd.DataFrame) -> Figure:
         panel.fill_between([0, RANKS], low, high, color=style.GREY, alpha=0.25, lw=0)
         panel.histogram(rank_counts(rows["rank"]), edges, color=style.BLUE, alpha=0.7)
         panels.append(panel)
-    return figure_of(panels, "Rank", "Data sets")
+    return figure_of(panels, "Rank", "Data sets", columns=5)

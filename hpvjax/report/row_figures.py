@@ -33,7 +33,7 @@ def _by_mark(rows: pd.DataFrame, names: tuple[str, str]) -> Iterator[tuple[pd.Da
             yield rows[chosen], {"color": colour, "marker": marker, "label": name, "ls": ""}
 
 
-def _draw_bars(axes: style.Canvas, *ends: Any, **line: Any) -> None:
+def draw_bars(axes: style.Canvas, *ends: Any, **line: Any) -> None:
     """Draw bars from (x0, y0) to (x1, y1) as one broken line, which is the quickest to draw."""
     x0, y0, x1, y1, gap = np.broadcast_arrays(*(np.asarray(x, float) for x in (*ends, np.nan)))
     x, y = np.ravel([x0, x1, gap], "F"), np.ravel([y0, y1, gap], "F")
@@ -49,8 +49,8 @@ def draw_rows(axes: style.Canvas, rows: pd.DataFrame, names: tuple[str, str], si
         left, right, value = chosen["left"], chosen["right"], chosen["value"]
         middle = (left + right) / 2
         colour = point["color"]
-        _draw_bars(axes, left, value, right, value, color=colour, linewidth=0.6, linestyle=":")
-        _draw_bars(axes, middle, chosen["lower"], middle, chosen["upper"], color=colour, lw=1.2)
+        draw_bars(axes, left, value, right, value, color=colour, linewidth=0.6, linestyle=":")
+        draw_bars(axes, middle, chosen["lower"], middle, chosen["upper"], color=colour, lw=1.2)
         axes.plot(middle, value, markersize=size, **point)
 
 
@@ -77,12 +77,12 @@ def listed(rows: pd.DataFrame, model_name: str = "", names: tuple[str, str] = ("
     for (title, own), axes in zip(panels, grid[:, 0], strict=True):
         own = own.assign(y=np.arange(len(own)) - 0.15)
         y = own["y"] + 0.3
-        _draw_bars(axes, own["survey_low"], y, own["survey_high"], y, color=style.BLUE, lw=0.8)
-        _draw_bars(axes, own["model_low"], y, own["model_high"], y, c=style.BLUE, lw=4, alpha=0.4)
+        draw_bars(axes, own["survey_low"], y, own["survey_high"], y, color=style.BLUE, lw=0.8)
+        draw_bars(axes, own["model_low"], y, own["model_high"], y, c=style.BLUE, lw=4, alpha=0.4)
         axes.plot(own["model"], y, "|", color=style.BLUE, markersize=9, label=model_name)
         for chosen, point in _by_mark(own, names):
             y = chosen["y"]
-            _draw_bars(axes, chosen["lower"], y, chosen["upper"], y, color=point["color"], lw=1.2)
+            draw_bars(axes, chosen["lower"], y, chosen["upper"], y, color=point["color"], lw=1.2)
             axes.plot(chosen["value"], y, markersize=4.5, **point)
         axes.update_datalim([(0, 0)])
         axes.set_yticks(range(len(own)), own["label"].str[-_LONGEST_LABEL:], fontsize=8)

@@ -2,20 +2,19 @@
 
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.forecast.tables import of_all_types, rows_where
-from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.history import VACCINATED
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.report.small_panels import Panel, figure_of, steps
 from hpvjax.study.description import NO_THRESHOLD
 from hpvjax.study.study import Study
 
@@ -75,46 +74,43 @@ def _at_one_time(table: pd.DataFrame, study: Study) -> list[Block]:
     return [plot, wide.reset_index()]
 
 
-def _draw_course(
-    axes: Axes, study: Study, rows: pd.DataFrame, time_column: str | None, **line: Any
-) -> None:
-    """Draw the rows of one measure and sex: all ages together over time, or else by age."""
+def _panel(
+    study: Study, time_column: str | None, title: str, lines: list[tuple[pd.DataFrame, dict]]
+) -> Panel:
+    """Draw each line's rows, of one measure and sex: all ages over time, or else by age."""
     ages = study.structure.followed
-    by_age = rows["value"].to_numpy().reshape(-1, ages.ages)
-    if time_column:
-        people = study.population.aged(0, np.inf)[SEXES.index(rows["sex"].iloc[0])]
-        axes.plot(rows[time_column].unique(), np.average(by_age, 1, people), **line)
-    else:
-        axes.stairs(by_age[0], ages.age_edges, baseline=None, linewidth=1.5, **line)
-
-
-def _label(axes: Axes, measure: Measure, time_column: str | None) -> None:
-    axes.set(xlabel=_AXIS_TITLES[time_column], ylabel=style.axis_label(measure), ylim=(0, None))
+    panel = Panel(title, style.axis_label(study.measure_named(lines[0][0]["measure"].iloc[0])))
+    for rows, line in lines:
+        by_age = rows["value"].to_numpy().reshape(-1, ages.ages)
+        if time_column:
+            people = study.population.aged(0, np.inf)[SEXES.index(rows["sex"].iloc[0])]
+            panel.plot(rows[time_column].unique(), np.average(by_age, 1, people), **line)
+        else:
+            panel.plot(*steps(ages.age_edges, by_age[0]), **line)
+    panel.reach(0)
+    return panel
 
 
 def _by_sex(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
     """Return a panel for each measure, with a line for each sex."""
-    figure, grid = style.panel_for_each(len(study.measures), 3.2)
-    for measure, axes in zip(study.measures, grid, strict=True):
-        for index, sex in enumerate(SEXES):
-            rows = rows_where(table, measure=measure.name, sex=sex)
-            line = style.line_style(index)
-            _draw_course(axes, study, rows, time_column, label=style.SEX_NAMES[sex], **line)
-        _label(axes, measure, time_column)
-    return style.add_legend(figure)
+    lines = {x: style.line_style(k) | {"label": style.SEX_NAMES[x]} for k, x in enumerate(SEXES)}
+    panels = []
+    for measure in study.measures:
+        by_sex = [(rows_where(table, measure=measure.name, sex=x), lines[x]) for x in SEXES]
+        panels.append(_panel(study, time_column, "", by_sex))
+    return figure_of(panels, _AXIS_TITLES[time_column], height=2.3, whole_x=True)
 
 
 def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
     """Return a panel for each measure and sex, with a line for each group of types."""
-    measures = [measure for measure in study.measures if measure != VACCINATED]
     colours = style.type_colours(len(study.types))
-    figure, grid = style.panels(len(measures), len(SEXES), 2.6)
-    series = table.groupby(["measure", "sex", "type"])
-    for (measure, sex), axes in zip(product(measures, SEXES), grid.flat, strict=True):
-        for index, group in enumerate(study.types):
-            rows = series.get_group((measure.name, sex, group.name))
-            line = style.line_style(index) | {"color": colours[index]}
-            _draw_course(axes, study, rows, time_column, label=f"{group.title:.28}", **line)
-        axes.set_title(style.SEX_NAMES[sex])
-        _label(axes, measure, time_column)
-    return style.add_legend(figure)
+    lines = {
+        group.name: style.line_style(k) | {"color": colours[k], "label": f"{group.title:.28}"}
+        for k, group in enumerate(study.types)
+    }
+    panels = []
+    for measure, sex in product([x for x in study.measures if x != VACCINATED], SEXES):
+        rows = rows_where(table, measure=measure.name, sex=sex)
+        by_type = [(rows_where(rows, type=name), line) for name, line in lines.items()]
+        panels.append(_panel(study, time_column, style.SEX_NAMES[sex], by_type))
+    return figure_of(panels, _AXIS_TITLES[time_column], columns=len(SEXES), whole_x=True)

@@ -48,7 +48,7 @@ class Panel:
             self.shapes.append((("area", *area.items()), outline.T))
 
     def histogram(self, heights: np.ndarray, edges: np.ndarray, **area: Any) -> None:
-        self.fill_between(edges.repeat(2)[1:-1], 0, heights.repeat(2), linewidth=0, **area)
+        self.fill_between(*steps(edges, heights), 0, linewidth=0, **area)
 
     def reach(self, y: float) -> None:
         """Make the vertical axis long enough for this value."""
@@ -63,19 +63,25 @@ class Panel:
         return np.array([low - margin * [1, low[1] != 0], high + margin])
 
 
+def steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of a line that is level between each pair of edges."""
+    return np.repeat(edges, 2)[1:-1], np.repeat(heights, 2)
+
+
 def figure_of(
     panels: Sequence[Panel],
     xlabel: str,
     ylabel: str = "",
     *,
-    columns: int = 5,
-    height: float = 1.05,
+    columns: int | None = None,
+    height: float | None = None,
     whole_x: bool = False,
     x_text: Callable[[float], str] = "{:zg}".format,
     has_y_axis: bool = True,
 ) -> Figure:
     """Return the panels in reading order. `height` is that of one, and `whole_x` suits years."""
-    columns = min(len(panels), columns)
+    columns = min(len(panels), columns or (2 if len(panels) == 4 else 3))
+    height = height or (1.05 if columns > 4 else 1.8)
     rows = math.ceil(len(panels) / columns)
     lines = max(len(panel.title.splitlines()) for panel in panels)
     gap = np.array([0.5 if has_y_axis else 0.3, 0.45 + _LINE * lines])

@@ -192,15 +192,6 @@ def one_panel(height: float, **options: Any) -> tuple[Figure, Axes]:
     return figure, grid[0, 0]
 
 
-def panel_for_each(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Return a figure and `count` axes, in rows of at most three."""
-    columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panels(math.ceil(count / columns), columns, height, **options)
-    for axes in grid.flat[count:]:
-        axes.remove()
-    return figure, list(grid.flat[:count])
-
-
 def whom(sex: str, age: str) -> str:
     """Return a label such as "female 15-19", or "female, all ages"."""
     return f"{sex}, all ages" if age == "all" else f"{sex} {age}"
