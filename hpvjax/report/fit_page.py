@@ -22,7 +22,7 @@ from hpvjax.report.row_figures import MOST_LISTED, against_fit
 from hpvjax.study import description
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
-from hpvjax.tables.words import FALL
+from hpvjax.tables.words import FALL, STANDARDISED_AGES
 
 _MOST_SNAPSHOTS = 4
 

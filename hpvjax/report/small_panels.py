@@ -16,8 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
-from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import nonsingular
+from matplotlib.ticker import Locator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from hpvjax.report import style
@@ -58,7 +57,7 @@ class Panel:
         """Return the lower left and upper right corners. An axis from 0 has no margin below."""
         points = np.ma.masked_invalid(np.vstack([points for _, points in self.shapes]))
         ranges = zip(points.min(axis=0).filled(0), points.max(axis=0).filled(0), strict=True)
-        low, high = np.transpose([nonsingular(a, b or float(a == 0), 0.05) for a, b in ranges])
+        low, high = np.transpose([Locator().nonsingular(a, b or float(a == 0)) for a, b in ranges])
         margin = _MARGIN * (high - low)
         return np.array([low - margin * [1, low[1] != 0], high + margin])
 
@@ -104,11 +103,11 @@ def figure_of(
         scale = size / (high - low)
         for kind, points in panel.shapes:
             shapes[kind].append(corner + (points - low) * scale)
-        title_at = corner + size * [0.5, 1] + [0, 0.08]
-        sheet.text(*title_at, panel.title, ha="center", size=10 if lines == 1 else 8.5)
+        x, y = corner + size * [0.5, 1] + [0, 0.08]
+        sheet.text(x, y, panel.title, ha="center", size=10 if lines == 1 else 8.5)
         if panel.ylabel:
-            label_at = corner + size * [0, 0.5] - [0.55, 0]
-            sheet.text(*label_at, panel.ylabel, ha="center", rotation=90, rotation_mode="anchor")
+            x, y = corner + size * [0, 0.5] - [0.55, 0]
+            sheet.text(x, y, panel.ylabel, ha="center", rotation=90, rotation_mode="anchor")
 
         for k, (locator, as_text) in enumerate(axes[: 1 + has_y_axis]):
             along, outward = np.eye(2)[k], -np.eye(2)[1 - k]

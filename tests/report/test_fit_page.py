@@ -1,0 +1,123 @@
+"""A fit's page, on invented draws in which every view of the people has a value of its own."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import hpvjax
+from hpvjax.inference.fit import SUMMARY_COLUMNS, Fit
+from hpvjax.inference.forward import labelled_rates
+from hpvjax.report import fit_figures
+from hpvjax.report.fit_by_type import shares_of_headline
+from hpvjax.report.fit_page import fit_page
+
+DRAWS = 20
+LEVELS = {
+    "all": 20, "hpv16": 12, "hpv18": 3, "three": 4, "hpv16, vaccinated": 1.25,
+    "hpv16, unvaccinated": 7,
+}  # fmt: skip
+MORE_ROWS = [
+    {"age": "18-27", "year": "2013-2014", "among": "unvaccinated"},
+    {"age": "all", "year": "2016", "born": "1995-1997"},
+]
+
+
+@pytest.fixture(scope="module")
+def fit(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("page") / "study"
+    shutil.copytree(Path(__file__).parents[1] / "reference" / "cohorts", folder)
+    row = {"measure": "prevalence", "type": "16", "sex": "female", "unit": "%", "value": 5}
+    more = pd.DataFrame([row | {"lower": 4, "upper": 6} | own for own in MORE_ROWS])
+    pd.concat([pd.read_csv(folder / "rows.csv", dtype=str), more]).to_csv(
+        folder / "rows.csv", index=False
+    )
+    file = folder / "study.toml"
+    text = file.read_text().replace("TRm = 0.6", 'TRm = "uniform(0, 1)"')
+    file.write_text(text.replace("TRf = 0.8", 'TRf = "uniform(0, 1)"'))
+    study = replace(hpvjax.load_study(file), warnings=("A <b>stored</b> warning.",))
+
+    rng = np.random.default_rng(0)
+    shape = len(study.design.times), len(study.views), len(study.measures), 2
+    rates = labelled_rates(study, np.ones((DRAWS, *shape, study.structure.followed.ages)), "sample")
+    rates *= xr.DataArray([LEVELS.get(view.name, 10) for view in study.views], dims="type")
+    model = 100.0 + np.arange(len(study.data))
+    observed = study.data["value"].to_numpy()
+    evenly = np.linspace(0, 1, DRAWS)[None]
+    groups = {
+        "posterior": {
+            "TRm": (("chain", "draw"), evenly),
+            "TRf": (("chain", "draw"), evenly[:, ::-1]),
+        },
+        "summary": {x: ("parameter", np.ones(2)) for x in SUMMARY_COLUMNS}
+        | {"parameter": study.labels},
+        "fitted": dict.fromkeys(("model", "model_low", "model_high"), ("row", model)),
+        "observed_data": {"value": ("row", observed)},
+        "posterior_predictive": {
+            "value": (("draw", "row"), rng.normal(observed, 1, (DRAWS, len(model))))
+        },
+        "derived": {
+            "rate": rates,
+            "R0": (("sample", "group"), rng.uniform(1, 2, (DRAWS, 3))),
+            "group": [group.name for group in study.types],
+        },
+    }
+    run = {
+        "sampler": "external",
+        "seed": 0,
+        "chains": 1,
+        "iterations": DRAWS,
+        "warmup": 0,
+        "thin": 1,
+    }
+    tree = xr.DataTree.from_dict({name: xr.Dataset(x) for name, x in groups.items()})
+    return Fit(study, tree, run | {"goal": {"ess": 1}})
+
+
+@pytest.fixture(scope="module")
+def plots(fit):
+    return {plot.name: plot for plot in fit_page(fit).plots}
+
+
+def line_named(axes, label):
+    (line,) = [line for line in axes.lines if line.get_label() == label]
+    return line
+
+
+@pytest.mark.parametrize("among", ["vaccinated", "unvaccinated"])
+def test_a_row_of_some_people_lies_on_their_own_series(plots, monkeypatch, among):
+    monkeypatch.setattr(fit_figures, "figure_of", lambda panels, *_, **__: panels)
+    (panel,) = [x for x in plots["series"].figure() if f"HPV-16, {among}" in x.title]
+    (curve,) = [points for look, points in panel.shapes if ("label", " Model") in look]
+    assert dict(curve)[2013] == pytest.approx(LEVELS[f"hpv16, {among}"])
+
+
+def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots):
+    by_age = [plot for name, plot in plots.items() if name.endswith("-of-hpv16")]
+    (axes,) = [axes for plot in by_age for axes in plot.figure().axes]
+    points = [y for line in axes.lines if line.get_marker() in "oD" for y in line.get_ydata()]
+    assert points == [9]
+    np.testing.assert_allclose(axes.patches[-1].get_data().values, LEVELS["hpv16"])
+
+
+def test_a_birth_cohort_is_listed_beside_its_own_value(fit, plots):
+    (axes,) = plots["other-rows"].figure().axes
+    assert "born 1995-1997" in axes.get_yticklabels()[0].get_text()
+    model = line_named(axes, "Model, 95% interval").get_xdata()
+    assert list(model) == [fit.table()["model"].iloc[-1]]
+
+
+def test_each_groups_share_is_of_all_types(fit):
+    np.testing.assert_allclose(shares_of_headline(fit)["mean"], [60, 15, 20])
+
+
+def test_the_page_has_stored_warnings_standards_and_meanings(fit, tmp_path):
+    page = hpvjax.write_report(fit, tmp_path).read_text("utf-8")
+    assert "<li>A &lt;b&gt;stored&lt;/b&gt; warning.</li>" in page
+    assert ">Segi standard</td>" in page
+    assert "probability of acquiring infection in a partnership (TRm, TRf)" in page
+    assert (tmp_path / "figures" / "series.png").read_bytes().startswith(b"\x89PNG")
