@@ -160,7 +160,6 @@ def panels(
     left: float = 0.85,
     gap: tuple[float, float] = (0.85, 0.8),
     bottom: float = 0.55,
-    headroom: float = 0,
 ) -> tuple[Figure, np.ndarray]:
     """Return a figure and its axes, by row and column.
 
@@ -200,11 +199,6 @@ def whom(sex: str, age: str) -> str:
 def top_down(count: int) -> tuple[float, float]:
     """Return the limits of a y axis that lists `count` items, with the first at the top."""
     return count - 0.5, -0.5
-
-
-def legend_headroom(entries: int) -> float:
-    """Return the inches that a legend takes beyond its first row."""
-    return 0.2 * (math.ceil(entries / _legend_columns()) - 1)
 
 
 def add_legend(figure: Figure) -> Figure:
