@@ -30,8 +30,8 @@ from hpvjax.validation.reference import FOLDER, LEVELS, Reference  # noqa: E402
 LADDER = {
     "hpv6-11": (20_000, 4000),
     "hpv6-11-flexible": (10_000, 4000),
-    "india": (3000, 2500),
-    "australia": (3000, 800),
+    "india": (2000, 600),
+    "australia": (2000, 450),
     "synthetic": (2000, 30_000),
 }
 MOST_GAP = 0.15  # in sds
