@@ -13,6 +13,7 @@ from hpvjax.likelihoods.rows import periods_of, row_weights
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.page import Plot
+from hpvjax.study.scenarios import CURRENT
 
 
 def headline_plot(forecast: Forecast) -> Plot:
@@ -58,7 +59,8 @@ def _data_points(forecast: Forecast, course: pd.DataFrame) -> pd.Series:
         people=[row_weights(row, study.population, study.measures)[1] for row in data.itertuples()],
         middle=np.nan_to_num(periods.mean(axis=1), nan=clock.start),
     )
-    past = forecast.scenarios.reported[1 if study.programme else 0].name
+    # Without a programme of the study's own, all scenarios share one past.
+    past = CURRENT if study.programme else course["programme"].iloc[0]
     fitted = course[course["programme"] == past]
     points = {}
     for middle, rows in data.groupby("middle"):
