@@ -1,12 +1,10 @@
 """The figures of a calibration: the model against the data, and the posterior."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -16,7 +14,7 @@ from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.row_figures import MISSED, draw_bars, draw_rows, is_missed
-from hpvjax.report.small_panels import Panel, figure_of
+from hpvjax.report.small_panels import Panel, figure_of, on_one_scale, steps
 from hpvjax.report.style import BLUE, GREY, INK, VERMILION
 from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
@@ -68,31 +66,28 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Figure:
     if study.types:
         titles = {sex: f"{name}: {study.title_of(types):.26}" for sex, name in titles.items()}
     names = "Data, 95% interval" if data["lower"].notna().any() else "Data", MISSED
-    figure, grid = style.panels(len(measures), len(sexes), 3.0)
-    for measure, row in zip(measures, grid, strict=True):
+    panels = []
+    for measure in measures:
         rows = data[data["measure"] == measure.name]
         by_time = of_types.sel(measure=measure.name).transpose(..., "time").to_numpy()
         rates = by_time @ study.design.periods[rows["place"].iloc[0]]
-        for sex, axes in zip(sexes, row, strict=True):
+        own = [Panel(titles[sex], style.axis_label(measure)) for sex in sexes]
+        for sex, panel in zip(sexes, own, strict=True):
             people = people_of(study, sex)
-            _draw_model_by_age(axes, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
+            _draw_model_by_age(panel, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
             is_drawn = (rows["sex"] == sex) & ~rows["age"].isin(STANDARDISED_AGES)
-            draw_rows(axes, rows[is_drawn], names, 4.5)
-            axes.set(title=titles[sex], xlabel="Age (years)")
-            axes.set_ylabel(style.axis_label(measure))
-        top = 1.03 * max(axes.get_ylim()[1] for axes in row)
-        for axes in row:
-            axes.set_ylim(min(0, 1.1 * rows["value"].min()), top)
-    return style.add_legend(figure)
+            draw_rows(panel, rows[is_drawn], names, 4.5)
+        panels += on_one_scale(own)
+    return figure_of(panels, "Age (years)", columns=len(sexes), height=2.2, whole_x=True)
 
 
-def _draw_model_by_age(axes: Axes, draws: np.ndarray, edges: tuple[float, ...]) -> None:
+def _draw_model_by_age(panel: Panel, draws: np.ndarray, edges: tuple[float, ...]) -> None:
     """Draw the mean and the 95% band of rates that are by [draw, age]."""
-    low, high = np.nanquantile(draws, BAND, axis=0)
-    band: dict[str, Any] = {"fill": True, "color": BLUE, "alpha": 0.25, "linewidth": 0}
-    axes.stairs(high, edges, baseline=low, label="Model, 95% band", **band)
-    mean = np.nanmean(draws, axis=0)
-    axes.stairs(mean, edges, baseline=None, color=BLUE, linewidth=1.6, label="Model, mean")
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    ages, mean = steps(edges, draws.mean(axis=0))
+    low, high = np.quantile(draws, BAND, axis=0).repeat(2, axis=1)
+    panel.fill_between(ages, low, high, color=BLUE, alpha=0.25, lw=0, label="Model, 95% band")
+    panel.plot(ages, mean, color=BLUE, linewidth=1.6, label="Model, mean")
 
 
 def fit_by_year(study: Study, series: pd.DataFrame, is_held: np.ndarray | bool = False) -> Figure:
@@ -200,8 +195,10 @@ def correlations(matrix: pd.DataFrame) -> Figure:
     below_diagonal = np.where(np.tri(len(matrix), k=-1), matrix, np.nan)
     image = axes.imshow(below_diagonal, cmap="RdBu_r", vmin=-1, vmax=1)
     size = 8 if len(matrix) <= 36 else 6
-    axes.set_xticks(range(len(matrix)), matrix.index, rotation=90, fontsize=size)
-    axes.set_yticks(range(len(matrix)), matrix.index, fontsize=size)
+    axes.set(xticks=[], yticks=[])  # plain text is much quicker to draw
+    for place, label in enumerate(matrix.index):
+        axes.text(-0.7, place, label, size=size, ha="right", va="center")
+        axes.text(place, len(matrix) - 0.3, label, size=size, ha="center", va="top", rotation=90)
     axes.set_anchor("C")
     figure.colorbar(image, axes.inset_axes((0.85, 0.45, 0.035, 0.5)), label="Correlation")
     return figure

@@ -226,9 +226,10 @@ def _ran_chains(run: dict[str, Any]) -> bool:
 
 def _how_drawn(run: dict[str, Any]) -> str:
     if _ran_chains(run):
+        kept = f"one draw in {run['thin']}" if run["thin"] > 1 else "every later draw"
         return (
             f"{run['chains']} chains ran for {run['iterations']:,} iterations each, of which "
-            f"{run['warmup']:,} were warm-up, and one draw in {run['thin']} was kept."
+            f"{run['warmup']:,} were warm-up, and {kept} was kept."
         )
     if run["rows_inside"] is None:
         return f"{run['iterations']:,} points from the prior were weighted by their likelihood."

@@ -19,6 +19,7 @@ from hpvjax.report.forecast_by_type import course, over_time, type_section
 from hpvjax.report.headline_figure import headline_plot
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import listed
+from hpvjax.report.small_panels import on_one_scale
 from hpvjax.study import numbers
 from hpvjax.study.scenarios import NONE
 from hpvjax.tables.words import period_label
@@ -184,11 +185,11 @@ def _every_measure(forecast: Forecast) -> Figure:
     panels = []
     for measure in forecast.study.measures:
         rows = rows_where(table, measure=measure.name)
-        for sex in SEXES_AND_BOTH:
-            panel = course(forecast, rows_where(rows, sex=sex), style.SEX_NAMES[sex])
-            panel.reach(rows["high"].max())
-            panels.append(panel)
-        panels[-len(SEXES_AND_BOTH)].ylabel = style.axis_label(measure)
+        own = [
+            course(forecast, rows_where(rows, sex=x), style.SEX_NAMES[x]) for x in SEXES_AND_BOTH
+        ]
+        own[0].ylabel = style.axis_label(measure)
+        panels += on_one_scale(own)
     return over_time(forecast, panels)
 
 

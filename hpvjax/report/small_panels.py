@@ -62,6 +62,15 @@ class Panel:
         return np.array([low - margin * [1, low[1] != 0], high + margin])
 
 
+def on_one_scale(panels: list[Panel]) -> list[Panel]:
+    """Return the panels with vertical axes that are alike, and reach 0."""
+    y = np.concatenate([[0], *(points[:, 1] for panel in panels for _, points in panel.shapes)])
+    for panel in panels:
+        panel.reach(np.nanmin(y))
+        panel.reach(np.nanmax(y))
+    return panels
+
+
 def steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of a line that is level between each pair of edges."""
     return np.repeat(edges, 2)[1:-1], np.repeat(heights, 2)

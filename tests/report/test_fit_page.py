@@ -96,12 +96,12 @@ def test_a_row_of_some_people_lies_on_their_own_series(plots, monkeypatch, among
     assert dict(curve)[2013] == pytest.approx(LEVELS[f"hpv16, {among}"])
 
 
-def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots):
-    by_age = [plot for name, plot in plots.items() if name.endswith("-of-hpv16")]
-    (axes,) = [axes for plot in by_age for axes in plot.figure().axes]
-    points = [y for line in axes.lines if line.get_marker() in "oD" for y in line.get_ydata()]
-    assert points == [9]
-    np.testing.assert_allclose(axes.patches[-1].get_data().values, LEVELS["hpv16"])
+def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots, monkeypatch):
+    monkeypatch.setattr(fit_figures, "figure_of", lambda panels, *_, **__: panels)
+    (panel,) = [x for name in plots if name.endswith("-of-hpv16") for x in plots[name].figure()]
+    assert [y for look, xy in panel.shapes if ("ls", "") in look for _, y in xy] == [9]
+    (curve,) = [points for look, points in panel.shapes if ("label", "Model, mean") in look]
+    np.testing.assert_allclose(curve[:, 1], LEVELS["hpv16"])
 
 
 def test_a_birth_cohort_is_listed_beside_its_own_value(fit, plots):
