@@ -5,13 +5,18 @@ import numpy as np
 import pytest
 
 import hpvjax
-from tests.support import small_dated_study
+from tests.solvers.courses import small
+from tests.support import DATED_PROGRAMME, DATED_ROWS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*only the part of the ages all")
 
 
 def paper(**options):
     return hpvjax.target(hpvjax.load_study("hpv6-11"), **options)
+
+
+def dated(ageing):
+    return hpvjax.target(small(ageing, data=DATED_ROWS, programme=DATED_PROGRAMME))
 
 
 def near_the_centre(target):
@@ -40,11 +45,12 @@ def test_the_hessian_at_the_equilibrium_agrees_with_differences():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: hpvjax.target(small_dated_study()),
+        lambda: dated("cohorts"),
+        lambda: dated("groups"),
         lambda: paper(solver="kvaerno", rtol=1e-8),
         lambda: hpvjax.target(hpvjax.load_study("hpv6-and-11")),
     ],
-    ids=["fixed steps", "Kvaerno", "types"],
+    ids=["cohorts", "groups", "Kvaerno", "types"],
 )
 def test_hessian_vector_products_agree_with_differences(build):
     target = build()

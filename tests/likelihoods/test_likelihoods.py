@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import hpvjax
-from tests.support import FORWARD, TRUTH
+from tests.support import DATED_ROWS, FORWARD, TRUTH, small_dated_study
 
 AT_REST, OVER_TIME = FORWARD["truth"]["equilibrium"], FORWARD["truth"]["time_course"]
 
@@ -82,3 +82,19 @@ def test_activity_rows_average_to_the_whole():
     assert rows @ [0.6, 0.27, 0.11, 0.02] == pytest.approx(
         AT_REST["seroprevalence"][0][3], rel=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
+@pytest.mark.parametrize(("given", "of_its_size"), [({}, 0.25), ({"fall_discrepancy": 0}, 0)])
+def test_the_error_of_a_fall_grows_with_the_models_fall(given, of_its_size):
+    study = small_dated_study(DATED_ROWS.iloc[[4]], **given)  # 65%, from 55 to 73
+    likelihood = study.build_likelihood()
+    noise = study.noise_parameters(np.array([prior.centre for _, prior in study.columns]))
+    for fall in (-20, 10, 93):
+        terms = np.array([100 - fall, 100.0])
+        left = np.log(1 - fall / 100)
+        sd = np.linalg.norm([np.log(45 / 27) / 3.92, 0.1, of_its_size * left])
+        found = likelihood.by_row(terms, likelihood.observed, noise)
+        np.testing.assert_allclose(found, stats.norm.logpdf(np.log(0.35), left, sd))
+        falls = likelihood.simulate(np.random.default_rng(0), np.tile(terms, (20_000, 1)), noise)
+        assert stats.kstest(np.log1p(-falls[:, 0] / 100), "norm", (left, sd)).pvalue > 1e-3

@@ -7,15 +7,42 @@ import numpy as np
 import pytest
 
 import hpvjax
-from tests.support import DATED_ROWS, DECLARED, small_dated_study
+from tests.solvers.courses import (
+    REFERENCE,
+    TIGHT,
+    USUAL,
+    centre,
+    error_of,
+    evaluated,
+    small,
+    yearly_means,
+)
+from tests.support import DATED_PROGRAMME, DATED_ROWS, DECLARED
 
 EXPECTED = json.loads((DECLARED / "expected.json").read_text())
+OF_COHORTS = json.loads((REFERENCE / "cohorts" / "expected.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 
 
-def evaluated(study, values, **options):
-    target = hpvjax.target(study, **options)
-    return jax.jit(target.evaluate)(np.array(values), target.observed)
+@pytest.fixture(scope="module")
+def cohorts():
+    """A target needs a free parameter."""
+    parameters = {"discrepancy": "uniform(0, 0.3)"}
+    return hpvjax.load_study(REFERENCE / "cohorts" / "study.toml", parameters=parameters)
+
+
+@pytest.mark.parametrize(
+    ("solver", "tolerance"), [(USUAL, 1e-3), (TIGHT, 1e-6)], ids=["usual", "tight"]
+)
+def test_cohorts_their_rows_and_their_likelihood_match_the_reference(cohorts, solver, tolerance):
+    found = evaluated(cohorts, [0.15], rtol=solver.rtol)
+    np.testing.assert_allclose(found.rows, OF_COHORTS["rows"], rtol=tolerance)
+    np.testing.assert_allclose(found.log_likelihood, OF_COHORTS["log_likelihood"], rtol=tolerance)
+
+    means = yearly_means(cohorts, [cohorts.programme], 2030, solver)[:, :1, :3]
+    by_year = {"2007": OF_COHORTS["equilibrium"], **OF_COHORTS["yearly_means"]}
+    wanted = np.array([[list(x.values())] for x in by_year.values()])
+    assert error_of(means[[int(year) - 2007 for year in by_year]], wanted) < tolerance
 
 
 def test_yearly_means_match_the_reference():
@@ -35,20 +62,20 @@ def test_rows_and_their_likelihood_match_the_reference(solver):
     np.testing.assert_allclose(found.log_likelihood, EXPECTED["log_likelihood"], rtol=1e-4)
 
 
-def test_with_no_doses_a_dated_row_is_the_equilibrium():
-    rows = DATED_ROWS.iloc[[0, 2, 5, 4]]
-    study = small_dated_study(rows)
-    values = [0 if label == "uptake" else prior.centre for label, prior in study.columns]
-    before, *later, fall = evaluated(study, values).rows
+@pytest.mark.parametrize("ageing", ["cohorts", "groups"])
+def test_with_no_doses_a_dated_row_is_the_equilibrium(ageing):
+    study = small(ageing, data=DATED_ROWS.iloc[[0, 2, 5, 4]], programme=DATED_PROGRAMME)
+    before, *later, fall = evaluated(study, centre(study, uptake=0)).rows
     np.testing.assert_allclose(later, before, rtol=1e-8)
     assert before > 1 and abs(fall) < 1e-6
 
 
 @pytest.mark.slow
-def test_a_stiff_history_is_solved_in_the_same_few_steps():
+@pytest.mark.parametrize("ageing", ["cohorts", "groups"])
+def test_a_stiff_history_needs_no_choice_of_solver(ageing):
     flows = {"S -> I": "force", "I -> X": "1 / duration", "X -> R": 5000, "R -> S": 0.2}
-    study = hpvjax.load_study(
-        DECLARED.parent / "small.toml",
+    study = small(
+        ageing,
         data=DATED_ROWS,
         programme={
             "efficacy": "efficacy",
@@ -61,14 +88,23 @@ def test_a_stiff_history_is_solved_in_the_same_few_steps():
             "flows": flows,
         },
     )
-    values = [prior.centre for _, prior in study.columns]
+    values = centre(study)
     exact = evaluated(study, values, solver="kvaerno", rtol=1e-7)
-    np.testing.assert_allclose(evaluated(study, values).rows, exact.rows, rtol=2e-3)
+    np.testing.assert_allclose(evaluated(study, values).rows, exact.rows, rtol=1e-3)
 
 
 @pytest.mark.slow
-def test_the_gradient_matches_finite_differences_under_vmap():
-    target = hpvjax.target(small_dated_study())
+@pytest.mark.parametrize(
+    ("ageing", "solver"),
+    [
+        ("cohorts", "auto"),
+        ("groups", "auto"),
+        pytest.param("cohorts", "kvaerno", marks=pytest.mark.release),
+        pytest.param("groups", "tsit5", marks=pytest.mark.release),
+    ],
+)
+def test_the_gradient_matches_finite_differences_under_vmap(ageing, solver):
+    target = hpvjax.target(small(ageing, data=DATED_ROWS, programme=DATED_PROGRAMME), solver=solver)
     shifts = 1e-5 * np.eye(target.dimension)
     at = target.sample_prior(jax.random.key(0)) + np.vstack([0 * shifts[0], shifts, -shifts])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(target.logdensity_fn)))(at)

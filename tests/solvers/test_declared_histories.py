@@ -10,7 +10,7 @@ import hpvjax
 from hpvjax.model.balance import Balance, Flows, infectiousness
 from hpvjax.model.dynamics import vector_field
 from hpvjax.model.reproduction import reproduction_number
-from hpvjax.solvers.equilibrium import equilibrium
+from tests.solvers.courses import centre, many_courses, settled_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 SMALL = {"age_edges": [15, 18, 25, 40, 60], "activity_shares": [0.8, 0.2]}
@@ -47,7 +47,7 @@ def test_the_equilibrium_and_r0_of_a_random_history(seed):
 
     def solve(values):
         model = study.model_at(values)
-        state = equilibrium(model)
+        state = settled_state(model)
         score = (state * np.linspace(1, 2, state.size).reshape(state.shape) ** 2).sum()
         infected = infectiousness(model.rates.infectious, state).max()
         return score, (state, vector_field(0, state, model), infected, reproduction_number(model))
@@ -95,3 +95,17 @@ def test_where_reinfection_lasts_longer_the_introduction_decides(introduced, per
     assert (direct.observables["value"].max() > 1) == persists
     settled = hpvjax.simulate(study, years=900).observables.query("time == 900")
     np.testing.assert_allclose(direct.observables["value"], settled["value"], 1e-5, 1e-7)
+
+
+@pytest.mark.slow
+def test_cohorts_too_settle_where_their_introduction_leads():
+    flows = {"S -> I": "force", "I -> R": 2, "R -> J": "force", "J -> R": 0.1}
+    history = {"compartments": ["S", "I", "R", "J"], "infectious": ["I", "J"], "flows": flows}
+    parameters = {"TR": 0.6, "EPSa": 0.5, "EPSr": 0.5, "initial_infected": "uniform(0, 1)"}
+    study = study_of(history, model={"ageing": "cohorts"}, **parameters)
+    assert not study.declaration.r0_decides and study.r0_on_host(centre(study)) < 1
+    values = np.array([centre(study, initial_infected=x) for x in (0.3, 1e-5)])
+    nobody = {"efficacy": 1, "entry": [{"sex": "female", "coverage": 0, "first_year": 2000}]}
+    endemic, free = many_courses(study, [nobody], 2100, values)
+    assert endemic[0].max() > 1 and not free.any()
+    np.testing.assert_allclose(endemic[-1], endemic[0], rtol=1e-7)

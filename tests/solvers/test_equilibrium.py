@@ -5,7 +5,8 @@ import pytest
 from hpvjax.model.dynamics import vector_field
 from hpvjax.model.reproduction import reproduction_number
 from hpvjax.solvers.equilibrium import equilibrium
-from tests.support import FORWARD, TRUTH, expected, model_of, rates_of
+from tests.solvers.courses import USUAL, rates_of, settled_state
+from tests.support import FORWARD, TRUTH, expected, model_of
 
 INFECTED = 1
 
@@ -13,14 +14,14 @@ INFECTED = 1
 @jax.jit
 def rates(parameters):
     model = model_of(parameters)
-    return rates_of(model, equilibrium(model))
+    return rates_of(model, equilibrium(model, USUAL))
 
 
 @jax.jit
 @jax.vmap
 def solve_many(parameters):
     model = model_of(TRUTH | parameters)
-    state = equilibrium(model)
+    state = settled_state(model)
     return state, vector_field(0, state, model), reproduction_number(model)
 
 

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from hpvjax.model.dynamics import initial_state
+from hpvjax.solvers.course import infection_in
 from hpvjax.solvers.time_course import time_course
-from tests.support import FORWARD, TRUTH, expected, model_of, rates_of
+from tests.solvers.courses import rates_of
+from tests.support import FORWARD, TRUTH, expected, model_of
 
 REFERENCE = FORWARD["truth"]["time_course"]
 TIMES = np.array([float(year) for year in REFERENCE])
@@ -16,7 +18,7 @@ TIMES = np.array([float(year) for year in REFERENCE])
 def solve(parameters, solver):
     model = model_of(parameters)
     states = time_course(model, initial_state(model), TIMES, solver=solver, rtol=1e-8)
-    return states, jax.vmap(partial(rates_of, model))(states)
+    return states, jax.vmap(lambda x: rates_of(model, infection_in(model, x)))(states)
 
 
 @pytest.mark.parametrize("solver", ["kvaerno", "tsit5"])

@@ -2,37 +2,23 @@
 
 import json
 
-import jax
 import numpy as np
 import pytest
 
 import hpvjax
 from hpvjax.model.clock import Clock
-from hpvjax.solvers import course as course_module
-from hpvjax.solvers.course import AT_EQUILIBRIUM, Solver, course
+from hpvjax.solvers.solver import Solver
 from hpvjax.study.scenario import Scenario
+from tests.solvers import courses
+from tests.solvers.courses import USUAL
 from tests.support import DATED_PROGRAMME, DECLARED, TYPED, typed_study
 
 EXPECTED = json.loads((TYPED / "expected.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 
 
-def yearly_means(study, until, rtol=1e-4):
-    """By fixed steps, in [year, type, measure, sex, age]. The first year is the equilibrium."""
-    scenario = Scenario.of("current", study.programme)
-    clock = Clock.calendar(study.programme.first_year, until)
-    timeline = scenario.timeline(study.structure, clock, study.type_groups)
-
-    def solve(values):
-        numbers = study.parameter_map.numbers_by_group(scenario.named, values)
-        doses = scenario.doses(numbers, study.type_groups)
-        models_with = study.parameter_map.models_with(values)
-        solved = course(
-            models_with, Solver("auto", rtol), AT_EQUILIBRIUM, timeline, doses, study.type_sets
-        )
-        return [study.population.over_activity(x) for x in (solved.measures, solved.years.mean)]
-
-    return np.concatenate(jax.jit(solve)(np.array([prior.centre for _, prior in study.columns])))
+def yearly_means(study, until, solver=USUAL):
+    return courses.yearly_means(study, [study.programme], until, solver)
 
 
 def small(types, efficacy="efficacy", **options):
@@ -47,10 +33,10 @@ def small(types, efficacy="efficacy", **options):
     )
 
 
-def test_the_fixed_steps_match_the_reference(tmp_path):
+def test_the_steps_of_groups_match_the_reference(tmp_path):
     study = typed_study(tmp_path, data=None)
-    found = yearly_means(study, 2030, rtol=1e-7)
-    names = [type_set.name for type_set in study.type_sets]
+    found = yearly_means(study, 2030, Solver(rtol=1e-7))
+    names = [type_set.name for type_set in study.reported_types]
     measures = [measure.name for measure in study.measures]
     for year, by_measure in {"2007": EXPECTED["equilibrium"], **EXPECTED["yearly_means"]}.items():
         for measure, by_type in by_measure.items():
@@ -60,7 +46,7 @@ def test_the_fixed_steps_match_the_reference(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_simulation_by_kvaerno_matches_the_reference(tmp_path):
+def test_a_simulation_matches_the_reference(tmp_path):
     result = hpvjax.simulate(typed_study(tmp_path, data=None), until=2030)
     assert result.R0_by_type == pytest.approx(EXPECTED["R0"], rel=1e-6)
     assert list(result.states["type"]) == ["hpv16", "hpv18", "31/45", "33"]
@@ -86,18 +72,13 @@ def test_a_group_of_two_equals_two_groups_of_one_and_one_group_equals_no_types()
     assert (together[:, 1] < 2 * pooled[:, 1]).all() and (together[:, 1] > pooled[:, 1]).all()
 
 
-def test_alike_members_are_solved_once_and_untouched_ones_not_at_all(monkeypatch):
+def test_alike_members_are_solved_once_and_untouched_ones_not_at_all():
     study = small({"a": {"members": [16, 18, 31]}, "b": {"members": [35, 39]}}, {"16/18": 0.9})
-    solved = []
-    for_each = course_module.for_each
-
-    def counting(function, items, **options):
-        solved.append(len(items))
-        return for_each(function, items, **options)
-
-    monkeypatch.setattr(course_module, "for_each", counting)
+    scenario = Scenario.of("current", study.programme)
+    timeline = scenario.timeline(study.declaration, Clock.calendar(2005, 2008))
+    assert [batch.members for batch in timeline.batches] == [(16, 18), (31,), (35, 39)]
+    assert timeline.order[0] == 0 and timeline.solves.tolist() == [0, 0, 1, 1]
     means = yearly_means(study, 2015)
-    assert solved == [2, 1]  # each group's equilibrium, and then 16 and 18 as one
     np.testing.assert_allclose(
         means[:, 2, :2], np.broadcast_to(means[0, 2, :2], means[:, 2, :2].shape)
     )
