@@ -9,6 +9,7 @@ import platform
 import re
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks.harness import Row, run_python
@@ -19,21 +20,23 @@ CORES = {
     "scaling": 2,
     "density": 1,
     "kvaerno": 1,
-    "dated": 1,
     "forecast": 1,
     "memory": 2,
     "histories": 1,
     "type_groups": 1,
     "commands": 2,
     "policy": 2,
+    "hpvsim": 2,
     "suite": 2,
+    "gpu": None,  # all of them
 }
 
 
 def describe_machine() -> str:
     name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "numba", "scipy"))
-    cores = min(2, len(os.sched_getaffinity(0)))
+    installed = filter(find_spec, ("jax", "diffrax", "numba", "scipy"))
+    packages = ", ".join(f"{name} {version(name)}" for name in installed)
+    cores = len(os.sched_getaffinity(0))
     processor = name[1] if name else platform.machine()
     return f"Python {platform.python_version()}, {packages}; {cores} cores of {processor}."
 

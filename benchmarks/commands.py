@@ -31,8 +31,8 @@ def in_units(
     goal: float | None,
     turns: int = 3,
     most_gigabytes: float = 2,
-) -> None:
-    """The least of each, with the unit timed before and after every turn."""
+) -> Finished:
+    """Report and return the quickest turn. The unit is timed before and after each."""
     units, runs = [run_python(UNIT, 2).seconds], []
     for _ in range(turns):
         runs.append(run())
@@ -47,6 +47,7 @@ def in_units(
         (f"{goal:g} units, " if goal else "") + f"{most_gigabytes:g} GB",
         (goal is None or seconds <= unit * goal) and gigabytes <= most_gigabytes,
     ).emit()
+    return Finished("", seconds, gigabytes)
 
 
 def command_in(scratch: Path, line: str, *, is_cold: bool = False) -> Callable[[], Finished]:
@@ -64,13 +65,13 @@ def main(scratch: Path) -> None:
         return Finished("", float(done.output), done.gigabytes)
 
     (scratch / "changed.toml").write_text(CHANGED)
-    in_units("`calibrate hpv6-11`, empty cache", command("calibrate hpv6-11", is_cold=True), 11)
-    in_units("The same again", command("calibrate hpv6-11"), 4.5)
+    in_units("`calibrate hpv6-11`, empty cache", command("calibrate hpv6-11", is_cold=True), 8.4)
+    in_units("The same again", command("calibrate hpv6-11"), 2.5)
     in_units("Then with other data, priors and values", command("calibrate changed.toml"), 4.5)
     in_units("Such a refit within one process", refit, 1.5)
     in_units("`vaccinate`, 1,000 draws, empty cache", command("vaccinate runs/hpv6-11"), None, 1)
     in_units(
-        "The same with another programme", command("vaccinate runs/hpv6-11 --programme=girls"), 4
+        "The same with another programme", command("vaccinate runs/hpv6-11 --programme=girls"), 3.2
     )
     in_units("`recover hpv6-11 --datasets 200`", command("recover hpv6-11 --datasets=200"), 100, 1)
     coverage = pd.read_csv(scratch / "runs" / "hpv6-11-recovery" / "coverage.csv")

@@ -1,77 +1,110 @@
-"""75 years of one group of `india` under vaccination, on one core, against Numba."""
+"""75 years of one group of types and one draw under vaccination, on one core, against Numba."""
+
+import time
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 import hpvjax
 from benchmarks.harness import Row, check_agreement, configure, race
-from benchmarks.peers.forecast_model import ACTIVITIES, AGES, DRAWS, yearly_means
+from benchmarks.peers import cohort_years as peer
+from hpvjax.model.clock import Clock
+from hpvjax.model.dynamics import Model
+from hpvjax.model.measures import View
+from hpvjax.model.sexes import Infection, history_of
+from hpvjax.runtime.devices import DeviceMap, take
+from hpvjax.solvers.course import Course
+from hpvjax.solvers.solver import Solver
+from hpvjax.solvers.years import Year
+from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.scenario import Scenario
 
+YEARS, DRAWS = 75, 6 * peer.DRAWS
 COVERAGE, EFFICACY = 0.9, 0.95
 GIRLS = {
     "efficacy": EFFICACY,
     "entry": [{"sex": "female", "coverage": COVERAGE, "first_year": 2027}],
 }
+HPV16 = {
+    "members": [16],
+    "TR": "beta(9, 3)",
+    "duration": 1.2,
+    "precancer": 0.15,
+    "aggressiveness": 1,
+}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Cancers:
+    views = (View(),)
+
+    def __call__(self, index: jax.Array, year: Year) -> tuple[jax.Array, None]:
+        return year.values[0][1]["cancer"], None
+
+
+def in_rows(x: np.ndarray) -> np.ndarray:
+    """From [draw, ..., activity, quantity] to the peer's [..., quantity · activity · draw]."""
+    x = np.broadcast_to(x, (*x.shape[:-2], peer.ACTIVITIES, x.shape[-1]))
+    return np.moveaxis(x.mT, 0, -1).reshape(*x.shape[1:-2], -1).astype(np.float32, order="C")
+
+
+def peers_arguments(study: hpvjax.Study, model: Model, before: Infection) -> tuple:
+    """Both have a first axis over one block's draws."""
+    structure, history = study.structure, study.history
+    start = np.zeros((peer.DRAWS, 3, structure.followed.ages + 1, peer.ACTIVITIES, 7))
+    start[:, :2, 0, :, 0] = 1
+    for sex, shares in enumerate(before.end):
+        for name, x in zip(history_of(history, sex).compartments, shares, strict=True):
+            start[:, sex, 1:, :, peer.COMPARTMENTS.index(name)] = x[:, 0, 0, :, 0]
+    force = peer.POLE * np.stack(before.force, axis=1)[:, :, 0, 0, :, 0, :, None]
+    shape = peer.DRAWS, *structure.shape
+    flows = {
+        name: np.broadcast_to(model.rates.flows.constant[tuple(map(history.place, name))], shape).mT
+        for name in peer.FLOWS
+    }
+    by_age = peer.POLE * model.rates.transmission[:, :, 0, :, None] * model.age_mixing
+    mixing = in_rows(by_age[..., None, None]), in_rows(model.activity_mixing.mT[..., None])
+    activity_shares = study.population.activity_shares.astype(np.float32)
+    tables = in_rows(start), in_rows(force), in_rows(peer.eliminated(flows)), mixing
+    return YEARS, *tables, structure.group_of, activity_shares, COVERAGE, EFFICACY
 
 
 def main() -> None:
     configure()
-    from hpvjax.solvers.explicit_steps import sexes_in
-
-    from hpvjax.model.clock import Clock
-    from hpvjax.runtime.batching import in_float32
-    from hpvjax.runtime.devices import DeviceMap
-    from hpvjax.solvers.equilibrium import equilibrium
-    from hpvjax.solvers.years import FIXED_STEPS, follow_timeline
-    from hpvjax.study.files.programme_files import load_programme
-    from hpvjax.study.scenario import Scenario
-
-    study = hpvjax.load_study("india")
-    history = study.history
-    levels = np.random.default_rng(0).uniform(0.5, 0.7, (DRAWS, len(study.labels)))
-    models = jax.jit(jax.vmap(study.model_at))(study.prior_quantiles(levels))
-    starts = jax.jit(jax.vmap(equilibrium))(models)
-    models, starts = jax.device_get((models, starts))
+    study = hpvjax.load_study("cervical-cancer", types={"hpv16": HPV16})
+    solver = Solver(float32=True)
+    levels = np.random.default_rng(0).uniform(0.4, 0.7, (DRAWS, len(study.labels)))
+    values = study.prior_quantiles(levels)
     scenario = Scenario.of("girls", load_programme(GIRLS))
-    timeline = scenario.timeline(study.structure, Clock.calendar(2027, 2101))
-    doses = scenario.doses([{}]).against(0)
+    timeline = scenario.timeline(study.declaration, Clock.calendar(2027, 2026 + YEARS))
+    vaccination = scenario.vaccination(study.parameter_map, values[0])
 
-    @in_float32
-    def cancers(member: tuple) -> jax.Array:
-        years = follow_timeline(*member, timeline, doses, method=FIXED_STEPS, rtol=1e-4)
-        return years.mean.measures[:, 0, 1]
+    def at_rest(values: jax.Array) -> tuple[Model, Infection]:
+        course = study.parameter_map.course(values, solver, has_years=True)
+        return course.models[0], course.before
 
+    def cancers(draw: tuple[Model, Infection]) -> jax.Array:
+        course = Course(lambda _: [draw[0]], solver, has_years=True, known=draw[1])
+        return course.years(timeline, vaccination, Cancers())[0]
+
+    draws = jax.device_get(jax.jit(jax.vmap(at_rest))(values))
+    blocks = [
+        peers_arguments(study, *take(draws, slice(first, first + peer.DRAWS)))
+        for first in range(0, DRAWS, peer.DRAWS)
+    ]
     ours = DeviceMap(cancers, DRAWS)
 
-    def wide(x: np.ndarray) -> np.ndarray:
-        """From [draw, ..., activity, age] to [..., age · activity · draw]."""
-        x = np.broadcast_to(x, (*x.shape[:-2], ACTIVITIES, AGES))
-        return np.moveaxis(x.mT, 0, -1).reshape(*x.shape[1:-2], -1).astype(np.float32, order="C")
+    def theirs() -> list[np.ndarray]:
+        return [peer.cancers(*block) for block in blocks]
 
-    constant = models.rates.flows.constant
-    start = wide(np.concatenate([starts, 0 * starts], axis=2).transpose(0, 3, 1, 2, 4, 5))
-    mixing = (
-        np.array(list(models.rates.infectious)),
-        wide(models.age_mixing[:, :, :, None]),
-        np.moveaxis(models.activity_mixing, 0, -1).astype(np.float32, order="C"),
-        wide(models.rates.transmission),
-    )
-    is_live = np.array([[sex in range(2)[x] for x in sexes_in(history)] for sex in range(2)])
-    rates = np.stack(list(map(wide, constant.values())))
-    ageing = study.population.ageing.repeat(ACTIVITIES * DRAWS).astype(np.float32)
-    entry = np.array([0, COVERAGE])
-    flows = np.array(list(constant)), rates, is_live, ageing, entry, EFFICACY
-    precancer = history.place("C")
-    steps = np.where(timeline.is_calm, 1, 2)
-
-    def peer() -> np.ndarray:
-        return yearly_means(start, steps, precancer, mixing, flows)
-
-    theirs = 1e5 * wide(constant[precancer, history.place("K")])[1] * peer()
-    check_agreement("Rates", abs(wide(ours((models, starts))) - theirs).max() / theirs.max(), 1e-4)
-    own, other = 1e3 * race(lambda: ours((models, starts)), peer) / DRAWS
-    against = f"Numba, the same steps: {other:.2f} ms"
-    Row.at_most("75 years of one group of `india`", f"{own:.2f} ms", against, own / other, 4).emit()
+    wanted = 1e5 * np.concatenate(theirs(), axis=-1).transpose(2, 0, 1)
+    check_agreement("Rates", abs(ours(draws) - wanted).max() / wanted.max(), 2e-4)
+    own, other = 1e3 * race(lambda: ours(draws), theirs, clock=time.process_time) / DRAWS
+    against = f"Numba, the same scheme: {other:.3f} ms"
+    measure = f"{YEARS} years of one group and draw"
+    Row.at_most(measure, f"{own:.3f} ms", against, own / other, 1.5).emit()
 
 
 if __name__ == "__main__":

@@ -40,15 +40,17 @@ class Row:
         print(json.dumps(asdict(self)), flush=True)
 
 
-def race(*functions: Callable[[], Any], repeats: int = 9) -> np.ndarray:
+def race(
+    *functions: Callable[[], Any], repeats: int = 9, clock: Callable[[], float] = time.perf_counter
+) -> np.ndarray:
     """Each one's least time. They take turns, so that a busy machine slows them alike."""
     import jax
 
     times = np.empty((repeats + 1, len(functions)))
     for repeat, index in np.ndindex(times.shape):
-        started = time.perf_counter()
+        started = clock()
         jax.block_until_ready(functions[index]())
-        times[repeat, index] = time.perf_counter() - started
+        times[repeat, index] = clock() - started
     return times[1:].min(axis=0)  # the first call may compile
 
 
@@ -60,9 +62,9 @@ class Finished:
 
 
 def run_python(
-    arguments: Sequence[object], cores: int, folder: Path | None = None, **environment: str
+    arguments: Sequence[object], cores: int | None, folder: Path | None = None, **environment: str
 ) -> Finished:
-    """Run Python in a process of its own, pinned to that many cores."""
+    """Run Python in a process of its own, pinned to that many cores, or to all."""
     chosen = sorted(os.sched_getaffinity(0))[:cores]
     started = time.perf_counter()
     child = subprocess.Popen(

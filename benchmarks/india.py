@@ -1,4 +1,4 @@
-"""A fit of `india` against a static calculation, and against single years of age.
+"""A fit of `india` against a static calculation, and against age groups of one year.
 
     python -m benchmarks.india runs/india
 
@@ -23,7 +23,12 @@ PROGRAMMES = [{"name": x, "vaccine": x, "entry": ENTRY} for x in ("bivalent", "n
 def forecast_with(fit: hpvjax.Fit, **model: object) -> hpvjax.Forecast:
     study = hpvjax.load_study("india", model=model, economics="none")
     return hpvjax.vaccinate(
-        replace(fit, study=study), PROGRAMMES, until=LONG_RUN, draws=DRAWS, progress=False
+        replace(fit, study=study),
+        PROGRAMMES,
+        until=LONG_RUN,
+        draws=DRAWS,
+        by_age=True,
+        progress=False,
     )
 
 
@@ -49,10 +54,9 @@ def by_hand(forecast: hpvjax.Forecast) -> None:
     study = forecast.study
     before = forecast.table.query(
         f"programme == 'none' and measure == 'cancer' and sex == 'female' and year == {FIRST_YEAR}"
-    ).pivot(index="age", columns="type", values="mean")
+    ).pivot_table(index="age", columns="type", values="mean")
     ages = np.arange(AGE, 100)
-    groups = np.searchsorted(study.structure.age_edges, ages, "right") - 1
-    by_age = before.loc[study.structure.age_labels].iloc[groups] / 1e5
+    by_age = before.loc[study.structure.followed.age_labels] / 1e5
     years = np.arange(FIRST_YEAR, FIRST_YEAR + len(ages))
     women = study.people.demography.people_in(years)[:, 1, ages]
     cohort = women[0, 0]
@@ -75,7 +79,7 @@ def main(run: str) -> None:
     by_hand(usual)
     print("The built-in age groups:")
     describe(usual)
-    print("Single years of age:")
+    print("Age groups of one year:")
     describe(forecast_with(fit, age_edges=list(range(AGE, 101))))
 
 

@@ -11,8 +11,10 @@ import hpvjax
 from benchmarks.harness import Row, configure, race
 from benchmarks.peers import compiled_model, scipy_solvers
 from hpvjax.model.dynamics import Model, initial_state
-from hpvjax.model.measures import observe
+from hpvjax.runtime.batching import stack
 from hpvjax.solvers.adaptive_steps import integrate
+from hpvjax.solvers.course import Course, infection_in
+from hpvjax.solvers.solver import Solver
 from hpvjax.solvers.time_course import FIRST_STEP, time_course
 from hpvjax.validation.synthetic import PAPER_TRUTH
 
@@ -28,7 +30,10 @@ def in_jax(solve: Callable, model: Model) -> Rates:
     @jax.jit
     def rates(model: Model, rtol: float) -> jax.Array:
         states = solve(rtol=rtol, model=model, start=initial_state(model))
-        return model.population.over_activity(jax.vmap(partial(observe, model))(states))
+        course = Course(lambda _: [model], Solver())
+        return jax.vmap(lambda x: course.measures_in(stack([infection_in(model, x)]))[0, :3])(
+            states
+        )
 
     return partial(rates, model)
 

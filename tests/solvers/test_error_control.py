@@ -33,7 +33,7 @@ HARD = {
     "a high force at the first age": {"mean_partner_rate": 30},
     "infections of a month": {"duration": 1 / 12, "leaving": 50, "mean_partner_rate": 8},
     "infections of a week": {"duration": 1 / 52, "leaving": 365, "mean_partner_rate": 30},
-    "R0 near 1": {"mean_partner_rate": 0.2},
+    "R0 near 1": {"mean_partner_rate": 0.278},
     "a rebound": {"coverage": 0, "uptake": 0.99},
     "a rebound of short infections": {
         "coverage": 0, "uptake": 0.7, "duration": 1 / 12, "leaving": 50, "mean_partner_rate": 8
