@@ -48,6 +48,7 @@ class Declaration:
     ranges: Ranges = ()
     groups: tuple[TypeGroup, ...] = (POOLED,)
     is_stiff: bool = False  # whether it ages by groups, with a flow too fast for explicit steps
+    parts: int = 1  # into which a cohort's passage is cut
 
 
 class Statuses(NamedTuple):

@@ -29,10 +29,10 @@ from hpvjax.model.sexes import SexRates, Shares, for_all_ages
 from hpvjax.runtime.arrays import Numbers, namespace
 
 USUAL_RTOL = 1e-4
-_USUAL_SOLVES = 5
+_USUAL_SOLVES = 8
 _GAIN_OF_A_SOLVE = 2.4  # each further one divides the error by about 1 + √2
 _MOST_SOLVES = 22  # beyond which the weights grow so large that rounding takes over
-_MOST_UNROLLED = 7
+_MOST_UNROLLED = 8
 
 
 class Scheme(NamedTuple):
@@ -40,6 +40,7 @@ class Scheme(NamedTuple):
 
     pole: float
     weights: tuple[float, ...]
+    parts: int = 1  # into which the span is cut, each with a polynomial of its own
 
     @classmethod
     def at(cls, rtol: float) -> "Scheme":
@@ -88,7 +89,7 @@ class Passage:
     """One sex's flows, ready to be solved at any force of infection."""
 
     scheme: Scheme = field(metadata={"static": True})
-    scale: Array  # the pole times the span, by which the flows are multiplied
+    scale: Array  # the pole times a part of the span, by which the flows are multiplied
     flows: Flows
     balance: Balance
 
@@ -97,7 +98,9 @@ class Passage:
         """Return the passage through a span of so many years at each age, or at all alike."""
         xp = namespace(rates.transmission)
         one = xp.ones_like(rates.transmission[:1, :, :1])
-        scale = scheme.pole * for_all_ages(years, one) * one
+        if scheme != CONSTANT_AGEING:
+            scheme = scheme._replace(parts=rates.parts)
+        scale = scheme.pole / scheme.parts * for_all_ages(years, one) * one
         flows = rates.flows._replace(
             constant={edge: scale * rate for edge, rate in rates.flows.constant.items()}
         )
@@ -105,7 +108,27 @@ class Passage:
         return cls(scheme, scale, flows, balance)
 
     def mean(self, force: Array, start: Shares) -> Shares:
-        """Return the mean shares over the span, by Horner's rule."""
+        """Return the mean shares over the span."""
+        parts = self.scheme.parts
+        if parts == 1:
+            return self._mean_of_part(force, start)
+
+        def next_part(_: Numbers, so_far: Shares) -> Shares:
+            """`so_far` is the sum of the earlier parts' means."""
+            mean = self._mean_of_part(force, self._after(force, start, so_far, 1))
+            return [x + more for x, more in zip(so_far, mean, strict=True)]
+
+        shape = np.broadcast_shapes(force.shape, *(x.shape for x in jax.tree.leaves((start, self))))
+        summed = [namespace(force).zeros(shape, force.dtype)] * len(start)
+        if namespace(force) is np:
+            for part in range(parts):
+                summed = next_part(part, summed)
+        else:
+            summed = lax.fori_loop(0, parts, next_part, summed)
+        return [x / parts for x in summed]
+
+    def _mean_of_part(self, force: Array, start: Shares) -> Shares:
+        """Return it by Horner's rule."""
         force = self.scale * force
         *earlier, last = self.scheme.weights
 
@@ -125,8 +148,11 @@ class Passage:
         """Return the shares at the span's end."""
         if self.scheme == CONSTANT_AGEING:
             return mean
+        return self._after(force, start, mean, self.scheme.parts)
+
+    def _after(self, force: Array, start: Shares, mean: Shares, parts: int) -> Shares:
         gains = self.flows.net_gains(self.scale * force, mean)
-        return [x + gain * (1 / self.scheme.pole) for x, gain in zip(start, gains, strict=True)]
+        return [x + gain * (parts / self.scheme.pole) for x, gain in zip(start, gains, strict=True)]
 
 
 def age_profile(passage: Passage, force: Array) -> tuple[Shares, Shares]:

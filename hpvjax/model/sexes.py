@@ -39,6 +39,7 @@ class SexRates:
     """The model of one type, for one sex. Compartments are numbered as in its own history."""
 
     history: History = field(metadata={"static": True})
+    parts: int = field(metadata={"static": True})  # of a passage
     transmission: Array
     flows: Flows
     infectious: dict[int, Weight]
@@ -56,7 +57,8 @@ class SexRates:
             places = {whole.place(name): k for k, name in enumerate(history.compartments)}
             flows = Flows(*(_renumbered(table, edges) for table in rates.flows))
             infectious = _renumbered(rates.infectious, places)
-            return cls(history, rates.transmission, flows, infectious, rates.times)
+            parts = model.declaration.parts
+            return cls(history, parts, rates.transmission, flows, infectious, rates.times)
 
         return [one(sex) for sex in range(len(SEXES))]
 

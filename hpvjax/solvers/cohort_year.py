@@ -30,7 +30,7 @@ from hpvjax.solvers.solver import ODE_SOLVERS, Solver
 from hpvjax.solvers.time_course import adaptive_steps
 
 Forces = Float[Array, "sex group activity draw"]
-_RESIDUAL = 6  # times rtol; the force after the last sweep errs by a small part of that
+_RESIDUAL = 1.5  # times rtol; the force after the last sweep errs by a small part of that
 _STEEPEST_TREND = 2.0  # as the yearly factor that a first guess of the force may continue
 
 
@@ -44,9 +44,8 @@ class AdaptivePassage(Passage):
     def mean(self, force: Array, start: Shares) -> Shares:
         by_scheme = jnp.stack(super().mean(force, start))
         problem = lax.stop_gradient((self.flows, self.scale * force, jnp.stack(start)))
-        solved = adaptive_steps().mean_over_span(
-            self.solver.ode, self.solver.rtol, self.scheme.pole, *problem
-        )
+        pole = self.scheme.pole / self.scheme.parts
+        solved = adaptive_steps().mean_over_span(self.solver.ode, self.solver.rtol, pole, *problem)
         return list(by_scheme + lax.stop_gradient(solved - by_scheme))
 
 

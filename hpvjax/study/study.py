@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -40,6 +41,7 @@ from hpvjax.tables.words import OF_ALL_TYPES
 
 _DESCRIBED_DRAWS = 200
 _STIFF_RATE = 20.0  # a year
+_QUICK_RATE = 1.5
 _EXTREME = 1e-6  # as a quantile
 
 
@@ -86,7 +88,8 @@ class Study:
             r0_decides=self._r0_decides(),
             ranges=tuple(ranges.items()),
             groups=self.type_groups,
-            is_stiff=self._is_stiff(),
+            is_stiff=not self.structure.has_cohorts and bool(self._left_faster_than(_STIFF_RATE)),
+            parts=self._parts() if self.structure.has_cohorts else 1,
         )
 
     @property
@@ -391,13 +394,15 @@ class Study:
                 return False
         return True
 
-    def _is_stiff(self) -> bool:
-        """Return whether it ages by groups, with a flow often too fast for explicit steps."""
-        if self.structure.has_cohorts:
-            return False
-        rates = [flow.constant for flow in self.history.flows if flow.constant]
+    def _parts(self) -> int:
+        """People cross a chain of quick stages as a wave, which takes shorter passages."""
+        return 1 + math.ceil(max(0, len(self._left_faster_than(_QUICK_RATE)) - 2) / 8)
+
+    def _left_faster_than(self, rate: float) -> set[str]:
+        """Return the compartments that the priors often give so fast a flow out."""
+        flows = [(flow.source, flow.constant) for flow in self.history.flows if flow.constant]
         scopes = self._scopes_at(np.random.default_rng(0).random((8, len(self.columns))))
-        return any(np.any(scope.by_group(x) > _STIFF_RATE) for scope in scopes for x in rates)
+        return {source for x in scopes for source, own in flows if np.any(x.by_group(own) > rate)}
 
     def _scopes_at(self, levels: np.ndarray) -> Iterator[Scope]:
         """Yield each group of types' scope, at each of these points in the prior's unit cube."""

@@ -45,7 +45,7 @@ def test_a_passage_matches_the_matrix_exponential_and_loses_nobody(seed):
     for rtol, tolerance in ((USUAL_RTOL, 1e-3), (1e-9, 1e-6)):
         scheme = Scheme.at(rtol)
         flows = Flows({edge: scheme.pole * rate for edge, rate in rates.items()}, slope)
-        passage = Passage(scheme, scheme.pole, flows, Balance.prepare(flows, 1.0, size))
+        passage = Passage(scheme, np.array(scheme.pole), flows, Balance.prepare(flows, 1.0, size))
         mean = passage.mean(force, list(start))
         found = np.hstack([passage.end(force, list(start), mean), mean])
         np.testing.assert_allclose(found, wanted, atol=tolerance)
