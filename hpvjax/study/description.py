@@ -70,10 +70,13 @@ def population(structure: Structure, people: People) -> str:
     mixing = f"The age gap between partners is {structure.age_gap} groups."
     if structure.age_mixing == "gaps":
         mixing = "Partners are chosen by their age gap, in years."
+    ageing = "People leave each age group at a constant rate, as in the paper."
+    if structure.has_cohorts:
+        ageing = "People age as birth cohorts, by a year at each turn of the year."
     return (
         f"The population is heterosexual and stable, aged {structure.age_edges[0]:g} to "
         f"{structure.age_edges[-1] - 1:g} in {structure.ages} groups that are sized by {sizes}, "
-        f"with activity groups of {shares} that people keep for life. {mixing}"
+        f"with activity groups of {shares} that people keep for life. {ageing} {mixing}"
         + _demography(people)
     )
 

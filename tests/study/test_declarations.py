@@ -102,8 +102,8 @@ def test_knots_are_joined_by_lines_and_level_beyond_the_ends():
     np.testing.assert_allclose(0.5 / waning[:, 0], [[1, 2, 4, *[5] * 6], [1] * 9])
 
 
-def test_a_row_weighs_each_group_by_its_people(tmp_path):
-    data = pd.DataFrame({"measure": "infected", "sex": "f", "age": ["15-19", "20-24", "18-24"]})
+def test_a_row_weighs_each_age_by_its_people(tmp_path):
+    data = pd.DataFrame({"measure": "infected", "sex": "f", "age": ["18-19", "20-24", "18-24"]})
     options = {"model": {"population": [3, 1]}, "likelihood": "intervals"}
     target = hpvjax.target(load(tmp_path, data=data.assign(value=5, tested=9), **options))
     young, old, both = jax.jit(target.evaluate)(np.array([0.8]), target.observed).rows

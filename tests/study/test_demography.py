@@ -59,13 +59,13 @@ def test_each_years_people_match_the_reference(tmp_path):
     np.testing.assert_allclose(study.people.by_year(study.structure, np.array([2025]))[0], wanted)
 
 
-def test_a_row_of_all_ages_counts_the_children_and_the_very_old():
+def test_a_row_of_all_ages_counts_its_own_sexs_children_and_the_very_old():
     row = {"measure": "incidence", "sex": "female", "age": "all", "value": 3, "unit": "per 1000"}
     study = hpvjax.load_study("hpv6", data=pd.DataFrame([row]), demography=TABLE)
-    by_band = TABLE.query("year == 2020").groupby("age", sort=False)["population"].sum().to_numpy()
+    by_band = TABLE.query("year == 2020 and sex == 'female'")["population"].to_numpy()
     rates = np.arange(1.0, 10)
     wanted = (by_band[3:12] @ rates + by_band[12:].sum() * rates[-1]) / by_band.sum()
-    terms = study.design.terms(np.broadcast_to(rates, (1, 2, 2, 4, 9)))
+    terms = study.design.terms(np.broadcast_to(rates, (1, 2, 2, 9)))
     assert study.design.rows(np.asarray(terms)).item() == pytest.approx(wanted)
 
 
@@ -84,8 +84,9 @@ def test_a_demography_and_a_population_each_replace_the_bases():
     assert hpvjax.load_study("us-cancer", country="US").people.population is None
     own = hpvjax.load_study("cervical-cancer", country="US")
     assert own.in_calendar_time and [x.name for x in own.counted_measures] == ["cancer", "deaths"]
+    ages = own.structure.ages
     with pytest.warns(hpvjax.HpvjaxWarning):
-        assert not hpvjax.load_study("india", model={"population": [1] * 36}).in_calendar_time
+        assert not hpvjax.load_study("india", model={"population": [1] * ages}).in_calendar_time
 
 
 @pytest.mark.parametrize(

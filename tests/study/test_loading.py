@@ -10,6 +10,7 @@ import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.storage.run_folder import study_files
+from hpvjax.study.description import population
 from hpvjax.study.files.layers import built_in_studies
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.priors import FAMILIES, parse_prior
@@ -35,6 +36,7 @@ def test_a_written_study_reads_back_the_same(name, as_template, tmp_path):
         (tmp_path / file).write_text(content)
     again = hpvjax.load_study(tmp_path / "study.toml")
     assert again.parameters == study.parameters and fingerprint(again) == fingerprint(study)
+    assert again.declaration == study.declaration
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -88,6 +90,8 @@ def test_other_age_groups_average_the_default_rates_and_warn(tmp_path):
     ("text", "message"),
     [
         ('likelyhood = "paper"', "Did you mean 'likelihood'"),
+        ('[model]\nageing = "years"', "found 'years'; expected 'cohorts' or 'groups'"),
+        ('[model]\naging = "groups"', "Did you mean 'ageing'"),
         ("[model]\nage_edge = [1, 2]", "Did you mean 'age_edges'"),
         ("[model]\nactivity_shares = [0.6, 0.3]", "adds up to 0.9"),
         ("[model]\nactivity_shares = [0.6, 0.4]", "needs activity_rates"),
@@ -212,3 +216,11 @@ def test_a_files_own_rows_are_weighed_too_and_the_papers_are_not(tmp_path):
 def test_an_age_gap_that_the_mixing_would_ignore_is_refused():
     with pytest.raises(InputError, match="would ignore age_gap"):
         hpvjax.load_study("australia", model={"age_gap": 1})
+
+
+@pytest.mark.parametrize(
+    ("ageing", "words"), [("Cohorts", "as birth cohorts"), ("groups", "at a constant rate")]
+)
+def test_a_study_says_how_people_age(ageing, words):
+    study = hpvjax.load_study("hpv6", model={"ageing": ageing})
+    assert words in population(study.structure, study.people)

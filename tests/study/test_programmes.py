@@ -4,13 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import hpvjax
 from hpvjax import InputError
 from hpvjax.model.clock import Clock
-from hpvjax.model.vaccination import Schedule, settled_shares
+from hpvjax.model.dynamics import Declaration
+from hpvjax.model.structure import Structure
+from hpvjax.solvers.years import ageing_of
+from hpvjax.study.files.checks import check_changes
+from hpvjax.study.files.declarations import built_in
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.scenario import Scenario
-from tests.support import USUAL, USUAL_POPULATION
+from tests.support import USUAL
 
+COHORTS = Structure(ageing="cohorts")
 ROUND = {"sex": "female", "ages": "15-19", "uptake": 0.5}
 
 
@@ -18,29 +24,29 @@ def programme(**parts):
     return load_programme({"efficacy": 0.9, **parts})
 
 
-def schedules(*stages, first_year=0, years=5):
-    """Entry and uptake by [part of a year, sex, ...]."""
+def offers(*stages, first_year=0, years=5, structure=USUAL):
+    """The shares that entries and rounds offer, each by [part of a year, sex, year of age]."""
     scenario = Scenario("", stages)
-    timeline = scenario.timeline(USUAL, Clock(first_year, years))
-    shares = scenario.shares({})
-    parts = [timeline.schedule(USUAL, shares[places]) for year in timeline.share for places in year]
-    return [np.array(x).sum(axis=1) for x in zip(*parts, strict=True)]
+    timeline = scenario.timeline(Declaration(structure, *built_in()), Clock(first_year, years))
+    offered = np.concatenate(scenario.shares({})[timeline.offers.share])
+    is_entry = timeline.layers.is_entry
+    return offered[:, is_entry].sum(axis=1), 1 - (1 - offered[:, ~is_entry]).prod(axis=1)
 
 
-def test_years_are_inclusive_and_shares_may_change():
+@pytest.mark.parametrize("structure", [USUAL, COHORTS])
+def test_years_are_inclusive_and_shares_may_change(structure):
     entry = [{"sex": "both", "coverage": [0.2, 0.6], "first_year": 1, "last_year": 3}]
-    entry, uptake = schedules(
-        programme(entry=entry, round=[ROUND | {"first_year": 2, "last_year": 3}])
-    )
-    np.testing.assert_array_equal(entry[..., 0].T, [[0, 0.2, 0.6, 0.6, 0]] * 2)
-    np.testing.assert_allclose(uptake.sum(axis=(1, 2)), [0, 0, 0.5, 0.5, 0])
+    stated = programme(entry=entry, round=[ROUND | {"first_year": 2, "last_year": 3}])
+    entry, uptake = offers(stated, structure=structure)
+    np.testing.assert_array_equal(entry[..., 15].T, [[0, 0.2, 0.6, 0.6, 0]] * 2)
+    np.testing.assert_allclose(uptake.sum(axis=(1, 2)) / 5, [0, 0, 0.5, 0.5, 0])
 
 
-def test_a_round_reaches_its_share_of_an_age_group():
+def test_a_round_reaches_its_own_years_of_age():
     campaign = [{"sex": "women", "ages": "18–26", "coverage": 0.4}]
-    _, uptake = schedules(programme(round=[ROUND | {"ages": "15-17"}], campaign=campaign))
-    np.testing.assert_allclose(uptake[0, 1, :4], [0.6 * 0.5 + 0.4 * 0.4, 0.4, 0.4 * 0.4, 0])
-    np.testing.assert_allclose(uptake[1, 1, :2], [0.3, 0])
+    _, uptake = offers(programme(round=[ROUND | {"ages": "15-17"}], campaign=campaign))
+    np.testing.assert_allclose(uptake[0, 1, 14:28], [0, *[0.5] * 3, *[0.4] * 9, 0])
+    np.testing.assert_allclose(uptake[1, 1, 14:19], [0, 0.5, 0.5, 0.5, 0])
 
 
 def test_a_later_programme_takes_over_in_its_own_month():
@@ -50,17 +56,18 @@ def test_a_later_programme_takes_over_in_its_own_month():
             entry=entry, round=[ROUND | {"first_year": year, "uptake": coverage}], month=month
         )
 
-    entry, uptake = schedules(girls(2007, 0.3, 7), girls(2009, 0.8, 1), first_year=2007, years=3)
-    np.testing.assert_allclose(entry[:, 1, 0], [0, 0.3, 0.3, 0.3, 0.8, 0.8])
-    np.testing.assert_allclose(uptake[:, 1, 0], [0, 0.3, 0, 0.3, 0.8, 0])
+    entry, uptake = offers(girls(2007, 0.3, 7), girls(2009, 0.8, 1), first_year=2007, years=3)
+    np.testing.assert_allclose(entry[:, 1, 15], [0, 0.3, 0.3, 0.3, 0.8, 0.8])
+    np.testing.assert_allclose(uptake[:, 1, 15], [0, 0.3, 0, 0.3, 0.8, 0])
 
 
-def settled(source, waning=0.0):
-    entry, uptake = (x[-1:] for x in schedules(load_programme(source)))
-    in_jax = settled_shares(
-        USUAL_POPULATION, Schedule(jnp.array(entry), uptake), np.array([waning])
-    )
-    in_numpy = settled_shares(USUAL_POPULATION, Schedule(entry, uptake), np.array([waning]))
+def settled(source, waning=0.0, structure=USUAL):
+    scenario = Scenario.of("", load_programme(source))
+    timeline = scenario.timeline(Declaration(structure, *built_in()), Clock.counted(1))
+    offered = scenario.shares({})[timeline.lasting.share]
+    lasting = ageing_of(structure).lasting_protection
+    in_numpy = lasting(structure, timeline, offered, np.array([waning]))
+    in_jax = lasting(structure, timeline, jnp.array(offered), np.array([waning]))
     np.testing.assert_allclose(in_jax, in_numpy, atol=1e-14)
     return in_numpy[0]
 
@@ -72,6 +79,39 @@ def test_settled_protection_matches_closed_forms():
     np.testing.assert_allclose(settled("paper")[1], after_pulse * (1 - np.exp(-0.2)) / 0.2)
     twice = [{"sex": "f", "coverage": 0.5}, {"sex": "f", "age": 25, "coverage": 0.4}]
     np.testing.assert_allclose(settled({"efficacy": 1, "entry": twice})[1], [0.5] * 2 + [0.7] * 7)
+
+
+def test_a_cohort_keeps_its_protection_while_it_lasts():
+    source = {"efficacy": 1, "duration": 20, "lasts": 10, "entry": [{"sex": "f", "coverage": 0.8}]}
+    kept = 0.95 ** np.maximum(np.arange(45) - 10, 0)
+    np.testing.assert_allclose(settled(source, 0.05, COHORTS), [0 * kept, 0.8 * kept])
+
+
+def waning_study(duration, ageing="cohorts"):
+    entry = [{"sex": "f", "coverage": 0.8, "first_year": 2007}]
+    return hpvjax.load_study(
+        "hpv6",
+        likelihood="intervals",
+        model={"ageing": ageing},
+        programme={"efficacy": 0.9, "duration": "wears_off", "entry": entry},
+        parameters={"wears_off": duration},
+    )
+
+
+@pytest.mark.parametrize("duration", [0.5, "uniform(0, 20)", {"formula": "WIPm / 100"}])
+def test_cohorts_need_a_named_duration_of_a_year_or_more(duration):
+    with pytest.raises(InputError, match=r"duration is wears_off, which can be 0\."):
+        waning_study(duration)
+    assert "wears_off" in waning_study(duration, "groups").parameters
+
+
+def test_a_duration_is_checked_in_the_draws_of_a_forecast_too():
+    study = waning_study("uniform(1, 20)")
+    values = study.prior_quantiles(np.full((2, len(study.labels)), 0.5))
+    check_changes(study, study.programme, values)
+    values[1, study.labels.index("wears_off")] = 0.25
+    with pytest.raises(InputError, match=r"can be 0\.25"):
+        check_changes(study, study.programme, values)
 
 
 @pytest.mark.parametrize(

@@ -73,3 +73,6 @@ def test_what_a_study_makes_of_such_rows():
         load("australia", born="1950-1960")
     with pytest.raises(InputError, match="needs the vaccination that took place"):
         load("hpv6", age="20-24", among="vaccinated")
+    for nobody in ({"born": 1970, "among": "vaccinated"}, {"born": 1995, "age": "30-34"}):
+        with pytest.raises(InputError, match="row 1: none of the model's people"):
+            load("australia", **nobody)

@@ -30,8 +30,8 @@ def study_of(ages, sex="female", standard="segi", **settings):
 
 def terms_of(study):
     """Males have three times the females' rates."""
-    by_group = np.array([3, 1])[:, None, None] * BY_AGE
-    shape = (1, len(study.measures), *study.structure.shape)
+    by_group = np.array([3, 1])[:, None] * BY_AGE
+    shape = (1, len(study.measures), *by_group.shape)
     return study.design.terms(jnp.asarray(np.broadcast_to(by_group, shape)))
 
 
@@ -91,4 +91,4 @@ def test_standardised_rows_are_fitted_stored_forecast_and_reported(tmp_path):
     assert series[series["time"].isin([2012, 2013])]["mean"].mean() == pytest.approx(row["model"])
     for shown in (result, result.fit):
         hpvjax.write_report(shown, tmp_path / type(shown).__name__)
-        assert "segi-standardised" in (tmp_path / type(shown).__name__ / "report.html").read_text()
+        assert "Segi standard" in (tmp_path / type(shown).__name__ / "report.html").read_text()

@@ -42,6 +42,7 @@ def check_possible(study: Study) -> None:
     if study.programme:
         with located("programme"):
             _check_changes(study, study.programme, draws)
+            _check_durations(study, study.programme, draws)
 
 
 def check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:
@@ -51,7 +52,24 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
     """
     check_shared(study.declaration, study.likelihood, as_given(study.parameters), programme)
     _check_changes(study, programme, values)
+    _check_durations(study, programme, values)
     check_programme_formulas(study, programme, np.atleast_2d(values))
+
+
+def _check_durations(study: Study, programme: Programme, values: np.ndarray) -> None:
+    """Refuse a parameter that gives cohorts less than a year of protection, in any draw."""
+    if not study.structure.has_cohorts:
+        return
+    names = [x.duration for x in programme.vaccines if isinstance(x.duration, str)]
+    names = list(filter(study.is_single_number, names))  # any other has a refusal of its own
+    for numbers in study.parameter_map.numbers_by_group(names, values):
+        for name, years in numbers.items():
+            if np.min(years) < 1:
+                raise InputError(
+                    f"duration is {name}, which can be {np.min(years):.3g}; expected 1 year or "
+                    "more, since cohorts lose protection once a year. Give it a value or a prior "
+                    "from 1 up, such as truncnormal(mean, sd, 1, inf)."
+                )
 
 
 def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> None:

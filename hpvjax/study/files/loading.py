@@ -41,7 +41,7 @@ from hpvjax.study.files.layers import (
 )
 from hpvjax.study.files.names import Given, Selection, Use, override, uses_in
 from hpvjax.study.files.programme_checks import check_programme
-from hpvjax.study.files.row_checks import usable_rows
+from hpvjax.study.files.row_checks import with_usable_rows
 from hpvjax.study.groups import for_each_group, names_in, split_name
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
@@ -174,7 +174,7 @@ def _load(path: Path, overrides: Layer) -> Study:
         if not is_of_a_run:
             check_formulas(study)
     _warn_of_stored_names(study)
-    return replace(study, data=usable_rows(study, is_stored=is_stored))
+    return with_usable_rows(study, is_stored=is_stored)
 
 
 def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:

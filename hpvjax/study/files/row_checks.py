@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -12,24 +13,26 @@ from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
 from hpvjax.study.demography import OLDEST
-from hpvjax.study.programmes import Delivery
+from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 from hpvjax.tables import words
 from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES, parse_period
 
+_SEROLOGY = re.compile(r"(?i)\bsero|antibod")
 _END_OF_CHILDHOOD = 15
 _VERY_OLD = 85
 # From about this age, deaths of those who fell ill earlier can outnumber the new cases.
 _DEATHS_MAY_EXCEED_FROM = 65
 
 
-def usable_rows(study: Study, *, is_stored: bool = False) -> pd.DataFrame:
-    """The rows inside the model's ages, once each is known to suit the study.
+def with_usable_rows(study: Study, *, is_stored: bool = False) -> Study:
+    """Return the study with the rows inside its ages, once each is known to suit it.
 
     Rows that a run stored were fitted as they are, so a doubt about them is only a warning.
     """
     table = _inside_ages(study)
+    study = replace(study, data=table)
     measures = {measure.name: measure for measure in (*study.measures, VACCINATED)}
     given = [name for name, parameter in study.parameters.items() if parameter != Value(0.0)]
     doubts = []
@@ -40,13 +43,15 @@ def usable_rows(study: Study, *, is_stored: bool = False) -> pd.DataFrame:
         if problem:
             raise InputError(f"{row.origin}: {problem}")
         doubts += [f"{row.origin}: {doubt}" for doubt in _doubts(row, measure, study)]
-    doubts += _deaths_above_cases(table, study)
+    if table[["among", "born"]].notna().any(axis=None):
+        _ = study.design  # which refuses a row that is of nobody
+    doubts += _serology_after_doses(study) + _deaths_above_cases(table, study)
     if doubts and not is_stored:
         raise InputError(doubts[0])
     if doubts:
         warn(f"This run was fitted to a row that a new study may not have. {doubts[0]}")
     _warn_of_lag(table, study)
-    return table
+    return study
 
 
 def _inside_ages(study: Study) -> pd.DataFrame:
@@ -83,7 +88,7 @@ def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
         )
     if study.programme is None:
         return _problem_without_programme(row, measure, study)
-    if measure == VACCINATED and row.value > 0 and not _deliveries_before(row, study):
+    if measure == VACCINATED and row.value > 0 and not _has_begun(study.programme, row):
         return (
             f"{row.value:g}% are vaccinated, but the programme has reached no {row.sex} by then. "
             "Expected a later year, or an earlier programme."
@@ -113,15 +118,24 @@ def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
             'programme. Give it the one that took place, or write programme = "none" if nobody '
             "had been vaccinated."
         )
-    is_serology = re.search(r"(?i)\bsero|antibod", f"{measure.name} {measure.label}")
-    is_reached = any(_reaches(x, row, youngest) for x in _deliveries_before(row, study))
-    if is_serology and is_reached and row.among != "unvaccinated":
-        yield (
-            f"{row.measure} is of people whom vaccination had reached by {row.year}. Serology "
-            "cannot tell a vaccine's antibodies from an infection's, and the model counts only "
-            'the latter. If none of them was vaccinated, give the row among = "unvaccinated". '
-            "Otherwise leave it out, as with `where`."
-        )
+
+
+def _serology_after_doses(study: Study) -> list[str]:
+    """Describe each row of antibodies in people of whom some may have been vaccinated."""
+    names = [x.name for x in study.measures if _SEROLOGY.search(f"{x.name} {x.label}")]
+    rows = study.data.dropna(subset="year")
+    rows = rows[rows["measure"].isin(names) & (rows["among"] != "unvaccinated")]
+    if study.programme is None or rows.empty:
+        return []
+    dating = study.ageing_by("cohorts").dating  # real people have birthdays, whatever the model
+    return [
+        f"{row.origin}: {row.measure} is of people whom vaccination had reached by {row.year}. "
+        "Serology cannot tell a vaccine's antibodies from an infection's, and the model counts "
+        'only the latter. If none of them was vaccinated, give the row among = "unvaccinated". '
+        "Otherwise leave it out, as with `where`."
+        for row in rows.itertuples()
+        if (dating.shares(row) * dating.vaccinated).any()
+    ]
 
 
 def _years(row: TableRow) -> tuple[int, int]:
@@ -140,28 +154,13 @@ def _ages(row: TableRow) -> tuple[float, float]:
     return max(row.age_low, first - born[1]), min(row.age_high, last - born[0] + 1)
 
 
-def _deliveries_before(row: TableRow, study: Study) -> list[Delivery]:
-    """Return the deliveries to the row's sex that had begun by its last year."""
-    return [
-        delivery
-        for delivery in (study.programme.deliveries if study.programme else ())
-        if row.sex in ("both", *delivery.sexes)
-        and any(delivery.shares)
-        and delivery.first_year <= _years(row)[1]
-    ]
-
-
-def _reaches(delivery: Delivery, row: TableRow, first_age: float) -> bool:
-    """Return whether anyone whom the delivery vaccinated is of the row's ages in its years."""
-    entry_age = first_age if delivery.entry_age is None else delivery.entry_age
-    low, high = delivery.ages or (entry_age, entry_age)
-    first, last = _years(row)
-    youngest = low + max(0, first - delivery.last_year - 1)
-    oldest = high + last + 1 - delivery.first_year
-    born = pd.notna(row.born) and parse_period(row.born)
-    if born and born[1] + high <= delivery.first_year:
-        return False  # they were too old by its first year
-    return _ages(row)[0] < oldest and youngest < _ages(row)[1]
+def _has_begun(programme: Programme, row: TableRow) -> bool:
+    """Return whether anyone of the row's sex had been offered a dose by its last year."""
+    return any(
+        row.sex in ("both", *delivery.sexes) and delivery.first_year <= _years(row)[1]
+        for delivery in programme.deliveries
+        if any(delivery.shares)
+    )
 
 
 def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
