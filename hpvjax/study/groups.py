@@ -34,6 +34,11 @@ def replaced_by(names: Collection[str]) -> set[str]:
     return replaced
 
 
+def overlap(a: str, b: str) -> bool:
+    """Return whether two names set one value for some sex, as `TR`, `TRf` and `TR_f` do."""
+    return a == b or a in replaced_by([b]) or b in replaced_by([a])
+
+
 def other_spellings(name: str) -> set[str]:
     """`X_m` for `Xm`, and the reverse."""
     bare, group = split_name(name)

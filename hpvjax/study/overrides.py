@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from hpvjax.errors import InputError, warn
-from hpvjax.model.scope import SUFFIXES
+from hpvjax.model.scope import SUFFIXES, spellings
 from hpvjax.model.structure import Structure
+from hpvjax.study.groups import overlap
 from hpvjax.study.programmes import Delivery, Programme
 
 
@@ -67,8 +68,10 @@ def _lost_changes(*programmes: Programme) -> Iterator[str]:
         for earlier_programme, earlier_label, earlier_year, earlier_name in settings[:place]:
             is_same_table = earlier_programme is programme and earlier_label == label
             # One table may set a parameter for both sexes, and then make an exception of one.
-            is_exception = is_same_table and _without_sex(name) == earlier_name
-            if earlier_year >= year and _overlap(name, earlier_name) and not is_exception:
+            is_exception = is_same_table and any(
+                name in spellings(earlier_name, x) for x in SUFFIXES
+            )
+            if earlier_year >= year and overlap(name, earlier_name) and not is_exception:
                 whose = "" if earlier_programme is programme else "the current programme's "
                 yield (
                     f"{label} sets {name} from year {year}, which overrides what "
@@ -84,13 +87,3 @@ def _settings(programmes: tuple[Programme, ...]) -> Iterator[tuple[Programme, st
         for change in programme.changes:
             for name, _ in change.settings:
                 yield programme, change.label, change.year, name
-
-
-def _without_sex(name: str) -> str:
-    return name[:-1].removesuffix("_") if name[-1] in SUFFIXES else name
-
-
-def _overlap(a: str, b: str) -> bool:
-    """Whether two names set one value for some sex, as `TR`, `TRf` and `TR_f` do."""
-    is_same_sex = a[-1] == b[-1] and _without_sex(a) == _without_sex(b)
-    return is_same_sex or _without_sex(a) == b or _without_sex(b) == a

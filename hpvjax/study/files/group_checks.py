@@ -7,12 +7,11 @@ from hpvjax.errors import InputError, suggest, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.parameters import AGE_PREFERENCES, OF_THE_PAPER, always_used, define, stem
-from hpvjax.model.scope import SUFFIXES, spellings
 from hpvjax.model.structure import Structure
 from hpvjax.study.files.names import Given, Selection, Use, is_among, report_unused
 from hpvjax.study.files.schema import ModelSection, StudyFile
 from hpvjax.study.files.type_groups import KEYS
-from hpvjax.study.groups import as_seen_by, own_settings, replaced_by, split_name
+from hpvjax.study.groups import as_seen_by, overlap, own_settings, split_name
 from hpvjax.study.programmes import Change, Programme
 from hpvjax.study.study import Study
 
@@ -136,10 +135,5 @@ def check_groups_left_out(names: Collection[str], parameters: Collection[str]) -
 
 def _overriders(shared: str, parameters: Iterable[str]) -> list[str]:
     """Return the groups' own parameters that take a shared one's place, for either sex."""
-    same = {shared, *(spelling for sex in SUFFIXES for spelling in spellings(shared, sex))}
-    found = []
-    for name in parameters:
-        bare, group = split_name(name)
-        if group and (bare in same or shared in replaced_by([bare])):
-            found.append(name)
-    return found
+    split = {name: split_name(name) for name in parameters}
+    return [name for name, (bare, group) in split.items() if group and overlap(bare, shared)]
