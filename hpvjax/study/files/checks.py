@@ -10,14 +10,14 @@ import numpy as np
 
 from hpvjax.errors import InputError, located, suggest
 from hpvjax.model.mixing import build_mixing
-from hpvjax.model.parameters import AGE_PREFERENCES, define
+from hpvjax.model.parameters import AGE_PREFERENCES
 from hpvjax.model.rates import Condition, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.formula_checks import check_programme_formulas
 from hpvjax.study.files.group_checks import check_shared
 from hpvjax.study.files.layers import as_given
-from hpvjax.study.files.names import Selection, Use, is_among, uses_in
+from hpvjax.study.files.names import Selection, is_among, uses_in, uses_of_change
 from hpvjax.study.groups import for_each_group, in_groups, split_name
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
@@ -93,10 +93,8 @@ def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> No
 def _of_the_model(study: Study, group: TypeGroup) -> list[str]:
     """Return the parameters that this group's flows, mixing and measures use."""
     given = as_given(study.parameters_of(group))
-    selection = Selection(given, study.structure)
-    for use in uses_in(replace(study.declaration, ranges=()), given):
-        selection.add(use)
-    return list(selection.parameters)
+    uses = uses_in(replace(study.declaration, ranges=()), given)
+    return list(Selection(given, study.structure).add(uses))
 
 
 def _check_can_change(study: Study, name: str, changeable: list[str]) -> None:
@@ -120,8 +118,7 @@ def _check_formula(
     """Require the names in a change's formula, if this group has the parameter that it sets."""
     if is_among(new.name, changeable[group]):
         selection = Selection(as_given(study.parameters_of(group)), study.structure)
-        for other in new.formula.names:
-            selection.add(Use(other, new.name, define(new.name).varies_by))
+        selection.add(uses_of_change(new.name, new.formula, new.name))
 
 
 def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], called: str) -> None:

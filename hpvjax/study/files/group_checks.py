@@ -8,7 +8,7 @@ from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.parameters import AGE_PREFERENCES, OF_THE_PAPER, always_used, define, stem
 from hpvjax.model.structure import Structure
-from hpvjax.study.files.names import Given, Selection, Use, is_among, report_unused
+from hpvjax.study.files.names import Given, Selection, Use, is_among, report_unused, uses_of_change
 from hpvjax.study.files.schema import ModelSection, StudyFile
 from hpvjax.study.files.type_groups import KEYS
 from hpvjax.study.groups import as_seen_by, overlap, own_settings, split_name
@@ -71,8 +71,7 @@ def _inputs(
     for change in changes:
         for changed, formula in change.settings:
             if is_among(changed, before):
-                uses = [Use(name, "", define(changed).varies_by) for name in formula.names]
-                for name in _reached(uses, given, structure):
+                for name in _reached(uses_of_change(changed, formula), given, structure):
                     yield name, f" (through {change.label}, which sets {changed})"
 
 
@@ -81,7 +80,7 @@ def _reached(uses: Iterable[Use], given: Mapping[str, Given], structure: Structu
     selection = Selection(given, structure)
     for use in uses:
         with contextlib.suppress(InputError):
-            selection.add(use)
+            selection.add([use])
     return list(selection.parameters)
 
 

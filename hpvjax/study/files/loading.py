@@ -15,7 +15,7 @@ from hpvjax.errors import InputError, located, warn
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED
-from hpvjax.model.parameters import default_values, define, place
+from hpvjax.model.parameters import default_values, place
 from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.storage.migrations import stored_format
 from hpvjax.study.description import as_text
@@ -39,7 +39,7 @@ from hpvjax.study.files.layers import (
     shown,
     with_bases,
 )
-from hpvjax.study.files.names import Given, Selection, Use, override, uses_in
+from hpvjax.study.files.names import Given, Selection, Use, override, uses_in, uses_of_change
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.row_checks import with_usable_rows
 from hpvjax.study.groups import for_each_group, names_in, split_name
@@ -346,15 +346,12 @@ def _select(
     uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]
     for change in programme.changes if programme else ():
         for name, formula in change.settings:
-            where = f"programme: {change.label}: {name}"
-            uses += [Use(other, where, define(name).varies_by) for other in formula.names]
+            uses += uses_of_change(name, formula, f"programme: {change.label}: {name}")
 
     def select_for(group: TypeGroup) -> dict[str, Parameter]:
         names = names_in(group.name, given)
         selection = Selection({x: given[name] for x, name in names.items()}, declaration.structure)
-        for use in uses:
-            selection.add(use)
-        return {names[x]: parameter for x, parameter in selection.parameters.items()}
+        return {names[x]: parameter for x, parameter in selection.add(uses).items()}
 
     built: dict[str, Parameter] = {}
     for parameters in for_each_group(declaration.groups, select_for):

@@ -1,6 +1,6 @@
 """Find the parameters that a study uses, and check that their names and shapes agree."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from hpvjax.errors import InputError, located, suggest, warn
@@ -75,6 +75,11 @@ def uses_in(declaration: Declaration, given: Collection[str]) -> Iterator[Use]:
         yield from (Use(name, "", ()) for name in AGE_PREFERENCES if name in given)
 
 
+def uses_of_change(name: str, formula: Formula, where: str = "") -> list[Use]:
+    """Return the names that a programme reads where it sets a parameter to a formula."""
+    return [Use(other, where, define(name).varies_by) for other in formula.names]
+
+
 class Selection:
     """Follows each use through the formulas, and builds the parameters that it comes to."""
 
@@ -87,10 +92,13 @@ class Selection:
     def parameters(self) -> dict[str, Parameter]:
         return {n: self._built[n] for n in sorted(self._given, key=place) if n in self._built}
 
-    def add(self, use: Use) -> None:
-        for sex in SUFFIXES if "sex" in use.varies_by else [""]:
-            varying = self._follow(use.name, sex, use.where, ())
-            _check_varying(f"{use.where}: {use.name}", varying, use.varies_by)
+    def add(self, uses: Iterable[Use]) -> dict[str, Parameter]:
+        """Follow these uses too, and return every parameter that is built so far."""
+        for use in uses:
+            for sex in SUFFIXES if "sex" in use.varies_by else [""]:
+                varying = self._follow(use.name, sex, use.where, ())
+                _check_varying(f"{use.where}: {use.name}", varying, use.varies_by)
+        return self.parameters
 
     def _follow(self, name: str, sex: str, where: str, path: tuple[str, ...]) -> set[str]:
         """Return what a name varies by. `path` holds the formulas that led to it."""
