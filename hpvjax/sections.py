@@ -1,4 +1,4 @@
-"""Check a section of a user's file, or a dictionary in its place, against a schema."""
+"""Check a section of a user's file, or a dictionary in its place, against a schema; and write one."""
 
 import contextlib
 import re
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import pydantic
+import tomli_w
 
 from hpvjax.errors import InputError, suggest
 
@@ -109,3 +110,17 @@ def _keys_beside(schema: Any, place: tuple) -> list[str]:
         else:
             schema = schema.model_fields[part].annotation
     return list(schema.model_fields)
+
+
+def inline_toml(value: Raw) -> str:
+    """Return a value as TOML on one line. tomli_w would spread tables and lists over several."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(toml_pair(key, x) for key, x in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(inline_toml, value)) + "]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").strip().removesuffix(".0")
+
+
+def toml_pair(key: str, value: Raw) -> str:
+    """Return `key = value` on one line, with the key in quotes if it needs them."""
+    return tomli_w.dumps({key: 0}).removesuffix("0\n") + inline_toml(value)

@@ -1,6 +1,5 @@
 """A mapping says how to read someone else's export, so that nobody has to edit the file."""
 
-import json
 import os
 from collections.abc import Mapping
 
@@ -8,7 +7,7 @@ import pandas as pd
 import pydantic
 
 from hpvjax.errors import InputError, for_shell, suggest
-from hpvjax.sections import Raw, Section, validate
+from hpvjax.sections import Raw, Section, toml_pair, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
 
@@ -62,25 +61,11 @@ def mapping_for(source: Raw) -> TableMapping:
 def mapping_to_paste(mapping: TableMapping, **additions: Mapping[str, str]) -> str:
     """Return the mapping with some additions, as a study and the command line would give it."""
     name = "FILE" if isinstance(mapping.file, pd.DataFrame) else os.path.basename(mapping.file)
-    entries = [f"file = {_quote(name)}"]
-    if mapping.sheet:
-        entries.append(f"sheet = {_quote(mapping.sheet)}")
+    entries: dict[str, Raw] = {"file": name, "sheet": mapping.sheet}
     flags = []
     for part, flag in (("columns", "--column"), ("where", "--where"), ("set", "--set")):
         added = additions.get(part, {})
-        table = {**getattr(mapping, part), **added}
-        if table:
-            pairs = [f"{_toml_key(name)} = {_quote(value)}" for name, value in table.items()]
-            entries.append(f"{part} = {{ {', '.join(pairs)} }}")
-        for name, value in added.items():
-            flags += [flag, for_shell(f"{name}={value}")]
-    in_a_study = f"data = [{{ {', '.join(entries)} }}]"
+        entries[part] = {**getattr(mapping, part), **added}
+        flags += [f"{flag} {for_shell(f'{name}={value}')}" for name, value in added.items()]
+    in_a_study = toml_pair("data", [{part: x for part, x in entries.items() if x}])
     return f"\n  In a study: {in_a_study}\n  For hpvjax data or init: {' '.join(flags)}"
-
-
-def _toml_key(name: str) -> str:
-    return name if name.isascii() and name.isidentifier() else _quote(name)
-
-
-def _quote(text: object) -> str:
-    return json.dumps(text, ensure_ascii=False)

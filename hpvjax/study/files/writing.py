@@ -6,12 +6,11 @@ import textwrap
 from collections.abc import Mapping
 
 import pandas as pd
-import tomli_w
 
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import default_values, define, stem
 from hpvjax.model.types import TypeGroup
-from hpvjax.sections import Raw
+from hpvjax.sections import Raw, inline_toml, toml_pair
 from hpvjax.study.description import meaning
 from hpvjax.study.families import FAMILIES
 from hpvjax.study.files.declarations import (
@@ -211,7 +210,7 @@ def fingerprint(study: Study) -> str:
         "standards": _standards_of_rows(study),
         **_without_labels(_declared(study)),
     }
-    text = re.sub("log_(mean|sd)=", "", _inline(content))  # either is one prior
+    text = re.sub("log_(mean|sd)=", "", inline_toml(content))  # either is one prior
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -285,18 +284,9 @@ def _setting(name: str, parameter: Parameter) -> Raw:
     return setting if is_plain else {form: setting, "by": parameter.by}
 
 
-def _inline(value: Raw) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(line(key, x) for key, x in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_inline, value)) + "]"
-    return tomli_w.dumps({"x": value}).removeprefix("x = ").strip().removesuffix(".0")
-
-
 def line(key: str, value: Raw, note: str = "") -> str:
     """Return `key = value` on one line, with the note as a comment beside it."""
-    quoted_key = tomli_w.dumps({key: 0}).removesuffix(" = 0\n")  # tomli_w quotes it if need be
-    text = f"{quoted_key} = {_inline(value)}"
+    text = toml_pair(key, value)
     return f"{text:<32}  # {note}" if note else text
 
 
