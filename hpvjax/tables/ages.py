@@ -9,7 +9,7 @@ from hpvjax.tables import standards, words
 from hpvjax.tables.headings import Heading, Measures, read_heading
 from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.standards import CRUDE, MIXED, OTHER_STANDARD
-from hpvjax.tables.words import STANDARDISED, is_missing, key, parse_age, parse_sex, quoted
+from hpvjax.tables.words import STANDARDISED, key, parse_age, parse_sex, quoted
 
 _LAST_STANDARD_BAND = 85  # the age at which a standard population's open band begins
 
@@ -29,7 +29,7 @@ def end_bands(layout: Layout) -> None:
     for record in layout.records:
         cells = record.cells
         del cells["age_max"]
-        band = parse_age(cells.get("age", cells.get("age_min", "")))
+        band = parse_age(record.ages)
         if band and setting != "same":
             columns = ("measure", "type", "year", "time", "activity", "among", "born")
             labels = [key(cells.get(name, "")) for name in columns]
@@ -73,11 +73,7 @@ def apply_standards(layout: Layout, measures: Measures) -> None:
 
 
 def _band(record: Record) -> tuple[float, float] | None:
-    ages = record.cells.get("age", record.cells.get("age_min", ""))
-    end = record.cells.get("age_max")
-    if end is not None:
-        ages = f"{ages}+" if is_missing(end) else f"{ages}-{end}"
-    return parse_age(re.sub(r"^0 ?- ?\d+\+$", "all", ages))  # registries write 0-85+
+    return parse_age(re.sub(r"^0 ?- ?\d+\+$", "all", record.ages))  # registries write 0-85+
 
 
 def _spans_all_ages(band: tuple[float, float] | None) -> bool:

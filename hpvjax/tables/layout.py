@@ -46,6 +46,16 @@ class Record:
     units: list[str]  # that its headings or its subheading give
     unused: dict[str, str]  # the cells that nothing uses, by their headings
 
+    @property
+    def ages(self) -> str:
+        """The text of its ages, from one column or from a first and a last age."""
+        text = self.cells.get("age", self.cells.get("age_min", ""))
+        end = self.cells.get("age_max")
+        if end is None or not text[:1].isdigit():
+            return text
+        is_open = is_missing(end) or re.fullmatch(r"(?i)inf|\+|\d+\+|[2-9]\d\d+(?:\.0)?", end)
+        return f"{text.rstrip('+')}+" if is_open else f"{text}-{end}"
+
 
 @dataclass
 class Layout:

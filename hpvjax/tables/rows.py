@@ -1,7 +1,6 @@
 """Turn the cells of one row into an observation in the standard units, or refuse them."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -62,7 +61,7 @@ def parse_row(
     if sex is None:
         _refuse("sex", cells["sex"], SEXES_AND_BOTH)
     standardised_age = words.parse_standardised_age(cells.get("age", ""))
-    age_low, age_high = (0.0, math.inf) if standardised_age else _age(cells)
+    age_low, age_high = (0.0, math.inf) if standardised_age else _age(record.ages)
     if "born" in given and (standardised_age or "year" not in given):
         raise InputError("a row with `born` needs a year, and ages that are not standardised.")
     simulated = _is_simulated(given.get("simulated", "false"))
@@ -184,13 +183,8 @@ def _is_simulated(text: str) -> bool:
     return flag == "true"
 
 
-def _age(cells: dict[str, str]) -> tuple[float, float]:
-    """Return the half-open band of ages, from one column or from a first and a last age."""
-    text = cells.get("age", cells.get("age_min", ""))
-    end = cells.get("age_max")
-    if end is not None and text[:1].isdigit():
-        is_open = is_missing(end) or re.fullmatch(r"(?i)inf|\+|\d+\+|[2-9]\d\d+(?:\.0)?", end)
-        text = f"{text.rstrip('+')}+" if is_open else f"{text}-{end}"
+def _age(text: str) -> tuple[float, float]:
+    """Return the half-open band of ages, or refuse the text."""
     band = words.parse_age(text)
     if band:
         return band
