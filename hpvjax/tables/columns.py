@@ -169,15 +169,20 @@ def missing_columns_error(
     )
 
 
+def columns_suited(cell: str, measures: Measures) -> set[str]:
+    """Return the required columns in which this cell could be read."""
+    can_be_read = {
+        "measure": key(cell) in measures,
+        "sex": parse_sex(cell),
+        "age": is_age(cell),
+        "value": is_estimate(cell),
+    }
+    return {column for column, reading in can_be_read.items() if reading}
+
+
 def _shows_column(column: str, heading: Heading, cells: list[str], measures: Measures) -> bool:
     """Return whether an unused column's heading and cells show it to be a required one."""
-    suits = {
-        "measure": lambda cell: key(cell) in measures,
-        "sex": parse_sex,
-        "age": is_age,
-        "value": is_estimate,
-    }[column]
-    matching = [cell for cell in cells if suits(cell)]
+    matching = [cell for cell in cells if column in columns_suited(cell, measures)]
     if not heading.text or len(matching) <= len(cells) / 2:
         return False
     words = words_in(heading.text)

@@ -10,6 +10,7 @@ from hpvjax.tables.columns import (
     MAIN_COLUMNS,
     Columns,
     assign_columns,
+    columns_suited,
     index_of,
     list_headings,
     missing_columns_error,
@@ -18,12 +19,11 @@ from hpvjax.tables.grid import DELIMITERS, MAX_ROWS, Row, too_large_error
 from hpvjax.tables.header import MAX_NOTES, Header, provided_columns
 from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
 from hpvjax.tables.mappings import TableMapping, mapping_to_paste
-from hpvjax.tables.numerals import is_estimate, without_footnote_marks
+from hpvjax.tables.numerals import without_footnote_marks
 from hpvjax.tables.words import (
     NUMERIC,
     REQUIRED,
     TOTALS,
-    is_age,
     is_missing,
     is_same,
     key,
@@ -266,28 +266,11 @@ def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[st
     return Record(origin, cells, headings, units, unused)
 
 
-def _recognised(measures: Measures, measure: str, sex: str, age: str, value: str) -> set[str]:
-    """Return the required columns whose texts can be read."""
-    can_be_read = {
-        "measure": key(measure) in measures,
-        "sex": parse_sex(sex) is not None,
-        "age": is_age(age),
-        "value": is_estimate(value),
-    }
-    return {column for column in REQUIRED if can_be_read[column]}
-
-
 def _resembles_data(cells: list[str], measures: Measures) -> bool:
     """Return whether this has most parts of a row of data, in any order and with any delimiter."""
-    columns: set[str] = set()
-    recognised_parts = 0
-    for part in re.split(f"[{DELIMITERS}]", ",".join(cells)[:1000]):
-        text = part.strip(' "')
-        possible = _recognised(measures, measure=text, sex=text, age=text, value=text)
-        if possible:
-            columns |= possible
-            recognised_parts += 1
-    return len(columns) >= 3 and recognised_parts >= 3
+    parts = re.split(f"[{DELIMITERS}]", ",".join(cells)[:1000])
+    suited = [columns_suited(part.strip(' "'), measures) for part in parts]
+    return len(set().union(*suited)) >= 3 and sum(map(bool, suited)) >= 3
 
 
 def _check_quotes(row: Row, measures: Measures) -> None:
@@ -302,21 +285,11 @@ def _is_text(row: Row, columns: Columns, measures: Measures) -> bool:
     """Return whether a row is a subheading or a note. A doubtful one is data, to read or refuse."""
     if len(row.filled) == 1:
         return not _resembles_data(row.cells, measures)
-    indices: dict[str, int] = {}
-    numbers = []
+    recognised = set()
     for series in columns.series:
         for name, i in series.items():
-            indices.setdefault(name, i)
-            if name in NUMERIC:
-                numbers.append(row.cell(i))
-    cells = {name: row.cells[i] for name, i in indices.items() if i < len(row.cells)}
-    recognised = _recognised(
-        measures,
-        measure=cells.get("measure", ""),
-        sex=cells.get("sex", ""),
-        age=cells.get("age", cells.get("age_min", "")),
-        value=next(filter(is_estimate, numbers), ""),
-    )
+            column = "value" if name in NUMERIC else name.removesuffix("_min")
+            recognised |= {column} & columns_suited(row.cell(i), measures)
     if len(recognised) >= 2 or _resembles_data(row.cells, measures):
         return False
     if {"age", "value"} <= provided_columns([read_heading(cell, measures) for cell in row.filled]):
