@@ -126,10 +126,8 @@ def _text_grids(content: bytes, name: str) -> list[Grid]:
     end_of_line = text.find("\n", end_of_data)
     if end_of_line >= 0:
         text = text[:end_of_line]
-    return [
-        Grid(_rows(name, _split_lines(text, delimiter, name)), delimiter)
-        for delimiter in DELIMITERS
-    ]
+    delimiters = [x for x in DELIMITERS if x in text] or [","]
+    return [Grid(_rows(name, _split_lines(text, x, name)), x) for x in delimiters]
 
 
 def too_large_error(name: str) -> InputError:
