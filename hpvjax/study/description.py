@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from hpvjax.likelihoods.rows import periods_of
@@ -218,14 +217,19 @@ def data_line(data: pd.DataFrame) -> str:
     measures = ", ".join(
         f"{rows} of {measure} ({unit})" for (measure, unit), rows in counts.items()
     )
-    years = periods_of(data["year"].dropna())
-    times = data["time"].dropna()
-    when = f"time {times.min():g} to {times.max():g}" if len(times) else "no years"
-    if np.isfinite(years).any():
-        when = f"years {period_label(np.nanmin(years), np.nanmax(years))}"
+    when = _dates_of(data, "years ") or "no years"
     ages = _ages_of(data, band_label)
     noun = "row" if len(data) == 1 else "rows"
     return f"Read {len(data)} {noun}: {measures}; ages {ages}; {when}."
+
+
+def _dates_of(rows: pd.DataFrame, prefix: str = "") -> str:
+    """Return the span of the rows' years, after the prefix; or else that of their times, if any."""
+    years = periods_of(rows["year"].dropna())
+    times = rows["time"].dropna()
+    if len(years):
+        return prefix + period_label(years.min(), years.max())
+    return f"time {times.min():g} to {times.max():g}" if len(times) else ""
 
 
 def _ages_of(rows: pd.DataFrame, label: Callable[[float, float], str]) -> str:
@@ -245,14 +249,7 @@ def data_table(data: pd.DataFrame, in_calendar_time: bool, by_type: bool) -> pd.
         keys.insert(1, "type")
     summaries = []
     for values, rows in data.groupby(keys, sort=False):
-        times = rows["time"].dropna()
-        years = periods_of(rows["year"].dropna())
-        if in_calendar_time and len(years):
-            when = period_label(years.min(), years.max())
-        elif len(times):
-            when = f"time {times.min():g} to {times.max():g}"
-        else:
-            when = "equilibrium"
+        when = _dates_of(rows if in_calendar_time else rows.assign(year=None)) or "equilibrium"
         ages = _ages_of(rows, age_label)
         summaries.append((*values, len(rows), ages, when))
     return pd.DataFrame(summaries, columns=[*keys, "rows", "ages", "when"])
