@@ -50,6 +50,10 @@ class Section(pydantic.BaseModel):
         return value
 
 
+# Marks a list whose one item may be given without brackets.
+ONE_OR_MANY = pydantic.BeforeValidator(lambda x: x if isinstance(x, list | tuple | None) else [x])
+
+
 def _as_choice(value: Raw, annotation: Any) -> Raw:
     """Return the word of a `Literal` annotation that the value spells, or else the value."""
     if not isinstance(value, str):

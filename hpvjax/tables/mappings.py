@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
+from typing import Annotated
 
 import pandas as pd
 import pydantic
 
 from hpvjax.errors import InputError, for_shell, suggest
-from hpvjax.sections import Raw, Section, toml_pair, validate
+from hpvjax.sections import ONE_OR_MANY, Raw, Section, toml_pair, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
 
@@ -17,7 +18,7 @@ class TableMapping(Section):
     file: Raw
     sheet: str | None = None
     columns: dict[str, str] = {}  # noqa: RUF012 (pydantic copies them)
-    where: dict[str, list[str]] = {}  # noqa: RUF012
+    where: dict[str, Annotated[list[str], ONE_OR_MANY]] = {}  # noqa: RUF012
     set: dict[str, str] = {}  # noqa: RUF012
 
     @pydantic.field_validator("file")
@@ -38,13 +39,6 @@ class TableMapping(Section):
                 advice = suggest(name, dict.fromkeys(ours.values())).rstrip(".")
                 raise ValueError(f"'{name}' is no column of ours. {advice}")
         return {ours[key(name)]: str(value) for name, value in table.items()}
-
-    @pydantic.field_validator("where", mode="before")
-    @classmethod
-    def _values_as_lists(cls, table: Raw) -> Raw:
-        if not isinstance(table, Mapping):
-            return table
-        return {x: one if isinstance(one, list | tuple) else [one] for x, one in table.items()}
 
 
 def mapping_for(source: Raw) -> TableMapping:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Annotated
 
 import pydantic
 
@@ -13,7 +14,7 @@ from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import ONE, Formula, parse_formula
 from hpvjax.model.history import FORCE, VACCINATED, Flow, History, Measure
 from hpvjax.model.structure import STANDARDS, WHO_STANDARD
-from hpvjax.sections import Raw, Section, unquoted, validate
+from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.tables.words import key, parse_sex, parse_unit
 
@@ -41,8 +42,8 @@ class HistorySection(Section):
 
 
 class _MeasureSection(Section):
-    share: list[str] | None = None
-    rate: list[str] | None = None
+    share: Annotated[list[str] | None, ONE_OR_MANY] = None
+    rate: Annotated[list[str] | None, ONE_OR_MANY] = None
     unit: str | None = None
     times: Raw = 1
     explained: Raw = 1
@@ -75,11 +76,6 @@ class _MeasureSection(Section):
         if sex is None:
             raise ValueError("expected male, female or both")
         return sex
-
-    @pydantic.field_validator("share", "rate", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Raw) -> Raw:
-        return [value] if isinstance(value, str) else value
 
 
 @cache

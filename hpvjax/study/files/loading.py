@@ -247,7 +247,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
 
 def _build(settings: Layer) -> Study:
     """Build a study from its merged layers, as yet without a name or data."""
-    structure, people = schema.build_groups(settings["model"], settings.get("demography"))
+    structure, people = schema.structure_and_people(settings["model"], settings.get("demography"))
     history, measures = declarations.built_in(structure.seropositivity)
     if "history" in settings:
         if history != declarations.built_in()[0]:

@@ -3,14 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Collection, Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.structure import Structure
-from hpvjax.sections import Raw, Section
+from hpvjax.sections import ONE_OR_MANY, Raw, Section
 from hpvjax.study.demography import Demography
 from hpvjax.study.people import People
 from hpvjax.study.settings import ROUNDING
@@ -38,7 +38,7 @@ class StudyFile(Section):
     base: str | None = None
     name: str | None = None
     description: str | None = None
-    data: list[Raw] | None = None
+    data: Annotated[list[Raw] | None, ONE_OR_MANY] = None
     programme: Raw = None
     country: str | None = None
     demography: Raw = None
@@ -50,16 +50,11 @@ class StudyFile(Section):
     types: dict[str, Raw] | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
 
-    @pydantic.field_validator("data", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Raw) -> Raw:
-        return [value] if isinstance(value, str | Mapping) else value
 
-
-def build_groups(
+def structure_and_people(
     settings: Mapping[str, Raw], demography: Demography | None
 ) -> tuple[Structure, People]:
-    """From the keys of `[model]`."""
+    """Return the structure and the people that the keys of `[model]` state."""
     given: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in settings.items()
     }
