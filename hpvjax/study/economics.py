@@ -12,8 +12,8 @@ USUAL_DISCOUNT = 0.03
 
 
 @dataclass(frozen=True)
-class Burden:
-    """Of each event of a measure that is a rate, or each person-year of one that is a share."""
+class ValuedOutcome:
+    """The cost and the health lost of each event of a rate, or of each person-year of a share."""
 
     measure: str
     cost: Amount = 0.0
@@ -25,7 +25,7 @@ class Burden:
 class Economics:
     """The fields are keys of an economics file."""
 
-    outcomes: tuple[Burden, ...]
+    outcomes: tuple[ValuedOutcome, ...]
     currency: str = "units of currency"
     health_unit: str = "DALY"
     perspective: str = "the health system's"
@@ -39,5 +39,5 @@ class Economics:
 
     @property
     def unknowns(self) -> list[Unknown]:
-        amounts = [x for burden in self.outcomes for x in (burden.cost, burden.health_lost)]
+        amounts = [x for outcome in self.outcomes for x in (outcome.cost, outcome.health_lost)]
         return unknowns_among([self.price, self.delivery, *amounts])

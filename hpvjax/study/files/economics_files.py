@@ -10,7 +10,7 @@ import pydantic
 from hpvjax.errors import InputError, check_choice, located
 from hpvjax.model.history import VACCINATED
 from hpvjax.sections import Raw, Section, validate
-from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Burden, Economics
+from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Economics, ValuedOutcome
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.priors import as_setting, parse_amount
 from hpvjax.study.study import Study
@@ -21,7 +21,7 @@ EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
 WITHOUT = "none"  # in place of a file, to leave out those of a base or of the study
 
 
-class _Burden(Section):
+class _OutcomeSection(Section):
     cost: Raw = 0.0
     health_lost: Raw = 0.0
     fatal: bool = False
@@ -81,7 +81,7 @@ def _build(file: _EconomicsFile) -> Economics:
     outcomes = []
     for name, table in file.outcomes.items():
         with located(f"outcomes: {name}"):
-            outcomes.append(_burden(name, table))
+            outcomes.append(_outcome(name, table))
     with located("delivery"):
         delivery = parse_amount(file.delivery, "the cost of giving one dose")
     with located("price"):
@@ -101,18 +101,20 @@ def _build(file: _EconomicsFile) -> Economics:
     )
 
 
-def _burden(measure: str, table: Raw) -> Burden:
+def _outcome(measure: str, table: Raw) -> ValuedOutcome:
     if not isinstance(table, Mapping):
         raise InputError(
             f"found {table!r:.80}; expected such as {{ cost = 640, health_lost = 0.3 }}."
         )
-    given = validate(_Burden, table)
+    given = validate(_OutcomeSection, table)
     with located("cost"):
         cost = parse_amount(given.cost, "the cost of one case")
     with located("health_lost"):
         health_lost = parse_amount(given.health_lost, "the health that one case loses")
     cost = as_unknown(cost, f"cost of {measure}")
-    return Burden(measure, cost, as_unknown(health_lost, f"health lost to {measure}"), given.fatal)
+    return ValuedOutcome(
+        measure, cost, as_unknown(health_lost, f"health lost to {measure}"), given.fatal
+    )
 
 
 def check_economics(economics: Economics, study: Study) -> Economics:
@@ -123,18 +125,18 @@ def check_economics(economics: Economics, study: Study) -> Economics:
         x if x.measure in names else replace(x, measure=spellings.get(x.measure.lower(), x.measure))
         for x in economics.outcomes
     )
-    for burden in outcomes:
+    for outcome in outcomes:
         with located("economics: outcomes"):
-            if sum(other.measure == burden.measure for other in outcomes) > 1:
-                raise InputError(f"{burden.measure} is given twice, in two spellings. Keep one.")
-            check_choice("measure", burden.measure, names)
-            if burden.fatal and not study.measure_named(burden.measure).is_rate:
+            if sum(other.measure == outcome.measure for other in outcomes) > 1:
+                raise InputError(f"{outcome.measure} is given twice, in two spellings. Keep one.")
+            check_choice("measure", outcome.measure, names)
+            if outcome.fatal and not study.measure_named(outcome.measure).is_rate:
                 raise InputError(
-                    f"{burden.measure} is a share, and is marked fatal. Expected a rate of deaths."
+                    f"{outcome.measure} is a share, and is marked fatal. Expected a rate of deaths."
                 )
-            if burden.fatal and study.people.demography is None:
+            if outcome.fatal and study.people.demography is None:
                 raise InputError(
-                    f"{burden.measure} is fatal, so the years that were left need death rates. "
+                    f"{outcome.measure} is fatal, so the years that were left need death rates. "
                     'Give the study country = "NAME" or demography = "FILE"; or give those years '
                     "as health_lost."
                 )
@@ -144,23 +146,16 @@ def check_economics(economics: Economics, study: Study) -> Economics:
 def economics_as_settings(economics: Economics) -> dict[str, Raw]:
     """The inverse of `load_economics`."""
     outcomes = {
-        x.measure: {
-            "cost": as_setting(x.cost),
-            "health_lost": as_setting(x.health_lost),
-            "fatal": x.fatal,
-        }
+        x.measure: {key: as_setting(getattr(x, key)) for key in _OutcomeSection.model_fields}
         for x in economics.outcomes
     }
-    settings = {
-        "currency": economics.currency,
-        "health_unit": economics.health_unit,
-        "perspective": economics.perspective,
+    settings = vars(economics) | {
         "notes": economics.notes or None,
-        "first_year": economics.first_year,
         "discount": {"cost": economics.cost_discount, "health": economics.health_discount},
-        "threshold": economics.threshold,
-        "delivery": as_setting(economics.delivery),
-        "price": as_setting(economics.price),
         "outcomes": outcomes,
     }
-    return {key: value for key, value in settings.items() if value is not None}
+    return {
+        key: as_setting(settings[key])
+        for key in _EconomicsFile.model_fields
+        if settings[key] is not None
+    }
