@@ -191,7 +191,7 @@ def programme(one: Programme | None, nobody_vaccinated: bool = False) -> list[st
 
 
 def meaning(name: str, notes: Mapping[str, str]) -> str:
-    """What hpvjax knows of a parameter, and what its file says beside it."""
+    """Return what hpvjax knows of a parameter, and what its file says beside it."""
     known = define(name).meaning
     note = notes.get(name, "")
     if note.startswith(known):  # a file that hpvjax wrote already gives the meaning

@@ -13,19 +13,19 @@ Result = TypeVar("Result")
 
 
 def of_group(name: str, group: str) -> str:
-    """The inverse of `split_name`."""
+    """Return the name of a group's own parameter, or of the shared one if the group is empty."""
     return f"{name}[{group}]" if group else name
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """The parameter's own name, and its group's. That of a shared parameter is ""."""
+    """Return a parameter's own name and its group's, which is empty for a shared parameter."""
     bare, _, rest = name.partition("[")
     group = rest.removesuffix("]")
     return (bare, group) if group and group != rest else (name, "")
 
 
 def replaced_by(names: Collection[str]) -> set[str]:
-    """`X` replaces `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`, all in the same group."""
+    """Return the names that these replace: `X` replaces `Xm`, `X_f` and the like in its group."""
     replaced: set[str] = set()
     for name in names:
         bare, group = split_name(name)
@@ -40,7 +40,7 @@ def overlap(a: str, b: str) -> bool:
 
 
 def other_spellings(name: str) -> set[str]:
-    """`X_m` for `Xm`, and the reverse."""
+    """Return the other spelling of one sex's parameter: `X_m` for `Xm`, and the reverse."""
     bare, group = split_name(name)
     if bare[-1:] not in SUFFIXES:
         return set()
@@ -49,13 +49,13 @@ def other_spellings(name: str) -> set[str]:
 
 
 def own_settings(group: str, settings: Mapping[str, Setting]) -> dict[str, Setting]:
-    """A group's own settings, under the names that formulas use. With "", the shared ones."""
+    """Return a group's own settings by the names that formulas use; for "", the shared ones."""
     split = {name: split_name(name) for name in settings}
     return {bare: settings[name] for name, (bare, owner) in split.items() if owner == group}
 
 
 def names_in(group: str, names: Collection[str]) -> dict[str, str]:
-    """Each name that the group's formulas can use, with the study's parameter that it means."""
+    """Map each name that the group's formulas can use to the study's parameter that it means."""
     split = {name: split_name(name) for name in names}
     own = {bare: name for name, (bare, owner) in split.items() if owner == group}
     replaced = replaced_by(own)
@@ -64,7 +64,7 @@ def names_in(group: str, names: Collection[str]) -> dict[str, str]:
 
 
 def as_seen_by(group: str, settings: Mapping[str, Setting]) -> dict[str, Setting]:
-    """The shared settings, with the group's own in their place."""
+    """Return the shared settings, with the group's own in their place."""
     return {bare: settings[name] for bare, name in names_in(group, settings).items()}
 
 

@@ -6,12 +6,12 @@ _LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 
 
 def amount(number: float) -> str:
-    """Such as "4.01 million", "25,300", "6,744" or "0.52"."""
+    """Return a number in such words as "4.01 million", "25,300", "6,744" or "0.52"."""
     return _in_scale(number, *_scale_of(abs(number)))
 
 
 def estimate(mean: float, low: float, high: float) -> str:
-    """A mean and its interval, such as "4.01 million (3.20 to 5.13)"."""
+    """Return a mean and its interval, such as "4.01 million (3.20 to 5.13)"."""
     scale, word = _scale_of(abs(mean))
     ends = (_in_scale(end, scale, "") for end in (low, high))
     return f"{_in_scale(mean, scale, word)} ({' to '.join(ends)})"
@@ -36,7 +36,7 @@ def _scale_of(size: float) -> tuple[float, str]:
 
 
 def _in_scale(number: float, scale: float, word: str) -> str:
-    """To three figures, but with at most three decimals. Thousands keep all four."""
+    """Round to three figures, but to at most three decimals. Thousands keep all four."""
     number /= scale
     if not math.isfinite(number):
         return "–"

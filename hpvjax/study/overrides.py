@@ -60,7 +60,7 @@ def warn_of_lost_changes(current: Programme, programme: Programme) -> None:
 
 
 def _lost_changes(*programmes: Programme) -> Iterator[str]:
-    """Changes do not multiply: each formula is in the fitted values, and the last one holds."""
+    """Describe each change that a later one of the last programme leaves without effect."""
     settings = list(_settings(programmes))
     for place, (programme, label, year, name) in enumerate(settings):
         if programme is not programmes[-1]:
@@ -82,7 +82,7 @@ def _lost_changes(*programmes: Programme) -> Iterator[str]:
 
 
 def _settings(programmes: tuple[Programme, ...]) -> Iterator[tuple[Programme, str, int, str]]:
-    """In the order in which they are applied."""
+    """Yield what the programmes' changes set, in the order in which it is applied."""
     for programme in programmes:
         for change in programme.changes:
             for name, _ in change.settings:

@@ -211,7 +211,7 @@ def _parse(
 
 
 def _check_whole(table: pd.DataFrame, name: str) -> None:
-    """Each year needs both sexes, in bands that run from 0 to an open one, without gaps."""
+    """Require both sexes in each year, in bands that run from 0 to an open one, without gaps."""
     by_year_and_sex = dict(list(table.groupby(["year", "sex"])))
     for year, sex in itertools.product(table["year"].unique(), SEXES):
         if (year, sex) not in by_year_and_sex:

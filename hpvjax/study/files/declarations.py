@@ -80,7 +80,7 @@ class _MeasureSection(Section):
 
 @cache
 def built_in(seropositivity: str = _PAPER_SEROPOSITIVITY) -> tuple[History, tuple[Measure, ...]]:
-    """The paper's history and measures, or their variant with persistent antibodies."""
+    """Return the paper's history and measures, or their variant with persistent antibodies."""
     file = read_toml(_BUILT_IN / f"{seropositivity}.toml")
     history = replace(build_history(file["history"]), is_built_in=True)
     if seropositivity != _PAPER_SEROPOSITIVITY:
@@ -140,7 +140,7 @@ def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measu
 
 
 def history_as_settings(history: History) -> dict[str, Raw]:
-    """The inverse of `build_history`."""
+    """Return the [history] section that declares this history."""
     settings = {
         "compartments": history.compartments,
         "infectious": {name: weight.as_setting() for name, weight in history.infectious},
@@ -152,7 +152,7 @@ def history_as_settings(history: History) -> dict[str, Raw]:
 
 
 def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
-    """The inverse of `build_measures`."""
+    """Return the [measures] section that declares these measures."""
 
     def table(measure: Measure) -> dict[str, Raw]:
         parts = list(measure.parts)

@@ -1,4 +1,4 @@
-"""Load a study's economics from a TOML file or a table, and check them. And the same in reverse."""
+"""Load a study's economics from a TOML file or a table, check them, and give them back as keys."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -118,7 +118,7 @@ def _outcome(measure: str, table: Raw) -> ValuedOutcome:
 
 
 def check_economics(economics: Economics, study: Study) -> Economics:
-    """Return them with each outcome named as the study's measure is, if all can be counted."""
+    """Return the economics with each outcome named as its measure is, if all can be counted."""
     names = [measure.name for measure in study.measures if measure != VACCINATED]
     spellings = {name.lower(): name for name in names}
     outcomes = tuple(
@@ -144,7 +144,7 @@ def check_economics(economics: Economics, study: Study) -> Economics:
 
 
 def economics_as_settings(economics: Economics) -> dict[str, Raw]:
-    """The inverse of `load_economics`."""
+    """Return the keys of a file that states these economics."""
     outcomes = {
         x.measure: {key: as_setting(getattr(x, key)) for key in _OutcomeSection.model_fields}
         for x in economics.outcomes

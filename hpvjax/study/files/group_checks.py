@@ -103,7 +103,7 @@ def report_unused_settings(study: Study, unused: Sequence[str], given: Mapping[s
 
 
 def _refuse_key_of_group(study: Study, name: str) -> None:
-    """As among the shared parameters, one of the paper's is no mistake and gets only a warning."""
+    """Refuse a group's unused key, unless it is one of the paper's parameters."""
     key, group = split_name(name)
     if not group or stem(key) in OF_THE_PAPER:
         return

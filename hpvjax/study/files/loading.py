@@ -223,7 +223,7 @@ def _summaries(folder: Path, names: list[str]) -> pd.DataFrame:
 
 
 def without_data(source: str | Path) -> Study:
-    """A study with no rows, whether or not its own data can be read."""
+    """Return a study with no rows, whether or not its own data can be read."""
     path = find_study(source, Path())
     settings = reduce(merge, with_bases(path))
     with located(shown(path)):
@@ -231,7 +231,7 @@ def without_data(source: str | Path) -> Study:
 
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
-    """The study with these settings in place of its own."""
+    """Return the study with these settings in place of its own."""
     type_groups.check_groups_exist(settings, study.types)
     given = override(as_given(study.parameters), as_given(settings))
     changed = replace(
@@ -364,7 +364,7 @@ def _select(
 
 
 def _with_usable_economics(study: Study, is_own: bool) -> Study:
-    """Economics that were written for another model are no mistake, and are left out."""
+    """Return the study, without any economics that its base wrote for another model."""
     if study.economics is None:
         return study
     try:
@@ -396,7 +396,7 @@ def _warn_of_stored_names(study: Study) -> None:
 
 
 def _check_labels(study: Study) -> None:
-    """`x[16]` may be both a knot of the shared `x`, and the `x` of a group named 16."""
+    """Refuse an `x[16]` that is both a knot of the shared `x` and the `x` of a group named 16."""
     for label, count in Counter(study.labels).items():
         if count > 1:
             raise InputError(

@@ -47,7 +47,7 @@ class Use(NamedTuple):
 
 
 def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
-    """`X` replaces the base's `Xm`, `Xf`, `X_m` and `X_f`; and `Xm` replaces `X_m`."""
+    """Return the base's settings with these changes, in which `X` replaces `Xm` and the like."""
     for name in changes:
         if split_name(name)[0] in _RESERVED:
             raise InputError(f"'{name}' has a meaning of its own in formulas. Choose another name.")

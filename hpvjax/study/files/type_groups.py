@@ -54,7 +54,7 @@ def check_groups_exist(names: Iterable[str], groups: Sequence[TypeGroup]) -> Non
 
 
 def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
-    """A data row gives a group's name, its label or its types' numbers, in any letter case."""
+    """Refuse a name or a label that would mean other types in a data row, in any letter case."""
     for kind, text in (("name", group.name), ("label", group.label)):
         as_numbers = parse_types(text)
         if as_numbers not in (None, group.members):

@@ -172,7 +172,7 @@ def _programme(programme: Programme, prefix: str) -> list[str]:
 
 
 def deciding_rows(study: Study) -> pd.DataFrame:
-    """The data, as far as they decide the posterior. Without a programme, a year is a label."""
+    """Return the rows as they decide the posterior. Without a programme, a year is a label."""
     return clean_table(study.data if study.programme else study.data.assign(year=None))
 
 
