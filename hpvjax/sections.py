@@ -1,4 +1,4 @@
-"""Check a section of a user's file, or a dictionary in its place, against a schema; and write one."""
+"""Check a section of a user's file against a schema, and write its values back as TOML."""
 
 import contextlib
 import re
