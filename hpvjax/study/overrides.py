@@ -68,9 +68,8 @@ def _lost_changes(*programmes: Programme) -> Iterator[str]:
         for earlier_programme, earlier_label, earlier_year, earlier_name in settings[:place]:
             is_same_table = earlier_programme is programme and earlier_label == label
             # One table may set a parameter for both sexes, and then make an exception of one.
-            is_exception = is_same_table and any(
-                name in spellings(earlier_name, x) for x in SUFFIXES
-            )
+            is_for_one_sex = any(name in spellings(earlier_name, sex) for sex in SUFFIXES)
+            is_exception = is_same_table and is_for_one_sex
             if earlier_year >= year and overlap(name, earlier_name) and not is_exception:
                 whose = "" if earlier_programme is programme else "the current programme's "
                 yield (

@@ -19,7 +19,6 @@ Measures = Mapping[str, Measure]  # by each word for them
 _MAX_LENGTH = 500
 _WORD = re.compile(r"[^\W_]+")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-_PEOPLE = r"(?:persons?|people|population|pop|men|women|man|woman|males?|females?|inhabitants)"
 _SPAN = r"(?:years?|yrs?|annum|pyrs?|pys?|pyar|months?|weeks?|days?|quarters?)"
 _AMOUNT = (
     r"(?:10\^\d|1e\d|\d+(?:[ ,.']\d{3}(?!\d))*(?:\.0+)?k?|"
@@ -30,8 +29,8 @@ _UNIT = re.compile(
     r"(?:%|per ?cent(?:age)?) ?(?:fall|decline|reduction)\b"
     r"|(?:%|per ?cent(?:age)?) ?of all (?:hpv )?types\b"
     r"|[x×*]? ?(?:10\^\(?-\d\)?|\b1e-0?\d|(?<=[x×*])10-\d|(?<=[x×*] )10-\d)"
-    rf"|(?:(?<!up)per ?|(?<!\d)/ ?(?=10)){_AMOUNT}(?:[ -]*{_PEOPLE}\b)?{_PER_SPAN}?"
-    rf"|(?:per |/ ?){_PEOPLE}{_PER_SPAN}|\bper (?:pyrs?|pys?|person)\b"
+    rf"|(?:(?<!up)per ?|(?<!\d)/ ?(?=10)){_AMOUNT}(?:[ -]*{words.PEOPLE}\b)?{_PER_SPAN}?"
+    rf"|(?:per |/ ?){words.PEOPLE}{_PER_SPAN}|\bper (?:pyrs?|pys?|person)\b"
     r"|(?<![\d.])(?<!\d )%|‰|\b(?:percent(?:ages?)?|pct)\b"
 )
 _LOOSE_UNIT = re.compile(r"\b(?:proportion|fraction|per (?:year|annum))\b")  # in prose, no unit

@@ -88,7 +88,7 @@ _AMOUNTS = {
     "thousand": "1000",
     "million": "1000000",
 }
-_PEOPLE = r"(?:persons?|people|population|pop|m[ae]n|wom[ae]n|males?|females?|inhabitants)"
+PEOPLE = r"(?:persons?|people|population|pop|m[ae]n|wom[ae]n|males?|females?|inhabitants)"
 _YEARS = r"(?:(?:per|a)?(?:years?|yrs?|annum)|pyrs?|pys?|pyar)"
 
 # The words of headings, titles and notes.
@@ -319,7 +319,7 @@ def parse_unit(text: str) -> tuple[Decimal, str] | None:
     word = re.sub("(?<=per)(?:one|a)(?=hundred|thousand|million)", "", word)
     for amount, digits in _AMOUNTS.items():
         word = word.replace(amount, digits)
-    match = re.fullmatch(rf"(?:cases|rate)?per(10{{0,6}})?({_PEOPLE})?({_YEARS})?", word)
+    match = re.fullmatch(rf"(?:cases|rate)?per(10{{0,6}})?({PEOPLE})?({_YEARS})?", word)
     if not match or not any(match.groups()):
         return None
     amount, _, years = match.groups()

@@ -112,9 +112,8 @@ def _outcome(measure: str, table: Raw) -> ValuedOutcome:
     with located("health_lost"):
         health_lost = parse_amount(given.health_lost, "the health that one case loses")
     cost = as_unknown(cost, f"cost of {measure}")
-    return ValuedOutcome(
-        measure, cost, as_unknown(health_lost, f"health lost to {measure}"), given.fatal
-    )
+    health_lost = as_unknown(health_lost, f"health lost to {measure}")
+    return ValuedOutcome(measure, cost, health_lost, given.fatal)
 
 
 def check_economics(economics: Economics, study: Study) -> Economics:

@@ -89,8 +89,6 @@ def _in_each_group(study: Study, doubts_of: Callable[[TypeGroup], list[str]]) ->
 
 def _alone(study: Study, group: TypeGroup) -> Study:
     """Return the study of one group, whose parameters have the names that formulas use."""
-    if not study.types:
-        return study
     return replace(study, types=(group,), parameters=study.parameters_of(group))
 
 

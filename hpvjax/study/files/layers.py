@@ -36,11 +36,10 @@ def built_in_studies() -> list[str]:
 
 def find_study(source: str | Path, relative_to: Path) -> Path:
     """Return the file that a built-in name, a path or a run folder stands for."""
-    if isinstance(source, str) and source in built_in_studies():
-        return BUILT_IN / f"{source}.toml"
     path = path_from(source, relative_to)
-    if not path.exists() and str(source).lower() in built_in_studies():
-        return BUILT_IN / f"{str(source).lower()}.toml"
+    name = source if path.exists() else str(source).lower()
+    if name in built_in_studies():
+        return BUILT_IN / f"{name}.toml"
     if path.is_dir():
         path /= "study.toml"
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):

@@ -195,9 +195,8 @@ def fingerprint(study: Study) -> str:
     It may change with the format of runs, as a migrated run's is taken from its stored study.
     `scripts/make_references.py --restate` then brings those of the references up to date.
     """
-    model = _structure(study)
-    for key in ("population_size", "population_year"):  # all that counts of these is the pyramid
-        model.pop(key, None)
+    # All that counts of these two is the pyramid.
+    model = _without(_structure(study), "population_size", "population_year")
     programme = programme_as_settings(study.programme) if study.programme else {}
     content = {
         "model": model,
@@ -214,21 +213,24 @@ def fingerprint(study: Study) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _without(table: Mapping[str, Raw], *keys: str) -> dict[str, Raw]:
+    return {name: x for name, x in table.items() if name not in keys}
+
+
 def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
     """Return a programme's settings without the doses and prices, which change no protection."""
-    kept = {key: x for key, x in table.items() if key not in ("doses", "price", "cost")}
+    kept = _without(table, "doses", "price", "cost")
     for kind in kept.keys() & {"entry", "round", "campaign"}:
         kept[kind] = [_without_costs(delivery) for delivery in kept[kind]]
     return kept
 
 
 def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
-    def without(table: Mapping[str, Raw], *keys: str) -> dict[str, Raw]:
-        return {name: x for name, x in table.items() if name not in keys}
-
-    measures = {name: without(x, *PRESENTATION) for name, x in settings.get("measures", {}).items()}
+    measures = {
+        name: _without(x, *PRESENTATION) for name, x in settings.get("measures", {}).items()
+    }
     return settings | {
-        "history": without(settings.get("history", {}), "labels"),
+        "history": _without(settings.get("history", {}), "labels"),
         "measures": measures,
     }
 
