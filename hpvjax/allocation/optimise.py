@@ -127,9 +127,7 @@ def optimise(
         spending = Spending(rounds, started.vaccination.shares, most)
         priorities, is_solved = priorities_table(rounds, cases, spending, started, report)
         if limit:
-            unit = (
-                priced.currency if priced and budget else "doses" if doses else Economics.currency
-            )
+            unit = "doses" if doses else (priced or Economics(())).currency
             supply = Supply(spending, amounts["doses" if doses else "cost"], limit)
             efforts = supply.rules(rounds.cells, len(rounds.years))
             efforts[OPTIMUM] = np.ones(rounds.shape)
@@ -252,7 +250,7 @@ def _amounts(
     scenario = rounds.scenario
     economics = economics or Economics(())
     doses = np.array([vaccine.doses_each for vaccine in scenario.vaccines])
-    lacking = missing_prices([scenario], rounds.years[0])
+    lacking = list(missing_prices([scenario], rounds.years[0]))
     if lacking:
         lacking = ["--budget needs each vaccine's own price.", *lacking]
     still_given = scenario.vaccines_from(rounds.years[0])

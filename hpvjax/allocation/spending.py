@@ -39,7 +39,7 @@ class Spending(Traceable):
     traced = ("_timeline", "_shares", "_people", "_places", "_cells", "_covered", "_least_left")
     static = ("_structure", "_years_before")
 
-    def __init__(self, rounds: FurtherRounds, shares: np.ndarray, most: float) -> None:
+    def __init__(self, rounds: FurtherRounds, shares: Numbers, most: float) -> None:
         study = rounds.study
         self._structure = study.structure
         dosed = study.structure.dosed
@@ -88,7 +88,7 @@ class Spending(Traceable):
             vaccinate = partial(ageing.vaccinate, self._structure, timeline, register, offers)
             # In a year with no round, no offer refers to the rounds' shares.
             year = jnp.clip(index - self._years_before, 0, len(effort) - 1)
-            shares = self._shares.at[self._places]
+            shares = jnp.asarray(self._shares).at[self._places]
             left = vaccinate(shares.set(1))[2].by_own.sum(axis=0).mean(axis=-1)[sex, age]
             room = jnp.maximum(left - self._least_left[year] * self._covered, 0)
             uptake = effort[year] * room / jnp.maximum(left, 1e-12)

@@ -131,6 +131,8 @@ def contracted(
         rate = jnp.clip(change / last_change, *_CONTRACTION)
         excess = jnp.minimum(change / (tolerance * (1 - rate)) - 1, 1)
         next_weight = jnp.where(excess > 2 * (1 - weight), excess - 2 * (1 - weight), 0)
+        # One sweep would leave a small programme's effect wrong by a fiftieth.
+        next_weight = jnp.where(rounds == 0, 1, next_weight)
         return x + weight * (swept - x), next_weight, change + jnp.finfo(x.dtype).tiny, rounds + 1
 
     def is_unfinished(carried: tuple) -> Array:

@@ -249,7 +249,7 @@ def test_every_command_works_with_types(tmp_path):
     names = {plot.name for plot in fit_page(fit).plots}
     assert {"fit-of-hpv16", "fit-of-hpv18", "series", "shares", "shares-observed", "R0"} <= names
     assert shares_of_headline(fit)["mean"].sum() == pytest.approx(100)
-    titles = [axes.get_title() for axes in hpvjax.plot(fit, "R0").axes]
+    titles = [text.get_text() for text in hpvjax.plot(fit, "R0").axes[0].texts]
     assert titles == ["HPV-16", "HPV-18"]
     table = hpvjax.compare_samplers(fit.study, ["adaptive"], budget=2000, progress=False)
     assert table["least_ess"][0] > 0
