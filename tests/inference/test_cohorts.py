@@ -1,0 +1,51 @@
+"""Every sampler, and a recovery study, works with birth cohorts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.sampler_table import SAMPLERS
+from tests.support import DECLARED
+
+ROWS = pd.DataFrame(
+    [("carriage", "female", "15-24", 10, 8, 12, "%"), ("carriage", "male", "25-44", 5, 4, 6, "%")],
+    columns=["measure", "sex", "age", "value", "lower", "upper", "unit"],
+)
+
+
+@pytest.fixture(scope="module")
+def study():
+    study = hpvjax.load_study(DECLARED.parent / "small.toml", data=ROWS)
+    assert study.structure.has_cohorts and len(study.labels) == 2
+    return study
+
+
+@pytest.fixture(scope="module")
+def exact(study):
+    """The posterior's means and sds, by quadrature over the quantiles of the priors."""
+    levels = (np.arange(100) + 0.5) / 100
+    values = study.prior_quantiles(np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 2))
+    compiled = CompiledTarget(hpvjax.target(study))
+    log_weights = compiled.evaluations(values, compiled.target.observed).log_likelihood.sum(axis=1)
+    weights = np.exp(log_weights - log_weights.max())
+    mean = np.average(values, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_each_sampler_finds_the_posterior_that_quadrature_gives(study, exact, sampler):
+    points = 20_000 if sampler == "lhs" else None
+    fit = hpvjax.calibrate(study, sampler=sampler, iterations=points, progress=False)
+    mean, sd = exact
+    assert fit.converged
+    assert (abs(fit.summary()["mean"] - mean) < 0.15 * sd).all()
+    np.testing.assert_allclose(fit.summary()["sd"], sd, rtol=0.15)
+
+
+@pytest.mark.release
+def test_known_truths_are_recovered(study):
+    result = hpvjax.recover(study, datasets=20, progress=False)
+    assert result.converged and (result.coverage["coverage"] >= 0.8).all()
