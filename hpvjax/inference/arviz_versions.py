@@ -20,7 +20,8 @@ def arviz() -> Any:
         except OSError:
             from unittest.mock import patch
 
-            # 0.23 notes that announcement in the user's cache folder, which may be unwritable.
+            # 0.23 notes that announcement in the user's cache folder. The folder may be
+            # unwritable, or another process may rename the note's temporary file first.
             with (
                 TemporaryDirectory() as folder,
                 patch("platformdirs.user_cache_dir", return_value=folder),

@@ -1,9 +1,9 @@
-import arviz
 import jax
 import numpy as np
 import pytest
 
 import hpvjax
+from hpvjax.inference.arviz_versions import arviz
 from tests.support import POSTERIOR, assert_meets_reference
 
 
@@ -51,7 +51,7 @@ def test_a_saved_fit_opens_here_and_in_plain_arviz(australia, tmp_path):
     australia.save(tmp_path / "run")
     loaded = hpvjax.load_fit(tmp_path / "run")
     assert loaded.summary().equals(australia.summary()) and loaded.table().equals(australia.table())
-    for opened in (arviz.from_netcdf(tmp_path / "run" / "posterior.nc"), loaded.to_arviz()):
+    for opened in (arviz().from_netcdf(tmp_path / "run" / "posterior.nc"), loaded.to_arviz()):
         assert "TRm" in opened["prior"] and "lp" in opened["sample_stats"]
         assert float(opened["posterior"]["TRm"].mean()) == pytest.approx(0.6325, abs=0.02)
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):

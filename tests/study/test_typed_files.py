@@ -2,13 +2,13 @@
 
 import io
 
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import hpvjax
+from hpvjax.inference.arviz_versions import arviz
 from hpvjax.inference.assembly import _by_parameter
 from hpvjax.inference.fit import flatten
 from hpvjax.storage.folders import to_netcdf
@@ -101,8 +101,8 @@ def test_groups_parameters_survive_netcdf_and_arviz(tmp_path):
     with xr.open_datatree(io.BytesIO(stored), engine="h5netcdf") as groups:
         np.testing.assert_array_equal(flatten(groups["posterior"].to_dataset(), study), draws)
     (tmp_path / "posterior.nc").write_bytes(stored)
-    opened = arviz.from_netcdf(tmp_path / "posterior.nc")
-    means = arviz.summary(opened, kind="stats", round_to=8)["mean"]
+    opened = arviz().from_netcdf(tmp_path / "posterior.nc")
+    means = arviz().summary(opened, kind="stats", round_to=8)["mean"]
     expected = dict(zip(study.labels, draws.mean(axis=0), strict=True))
     assert len(means) == len(expected)
     assert means["DAI[hpv16]"] == pytest.approx(expected["DAI[hpv16]"])
