@@ -10,7 +10,10 @@ Edge = tuple[int, int]  # from one compartment to another, by their indices
 
 @dataclass(frozen=True)
 class Flow:
-    """Each person in `source` moves at `constant + slope · force` a year. None stands for 0."""
+    """Each person in `source` moves at `constant + slope · force` a year. None stands for 0.
+
+    A flow with neither is one along which only treatment moves people.
+    """
 
     source: str
     target: str
@@ -54,7 +57,7 @@ class History:
 
     def reach(self, starts: set[str], *, with_force: bool = True) -> set[str]:
         """Return these compartments, and all that people in them can move on to."""
-        flows = [flow for flow in self.flows if with_force or flow.constant is not None]
+        flows = [flow for flow in self.flows if with_force or flow.constant or not flow.slope]
         reached = set(starts)
         while True:
             targets = {flow.target for flow in flows if flow.source in reached}

@@ -24,6 +24,7 @@ class Population:
     activity_shares: Float[Numbers, " activity"]  # the same in each sex and age, and kept for life
     # In the year that data rows are weighed by. A demography has people beyond the model's ages.
     by_year_of_age: Float[Numbers, "sex year_of_age"]
+    in_stratum: Float[Numbers, "sex followed"] | None = None  # as a share, at the equilibrium
 
     @property
     def ageing(self) -> Float[Numbers, " age"]:

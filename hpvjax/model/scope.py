@@ -64,7 +64,8 @@ class NewValue(NamedTuple):
 class Scope:
     """The value of every name, at one value of the parameters. Each formula is computed once.
 
-    Parameters are formulas, numbers, or arrays by age (age,) or by activity (activity, 1).
+    Parameters are formulas, numbers, or arrays by age (age,) or by activity (activity, 1). The
+    stratum's name is 0 and 1, along a further first axis.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class Scope:
         parameters: Mapping[str, Numbers],
         changes: Sequence[NewValue] = (),
     ) -> None:
+        self._structure = structure
         self._ages = structure.midpoints
         self._parameters = parameters
         self._changes = changes
@@ -96,6 +98,8 @@ class Scope:
             return self._ages
         if name in ("male", "female"):
             return np.float64(name[0] == sex)
+        if name == self._structure.stratum:
+            return np.array([0.0, 1.0]).reshape(2, 1, 1)
 
         parameter = resolve(name, sex, self._parameters) or name
         if parameter == name:
@@ -121,14 +125,24 @@ class Scope:
         return formula.evaluate(values.__getitem__)
 
     def by_group(self, formula: Formula) -> Numbers:
-        """Return a formula's value for both sexes, to broadcast against [sex, activity, age]."""
+        """Return a formula's value for both sexes, to broadcast against [sex, activity, age].
+
+        With a stratum, the middle axis runs through the activity groups for each level.
+        """
         value = formula.evaluate(self._both_sexes)
-        return value if np.ndim(value) else np.full((2, 1, 1), value)
+        if not np.ndim(value):
+            return np.full((2, 1, 1), value)
+        sexes, levels, activities, ages = value.shape
+        if levels * activities > 1:
+            shape = sexes, self._structure.levels, self._structure.activities, ages
+            value = namespace(value).broadcast_to(value, shape)
+        return value.reshape(sexes, -1, ages)
 
     def _both_sexes(self, name: str) -> Numbers:
-        """Return the males' and the females' value of a name, stacked on a first axis."""
+        """Return the males' and the females' value of a name, as [sex, level, activity, age]."""
         if name not in self._stacked:
             values = [self.of_sex(name, sex) for sex in SUFFIXES]
             xp = namespace(*values)
-            self._stacked[name] = xp.stack(xp.broadcast_arrays(*map(xp.atleast_2d, values)))
+            both = xp.stack(xp.broadcast_arrays(*map(xp.asarray, values)))
+            self._stacked[name] = both.reshape(len(both), *[1] * (4 - both.ndim), *both.shape[1:])
         return self._stacked[name]

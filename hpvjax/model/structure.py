@@ -38,10 +38,16 @@ class Structure:
     seropositivity: str = "while-immune"
     age_mixing: str = "groups"
     ageing: str = "groups"  # or "cohorts", which are a year older at each turn of the year
+    stratum: str = ""  # the name of one that is imposed on the cohorts, such as "hiv"
 
     @property
     def has_cohorts(self) -> bool:
         return self.ageing == "cohorts"
+
+    @property
+    def levels(self) -> int:
+        """How many the stratum has: those who are not in it, and then those who are."""
+        return 2 if self.stratum else 1
 
     @property
     def followed(self) -> "Structure":
