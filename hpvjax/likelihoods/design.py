@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from hpvjax.errors import InputError
 from hpvjax.likelihoods.rows import (
     BySexAndAge,
+    Levels,
     TableRow,
     compared_times,
     periods_of,
@@ -38,6 +39,7 @@ class Dating:
     population: Population
     measures: Sequence[Measure]
     vaccinated: Float[np.ndarray, "time sex followed"] | None = None  # in calendar years
+    stratum: Levels | None = None
 
     def shares(self, row: TableRow) -> Float[np.ndarray, "time sex followed"]:
         """Return the weights that give a row's mean. A period is the mean of its years."""
@@ -59,14 +61,14 @@ class Dating:
         return of_times[:, None, None] * self.shares(row).sum(axis=0)
 
     def _years_of(self, row: TableRow) -> Iterator[tuple[int, BySexAndAge]]:
-        weights, total = row_weights(row, self.population, self.measures)
         ages = np.array(self.population.structure.followed.age_edges, float)
         first, last = np.nan_to_num(periods_of(pd.Series([row.year]))[0])
         for year in np.arange(first, last + 1):
+            weights, total = row_weights(row, self.population, self.measures, self.stratum, year)
             if self.vaccinated is None:
                 time = int(np.searchsorted(self.times, row.compared_time))
                 vaccinated = np.zeros_like(weights)
-            else:  # a year before the programme's first is the equilibrium
+            else:  # a year before the course's first is the equilibrium
                 time = int(year - self.times[0]) if year >= self.times[0] else len(self.times) - 1
                 vaccinated = self.vaccinated[time]
             yield time, shares_in_year(row, weights / total, ages, year, vaccinated)

@@ -1,7 +1,8 @@
 """Whom and when a row of a data table is of, as weights on the model's sexes, ages and times."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from hpvjax.model.history import Measure
 from hpvjax.model.population import Population, standard_weights
-from hpvjax.model.structure import SEXES
+from hpvjax.model.structure import SEXES, STANDARD_BAND, Structure
 from hpvjax.tables.words import parse_period, standard_of
 
 TableRow: TypeAlias = Any  # from `itertuples`, with the standard table's columns
@@ -18,25 +19,57 @@ BySexAndAge = Float[np.ndarray, "sex followed"]
 _LAG_OF_RATES = 1.0
 
 
+class Levels(Protocol):
+    """What rows need to know of a stratum."""
+
+    @property
+    def levels(self) -> tuple[str, str]: ...
+
+    def shares_at(self, years: np.ndarray, ages: np.ndarray) -> np.ndarray: ...
+
+
 def row_weights(
-    row: TableRow, population: Population, measures: Sequence[Measure]
+    row: TableRow,
+    population: Population,
+    measures: Sequence[Measure],
+    stratum: Levels | None = None,
+    year: float = 0,
 ) -> tuple[BySexAndAge, float]:
     """Return each age's weight in a row, and the total by which their weighted sum is divided.
 
     The weights are the people of the row's own sex, or shares of a standard population. The total
     also counts those who are younger than the model's first age, where that is known, and whose
-    value is 0. Those who are older than its last age take the last value.
+    value is 0. Those who are older than its last age take the last value. A row among a level of
+    the stratum counts only those who are in it in that year.
     """
-    is_its_sex = np.array([row.sex in (sex, "both") for sex in SEXES])
-    people = population.aged(row.age_low, row.age_high) * is_its_sex[:, None]
-    measure = next(measure for measure in measures if measure.name == row.measure)
-    standard = standard_of(row.age, measure)
+    own = population.by_year_of_age * np.array([[row.sex in (sex, "both")] for sex in SEXES])
+    ages = np.arange(own.shape[-1])
+    standard = standard_of(row.age, next(x for x in measures if x.name == row.measure))
+    if stratum and row.among in stratum.levels:
+        inside = stratum.shares_at(np.array(year), ages + 0.5)
+        own = own * (1 - inside, inside)[stratum.levels.index(row.among)]
+        standard = _without_empty_bands(standard, own, population.structure)
     if standard:
-        own = population.by_year_of_age * is_its_sex[:, None]
         return standard_weights(population.structure.followed, own, standard), 1.0
+    population = replace(population, by_year_of_age=own)
+    people = population.aged(row.age_low, row.age_high)
     younger, older = population.beyond(row.age_low, row.age_high)
-    people[:, -1] += older * is_its_sex
-    return people, people.sum() + younger @ is_its_sex
+    people[:, -1] += older
+    return people, people.sum() + younger.sum() or 1.0
+
+
+def _without_empty_bands(
+    standard: tuple[float, ...], people: np.ndarray, structure: Structure
+) -> tuple[float, ...]:
+    """Return a standard population without the bands in which these people have no rate.
+
+    Children have the rate 0 whoever they are, so their bands stay.
+    """
+    youngest, oldest = int(structure.age_edges[0]), int(structure.age_edges[-1])
+    ages = np.arange(max(people.shape[-1], STANDARD_BAND * len(standard)))
+    has_rate = people.any(axis=0)[ages.clip(youngest, oldest - 1)] | (ages < youngest)
+    bands = np.minimum(ages // STANDARD_BAND, len(standard) - 1)
+    return tuple(x * has_rate[bands == band].any() for band, x in enumerate(standard))
 
 
 def shares_in_year(
@@ -48,7 +81,7 @@ def shares_in_year(
     `vaccinated` that year's share who have had a dose. All are 0 if nobody is left.
     """
     among, born = (x if isinstance(x, str) else "" for x in (row.among, row.born))
-    kept = everyone * {"": 1, "vaccinated": vaccinated > 0, "unvaccinated": vaccinated < 1}[among]
+    kept = everyone * {"vaccinated": vaccinated > 0, "unvaccinated": vaccinated < 1}.get(among, 1)
     # Children below the model's first age are unvaccinated, and of none of its cohorts.
     children = 0 if born or among == "vaccinated" else 1 - everyone.sum()
     if born:

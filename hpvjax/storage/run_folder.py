@@ -22,6 +22,7 @@ from hpvjax.study.files.writing import (
     DATA_FILE,
     DEMOGRAPHY_FILE,
     PROGRAMME_FILE,
+    STRATUM_FILE,
     STUDY_FILE,
     fingerprint,
     programme_to_toml,
@@ -31,6 +32,7 @@ from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 from hpvjax.tables.demography import clean_demography
 from hpvjax.tables.mappings import mapping_for
+from hpvjax.tables.stratum import clean_stratum
 from hpvjax.tables.text_files import path_from
 
 RUN_FILES = (
@@ -41,6 +43,7 @@ RUN_FILES = (
     STUDY_FILE,
     DATA_FILE,
     DEMOGRAPHY_FILE,
+    STRATUM_FILE,
 )
 
 
@@ -50,6 +53,8 @@ def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
     demography = study.people.demography
     if demography and not demography.country:
         files[DEMOGRAPHY_FILE] = to_csv(clean_demography(demography.table))
+    if study.people.stratum:
+        files[STRATUM_FILE] = to_csv(clean_stratum(study.people.stratum.table))
     if study.programme and as_template:
         files[PROGRAMME_FILE] = programme_to_toml(study.programme)
     return files | {STUDY_FILE: study_to_toml(study, as_template=as_template)}

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from hpvjax.model.structure import SEXES, Structure
+from hpvjax.tables.by_year_and_age import OLDEST
 
-OLDEST = 100  # the age of everyone in the open band 100+
 _LEAST_RATE = 1e-12
 ByYearOfAge = Float[np.ndarray, "*year sex year_of_age"]
 

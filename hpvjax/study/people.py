@@ -1,6 +1,6 @@
 """The people of a study, as its file states them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from hpvjax.model.population import Population, in_groups
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.study.demography import Demography
+from hpvjax.study.stratum import Stratum
 
 USUAL_SIZE = 10_000
 USUAL_YEAR = 2020
@@ -15,20 +16,28 @@ USUAL_YEAR = 2020
 
 @dataclass(frozen=True)
 class People:
-    """The fields are keys of `[model]`, but the demography, which replaces the two before it."""
+    """The fields are keys of `[model]`, but the stratum and the demography.
+
+    A demography replaces the two fields before it.
+    """
 
     activity_shares: tuple[float, ...] = (0.60, 0.27, 0.11, 0.02)
     population: tuple[float, ...] | None = None  # the age groups' relative sizes; else their widths
     population_size: float = USUAL_SIZE  # of the modelled ages
     demography: Demography | None = None
     population_year: int = USUAL_YEAR  # whose pyramid the mixing and the data rows use
+    stratum: Stratum | None = None
 
     def in_groups(self, structure: Structure) -> Population:
         """Return the people of `population_year`, of whom the mixing takes one pyramid."""
         by_year_of_age = self._by_year_of_age(structure, np.array(self.population_year))
         of_one_sex = in_groups(structure, by_year_of_age).mean(axis=0)
         people = np.stack([of_one_sex] * len(SEXES))
-        return Population(structure, people, np.array(self.activity_shares), by_year_of_age)
+        everyone = Population(structure, people, np.array(self.activity_shares), by_year_of_age)
+        if self.stratum is None:
+            return everyone
+        at_first = self.stratum.shares_in(np.array(self.stratum.first_year), structure.followed)
+        return replace(everyone, in_stratum=at_first)
 
     def by_year(
         self, structure: Structure, years: np.ndarray, ages: Structure | None = None

@@ -1,15 +1,17 @@
-"""A vaccination programme: who is vaccinated, when, and with what."""
+"""A programme: who is vaccinated or screened, when, and with what."""
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from hpvjax.errors import InputError, located, warn
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import Definition
+from hpvjax.model.screening import Pathway
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.model.types import TypeGroup, by_number
 from hpvjax.study.priors import Prior
@@ -25,22 +27,24 @@ _WHOSE_SHARE = {
     "entry": "each cohort's unvaccinated",
     "round": "the still unvaccinated, each year",
     "campaign": "the still unvaccinated, once",
+    "screen": "each cohort",
 }
 
 
-@dataclass(frozen=True)
-class Delivery:
-    """One way of reaching people. `shares` apply from `first_year`, the last until `last_year`."""
+# The checked settings of tests and pathways, by such keys as ("tests", "dna").
+Screening: TypeAlias = dict[tuple[str, str], dict[str, Any]]
 
-    kind: str  # entry, round or campaign
+
+class Activity:
+    """A way of reaching people. `shares` apply from `first_year`, the last until `last_year`."""
+
+    kind: str  # entry, round, campaign or screen
     number: int  # among its programme's tables of that kind
     sex: str
+    among: str  # a level of the stratum, or "" for everyone
     shares: tuple[Number, ...]
     first_year: int
     last_year: float
-    ages: tuple[float, float] | None = None  # of a round or a campaign
-    entry_age: int | None = None  # by default, the model's first
-    vaccine: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); only the keys that it gives itself
 
     @property
     def label(self) -> str:
@@ -51,14 +55,51 @@ class Delivery:
         return SEXES if self.sex == "both" else (self.sex,)
 
     @property
-    def is_single_round(self) -> bool:
-        return self.ages is not None and self.first_year == self.last_year
-
-    @property
     def last_change(self) -> float:
         if math.isinf(self.last_year):
             return self.first_year + len(self.shares) - 1
         return self.last_year + 1
+
+    @property
+    def years_in_words(self) -> str:
+        return _years_in_words(self.first_year, self.last_year)
+
+    def share_in(self, year: int) -> Number:
+        if not self.first_year <= year <= self.last_year:
+            return 0.0
+        return self.shares[min(year - self.first_year, len(self.shares) - 1)]
+
+    def sexes_in_common(self, other: "Activity") -> list[str]:
+        """Return the sexes that both are for. There are none if they are for opposite levels."""
+        if self.among and other.among and self.among.lower() != other.among.lower():
+            return []
+        return sorted({*self.sexes} & {*other.sexes})
+
+    def first_year_with(self, other: "Activity") -> int | None:
+        """Return the first year in which both reach anybody, if there is one."""
+        first = max(self.first_year, other.first_year)
+        years = range(first, first + max(len(self.shares), len(other.shares)))
+        return next((x for x in years if self.share_in(x) and other.share_in(x)), None)
+
+
+@dataclass(frozen=True)
+class Delivery(Activity):
+    """An entry, a round or a campaign of vaccination."""
+
+    kind: str
+    number: int
+    sex: str
+    shares: tuple[Number, ...]
+    first_year: int
+    last_year: float
+    ages: tuple[float, float] | None = None  # of a round or a campaign
+    entry_age: int | None = None  # by default, the model's first
+    vaccine: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); only the keys that it gives itself
+    among: str = ""
+
+    @property
+    def is_single_round(self) -> bool:
+        return self.ages is not None and self.first_year == self.last_year
 
     @property
     def ages_in_words(self) -> str:
@@ -66,19 +107,31 @@ class Delivery:
             return age_label(*self.ages)
         return "on entry" if self.entry_age is None else f"on turning {self.entry_age}"
 
-    @property
-    def years_in_words(self) -> str:
-        return _years_in_words(self.first_year, self.last_year)
-
     def reached_ages(self, structure: Structure) -> tuple[float, float]:
         """Return its ages. An entry is a round at one age, by default the model's first."""
         age = structure.age_edges[0] if self.entry_age is None else self.entry_age
         return self.ages or (age, age + 1)
 
-    def share_in(self, year: int) -> Number:
-        if not self.first_year <= year <= self.last_year:
-            return 0.0
-        return self.shares[min(year - self.first_year, len(self.shares) - 1)]
+
+@dataclass(frozen=True)
+class Screen(Activity):
+    """Visits to a pathway at some ages. Its shares are of each cohort, at each of them."""
+
+    kind = "screen"
+    number: int
+    pathway: Pathway  # only a name, until the programme meets its study
+    sex: str
+    ages: tuple[int, ...]
+    shares: tuple[Number, ...]
+    first_year: int
+    last_year: float
+    among: str = ""
+    ever: float = 1.0  # the share of people who ever come
+    priors: tuple[tuple[str, Prior], ...] = ()  # the unknowns, by their names in the pathway
+
+    @property
+    def ages_in_words(self) -> str:
+        return ", ".join(map(str, self.ages))
 
 
 @dataclass(frozen=True)
@@ -114,6 +167,12 @@ class Programme:
     costs: tuple[Cost, ...] = ()
     # What a built-in programme gives in a study with types.
     with_types: Vaccine | None = field(default=None, compare=False)
+    screens: tuple[Screen, ...] = ()
+    screening: Screening = field(default_factory=dict, hash=False)  # that it declares itself
+
+    @property
+    def activities(self) -> tuple[Delivery | Screen, ...]:
+        return *self.deliveries, *self.screens
 
     @property
     def efficacy(self) -> Efficacy | ByType | None:
@@ -164,7 +223,7 @@ class Programme:
 
     @property
     def first_year(self) -> int:
-        years = [delivery.first_year for delivery in self.deliveries]
+        years = [activity.first_year for activity in self.activities]
         return min(years + [change.year for change in self.changes])
 
     @property
@@ -183,14 +242,13 @@ class Programme:
         for vaccine in self.vaccines or [self.vaccine]:
             settings.append((vaccine.duration, _YEARS))
             settings += [(efficacy, _SHARE) for efficacy in vaccine.efficacies]
-        for delivery in self.deliveries:
-            settings += [(share, _SHARE) for share in delivery.shares]
+        settings += [(share, _SHARE) for share in self.named_shares]
         return {name: kind for name, kind in settings if isinstance(name, str)}
 
     @property
     def named_shares(self) -> list[str]:
         """The parameters that give its coverage, which is the same whatever the type."""
-        shares = (share for delivery in self.deliveries for share in delivery.shares)
+        shares = (share for activity in self.activities for share in activity.shares)
         return list(dict.fromkeys(share for share in shares if isinstance(share, str)))
 
     def starting_in(self, year: int) -> "Programme":
@@ -203,9 +261,8 @@ class Programme:
             )
 
         changes = tuple(replace(change, year=change.year + year) for change in self.changes)
-        return replace(
-            self, deliveries=later(self.deliveries), changes=changes, costs=later(self.costs)
-        )
+        parts = {name: later(getattr(self, name)) for name in ("deliveries", "screens", "costs")}
+        return replace(self, changes=changes, **parts)
 
     def check_vaccines(self, groups: Sequence[TypeGroup]) -> None:
         """`groups` are the study's groups of types, if it declares any."""
@@ -235,24 +292,26 @@ class Programme:
                 )
 
     def check_against(self, structure: Structure, end: float = math.inf) -> None:
-        """`end` is the first year that is not computed."""
+        """Check its ages against the model's. `end` is the first year that is not computed."""
+        with located(self.name):
+            for activity in self.activities:
+                with located(activity.label):
+                    _check_ages(activity, structure)
+            check_entries_apart(self.deliveries, structure.age_edges[0])
         for change in self.changes:
             if change.year >= end:
                 warn(f"{self.name}: {change.label} is in year {change.year}, beyond this forecast.")
-        for delivery in self.deliveries:
-            where = f"{self.name}: {delivery.label}"
-            if delivery.first_year >= end:
-                warn(f"{where} begins in year {delivery.first_year}, beyond this forecast.")
-            if delivery.ages:
-                _check_ages(delivery.ages, structure, where)
-            elif delivery.entry_age is not None:
-                _check_entry_age(delivery.entry_age, structure, where)
-        with located(self.name):
-            check_entries_apart(self.deliveries, structure.age_edges[0])
+        for activity in self.activities:
+            if activity.first_year >= end:
+                warn(
+                    f"{self.name}: {activity.label} begins in year {activity.first_year}, beyond "
+                    "this forecast."
+                )
 
     def in_words(self) -> str:
         if not self.deliveries:
-            return f"{self.name} changes only parameters."
+            does = "screens, and gives no doses" if self.screens else "changes only parameters"
+            return f"{self.name} {does}."
         sentences = [f"{self.name}: {self.vaccines[0]}."]
         if len(self.vaccines) > 1:
             numbered = (f"Vaccine {n}: {x}." for n, x in enumerate(self.vaccines, start=1))
@@ -264,21 +323,26 @@ class Programme:
         return " ".join(sentences)
 
     def table(self) -> pd.DataFrame:
-        rows = [
-            {
-                "activity": delivery.label,
-                "sex": delivery.sex,
-                "ages": delivery.ages_in_words,
-                "share": ", ".join(map(_as_percentage, delivery.shares)),
-                "of": _WHOSE_SHARE["campaign" if delivery.is_single_round else delivery.kind],
-                "years": delivery.years_in_words,
-            }
-            for delivery in self.deliveries
-        ]
+        rows = []
         vaccines = self.vaccines
-        if len(vaccines) > 1:
-            for row, delivery in zip(rows, self.deliveries, strict=True):
-                row["vaccine"] = str(1 + vaccines.index(self.vaccine_of(delivery)))
+        for activity in self.activities:
+            row = {
+                "activity": activity.label,
+                "sex": f"{activity.sex}, {activity.among}" if activity.among else activity.sex,
+                "ages": activity.ages_in_words,
+                "share": ", ".join(map(_as_percentage, activity.shares)),
+                "of": _WHOSE_SHARE[activity.kind],
+                "years": activity.years_in_words,
+            }
+            if isinstance(activity, Screen):
+                row["pathway"] = activity.pathway.name
+                row["of"] += f"; {_as_percentage(activity.ever)} ever come"
+            else:
+                if activity.is_single_round:
+                    row["of"] = _WHOSE_SHARE["campaign"]
+                if len(vaccines) > 1:
+                    row["vaccine"] = str(1 + vaccines.index(self.vaccine_of(activity)))
+            rows.append(row)
         for change in self.changes:
             rows += [
                 {
@@ -311,34 +375,48 @@ def check_entries_apart(deliveries: Sequence[Delivery], first_age: float | None 
     for entries in by_age.values():
         for a, b in itertools.combinations(entries, 2):
             year = max(a.first_year, b.first_year)
-            if {*a.sexes} & {*b.sexes} and year <= min(a.last_year, b.last_year):
+            if a.sexes_in_common(b) and year <= min(a.last_year, b.last_year):
                 raise InputError(
                     f"{a.label} and {b.label} both give the coverage of year {year}'s cohort. "
                     "Give the earlier one a last_year."
                 )
 
 
-def _check_ages(ages: tuple[float, float], structure: Structure, where: str) -> None:
+def _check_ages(activity: Delivery | Screen, structure: Structure) -> None:
     youngest = structure.age_edges[0]
     oldest = structure.age_edges[-1]
-    found = age_label(*ages)
     modelled = age_label(youngest, oldest)
-    advice = f"For those vaccinated before age {youngest:g}, use coverage on [[entry]]."
-    if (ages[1] <= youngest and not structure.has_cohorts) or ages[0] >= oldest:
-        raise InputError(f"{where}: the ages {found} are outside the model's {modelled}. {advice}")
+    if isinstance(activity, Screen):
+        for age in activity.ages:
+            if not youngest <= age < oldest:
+                raise InputError(f"the age {age} is outside the model's {modelled}.")
+        return
+    low, high = activity.reached_ages(structure)
+    if activity.among and low < youngest:
+        raise InputError(
+            f"found among = '{activity.among}' at the age {low:g}, and the stratum begins at the "
+            f"model's first age, {youngest:g}. Begin there, or lower age_edges."
+        )
+    if not activity.ages:
+        _check_entry_age(low, structure)
+    elif (high <= youngest and not structure.has_cohorts) or low >= oldest:
+        raise InputError(
+            f"the ages {activity.ages_in_words} are outside the model's {modelled}. For those "
+            f"vaccinated before age {youngest:g}, use coverage on [[entry]]."
+        )
 
 
-def _check_entry_age(age: int, structure: Structure, where: str) -> None:
+def _check_entry_age(age: float, structure: Structure) -> None:
     starts = structure.dosed.age_edges[:-1]
     if age in starts:
         return
     if structure.has_cohorts:
-        raise InputError(f"{where}: found age = {age}; expected one below {starts[-1] + 1}.")
+        raise InputError(f"found age = {age}; expected one below {starts[-1] + 1}.")
     advice = "Choose one of them, or add this age to age_edges under [model]."
     if age < starts[0]:
         advice = f"For those vaccinated before age {starts[0]:g}, leave age out."
     raise InputError(
-        f"{where}: found age = {age}; expected an age at which one of the model's groups begins: "
+        f"found age = {age}; expected an age at which one of the model's groups begins: "
         f"{', '.join(f'{start:g}' for start in starts)}. {advice}"
     )
 

@@ -15,8 +15,7 @@ from hpvjax.model.types import TypeGroup
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.checks import check_changes
 from hpvjax.study.files.economics_files import check_economics
-from hpvjax.study.files.programme_checks import check_can_follow
-from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.files.programme_checks import check_can_follow, programme_for
 from hpvjax.study.overrides import warn_of_lost_changes, warn_of_what_stops
 from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.scenario import Scenario
@@ -346,7 +345,7 @@ def _load(
 ) -> list[Programme]:
     """Return the programmes, each with the vaccines that it gives in this study."""
     check_range("The number of programmes", len(sources), 0, _MOST_PROGRAMMES)
-    programmes = [load_programme(source).for_types(study.types, current) for source in sources]
+    programmes = [programme_for(study, source) for source in sources]
     names = [programme.name for programme in programmes]
     for programme in programmes:
         if names.count(programme.name) > 1:

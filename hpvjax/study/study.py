@@ -23,7 +23,7 @@ from hpvjax.model.parameters import define
 from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number_on_host
 from hpvjax.model.scope import NewValue, Scope
-from hpvjax.model.structure import Structure
+from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.types import EVERY_TYPE, POOLED, TypeGroup, TypeSet
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
@@ -33,7 +33,7 @@ from hpvjax.study.groups import as_seen_by, names_in
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
 from hpvjax.tables.hpv_types import parse_types
@@ -70,6 +70,7 @@ class Study:
     economics: Economics | None = None
     nobody_vaccinated: bool = False  # it says programme = "none", and does not merely lack one
     warnings: tuple[str, ...] = ()  # that were given as it was read
+    screening: Screening = field(default_factory=dict)  # the tests and pathways that it declares
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -156,16 +157,27 @@ class Study:
     @property
     def dating(self) -> Dating:
         """The times that its rows are compared with: a programme's years, and the equilibrium."""
-        if self.programme is None:
+        stratum = self.people.stratum
+        if self.first_year is None:
             times = np.unique(compared_times(self.data, self.measures))
-            return Dating(times, self.population, self.measures)
+            return Dating(times, self.population, self.measures, stratum=stratum)
         last = np.nanmax(
             periods_of(pd.concat([self.data["year"], self.data["baseline"]])), initial=0
         )
-        years = np.arange(self.programme.first_year, int(last) + 1)
-        reached = Scenario.of("", self.programme).reached(self.structure, years)
-        vaccinated = np.pad(reached, [(0, 1), (0, 0), (0, 0)])
-        return Dating(np.append(years, np.inf), self.population, self.measures, vaccinated)
+        years = np.arange(self.first_year, int(last) + 1)
+        vaccinated = np.zeros((len(years) + 1, len(SEXES), self.structure.followed.ages))
+        if self.programme and self.programme.deliveries:
+            vaccinated[:-1] = Scenario.of("", self.programme).reached(self.structure, years)
+        return Dating(np.append(years, np.inf), self.population, self.measures, vaccinated, stratum)
+
+    @property
+    def first_year(self) -> int | None:
+        """The year in which its programme or its stratum leaves the equilibrium, if either does."""
+        stratum = self.people.stratum
+        years = [self.programme.first_year] if self.programme else []
+        if stratum and stratum.changes:
+            years.append(stratum.first_year)
+        return min(years, default=None)
 
     def ageing_by(self, ageing: str) -> "Study":
         return replace(self, structure=replace(self.structure, ageing=ageing))
@@ -183,7 +195,7 @@ class Study:
 
     @property
     def in_calendar_time(self) -> bool:
-        return self.programme is not None or self.people.demography is not None
+        return self.first_year is not None or self.people.demography is not None
 
     @property
     def last_year(self) -> int:

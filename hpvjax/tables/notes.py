@@ -10,7 +10,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from hpvjax.errors import InputError, warn
-from hpvjax.model.history import VACCINATED, Measure
+from hpvjax.model.history import Measure
 from hpvjax.tables import words
 from hpvjax.tables.headings import HPV_TYPE, Heading, Measures, read_heading
 from hpvjax.tables.layout import SUBHEADING, Layout, Record
@@ -118,7 +118,7 @@ def _check_headings(record: Record, layout: Layout, texts: list[Heading]) -> Non
 
 def _check_unstated(record: Record, measure: Measure, layout: Layout, texts: list[Heading]) -> None:
     """Refuse a row without a type, year or `among`, if the table speaks of one that matters."""
-    if layout.types and "type" not in record.cells and measure != VACCINATED:
+    if layout.types and "type" not in record.cells and measure.parts:
         for text in (*record.headings.values(), *texts):
             if text.hpv_type:
                 raise InputError(
@@ -126,7 +126,7 @@ def _check_unstated(record: Record, measure: Measure, layout: Layout, texts: lis
                     f"{quoted(text.text)}. Add a column 'type', or put numbers, a group or all "
                     f"for TYPE:{layout.advice(set={'type': 'TYPE'})}"
                 )
-    if "among" not in record.cells and measure != VACCINATED:
+    if "among" not in record.cells and measure.parts:
         for text in (*record.headings.values(), *texts):
             if _AMONG.search(text.text):
                 raise InputError(

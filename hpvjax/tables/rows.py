@@ -110,7 +110,7 @@ def parse_row(
         time=_time(given.get("time", ""), mark),
         year=_period("year", given),
         baseline=_period("baseline", given) if is_fall else None,
-        among=_among(given.get("among", "all"), measure),
+        among=_among(given.get("among", "all"), measure, words.stratum_of(measures.values())),
         born=_period("born", given),
         activity=_activity(given.get("activity", ""), mark),
         tested=kept.get("tested", math.nan),
@@ -138,21 +138,24 @@ def _refuse(what: str, text: str, choices: Iterable[str]) -> NoReturn:
 
 def _type_set(text: str, measure: Measure, types: Sequence[TypeGroup]) -> str:
     name = type_set_name(text, types)
-    if measure == VACCINATED and name != ALL_TYPES:
+    if not measure.parts and name != ALL_TYPES:
         raise InputError(
-            f"type is {quoted(text)}, but {measure.name} counts people with any vaccine, and has "
-            "no type. Leave it empty."
+            f"type is {quoted(text)}, but {measure.name} counts people, and has no type. Leave it "
+            "empty."
         )
     return name
 
 
-def _among(text: str, measure: Measure) -> str | None:
+def _among(text: str, measure: Measure, stratum: str) -> str | None:
     """Return the people whom a row is among, or None for everyone."""
-    among = words.AMONG.get(words.key(text))
+    choices = words.among_words(stratum)
+    among = choices.get(words.among_key(text))
     if among is None:
-        choices = ", ".join(dict.fromkeys(words.AMONG.values()))
-        raise InputError(f"among is {quoted(text)}; expected one of {choices}.")
-    if among != "all" and measure == VACCINATED:
+        names = ", ".join(dict.fromkeys(choices.values()))
+        hint = "" if stratum else " Any other needs a [stratum] in the study."
+        raise InputError(f"among is {quoted(text)}; expected one of {names}.{hint}")
+    is_a_level = among not in words.AMONG.values()
+    if among != "all" and not measure.parts and is_a_level == (measure != VACCINATED):
         raise InputError(f"among is {quoted(text)}, but {measure.name} is a share of everyone.")
     return None if among == "all" else among
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 
-from hpvjax.model.history import Measure
+from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import STANDARDS, age_label
 
 MAX_AGE = 150
@@ -186,6 +186,28 @@ def measure_words(measures: Sequence[Measure]) -> dict[str, Measure]:
     labelled = {key(measure.label): measure for measure in measures if key(measure.label)}
     synonyms = {word: named[name] for word, name in _SYNONYMS.items() if name in named}
     return synonyms | labelled | named
+
+
+def stratum_of(measures: Iterable[Measure]) -> str:
+    """Return the name of the study's stratum, which is one of its measures too; or else ""."""
+    return next((x.name for x in measures if not x.parts and x != VACCINATED), "")
+
+
+def among_words(stratum: str) -> dict[str, str]:
+    """Return what a row may be among, by the `among_key` of each spelling."""
+    if not stratum:
+        return AMONG
+    inside = f"with {stratum}, living with {stratum}, {stratum} positive"
+    outside = f"without {stratum}, no {stratum}, non {stratum}, {stratum} negative"
+    # A bare yes or no might be of either.
+    clear = {word: x for word, x in AMONG.items() if word not in ("yes", "no")}
+    return clear | spellings(**{stratum: inside, f"not {stratum}": outside})
+
+
+def among_key(text: str) -> str:
+    """Return the `key` of a text, in which a last sign counts, as it does in HIV-."""
+    text = re.sub(r"[-–−](?:ve)?\W*$", " negative", text, flags=re.IGNORECASE)
+    return key(re.sub(r"\+(?:ve)?\W*$", " positive", text, flags=re.IGNORECASE))
 
 
 def is_of_cancer(measure: Measure) -> bool:

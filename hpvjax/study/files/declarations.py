@@ -105,9 +105,13 @@ def build_history(settings: Mapping[str, Raw]) -> History:
         if not any(flow.slope for flow in flows):
             raise InputError(f'nobody is ever infected. Expected such as "S -> I" = "{FORCE}".')
     with located("history.labels"):
-        labels = tuple((_known(name, names), label) for name, label in section.labels.items())
+        labels = tuple(
+            (known_compartment(name, names), label) for name, label in section.labels.items()
+        )
     with located("history.infectious"):
-        weights = tuple((_known(n, names), _formula(n, x)) for n, x in section.infectious.items())
+        weights = tuple(
+            (known_compartment(n, names), _formula(n, x)) for n, x in section.infectious.items()
+        )
         history = History(names, flows, weights, names, names, labels)
         reached = history.reach({names[0]})
         if not any(name in reached and weight.tree != 0 for name, weight in weights):
@@ -116,10 +120,14 @@ def build_history(settings: Mapping[str, Raw]) -> History:
             )
         if names[0] in dict(weights):
             raise InputError(f"found {names[0]}, which people enter. List the uninfected first.")
-    unreached = [name for name in names if name not in reached]
-    if unreached:
-        warn(f"history.flows: no flow leads from {names[0]} to {', '.join(unreached)}.")
     return history
+
+
+def warn_of_unreached(history: History) -> None:
+    first, *others = history.compartments
+    unreached = [name for name in others if name not in history.reach({first})]
+    if unreached:
+        warn(f"history.flows: no flow leads from {first} to {', '.join(unreached)}.")
 
 
 def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measure, ...]:
@@ -144,7 +152,7 @@ def history_as_settings(history: History) -> dict[str, Raw]:
     settings = {
         "compartments": history.compartments,
         "infectious": {name: weight.as_setting() for name, weight in history.infectious},
-        "flows": {flow.name: flow.rate.as_setting() for flow in history.flows},
+        "flows": {x.name: x.rate.as_setting() for x in history.flows if x.constant or x.slope},
     }
     if history.labels:
         settings["labels"] = dict(history.labels)
@@ -164,7 +172,7 @@ def measures_as_settings(measures: Iterable[Measure]) -> dict[str, Raw]:
                 shown["standard"] = name
         return kind | {key: x.as_setting() for key, x in factors.items() if x != ONE} | shown
 
-    return {measure.name: table(measure) for measure in measures if measure != VACCINATED}
+    return {measure.name: table(measure) for measure in measures if measure.parts}
 
 
 def _measure(name: str, table: Raw, history: History) -> Measure:
@@ -174,10 +182,10 @@ def _measure(name: str, table: Raw, history: History) -> Measure:
         section = validate(_MeasureSection, table)
         if bool(section.share) == bool(section.rate):
             raise InputError("expected either 'share', with compartments, or 'rate', with flows.")
-        parts = [_known(part, history.compartments) for part in section.share or ()]
+        parts = [known_compartment(part, history.compartments) for part in section.share or ()]
         flows = [flow.name for flow in history.flows]
         for text in section.rate or ():
-            flow_name = " -> ".join(_ends(text, history.compartments))
+            flow_name = " -> ".join(flow_ends(text, history.compartments))
             if flow_name not in flows:
                 raise InputError(f"there is no flow '{text}'. {suggest(text, flows)}")
             parts.append(flow_name)
@@ -213,22 +221,22 @@ def _denominator(section: _MeasureSection) -> int:
 
 def _flow(text: str, setting: Raw, compartments: tuple[str, ...]) -> Flow:
     with located(f"'{text:.90}'"):
-        source, target = _ends(text, compartments)
+        source, target = flow_ends(text, compartments)
         if source == target:
             raise InputError("leads back to its own compartment; expected two different ones.")
         rate = parse_formula(setting)
         return Flow(source, target, rate, *rate.linear_in(FORCE))
 
 
-def _ends(text: str, compartments: tuple[str, ...]) -> list[str]:
+def flow_ends(text: str, compartments: tuple[str, ...]) -> list[str]:
     """Return the source and the target of a flow such as 'S -> I'."""
     ends = _ARROW.split(text)
     if len(ends) != 2:
         raise InputError(f"found '{text:.90}'; expected a flow such as 'S -> I'.")
-    return [_known(end, compartments) for end in ends]
+    return [known_compartment(end, compartments) for end in ends]
 
 
-def _known(name: str, compartments: tuple[str, ...]) -> str:
+def known_compartment(name: str, compartments: tuple[str, ...]) -> str:
     name = name.strip()
     if name not in compartments:
         raise InputError(f"unknown compartment '{name:.90}'. {suggest(name[:90], compartments)}")

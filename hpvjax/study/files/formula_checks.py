@@ -154,7 +154,7 @@ def _formulas_of(study: Study) -> list[_Stated]:
     def has_value(name: str, sex: str) -> bool:
         found = resolve(name, sex, study.parameters)
         if found is None:
-            return name in GROUP_NAMES
+            return name in (*GROUP_NAMES, study.structure.stratum)
         parameter = study.parameters[found]
         sex = own_sex(found, study.parameters) or sex
         return not isinstance(parameter, Formula) or all(has_value(x, sex) for x in parameter.names)
@@ -188,7 +188,11 @@ def _constant_conditions(
         seen: set[float] = set()
         for step in np.arange(0, np.diff(edges).max(), 0.5):
             ages = np.clip(edges[:-1] + step, edges[0] + 0.5, edges[1:] - 0.5)
-            scope = Scope(cast(Structure, SimpleNamespace(midpoints=ages)), parameters, changes)
+            scope = Scope(
+                cast(Structure, SimpleNamespace(midpoints=ages, stratum=study.structure.stratum)),
+                parameters,
+                changes,
+            )
             for sex in sexes:
                 seen.update(np.ravel(scope.evaluate(Formula(condition), sex)))
         return seen

@@ -23,17 +23,28 @@ def check_shared(
     likelihood: str,
     given: Mapping[str, Given],
     programme: Programme | None,
+    of_chances: Iterable[tuple[Use, bool]] = (),
 ) -> None:
     """Refuse a group's own parameter wherever all groups must have the same value.
 
     The model takes these values from the first group, so any other group's would be ignored.
+    `of_chances` are the names that screening reads, and whether each may differ by group.
     """
     changes = programme.changes if programme else ()
     needs = [(use, what, changes) for use, what in _shared_in_the_model(declaration)]
+    needs += [(use, use.where, changes) for use, may_differ in of_chances if not may_differ]
     for name in LIKELIHOODS[likelihood].parameters:
         needs.append((Use(name, "", ()), f"the likelihood's parameter {name}", ()))
     for name in programme.named_shares if programme else ():
         needs.append((Use(name, "", ()), f"the coverage '{name}'", ()))
+
+    for use, what in _of_the_mixing(declaration.structure):
+        for name, route in _inputs(use, given, declaration.structure, changes):
+            if name == declaration.structure.stratum:
+                raise InputError(
+                    f"{name} goes into {what}{route}, and partners are chosen without regard to "
+                    f'the stratum. Use it in the flows, as in "force * (1 + {name})".'
+                )
 
     for group in declaration.groups:
         own = own_settings(group.name, given)
@@ -51,11 +62,15 @@ def check_shared(
                     )
 
 
-def _shared_in_the_model(declaration: Declaration) -> Iterator[tuple[Use, str]]:
-    """Yield each name that the mixing or an `explained` reads, and what messages call that."""
-    for name in (*always_used(declaration.structure), *AGE_PREFERENCES):
+def _of_the_mixing(structure: Structure) -> Iterator[tuple[Use, str]]:
+    for name in (*always_used(structure), *AGE_PREFERENCES):
         if name not in _OF_A_TYPE:
             yield Use(name, "", define(name).varies_by), f"the mixing parameter {name}"
+
+
+def _shared_in_the_model(declaration: Declaration) -> Iterator[tuple[Use, str]]:
+    """Yield each name that the mixing or an `explained` reads, and what messages call that."""
+    yield from _of_the_mixing(declaration.structure)
     for measure in declaration.measures:
         for name in measure.explained.names:
             yield Use(name), f"measures.{measure.name}.explained"
@@ -76,12 +91,12 @@ def _inputs(
 
 
 def _reached(uses: Iterable[Use], given: Mapping[str, Given], structure: Structure) -> list[str]:
-    """Return the parameters that these uses come to. Any fault is left for others to report."""
+    """Return the parameters, and any stratum, that these uses come to. Others report any fault."""
     selection = Selection(given, structure)
     for use in uses:
         with contextlib.suppress(InputError):
             selection.add([use])
-    return list(selection.parameters)
+    return [*selection.parameters, *[structure.stratum] * selection.uses_stratum]
 
 
 def report_unused_settings(study: Study, unused: Sequence[str], given: Mapping[str, Given]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hpvjax.errors import InputError, for_shell, located, suggest
+from hpvjax.model.formulas import NAME
 from hpvjax.sections import validate
 from hpvjax.storage.migrations import migrate_study, stored_format
 from hpvjax.study.demography import Demography
@@ -18,14 +19,18 @@ from hpvjax.study.files.countries import demography_of, find_country
 from hpvjax.study.files.economics_files import load_economics
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.files.screening_files import read_screening
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.groups import own_settings
+from hpvjax.study.stratum import Stratum
 from hpvjax.tables.demography import read_demography
 from hpvjax.tables.mappings import mapping_for
+from hpvjax.tables.stratum import read_stratum
 from hpvjax.tables.text_files import path_from
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
 _DEEPEST_BASE = 20
+_LONGEST_NAME = 40
 _OWN_POPULATION = ("population", "population_size")
 Layer = dict[str, Any]  # one file's keys, or the overrides
 
@@ -105,6 +110,10 @@ def layer_of(
     if file.economics is not None:
         with located("economics"):
             layer["economics"] = load_economics(file.economics, folder)
+    if file.stratum is not None:
+        with located("stratum"):
+            layer["stratum"] = _stratum(file.stratum, folder)
+    layer["screening"] = read_screening(file)
     settings = file.parameters
     if file.types is not None:
         layer["types"], of_groups = type_groups.build_groups(file.types)
@@ -127,12 +136,33 @@ def _demography(file: schema.StudyFile, folder: Path) -> Demography:
     with located(key):
         if file.country is not None:
             return demography_of(find_country(file.country))
-        source = file.demography
-        if not isinstance(source, str | Path | pd.DataFrame):
-            raise InputError(f"found {source!r:.80}; expected a table's file.")
-        table = source if isinstance(source, pd.DataFrame) else path_from(source, folder)
         is_stored = stored_format(folder / "study.toml") is not None
-        return Demography.of(read_demography(table, is_stored=is_stored))
+        return Demography.of(read_demography(_table(file.demography, folder), is_stored=is_stored))
+
+
+def _stratum(setting: Any, folder: Path) -> Stratum | None:
+    if isinstance(setting, str) and setting.lower() == "none":
+        return None
+    if not isinstance(setting, Mapping):
+        raise InputError(
+            f'found {setting!r:.80}; expected a table with name and shares, or "none".'
+        )
+    section = validate(schema.StratumSection, setting)
+    name = section.name.strip()
+    if not (NAME.fullmatch(name) and name[0].isalpha() and len(name) <= _LONGEST_NAME):
+        raise InputError(
+            f"name: found {name!r:.80}; expected one that formulas can use, such as hiv: a letter, "
+            f"and then letters, digits and underscores, up to {_LONGEST_NAME} in all."
+        )
+    with located("shares"):
+        table = read_stratum(_table(section.shares, folder))
+    return Stratum(name, table, section.label.strip(), section.stand_in)
+
+
+def _table(source: Any, folder: Path) -> Path | pd.DataFrame:
+    if not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(f"found {source!r:.80}; expected a table's file.")
+    return source if isinstance(source, pd.DataFrame) else path_from(source, folder)
 
 
 def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
@@ -140,7 +170,10 @@ def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
 
 
 def merge(base: Layer, changes: Layer) -> Layer:
-    """Override a layer. [model] and [parameters] merge by key; the rest is replaced whole."""
+    """Override a layer. [model], [parameters], [tests] and [pathways] merge by key.
+
+    The rest is replaced whole.
+    """
     parameters = base["parameters"]
     if "types" in changes:  # the groups' own parameters go with them
         parameters = own_settings("", parameters)
@@ -158,4 +191,9 @@ def merge(base: Layer, changes: Layer) -> Layer:
         base = base | {"demography": None}
         replaced = ("population_year",)
     model = {key: x for key, x in base["model"].items() if key not in replaced} | changes["model"]
-    return base | changes | {"model": model, "parameters": parameters}
+    merged = base | changes | {"model": model, "parameters": parameters}
+    screening = base.get("screening", {})
+    if "history" in changes:  # what was declared for another history stays only if it suits this
+        merged["earlier_screening"] = merged.get("earlier_screening", {}) | screening
+        screening = {}
+    return merged | {"screening": screening | changes["screening"]}

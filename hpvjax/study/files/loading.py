@@ -42,9 +42,17 @@ from hpvjax.study.files.layers import (
 from hpvjax.study.files.names import Given, Selection, Use, override, uses_in, uses_of_change
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.row_checks import with_usable_rows
+from hpvjax.study.files.screening_checks import check_own_screening, check_stratum, uses_in_pathways
+from hpvjax.study.files.screening_files import (
+    all_pathways,
+    in_study,
+    suiting,
+    with_moves,
+    with_priors_named,
+)
 from hpvjax.study.groups import for_each_group, names_in, split_name
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.settings import Parameter
 from hpvjax.study.study import Study
 from hpvjax.tables import no_rows, read_table
@@ -66,6 +74,9 @@ def load_study(
     measures: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     types: Mapping[str, Any] | None = None,
+    stratum: Mapping[str, Any] | str | None = None,
+    tests: Mapping[str, Any] | None = None,
+    pathways: Mapping[str, Any] | None = None,
     economics: EconomicsSource | None = None,
     name: str | None = None,
 ) -> Study:
@@ -88,6 +99,9 @@ def load_study(
         measures: The whole of `[measures]`.
         parameters: Values, priors or formulas, by name. A prior may be a NumPyro distribution.
         types: The whole of `[types]`.
+        stratum: The whole of `[stratum]`, whose `shares` may be a DataFrame; or "none".
+        tests: Tables of `[tests]`, by name.
+        pathways: Tables of `[pathways]`, by name.
         economics: Costs and health, for forecasts: a file, a dictionary, or "none".
         name: What reports call it.
 
@@ -111,6 +125,9 @@ def load_study(
         "history": history,
         "measures": measures,
         "types": types,
+        "stratum": stratum,
+        "tests": tests or {},
+        "pathways": pathways or {},
         "economics": economics,
         "parameters": parameters or {},
     }
@@ -166,6 +183,7 @@ def _load(path: Path, overrides: Layer) -> Study:
                 f"{schema.MOST_FREE_PARAMETERS}."
             )
         check_possible(study)
+        check_own_screening(study)
         has_other_model = overrides["model"] or "measures" in overrides
         is_own = "economics" in overrides or ("economics" in own and not has_other_model)
         study = _with_usable_economics(study, is_own)
@@ -183,6 +201,11 @@ def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:
         raise InputError(
             'found ageing = "cohorts", and rows with a time since the infection\'s introduction. '
             'Write ageing = "groups" under [model], or give the rows a calendar year.'
+        )
+    if study.people.stratum:
+        raise InputError(
+            "found a [stratum], and rows with a time since the infection's introduction, which "
+            "cannot have one. Give the rows a calendar year."
         )
     return study.ageing_by("groups")
 
@@ -234,9 +257,8 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """Return the study with these settings in place of its own."""
     type_groups.check_groups_exist(settings, study.types)
     given = override(as_given(study.parameters), as_given(settings))
-    changed = replace(
-        study, parameters=_select(study.declaration, study.likelihood, given, study.programme)
-    )
+    selected = _select(study.declaration, study.likelihood, given, study.programme, study.screening)
+    changed = replace(study, parameters=selected)
     check_groups_left_out(settings, changed.parameters)
     unused = [name for name in settings if name not in changed.parameters]
     report_unused_settings(changed, unused, given)
@@ -247,7 +269,9 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
 
 def _build(settings: Layer) -> Study:
     """Build a study from its merged layers, as yet without a name or data."""
-    structure, people = schema.structure_and_people(settings["model"], settings.get("demography"))
+    structure, people = schema.structure_and_people(
+        settings["model"], settings.get("demography"), settings.get("stratum")
+    )
     history, measures = declarations.built_in(structure.seropositivity)
     if "history" in settings:
         if history != declarations.built_in()[0]:
@@ -257,6 +281,12 @@ def _build(settings: Layer) -> Study:
             )
         with located(settings["history"].origin):
             history = declarations.build_history(settings["history"].setting)
+    programme = settings.get("programme")
+    # The tests and pathways of the study's own programme are the study's.
+    screening = suiting(settings.get("earlier_screening", {}), history.compartments)
+    screening |= settings["screening"] | (programme.screening if programme else {})
+    history = with_moves(history, screening)
+    declarations.warn_of_unreached(history)
     if "history" in settings or "measures" in settings:
         table, origin, _ = settings.get("measures") or Given(
             declarations.measures_as_settings(measures),
@@ -268,11 +298,16 @@ def _build(settings: Layer) -> Study:
     types = settings.get("types", ())
     type_groups.check_groups_exist(settings["parameters"], types)
     given = override(as_given(default_values(structure)), settings["parameters"])
+    if people.stratum:
+        check_stratum(people.stratum, structure, measures, likelihood, given)
+        measures = (*measures, people.stratum.measure)
     ranges: tuple = ()
-    programme = settings.get("programme")
     if programme:
         with located("programme"):
-            programme, given = _own_programme(programme.for_types(types), likelihood, given)
+            screening, given = _with_fitted_chances(screening, programme, given)
+            programme = replace(programme.for_types(types), screening={})
+            programme = in_study(programme, structure, history, screening)
+            programme, given = _own_programme(programme, likelihood, given)
             programme.check_vaccines(types)
             programme.check_against(structure)
         measures = (*measures, VACCINATED)
@@ -280,7 +315,7 @@ def _build(settings: Layer) -> Study:
     declaration = Declaration(
         structure, history, measures, ranges=ranges, groups=types or (POOLED,)
     )
-    parameters = _select(declaration, likelihood, given, programme)
+    parameters = _select(declaration, likelihood, given, programme, screening)
     notes = {name: given[name].note for name in parameters}
     description = settings.get("description", "")
     return Study(
@@ -298,7 +333,16 @@ def _build(settings: Layer) -> Study:
         types=types,
         economics=settings.get("economics"),
         nobody_vaccinated=settings.get("nobody_vaccinated", False),
+        screening=screening,
     )
+
+
+def _with_fitted_chances(
+    screening: Screening, programme: Programme, given: dict[str, Given]
+) -> tuple[Screening, dict[str, Given]]:
+    """Move the priors of past screening into the parameters, unless those give a value already."""
+    screening, named = with_priors_named(screening, programme)
+    return screening, given | {x: Given(p, note=n) for x, (p, n) in named.items() if x not in given}
 
 
 def _own_programme(
@@ -339,10 +383,12 @@ def _select(
     likelihood: str,
     given: Mapping[str, Given],
     programme: Programme | None,
+    screening: Screening,
 ) -> dict[str, Parameter]:
-    """Build those of the given parameters that the model, likelihood or programme uses."""
-    check_shared(declaration, likelihood, given, programme)
-    uses = list(uses_in(declaration, given))
+    """Build those of the given parameters that anything in the study uses."""
+    of_chances = list(uses_in_pathways(all_pathways(screening, declaration.history.compartments)))
+    check_shared(declaration, likelihood, given, programme, of_chances)
+    uses = [*uses_in(declaration, given), *(use for use, _ in of_chances)]
     uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]
     for change in programme.changes if programme else ():
         for name, formula in change.settings:

@@ -23,7 +23,8 @@ from hpvjax.study.files.schema import ModelSection, StudyFile
 from hpvjax.study.groups import other_spellings, replaced_by, split_name
 from hpvjax.study.settings import Parameter, build_parameter
 
-_RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
+RESERVED = (FORCE, *GROUP_NAMES, *FUNCTIONS)
+_STRATUM = "the stratum"
 _WHY_NO_DEFAULT = {
     "age_rates": "The default covers only the ages 15-59.",
     "activity_rates": "The default is for four activity groups.",
@@ -49,7 +50,7 @@ class Use(NamedTuple):
 def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
     """Return the base's settings with these changes, in which `X` replaces `Xm` and the like."""
     for name in changes:
-        if split_name(name)[0] in _RESERVED:
+        if split_name(name)[0] in RESERVED:
             raise InputError(f"'{name}' has a meaning of its own in formulas. Choose another name.")
         twins = other_spellings(name) & changes.keys()
         if twins:
@@ -87,6 +88,7 @@ class Selection:
         self._given, self._structure = given, structure
         self._built: dict[str, Parameter] = {}
         self._varying: dict[tuple[str, str], set[str]] = {}
+        self.uses_stratum = False
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -104,6 +106,9 @@ class Selection:
         """Return what a name varies by. `path` holds the formulas that led to it."""
         if name in GROUP_NAMES:
             return {"age" if name == "age" else "sex"}
+        if name == self._structure.stratum:
+            self.uses_stratum = True
+            return {_STRATUM}
         found = resolve(name, sex, self._given)
         if found is None:
             raise InputError(self._why_missing(name, sex, where))
@@ -151,7 +156,7 @@ class Selection:
             why = _WHY_NO_DEFAULT.get(name, "It has no default, unless the study names a base.")
             return f"{prefix}[parameters] needs {name}. {why}"
         known = {x[:-1].removesuffix("_") if own_sex(x, self._given) else x for x in self._given}
-        near = suggest(name, sorted({*known, *GROUP_NAMES, FORCE}))
+        near = suggest(name, sorted({*known, *GROUP_NAMES, FORCE, self._structure.stratum} - {""}))
         return f"{prefix}unknown name '{name}'. {near} Or give it under [parameters]."
 
 
@@ -180,7 +185,8 @@ def report_unused(names: Collection[str], used: Collection[str], likelihood: str
 
 
 def _check_varying(what: str, varying: set[str], allowed: Collection[str]) -> None:
-    beyond = sorted(varying.difference(allowed))
+    # What is not a single number may differ between the levels. The mixing has its own check.
+    beyond = sorted(varying - {*allowed, _STRATUM} if allowed else varying)
     if beyond:
         expected = (
             f"one that varies only by {' or '.join(allowed)}" if allowed else "a single number"

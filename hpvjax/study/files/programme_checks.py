@@ -1,6 +1,9 @@
 """Refuse a programme that its study cannot follow as it is written."""
 
 import itertools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +11,19 @@ from hpvjax.errors import InputError, located, warn
 from hpvjax.model.structure import Structure, age_label
 from hpvjax.study.coverage import check_rounds_keep_coverage
 from hpvjax.study.files.programme_files import load_programme
+from hpvjax.study.files.screening_checks import check_visits
+from hpvjax.study.files.screening_files import in_study
 from hpvjax.study.overrides import check_changes_apart
 from hpvjax.study.programmes import OPTIMUM, Programme
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS
+
+
+def programme_for(study: Study, source: str | Path | Mapping[str, Any]) -> Programme:
+    """Load a programme, with the vaccines, the pathways and the levels that it means in a study."""
+    programme = load_programme(source).for_types(study.types, study.programme)
+    with located(programme.name):
+        return in_study(programme, study.structure, study.history, study.screening)
 
 
 def check_programme(study: Study, programme: Programme, *, is_stored: bool = False) -> None:
@@ -33,6 +45,7 @@ def check_can_follow(study: Study, programme: Programme, free: tuple[str, ...] =
             _check_types_are_named(programme)
         check_one_vaccine_each(programme, study.structure)
         check_changes_apart(programme)
+        check_visits(study, programme)
         if study.structure.has_cohorts:
             _check_wanes_by_years(programme)
         else:
@@ -61,13 +74,8 @@ def check_one_vaccine_each(programme: Programme, structure: Structure) -> None:
     given = [(x, programme.vaccine_of(x)) for x in programme.deliveries]
     for (a, one), (b, other) in itertools.combinations(given, 2):
         youngest, oldest = zip(a.reached_ages(structure), b.reached_ages(structure), strict=True)
-        sexes = sorted({*a.sexes} & {*b.sexes})
-        if one == other or not sexes or max(youngest) >= min(oldest):
-            continue
-        first = max(a.first_year, b.first_year)
-        years = range(first, first + max(len(a.shares), len(b.shares)))
-        year = next((x for x in years if a.share_in(x) and b.share_in(x)), None)
-        if year is not None:
+        sexes, year = a.sexes_in_common(b), a.first_year_with(b)
+        if one != other and sexes and max(youngest) < min(oldest) and year is not None:
             raise InputError(
                 f"{a.label} and {b.label} offer different vaccines to {' and '.join(sexes)}s aged "
                 f"{age_label(max(youngest), min(oldest))} in year {year}, and nothing says who "

@@ -1,4 +1,4 @@
-"""Load a vaccination programme: a built-in one, or a TOML file. And the same in reverse."""
+"""Load a programme: a built-in one, or a TOML file. And the same in reverse."""
 
 import contextlib
 import math
@@ -6,22 +6,26 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
-from hpvjax.model.formulas import NAME, Formula, parse_formula
+from hpvjax.model.formulas import NAME, ONE, Formula, parse_formula
+from hpvjax.model.screening import Pathway
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.sections import Raw, Section, validate
+from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
+from hpvjax.study.files.screening_files import read_screening, screening_as_settings
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import as_setting, parse_amount, parse_prior
 from hpvjax.study.programmes import (
     MOST_YEARS,
+    Activity,
     Change,
     Cost,
     Delivery,
     Programme,
+    Screen,
     check_entries_apart,
 )
 from hpvjax.study.unknowns import as_unknown
@@ -50,6 +54,7 @@ _PRODUCT_WORDS = {
 }
 _MOST_DELIVERIES = 2000
 _MOST_SETTINGS = 100
+_USUALLY_EVER = 0.9
 
 
 def _number(setting: Raw) -> Number:
@@ -115,7 +120,14 @@ class _Cost(_OfPeople):
     last_year: int | None = None
 
 
-class _Delivery(_OfPeople, _Product):
+class _Activity(_OfPeople):
+    among: str = ""
+
+    @pydantic.field_validator("among")
+    @classmethod
+    def _plain(cls, text: str) -> str:
+        return "" if text.strip().lower() in ("all", "everyone") else " ".join(text.split())
+
     @pydantic.field_validator("coverage", "uptake", mode="before", check_fields=False)
     @classmethod
     def _shares(cls, setting: Raw) -> list[Number]:
@@ -125,24 +137,34 @@ class _Delivery(_OfPeople, _Product):
         return [_share(value) for value in values]
 
 
-class _Entry(_Delivery):
+class _Entry(_Activity, _Product):
     age: int | None = pydantic.Field(None, ge=0)
     coverage: list[float | str]
     first_year: int = 0
     last_year: int | None = None
 
 
-class _Round(_Delivery):
+class _Round(_Activity, _Product):
     ages: str
     uptake: list[float | str]
     first_year: int = 0
     last_year: int | None = None
 
 
-class _Campaign(_Delivery):
+class _Campaign(_Activity, _Product):
     ages: str
     coverage: list[float | str]
     year: int = 0
+
+
+class _Screen(_Activity):
+    pathway: str
+    ages: Annotated[list[str], ONE_OR_MANY] = pydantic.Field(min_length=1)
+    every: int | None = pydantic.Field(None, ge=1)
+    coverage: list[float | str]
+    ever: float | None = pydantic.Field(None, gt=0, le=1)
+    first_year: int = 0
+    last_year: int | None = None
 
 
 class _Change(_Dated):
@@ -161,6 +183,9 @@ class _ProgrammeFile(_Product):
     round: list[_Round] = []  # noqa: RUF012
     campaign: list[_Campaign] = []  # noqa: RUF012
     change: list[_Change] = []  # noqa: RUF012
+    screen: list[_Screen] = pydantic.Field([], max_length=_MOST_SETTINGS)
+    tests: dict[str, Raw] = {}  # noqa: RUF012
+    pathways: dict[str, Raw] = {}  # noqa: RUF012
     cost: list[_Cost] = pydantic.Field([], max_length=_MOST_SETTINGS)
 
     @pydantic.field_validator("duration")
@@ -203,8 +228,9 @@ def programme_as_settings(programme: Programme) -> dict[str, Raw]:
         settings["adds"] = True
     settings |= _vaccine_as_settings(programme.vaccine)
     settings["month"] = programme.month
-    for delivery in programme.deliveries:
-        settings.setdefault(delivery.kind, []).append(_delivery_as_settings(delivery))
+    settings |= screening_as_settings(programme.screening)
+    for activity in programme.activities:
+        settings.setdefault(activity.kind, []).append(_activity_as_settings(activity))
     for change in programme.changes:
         values = {name: formula.as_setting() for name, formula in change.settings}
         settings.setdefault("change", []).append({"year": change.year, "set": values})
@@ -227,21 +253,26 @@ def _vaccine_as_settings(vaccine: Vaccine) -> dict[str, Raw]:
     return {key: written(value) for key, value in vaccine.given().items()}
 
 
-def _delivery_as_settings(delivery: Delivery) -> dict[str, Raw]:
-    table: dict[str, Any] = {"sex": delivery.sex}
-    if delivery.ages:
-        table["ages"] = band_label(*delivery.ages)
-    if delivery.entry_age is not None:
-        table["age"] = delivery.entry_age
-    shares = list(delivery.shares) if len(delivery.shares) > 1 else delivery.shares[0]
-    table["uptake" if delivery.kind == "round" else "coverage"] = shares
-    table |= _vaccine_as_settings(delivery.vaccine)
-    if delivery.kind == "campaign":
-        return table | {"year": delivery.first_year}
-    return table | _years_as_settings(delivery)
+def _activity_as_settings(activity: Delivery | Screen) -> dict[str, Raw]:
+    table: dict[str, Any] = {"sex": activity.sex}
+    if activity.among:
+        table["among"] = activity.among
+    shares = list(activity.shares) if len(activity.shares) > 1 else activity.shares[0]
+    if isinstance(activity, Screen):
+        table |= {"ages": list(activity.ages), "coverage": shares, "ever": activity.ever}
+        return {"pathway": activity.pathway.name} | table | _years_as_settings(activity)
+    if activity.ages:
+        table["ages"] = band_label(*activity.ages)
+    if activity.entry_age is not None:
+        table["age"] = activity.entry_age
+    table["uptake" if activity.kind == "round" else "coverage"] = shares
+    table |= _vaccine_as_settings(activity.vaccine)
+    if activity.kind == "campaign":
+        return table | {"year": activity.first_year}
+    return table | _years_as_settings(activity)
 
 
-def _years_as_settings(part: Delivery | Cost) -> dict[str, Raw]:
+def _years_as_settings(part: Activity | Cost) -> dict[str, Raw]:
     if math.isinf(part.last_year):
         return {"first_year": part.first_year}
     return {"first_year": part.first_year, "last_year": int(part.last_year)}
@@ -254,15 +285,16 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
         for number, table in enumerate(getattr(file, kind), start=1):
             with located(f"{kind} {number}"):
                 deliveries.append(_delivery(kind, number, table))
-    if not (deliveries or file.change):
+    screens = _screens(file.screen)
+    if not (deliveries or screens or file.change):
         raise InputError(
             "vaccinates nobody, and changes nothing. Expected an [[entry]], a [[round]], a "
-            "[[campaign]] or a [[change]]."
+            "[[campaign]], a [[screen]] or a [[change]]."
         )
     if len(deliveries) > _MOST_DELIVERIES:
         raise InputError(f"has {len(deliveries):,} tables; the limit is {_MOST_DELIVERIES:,}.")
     changes = _changes(file.change)
-    _check_one_kind_of_year(deliveries, changes)
+    _check_one_kind_of_year([*deliveries, *screens], changes)
     check_entries_apart(deliveries)
     vaccine = replace(
         _vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts
@@ -276,6 +308,7 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     programme = Programme(
         name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds
     )
+    programme = replace(programme, screens=screens, screening=read_screening(file))
     costs = []
     for number, table in enumerate(file.cost, start=1):
         with located(f"cost {number}"):
@@ -312,7 +345,7 @@ def _changes(tables: list[_Change]) -> list[Change]:
 
 
 def _warn_of_unused_keys(file: _ProgrammeFile, name: str) -> None:
-    """Of a programme that has changes alone."""
+    """Warn of a vaccine's keys in a programme that gives no doses."""
     unused = [key for key in _OF_DOSES if getattr(file, key) is not None]
     if file.month > 1:
         unused.append("month")
@@ -341,12 +374,10 @@ def _setting(name: str, value: Raw) -> tuple[str, Formula]:
         return name, parse_formula(value)
 
 
-def _check_one_kind_of_year(deliveries: list[Delivery], changes: list[Change]) -> None:
+def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -> None:
     years: list[tuple[float, str]] = [(change.year, change.label) for change in changes]
-    for delivery in deliveries:
-        years.append((delivery.first_year, delivery.label))
-        if math.isfinite(delivery.last_year):
-            years.append((delivery.last_year, delivery.label))
+    for x in activities:
+        years += [(year, x.label) for year in (x.first_year, x.last_year) if math.isfinite(year)]
     first, early = min(years)
     last, late = max(years)
     if first < FIRST_YEAR <= last:
@@ -356,21 +387,67 @@ def _check_one_kind_of_year(deliveries: list[Delivery], changes: list[Change]) -
         )
 
 
-def _delivery(kind: str, number: int, table: Raw) -> Delivery:
-    if kind == "campaign":
+def _schedule(table: Raw) -> tuple[tuple[Number, ...], int, float]:
+    """Return an activity's shares, its first year and its last."""
+    if isinstance(table, _Campaign):
         first = last = table.year
     else:
         first = table.first_year
         last = math.inf if table.last_year is None else table.last_year
-    shares = tuple(table.uptake if kind == "round" else table.coverage)
+    shares = tuple(table.uptake if isinstance(table, _Round) else table.coverage)
     if last < first:
         raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     if len(shares) > last - first + 1:
         raise InputError(f"found {len(shares)} shares for {last - first + 1} year(s).")
-    delivery = Delivery(kind, number, table.sex, shares, first, last, vaccine=_vaccine(table))
+    return shares, first, last
+
+
+def _delivery(kind: str, number: int, table: Raw) -> Delivery:
+    delivery = Delivery(
+        kind, number, table.sex, *_schedule(table), vaccine=_vaccine(table), among=table.among
+    )
     if kind == "entry":
         return replace(delivery, entry_age=table.age)
     return replace(delivery, ages=_ages(table.ages))
+
+
+def _screens(tables: list[_Screen]) -> tuple[Screen, ...]:
+    stated = sorted({table.ever for table in tables if table.ever})
+    if len(stated) > 1:
+        raise InputError(
+            f"found ever = {stated[0]:g} and ever = {stated[1]:g}; expected one value, since the "
+            "same people stay away from all of a programme's screening."
+        )
+    highest = [x for table in tables for x in table.coverage if not isinstance(x, str)]
+    ever = stated[0] if stated else max([_USUALLY_EVER, *highest])
+    screens = []
+    for number, table in enumerate(tables, start=1):
+        with located(f"screen {number}"):
+            pathway = Pathway(table.pathway.strip().lower(), (), ONE, ())
+            visits = _visits(table.ages, table.every)
+            screens.append(
+                Screen(number, pathway, table.sex, visits, *_schedule(table), table.among, ever)
+            )
+    return tuple(screens)
+
+
+def _visits(texts: list[str], every: int | None) -> tuple[int, ...]:
+    """Return the ages at which people come, from single ages, or from bands and their step."""
+    bands = [_ages(text) for text in texts]
+    ages: list[int] = []
+    for text, (low, high) in zip(texts, bands, strict=True):
+        if math.isinf(high) or (high > low + 1 and not every):
+            raise InputError(
+                f"ages: found '{text}'; expected each visit's age, as in [35, 45], or a closed "
+                'band and the years between visits, as in "30-49" with every = 5.'
+            )
+        ages += range(int(low), int(high), every or 1)
+    if every and all(high == low + 1 for low, high in bands):
+        raise InputError('found every, with single ages; expected a band such as "30-49".')
+    for age in ages:
+        if ages.count(age) > 1:
+            raise InputError(f"ages: found {age} twice, which is two visits in one year.")
+    return tuple(sorted(ages))
 
 
 def _ages(text: str) -> tuple[float, float]:

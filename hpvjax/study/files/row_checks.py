@@ -81,6 +81,12 @@ def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
     if pd.notna(row.time) and (study.programme or study.people.demography is not None):
         cause = "a programme" if study.programme else "a demography"
         return f"has a time, and a study with {cause} is in calendar years. Give a year instead."
+    stratum = study.people.stratum
+    if stratum and stratum.changes and pd.isna(row.year):
+        return (
+            f"has no year, and the share of {stratum.name} changes from {stratum.first_year} to "
+            f"{stratum.last_year}. Give every row its year, as in a column `year`."
+        )
     if row.age in STANDARDISED_AGES and not row_weights(row, study.population, [measure])[0].any():
         return (
             f"the `standard` of {row.measure} has no weight at the model's ages, or above them. "
@@ -112,7 +118,7 @@ def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
     if pd.isna(row.year) or pd.notna(row.time):
         return
     is_late = _years(row)[1] > words.LAST_YEAR_UNVACCINATED and not words.is_of_cancer(measure)
-    if is_late and study.programme is None and not study.nobody_vaccinated:
+    if is_late and measure.parts and study.programme is None and not study.nobody_vaccinated:
         yield (
             f"is dated {row.year}, when people may have been vaccinated, and the study has no "
             'programme. Give it the one that took place, or write programme = "none" if nobody '
@@ -202,9 +208,10 @@ def _reaches_beyond(row: TableRow, youngest: float, oldest: float) -> bool:
 
 def _problem_without_programme(row: TableRow, measure: Measure, study: Study) -> str | None:
     """Return why a row does not suit a study without a programme, or None if it does."""
-    if row.unit == FALL or measure == VACCINATED or row.among == "vaccinated":
+    is_fall = row.unit == FALL and study.first_year is None
+    if is_fall or measure == VACCINATED or row.among == "vaccinated":
         return (
-            f"a row of {'a fall' if row.unit == FALL else 'vaccinated people'} needs the "
+            f"a row of {'a fall' if is_fall else 'vaccinated people'} needs the "
             'vaccination that took place. Add programme = "FILE" to the study, or start from the '
             "study australia or us."
         )

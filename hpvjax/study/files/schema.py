@@ -14,6 +14,7 @@ from hpvjax.sections import ONE_OR_MANY, Raw, Section
 from hpvjax.study.demography import Demography
 from hpvjax.study.people import People
 from hpvjax.study.settings import ROUNDING
+from hpvjax.study.stratum import Stratum
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR
 
 MOST_AGE_GROUPS = 100
@@ -34,6 +35,13 @@ class ModelSection(Section):
     population_year: int | None = pydantic.Field(default=None, ge=FIRST_YEAR, le=LAST_YEAR)
 
 
+class StratumSection(Section):
+    name: str
+    shares: Raw
+    label: str = ""
+    stand_in: bool = False
+
+
 class StudyFile(Section):
     base: str | None = None
     name: str | None = None
@@ -48,11 +56,14 @@ class StudyFile(Section):
     history: dict[str, Raw] | None = None
     measures: dict[str, Raw] | None = None
     types: dict[str, Raw] | None = None
-    parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+    stratum: Raw = None
+    tests: dict[str, Raw] = {}  # noqa: RUF012 (pydantic copies them)
+    pathways: dict[str, Raw] = {}  # noqa: RUF012
+    parameters: dict[str, Any] = {}  # noqa: RUF012
 
 
 def structure_and_people(
-    settings: Mapping[str, Raw], demography: Demography | None
+    settings: Mapping[str, Raw], demography: Demography | None, stratum: Stratum | None
 ) -> tuple[Structure, People]:
     """Return the structure and the people that the keys of `[model]` state."""
     given: dict[str, Any] = {
@@ -62,7 +73,8 @@ def structure_and_people(
     if given.get("age_mixing") == "gaps":
         given.pop("age_gap", None)
     of_people = [field.name for field in dataclasses.fields(People) if field.name in given]
-    people = People(demography=demography, **{key: given.pop(key) for key in of_people})
+    people = People(demography=demography, stratum=stratum, **{x: given.pop(x) for x in of_people})
+    given["stratum"] = stratum.name if stratum else ""
     structure = Structure(activities=len(people.activity_shares), **given)
     _check_groups(structure, people)
     if demography:

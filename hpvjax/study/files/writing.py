@@ -21,11 +21,13 @@ from hpvjax.study.files.declarations import (
 )
 from hpvjax.study.files.economics_files import economics_as_settings
 from hpvjax.study.files.programme_files import programme_as_settings
+from hpvjax.study.files.screening_files import SECTIONS, chances_of, screening_as_settings
 from hpvjax.study.groups import of_group, own_settings, split_name
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.settings import Parameter, Value
+from hpvjax.study.stratum import Stratum
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS
 from hpvjax.tables import clean_table
@@ -35,6 +37,7 @@ STUDY_FILE = "study.toml"
 DATA_FILE = "data.csv"
 PROGRAMME_FILE = "programme.toml"
 DEMOGRAPHY_FILE = "demography.csv"
+STRATUM_FILE = "stratum.csv"
 _STRUCTURE = {
     "ageing": '"cohorts", by birthdays; or "groups", at a constant rate as in the paper',
     "age_edges": "Each group runs from one edge up to the next",
@@ -57,6 +60,9 @@ _PROGRAMME = {
     "age": "As they reach it",
     "round": "Every year; without a last_year, for ever",
     "campaign": "Once",
+    "screen": "Visits at these ages, every year",
+    "among": "A level of the stratum",
+    "ever": "The share who ever come; the rest are never screened",
     "change": "From the start of that year on",
     "cost": "Of anything but doses, for each person in each year",
     "set": "New values, or formulas in the fitted ones",
@@ -70,6 +76,11 @@ _FORMS = (
     '{ prior = "uniform(1, 10)", by = "age" }; '
     'or at a few ages: { prior = "uniform(1, 10)", knots = [20, 35, 55] }. The priors: '
     + ", ".join(f"{name}({', '.join(family.arguments)})" for name, family in FAMILIES.items())
+)
+_SCREENING = (
+    "What a programme's [[screen]] can name. A test is positive with a chance in each compartment. "
+    "A pathway does each test if all before it were positive, and treats the share follow_up of "
+    "those positive in all. Each chance is a number, a formula or a prior."
 )
 _TYPES = (
     "Groups of HPV types. Each member spreads by itself, with its group's parameters. Any key but "
@@ -112,6 +123,10 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         usual += _section("measures", measures_as_settings(study.measures))
         lines += ["", "# To change the natural history or the measures, uncomment and edit these."]
         lines += [f"# {text}".rstrip() for text in usual]
+    if study.people.stratum:
+        lines += _stratum(study.people.stratum)
+    if study.screening:
+        lines += ["", *comment(_SCREENING), *_screening(study.screening, "")]
     lines += ["\n[parameters]", *comment(_FORMS)]
     defaults = default_values(study.structure)
     for name, parameter in own_settings("", study.parameters).items():
@@ -137,6 +152,24 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _stratum(stratum: Stratum) -> list[str]:
+    lines = ["", "[stratum]", line("name", stratum.name, "It is 0 or 1 in formulas")]
+    lines.append(line("shares", STRATUM_FILE, "In per cent, by year, sex and age"))
+    if stratum.label:
+        lines.append(line("label", stratum.label, "Its name in figures and sentences"))
+    if stratum.stand_in:
+        lines.append(line("stand_in", True, "Delete this once the shares are measured ones"))
+    return lines
+
+
+def _screening(screening: Screening, prefix: str) -> list[str]:
+    lines = []
+    for section, tables in screening_as_settings(screening).items():
+        for name, table in tables.items():
+            lines += _section(f"{prefix}{section}.{name}", table)
+    return lines
+
+
 def _group(study: Study, group: TypeGroup) -> list[str]:
     """Return the section of one group of types."""
     lines = ["", f"[types.{group.name}]", line("members", group.members, "HPV types, by number")]
@@ -159,11 +192,12 @@ def programme_to_toml(programme: Programme) -> str:
 
 def _programme(programme: Programme, prefix: str) -> list[str]:
     """Return a programme's lines. The prefix is "programme." inside a study file, or else ""."""
-    settings = programme_as_settings(programme)
+    settings = _without(programme_as_settings(programme), *SECTIONS)
     lines = ["", f"[{prefix[:-1]}]"] if prefix else [""]
     lines += [
         line(k, x, _PROGRAMME.get(k, "")) for k, x in settings.items() if not isinstance(x, list)
     ]
+    lines += _screening(programme.screening, prefix)
     for kind, tables in settings.items():
         for table in tables if isinstance(tables, list) else ():
             lines += ["", f"{f'[[{prefix}{kind}]]':<32}  # {_PROGRAMME[kind]}"]
@@ -172,8 +206,8 @@ def _programme(programme: Programme, prefix: str) -> list[str]:
 
 
 def deciding_rows(study: Study) -> pd.DataFrame:
-    """Return the rows as they decide the posterior. Without a programme, a year is a label."""
-    return clean_table(study.data if study.programme else study.data.assign(year=None))
+    """Return the rows as they decide the posterior. Without a course, a year is a label."""
+    return clean_table(study.data if study.first_year else study.data.assign(year=None))
 
 
 def _pyramid(study: Study) -> list[str]:
@@ -198,7 +232,7 @@ def fingerprint(study: Study) -> str:
     # All that counts of these two is the pyramid.
     model = _without(_structure(study), "population_size", "population_year")
     programme = programme_as_settings(study.programme) if study.programme else {}
-    content = {
+    content: dict[str, Raw] = {
         "model": model,
         "pyramid": _pyramid(study),
         "likelihood": study.likelihood,
@@ -209,6 +243,11 @@ def fingerprint(study: Study) -> str:
         "standards": _standards_of_rows(study),
         **_without_labels(_declared(study)),
     }
+    if study.people.stratum:
+        table = study.people.stratum.table.to_csv(index=False, lineterminator="\n")
+        content["stratum"] = [study.structure.stratum, table]
+    for screen in study.programme.screens if study.programme else ():
+        content[screen.label] = [[where, str(x)] for where, x, _ in chances_of(screen.pathway)]
     text = re.sub("log_(mean|sd)=", "", inline_toml(content))  # either is one prior
     return hashlib.sha256(text.encode()).hexdigest()
 

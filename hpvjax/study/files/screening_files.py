@@ -1,0 +1,270 @@
+"""Read `[tests]` and `[pathways]`, which a study or a programme declares.
+
+They are kept as checked settings, since a programme's may name its study's, and become the model's
+records once both are known.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Annotated
+
+import pydantic
+
+from hpvjax.errors import InputError, check_range, located, suggest
+from hpvjax.model.formulas import Formula, parse_formula
+from hpvjax.model.history import Flow, History
+from hpvjax.model.screening import Pathway, Test
+from hpvjax.model.structure import Structure
+from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
+from hpvjax.study.families import FAMILIES
+from hpvjax.study.files.declarations import flow_ends, known_compartment
+from hpvjax.study.priors import Prior, parse_prior
+from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.unknowns import as_unknown
+
+SECTIONS = ("tests", "pathways")
+_MOST_DECLARED = 50
+_MOST_TESTS = 4  # of one pathway: its workload has a term for each subset of them
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")
+_ZERO = Formula(0.0, "0")
+
+
+class _Test(Section):
+    positive: dict[str, Raw]
+    false_positive: Raw = 0
+
+
+class _Pathway(Section):
+    tests: Annotated[list[str], ONE_OR_MANY] = pydantic.Field(min_length=1, max_length=_MOST_TESTS)
+    follow_up: Raw = 1
+    treats: dict[str, Raw]
+
+
+def read_screening(file: Raw) -> Screening:
+    """Return the tests and the pathways of a study's or a programme's file, by section and name."""
+    screening: Screening = {}
+    for section, schema in zip(SECTIONS, (_Test, _Pathway), strict=True):
+        tables = getattr(file, section)
+        check_range(f"The number of {section}", len(tables), 0, _MOST_DECLARED)
+        for name, table in tables.items():
+            with located(f"{section}.{name:.90}"):
+                if not _NAME.fullmatch(name):
+                    raise InputError(
+                        "expected a name of up to 40 letters, digits, hyphens and underscores, "
+                        "which begins with a letter."
+                    )
+                if not isinstance(table, Mapping):
+                    raise InputError(
+                        f"found {table!r:.80}; expected a table with "
+                        f"{', '.join(schema.model_fields)}."
+                    )
+                if (section, name.lower()) in screening:
+                    raise InputError("only letter case tells it from another. Rename one.")
+                settings = validate(schema, table).model_dump()
+                screening[section, name.lower()] = _with_chances(settings, _checked)
+    return screening
+
+
+def screening_as_settings(screening: Screening) -> dict[str, dict[str, Raw]]:
+    """Return the sections that declare these tests and pathways."""
+    settings: dict[str, dict[str, Raw]] = {}
+    for (section, name), table in sorted(screening.items(), key=lambda x: x[0][0] != "tests"):
+        settings.setdefault(section, {})[name] = table
+    return settings
+
+
+def _with_chances(table: Mapping[str, Raw], new: Callable[[str, str, Raw], Raw]) -> dict[str, Raw]:
+    """Return a test's or a pathway's table with each chance as `new(key, part, chance)` has it."""
+    changed = dict(table)
+    for key in table.keys() & {"false_positive", "follow_up"}:
+        changed[key] = new(key, "", table[key])
+    for key in table.keys() & {"positive", "treats"}:
+        changed[key] = {part: new(key, part, x) for part, x in table[key].items()}
+    return changed
+
+
+def _checked(key: str, part: str, setting: Raw) -> float | str:
+    with located(f"{key}: '{part:.90}'" if part else key):
+        chance = _chance(setting)
+        if isinstance(chance, Prior):
+            if chance.support[0] < 0 or chance.support[1] > 1:
+                raise InputError(f"{chance} reaches outside 0 to 1. Try beta(a, b).")
+            return str(chance)
+        if not chance.names:
+            value = float(chance.evaluate(float))
+            if not 0 <= value <= 1:
+                hint = f", so {value / 100:g} for {value:g}%" if 2 <= value <= 100 else ""
+                raise InputError(f"found {value:g}; expected a chance from 0 to 1{hint}.")
+        return chance.as_setting()
+
+
+def _chance(setting: Raw) -> Formula | Prior:
+    """Return a number or a formula as a formula, or else the prior that is written."""
+    if isinstance(setting, Mapping) and list(setting) in (["formula"], ["prior"], ["value"]):
+        (setting,) = setting.values()  # as a parameter may be written
+    if not isinstance(setting, str):
+        return parse_formula(setting)
+    if isinstance(unquoted(setting.rstrip("% ")), float) and "%" in setting:
+        raise InputError(f"found '{setting}'; expected a chance from 0 to 1, such as 0.9 for 90%.")
+    family, bracket, _ = setting.partition("(")
+    is_prior = bracket and re.sub(r"[\s_-]", "", family.lower()) in FAMILIES
+    return parse_prior(setting) if is_prior else parse_formula(setting)
+
+
+def build_pathway(
+    name: str, screening: Screening, compartments: tuple[str, ...]
+) -> tuple[Pathway, dict[str, Prior]]:
+    """Return a pathway, and the unknown that each name in it stands for where a prior was given."""
+    priors: dict[str, Prior] = {}
+
+    def chances(section: str, owner: str) -> dict[str, Raw]:
+        def as_formula(key: str, part: str, setting: Raw) -> Formula:
+            chance = _chance(setting)
+            if isinstance(chance, Formula):
+                return chance
+            unknown = as_unknown(chance, _meaning(owner, key, part))
+            priors[unknown.name] = unknown
+            return Formula(unknown.name, unknown.name)
+
+        if (section, owner) not in screening:
+            declared = [x for kind, x in screening if kind == section]
+            hint = suggest(owner, declared) if declared else f"Declare it as [{section}.NAME]."
+            raise InputError(f"unknown {section[:-1]} '{owner:.90}'. {hint}")
+        return _with_chances(screening[section, owner], as_formula)
+
+    pathway = chances("pathways", name)
+    tests: list[Test] = []
+    for test in (x.strip().lower() for x in pathway["tests"]):
+        with located(f"pathways.{name}: tests"):
+            tests.append(_test(test, chances("tests", test), compartments))
+    treats: dict[tuple[str, str], Formula] = {}
+    with located(f"pathways.{name}: treats"):
+        for text, share in pathway["treats"].items():
+            source, target = flow_ends(text, compartments)
+            if source == target or (source, target) in treats:
+                raise InputError(
+                    f"found '{text}'; expected each move once, to another compartment."
+                )
+            treats[source, target] = share
+    moves = tuple((*ends, share) for ends, share in treats.items())
+    return Pathway(name, tuple(tests), pathway["follow_up"], moves), priors
+
+
+def _test(name: str, table: Mapping[str, Raw], compartments: tuple[str, ...]) -> Test:
+    with located(f"tests.{name}: positive"):
+        positive = {known_compartment(x, compartments): p for x, p in table["positive"].items()}
+        if compartments[0] in positive:
+            raise InputError(
+                f"found {compartments[0]}, in which people have no infection, so the chance would "
+                "count once for each type. Give it as false_positive, which is in anyone."
+            )
+    return Test(name, tuple(positive.items()), table["false_positive"])
+
+
+def _meaning(owner: str, key: str, part: str) -> str:
+    return {
+        "positive": f"chance that {owner} is positive in {part}",
+        "false_positive": f"chance that {owner} is falsely positive",
+        "follow_up": f"share of the positive whom {owner} treats",
+        "treats": f"share of the treated whom {owner} moves, {part}",
+    }[key]
+
+
+def all_pathways(
+    screening: Screening, compartments: tuple[str, ...]
+) -> list[tuple[Pathway, dict[str, Prior]]]:
+    """Return every declared pathway with its unknowns, having checked every test too."""
+    for (section, name), table in screening.items():
+        if section == "tests":
+            _test(name, table, compartments)
+    return [build_pathway(x, screening, compartments) for kind, x in screening if kind != "tests"]
+
+
+def suiting(screening: Screening, compartments: tuple[str, ...]) -> Screening:
+    """Return those of a base's tests and pathways that another history has the compartments for."""
+    tests = {key: x for key, x in screening.items() if key[0] == "tests"}
+    kept = {key: x for key, x in tests.items() if {*x["positive"]} <= {*compartments[1:]}}
+    for key in [key for key in screening if key not in tests]:
+        try:
+            build_pathway(key[1], screening, compartments)
+        except InputError:
+            continue
+        kept[key] = screening[key]
+    return kept
+
+
+def with_moves(history: History, screening: Screening) -> History:
+    """Return the history with each flow that only treatment has, so that a measure can name it."""
+    flows = {flow.name: flow for flow in history.flows}
+    for pathway, _ in all_pathways(screening, history.compartments):
+        for source, target, _ in pathway.treats:
+            flow = Flow(source, target, _ZERO, None, None)
+            flows.setdefault(flow.name, flow)
+    return replace(history, flows=tuple(flows.values()))
+
+
+def chances_of(pathway: Pathway) -> Iterator[tuple[str, Formula, bool]]:
+    """Yield each chance's place in a file, its formula, and whether it may differ by group."""
+    for test in pathway.tests:
+        for compartment, chance in test.positive:
+            yield f"tests.{test.name}: positive: {compartment}", chance, True
+        yield f"tests.{test.name}: false_positive", test.false_positive, False
+    yield f"pathways.{pathway.name}: follow_up", pathway.follow_up, False
+    for source, target, share in pathway.treats:
+        yield f"pathways.{pathway.name}: treats: '{source} -> {target}'", share, True
+
+
+def with_priors_named(
+    screening: Screening, programme: Programme
+) -> tuple[Screening, dict[str, tuple[Prior, str]]]:
+    """Turn each prior in the pathways of past screening into a parameter, since data bear on it.
+
+    Return the settings with a name in each one's place, and each name's prior and meaning.
+    """
+    used = {("pathways", screen.pathway.name) for screen in programme.screens} & screening.keys()
+    used |= {("tests", x.strip().lower()) for key in used for x in screening[key]["tests"]}
+    parameters: dict[str, tuple[Prior, str]] = {}
+
+    def named(owner: str, table: Mapping[str, Raw]) -> dict[str, Raw]:
+        def as_name(key: str, part: str, setting: Raw) -> Raw:
+            prior = _chance(setting)
+            if not isinstance(prior, Prior):
+                return setting
+            name = "_".join(re.findall(r"\w+", f"{owner} {part} {key}"))
+            while name in parameters:
+                name += "_"
+            parameters[name] = prior, f"The {_meaning(owner, key, part)}"
+            return name
+
+        return _with_chances(table, as_name)
+
+    return {k: named(k[1], x) if k in used else x for k, x in screening.items()}, parameters
+
+
+def in_study(
+    programme: Programme, structure: Structure, history: History, screening: Screening
+) -> Programme:
+    """Return a programme with its pathways built, and each `among` as the study spells it.
+
+    Its own tests and pathways take the place of any that the study has under the same names.
+    """
+    screening = screening | programme.screening
+    if programme.screening:
+        all_pathways(screening, history.compartments)
+
+    def among(part: Raw) -> Raw:
+        name = structure.stratum
+        levels = {x.lower(): x for x in (name, f"not {name}")} if name else {}
+        if part.among and part.among.lower() not in levels:
+            expected = f"expected {name} or not {name}" if name else "the study has no [stratum]"
+            raise InputError(f"{part.label}: found among = '{part.among:.90}'; {expected}.")
+        return replace(part, among=levels.get(part.among.lower(), ""))
+
+    screens = []
+    for screen in map(among, programme.screens):
+        with located(screen.label):
+            pathway, priors = build_pathway(screen.pathway.name, screening, history.compartments)
+        screens.append(replace(screen, pathway=pathway, priors=tuple(priors.items())))
+    deliveries = tuple(map(among, programme.deliveries))
+    return replace(programme, deliveries=deliveries, screens=tuple(screens))
