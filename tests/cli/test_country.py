@@ -57,7 +57,7 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
     study = hpvjax.load_study(calibrate[-1])
     assert study.people.demography.country == "Côte d'Ivoire"
     assert list(study.data["age"][:2]) == ["segi-standardised"] * 2
-    assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 16.6, 13.1, 3.2]
+    assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 16.6, 13.1, 3.2, 1.7]
     assert "Stand-ins" in study.description and "Africa" in study.description
     assert {x.standard for x in study.measures[:2]} == {SEGI_STANDARD}
     assert "(Segi standard), with a threshold of 4 on that standard" in study.describe()
@@ -105,7 +105,7 @@ def test_an_export_gives_the_countrys_rates_without_totals(title, heading):
 def test_a_countrys_own_shares_and_prevalence_need_no_stand_ins():
     clean_table(hpvjax.load_study("india").data).to_csv("own.csv", index=False)
     assert run("init", "i", "--country", "India", "--data", "own.csv").returncode == 0
-    assert not Path("i/stand-ins.csv").exists() and len(hpvjax.load_study("i").data) == 30
+    assert not Path("i/stand-ins.csv").exists() and len(hpvjax.load_study("i").data) == 31
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,12 @@ def stand_ins(country: Country, study: Study) -> tuple[pd.DataFrame, list[str]]:
         # Bruni et al. 2010 (doi:10.1086/657321); it ranges from 1% to 8% between populations.
         rows.append(("prevalence", "16", "female", "18-64", 3.2, 1, 8, "%"))
         named.append("the world's prevalence of HPV-16 in women (Bruni et al. 2010)")
+    if not (study.data["measure"] == "precancer").any():
+        # The mean and range of 0.7% in West Bengal (Mittal et al. 2014, World Cancer Congress),
+        # 2.0% in rural India (doi:10.1002/ijc.27633), and 1.3% in urban and 2.7% in rural China
+        # (Zhao et al. 2012, doi:10.1002/ijc.27571).
+        rows.append(("precancer", ALL_TYPES, "female", "30-49", 1.7, 0.7, 2.7, "%"))
+        named.append("precancer in four surveys of unscreened women in India and China")
     return pd.DataFrame(rows, columns=_COLUMNS).round(1), named
 
 
