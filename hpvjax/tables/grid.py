@@ -101,7 +101,9 @@ def _archive_grids(archive: zipfile.ZipFile, name: str, wanted: str | None) -> l
     if sum(part.file_size for part in archive.infolist()) > _MAX_ARCHIVE_BYTES:
         raise InputError(f"{name}: unpacks to more than {_MAX_ARCHIVE_BYTES / 1e6:g} MB.")
     if "[Content_Types].xml" not in archive.namelist():
-        tables = [x for x in archive.namelist() if re.fullmatch(r"(?i)(?!__MACOSX).*\.[ct]sv", x)]
+        # The World Bank's downloads have two tables of metadata beside the data.
+        is_table = re.compile(r"(?i)(?!__MACOSX|(?:.*/)?Metadata_).*\.[ct]sv").fullmatch
+        tables = list(filter(is_table, archive.namelist()))
         if len(tables) != 1:
             found = ", ".join(tables) or "no CSV file"
             raise InputError(f"{name}: holds {found:.200}; expected one table. {_EXPECTED}")
