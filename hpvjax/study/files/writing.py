@@ -117,10 +117,10 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     ]
     declared = _declared(study)
     for name, settings in declared.items():
-        lines += _section(name, settings)
+        lines += section(name, settings)
     if as_template and not declared and study.history == built_in()[0]:
-        usual = _section("history", history_as_settings(study.history))
-        usual += _section("measures", measures_as_settings(study.measures))
+        usual = section("history", history_as_settings(study.history))
+        usual += section("measures", measures_as_settings(study.measures))
         lines += ["", "# To change the natural history or the measures, uncomment and edit these."]
         lines += [f"# {text}".rstrip() for text in usual]
     if study.people.stratum:
@@ -148,7 +148,7 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     if study.programme and not as_template:
         lines += _programme(study.programme, "programme.")
     if study.economics:
-        lines += _section("economics", economics_as_settings(study.economics))
+        lines += section("economics", economics_as_settings(study.economics))
     return "\n".join(lines) + "\n"
 
 
@@ -164,9 +164,9 @@ def _stratum(stratum: Stratum) -> list[str]:
 
 def _screening(screening: Screening, prefix: str) -> list[str]:
     lines = []
-    for section, tables in screening_as_settings(screening).items():
+    for kind, tables in screening_as_settings(screening).items():
         for name, table in tables.items():
-            lines += _section(f"{prefix}{section}.{name}", table)
+            lines += section(f"{prefix}{kind}.{name}", table)
     return lines
 
 
@@ -298,13 +298,13 @@ def _declared(study: Study) -> dict[str, Raw]:
     return {} if list(measures["measures"].items()) == list(usual.items()) else measures
 
 
-def _section(name: str, settings: Mapping[str, Raw]) -> list[str]:
+def section(name: str, settings: Mapping[str, Raw]) -> list[str]:
     """Return a section's lines. Its long tables follow as subsections."""
     subsections = [key for key in _SUBSECTIONS.get(name, ()) if key in settings]
     lines = ["", f"[{name}]"]
     lines += [line(key, value) for key, value in settings.items() if key not in subsections]
     for key in subsections:
-        lines += _section(f"{name}.{key}", settings[key])
+        lines += section(f"{name}.{key}", settings[key])
     return lines
 
 
