@@ -24,7 +24,7 @@ from hpvjax.model.history import Measure
 from hpvjax.model.population import Population
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.tables.words import FALL, OF_ALL_TYPES
+from hpvjax.tables.words import COMPARING, FALL, RATIO
 
 _GENEROUS_SIZE = 40  # room for cancers and deaths in five-year bands
 _NONE = -1  # in a table of the items that are added up
@@ -79,14 +79,15 @@ class Design(Traceable):
     """A *term* is the model's value in a row, or in one of its age groups if they count apart.
 
     A *part* is what one of the times adds to a term. A *ratio* is a row that divides its mean by
-    another: a fall by that in its baseline, and a share of all types by that of all types. Each
-    such denominator counts as one more row, after those of the data. Sums are taken from tables of
-    their items, and not by scattering, whose order on a GPU differs from run to run.
+    another: a fall by that in its baseline, a share of all types by that of all types, and one
+    level's by the other's. Each such denominator has the row's own weights of ages, and counts as
+    one more row, after those of the data. Sums are taken from tables of their items, and not by
+    scattering, whose order on a GPU differs from run to run.
     """
 
     traced = (
         "time", "series", "weights", "parts", "row", "share_of_row", "terms_of_rows", "ratios",
-        "denominators", "is_fall", "places",
+        "denominators", "is_fall", "is_percentage", "places",
     )  # fmt: skip
     static = ("times", "means")
 
@@ -103,6 +104,7 @@ class Design(Traceable):
     ratios: Int[np.ndarray, " ratio"]  # their rows
     denominators: Int[np.ndarray, " ratio"]
     is_fall: Bool[np.ndarray, " ratio"]
+    is_percentage: Bool[np.ndarray, " ratio"]
     places: Int[np.ndarray, " row"]  # of the data's rows, among the means and then the ratios
     means: int  # how many rows there are, with the denominators
     least_rows: int | None = None  # to which it is padded; None if it is not
@@ -115,16 +117,16 @@ class Design(Traceable):
         views: Int[np.ndarray, "row 2"],
         by_age_group: bool,
     ) -> "Design":
-        """`views` are the places of each row's own, and of its like for all types."""
+        """`views` are the places of each row's own, and of the one that it is compared with."""
         rows = list(data.assign(compared_time=compared_times(data, dating.measures)).itertuples())
-        ratios = np.flatnonzero(data["unit"].isin([FALL, OF_ALL_TYPES]))
+        ratios = np.flatnonzero(data["unit"].isin(COMPARING))
         is_fall = (data["unit"] == FALL).to_numpy()[ratios]
         shares = list(map(dating.shares, rows))
         for place, has_baseline in zip(ratios, is_fall, strict=True):
             shares.append(dating.in_baseline(rows[place]) if has_baseline else shares[place])
         names = [measure.name for measure in dating.measures]
         measure = np.array([names.index(row.measure) for row in rows], int)
-        view = np.append(views[:, 0], views[ratios, np.where(is_fall, 0, 1)])
+        view = np.append(views[:, 0], views[ratios, 1])
         series = len(names) * view + np.append(measure, measure[ratios])
 
         structure = dating.population.structure
@@ -152,6 +154,7 @@ class Design(Traceable):
             ratios=ratios.astype(np.int32),
             denominators=(len(data) + np.arange(len(ratios))).astype(np.int32),
             is_fall=is_fall,
+            is_percentage=(data["unit"] != RATIO).to_numpy()[ratios],
             places=places.astype(np.int32),
             means=len(shares),
         )
@@ -168,7 +171,7 @@ class Design(Traceable):
         arrays: dict[str, Any] = {}
         for name in ("time", "series", "weights", "parts", "row"):
             arrays[name] = pad(getattr(self, name), least)
-        for name in ("ratios", "denominators", "is_fall"):
+        for name in ("ratios", "denominators", "is_fall", "is_percentage"):
             arrays[name] = pad(getattr(self, name))
         no_terms = np.full((means - self.means, self.terms_of_rows.shape[1]), _NONE, np.int32)
         is_ratio = self.places >= self.means
@@ -202,6 +205,7 @@ class Design(Traceable):
         if not len(self.ratios):
             return means
         ratios = as_percentage(means[..., self.ratios], means[..., self.denominators], self.is_fall)
+        ratios = xp.where(self.is_percentage, ratios, ratios / 100)
         return xp.concatenate([means, ratios], axis=-1)[..., self.places]
 
 

@@ -5,6 +5,7 @@ discrepancy (the relative error that a row is allowed beyond its sampling error)
 normal distribution given by its mean and variance:
 
     a fall                        log(1 - value / 100) ~ Normal(ℓ, sd² + δ² + (f ℓ)²)
+    a ratio of two levels         log(value) ~ Normal(log m, sd² + δ²)
     a rate with only counts       cases ~ negative binomial, which is Poisson if δ = 0
     a share with a sample size    positives ~ beta-binomial, which is binomial if δ = 0
     any other row                 value ~ Normal(m, sd² + δ² m²)
@@ -43,8 +44,8 @@ from hpvjax.likelihoods.design import Design, Kinds
 from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
-from hpvjax.runtime.arrays import Numbers
-from hpvjax.tables.words import FALL, as_observed
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.tables.words import FALL, RATIO, as_observed
 
 DISCREPANCY = "discrepancy"
 FALL_DISCREPANCY = "fall_discrepancy"
@@ -57,6 +58,7 @@ _DEFAULT_EXPOSURE = 2  # so 2,000 person-years, for a rate per 1000
 _MIN_DELTA = 1e-8
 _MIN_DELTA_SQUARED = 1e-30
 _STIRLING_FROM = 1e3
+_LEAST_LOG = -700.0  # where nothing at all is left
 
 
 class IntervalsLikelihood(Likelihood):
@@ -71,7 +73,7 @@ class IntervalsLikelihood(Likelihood):
         "model's own relative error (discrepancy) if the study allows for one."
     )
     parameters = {DISCREPANCY: None, FALL_DISCREPANCY: None}  # noqa: RUF012 (a ClassVar of the base)
-    traced = ("design", "_kinds", "_sd", "_trials", "_exposure")
+    traced = ("design", "_kinds", "_is_fall", "_sd", "_trials", "_exposure")
 
     def __init__(
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
@@ -80,32 +82,35 @@ class IntervalsLikelihood(Likelihood):
         value = data["value"].to_numpy(float)
         lower = data["lower"].to_numpy(float)
         upper = data["upper"].to_numpy(float)
+        ends = np.array([lower, upper])
         has_interval = lower < upper
         is_fall = (data["unit"] == FALL).to_numpy()
+        is_logged = is_fall | (data["unit"] == RATIO).to_numpy()
         self._exposure = data["person_years"].to_numpy(float) / self.per
         with np.errstate(all="ignore"):  # each formula suits only some of the rows
-            width = np.where(is_fall, np.log((100 - lower) / (100 - upper)), upper - lower)
+            width = np.where(is_logged, abs(np.subtract(*_logged(ends, is_fall))), upper - lower)
             self._sd = np.where(has_interval, width / _INTERVAL_IN_SDS, 0)
             effective_size = _effective_sample_size(value, lower, upper, self._sd)
             rate_from_counts = data["cases"] / self._exposure
         self._trials = np.where(has_interval, effective_size, data["tested"])
 
         has_cases = (data["cases"] >= 0) & (self._exposure > 0)
-        is_poisson = self.is_rate & has_cases & ~has_interval & ~is_fall
+        is_poisson = self.is_rate & has_cases & ~has_interval & ~is_logged
         is_binomial = ~self.is_rate & (self._trials > 0)
-        kinds = np.select([is_fall, is_poisson, is_binomial], [0, 1, 2], default=3)
+        kinds = np.select([is_logged, is_poisson, is_binomial], [0, 1, 2], default=3)
         self._kinds = Kinds(kinds, 4, design)
-        self._falls, self._poisson, self._binomial, self._normal = self._kinds.members
+        self._logged, self._poisson, self._binomial, self._normal = self._kinds.members
         # The count is exact, where the rate beside it may be rounded.
         self.observed = np.where(is_poisson, rate_from_counts, value)
         self._survey_sizes: dict[Measure, float] = {}
+        self._is_fall = design.pad_rows(is_fall)
         self._sd = design.pad_rows(self._sd)
         self._trials = design.pad_rows(self._trials)
         self._exposure = design.pad_rows(self._exposure)
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
-        if row.unit == FALL:
+        if row.unit in (FALL, RATIO):
             has_counts = False
             counts = ""
         elif as_observed(measure, row.unit).is_rate:
@@ -126,10 +131,11 @@ class IntervalsLikelihood(Likelihood):
         delta = noise.get(DISCREPANCY)
         delta_squared = 0 if delta is None else delta**2
 
-        def of_falls(rows: np.ndarray) -> Array:
-            observed_log_ratio = jnp.log1p(-observed[rows] / 100)
-            model_log_ratio = jnp.log1p(-model[rows] / 100)
-            of_its_size = noise.get(FALL_DISCREPANCY, 0) * model_log_ratio
+        def of_logged(rows: np.ndarray) -> Array:
+            is_fall = self._is_fall[rows]
+            observed_log_ratio = _logged(observed[rows], is_fall)
+            model_log_ratio = _logged(model[rows], is_fall)
+            of_its_size = noise.get(FALL_DISCREPANCY, 0) * is_fall * model_log_ratio
             variance = self._sd[rows] ** 2 + delta_squared + of_its_size**2
             return normal_log_density(observed_log_ratio, model_log_ratio, variance)
 
@@ -150,7 +156,7 @@ class IntervalsLikelihood(Likelihood):
             floor = jnp.finfo(model.dtype).tiny ** 0.25  # for a model of 0 and no interval
             return normal_log_density(observed[rows], model[rows], jnp.maximum(variance, floor))
 
-        return self._kinds.merge((of_falls, of_poisson, of_binomial, of_normal))
+        return self._kinds.merge((of_logged, of_poisson, of_binomial, of_normal))
 
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:
         model = np.nan_to_num(self.design.rows(terms))
@@ -171,11 +177,12 @@ class IntervalsLikelihood(Likelihood):
         observed[:, self._poisson] = rng.poisson(rate * exposure) / exposure
         observed[:, self._binomial] = _draw_shares(rng, probability, self._trials[self._binomial])
 
-        remaining = 100 - model[:, self._falls]
-        of_its_size = along_draws(noise.get(FALL_DISCREPANCY, 0), model)
-        of_its_size = of_its_size * np.log(np.maximum(remaining / 100, np.finfo(float).tiny))
-        log_error = rng.normal(0, np.sqrt(self._sd[self._falls] ** 2 + delta**2 + of_its_size**2))
-        observed[:, self._falls] = 100 - remaining * np.exp(log_error)
+        is_fall = self._is_fall[self._logged]
+        with np.errstate(divide="ignore"):
+            mean = np.maximum(_logged(model[:, self._logged], is_fall), _LEAST_LOG)
+        of_its_size = along_draws(noise.get(FALL_DISCREPANCY, 0), model) * is_fall * mean
+        sd = np.sqrt(self._sd[self._logged] ** 2 + delta**2 + of_its_size**2)
+        observed[:, self._logged] = _unlogged(rng.normal(mean, sd), is_fall)
         return observed
 
     def survey(
@@ -238,17 +245,30 @@ class IntervalsLikelihood(Likelihood):
             return None
         shares = observed[self._normal][~self.is_rate[self._normal]]
         shares_are_valid = np.all((shares >= 0) & (shares <= 100))
-        falls_are_valid = np.all(observed[self._falls] < 100)
+        falls_are_valid = np.all(observed[self._is_fall[: len(observed)]] < 100)
         return observed if shares_are_valid and falls_are_valid else None
 
     def with_values(self, values: np.ndarray) -> pd.DataFrame:
-        """Keep the width of a fall's interval on the scale of log(100 - value)."""
+        """Keep the width of a fall's or a ratio's interval on the scale of its logarithm."""
         data = super().with_values(values)
-        is_fall = self.data["unit"] == FALL
-        for end in ("lower", "upper"):
-            ratio = (100 - self.data[end]) / (100 - self.data["value"])
-            data[end] = data[end].mask(is_fall, 100 - (100 - values) * ratio)
+        rows = np.flatnonzero(data["unit"].isin([FALL, RATIO]))
+        is_fall = self._is_fall[rows]
+        value, *ends = _logged(
+            self.data[["value", "lower", "upper"]].to_numpy(float)[rows].T, is_fall
+        )
+        moved = _unlogged(np.array(ends) - value + _logged(values[rows], is_fall), is_fall)
+        data.loc[data.index[rows], ["lower", "upper"]] = moved.T
         return data
+
+
+def _logged(value: Numbers, is_fall: Numbers) -> Numbers:
+    """Return the logarithm of a ratio, or of the share that a fall in per cent leaves."""
+    xp = namespace(value, is_fall)
+    return xp.log1p(xp.where(is_fall, -value / 100, value - 1))
+
+
+def _unlogged(log: np.ndarray, is_fall: np.ndarray) -> np.ndarray:
+    return np.where(is_fall, -100 * np.expm1(log), np.exp(log))
 
 
 def _effective_sample_size(

@@ -27,7 +27,7 @@ from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers, namespace
-from hpvjax.tables.words import OF_ALL_TYPES, STANDARDISED_AGES
+from hpvjax.tables.words import OF_ALL_TYPES, RATIO, STANDARDISED_AGES
 
 
 class PaperLikelihood(Likelihood):
@@ -67,8 +67,8 @@ class PaperLikelihood(Likelihood):
 
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
-        if row.unit == OF_ALL_TYPES:
-            found = f"the unit '{OF_ALL_TYPES}'"
+        if row.unit in (OF_ALL_TYPES, RATIO):
+            found = f"the unit '{row.unit}'"
         elif not measure.is_rate and row.value in (0, 100):
             found = f"a {row.measure} of {row.value:g}%"
         else:

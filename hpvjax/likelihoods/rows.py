@@ -49,7 +49,7 @@ def row_weights(
         inside = stratum.shares_at(np.array(year), ages + 0.5)
         own = own * (1 - inside, inside)[stratum.levels.index(row.among)]
         standard = _without_empty_bands(standard, own, population.structure)
-    if standard:
+    if any(standard):
         return standard_weights(population.structure.followed, own, standard), 1.0
     population = replace(population, by_year_of_age=own)
     people = population.aged(row.age_low, row.age_high)

@@ -14,7 +14,7 @@ from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.study.groups import own_settings
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme
+from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.settings import Parameter
 from hpvjax.tables.words import (
     STANDARDISED,
@@ -124,7 +124,46 @@ def compartments(history: History) -> str:
 
 
 def flows_table(history: History) -> pd.DataFrame:
-    return pd.DataFrame([{"flow": f.name, "rate a year": str(f.rate)} for f in history.flows])
+    rates = {x.name: x.rate if x.constant or x.slope else "by treatment" for x in history.flows}
+    return pd.DataFrame({"flow": rates.keys(), "rate a year": map(str, rates.values())})
+
+
+def stratum(people: People) -> dict[str, list[str]]:
+    """Return the section on the stratum. A study without one has none."""
+    one = people.stratum
+    if one is None:
+        return {}
+    peak = one.table.loc[one.table["share"].idxmax()]
+    when = "It is the same in every year."
+    if one.changes:
+        when = (
+            f"The equilibrium takes the shares of {one.first_year} as if they had always held, and "
+            f"those of {one.last_year} stay for ever."
+        )
+    return {
+        "Stratum": [
+            f"A {'stand-in ' * one.stand_in}table imposes the share of people in {one.name}. Its "
+            f"highest is {peak['share']:.3g}%, in {peak['sex']}s aged "
+            f"{band_label(peak['age_low'], peak['age_high'])} in {peak['year']}. {when} Partners "
+            "are chosen without regard to it."
+        ]
+    }
+
+
+def screening(declared: Screening) -> dict[str, list[pd.DataFrame]]:
+    """Return a section with a table of the tests and one of the pathways, if there are any."""
+
+    def cell(setting: object) -> str:
+        if isinstance(setting, dict):
+            return "; ".join(f"{part}: {cell(x)}" for part, x in setting.items())
+        if isinstance(setting, list):
+            return ", then ".join(setting)
+        return f"{setting:g}" if isinstance(setting, float) else str(setting)
+
+    rows: dict[str, list[dict]] = {"tests": [], "pathways": []}
+    for (section, name), table in declared.items():
+        rows[section].append({section[:-1]: name} | {key: cell(x) for key, x in table.items()})
+    return {"Screening": [pd.DataFrame(x) for x in rows.values() if x]} if declared else {}
 
 
 def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
@@ -169,7 +208,7 @@ def standardised_rates(measures: Sequence[Measure], fitted: pd.DataFrame) -> lis
         measure = by_name.get(row["measure"], VACCINATED)
         standard = standard_in_words(measure, row["age"])
         whose = "both sexes" if row["sex"] == "both" else f"{row['sex']}s"
-        labels = [row.get(column) for column in ("type", "year")]
+        labels = [row.get(column) for column in ("type", "among", "year")]
         which = "".join(f", {x}" for x in labels if pd.notna(x) and x != ALL_TYPES)
         sentence = (
             f"{measure.title} in {whose}{which}, age-standardised ({standard}), is "
@@ -247,8 +286,10 @@ def data_table(data: pd.DataFrame, in_calendar_time: bool, by_type: bool) -> pd.
     keys = ["measure", "unit", "sex"]
     if by_type and "type" in data:
         keys.insert(1, "type")
+    if data["among"].notna().any():
+        keys.insert(-2, "among")
     summaries = []
-    for values, rows in data.groupby(keys, sort=False):
+    for values, rows in data.fillna({"among": "all"}).groupby(keys, sort=False):
         when = _dates_of(rows if in_calendar_time else rows.assign(year=None)) or "equilibrium"
         ages = _ages_of(rows, age_label)
         summaries.append((*values, len(rows), ages, when))

@@ -1,33 +1,58 @@
 """Checks of what one part of a scenario takes away from another."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.scope import SUFFIXES, spellings
 from hpvjax.model.structure import Structure
 from hpvjax.study.groups import overlap
-from hpvjax.study.programmes import Delivery, Programme
+from hpvjax.study.programmes import Activity, Delivery, Programme
 
 
 def warn_of_what_stops(
     current: Programme, programme: Programme, structure: Structure, until: int
 ) -> None:
     """Name each part of `current` that would have gone on, and that `programme` has no part for."""
-    if programme.adds or not programme.deliveries:
-        return
     stopped = []
-    for delivery in current.deliveries:
+    for delivery in current.deliveries if programme.deliveries and not programme.adds else ():
         for sex in delivery.sexes:
             year = _first_year_stopped(delivery, sex, programme, structure, until)
             if year is not None:
                 aged = "aged " if delivery.ages else ""
-                stopped.append(f"{sex}s {aged}{delivery.ages_in_words} in {year}")
+                stopped.append(f"{_people(sex, delivery)} {aged}{delivery.ages_in_words} in {year}")
     if stopped:
-        warn(
-            f"{programme.name} replaces the current programme from {programme.first_dose}, and so "
-            f"stops vaccinating {'; '.join(dict.fromkeys(stopped))}. To go on with them, put "
-            "adds = true at the top of its file."
-        )
+        _warn(programme, programme.first_dose, "vaccinating", stopped)
+
+    # Other ages or another pathway are the point of new screening, so only its people count.
+    first_visit = min((screen.first_year for screen in programme.screens), default=math.inf)
+    stopped = [
+        _people(sex, screen)
+        for screen in current.screens
+        for sex in screen.sexes
+        if first_visit <= min(screen.last_year, until)
+        and not _covers([x for x in programme.screens if sex in x.sexes], screen.among)
+    ]
+    if stopped and not programme.adds:
+        _warn(programme, first_visit, "screening some or all", stopped)
+
+
+def _warn(programme: Programme, year: float, doing: str, people: list[str]) -> None:
+    warn(
+        f"{programme.name} replaces the current programme from {year}, and so stops {doing} "
+        f"{'; '.join(dict.fromkeys(people))}. To go on with them, put adds = true at the top of "
+        "its file."
+    )
+
+
+def _people(sex: str, activity: Activity) -> str:
+    return f"{sex}s ({activity.among})" if activity.among else f"{sex}s"
+
+
+def _covers(activities: Iterable[Activity], among: str) -> bool:
+    """Return whether these are for everyone who is in a level of the stratum, or in either."""
+    levels = {activity.among for activity in activities}
+    return bool(levels & {"", among}) or len(levels) == 2
 
 
 def _first_year_stopped(
@@ -41,9 +66,10 @@ def _first_year_stopped(
     own = [(one, reach(one)) for one in programme.deliveries if sex in one.sexes]
     for year in range(programme.first_dose, until + 1):
         if delivery.share_in(year):
-            reached = [ages for one, ages in own if one.first_year <= year <= one.last_year]
-            if wanted.difference(*reached):
-                return year
+            going_on = [(x, ages) for x, ages in own if x.first_year <= year <= x.last_year]
+            for age in wanted:
+                if not _covers([x for x, ages in going_on if age in ages], delivery.among):
+                    return year
     return None
 
 

@@ -37,7 +37,7 @@ from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
 from hpvjax.tables.hpv_types import parse_types
-from hpvjax.tables.words import OF_ALL_TYPES
+from hpvjax.tables.words import OF_ALL_TYPES, RATIO
 
 _DESCRIBED_DRAWS = 200
 _STIFF_RATE = 20.0  # a year
@@ -111,14 +111,17 @@ class Study:
 
     @cached_property
     def views_of_rows(self) -> list[tuple[View, View]]:
-        """Each row's own view, and that of what it is a share of, if it is one of all types."""
+        """Each row has a view of its own, and one that its value may be divided by."""
         sets = {type_set.name: type_set for type_set in self.reported_types}
         views = []
         for name, row in zip(self.types_of_rows, self.data.itertuples(), strict=True):
             types = sets.get(name) or TypeSet(name, parse_types(name))
             among = row.among if isinstance(row.among, str) else ""
             own = View(types, among, int(np.nan_to_num(row.activity)))
-            views.append((own, own._replace(types=EVERY_TYPE) if row.unit == OF_ALL_TYPES else own))
+            other = own._replace(types=EVERY_TYPE) if row.unit == OF_ALL_TYPES else own
+            if row.unit == RATIO and self.people.stratum:
+                other = own._replace(among=({*self.people.stratum.levels} - {among}).pop())
+            views.append((own, other))
         return views
 
     @property
@@ -339,7 +342,7 @@ class Study:
         data: list = ["None. It can be simulated, but not calibrated."]
         if len(self.data):
             data = [
-                description.data_table(self.data, self.programme is not None, bool(self.types)),
+                description.data_table(self.data, self.first_year is not None, bool(self.types)),
                 LIKELIHOODS[self.likelihood].explanation,
             ]
         people = description.population(self.structure, self.people)
@@ -349,7 +352,9 @@ class Study:
             {
                 f"Study {self.name}": [self.description, people],
                 **description.types(self.types, self.parameters),
+                **description.stratum(self.people),
                 "Flows": flows,
+                **description.screening(self.screening),
                 "Measures": [description.measures_table(self.measures)],
                 f"Parameters ({len(self.columns)} free)": [parameters],
                 "Programme": [
@@ -365,7 +370,7 @@ class Study:
         )
 
     def _coverage_in_words(self) -> str:
-        if self.programme is None:
+        if self.programme is None or not self.programme.deliveries:
             return ""
         scenario = Scenario.of(self.programme.name, self.programme)
         means = np.array([prior.centre for _, prior in self.columns])

@@ -157,7 +157,8 @@ def _totals(rows: list[Observation]) -> list[Observation]:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
         has_ages = row.age in ("all", *STANDARDISED_AGES) or covers(ages[inside].tolist(), *ages[i])
-        has_people = among[i] in among[inside] or len(set(among[inside])) > 1
+        people = set(among[inside])
+        has_people = among[i] in people or any({f"un{x}", f"not {x}"} & people for x in people)
         has_years = all(covers(spans[inside].tolist(), *spans[i]) for spans in (years, born))
         if has_sexes and has_ages and has_people and has_years:
             totals.append(row)

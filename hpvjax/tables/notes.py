@@ -41,11 +41,12 @@ def apply_notes(layout: Layout, measures: Measures) -> None:
         if heading not in layout.mapping.where:
             _check_one_group(layout, heading, list(cells))
     present = {measures.get(key(record.cells.get("measure", ""))) for record in layout.records}
+    stratum = words.stratum_of(measures.values())
     for record in layout.records:
         _check_headings(record, layout, texts)
         measure = measures.get(key(record.cells.get("measure", "")))
         if measure:
-            _check_unstated(record, measure, layout, texts)
+            _check_unstated(record, measure, layout, texts, stratum)
             _settle_unit(record, measure, layout, texts, list(filter(None, present)))
     ignored = [*_ignored_text(layout), *_ignored_columns(layout, columns)]
     if ignored:
@@ -116,7 +117,9 @@ def _check_headings(record: Record, layout: Layout, texts: list[Heading]) -> Non
         )
 
 
-def _check_unstated(record: Record, measure: Measure, layout: Layout, texts: list[Heading]) -> None:
+def _check_unstated(
+    record: Record, measure: Measure, layout: Layout, texts: list[Heading], stratum: str
+) -> None:
     """Refuse a row without a type, year or `among`, if the table speaks of one that matters."""
     if layout.types and "type" not in record.cells and measure.parts:
         for text in (*record.headings.values(), *texts):
@@ -128,10 +131,12 @@ def _check_unstated(record: Record, measure: Measure, layout: Layout, texts: lis
                 )
     if "among" not in record.cells and measure.parts:
         for text in (*record.headings.values(), *texts):
-            if _AMONG.search(text.text):
+            is_of_level = stratum and key(stratum) in words_in(text.text)
+            if is_of_level or _AMONG.search(text.text):
+                choices = f"{stratum}, not {stratum}" if is_of_level else "vaccinated, unvaccinated"
                 raise InputError(
                     f"{record.origin}: has no `among`, which means everyone, but the table says "
-                    f"{quoted(text.text)}. Add that column, or put vaccinated, unvaccinated or all "
+                    f"{quoted(text.text)}. Add that column, or put {choices} or all "
                     f"for AMONG:{layout.advice(set={'among': 'AMONG'})}"
                 )
     if "year" not in record.cells and not words.is_of_cancer(measure):

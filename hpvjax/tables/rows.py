@@ -15,7 +15,15 @@ from hpvjax.tables.counts import Counts, check_against_counts, parse_counts, val
 from hpvjax.tables.hpv_types import type_set_name
 from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.numerals import parse_number, split_estimate, split_interval
-from hpvjax.tables.words import CALENDAR_YEAR, FALL, MAX_AGE, OF_ALL_TYPES, is_missing, quoted
+from hpvjax.tables.words import (
+    CALENDAR_YEAR,
+    FALL,
+    MAX_AGE,
+    OF_ALL_TYPES,
+    RATIO,
+    is_missing,
+    quoted,
+)
 
 _TIME_MEANS = "Time counts years since the infection's introduction"
 MAX_TIME = 1_000
@@ -77,6 +85,7 @@ def parse_row(
     if unit == OF_ALL_TYPES:
         _check_share_of_types(type_set, layout.types, counts)
     is_counted = "value" not in given
+    among = _among(given.get("among", "all"), measure, words.stratum_of(measures.values()))
     if standardised_age:
         _check_standardised(standardised_age, measure, is_counted)
         counts = {"tested": counts["tested"]} if "tested" in counts else {}  # the rest are crude
@@ -87,6 +96,8 @@ def parse_row(
     _check_baseline(given, unit, bool(units), layout)
     written = {what: parse_number(what, text, mark) for what, text in texts.items()}
     numbers = {what: _float(what, number * scale) for what, number in written.items()}
+    if unit == RATIO:
+        _check_ratio(numbers, among, counts)
     if is_counted:
         numbers["value"] = _float("value", value_from_counts(counts, measure))
         texts["value"] = f"{numbers['value']:g}"
@@ -110,7 +121,7 @@ def parse_row(
         time=_time(given.get("time", ""), mark),
         year=_period("year", given),
         baseline=_period("baseline", given) if is_fall else None,
-        among=_among(given.get("among", "all"), measure, words.stratum_of(measures.values())),
+        among=among,
         born=_period("born", given),
         activity=_activity(given.get("activity", ""), mark),
         tested=kept.get("tested", math.nan),
@@ -175,6 +186,19 @@ def _check_share_of_types(type_set: str, types: Sequence[TypeGroup], counts: Cou
         raise InputError(
             f"{found}, which has no person_years. Expected as counts the cases with these types "
             "(positive), and all the cases that were typed (tested)."
+        )
+
+
+def _check_ratio(numbers: dict[str, float], among: str | None, counts: Counts) -> None:
+    if among is None or among in words.AMONG.values():
+        raise InputError(
+            f"the unit is '{RATIO}', which compares one level of a [stratum] with the other. "
+            "Expected that level under `among`, such as hiv."
+        )
+    if counts or min(numbers.values()) <= 0:
+        raise InputError(
+            f"the unit is '{RATIO}', which is weighed by its logarithm. Expected a value and any "
+            "interval above 0, and no counts."
         )
 
 
@@ -250,7 +274,7 @@ def _scale(measure: Measure, units: list[str]) -> Decimal:
 
 def _scale_of_ratio(ratio: str, units: list[str]) -> Decimal:
     for unit in units:
-        if words.ratio_named(unit) != ratio and unit != "%":
+        if words.ratio_named(unit) != ratio and (unit != "%" or ratio == RATIO):
             raise InputError(f"the units {quoted(unit)} and '{ratio}' disagree; expected one.")
     return Decimal(1)
 

@@ -19,6 +19,8 @@ LAST_YEAR_UNVACCINATED = 2006
 CALENDAR_YEAR = re.compile(r"(?<![\d.,])(?:18|19|20|21)\d\d(?!\d)")
 FALL = "% fall"
 OF_ALL_TYPES = "% of all types"
+RATIO = "ratio"  # of one level of the stratum to the other
+COMPARING = (FALL, OF_ALL_TYPES, RATIO)  # the units of rows that divide one value by another
 # The ages of rows that are age-standardised. The first means by the measure's own standard.
 STANDARDISED = "standardised"
 STANDARDISED_AGES = (STANDARDISED, *(f"{name}-{STANDARDISED}" for name in STANDARDS))
@@ -312,15 +314,19 @@ def period_label(first: float, last: float) -> str:
 
 
 def ratio_named(unit: str) -> str | None:
-    """Return FALL or OF_ALL_TYPES, if the unit is one of those that compare two values."""
+    """Return the unit's one spelling, if it is one of those that compare two values."""
     word = key(unit.replace("%", "percent"))
     if "percent" in word and word.replace("percent", "") in ("fall", "decline", "reduction"):
         return FALL
+    if re.fullmatch("(?:incidence)?(?:rate|risk|prevalence)?ratio|relativerisk|i?rr", word):
+        return RATIO
     return OF_ALL_TYPES if re.fullmatch("percent(?:age)?ofall(?:hpv)?types", word) else None
 
 
 def as_observed(measure: Measure, unit: str) -> Measure:
     """Return the measure as a row in this unit has it: `% of all types` makes a rate a share."""
+    if unit == RATIO:  # which has no upper limit
+        return replace(measure, is_rate=True, per=1)
     return replace(measure, is_rate=False, per=100) if unit == OF_ALL_TYPES else measure
 
 

@@ -87,6 +87,12 @@ def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
             f"has no year, and the share of {stratum.name} changes from {stratum.first_year} to "
             f"{stratum.last_year}. Give every row its year, as in a column `year`."
         )
+    youngest = study.structure.age_edges[0]
+    if stratum and measure == stratum.measure and _ages(row)[0] < youngest:
+        return (
+            f"the ages {row.age} begin below the model's first, {youngest:g}, so it has no share "
+            f"of {stratum.name} for them. Expected ages from {youngest:g} up."
+        )
     if row.age in STANDARDISED_AGES and not row_weights(row, study.population, [measure])[0].any():
         return (
             f"the `standard` of {row.measure} has no weight at the model's ages, or above them. "
@@ -177,7 +183,7 @@ def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
         return []
     (cases,) = per.keys() - deaths
     rows = table.assign(type=study.types_of_rows)
-    rows = rows[rows["measure"].isin(per) & ~rows["unit"].isin([FALL, OF_ALL_TYPES])]
+    rows = rows[rows["measure"].isin(per) & ~rows["unit"].isin(words.COMPARING)]
     rows = rows[(rows["age_low"] < _DEATHS_MAY_EXCEED_FROM) & ~rows["simulated"]]
     rows = rows.assign(rate=rows["value"] / rows["measure"].map(per).astype(float) * per[cases])
     rows = rows.assign(age=rows["age"].replace(list(STANDARDISED_AGES), words.STANDARDISED))
