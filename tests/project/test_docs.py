@@ -6,7 +6,14 @@ import pytest
 
 import hpvjax
 from hpvjax.study import settings
-from hpvjax.study.files import declarations, economics_files, programme_files, schema, type_groups
+from hpvjax.study.files import (
+    declarations,
+    economics_files,
+    programme_files,
+    schema,
+    screening_files,
+    type_groups,
+)
 from hpvjax.tables import mappings
 
 ROOT = Path(__file__).parents[2]
@@ -34,7 +41,11 @@ def test_every_key_is_in_the_reference_table():
             if name not in inner or name == "data":
                 yield name
             if name in inner:
-                prefix = f"{name}.NAME" if name in ("measures", "outcomes") else name
+                prefix = (
+                    f"{name}.NAME"
+                    if name in ("measures", "outcomes", "tests", "pathways")
+                    else name
+                )
                 yield from (f"{prefix}.{key}" for key in keys(inner[name]))
 
     study = keys(
@@ -43,11 +54,14 @@ def test_every_key_is_in_the_reference_table():
         model=schema.ModelSection,
         history=declarations.HistorySection,
         measures=declarations._MeasureSection,
+        stratum=schema.StratumSection,
+        tests=screening_files._Test,
+        pathways=screening_files._Pathway,
     )
     forms = ["parameters.NAME", *(f"parameters.NAME.{key}" for key in settings.KEYS)]
     tables = {
         x: getattr(programme_files, f"_{x.title()}")
-        for x in ("entry", "round", "campaign", "change", "cost")
+        for x in ("entry", "round", "campaign", "screen", "change", "cost")
     }
     forms += [f"types.NAME.{key}" for key in (*type_groups.KEYS, "PARAMETER")]
     expected = {("Study", key) for key in (*study, *forms) if key not in ("parameters", "types")}
