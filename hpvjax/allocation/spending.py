@@ -84,8 +84,8 @@ class Spending(Traceable):
         on_top = jnp.moveaxis(on_top.reshape(-1, *effort.shape), 0, -1)
 
         def one_year(register: tuple, index: Array) -> tuple[tuple, Rollout]:
-            offers, people = take((timeline.offers, self._people), index)
-            vaccinate = partial(ageing.vaccinate, self._structure, timeline, register, offers)
+            people = self._people[index]
+            vaccinate = partial(ageing.vaccinate, self._structure, timeline, register, index)
             # In a year with no round, no offer refers to the rounds' shares.
             year = jnp.clip(index - self._years_before, 0, len(effort) - 1)
             shares = jnp.asarray(self._shares).at[self._places]

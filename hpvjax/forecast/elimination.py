@@ -1,11 +1,11 @@
 """The reproduction number under a programme, and the least coverage that eliminates.
 
-It is R0's, in the infection-free population with the programme's final vaccinated shares, as
-their yearly means. Coverage on entry is close to a quadratic in that number, so the least
-coverage is found by inverse quadratic interpolation within a bracket. Yearly rounds reach nearly
-everyone long before their share is 1, and no parabola fits. There the bracket is halved
-(Chandrupatla 1997, "A new hybrid quadratic/bisection algorithm for finding the zero of a nonlinear
-function without using derivatives").
+It is R0's, in the infection-free population with the programme's final screening and its final
+vaccinated shares, as their yearly means, in any stratum's last year. Coverage on entry is close to
+a quadratic in that number, so the least coverage is found by inverse quadratic interpolation within
+a bracket. Yearly rounds reach nearly everyone long before their share is 1, and no parabola fits.
+There the bracket is halved (Chandrupatla 1997, "A new hybrid quadratic/bisection algorithm for
+finding the zero of a nonlinear function without using derivatives").
 """
 
 from functools import partial
@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from hpvjax.model.dynamics import Model
 from hpvjax.model.reproduction import reproduction_number, response
+from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Protection, Timeline, Vaccination
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import stack
@@ -52,7 +53,7 @@ def elimination_by_group(
     course: Course, timeline: Timeline, vaccination: Vaccination, r0: Array
 ) -> Elimination:
     """Return each group of types' figures. A group is eliminated when its hardest batch is."""
-    models = stack(course.final_models(timeline))
+    models = stack(course.final_models(timeline, vaccination))
     group_of = np.array([batch.group for batch in timeline.batches], np.int32)
 
     def solve(k: Array, by_batch: Elimination) -> Elimination:
@@ -73,16 +74,15 @@ def elimination_under(
     timeline: Timeline, model: Model, protection: Protection, shares: Array
 ) -> Elimination:
     structure = model.structure
-    by_age = response(model)
+    by_age = response(model, timeline.screening, shares)
     efficacy = (protection.takes * protection.blocks)[:, None, None]
 
     def reproduction(offered: Array) -> Array:
         lasting_protection = ageing_of(structure).lasting_protection
         protected = lasting_protection(structure, timeline, offered, protection.waning)
         susceptibility = 1 - (efficacy * protected).sum(axis=0)
-        return reproduction_number(
-            model, susceptibility[:, None, None], by_age, _EIGENVECTOR_TOLERANCE
-        )
+        by_level = susceptibility.reshape(structure.levels, len(SEXES), 1, 1, -1)
+        return reproduction_number(model, by_level.swapaxes(0, 1), by_age, _EIGENVECTOR_TOLERANCE)
 
     lasting = shares[timeline.lasting.share]
     everyone = jnp.where(lasting > 0, 1.0, 0.0)

@@ -129,7 +129,7 @@ class _Programs(Traceable):
         result = {
             "yearly": yearly,
             "without_infection": sums.of_values(
-                timeline.years - 1, course.values_without_infection(timeline), like
+                timeline.years - 1, course.values_without_infection(timeline, vaccination), like
             )["mean"],
             "elimination": elimination_by_group(course, timeline, vaccination, start.R0),
         }
@@ -159,15 +159,16 @@ class Projection:
         self._sums = Sums.of(study, self.clock, self.rows, self.series, dtype)
 
         is_at_rest = bool(np.isinf(times_before(study)[-1]))
+        stratum = study.people.stratum
         timelines = {
-            x.name: x.timeline(study.declaration, self.clock, is_at_rest).padded()
+            x.name: x.timeline(study.declaration, self.clock, is_at_rest, stratum).padded()
             for x in scenarios.solved
         }
         # A scenario that does nothing borrows another's shapes, and so its compiled program.
         lender = next((x for x in scenarios.solved if not x.does_nothing), None)
         self._followed: dict[str, tuple[Scenario, Timeline]] = {
             x.name: (lender, timelines[lender.name].idle())
-            if lender and x.does_nothing and is_at_rest
+            if lender and x.does_nothing and is_at_rest and not (stratum and stratum.changes)
             else (x, timelines[x.name])
             for x in scenarios.solved
         }
@@ -218,7 +219,8 @@ class Projection:
         dtype = self._sums.people.dtype
 
         def zeros(ages: int) -> np.ndarray:
-            return np.zeros((*leading, ages, 1, structure.activities, self._block), dtype)
+            cells = structure.levels * structure.activities
+            return np.zeros((*leading, ages, 1, cells, self._block), dtype)
 
         shares = [
             [zeros(structure.followed.ages) for _ in history_of(study.history, sex).compartments]
@@ -262,6 +264,10 @@ class Projection:
         }
         level = yearly.get("end", yearly["mean"])
         variables["level"] = variables["mean"][0], level.reshape(years, measures, -1, count)
+        if "in_stratum" in yearly:
+            variables["vaccinated_in_stratum"] = variables["vaccinated"][0], yearly["in_stratum"]
+        if "workload" in yearly and self._followed[name][0].name == name:
+            variables["workload"] = ("year", "work", "among", "draw"), yearly["workload"]
         if "years_lost" in yearly:
             lost = yearly["years_lost"].reshape(years, -1, DISCOUNTS, count)
             variables["years_lost"] = ("year", "rate", "discount", "draw"), lost

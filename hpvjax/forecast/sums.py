@@ -109,9 +109,11 @@ class Sums:
         like = year.coverage.unvaccinated[0]
         kept = self.of_values(index, year.values, like)
         dosed = self.dosed[index]
-        for name in ("vaccinated", "by_own"):
-            by_vaccine = getattr(year.coverage, name)
-            kept[name] = jnp.stack([_weighted(dosed, list(shares)) for shares in by_vaccine])
+        for name in ("vaccinated", "by_own", "in_stratum"):
+            if (by_vaccine := getattr(year.coverage, name)) is not None:
+                kept[name] = jnp.stack([_weighted(dosed, list(shares)) for shares in by_vaccine])
+        if year.workload is not None:
+            kept["workload"] = (year.workload * self.people[index, ..., None]).sum(axis=(2, 3))
         kept["carriers"] = (year.carrying * self.people[index, ..., None]).sum(axis=(1, 2))
         return kept, self._risks_in(index, year.values[0], like) if self.risks else None
 

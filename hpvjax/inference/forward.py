@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from hpvjax.likelihoods.design import Design
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES
+from hpvjax.model.vaccination import Timeline
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.solver import AT_EQUILIBRIUM, Solver
 from hpvjax.study.scenario import Scenario
@@ -20,22 +21,25 @@ Rates = Float[Array, "time view*measure sex age"]
 class Forward(Traceable):
     """A study's model, solved at the times of its design."""
 
-    traced = ("parameter_map", "design")
-    static = ("solver", "scenario", "clock", "views")
-    takes_fixed_steps = False
+    traced = ("parameter_map", "design", "timeline")
+    static = ("solver", "scenario", "views")
 
     def __init__(self, study: Study, solver: Solver, design: Design | None = None) -> None:
         self.parameter_map = study.parameter_map
         self.design = design or study.design
         self.solver = solver
         self.views = study.views
-        # A programme matters only if some row is dated after it began.
+        # The years matter only if some row is dated after a programme or a stratum's table began.
         self.scenario: Scenario | None = None
-        self.clock: Clock | None = None
+        self.timeline: Timeline | None = None
         years = self.design.times[np.isfinite(self.design.times)]
-        if study.programme and len(years):
-            self.scenario = Scenario.of(study.programme.name, study.programme)
-            self.clock = Clock.calendar(int(years[0]), int(years[-1]))
+        if (study.programme or study.people.stratum) and len(years):
+            programme = study.programme
+            self.scenario = Scenario.of(programme.name, programme) if programme else Scenario("")
+            clock = Clock.calendar(int(years[0]), int(years[-1]))
+            self.timeline = self.scenario.timeline(
+                study.declaration, clock, stratum=study.people.stratum
+            )
 
     def solve(self, values: Array) -> tuple[Bool[Array, ""], Rates]:
         """Return whether the values are possible, and the measures at the design's times."""
@@ -44,10 +48,9 @@ class Forward(Traceable):
             values, self.solver, self.views, times, has_years=bool(self.scenario)
         )
         rates = course.measures
-        if self.scenario and self.clock:
-            timeline = self.scenario.timeline(course.declaration, self.clock)
+        if self.scenario and self.timeline:
             yearly, _ = course.years(
-                timeline, self.scenario.vaccination(self.parameter_map, values)
+                self.timeline, self.scenario.vaccination(self.parameter_map, values)
             )
             rates = jnp.concatenate([yearly, rates])
         return course.models[0].is_possible, rates.reshape(len(rates), -1, *rates.shape[-2:])

@@ -27,6 +27,7 @@ from hpvjax.model.mixing import Mixing, build_mixing
 from hpvjax.model.population import Population
 from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
+from hpvjax.model.screening import Pathway
 from hpvjax.model.structure import Structure
 from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.runtime.arrays import namespace
@@ -99,15 +100,21 @@ def build_models(
     population: Population,
     parameters_by_group: Sequence[Mapping[str, Any]],
     changes: Sequence[NewValue] = (),
+    pathways: Sequence[Pathway] = (),
+    unknowns: Mapping[str, Any] | None = None,
 ) -> list[Model]:
     """The model of each group of types, from parameters as `Scope` takes them.
 
     The models have the same flows, and share their mixing. If no number is JAX's, they are NumPy's.
+    `unknowns` are the further numbers that the pathways name.
     """
     history = declaration.history
     measures = declaration.measures
-    scopes = [Scope(declaration.structure, x, changes) for x in parameters_by_group]
-    rates_by_group = [build_rates(history, measures, scope) for scope in scopes]
+    scopes = [
+        Scope(declaration.structure, {**x, **(unknowns or {})}, changes)
+        for x in parameters_by_group
+    ]
+    rates_by_group = [build_rates(history, measures, scope, pathways) for scope in scopes]
     mixing = build_mixing(population, scopes[0])
     initial_infected = [scope["initial_infected"] for scope in scopes]
 

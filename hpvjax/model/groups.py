@@ -60,7 +60,7 @@ def _schedule(
 
 
 def vaccinate(
-    structure: Structure, timeline: Timeline, unvaccinated: Array, offers: Offers, shares: Array
+    structure: Structure, timeline: Timeline, unvaccinated: Array, year: Array, shares: Array
 ) -> tuple[Array, Turn, Coverage]:
     """Return the unvaccinated shares a year later, with that year's doses and their coverage."""
     ageing = (1 / structure.widths)[:, None].astype(shares.dtype)
@@ -86,6 +86,7 @@ def vaccinate(
         vaccinated = [x.uptake * before + x.entry * ageing_in for x in (turn, own)]
         return start + slope(mean), (turn, length * mean, vaccinated)
 
+    offers = Offers(*(x[year] for x in timeline.offers))
     lengths = np.array(timeline.part_lengths, shares.dtype)
     end, (turns, means, vaccinated) = lax.scan(one_part, unvaccinated, (offers, lengths))
     mean, in_all, by_own = (total(list(x)) for x in (means, *vaccinated))

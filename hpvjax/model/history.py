@@ -1,5 +1,6 @@
 """A natural history, as declared: compartments, flows between them, and what can be measured."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from hpvjax.model.formulas import ONE, Formula, Tree
@@ -64,6 +65,12 @@ class History:
             if targets <= reached:
                 return reached
             reached |= targets
+
+    def with_moves(self, edges: Iterable[Edge]) -> "History":
+        """Return it with flows along which only treatment moves people."""
+        names = self.compartments
+        moves = [Flow(names[i], names[j], Formula(0.0, "0"), None, None) for i, j in edges]
+        return replace(self, flows=(*self.flows, *moves))
 
     def without(self, factor: str) -> "History":
         """Return the part that people reach if the flows with this factor are 0, such as `female`.

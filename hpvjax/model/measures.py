@@ -7,16 +7,16 @@ multiplied by the measure's `times`. For a set that holds k types with the value
     a share is  1 - Π (1 - x)^k
 
 The share is that of the people who have any of the types. Types are independent only among people
-who are alike, so it is taken in each age and activity group, and among the never and the ever
-vaccinated apart. With X₀ the value of all types at the equilibrium before any vaccination, the set
-of all types also has the *background* X₀ · (1 / explained - 1), which has other causes.
+who are alike, so it is taken in each age, activity group and level, and among the never and the
+ever vaccinated apart. With X₀ the value of all types at the equilibrium before any vaccination, the
+set of all types also has the *background* X₀ · (1 / explained - 1), which has other causes.
 
 Arrays have the layout of `sexes.py`, where the statuses are now never and ever vaccinated.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from jaxtyping import Float
 
 from hpvjax.model.balance import total, weighted
 from hpvjax.model.history import VACCINATED, History, Measure
+from hpvjax.model.levels import UNDIVIDED, Levels, in_cells
+from hpvjax.model.screening import Moves
 from hpvjax.model.sexes import SexRates, Shares, over_statuses
 from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in
 from hpvjax.runtime.arrays import Numbers, namespace
@@ -37,7 +39,7 @@ Exposed = dict[int, Array]  # by compartment: its share times the force of infec
 # For each sex, by measure: what each status adds to its value. What is always 0 is absent.
 Reading = list[dict[str, Array]]
 # For each sex: the shares who were never and ever vaccinated, or None if nobody can have been.
-People = Sequence[Float[Array, "age 2 1 *draw"] | None]
+People = Sequence[Float[Array, "age 2 #cell *draw"] | None]
 NOBODY_VACCINATED = (None, None)
 # For each sex, by measure: its value at each age. What is always 0 is absent.
 Values = list[dict[str, Float[Array, "age *draw"]]]
@@ -47,7 +49,7 @@ class View(NamedTuple):
     """The types and the people whose measures are reported."""
 
     types: TypeSet = EVERY_TYPE
-    among: str = ""  # one of `AMONG`, or everyone
+    among: str = ""  # one of `AMONG`, a stratum's name with or without "not", or everyone
     activity: int = 0  # one activity group, counted from 1, or all
     at_end: bool = False  # as a year ends, in place of its mean
 
@@ -79,18 +81,25 @@ class Observer:
     views: Sequence[View]
     batches: Sequence[TypeBatch]
     activity_shares: Float[Numbers, "activity *draw"]
+    levels: Sequence[Levels] = (UNDIVIDED, UNDIVIDED)  # by sex
+    stratum: str = ""
 
     def exposure(self, rates: SexRates, force: Array, shares: Shares) -> Exposed:
         return {k: force * shares[k] for k in exposed_compartments(rates.history, self.measures)}
 
-    def read(self, rates: SexRates, shares: Shares, exposed: Exposed) -> dict[str, Array]:
-        """Return one sex's reading. It is linear, so the means of its arguments give its mean."""
+    def read(
+        self, rates: SexRates, shares: Shares, exposed: Exposed, moved: Moves | None = None
+    ) -> dict[str, Array]:
+        """Return one sex's reading. It is linear, so the means of its arguments give its mean.
+
+        `moved` are the shares whom treatment moved in the year.
+        """
         reading = {}
         for measure, times in zip(self.measures, rates.times, strict=False):
-            terms = _terms(measure, rates, shares, exposed)
+            terms = _terms(measure, rates, shares, exposed, moved or {})
             if terms:
                 value = weighted(times, measure.per * total(terms))
-                reading[measure.name] = self._kept(measure, value)
+                reading[measure.name] = self._kept(measure, value, rates.sex)
         return reading
 
     def _keeps_people_apart(self, measure: Measure) -> bool:
@@ -98,13 +107,11 @@ class Observer:
         is_split = any(view.among or view.activity for view in self.views)
         return is_split or (has_several and not measure.is_rate)
 
-    def _kept(self, measure: Measure, value: Array) -> Array:
+    def _kept(self, measure: Measure, value: Array, sex: int) -> Array:
         """Add up at once what no view tells apart, so that there is less to store."""
-        if not self._keeps_people_apart(measure):
-            return self.overall(value)[:, None, None]
-        if value.shape[1] <= 2:
-            return value
-        return jnp.stack([value[:, 0], over_statuses(value[:, 1:])], axis=1)
+        if self._keeps_people_apart(measure):
+            return never_and_ever(value)
+        return self.overall(value, sex)[:, None, None]
 
     def left_alone(self, at_rest: Reading, people: People) -> Reading:
         """Return the reading of types that are as common in the vaccinated as in the rest."""
@@ -120,41 +127,66 @@ class Observer:
         """Return a view's values, from readings that have a first axis over the batches."""
         counts = counts_in(view.types, self.batches)
         values: Values = []
-        for reading, others, own in zip(readings, background, people, strict=True):
+        for sex, (reading, others, own) in enumerate(
+            zip(readings, background, people, strict=True)
+        ):
             values.append({})
             for measure in self.measures:
                 if measure == VACCINATED and own is not None:
-                    value = self._among(view, measure.per * own.at[:, 0].set(0), own)
+                    by_status = measure.per * own.at[:, 0].set(0)
+                elif measure.name == self.stratum:
+                    by_status = measure.per * self._in_stratum(sex) * (1 if own is None else own)
                 elif measure.name in reading:
-                    combined = of_set(measure, reading[measure.name], counts, own)
-                    value = self._among(view, combined, own)
+                    by_status = of_set(
+                        measure.is_rate, reading[measure.name], counts, own, measure.per
+                    )
                 else:
                     continue
+                value = self._among(view, sex, by_status, own)
                 if view.types == EVERY_TYPE and measure.name in others:
-                    value = value + self._among(view, others[measure.name], None)
+                    value = value + self._among(view, sex, others[measure.name], None)
                 values[-1][measure.name] = not_negative(value)
         return values
 
-    def _among(self, view: View, by_status: Array, people: Array | None) -> Array:
+    def _in_stratum(self, sex: int) -> Array:
+        """Return 1 in the stratum's cells, and 0 in the others."""
+        levels = self.levels[sex]
+        nobody = 0 * levels.in_stratum[:, None, None]
+        by_level = [nobody + k % 2 for k in range(len(levels.weights))]
+        return in_cells(by_level, len(self.activity_shares))
+
+    def _among(self, view: View, sex: int, by_status: Array, people: Array | None) -> Array:
         """At an age with none of the view's people, the value is everyone's."""
-        value = over_statuses(by_status)
-        if view.among and people is not None:
-            status = AMONG.index(view.among)
-            own = by_status[:, status] * _inverse(people[:, status])
-            value = jnp.where(people[:, status] > _NEXT_TO_NOBODY, own, value)
-        if view.activity and value.shape[1] > 1:
-            return value[:, view.activity - 1]
-        return self._over_activity(value)
+        levels = self.levels[sex]
+        if view.among and view.among not in AMONG:
+            levels = levels.only(view.among == self.stratum)
+        mean = partial(self.over_cells, levels=levels, activity=view.activity)
+        value = mean(over_statuses(by_status))
+        if view.among not in AMONG or people is None:
+            return value
+        status = AMONG.index(view.among)
+        own = mean(people[:, status])
+        return jnp.where(own > _NEXT_TO_NOBODY, mean(by_status[:, status]) * _inverse(own), value)
 
-    def overall(self, x: Array) -> Float[Array, "age *draw"]:
-        """Return the sum over the statuses, as a mean over the activity groups."""
-        return self._over_activity(over_statuses(x))
+    def overall(self, x: Array, sex: int) -> Float[Array, "age *draw"]:
+        """Return the sum over the statuses, as a mean over the cells."""
+        return self.over_cells(over_statuses(x), self.levels[sex])
 
-    def _over_activity(self, x: Float[Array, "age activity *draw"]) -> Array:
-        """It is written out, so that XLA fuses it with its terms."""
-        if x.shape[1] == 1:
+    def over_cells(
+        self, x: Float[Array, "age cell *draw"], levels: Levels, activity: int = 0
+    ) -> Array:
+        """Return the mean, or that of one activity group. Written out, it fuses with its terms."""
+        cells = x.shape[1]
+        if cells == 1:
             return x[:, 0]
-        return total([share * x[:, k] for k, share in enumerate(self.activity_shares)])
+
+        def in_level(level: int) -> Array:
+            first = level * len(self.activity_shares) % cells
+            if activity:
+                return x[:, first + activity - 1]
+            return total([share * x[:, first + k] for k, share in enumerate(self.activity_shares)])
+
+        return total([weighted(weight, in_level(k)) for k, weight in enumerate(levels.weights)])
 
     def stacked(self, by_view: Sequence[Values], like: Array) -> Array:
         """Return the values as [view, measure, sex, age]. `like` has the shape of one of them."""
@@ -164,23 +196,41 @@ class Observer:
         return jnp.stack(flat).reshape(len(by_view), len(names), -1, *like.shape)
 
 
-def _terms(measure: Measure, rates: SexRates, shares: Shares, exposed: Exposed) -> list[Array]:
-    history = rates.history
+def never_and_ever(by_status: Array) -> Array:
+    if by_status.shape[1] <= len(AMONG):
+        return by_status
+    return jnp.stack([by_status[:, 0], over_statuses(by_status[:, 1:])], axis=1)
+
+
+def _terms(
+    measure: Measure, rates: SexRates, shares: Shares, exposed: Exposed, moved: Moves
+) -> list[Array]:
+    names = rates.history.compartments
     if not measure.is_rate:
+        return [x for x, name in zip(shares, names, strict=True) if name in measure.parts]
+
+    def measured(table: dict) -> list:
         return [
-            x for x, name in zip(shares, history.compartments, strict=True) if name in measure.parts
+            (i, x) for (i, j), x in table.items() if f"{names[i]} -> {names[j]}" in measure.parts
         ]
-    edges = [history.edge(flow) for flow in history.flows if flow.name in measure.parts]
+
     constant, slope = rates.flows
-    terms = [constant[edge] * shares[edge[0]] for edge in edges if edge in constant]
-    return terms + [weighted(slope[edge], exposed[edge[0]]) for edge in edges if edge in slope]
+    terms = [
+        *(rate * shares[source] for source, rate in measured(constant)),
+        *(weighted(weight, exposed[source]) for source, weight in measured(slope)),
+        *(share for _, share in measured(moved)),
+    ]
+    # A flow that only treatment makes has a reading before there is any.
+    return terms or [0 * shares[0] for flow in rates.history.flows if flow.name in measure.parts]
 
 
-def of_set(measure: Measure, by_batch: Array, counts: list[int], people: Array | None) -> Array:
+def of_set(
+    is_rate: bool, by_batch: Array, counts: list[int], people: Array | None, per: float = 1
+) -> Array:
     """Return what each status adds to the value of a set with so many types of each batch."""
-    if measure.is_rate or sum(counts) == 1:
+    if is_rate or sum(counts) == 1:
         return total([k * x for x, k in zip(by_batch, counts, strict=True) if k])
-    overlap = (1 if people is None else _inverse(people)) / measure.per
+    overlap = (1 if people is None else _inverse(people)) / per
 
     def either(a: Array, b: Array) -> Array:
         """1 - (1 - a)(1 - b), in a form that keeps the digits of tiny shares."""

@@ -25,6 +25,7 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
 from hpvjax.model.balance import Balance, Flows
+from hpvjax.model.levels import after_joining
 from hpvjax.model.sexes import SexRates, Shares, for_all_ages
 from hpvjax.runtime.arrays import Numbers, namespace
 
@@ -155,11 +156,15 @@ class Passage:
         return [x + gain * (parts / self.scheme.pole) for x, gain in zip(start, gains, strict=True)]
 
 
-def age_profile(passage: Passage, force: Array) -> tuple[Shares, Shares]:
-    """Return the mean and the end at each age, for people who enter the first compartment."""
+def age_profile(passage: Passage, force: Array, joined: Array | None) -> tuple[Shares, Shares]:
+    """Return the mean and the end at each age, for people who enter the first compartment.
 
-    def next_age(start: Shares, this_age: tuple[Passage, Array]) -> tuple[Shares, tuple]:
-        own, force = this_age
+    `joined` is the share of any stratum who have just joined it, at each age.
+    """
+
+    def next_age(start: Shares, this_age: tuple) -> tuple[Shares, tuple]:
+        own, force, joined = this_age
+        start = [after_joining(x, joined, x.shape[1] // 2, axis=1) for x in start]
         mean = own.mean(force, start)
         end = own.end(force, start, mean)
         return end, (mean, end)
@@ -167,4 +172,4 @@ def age_profile(passage: Passage, force: Array) -> tuple[Shares, Shares]:
     xp = namespace(force)
     by_age = jax.tree.map(lambda x: xp.broadcast_to(x, (len(force), *x.shape[1:])), passage)
     entrants = [xp.zeros_like(force[0]) + (k == 0) for k in range(len(passage.balance.order))]
-    return lax.scan(next_age, entrants, (by_age, force))[1]
+    return lax.scan(next_age, entrants, (by_age, force, joined))[1]

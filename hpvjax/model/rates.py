@@ -11,6 +11,7 @@ from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.parameters import PARAMETERS, Definition, define, stem
 from hpvjax.model.scope import Scope
+from hpvjax.model.screening import Chances, Pathway
 from hpvjax.runtime.arrays import Numbers
 
 # The name and the range of each single number that a programme or a likelihood uses.
@@ -25,6 +26,7 @@ class Rates(NamedTuple):
     infectious: dict[int, Weight]
     times: tuple[Weight, ...]  # of each measure
     explained: tuple[Weight, ...]
+    chances: Chances  # of any screening
 
 
 class Condition(NamedTuple):
@@ -36,7 +38,9 @@ class Condition(NamedTuple):
     expected: str
 
 
-def build_rates(history: History, measures: Sequence[Measure], scope: Scope) -> Rates:
+def build_rates(
+    history: History, measures: Sequence[Measure], scope: Scope, pathways: Sequence[Pathway] = ()
+) -> Rates:
     """Evaluate the formulas of a history and its measures. Flows that are always 0 are left out."""
 
     def weight(formula: Formula) -> Weight:
@@ -54,6 +58,7 @@ def build_rates(history: History, measures: Sequence[Measure], scope: Scope) -> 
         infectious={history.place(name): weight(formula) for name, formula in history.infectious},
         times=tuple(weight(measure.times) for measure in measures),
         explained=tuple(weight(measure.explained) for measure in measures),
+        chances=Chances.of(pathways, history, scope),
     )
 
 

@@ -16,103 +16,143 @@ from jaxtyping import Float, PyTree
 
 from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model
+from hpvjax.model.levels import CELLS, Levels, after_joining, before_joining
 from hpvjax.model.passage import CONSTANT_AGEING, USUAL_RTOL, Passage, Scheme
-from hpvjax.model.sexes import SexRates
+from hpvjax.model.screening import Moves, Screening, after_moves
+from hpvjax.model.sexes import SexRates, settled_levels
 from hpvjax.model.structure import Structure
-from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.arrays import Numbers, namespace, scan
 
-# An age group's infectiousness, for each faint force of infection at one of the followed ages.
-Response = Float[Array, "sex activity age followed"]
+# An age group's infectiousness, for each faint exposure at one of the followed ages.
+Response = Float[Array, "sex level activity age followed"]
 
 _MOST_GENERATIONS = 5000  # pairs of them
 _TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalue's error is about its square
 _FAINT = 1e-30
 
 
-def response(model: Model, rtol: float = USUAL_RTOL) -> Response:
-    """Return the response at the infection-free equilibrium. It is NumPy's if the model is."""
-    by_sex = [_response_of(model.structure, rates, rtol) for rates in SexRates.of(model)]
+def response(
+    model: Model,
+    screening: Screening | None = None,
+    shares: Numbers = None,
+    rtol: float = USUAL_RTOL,
+) -> Response:
+    """Return the response at the infection-free equilibrium. It is NumPy's if the model is.
+
+    Any screening is that of the far future, and `shares` are its coverages.
+    """
+    structure = model.structure
+    by_sex = []
+    for rates, levels in zip(SexRates.of(model), settled_levels(model.population), strict=True):
+        # Where no rate differs by cell, one activity group stands for all.
+        is_alike = all(x.shape[CELLS] == 1 for x in jax.tree.leaves(rates))
+        within = 1 if is_alike else structure.activities
+        moving: Moves = {}
+        if screening and screening.is_screened[rates.sex]:
+            levels = levels._replace(attendance=screening.attendance)
+            rates = rates.in_cells(within * len(levels.weights))
+            comes = screening.comes(screening.lasting, shares, rates.sex, within)
+            moving = rates.at_each_age(structure).chances.moving(
+                [x[screening.visits] for x in comes]
+            )
+        caused = _response_of(structure, rates, levels, within, moving, rtol)
+        by_level = caused.reshape(len(caused), -1, structure.levels, within, structure.ages)
+        by_sex.append(by_level.sum(axis=1).transpose(1, 2, 3, 0))
     xp = namespace(*by_sex)
     return xp.stack(xp.broadcast_arrays(*by_sex))
 
 
-def _response_of(structure: Structure, rates: SexRates, rtol: float) -> Numbers:
-    """Matrices here are [followed, activity, to, from], and vectors have a `from` of length 1."""
-    xp = namespace(rates.transmission)
-    rates = rates.at_each_age(structure)
-    scheme = Scheme.at(rtol) if structure.has_cohorts else CONSTANT_AGEING
-    passage = Passage.of(rates, structure.followed.widths, scheme)
-    activities = max(x.shape[2] for x in jax.tree.leaves((rates.flows, rates.infectious, passage)))
-    no_force = xp.zeros((structure.followed.ages, 1, activities))
-
-    def through(force: Numbers, start: list[Numbers]) -> tuple[Numbers, Numbers]:
-        """Return the infectiousness over each age, and the shares at its end."""
-        mean = passage.mean(force, start)
-        infectious = rates.infectiousness_by_status(mean)
-        end = xp.stack(passage.end(force, start, mean), axis=1)
-        return infectious[:, None].transpose(0, 3, 1, 2), end.transpose(0, 3, 1, 2)
-
-    def times(left: Numbers, right: Numbers) -> Numbers:
-        return total([left[..., k, None] * right[..., None, k, :] for k in range(right.shape[-2])])
-
-    units = np.eye(len(rates.history.compartments))
-    infectious, onward = through(no_force, [no_force + unit[:, None] for unit in units])
-    entrants = no_force[0, 0, :, None, None] + units[:, :1]
-    uninfected = _scan(lambda x, matrix: (times(matrix, x), x), entrants, onward)
-    at_start = list(uninfected.transpose(2, 0, 3, 1))
-    at_once, left_with = _slope(lambda force: through(force, at_start), no_force)
-
-    # From the oldest down: what a person in each compartment goes on to add to each age group.
-    carriers = np.array(rates.history.carriers, int)
-
-    def younger(later: Numbers, age: tuple) -> tuple[Numbers, Numbers]:
-        weights, infectious, onward, at_once, left_with = age
-        caused = weights * at_once + times(later, left_with)
-        return weights * infectious + times(later, onward), caused[..., 0]
-
-    by_age = (
-        structure.pooling.T[:, :, None],
-        infectious[..., carriers],
-        onward[:, :, carriers][..., carriers],
-        at_once,
-        left_with[:, :, carriers],
+def _response_of(
+    structure: Structure, rates: SexRates, levels: Levels, within: int, moving: Moves, rtol: float
+) -> Float[Numbers, "followed cell age"]:
+    """People who begin a year in each compartment take the place of the statuses here."""
+    xp = namespace(rates.transmission, *moving.values(), *levels)
+    cells = within * len(levels.weights)
+    history = rates.history.with_moves(moving)
+    carriers = history.carriers
+    uninfected = sorted(
+        map(history.place, history.reach({history.compartments[0]}, with_force=False))
     )
-    nothing = xp.zeros((activities, structure.ages, len(carriers)))
-    caused = _scan(younger, nothing, jax.tree.map(lambda x: x[::-1], by_age))
-    return xp.moveaxis(caused[::-1], 0, -1)
+    passage = Passage.of(rates, structure.widths, CONSTANT_AGEING)
+    if structure.has_cohorts:
+        passage = Passage.of(rates, np.ones(1), Scheme.at(rtol))
+    begun = sorted({*carriers, *uninfected})
+    no_force = xp.zeros((structure.ages, 1, max(x.shape[CELLS] for x in jax.tree.leaves(rates))))
+    start = [no_force + np.equal(begun, k)[:, None] for k in range(len(history.compartments))]
+
+    def through(force: Numbers) -> tuple[Numbers, list[Numbers]]:
+        """Return the infectiousness over each age group's span, and the shares at its end."""
+        mean = passage.mean(force, start)
+        return rates.infectiousness_by_status(mean), passage.end(force, start, mean)
+
+    by_group = _with_slope(through, no_force, no_force + rates.transmission)
+    ages = (
+        structure.group_of,
+        {edge: xp.broadcast_to(x[:, 0], (len(x), cells)) for edge, x in moving.items()},
+        levels.joined,
+    )
+
+    def passed(shares: dict[int, Numbers], by_start: Numbers) -> Numbers:
+        return total([x * by_start[begun.index(k)] for k, x in shares.items()])
+
+    def older(shares: dict[int, Numbers], age: tuple) -> tuple[dict, Numbers]:
+        group, moves, joined = age
+        shares = {k: after_joining(x, joined, within, axis=0) for k, x in shares.items()}
+        moved = {edge: x * shares[edge[0]] for edge, x in moves.items() if edge[0] in shares}
+        shares = after_moves(shares, moved)
+        onward = by_group[0][1]
+        return {k: passed(shares, onward[k][group]) for k in shares}, xp.stack(
+            list(shares.values())
+        )
+
+    without_infection = np.ones((structure.followed.ages, 1, 1))
+    if len(uninfected) > 1:
+        without_infection = scan(older, {k: xp.zeros(cells) + (k == 0) for k in uninfected}, ages)
+
+    def younger(later: dict[int, Numbers], age: tuple) -> tuple[dict, Numbers]:
+        """`later` is what a person in each compartment goes on to add to each age group."""
+        (group, moves, joined), weights, shares = age
+        values, slopes = (
+            weights * infectious[group][..., None]
+            + total([x * onward[k][group][..., None] for k, x in later.items()])
+            for infectious, onward in by_group
+        )
+        after = {k: values[begun.index(k)] for k in carriers}
+        before = dict(after)
+        for (source, target), share in moves.items():
+            if source in after:
+                before[source] += share[:, None] * (after.get(target, 0) - after[source])
+        caused = passed(dict(zip(uninfected, shares[..., None], strict=True)), slopes)
+        return {k: before_joining(x, joined, within) for k, x in before.items()}, caused
+
+    of_cells = levels.weigh_cells(xp.ones((structure.followed.ages, 1, cells)))
+    weights = of_cells[:, 0, :, None] * structure.pooling.T[:, None]
+    nothing = dict.fromkeys(carriers, xp.zeros((cells, structure.ages)))
+    from_the_oldest = jax.tree.map(lambda x: x[::-1], (ages, weights, without_infection))
+    return scan(younger, nothing, from_the_oldest)[::-1]
 
 
-def _scan(step: Callable, carried: Numbers, items: PyTree) -> Numbers:
-    """Return the stacked results of `lax.scan`, which for NumPy is a plain loop."""
-    if namespace(carried) is not np:
-        return lax.scan(step, carried, items)[1]
-    results = []
-    for item in zip(*items, strict=True) if isinstance(items, tuple) else items:
-        carried, result = step(carried, item)
-        results.append(result)
-    return np.stack(results)
-
-
-def _slope(function: Callable, at: Numbers) -> PyTree:
-    if namespace(at) is not np:
-        return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+def _with_slope(function: Callable, at: Numbers, direction: Numbers) -> tuple[PyTree, PyTree]:
+    if namespace(at, direction) is not np:
+        return jax.jvp(function, (at,), (direction,))
     # The imaginary part of a faint imaginary step is the derivative, free of rounding error.
-    return [x.imag / _FAINT for x in function(at + _FAINT * 1j)]
+    values = function(at + _FAINT * 1j * direction)
+    return jax.tree.map(np.real, values), jax.tree.map(lambda x: x.imag / _FAINT, values)
 
 
 def _by_partner_age(model: Model, by_followed_age: Response) -> Numbers:
     """Return each age group's infectiousness, for that of partners of each age group."""
     xp = namespace(by_followed_age)
     exactly = {} if xp is np else {"precision": "highest"}
-    by_age = xp.matmul(by_followed_age, 1.0 * (model.structure.pooling.T > 0), **exactly)
-    by_age = by_age * model.rates.transmission[:, :, None]
+    in_group = 1.0 * (model.structure.pooling.T > 0)
+    by_age = xp.matmul(total(list(by_followed_age.swapaxes(0, 1))), in_group, **exactly)
     by_partner_age = xp.matmul(by_age, model.age_mixing[:, None], **exactly)
     return xp.broadcast_to(by_partner_age, (*model.structure.shape, model.structure.ages))
 
 
 def reproduction_number(
     model: Model,
-    susceptibility: Float[Array, "sex 1 1 followed"] | float = 1.0,
+    susceptibility: Float[Array, "sex level 1 1 followed"] | float = 1.0,
     known_response: Response | None = None,
     tolerance: float = _TOLERANCE,
 ) -> Float[Array, ""]:

@@ -2,7 +2,8 @@
 
 Every array is [age, status, activity], with a length of 1 for what it does not vary by. Where many
 draws are solved together, they are one more axis at the end, so that the innermost loops are long.
-A sex has arrays only for the compartments that it can reach.
+A sex has arrays only for the compartments that it can reach. Where people are divided into levels,
+the axis of activity runs through the cells of `levels.py`.
 """
 
 from dataclasses import dataclass, field
@@ -17,7 +18,10 @@ from jaxtyping import Float
 from hpvjax.model.balance import Flows, Weight, infectiousness, total
 from hpvjax.model.dynamics import Model, State
 from hpvjax.model.history import History
+from hpvjax.model.levels import CELLS, UNDIVIDED, Levels, over_levels, tiled
 from hpvjax.model.mixing import Mixing
+from hpvjax.model.population import Population
+from hpvjax.model.screening import Chances
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.runtime.arrays import Numbers
 
@@ -38,12 +42,15 @@ class Infection(NamedTuple):
 class SexRates:
     """The model of one type, for one sex. Compartments are numbered as in its own history."""
 
+    sex: int = field(metadata={"static": True})
+    levels: int = field(metadata={"static": True})  # of the stratum
     history: History = field(metadata={"static": True})
     parts: int = field(metadata={"static": True})  # of a passage
     transmission: Array
     flows: Flows
     infectious: dict[int, Weight]
     times: tuple[Weight, ...]  # of each measure
+    chances: Chances
 
     @classmethod
     def of(cls, model: Model) -> list["SexRates"]:
@@ -57,8 +64,17 @@ class SexRates:
             places = {whole.place(name): k for k, name in enumerate(history.compartments)}
             flows = Flows(*(_renumbered(table, edges) for table in rates.flows))
             infectious = _renumbered(rates.infectious, places)
-            parts = model.declaration.parts
-            return cls(history, parts, rates.transmission, flows, infectious, rates.times)
+            return cls(
+                sex,
+                model.structure.levels,
+                history,
+                model.declaration.parts,
+                rates.transmission,
+                flows,
+                infectious,
+                rates.times,
+                rates.chances.renumbered(places),
+            )
 
         return [one(sex) for sex in range(len(SEXES))]
 
@@ -66,15 +82,28 @@ class SexRates:
         """Return the rates at the followed ages, from those of the age groups."""
         return jax.tree.map(lambda x: at_each_age(structure, x), self)
 
-    def infectiousness(self, shares: Shares) -> ByActivity:
-        return over_statuses(self.infectiousness_by_status(shares))
+    def in_cells(self, cells: int) -> "SexRates":
+        return jax.tree.map(lambda x: tiled(x, cells), self)
+
+    def infectiousness(self, shares: Shares, levels: Levels = UNDIVIDED) -> ByActivity:
+        """Return the whole cohort's. Without `levels`, the shares must be of the whole already."""
+        by_level = levels.weigh(self.infectiousness_by_status(shares))
+        return over_statuses(over_levels(by_level, self.levels))
 
     def infectiousness_by_status(self, shares: Shares) -> Array:
         return infectiousness(self.infectious, shares) if self.infectious else 0 * shares[0]
 
     def force(self, mixing: Mixing, partners: ByActivity) -> Array:
         """Return the force on the unvaccinated, from the other sex's infectiousness by group."""
-        return self.transmission * mixing.exposure(partners)[:, None]
+        return self.transmission * jnp.concatenate(
+            [mixing.exposure(partners)[:, None]] * self.levels, CELLS
+        )
+
+
+def settled_levels(population: Population) -> list[Levels]:
+    """Return each sex's at the equilibrium."""
+    in_stratum = population.in_stratum
+    return [Levels(None if in_stratum is None else in_stratum[sex]) for sex in range(len(SEXES))]
 
 
 def history_of(whole: History, sex: int) -> History:

@@ -5,9 +5,11 @@ vaccinated but unprotected. The last are kept apart so that no later round vacci
 Protection is leaky, or all or nothing (Smith, Rodrigues and Fine 1984, "Assessment of the
 protective efficacy of vaccines against common diseases using case-control and cohort studies").
 
-Arrays of shares end in an axis over the draws.
+Arrays of shares end in an axis over the draws. With a stratum, the axis `sex` of the offers runs
+through the sexes for each of its levels.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,6 +21,8 @@ from jaxtyping import Bool, Float, Int
 
 from hpvjax.model.balance import total
 from hpvjax.model.formulas import Formula
+from hpvjax.model.levels import Imposed
+from hpvjax.model.screening import Screening
 from hpvjax.model.types import TypeBatch
 from hpvjax.runtime.arrays import Numbers, namespace
 
@@ -33,12 +37,12 @@ class Protection(NamedTuple):
     blocks: Float[Array, "*batch vaccine"]  # the share of infections that protection prevents
     waning: Float[Array, "*batch vaccine"]  # a year
 
-    def gains(self, reached: Float[Array, "vaccine age draw"], statuses: int) -> Array:
-        """Return what each status gains for each unvaccinated person, as [age, status, 1, draw]."""
-        protected = reached * self.takes[:, None]
-        vaccinated = total(list(reached))
-        by_status = [-vaccinated, *protected, vaccinated - total(list(protected))]
-        return jnp.stack(by_status[:statuses], axis=1)[:, :, None]
+    def gains(self, reached: Float[Array, "age vaccine cell draw"], statuses: int) -> Array:
+        """Return what each status gains for each unvaccinated person, in place of the vaccines."""
+        protected = list((reached * self.takes[:, None]).swapaxes(0, 1))
+        vaccinated = total(list(reached.swapaxes(0, 1)))
+        by_status = [-vaccinated, *protected, vaccinated - total(protected)]
+        return jnp.stack(by_status[:statuses], axis=1)
 
     def susceptibility(self, statuses: int) -> Float[Array, "status 1 draw"]:
         """Return what multiplies the force of infection in each status."""
@@ -51,6 +55,7 @@ class Vaccination(NamedTuple):
 
     protection: Protection
     shares: Float[Array, " share"]  # every coverage and uptake, after a first 0
+    unknowns: dict[str, Array]  # that its tests and pathways name
 
 
 class Offers(NamedTuple):
@@ -112,6 +117,9 @@ class Timeline:
     layers: Layers
     offers: Offers  # by year and part
     lasting: Offers  # those of the far future
+    screening: Screening | None
+    stratum: Imposed | None  # by year
+    lasting_stratum: Imposed | None
 
     @property
     def vaccines(self) -> int:
@@ -126,18 +134,23 @@ class Timeline:
         gives = [(offers.vaccine == k)[..., None] for k in range(self.vaccines)]
         return namespace(by_layer).stack([total(list(by_layer * x)) for x in gives])
 
+    def _with_years(self, function: Callable[[np.ndarray], np.ndarray]) -> "Timeline":
+        """Return it with this function of each table of what is done in each year."""
+        period, solves, offers = jax.tree.map(function, (self.period, self.solves, self.offers))
+        screening = self.screening and replace(
+            self.screening, invitations=jax.tree.map(function, self.screening.invitations)
+        )
+        return replace(self, period=period, solves=solves, offers=offers, screening=screening)
+
     def padded(self) -> "Timeline":
         """Return it in arrays whose shapes do not tell its horizon, or which types it touches."""
-        period, solves, offers = jax.tree.map(pad_years, (self.period, self.solves, self.offers))
-        return replace(
-            self, most_solves=len(self.batches), period=period, solves=solves, offers=offers
-        )
+        stratum = jax.tree.map(pad_years, self.stratum)
+        return replace(self._with_years(pad_years), most_solves=len(self.batches), stratum=stratum)
 
     def idle(self) -> "Timeline":
         """Return one of the same shapes, and so the same compiled program, that does nothing."""
-        nothing = jax.tree.map(np.zeros_like, (self.period, self.solves, self.offers, self.lasting))
-        named = dict(zip(("period", "solves", "offers", "lasting"), nothing, strict=True))
-        return replace(self, in_force=np.zeros_like(self.in_force), **named)
+        in_force, lasting = jax.tree.map(np.zeros_like, (self.in_force, self.lasting))
+        return replace(self._with_years(np.zeros_like), in_force=in_force, lasting=lasting)
 
 
 def pad_years(by_year: np.ndarray) -> np.ndarray:
@@ -149,11 +162,12 @@ def pad_years(by_year: np.ndarray) -> np.ndarray:
 class Coverage(NamedTuple):
     """What a year's vaccination comes to. None of it depends on infection."""
 
-    unvaccinated: Float[Array, "sex followed draw"]  # as the year's mean
+    unvaccinated: Float[Array, "sex followed draw"]  # as the year's mean, in each level
     unvaccinated_at_end: Float[Array, "sex followed draw"]
-    # The share of the people who are vaccinated in the year, at each of `Structure.dosed`.
+    # The share of all people who are vaccinated in the year, at each of `Structure.dosed`.
     vaccinated: ByVaccine
     by_own: ByVaccine  # those of them whom the scenario's own programme reached
+    in_stratum: ByVaccine | None = None  # those of them who are in it
 
 
 def after_round(shares: Array, gains: Array) -> Array:

@@ -7,6 +7,7 @@ found from each group's mean cohort alone. Then all cohorts pass through the yea
 Arrays end in an axis over the draws.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,12 +17,22 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.model.cohorts import Turn, aged, turn_of_year
+from hpvjax.model.cohorts import Cohorts, Turn, aged, of_sex
 from hpvjax.model.dynamics import Model
-from hpvjax.model.measures import Observer, Reading
+from hpvjax.model.levels import CELLS, UNDIVIDED, Levels, after_joining, tiled
+from hpvjax.model.measures import Observer, Reading, never_and_ever, of_set
 from hpvjax.model.mixing import Mixing
 from hpvjax.model.passage import Passage, Scheme
-from hpvjax.model.sexes import Infection, SexRates, Shares, at_each_age, pooled
+from hpvjax.model.screening import Moves, SomeTests, after_moves
+from hpvjax.model.sexes import (
+    Infection,
+    SexRates,
+    Shares,
+    at_each_age,
+    over_statuses,
+    pooled,
+    settled_levels,
+)
 from hpvjax.model.structure import Structure
 from hpvjax.model.vaccination import Protection, Timeline
 from hpvjax.runtime.batching import stored
@@ -72,6 +83,8 @@ class _State(NamedTuple):
     shares: list[Shares]  # as a year ends
     force: Forces  # in that year
     force_before: Forces
+    # By sex: in whom any of some tests found the type, at that year's visits.
+    detected: list[dict[SomeTests, Array]]
 
 
 @dataclass(frozen=True)
@@ -80,19 +93,30 @@ class CohortYear:
     solver: Solver
     is_differentiable: bool = False  # the same year serves either way
 
-    def prepare(self, model: Model) -> _Prepared:
+    def prepare(self, timeline: Timeline | None, model: Model) -> _Prepared:
         """Return what stays the same from year to year."""
-        sexes = SexRates.of(model)
-        by_group = [
-            _Sex(mixing, rates, yearly_passage(rates, self.solver))
-            for mixing, rates in zip(model.mixing, sexes, strict=True)
-        ]
-        by_age = [rates.at_each_age(self.structure) for rates in sexes]
-        return _Prepared(by_group, [(x, yearly_passage(x, self.solver)) for x in by_age])
+        structure = self.structure
+        by_group = []
+        by_age = []
+        for mixing, rates in zip(model.mixing, SexRates.of(model), strict=True):
+            by_group.append(_Sex(mixing, rates, yearly_passage(rates, self.solver)))
+            classes = (
+                timeline.screening.classes(rates.sex) if timeline and timeline.screening else 1
+            )
+            own = rates.at_each_age(structure).in_cells(
+                classes * structure.levels * structure.activities
+            )
+            by_age.append((own, yearly_passage(own, self.solver)))
+        return _Prepared(by_group, by_age)
 
-    def begin(self, shares: list[Shares], before: Infection) -> _State:
+    def begin(self, timeline: Timeline, shares: list[Shares], before: Infection) -> _State:
         force = jnp.stack(before.force)[:, :, 0]
-        return _State(shares, force, force)
+        detected: list[dict] = [{} for _ in shares]
+        if screening := timeline.screening:
+            for sex in np.flatnonzero(screening.is_screened):
+                nobody = 0 * never_and_ever(shares[sex][0][screening.ages])
+                detected[sex] = dict.fromkeys(screening.test_sets, nobody)
+        return _State(shares, force, force, detected)
 
     def advance(
         self,
@@ -104,38 +128,95 @@ class CohortYear:
         observer: Observer,
     ) -> tuple[_State, Reading, Reading]:
         """Return the state a year later, and the year's mean reading, which stands for its end."""
-        starts = [
-            turn_of_year(timeline, sex, shares, turn, protection)
-            for sex, shares in enumerate(state.shares)
-        ]
+        screening = timeline.screening
+        starts = []
+        treated = []
+        detected = []
+        for sex, (rates, _) in enumerate(prepared.by_age):
+            cohorts = Cohorts(self.structure, timeline, sex, turn, protection)
+            shares = cohorts.a_year_older(state.shares[sex])
+            moved: Moves = {}
+            found = {}
+            if screening and turn.comes and turn.comes[sex]:
+                moving = rates.chances.moving([x[screening.visits] for x in turn.comes[sex]])
+                moved = {edge: share * shares[edge[0]] for edge, share in moving.items()}
+                chances, visitors = screening.at_visits((rates.chances, shares))
+                for tests in screening.test_sets:
+                    found[tests] = never_and_ever(chances.detected(tests, visitors))
+            starts.append(cohorts.vaccinated(after_moves(shares, moved)))
+            treated.append(dict(zip(moved, cohorts.vaccinated(list(moved.values())), strict=True)))
+            detected.append(found)
         susceptibility = [protection.susceptibility(count) for count in timeline.statuses]
-        force, ends, readings = self.through_year(prepared, state, starts, susceptibility, observer)
-        return _State(ends, force, state.force), readings, readings
+        force = self.force_in_year(prepared, state, starts, susceptibility, observer.levels)
 
-    def through_year(
+        ends = []
+        readings = []
+        for sex, (rates, passage) in enumerate(prepared.by_age):
+            own = stored(self.force_on(starts[sex], force[sex]) * susceptibility[sex])
+            mean = passage.mean(own, starts[sex])
+            ends.append(passage.end(own, starts[sex], mean))
+            exposed = observer.exposure(rates, own, mean)
+            readings.append(observer.read(rates, mean, exposed, treated[sex]))
+        return _State(ends, force, state.force, detected), readings, readings
+
+    def force_on(self, shares: Shares, by_group: Array) -> Array:
+        return tiled(at_each_age(self.structure, by_group)[:, None], shares[0].shape[CELLS])
+
+    def force_in_year(
         self,
         prepared: _Prepared,
         last: _State,
         starts: list[Shares],
         susceptibility: list[Array],
-        observer: Observer,
-    ) -> tuple[Forces, list[Shares], Reading]:
-        """Return the year's force, the shares at its end, and its mean reading."""
+        levels: Sequence[Levels],
+    ) -> Forces:
         faint = jnp.finfo(last.force.dtype).tiny ** 0.9
         trend = (last.force + faint) / (last.force_before + faint)
         guess = last.force * jnp.clip(trend, 1 / _STEEPEST_TREND, _STEEPEST_TREND)
-        mean_cohorts = [[pooled(self.structure, x) for x in shares] for shares in starts]
+        mean_cohorts = [
+            [pooled(self.structure, own.weigh(x)) for x in shares]
+            for shares, own in zip(starts, levels, strict=True)
+        ]
         arguments = prepared.by_group, mean_cohorts, susceptibility
-        forces = contracted(_sweep, _RESIDUAL * self.solver.rtol, arguments, guess)
+        return contracted(_sweep, _RESIDUAL * self.solver.rtol, arguments, guess)
 
-        ends = []
-        readings = []
-        for sex, (rates, passage) in enumerate(prepared.by_age):
-            force = stored(at_each_age(self.structure, forces[sex])[:, None] * susceptibility[sex])
-            mean = passage.mean(force, starts[sex])
-            ends.append(passage.end(force, starts[sex], mean))
-            readings.append(observer.read(rates, mean, observer.exposure(rates, force, mean)))
-        return forces, ends, readings
+    def workload(
+        self,
+        prepared: _Prepared,
+        states: _State,
+        timeline: Timeline,
+        turn: Turn,
+        observer: Observer,
+    ) -> Float[Array, "work level sex followed draw"]:
+        """Return the year's tests and treatments, as shares of all people, from all batches."""
+        screening = timeline.screening
+        assert screening and turn.comes
+        counts = [len(batch.members) for batch in timeline.batches]
+
+        def of_one_sex(sex: int, comes: list[Array]) -> Array:
+            chances, in_stratum = screening.at_visits(
+                (prepared.by_age[sex][0].chances, observer.levels[sex].in_stratum)
+            )
+            never = of_sex(turn.unvaccinated, sex, self.structure)[screening.ages]
+            people = tiled(jnp.concatenate([never, 1 - never], axis=1), comes[0].shape[CELLS])
+            people = people if timeline.statuses[sex] > 1 else None
+
+            def detected(tests: SomeTests) -> Array:
+                by_status = of_set(False, states.detected[sex][tests], counts, people)
+                return over_statuses(by_status)[:, None]
+
+            levels = observer.levels[sex]._replace(in_stratum=in_stratum)
+            work = screening.workload(chances, comes, detected)
+            zeros = 0 * states.detected[sex][screening.test_sets[0]][0, :, :1]
+            by_level = [
+                jnp.split(levels.weigh(x + zeros)[:, 0], self.structure.levels, 1) for x in work
+            ]
+            return jnp.array([[observer.over_cells(x, UNDIVIDED) for x in own] for own in by_level])
+
+        by_sex = {sex: of_one_sex(sex, comes) for sex, comes in enumerate(turn.comes) if comes}
+        nobody = 0 * next(iter(by_sex.values()))
+        by_visit = jnp.stack([by_sex.get(sex, nobody) for sex in range(len(turn.comes))], axis=2)
+        return by_visit[:, :, :, screening.visits]
 
 
 def _sweep(arguments: tuple[list[_Sex], list[Shares], list[Array]], forces: Forces) -> Forces:
@@ -154,15 +235,23 @@ def _sweep(arguments: tuple[list[_Sex], list[Shares], list[Array]], forces: Forc
 def settled_infectiousness(model: Model, introduced: list[Shares], years: Array) -> Array:
     """Return females' infectiousness by age group, so many years after an introduction."""
     year = CohortYear(model.structure, Solver())
-    prepared = year.prepare(model)
-    nothing = Observer([], [], [], model.population.activity_shares)
+    prepared = year.prepare(None, model)
+    levels = settled_levels(model.population)
     whole = [jnp.ones(())] * len(introduced)
 
-    def one_year(_: Array, last: _State) -> _State:
-        starts = [aged(shares) for shares in last.shares]
-        force, ends, _ = year.through_year(prepared, last, starts, whole, nothing)
-        return _State(ends, force, last.force)
+    def older(shares: Shares, own: Levels) -> Shares:
+        joined = None if own.in_stratum is None else own.joined[:, None, None]
+        return [after_joining(x, joined, model.structure.activities) for x in aged(shares)]
+
+    def one_year(index: Array, last: _State) -> _State:
+        starts = list(map(older, last.shares, levels))
+        force = year.force_in_year(prepared, last, starts, whole, levels)
+        ends = []
+        for (_, passage), start, by_group in zip(prepared.by_age, starts, force, strict=True):
+            own = year.force_on(start, by_group)
+            ends.append(passage.end(own, start, passage.mean(own, start)))
+        return _State(ends, force, last.force, [])
 
     no_force = jnp.stack([0 * pooled(model.structure, x[0])[:, 0] for x in introduced])
-    end = lax.fori_loop(0, years.max(), one_year, _State(introduced, no_force, no_force))
-    return pooled(model.structure, prepared.by_age[1][0].infectiousness(end.shares[1]))
+    end = lax.fori_loop(0, years.max(), one_year, _State(introduced, no_force, no_force, []))
+    return pooled(model.structure, prepared.by_age[1][0].infectiousness(end.shares[1], levels[1]))

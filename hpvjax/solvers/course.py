@@ -19,9 +19,10 @@ from hpvjax.model.dynamics import Model, State, initial_state
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.measures import Observer, Reading, Values, View, of_set
 from hpvjax.model.scope import NewValue
-from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex
+from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, settled_levels
 from hpvjax.model.types import EVERY_TYPE, counts_in, whole_groups
 from hpvjax.model.vaccination import Timeline, Vaccination
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import for_each, in_float32, stack
 from hpvjax.runtime.devices import take
 from hpvjax.solvers.equilibrium import equilibrium, infection_free
@@ -31,8 +32,8 @@ from hpvjax.solvers.years import Means, Origin, Reader, follow_years
 
 YEARS_TO_SETTLE = 120.0  # the paper's stand-in for the equilibrium
 
-# From some changes of the parameters to the model of each group of types.
-ModelsWith = Callable[[Sequence[NewValue]], list[Model]]
+# It gives each group's model, from changes, pathways and unknowns as `build_models` takes them.
+ModelsWith = Callable[..., list[Model]]
 Measured = Float[Array, "*time view measure sex age"]
 
 
@@ -98,13 +99,16 @@ class Course:
     def values_in(self, infection: Infection, models: list[Model] | None = None) -> list[Values]:
         """Return each view's values in an infection by group, under these models or its own."""
         models = models or self.models
-        readings = _readings(self._observer, models, infection)
+        observer = replace(self._observer, levels=settled_levels(models[0].population))
+        readings = _readings(observer, models, infection)
         background = self._background(models)
-        return [self._observer.values(view, readings, background) for view in self._views]
+        return [observer.values(view, readings, background) for view in self._views]
 
-    def values_without_infection(self, timeline: Timeline) -> list[Values]:
+    def values_without_infection(
+        self, timeline: Timeline, vaccination: Vaccination
+    ) -> list[Values]:
         """Return the values that are left once all changes are made, and every type has gone."""
-        models = self.final_models(timeline)
+        models = self.final_models(timeline, vaccination)
         items = [(model,) for model in models]
         left = for_each(partial(infection_free, solver=self._solver), items, vectorise=True)
         return self.values_in(stack(left), models)
@@ -122,7 +126,7 @@ class Course:
         origin = Origin(infection, _readings(observer, self.models, infection))
 
         def in_period(in_force: Array) -> tuple[Model, Reading]:
-            models = self._changed(timeline, in_force)
+            models = self._changed(timeline, vaccination, in_force)
             return stack(models), self._background(models)
 
         if timeline.changes:
@@ -134,15 +138,26 @@ class Course:
             follow = in_float32(follow)
         return follow(timeline, reader or Means(self._views), *periods, origin, vaccination)
 
-    def final_models(self, timeline: Timeline) -> list[Model]:
-        """Return each group's model once all changes are made."""
-        return self._changed(timeline, timeline.in_force[-1])
+    def final_models(self, timeline: Timeline, vaccination: Vaccination) -> list[Model]:
+        """Return each group's model once all changes are made, in a stratum's last year."""
+        models = self._changed(timeline, vaccination, timeline.in_force[-1])
+        if timeline.lasting_stratum is None:
+            return models
+        in_stratum = timeline.lasting_stratum.share[
+            :, int(self.declaration.structure.age_edges[0]) :
+        ]
+        population = replace(models[0].population, in_stratum=in_stratum)
+        return [replace(model, population=population) for model in models]
 
-    def _changed(self, timeline: Timeline, in_force: Array | np.ndarray) -> list[Model]:
-        if not timeline.changes:
+    def _changed(
+        self, timeline: Timeline, vaccination: Vaccination, in_force: Numbers
+    ) -> list[Model]:
+        if not timeline.changes and not timeline.screening:
             return self.models
         pairs = zip(timeline.changes, in_force, strict=True)
-        return self._models_with([NewValue(*change, is_on) for change, is_on in pairs])
+        changes = [NewValue(*change, is_on) for change, is_on in pairs]
+        pathways = timeline.screening.pathways if timeline.screening else ()
+        return self._models_with(changes, pathways, vaccination.unknowns)
 
     @cached_property
     def _observer(self) -> Observer:
@@ -151,6 +166,8 @@ class Course:
             self._views,
             whole_groups(self.declaration.groups),
             self.models[0].population.activity_shares,
+            settled_levels(self.models[0].population),
+            self.declaration.structure.stratum,
         )
 
     def _background(self, changed: list[Model]) -> Reading:
@@ -168,7 +185,9 @@ class Course:
         counts = counts_in(EVERY_TYPE, observer.batches)
         return [
             {
-                measure.name: of_set(measure, reading[measure.name], counts, None)
+                measure.name: of_set(
+                    measure.is_rate, reading[measure.name], counts, None, measure.per
+                )
                 * (1 / at_each_age(model.structure, share[sex].T[:, None]) - 1)
                 for measure, share in shares.items()
                 if measure.name in reading

@@ -7,7 +7,7 @@ attractive fixed points").
 
 Cohorts can pass through a whole age group at once, which is several times quicker than a year at a
 time, and the same to within the tolerance. So the search does that, unless years are to follow: to
-stay at the equilibrium, those need it to rounding.
+stay at the equilibrium, those need it to rounding. People join a stratum a year at a time too.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hpvjax.model.dynamics import Model, initial_state
+from hpvjax.model.levels import Levels
 from hpvjax.model.mixing import Mixing
 from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme, age_profile
-from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, pooled
+from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, pooled, settled_levels
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.batching import batch_last
 from hpvjax.solvers.cohort_year import settled_infectiousness, yearly_passage
@@ -46,6 +47,7 @@ class _Sex:
     by_group: SexRates
     by_step: SexRates
     passage: Passage
+    levels: Levels
 
 
 _Sexes = list[_Sex]
@@ -55,7 +57,7 @@ def equilibrium(model: Model, solver: Solver, to_rounding: bool = False) -> Infe
     """Return the state at which the infection's introduction settles. NaN if the solve fails."""
     final = _sexes(model, solver)
     search = final
-    if model.structure.has_cohorts and to_rounding:
+    if model.structure.has_cohorts and (to_rounding or model.structure.stratum):
         search = _sexes(model, replace(solver, name="auto"))
     elif model.structure.has_cohorts:
         search = _sexes(model, solver, Scheme.at(_FOR_WHOLE_GROUPS * solver.rtol))
@@ -76,12 +78,13 @@ def _sexes(model: Model, solver: Solver, whole_groups: Scheme | None = None) -> 
     if scheme:
         steps = replace(steps, ageing="groups")
     sexes = []
+    levels = settled_levels(model.population)
     for mixing, rates in zip(model.mixing, SexRates.of(model), strict=True):
         by_step = rates.at_each_age(steps)
         passage = (
             Passage.of(rates, steps.widths, scheme) if scheme else yearly_passage(by_step, solver)
         )
-        sexes.append(_Sex(steps, mixing, rates, by_step, passage))
+        sexes.append(_Sex(steps, mixing, rates, by_step, passage, levels[rates.sex]))
     return jax.tree.map(jnp.asarray, sexes)
 
 
@@ -92,6 +95,7 @@ def _near_where_it_settles(model: Model, search: _Sexes, like: Array) -> Array:
     years = jnp.where(died_out, _YEARS_TO_DECIDE, 0)
     start = initial_state(model)
     if model.structure.has_cohorts:
+        start = jnp.concatenate([start] * model.structure.levels, axis=-2)
         introduced = by_sex(model.history, start[..., model.structure.group_of])
         members = jax.tree.map(jnp.asarray, (model, introduced, years))
         settled = batch_last(lambda _, *x: settled_infectiousness(*x))(None, *members)
@@ -106,8 +110,8 @@ def _respond(sexes: _Sexes, partners: Batch) -> tuple[Infection, Batch]:
     by_sex = []
     for sex in sexes:
         force = sex.by_group.force(sex.mixing, partners)
-        mean, end = age_profile(sex.passage, at_each_age(sex.steps, force))
-        partners = pooled(sex.steps, sex.by_step.infectiousness(mean))
+        mean, end = age_profile(sex.passage, at_each_age(sex.steps, force), sex.levels.joined)
+        partners = pooled(sex.steps, sex.by_step.infectiousness(mean, sex.levels))
         by_sex.append((mean, end, force))
     return Infection(*map(list, zip(*by_sex, strict=True))), partners
 

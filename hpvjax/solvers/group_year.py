@@ -25,6 +25,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.model.balance import total
+from hpvjax.model.cohorts import of_sex
 from hpvjax.model.dynamics import Model, State, Statuses, force_of_infection
 from hpvjax.model.groups import Turn
 from hpvjax.model.measures import Exposed, Observer, Reading, not_negative
@@ -171,10 +172,10 @@ class GroupYear:
     solver: Solver
     is_differentiable: bool = False
 
-    def prepare(self, model: Model) -> Model:
+    def prepare(self, timeline: Timeline, model: Model) -> Model:
         return model
 
-    def begin(self, shares: list[Shares], before: Infection) -> _State:
+    def begin(self, timeline: Timeline, shares: list[Shares], before: Infection) -> _State:
         return _State(shares)
 
     def advance(
@@ -191,7 +192,10 @@ class GroupYear:
         def one_part(shares: list[Shares], part: tuple[Turn, Array]) -> tuple[list[Shares], tuple]:
             turn, length = part
             entry, uptake = (
-                [protection.gains(x[:, sex], count) for sex, count in enumerate(timeline.statuses)]
+                [
+                    protection.gains(of_sex(x, sex, self.structure), count)
+                    for sex, count in enumerate(timeline.statuses)
+                ]
                 for x in turn
             )
             start = [

@@ -7,7 +7,8 @@ processor's cache. The draws are solved together, as the last axis of every arra
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, Protocol
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,10 @@ from jaxtyping import Float, PyTree
 from hpvjax.model import cohorts, groups
 from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model
+from hpvjax.model.levels import Levels, tiled
 from hpvjax.model.measures import Observer, People, Reading, Values, View
 from hpvjax.model.sexes import Infection, Shares, history_of
-from hpvjax.model.structure import Structure
+from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import Coverage, Timeline, Vaccination
 from hpvjax.runtime.batching import differentiable_batch_last, for_one_member, in_blocks, scan_first
 from hpvjax.runtime.devices import take
@@ -37,6 +39,8 @@ class Year(NamedTuple):
     coverage: Coverage
     shares: list[Shares]  # at the end, with a first axis over the batches
     carrying: Float[Array, "batch sex followed draw"]  # likewise, the share who carry the infection
+    # Each of the screening's `workload_names`, as a share of all people of a sex and age.
+    workload: Float[Array, "work level sex followed draw"] | None
 
 
 class Reader(Protocol):
@@ -67,7 +71,7 @@ class Origin(NamedTuple):
     at_rest: Reading
 
 
-def ageing_of(structure: Structure):  # type: ignore[no-untyped-def]
+def ageing_of(structure: Structure) -> ModuleType:
     """Return the module that says how this structure's people age and are vaccinated."""
     return cohorts if structure.has_cohorts else groups
 
@@ -92,7 +96,8 @@ def follow_years(
     if solver.any_order:
         return for_one_member(differentiable)(shared, *members)
     some_shares = members[2].infection.end[0][0]
-    size = some_shares[0].size * max(timeline.statuses) * some_shares.dtype.itemsize
+    classes = len(timeline.screening.attendance) if timeline.screening else 1
+    size = some_shares[0].size * max(timeline.statuses) * classes * some_shares.dtype.itemsize
     follow = differentiable_batch_last(in_blocks(quick, size), in_blocks(differentiable, size))
     return follow(shared, *members)
 
@@ -107,7 +112,7 @@ def _follow(
 
 
 def _years(
-    one_type: CohortYear | GroupYear,
+    one_type: Any,
     timeline: Timeline,
     reader: Reader,
     models: Model,
@@ -115,33 +120,64 @@ def _years(
     origin: Origin,
     vaccination: Vaccination,
 ) -> tuple[PyTree, PyTree]:
+    """`one_type` is a `CohortYear` or a `GroupYear`."""
     structure = models.structure
     ageing = ageing_of(structure)
+    screening = timeline.screening
+    draws = vaccination.shares.shape[-1]
     activity_shares = models.population.activity_shares[0, 0]
-    observer = Observer(
-        models.declaration.measures, reader.views, timeline.batches, activity_shares
-    )
-    prepared = jax.vmap(jax.vmap(one_type.prepare))(models)
+    prepared = jax.vmap(jax.vmap(partial(one_type.prepare, timeline)))(models)
     group_of = np.array([batch.group for batch in timeline.batches], np.int32)
+    cells = [
+        structure.levels * structure.activities * (screening.classes(sex) if screening else 1)
+        for sex in range(len(SEXES))
+    ]
+
+    def in_all_cells(by_sex: list) -> list:
+        return [
+            jax.tree.map(partial(tiled, cells=n, axis=-2), x)
+            for x, n in zip(by_sex, cells, strict=True)
+        ]
+
     origin = take(origin, group_of)
+    at_rest = in_all_cells(origin.at_rest)
     unvaccinated = [
         [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
-        for shares, count in zip(origin.infection.end, timeline.statuses, strict=True)
+        for shares, count in zip(in_all_cells(origin.infection.end), timeline.statuses, strict=True)
     ]
 
     def people(unvaccinated: Array) -> People:
-        return [
-            jnp.stack([own, 1 - own], axis=1)[:, :, None] if count > 1 else None
-            for own, count in zip(unvaccinated, timeline.statuses, strict=True)
-        ]
+        both = jnp.stack([unvaccinated, 1 - unvaccinated])
+        return in_all_cells(
+            [
+                cohorts.of_sex(both, sex, structure) if count > 1 else None
+                for sex, count in enumerate(timeline.statuses)
+            ]
+        )
+
+    def levels(index: Array, sex: int) -> Levels:
+        in_stratum = None
+        if timeline.stratum:
+            by_age = timeline.stratum.share[index, sex, int(structure.age_edges[0]) :, None]
+            in_stratum = jnp.repeat(by_age, draws, axis=1)
+        has_classes = screening and screening.classes(sex) > 1
+        return Levels(in_stratum, screening.attendance if screening and has_classes else None)
 
     def one_year(carried: tuple, index: Array) -> tuple[tuple, tuple]:
         register, states = carried
         period = timeline.period[index]
         register, turn, coverage = ageing.vaccinate(
-            structure, timeline, register, take(timeline.offers, index), vaccination.shares
+            structure, timeline, register, index, vaccination.shares
         )
         by_time = [people(coverage.unvaccinated), people(coverage.unvaccinated_at_end)]
+        observer = Observer(
+            models.declaration.measures,
+            reader.views,
+            timeline.batches,
+            activity_shares,
+            [levels(index, sex) for sex in range(len(SEXES))],
+            structure.stratum,
+        )
 
         def solve(k: Array, by_batch: tuple) -> tuple:
             batch = timeline.order[k]
@@ -155,7 +191,7 @@ def _years(
             )
             return jax.tree.map(lambda x, new: x.at[batch].set(new), by_batch, solved)
 
-        left_alone = [observer.left_alone(origin.at_rest, x) for x in by_time]
+        left_alone = [observer.left_alone(at_rest, x) for x in by_time]
         count = timeline.most_solves if one_type.is_differentiable else timeline.solves[index]
         states, *readings = lax.fori_loop(0, count, solve, (states, *left_alone))
         others = take(background, period)
@@ -164,12 +200,14 @@ def _years(
             for view in reader.views
         ]
         carrying = jax.vmap(partial(_carrying, models, observer))(states.shares)
-        return (register, states), reader(
-            index, Year(observer, values, coverage, states.shares, carrying)
+        workload = screening and one_type.workload(
+            take(prepared, (period, 0)), states, timeline, turn, observer
         )
+        year = Year(observer, values, coverage, states.shares, carrying, workload)
+        return (register, states), reader(index, year)
 
-    register = ageing.empty_register(structure, timeline, vaccination.shares.shape[-1])
-    first = register, jax.vmap(one_type.begin)(unvaccinated, origin.infection)
+    register = ageing.empty_register(structure, timeline, draws)
+    first = register, jax.vmap(partial(one_type.begin, timeline))(unvaccinated, origin.infection)
     count = None if one_type.is_differentiable else timeline.years
     return scan_first(one_year, first, len(timeline.period), count)
 
@@ -178,5 +216,5 @@ def _carrying(model: Model, observer: Observer, shares: list[Shares]) -> Array:
     by_sex = []
     for sex, own in enumerate(shares):
         carriers = [own[k] for k in history_of(model.history, sex).carriers]
-        by_sex.append(observer.overall(total(carriers or [0 * own[0]])))
+        by_sex.append(observer.overall(total(carriers or [0 * own[0]]), sex))
     return jnp.stack(by_sex)

@@ -19,31 +19,42 @@ from hpvjax.model.structure import SEXES
 from hpvjax.solvers.years import ageing_of
 from hpvjax.study.programmes import Delivery, Programme
 from hpvjax.study.scenario import Scenario
+from hpvjax.study.stratum import Stratum
 
 _NOTABLE_GAP = 0.03
 
 
 def coverage_in_words(
-    scenario: Scenario, declaration: Declaration, numbers: Mapping[str, float]
+    scenario: Scenario,
+    declaration: Declaration,
+    numbers: Mapping[str, float],
+    stratum: Stratum | None = None,
 ) -> str:
     """Say what the parts that go on for ever come to. `numbers` are the parameters it names."""
     if not scenario.stages:
         return ""
-    male, female = _final_coverage(scenario, declaration, numbers)
+    male, female = _final_coverage(scenario, declaration, numbers, stratum)
     if not male and not female:
         return "In the long run, nobody is vaccinated."
     return f"Cohorts end with {female:.0%} of females and {male:.0%} of males vaccinated."
 
 
 def _final_coverage(
-    scenario: Scenario, declaration: Declaration, numbers: Mapping[str, float]
+    scenario: Scenario,
+    declaration: Declaration,
+    numbers: Mapping[str, float],
+    stratum: Stratum | None = None,
 ) -> Float[np.ndarray, " sex"]:
     structure = declaration.structure
-    timeline = scenario.timeline(declaration, Clock.counted(1))
+    timeline = scenario.timeline(declaration, Clock.counted(1), stratum=stratum)
     offered = scenario.shares(numbers)[timeline.lasting.share]
     never = np.zeros(timeline.vaccines)
     vaccinated = ageing_of(structure).lasting_protection(structure, timeline, offered, never)
-    return vaccinated.sum(axis=0)[:, -1]
+    at_the_end = vaccinated.sum(axis=0)[:, -1]
+    if timeline.lasting_stratum is None:
+        return at_the_end
+    outside, inside = np.split(at_the_end, 2)
+    return outside + timeline.lasting_stratum.share[:, -1] * (inside - outside)
 
 
 def check_rounds_keep_coverage(

@@ -1,7 +1,7 @@
 """From a value for each free parameter to the model. Works in NumPy, and while being traced."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpvjax.model.dynamics import Declaration, Model, build_models
+from hpvjax.model.dynamics import Declaration, build_models
 from hpvjax.model.formulas import Formula
 from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number
-from hpvjax.model.scope import NewValue, Scope
+from hpvjax.model.scope import Scope
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import for_each
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.solvers.course import Course
+from hpvjax.solvers.course import Course, ModelsWith
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.groups import as_seen_by
 from hpvjax.study.priors import Prior
@@ -82,8 +82,8 @@ class ParameterMap(Traceable):
             settings[name] = by_group(settings[name], by, knots, self.declaration.structure)
         return [as_seen_by(group.name, settings) for group in self.declaration.groups]
 
-    def models_with(self, flat: Numbers) -> Callable[[Sequence[NewValue]], list[Model]]:
-        """A function from changes of the parameters to each group's model."""
+    def models_with(self, flat: Numbers) -> ModelsWith:
+        """Return the function that builds each group's model, under any changes and screening."""
         population = _copied(self._population)
         return partial(build_models, self.declaration, population, self.model_parameters(flat))
 

@@ -11,15 +11,20 @@ from jaxtyping import Bool, Float, Int
 
 from hpvjax.model.clock import Clock
 from hpvjax.model.dynamics import Declaration
+from hpvjax.model.levels import Imposed, over_levels
+from hpvjax.model.screening import workload_names
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.types import TypeBatch, TypeGroup
 from hpvjax.model.vaccination import Layers, Offers, Protection, Timeline, Vaccination
 from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.devices import take
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Change, Cost, Delivery, Programme
-from hpvjax.study.unknowns import Unknown, UnknownDraws, unknowns_among
+from hpvjax.study.programmes import Change, Cost, Delivery, Programme, Screen
+from hpvjax.study.stratum import Stratum
+from hpvjax.study.unknowns import Unknown, UnknownDraws, as_unknown, unknowns_among
 from hpvjax.study.vaccines import Number, Vaccine
+from hpvjax.study.visits import screening_tables, screens_of, whom
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
 _LAYERS_A_BLOCK = 4
@@ -37,7 +42,7 @@ class _Staged(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """Vaccination in stages, each replacing or adding to the one before, and changes.
+    """Vaccination in stages, each replacing or adding to the one before, screening and changes.
 
     Its arrays depend on nothing but itself, so neither do its results.
     """
@@ -48,17 +53,18 @@ class Scenario:
     own: Programme | None = None  # the one that it is named after
     costs: tuple[Cost, ...] = ()  # of anything but doses
     stops_in: float = math.inf  # the year from which it gives no dose
+    screens: tuple[Screen, ...] = ()
 
     @classmethod
     def of(cls, name: str, *programmes: Programme) -> "Scenario":
         stages = tuple(programme for programme in programmes if programme.deliveries)
         changes = tuple(change for programme in programmes for change in programme.changes)
         costs = tuple(cost for programme in programmes for cost in programme.costs)
-        return cls(name, stages, changes, programmes[-1], costs)
+        return cls(name, stages, changes, programmes[-1], costs, screens=screens_of(programmes))
 
     @property
     def does_nothing(self) -> bool:
-        return not self.stages and not self.changes
+        return not (self.stages or self.changes or self.screens)
 
     @property
     def vaccines(self) -> list[Vaccine]:
@@ -66,9 +72,19 @@ class Scenario:
 
     @property
     def unknowns(self) -> list[Unknown]:
-        """The efficacies, prices and costs that have priors."""
+        """The efficacies, chances of screening, prices and costs that have priors."""
         settings = [x for vaccine in self.vaccines for x in (*vaccine.efficacies, vaccine.price)]
-        return unknowns_among([*settings, *(cost.per_person for cost in self.costs)])
+        costs = (cost.per_person for cost in self.costs)
+        return unknowns_among([*settings, *self._uncertain_chances.values(), *costs])
+
+    @property
+    def _uncertain_chances(self) -> dict[str, Unknown]:
+        return {name: as_unknown(x, name) for screen in self.screens for name, x in screen.priors}
+
+    @property
+    def workload(self) -> list[str]:
+        """The names of its counts of tests and treatments."""
+        return workload_names([screen.pathway for screen in self.screens])
 
     @cached_property
     def _staged(self) -> list[_Staged]:
@@ -104,13 +120,14 @@ class Scenario:
     def last_change(self) -> float:
         """The last year in which anything begins, ends or changes."""
         years = [x.delivery.last_change for x in self._staged if x.replaced_by is None]
-        years += [change.year for change in self.changes]
+        years += [change.year for change in self.changes] + [x.last_change for x in self.screens]
         return max(years, default=0)
 
     @property
     def named(self) -> list[str]:
         """The study's parameters that its programmes name."""
-        return [name for stage in self.stages for name in stage.named]
+        coverages = [x for screen in self.screens for x in screen.shares if isinstance(x, str)]
+        return [name for stage in self.stages for name in stage.named] + coverages
 
     @property
     def status_labels(self) -> list[str]:
@@ -138,21 +155,36 @@ class Scenario:
             batches += [TypeBatch(place, tuple(members)) for members in alike.values()]
         return tuple(batches)
 
-    def timeline(self, declaration: Declaration, clock: Clock, is_at_rest: bool = True) -> Timeline:
+    def timeline(
+        self,
+        declaration: Declaration,
+        clock: Clock,
+        is_at_rest: bool = True,
+        stratum: Stratum | None = None,
+    ) -> Timeline:
         """Return its tables. Unless the infection begins at rest, every type is solved in them."""
         structure = declaration.structure
+        assert bool(stratum) == bool(structure.stratum)
         years = clock.programme_years
-        months, layers, offers = self._offers(structure, np.append(years, _FAR_FUTURE))
+        and_later = np.append(years, _FAR_FUTURE)
+        months, layers, offers = self._offers(structure, and_later)
+        screening = None
+        if self.screens:
+            first_share = 1 + sum(len(delivery.shares) for delivery in self.deliveries)
+            screening = screening_tables(self.screens, structure, and_later, first_share)
+        imposed = _imposed(stratum, structure, and_later) if stratum else None
         is_dosed = [any(sex in x.sexes for x in self.deliveries) for sex in SEXES]
 
         batches = self.batches(declaration.groups)
+        onsets = [x.year for x in self.changes] + [x.first_year for x in self.screens]
+        if stratum and stratum.changes:
+            assert clock.first_year <= stratum.first_year + 1, "it must begin at the equilibrium"
+            onsets.append(stratum.first_year + 1)
         # In age groups, the vaccinated have spent less time at risk, so even a type that nothing
         # protects against is not as common in them as in the rest.
-        touches_all = bool(self.changes) or not (is_at_rest and structure.has_cohorts)
+        touches_all = bool(onsets) or not (is_at_rest and structure.has_cohorts)
         is_touched = np.array([touches_all or self._protects_against(x) for x in batches])
-        first_year = min(
-            [x.first_dose for x in self.stages] + [x.year for x in self.changes], default=math.inf
-        )
+        first_year = min(onsets + [x.first_dose for x in self.stages], default=math.inf)
         has_begun = years >= (first_year if is_at_rest else 0)
 
         change_years = np.unique([change.year for change in self.changes])
@@ -173,6 +205,9 @@ class Scenario:
             layers=layers,
             offers=Offers(*(x[:-1] for x in offers)),
             lasting=Offers(*(x[-1].max(axis=0) for x in offers)),
+            screening=screening,
+            stratum=take(imposed, np.s_[:-1]),
+            lasting_stratum=take(imposed, -1),
         )
 
     def _protects_against(self, batch: TypeBatch) -> bool:
@@ -181,7 +216,7 @@ class Scenario:
     def _offers(self, structure: Structure, years: np.ndarray) -> tuple[np.ndarray, Layers, Offers]:
         """Return the months at which a year's parts begin, and the offers in each part."""
         months = np.unique([1, *(x.month for x in self.stages if not structure.has_cohorts)])
-        shape = len(years), len(months), len(SEXES), int(structure.age_edges[-1])
+        shape = len(years), len(months), structure.levels, len(SEXES), int(structure.age_edges[-1])
         vaccines = self.vaccines
         # For each stage, its layers of rounds and then its one of entries: shares, and vaccines.
         rounds: list[list[np.ndarray]] = [[] for _ in self.stages]
@@ -192,9 +227,8 @@ class Scenario:
             place = next(k for k, x in enumerate(self.stages) if x is stage)
             when, is_on = _when(staged, years, months, structure.has_cohorts)
             is_on &= years[:, None] < self.stops_in
-            sexes = np.flatnonzero(np.isin(SEXES, delivery.sexes))
             low, high = np.minimum(delivery.reached_ages(structure), shape[-1]).astype(int)
-            cells = np.s_[:, is_on, sexes[0] : sexes[-1] + 1, low:high]
+            cells = np.s_[:], is_on, *whom(delivery, structure), np.s_[low:high]
             if delivery.ages is None:
                 layer = entries[place]
                 for earlier in entries[:place]:  # it takes over from their entry at this age
@@ -204,7 +238,7 @@ class Scenario:
                     rounds[place].append(np.zeros_like(entries[place]))
                 layer = next(x for x in rounds[place] if not x[cells].any())
             vaccine = np.full(is_on.sum(), vaccines.index(stage.vaccine_of(delivery)))
-            layer[cells] = np.array([first_share + when[is_on], vaccine])[..., None, None]
+            layer[cells] = np.array([first_share + when[is_on], vaccine])[..., None, None, None]
             first_share += len(delivery.shares)
 
         tables = []
@@ -221,13 +255,13 @@ class Scenario:
         return (
             months,
             Layers(*map(np.array, zip(*kinds, strict=True))),
-            Offers(*np.stack(tables, 3)),
+            Offers(*np.stack(tables, 3).reshape(2, *shape[:2], len(tables), -1, shape[-1])),
         )
 
     def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:
         """Return every coverage and uptake. `numbers` are the parameters that they name."""
         shares: list[Number] = [0.0]
-        shares += [share for delivery in self.deliveries for share in delivery.shares]
+        shares += [share for x in (*self.deliveries, *self.screens) for share in x.shares]
         values = [numbers[share] if isinstance(share, str) else share for share in shares]
         return _side_by_side(values, _padded(len(shares), _SHARES_A_BLOCK), draws)
 
@@ -242,10 +276,13 @@ class Scenario:
         draws = values.shape[:-1]
         vaccines = self.vaccines
 
+        def drawn(prior: Prior) -> Numbers:
+            return prior.centre + np.zeros(draws) if unknowns is None else unknowns.of(prior)
+
         def against(batch: TypeBatch) -> list[Numbers]:
             def value(setting: Numbers) -> Numbers:
                 if isinstance(setting, Prior):
-                    return setting.centre if unknowns is None else unknowns.of(setting)
+                    return drawn(setting)
                 return numbers[batch.group][setting] if isinstance(setting, str) else setting
 
             efficacies = [(x, value(x.efficacy_against(batch.members[0]))) for x in vaccines]
@@ -256,7 +293,8 @@ class Scenario:
 
         by_batch = zip(*map(against, self.batches(parameter_map.declaration.groups)), strict=True)
         protection = Protection(*(namespace(*x).stack(x, axis=-2) for x in by_batch))
-        return Vaccination(protection, self.shares(numbers[0], draws))
+        chances = {name: drawn(prior) for name, prior in self._uncertain_chances.items()}
+        return Vaccination(protection, self.shares(numbers[0], draws), chances)
 
     def reached(self, structure: Structure, years: np.ndarray) -> Float[np.ndarray, "year sex age"]:
         """Return who may be vaccinated in each of some consecutive years, at the followed ages.
@@ -275,7 +313,17 @@ class Scenario:
         for year in range(1, len(years)):
             missed[year, :, 1:] = (missed[year - 1] * (1 - reached[year - 1]))[:, :-1]
         at_once = np.tensordot(1 - layers.lateness, by_layer, 1)
-        return (1 - missed * (1 - at_once))[..., int(structure.age_edges[0]) :]
+        by_level = (1 - missed * (1 - at_once))[..., int(structure.age_edges[0]) :]
+        return over_levels(by_level, structure.levels, axis=1) / structure.levels
+
+
+def _imposed(stratum: Stratum, structure: Structure, years: np.ndarray) -> Imposed:
+    """Return it in these years. Nobody is in it below the model's first age."""
+    padding = [(0, 0), (0, 0), (int(structure.age_edges[0]), 0)]
+    before, now = (
+        np.pad(stratum.shares_in(x, structure.followed), padding) for x in (years - 1, years)
+    )
+    return Imposed.after(before, now)
 
 
 def _when(

@@ -375,7 +375,7 @@ class Study:
         scenario = Scenario.of(self.programme.name, self.programme)
         means = np.array([prior.centre for _, prior in self.columns])
         sentence = coverage_in_words(
-            scenario, self.declaration, self.numbers(scenario.named, means)
+            scenario, self.declaration, self.numbers(scenario.named, means), self.people.stratum
         )
         shares = [share for delivery in scenario.deliveries for share in delivery.shares]
         if any(isinstance(share, str) and self.is_estimated(share) for share in shares):

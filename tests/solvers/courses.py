@@ -45,7 +45,7 @@ def many_courses(study, programmes, until, values, solver=USUAL):
     stages = [load_programme(x) if isinstance(x, dict) else x for x in programmes]
     scenario = Scenario.of("tested", *stages)
     clock = Clock.calendar(stages[0].first_year, until)
-    timeline = scenario.timeline(study.declaration, clock).padded()
+    timeline = scenario.timeline(study.declaration, clock, stratum=study.people.stratum).padded()
     vaccination = scenario.vaccination(study.parameter_map, values)
     views = tuple(map(View, study.reported_types))
     before, years = map(

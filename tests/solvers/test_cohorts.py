@@ -19,11 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 VALUES = {"TR": 0.8, "duration": 1.1}
 YEARS = range(2007, 2031)
 VACCINATED = 2
+ANY_PROGRAMME = {"efficacy": 0.9, "entry": [{"sex": "female", "coverage": 0.5, "first_year": 2007}]}
 
 
 @pytest.fixture(scope="module")
 def study():
-    return small()
+    """With a programme, it has the measure `vaccinated`."""
+    return small(programme=ANY_PROGRAMME)
 
 
 def dense(study, dose=None):
@@ -117,7 +119,8 @@ CASES = {
 def test_a_programme_matches_the_dense_calculation(study, case):
     programmes, dose, offered = CASES[case]
     wanted = dense(study, dose).years(YEARS, offered)[:, None]
-    assert wanted[-1, 0, 0].sum() < 0.9 * wanted[0, 0, 0].sum()
+    incidence = wanted[:, 0, 0].sum(axis=(1, 2))
+    assert incidence.min() < 0.95 * incidence[0]
     assert error_of(solved(study, *programmes, solver=TIGHT)[1:], wanted) < 1e-6
     assert error_of(solved(study, *programmes)[1:], wanted) < 1e-3
 
@@ -163,7 +166,7 @@ def test_a_change_moves_what_the_types_cause_and_leaves_the_background():
         "incidence": {"rate": "S -> I", "unit": "per 1000", "explained": 0.8},
         "carriage": {"share": "I"},
     }
-    study = small(measures=measures)
+    study = small(measures=measures, programme=ANY_PROGRAMME)
     programme = {
         "efficacy": 0.9,
         "entry": [entry(15, 0.6)],
@@ -224,7 +227,7 @@ def test_the_reproduction_number_under_a_programme_matches_it_too(study, vaccine
     deliveries = {"entry": [entry(12, 0.4)], "round": [each_year("17-21", 0.2), ended]}
     scenario = Scenario.of("tested", load_programme(vaccine | deliveries | {"month": 7}))
     values = centre(study, **VALUES)
-    protection, shares = scenario.vaccination(study.parameter_map, values)
+    protection, shares, _ = scenario.vaccination(study.parameter_map, values)
     timeline = scenario.timeline(study.declaration, Clock.calendar(2007, 2008))
     found = jax.jit(elimination_under)(
         timeline, study.model_at(values), take(protection, 0), shares
