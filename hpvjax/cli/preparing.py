@@ -41,6 +41,14 @@ def init(
         Path | None,
         Option(metavar="FILE", help="Your table; or a country's Global Burden of Disease export."),
     ] = None,
+    hiv: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|SERIES",
+            help="The country's HIV, in per cent: a table by year, sex and age; the World Bank's "
+            "download; or a series at 15-49, such as 1995=14,2005=14.5,2023=10.",
+        ),
+    ] = None,
     column: _Column = None,
     where: _Where = None,
     set_: _Set = None,
@@ -49,7 +57,8 @@ def init(
     """Write a commented study.toml and its data, ready to edit."""
     from hpvjax.storage import starting
     from hpvjax.study.files.countries import find_country
-    from hpvjax.study.files.country_study import ECONOMICS_FILE, PROGRAMMES
+    from hpvjax.study.files.country_study import ECONOMICS_FILE, programme_files
+    from hpvjax.study.files.hiv_study import ADVICE, RATES_YEAR
     from hpvjax.study.files.writing import DATA_FILE
 
     study = starting.init(
@@ -59,6 +68,7 @@ def init(
         data=data,
         incidence=incidence,
         mortality=mortality,
+        hiv=hiv,
         overwrite=overwrite,
         **_reading(column, where, set_, sheet),
     )
@@ -69,11 +79,14 @@ def init(
         print(f"Edit {study} {what}, then: {calibrate}")
         return
     name = find_country(country).name
-    flags = [f"--programme {for_shell(folder / file)}" for file in PROGRAMMES]
+    programmes = programme_files(with_hiv=hiv is not None)
+    dated = f"HIV changes by year, so cancer rates that had no year are dated {RATES_YEAR}."
+    flags = [f"--programme {for_shell(folder / file)}" for file in programmes]
     # A run keeps the economics that it began with, and later edits to the file should count.
     flags.append(f"--economics {for_shell(folder / ECONOMICS_FILE)}")
     print(
-        f"Wrote {study}, its tables, its economics and {len(PROGRAMMES)} programmes to compare.",
+        f"Wrote {study}, its tables, its economics and {len(programmes)} programmes to compare.",
+        ADVICE if hiv is None else dated,
         f"In {folder / ECONOMICS_FILE} and the programmes, give your own costs where they say "
         "REPLACE.",
         f"If people in {name} have been vaccinated already, say so under [programme] in {study}. "

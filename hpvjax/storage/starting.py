@@ -10,6 +10,7 @@ from hpvjax.storage.run_folder import study_files
 from hpvjax.storage.templates import write_template
 from hpvjax.study.files.countries import find_country
 from hpvjax.study.files.country_study import country_files
+from hpvjax.study.files.hiv_study import HivSource
 from hpvjax.study.files.loading import load_study, without_data
 from hpvjax.study.files.writing import STUDY_FILE
 from hpvjax.study.study import Study
@@ -26,6 +27,7 @@ def init(
     data: str | Path | None = None,
     incidence: float | None = None,
     mortality: float | None = None,
+    hiv: HivSource | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
     set: Mapping[str, Any] | None = None,
@@ -42,6 +44,9 @@ def init(
         data: A table's file. With `country`, it may be a Global Burden of Disease export.
         incidence: The country's Segi-standardised cancers per 100,000 women.
         mortality: Its deaths, likewise.
+        hiv: The per cent of its people who have HIV: a file by year, sex and age. Or one series
+            at 15-49, from which a stand-in is made: the World Bank's download, or such as
+            `{1995: 14, 2023: 10}`.
         columns: For `data`, the heading that holds each column of ours.
         where: For `data`, the value or values to keep under each heading.
         set: For `data`, one value for a whole column of ours.
@@ -64,15 +69,18 @@ def init(
     table = None if data is None else {"file": path_from(data), **reading}
     contents: Mapping[str, str | bytes]
     if country is None:
-        if incidence is not None or mortality is not None:
-            raise InputError("--incidence and --mortality are for a --country. Give that too.")
+        if any(x is not None for x in (incidence, mortality, hiv)):
+            raise InputError(
+                "--incidence, --mortality and --hiv are for a --country. Give that too."
+            )
         contents = study_files(_with_table(from_ or _USUAL_START, table), as_template=True)
     elif from_ is None:
-        contents = country_files(find_country(country), table, incidence, mortality)
+        contents = country_files(find_country(country), table, incidence, mortality, hiv)
     else:
         raise InputError("--from and --country both say what to start from. Give one of them.")
     folder = path_from(folder)
-    write_template(folder, contents, overwrite=overwrite, inputs=[data, from_])
+    inputs = [data, from_, None if isinstance(hiv, Mapping) else hiv]
+    write_template(folder, contents, overwrite=overwrite, inputs=inputs)
     return folder / STUDY_FILE
 
 

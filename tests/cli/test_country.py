@@ -59,14 +59,16 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
     assert list(study.data["age"][:2]) == ["segi-standardised"] * 2
     assert list(study.data["value"]) == [31, 22, 47.7, 22.6, 16.6, 13.1, 3.2, 1.7]
     assert "Stand-ins" in study.description and "Africa" in study.description
+    assert "leaves out HIV" in done.stdout and "data.worldbank.org" in done.stdout
+    assert study.people.stratum is None and "no HIV" in study.description
     assert {x.standard for x in study.measures[:2]} == {SEGI_STANDARD}
     assert "(Segi standard), with a threshold of 4 on that standard" in study.describe()
     assert study.economics.first_year == date.today().year + 1
     prices = [tomllib.loads(Path(x).read_text()).get("price") for x in vaccinate[4:-2:2]]
-    assert prices == [4.5, 4.5, 4.5, 13.5, None] and "'" not in done.stdout.splitlines()[-1]
+    assert prices == [4.5, 4.5, 4.5, 13.5, None, 4.5] and "'" not in done.stdout.splitlines()[-1]
     values = study.draw_from_prior(np.random.default_rng(0), 4)
     _, *scenarios = choose_scenarios(study, vaccinate[4:-2:2], Horizon(), values)
-    assert [x.own.first_year for x in scenarios] == [date.today().year + 1] * 5
+    assert [x.own.first_year for x in scenarios] == [date.today().year + 1] * 6
 
     path = Path(calibrate[-1])
     text = path.read_text("utf-8")
@@ -77,7 +79,7 @@ def test_two_numbers_give_a_study_its_stand_ins_and_programmes_from_next_year():
         len(
             choose_scenarios(hpvjax.load_study(path), vaccinate[4:-2:2], Horizon(), values).reported
         )
-        == 7
+        == 8
     )
 
 
@@ -121,6 +123,9 @@ def test_a_countrys_own_shares_and_prevalence_need_no_stand_ins():
         ("--country Kenya --incidence 20 --mortality 31", "swapped"),
         ("--country Kenya --incidence 20 --set sex=female", "how to read --data"),
         ("--incidence 3", "are for a --country"),
+        ("--hiv 1995=14", "are for a --country"),
+        ("--country Kenya --incidence 31 --hiv 1995=0.09", "looks like a proportion"),
+        ("--country Kenya --incidence 31 --hiv missing.csv", "no such file"),
     ],
 )
 def test_a_mistake_is_explained_and_writes_nothing(flags, message):
@@ -173,3 +178,62 @@ def test_the_one_group_that_a_countrys_shares_leave_open_gets_the_rest_as_in_ind
     (row,) = pd.read_csv("i/stand-ins.csv")[["type", "value", "lower", "upper"]].values.tolist()
     assert row == ["five", 19.8, 11.9, 31]
     assert row[1:] == india.query("type == 'five'")[["value", "lower", "upper"]].iloc[0].tolist()
+
+
+def test_a_series_of_hiv_gives_a_marked_table_dated_rows_ratios_and_two_more_programmes():
+    done = run("init", "z", "--country=Zambia", "--incidence=60", "--hiv", "1995=14,2023=10")
+    assert done.returncode == 0 and not done.stderr and "leaves out HIV" not in done.stdout
+    study = hpvjax.load_study("z")
+    stratum = study.people.stratum
+    assert stratum.stand_in and (stratum.first_year, stratum.last_year) == (1982, 2100)
+    assert "derived from the national series" in study.description
+    assert "no HIV" not in study.description
+    assert study.data["year"].iloc[0] == "2020"
+    ratio = study.data.iloc[-1]
+    assert [*ratio[["measure", "among", "unit", "value"]]] == ["cancer", "hiv", "ratio", 4.1]
+
+    # Each prior has the interval that was published.
+    values = study.draw_from_prior(np.random.default_rng(0), 20_000)
+    published = {
+        "hiv_catching": [2.04, 2.64, 3.42],
+        "hiv_clearing": [0.62, 0.72, 0.84],
+        "hiv_progression": [1.10, 1.32, 1.58],
+        "hiv_regression": [0.56, 0.67, 0.82],
+    }
+    for name, wanted in published.items():
+        draws = values[:, study.labels.index(name)]
+        np.testing.assert_allclose(np.quantile(draws, [0.025, 0.5, 0.975]), wanted, rtol=0.03)
+    changed = {flow.name for flow in study.history.flows if "hiv" in str(flow.rate)}
+    assert changed == {
+        "S -> I",
+        "I -> D",
+        "I -> P",
+        "I -> S",
+        "L -> P",
+        "L -> C",
+        "C -> L",
+        "C -> U",
+    }
+
+    programmes = shlex.split(done.stdout.splitlines()[-1])[4:-2:2]
+    *_, catch_up, tests = choose_scenarios(study, programmes, Horizon(), values[:4])
+    assert len(programmes) == 8
+    assert [x.among for x in catch_up.own.deliveries] == ["", "hiv"]
+    assert [(x.among, x.ages) for x in tests.own.screens] == [("hiv", tuple(range(25, 50, 3)))]
+
+
+def test_a_table_of_hiv_is_taken_as_it_is_and_only_cancer_rows_are_given_a_year():
+    shares = itertools.product([2000, 2020], ["male", "female"], ["15-29", "30-59"])
+    table = pd.DataFrame(shares, columns=["year", "sex", "age"]).assign(share=np.arange(2.0, 10))
+    table.to_csv("hiv.csv", index=False)
+    rows = "measure,sex,age,year,value,unit\ndeaths,female,30-59,2018,40,per 100000\n"
+    Path("own.csv").write_text(rows + "cancer,female,30-59,,70,per 100000\n")
+    study = hpvjax.load_study(hpvjax.init("k", country="Kenya", data="own.csv", hiv="hiv.csv"))
+    assert study.data["year"][:2].tolist() == ["2018", "2020"]
+    assert not study.people.stratum.stand_in
+    assert sorted(study.people.stratum.table["share"]) == table["share"].tolist()
+
+    Path("own.csv").write_text(rows + "prevalence,female,30-59,,20,%\n")
+    with pytest.raises(hpvjax.InputError, match="has no year"):
+        hpvjax.init("x", country="Kenya", data="own.csv", hiv="hiv.csv")
+    assert not Path("x").exists()

@@ -12,9 +12,17 @@ from hpvjax.errors import InputError
 from hpvjax.model.structure import STANDARDS
 from hpvjax.study.files.countries import Country, is_country
 from hpvjax.study.files.declarations import measures_as_settings
+from hpvjax.study.files.hiv_study import (
+    ADVICE,
+    HivSource,
+    history_with_hiv,
+    hiv_table,
+    with_cancer_dated,
+)
+from hpvjax.study.files.layers import BUILT_IN
 from hpvjax.study.files.loading import load_study
 from hpvjax.study.files.stand_ins import stand_ins
-from hpvjax.study.files.writing import STUDY_FILE, comment, line
+from hpvjax.study.files.writing import STUDY_FILE, comment, line, section
 from hpvjax.study.study import Study
 from hpvjax.tables.gbd import gbd_mappings
 from hpvjax.tables.mappings import mapping_for
@@ -22,75 +30,19 @@ from hpvjax.tables.words import STANDARDISED
 
 BASE = "cervical-cancer"
 ECONOMICS_FILE = "economics.toml"
-_RATES_FILE = "rates.csv"
+_START = BUILT_IN / "countries" / "start"  # the texts to begin from; YEAR in them is next year
+_PROGRAMMES = (
+    "girls", "girls-with-catch-up", "both-sexes", "nine-valent", "screening", "who-90-70-90",
+)  # fmt: skip
+_HIV_PROGRAMMES = ("hiv-catch-up", "hiv-screening")
 _STAND_INS_FILE = "stand-ins.csv"
+_HIV_FILE = "hiv.csv"
 _HIGHEST_RATE = 200  # per 100,000; no country's standardised rate is above 100
-# Of one dose. PRIME's prices go by group of countries and not by vaccine, so these are guesses.
-_BIVALENT = """vaccine = "bivalent"
-price = 4.5  # REPLACE. PRIME has 2.90, 4.50, 13.50 or 30.81 a dose, by group of countries"""
-_NONAVALENT = """vaccine = "nonavalent"
-price = 13.5  # REPLACE. Assumed: the next of PRIME's prices above the bivalent vaccine's"""
-_ECONOMICS = """\
-# Costs and health. REPLACE marks what is not your country's own. Any amount may be a prior.
-currency = "US$"
-# REPLACE these notes as you go, since reports show them.
-notes = '''Stand-ins, which are not this country's own figures: the price of a dose of each
-vaccine, its delivery, the cost of treating a cancer, and that of screening.'''
-first_year = {year} # Totals run from this year, and are discounted to it
-discount = 0.03   # A year, as in WHO's PRIME app of 2025
-# threshold =     # REPLACE: what one DALY is worth to you. PRIME takes half of GDP a head
-price = 4.5       # REPLACE. For a programme that gives none. Each in programmes/ has its own
-delivery = 5.26   # REPLACE. For each dose, from PRIME
 
-# Health lost is in DALYs, from the disability weights of the Global Burden of Disease study 2017.
-[outcomes.cancer]
-cost = 640         # REPLACE. PRIME's figure for India, in US$ of 2017
-health_lost = 0.3  # 0.288 for 4.8 months of treatment, and 0.049 for an assumed four years after
 
-[outcomes.deaths]
-fatal = true       # It also loses the years that were left
-health_lost = 0.4  # 0.451 for 9.2 months with metastases, and 0.540 for the last month
-"""
-_TO_EDIT = """
-# If nobody has been vaccinated, uncomment this line. Surveys dated after 2006 need it.
-# programme = "none"
-# If people have been, uncomment these lines instead, and say who and when.
-# [programme]
-# vaccine = "bivalent"
-# price = 4.5  # REPLACE
-# entry = [{ sex = "female", age = 10, coverage = 0.5, first_year = 2019 }]
-
-[model]
-ageing = "cohorts"  # By birthdays; or "groups", at a constant rate as in the paper
-
-[parameters]
-# Give what you know of the country. `hpvjax describe` lists every parameter.
-# debut = "normal(18, 1.2)"       # The median age at first sex
-# screening = 0                   # Precancers found and cured, a year; about 0.15 in the US
-"""
-# Each comes on top of any past vaccination, from the year YEAR.
-_GIRLS = 'entry = [{ sex = "female", age = 9, coverage = 0.9, first_year = YEAR }]'
-PROGRAMMES = {
-    "programmes/girls.toml": ["# 90% of girls, at age 9", _BIVALENT, _GIRLS],
-    "programmes/girls-with-catch-up.toml": [
-        "# The same, and once 90% of those aged 9-18",
-        _BIVALENT,
-        _GIRLS,
-        'campaign = [{ sex = "female", ages = "9-18", coverage = 0.9, year = YEAR }]',
-    ],
-    "programmes/both-sexes.toml": [
-        "# 90% of girls and of boys, at age 9",
-        _BIVALENT,
-        _GIRLS.replace("female", "both"),
-    ],
-    "programmes/nine-valent.toml": ["# 90% of girls, with nine types", _NONAVALENT, _GIRLS],
-    "programmes/screening.toml": [
-        "# Precancers are found and cured at 0.15 a year more, about the rate in the US",
-        'change = [{ year = YEAR, set = { screening = "screening + 0.15" } }]',
-        "# REPLACE: this yearly cost for each woman is an assumption, with no source",
-        'cost = [{ sex = "female", ages = "25-64", per_person = 2 }]',
-    ],
-}
+def programme_files(*, with_hiv: bool) -> list[str]:
+    """Return the paths of the programmes to compare, within the study's folder."""
+    return [f"programmes/{x}.toml" for x in _PROGRAMMES + (_HIV_PROGRAMMES if with_hiv else ())]
 
 
 def country_files(
@@ -98,14 +50,54 @@ def country_files(
     table: Mapping[str, Any] | None,
     incidence: float | None,
     mortality: float | None,
+    hiv: HivSource | None,
 ) -> dict[str, str | bytes]:
     """Return each file's content, by its path within the study's folder.
 
     `table` is the country's own file, with the keys that say how to read it.
     """
+    files, sources, to_read = _own_tables(country, table, incidence, mortality)
+    # Whether people were vaccinated is for the user to say, in the file that is being written.
+    load = partial(load_study, BASE, country=country.name, programme="none")
+    stratum: dict[str, Any] = {}
+    if hiv is None:
+        own = load(data=to_read)
+    else:
+        shares, is_stand_in = hiv_table(hiv, country)
+        files[_HIV_FILE] = _csv(shares)
+        stratum = {"name": "hiv", "label": "HIV", "shares": _HIV_FILE, "stand_in": is_stand_in}
+        # With one year of the table, rows need no years yet.
+        latest = shares[shares["year"] == shares["year"].max()]
+        own = load(data=to_read, stratum=stratum | {"shares": latest})
+        if own.data["year"].isna().any():
+            dated = with_cancer_dated(own)
+            files = {"data.csv": _csv(dated), _HIV_FILE: files[_HIV_FILE]}
+            sources, to_read = [{"file": "data.csv"}], [dated]
+        own = load(data=to_read, stratum=stratum | {"shares": shares})
+
+    borrowed, named = stand_ins(country, own)
+    if named:
+        files[_STAND_INS_FILE] = _csv(borrowed)
+        sources.append({"file": _STAND_INS_FILE})
+    if stratum.get("stand_in"):
+        named.append("HIV by sex and age, which is derived from the national series at 15-49")
+    year = str(date.today().year + 1)
+    for name in (ECONOMICS_FILE, *programme_files(with_hiv=bool(stratum))):
+        files[name] = _start(name).replace("YEAR", year)
+    study = _study(country, _description(country, named, with_hiv=bool(stratum)), sources)
+    return {STUDY_FILE: study + _hiv(stratum) + _measures(own)} | files
+
+
+def _own_tables(
+    country: Country,
+    table: Mapping[str, Any] | None,
+    incidence: float | None,
+    mortality: float | None,
+) -> tuple[dict[str, str | bytes], list[dict], list]:
+    """Return the files of the user's rows, as the study will name them, and as they are now."""
     files: dict[str, str | bytes] = {}
-    sources: list[dict] = []  # as the study file will name them
-    to_read: list = []  # the same, before anything is written
+    sources: list[dict] = []
+    to_read: list = []
     if table is not None:
         path = table["file"]
         to_read = _mappings(country, table)
@@ -114,29 +106,23 @@ def country_files(
         sources = [mapping | {"file": name} for mapping in to_read]
     if incidence is not None or mortality is not None:
         rates = _standardised_rows(incidence, mortality)
-        files[_RATES_FILE] = rates.to_csv(index=False, lineterminator="\n")
-        sources.append({"file": _RATES_FILE})
+        files["rates.csv"] = _csv(rates)
+        sources.append({"file": "rates.csv"})
         to_read.append(rates)
     if not sources:
         raise InputError(
             "--country needs the country's cancer rates: a table with --data FILE, or --incidence "
             "and --mortality, which GLOBOCAN gives as ASR (World)."
         )
+    return files, sources, to_read
 
-    # Whether people were vaccinated is for the user to say, in the file that is being written.
-    own = load_study(BASE, data=to_read, country=country.name, programme="none")
-    borrowed, named = stand_ins(country, own)
-    description = f"Cervical cancer in {country.name}."
-    if named:
-        files[_STAND_INS_FILE] = borrowed.to_csv(index=False, lineterminator="\n")
-        sources.append({"file": _STAND_INS_FILE})
-        description += f" Stand-ins, which are not this country's own data: {'; '.join(named)}."
-    description += f" {load_study(BASE).description}"
-    year = str(date.today().year + 1)
-    files[ECONOMICS_FILE] = _ECONOMICS.format(year=year)
-    for name, (title, *rest) in PROGRAMMES.items():
-        files[name] = "\n".join([title, "adds = true", *rest, ""]).replace("YEAR", year)
-    return {STUDY_FILE: _study(country, description, sources) + _measures(own)} | files
+
+def _csv(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, lineterminator="\n")
+
+
+def _start(name: str) -> str:
+    return (_START / name).read_text("utf-8")
 
 
 def _mappings(country: Country, table: Mapping[str, Any]) -> list[dict]:
@@ -168,6 +154,20 @@ def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.D
     return pd.DataFrame(rows, columns=["measure", "sex", "age", "value", "unit"])
 
 
+def _description(country: Country, borrowed: list[str], *, with_hiv: bool) -> str:
+    sentences = [f"Cervical cancer in {country.name}."]
+    if borrowed:
+        sentences.append(
+            f"Stand-ins, which are not this country's own data: {'; '.join(borrowed)}."
+        )
+    sentences.append(load_study(BASE).description)
+    if with_hiv:
+        sentences.append("HIV is imposed by a table, and its treatment changes no risk of cancer.")
+    else:
+        sentences.append("There is no HIV, so the model suits countries with much of it less well.")
+    return " ".join(sentences)
+
+
 def _study(country: Country, description: str, sources: list[dict]) -> str:
     tables = [source if len(source) > 1 else source["file"] for source in sources]
     lines = [
@@ -181,7 +181,16 @@ def _study(country: Country, description: str, sources: list[dict]) -> str:
         *(f"  {line('x', table).removeprefix('x = ')}," for table in tables),
         "]",
     ]
-    return "\n".join(lines) + "\n" + _TO_EDIT
+    return "\n".join(lines) + "\n" + _start("to-edit.toml")
+
+
+def _hiv(stratum: Mapping[str, Any]) -> str:
+    """Return the end of [parameters] and the sections that HIV adds, or else how to add it."""
+    if not stratum:
+        return "\n".join(["", *comment(ADVICE), ""])
+    history = history_with_hiv(load_study(BASE).history)
+    lines = [*section("stratum", stratum), *section("history", history), ""]
+    return _start("hiv.toml") + "\n".join(lines)
 
 
 def _measures(study: Study) -> str:

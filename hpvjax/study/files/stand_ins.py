@@ -11,6 +11,7 @@ from hpvjax.tables.words import OF_ALL_TYPES
 
 _COLUMNS = ["measure", "type", "sex", "age", "value", "lower", "upper", "unit"]
 _LOG_ODDS_EITHER_WAY = 0.6  # a region's share, as a guess at one country's
+_SURVEYS_YEAR, _RATIO_YEAR = 2005, 2015  # roughly, where rows need a year
 _SWEEPS = 50
 _LEAST_SHARE = 0.5  # per cent, so that a user's rounded shares leave every group some cancers
 
@@ -33,7 +34,17 @@ def stand_ins(country: Country, study: Study) -> tuple[pd.DataFrame, list[str]]:
         # (Zhao et al. 2012, doi:10.1002/ijc.27571).
         rows.append(("precancer", ALL_TYPES, "female", "30-49", 1.7, 0.7, 2.7, "%"))
         named.append("precancer in four surveys of unscreened women in India and China")
-    return pd.DataFrame(rows, columns=_COLUMNS).round(1), named
+    table = pd.DataFrame(rows, columns=_COLUMNS).round(1)
+    if study.people.stratum is None:
+        return table, named
+    # Those surveys are of women of whom few had HIV, or had been vaccinated.
+    among = np.where(table["measure"] == "cancer", "", "not hiv")
+    table = table.assign(among=among, year=_SURVEYS_YEAR)
+    if not ((study.data["measure"] == "cancer") & (study.data["among"] == "hiv")).any():
+        ratio = ("cancer", ALL_TYPES, "female", "25-64", 4.1, 2.3, 6.6, "ratio", "hiv", _RATIO_YEAR)
+        table.loc[len(table)] = ratio
+        named.append("the ratio of cancer in women with HIV to that in others (Liu et al. 2018)")
+    return table, named
 
 
 def _missing_shares(study: Study, regional: pd.Series) -> dict[str, float]:
