@@ -40,6 +40,15 @@ _in_memory: dict[str, Future[Compiled]] = {}  # the most recently used is last
 _in_memory_lock = threading.Lock()
 _compilations = threading.Semaphore(2)  # each may take half a gigabyte
 _large_compilation = threading.Lock()  # this may take a whole one
+_latest = threading.local()  # what is known of each thread's latest compilation
+
+
+def _note_event(event: str, **_: object) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _latest.is_from_jax_cache = True
+
+
+jax.monitoring.register_event_listener(_note_event)
 
 
 def program_for(
@@ -134,8 +143,14 @@ def release_freed_memory() -> None:
 
 
 def _compile_and_store(key: str, lowered: Lowered, options: Options) -> Compiled:
+    _latest.is_from_jax_cache = False
     compiled = _compile_in_turn(lowered, options)
-    if cache.folder() is None or _EXTERNAL_CALL.search(lowered.as_text()):
+    # A program that JAX's own cache supplied would be serialised without its machine code.
+    if (
+        cache.folder() is None
+        or _latest.is_from_jax_cache
+        or _EXTERNAL_CALL.search(lowered.as_text())
+    ):
         return compiled
     try:
         content = pickle.dumps(serialize(compiled))
