@@ -14,7 +14,7 @@ import typer
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hpvjax.report.page import Page
+    from hpvjax.report.page import Block, Page
     from hpvjax.storage.folders import Folder
     from hpvjax.study.study import Study
 
@@ -80,6 +80,19 @@ def in_blocks(table: "pd.DataFrame") -> str:
     return "\n\n".join("\n".join(map(str.rstrip, laid_out(columns))) for columns in blocks)
 
 
+def _as_text(blocks: "Iterable[Block]") -> Iterator[str]:
+    """Give the paragraphs, lists and tables of text among a page's blocks."""
+    import pandas as pd
+
+    for block in blocks:
+        if isinstance(block, str):
+            yield block
+        elif isinstance(block, list):
+            yield from (f"- {item}" for item in block)
+        elif isinstance(block, pd.DataFrame):
+            yield f"{in_blocks(block)}\n"
+
+
 def finish(
     folder: "Folder",
     page: "Page",
@@ -87,12 +100,14 @@ def finish(
     converged: bool,
     notes: Iterable[str] = (),
 ) -> NoReturn:
-    """Write the results and their report, print its verdict and the table, and exit."""
+    """Write the results and their report, print its verdict, any brief and the table, and exit."""
     from hpvjax.report.page import format_cell
 
     page.write(folder)
     folder.commit()
     print(*page.verdict, *notes, sep="\n")
+    for heading, blocks in itertools.islice(page.sections.items(), page.brief):
+        print("", *([f"{heading}:"] if heading else []), *_as_text(blocks), sep="\n")
     if isinstance(table, str):
         print("", table, sep="\n")
     elif table is not None:

@@ -206,7 +206,7 @@ def vaccinate(
         }
         folder.add(contents, record | source)
         converged = result.fit is None or result.fit.converged
-        finish(folder, forecast_page(result), in_blocks(contents["summary.csv"]), converged)
+        finish(folder, forecast_page(result), None, converged)
 
 
 @distributable

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hpvjax.forecast.phrases import capitalised
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.study.scenario import Scenario
@@ -10,6 +11,7 @@ from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import Vaccine
+from hpvjax.study.wording import parameters_in_words
 
 FELL_SHORT = (
     "No data here are from after vaccination. Forecasts from such data have fallen short of what "
@@ -18,26 +20,35 @@ FELL_SHORT = (
 # A posterior that keeps this much of its prior's interquartile range has learnt next to nothing.
 _UNNARROWED = 0.85
 _FEWEST_DRAWS = 100  # to tell that
+_IN_A_BRIEF = 3  # assumptions
 _QUARTILES = np.array([0.25, 0.75])
 
 
 def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str]:
-    """The lines that go beside every forecast. `values` are the posterior's draws."""
-    assumptions = [*_of_vaccines(study, scenarios, is_fitted=True), *_of_people(study)]
-    fixed = _fixed_names(study)
-    if fixed:
-        assumptions.append(f"the fixed values of {', '.join(fixed)} are right")
-    unnarrowed = _unnarrowed_names(study, values)
-    if unnarrowed:
-        assumptions.append(
-            f"the priors of {', '.join(unnarrowed)}, which the data barely narrowed, are right"
+    """Return the lines that go beside every forecast. `values` are the posterior's draws."""
+    assumed = "; ".join(_assumed(study, list(scenarios), is_fitted=True))
+    lines = [f"This rests on assumptions that the data did not test: {assumed}."]
+    if fixed := _fixed_names(study):
+        lines.append(f"These fixed values must be right: {parameters_in_words(study, fixed)}.")
+    if unnarrowed := _unnarrowed_names(study, values):
+        lines.append(
+            "The data barely narrowed these priors, so they must be right: "
+            f"{parameters_in_words(study, unnarrowed)}."
         )
-    lines = [f"This rests on assumptions that the data did not test: {'; '.join(assumptions)}."]
     return lines if _has_data_after_vaccination(study) else [*lines, FELL_SHORT]
 
 
+def weightiest(study: Study, scenario: Scenario, *, is_fitted: bool) -> list[str]:
+    """Return the three assumptions that bear most directly on what a scenario averts."""
+    clauses = _assumed(study, [scenario], is_fitted=is_fitted)[:_IN_A_BRIEF]
+    lines = [f"{capitalised(clause)}." for clause in clauses]
+    if is_fitted and scenario.vaccines and not _has_data_after_vaccination(study):
+        lines[0] += f" {FELL_SHORT}"
+    return lines
+
+
 def not_fitted(draws: int) -> str:
-    """The line that opens a forecast from a study's priors."""
+    """Return the line that opens a forecast from a study's priors."""
     if draws == 1:
         return "No data were fitted. This is one run of the model, so it shows no uncertainty."
     return (
@@ -47,18 +58,16 @@ def not_fitted(draws: int) -> str:
 
 
 def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
-    """The line that closes it."""
+    """Return the line that closes a forecast from a study's priors."""
     stated = "values and priors" if study.priors else "values"
-    assumptions = [
-        f"the study's {stated} are right",
-        *_of_vaccines(study, scenarios, is_fitted=False),
-        *_of_people(study),
-    ]
-    return f"This rests on assumptions that no data tested: {'; '.join(assumptions)}."
+    assumed = "; ".join(_assumed(study, list(scenarios), is_fitted=False))
+    return (
+        f"This rests on assumptions that no data tested: the study's {stated} are right; {assumed}."
+    )
 
 
 def rebounds(carriers: Float[np.ndarray, "year batch draw"]) -> Bool[np.ndarray, " draw"]:
-    """Whether the infection returns after less than one person was left with it."""
+    """Return whether the infection returns after less than one person was left with it."""
     had_gone = np.logical_or.accumulate(carriers < 1, axis=0)
     return np.asarray((had_gone & (carriers >= 1)).any(axis=(0, 1)))
 
@@ -80,18 +89,30 @@ def _has_data_after_vaccination(study: Study) -> bool:
     return bool((periods_of(of_infection["year"])[:, 1] >= study.programme.first_dose).any())
 
 
-def _of_vaccines(study: Study, scenarios: Scenarios, *, is_fitted: bool) -> list[str]:
-    vaccines = dict.fromkeys(vaccine for scenario in scenarios for vaccine in scenario.vaccines)
-    if not vaccines:
-        return []
-    assumptions = ["the programmes reach the shares that they state"]
+def _assumed(study: Study, scenarios: list[Scenario], *, is_fitted: bool) -> list[str]:
+    """Return clauses in order of how directly each scales what is averted.
+
+    That order is a judgement: what is given and to whom, then the herd effect, then the rest.
+    """
+    vaccines = [vaccine for scenario in scenarios for vaccine in scenario.vaccines]
+    clauses = [_of_vaccines(study, vaccines, is_fitted)] if vaccines else []
+    if any(change for scenario in scenarios if scenario.own for change in scenario.own.changes):
+        clauses.append("each change in care or behaviour has the effect that is stated")
+    if vaccines:
+        clauses.append("the programmes reach the shares that they state, in every year")
+    return clauses + _of_people(study)
+
+
+def _of_vaccines(study: Study, vaccines: list[Vaccine], is_fitted: bool) -> str:
+    clauses = []
     if not is_fitted or not all(_is_estimated(study, vaccine) for vaccine in vaccines):
-        assumptions.append("the vaccine has the stated efficacy")
-    if any(vaccine.duration is None for vaccine in vaccines):
-        assumptions.append("protection lasts for life")
-    if any(vaccine.duration is not None for vaccine in vaccines):
-        assumptions.append("protection that wanes does so at a constant rate")
-    return assumptions
+        clauses.append("the vaccine has the stated efficacy")
+    wanes = [vaccine.duration is not None for vaccine in vaccines]
+    if not all(wanes):
+        clauses.append("protection lasts for life" + " unless stated" * any(wanes))
+    if any(wanes):
+        clauses.append("once protection begins to wane, it does so at a constant rate")
+    return ", and ".join(clauses)
 
 
 def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
@@ -100,24 +121,26 @@ def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
 
 
 def _of_people(study: Study) -> list[str]:
-    assumptions = ["partners are of the other sex, and behaviour changes only as stated"]
+    clauses = []
+    if study.structure.activities > 1 and not study.is_estimated("activity_rates"):
+        clauses.append(
+            "people differ in their numbers of partners as much as is assumed, and for life, which "
+            "decides how far the unvaccinated are protected too"
+        )
+    clauses.append("behaviour and care change only as stated, to the end of the forecast")
+    clauses.append("partners are of the other sex")
     if study.people.demography:
-        assumptions.append(
+        clauses.append(
             "the population grows as its demography says, while people mix as in "
             f"{study.people.population_year}"
         )
     if study.types:
-        assumptions.append("types neither help nor hinder each other")
-    if study.structure.activities > 1 and not study.is_estimated("activity_rates"):
-        assumptions.append(
-            "people differ in their numbers of partners as much as activity_rates says, and for "
-            "life, which decides the herd effect"
-        )
-    return assumptions
+        clauses.append("types neither help nor hinder each other")
+    return clauses
 
 
 def _fixed_names(study: Study) -> list[str]:
-    """Of the model's parameters, without those that do nothing or have a sentence of their own."""
+    """Return the fixed parameters, but for any that does nothing or has a sentence of its own."""
     skipped = {"activity_rates", "initial_infected", *study.noise_names}
     return [
         name

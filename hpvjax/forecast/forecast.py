@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 import xarray as xr
@@ -11,7 +12,7 @@ from hpvjax.economics.appraisal import Appraisal, appraisal_of
 from hpvjax.economics.ledger import Ledger
 from hpvjax.economics.pricing import Pricing
 from hpvjax.errors import InputError, warn
-from hpvjax.forecast import caveats, tables
+from hpvjax.forecast import caveats, tables, words
 from hpvjax.forecast.ages import ALL_AGES
 from hpvjax.forecast.basis import (
     check_enough_solved,
@@ -23,11 +24,10 @@ from hpvjax.forecast.basis import (
 )
 from hpvjax.forecast.draws import budget_quantities, labelled_draws, with_costs, with_unknowns
 from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW
-from hpvjax.forecast.overview import overview_table
+from hpvjax.forecast.overview import Overview
 from hpvjax.forecast.predictions import against_observed
 from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.forecast.summaries import Summary, summarise
-from hpvjax.forecast.words import by_group_in_words, in_words
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.passage import USUAL_RTOL
 from hpvjax.runtime.devices import computing
@@ -91,9 +91,10 @@ class Forecast:
         """How many draws of the model it rests on. Where only costs are unknown, that is one."""
         return len(self._inputs.values)
 
-    @property
-    def _solved(self) -> xr.Dataset:
-        return self.draws.isel(draw=slice(self.solved_draws))
+    @cached_property
+    def _overview(self) -> Overview:
+        solved = self.draws.isel(draw=slice(self.solved_draws))
+        return Overview(self.study, self.scenarios, solved, self.appraisal)
 
     @property
     def unknowns(self) -> pd.DataFrame:
@@ -129,7 +130,7 @@ class Forecast:
 
     def overview(self) -> pd.DataFrame:
         """The main results as text, with a column for each programme, as in `summary.csv`."""
-        return overview_table(self.study, self.scenarios, self._solved, self.appraisal)
+        return self._overview.summary()
 
     def doubts(self) -> list[str]:
         """The warnings about its fit and its solves."""
@@ -141,18 +142,17 @@ class Forecast:
             )
         return lines
 
-    def verdict(self, *, by_group: bool = True) -> list[str]:
-        """The results in plain words, a line each. `by_group` adds what each does to each type."""
-        study = self.study
-        values = self.fit.values() if self.fit else self._inputs.values
+    def _findings(self) -> list[str]:
+        """Return the lines with which its brief opens."""
         opening = [] if self.fit else [caveats.not_fitted(self.solved_draws + self.failed_draws)]
-        results = in_words(study, self.scenarios, values, self._solved)
-        if by_group:
-            results += self.by_group_in_words()
+        return [*opening, *self.doubts(), *words.findings(self._overview), *self.notes]
+
+    def verdict(self) -> list[str]:
+        """Return the results in plain words, and then what they rest on, a line each."""
+        basis = [*self.scenarios.notes, *self.scenarios.shared_in_words(self.study)]
         if self.appraisal:
-            results = [*self.appraisal.findings(), *results, self.appraisal.basis()]
-        results += self.scenarios.shared_in_words(study)
-        return [*opening, *self.doubts(), *results, *self.notes, *self.assumptions()]
+            basis = [*self.appraisal.findings()[1:], self.appraisal.basis(), *basis]
+        return [*self._findings(), *basis, *self.assumptions()]
 
     def assumptions(self) -> list[str]:
         """What it rests on that no data tested."""
@@ -160,16 +160,13 @@ class Forecast:
             return caveats.untested(self.study, self.scenarios, self.fit.values())
         return [caveats.assumed_without_fit(self.study, self.scenarios)]
 
-    def by_group_in_words(self) -> list[str]:
-        """What each programme does to each group of types."""
-        return by_group_in_words(self.study, self.scenarios, self._solved)
-
     def __repr__(self) -> str:
         return "\n".join([f"Forecast from {self.study.name!r}", *self.verdict()])
 
     def _repr_html_(self) -> str:
-        words = as_paragraphs("\n".join(self.verdict(by_group=False)))
-        return self.overview().to_html(index=False) + words
+        table = self._overview.table().to_html(index=False)
+        lines = [words.basis_in_words(self._overview), *self._findings()]
+        return table + as_paragraphs("\n".join(lines))
 
 
 def vaccinate(

@@ -1,97 +1,254 @@
-"""A forecast's one small table: the main results as text, with a column for each programme."""
+"""A forecast's main results as small tables of text, and the programme that it leads with."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpvjax.economics.appraisal import Appraisal
+from hpvjax.economics.appraisal import Appraisal, called
 from hpvjax.economics.frontier import ON_FRONTIER
-from hpvjax.forecast.outcomes import (
-    YEAR_BELOW,
-    averted_name,
-    held_against_threshold,
+from hpvjax.forecast.outcomes import YEAR_BELOW, averted_name
+from hpvjax.forecast.phrases import (
+    NOTHING,
+    capitalised,
+    count,
+    figure,
+    measure_in_words,
 )
-from hpvjax.forecast.tables import rows_where
-from hpvjax.forecast.words import capitalised, threshold_in_words, unit_in_words
-from hpvjax.inference.bands import band_of
 from hpvjax.model.clock import Clock
+from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.study import numbers
-from hpvjax.study.scenarios import Scenarios
+from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import CURRENT, NONE, Scenarios, this_year
 from hpvjax.study.study import Study
 
-_NOTHING = "–"
+_BUDGET_YEARS = 5
+
+Columns = dict[str, list[str]]  # each heading, and its text for each programme
 
 
-def headline_rows(study: Study, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the headline's course by programme and type, in the people whom any goal is for."""
-    people = held_against_threshold(study.headline)
-    return rows_where(table, age=people["age"], sex=people["sex"], measure=study.headline.name)
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """Reads a forecast's draws. With economics, it counts cases as they count costs."""
 
+    study: Study
+    scenarios: Scenarios
+    draws: xr.Dataset
+    appraisal: Appraisal | None
 
-def overview_table(
-    study: Study, scenarios: Scenarios, draws: xr.Dataset, appraisal: Appraisal | None
-) -> pd.DataFrame:
-    headline = study.headline
-    clock = scenarios.clock
-    names = [scenario.name for scenario in scenarios]
-    draws = draws.sel(programme=names, type=ALL_TYPES).transpose("programme", ...)
-    has_intervals = draws.sizes["draw"] > 1
+    @cached_property
+    def overall(self) -> xr.Dataset:
+        """The draws of all types together, with the programme as their first axis."""
+        return self.draws.sel(type=ALL_TYPES).transpose("programme", ..., "draw")
 
-    def text(mean: float, low: float, high: float) -> str:
-        if np.isnan(mean):
-            return _NOTHING
-        is_uncertain = has_intervals and low < high
-        return numbers.estimate(mean, low, high) if is_uncertain else numbers.amount(mean)
+    @property
+    def has_intervals(self) -> bool:
+        return self.draws.sizes["draw"] > 1
 
-    def texts(by_programme: xr.DataArray) -> list[str]:
-        return [text(*band) for band in zip(*band_of(by_programme.data), strict=True)]
+    @property
+    def choices(self) -> tuple[Scenario, ...]:
+        """Those that the brief compares. The first is what the others are measured from."""
+        if self.appraisal:
+            return self.scenarios.choices
+        return self.scenarios.baseline, *(x for x in self.scenarios if x.name != NONE)
 
-    def of(quantity: str) -> list[str]:
-        return texts(draws[quantity])
+    @property
+    def names(self) -> list[str]:
+        return [scenario.name for scenario in self.choices]
 
-    measure = f"{capitalised(threshold_in_words(headline))} ({unit_in_words(headline)})"
-    rows = {
-        f"{measure} at the start": of("headline_at_start"),
-        f"In {clock.in_words(clock.end)}": texts(draws["headline"].isel(year=-1)),
-    }
-    if headline.threshold:
-        years = [_year_below(x, clock) for x in draws[YEAR_BELOW].data]
-        rows[f"Below {headline.threshold:g} from"] = years
-    rows[f"{capitalised(headline.counted_as)} averted {clock.span_in_words}"] = of("cases_averted")
-    for other in study.counted_measures[1:]:
-        rows[f"{other.title} averted"] = of(averted_name(other))
-    rows["People vaccinated"] = texts(draws["vaccinated"].sum("year", dtype=float))
-    one = headline.counted_as.removesuffix("s")
-    rows[f"People vaccinated for each {one} averted"] = of("vaccinated_per_case_averted")
-    if study.declaration.r0_decides and has_intervals:
-        chances = draws["probability_of_elimination"].data.mean(axis=-1)
-        subject = "every type" if study.types else "the infection"
-        rows[f"Chance that {subject} is eliminated some day"] = list(map(numbers.chance, chances))
-    if clock.is_calendar:
-        rows["Begins in"] = [str(x.own.first_year) if x.own else _NOTHING for x in scenarios]
-    if appraisal:
-        year = clock.in_words(appraisal.economics.first_year or 0)
-        rows[f"Cost of further health ({appraisal.per_health})"] = _ratios(appraisal, names)
-        rows["Discounted to"] = [year] * len(names)
-    return pd.DataFrame([[label, *row] for label, row in rows.items()], columns=["result", *names])
+    @property
+    def counted_years(self) -> Clock:
+        """The years over which cases and costs are added up. Before them, no choices differ."""
+        clock = self.scenarios.clock
+        first = (self.appraisal.economics.first_year or 0) if self.appraisal else 0
+        if not clock.is_calendar or first < clock.first_year:
+            return clock
+        return Clock.calendar(first, clock.end)
 
+    @cached_property
+    def budget_years(self) -> list[int]:
+        """Five years from when the first new programme begins, or else from now."""
+        years = self.counted_years.programme_years
+        firsts = [x.own.first_year for x in self.scenarios if x.own and x.name != CURRENT]
+        first = np.clip(min(firsts, default=this_year()), years[0], years[-1])
+        return years[years >= first][:_BUDGET_YEARS].tolist()
 
-def _year_below(years: np.ndarray, clock: Clock) -> str:
-    def text(year: float) -> str:
-        if year <= clock.start:
-            return "always"
-        return f"{year:g}" if np.isfinite(year) else f"after {clock.end}"
+    @cached_property
+    def chosen(self) -> str:
+        """The best at the threshold, or where none can be called that, the one that averts most."""
+        appraisal = self.appraisal
+        if appraisal and appraisal.economics.threshold is not None and not appraisal.missing:
+            table = appraisal.frontier
+            benefit = appraisal.economics.threshold * table["health_gained"] - table["cost"]
+            return self.names[benefit.argmax()]
+        return self.names[self.averted(self.study.headline).mean(axis=1).argmax()]
 
-    low, median, high = np.quantile(years, [0.025, 0.5, 0.975], method="inverted_cdf")
-    return text(median) if low == high else f"{text(median)} ({text(low)} to {text(high)})"
+    @property
+    def chosen_scenario(self) -> Scenario:
+        return self.choices[self.names.index(self.chosen)]
 
+    def of(self, quantity: str, names: list[str] | None = None) -> np.ndarray:
+        """Return its draws [programme, ..., draw], by default for each of the choices."""
+        return self.overall[quantity].sel(programme=names or self.names).data
 
-def _ratios(appraisal: Appraisal, names: list[str]) -> list[str]:
-    texts = {}
-    for row in appraisal.frontier.itertuples():
-        if row.status != ON_FRONTIER:
-            texts[row.programme] = row.status
+    def averted(self, measure: Measure) -> np.ndarray:
+        """Return the draws [choice, draw] of the cases averted, against the first choice."""
+        averted = self.of(_averted_name(self.study, measure))
+        return averted - averted[0]
+
+    def years_below(self, names: list[str] | None = None) -> list[str]:
+        """Return the year from which each keeps the headline below its threshold."""
+        clock = self.scenarios.clock
+
+        def text(year: float) -> str:
+            if year <= clock.start:
+                return "always"
+            return f"{year:g}" if np.isfinite(year) else f"after {clock.end}"
+
+        years = self.of(YEAR_BELOW, names)
+        bands = np.quantile(years, [0.025, 0.5, 0.975], axis=1, method="inverted_cdf").T
+        return [
+            median if low == high else f"{median} ({low} to {high})"
+            for low, median, high in (map(text, band) for band in bands)
+        ]
+
+    def table(self) -> pd.DataFrame:
+        """Return the brief's table, with a row for each choice."""
+        headline = self.study.headline
+        columns: Columns = {"Programme": self.names}
+        for measure in self.study.counted_measures:
+            what = headline.counted_as if measure is headline else measure.title
+            _, *averted = self.averted(measure)
+            columns[f"{capitalised(what)} averted"] = [NOTHING, *map(count, averted)]
+        if headline.threshold:
+            columns[f"Below {headline.threshold:g} from"] = self.years_below()
+        columns |= self._budget()
+        if self.appraisal:
+            columns[f"ICER ({self.appraisal.per_health})"] = self._ratios(self.names)
+        return pd.DataFrame(columns)
+
+    def _budget(self) -> Columns:
+        """Return the doses of the first years, and with economics what they and screening cost."""
+        years = self.budget_years
+        period = f"{years[0]}-{years[-1]}" if len(years) > 1 else str(years[0])
+        period = period if self.scenarios.clock.is_calendar else f"years {period}"
+        is_counted = np.isin(self.scenarios.clock.programme_years, years)
+        if not self.appraisal:
+            return {f"Doses, {period}": _counts(self.of("doses")[:, is_counted].sum(axis=1))}
+        texts = []
+        for name in self.names:
+            own = self.appraisal.budgets[name]
+            spent = (own["cost_of_doses"] + own["cost_of_screening"])[:, is_counted].sum(axis=1)
+            texts.append("not known" if np.isnan(own["cost"]).any() else figure(spent))
+        return {f"Budget, {period} ({self.appraisal.economics.currency})": texts}
+
+    def _ratios(self, names: list[str]) -> list[str]:
+        assert self.appraisal is not None
+        frontier = self.appraisal.frontier.set_index("programme")
+        texts = frontier["icer"].map(numbers.amount).where(frontier["icer"].notna(), "cheapest")
+        texts = texts.where(frontier["status"] == ON_FRONTIER, frontier["status"])
+        return [texts.get(name, NOTHING) for name in names]
+
+    def _at_the_end(self, names: list[str]) -> list[str]:
+        return list(map(figure, self.of("headline", names)[:, -1]))
+
+    def _effort(self, names: list[str]) -> Columns:
+        one = self.study.headline.counted_as.removesuffix("s")
+        per_case = self.of("vaccinated_per_case_averted", names)
+        return {
+            "People vaccinated": _counts(self.of("vaccinated", names).sum(axis=1, dtype=float)),
+            f"People vaccinated for each {one} averted": list(map(figure, per_case)),
+        }
+
+    def effort(self) -> pd.DataFrame:
+        """Return what each programme takes over the whole horizon, and where it ends."""
+        names = [scenario.name for scenario in self.scenarios]
+        clock = self.scenarios.clock
+        heading = f"{measure_in_words(self.study.headline)} in {clock.in_words(clock.end)}"
+        columns = {"Programme": names, heading: self._at_the_end(names)}
+        return pd.DataFrame(columns | self._effort(names))
+
+    def summary(self) -> pd.DataFrame:
+        """Return `summary.csv`, which has a column for each programme and covers all the years."""
+        study = self.study
+        headline = study.headline
+        clock = self.scenarios.clock
+        names = [scenario.name for scenario in self.scenarios]
+        at_start = map(figure, self.of("headline_at_start", names))
+        rows = {
+            f"{measure_in_words(headline)} at the start": list(at_start),
+            f"In {clock.in_words(clock.end)}": self._at_the_end(names),
+        }
+        if headline.threshold:
+            rows[f"Below {headline.threshold:g} from"] = self.years_below(names)
+        for measure in study.counted_measures:
+            label = f"{measure.title} averted"
+            if measure is headline:
+                label = f"{capitalised(headline.counted_as)} averted {clock.span_in_words}"
+            rows[label] = _counts(self.of(_averted_name(study, measure), names))
+        rows |= self._effort(names)
+        if study.declaration.r0_decides and self.has_intervals:
+            chances = map(numbers.chance, self.of("probability_of_elimination", names).mean(axis=1))
+            subject = "every type" if study.types else "the infection"
+            rows[f"Chance that {subject} is eliminated some day"] = list(chances)
+        if clock.is_calendar:
+            rows["Begins in"] = [
+                str(x.own.first_year) if x.own else NOTHING for x in self.scenarios
+            ]
+        if self.appraisal:
+            rows[f"Cost of further health ({self.appraisal.per_health})"] = self._ratios(names)
+            year = clock.in_words(self.appraisal.economics.first_year or 0)
+            rows["Discounted to"] = [year] * len(names)
+        table = [[label, *row] for label, row in rows.items()]
+        return pd.DataFrame(table, columns=["result", *names])
+
+    def differences(self) -> pd.DataFrame:
+        """Return how many more cases the chosen programme averts than each other one."""
+        headline = self.study.headline
+        averted = dict(zip(self.names, self.averted(headline), strict=True))
+        chosen = averted.pop(self.chosen)
+        gaps = {name: chosen - own for name, own in averted.items() if name != self.names[0]}
+        heading = f"More {headline.counted_as} averted by {called(self.chosen)}"
+        columns = {"Against": list(gaps), heading: list(map(count, gaps.values()))}
+        if self.has_intervals:
+            chances = [numbers.chance((gap > 0).mean()) for gap in gaps.values()]
+            columns["Chance that it averts more"] = chances
+        return pd.DataFrame(columns)
+
+    def long_run(self) -> pd.DataFrame:
+        """Return what becomes of each programme and set of types, and whether it is eliminated."""
+        study = self.study
+        names = [scenario.name for scenario in self.scenarios if scenario.own]
+        draws = self.draws.sel(programme=names).transpose("programme", "type", ..., "draw")
+        types = [study.title_of(name) for name in draws["type"].data]
+
+        def rows(quantity: str) -> np.ndarray:
+            return draws[quantity].data.reshape(len(names) * len(types), -1)
+
+        columns = {"Programme": np.repeat(names, len(types)).tolist()}
+        if study.types:
+            columns["Types"] = types * len(names)
+            span = self.scenarios.clock.span_in_words
+            heading = f"{capitalised(study.headline.counted_as)} averted {span}"
+            columns[heading] = _counts(rows("cases_averted"))
         else:
-            texts[row.programme] = "cheapest" if np.isnan(row.icer) else numbers.amount(row.icer)
-    return [texts.get(name, _NOTHING) for name in names]
+            columns["Years to settle"] = [figure(x, ".0f") for x in rows("years_to_equilibrium")]
+        columns["Fall (%)"] = list(map(figure, rows("fall")))
+        columns["Reproduction number"] = [figure(x, ".2f") for x in rows("reproduction_number")]
+        if study.declaration.r0_decides:
+            columns["Least coverage (%)"] = [figure(100 * x, ".0f") for x in rows("least_coverage")]
+        if study.declaration.r0_decides and self.has_intervals:
+            chances = rows("probability_of_elimination").mean(axis=1)
+            columns["Chance of elimination"] = list(map(numbers.chance, chances))
+        return pd.DataFrame(columns)
+
+
+def _averted_name(study: Study, measure: Measure) -> str:
+    return "cases_averted" if measure is study.headline else averted_name(measure)
+
+
+def _counts(draws: np.ndarray) -> list[str]:
+    return list(map(count, draws))

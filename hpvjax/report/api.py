@@ -2,13 +2,14 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from hpvjax.errors import InputError, check_choice
 from hpvjax.report.page import Page
 from hpvjax.storage.folders import REPORT
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _KINDS = (
     "Appraisal", "Fit", "Forecast", "Hindcast", "Optimum", "Recovery", "Sensitivity", "Simulation",
@@ -16,13 +17,13 @@ _KINDS = (
 )  # fmt: skip
 
 
-def plot(result: Any, name: str | None = None) -> Figure:
+def plot(result: Any, name: str | None = None) -> "Figure":
     """Return one figure of a result's report.
 
     Args:
         result: A `Fit`, `Forecast`, `Appraisal`, `Optimum`, `Hindcast`, `Recovery`,
             `Sensitivity` or `Simulation`; or the table of `compare_samplers`.
-        name: The name of the figure's file, without `.png`. By default, the first.
+        name: The name of the figure's file, without `.svg`. By default, the first.
 
     Returns:
         A Matplotlib figure, which a notebook shows by itself.
@@ -34,10 +35,12 @@ def plot(result: Any, name: str | None = None) -> Figure:
         >>> fit = hpvjax.calibrate(hpvjax.load_study("hpv6-11"), progress=False)
         >>> hpvjax.plot(fit, "parameters").savefig("parameters.png")
     """
+    from hpvjax.report.plotting import figure_of  # Matplotlib is slow to import
+
     plots = {plot.name: plot for plot in _page(result).plots}
     name = name or next(iter(plots), "")
     check_choice("figure", name, plots)
-    return plots[name].figure()
+    return figure_of(plots[name].draw())
 
 
 def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) -> Path:

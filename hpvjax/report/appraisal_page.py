@@ -4,17 +4,17 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from hpvjax.economics.appraisal import Appraisal, called, highest_threshold
 from hpvjax.economics.frontier import ON_FRONTIER
 from hpvjax.report import style
+from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.page import Block, Controls, Page, Plot
 from hpvjax.study import numbers
 from hpvjax.study.economics import Amount
-from hpvjax.study.scenarios import STOP
 
-_MOST_DOTS = 300  # for each programme
+_MOST_DOTS = 200  # for each programme
+_THRESHOLD = {"dashes": style.DOTTED, "label": "Threshold"}
 
 
 def appraisal_page(appraisal: Appraisal) -> Page:
@@ -22,7 +22,7 @@ def appraisal_page(appraisal: Appraisal) -> Page:
         title=f"Costs and health from {appraisal.study.name}",
         verdict=appraisal.verdict(),
         sound=not (appraisal.doubts or appraisal.missing),
-        sections={"Is it worth it?": appraisal_section(appraisal)},
+        sections={"Is it worth it?": appraisal_section(appraisal), "Costs": costs(appraisal)},
     )
 
 
@@ -31,12 +31,8 @@ def appraisal_section(appraisal: Appraisal) -> list[Block]:
     reference = called(appraisal.frontier["programme"][0])
     if appraisal.missing:
         known = _frontier_table(appraisal).iloc[:, :3]
-        return [
-            *appraisal.findings(),
-            known,
-            f"Both are discounted, and measured from {reference}.",
-        ]
-    blocks: list[Block] = [
+        return [known, f"Both are discounted, and measured from {reference}."]
+    return [
         _frontier_table(appraisal),
         f"Costs and health are discounted, and measured from {reference}. The ICER is what each "
         f"further {economics.health_unit} costs, against the next cheaper programme on the "
@@ -47,19 +43,17 @@ def appraisal_section(appraisal: Appraisal) -> list[Block]:
             "Each small dot is one draw, and each large one a programme's mean. The line joins "
             "those on the frontier.",
             partial(_plane, appraisal),
-            has_phone_form=True,
         ),
         Plot(
             "acceptability",
             "The share of draws in which each programme has the highest net benefit. Dots mark the "
-            "one that is best on average, which need not be the one that wins most often.",
+            "one that is best on average, which need not be the one that wins most often. One "
+            "that is never best has no line.",
             partial(_acceptability, appraisal),
-            has_phone_form=True,
         ),
         *_value_of_information(appraisal),
         Controls("prices", _for_script(appraisal)),
     ]
-    return [*blocks, economics.notes] if economics.notes else blocks
 
 
 def _frontier_table(appraisal: Appraisal) -> pd.DataFrame:
@@ -98,59 +92,60 @@ def _value_of_information(appraisal: Appraisal) -> list[str]:
     ]
 
 
-def _line_style(appraisal: Appraisal, name: str) -> dict:
-    """A programme has the colour that it has in the forecast's figures."""
-    reported = [scenario.name for scenario in appraisal.scenarios]
-    if name in reported and name != STOP:
-        return style.line_style(reported.index(name))
-    return {"color": style.GREY, "linestyle": "-"}
+def costs(appraisal: Appraisal) -> list[Block]:
+    """Return every amount that the economics state, and their notes on sources."""
+    economics = appraisal.economics
+    rows = [("Delivering a dose", economics.delivery, "")]
+    if economics.price is not None:
+        rows.append(("A dose, where a programme gives no price", economics.price, ""))
+    titles = {measure.name: measure.title for measure in appraisal.study.measures}
+    for outcome in economics.outcomes:
+        lost = _as_stated(outcome.health_lost) + ", and the years of life left" * outcome.fatal
+        rows.append((titles.get(outcome.measure, outcome.measure), outcome.cost, lost))
+    columns = ["for each", f"cost ({economics.currency})", f"health lost ({economics.health_unit})"]
+    table = pd.DataFrame([(x, _as_stated(cost), lost) for x, cost, lost in rows], columns=columns)
+    return [table, economics.notes] if economics.notes else [table]
 
 
-def _plane(appraisal: Appraisal) -> Figure:
+def _as_stated(amount: Amount) -> str:
+    return f"{amount:,.10g}" if isinstance(amount, int | float) else str(amount)
+
+
+def _plane(appraisal: Appraisal) -> Chart:
     economics = appraisal.economics
     frontier = appraisal.frontier
-    figure, axes = style.one_panel(4.2)
+    looks = style.programme_styles(appraisal.scenarios)
+    panel = Panel(ylabel=f"Cost ({economics.currency})")
     stride = max(1, appraisal._cost.shape[1] // _MOST_DOTS)
-    for place, row in enumerate(frontier.itertuples()):
-        colour = _line_style(appraisal, str(row.programme))["color"]
+    for place, name in enumerate(frontier["programme"]):
         dots = appraisal._health_gained[place, ::stride], appraisal._cost[place, ::stride]
-        axes.plot(*dots, ".", color=colour, markersize=2.5, alpha=0.3)
-        marker = {"marker": "oDs^v"[place % 5], "color": colour, "markeredgecolor": style.INK}
-        axes.plot(
-            row.health_gained, row.cost, ls="", label=f" {row.programme:.24}", zorder=3, **marker
-        )
+        panel.dots(*dots, 3, colour=looks[name]["colour"], opacity=0.25)
     hull = frontier[frontier["status"] == ON_FRONTIER].sort_values("cost")
-    axes.plot(hull["health_gained"], hull["cost"], color=style.INK, linewidth=1)
-    axes.axhline(0, color=style.GREY, linewidth=0.5)
-    if economics.threshold is not None:
-        axes.axline((0, 0), slope=economics.threshold, color=style.GREY, ls="--", label="Threshold")
-    axes.set(
-        xlabel=f"Health gained ({economics.health_unit:.30})",
-        ylabel=f"Cost ({economics.currency:.30})",
-    )
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(style.short_number)
-    axes.locator_params(nbins=6)
-    return style.add_legend(figure)
+    panel.line(hull["health_gained"], hull["cost"], size=1)
+    if economics.threshold:
+        health, cost = panel.extremes()[1]
+        ends = np.array([0, min(health, cost / economics.threshold)])
+        panel.line(ends, economics.threshold * ends, **_THRESHOLD)
+    for name, cost, health in frontier[["programme", "cost", "health_gained"]].to_numpy():
+        kind = "squares" if looks[name]["dashes"] else "dots"
+        panel.draw(kind, health, cost, size=11)  # its outline
+        panel.draw(kind, health, cost, size=9, colour=looks[name]["colour"], label=name)
+    return Chart([panel], f"Health gained ({economics.health_unit})", height=280)
 
 
-def _acceptability(appraisal: Appraisal) -> Figure:
-    table = appraisal.acceptability
-    figure, axes = style.one_panel(3.4)
-    for name, rows in table.groupby("programme", sort=False):
-        line = _line_style(appraisal, str(name))
-        axes.plot(rows["threshold"], 100 * rows["probability"], label=f" {name:.24}", **line)
+def _acceptability(appraisal: Appraisal) -> Chart:
+    looks = style.programme_styles(appraisal.scenarios)
+    panel = Panel(ylabel="Chance of being best (%)")
+    for name, rows in appraisal.acceptability.groupby("programme", sort=False):
+        line = looks[str(name)]
+        if rows["probability"].any():
+            panel.line(rows["threshold"], 100 * rows["probability"], **line)
         best = rows[rows["best"]]
-        axes.plot(best["threshold"], 100 * best["probability"], ".", color=line["color"])
+        panel.dots(best["threshold"], 100 * best["probability"], 5, colour=line["colour"])
     if appraisal.economics.threshold is not None:
-        axes.axvline(appraisal.economics.threshold, color=style.GREY, ls="--", label="Threshold")
-    axes.set(
-        xlabel=f"Threshold ({appraisal.per_health:.40})",
-        ylabel="Chance of being best (%)",
-        ylim=(-2, 102),
-    )
-    axes.xaxis.set_major_formatter(style.short_number)
-    return style.add_legend(figure)
+        panel.line(appraisal.economics.threshold, [0, 100], **_THRESHOLD)
+    panel.reach(0)
+    return Chart([panel], f"Threshold ({appraisal.per_health})", height=200)
 
 
 def _for_script(appraisal: Appraisal) -> dict[str, object]:

@@ -3,8 +3,8 @@
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
+from hpvjax.report.chart import Chart
 from hpvjax.report.page import Page, Plot
 from hpvjax.report.row_figures import listed
 
@@ -44,7 +44,7 @@ def comparison_page(table: pd.DataFrame) -> Page:
     )
 
 
-def _elpd_differences(table: pd.DataFrame) -> Figure:
+def _elpd_differences(table: pd.DataFrame) -> Chart:
     value, error = table["elpd_diff"], 2 * table["diff_se"]
     rows = table.assign(label=table["run"], value=value, lower=value - error, upper=value + error)
     return listed(rows.assign(panel="Difference in elpd (nats)", marked=False))

@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 
-from hpvjax.model.history import History
+from hpvjax.model.history import Flow, History
 from hpvjax.report import style
+from hpvjax.report.chart import Chart, Panel
 
-# Lengths are in inches, and a point is an array (x, y).
+# Lengths are in inches, of about 100 pixels, and a point is an array (x, y).
+_WIDTH = 8.4
 _MOST_COLUMNS = 7
 _MOST_ROWS = 4
 _MOST_LABELLED = 16  # flows; with more, their rates would cover one another
@@ -18,47 +17,49 @@ _LONGEST_LABEL = 30  # characters
 _ROW_HEIGHT = 1.35
 _BOX_CLEARANCE = 0.5  # from an arrow to the centre of a box that it passes
 _ARROW_CLEARANCE = 0.15  # from an arrow to another arrow, or to its label
-_BENDS = (0.0, 0.18, -0.18, 0.3, -0.3, 0.42, -0.42)  # Matplotlib's `rad`; 0 is straight
-_ALONG = np.linspace(0, 1, 41)[:, None]  # the fractions of its way at which an arrow is sampled
-_INFECTIOUS_FILL = "#fbe3d2"
-_OTHER_FILL = "#eef6fb"
-_INFECTION_LINE: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.8}
-_OTHER_LINE: dict[str, Any] = {"color": style.GREY, "linewidth": 1.1}
+_BENDS = (0.0, 0.18, -0.18, 0.3, -0.3, 0.42, -0.42)  # as shares of an arrow's length
+_ALONG = np.linspace(0, 1, 81)[:, None]  # the fractions of its way at which an arrow is sampled
+_HEAD = np.array([[0.03, 0], [-0.09, 0.04], [-0.09, -0.04]])  # along an arrow, and across it
 
 
-def diagram(history: History) -> Figure:
+def diagram(history: History) -> Chart:
     """Return a figure with a box for each compartment and an arrow for each flow."""
     centres = dict(zip(history.compartments, _box_centres(history), strict=True))
-    bends, curves = _route_arrows(history, centres)
-
-    heights = np.vstack([*centres.values(), *curves])[:, 1]
-    figure, axes = style.sheet(heights.min() - 0.4, heights.max() + 0.6)
-
-    boxes = {name: _draw_box(axes, name, centre, history) for name, centre in centres.items()}
-    for flow, bend in zip(history.flows, bends, strict=True):
-        line = _INFECTION_LINE if flow.slope else _OTHER_LINE
-        arrow = FancyArrowPatch(
-            centres[flow.source],
-            centres[flow.target],
-            patchA=boxes[flow.source],
-            patchB=boxes[flow.target],
-            connectionstyle=f"arc3,rad={bend}",
-            arrowstyle="-|>",
-            mutation_scale=13,
-            zorder=4,
-            **line,
-        )
-        axes.add_patch(arrow)
+    half_sizes = {name: np.array([0.16 + 0.035 * len(name), 0.17]) for name in centres}
+    curves = _route_arrows(history, centres)
+    panel = Panel(axes="")
+    for flow, curve in zip(history.flows, curves, strict=True):
+        for name in (flow.source, flow.target):
+            outside = curve[(abs(curve - centres[name]) > half_sizes[name] + 0.02).any(axis=1)]
+            curve = outside if len(outside) > 1 else curve
+        _draw_arrow(panel, curve, _look_of(flow))
+    for name, centre in centres.items():
+        look = {"colour": "#dcecf6"}
+        if name in dict(history.infectious):
+            look = {"colour": "#fad2b6", "label": "Infectious"}
+        panel.boxes(*(centre - half_sizes[name]), *(centre + half_sizes[name]), **look)
+        panel.texts.append((centre, name))
     if len(curves) <= _MOST_LABELLED:
-        _draw_rates(axes, history, curves, list(centres.values()))
+        _draw_rates(panel, history, curves, list(centres.values()))
+    panel.reach(x=0)
+    panel.reach(x=_WIDTH)
+    return Chart([panel], height=100 * np.ptp(panel.limits()[:, 1]), is_rigid=True)
 
-    # These draw nothing. They are the entries of the legend.
-    axes.plot([], [], label="Infection", **_INFECTION_LINE)
-    axes.plot([], [], label="Other flows", **_OTHER_LINE)
-    axes.plot(
-        [], [], "s", markersize=9, color=_INFECTIOUS_FILL, mec=style.VERMILION, label="Infectious"
-    )
-    return style.add_legend(figure)
+
+def _look_of(flow: Flow) -> dict[str, Any]:
+    if flow.slope:
+        return {"colour": style.VERMILION, "size": 2.2, "label": "Infection"}
+    if flow.constant is None:
+        return {"colour": style.GREEN, "dashes": style.DASHED, "label": "Only by treatment"}
+    return {"colour": style.GREY, "label": "Other flows"}
+
+
+def _draw_arrow(panel: Panel, curve: np.ndarray, look: dict[str, Any]) -> None:
+    panel.line(curve[:, 0], curve[:, 1], **look)
+    along = curve[-1] - curve[-2]
+    along /= np.linalg.norm(along)
+    head = curve[-1] + _HEAD @ [along, along[::-1] * [1, -1]]
+    panel.draw("area", head[:, 0], head[:, 1], colour=look["colour"])
 
 
 def _box_centres(history: History) -> np.ndarray:
@@ -70,7 +71,7 @@ def _box_centres(history: History) -> np.ndarray:
         return _ring(len(history.compartments))
     # Each column keeps the order of declaration, and is centred on y = 0.
     row = np.array([np.sum(column[:k] == column[k]) for k in range(len(column))])
-    x = 0.7 + (style.WIDTH - 2.1) * column / max(columns - 1, 1)
+    x = 0.5 + (_WIDTH - 1.3) * column / max(columns - 1, 1)
     y = _ROW_HEIGHT * ((column_sizes[column] - 1) / 2 - row)
     return np.stack([x, y], axis=1)
 
@@ -88,37 +89,33 @@ def _depths(history: History) -> np.ndarray:
 def _ring(count: int) -> np.ndarray:
     """Return points around an ellipse, clockwise from the left."""
     angle = np.pi - 2 * np.pi * np.arange(count) / count
-    x = style.WIDTH / 2 + 3.8 * np.cos(angle)
+    x = _WIDTH / 2 + 3.6 * np.cos(angle)
     y = min(3, count / 5) * np.sin(angle)
     return np.stack([x, y], axis=1)
 
 
-def _route_arrows(
-    history: History, centres: dict[str, np.ndarray]
-) -> tuple[list[float], list[np.ndarray]]:
-    """Return each flow's bend and the points along its arrow. Each avoids those before it."""
-    bends = []
+def _route_arrows(history: History, centres: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """Return the points along each flow's arrow. Each avoids those before it."""
     curves: list[np.ndarray] = []
     for flow in history.flows:
         start = centres[flow.source]
         end = centres[flow.target]
         other_boxes = [centres[name] for name in centres if name not in (flow.source, flow.target)]
         bend = _best_bend(start, end, np.array(other_boxes).reshape(-1, 2), curves)
-        bends.append(bend)
         curves.append(_curve(start, end, bend))
-    return bends, curves
+    return curves
 
 
 def _best_bend(
     start: np.ndarray, end: np.ndarray, boxes: np.ndarray, earlier_curves: list[np.ndarray]
 ) -> float:
     """Return the least bend that keeps clear of the boxes, and does not run along an arrow."""
-    arrows = np.vstack([np.empty((0, 2)), *earlier_curves[-_MOST_LABELLED:]])
+    arrows = np.vstack([np.empty((0, 2)), *earlier_curves[-_MOST_LABELLED:]])[::2]
 
     def cost(bend: float) -> float:
         curve = _curve(start, end, bend)
         intrusion = max(0, _BOX_CLEARANCE - _distances(curve, boxes).min())
-        middle = curve[6:-6]  # arrows that share a box must meet at their ends
+        middle = curve[12:-12:2]  # arrows that share a box must meet at their ends
         overlap = np.mean(_distances(middle, arrows) < _ARROW_CLEARANCE)
         return 10 * intrusion + 2 * overlap + abs(bend)
 
@@ -126,7 +123,7 @@ def _best_bend(
 
 
 def _curve(start: np.ndarray, end: np.ndarray, bend: float) -> np.ndarray:
-    """Return points along the quadratic Bézier curve that Matplotlib calls arc3."""
+    """Return points along a quadratic Bézier curve."""
     perpendicular = (end - start)[::-1] * [1, -1]
     control = (start + end) / 2 + bend * perpendicular
     return (1 - _ALONG) ** 2 * start + 2 * _ALONG * (1 - _ALONG) * control + _ALONG**2 * end
@@ -137,32 +134,17 @@ def _distances(points: np.ndarray, obstacles: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points[:, None] - obstacles, axis=2).min(axis=1, initial=np.inf)
 
 
-def _draw_box(axes: Axes, name: str, centre: np.ndarray, history: History) -> Any:
-    """Draw a compartment, and return the outline at which its arrows stop."""
-    is_infectious = name in dict(history.infectious)
-    box = {
-        "boxstyle": "round,pad=0.55",
-        "facecolor": _INFECTIOUS_FILL if is_infectious else _OTHER_FILL,
-        "edgecolor": style.VERMILION if is_infectious else style.BLUE,
-    }
-    size = 12 if len(name) <= 4 and len(history.compartments) <= 12 else 9
-    x, y = centre
-    text = axes.text(x, y, name, ha="center", va="center", size=size, bbox=box, zorder=3)
-    return text.get_bbox_patch()
-
-
 def _draw_rates(
-    axes: Axes, history: History, curves: list[np.ndarray], centres: list[np.ndarray]
+    panel: Panel, history: History, curves: list[np.ndarray], centres: list[np.ndarray]
 ) -> None:
     """Write each flow's rate on its arrow, where it is furthest from boxes, labels and arrows."""
     squeeze = np.array([0.3, 1])  # text is wider than it is high, so room across counts for less
-    box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
     occupied = list(centres)
     for flow, curve in zip(history.flows, curves, strict=True):
         text = str(flow.rate)
-        if len(text) > _LONGEST_LABEL:
+        if len(text) > _LONGEST_LABEL or not (flow.constant or flow.slope):
             continue  # the table of flows has it
-        candidates = curve[10:-10]
+        candidates = curve[20:-20:2]
         arrows = np.vstack([curve[:1], *(other for other in curves if other is not curve)])
         from_text = _distances(candidates * squeeze, np.array(occupied) * squeeze)
         from_arrows = _distances(candidates * squeeze, arrows * squeeze)
@@ -170,5 +152,6 @@ def _draw_rates(
         off_centre = abs(np.linspace(-1, 1, len(candidates)))
         best = candidates[np.argmax(room - 0.02 * off_centre)]
         occupied.append(best)
-        x, y = best
-        axes.text(x, y, text, ha="center", va="center", size=8, bbox=box, zorder=5)
+        half_size = np.array([0.02 + 0.03 * len(text), 0.07])
+        panel.boxes(*(best - half_size), *(best + half_size), colour="#ffffff")
+        panel.texts.append((best, text))

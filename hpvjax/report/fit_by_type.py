@@ -4,20 +4,17 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods.design import as_percentage
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.report import style
+from hpvjax.report.chart import Chart
 from hpvjax.report.fit_figures import people_of
 from hpvjax.report.page import Block, Plot
-from hpvjax.report.row_figures import against_fit
+from hpvjax.report.row_figures import against_fit, bar_panel
 from hpvjax.study.study import Study
 from hpvjax.tables.words import OF_ALL_TYPES
-
-_LONGEST_LABEL = 70  # characters
 
 
 def rows_of_all_types(study: Study) -> np.ndarray:
@@ -53,7 +50,10 @@ def type_section(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
 
 
 def shares_of_headline(fit: Fit) -> pd.DataFrame:
-    """Return each group's value as a percentage of that of all types, before vaccination."""
+    """Return each group's value as a percentage of that of all types, before vaccination.
+
+    Where a data row is of the same thing, its fitted value is taken, so that the two agree.
+    """
     study = fit.study
     headline = study.headline
     rates = fit.group("derived")["rate"].sel(measure=headline.name).isel(time=-1)
@@ -64,21 +64,26 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
         shares = as_percentage(overall.sel(type=group.name).to_numpy(), whole, is_fall=False)
         low, high = np.nanquantile(shares, BAND)
         rows.append({"types": group.title, "mean": np.nanmean(shares), "low": low, "high": high})
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows, [group.name for group in study.types])
+    data = study.data
+    is_the_same = (
+        rows_of_all_types(study)
+        & (data["measure"] == headline.name)
+        & (data["age"] == "all")
+        & (data["sex"] == (headline.sex or "both"))
+        & data[["activity", "among", "born"]].isna().all(axis=1)
+        & (study.design.periods[: len(data), -1] == 1)  # the equilibrium
+    ).to_numpy()
+    fitted = fit.group("fitted")[["model", "model_low", "model_high"]].to_dataframe()
+    fitted = fitted.set_axis(study.types_of_rows).set_axis(["mean", "low", "high"], axis=1)
+    table.update(fitted[is_the_same].groupby(level=0).first())
+    return table.reset_index(drop=True)
 
 
-def _shares(study: Study, shares: pd.DataFrame) -> Figure:
+def _shares(study: Study, shares: pd.DataFrame) -> Chart:
     """Return a bar for each group."""
-    labels = shares["types"].str[:_LONGEST_LABEL]
-    left = 0.3 + 0.075 * labels.str.len().max()
-    figure, axes = style.one_panel(1.1 + 0.3 * len(shares), left=left)
+    title = f"{study.headline.title} ({OF_ALL_TYPES})"
+    panel = bar_panel(title, shares.set_index("types")["mean"], (0, 100))
     y = np.arange(len(shares))
-    axes.barh(y, shares["mean"], color=style.type_colours(len(shares)))
-    axes.hlines(y, shares["low"], shares["high"], color=style.INK, linewidth=1.2)
-    axes.set_yticks(y, labels)
-    axes.set(
-        xlim=(0, 100),
-        ylim=style.top_down(len(shares)),
-        xlabel=f"{study.headline.title} ({OF_ALL_TYPES})",
-    )
-    return figure
+    panel.bars(shares["low"], y, shares["high"], y)
+    return Chart([panel])

@@ -25,6 +25,7 @@ from hpvjax.study.wording import parameters_in_words
 from hpvjax.tables.words import FALL, STANDARDISED_AGES
 
 _MOST_SNAPSHOTS = 4
+_MOST_PAIRS = 12
 
 
 class _Snapshot(NamedTuple):
@@ -55,11 +56,19 @@ def fit_page(fit: Fit) -> Page:
     )
 
 
-def assumptions(study: Study, *, is_fitted: bool = True) -> list[Block]:
+def assumptions(study: Study) -> list[Block]:
     """Return the description of a study, with which most reports end."""
-    caption = "The compartments and the flows between them. Everyone also ages."
     blocks: list[Block] = [study.description] if study.description else []
-    blocks += [
+    blocks += model_section(study)
+    if study.programme or study.nobody_vaccinated:
+        blocks += description.programme(study.programme, study.nobody_vaccinated)
+    return blocks
+
+
+def model_section(study: Study, is_fitted: bool = True) -> list[Block]:
+    """Return the people, the natural history, the measures and every parameter with its source."""
+    caption = "The compartments and the flows between them. Everyone also ages."
+    blocks: list[Block] = [
         description.population(study.structure, study.people),
         description.compartments(study.history),
         Plot("history", caption, partial(diagram, study.history)),
@@ -68,10 +77,7 @@ def assumptions(study: Study, *, is_fitted: bool = True) -> list[Block]:
     ]
     if len(study.data) and is_fitted:
         blocks.append(LIKELIHOODS[study.likelihood].explanation)
-    blocks.append(study.parameter_table())
-    if study.programme or study.nobody_vaccinated:
-        blocks += description.programme(study.programme, study.nobody_vaccinated)
-    return blocks
+    return [*blocks, study.parameter_table()]
 
 
 def by_age_plots(fit: Fit, fitted: pd.DataFrame, times: Sequence[float] = ()) -> list[Block]:
@@ -96,13 +102,12 @@ def _model_and_data(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
     blocks += by_age_plots(fit, fitted)
     is_shown = rows_of_all_types(study)  # in the section that follows
     for snapshot in _snapshots(study):
-        is_shown |= snapshot.rows & ~study.data["age"].isin(STANDARDISED_AGES).to_numpy()
+        is_shown |= snapshot.rows
 
     followed = fit_figures.drawn_series(study)
     if len(followed):
         rates = with_years_before(study, fit_figures.rates_by_type(fit))
         series = series_table(study, rates).rename(columns={"time": "year"})
-        series = series.assign(programme="Model")
         caption = (
             "The model's yearly means, with their 95% band. A dotted line spans a row's years."
         )
@@ -132,20 +137,29 @@ def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
     is_of_everyone = data[["activity", "among", "born"]].isna().all(axis=1)
     is_drawable = (is_of_everyone & (data["unit"] != FALL)).to_numpy()
     is_drawable = is_drawable & ~rows_of_all_types(study)
+    is_drawable &= ~data["age"].isin(STANDARDISED_AGES).to_numpy()
     snapshots = []
     for types in dict.fromkeys(view.types.name for view in study.views):
         is_own = is_drawable & (np.array(study.types_of_rows) == types)
         if study.programme is None:
             own = _snapshots_since_introduction(data, is_own, times)
         else:
-            own = _snapshots_by_year(data, is_own, study.programme.first_year)
+            own = _snapshots_by_year(study, is_own, study.programme.first_year)
         for name, when, rows in own:
+            rows = _without_single_points(data, rows)
             if types == ALL_TYPES:
                 snapshots.append(_Snapshot(name, when, rows))
             else:
                 of_types = f" for {study.title_of(types)}{when}"
                 snapshots.append(_Snapshot(f"{name}-of-{style.file_name(types)}", of_types, rows))
     return [snapshot for snapshot in snapshots if snapshot.rows.any()]
+
+
+def _without_single_points(data: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+    """Return the mask without any row that would be alone in its panel. Those are listed."""
+    kept = rows.copy()
+    kept[rows] = data[rows].duplicated(["measure", "sex"], keep=False)
+    return kept
 
 
 def _snapshots_since_introduction(
@@ -168,14 +182,15 @@ def _snapshots_since_introduction(
     return snapshots
 
 
-def _snapshots_by_year(
-    data: pd.DataFrame, is_drawable: np.ndarray, first_year: int
-) -> list[_Snapshot]:
-    """Return one from before the programme's first year, and the later ones with the most rows."""
+def _snapshots_by_year(study: Study, is_drawable: np.ndarray, first_year: int) -> list[_Snapshot]:
+    """Return one from before the programme's first year, and a few of rows in no series."""
+    data = study.data
     is_drawable = is_drawable & (data["measure"] != VACCINATED.name).to_numpy()
     _, last_years = periods_of(data["year"]).T
     is_later = last_years >= first_year  # false for a row without a year
     snapshots = [_Snapshot("fit", " before vaccination", is_drawable & ~is_later)]
+    if (is_drawable & is_later).any():
+        is_drawable[fit_figures.drawn_series(study).index] = False
     commonest = data.loc[is_drawable & is_later, "year"].value_counts().index
     for year in sorted(commonest[: _MOST_SNAPSHOTS - 1]):
         rows = is_drawable & (data["year"] == year).to_numpy()
@@ -211,7 +226,7 @@ def _parameters(fit: Fit) -> list[Block]:
 def _convergence(fit: Fit) -> list[Block]:
     run = fit.run
     blocks: list[Block] = [f"Sampler: {run['sampler']}, seed {run['seed']}. {_how_drawn(run)}"]
-    if "failed_solves" in run:
+    if run.get("failed_solves"):
         blocks.append(f"{run['failed_solves']:,} points were rejected because a solve failed.")
     if _ran_chains(run):
         caption = "The first chains after warm-up. They should overlap, with no drift."
@@ -240,19 +255,21 @@ def _how_drawn(run: dict[str, Any]) -> str:
 
 
 def _correlations(fit: Fit) -> list[Block]:
-    matrix = pd.DataFrame(fit.values(), columns=fit.study.labels).corr()
-    below_diagonal = np.tri(len(matrix), k=-1, dtype=bool)
-    pairs = matrix.where(below_diagonal).stack().dropna()
+    labels = np.array(fit.study.labels)
+    later, earlier = np.tril_indices(len(labels), k=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a chain may never have moved
+        matrix = np.atleast_2d(np.corrcoef(fit.values().T))
+    pairs = pd.Series(matrix[later, earlier], [labels[earlier], labels[later]]).dropna()
     if pairs.empty:
         return ["There is no pair of parameters to correlate."]
-    strongest = pairs.iloc[np.argsort(-pairs.abs().to_numpy())[:3]]
-    named = ", ".join(f"{b} and {a} ({value:+.2f})" for (a, b), value in strongest.items())
-    meanings = parameters_in_words(fit.study, dict.fromkeys(np.ravel(list(strongest.index))))
-    caption = "Posterior correlations. A strong one means that the data fix only a combination."
-    return [
-        f"The strongest are between {named}. These are: {meanings}.",
-        Plot("correlations", caption, partial(fit_figures.correlations, matrix)),
-    ]
+    strongest = pairs[pairs.abs().nlargest(_MOST_PAIRS).index]
+    meanings = parameters_in_words(fit.study, dict.fromkeys(np.ravel(list(strongest.index[:3]))))
+    caption = (
+        "The strongest posterior correlations. A strong one means that the data fix only a "
+        f"combination. The first three are among: {meanings}."
+    )
+    named = strongest.set_axis([" and ".join(pair) for pair in strongest.index])
+    return [Plot("correlations", caption, partial(fit_figures.correlations, named))]
 
 
 def _reproduction_number(fit: Fit) -> list[Block]:

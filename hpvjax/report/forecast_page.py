@@ -1,163 +1,147 @@
-"""The report of a vaccination forecast."""
+"""The report of a forecast: a brief that prints on one sheet, and an appendix for reviewers.
+
+The appendix gives its inputs by the items of HPV-FRAME (Canfell et al. 2019, Papillomavirus
+Research 8:100184, table A1).
+"""
 
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from hpvjax.forecast.ages import ALL_AGES
+from hpvjax.forecast import caveats, words
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import per_population
-from hpvjax.forecast.tables import rows_where
-from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
-from hpvjax.model.types import ALL_TYPES
+from hpvjax.forecast.tables import stack
 from hpvjax.report import style
-from hpvjax.report.appraisal_page import appraisal_section
-from hpvjax.report.fit_figures import fit_by_year
-from hpvjax.report.fit_page import assumptions
-from hpvjax.report.forecast_by_type import course, over_time, type_section
-from hpvjax.report.headline_figure import headline_plot
+from hpvjax.report.appraisal_page import appraisal_section, costs
+from hpvjax.report.chart import Chart
+from hpvjax.report.fit_figures import drawn_series
+from hpvjax.report.fit_page import model_section, rows_in_words
+from hpvjax.report.forecast_figures import ForecastFigures
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import listed
-from hpvjax.report.small_panels import on_one_scale
-from hpvjax.study import numbers
-from hpvjax.study.scenarios import NONE
+from hpvjax.study import description
+from hpvjax.study.coverage import coverage_in_words
 from hpvjax.tables.words import period_label
 
-_YEARS_AFTER_DATA = 10
+_EVERY_MEASURE = "All ages together. No measure counts a vaccine's antibodies."
 
 
 def forecast_page(forecast: Forecast) -> Page:
     """Return the report of a forecast."""
     study = forecast.study
+    overview = forecast._overview
     appraisal = forecast.appraisal
-    verdict = forecast.verdict(by_group=False)
-    lead = verdict[: _lines_in_lead(forecast)]
-    untested = [line for line in forecast.assumptions() if line not in lead]
-    sections: dict[str, list[Block]] = {
-        "What each programme achieves": _first_section(forecast, untested),
-        "In words": [line for line in verdict[len(lead) :] if line not in untested],
-        "Is it worth it?": appraisal_section(appraisal) if appraisal else [],
-        "By type": type_section(forecast),
-        "By age": _age_section(forecast),
-        "Effort and effect": _effect_section(forecast),
-        "Every measure": _measures_section(forecast),
-        "The model against the data": _past_section(forecast),
-        "Differences between programmes": _differences_section(forecast),
-        "Beside what happened in Australia": _australia_section(forecast),
-        "Programmes": _programmes_section(forecast),
+    figures = ForecastFigures(forecast)
+    brief: dict[str, list[Block]] = {
+        "": [overview.table(), words.basis_in_words(overview), _headline(forecast, figures)],
+        "The assumptions that matter most": [
+            caveats.weightiest(study, overview.chosen_scenario, is_fitted=bool(forecast.fit))
+        ],
     }
-    if forecast.fit:
-        sections["The fit and its assumptions"] = [*forecast.fit.verdict(), *assumptions(study)]
-    else:
-        sections["Assumptions"] = assumptions(study, is_fitted=False)
+    of_worth: list[Block] = []
+    if appraisal:
+        of_worth = [*appraisal.findings()[1:], appraisal.basis(), *appraisal_section(appraisal)]
+    results: dict[str, list[Block]] = {
+        "Effort and effect": [overview.effort(), *words.past_in_words(overview)],
+        "Differences between programmes": _differences(forecast),
+        "Is it worth it?": of_worth,
+        "Each birth cohort's risk": _cohorts(forecast, figures),
+        "By type": _by_type(forecast, figures),
+        "In the long run": long_run(forecast),
+        "Every measure": [Plot("forecast", _EVERY_MEASURE, figures.every_measure)],
+        "By age": by_age(forecast, figures),
+        "Beside what happened in Australia": _australia(forecast),
+    }
+    inputs: dict[str, list[Block]] = {
+        "Inputs: uptake, efficacy and duration of protection": _programmes(forecast),
+        "Inputs: costs and health": costs(appraisal) if appraisal else [],
+        "Inputs: the burden of disease, and the fit to it": _data(forecast, figures),
+        "Inputs: natural history, immunity and behaviour": model_section(study, bool(forecast.fit)),
+        "What no data tested": [
+            *forecast.assumptions(),
+            *forecast.scenarios.shared_in_words(study),
+        ],
+    }
     return Page(
-        title=f"Vaccination forecast from {study.name}",
-        verdict=verdict,
+        title=f"Forecast from {study.name}",
+        verdict=forecast._findings(),
         sound=not forecast.doubts(),
-        sections=sections,
-        lead=lead,
+        sections=brief | results | inputs,
+        brief=len(brief),
     )
 
 
-def _lines_in_lead(forecast: Forecast) -> int | None:
-    """Where there are costs or a goal, only the lines on those stand above the first figure."""
-    lines = len(forecast.appraisal.findings()) if forecast.appraisal else 0
-    if forecast.study.headline.threshold:
-        lines += 1 + len(forecast.scenarios.reported)
-    return lines + len(forecast.doubts()) + (forecast.fit is None) if lines else None
+def _headline(forecast: Forecast, figures: ForecastFigures) -> Plot:
+    has_bands = forecast.solved_draws > 1
+    caption = "Each line is what a programme is expected to do."
+    if has_bands:
+        basis = "data" if forecast.fit else "priors"
+        caption += f" The band of the same colour is the range that the {basis} allow (95%)."
+    if len(figures.data_points):
+        caption += " Dots are the data, carried over to these ages by their ratio to the model."
+    name = "threshold" if forecast.study.headline.threshold else "headline"
+    bands = figures.names if has_bands and len(figures.names) > 1 else ()
+    return Plot(name, caption, figures.headline, bands)
 
 
-def _with_bands(forecast: Forecast) -> str:
-    """Return the end of a caption. One draw has no bands."""
-    return ", with 95% bands" if forecast.solved_draws > 1 else ""
-
-
-def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
-    """Return those of all types that have these labels."""
-    return rows_where(table, **({"type": ALL_TYPES} if "type" in table else {}), **wanted)
-
-
-def _first_section(forecast: Forecast, untested: list[str]) -> list[Block]:
-    study = forecast.study
-    note = f"Totals are {per_population(study)}, against no vaccination, and undiscounted."
-    if forecast.solved_draws > 1:
-        note += f" In brackets are 95% intervals, from {forecast.solved_draws:,} draws."
-    if study.people.demography:
-        note += " Totals count each year's own people, so cases change even without vaccination."
-    blocks: list[Block] = [headline_plot(forecast), forecast.overview(), note, *untested]
-    return (
-        [*blocks, study.description] if study.headline.threshold and study.description else blocks
-    )
-
-
-def _past_section(forecast: Forecast) -> list[Block]:
-    study = forecast.study
-    series = forecast.series
-    if not len(series):
+def _differences(forecast: Forecast) -> list[Block]:
+    table = forecast._overview.differences()
+    if table.empty:
         return []
-    shown = series[series["year"] <= study.last_year + _YEARS_AFTER_DATA]
-    past = "The data over the fitted past"
-    if forecast.fit is None:
-        past = "The data, which were not fitted, over the model's past"
-    caption = f"{past}, and the ten years that follow{_with_bands(forecast)}."
-    return [Plot("observed", caption, partial(fit_by_year, study, shown))]
+    note = "Each is taken draw by draw, so it is better known than the separate figures suggest."
+    return [table, note] if forecast.solved_draws > 1 else [table]
 
 
-def _measures_section(forecast: Forecast) -> list[Block]:
-    together = "All ages and types" if forecast.study.types else "All ages"
+def _cohorts(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    if not forecast.cohorts["high"].any():
+        return []
     caption = (
-        f"{together} together{_with_bands(forecast)}. No measure counts a vaccine's antibodies."
+        f"The expected number by the age of {forecast.cohorts['to_age'].max():g}, among those "
+        "alive at the model's first age. Cohorts to the right of the dotted line are younger than "
+        "that when the forecast ends, so they have only their risk until then."
     )
-    return [Plot("forecast", caption, partial(_every_measure, forecast))]
+    return [Plot("cohorts", caption, figures.cohorts)]
 
 
-def _age_section(forecast: Forecast) -> list[Block]:
-    headline = forecast.study.headline
-    plots: list[Block] = []
-    for sex in SEXES:
-        name = f"{style.file_name(headline.name)}-{sex}"
-        caption = f"{headline.title} in {sex}s by age."
-        if forecast.solved_draws > 1:
-            caption += " The band is the true value's uncertainty."
-        if forecast.fit:
-            caption += f" Dotted lines bound what a survey would see under {_surveyed(forecast)}."
-        table = _rows(forecast.table, measure=headline.name, sex=sex)
-        draw = partial(_by_age, forecast, table)
-        plots.append(Plot(name, caption, draw, is_shown=bool(table["high"].any())))
-    return plots
-
-
-def _surveyed(forecast: Forecast) -> str:
-    """The programme whose survey bands are drawn."""
-    return forecast.programmes[0].name if forecast.programmes else NONE
-
-
-def _effect_section(forecast: Forecast) -> list[Block]:
-    caption = f"Both sexes and all ages, {per_population(forecast.study)}."
-    return [Plot("effect", caption, partial(_effect, forecast))]
-
-
-def _differences_section(forecast: Forecast) -> list[Block]:
-    if not len(forecast.differences):
+def _by_type(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    study = forecast.study
+    if not study.types:
         return []
-    rows = _rows(forecast.differences, quantity="cases_averted", sex="both", age=ALL_AGES)
-    figures = rows[["mean", "low", "high"]].to_numpy(float)
-    heading = f"more {forecast.study.headline.counted_as} averted"
-    table = rows[["programme", "against"]]
-    if forecast.solved_draws == 1:
-        return [table.assign(**{heading: [numbers.amount(x[0]) for x in figures]})]
-    texts = {
-        heading: [numbers.estimate(*x) for x in figures],
-        "chance that it averts more": rows["probability_above_zero"].map(numbers.chance),
-    }
+    blocks: list[Block] = [Plot("types", "Each group's own course.", figures.by_type)]
+    # Rates add up over types. Shares do not, since one person can have several.
+    if study.headline.is_rate and forecast.programmes:
+        blocks.insert(0, Plot("remaining", "What remains, by type.", figures.remaining))
+    return [*blocks, words.groups_in_words(forecast._overview)]
+
+
+def long_run(forecast: Forecast) -> list[Block]:
+    """Return the table of what each programme comes to, and whether it eliminates the infection."""
+    if not forecast.programmes:
+        return []
+    note = (
+        "An infection is eliminated some day if its reproduction number falls below 1. There is no "
+        "least coverage where even full coverage may not eliminate it."
+    )
+    if not forecast.study.declaration.r0_decides:
+        note = description.NO_THRESHOLD
+    if not forecast.study.types:
+        note += " There are no years to settle where the horizon is too short to tell."
+    return [forecast._overview.long_run(), note]
+
+
+def by_age(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    """Return a figure of the headline measure by age, for each sex that has it."""
+    headline = forecast.study.headline
+    caption = "Each age has its own scale. Any with next to none is left out."
+    if forecast.fit:
+        caption += f" Dotted lines bound what a survey would see under {figures.chosen}."
     return [
-        "Each is taken draw by draw, so it is better known than the separate bands suggest.",
-        table.assign(**texts),
+        Plot(f"{style.file_name(headline.name)}-{sex}", caption, partial(figures.by_age, sex))
+        for sex in figures.sexes_of(headline)
     ]
 
 
-def _australia_section(forecast: Forecast) -> list[Block]:
+def _australia(forecast: Forecast) -> list[Block]:
     observed = forecast.observed
     if observed is None:
         return []
@@ -166,64 +150,10 @@ def _australia_section(forecast: Forecast) -> list[Block]:
     if forecast.solved_draws == 1:
         caption = "The forecast fall, beside the observed one."
         table = table.drop(columns=["model_low", "model_high"])
-    return [
-        Plot("australia", caption, partial(_beside_observed, observed)),
-        in_words(table),
-    ]
+    return [Plot("australia", caption, partial(_beside_observed, observed)), in_words(table)]
 
 
-def _programmes_section(forecast: Forecast) -> list[Block]:
-    blocks: list[Block] = []
-    for programme in forecast.programmes:
-        blocks += [programme.in_words(), programme.table()]
-    return blocks
-
-
-def _every_measure(forecast: Forecast) -> Figure:
-    """Return all ages together over time, in a panel for each measure and sex."""
-    table = _rows(forecast.table, age=ALL_AGES)
-    panels = []
-    for measure in forecast.study.measures:
-        rows = rows_where(table, measure=measure.name)
-        own = [
-            course(forecast, rows_where(rows, sex=x), style.SEX_NAMES[x]) for x in SEXES_AND_BOTH
-        ]
-        own[0].ylabel = style.axis_label(measure)
-        panels += on_one_scale(own)
-    return over_time(forecast, panels)
-
-
-def _by_age(forecast: Forecast, table: pd.DataFrame) -> Figure:
-    """Return one sex's rows of the headline measure over time, in a panel for each age band."""
-    study = forecast.study
-    clock = forecast.scenarios.clock
-    by_age = table.groupby("age")
-    panels = []
-    for age in [*study.structure.followed.age_bands, ALL_AGES]:
-        rows = by_age.get_group(age)
-        panel = course(forecast, rows, age)
-        surveyed = rows_where(rows, programme=_surveyed(forecast))
-        for bound in ("survey_low", "survey_high"):
-            panel.plot(surveyed[clock.column], surveyed[bound], ls=":", color=style.GREY, lw=0.8)
-        panels.append(panel)
-    unit = style.axis_label(study.headline).replace("\n", " ")
-    return over_time(forecast, panels, unit, columns=5)
-
-
-def _effect(forecast: Forecast) -> Figure:
-    """Return the people vaccinated, the fall and the cases averted, over time."""
-    headline = forecast.study.headline
-    table = _rows(forecast.yearly, age=ALL_AGES, sex="both")
-    labels = {
-        "vaccinated": "People vaccinated in the year",
-        "fall": f"Fall in {headline.phrase:.30} (%)",
-        "cases_averted": f"{headline.counted_as.capitalize()} averted so far",
-    }
-    panels = [course(forecast, rows_where(table, quantity=x), "", y) for x, y in labels.items()]
-    return over_time(forecast, panels, height=2.2)
-
-
-def _beside_observed(table: pd.DataFrame) -> Figure:
+def _beside_observed(table: pd.DataFrame) -> Chart:
     """Return a line for each observed fall, with the forecast of it."""
     labels = [
         f"{row.sex} {row.age}, {period_label(row.first_year, row.last_year)} ({row.source})"
@@ -232,3 +162,33 @@ def _beside_observed(table: pd.DataFrame) -> Figure:
     rows = table.assign(label=labels, value=table["decline_percent"], marked=True)
     panel = "Fall since before vaccination (%)"
     return listed(rows.assign(panel=panel), "Forecast", ("", "Observed"))
+
+
+def _programmes(forecast: Forecast) -> list[Block]:
+    """Return what each programme gives, and one table of whom they all reach and when."""
+    study = forecast.study
+    if not forecast.programmes:
+        return list(description.programme(None, study.nobody_vaccinated))
+    values = forecast._inputs.values.mean(axis=0)
+    scenarios = [scenario for scenario in forecast.scenarios if scenario.own]
+    items = []
+    for scenario, programme in zip(scenarios, forecast.programmes, strict=True):
+        named = study.numbers(scenario.named, values)
+        items.append(
+            f"{programme.in_words()} {coverage_in_words(scenario, study.declaration, named)}"
+        )
+    tables = stack({x.name: x.table() for x in forecast.programmes}, "programme")
+    return [items, tables.fillna("")]
+
+
+def _data(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    study = forecast.study
+    fit = forecast.fit
+    blocks: list[Block] = [study.description] if study.description else []
+    if fit:
+        fitted = fit.table()
+        blocks += [*fit.verdict(), *description.standardised_rates(study.measures, fitted)]
+    if len(forecast.series) and len(drawn_series(study)):
+        past = "The data over the fitted past" if fit else "The data, unfitted, over the past"
+        blocks.append(Plot("observed", f"{past}, and ten years more.", figures.observed))
+    return [*blocks, rows_in_words(study, fitted)] if fit else blocks

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from hpvjax.report.fit_figures import fit_by_year
+from hpvjax.report.fit_figures import drawn_series, fit_by_year
 from hpvjax.report.fit_page import assumptions, rows_in_words
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import labelled, listed
@@ -26,9 +26,8 @@ def hindcast_page(result: Hindcast) -> Page:
             rows_in_words(study, result.table),
         ]
     }
-    if len(result.series):
+    if len(result.series) and len(drawn_series(study)):
         series = result.series.rename(columns={"time": "year"})
-        series = series.assign(programme=f"Fitted up to {result.until}")
         caption = (
             "The model, with its 95% band, over the rows that it saw and those that it did not."
         )

@@ -2,25 +2,21 @@
 
 import base64
 import hashlib
-import io
 import re
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.image import imsave
 
-from hpvjax.report.style import drawing, for_a_phone
+from hpvjax.report.chart import Chart
+from hpvjax.report.svg import NARROW, svg_of
 from hpvjax.storage.folders import FIGURES, REPORT, Folder, open_folder
 
 _MOST_TABLE_ROWS = 200
@@ -28,23 +24,12 @@ _MOST_TABLE_ROWS = 200
 
 @dataclass(frozen=True)
 class Plot:
-    """A figure that is drawn only when it is asked for. `name` is its file's, without `.png`."""
+    """A figure that is drawn only when it is asked for. `name` is its file's, without `.svg`."""
 
     name: str
     caption: str
-    draw: Callable[[], Figure]
-    has_phone_form: bool = False  # if not, a phone scrolls it sideways
-    is_shown: bool = True  # one that is not can still be asked for by its name
-
-    def figure(self) -> Figure:
-        with drawing():
-            return self.draw()
-
-    def pixels(self) -> memoryview:
-        with drawing():
-            canvas = FigureCanvasAgg(self.draw())
-            canvas.draw()
-        return canvas.buffer_rgba()
+    draw: Callable[[], Chart]
+    bands: Sequence[str] = ()  # the programmes among whose bands the reader may choose
 
 
 @dataclass(frozen=True)
@@ -64,23 +49,22 @@ class Controls:
         return base64.b64encode(hashlib.sha256(self.script.encode()).digest()).decode()
 
 
-Block: TypeAlias = str | pd.DataFrame | Plot | Controls  # text is a paragraph
+Block: TypeAlias = str | list[str] | pd.DataFrame | Plot | Controls  # text is a paragraph
 
 
 @dataclass
 class Page:
     """The content of a report: a verdict, and then sections of blocks under their headings.
 
-    The verdict is shown in red unless the results are `sound`. A page with a long verdict
-    opens with only some of its lines, the `lead`, and has the rest in its sections. A section with
-    nothing to show is left out.
+    The verdict is shown in red unless the results are `sound`. A section with nothing to show is
+    left out. The first `brief` sections stand with the verdict on one sheet, before an appendix.
     """
 
     title: str
     verdict: Sequence[str]
     sound: bool
     sections: Mapping[str, Sequence[Block]]
-    lead: Sequence[str] | None = None
+    brief: int = 0
 
     def __post_init__(self) -> None:
         self.sections = {heading: blocks for heading, blocks in self.sections.items() if blocks}
@@ -100,34 +84,19 @@ class Page:
 
     def write(self, folder: Folder) -> None:
         """Add the page and its figures to the folder's results."""
-        plots = [plot for plot in self.plots if plot.is_shown]
-        images = _as_png(plots)
-        with for_a_phone():
-            narrow = _as_png([plot for plot in plots if plot.has_phone_form])
+        charts = {plot.name: plot.draw() for plot in self.plots}
+        wide = {name: svg_of(chart) for name, chart in charts.items()}
         html = _template().render(
             page=self,
             warnings=folder.warnings,
-            images=images,
-            narrow=narrow,
+            charts=charts,
+            wide=wide,
+            narrow={name: svg_of(x, NARROW) for name, x in charts.items() if not x.is_rigid},
             controls=[block for block in self.blocks if isinstance(block, Controls)],
             most_rows=_MOST_TABLE_ROWS,
             version=version("hpvjax"),
         )
-        figure_files = {f"{FIGURES}/{name}.png": image for name, image in images.items()}
-        folder.add({**figure_files, REPORT: html})
-
-
-def _as_png(plots: Sequence[Plot]) -> dict[str, bytes]:
-    """Another core compresses each figure while the next is drawn."""
-    with ThreadPoolExecutor(1) as other:
-        files = {plot.name: other.submit(_encoded, plot.pixels()) for plot in plots}
-    return {name: file.result() for name, file in files.items()}
-
-
-def _encoded(pixels: Any) -> bytes:
-    file = io.BytesIO()
-    imsave(file, pixels, format="png", origin="upper", pil_kwargs={"compress_level": 3})
-    return file.getvalue()
+        folder.add({f"{FIGURES}/{name}.svg": svg for name, svg in wide.items()} | {REPORT: html})
 
 
 def _template() -> jinja2.Template:
@@ -139,7 +108,8 @@ def _template() -> jinja2.Template:
     )
     environment.filters["cell"] = format_cell
     environment.filters["prose"] = _with_whole_bands
-    environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
+    environment.filters["estimate"] = _with_interval_apart
+    environment.tests["list"] = lambda block: isinstance(block, list)
     environment.tests["table"] = lambda block: isinstance(block, pd.DataFrame)
     environment.tests["controls"] = lambda block: isinstance(block, Controls)
     return environment.get_template("page.html")
@@ -148,6 +118,12 @@ def _template() -> jinja2.Template:
 def _with_whole_bands(text: str) -> Markup:
     """Return the text as HTML in which a band, such as 15-19, cannot break at its hyphen."""
     return Markup(re.sub(r"\d+-\d+", r'<span class="short">\g<0></span>', str(escape(text))))
+
+
+def _with_interval_apart(text: str) -> Markup:
+    """Return a cell as HTML in which an interval, such as "(3 to 5)", stands below its value."""
+    interval = r"(?<=\w )\(\S+ to (after )?\S+\)$"
+    return Markup(re.sub(interval, r'<span class="interval">\g<0></span>', str(escape(text))))
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+from hpvjax.forecast.words import effect_in_words
 from hpvjax.report.fit_page import assumptions, fit_page
-from hpvjax.report.forecast_page import forecast_page
+from hpvjax.report.forecast_figures import ForecastFigures
+from hpvjax.report.forecast_page import by_age, forecast_page, long_run
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.recovery_page import recovery_page
 from hpvjax.validation.paper import PaperResults
@@ -35,7 +37,8 @@ def paper_page(results: PaperResults) -> Page:
         sections[heading] = _excerpt(name, fit_page(fit), sections=2)
     assert forecast.fit is not None
     heading = _heading("Vaccination", forecast.fit.converged)
-    sections[heading] = _excerpt("forecast", forecast_page(forecast), sections=2)
+    sections[heading] = _excerpt("forecast", forecast_page(forecast), sections=1)
+    sections[heading] += [*long_run(forecast), *by_age(forecast, ForecastFigures(forecast))]
     sections["Assumptions of hpv6-11"] = assumptions(forecast.fit.study)
 
     return Page(
@@ -72,5 +75,5 @@ def _verdict(results: PaperResults) -> list[str]:
         convergence,
         f"Synthetic study: {results.synthetic.verdict()[1]}",
         *(f"{name}: {fit.verdict()[1]}" for name, fit in results.fits.items()),
-        *(f"Programme {x}" for x in results.forecast.verdict() if x.startswith("paper:")),
+        *effect_in_words(results.forecast._overview),
     ]

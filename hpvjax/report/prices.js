@@ -1,4 +1,4 @@
-// The reader's own threshold and prices. This mirrors forecast/frontier.py, and a test holds the two
+// The reader's own threshold and prices. This mirrors economics/frontier.py, and a test holds the two
 // equal. Users' names are only ever set as text.
 "use strict";
 (() => {
@@ -6,13 +6,17 @@
   const part = (name) => document.getElementById(`prices-${name}`);
   const sum = (values) => values.reduce((a, b) => a + b, 0);
   const mean = (values) => sum(values) / values.length;
-  const compact = new Intl.NumberFormat("en", { notation: "compact", compactDisplay: "long", maximumSignificantDigits: 3 });
-  const plain = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
-  const amount = (x) => (Number.isNaN(x) ? "–" : (Math.abs(x) >= 1e6 ? compact : plain).format(x + 0));
-  const chance = (x) => (x > 0.99 ? "over 99%" : x < 0.01 ? "under 1%" : `${Math.round(100 * x)}%`);
+  const threeFigures = { minimumSignificantDigits: 3, maximumSignificantDigits: 3 };
+  const compact = new Intl.NumberFormat("en", { notation: "compact", compactDisplay: "long", ...threeFigures });
+  const plain = new Intl.NumberFormat("en", threeFigures);
+  const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0, roundingMode: "halfEven" });
+  // These two round as study/numbers.py does, so that the page gives one figure for one thing.
+  const format = (size) => (size >= 999500 ? compact : (size >= 1e3 && size < 1e4) || !size ? whole : plain);
+  const amount = (x) => (Number.isNaN(x) ? "–" : format(Math.abs(x)).format(x + 0));
+  const chance = (x) => (x > 0.99 ? "over 99%" : x < 0.01 ? "under 1%" : `${whole.format(100 * x)}%`);
 
   function add(parent, tag, attributes = {}, text = "") {
-    const element = document.createElementNS(parent.namespaceURI, tag);
+    const element = document.createElement(tag);
     Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value));
     element.textContent = text;
     return parent.appendChild(element);
@@ -52,7 +56,6 @@
       choice.status = place >= 0 ? "frontier" : undominated.some(isEqual) ? "extendedly dominated" : "dominated";
       choice.icer = place > 0 ? ratio(hull[place - 1], choice) : NaN;
     }
-    return hull;
   }
 
   function appraise(threshold, prices) {
@@ -66,9 +69,10 @@
     for (let draw = 0; draw < draws; draw++) {
       const highest = Math.max(...choices.map((choice) => choice.benefits[draw]));
       const winners = choices.filter((choice) => choice.benefits[draw] === highest);
-      winners.forEach((choice) => (choice.wins += 1 / winners.length / draws));
+      winners.forEach((choice) => (choice.wins += 1 / winners.length));
     }
     choices.forEach((choice, place) => {
+      choice.wins /= draws;
       const own = choice.given.own_doses;
       const spent = choice.given.own_spent + sum(rises.map((rise, k) => rise * own[k]));
       const gain = choice.benefit - choices[data.usual].benefit;
@@ -91,45 +95,20 @@
     part("columns").replaceChildren();
     columns.forEach((column) => add(part("columns"), "th", {}, column));
     part("rows").replaceChildren();
-    choices.forEach((choice, place) => {
+    choices.forEach((choice) => {
       const { cost, health, icer, status, wins, price } = choice;
       const row = add(part("rows"), "tr", { "data-values": JSON.stringify({ cost, health, icer, status, wins, price }) });
-      const cells = [`${place + 1}. ${choice.given.name}`, ...[cost, health, icer].map(amount), status, chance(wins), amount(price)];
+      const cells = [choice.given.name, ...[cost, health, icer].map(amount), status, chance(wins), amount(price)];
       cells.forEach((text, k) => add(row, "td", { "data-column": columns[k] }, text));
-    });
-  }
-
-  function drawPlane(threshold, choices, hull) {
-    const plane = part("plane");
-    plane.replaceChildren();
-    const scale = (values, from, to) => {
-      const low = Math.min(0, ...values);
-      const high = Math.max(0, ...values);
-      return (value) => from + ((value - low) / (high - low || 1)) * (to - from);
-    };
-    const x = scale(choices.map((choice) => choice.health), 30, 390);
-    const y = scale(choices.map((choice) => choice.cost), 250, 40);
-    const line = (points, style) => add(plane, "polyline", { points: points.map(([h, c]) => `${x(h)},${y(c)}`).join(" "), fill: "none", ...style });
-    add(plane, "path", { d: `M20 ${y(0)}H410M${x(0)} 25V260`, stroke: "#888" });
-    add(plane, "text", { x: 5, y: 15 }, "↑ Cost (dashed: the threshold)");
-    add(plane, "text", { x: 410, y: 282, "text-anchor": "end" }, "Health gained →");
-    const far = Math.min(Math.max(...choices.map((c) => c.health)), Math.max(...choices.map((c) => c.cost)) / threshold || Infinity);
-    line([[0, 0], [far, far * threshold]], { stroke: "#888", "stroke-dasharray": "5 4" });
-    line(hull.map((choice) => [choice.health, choice.cost]), { stroke: "#222" });
-    choices.forEach((choice, place) => {
-      const fill = choice.status === "frontier" ? "#0072b2" : "#8c8c8c";
-      add(plane, "circle", { cx: x(choice.health), cy: y(choice.cost), r: 10, fill });
-      add(plane, "text", { x: x(choice.health), y: y(choice.cost) + 4.5, "text-anchor": "middle", fill: "#fff" }, place + 1);
     });
   }
 
   function update() {
     const threshold = readThreshold();
     const choices = appraise(threshold, readPrices.map((read) => read()));
-    const hull = markFrontier(choices);
+    markFrontier(choices);
     writeVerdict(threshold, choices);
     writeTable(choices);
-    drawPlane(threshold, choices, hull);
   }
 
   const readThreshold = control("threshold", `Threshold, in ${data.per_health}:`, data.threshold, data.highest_threshold);

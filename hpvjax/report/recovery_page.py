@@ -4,17 +4,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.model.history import History
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
+from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.fit_by_type import type_section
 from hpvjax.report.fit_page import assumptions, by_age_plots
 from hpvjax.report.page import Block, Page, Plot
-from hpvjax.report.small_panels import Panel, figure_of
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
 
 _EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the data's last time
@@ -77,7 +76,7 @@ def _many_data_sets(result: Recovery) -> dict[str, list[Block]]:
     return sections
 
 
-def _trajectories(history: History, people: np.ndarray) -> Figure:
+def _trajectories(history: History, people: np.ndarray) -> Chart:
     """Return a panel for each sex and compartment.
 
     `people` is by [draw, year, compartment, sex], and its first draw is the truth.
@@ -86,34 +85,32 @@ def _trajectories(history: History, people: np.ndarray) -> Figure:
     low, high = np.nanquantile(people[1:], BAND, axis=0)
     years = np.arange(len(truth))
     labels = dict(history.labels)
-    titles = [f"{labels.get(name, name):.22}\n{sex}s" for sex in SEXES for name in history.reported]
-    panels = list(map(Panel, titles))
+    panels = [Panel(labels.get(x, x), f"{sex}s") for sex in SEXES for x in history.reported]
     indices = np.ndindex(len(SEXES), len(history.reported))
     for (sex, compartment), panel in zip(indices, panels, strict=True):
         own = np.s_[:, compartment, sex]
-        panel.fill_between(years, low[own], high[own], color=style.SKY, label="95% band")
-        panel.plot(years, truth[own], ls="--", color=style.VERMILION, linewidth=1, label="Truth")
-    return figure_of(panels, "Years since the introduction", columns=5)
+        panel.band(years, low[own], high[own], colour=style.SKY, label="95% band")
+        panel.line(years, truth[own], colour=style.VERMILION, dashes=style.DASHED, label="Truth")
+    return Chart(panels, "Years since the introduction", columns=5, height=90)
 
 
-def _estimates(table: pd.DataFrame) -> Figure:
+def _estimates(table: pd.DataFrame) -> Chart:
     """Return a panel for each parameter, with each posterior mean against its truth."""
     panels = []
     for name, rows in table.groupby("parameter", sort=False):
         panel = Panel(str(name))
         ends = rows["truth"].agg(["min", "max"])
-        panel.plot(ends, ends, color=style.GREY, linewidth=0.8)
-        for fits, marker, colour, label in (
-            (rows[rows["converged"]], ".", style.BLUE, "Converged"),
-            (rows[~rows["converged"]], "x", style.VERMILION, "Not converged"),
+        panel.line(ends, ends, colour=style.GREY, size=1)
+        for fits, kind, colour, label in (
+            (rows[rows["converged"]], "dots", style.BLUE, "Converged"),
+            (rows[~rows["converged"]], "squares", style.VERMILION, "Not converged"),
         ):
-            point = {"marker": marker, "color": colour, "markersize": 3, "label": label}
-            panel.plot(fits["truth"], fits["mean"], ls="", **point)
+            panel.draw(kind, fits["truth"], fits["mean"], colour=colour, size=3, label=label)
         panels.append(panel)
-    return figure_of(panels, "Truth", "Posterior mean", columns=5)
+    return Chart(panels, "Truth", "Posterior mean", columns=5, height=100)
 
 
-def _ranks(table: pd.DataFrame) -> Figure:
+def _ranks(table: pd.DataFrame) -> Chart:
     """Return a histogram of ranks for each parameter, over the range of a uniform one's bars."""
     from scipy.stats import binom  # is slow to import, and only this figure needs it
 
@@ -122,7 +119,7 @@ def _ranks(table: pd.DataFrame) -> Figure:
     for name, rows in table.groupby("parameter", sort=False):
         panel = Panel(str(name))
         low, high = binom.interval(0.99, len(rows), 1 / RANK_BINS)
-        panel.fill_between([0, RANKS], low, high, color=style.GREY, alpha=0.25, lw=0)
-        panel.histogram(rank_counts(rows["rank"]), edges, color=style.BLUE, alpha=0.7)
+        panel.band([0, RANKS], low, high, colour=style.GREY, opacity=0.25)
+        panel.histogram(rank_counts(rows["rank"]), edges, colour=style.BLUE, opacity=0.7)
         panels.append(panel)
-    return figure_of(panels, "Rank", "Data sets", columns=5)
+    return Chart(panels, "Rank", "Data sets", columns=5, height=90)

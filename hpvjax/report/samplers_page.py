@@ -3,12 +3,12 @@
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from hpvjax.errors import InputError
 from hpvjax.inference.diagnostics import R_HAT, Goal
 from hpvjax.inference.method import GRADIENT_COST
 from hpvjax.report import style
+from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.validation.reference import Errors
 
@@ -77,34 +77,26 @@ def samplers_page(runs: pd.DataFrame) -> Page:
     )
 
 
-def _efficiency(table: pd.DataFrame) -> Figure:
-    figure, grid = style.panels(1, 2, 2.8, left=1.0, gap=(1.1, 0.8))
+def _efficiency(table: pd.DataFrame) -> Chart:
     labels = {
         "ess_per_second": "Effective draws a second",
         "ess_per_evaluation": "Effective draws for each evaluation or gradient",
     }
-    for (column, label), axes in zip(labels.items(), grid[0], strict=True):
-        axes.plot(table[column], table["sampler"], "o", color=style.BLUE)
-        axes.set(xscale="log", xlabel=label, ylim=style.top_down(len(table)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.grid(axis="y", color="#e5e5e5")
-    return figure
+    panels = [Panel(label, rows=list(table["sampler"]), log="x") for label in labels.values()]
+    for column, panel in zip(labels, panels, strict=True):
+        panel.dots(table[column], range(len(table)), 8, colour=style.BLUE)
+    return Chart(panels)
 
 
-def _errors(runs: pd.DataFrame) -> Figure:
+def _errors(runs: pd.DataFrame) -> Chart:
     runs = runs.assign(cost=runs["evaluations"] + GRADIENT_COST * runs["gradients"])
     by_sampler = runs.dropna(subset="error").groupby("sampler", sort=False)
-    figure, grid = style.panels(1, 2, 3.6)
     labels = {"cost": "Evaluations", "seconds": "Seconds"}
-    for (column, label), axes in zip(labels.items(), grid[0], strict=True):
+    panels = [Panel(xlabel=label, log="xy") for label in labels.values()]
+    for column, panel in zip(labels, panels, strict=True):
         for index, (name, rows) in enumerate(by_sampler):
             line = style.line_style(index)
             medians = rows.groupby("budget")[[column, "error"]].median()
-            axes.plot(rows[column], rows["error"], ".", color=line["color"], alpha=0.5)
-            axes.plot(medians[column], medians["error"], label=f" {name:.24}", **line)
-        axes.set(xscale="log", yscale="log", xlabel=label, ylabel="Error (posterior sds)")
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(style.short_number)
-        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
-    return style.add_legend(figure)
+            panel.dots(rows[column], rows["error"], 4, colour=line["colour"], opacity=0.5)
+            panel.line(medians[column], medians["error"], label=str(name), **line)
+    return Chart(panels, ylabel="Error (posterior sds)", height=260)

@@ -3,19 +3,20 @@
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
+from hpvjax.forecast.phrases import capitalised
 from hpvjax.forecast.sensitivity import AS_FITTED, Sensitivity
-from hpvjax.report import style
+from hpvjax.report.chart import Chart
 from hpvjax.report.page import Block, Page, Plot
+from hpvjax.report.row_figures import bar_panel
 from hpvjax.study.groups import split_name
 
-_MOST_PARAMETERS = 20
+_MOST_PARAMETERS = 10  # for each output
 _MOST_OUTPUTS = 4  # in one figure
 _CAPTION = (
-    "Above: the share of each output's variance that knowing one parameter would remove. "
-    "Parameters are correlated, so shares need not add up to 1. Below: the rank correlation with "
-    "the other parameters held fixed."
+    "The share of an output's variance is what knowing one parameter would remove. Parameters are "
+    "correlated, so shares need not add up to 1. The partial rank correlation holds the other "
+    "parameters fixed."
 )
 
 
@@ -50,25 +51,14 @@ def _by_figure(titles: dict[str, str]) -> dict[str, dict[str, str]]:
     return figures
 
 
-def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Figure:
+def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Chart:
     """Return bars for the parameters that matter most, in a panel for each index and output."""
-    largest_share = table.groupby("parameter")["variance_share"].max().fillna(0)
-    shown = largest_share.nlargest(_MOST_PARAMETERS).index
-    y = range(len(shown))
-    left = 0.3 + 0.07 * max(map(len, shown))
-    height = 1.1 + 0.16 * len(shown)
-    figure, grid = style.panels(2, len(titles), height, left=left, gap=(0.35, 0.9))
-    indices = (
-        ("variance_share", "Share of variance", (0, 1)),
-        ("prcc", "Partial rank correlation", (-1, 1)),
-    )
-    for (column, label, limits), row in zip(indices, grid, strict=True):
-        for (output, title), axes in zip(titles.items(), row, strict=True):
-            by_parameter = table[table["output"] == output].set_index("parameter")
-            axes.barh(y, by_parameter.loc[shown, column].fillna(0), color=style.BLUE)
-            is_leftmost = axes is row[0]
-            axes.set_yticks(y, shown if is_leftmost else [""] * len(shown))
-            axes.set(xlim=limits, ylim=style.top_down(len(shown)), xlabel=label)
-            axes.locator_params("x", nbins=4)
-            axes.set_title(f"{title[0].upper()}{title[1:]:.29}", size=9)
-    return figure
+    panels = []
+    for output, title in titles.items():
+        rows = table[table["output"] == output].set_index("parameter")
+        rows = rows.sort_values("variance_share", ascending=False)[:_MOST_PARAMETERS]
+        panels += [
+            bar_panel(f"{capitalised(title)}: share of variance", rows["variance_share"], (0, 1)),
+            bar_panel(f"{capitalised(title)}: partial rank correlation", rows["prcc"], (-1, 1)),
+        ]
+    return Chart(panels, columns=2)

@@ -5,16 +5,15 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.forecast.tables import of_all_types, rows_where
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
+from hpvjax.report.chart import Chart, Panel, steps
 from hpvjax.report.fit_page import assumptions
 from hpvjax.report.page import Block, Page, Plot
-from hpvjax.report.small_panels import Panel, figure_of, steps
 from hpvjax.study.description import NO_THRESHOLD
 from hpvjax.study.study import Study
 
@@ -84,33 +83,29 @@ def _panel(
         by_age = rows["value"].to_numpy().reshape(-1, ages.ages)
         if time_column:
             people = study.population.aged(0, np.inf)[SEXES.index(rows["sex"].iloc[0])]
-            panel.plot(rows[time_column].unique(), np.average(by_age, 1, people), **line)
+            panel.line(rows[time_column].unique(), np.average(by_age, 1, people), **line)
         else:
-            panel.plot(*steps(ages.age_edges, by_age[0]), **line)
+            panel.line(*steps(ages.age_edges, by_age[0]), **line)
     panel.reach(0)
     return panel
 
 
-def _by_sex(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
+def _by_sex(table: pd.DataFrame, study: Study, time_column: str | None) -> Chart:
     """Return a panel for each measure, with a line for each sex."""
     lines = {x: style.line_style(k) | {"label": style.SEX_NAMES[x]} for k, x in enumerate(SEXES)}
     panels = []
     for measure in study.measures:
         by_sex = [(rows_where(table, measure=measure.name, sex=x), lines[x]) for x in SEXES]
         panels.append(_panel(study, time_column, "", by_sex))
-    return figure_of(panels, _AXIS_TITLES[time_column], height=2.3, whole_x=True)
+    return Chart(panels, _AXIS_TITLES[time_column], height=180)
 
 
-def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Figure:
+def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Chart:
     """Return a panel for each measure and sex, with a line for each group of types."""
-    colours = style.type_colours(len(study.types))
-    lines = {
-        group.name: style.line_style(k) | {"color": colours[k], "label": f"{group.title:.28}"}
-        for k, group in enumerate(study.types)
-    }
+    lines = {x.name: style.line_style(k) | {"label": x.title} for k, x in enumerate(study.types)}
     panels = []
     for measure, sex in product([x for x in study.measures if x != VACCINATED], SEXES):
         rows = rows_where(table, measure=measure.name, sex=sex)
         by_type = [(rows_where(rows, type=name), line) for name, line in lines.items()]
         panels.append(_panel(study, time_column, style.SEX_NAMES[sex], by_type))
-    return figure_of(panels, _AXIS_TITLES[time_column], columns=len(SEXES), whole_x=True)
+    return Chart(panels, _AXIS_TITLES[time_column], columns=len(SEXES))

@@ -64,7 +64,7 @@ def test_every_command_follows_the_studys_measures(tmp_path):
         said += done.stdout
     assert "lesions,female,15-21,150.0,100.0,200.0,per 100000" in said and "risk[40]" in said
     pages = [path.read_text() for path in tmp_path.rglob("report.html")]
-    words = re.sub('base64,[^"]*', "", "".join(pages))
+    words = "".join(pages)
     assert len(pages) == 5 and FELL_SHORT in words  # which is about Australia's warts
     assert not re.search("(?i)warts|seroprev|<Lesions>", words.replace(FELL_SHORT, ""))
 

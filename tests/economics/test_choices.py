@@ -13,7 +13,7 @@ from hpvjax.economics.choices import missing_costs
 from hpvjax.economics.ledger import Ledger
 from hpvjax.economics.pricing import Pricing
 from hpvjax.forecast.basis import economics_for
-from hpvjax.forecast.words import threshold_in_words
+from hpvjax.forecast.phrases import threshold_in_words
 from hpvjax.report.appraisal_page import appraisal_page
 from hpvjax.report.page import Controls, Plot
 from hpvjax.study.files.programme_files import load_programme, programme_as_settings
@@ -152,7 +152,7 @@ def test_with_a_missing_cost_health_is_given_and_nothing_is_ranked():
     assert frontier[["icer", "threshold_price"]].isna().all(axis=None)
     assert set(frontier["status"]) == {"not ranked"} and appraisal.acceptability.empty
     assert "best choice" not in repr(appraisal)
-    (blocks,) = appraisal_page(appraisal).sections.values()
+    blocks = appraisal_page(appraisal).blocks
     assert not any(isinstance(block, Controls | Plot) for block in blocks)
 
 

@@ -249,4 +249,4 @@ def test_the_verdict_names_a_price_that_two_vaccines_share_and_a_rate_that_agein
         assert "best choice" not in verdict(two, nine)
     with_own_price = verdict(two, nine | {"price": 9})
     assert "best choice" in with_own_price
-    assert "Even without vaccination, incidence goes from" in with_own_price
+    assert "With no vaccination, it would go to" in with_own_price

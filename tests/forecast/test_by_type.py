@@ -9,6 +9,7 @@ import pytest
 
 import hpvjax
 from hpvjax.forecast.outcomes import DIED_OUT
+from hpvjax.forecast.words import groups_in_words
 from hpvjax.report.fit_by_type import shares_of_headline
 from hpvjax.report.fit_page import fit_page
 from hpvjax.report.forecast_page import forecast_page
@@ -86,7 +87,8 @@ def test_a_group_that_nothing_protects_against_averts_nothing(forecast, courses)
     averted = rows[rows["quantity"].isin(["cases_averted", "fall"])]
     assert len(averted) and (averted[["mean", "low", "high"]] == 0).all(axis=None)
     np.testing.assert_allclose(courses["two", "pair"], courses["two", "pair"][0], rtol=1e-6)
-    assert "two, HPV-31/33: nothing protects against it" in repr(forecast)
+    rows = forecast._overview.long_run().set_index(["Programme", "Types"])
+    assert rows.loc[("two", "HPV-31/33"), "Fall (%)"] == "0"
 
 
 def test_the_nonavalent_vaccine_adds_only_its_further_types(forecast, means, courses):
@@ -132,7 +134,7 @@ def test_a_group_that_has_died_out_in_some_draws_spoils_nothing(forecast, means)
     share = np.mean([forecast.study.r0_by_group_on_host(x)[2] < 1 for x in values])
     assert 0 < share < 1 and forecast.failed_draws == 0
     assert means[DIED_OUT, "two"].to_dict() == {"hpv16": 0, "pair": 0, "frail": share}
-    assert f"In {share:.0%} of the draws it has died out even without" in repr(forecast)
+    assert f"even without vaccination, in {share:.0%} of" in groups_in_words(forecast._overview)[2]
     assert "nan" not in repr(forecast)
     assert forecast.table[["mean", "low", "high"]].notna().all(axis=None)
     assert means["cases_averted"].notna().all() and means["fall"].drop("frail", level=1).min() >= 0
@@ -187,11 +189,11 @@ def test_another_programme_compiles_nothing(forecast, keys, years, monkeypatch, 
 def test_the_page_shows_what_remains_by_type(forecast, courses):
     axes = hpvjax.plot(forecast, "remaining").axes[0]
     labels = ["HPV-16", "HPV-31/33", "HPV-18", "Other causes"]
-    assert [bars.get_label() for bars in axes.containers] == labels
-    ends = [bar.get_x() + bar.get_width() for bar in axes.containers[-1]]
+    assert [bars.get_label() for bars in axes.collections] == labels
+    ends = [bar.vertices[:, 0].max() for bar in axes.collections[-1].get_paths()]
     at_end = [courses[programme["name"], "all"][YEARS] for programme in PROGRAMMES]
     np.testing.assert_allclose(ends, [courses["two", "all"][0], *at_end])
-    assert all(plot.figure().axes for plot in forecast_page(forecast).plots)
+    assert all(plot.draw().panels for plot in forecast_page(forecast).plots)
 
 
 def dated_study(types, rows=None):
@@ -239,7 +241,7 @@ def test_every_command_works_with_types(tmp_path):
     r0 = json.loads((tmp_path / "sim" / "run.json").read_text())["R0_by_type"]
     assert r0["hpv18"] / r0["hpv16"] == pytest.approx(0.75 / 0.8)  # the means of their priors
     assert "The R0 of HPV-18 is" in printed["simulate"]
-    assert "current, HPV-18: incidence goes from" in (tmp_path / "ahead/report.html").read_text()
+    assert "HPV-18 has an R0 of" in (tmp_path / "ahead/report.html").read_text()
     assert "the fall in incidence due to HPV-16" in printed["hindcast"]
     indices = pd.read_csv(tmp_path / "drivers" / "sensitivity.csv")
     prcc = indices.set_index(["output", "parameter"])["prcc"]
@@ -247,9 +249,9 @@ def test_every_command_works_with_types(tmp_path):
 
     fit = hpvjax.load_fit(tmp_path / "a")
     names = {plot.name for plot in fit_page(fit).plots}
-    assert {"fit-of-hpv16", "fit-of-hpv18", "series", "shares", "shares-observed", "R0"} <= names
+    assert {"other-rows", "shares", "shares-observed", "R0"} <= names
     assert shares_of_headline(fit)["mean"].sum() == pytest.approx(100)
-    titles = [text.get_text() for text in hpvjax.plot(fit, "R0").axes[0].texts]
+    titles = [axes.get_title() for axes in hpvjax.plot(fit, "R0").axes]
     assert titles == ["HPV-16", "HPV-18"]
     table = hpvjax.compare_samplers(fit.study, ["adaptive"], budget=2000, progress=False)
     assert table["least_ess"][0] > 0

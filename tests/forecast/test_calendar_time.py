@@ -82,8 +82,9 @@ def test_a_forecast_has_none_and_current_in_calendar_years(forecast):
     assert impact["current", "cases_averted_so_far"] == pytest.approx(averted[2012])
     assert impact["current", "cases_averted"] == pytest.approx(averted[2040])
     said = repr(forecast)
-    assert "boys counts its years from 0, which is 2013" in said and "By the end of 2012" in said
-    assert "against current" in said and forecast_page(forecast).plots[0].figure().axes
+    assert "boys counts its years from 0, which is 2013" in said
+    assert "By the end of 2012" in forecast_page(forecast).sections["Effort and effect"][-1]
+    assert "The most cases are averted by" in said and hpvjax.plot(forecast).axes
 
 
 def test_the_study_of_a_forecast_sets_what_it_may_ask(hindcast):

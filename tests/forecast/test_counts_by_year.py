@@ -33,7 +33,7 @@ def test_cases_deaths_and_doses_match_the_reference(tmp_path):
     people = study.people.by_year(study.structure, crude["year"].to_numpy()).sum(axis=(1, 2))
     assert crude["mean"] @ people / 1e5 == pytest.approx(without["cancer"], 1e-6)
     assert (np.diff(crude["mean"]) > 0).all()  # as the people age
-    assert "What each programme achieves" in forecast_page(forecast).sections
+    assert "Effort and effect" in forecast_page(forecast).sections
 
 
 def test_without_a_programme_current_is_none_and_a_past_start_is_warned_of():

@@ -120,10 +120,8 @@ def test_kinds_of_protection_are_ordered_and_differences_are_paired(forecast, ov
 
 
 def test_a_short_horizon_and_an_unconverged_fit_are_said(forecast, overall):
-    (late,) = (
-        line for line in forecast.verdict() if line.startswith("late:") and "goes from" in line
-    )
-    assert np.isnan(overall["years_to_equilibrium"]["late"]) and "too short" in late
+    settles = forecast._overview.long_run().set_index("Programme")["Years to settle"]
+    assert np.isnan(overall["years_to_equilibrium"]["late"]) and settles["late"] == "–"
     fit = replace(forecast.fit, run=forecast.fit.run | {"goal": {"ess": 1e9}})
     page = forecast_page(replace(forecast, fit=fit))
     assert (

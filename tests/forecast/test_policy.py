@@ -107,8 +107,8 @@ def test_the_year_below_a_threshold_is_that_of_the_curves(forecast):
     assert np.isnan(impact.loc["year_below_threshold", "none"]["mean"])
     assert impact.loc["probability_below_threshold", "none"]["mean"] == 0
     page = forecast_page(forecast)
-    assert page.plots[0].name == "threshold" and page.plots[0].figure().axes
-    assert re.search(r"With safer, it is met from about 20\d\d", " ".join(page.verdict))
+    assert page.plots[0].name == "threshold" and hpvjax.plot(forecast).axes
+    assert re.search(r"safer averts .* is met from 20\d\d", " ".join(page.verdict))
 
 
 @pytest.mark.slow

@@ -262,8 +262,9 @@ def test_a_forecast_names_what_the_data_did_not_test():
         draws[:, study.labels.index("TR")] = 0.8
         return caveats.untested(study, scenarios_of(study), draws)
 
-    (tested,) = lines(DATED_ROWS)
-    assert "protection lasts for life" in tested and "activity_rates" in tested
-    assert "priors of duration" in tested and "stated efficacy" not in tested
-    untested, fell_short = lines(DATED_ROWS.iloc[[0, 1, 3]])
+    tested, *_, unnarrowed = lines(DATED_ROWS)
+    assert "protection lasts for life" in tested and "numbers of partners" in tested
+    assert "barely narrowed" in unnarrowed and "duration" in unnarrowed
+    assert "stated efficacy" not in tested
+    untested, *_, fell_short = lines(DATED_ROWS.iloc[[0, 1, 3]])
     assert "stated efficacy" in untested and "fallen short" in fell_short

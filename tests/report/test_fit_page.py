@@ -12,7 +12,6 @@ import xarray as xr
 import hpvjax
 from hpvjax.inference.fit import SUMMARY_COLUMNS, Fit
 from hpvjax.inference.forward import labelled_rates
-from hpvjax.report import fit_figures
 from hpvjax.report.fit_by_type import shares_of_headline
 from hpvjax.report.fit_page import fit_page
 
@@ -23,6 +22,9 @@ LEVELS = {
 }  # fmt: skip
 MORE_ROWS = [
     {"age": "18-27", "year": "2013-2014", "among": "unvaccinated"},
+    {"age": "18-27", "year": "2016", "among": "unvaccinated"},
+    {"age": "18-27", "year": "2016", "among": "vaccinated"},
+    {"age": "30-39", "year": "2005"},
     {"age": "all", "year": "2016", "born": "1995-1997"},
 ]
 
@@ -83,36 +85,48 @@ def plots(fit):
     return {plot.name: plot for plot in fit_page(fit).plots}
 
 
-def line_named(axes, label):
-    (line,) = [line for line in axes.lines if line.get_label() == label]
-    return line
+def points_of(panel, label):
+    (points,) = [shape.points for shape in panel.shapes if shape.label == label]
+    return points
 
 
 @pytest.mark.parametrize("among", ["vaccinated", "unvaccinated"])
-def test_a_row_of_some_people_lies_on_their_own_series(plots, monkeypatch, among):
-    monkeypatch.setattr(fit_figures, "figure_of", lambda panels, *_, **__: panels)
-    (panel,) = [x for x in plots["series"].figure() if f"HPV-16, {among}" in x.title]
-    (curve,) = [points for look, points in panel.shapes if ("label", " Model") in look]
-    assert dict(curve)[2013] == pytest.approx(LEVELS[f"hpv16, {among}"])
+def test_a_row_of_some_people_lies_on_their_own_series(plots, among):
+    (panel,) = [x for x in plots["series"].draw().panels if f"HPV-16, {among}" in x.title]
+    assert dict(points_of(panel, "Model"))[2013] == pytest.approx(LEVELS[f"hpv16, {among}"])
 
 
-def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots, monkeypatch):
-    monkeypatch.setattr(fit_figures, "figure_of", lambda panels, *_, **__: panels)
-    (panel,) = [x for name in plots if name.endswith("-of-hpv16") for x in plots[name].figure()]
-    assert [y for look, xy in panel.shapes if ("ls", "") in look for _, y in xy] == [9]
-    (curve,) = [points for look, points in panel.shapes if ("label", "Model, mean") in look]
-    np.testing.assert_allclose(curve[:, 1], LEVELS["hpv16"])
+def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots):
+    (panel,) = [
+        x for name in plots if name.endswith("-of-hpv16") for x in plots[name].draw().panels
+    ]
+    marks = [x.points[:, 1] for x in panel.shapes if x.kind in ("dots", "squares")]
+    assert sorted(np.concatenate(marks)) == [5, 9]
+    np.testing.assert_allclose(points_of(panel, "Model")[:, 1], LEVELS["hpv16"])
+
+
+def test_a_single_point_gets_no_panel_and_every_row_is_shown_once(fit, plots):
+    def marks(panel):
+        own = [
+            x for x in panel.shapes if x.kind in ("dots", "squares") and "Model, " not in x.label
+        ]
+        return sum(len(shape.points) for shape in own)
+
+    names = [x for x in plots if x.startswith(("fit", "series", "other-rows", "shares-observed"))]
+    panels = [panel for name in names for panel in plots[name].draw().panels]
+    assert all(marks(panel) > 1 for panel in panels if not panel.rows)
+    assert sum(map(marks, panels)) == len(fit.study.data)
 
 
 def test_a_birth_cohort_is_listed_beside_its_own_value(fit, plots):
-    (axes,) = plots["other-rows"].figure().axes
-    assert "born 1995-1997" in axes.get_yticklabels()[0].get_text()
-    model = line_named(axes, "Model, 95% interval").get_xdata()
-    assert list(model) == [fit.table()["model"].iloc[-1]]
+    panel = plots["other-rows"].draw().panels[0]
+    assert "born 1995-1997" in panel.rows[-1]
+    assert points_of(panel, "Model, 95% interval")[-1, 0] == fit.table()["model"].iloc[-1]
 
 
-def test_each_groups_share_is_of_all_types(fit):
-    np.testing.assert_allclose(shares_of_headline(fit)["mean"], [60, 15, 20])
+def test_each_groups_share_is_of_all_types_or_else_that_of_its_own_row(fit):
+    of_its_row = fit.table().query("unit == '% of all types'")["model"].item()
+    np.testing.assert_allclose(shares_of_headline(fit)["mean"], [of_its_row, 15, 20])
 
 
 def test_the_page_has_stored_warnings_standards_and_meanings(fit, tmp_path):
@@ -120,4 +134,4 @@ def test_the_page_has_stored_warnings_standards_and_meanings(fit, tmp_path):
     assert "<li>A &lt;b&gt;stored&lt;/b&gt; warning.</li>" in page
     assert ">Segi standard</td>" in page
     assert "probability of acquiring infection in a partnership (TRm, TRf)" in page
-    assert (tmp_path / "figures" / "series.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "figures" / "series.svg").read_text("utf-8") in page

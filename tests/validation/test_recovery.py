@@ -103,7 +103,7 @@ def test_simulated_data_have_one_value_for_each_age_group():
 def test_the_synthetic_study_draws_all_its_figures(tmp_path):
     done = run("recover", "--iterations=24", "--chains=2", "--out", tmp_path)
     assert done.returncode == 3, done.stderr
-    drawn = {path.stem for path in tmp_path.glob("figures/*.png")}
+    drawn = {path.stem for path in tmp_path.glob("figures/*.svg")}
     assert drawn == {"parameters", "trajectories", "fit-30", "fit-120", "history"}
     assert pd.read_csv(tmp_path / "recovery.csv")["truth"].tolist() == list(TRUTH.values())
     assert hpvjax.load_fit(tmp_path / "fit").study.data["value"].min() < 0

@@ -1,0 +1,138 @@
+"""A forecast's brief and appendix, from a small study in which people were vaccinated already."""
+
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax
+from hpvjax.forecast.phrases import count, figure
+from hpvjax.report.forecast_page import forecast_page
+from hpvjax.study import numbers
+
+STUDY = Path(__file__).parents[1] / "reference" / "cohorts" / "study.toml"
+ROW = pd.DataFrame({"measure": ["cancer"], "sex": "f", "age": "40-54", "year": 2020, "value": 30})
+FIRST_YEAR = 2090  # of the economics, so that no test depends on today's date
+ODD_NAME = "<b>girls</b> & $a_$"
+ECONOMICS = {
+    "first_year": FIRST_YEAR,
+    "threshold": 5000,
+    "delivery": 1,
+    "notes": "Costs are of 2020. The price is a stand-in. Weights are from a survey.",
+    "outcomes": {"cancer": {"cost": 500, "health_lost": 0.3}, "deaths": {"fatal": True}},
+}
+
+
+@pytest.fixture(scope="module")
+def forecast():
+    entry = {"sex": "female", "age": 11, "first_year": FIRST_YEAR + 2}
+    vaccine = {"efficacy": {"all": "beta(18, 2)"}, "price": 2}
+    programmes = [
+        {"name": name, "adds": True, **vaccine, "entry": [entry | {"coverage": coverage}]}
+        for name, coverage in (("few", 0.1), (ODD_NAME, 0.95))
+    ]
+    study = hpvjax.load_study(STUDY, types={"hpv16": {"members": [16]}}, data=ROW)
+    current = replace(study.programme, vaccine=replace(study.programme.vaccine, price=2.0))
+    return hpvjax.vaccinate(
+        replace(study, programme=current),
+        programmes,
+        until=FIRST_YEAR + 60,
+        draws=8,
+        economics=ECONOMICS,
+        progress=False,
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(forecast, tmp_path_factory):
+    return hpvjax.write_report(forecast, tmp_path_factory.mktemp("page")).parent
+
+
+def test_the_brief_counts_cases_over_the_years_of_the_costs_and_against_the_same_choice(forecast):
+    table = forecast_page(forecast).blocks[0].set_index("Programme")
+    assert list(table.index) == ["stop", "current", "few", ODD_NAME]
+    totals = forecast.appraisal.table.set_index(["quantity", "programme"])["mean"]
+    for heading, quantity in (("Cases averted", "cancer"), ("Deaths averted", "deaths")):
+        averted = totals[quantity, "stop"] - totals[quantity, ODD_NAME]
+        assert table.loc[ODD_NAME, heading].startswith(numbers.amount(averted))
+
+
+def test_the_budget_is_of_five_years_from_the_first_new_programme(forecast):
+    table = forecast_page(forecast).blocks[0].set_index("Programme")
+    budget = forecast.budget.query("quantity == 'doses' and 2092 <= year <= 2096")
+    doses = budget.groupby("programme")["mean"].sum()
+    for name in ("current", ODD_NAME):  # no interval, since neither doses nor prices are uncertain
+        assert table.filter(like="Budget, 2092-2096").loc[name].item() == numbers.amount(
+            3 * doses[name]
+        )
+
+
+def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forecast):
+    _, choice, effect, stand_ins = forecast_page(forecast).verdict
+    best = forecast.appraisal.acceptability.query("threshold == 5000 and best")["programme"].item()
+    assert best == forecast._overview.chosen == ODD_NAME and f"best choice is {best}" in choice
+    assert "From 2090 to 2150" in effect and "against stopping vaccination" in effect
+    assert "(WHO standard) in females goes from" in effect and "both sexes" not in effect
+    assert stand_ins == "The price is a stand-in."
+
+
+def test_without_economics_the_brief_leads_with_what_averts_most(forecast):
+    page = forecast_page(replace(forecast, appraisal=None))
+    assert page.verdict[1].startswith(f"The most cases are averted by {ODD_NAME}.")
+    assert list(page.blocks[0]["Programme"]) == ["none", "current", "few", ODD_NAME]
+    assert "Doses, 2092-2096" in page.blocks[0]
+
+
+def test_a_measure_of_one_sex_has_no_panel_for_the_other(forecast):
+    plots = {plot.name: plot for plot in forecast_page(forecast).plots}
+    assert "cancer-female" in plots and "cancer-male" not in plots
+    panels = plots["forecast"].draw().panels
+    assert [x.ylabel[:10] for x in panels if x.title in ("Cancer", "Deaths")] == ["In females"] * 2
+
+
+def test_each_cohorts_risk_is_drawn_if_it_is_followed_through_most_of_life(forecast):
+    line = hpvjax.plot(forecast, "cohorts").axes[0].lines[0].get_xydata()
+    rows = forecast.cohorts.query("programme == 'none' and measure == 'cancer' and sex == 'female'")
+    rows = rows[rows["to_age"] >= 70]
+    np.testing.assert_allclose(line, np.column_stack([rows["born"], 100 * rows["risk"]]))
+
+
+def test_the_page_is_one_file_with_one_band_and_names_as_text(folder):
+    page = (folder / "report.html").read_text("utf-8")
+    assert "<b>" not in page and "&lt;b&gt;girls&lt;/b&gt; &amp; $a_$" in page
+    assert not re.search(r"(src|href)=|url\(|\bnan\b", page)
+    assert "share one value of: efficacy" in page
+    assert set(re.findall(r'data-band="(\d+)" display="inline"', page)) == {"3"}
+    assert 'id="band-3" checked' in page
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not (shutil.which("chromium") and shutil.which("pdftotext")), reason="needs a browser"
+)
+def test_the_brief_prints_on_one_sheet(folder, tmp_path):
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+    flags += [f"--user-data-dir={tmp_path / 'user'}", f"--print-to-pdf={tmp_path / 'page.pdf'}"]
+    page = (folder / "report.html").as_uri()
+    subprocess.run(["chromium", *flags, page], capture_output=True, check=True, timeout=120)
+    text = subprocess.check_output(["pdftotext", tmp_path / "page.pdf", "-"], text=True)
+    first, second, *_ = text.split("\f")
+    assert "matter most" in first and "Appendix" in second and "matter most" not in second
+
+
+def test_an_interval_with_no_width_and_a_count_below_one_are_left_out():
+    assert figure(np.array([25_300.0, 25_301.0])) == "25,300"
+    assert figure(np.array([2.0, 4.0])) == "3.00 (2.00 to 4.00)"
+    assert [count(np.full(2, x)) for x in (0.0, 0.004, 1.0)] == ["0", "under 1", "1.00"]
+
+
+@pytest.mark.slow
+def test_pages_do_not_import_matplotlib():
+    code = "import sys, hpvjax.report.paper_page; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
