@@ -130,7 +130,7 @@ def wait_for_new_checkpoint(folder, process):
     path = folder / "checkpoint.npz"
     before = path.stat().st_mtime_ns if path.exists() else None
     while not path.exists() or path.stat().st_mtime_ns == before:
-        assert process.poll() is None, "the run ended before it could be stopped"
+        assert process.poll() is None, f"it ended before it was stopped: {process.communicate()}"
         time.sleep(0.01)
 
 
