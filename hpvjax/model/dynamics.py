@@ -125,7 +125,7 @@ def build_models(
         for rates, scope in zip(rates_by_group, scopes, strict=True)
         for condition in conditions(history, measures, declaration.ranges, rates, scope)
     ]
-    is_possible = xp.all(reduce(operator.and_, holds, True))
+    is_possible = reduce(operator.and_, map(xp.all, holds), xp.asarray(True))
     shared = partial(
         Model,
         declaration=declaration,
