@@ -43,8 +43,12 @@ def copy_notebooks(app, config) -> None:
 
 
 def link_to_copies(app, page: str, source: list[str]) -> None:
-    """A page links to the notebook itself, so that the link also works in the repository."""
+    """A page links to the original, so that the link also works in the repository."""
+    if page == "changelog":
+        text = Path(app.srcdir).with_name("CHANGELOG.md").read_text("utf-8")
+        source[0] = text.replace("](docs/", "](")
     source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+    source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
 
 
 def setup(app) -> None:

@@ -11,7 +11,7 @@ from hpvjax.cli.output import BAD_INPUT, report_fault
 from hpvjax.errors import InputError
 
 app = typer.Typer(
-    help="Calibrate an HPV transmission model to survey data, and forecast vaccination.",
+    help="Calibrate an HPV transmission model to data, and forecast vaccination and screening.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

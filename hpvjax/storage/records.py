@@ -13,7 +13,7 @@ from hpvjax.storage.writing import Content, inside
 
 Record: TypeAlias = dict[str, Any]
 # What people edit where it lies. Once they have, it is theirs.
-_EDITABLE = ("study.toml", "data.csv", "demography.csv", "programme.toml")
+_EDITABLE = ("study.toml", "data.csv", "demography.csv", "stratum.csv", "programme.toml")
 
 
 def read_record(folder: Path) -> Record:

@@ -66,7 +66,7 @@ def test_every_key_is_in_the_reference_table():
     forms += [f"types.NAME.{key}" for key in (*type_groups.KEYS, "PARAMETER")]
     expected = {("Study", key) for key in (*study, *forms) if key not in ("parameters", "types")}
     expected |= {("Programme", key) for key in keys(programme_files._ProgrammeFile, **tables)}
-    economics = keys(economics_files._EconomicsFile, outcomes=economics_files._Burden)
+    economics = keys(economics_files._EconomicsFile, outcomes=economics_files._OutcomeSection)
     expected |= {("Economics", key) for key in economics}
     # The page says once that each kind of table may give its own vaccine.
     own = programme_files._Product.model_fields
@@ -76,7 +76,7 @@ def test_every_key_is_in_the_reference_table():
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
             target = page.parent / file if file else page
             assert target.exists(), (page, file)
