@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hpvjax.allocation.cases import Cases, Started
+from hpvjax.allocation.cases import Cases, DrawsAtStart
 from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
 from hpvjax.allocation.search import STEPS, Supply
 from hpvjax.allocation.spending import Effort
@@ -35,7 +35,7 @@ class Allocation:
 
 
 def search(
-    supply: Supply, starts: list[Effort], cases: Cases, draws: Started, report: Report
+    supply: Supply, starts: list[Effort], cases: Cases, draws: DrawsAtStart, report: Report
 ) -> Effort:
     """Return the best of the climbs. Herd effects give increasing returns, so they may differ."""
     steps = itertools.count(1)
@@ -58,7 +58,7 @@ def judge(
     unit: str,
     amounts: dict[str, np.ndarray],
     cases: Cases,
-    draws: Started,
+    draws: DrawsAtStart,
     report: Report,
 ) -> Allocation:
     """Follow each plan on these draws. If a rule does better than the search, it is the optimum.

@@ -29,7 +29,7 @@ from hpvjax.study.priors import Prior
 _DRAWS_A_ROUND = 32
 
 
-class Started(NamedTuple):
+class DrawsAtStart(NamedTuple):
     """Some draws, each with its infection before any programme, which every plan shares."""
 
     values: np.ndarray
@@ -110,19 +110,19 @@ class Cases(Traceable):
             for of_draw in (self._start_of_draw, self._totals_of_draw, self._gradient_of_draw)
         )
 
-    def start(self, inputs: Inputs) -> Started:
+    def start(self, inputs: Inputs) -> DrawsAtStart:
         vaccination = self._scenario.vaccination(self._parameter_map, *inputs)
-        return Started(inputs.values, vaccination, self._start(inputs.values))
+        return DrawsAtStart(inputs.values, vaccination, self._start(inputs.values))
 
-    def compile_totals(self, draws: Started) -> None:
+    def compile_totals(self, draws: DrawsAtStart) -> None:
         self._totals.compile(draws, np.zeros(self._places.shape))
 
-    def totals(self, draws: Started, uptake: Uptake) -> Float[np.ndarray, "2 draw"]:
+    def totals(self, draws: DrawsAtStart, uptake: Uptake) -> Float[np.ndarray, "2 draw"]:
         return self._totals(draws, uptake).T
 
     def gradients(
         self,
-        draws: Started,
+        draws: DrawsAtStart,
         uptake: Uptake,
         of_objective: bool,
         on_round: Callable[[int], None] = lambda done: None,
@@ -134,7 +134,9 @@ class Cases(Traceable):
         course = self._parameter_map.course(values, self._solver, times=self._times, has_years=True)
         return course.before
 
-    def _totals_of_draw(self, draw: Started, uptake: Array, solver: Solver | None = None) -> Array:
+    def _totals_of_draw(
+        self, draw: DrawsAtStart, uptake: Array, solver: Solver | None = None
+    ) -> Array:
         values, vaccination, before = draw
         vaccination = vaccination._replace(shares=vaccination.shares.at[self._places].set(uptake))
         course = self._parameter_map.course(
@@ -142,7 +144,7 @@ class Cases(Traceable):
         )
         return course.years(self._timeline, vaccination, self._reader)[1]
 
-    def _gradient_of_draw(self, draw: Started, uptake: Array, chosen: Array) -> Array:
+    def _gradient_of_draw(self, draw: DrawsAtStart, uptake: Array, chosen: Array) -> Array:
         return jax.grad(lambda x: chosen @ self._totals_of_draw(draw, x, self._quick_solver))(
             uptake
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hpvjax.errors import InputError, check_range, located, warn
-from hpvjax.forecast.projection import times_before
+from hpvjax.forecast.basis import timeline_of
 from hpvjax.model.clock import Clock
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.model.vaccination import Timeline
@@ -65,13 +65,13 @@ class FurtherRounds:
                 years = list(alike)
                 rounds.append(self._delivery("round", cell, (0.0,) * len(years), years))
         past = [self.study.programme] if self.study.programme else []
-        further = replace(self.programme, deliveries=tuple(rounds), adds=True, changes=(), costs=())
+        bare = replace(self.programme, changes=(), costs=(), screens=())
+        further = replace(bare, deliveries=tuple(rounds), adds=True)
         return Scenario.of(OPTIMUM, *past, self.programme, further)
 
     @cached_property
     def timeline(self) -> Timeline:
-        is_at_rest = bool(np.isinf(times_before(self.study)[-1]))
-        timeline = self.scenario.timeline(self.study.declaration, self.clock, is_at_rest)
+        timeline = timeline_of(self.study, self.scenario, self.clock)
         # The rounds' stage has no entry, and an empty one would cancel their gradient at 0.
         layers = timeline.layers
         return replace(timeline, layers=layers._replace(is_entry=layers.is_entry & ~layers.is_own))
@@ -88,7 +88,8 @@ class FurtherRounds:
         """The share whom the programme's own entry reaches, of those whom its rounds missed.
 
         Cohorts take the higher of an entry and a campaign, so a campaign adds only what it has
-        beyond this. It is NaN where it is estimated, and then no campaign can state a round.
+        beyond this. It is NaN where it is estimated or is of one level, and then no campaign can
+        state a round.
         """
         study = self.study
         fixed = [x for x in self.programme.named_shares if not study.is_estimated(x)]
@@ -101,6 +102,8 @@ class FurtherRounds:
                 numbers.get(y, np.nan) if isinstance(y, str) else y
                 for y in map(x.share_in, self.years)
             ]
+            if x.among:
+                shares = [np.nan if y else 0 for y in shares]
             reached = by_rounds if x.ages else by_entries
             reached[:, meets] += np.array(shares)[:, None] * (1 - reached[:, meets])
         beyond_rounds = np.maximum(by_entries - by_rounds, 0) / np.maximum(1 - by_rounds, 1e-12)
@@ -202,7 +205,7 @@ def _programme(
     current = study.programme
     own = base.own
     if own is None or own is current:
-        own = Programme(OPTIMUM, Vaccine(), ())
+        own = Programme(OPTIMUM, Vaccine(), (), adds=current is not None)
     if own.deliveries:
         if current and not own.adds and first_year < own.first_dose:
             raise InputError(
@@ -210,8 +213,12 @@ def _programme(
                 f"in {own.first_dose}. Expected that year or later, or adds = true in its file."
             )
         return own, own
-    own = replace(own, adds=current is not None)
     if current and current.deliveries:
+        if own.screens and current.screens and not own.adds:
+            raise InputError(
+                f"{own.name} replaces the study's screening and keeps its vaccination, which one "
+                "file with further rounds cannot say. Write the study's deliveries in its file too."
+            )
         vaccine = current.vaccine
         lasting = Vaccine(None, vaccine.protection, vaccine.duration, vaccine.lasts)
         without = dict.fromkeys(lasting.given())
@@ -220,7 +227,7 @@ def _programme(
             for x in current.deliveries
         ]
         source = replace(current, name="the current programme", deliveries=tuple(in_full))
-        return replace(own, vaccine=lasting, month=current.month), source
+        return replace(own, vaccine=lasting, month=current.month, adds=True), source
     if named is None:
         own = replace(own, vaccine=usual_vaccine(study.types))
         warn(

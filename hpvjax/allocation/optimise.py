@@ -17,7 +17,13 @@ from hpvjax.economics.choices import missing_prices
 from hpvjax.economics.pricing import price_of
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
-from hpvjax.forecast.basis import check_forecast, drawn_values, economics_for, study_of
+from hpvjax.forecast.basis import (
+    check_forecast,
+    drawn_values,
+    economics_for,
+    study_of,
+    uncertain_effects,
+)
 from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock
@@ -27,7 +33,6 @@ from hpvjax.solvers.solver import Solver
 from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_files import EconomicsSource
-from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import MOST_YEARS, OPTIMUM
 from hpvjax.study.scenarios import (
     PRICED_YEARS,
@@ -166,8 +171,9 @@ def _is_scarce(supply: Supply, rounds: FurtherRounds, unit: str) -> bool:
     """Return whether the rounds could use more than the limit, so that there is a choice."""
     if np.isnan(rounds.by_entry).any():
         warn(
-            f"The optimum gives no round where an entry of {rounds.base.name} meets an estimated "
-            "coverage, since no campaign could state it. Those cohorts may get one at other ages."
+            f"The optimum gives no round where an entry of {rounds.base.name} meets a coverage "
+            "that is estimated, or is of one level, since no campaign could state it. Those "
+            "cohorts may get one at other ages."
         )
     vaccinated, _, room = supply.spending.rollout(np.ones(rounds.shape))
     if not room.any():
@@ -269,8 +275,7 @@ def _amounts(
 
 def _split_draws(basis: Fit | Study, rounds: FurtherRounds, count: int, seed: int) -> list[Inputs]:
     """Return the draws that the search sees, and the others."""
-    efficacies = [x for vaccine in rounds.scenario.vaccines for x in vaccine.efficacies]
-    if not rounds.study.priors and not any(isinstance(x, Prior) for x in efficacies):
+    if not rounds.study.priors and not uncertain_effects(rounds.scenario):
         return [Inputs(drawn_values(basis, 1, seed), UnknownDraws.first(1))] * 2
     total = count + _SEARCH_DRAWS
     inputs = Inputs(drawn_values(basis, total, seed), UnknownDraws.first(total, seed))

@@ -26,7 +26,7 @@ _OF_ADULTS = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
-    """Made by `optimise`.
+    """Who should get the next doses, as `optimise` finds it.
 
     Attributes:
         study: What was forecast.
@@ -63,7 +63,7 @@ class Optimum:
         return f"{self.study.headline.counted_as} averted"
 
     def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+        """Return the results in plain words, a line each."""
         lines = [*self._of_allocation(), self._of_priorities()]
         base = self.rounds.base.name
         base = {NONE: "no other vaccination", CURRENT: "the current programme"}.get(base, base)

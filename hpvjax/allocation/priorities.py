@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hpvjax.allocation.cases import Cases, Started
+from hpvjax.allocation.cases import Cases, DrawsAtStart
 from hpvjax.allocation.further_rounds import FurtherRounds
 from hpvjax.allocation.spending import Spending
 from hpvjax.forecast.basis import check_enough_solved
@@ -14,7 +14,7 @@ _NO_PEOPLE = 1e-6  # of the people whom a round reaches: fewer than this, net, i
 
 
 def priorities_table(
-    rounds: FurtherRounds, cases: Cases, spending: Spending, draws: Started, report: Report
+    rounds: FurtherRounds, cases: Cases, spending: Spending, draws: DrawsAtStart, report: Report
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the table, and which draws could be solved. Each is a ratio of two derivatives."""
 

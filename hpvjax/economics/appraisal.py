@@ -14,8 +14,8 @@ from hpvjax.economics.frontier import (
     acceptability_at,
     frontier_of,
 )
-from hpvjax.economics.ledger import Ledger
-from hpvjax.economics.pricing import Priced, Pricing
+from hpvjax.economics.ledger import ByYear, Ledger, unit_of_count
+from hpvjax.economics.pricing import CostsAndHealth, Pricing
 from hpvjax.errors import InputError, warn
 from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import as_paragraphs
@@ -23,6 +23,7 @@ from hpvjax.study import numbers
 from hpvjax.study.economics import Amount, Economics
 from hpvjax.study.scenarios import CURRENT, NONE, STOP, Scenarios
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import UnknownDraws
 
 _ROUNDING = 1e-7  # as a share of a total; two programmes that differ by less are equal in it
 _THRESHOLDS = 61
@@ -32,7 +33,7 @@ _CALLED = {NONE: "no vaccination", STOP: "stopping vaccination", CURRENT: "the c
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Appraisal:
-    """Made by `appraise`, or by `vaccinate` with economics.
+    """The programmes' costs and health, from `appraise` or from `vaccinate` with economics.
 
     Attributes:
         study: What was forecast.
@@ -55,11 +56,10 @@ class Appraisal:
     # Draw by draw, for each choice. The first two are measured from the first choice.
     _cost: ByDraw
     _health_gained: ByDraw
-    _priced: dict[str, Priced]
-    budgets: dict[
-        str, dict[str, np.ndarray]
-    ]  # each scenario's costs by draw and year, undiscounted
+    _priced: dict[str, CostsAndHealth]
+    budgets: dict[str, dict[str, ByYear]]  # each scenario's kinds of cost, undiscounted
     _prices: dict[Amount, np.ndarray]
+    _pricing: Pricing
 
     @property
     def usual_choice(self) -> str:
@@ -71,7 +71,7 @@ class Appraisal:
         return f"{self.economics.currency} per {self.economics.health_unit}"
 
     def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+        """Return the results in plain words, a line each."""
         shared = self.scenarios.shared_in_words(self.study)
         return [*self.doubts, *self.findings(), self.basis(), *shared]
 
@@ -123,7 +123,7 @@ class Appraisal:
         return text
 
     def _by_worth(self, frontier: pd.DataFrame) -> str:
-        """Such as "no vaccination up to 190 US$ per DALY, and girls above that"."""
+        """Return such as "no vaccination up to 190 US$ per DALY, and girls above that"."""
         on_frontier = frontier[frontier["status"] == ON_FRONTIER]
         steps = [rows for _, rows in on_frontier.groupby("cost")]
         names = [" or ".join(map(called, rows["programme"])) for rows in steps]
@@ -148,7 +148,7 @@ def _not_ranked(missing: tuple[str, ...]) -> str:
 
 
 def called(name: str) -> str:
-    """What a sentence calls a choice."""
+    """Return what a sentence calls a choice."""
     return _CALLED.get(name, name)
 
 
@@ -156,11 +156,12 @@ def appraisal_of(
     study: Study,
     scenarios: Scenarios,
     ledgers: Mapping[str, Ledger],
-    pricing: Pricing,
+    unknowns: UnknownDraws,
     doubts: list[str],
 ) -> Appraisal:
     economics = scenarios.economics
     assert economics is not None
+    pricing = Pricing(study, economics, scenarios.clock, unknowns)
     with np.errstate(all="ignore"):
         every = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.solved}
         priced = {x.name: every[x.name] for x in scenarios.choices}
@@ -203,10 +204,11 @@ def appraisal_of(
         _priced=priced,
         budgets={name: x.budget for name, x in (every | priced).items()},
         _prices=prices,
+        _pricing=pricing,
     )
 
 
-def _check_finite(priced: Mapping[str, Priced]) -> None:
+def _check_finite(priced: Mapping[str, CostsAndHealth]) -> None:
     for name, totals in priced.items():
         for what, draws in (
             ("cost", totals.cost),
@@ -237,21 +239,29 @@ def _frontier_table(names: list[str], cost: ByDraw, health: ByDraw) -> pd.DataFr
     return pd.DataFrame({"programme": names, **means, "icer": icer, "status": status})
 
 
-def _threshold_price(totals: Priced, prices: Mapping[Amount, np.ndarray], gain: float) -> float:
+def _threshold_price(
+    totals: CostsAndHealth, prices: Mapping[Amount, np.ndarray], gain: float
+) -> float:
     """Return the price of a programme's own doses that would use up its gain in net benefit."""
     doses = sum(count.mean() for count in totals.own_doses.values())
     spent = sum((prices[price] * count).mean() for price, count in totals.own_doses.items())
     return (gain + spent) / doses if doses > 0 else np.nan
 
 
-def _totals_table(study: Study, economics: Economics, priced: Mapping[str, Priced]) -> pd.DataFrame:
-    units = ["people", "doses"]
-    units += [study.measure_named(burden.measure).counted_as for burden in economics.outcomes]
-    units += [economics.currency, economics.health_unit]
+def _totals_table(
+    study: Study, economics: Economics, priced: Mapping[str, CostsAndHealth]
+) -> pd.DataFrame:
+    units = {measure.budget_name: measure.counted_as for measure in study.measures}
+    units |= {
+        "vaccinated": "people",
+        "cost": economics.currency,
+        "health_lost": economics.health_unit,
+    }
     rows = []
     for name, totals in priced.items():
         quantities = totals.counts | {"cost": totals.cost, "health_lost": totals.health_lost}
-        for (quantity, draws), unit in zip(quantities.items(), units, strict=True):
+        for quantity, draws in quantities.items():
+            unit = units.get(quantity, unit_of_count(quantity))
             rows.append((name, quantity, *map(float, band_of(draws)), unit))
     return pd.DataFrame(rows, columns=["programme", "quantity", "mean", "low", "high", "unit"])
 

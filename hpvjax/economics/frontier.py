@@ -27,7 +27,7 @@ class Frontier(NamedTuple):
 
 
 def frontier_of(cost: ByChoice, health: ByChoice) -> Frontier:
-    """From mean costs and mean health gained. Equal choices share their status and their ratio."""
+    """Return the frontier of mean costs and health. Equal choices share a status and a ratio."""
     points = list(zip(cost.tolist(), health.tolist(), strict=True))
 
     def ratio(cheaper: tuple[float, float], dearer: tuple[float, float]) -> float:

@@ -1,5 +1,6 @@
 """The counts that it takes to price a scenario: events, doses, and the years of life lost."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from numpy.polynomial import chebyshev
 
 from hpvjax.study.economics import MOST_DISCOUNT
 from hpvjax.study.study import Study
+from hpvjax.study.vaccines import Vaccine
+
+ByYear = Float[np.ndarray, "draw year"]
 
 # Years lost are smooth in the discount rate. So they are kept at these Chebyshev points, and not by
 # sex and age, and any other rate is interpolated, to about a part in a million (Trefethen 2013,
@@ -18,12 +22,23 @@ _FASTEST_DISCOUNT = np.log1p(MOST_DISCOUNT)
 
 
 class Ledger(NamedTuple):
-    """All that it takes to price a scenario, in each year and over all types and people."""
+    """All that it takes to price a scenario, in each year and over all types.
 
-    events: Float[np.ndarray, "*draw year measure"]
-    years_lost: Float[np.ndarray, "*draw year rate discount"]  # were each event of a rate a death
-    vaccinated: Float[np.ndarray, "*draw year vaccine"]
-    by_own: Float[np.ndarray, "*draw year vaccine"]  # those of them whom its own deliveries reached
+    That of one level of a stratum has the first two alone, which give its budget.
+    """
+
+    events: dict[str, ByYear]  # of each measure, and of each kind of test and of treatment
+    vaccinated: Float[np.ndarray, "draw year vaccine"]
+    years_lost: dict[str, Float[np.ndarray, "draw year discount"]]  # were a rate's events deaths
+    by_own: Float[np.ndarray, "draw year vaccine"] | None  # those whom its own deliveries reached
+
+    def doses(self, vaccines: Sequence[Vaccine]) -> ByYear:
+        return self.vaccinated @ ([vaccine.doses_each for vaccine in vaccines] or [0])
+
+
+def unit_of_count(name: str) -> str:
+    """Return the unit of `doses`, `treatments` or such as `tests[dna]`."""
+    return name.partition("[")[0]
 
 
 def years_left_at_points(

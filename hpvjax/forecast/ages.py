@@ -1,38 +1,39 @@
-"""The sexes and ages that results are given for, as weights on those that the model follows."""
+"""The people and types that results are given for, as weights on the ages that are followed."""
 
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from hpvjax.model.measures import View
 from hpvjax.model.population import standard_weights
-from hpvjax.model.structure import SEXES, SEXES_AND_BOTH, Structure
-from hpvjax.model.types import ALL_TYPES
+from hpvjax.model.structure import SEXES, SEXES_AND_BOTH, STANDARD_BAND, Structure
+from hpvjax.model.types import EVERY_TYPE
 from hpvjax.study.study import Study
 
 ALL_AGES = "all"
+EVERYONE = "all"  # in the column `among`, beside a stratum's levels
 STANDARDISED = "standardised"
 
 Weights = Float[np.ndarray, "year row sex age"]
 _IS_OF_SEX = np.array([[name in (sex, "both") for sex in SEXES] for name in SEXES_AND_BOTH])
+_TINY = np.finfo(float).tiny
 
 
 class ReportedRows:
-    """The types, sexes and ages of a forecast's tables, in some years.
+    """The views, sexes and ages of a forecast's tables, in some years.
 
     All types together have five-year bands, all ages and any standard. A group of types has the
     last two. `by_age` gives them all of these, and each of the followed ages too.
     """
 
     def __init__(self, study: Study, years: np.ndarray, by_age: bool = False) -> None:
-        structure = study.structure
-        followed = structure.followed
+        followed = study.structure.followed
         self._study = study
         self._years = years
         self._bands = followed.age_bands
-        self._means: dict[tuple[float, ...], Weights] = {}
+        self._means: dict[tuple, Weights] = {}
         # The ages that a survey would report: they do not overlap, and they cover the model's.
         self._surveyed = Structure(
             tuple(sorted({x for band in self._bands.values() for x in band}))
@@ -43,21 +44,25 @@ class ReportedRows:
         has_standard = any(measure.standard for measure in study.measures)
         wide = [ALL_AGES, *[STANDARDISED] * has_standard]
         self._ages = [*self._bands, *wide]
-        rows = [
-            (types.name, sex, age)
-            for types in study.reported_types
-            for sex in SEXES_AND_BOTH
-            for age in (self._ages if by_age or types.name == ALL_TYPES else wide)
+        self.views = [
+            *map(View, study.reported_types),
+            *(View(among=x) for x in study.people.levels),
         ]
-        self.labels = pd.DataFrame(rows, columns=["type", "sex", "age"])
-        # Each row's place among those of all types, which come first.
-        self.of_all_types = np.array(
-            [len(self._ages) * SEXES_AND_BOTH.index(x) + self._ages.index(y) for _, x, y in rows]
-        )
+        rows = [
+            (place, view.types.name, view.among or EVERYONE, sex, age)
+            for place, view in enumerate(self.views)
+            for sex in SEXES_AND_BOTH
+            for age in (self._ages if by_age or view.types == EVERY_TYPE else wide)
+        ]
+        self.labels = pd.DataFrame(rows, columns=["view", "type", "among", "sex", "age"])
+        self.view_of = self.labels.pop("view").to_numpy()
+        self._sex_and_age = [row[-2:] for row in rows]
+        # Each row's place among those of all types and everyone, which come first.
+        self.of_all_types = np.array(list(map(self._sex_and_age.index, self._sex_and_age)))
 
     def place(self, sex: str = "both", age: str = ALL_AGES) -> np.ndarray:
-        """Return the row of this sex and age, for each of the reported types."""
-        return np.flatnonzero((self.labels["sex"] == sex) & (self.labels["age"] == age))
+        """Return the row of this sex and age, for each view."""
+        return np.flatnonzero(self.of_all_types == self._sex_and_age.index((sex, age)))
 
     def _holds(self, ages: Structure) -> Float[np.ndarray, "row sex age"]:
         """Return the share of each age in each row. Ages below the model go with its first."""
@@ -67,29 +72,67 @@ class ReportedRows:
         within[: len(bands) + 1] = [ages.share_within(*band) for band in [*bands, (0, np.inf)]]
         return (_IS_OF_SEX[:, None, :, None] * within[:, None]).reshape(-1, len(SEXES), ages.ages)
 
-    def counts(self, ages: Structure) -> Weights:
-        """Return the people of each sex and age in each row of all types. A standard has none."""
+    def _people(self, ages: Structure, among: str) -> Float[np.ndarray, "year sex age"]:
         people = self._study.people.by_year(self._study.structure, self._years, ages)
-        return people[:, None] * self._holds(ages)
+        return people * self._study.people.share_among(among, self._years, ages.midpoints)
+
+    def counts(self, ages: Structure, among: str = "") -> Weights:
+        """Return the people of each sex and age in each row of all types. A standard has none."""
+        return self._people(ages, among)[:, None] * self._holds(ages)
 
     @cached_property
     def people(self) -> Float[np.ndarray, "year row"]:
-        return self.counts(self._study.structure.followed).sum(axis=(2, 3))[:, self.of_all_types]
-
-    def means(self, standard: tuple[float, ...]) -> Weights:
-        """Return the weights that give a measure's value in each row of all types."""
-        if standard in self._means:
-            return self._means[standard]
         followed = self._study.structure.followed
-        weights = self._means[standard] = self.counts(followed)
-        # Where a year has nobody of some ages, each counts alike.
-        weights += self._holds(followed) * ~weights.any(axis=(2, 3), keepdims=True)
-        weights /= np.maximum(weights.sum(axis=(2, 3), keepdims=True), np.finfo(float).tiny)
-        if standard:
-            people = self._study.population.by_year_of_age
-            by_sex = [standard_weights(followed, people * x[:, None], standard) for x in _IS_OF_SEX]
-            weights[:, len(self._ages) - 1 :: len(self._ages)] = by_sex
-        return weights
+        by_view = np.array([self._people(followed, view.among) for view in self.views])
+        in_rows = np.tensordot(by_view, self._holds(followed), [(2, 3), (1, 2)])
+        return in_rows[self.view_of, :, self.of_all_types].T
+
+    @property
+    def is_empty(self) -> Bool[np.ndarray, "year row"]:
+        """Whether a row is of a level that has nobody then, as before an epidemic."""
+        is_standard = (self.labels["age"] == STANDARDISED).to_numpy()
+        people = self.people[:, np.arange(len(self.labels)) - is_standard]  # which follows all ages
+        return (people == 0) & (self.labels["among"] != EVERYONE).to_numpy()
+
+    def means(self, standard: tuple[float, ...], view: View = View()) -> Weights:  # noqa: B008
+        """Return the weights that give a measure's value in each row of a view.
+
+        Views with the same weights get the same array.
+        """
+        own = self.of_all_types[self.view_of == self.views.index(view)]
+        key = standard, view.among, len(own)
+        if key not in self._means:
+            followed = self._study.structure.followed
+            holds = self._holds(followed)[own]
+            weights = self._people(followed, view.among)[:, None] * holds
+            # Where a year has nobody of some ages, each counts alike.
+            weights += holds * ~weights.any(axis=(2, 3), keepdims=True)
+            weights /= np.maximum(weights.sum(axis=(2, 3), keepdims=True), _TINY)
+            if standard:
+                ages = len(own) // len(SEXES_AND_BOTH)
+                weights[:, ages - 1 :: ages] = self._standardised(standard, view.among)
+            self._means[key] = weights
+        return self._means[key]
+
+    def _standardised(self, standard: tuple[float, ...], among: str) -> Weights:
+        """Return the weights of a standardised rate, for each sex and for both.
+
+        As for a data row, a level's own people weigh the ages within each of the standard's bands,
+        and a band that has none of them is left out.
+        """
+        followed = self._study.structure.followed
+        people = self._study.population.by_year_of_age
+        usual = np.array(
+            [standard_weights(followed, people * x[:, None], standard) for x in _IS_OF_SEX]
+        )
+        band = np.minimum(followed.midpoints // STANDARD_BAND, len(standard) - 1)
+        shares = self._study.people.share_among(among, self._years, followed.midpoints)
+        own = usual * shares[:, None]
+        whole, part = (
+            x.sum(axis=-2, keepdims=True) @ (band == band[:, None]) for x in (usual, own)
+        )
+        left_out = np.where(part > 0, 0, usual).sum(axis=(2, 3), keepdims=True)
+        return own / np.maximum(part, _TINY) * whole / np.maximum(1 - left_out, _TINY)
 
     @cached_property
     def surveyed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -99,23 +142,10 @@ class ReportedRows:
 
     def of_surveyed(self, standard: tuple[float, ...]) -> Float[np.ndarray, "year row surveyed"]:
         """Return the weights by which all types' rows follow from those that a survey observes."""
-        followed = self._study.structure.followed
-        holds = [followed.share_within(*band) for band in self._surveyed.bands_by_label.values()]
-        means = self.means(standard)
-        return (means @ np.transpose(holds)).reshape(*means.shape[:2], -1)
-
-
-def with_means(study: Study, values: xr.DataArray) -> xr.DataArray:
-    """Append the means of rates over both sexes and all ages, in the study's own people."""
-    people = study.population.aged(0, np.inf)
-    weights = xr.DataArray(people, {x: values[x] for x in ("sex", "age")})
-
-    def and_mean(x: xr.DataArray, axis: str, label: str) -> tuple[xr.DataArray, xr.DataArray]:
-        mean = ((x * weights).sum(axis, skipna=False) / weights.sum(axis)).expand_dims(
-            {axis: [label]}
-        )
-        total = weights.sum(axis).expand_dims({axis: [label]})
-        return xr.concat([x, mean], axis), xr.concat([weights, total], axis)
-
-    values, weights = and_mean(values, "sex", "both")
-    return and_mean(values, "age", ALL_AGES)[0].transpose(..., "sex", "age")
+        key = standard, "surveyed"
+        if key not in self._means:
+            followed = self._study.structure.followed
+            holds = [followed.share_within(*x) for x in self._surveyed.bands_by_label.values()]
+            means = self.means(standard)
+            self._means[key] = (means @ np.transpose(holds)).reshape(*means.shape[:2], -1)
+        return self._means[key]

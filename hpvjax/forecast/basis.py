@@ -7,17 +7,17 @@ import numpy as np
 
 from hpvjax.economics.ledger import DISCOUNTS
 from hpvjax.errors import InputError, located
-from hpvjax.forecast.projection import ForecastOptions
+from hpvjax.forecast.projection import ForecastOptions, times_before
 from hpvjax.forecast.summaries import bytes_of_a_draw
 from hpvjax.inference.fit import Fit
+from hpvjax.model.clock import Clock
+from hpvjax.model.vaccination import Timeline
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_files import EconomicsSource, load_economics
-from hpvjax.study.scenarios import (
-    ProgrammeSource,
-    Scenarios,
-    choose_scenarios,
-)
+from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.study.study import Study
+from hpvjax.study.unknowns import Unknown, unknowns_among
 
 _MOST_GIGABYTES = 4
 _MOST_FAILED = 0.01  # of the draws; leaving out so few moves no chance by more than a point
@@ -59,7 +59,7 @@ def _bytes_held(study: Study, scenarios: Scenarios, by_age: bool) -> float:
 
 
 def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:
-    """The draws against which a programme is checked."""
+    """Return the draws against which a programme is checked."""
     if isinstance(basis, Fit):
         return basis.values()
     return drawn_values(basis, _CHECKED_PRIOR_DRAWS if basis.priors else 1, seed)
@@ -75,10 +75,18 @@ def study_of(basis: Fit | Study) -> Study:
 
 
 def draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions) -> int:
-    """As many as were asked for, or one where all would be alike."""
+    """Return as many as were asked for, or one where all would be alike."""
     if isinstance(basis, Fit) or basis.priors:
         return options.draws
     return options.draws if any(scenario.unknowns for scenario in scenarios) else 1
+
+
+def uncertain_effects(scenario: Scenario) -> list[Unknown]:
+    """Return the unknowns that change its course: efficacies and tests, but no price or cost."""
+    efficacies = [x for vaccine in scenario.vaccines for x in vaccine.efficacies]
+    return unknowns_among(
+        [*efficacies, *(x for screen in scenario.screens for _, x in screen.priors)]
+    )
 
 
 def check_enough_solved(solved: int, draws: int) -> None:
@@ -92,10 +100,27 @@ def check_enough_solved(solved: int, draws: int) -> None:
 
 
 def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
-    """Draws of the free parameters: from a fit's posterior, or from a study's priors."""
+    """Return draws of the free parameters: from a fit's posterior, or from a study's priors."""
     if isinstance(basis, Fit):
         return basis.values(count)
     return basis.draw_from_prior(np.random.default_rng([seed, 5]), count)
+
+
+def timeline_of(study: Study, scenario: Scenario, clock: Clock) -> Timeline:
+    """Return a scenario's tables, for a course that starts where the study's forecasts do."""
+    is_at_rest = bool(np.isinf(times_before(study)[-1]))
+    return scenario.timeline(study.declaration, clock, is_at_rest, study.people.stratum)
+
+
+def in_groups(study: Study) -> Study:
+    """Return the study with people who age by groups, as its differential equation has them."""
+    if study.structure.stratum:
+        raise InputError(
+            f"The stratum '{study.structure.stratum}' is imposed on birth cohorts, which have no "
+            "differential equation, and no course from the infection's introduction. Load the "
+            'study with stratum = "none", or simulate it with --equilibrium or --until.'
+        )
+    return study.ageing_by("groups")
 
 
 def economics_for(study: Study, source: EconomicsSource | None) -> Economics | None:

@@ -1,78 +1,110 @@
 """A forecast's draws as one labelled array, from which its budget, sentences and overview come."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from hpvjax.economics.appraisal import Appraisal
-from hpvjax.forecast.ages import ReportedRows
-from hpvjax.forecast.summaries import Summary
-from hpvjax.model.clock import Clock
+from hpvjax.economics.ledger import ByYear, Ledger, unit_of_count
+from hpvjax.economics.pricing import COSTS
+from hpvjax.forecast.ages import EVERYONE
+from hpvjax.forecast.outcomes import SHARE_OF_CASES, Outcomes
+from hpvjax.forecast.summaries import ScenarioResults
+from hpvjax.forecast.tables import by_level
+from hpvjax.study.scenario import Scenario
+from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 
-_AXES = ("draw", "programme", "year", "type")
-_COSTS = ("cost_of_doses", "cost_of_screening", "cost_of_care", "cost")
-_TOTALS_OF_THE_BUDGET = ("vaccinated", "doses", "cost_of_doses")  # which it has year by year
+_AXES = ("draw", "programme", "year", "type", "among")
+
+
+def budget_quantities(study: Study, scenarios: Scenarios) -> list[str]:
+    rates = [measure.budget_name for measure in study.measures if measure.is_rate]
+    return ["vaccinated", "doses", *rates, *scenarios.workload, *COSTS * bool(scenarios.economics)]
 
 
 def labelled_draws(
-    study: Study, clock: Clock, summaries: Sequence[Summary], rows: ReportedRows
+    study: Study,
+    scenarios: Scenarios,
+    results: Mapping[str, ScenarioResults],
+    unknowns: Mapping[str, np.ndarray],
+    appraisal: Appraisal | None,
 ) -> xr.Dataset:
-    """Return each scenario's yearly values, and its outcomes in both sexes and all ages."""
-    overall = {"row": xr.Variable("type", rows.place())}
+    """Return each scenario's yearly values, and its outcomes in both sexes and all ages.
 
-    def of(summary: Summary) -> dict[str, xr.Variable]:
-        vaccinated = summary.ledger.vaccinated
-        each = [vaccine.doses_each for vaccine in summary.scenario.vaccines] or [0]
-        outcomes = {
-            name: x[overall] if "row" in x.dims else x
-            for name, x in summary.outcomes.items()
-            if name not in _TOTALS_OF_THE_BUDGET
-        }
-        return (
-            outcomes
-            | summary.by_year
-            | {
-                "vaccinated": xr.Variable(
-                    ("draw", "year"), vaccinated.sum(axis=2), {"unit": "people"}
-                ),
-                "doses": xr.Variable(("draw", "year"), vaccinated @ each, {"unit": "doses"}),
-            }
-        )
+    If one draw was solved, it is repeated for all draws of the unknowns.
+    """
+    count = max([len(x) for x in unknowns.values()], default=1)
+    types = len(study.reported_types)
 
-    by_scenario = list(map(of, summaries))
+    def of(own: ScenarioResults) -> Outcomes:
+        by_view = own.take_draws()
+        dtype = by_view["headline"].dtype
+        budgets = [_budget(scenarios, own.scenario, *x, appraisal) for x in own.ledgers.items()]
+        units = {"vaccinated": "people"}
+        if scenarios.economics:
+            units |= dict.fromkeys(COSTS, scenarios.economics.currency)
+        variables = {}
+        for name, x in by_view.items():
+            if name not in ("vaccinated", "doses", "cost_of_doses"):  # which the budget has by year
+                variables[name] = _renamed(x[{"view": slice(types)}], "type")
+                if study.people.levels and not x.attrs.get("only", {}).get("among"):
+                    variables[by_level(name)] = _renamed(x[{"view": slice(types, None)}], "among")
+        for name in budgets[0]:
+            unit = {"unit": units.get(name, unit_of_count(name))}
+            by_among = np.array([budget[name] for budget in budgets], dtype)
+            variables[name] = xr.Variable(("draw", "year"), by_among[0], unit)
+            if study.people.levels:
+                variables[by_level(name)] = xr.Variable(
+                    ("among", "draw", "year"), by_among[1:], unit
+                )
+        if study.people.levels:
+            cases = [x.events[study.headline.name] for x in own.ledgers.values()]
+            with np.errstate(invalid="ignore"):
+                share = (100 * cases[1] / cases[0]).astype(dtype)
+            variables[SHARE_OF_CASES] = xr.Variable(("draw", "year"), share, {"unit": "%"})
+        return variables
+
+    by_scenario = list(map(of, results.values()))
     variables = {}
     for name, first in by_scenario[0].items():
         joined = xr.Variable.concat([own[name] for own in by_scenario], "programme")
         joined.attrs = {"unit": first.attrs["unit"]}
+        if joined.sizes["draw"] < count:
+            joined = joined[{"draw": np.zeros(count, int)}]
         variables[name] = joined.transpose(*_AXES, missing_dims="ignore")
-    labels = {
-        "programme": [summary.scenario.name for summary in summaries],
-        "year": clock.programme_years,
-        "type": [type_set.name for type_set in study.reported_types],
-    }
-    return xr.Dataset(variables, labels)
-
-
-def with_unknowns(draws: xr.Dataset, unknowns: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """Return the draws with each one's unknowns. A single one is repeated for all their values."""
-    count = max([draws.sizes["draw"], *map(len, unknowns.values())])
-    if count > draws.sizes["draw"]:
-        draws = draws.isel(draw=np.zeros(count, int))
     values = np.reshape([np.broadcast_to(x, count) for x in unknowns.values()], (-1, count))
-    names = np.array(list(unknowns), str)
-    return draws.assign(unknowns=(("draw", "unknown"), values.T)).assign_coords(unknown=names)
+    variables["unknowns"] = xr.Variable(("draw", "unknown"), values.T)
+    labels = {
+        "programme": list(results),
+        "year": scenarios.clock.programme_years,
+        "type": [type_set.name for type_set in study.reported_types],
+        "unknown": np.array(list(unknowns), str),
+    }
+    among = {"among": list(study.people.levels)} if study.people.levels else {}
+    return xr.Dataset(variables, labels | among)
 
 
-def with_costs(draws: xr.Dataset, appraisal: Appraisal) -> xr.Dataset:
-    """Return the draws with each year's costs, undiscounted."""
-    budgets = [appraisal.budgets[name] for name in draws["programme"].data]
-    unit = {"unit": appraisal.economics.currency}
-    costs = {name: np.stack([own[name] for own in budgets], axis=1) for name in _COSTS}
-    return draws.assign({name: (_AXES[:3], x, unit) for name, x in costs.items()})
+def _renamed(by_view: xr.Variable, axis: str) -> xr.Variable:
+    axes = [axis if x == "view" else x for x in by_view.dims]
+    return xr.Variable(axes, by_view.data, by_view.attrs)
 
 
-def budget_quantities(study: Study, draws: xr.Dataset) -> list[str]:
-    rates = [measure.budget_name for measure in study.measures if measure.is_rate]
-    return ["vaccinated", "doses", *rates, *(name for name in _COSTS if name in draws)]
+def _budget(
+    scenarios: Scenarios,
+    scenario: Scenario,
+    among: str,
+    ledger: Ledger,
+    appraisal: Appraisal | None,
+) -> dict[str, ByYear]:
+    """Return what a scenario's budget holds of some people, but for the cases."""
+    budget = {"vaccinated": ledger.vaccinated.sum(axis=2), "doses": ledger.doses(scenario.vaccines)}
+    budget |= {name: ledger.events[name] for name in scenarios.workload}
+    if appraisal is None:
+        return budget
+    of_everyone = appraisal.budgets[scenario.name]
+    if among == EVERYONE:
+        return budget | of_everyone
+    costs = appraisal._pricing.budget(scenario, ledger, among)
+    return budget | {x: np.where(np.isnan(of_everyone[x]), np.nan, costs[x]) for x in costs}

@@ -9,11 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from hpvjax.economics.appraisal import Appraisal, appraisal_of
-from hpvjax.economics.ledger import Ledger
-from hpvjax.economics.pricing import Pricing
 from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables, words
-from hpvjax.forecast.ages import ALL_AGES
+from hpvjax.forecast.ages import ALL_AGES, EVERYONE
 from hpvjax.forecast.basis import (
     check_enough_solved,
     check_forecast,
@@ -22,12 +20,17 @@ from hpvjax.forecast.basis import (
     economics_for,
     study_of,
 )
-from hpvjax.forecast.draws import budget_quantities, labelled_draws, with_costs, with_unknowns
-from hpvjax.forecast.outcomes import PROBABILITY_BELOW, YEAR_BELOW
+from hpvjax.forecast.draws import budget_quantities, labelled_draws
+from hpvjax.forecast.outcomes import (
+    PROBABILITY_BELOW,
+    TREATMENTS_PER_DEATH,
+    YEAR_BELOW,
+    treatments_per_death,
+)
 from hpvjax.forecast.overview import Overview
 from hpvjax.forecast.predictions import against_observed
 from hpvjax.forecast.projection import ForecastOptions, Inputs
-from hpvjax.forecast.summaries import Summary, summarise
+from hpvjax.forecast.summaries import ScenarioResults, summarise
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.passage import USUAL_RTOL
 from hpvjax.runtime.devices import computing
@@ -35,7 +38,7 @@ from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.programmes import Programme
-from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, with_economics
+from hpvjax.study.scenarios import CURRENT, Horizon, ProgrammeSource, Scenarios, with_economics
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
@@ -46,9 +49,10 @@ _NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few pa
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """Made by `vaccinate`. In calendar time, its tables have `year` in place of `time`.
+    """What some programmes do, as `vaccinate` finds it. In calendar time, `time` is `year`.
 
-    With `[types]` they have the column `type`, which holds "all" and each group's name.
+    With `[types]` they have the column `type`, which holds "all" and each group's name. With a
+    stratum they have the column `among`, which holds "all" and each level.
 
     Attributes:
         study: What was forecast.
@@ -56,12 +60,6 @@ class Forecast:
         draws: An xarray Dataset by `draw`, `programme`, `year` and `type`, as in `draws.nc`. It has
             the `headline`, all that the budget sums up, what each programme comes to in both sexes
             and all ages, and each draw's `unknowns`.
-        table: Each measure by programme, sex, age and time, as in `forecast.csv`.
-        impact: As in `impact.csv`.
-        yearly: As in `yearly.csv`.
-        differences: As in `differences.csv`.
-        cohorts: Each birth cohort's risk, as in `cohorts.csv`.
-        series: In calendar time, the course in the data's own sexes and ages.
         observed: The comparison that comes with the programme `australia`, or None.
         failed_draws: How many draws could not be solved, and are left out.
         appraisal: Its costs and health, or None if it has no economics.
@@ -71,20 +69,62 @@ class Forecast:
     fit: Fit | None
     scenarios: Scenarios
     draws: xr.Dataset
-    table: pd.DataFrame
-    impact: pd.DataFrame
-    yearly: pd.DataFrame
-    differences: pd.DataFrame
-    cohorts: pd.DataFrame
-    series: pd.DataFrame
-    observed: pd.DataFrame | None
     failed_draws: int
-    notes: tuple[str, ...]  # on single scenarios
-    # What it takes to price it again.
     _options: ForecastOptions
     _inputs: Inputs
-    _ledgers: dict[str, Ledger]
-    appraisal: Appraisal | None = None
+    _results: dict[str, ScenarioResults]
+    appraisal: Appraisal | None
+    observed: pd.DataFrame | None = None
+
+    # Each table is made when it is first read.
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each measure by programme, sex, age and time, as in `forecast.csv`."""
+        return self._together(ScenarioResults.measures_table)
+
+    @cached_property
+    def impact(self) -> pd.DataFrame:
+        """What each programme comes to over the whole horizon, as in `impact.csv`."""
+        return self._together(ScenarioResults.impact_table)
+
+    @cached_property
+    def yearly(self) -> pd.DataFrame:
+        """Each year's fall, cases averted so far and people vaccinated, as in `yearly.csv`."""
+        return self._together(ScenarioResults.yearly_table)
+
+    @cached_property
+    def cohorts(self) -> pd.DataFrame:
+        """Each birth cohort's risk, as in `cohorts.csv`."""
+        return self._together(ScenarioResults.cohorts_table)
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """The course in the data's own sexes and ages, in calendar time."""
+        return self._together(ScenarioResults.series_table)
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each programme minus each earlier one, as in `differences.csv`."""
+        outcomes = {x.name: self._results[x.name].outcomes for x in self.scenarios}
+        labels = self._results[self.scenarios.baseline.name].rows.labels
+        return self._for_users(tables.differences_table(outcomes, labels, self.study.headline))
+
+    def _together(self, table_of: Callable[[ScenarioResults], pd.DataFrame]) -> pd.DataFrame:
+        by_programme = {x.name: table_of(self._results[x.name]) for x in self.scenarios}
+        return self._for_users(tables.stack(by_programme, "programme"))
+
+    def _for_users(self, table: pd.DataFrame) -> pd.DataFrame:
+        unused = ["type"] * (not self.study.types)
+        if not self.study.structure.stratum and "baseline" not in table:  # a series has its own
+            unused.append("among")
+        table = table.drop(columns=unused, errors="ignore")
+        return table.rename(columns={"time": self.scenarios.clock.column})
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What needs saying of single scenarios."""
+        return tuple(note for x in self.scenarios for note in self._results[x.name].notes)
 
     @property
     def solved_draws(self) -> int:
@@ -102,15 +142,15 @@ class Forecast:
         unknowns = self.draws["unknowns"]
         return pd.DataFrame(unknowns.data, columns=unknowns["unknown"].data)
 
-    @property
+    @cached_property
     def budget(self) -> pd.DataFrame:
         """Each year's people vaccinated, doses, cases and any costs, as in `budget.csv`."""
         names = [scenario.name for scenario in self.scenarios]
-        return tables.budget_table(self.draws, budget_quantities(self.study, self.draws), names)
+        return tables.budget_table(self.draws, budget_quantities(self.study, self.scenarios), names)
 
     @property
     def years_used(self) -> dict[str, int]:
-        """Its `first_year` and `last_year`, any `start`, and any year it is `discounted_to`."""
+        """The `first_year` and `last_year`, any `start`, and any year it is `discounted_to`."""
         return self.scenarios.years_used
 
     @property
@@ -122,18 +162,18 @@ class Forecast:
         return self.scenarios.clock.years
 
     def summary(self) -> pd.DataFrame:
-        """The impact on both sexes and all ages together, and the year of any threshold."""
-        is_overall = (self.impact["sex"] == "both") & (self.impact["age"] == ALL_AGES)
-        of_threshold = self.impact["quantity"].isin([YEAR_BELOW, PROBABILITY_BELOW])
-        overall = self.impact[is_overall | of_threshold]
-        return overall.drop(columns=["sex", "age"]).reset_index(drop=True)
+        """Return the impact on everyone together, and the year of any threshold."""
+        impact = tables.rows_where(self.impact)
+        is_overall = (impact["sex"] == "both") & (impact["age"] == ALL_AGES)
+        overall = impact[is_overall | impact["quantity"].isin([YEAR_BELOW, PROBABILITY_BELOW])]
+        return overall.drop(columns=["among", "sex", "age"], errors="ignore").reset_index(drop=True)
 
     def overview(self) -> pd.DataFrame:
         """The main results as text, with a column for each programme, as in `summary.csv`."""
         return self._overview.summary()
 
     def doubts(self) -> list[str]:
-        """The warnings about its fit and its solves."""
+        """Return the warnings about its fit and its solves."""
         lines = self.fit.doubts() if self.fit else []
         if self.failed_draws:
             lines.append(
@@ -227,7 +267,7 @@ def vaccinate(
         Horizon(years, until, start), draws, seed, Solver(solver, rtol), by_age
     )
     scenarios = check_forecast(fit, programmes, options, economics_for(study_of(fit), economics))
-    result = forecast(fit, scenarios, options, progress)
+    result = forecast(fit, scenarios, options, progress, with_surveys=isinstance(fit, Fit))
     observed = against_observed(result.study, scenarios, options.solver, result._inputs.values)
     return replace(result, observed=observed)
 
@@ -260,45 +300,63 @@ def appraise(forecast: Forecast, economics: EconomicsSource | None = None) -> Ap
     if loaded is None:
         raise InputError(f"Expected economics, and the study '{study.name}' has none of its own.")
     scenarios = with_economics(study, forecast.scenarios, loaded)
-    ledgers = forecast._ledgers
+    results = forecast._results
     if scenarios.stop and scenarios.stop != forecast.scenarios.stop:
         stop_alone = replace(scenarios, reported=())
         with computing():
-            inputs, summaries, _ = summarise(
+            inputs, solved = summarise(
                 study, stop_alone, forecast._options, forecast._inputs, lambda *_: None
             )
         if len(inputs.values) < forecast.solved_draws:
             raise InputError("Some draws could not be solved. Give these economics to vaccinate.")
-        ledgers = ledgers | {scenarios.stop.name: summaries[scenarios.stop.name].ledger}
-    return _appraisal(forecast, scenarios, ledgers)
+        results = results | {scenarios.stop.name: solved[scenarios.stop.name]}
+    return _appraisal(replace(forecast, scenarios=scenarios, _results=results))
 
 
-def _unknown_draws(result: Forecast, scenarios: Scenarios) -> UnknownDraws:
-    """Where only the economics have priors, the one draw that was solved serves all of theirs."""
-    if result.solved_draws == 1 and scenarios.unknowns:
+def _unknown_draws(result: Forecast) -> UnknownDraws:
+    """Return the unknowns' draws. If only the economics have priors, one solve serves them all."""
+    if result.solved_draws == 1 and result.scenarios.unknowns:
         return UnknownDraws.first(result._options.draws, result._options.seed)
     return result._inputs.unknowns
 
 
-def _appraisal(result: Forecast, scenarios: Scenarios, ledgers: dict[str, Ledger]) -> Appraisal:
-    assert scenarios.economics is not None
-    unknowns = _unknown_draws(result, scenarios)
-    pricing = Pricing(result.study, scenarios.economics, scenarios.clock, unknowns)
-    return appraisal_of(result.study, scenarios, ledgers, pricing, result.doubts())
+def _appraisal(result: Forecast) -> Appraisal:
+    ledgers = {name: x.ledgers[EVERYONE] for name, x in result._results.items()}
+    unknowns = _unknown_draws(result)
+    return appraisal_of(result.study, result.scenarios, ledgers, unknowns, result.doubts())
 
 
-def _is_blurred(summaries: dict[str, Summary]) -> bool:
+def _is_blurred(study: Study, results: dict[str, ScenarioResults]) -> bool:
     """Return whether two scenarios differ by so little that float32's rounding would show."""
-    cases = [summary.ledger.events[..., 0].sum() for summary in summaries.values()]
+    cases = [x.ledgers[EVERYONE].events[study.headline.name].sum() for x in results.values()]
     return any(0 < abs(a - b) < _NEAR_ROUNDING * a for a, b in itertools.combinations(cases, 2))
 
 
+def _add_treatments_per_death(
+    study: Study, scenarios: Scenarios, results: dict[str, ScenarioResults]
+) -> None:
+    """Set each scenario beside the current one, if any screens and the study counts deaths."""
+    fatal = (
+        [x.measure for x in scenarios.economics.outcomes if x.fatal] if scenarios.economics else []
+    )
+    deaths = fatal or [x.name for x in study.measures if x.is_rate and x.name == "deaths"]
+    if not (deaths and scenarios.workload):
+        return
+    usual = results.get(CURRENT, results[scenarios.baseline.name]).ledgers[EVERYONE]
+    for own in results.values():
+        ratio = treatments_per_death(own.ledgers[EVERYONE], usual, deaths, len(own.rows.views))
+        own.outcomes[TREATMENTS_PER_DEATH] = ratio
+
+
 def forecast(
-    basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions, progress: bool
+    basis: Fit | Study,
+    scenarios: Scenarios,
+    options: ForecastOptions,
+    progress: bool,
+    with_surveys: bool = False,
 ) -> Forecast:
     """Do what `vaccinate` does, once its input is checked."""
     study = study_of(basis)
-    fit = basis if isinstance(basis, Fit) else None
     count = draw_count(basis, scenarios, options)
     inputs = Inputs(
         drawn_values(basis, count, options.seed), UnknownDraws.first(count, options.seed)
@@ -309,48 +367,18 @@ def forecast(
     with computing(), progress_bar("Forecasting", progress) as report:
         for in_float32 in (True, False) if may_round else (False,):
             options = replace(options, solver=replace(solver, float32=in_float32))
-            inputs, summaries, rows = summarise(
-                study, scenarios, options, inputs, report, bool(fit)
-            )
+            inputs, results = summarise(study, scenarios, options, inputs, report, with_surveys)
             check_enough_solved(len(inputs.values), count)
-            if not _is_blurred(summaries):
+            if not _is_blurred(study, results):
                 break
     failed = count - len(inputs.values)
     if failed:
         warn(f"{failed} of {count} draws could not be solved, and are left out.")
-    reported = {scenario.name: summaries[scenario.name] for scenario in scenarios}
-
-    def for_users(table: pd.DataFrame) -> pd.DataFrame:
-        table = table.drop(columns=[] if study.types else "type", errors="ignore")
-        return table.rename(columns={"time": scenarios.clock.column})
-
-    def together(table_of: Callable[[Summary], pd.DataFrame]) -> pd.DataFrame:
-        return for_users(tables.stack({k: table_of(x) for k, x in reported.items()}, "programme"))
-
-    outcomes = {name: summary.outcomes for name, summary in reported.items()}
-    result = Forecast(
-        study=study,
-        fit=fit,
-        scenarios=scenarios,
-        draws=labelled_draws(study, scenarios.clock, list(summaries.values()), rows),
-        table=together(Summary.measures_table),
-        impact=together(lambda x: tables.impact_table(x.outcomes, rows.labels, study.headline)),
-        yearly=together(Summary.yearly_table),
-        differences=for_users(tables.differences_table(outcomes, rows.labels, study.headline)),
-        cohorts=together(Summary.cohorts_table),
-        series=together(Summary.series_table),
-        observed=None,
-        failed_draws=failed,
-        notes=tuple(note for summary in reported.values() for note in summary.notes),
-        _options=options,
-        _inputs=inputs,
-        _ledgers={name: summary.ledger for name, summary in summaries.items()},
-    )
-    stated = _unknown_draws(result, scenarios).by_name(scenarios.unknowns)
-    draws = with_unknowns(
-        result.draws, dict(zip(study.labels, inputs.values.T, strict=True)) | stated
-    )
-    if scenarios.economics is None:
-        return replace(result, draws=draws)
-    appraisal = _appraisal(result, scenarios, result._ledgers)
-    return replace(result, draws=with_costs(draws, appraisal), appraisal=appraisal)
+    _add_treatments_per_death(study, scenarios, results)
+    fit = basis if isinstance(basis, Fit) else None
+    result = Forecast(study, fit, scenarios, xr.Dataset(), failed, options, inputs, results, None)
+    appraisal = _appraisal(result) if scenarios.economics else None
+    unknowns = dict(zip(study.labels, inputs.values.T, strict=True))
+    unknowns |= _unknown_draws(result).by_name(scenarios.unknowns)
+    draws = labelled_draws(study, scenarios, results, unknowns, appraisal)
+    return replace(result, draws=draws, appraisal=appraisal)

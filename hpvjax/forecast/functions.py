@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hpvjax.errors import InputError, check_choice
-from hpvjax.forecast.basis import values_to_check
+from hpvjax.forecast.basis import in_groups, timeline_of, values_to_check
 from hpvjax.forecast.projection import times_before
 from hpvjax.model.dynamics import Model, initial_state, vector_field
 from hpvjax.model.history import VACCINATED
@@ -29,7 +29,7 @@ from hpvjax.study.study import Study
 
 @dataclass(frozen=True, eq=False)
 class Ode:
-    """Made by `ode`. A state holds each compartment's share of its sex, activity and age group.
+    """The equation from `ode`. A state is each compartment's share of its sex, activity and age.
 
     Attributes:
         vector_field: Of `(t, y, args)`, with time in years.
@@ -45,7 +45,7 @@ class Ode:
     axes: dict[str, list]
 
     def observe(self, y: Array) -> dict[str, Array]:
-        """Each measure of all types, by sex and age. Leading axes, such as time, are kept."""
+        """Return each measure of all types, by sex and age, and by any leading axes of `y`."""
         leading = jnp.shape(y)[: jnp.ndim(y) - self.y0.ndim]
         if jnp.shape(y) != (*leading, *self.y0.shape):
             raise InputError(f"The state has the shape {jnp.shape(y)}; expected {self.y0.shape}.")
@@ -75,7 +75,7 @@ def _vector_field(t: Any, y: Array, models: list[Model]) -> Array:
 
 
 def ode(study: Study, values: Mapping[str, Any] | None = None) -> Ode:
-    """The study's differential equation without vaccination, ready for `diffrax.diffeqsolve`.
+    """Return the study's differential equation without vaccination, for `diffrax.diffeqsolve`.
 
     People age by groups in it, whatever the study says. It computes in the caller's precision, and
     works under jit, vmap and any derivative.
@@ -89,14 +89,14 @@ def ode(study: Study, values: Mapping[str, Any] | None = None) -> Ode:
         An `Ode`.
 
     Raises:
-        InputError: If a name is unknown, or a value has the wrong shape.
+        InputError: If a name is unknown, a value has the wrong shape, or the study has a stratum.
 
     Examples:
         >>> model = hpvjax.ode(hpvjax.load_study("hpv6-11"), {"TRm": 0.9})
         >>> model.vector_field(0, model.y0, model.args).size
         360
     """
-    parameter_map, flat = _with_values(study.ageing_by("groups"), {} if values is None else values)
+    parameter_map, flat = _with_values(in_groups(study), {} if values is None else values)
     models = parameter_map.models_with(flat)(())
     axes: dict[str, list] = {"type": [group.name for group in study.types]} if study.types else {}
     axes |= {
@@ -118,14 +118,15 @@ def forecast_fn(
     start: int | None = None,
     rtol: float = 1e-4,
 ) -> Callable[[Mapping[str, Any]], dict[str, Array]]:
-    """A forecast as a pure function of the parameters' values, for jit, vmap and grad.
+    """Return a forecast as a pure function of the parameters' values, for jit, vmap and grad.
 
     It computes in the caller's precision, so switch on `jax_enable_x64` first.
 
     Args:
         study: From `load_study`.
         programme: As for `vaccinate`. Its shares and efficacies may name parameters, new ones too.
-            An efficacy with a prior takes its mean. By default, the study's own, or else "paper".
+            An efficacy or a test with a prior takes its mean. By default, the study's own, or else
+            "paper".
         until: The last calendar year. By default 2100.
         years: Or how far to go, as for `vaccinate`.
         start: As for `vaccinate`.
@@ -133,9 +134,9 @@ def forecast_fn(
 
     Returns:
         A function that takes `values` as `ode` does. It gives each measure's yearly means by year,
-        sex and age (each year of it, for cohorts): as `cancer` for all types, and as
-        `cancer[hpv16]` for a group. Its attribute `years` holds the years, and `years_used` is a
-        forecast's.
+        sex and age (each year of it, for cohorts): as `cancer` for all types, as `cancer[hpv16]`
+        for a group, and as `cancer[hiv]` for a level of a stratum. Its attribute `years` holds the
+        years, and `years_used` is a forecast's.
 
     Raises:
         InputError: If the programme or the years do not suit the study.
@@ -157,9 +158,10 @@ def forecast_fn(
     )
     scenario = scenarios.reported[0 if programme == NONE else -1]
     times = times_before(study)
-    timeline = scenario.timeline(study.declaration, scenarios.clock, bool(np.isinf(times[-1])))
+    timeline = timeline_of(study, scenario, scenarios.clock)
     solver = Solver("auto", rtol)
-    views = list(map(View, study.reported_types))
+    views = {x.name: View(x) for x in study.reported_types[1:]}
+    views = {"": View()} | views | {x: View(among=x) for x in study.people.levels}
 
     def yearly_means(values: Mapping[str, Any]) -> dict[str, Array]:
         parameter_map, flat = _with_values(study, values)
@@ -168,12 +170,11 @@ def forecast_fn(
                 raise InputError(
                     f"'{name}' is missing. The programme names it, and the study has none."
                 )
-        course = parameter_map.course(flat, solver, views, times, has_years=True)
+        course = parameter_map.course(flat, solver, views.values(), times, has_years=True)
         means, _ = course.years(timeline, scenario.vaccination(parameter_map, flat))
-        groups = ["", *(group.name for group in study.types)]
         return {
-            of_group(measure.name, group): means[:, place, k]
-            for place, group in enumerate(groups)
+            of_group(measure.name, name): means[:, place, k]
+            for place, name in enumerate(views)
             for k, measure in enumerate(study.measures)
         }
 

@@ -3,13 +3,17 @@
 A draw that does not reach an outcome is infinite, for the reason in that outcome's `why_not`.
 """
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+
 import numpy as np
 import xarray as xr
 
-from hpvjax.economics.ledger import DISCOUNTS, Ledger
-from hpvjax.forecast.ages import ALL_AGES, STANDARDISED
-from hpvjax.forecast.projection import Projection
+from hpvjax.economics.ledger import Ledger
+from hpvjax.forecast.ages import ALL_AGES, EVERYONE, STANDARDISED, ReportedRows
 from hpvjax.model.history import Measure
+from hpvjax.model.screening import TREATMENTS
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.description import standard_in_words
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import Scenarios
@@ -20,6 +24,8 @@ YEAR_BELOW = "year_below_threshold"
 PROBABILITY_BELOW = "probability_below_threshold"
 AVERTED_SO_FAR = "cases_averted_so_far"  # up to the year of the last data
 DIED_OUT = "probability_of_having_died_out"  # of a group of types, even without vaccination
+SHARE_OF_CASES = "share_of_cases"  # of a level of the stratum
+TREATMENTS_PER_DEATH = "treatments_per_death_averted"
 _TOO_SHORT = "the horizon is too short to tell"
 _NO_TEST = "the reproduction number is no test of elimination in this history"
 
@@ -29,6 +35,10 @@ _STEADY = 0.01
 _STEADY_YEARS = 10
 _NO_CASES = 1e-4  # of the baseline's cases: fewer than this is the solver's own error
 _NO_INFECTION = 1e-6  # in a measure's unit
+
+# The rows that an outcome has a meaning for: whether their `type` or `among` must be "all".
+_OF_ALL_TYPES = {"type": True}
+_OF_EVERYONE = {"among": True}
 
 Outcomes = dict[str, xr.Variable]
 
@@ -62,11 +72,11 @@ def _or_never(is_reached: xr.Variable | bool, draws: xr.Variable) -> xr.Variable
     return xr.where(is_reached, draws, draws.dtype.type(np.inf))
 
 
-class Assessment:
-    """Compares some draws under one scenario with the same draws without vaccination.
+class Impact:
+    """What one scenario does to some draws, against the same draws without vaccination.
 
-    The arrays that it takes are a `Projection`'s. Its own have the axes `row`, which runs over the
-    reported types, sexes and ages, or `type`; and `time` or `year` where they are yearly.
+    The arrays that it takes are a `Projection`'s. Its own have the axis `row`, which runs over the
+    reported views, sexes and ages, or `view`; and `time` or `year` where they are yearly.
     """
 
     def __init__(
@@ -74,17 +84,22 @@ class Assessment:
         study: Study,
         scenarios: Scenarios,
         scenario: Scenario,
-        projection: Projection,
+        rows: ReportedRows,
         own: xr.Dataset,
         baseline: xr.Dataset,
     ) -> None:
         self._study = study
         self._scenario = scenario
+        self._workload = scenarios.workload
         self._clock = scenarios.clock
         self._own_clock = scenarios.clock_of(scenario)
-        self._rows = rows = projection.rows
+        self._rows = rows
         self._own = own.variables
-        self._overall = {"row": xr.Variable("type", rows.place())}
+        self._overall = {"row": xr.Variable("view", rows.place())}
+        self._goal = {
+            "row": xr.Variable("view", rows.place(**held_against_threshold(study.headline)))
+        }
+        self._among = [EVERYONE, *study.people.levels]
         self._years = {"year": slice(-self._clock.years, None)}
         self._people = xr.Variable(("year", "row"), rows.people)[self._years]
         self._counts = f"{study.headline.counted_as} {per_population(study)}"
@@ -93,15 +108,15 @@ class Assessment:
         alone = [x.name for x in study.types if scenarios.leaves_alone(scenario, x)]
         has_begun = np.arange(-1, self._clock.years) >= scenarios.years_left_alone(scenario)
         self._is_changed = xr.Variable(
-            ("year", "row"), has_begun[:, None] & ~rows.labels["type"].isin(alone).to_numpy()
+            ("year", "row"), has_begun[:, None] & ~np.isin(rows.labels["type"].to_numpy(), alone)
         )
         self._baseline = baseline.variables
         self._level = self._from_start(self._own)
 
-    def _from_start(self, draws: dict) -> xr.Variable:
+    def _from_start(self, draws: Mapping) -> xr.Variable:
         return draws["level"].isel(measure=0, year=slice(-self._clock.years - 1, None))
 
-    def _cases(self, measure: Measure, draws: dict, rows: dict) -> xr.Variable:
+    def _cases(self, measure: Measure, draws: Mapping, rows: Mapping) -> xr.Variable:
         """Return a rate's cases, or a share's person-years, in each year."""
         mean = draws["mean"][self._years | {"measure": self._study.measures.index(measure)}]
         return mean[rows] * (self._people[rows] / measure.per)
@@ -109,63 +124,112 @@ class Assessment:
     def _averted(self, measure: Measure) -> xr.Variable:
         place = self._years | {"measure": self._study.measures.index(measure)}
         fewer = self._baseline["mean"][place] - self._own["mean"][place]
-        return fewer * (self._people * self._is_changed[1:] / measure.per).astype(fewer.dtype)
+        fewer *= (self._people * self._is_changed[1:] / measure.per).astype(fewer.dtype)
+        return fewer
 
-    def _vaccinated(self, name: str = "vaccinated") -> xr.Variable:
-        """Return the people who get each vaccine in each year, and in each row."""
-        rows = xr.Variable("row", self._rows.of_all_types)
-        vaccines = slice(len(self._scenario.vaccines) or 1)
-        return self._own[name][self._years | {"vaccine": vaccines, "dosed_row": rows}]
+    @cached_property
+    def _vaccinated(self) -> xr.Variable:
+        """The people who get each vaccine in each year, among everyone and in each level."""
+        own = self._years | {"vaccine": slice(len(self._scenario.vaccines) or 1)}
+        parts = [self._own["vaccinated"][own]]
+        if self._study.structure.stratum:
+            in_stratum = self._own["vaccinated_in_stratum"][own]
+            parts += [in_stratum, (parts[0] - in_stratum).clip(min=0)]
+        return xr.Variable.concat(parts, "among")
+
+    def _in_rows(self, vaccinated: xr.Variable) -> xr.Variable:
+        among = [self._among.index(x) for x in self._rows.labels["among"]]
+        places = {"among": among, "dosed_row": self._rows.of_all_types}
+        by_row = vaccinated[{axis: xr.Variable("row", x) for axis, x in places.items()}]
+        return by_row.transpose(..., "row", "draw")
 
     def yearly(self) -> Outcomes:
         """Return the fall and the cases averted so far, from the start, and those vaccinated."""
+        study = self._study
         without = self._from_start(self._baseline)
+        fall = without - self._level
         with np.errstate(all="ignore"):
-            fall = (
-                (without - self._level) / without * (100 * self._is_changed).astype(without.dtype)
-            )
-        in_year = self._averted(self._study.headline)
-        averted = np.zeros(fall.shape, in_year.dtype)
+            fall /= without
+            fall *= (100 * self._is_changed).astype(fall.dtype)
+        fall.data[without.data <= 0] = np.inf
+        averted = np.zeros(fall.shape, fall.dtype)
         so_far = np.zeros(fall.shape[1:])
-        for year, cases in enumerate(in_year.data, start=1):  # several times quicker than cumsum
-            so_far += cases
+        for year, cases in enumerate(self._averted(study.headline).data, start=1):
+            so_far += cases  # several times quicker than cumsum
             averted[year] = so_far
-        people = f"per {self._study.people.in_words}"
-        if self._study.people.demography:
-            people = f"people {per_population(self._study)}"
+        people = f"per {study.people.in_words}"
+        if study.people.demography:
+            people = f"people {per_population(study)}"
+        vaccinated = self._in_rows(self._vaccinated.sum("vaccine", skipna=False))
+        vaccinated.attrs = {"unit": people, "is_count": True}
         axes = "time", "row", "draw"
-        return {
-            "fall": xr.Variable(axes, _or_never(without > 0, fall).data, {"unit": "%"}),
+        results = {
+            "fall": xr.Variable(axes, fall.data, {"unit": "%"}),
             "cases_averted": xr.Variable(axes, averted, {"unit": self._counts, "is_count": True}),
-            "vaccinated": _outcome(
-                self._vaccinated().sum("vaccine", skipna=False), people, is_count=True
-            ),
+            "vaccinated": vaccinated,
         }
+        if study.structure.stratum:
+            results[SHARE_OF_CASES] = self._share_of_cases()
+        return results
 
-    def by_type(self) -> Outcomes:
+    def _share_of_cases(self) -> xr.Variable:
+        """Return each level's share of the headline's cases, at the same sex and age."""
+        cases = self._own["mean"][self._years | {"measure": 0}]
+        cases = cases * self._people.astype(cases.dtype)
+        of_everyone = cases[{"row": self._rows.of_all_types}]
+        with np.errstate(all="ignore"):
+            share = _or_never(of_everyone > 0, 100 * cases / of_everyone)
+        return _outcome(share, "%", is_count=True, only={"among": False})
+
+    def by_view(self) -> Outcomes:
         """Return the headline and each rate's cases, in each year."""
         study = self._study
-        goal = xr.Variable("type", self._rows.place(**held_against_threshold(study.headline)))
-        headline = _outcome(self._level[1:][{"row": goal}], study.headline.unit)
+        level = self._level[self._goal]
+        is_empty = xr.Variable(("year", "row"), self._rows.is_empty[-self._clock.years - 1 :])
+        level = level.where(~is_empty[self._goal])
         rates = [measure for measure in study.measures if measure.is_rate]
         cases = {x.budget_name: self._cases(x, self._own, self._overall) for x in rates}
-        at_start = _outcome(self._level[0][{"row": goal}], study.headline.unit)
-        return {"headline": headline, "headline_at_start": at_start} | {
-            name: _outcome(x, "cases") for name, x in cases.items()
+        return {
+            "headline": _outcome(level[1:], study.headline.unit),
+            "headline_at_start": _outcome(level[0], study.headline.unit),
+            **{name: _outcome(x.astype(level.dtype), "cases") for name, x in cases.items()},
         }
 
-    def ledger(self) -> Ledger:
-        everyone = {"row": self._rows.place()[0]}
-        events = [self._cases(x, self._own, everyone).data.T for x in self._study.measures]
-        vaccinated, by_own = (
-            self._vaccinated(name)[everyone].transpose("draw", ...).data.astype(float)
-            for name in ("vaccinated", "by_own")
-        )
-        lost = np.zeros((*vaccinated.shape[:2], 0, DISCOUNTS), np.float32)
+    def ledgers(self) -> dict[str, Ledger]:
+        """Return the ledger of everyone, and that of each level of a stratum."""
+        study = self._study
+        overall = self._rows.place()
+        everyone = {"dosed_row": overall[0], "vaccine": slice(self._vaccinated.sizes["vaccine"])}
+        workload = {}
+        for place, name in enumerate(self._scenario.workload):
+            by_level = self._own["workload"][self._years | {"work": place}]
+            workload[name] = [
+                by_level.sum("among", skipna=False),
+                *by_level.transpose("among", ...)[::-1],
+            ]
+
+        def by_draw(x: xr.Variable) -> np.ndarray:
+            return x.transpose("draw", ...).data.astype(float)
+
+        ledgers = {}
+        for k, (among, row) in enumerate(
+            zip(self._among, overall[[0, *range(-len(self._among) + 1, 0)]], strict=False)
+        ):
+            vaccinated = by_draw(self._vaccinated[everyone][k])
+            events = dict.fromkeys(self._workload, np.zeros(vaccinated.shape[:2]))
+            events |= {name: by_draw(x[k]) for name, x in workload.items()}
+            events |= {
+                x.name: by_draw(self._cases(x, self._own, {"row": row})) for x in study.measures
+            }
+            ledgers[among] = Ledger(events, vaccinated, {}, None)
+        years_lost = {}
         if "years_lost" in self._own:
-            per = np.array([[x.per] for x in self._study.measures if x.is_rate], np.float32)
-            lost = self._own["years_lost"][self._years].transpose("draw", ...).data / per
-        return Ledger(np.stack(events, axis=-1), lost.astype(np.float32), vaccinated, by_own)
+            lost = self._own["years_lost"][self._years].transpose("rate", "draw", ...).data
+            rates = zip((x for x in study.measures if x.is_rate), lost, strict=True)
+            years_lost = {x.name: np.divide(years, x.per, dtype=np.float32) for x, years in rates}
+        by_own = by_draw(self._own["by_own"][self._years | everyone])
+        ledgers[EVERYONE] = ledgers[EVERYONE]._replace(years_lost=years_lost, by_own=by_own)
+        return ledgers
 
     def overall(self, yearly: Outcomes, unknowns: UnknownDraws) -> Outcomes:
         """Return what the whole forecast comes to."""
@@ -173,7 +237,8 @@ class Assessment:
         headline = study.headline
         first_name, last_name = level_names(headline)
         averted = yearly["cases_averted"]
-        vaccinated = yearly["vaccinated"].sum("year", skipna=False, dtype=float, keep_attrs=True)
+        by_vaccine = self._in_rows(self._vaccinated.sum("year", skipna=False, dtype=float))
+        vaccinated = by_vaccine.sum("vaccine", skipna=False)
         all_averted = averted[-1][self._overall]
         without = self._cases(headline, self._baseline, self._overall).sum("year", skipna=False)
         with np.errstate(all="ignore"):
@@ -184,11 +249,13 @@ class Assessment:
             last_name: _outcome(self._level[-1], headline.unit, is_level=True),
             "fall": _outcome(yearly["fall"][-1], "%", "there is no infection to begin with"),
             "cases_averted": _outcome(averted[-1], **averted.attrs),
-            "vaccinated": _outcome(vaccinated, **vaccinated.attrs),
+            "vaccinated": _outcome(vaccinated, **yearly["vaccinated"].attrs),
             "vaccinated_per_case_averted": _outcome(per_case, "people", "no cases are averted"),
             **self._new_equilibrium(),
             **self._elimination(),
         }
+        for name, year in ((first_name, -self._clock.years - 1), (last_name, -1)):
+            results[name].data[self._rows.is_empty[year]] = np.inf
         for other in study.counted_measures[1:]:
             fewer = self._averted(other).sum("year", skipna=False, dtype=float)
             unit = f"{other.phrase} {per_population(study)}"
@@ -197,46 +264,49 @@ class Assessment:
             year = np.clip(study.last_year - self._clock.start, 0, self._clock.years)
             results[AVERTED_SO_FAR] = _outcome(averted[year], **averted.attrs)
         if study.types:
-            results[DIED_OUT] = _outcome(self._has_died_out().astype(float), only="groups")
+            results[DIED_OUT] = _outcome(self._has_died_out().astype(float), only={"type": False})
         if headline.threshold:
             results |= self._below_threshold()
-        return results | self._doses(unknowns)
+        return results | self._doses(by_vaccine, unknowns)
 
-    def _by_type(self, name: str) -> xr.Variable:
-        """Return a group's number for each reported type. All are as hard as the hardest group."""
+    def _of_groups(self, name: str) -> xr.Variable:
+        """Return a group's number for each view. All types are as hard as the hardest group."""
         by_group = self._own[name].data
-        hardest = by_group.max(axis=0, keepdims=True)
-        return xr.Variable(
-            ("type", "draw"), np.vstack([hardest, by_group[: len(self._study.types)]])
-        )
+        by_name = dict(zip((x.name for x in self._study.types), by_group, strict=False))
+        by_name[ALL_TYPES] = by_group.max(axis=0)
+        return xr.Variable(("view", "draw"), [by_name[x.types.name] for x in self._rows.views])
 
-    def _by_row(self, by_type: xr.Variable) -> xr.Variable:
-        return by_type[{"type": xr.Variable("row", self._rows.labels["type"].factorize()[0])}]
+    def _by_row(self, by_view: xr.Variable) -> xr.Variable:
+        return by_view[{"view": xr.Variable("row", self._rows.view_of)}]
 
     def _eliminates(self) -> xr.Variable:
-        return (self._by_type("reproduction_number") < 1) & self._study.declaration.r0_decides
+        return (self._of_groups("reproduction_number") < 1) & self._study.declaration.r0_decides
 
     def _has_died_out(self) -> xr.Variable:
         """Return whether a group has, before anything is done."""
-        cannot_invade = self._by_type("R0") < 1
+        cannot_invade = self._of_groups("R0") < 1
         if self._study.declaration.r0_decides:
             return cannot_invade
         # Where R0 is no test of that, no measure may show infection.
         gap = self._own["level"][-self._clock.years - 1] - self._own["without_infection"]
-        return cannot_invade & (abs(gap[self._overall]) < _NO_INFECTION).all("measure")
+        of_infection = {"measure": [k for k, x in enumerate(self._study.measures) if x.parts]}
+        return cannot_invade & (abs(gap[of_infection][self._overall]) < _NO_INFECTION).all(
+            "measure"
+        )
 
     def _elimination(self) -> Outcomes:
         is_test = self._study.declaration.r0_decides
         why_not = "even full coverage does not eliminate"
         if np.isfinite([x.last_year for x in self._scenario.deliveries]).all():
             why_not = "no vaccination goes on for good, so there is no coverage to raise"
-        least = _or_never(is_test, self._by_type("least_coverage"))
+        least = _or_never(is_test, self._of_groups("least_coverage"))
         eliminates = _or_never(is_test, self._eliminates().astype(float))
+        of_everyone = partial(_outcome, only=_OF_EVERYONE)
         return {
-            "R0": _outcome(self._by_type("R0")),
-            "reproduction_number": _outcome(self._by_type("reproduction_number")),
-            "probability_of_elimination": _outcome(eliminates, "", _NO_TEST),
-            "least_coverage": _outcome(least, "share", why_not if is_test else _NO_TEST),
+            "R0": of_everyone(self._of_groups("R0")),
+            "reproduction_number": of_everyone(self._of_groups("reproduction_number")),
+            "probability_of_elimination": of_everyone(eliminates, "", _NO_TEST),
+            "least_coverage": of_everyone(least, "share", why_not if is_test else _NO_TEST),
         }
 
     def _new_equilibrium(self) -> Outcomes:
@@ -247,7 +317,7 @@ class Assessment:
         is_steady = level[-_STEADY_YEARS - 1 :].reduce(np.ptp, "year") <= _STEADY * baseline
         # A lull, where the infection is nearly gone but can still spread, is no equilibrium.
         is_lull = abs(last - without_infection) < _STEADY * abs(baseline - without_infection)
-        can_spread = self._by_row(self._by_type("reproduction_number")) >= 1 + _NEAR_FINAL
+        can_spread = self._by_row(self._of_groups("reproduction_number")) >= 1 + _NEAR_FINAL
         is_steady &= ~(is_lull & can_spread)
         is_steady &= self._scenario.last_change + _STEADY_YEARS <= self._clock.end
         final = xr.where(
@@ -256,11 +326,10 @@ class Assessment:
         is_far = abs(level - final) > _NEAR_FINAL * baseline
         last_far = _last_true(is_far).clip(min=0)
         years = _or_never(is_steady & (last_far < len(level) - 1), last_far)
+        unit = self._study.headline.unit
         return {
-            "new_equilibrium": _outcome(
-                final, self._study.headline.unit, _TOO_SHORT, is_level=True
-            ),
-            "years_to_equilibrium": _outcome(years, "years", _TOO_SHORT),
+            "new_equilibrium": _outcome(final, unit, _TOO_SHORT, is_level=True, only=_OF_EVERYONE),
+            "years_to_equilibrium": _outcome(years, "years", _TOO_SHORT, only=_OF_EVERYONE),
         }
 
     def _below_threshold(self) -> Outcomes:
@@ -270,37 +339,56 @@ class Assessment:
         """
         headline = self._study.headline
         clock = self._own_clock
-        whose = held_against_threshold(headline)
-        rows = {"row": xr.Variable("type", self._rows.place(**whose))}
-        last_above = _last_true(self._level[-clock.years - 1 :][rows] >= headline.threshold)
+        last_above = _last_true(self._level[-clock.years - 1 :][self._goal] >= headline.threshold)
         gets_there = last_above < clock.years
         first = xr.where(last_above < 0, self._clock.start, clock.start + last_above + 1)
         year = _or_never(gets_there, first.astype(float))
         unit = f"year ({standard_in_words(headline)})" if headline.standard else "year"
         why_not = f"not reached by {clock.end}"
+        whose = {"only": _OF_ALL_TYPES | _OF_EVERYONE, **held_against_threshold(headline)}
         return {
-            YEAR_BELOW: _outcome(year, unit, why_not, only="all", start=self._clock.start, **whose),
-            PROBABILITY_BELOW: _outcome(gets_there.astype(float), only="all", **whose),
+            YEAR_BELOW: _outcome(year, unit, why_not, start=self._clock.start, **whose),
+            PROBABILITY_BELOW: _outcome(gets_there.astype(float), "", "", **whose),
         }
 
-    def _doses(self, unknowns: UnknownDraws) -> Outcomes:
+    def _doses(self, vaccinated: xr.Variable, unknowns: UnknownDraws) -> Outcomes:
         """Return the doses and their cost, undiscounted, if the vaccines state doses or prices."""
         vaccines = self._scenario.vaccines
         if all(vaccine.doses is None and vaccine.price is None for vaccine in vaccines):
             return {}
         whose = per_population(self._study)
-        each = xr.Variable("vaccine", [vaccine.doses_each for vaccine in vaccines])
-        doses = self._vaccinated().sum("year", skipna=False, dtype=float) * each
-        kind = {"is_count": True, "only": "all"}
-        results = {"doses": _outcome(doses.sum("vaccine", skipna=False), f"doses {whose}", **kind)}
+        doses = vaccinated * xr.Variable("vaccine", [vaccine.doses_each for vaccine in vaccines])
+        count = partial(_outcome, is_count=True, only=_OF_ALL_TYPES)
+        results = {"doses": count(doses.sum("vaccine", skipna=False), f"doses {whose}")}
         if any(vaccine.price is not None for vaccine in vaccines):
             prices = [unknowns.of(np.inf if x.price is None else x.price) for x in vaccines]
             cost = doses * xr.where(doses > 0, xr.Variable(("vaccine", "draw"), prices), 0)
             unit = f"the price's currency, {whose}"
-            results["cost_of_doses"] = _outcome(
-                cost.sum("vaccine", skipna=False), unit, "a vaccine has no price", **kind
+            results["cost_of_doses"] = count(
+                cost.sum("vaccine", skipna=False), unit, "a vaccine has no price"
             )
         return results
+
+
+def treatments_per_death(
+    own: Ledger, usual: Ledger, deaths: Sequence[str], views: int
+) -> xr.Variable:
+    """Return a scenario's further treatments for each death that it averts, against another."""
+
+    def total(ledger: Ledger, *names: str) -> np.ndarray:
+        return np.sum([ledger.events[name] for name in names], axis=(0, 2))
+
+    further = total(own, TREATMENTS) - total(usual, TREATMENTS)
+    fewer = total(usual, *deaths) - total(own, *deaths)
+    is_defined = (further > 0) & (fewer > _NO_CASES * total(usual, *deaths))
+    ratio = np.divide(further, fewer, np.full_like(fewer, np.inf), where=is_defined)
+    why_not = "there are no further treatments, or no deaths are averted"
+    return _outcome(
+        xr.Variable("draw", ratio).set_dims({"view": views, "draw": len(ratio)}),
+        "treatments",
+        why_not,
+        only=_OF_ALL_TYPES | _OF_EVERYONE,
+    )
 
 
 def _last_true(by_year: xr.Variable) -> xr.Variable:

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from hpvjax.inference.bands import Band, band_of, over_time
 from hpvjax.inference.fit import BAND
 from hpvjax.inference.forward import Forward, labelled_rates
 from hpvjax.likelihoods.design import as_percentage
-from hpvjax.likelihoods.rows import periods_of, row_weights, shares_in_year
+from hpvjax.likelihoods.rows import TableRow, periods_of, row_weights, shares_in_year
 from hpvjax.model.history import Measure
 from hpvjax.model.measures import View
 from hpvjax.runtime.devices import DeviceMap, computing
@@ -32,7 +34,7 @@ _OBSERVED = BUILT_IN / "observed"
 
 
 def predict(study: Study, solver: Solver, values: np.ndarray) -> tuple[np.ndarray, xr.DataArray]:
-    """Each draw's terms for the study's rows, and its rates at the times of their design."""
+    """Return each draw's terms for the study's rows, and its rates at the times of their design."""
     with computing():
         size = min(len(values), _DRAWS_A_ROUND)
         terms, rates = DeviceMap(Forward(study, solver).predict, size, vectorise=False)(values)
@@ -48,9 +50,9 @@ def model_columns(study: Study, terms: np.ndarray) -> pd.DataFrame:
 def against_observed(
     study: Study, scenarios: Scenarios, solver: Solver, values: np.ndarray
 ) -> pd.DataFrame | None:
-    """The falls that followed a built-in programme which really took place, beside the forecast.
+    """Return the falls that followed a built-in programme which took place, beside the forecast.
 
-    None unless the forecast has such a programme, and the falls' measure, ages and years.
+    It is None unless the forecast has such a programme, and the falls' measure, ages and years.
     """
     for file in sorted(_OBSERVED.glob("*.toml")):
         programme = load_programme(file.stem).for_types(study.types)
@@ -78,14 +80,14 @@ def against_observed(
 
 
 def followed_rows(study: Study) -> pd.DataFrame:
-    """The rows of each series that reaches vaccination, with their `first` and `last` years."""
+    """Return the rows of series that outlast the equilibrium, with `first` and `last` years."""
     data = study.data.assign(type=study.types_of_rows)
     data = data.reset_index(drop=True)[(data["activity"].isna() & data["born"].isna()).to_numpy()]
     first, last = periods_of(data["year"]).T
     data = data.assign(
         first=first, last=last, **data[["baseline", "among"]].astype(object).fillna("")
     )
-    first_year = study.programme.first_year if study.programme else np.inf
+    first_year = study.first_year or np.inf
     return data[data.groupby(KEYS)["last"].transform("max") >= first_year]
 
 
@@ -102,23 +104,28 @@ class Series:
         self._years = years
         self._rows = list(followed_rows(study).drop_duplicates(KEYS).itertuples())
         ages = np.array(study.structure.followed.age_edges, float)
-        reached = (
-            Scenario.of("", study.programme).reached(study.structure, years)
-            if study.programme
-            else []
-        )
+        reached = np.zeros(len(years))
+        if study.programme and study.programme.deliveries:
+            reached = Scenario.of("", study.programme).reached(study.structure, years)
+
+        def weights_of(row: TableRow) -> np.ndarray:
+            weigh = partial(
+                row_weights, row, study.population, study.measures, study.people.stratum
+            )
+            by_year = map(weigh, years) if row.among in study.people.levels else repeat(weigh())
+            together = zip(by_year, years, reached, strict=False)
+            return np.array(
+                [shares_in_year(row, x / total, ages, *y) for (x, total), *y in together]
+            )
+
         sums: dict[tuple[View, Measure], list[np.ndarray]] = defaultdict(list)
         places = []  # of each series' sum, and of what it is a share of
         for row in self._rows:
-            weights, total = row_weights(row, study.population, study.measures)
-            by_year = [
-                shares_in_year(row, weights / total, ages, *x)
-                for x in zip(years, reached, strict=True)
-            ]
+            by_year = weights_of(row)
             for view in study.views_of_rows[row.Index]:
                 key = view, study.measure_named(row.measure)
                 places.append((key, len(sums[key])))
-                sums[key].append(np.array(by_year))
+                sums[key].append(by_year)
         self.weights = {key: np.stack(own, axis=1) for key, own in sums.items()}
         firsts = dict(zip(sums, np.cumsum([0, *map(len, sums.values())]), strict=False))
         self._places = np.reshape([firsts[key] + k for key, k in places], (-1, 2))
@@ -147,7 +154,7 @@ class Series:
 
 
 def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
-    """`rates` are [draw, time, type, measure, sex, age] in calendar years, from before any dose."""
+    """Return the series of rates [draw, time, type, measure, sex, age], from before any dose."""
     series = Series(study, rates["time"].to_numpy())
     rates = rates[np.isfinite(rates.to_numpy()).all(axis=(1, 2, 3, 4, 5))]
     sums = [
@@ -164,7 +171,7 @@ def _mean_in(period: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:
 
 
 def with_years_before(study: Study, rates: xr.DataArray) -> xr.DataArray:
-    """From a design's times, of which the last is the equilibrium, to calendar years alone."""
+    """Return rates by calendar years alone, from a design's times that end with the equilibrium."""
     first = int(rates["time"][0])
     last = int(rates["time"][-2])
     earliest = periods_of(study.data["year"].dropna()).min(initial=first - _YEARS_BEFORE)

@@ -12,18 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
+import xarray as xr
 
 from hpvjax.errors import InputError
-from hpvjax.forecast.basis import check_forecast
-from hpvjax.forecast.forecast import (
-    Forecast,
-    forecast,
-)
+from hpvjax.forecast.basis import check_forecast, uncertain_effects
+from hpvjax.forecast.forecast import Forecast, forecast
 from hpvjax.forecast.outcomes import level_names
 from hpvjax.forecast.projection import ForecastOptions
 from hpvjax.forecast.tables import stack
-from hpvjax.inference.calibration import calibrate
+from hpvjax.inference.bands import Band, band_of
 from hpvjax.inference.fit import Fit
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.solvers.solver import Solver
@@ -32,7 +29,6 @@ from hpvjax.study.priors import parse_prior
 from hpvjax.study.scenarios import Horizon, ProgrammeSource
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
-from hpvjax.study.unknowns import unknowns_among
 
 ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
 AS_FITTED = "as fitted"
@@ -41,7 +37,7 @@ REFITTED = "refitted"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """Made by `sensitivity`. `table` has the indices, and `outputs` each output's interval."""
+    """What drives a forecast. `table` has the indices, and `outputs` each output's interval."""
 
     table: pd.DataFrame
     outputs: pd.DataFrame
@@ -55,7 +51,7 @@ class Sensitivity:
     notes: tuple[str, ...]  # on the programme's start and vaccine
 
     def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+        """Return the results in plain words, a line each."""
         lines = list(self.doubts)
         last = self.table[self.table["posterior"] == self.table["posterior"].iloc[-1]]
         for output, rows in last.dropna().groupby("output", sort=False):
@@ -122,6 +118,8 @@ def sensitivity(
     fixed = [name for name in ASSUMED if isinstance(fit.study.parameters.get(name), Value)]
     freed = dict.fromkeys(fixed, parse_prior("uniform(0, 1)"))
     if refit and freed:
+        from hpvjax.inference.calibration import calibrate  # its samplers are slow to import
+
         study = replace(fit.study, parameters={**fit.study.parameters, **freed})
         same = {name: fit.run[name] for name in ("solver", "rtol")}
         fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
@@ -148,7 +146,7 @@ class _Output(NamedTuple):
 
 
 def _outputs(study: Study) -> dict[str, _Output]:
-    """Those of all types together, but for R0, which each group has as `R0[hpv16]` or the like."""
+    """Return those of all types together, but for R0, which each group has as `R0[hpv16]`."""
     headline = study.headline
     baseline, _ = level_names(headline)
     r0_by_group = {
@@ -163,23 +161,25 @@ def _outputs(study: Study) -> dict[str, _Output]:
     }
 
 
+def _draws_of(result: Forecast, output: _Output) -> xr.DataArray:
+    return result.draws[output.quantity].sel(
+        programme=result.scenarios.reported[0].name, type=output.types
+    )
+
+
 def _intervals(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
-    """Each output's mean and interval, in the order of the forecast's summary."""
-    summary = result.summary()
-    names = {(output.types, output.quantity): name for name, output in outputs.items()}
-    types = summary["type"] if result.study.types else [ALL_TYPES] * len(summary)
-    summary["quantity"] = [names.get(key) for key in zip(types, summary["quantity"], strict=True)]
-    return summary.dropna(subset="quantity")[["quantity", "mean", "low", "high", "unit"]]
+    """Return each output's mean and interval."""
+    draws = {name: _draws_of(result, output) for name, output in outputs.items()}
+    rows = [(name, *map(float, band_of(x.data)), x.attrs["unit"]) for name, x in draws.items()]
+    return pd.DataFrame(rows, columns=["quantity", *Band._fields, "unit"])
 
 
 def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
-    # Prices and costs move none of these outputs.
-    efficacies = [y for x in result.scenarios for vaccine in x.vaccines for y in vaccine.efficacies]
-    inputs = result.unknowns[[*result.study.labels, *(x.name for x in unknowns_among(efficacies))]]
+    (scenario,) = result.scenarios
+    inputs = result.unknowns[[*result.study.labels, *(x.name for x in uncertain_effects(scenario))]]
     tables = []
     for name, output in outputs.items():
-        own = {"programme": result.scenarios.reported[0].name, "type": output.types}
-        overall = result.draws[output.quantity].sel(own).to_numpy().astype(float)
+        overall = _draws_of(result, output).data.astype(float)
         x = inputs.to_numpy()[np.isfinite(overall)]
         y = overall[np.isfinite(overall)]
         table = pd.DataFrame({"output": name, "parameter": inputs.columns})
@@ -194,8 +194,8 @@ def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
 
 
 def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
-    """Each input's rank correlation with the output, with the other inputs held fixed."""
-    ranks = rankdata(np.column_stack([inputs, output]), axis=0)
+    """Return each input's rank correlation with the output, with the other inputs held fixed."""
+    ranks = pd.DataFrame(np.column_stack([inputs, output])).rank().to_numpy()
     covariance = np.cov(ranks.T)
     # The ridge keeps the inverse finite where one input decides the output alone.
     precision = np.linalg.inv(covariance + 1e-10 * covariance.max() * np.eye(len(covariance)))
@@ -203,7 +203,7 @@ def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> np.ndar
 
 
 def variance_shares(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
-    """Var(E[output | input]) / Var(output), from equal bins, less what chance would give."""
+    """Return Var(E[output | input]) / Var(output), from equal bins, less what chance would give."""
     count = len(output)
     bins = max(2, int(np.sqrt(count)))
     shares = []

@@ -130,7 +130,7 @@ def _batch_name(study: Study, batch: TypeBatch) -> str:
 def _scenarios(
     study: Study, programme: ProgrammeSource | None, horizon: Horizon, free: tuple[str, ...]
 ) -> Scenarios | None:
-    """The one scenario to follow, if there is any vaccination."""
+    """Return the one scenario to follow, if there is any."""
     sources = [] if programme is None else [programme]
     if horizon.until is not None:
         return in_calendar_years(study, sources, horizon, _NOTHING_FREE, free=free).only_the_last()

@@ -7,7 +7,7 @@ before.
 
 from collections import defaultdict
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from hpvjax.economics.ledger import Ledger
 from hpvjax.errors import InputError
 from hpvjax.forecast import caveats, tables
 from hpvjax.forecast.ages import STANDARDISED, ReportedRows
-from hpvjax.forecast.outcomes import Assessment, Outcomes
+from hpvjax.forecast.outcomes import Impact, Outcomes
 from hpvjax.forecast.projection import ForecastOptions, Inputs, Projection, shown_clock
 from hpvjax.inference.bands import Tails, over_time
 from hpvjax.model.structure import SEXES
@@ -37,7 +37,7 @@ def bytes_of_a_draw(study: Study, scenarios: Scenarios, by_age: bool) -> int:
     return 4 * years * len(rows) * (len(study.measures) + 1)
 
 
-class Summary:
+class ScenarioResults:
     """One scenario's results, to which the draws are added a chunk at a time."""
 
     def __init__(
@@ -49,91 +49,91 @@ class Summary:
         draws: int,
     ) -> None:
         self.scenario = scenario
+        self.rows = projection.rows
         self._study = study
-        self._clock = scenarios.clock
-        self._projection = projection
-        self._assess = partial(Assessment, study, scenarios, scenario, projection)
-        self._is_reported = any(scenario is x for x in scenarios)
+        self._scenarios = scenarios
+        self._series = projection.series
+        self._shown = projection.clock  # which has some years before the scenarios'
         self._tails: dict[object, Tails] = defaultdict(partial(Tails, draws))
-        self._yearly: dict[str, dict] = {}  # each quantity's attributes
-        # These have an item for each chunk.
-        self._outcomes: list[Outcomes] = []
-        self._by_year: list[Outcomes] = []
-        self._ledgers: list[Ledger] = []
-        self._series: list[np.ndarray] = []
-        self._rebounds: list[np.ndarray] = []
+        self._yearly: dict[str, tuple] = {}  # each quantity's axis of time, and its attributes
+        self._chunks: dict[str, list] = defaultdict(list)  # of what is kept of every draw
 
     def add(self, inputs: Inputs, own: xr.Dataset, baseline: xr.Dataset, seed: list[int]) -> None:
         """Take some more draws. With a seed, what a survey would see of them is drawn too."""
-        assessment = self._assess(own, baseline)
-        yearly = assessment.yearly()
-        self._ledgers.append(assessment.ledger())
-        self._by_year.append(assessment.by_type())
-        self._outcomes.append(assessment.overall(yearly, inputs.unknowns))
-        if not self._is_reported:
+        scenarios = self._scenarios
+        impact = Impact(self._study, scenarios, self.scenario, self.rows, own, baseline)
+        yearly = impact.yearly()
+        self._chunks["ledgers"].append(impact.ledgers())
+        self._chunks["by_year"].append(impact.by_view())
+        self._chunks["outcomes"].append(impact.overall(yearly, inputs.unknowns))
+        if not any(self.scenario is x for x in scenarios):
             return
-        self._rebounds.append(caveats.rebounds(own["carriers"][-self._clock.years :].data))
+        carriers = own["carriers"].data[-scenarios.clock.years :]
+        self._chunks["rebounds"].append(caveats.rebounds(carriers))
         for name, draws in yearly.items():
-            self._yearly[name] = draws.attrs
+            self._yearly[name] = draws.dims[0], draws.attrs
             self._tails[name].add(draws.data)
         self._tails["level"].add(own["level"].data)
         if seed:
             self._add_surveys(inputs, own["level"].data, seed)
         if "series" in own:
-            self._series.append(self._projection.series.of_sums(own["series"].data))
+            self._chunks["series"].append(self._series.of_sums(own["series"].data))
         if "risk" in own:
             self._tails["risk"].add(np.moveaxis(own["risk"].data, 2, 0))
 
     def _add_surveys(self, inputs: Inputs, level: np.ndarray, seed: list[int]) -> None:
-        """A survey has one seed in every year, so that its bands are smooth."""
-        rows = self._projection.rows
-        places, years_of_age = rows.surveyed
+        """Draw what a survey would see, in each year that differs from the one before."""
+        places, years_of_age = self.rows.surveyed
         likelihood = self._study.build_likelihood()
         noise = self._study.noise_parameters(inputs.values)
         for k, measure in enumerate(self._study.measures):
             true = level[:, k, places]
             is_new = np.append(True, (true[1:] != true[:-1]).any(axis=(1, 2, 3)))
-            seen = np.empty_like(true)
-            for year, by_age in enumerate(true):
-                if is_new[year]:
-                    rng = np.random.default_rng([*seed, k])
-                    drawn = likelihood.survey(
-                        rng, measure, by_age.T.astype(float), years_of_age[:, None], noise
-                    )
-                seen[year] = drawn.T
-            weights = rows.of_surveyed(measure.standard).astype(seen.dtype)
-            self._tails["survey", k].add(weights @ seen.reshape(len(seen), -1, seen.shape[-1]))
+            rng = np.random.default_rng([*seed, k])
+            seen = likelihood.survey(rng, measure, true[is_new], years_of_age, noise)
+            seen = seen.reshape(len(seen), -1, seen.shape[-1])[is_new.cumsum() - 1]
+            weights = self.rows.of_surveyed(measure.standard).astype(seen.dtype)
+            self._tails["survey", k].add(weights @ seen)
 
-    @property
-    def ledger(self) -> Ledger:
-        self._ledgers = [join(self._ledgers)] if len(self._ledgers) > 1 else self._ledgers
-        return self._ledgers[0]
+    @cached_property
+    def ledgers(self) -> dict[str, Ledger]:
+        """The ledger of everyone, and then that of each level of a stratum."""
+        chunks = self._chunks.pop("ledgers")
+        return {among: join([x[among] for x in chunks]) for among in chunks[0]}
 
-    @property
+    @cached_property
     def outcomes(self) -> Outcomes:
-        """What it comes to, by `row` or by `type`."""
-        self._outcomes = [_joined(self._outcomes)]
-        return self._outcomes[0]
+        """What it comes to, by `row` or by `view`."""
+        return _joined(self._chunks.pop("outcomes"))
 
-    @property
-    def by_year(self) -> Outcomes:
-        return _joined(self._by_year)
+    def take_draws(self) -> Outcomes:
+        """Return its outcomes in both sexes and all ages, and hand over its yearly values."""
+        overall = {"row": xr.Variable("view", self.rows.place())}
+        outcomes = {k: x[overall] if "row" in x.dims else x for k, x in self.outcomes.items()}
+        return outcomes | _joined(self._chunks.pop("by_year"))
 
     @property
     def notes(self) -> list[str]:
-        return caveats.of_rebounds(self._study, self.scenario, np.concatenate(self._rebounds))
+        rebounds = np.concatenate(self._chunks["rebounds"])
+        return caveats.of_rebounds(self._study, self.scenario, rebounds)
+
+    def impact_table(self) -> pd.DataFrame:
+        return tables.impact_table(self.outcomes, self.rows.labels, self._study.headline)
 
     def measures_table(self) -> pd.DataFrame:
-        labels = self._projection.rows.labels
-        times = self._projection.clock.labels[1:]
-        bands = self._tails.pop("level").band()
+        labels = self.rows.labels
+        times = self._shown.labels[1:]
+        bands = self._tails["level"].band()
+        is_empty = self.rows.is_empty
         by_measure = {}
         for k, measure in enumerate(self._study.measures):
-            columns = {name: x[:, k] for name, x in bands._asdict().items()}
+            columns = {
+                name: np.where(is_empty, np.nan, x[:, k]) for name, x in bands._asdict().items()
+            }
             survey = np.full((2, *columns["mean"].shape), np.nan)
             if ("survey", k) in self._tails:
                 # Gaussian noise can go below 0. Cutting it before the means would bias them.
-                ends = np.array(self._tails.pop(("survey", k)).band()[1:]).clip(min=0)
+                ends = np.array(self._tails["survey", k].band()[1:]).clip(min=0)
                 survey[..., : ends.shape[-1]] = ends
             units = tables.units_of(labels, measure, measure.unit)
             table = over_time(
@@ -150,40 +150,42 @@ class Summary:
         return tables.by_type_and("measure", by_measure)
 
     def yearly_table(self) -> pd.DataFrame:
-        labels = self._projection.rows.labels
+        labels = self.rows.labels
         by_quantity = {}
-        for name, attributes in self._yearly.items():
-            times = self._clock.programme_years if name == "vaccinated" else self._clock.labels
+        for name, (axis, attributes) in self._yearly.items():
+            times = (
+                self._scenarios.clock.programme_years
+                if axis == "year"
+                else self._scenarios.clock.labels
+            )
             is_shown = tables.is_shown(labels, self._study.headline, attributes)
-            band = {x: y[:, is_shown] for x, y in self._tails.pop(name).band()._asdict().items()}
+            band = {x: y[:, is_shown] for x, y in self._tails[name].band()._asdict().items()}
             table = over_time(labels[is_shown], times, **band)
             by_quantity[name] = table.assign(unit=attributes["unit"])
         return tables.by_type_and("quantity", by_quantity)
 
     def series_table(self) -> pd.DataFrame:
-        draws = np.concatenate(self._series, axis=-1) if self._series else None
-        return self._projection.series.table(draws)
+        chunks = self._chunks["series"]
+        return self._series.table(np.concatenate(chunks, axis=-1) if chunks else None)
 
     def cohorts_table(self) -> pd.DataFrame:
-        """Each birth cohort's expected events, for each person alive at the model's first age."""
+        """Return each birth cohort's expected events, for each person alive at the first age."""
         columns = ["measure", "sex", "born", "risk", "low", "high", "to_age"]
         if "risk" not in self._tails:
             return pd.DataFrame(columns=columns)
-        clock = self._projection.clock
+        clock = self._shown
         edges = self._study.structure.age_edges
         youngest, oldest = int(edges[0]), int(edges[-1]) - 1
         born = np.arange(clock.first_year - oldest, clock.end - youngest + 1)
         rates = [measure.name for measure in self._study.measures if measure.is_rate]
         labels = pd.MultiIndex.from_product([rates, SEXES], names=columns[:2]).to_frame(index=False)
-        band = (x.reshape(len(born), -1) for x in self._tails.pop("risk").band())
+        band = (x.reshape(len(born), -1) for x in self._tails["risk"].band())
         table = over_time(labels, born, **dict(zip(columns[3:], band, strict=False)))
         table = table.rename(columns={"time": "born"})
         return table.assign(to_age=np.minimum(clock.end - table["born"], oldest))
 
 
 def _joined(chunks: list[Outcomes]) -> Outcomes:
-    if len(chunks) == 1:
-        return chunks[0]
     return {name: xr.Variable.concat([x[name] for x in chunks], "draw") for name in chunks[0]}
 
 
@@ -194,8 +196,8 @@ def summarise(
     inputs: Inputs,
     report: Report,
     with_surveys: bool = False,
-) -> tuple[Inputs, dict[str, Summary], ReportedRows]:
-    """Return the draws that could be solved, each scenario's summary of them, and its rows.
+) -> tuple[Inputs, dict[str, ScenarioResults]]:
+    """Return the draws that could be solved, and each scenario's results in them.
 
     Every scenario must rest on the same draws. So when some fail, it begins again without them.
     """
@@ -207,7 +209,9 @@ def summarise(
     # It does not depend on the programmes, and so nor do the random numbers of survey bands.
     fitting = _MOST_BYTES_IN_A_CHUNK // bytes_of_a_draw(study, scenarios, options.by_age)
     size = projection.draws_a_round * max(1, fitting // projection.draws_a_round)
-    summaries = {x.name: Summary(study, scenarios, x, projection, count) for x in scenarios.solved}
+    summaries = {
+        x.name: ScenarioResults(study, scenarios, x, projection, count) for x in scenarios.solved
+    }
     is_solved = np.ones(count, bool)
     adding: Future | None = None
     with ThreadPoolExecutor(1) as host:
@@ -231,7 +235,7 @@ def summarise(
         if adding:
             adding.result()
     if is_solved.all():
-        return inputs, summaries, projection.rows
+        return inputs, summaries
     if not is_solved.any():
         name = options.solver.name
         raise InputError(

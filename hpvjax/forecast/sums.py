@@ -68,11 +68,10 @@ class Sums:
         def levels(measure: Measure, at_end: bool) -> list[_Sum]:
             standard = measure.standard or usual
             sums = []
-            for types in study.reported_types:
-                own = rows.of_all_types[rows.labels["type"] == types.name]
-                if (standard, len(own)) not in weights:
-                    weights[standard, len(own)] = rows.means(standard)[:, own]
-                sums.append(add(View(types, at_end=at_end), measure, (standard, len(own))))
+            for view in rows.views:
+                own = rows.means(standard, view)
+                weights[id(own)] = own
+                sums.append(add(view._replace(at_end=at_end), measure, id(own)))
             return sums
 
         quantities = {"mean": [x for measure in study.measures for x in levels(measure, False)]}

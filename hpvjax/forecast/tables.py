@@ -7,18 +7,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpvjax.forecast.ages import ALL_AGES, STANDARDISED
+from hpvjax.forecast.ages import ALL_AGES, EVERYONE, STANDARDISED
 from hpvjax.forecast.outcomes import YEAR_BELOW, Outcomes, level_names
-from hpvjax.inference.bands import band_of
+from hpvjax.inference.bands import Band, band_of
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.description import standard_in_words
 
 _COMPARED = ("fall", "cases_averted", "vaccinated", "reproduction_number")
 _DIFFERENCE_COLUMNS = [
-    "type", "programme", "against", "quantity", "sex", "age", "mean", "low", "high", "unit",
-    "probability_above_zero",
+    "type", "programme", "against", "quantity", "among", "sex", "age", "mean", "low", "high",
+    "unit", "probability_above_zero",
 ]  # fmt: skip
+
+
+def by_level(name: str) -> str:
+    """Return what a forecast's draws call a quantity in each level of a stratum."""
+    return f"{name}_by_level"
 
 
 def is_shown(labels: pd.DataFrame, headline: Measure, attributes: Mapping) -> np.ndarray:
@@ -26,8 +31,8 @@ def is_shown(labels: pd.DataFrame, headline: Measure, attributes: Mapping) -> np
     shown = np.ones(len(labels), bool)
     if attributes.get("is_count") or not headline.standard:
         shown &= (labels["age"] != STANDARDISED).to_numpy()
-    if "only" in attributes:
-        shown &= (labels["type"] == ALL_TYPES).to_numpy() == (attributes["only"] == ALL_TYPES)
+    for column, is_all in attributes.get("only", {}).items():
+        shown &= (labels[column] == EVERYONE).to_numpy() == is_all
     return shown
 
 
@@ -42,9 +47,9 @@ def _labelled(
 ) -> tuple[dict, np.ndarray]:
     """Return the columns that label an outcome's rows, and their draws."""
     attributes = outcome.attrs
-    if "type" in outcome.dims:
+    if "view" in outcome.dims:
         whose = {"sex": attributes.get("sex", "both"), "age": attributes.get("age", ALL_AGES)}
-        rows = pd.DataFrame({"type": rows["type"].unique(), **whose})
+        rows = rows[["type", "among"]].drop_duplicates().assign(**whose)
     shown = is_shown(rows, headline, attributes)
     unit = attributes["unit"]
     units = (
@@ -110,13 +115,20 @@ def differences_table(
 
 def budget_table(draws: xr.Dataset, quantities: list[str], programmes: list[str]) -> pd.DataFrame:
     """Return each year's mean and interval of these quantities, for all types together."""
-    chosen = draws.sel(programme=programmes, type=ALL_TYPES)[quantities].to_dataarray("quantity")
-    band = band_of(chosen.transpose("programme", "year", "quantity", "draw").data)
+    chosen = draws.sel(type=ALL_TYPES, drop=True)
+    parts = {EVERYONE: chosen[quantities]}
+    for level in chosen["among"].data if "among" in chosen.dims else ():
+        parts[level] = chosen[list(map(by_level, quantities))].sel(among=level, drop=True)
+    by_among = [x.sel(programme=programmes).to_dataarray("quantity") for x in parts.values()]
+    order = "programme", "year", "quantity", "draw"
+    bands = np.stack([band_of(x.transpose(*order).data) for x in by_among], axis=-1)
     axes = {"programme": programmes, "year": draws["year"].data, "quantity": quantities}
+    axes["among"] = list(parts)
     table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     units = {name: draws[name].attrs["unit"] for name in quantities}
-    estimates = {name: x.ravel() for name, x in band._asdict().items()}
-    return table.assign(**estimates, unit=table["quantity"].map(units))
+    estimates = dict(zip(Band._fields, bands.reshape(len(bands), -1), strict=True))
+    table = table.assign(**estimates, unit=table["quantity"].map(units))
+    return table if len(parts) > 1 else table.drop(columns="among")
 
 
 def stack(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
@@ -137,15 +149,16 @@ def _in_order_of_type(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def rows_where(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
-    """The rows with these labels. Each test is made only on the rows that are left."""
+    """Return the rows with these labels. They are of everyone, unless `among` names a level."""
+    if "among" in table and len(table) and table["among"].iloc[0] == EVERYONE:
+        wanted.setdefault("among", EVERYONE)
     places = np.arange(len(table))
-    for name, label in wanted.items():
+    for name, label in wanted.items():  # each test is made only on the rows that are left
         places = places[np.asarray(table[name].array)[places] == label]
     return table.iloc[places]
 
 
 def of_all_types(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of all types together, as a study without types would have them."""
-    if "type" not in table:
-        return table
-    return rows_where(table, type=ALL_TYPES).drop(columns="type").reset_index(drop=True)
+    """Return the rows of all types and everyone, as a study with no groups or levels has them."""
+    rows = rows_where(table, **({"type": ALL_TYPES} if "type" in table else {}))
+    return rows.drop(columns=["type", "among"], errors="ignore").reset_index(drop=True)

@@ -78,11 +78,14 @@ class Likelihood(Traceable, ABC):
         self,
         rng: np.random.Generator,
         measure: Measure,
-        true: np.ndarray,
-        years: np.ndarray,
+        true: Float[np.ndarray, "year sex age draw"],
+        years: Float[np.ndarray, " age"],
         noise: Noise,
-    ) -> Float[np.ndarray, "draw age sex"]:
-        """Return what a typical survey would see of `true`, in bands of so many `years`."""
+    ) -> Float[np.ndarray, "year sex age draw"]:
+        """Return what a typical survey would see of `true`, in bands of so many `years` of age.
+
+        A draw's survey has the same luck in every year, so that a forecast's bands are smooth.
+        """
 
     @abstractmethod
     def for_simulation(self) -> pd.DataFrame:

@@ -40,6 +40,7 @@ from hpvjax.likelihoods.base import (
     along_draws,
     normal_log_density,
 )
+from hpvjax.likelihoods.counts import draw_counts
 from hpvjax.likelihoods.design import Design, Kinds
 from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
@@ -198,17 +199,18 @@ class IntervalsLikelihood(Likelihood):
         All of a draw's groups share its discrepancy, so that their totals have it too.
         """
         if DISCREPANCY in noise:
-            shape = _gamma_shape(along_draws(noise[DISCREPANCY], true))
-            error = rng.gamma(shape, 1 / shape, (len(true), 1, 1)) - 1
+            shape = _gamma_shape(np.asarray(noise[DISCREPANCY]))
+            error = (rng.gamma(shape, 1 / shape, true.shape[-1]) - 1).astype(true.dtype)
             if not measure.is_rate:  # like the beta's, a share's error vanishes at 100%
                 error = error * np.sqrt(1 - true.clip(0, 100) / 100)
             true = true * (1 + error)
         if measure not in self._survey_sizes:
             self._survey_sizes[measure] = self._survey_size(measure)
-        size = self._survey_sizes[measure] * years
+        size = (self._survey_sizes[measure] * years[:, None]).astype(true.dtype)
         if measure.is_rate:
-            return rng.poisson(true * size) / size
-        return _draw_shares(rng, true / 100, size)
+            return draw_counts(rng, true * size) / size
+        trials = size.round().clip(1, 1e15)
+        return draw_counts(rng, true.clip(0, 100) / 100 * trials, trials) * (100 / trials)
 
     def _survey_size(self, measure: Measure) -> float:
         """Return the median exposure, or number tested, behind one sex and year of age."""

@@ -112,7 +112,12 @@ class PaperLikelihood(Likelihood):
         noise: Noise,
     ) -> np.ndarray:
         """Return the true values with the fitted noise."""
-        return _with_noise(rng, true, np.array(measure.is_rate), noise)
+        seed, is_rate = rng.integers(2**63), np.array(measure.is_rate)
+        seen = [
+            _with_noise(np.random.default_rng(seed), x.T.astype(float), is_rate, noise).T
+            for x in true
+        ]
+        return np.array(seen, true.dtype)
 
     def for_simulation(self) -> pd.DataFrame:
         """Return a row for each age group, since repeating one value would understate the noise."""

@@ -62,12 +62,27 @@ class People:
         return np.tile(people, (*years.shape, len(SEXES), 1))
 
     def aged(
-        self, structure: Structure, years: np.ndarray, low: float, high: float
+        self, structure: Structure, years: np.ndarray, low: float, high: float, among: str = ""
     ) -> Float[np.ndarray, "year sex"]:
         """Those aged in [low, high). Without a demography, only the modelled ages are known."""
         people = self._by_year_of_age(structure, years)
         ages = np.arange(people.shape[-1])
+        people = people * self.share_among(among, years, ages + 0.5)
         return people @ ((low <= ages) & (ages < high))
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """What results call those in any stratum, and then the rest."""
+        return self.stratum.levels[::-1] if self.stratum else ()
+
+    def share_among(
+        self, among: str, years: np.ndarray, ages: np.ndarray
+    ) -> Float[np.ndarray, "year sex age"]:
+        """Return the share who are in a level of the stratum at these exact ages, or else 1."""
+        if self.stratum is None or among not in self.levels:
+            return np.ones((len(years), len(SEXES), len(ages)))
+        shares = self.stratum.shares_at(years, ages)
+        return shares if among == self.stratum.name else 1 - shares
 
     @property
     def in_words(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.clock import Clock
 from hpvjax.model.scope import SUFFIXES, resolve
+from hpvjax.model.screening import workload_names
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.checks import check_changes
@@ -40,7 +41,7 @@ def this_year() -> int:
 
 @dataclass(frozen=True)
 class Horizon:
-    """As `vaccinate` documents them."""
+    """The years that a user asks for, as `vaccinate` documents them."""
 
     years: int | None = None
     until: int | None = None
@@ -49,7 +50,7 @@ class Horizon:
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Those that are reported, on one clock. In calendar time, `none` and `current` come first."""
+    """The reported scenarios, on one clock. In calendar time, `none` and `current` come first."""
 
     reported: tuple[Scenario, ...]
     clock: Clock
@@ -71,7 +72,7 @@ class Scenarios:
 
     @property
     def choices(self) -> tuple[Scenario, ...]:
-        """Those that can still be chosen, from the one that gives no more doses."""
+        """The scenarios that can still be chosen, from the one that gives no more doses."""
         return self.stop or self.baseline, *(x for x in self if x is not self.baseline)
 
     @property
@@ -87,9 +88,14 @@ class Scenarios:
 
     @property
     def unknowns(self) -> list[Unknown]:
-        """Those that the programmes and any economics state."""
+        """The priors that the programmes and any economics state."""
         own = [unknown for scenario in self for unknown in scenario.unknowns]
         return unknowns_among([*own, *(self.economics.unknowns if self.economics else ())])
+
+    @property
+    def workload(self) -> list[str]:
+        """The names of the counts of tests and treatments, where any scenario screens."""
+        return workload_names([x.pathway for scenario in self.solved for x in scenario.screens])
 
     def shared_in_words(self, study: Study) -> list[str]:
         """Return a sentence on each unknown, or named parameter, that several programmes have."""
@@ -109,7 +115,7 @@ class Scenarios:
         ]
 
     def clock_of(self, scenario: Scenario) -> Clock:
-        """As it would be were the scenario the only one asked for."""
+        """Return the clock as it would be were the scenario the only one asked for."""
         if not self.clock.is_calendar:
             return self.clock
         first_year = self.usual_first_year
@@ -118,14 +124,19 @@ class Scenarios:
         return Clock.calendar(first_year, self.clock.end)
 
     def leaves_alone(self, scenario: Scenario, group: TypeGroup) -> bool:
-        """Whether the scenario does nothing about these types that the baseline does not."""
+        """Return whether a scenario does nothing about these types that the baseline does not."""
         efficacies = [x.efficacy_against(y) for x in scenario.vaccines for y in group.members]
-        return scenario.changes == self.baseline.changes and all(x == 0 for x in efficacies)
+        is_alike = all(
+            getattr(scenario, x) == getattr(self.baseline, x) for x in ("changes", "screens")
+        )
+        return is_alike and all(x == 0 for x in efficacies)
 
     def years_left_alone(self, scenario: Scenario) -> int:
-        """How many years pass before it does anything that the baseline does not."""
+        """Return how many years pass before it does anything that the baseline does not."""
         years = [stage.first_dose for stage in scenario.stages]
         years += [x.year for x in scenario.changes if x not in self.baseline.changes]
+        if scenario.own and scenario.screens != self.baseline.screens:
+            years += [screen.first_year for screen in scenario.own.screens]
         return int((self.clock.programme_years < min(years, default=np.inf)).sum())
 
     def only_the_last(self) -> "Scenarios":
@@ -140,7 +151,7 @@ def choose_scenarios(
     economics: Economics | None = None,
     free: tuple[str, ...] = (),
 ) -> Scenarios:
-    """Return them on the study's own clock.
+    """Return the scenarios, on the study's own clock.
 
     `values` are the draws that will be used. `free` are parameters that count as estimated, though
     this study holds them at one value.
@@ -159,12 +170,12 @@ def in_calendar_years(
     economics: Economics | None = None,
     free: tuple[str, ...] = (),
 ) -> Scenarios:
-    """If the study has no programme, `current` is `none`, and only that name is reported."""
+    """Return the scenarios. If the study has no programme, `none` stands for `current`."""
     if not study.in_calendar_time:
         raise _needs_calendar_time(study)
     current = study.programme
     past = [current] if current else []
-    usual_first_year = current.first_year if current else study.last_year + 1
+    usual_first_year = study.first_year or study.last_year + 1
     usual_end = _USUAL_END
     if economics and economics.first_year:
         usual_first_year = min(usual_first_year, economics.first_year)
@@ -177,9 +188,9 @@ def in_calendar_years(
     if horizon.start is not None and not counted:
         warn("--start is unused: it is for a programme that counts its years from 0.")
 
-    baseline = Scenario(NONE)
-    if current:
-        baseline = Scenario(NONE, changes=current.changes, costs=current.costs)
+    baseline = (
+        replace(Scenario.of(NONE, current), stages=(), own=None) if current else Scenario(NONE)
+    )
     scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
     for programme in loaded:
         if programme.name in (NONE, CURRENT):
@@ -194,6 +205,7 @@ def in_calendar_years(
         if study.people.demography:
             _warn_of_past_start(programme)
         scenarios.append(Scenario.of(programme.name, *past, programme))
+    _check_names_of_workload(study, scenarios)
     first = min([usual_first_year, *(x.own.first_year for x in scenarios if x.own)])
     notes = [f"{name} counts its years from 0, which is {start} here." for name in counted]
     return Scenarios(
@@ -206,8 +218,17 @@ def in_calendar_years(
     )
 
 
+def _check_names_of_workload(study: Study, scenarios: Sequence[Scenario]) -> None:
+    for measure in study.measures:
+        if any(measure.name in scenario.workload for scenario in scenarios):
+            raise InputError(
+                f"Screening counts its own '{measure.name}', and the study has a measure of that "
+                "name. Give the measure another."
+            )
+
+
 def _vaccines_in_words(study: Study, programmes: Sequence[Programme]) -> list[str]:
-    """With types, results depend on the vaccine above all, so each programme's is named."""
+    """Name each programme's vaccine. With types, results depend on that above all."""
     givers: dict[str, list[str]] = {}
     for programme in programmes if study.types else ():
         for vaccine in programme.vaccines:
@@ -274,7 +295,35 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
                 f"{scenario.name} gives doses that have no price. Give price in its file, or in "
                 "the economics."
             )
+        _check_screening_is_priced(scenario, economics, current)
+    known = [
+        *scenarios.workload,
+        *(f"tests[{x}]" for kind, x in study.screening if kind == "tests"),
+    ]
+    for name in (x.measure for x in economics.outcomes if scenarios.workload):
+        if name.startswith("tests[") and name not in known:
+            warn(f"The economics price {name}, and there is no such test. {suggest(name, known)}")
     return scenarios
+
+
+def _check_screening_is_priced(
+    scenario: Scenario, economics: Economics, current: Programme | None
+) -> None:
+    """Refuse screening that would be free. A programme's own [[cost]] may pay for its screening."""
+    priced = [outcome.measure for outcome in economics.outcomes]
+    own = scenario.own
+    pathways = []
+    for screen in scenario.screens:
+        payer = own if own and screen in own.screens else current
+        if screen.last_year >= (economics.first_year or 0) and not (payer and payer.costs):
+            pathways.append(screen.pathway)
+    if lacking := [name for name in workload_names(pathways) if name not in priced]:
+        lines = " and ".join(f'"{name}" = {{ cost = 10 }}' for name in lacking)
+        raise InputError(
+            f"{scenario.name} screens, and has no cost for {' or '.join(lacking)}, so it cannot be "
+            f"ranked. Under [outcomes] in the economics, write such as {lines}; or give the "
+            "programme a [[cost]]. For health alone, give --economics none."
+        )
 
 
 def _warn_of_past_start(programme: Programme) -> None:
@@ -313,6 +362,7 @@ def in_counted_years(
         programme.check_against(study.structure, years)
         check_can_follow(study, programme, free)
     reported = tuple(Scenario.of(x.name, x) for x in programmes)
+    _check_names_of_workload(study, reported)
     notes = tuple(_vaccines_in_words(study, programmes))
     return Scenarios(reported, Clock.counted(years), notes=notes)
 
@@ -361,7 +411,7 @@ def _load(
 
 
 def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None:
-    """Each parameter that the programme names must be one number, in its range in every draw."""
+    """Check that each parameter that it names is one number, in its range in every draw."""
     for name, definition in programme.named.items():
         for parameters in map(study.parameters_of, study.type_groups):
             if not any(resolve(name, sex, parameters) for sex in SUFFIXES):
@@ -382,7 +432,11 @@ def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None
 def _check_begins_in_time(programme: Programme, current: Programme | None, first_year: int) -> None:
     """Refuse a programme that differs from the current one before costs are counted."""
     years = [x.year for x in programme.changes if x.year < first_year]
+    first_screen = min((screen.first_year for screen in programme.screens), default=first_year)
     for year in range(programme.first_year, first_year):
+        usual = _visits(current, year) if current and not programme.adds else set()
+        if year >= first_screen and _visits(programme, year) != usual:
+            years.append(year)
         if not programme.deliveries or year < programme.first_dose:
             continue
         own = _offers(programme, year)
@@ -403,8 +457,26 @@ def _check_begins_in_time(programme: Programme, current: Programme | None, first
 
 def _offers(programme: Programme, year: int) -> set[tuple]:
     return {
-        (sex, x.ages, x.entry_age, programme.month, x.share_in(year), programme.vaccine_of(x))
+        (
+            sex,
+            x.among,
+            x.ages,
+            x.entry_age,
+            programme.month,
+            x.share_in(year),
+            programme.vaccine_of(x),
+        )
         for x in programme.deliveries
         for sex in x.sexes
+        if x.share_in(year)
+    }
+
+
+def _visits(programme: Programme, year: int) -> set[tuple]:
+    return {
+        (sex, x.among, age, x.share_in(year), x.ever, x.pathway)
+        for x in programme.screens
+        for sex in x.sexes
+        for age in x.ages
         if x.share_in(year)
     }

@@ -11,7 +11,6 @@ from hpvjax.allocation.further_rounds import further_rounds
 from hpvjax.economics.appraisal import appraisal_of
 from hpvjax.economics.choices import missing_costs
 from hpvjax.economics.ledger import Ledger
-from hpvjax.economics.pricing import Pricing
 from hpvjax.forecast.basis import economics_for
 from hpvjax.forecast.phrases import threshold_in_words
 from hpvjax.report.appraisal_page import appraisal_page
@@ -126,10 +125,8 @@ def appraised(*programmes, economics=WARTS):
     ledgers = {}
     for scenario in scenarios.choices:
         given = np.eye(100, 1)[None] * bool(scenario.stages)
-        events = np.tile(1 - given, len(COUNTED.measures))
-        ledgers[scenario.name] = Ledger(events, None, given, given)
-    pricing = Pricing(COUNTED, scenarios.economics, scenarios.clock, UnknownDraws.first(20_000))
-    return appraisal_of(COUNTED, scenarios, ledgers, pricing, [])
+        ledgers[scenario.name] = Ledger({"incidence": 1 - given[..., 0]}, given, {}, given)
+    return appraisal_of(COUNTED, scenarios, ledgers, UnknownDraws.first(20_000), [])
 
 
 def test_two_uncertain_prices_leave_the_choice_uncertain():

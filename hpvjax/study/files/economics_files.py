@@ -1,5 +1,6 @@
 """Load a study's economics from a TOML file or a table, check them, and give them back as keys."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import pydantic
 
 from hpvjax.errors import InputError, check_choice, located
 from hpvjax.model.history import VACCINATED
+from hpvjax.model.screening import TREATMENTS
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Economics, ValuedOutcome
 from hpvjax.study.files.toml_files import read_toml
@@ -19,6 +21,7 @@ from hpvjax.tables.text_files import path_from
 
 EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
 WITHOUT = "none"  # in place of a file, to leave out those of a base or of the study
+_OF_SCREENING = re.compile(rf"tests\[[^]]+\]|{TREATMENTS}")
 
 
 class _OutcomeSection(Section):
@@ -120,15 +123,25 @@ def check_economics(economics: Economics, study: Study) -> Economics:
     """Return the economics with each outcome named as its measure is, if all can be counted."""
     names = [measure.name for measure in study.measures if measure != VACCINATED]
     spellings = {name.lower(): name for name in names}
-    outcomes = tuple(
-        x if x.measure in names else replace(x, measure=spellings.get(x.measure.lower(), x.measure))
-        for x in economics.outcomes
-    )
+
+    def spelt(name: str) -> str:
+        if name not in names and _OF_SCREENING.fullmatch(plain := name.lower().replace(" ", "")):
+            return plain
+        return name if name in names else spellings.get(name.lower(), name)
+
+    outcomes = tuple(replace(x, measure=spelt(x.measure)) for x in economics.outcomes)
     for outcome in outcomes:
         with located("economics: outcomes"):
             if sum(other.measure == outcome.measure for other in outcomes) > 1:
                 raise InputError(f"{outcome.measure} is given twice, in two spellings. Keep one.")
-            check_choice("measure", outcome.measure, names)
+            # A programme may declare tests of its own, so any test can have a price.
+            if outcome.measure not in names and _OF_SCREENING.fullmatch(outcome.measure):
+                if outcome.fatal:
+                    raise InputError(
+                        f"{outcome.measure} is marked fatal. Expected a rate of deaths."
+                    )
+                continue
+            check_choice("outcome", outcome.measure, [*names, "tests[NAME]", TREATMENTS])
             if outcome.fatal and not study.measure_named(outcome.measure).is_rate:
                 raise InputError(
                     f"{outcome.measure} is a share, and is marked fatal. Expected a rate of deaths."
