@@ -43,13 +43,18 @@ class Totals:
     """The reader that adds up some measures over all years and people, once for each weighting."""
 
     measures: tuple[str, ...] = field(metadata={"static": True})
+    workload: tuple[str, ...] = field(metadata={"static": True})  # the scenario's
     weights: Float[np.ndarray, "year measure sex total followed"]
     views = (View(),)
 
     def __call__(self, index: Array, year: Year) -> tuple[None, Array]:
         totals = 0 * year.coverage.unvaccinated[0, : self.weights.shape[-2]]
-        for name, by_sex in zip(self.measures, self.weights[index], strict=True):
-            for weights, values in zip(by_sex, year.values[0], strict=True):
+        for sex, values in enumerate(year.values[0]):
+            if year.workload is not None:
+                values = values | dict(
+                    zip(self.workload, year.workload[:, :, sex].sum(axis=1), strict=True)
+                )
+            for name, weights in zip(self.measures, self.weights[index, :, sex], strict=True):
                 totals += weights @ values[name] if name in values else 0
         return None, totals
 
@@ -72,12 +77,15 @@ def _totals(rounds: FurtherRounds, economics: Economics | None) -> Totals:
             each += study.people.demography.years_left(years, ages, economics.health_discount)
         weights = year_weights(economics, rounds.clock, economics.health_discount)
         lost[outcome.measure] = each * weights[:, None, None]
-    counted = [x for x in study.measures if x is study.headline or np.any(lost.get(x.name, 0))]
+    workload = rounds.scenario.workload
+    headline = study.headline.name
+    per = {x.name: x.per for x in study.measures} | dict.fromkeys(workload, 1)
+    counted = [x for x in per if x == headline or np.any(lost.get(x, 0))]
     by_measure = [
-        np.stack([people * (x is study.headline), people * lost.get(x.name, 0)], axis=-2) / x.per
+        np.stack([people * (x == headline), people * lost.get(x, 0)], axis=-2) / per[x]
         for x in counted
     ]
-    return Totals(tuple(x.name for x in counted), np.stack(by_measure, axis=1))
+    return Totals(tuple(counted), tuple(workload), np.stack(by_measure, axis=1))
 
 
 class Cases(Traceable):

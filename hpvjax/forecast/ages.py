@@ -21,6 +21,11 @@ _IS_OF_SEX = np.array([[name in (sex, "both") for sex in SEXES] for name in SEXE
 _TINY = np.finfo(float).tiny
 
 
+def reported_views(study: Study) -> list[View]:
+    """Return all types, each group of types, and all types in each level of a stratum."""
+    return [*map(View, study.reported_types), *(View(among=x) for x in study.people.levels)]
+
+
 class ReportedRows:
     """The views, sexes and ages of a forecast's tables, in some years.
 
@@ -44,10 +49,7 @@ class ReportedRows:
         has_standard = any(measure.standard for measure in study.measures)
         wide = [ALL_AGES, *[STANDARDISED] * has_standard]
         self._ages = [*self._bands, *wide]
-        self.views = [
-            *map(View, study.reported_types),
-            *(View(among=x) for x in study.people.levels),
-        ]
+        self.views = reported_views(study)
         rows = [
             (place, view.types.name, view.among or EVERYONE, sex, age)
             for place, view in enumerate(self.views)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from hpvjax.errors import InputError, check_choice
+from hpvjax.forecast.ages import reported_views
 from hpvjax.forecast.basis import in_groups, timeline_of, values_to_check
 from hpvjax.forecast.projection import times_before
 from hpvjax.model.dynamics import Model, initial_state, vector_field
 from hpvjax.model.history import VACCINATED
-from hpvjax.model.measures import View
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.batching import stack
 from hpvjax.solvers.course import Course, infection_in
@@ -160,8 +160,8 @@ def forecast_fn(
     times = times_before(study)
     timeline = timeline_of(study, scenario, scenarios.clock)
     solver = Solver("auto", rtol)
-    views = {x.name: View(x) for x in study.reported_types[1:]}
-    views = {"": View()} | views | {x: View(among=x) for x in study.people.levels}
+    views = reported_views(study)
+    names = ["", *(view.among or view.types.name for view in views[1:])]
 
     def yearly_means(values: Mapping[str, Any]) -> dict[str, Array]:
         parameter_map, flat = _with_values(study, values)
@@ -170,11 +170,11 @@ def forecast_fn(
                 raise InputError(
                     f"'{name}' is missing. The programme names it, and the study has none."
                 )
-        course = parameter_map.course(flat, solver, views.values(), times, has_years=True)
+        course = parameter_map.course(flat, solver, views, times, has_years=True)
         means, _ = course.years(timeline, scenario.vaccination(parameter_map, flat))
         return {
             of_group(measure.name, name): means[:, place, k]
-            for place, name in enumerate(views)
+            for place, name in enumerate(names)
             for k, measure in enumerate(study.measures)
         }
 

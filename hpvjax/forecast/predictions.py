@@ -25,7 +25,7 @@ from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 from hpvjax.tables import read_table
-from hpvjax.tables.words import FALL, OF_ALL_TYPES
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, RATIO
 
 KEYS = ["measure", "type", "among", "sex", "age", "unit", "baseline"]  # that a series' rows share
 _YEARS_BEFORE = 3
@@ -121,11 +121,10 @@ class Series:
         sums: dict[tuple[View, Measure], list[np.ndarray]] = defaultdict(list)
         places = []  # of each series' sum, and of what it is a share of
         for row in self._rows:
-            by_year = weights_of(row)
             for view in study.views_of_rows[row.Index]:
                 key = view, study.measure_named(row.measure)
                 places.append((key, len(sums[key])))
-                sums[key].append(by_year)
+                sums[key].append(weights_of(row._replace(among=view.among)))
         self.weights = {key: np.stack(own, axis=1) for key, own in sums.items()}
         firsts = dict(zip(sums, np.cumsum([0, *map(len, sums.values())]), strict=False))
         self._places = np.reshape([firsts[key] + k for key, k in places], (-1, 2))
@@ -141,8 +140,9 @@ class Series:
             own = series[:, place]
             if row.unit == FALL:
                 own[:] = as_percentage(own, _mean_in(row.baseline, own, self._years), is_fall=True)
-            elif row.unit == OF_ALL_TYPES:
+            elif row.unit in (OF_ALL_TYPES, RATIO):
                 own[:] = as_percentage(own, sums[:, self._places[place, 1]], is_fall=False)
+                own /= 100 if row.unit == RATIO else 1
         return series
 
     def table(self, series: Float[np.ndarray, "year series draw"] | None) -> pd.DataFrame:

@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from hpvjax.errors import InputError, check_range
+from hpvjax.forecast.ages import EVERYONE, reported_views
+from hpvjax.forecast.basis import in_groups
 from hpvjax.model.history import History
-from hpvjax.model.measures import View
-from hpvjax.model.sexes import as_state
+from hpvjax.model.levels import Levels
+from hpvjax.model.sexes import Shares, as_state, settled_levels
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import TypeBatch, by_number, whole_groups
 from hpvjax.model.vaccination import Timeline, Vaccination
@@ -43,7 +45,8 @@ _NOTHING_FREE = np.zeros(0)  # the values of a study's free parameters, once all
 class Simulation:
     """`observables` is a data table. `states` holds the people in each compartment.
 
-    Under a programme, the states have an axis `status`, of vaccination.
+    Under a programme, the states have an axis `status`, of vaccination. With a stratum, both have
+    `among`.
     With `[types]`, both have an axis `type`, and `R0` is the largest of `R0_by_type`. States are
     those of one type, and members of a group that a vaccine protects differently come apart.
     """
@@ -96,7 +99,7 @@ def simulate(
     study = _fixed(study, parameters or {})
     scenarios = _scenarios(study, programme, Horizon(years, until, start), free)
     if years is not None and scenarios is None:  # only groups have a course since the introduction
-        study = study.ageing_by("groups")
+        study = in_groups(study)
     simulator = _Simulator(study, Solver(solver, rtol), years, scenarios)
     with computing():
         states, rates, r0 = take(DeviceMap(simulator.solve, 1, vectorise=False)(np.zeros(1)), 0)
@@ -143,6 +146,13 @@ def _scenarios(
     return in_counted_years(study, sources, horizon, _NOTHING_FREE, free=free)
 
 
+def _state(history: History, levels: Sequence[Levels], shares: list[Shares]) -> jax.Array:
+    """Return shares of whole cohorts, in which those who never come to screening are not apart."""
+    return as_state(
+        history, [list(map(x.weigh, own)) for x, own in zip(levels, shares, strict=True)]
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _States(Means):
@@ -151,7 +161,7 @@ class _States(Means):
     history: History = field(metadata={"static": True})
 
     def __call__(self, index: jax.Array, year: Year) -> tuple[Any, None]:
-        states = jax.vmap(partial(as_state, self.history))(year.shares)
+        states = jax.vmap(partial(_state, self.history, year.observer.levels))(year.shares)
         return (super().__call__(index, year)[0], states), None
 
 
@@ -166,7 +176,7 @@ class _Simulator(Traceable):
         self._solver = solver
         self._times = AT_EQUILIBRIUM
         at_end = bool(scenarios and scenarios.clock.reads_ends(study.structure))
-        self._views = tuple(View(types, at_end=at_end) for types in study.reported_types)
+        self._views = tuple(view._replace(at_end=at_end) for view in reported_views(study))
         self.batches = whole_groups(study.type_groups)
         self._timeline: Timeline | None = None
         self._vaccination: Vaccination | None = None
@@ -178,7 +188,9 @@ class _Simulator(Traceable):
         solver.check_can_integrate()
         (scenario,) = scenarios
         self.labels = scenarios.clock.labels.astype(float)
-        timeline = scenario.timeline(study.declaration, scenarios.clock)
+        timeline = scenario.timeline(
+            study.declaration, scenarios.clock, stratum=study.people.stratum
+        )
         self.batches = timeline.batches
         # Every type's states are given by status, so even one that is left alone is solved.
         self._timeline = replace(timeline, solves=np.full_like(timeline.solves, len(self.batches)))
@@ -191,7 +203,8 @@ class _Simulator(Traceable):
             _NOTHING_FREE, self._solver, self._views, self._times, has_years=timeline is not None
         )
         history = course.declaration.history
-        states = jax.vmap(jax.vmap(partial(as_state, history)), 0, 1)(course.before.end)
+        as_settled = partial(_state, history, settled_levels(course.models[0].population))
+        states = jax.vmap(jax.vmap(as_settled), 0, 1)(course.before.end)
         measures = course.measures
         if timeline and self._vaccination:
             reader = _States(self._views, history)
@@ -223,19 +236,26 @@ def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
 
 def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFrame:
     units = {measure.name: measure.unit for measure in study.measures}
-    levels = {
+    views = reported_views(study)
+    axes = {
         "time": times,
-        "type": [type_set.name for type_set in study.reported_types],
+        "view": range(len(views)),
         "measure": list(units),
         "sex": SEXES,
         "age": study.structure.followed.age_labels,
     }
-    table = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
-    table = table.assign(value=np.maximum(rates.ravel(), 0), unit=table["measure"].map(units))
-    columns = ["measure", "type", "sex", "age", "value", "unit"]
-    if not study.types:
-        columns.remove("type")
-    return table[columns] if np.isinf(times[0]) else table[[*columns, "time"]].astype({"time": int})
+    table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
+    table = table.assign(
+        type=np.take([view.types.name for view in views], table["view"]),
+        among=np.take([view.among or EVERYONE for view in views], table["view"]),
+        value=np.maximum(rates.ravel(), 0),
+        unit=table["measure"].map(units),
+    )
+    stratum = study.structure.stratum
+    table = table[(table["measure"] != stratum) | (table["among"] == EVERYONE)]
+    columns = ["measure", *["type"] * bool(study.types), *["among"] * bool(stratum)]
+    columns += ["sex", "age", "value", "unit", *["time"] * bool(np.isfinite(times[0]))]
+    return table.astype({"time": int} if "time" in columns else {})[columns].reset_index(drop=True)
 
 
 def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[str]) -> xr.Dataset:
@@ -244,12 +264,11 @@ def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[st
         "compartment": list(study.history.compartments),
         "status": labels[: states.shape[2]] or ["unvaccinated"],
         "sex": list(SEXES),
+        "among": list(study.people.levels[::-1]) or [EVERYONE],
         "activity": study.structure.activity_labels,
         "age": study.structure.followed.age_labels,
     }
-    people = xr.Dataset(
-        {"people": (list(axes), np.maximum(states, 0) * study.population.sizes)}, axes
-    )
-    if not labels:
-        people = people.isel(status=0, drop=True)
-    return people.isel(time=0, drop=True) if np.isinf(times[0]) else people
+    shares = np.maximum(states, 0).reshape(list(map(len, axes.values())))
+    people = xr.Dataset({"people": (list(axes), shares * study.population.sizes[:, None])}, axes)
+    is_used = {"time": np.isfinite(times[0]), "status": labels, "among": study.people.levels}
+    return people.isel({axis: 0 for axis, used in is_used.items() if not used}, drop=True)

@@ -16,7 +16,7 @@ import xarray as xr
 from hpvjax.economics.ledger import Ledger
 from hpvjax.errors import InputError
 from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.ages import STANDARDISED, ReportedRows
+from hpvjax.forecast.ages import ReportedRows
 from hpvjax.forecast.outcomes import Impact, Outcomes
 from hpvjax.forecast.projection import ForecastOptions, Inputs, Projection, shown_clock
 from hpvjax.inference.bands import Tails, over_time
@@ -144,9 +144,9 @@ class ScenarioResults:
                 survey_high=survey[1],
             )
             table = table[[*labels, "time", *columns, "unit", "survey_low", "survey_high"]]
-            by_measure[measure.name] = (
-                table if measure.standard else table[table["age"] != STANDARDISED]
-            )
+            only = {"among": True} if measure.name == self._study.structure.stratum else {}
+            is_shown = tables.is_shown(labels, measure, {"only": only})
+            by_measure[measure.name] = table[is_shown.repeat(len(times))]
         return tables.by_type_and("measure", by_measure)
 
     def yearly_table(self) -> pd.DataFrame:
