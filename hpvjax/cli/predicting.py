@@ -1,5 +1,6 @@
 """The commands that run the model forward."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -157,9 +158,11 @@ def vaccinate(
 
     Writes into RUN/forecast-PROGRAMME or runs/STUDY-forecast-PROGRAMME by default.
     """
+    from hpvjax.forecast.draws import for_a_file
     from hpvjax.forecast.forecast import vaccinate
     from hpvjax.inference.fit import Fit
     from hpvjax.report.forecast_page import forecast_page
+    from hpvjax.runtime.compiling import in_background
     from hpvjax.storage.folders import open_folder, to_csv, to_netcdf
 
     basis = _fit_or_study(run)
@@ -187,16 +190,16 @@ def vaccinate(
             economics=economics,
             by_age=by_age,
         )
-        contents: dict = {
-            "summary.csv": result.overview(),
-            "draws.nc": to_netcdf(result.draws, compress=True),
-        }
+        # HDF5 compresses without Python, so a second core can do that meanwhile.
+        netcdf = in_background(partial(to_netcdf, for_a_file(result.draws)))
+        contents: dict = {"summary.csv": result.overview()}
         for name, table in _FORECAST_FILES.items():
             contents[name] = to_csv(getattr(result, table), _DIGITS)
         if result.cohorts.empty:
             del contents["cohorts.csv"]
         for name, table in _APPRAISAL_FILES.items() if result.appraisal else ():
             contents[name] = getattr(result.appraisal, table)
+        contents["draws.nc"] = netcdf.result()
         record = {
             "seed": seed,
             "years": result.years,

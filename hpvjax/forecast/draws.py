@@ -17,6 +17,9 @@ from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 
 _AXES = ("draw", "programme", "year", "type", "among")
+_PACKING = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+_DRAWS_IN_A_CHUNK = 250
+_LAST_KEPT_BIT = np.uint32(2**7)  # so rounding moves a value by 8 parts in a million at most
 
 
 def budget_quantities(study: Study, scenarios: Scenarios) -> list[str]:
@@ -84,6 +87,23 @@ def labelled_draws(
     }
     among = {"among": list(study.people.levels)} if study.people.levels else {}
     return xr.Dataset(variables, labels | among)
+
+
+def for_a_file(draws: xr.Dataset) -> xr.Dataset:
+    """Return the draws as they compress best, to a fifth of their size.
+
+    Yearly values in float32 lose their last bits, which lie far below the solver's tolerance. Each
+    chunk holds one type, so that programmes that leave it alone repeat each other.
+    """
+    variables = {}
+    for name, x in draws.data_vars.variables.items():
+        if x.dtype == np.float32 and "year" in x.dims:
+            bits = (x.data.view(np.uint32) + _LAST_KEPT_BIT // 2) & ~(_LAST_KEPT_BIT - 1)
+            x = x.copy(data=bits.view(np.float32))
+        chunk = x.sizes | {"type": 1, "draw": min(x.sizes["draw"], _DRAWS_IN_A_CHUNK)}
+        encoding = _PACKING | {"chunksizes": tuple(map(chunk.get, x.dims))} if x.size else {}
+        variables[name] = xr.Variable(x.dims, x.data, x.attrs, encoding)
+    return draws.assign(variables)
 
 
 def _renamed(by_view: xr.Variable, axis: str) -> xr.Variable:

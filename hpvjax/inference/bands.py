@@ -62,8 +62,8 @@ class Tails:
 
 
 def _sum_and_count(rows: Float[np.ndarray, "row draw"]) -> tuple[np.ndarray, np.ndarray]:
-    """Of each row's finite draws."""
-    total = rows.sum(axis=-1, dtype=float)
+    """Return the sum and the number of each row's finite draws."""
+    total = rows.sum(axis=-1).astype(float)  # NumPy adds in pairs, which keeps float32's digits
     count = np.full(len(rows), rows.shape[-1])
     has_gaps = ~np.isfinite(total)
     is_reached = np.isfinite(rows[has_gaps])

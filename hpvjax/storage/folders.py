@@ -274,11 +274,9 @@ def _check_may_write(path: Path, command: str, files: Sequence[str], may_replace
         )
 
 
-def to_netcdf(arrays: xr.Dataset | xr.DataTree, *, compress: bool = False) -> Content:
+def to_netcdf(arrays: xr.Dataset | xr.DataTree) -> Content:
     """Return a NetCDF file's bytes. It is made in memory, as HDF5 does not survive a full disk."""
-    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    encoding = {name: packing for name, x in arrays.data_vars.items() if compress and x.size}
-    return arrays.to_netcdf(engine="h5netcdf", encoding=encoding or None)
+    return arrays.to_netcdf(engine="h5netcdf")
 
 
 def to_csv(table: pd.DataFrame, digits: int | None = None) -> str:
