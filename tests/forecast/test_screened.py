@@ -127,7 +127,7 @@ def test_a_simulation_matches_the_reference_and_keeps_the_tables_shares():
     result = hpvjax.simulate(STUDY, until=2030, rtol=1e-4)
     rows = result.observables.query("type == 'all' and among == 'all' and year == 2030")
     for name, wanted in EXPECTED["yearly_means"]["2030"].items():
-        found = rows.query("measure == @name")["value"].to_numpy().reshape(2, -1)
+        found = rows.loc[rows["measure"] == name, "value"].to_numpy().reshape(2, -1)
         np.testing.assert_allclose(found, wanted, atol=1e-3 * np.max(wanted))
     people = result.states["people"].isel(type=0).sel(year=2030)
     by_level = people.sum(["compartment", "status", "activity"])
