@@ -33,8 +33,8 @@ deaths = { fatal = true }
 "tests[via]" = { cost = 2 }
 treatments = { cost = 30, health_lost = 0.01 }
 """
-AT_55 = {"pathway": "direct", "sex": "female", "ages": [55], "coverage": 0.5, "first_year": 2028}
-OLDER = {"name": "older", "adds": True, "screen": [AT_55 | {"ever": 1}]}
+AT_46 = {"pathway": "direct", "sex": "female", "ages": [46], "coverage": 0.5, "first_year": 2028}
+OLDER = {"name": "older", "adds": True, "screen": [AT_46 | {"among": "not hiv", "ever": 1}]}
 pytestmark = pytest.mark.filterwarnings("ignore:Costs and health are counted only")
 
 
@@ -189,7 +189,11 @@ def test_a_tests_prior_is_an_unknown_of_the_forecast():
         (OLDER, with_outcomes(), r"no cost for tests\[dna\] or tests\[via\] or treatments"),
         (OLDER, with_outcomes(treatments={"fatal": True}), "treatments is marked fatal"),
         (OLDER, with_outcomes(treatment={"cost": 1}), "Did you mean 'treatments'"),
-        (OLDER | {"screen": [AT_55 | {"first_year": 2024}]}, with_outcomes(), "would be free"),
+        (
+            OLDER | {"screen": [OLDER["screen"][0] | {"first_year": 2024}]},
+            with_outcomes(),
+            "would be free",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*a year that has passed")
