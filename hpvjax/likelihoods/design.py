@@ -117,7 +117,7 @@ class Design(Traceable):
         views: Int[np.ndarray, "row 2"],
         by_age_group: bool,
     ) -> "Design":
-        """`views` are the places of each row's own, and of the one that it is compared with."""
+        """Lay out the rows. `views` place each one's own, and the one that it is divided by."""
         rows = list(data.assign(compared_time=compared_times(data, dating.measures)).itertuples())
         ratios = np.flatnonzero(data["unit"].isin(COMPARING))
         is_fall = (data["unit"] == FALL).to_numpy()[ratios]
@@ -199,7 +199,7 @@ class Design(Traceable):
         return _sum_of(self.terms_of_rows, by_term)
 
     def rows(self, terms: Numbers) -> Numbers:
-        """The model's value for each row: the mean over its ages, or a ratio of two means."""
+        """Return the model's value for each row: the mean over its ages, or a ratio of two."""
         xp = namespace(terms)
         means = self.sum_by_row(terms * self.share_of_row.astype(terms.dtype))
         if not len(self.ratios):
@@ -247,14 +247,14 @@ class Kinds(Traceable):
         self._places = np.where(places < 0, np.int32(first), places)
 
     def merge(self, densities: Sequence[Callable[[Numbers], Array]]) -> Float[Array, " item"]:
-        """Each density of its own kind's members, in the items' order. Padding gets 0."""
+        """Return each item's own kind of density, in the items' order. Padding gets 0."""
         pairs = zip(densities, self.members, strict=True)
         parts = [density(members) for density, members in pairs if len(members)]
         return jnp.concatenate([*parts, jnp.zeros(1, parts[0].dtype)])[self._places]
 
 
 def pad(x: np.ndarray, least: int = 0, mode: Numbers = "edge") -> np.ndarray:
-    """Along its first axis, to the next of a few sizes from `least` up. An empty one stays so."""
+    """Pad a first axis to the next of a few sizes from `least` up, unless it is empty."""
     return np.pad(x, [(0, _rounded(len(x), least) - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
 
 

@@ -64,7 +64,7 @@ class People:
     def aged(
         self, structure: Structure, years: np.ndarray, low: float, high: float, among: str = ""
     ) -> Float[np.ndarray, "year sex"]:
-        """Those aged in [low, high). Without a demography, only the modelled ages are known."""
+        """Return those aged in [low, high). Without a demography, only the model's ages are."""
         people = self._by_year_of_age(structure, years)
         ages = np.arange(people.shape[-1])
         people = people * self.share_among(among, years, ages + 0.5)
@@ -86,7 +86,7 @@ class People:
 
     @property
     def in_words(self) -> str:
-        """Whom counts are of."""
+        """These words say whom counts are of."""
         if self.demography is None:
             return f"{self.population_size:,.0f} people"
         return self.demography.country or "the whole population"

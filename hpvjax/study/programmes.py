@@ -136,7 +136,7 @@ class Screen(Activity):
 
 @dataclass(frozen=True)
 class Change:
-    """From the start of `year` on, these parameters are these formulas in the fitted values."""
+    """A change sets parameters to formulas in the fitted values, from the start of a year on."""
 
     label: str
     year: int
@@ -145,7 +145,7 @@ class Change:
 
 @dataclass(frozen=True)
 class Cost:
-    """What is spent each year on each person of a sex and some ages, as on screening."""
+    """A cost is spent each year on each person of a sex and some ages."""
 
     sex: str
     ages: tuple[float, float]
@@ -216,7 +216,7 @@ class Programme:
 
     @property
     def latest_vaccines(self) -> list[Vaccine]:
-        """Those of the deliveries that begin last."""
+        """These are the vaccines of the deliveries that begin last."""
         last = max((delivery.first_year for delivery in self.deliveries), default=0)
         latest = [self.vaccine_of(x) for x in self.deliveries if x.first_year == last]
         return list(dict.fromkeys(latest)) or [self.vaccine]
@@ -252,7 +252,7 @@ class Programme:
         return list(dict.fromkeys(share for share in shares if isinstance(share, str)))
 
     def starting_in(self, year: int) -> "Programme":
-        """With its year 0 as that calendar year."""
+        """Return the programme with this calendar year as its year 0."""
 
         def later(parts: tuple) -> tuple:
             return tuple(
@@ -265,7 +265,7 @@ class Programme:
         return replace(self, changes=changes, **parts)
 
     def check_vaccines(self, groups: Sequence[TypeGroup]) -> None:
-        """`groups` are the study's groups of types, if it declares any."""
+        """Check its vaccines against the study's groups of types, if that declares any."""
         vaccines = self.vaccines
         if len(vaccines) > MOST_VACCINES:
             raise InputError(
@@ -366,7 +366,7 @@ class Programme:
 
 
 def check_entries_apart(deliveries: Sequence[Delivery], first_age: float | None = None) -> None:
-    """A cohort passes an age once, so only one entry may give its coverage there."""
+    """Refuse two entries for one cohort at one age, which it passes only once."""
     by_age: dict[float | None, list[Delivery]] = {}
     for delivery in deliveries:
         if delivery.kind == "entry":

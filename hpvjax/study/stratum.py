@@ -1,6 +1,7 @@
 """A stratum, such as the people with HIV, whose share a table imposes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,17 @@ from jaxtyping import Float
 
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES, STANDARD_BAND, Structure
+from hpvjax.tables.words import MAX_AGE
+
+_HALF_YEARS = np.arange(0, MAX_AGE, 0.5)  # of age, among which is every band's midpoint
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """Its share follows straight lines between the bands' midpoints and between the table's years.
+    """A stratum is a name, and a table of the share of people who are in it.
 
-    Beyond them it stays level.
+    The share follows straight lines between the bands' midpoints and between the table's years,
+    and stays level beyond them.
     """
 
     name: str
@@ -43,8 +48,7 @@ class Stratum:
     @property
     def changes(self) -> bool:
         """Whether the share at any age differs between years."""
-        shares = self._in_own_years(np.arange(self.table["age_low"].max() + STANDARD_BAND) + 0.5)
-        return bool(np.ptp(shares, axis=0).any())
+        return bool(np.ptp(self._in_own_years, axis=0).any())
 
     def shares_in(self, years: np.ndarray, ages: Structure) -> Float[np.ndarray, "year sex age"]:
         """Return the share who are in it, from 0 to 1, at the middle of each of these ages."""
@@ -52,20 +56,30 @@ class Stratum:
 
     def shares_at(self, years: np.ndarray, ages: np.ndarray) -> Float[np.ndarray, "year sex age"]:
         """Return the share who are in it at these exact ages."""
-        own_years = np.unique(self.table["year"])
-        place = np.interp(years, own_years, np.arange(len(own_years)))
-        shares = self._in_own_years(ages)
-        before, after = shares[np.floor(place).astype(int)], shares[np.ceil(place).astype(int)]
-        return before + np.asarray(place % 1)[..., None, None] * (after - before)
+        by_year = _interpolated(self._in_own_years, np.unique(self.table["year"]), years, axis=0)
+        return _interpolated(by_year, _HALF_YEARS, ages, axis=-1)
 
-    def _in_own_years(self, ages: np.ndarray) -> Float[np.ndarray, "year sex age"]:
+    @cached_property
+    def _in_own_years(self) -> Float[np.ndarray, "year sex half_year"]:
         years, year_of = np.unique(self.table["year"], return_inverse=True)
         sexes = self.table["sex"].to_numpy()
         low, high, per_cent = self.table[["age_low", "age_high", "share"]].to_numpy().T
         # An open band counts as five years wide.
         midpoints = (low + np.where(np.isinf(high), low + STANDARD_BAND, high)) / 2
-        shares = np.empty((len(years), len(SEXES), len(ages)))
+        shares = np.empty((len(years), len(SEXES), len(_HALF_YEARS)))
         for year, sex in np.ndindex(shares.shape[:2]):
             rows = (year_of == year) & (sexes == SEXES[sex])
-            shares[year, sex] = np.interp(ages, midpoints[rows], per_cent[rows] / 100)
+            shares[year, sex] = np.interp(_HALF_YEARS, midpoints[rows], per_cent[rows] / 100)
         return shares
+
+
+def _interpolated(values: np.ndarray, knots: np.ndarray, at: np.ndarray, axis: int) -> np.ndarray:
+    """Return straight lines between the knots along one axis, which stay level beyond them."""
+    place = np.interp(at, knots, np.arange(len(knots)))
+    by_knot = np.moveaxis(values, axis, -1)
+    before, after = (
+        by_knot[..., np.floor(place).astype(int)],
+        by_knot[..., np.ceil(place).astype(int)],
+    )
+    between = before + place % 1 * (after - before)
+    return np.moveaxis(between, -1, axis) if np.ndim(at) else between

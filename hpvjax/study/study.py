@@ -47,7 +47,7 @@ _EXTREME = 1e-6  # as a quantile
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """Made by `load_study`. Every real-valued parameter is a value, a prior or a formula.
+    """A study is made by `load_study`. Each of its parameters is a value, a prior or a formula.
 
     Attributes:
         name: What reports call it.
@@ -95,17 +95,17 @@ class Study:
 
     @property
     def type_groups(self) -> tuple[TypeGroup, ...]:
-        """Those that are solved: the declared ones, or else one group of one."""
+        """The groups of types that are solved are the declared ones, or else one group of one."""
         return self.types or (POOLED,)
 
     @property
     def reported_types(self) -> tuple[TypeSet, ...]:
-        """What results are given for: all types, and each declared group."""
+        """Results are given for all types, and for each declared group."""
         return EVERY_TYPE, *(TypeSet(group.name, group.members) for group in self.types)
 
     @cached_property
     def views(self) -> tuple[View, ...]:
-        """Those of the reported types, and then any other that a data row needs."""
+        """The views are those of the reported types, and then any other that a data row needs."""
         needed = itertools.chain(map(View, self.reported_types), *self.views_of_rows)
         return tuple(dict.fromkeys(needed))
 
@@ -132,7 +132,7 @@ class Study:
         return [EVERY_TYPE.name] * len(self.data)
 
     def title_of(self, type_set: str) -> str:
-        """What a reader calls the type set of this name, such as "HPV-16"."""
+        """Return what a reader calls the type set of this name, such as "HPV-16"."""
         titles = {EVERY_TYPE.name: "All types"} | {x.name: x.title for x in self.types}
         return titles.get(type_set, f"HPV-{type_set}")
 
@@ -140,7 +140,7 @@ class Study:
         return next(measure for measure in self.measures if measure.name == name)
 
     def parameters_of(self, group: TypeGroup) -> dict[str, Parameter]:
-        """The shared ones and the group's own, under the names that formulas use."""
+        """Return the shared parameters and the group's own, by the names that formulas use."""
         return as_seen_by(group.name, self.parameters)
 
     @cached_property
@@ -192,7 +192,7 @@ class Study:
 
     @property
     def counted_measures(self) -> tuple[Measure, ...]:
-        """Those whose cases a forecast adds up: in a real population, every rate too."""
+        """A forecast adds up the headline's cases, and in a real population every rate's."""
         others = [x for x in self.measures[1:] if x.is_rate and self.people.demography]
         return self.headline, *others
 
@@ -202,14 +202,14 @@ class Study:
 
     @property
     def last_year(self) -> int:
-        """In calendar time, that of the last data; without dated rows, the last before any dose."""
+        """This is the year of the last data, or else the last before the programme begins."""
         years = periods_of(self.data["year"].dropna())
         if np.isfinite(years).any():
             return int(np.nanmax(years))
         return self.programme.first_year - 1 if self.programme else date.today().year
 
     def __deepcopy__(self, memo: dict) -> "Study":
-        """Of all that can be edited. The rest is frozen."""
+        """Copy all that can be edited. The rest is frozen."""
         other = copy.copy(self)
         vars(other).update(
             data=self.data.copy(), parameters=dict(self.parameters), notes=dict(self.notes)
@@ -221,7 +221,7 @@ class Study:
         return kind(self.data, design or self.design, self.structure, self.measures)
 
     def groups(self, prior: Prior | Value) -> list:
-        """The labels of its age groups, activity groups or knots."""
+        """Return the labels of a parameter's age groups, activity groups or knots."""
         return coordinates(prior, self.structure)
 
     @property
@@ -234,7 +234,7 @@ class Study:
         ]
 
     def columns_of(self, group: int) -> list[int]:
-        """The places among `columns` of one group of types' parameters, in its own order."""
+        """Return where one group of types' parameters are among `columns`, in its own order."""
         places = self.name_values(np.arange(len(self.columns)))
         names = names_in(self.type_groups[group].name, self.parameters).values()
         return [int(place) for name in names for place in np.ravel(places.get(name, []))]
@@ -246,7 +246,7 @@ class Study:
 
     @property
     def axes(self) -> dict[str, str]:
-        """For each free parameter that has groups or knots, the name of their axis in a fit."""
+        """Each free parameter that has groups or knots has an axis of this name in a fit."""
         axes = {name: f"{name}_knot" if x.knots else x.by for name, x in self.priors.items()}
         return {name: axis for name, axis in axes.items() if axis}
 
@@ -268,30 +268,30 @@ class Study:
         return self.parameter_map.name_values(flat)
 
     def model_parameters(self, flat: Numbers) -> list[dict[str, Numbers]]:
-        """All that each group of types' model needs, given one value for each of `columns`."""
+        """Return all that each group of types' model needs, given a value for each column."""
         return self.parameter_map.model_parameters(flat)
 
     def model_at(self, flat: Numbers, changes: Sequence[NewValue] = (), group: int = 0) -> Model:
-        """From a NumPy array, the model is in NumPy too, and nothing is compiled."""
+        """Return a group's model. From a NumPy array it is in NumPy, and nothing is compiled."""
         return self.parameter_map.models_with(flat)(changes)[group]
 
     def numbers(self, names: Iterable[str], flat: Numbers, group: int = 0) -> dict[str, Numbers]:
-        """Those of these single numbers that the study has. `flat` may have leading axes."""
+        """Return those of these single numbers that exist. `flat` may have leading axes."""
         return self.parameter_map.numbers(names, flat, group)
 
     def is_single_number(self, name: str) -> bool:
-        """Whether every group of types has it, and it varies by neither sex, age nor activity."""
+        """Return whether every group of types has the parameter, as one number for everyone."""
         return all(
             isinstance(source, Prior | Value) and not self.groups(source)
             for source in self._sources(name)
         )
 
     def is_estimated(self, name: str) -> bool:
-        """Whether the parameter has a prior, or is a formula in one that has."""
+        """Return whether the parameter has a prior, or is a formula in one that has."""
         return any(isinstance(source, Prior) for source in self._sources(name))
 
     def _sources(self, name: str) -> Iterator[Parameter | None]:
-        """The values and priors that a name comes to in any group. None is any other name."""
+        """Yield the values and priors that a name comes to in any group; None for all else."""
 
         def follow(name: str, parameters: Mapping[str, Parameter]) -> Iterator[Parameter | None]:
             parameter = parameters.get(name)
@@ -324,21 +324,21 @@ class Study:
         return self.prior_quantiles(rng.random((count, len(self.columns))))
 
     def r0_by_group_on_host(self, values: np.ndarray) -> np.ndarray:
-        """NaN where the values are impossible."""
+        """Return each group of types' R0, or NaN where the values are impossible."""
         with np.errstate(all="ignore"):
             models = self.parameter_map.models_with(values)(())
             return np.array([reproduction_number_on_host(model) for model in models])
 
     def r0_on_host(self, values: np.ndarray) -> float:
-        """The largest of any group of types."""
+        """Return the largest R0 of any group of types."""
         return float(self.r0_by_group_on_host(values).max())
 
     def parameter_table(self) -> pd.DataFrame:
-        """Each parameter's meaning and its setting."""
+        """Return each parameter's meaning and its setting."""
         return description.parameter_table(self.parameters, self.notes)
 
     def describe(self) -> str:
-        """The whole study as it was understood, and the prior's range of R0."""
+        """Return the whole study as it was understood, and the prior's range of R0."""
         data: list = ["None. It can be simulated, but not calibrated."]
         if len(self.data):
             data = [
@@ -383,7 +383,7 @@ class Study:
         return sentence
 
     def _r0_in_words(self) -> list[str]:
-        """A sentence for each group of types."""
+        """Return a sentence on R0 for each group of types."""
         count = _DESCRIBED_DRAWS if self.priors else 1
         draws = self.draw_from_prior(np.random.default_rng(0), count)
         r0 = np.array([self.r0_by_group_on_host(values) for values in draws])

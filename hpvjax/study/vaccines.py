@@ -71,7 +71,7 @@ class Vaccine:
 
     @property
     def efficacies(self) -> list[Efficacy]:
-        """Every one that it has."""
+        """These are all the efficacies that it has, against any type."""
         if self.is_by_type:
             return list(self.by_type.values())
         return [] if isinstance(self.efficacy, tuple | None) else [self.efficacy]
@@ -113,7 +113,7 @@ class Vaccine:
         return replace(self, efficacy=efficacy, price=as_unknown(self.price, f"price of {whose}"))
 
     def within(self, programmes: "Vaccine") -> "Vaccine":
-        """A delivery's own keys, in place of its programme's.
+        """Return the programme's vaccine, with this delivery's own keys in place of its.
 
         The programme's `efficacy` is that of its own product, so another product does not take it.
         """
@@ -122,7 +122,7 @@ class Vaccine:
         return replace(programmes, **self.given())
 
     def or_else(self, other: "Vaccine") -> "Vaccine":
-        """Unless it is stated, it is the other vaccine, but for what it does give."""
+        """Return itself if it is stated, or else the other vaccine with the keys that it gives."""
         return self if self.is_stated else replace(other, **self.given())
 
     def given(self) -> dict:

@@ -99,7 +99,7 @@ def test_a_condition_on_age_that_never_varies_is_warned_of_once(load, keys, mess
     [
         ({"cure": "0.1 + (age == 35) + (age == 45)"}, "(age == 35) and (age == 45) are false"),
         ({"cure": "35 != age"}, "'C -> S': (35 != age) is true"),
-        ({"cure": "(age > 34) * 0.3 / 2 * (age < 36)"}, "((age > 34) * (age < 36)) is false"),
+        ({"cure": "(age > 34) * 0.3 / 2 * (age < 36)"}, "/ 2) * (age < 36)) is false"),
         ({"cure": "min(age >= 35, age <= 35)"}, "min((age >= 35), (age <= 35)) is false"),
         ({"cure": "(age > 34) - (age > 36)"}, "((age > 34) - (age > 36)) is false"),
         ({"cure": "(age > 34) * (1 - (age > 36))"}, "is false"),
@@ -132,6 +132,7 @@ def test_a_condition_on_modelled_ages_that_every_midpoint_misses_is_refused(load
         ("age > at", {"at_m": 100, "at_f": 30}),
         ("age > at", {"at": "uniform(40, 90)"}),
         ("x > 0", {"x": 1}),
+        ("a * (age < 30) + b * (age > 30)", {"a": 1, "b": 1}),
         ("x > 1", {"x_m": formula("y"), "y_f": formula("x"), "x_f": 1, "y_m": 2, "TR": 0.5}),
     ],
 )

@@ -145,7 +145,7 @@ def test_a_faulty_test_or_pathway_is_refused(tmp_path, old, new, message):
 
 def test_past_screening_must_be_possible_throughout_the_prior(tmp_path):
     with pytest.raises(InputError, match=r"programme: .*'cure' reaches 1.2"):
-        load(tmp_path, programme=screening(), parameters={"cure": "uniform(0, 1.2)"})
+        load(tmp_path, programme=screening(), parameters={"cure[hpv16]": "uniform(0, 1.2)"})
     with pytest.raises(InputError, match=r"coverage reaches 1, and only 0.9"):
         load(tmp_path, programme=screening({"coverage": "x"}), parameters={"x": "uniform(0, 1)"})
 

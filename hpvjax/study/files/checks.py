@@ -18,7 +18,8 @@ from hpvjax.study.files.formula_checks import check_programme_formulas
 from hpvjax.study.files.group_checks import check_shared
 from hpvjax.study.files.layers import as_given
 from hpvjax.study.files.names import Selection, is_among, uses_in, uses_of_change
-from hpvjax.study.files.screening_checks import check_chances, pathways_of, uses_in_pathways
+from hpvjax.study.files.screening_checks import check_chances
+from hpvjax.study.files.screening_files import pathways_of
 from hpvjax.study.groups import for_each_group, in_groups, split_name
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
@@ -51,8 +52,8 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
 
     Neither they nor its coverage may make groups of types differ in what they must share.
     """
-    uses = uses_in_pathways(pathways_of(programme))
-    check_shared(study.declaration, study.likelihood, as_given(study.parameters), programme, uses)
+    given = as_given(study.parameters)
+    check_shared(study.declaration, study.likelihood, given, programme, pathways_of(programme))
     _check_changes(study, programme, values)
     _check_durations(study, programme, values)
     check_chances(study, programme, np.atleast_2d(values))

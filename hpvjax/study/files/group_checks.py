@@ -10,6 +10,7 @@ from hpvjax.model.parameters import AGE_PREFERENCES, OF_THE_PAPER, always_used, 
 from hpvjax.model.structure import Structure
 from hpvjax.study.files.names import Given, Selection, Use, is_among, report_unused, uses_of_change
 from hpvjax.study.files.schema import ModelSection, StudyFile
+from hpvjax.study.files.screening_files import Pathways, chances_in
 from hpvjax.study.files.type_groups import KEYS
 from hpvjax.study.groups import as_seen_by, overlap, own_settings, split_name
 from hpvjax.study.programmes import Change, Programme
@@ -23,16 +24,16 @@ def check_shared(
     likelihood: str,
     given: Mapping[str, Given],
     programme: Programme | None,
-    of_chances: Iterable[tuple[Use, bool]] = (),
+    pathways: Pathways,
 ) -> None:
     """Refuse a group's own parameter wherever all groups must have the same value.
 
     The model takes these values from the first group, so any other group's would be ignored.
-    `of_chances` are the names that screening reads, and whether each may differ by group.
     """
     changes = programme.changes if programme else ()
     needs = [(use, what, changes) for use, what in _shared_in_the_model(declaration)]
-    needs += [(use, use.where, changes) for use, may_differ in of_chances if not may_differ]
+    for chance in chances_in(pathways, shared_only=True):
+        needs += [(use, use.where, changes) for use in chance.uses]
     for name in LIKELIHOODS[likelihood].parameters:
         needs.append((Use(name, "", ()), f"the likelihood's parameter {name}", ()))
     for name in programme.named_shares if programme else ():

@@ -13,19 +13,16 @@ import pandas as pd
 
 from hpvjax.errors import InputError, located, warn
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED
-from hpvjax.model.parameters import default_values, place
-from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.storage.migrations import stored_format
 from hpvjax.study.description import as_text
-from hpvjax.study.files import declarations, programme_files, schema, type_groups
+from hpvjax.study.files import programme_files, schema, type_groups
+from hpvjax.study.files.building import build_study, select_parameters
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.economics_files import EconomicsSource, check_economics
 from hpvjax.study.files.formula_checks import check_formulas
 from hpvjax.study.files.group_checks import (
     check_groups_left_out,
-    check_shared,
     report_unused_settings,
 )
 from hpvjax.study.files.layers import (
@@ -39,23 +36,12 @@ from hpvjax.study.files.layers import (
     shown,
     with_bases,
 )
-from hpvjax.study.files.names import Given, Selection, Use, override, uses_in, uses_of_change
+from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.row_checks import with_usable_rows
-from hpvjax.study.files.screening_checks import check_own_screening, check_stratum, uses_in_pathways
-from hpvjax.study.files.screening_files import (
-    all_pathways,
-    in_study,
-    suiting,
-    with_moves,
-    with_priors_named,
-)
-from hpvjax.study.groups import for_each_group, names_in, split_name
-from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme, Screening
-from hpvjax.study.settings import Parameter
+from hpvjax.study.files.screening_checks import check_own_screening
 from hpvjax.study.study import Study
-from hpvjax.tables import no_rows, read_table
+from hpvjax.tables import read_table
 from hpvjax.warning_log import logged_warnings
 
 _FOR_BARE_ROWS = Given("lognormal(-2, 0.5)", note="Assumed, as some rows have no interval or count")
@@ -148,7 +134,7 @@ def _load(path: Path, overrides: Layer) -> Study:
     is_stored = is_of_a_run and "data" not in overrides
 
     with located(shown(path)):
-        study = _build(settings)
+        study = build_study(settings)
         # A file that gives [types] knows its groups. One that has them from a base may not.
         if "types" not in overrides:
             set_later = overrides if "types" in own else own
@@ -171,7 +157,7 @@ def _load(path: Path, overrides: Layer) -> Study:
         users = [layer for layer in (*files, overrides) if not layer.get("is_built_in")]
         weighing = _weighing(study, table, users)
         if weighing:
-            study = _build(merge(weighing, settings) | {"likelihood": weighing["likelihood"]})
+            study = build_study(merge(weighing, settings) | {"likelihood": weighing["likelihood"]})
         study = replace(study, name=own.get("name", usual_name), data=table)
         if table["time"].notna().any():
             study = _in_groups(study, settings["model"])
@@ -250,14 +236,16 @@ def without_data(source: str | Path) -> Study:
     path = find_study(source, Path())
     settings = reduce(merge, with_bases(path))
     with located(shown(path)):
-        return _build(settings)
+        return build_study(settings)
 
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """Return the study with these settings in place of its own."""
     type_groups.check_groups_exist(settings, study.types)
     given = override(as_given(study.parameters), as_given(settings))
-    selected = _select(study.declaration, study.likelihood, given, study.programme, study.screening)
+    selected = select_parameters(
+        study.declaration, study.likelihood, given, study.programme, study.screening
+    )
     changed = replace(study, parameters=selected)
     check_groups_left_out(settings, changed.parameters)
     unused = [name for name in settings if name not in changed.parameters]
@@ -265,148 +253,6 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     if settings:
         check_formulas(changed, already_checked=study)
     return changed
-
-
-def _build(settings: Layer) -> Study:
-    """Build a study from its merged layers, as yet without a name or data."""
-    structure, people = schema.structure_and_people(
-        settings["model"], settings.get("demography"), settings.get("stratum")
-    )
-    history, measures = declarations.built_in(structure.seropositivity)
-    if "history" in settings:
-        if history != declarations.built_in()[0]:
-            raise InputError(
-                f'seropositivity = "{structure.seropositivity}" is a history of its own, so it '
-                'cannot go with a [history]. Set seropositivity = "while-immune" under [model].'
-            )
-        with located(settings["history"].origin):
-            history = declarations.build_history(settings["history"].setting)
-    programme = settings.get("programme")
-    # The tests and pathways of the study's own programme are the study's.
-    screening = suiting(settings.get("earlier_screening", {}), history.compartments)
-    screening |= settings["screening"] | (programme.screening if programme else {})
-    history = with_moves(history, screening)
-    declarations.warn_of_unreached(history)
-    if "history" in settings or "measures" in settings:
-        table, origin, _ = settings.get("measures") or Given(
-            declarations.measures_as_settings(measures),
-            "there is no [measures], so the paper's apply",
-        )
-        with located(origin):
-            measures = declarations.build_measures(table, history)
-    likelihood = settings.get("likelihood", "paper")
-    types = settings.get("types", ())
-    type_groups.check_groups_exist(settings["parameters"], types)
-    given = override(as_given(default_values(structure)), settings["parameters"])
-    if people.stratum:
-        check_stratum(people.stratum, structure, measures, likelihood, given)
-        measures = (*measures, people.stratum.measure)
-    ranges: tuple = ()
-    if programme:
-        with located("programme"):
-            screening, given = _with_fitted_chances(screening, programme, given)
-            programme = replace(programme.for_types(types), screening={})
-            programme = in_study(programme, structure, history, screening)
-            programme, given = _own_programme(programme, likelihood, given)
-            programme.check_vaccines(types)
-            programme.check_against(structure)
-        measures = (*measures, VACCINATED)
-        ranges = tuple(programme.named.items())
-    declaration = Declaration(
-        structure, history, measures, ranges=ranges, groups=types or (POOLED,)
-    )
-    parameters = _select(declaration, likelihood, given, programme, screening)
-    notes = {name: given[name].note for name in parameters}
-    description = settings.get("description", "")
-    return Study(
-        name="",
-        description=description,
-        structure=structure,
-        people=people,
-        history=history,
-        measures=measures,
-        parameters=parameters,
-        likelihood=likelihood,
-        data=no_rows(),
-        programme=programme,
-        notes=notes,
-        types=types,
-        economics=settings.get("economics"),
-        nobody_vaccinated=settings.get("nobody_vaccinated", False),
-        screening=screening,
-    )
-
-
-def _with_fitted_chances(
-    screening: Screening, programme: Programme, given: dict[str, Given]
-) -> tuple[Screening, dict[str, Given]]:
-    """Move the priors of past screening into the parameters, unless those give a value already."""
-    screening, named = with_priors_named(screening, programme)
-    return screening, given | {x: Given(p, note=n) for x, (p, n) in named.items() if x not in given}
-
-
-def _own_programme(
-    programme: Programme, likelihood: str, given: dict[str, Given]
-) -> tuple[Programme, dict[str, Given]]:
-    """Check a study's programme, and move a prior for its efficacy into the parameters."""
-    if not LIKELIHOODS[likelihood].takes_years:
-        raise InputError(
-            f"the likelihood '{likelihood}' cannot take calendar years. Set likelihood = "
-            '"intervals".'
-        )
-    if not programme.in_calendar_years:
-        raise InputError(
-            f"{programme.name} counts its years from 0. A study's own programme is what took "
-            "place, so it needs calendar years, such as first_year = 2007."
-        )
-    efficacy = programme.vaccine.efficacy
-    if isinstance(efficacy, Prior):
-        programme = replace(programme, vaccine=replace(programme.vaccine, efficacy="efficacy"))
-        if "efficacy" in given and given["efficacy"].origin is None:
-            raise InputError(
-                "it has a prior for efficacy, and so has [parameters]. Give one of them."
-            )
-        given = given | {"efficacy": Given(efficacy)}
-    for delivery in programme.deliveries:
-        for prior in programme.vaccine_of(delivery).efficacies:
-            if isinstance(prior, Prior):
-                raise InputError(
-                    f"{delivery.label}: its efficacy has the prior {prior}, which needs a name to "
-                    f'be fitted. Write a name such as "cross" in its place, and give cross = '
-                    f'"{prior}" under [parameters].'
-                )
-    return programme, given
-
-
-def _select(
-    declaration: Declaration,
-    likelihood: str,
-    given: Mapping[str, Given],
-    programme: Programme | None,
-    screening: Screening,
-) -> dict[str, Parameter]:
-    """Build those of the given parameters that anything in the study uses."""
-    of_chances = list(uses_in_pathways(all_pathways(screening, declaration.history.compartments)))
-    check_shared(declaration, likelihood, given, programme, of_chances)
-    uses = [*uses_in(declaration, given), *(use for use, _ in of_chances)]
-    uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]
-    for change in programme.changes if programme else ():
-        for name, formula in change.settings:
-            uses += uses_of_change(name, formula, f"programme: {change.label}: {name}")
-
-    def select_for(group: TypeGroup) -> dict[str, Parameter]:
-        names = names_in(group.name, given)
-        selection = Selection({x: given[name] for x, name in names.items()}, declaration.structure)
-        return {names[x]: parameter for x, parameter in selection.add(uses).items()}
-
-    built: dict[str, Parameter] = {}
-    for parameters in for_each_group(declaration.groups, select_for):
-        built |= parameters
-    # The shared parameters come first, and then each group's own.
-    shared = [
-        name for name in sorted(given, key=place) if name in built and not split_name(name)[1]
-    ]
-    return {name: built[name] for name in shared} | built
 
 
 def _with_usable_economics(study: Study, is_own: bool) -> Study:
@@ -427,7 +273,7 @@ def _used_in(settings: Layer) -> set[str]:
     """Return the names of the parameters that a study with these settings would use."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return set(_build(settings).parameters)
+            return set(build_study(settings).parameters)
     except InputError:  # the file may be whole only with the overrides
         return set()
 

@@ -47,6 +47,19 @@ class Use(NamedTuple):
     varies_by: Collection[str] = ("sex", "age", "activity")
 
 
+class PlacedFormula(NamedTuple):
+    """A formula, and its place in a study or a programme."""
+
+    where: str
+    formula: Formula
+    sets: str = ""  # the parameter that it gives a value to, if any
+    sexes: tuple[str, ...] = SUFFIXES  # those for which it is evaluated
+
+    @property
+    def uses(self) -> list[Use]:
+        return [Use(name, self.where) for name in self.formula.names]
+
+
 def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[str, Given]:
     """Return the base's settings with these changes, in which `X` replaces `Xm` and the like."""
     for name in changes:
@@ -59,17 +72,23 @@ def override(base: Mapping[str, Given], changes: Mapping[str, Given]) -> dict[st
     return {name: x for name, x in base.items() if name not in replaced} | dict(changes)
 
 
+def formulas_in(declaration: Declaration) -> Iterator[PlacedFormula]:
+    """Yield the formulas of the flows, the infectious compartments and the measures."""
+    for flow in declaration.history.flows:
+        yield PlacedFormula(f"history.flows: '{flow.name}'", flow.rate)
+    for compartment, weight in declaration.history.infectious:
+        yield PlacedFormula(f"history.infectious: {compartment}", weight)
+    for measure in declaration.measures:
+        yield PlacedFormula(f"measures.{measure.name}: times", measure.times)
+        yield PlacedFormula(f"measures.{measure.name}: explained", measure.explained)
+
+
 def uses_in(declaration: Declaration, given: Collection[str]) -> Iterator[Use]:
     """Yield each name that the flows, measures, programme and mixing refer to."""
-    structure, history = declaration.structure, declaration.history
-    for flow in history.flows:
-        names = (name for name in flow.rate.names if name != FORCE)
-        yield from (Use(name, f"history.flows: '{flow.name}'") for name in names)
-    for compartment, weight in history.infectious:
-        yield from (Use(name, f"history.infectious: {compartment}") for name in weight.names)
-    for measure in declaration.measures:
-        names = (name for formula in (measure.times, measure.explained) for name in formula.names)
-        yield from (Use(name, f"measures.{measure.name}") for name in names)
+    structure = declaration.structure
+    for placed in formulas_in(declaration):
+        is_flow = placed.where.startswith("history.flows")
+        yield from (use for use in placed.uses if not (is_flow and use.name == FORCE))
     yield from (Use(name, "programme", ()) for name, _ in declaration.ranges)
     yield from (Use(name, "", define(name).varies_by) for name in always_used(structure))
     if structure.age_mixing == "groups":

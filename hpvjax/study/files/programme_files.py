@@ -1,25 +1,31 @@
-"""Load a programme: a built-in one, or a TOML file. And the same in reverse."""
+"""Load a programme: a built-in one, or a TOML file; and give its keys back."""
 
-import contextlib
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-import pydantic
+from typing import Any
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
-from hpvjax.model.formulas import NAME, ONE, Formula, parse_formula
+from hpvjax.model.formulas import ONE, Formula, parse_formula
 from hpvjax.model.screening import Pathway
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
+from hpvjax.sections import Raw, validate
+from hpvjax.study.files.programme_schema import (
+    MOST_SETTINGS,
+    CampaignTable,
+    ChangeTable,
+    CostTable,
+    ProgrammeFile,
+    RoundTable,
+    ScreenTable,
+    VaccineKeys,
+    parse_share,
+)
 from hpvjax.study.files.screening_files import read_screening, screening_as_settings
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.priors import as_setting, parse_amount, parse_prior
 from hpvjax.study.programmes import (
-    MOST_YEARS,
     Activity,
     Change,
     Cost,
@@ -31,7 +37,6 @@ from hpvjax.study.programmes import (
 from hpvjax.study.unknowns import as_unknown
 from hpvjax.study.vaccines import (
     EVERY_TYPE,
-    PRODUCTS,
     ByType,
     Efficacy,
     Number,
@@ -40,161 +45,13 @@ from hpvjax.study.vaccines import (
 )
 from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.text_files import path_from
-from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR, band_label, parse_age, parse_sex
+from hpvjax.tables.words import FIRST_YEAR, band_label, parse_age
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
 _OF_DOSES = ("efficacy", "protection", "duration", "lasts", "vaccine", "doses", "price")
-# Other words for the products, in lower case and without hyphens or spaces.
-_PRODUCT_WORDS = {
-    "2valent": "bivalent",
-    "4valent": "quadrivalent",
-    "9valent": "nonavalent",
-    "ninevalent": "nonavalent",
-}
 _MOST_DELIVERIES = 2000
-_MOST_SETTINGS = 100
 _USUALLY_EVER = 0.9
-
-
-def _number(setting: Raw) -> Number:
-    if not isinstance(setting, bool):
-        with contextlib.suppress(ValueError, TypeError):
-            return float(setting)
-    if isinstance(setting, str) and NAME.fullmatch(setting.strip()):
-        return setting.strip()
-    raise ValueError("expected a number, or the name of a parameter of the study")
-
-
-def _share(setting: Raw) -> Number:
-    value = _number(setting)
-    if not isinstance(value, str) and not 0 <= value <= 1:
-        hint = f", so {value / 100:g} for {value:g}%" if 1 < value <= 100 else ""
-        raise ValueError(f"expected a share from 0 to 1{hint}")
-    return value
-
-
-class _Dated(Section):
-    @pydantic.field_validator("first_year", "last_year", "year", check_fields=False)
-    @classmethod
-    def _a_year(cls, value: int | None) -> int | None:
-        if value is not None and not (0 <= value <= MOST_YEARS or FIRST_YEAR <= value <= LAST_YEAR):
-            raise ValueError(
-                f"expected a calendar year from {FIRST_YEAR} to {LAST_YEAR}, or 0 to {MOST_YEARS} "
-                "counted from the programme's start"
-            )
-        return value
-
-
-class _Product(Section):
-    """What a programme says of its vaccine, and what each of its deliveries may say instead."""
-
-    vaccine: str | None = None
-    efficacy: Raw = None
-    doses: float | None = pydantic.Field(None, gt=0, le=10)
-    price: Raw = None
-
-    @pydantic.field_validator("vaccine")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        word = re.sub("[-_ ]", "", name.lower())
-        word = _PRODUCT_WORDS.get(word, word)
-        if word not in PRODUCTS:
-            raise ValueError(f"expected {', '.join(PRODUCTS)}; or give a table as its efficacy")
-        return word
-
-
-class _OfPeople(_Dated):
-    sex: Literal["male", "female", "both"]
-
-    @pydantic.field_validator("sex", mode="before")
-    @classmethod
-    def _usual_word(cls, value: Raw) -> Raw:
-        return parse_sex(str(value)) or value
-
-
-class _Cost(_OfPeople):
-    ages: str
-    per_person: Raw
-    first_year: int | None = None
-    last_year: int | None = None
-
-
-class _Activity(_OfPeople):
-    among: str = ""
-
-    @pydantic.field_validator("among")
-    @classmethod
-    def _plain(cls, text: str) -> str:
-        return "" if text.strip().lower() in ("all", "everyone") else " ".join(text.split())
-
-    @pydantic.field_validator("coverage", "uptake", mode="before", check_fields=False)
-    @classmethod
-    def _shares(cls, setting: Raw) -> list[Number]:
-        values = setting if isinstance(setting, list) else [setting]
-        if not values:
-            raise ValueError("expected a share, or one for each year")
-        return [_share(value) for value in values]
-
-
-class _Entry(_Activity, _Product):
-    age: int | None = pydantic.Field(None, ge=0)
-    coverage: list[float | str]
-    first_year: int = 0
-    last_year: int | None = None
-
-
-class _Round(_Activity, _Product):
-    ages: str
-    uptake: list[float | str]
-    first_year: int = 0
-    last_year: int | None = None
-
-
-class _Campaign(_Activity, _Product):
-    ages: str
-    coverage: list[float | str]
-    year: int = 0
-
-
-class _Screen(_Activity):
-    pathway: str
-    ages: Annotated[list[str], ONE_OR_MANY] = pydantic.Field(min_length=1)
-    every: int | None = pydantic.Field(None, ge=1)
-    coverage: list[float | str]
-    ever: float | None = pydantic.Field(None, gt=0, le=1)
-    first_year: int = 0
-    last_year: int | None = None
-
-
-class _Change(_Dated):
-    year: int = 0
-    set: dict[str, Any] = pydantic.Field(min_length=1)
-
-
-class _ProgrammeFile(_Product):
-    name: str | None = None
-    adds: bool = False
-    protection: Literal["leaky", "all-or-nothing"] | None = None
-    duration: Raw = None
-    lasts: int | None = pydantic.Field(None, ge=0, le=100)
-    month: int = pydantic.Field(1, ge=1, le=12)
-    entry: list[_Entry] = []  # noqa: RUF012 (pydantic copies them)
-    round: list[_Round] = []  # noqa: RUF012
-    campaign: list[_Campaign] = []  # noqa: RUF012
-    change: list[_Change] = []  # noqa: RUF012
-    screen: list[_Screen] = pydantic.Field([], max_length=_MOST_SETTINGS)
-    tests: dict[str, Raw] = {}  # noqa: RUF012
-    pathways: dict[str, Raw] = {}  # noqa: RUF012
-    cost: list[_Cost] = pydantic.Field([], max_length=_MOST_SETTINGS)
-
-    @pydantic.field_validator("duration")
-    @classmethod
-    def _years(cls, setting: Raw) -> Number | None:
-        years = None if setting is None else _number(setting)
-        if isinstance(years, float) and not 0.01 <= years < math.inf:
-            raise ValueError("expected years, from 0.01 up; leave it out for protection for life")
-        return years
 
 
 def built_in_programmes() -> list[str]:
@@ -202,9 +59,9 @@ def built_in_programmes() -> list[str]:
 
 
 def load_programme(source: str | Path | Mapping[str, Raw], relative_to: Path = Path()) -> Programme:
-    """A built-in name, a TOML file, or a dictionary with a file's keys."""
+    """Load a programme from a built-in name, a TOML file, or a dictionary with a file's keys."""
     if isinstance(source, Mapping):
-        return _build(validate(_ProgrammeFile, source), "programme", "")
+        return _build(validate(ProgrammeFile, source), "programme", "")
     path = path_from(source, relative_to)
     name = source if path.exists() else str(source).lower()
     if name in built_in_programmes():
@@ -216,13 +73,13 @@ def load_programme(source: str | Path | Mapping[str, Raw], relative_to: Path = P
         content, comments = read_commented(path)
         with_types = None
         if path.parent == BUILT_IN and "with_types" in content:
-            with_types = _vaccine(validate(_Product, content.pop("with_types")))
-        programme = _build(validate(_ProgrammeFile, content), path.stem, comments[""])
+            with_types = _vaccine(validate(VaccineKeys, content.pop("with_types")))
+        programme = _build(validate(ProgrammeFile, content), path.stem, comments[""])
         return replace(programme, with_types=with_types)
 
 
 def programme_as_settings(programme: Programme) -> dict[str, Raw]:
-    """The inverse of `load_programme`."""
+    """Return the keys from which `load_programme` gets this programme."""
     settings: dict[str, Any] = {"name": programme.name}
     if programme.adds:
         settings["adds"] = True
@@ -278,7 +135,7 @@ def _years_as_settings(part: Activity | Cost) -> dict[str, Raw]:
     return {"first_year": part.first_year, "last_year": int(part.last_year)}
 
 
-def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
+def _build(file: ProgrammeFile, usual_name: str, notes: str) -> Programme:
     name = file.name or usual_name
     deliveries = []
     for kind in _KINDS:
@@ -316,7 +173,7 @@ def _build(file: _ProgrammeFile, usual_name: str, notes: str) -> Programme:
     return replace(programme, costs=tuple(costs))
 
 
-def _cost(table: _Cost, programme: Programme, number: int) -> Cost:
+def _cost(table: CostTable, programme: Programme, number: int) -> Cost:
     first = programme.first_year if table.first_year is None else table.first_year
     last = math.inf if table.last_year is None else table.last_year
     if (first >= FIRST_YEAR) != programme.in_calendar_years:
@@ -332,9 +189,9 @@ def _cost(table: _Cost, programme: Programme, number: int) -> Cost:
     return Cost(table.sex, _ages(table.ages), amount, first, last)
 
 
-def _changes(tables: list[_Change]) -> list[Change]:
+def _changes(tables: list[ChangeTable]) -> list[Change]:
     count = sum(len(table.set) for table in tables)
-    check_range("The number of changed values", count, 0, _MOST_SETTINGS)
+    check_range("The number of changed values", count, 0, MOST_SETTINGS)
     changes = []
     for number, table in enumerate(sorted(tables, key=lambda table: table.year), start=1):
         label = f"change {number}"
@@ -344,7 +201,7 @@ def _changes(tables: list[_Change]) -> list[Change]:
     return changes
 
 
-def _warn_of_unused_keys(file: _ProgrammeFile, name: str) -> None:
+def _warn_of_unused_keys(file: ProgrammeFile, name: str) -> None:
     """Warn of a vaccine's keys in a programme that gives no doses."""
     unused = [key for key in _OF_DOSES if getattr(file, key) is not None]
     if file.month > 1:
@@ -358,7 +215,7 @@ def _warn_of_unused_keys(file: _ProgrammeFile, name: str) -> None:
 
 
 def _warn_of_replaced_keys(vaccine: Vaccine, deliveries: list[Delivery], name: str) -> None:
-    """Of the programme's keys that none of its deliveries is left with."""
+    """Warn of the programme's keys that none of its deliveries is left with."""
     in_use = [delivery.vaccine.within(vaccine).given() for delivery in deliveries]
     for key, value in vaccine.given().items():
         if all(keys.get(key) != value for keys in in_use):
@@ -389,12 +246,12 @@ def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -
 
 def _schedule(table: Raw) -> tuple[tuple[Number, ...], int, float]:
     """Return an activity's shares, its first year and its last."""
-    if isinstance(table, _Campaign):
+    if isinstance(table, CampaignTable):
         first = last = table.year
     else:
         first = table.first_year
         last = math.inf if table.last_year is None else table.last_year
-    shares = tuple(table.uptake if isinstance(table, _Round) else table.coverage)
+    shares = tuple(table.uptake if isinstance(table, RoundTable) else table.coverage)
     if last < first:
         raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     if len(shares) > last - first + 1:
@@ -411,7 +268,7 @@ def _delivery(kind: str, number: int, table: Raw) -> Delivery:
     return replace(delivery, ages=_ages(table.ages))
 
 
-def _screens(tables: list[_Screen]) -> tuple[Screen, ...]:
+def _screens(tables: list[ScreenTable]) -> tuple[Screen, ...]:
     stated = sorted({table.ever for table in tables if table.ever})
     if len(stated) > 1:
         raise InputError(
@@ -457,7 +314,7 @@ def _ages(text: str) -> tuple[float, float]:
     raise InputError(f"ages: found '{text}'; expected such as '15-26', '18', '27+' or 'all'.")
 
 
-def _vaccine(table: _Product) -> Vaccine:
+def _vaccine(table: VaccineKeys) -> Vaccine:
     efficacy: Efficacy | ByType | None = None
     with located("efficacy"):
         if isinstance(table.efficacy, Mapping):
@@ -496,6 +353,6 @@ def _efficacy(setting: Raw) -> Efficacy:
             raise InputError(f"{prior} reaches outside 0 to 1. Try beta(a, b).")
         return prior
     try:
-        return _share(setting)
+        return parse_share(setting)
     except ValueError as error:
         raise InputError(f"found {setting!r}; {error}.") from None

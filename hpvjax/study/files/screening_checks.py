@@ -1,7 +1,7 @@
 """Refuse screening, or a stratum, that a study cannot follow as it is written."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,21 +12,18 @@ from hpvjax.model.formulas import Formula
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.parameters import PARAMETERS, stem
 from hpvjax.model.scope import NewValue, Scope
-from hpvjax.model.screening import Pathway
 from hpvjax.model.structure import Structure
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.layers import as_given
-from hpvjax.study.files.names import RESERVED, Selection, Use, is_among
-from hpvjax.study.files.screening_files import all_pathways, chances_of
+from hpvjax.study.files.names import RESERVED, Selection, is_among
+from hpvjax.study.files.screening_files import Pathways, all_pathways, chances_in, pathways_of
 from hpvjax.study.groups import for_each_group, split_name
-from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import ROUNDING
 from hpvjax.study.stratum import Stratum
 from hpvjax.study.study import Study
 from hpvjax.tables.words import AMONG, key, measure_words
 
-Pathways = Sequence[tuple[Pathway, Mapping[str, Prior]]]  # each with its unknowns
 _NEEDS_COHORTS = 'needs people who age by birthdays. Write ageing = "cohorts" under [model].'
 _CORNERS = 32
 _EXTREME = 1e-6  # as a quantile
@@ -56,17 +53,6 @@ def check_stratum(
     }
     for why in filter(taken.get, taken):
         raise InputError(f"stratum: the name '{name}' is taken: it {why}. Rename one of them.")
-
-
-def pathways_of(programme: Programme) -> Pathways:
-    return list({x.pathway: dict(x.priors) for x in programme.screens}.items())
-
-
-def uses_in_pathways(pathways: Pathways) -> Iterator[tuple[Use, bool]]:
-    """Yield each name that the chances read, and whether it may differ by group of types there."""
-    for pathway, unknowns in pathways:
-        for where, formula, may_differ in chances_of(pathway):
-            yield from ((Use(x, where), may_differ) for x in formula.names if x not in unknowns)
 
 
 def check_visits(study: Study, programme: Programme) -> None:
@@ -105,7 +91,7 @@ def check_chances(study: Study, programme: Programme, draws: np.ndarray) -> None
     if not programme.screens:
         return
     pathways = pathways_of(programme)
-    uses = [use for use, _ in uses_in_pathways(pathways)]
+    uses = [use for chance in chances_in(pathways) for use in chance.uses]
 
     def select(group: TypeGroup) -> Collection[str]:
         return Selection(as_given(study.parameters_of(group)), study.structure).add(uses)
@@ -158,9 +144,9 @@ def _check_pathways(
     def check(by_group: list[dict], group: TypeGroup) -> None:
         parameters = by_group[study.type_groups.index(group)] | highest
         scope = Scope(study.structure, parameters, changes)
+        for where, formula, *_ in chances_in(pathways):
+            _check_chance(scope, [formula], f"{where}: '{formula}' reaches")
         for pathway, _ in pathways:
-            for where, formula, _ in chances_of(pathway):
-                _check_chance(scope, [formula], f"{where}: '{formula}' reaches")
             for source in dict.fromkeys(move[0] for move in pathway.treats):
                 shares = [share for start, _, share in pathway.treats if start == source]
                 where = f"pathways.{pathway.name}: treats: the shares who leave {source}"

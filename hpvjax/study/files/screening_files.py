@@ -5,7 +5,7 @@ records once both are known.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated
 
@@ -19,10 +19,12 @@ from hpvjax.model.structure import Structure
 from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
 from hpvjax.study.families import FAMILIES
 from hpvjax.study.files.declarations import flow_ends, known_compartment
+from hpvjax.study.files.names import PlacedFormula
 from hpvjax.study.priors import Prior, parse_prior
 from hpvjax.study.programmes import Programme, Screening
 from hpvjax.study.unknowns import as_unknown
 
+Pathways = Sequence[tuple[Pathway, Mapping[str, Prior]]]  # each with its unknowns
 SECTIONS = ("tests", "pathways")
 _MOST_DECLARED = 50
 _MOST_TESTS = 4  # of one pathway: its workload has a term for each subset of them
@@ -171,9 +173,7 @@ def _meaning(owner: str, key: str, part: str) -> str:
     }[key]
 
 
-def all_pathways(
-    screening: Screening, compartments: tuple[str, ...]
-) -> list[tuple[Pathway, dict[str, Prior]]]:
+def all_pathways(screening: Screening, compartments: tuple[str, ...]) -> Pathways:
     """Return every declared pathway with its unknowns, having checked every test too."""
     for (section, name), table in screening.items():
         if section == "tests":
@@ -204,15 +204,20 @@ def with_moves(history: History, screening: Screening) -> History:
     return replace(history, flows=tuple(flows.values()))
 
 
-def chances_of(pathway: Pathway) -> Iterator[tuple[str, Formula, bool]]:
-    """Yield each chance's place in a file, its formula, and whether it may differ by group."""
-    for test in pathway.tests:
-        for compartment, chance in test.positive:
-            yield f"tests.{test.name}: positive: {compartment}", chance, True
-        yield f"tests.{test.name}: false_positive", test.false_positive, False
-    yield f"pathways.{pathway.name}: follow_up", pathway.follow_up, False
-    for source, target, share in pathway.treats:
-        yield f"pathways.{pathway.name}: treats: '{source} -> {target}'", share, True
+def pathways_of(programme: Programme) -> Pathways:
+    return list({x.pathway: dict(x.priors) for x in programme.screens}.items())
+
+
+def chances_in(pathways: Pathways, *, shared_only: bool = False) -> Iterator[PlacedFormula]:
+    """Yield each chance that is no prior; or only those that cannot differ by group of types."""
+    for pathway, priors in pathways:
+        chances = {f"tests.{x.name}: false_positive": x.false_positive for x in pathway.tests}
+        chances[f"pathways.{pathway.name}: follow_up"] = pathway.follow_up
+        for test in () if shared_only else pathway.tests:
+            chances |= {f"tests.{test.name}: positive: {x}": p for x, p in test.positive}
+        for source, target, share in () if shared_only else pathway.treats:
+            chances[f"pathways.{pathway.name}: treats: '{source} -> {target}'"] = share
+        yield from (PlacedFormula(*x) for x in chances.items() if x[1].tree not in priors)
 
 
 def with_priors_named(

@@ -21,7 +21,7 @@ from hpvjax.study.files.declarations import (
 )
 from hpvjax.study.files.economics_files import economics_as_settings
 from hpvjax.study.files.programme_files import programme_as_settings
-from hpvjax.study.files.screening_files import SECTIONS, chances_of, screening_as_settings
+from hpvjax.study.files.screening_files import SECTIONS, chances_in, screening_as_settings
 from hpvjax.study.groups import of_group, own_settings, split_name
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
@@ -247,7 +247,9 @@ def fingerprint(study: Study) -> str:
         table = study.people.stratum.table.to_csv(index=False, lineterminator="\n")
         content["stratum"] = [study.structure.stratum, table]
     for screen in study.programme.screens if study.programme else ():
-        content[screen.label] = [[where, str(x)] for where, x, _ in chances_of(screen.pathway)]
+        content[screen.label] = {
+            x.where: str(x.formula) for x in chances_in([(screen.pathway, {})])
+        }
     text = re.sub("log_(mean|sd)=", "", inline_toml(content))  # either is one prior
     return hashlib.sha256(text.encode()).hexdigest()
 
