@@ -33,11 +33,12 @@ class ConstantCondition(NamedTuple):
 
 def constant_conditions(
     study: Study,
-    formulas: Iterable[PlacedFormula],
+    group: int,
     draws: np.ndarray,
+    formulas: Iterable[PlacedFormula],
     changes: Sequence[NewValue] = (),
 ) -> list[ConstantCondition]:
-    """Return the conditions on age that are the same for every group, in each of these draws.
+    """Return the conditions on age that are alike in all age groups and draws, for some types.
 
     A condition is a comparison, or combines two values that vary with age: `(age > 34) *
     (age < 36)` can be 0 in every group although neither of its factors is.
@@ -51,7 +52,7 @@ def constant_conditions(
 
     @cache
     def scope(draw: int) -> Scope:
-        return Scope(stepped, study.model_parameters(draws[draw])[0] | {FORCE: 1.0}, changes)
+        return Scope(stepped, study.model_parameters(draws[draw])[group] | {FORCE: 1.0}, changes)
 
     def by_step(tree: Tree, sexes: Sequence[str], draw: int = 0) -> np.ndarray:
         """Return its values as [step, any]. There are none unless it depends on age."""

@@ -7,7 +7,7 @@ harmless one gets a warning.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -40,111 +40,96 @@ def check_formulas(study: Study, already_checked: Study | None = None) -> None:
 
 def check_programme_formulas(study: Study, programme: Programme, draws: np.ndarray) -> None:
     """Check the formulas of a programme that is to be forecast from these draws."""
-
-    def of_group(group: TypeGroup) -> list[str]:
-        own_draws = draws[:, study.columns_of(study.type_groups.index(group))]
-        return _doubts_of_programme(_alone(study, group), programme, own_draws, programme.name)
-
-    for doubt in _in_each_group(study, of_group):
+    draws = draws[:: max(1, len(draws) // _DRAWS)]
+    for doubt in _in_each_group(study, draws, lambda x: x.of_programme(programme, programme.name)):
         warn(doubt)
 
 
 def _doubts(study: Study) -> list[str]:
-    return _in_each_group(study, lambda group: _doubts_of_group(_alone(study, group)))
-
-
-def _in_each_group(study: Study, doubts_of: Callable[[TypeGroup], list[str]]) -> list[str]:
-    names = [group.name for group in study.type_groups]
-    doubts = for_each_group(study.type_groups, doubts_of)
-    return naming_groups(dict(zip(names, doubts, strict=True)))
-
-
-def _alone(study: Study, group: TypeGroup) -> Study:
-    """Return the study of one group, whose parameters have the names that formulas use."""
-    return replace(study, types=(group,), parameters=study.parameters_of(group))
-
-
-def _doubts_of_group(study: Study) -> list[str]:
     draws = study.draw_from_prior(np.random.default_rng(0), _DRAWS if study.priors else 1)
-    formulas = _formulas_of(study)
-    doubts = as_warnings(constant_conditions(study, formulas, draws), study.structure)
-    _refuse_shared_names(study, formulas)
-    if study.programme:
-        doubts += _doubts_of_programme(study, study.programme, draws, "programme")
-    return doubts
+    return _in_each_group(study, draws, GroupFormulas.of_study)
 
 
-def _doubts_of_programme(
-    study: Study, programme: Programme, draws: np.ndarray, called: str
+def _in_each_group(
+    study: Study, draws: np.ndarray, doubts_of: Callable[["GroupFormulas"], list[str]]
 ) -> list[str]:
-    draws = draws[:: max(1, len(draws) // _DRAWS)]
-    of_changes = [
-        PlacedFormula(f"{called}: {change.label}: {name}", formula, name)
-        for change in programme.changes
-        for name, formula in change.settings
-    ]
-    own = [*of_changes, *chances_in(pathways_of(programme) if programme.screening else ())]
-    constants = constant_conditions(study, own, draws)
+    groups = study.type_groups
+    doubts = for_each_group(groups, lambda group: doubts_of(GroupFormulas(study, group, draws)))
+    return naming_groups({group.name: x for group, x in zip(groups, doubts, strict=True)})
 
-    # A change may also move a limit of age in one of the study's own formulas.
-    formulas = _formulas_of(study)
-    known = constant_conditions(study, formulas, draws)
-    in_force: list[NewValue] = []
-    for change in sorted(programme.changes, key=lambda change: change.year):
-        in_force += [NewValue(name, formula, True) for name, formula in change.settings]
-        for constant in constant_conditions(study, formulas, draws, in_force):
-            if constant not in known:
-                known.append(constant)
-                where = f"{called}: after {change.label}: {constant.where}"
-                constants.append(constant._replace(where=where))
 
-    named = [PlacedFormula(called, Formula(name)) for name in programme.named if name != _EFFICACY]
-    _refuse_shared_names(study, own + named)
+class GroupFormulas:
+    """These are a study's formulas as one group of types reads them. Each check returns doubts."""
 
-    # A study's own theta_m and theta_f leave the mixing alone, but a change to theta sets all.
-    meanings = _read_by_name(study)
-    for where, _, name, _ in of_changes:
-        for sex in SUFFIXES:
-            also = resolve(name, sex, study.parameters) or name
-            if name in meanings and stem(also) != name:
+    def __init__(self, study: Study, group: TypeGroup, draws: np.ndarray) -> None:
+        self._study = study
+        self._parameters = parameters = study.parameters_of(group)
+        self._constants = partial(constant_conditions, study, study.type_groups.index(group), draws)
+        self._meanings = _read_by_name(study)
+        pathways = all_pathways(study.screening, study.history.compartments)
+        self._formulas = [*formulas_in(study.declaration), *chances_in(pathways)]
+        for name, parameter in parameters.items():
+            if isinstance(parameter, Formula):
+                own = own_sex(name, parameters) or SUFFIXES
+                sexes = tuple(sex for sex in own if resolve(name, sex, parameters) == name)
+                self._formulas.append(PlacedFormula(f"parameters.{name}", parameter, name, sexes))
+
+    def of_study(self) -> list[str]:
+        doubts = as_warnings(self._constants(self._formulas), self._study.structure)
+        self._refuse_shared_names(self._formulas)
+        programme = self._study.programme
+        return doubts + self.of_programme(programme, "programme") if programme else doubts
+
+    def of_programme(self, programme: Programme, called: str) -> list[str]:
+        own = list(chances_in(pathways_of(programme) if programme.screening else ()))
+        for change in programme.changes:
+            for name, formula in change.settings:
+                own.append(PlacedFormula(f"{called}: {change.label}: {name}", formula, name))
+                self._refuse_change_of_own_names(own[-1])
+        constants = self._constants(own)
+
+        # A change may also move a limit of age in one of the study's own formulas.
+        known = self._constants(self._formulas) if programme.changes else []
+        in_force: list[NewValue] = []
+        for change in programme.changes:
+            in_force += [NewValue(name, formula, True) for name, formula in change.settings]
+            new = [x for x in self._constants(self._formulas, in_force) if x not in known]
+            known += new
+            constants += [
+                x._replace(where=f"{called}: after {change.label}: {x.where}") for x in new
+            ]
+
+        named = [PlacedFormula(called, Formula(x)) for x in programme.named if x != _EFFICACY]
+        self._refuse_shared_names(own + named)
+        return as_warnings(constants, self._study.structure)
+
+    def _refuse_change_of_own_names(self, change: PlacedFormula) -> None:
+        """Refuse a change to theta, which would also set a study's own theta_m and theta_f."""
+        for sex in SUFFIXES if change.sets in self._meanings else ():
+            own = resolve(change.sets, sex, self._parameters) or change.sets
+            if stem(own) != change.sets:
                 raise InputError(
-                    f"{where} is {meanings[name]}, and the change sets {also} too. Set each sex's "
-                    f"by its full name, or rename {also}."
+                    f"{change.where} is {self._meanings[change.sets]}, and the change sets {own} "
+                    f"too. Set each sex's by its full name, or rename {own}."
                 )
-    return as_warnings(constants, study.structure)
 
-
-def _formulas_of(study: Study) -> list[PlacedFormula]:
-    """Return the formulas of the history, the measures, the screening and the parameters."""
-    pathways = all_pathways(study.screening, study.history.compartments)
-    formulas = [*formulas_in(study.declaration), *chances_in(pathways)]
-    for name, parameter in study.parameters.items():
-        if isinstance(parameter, Formula):
-            own = own_sex(name, study.parameters) or SUFFIXES
-            sexes = tuple(sex for sex in own if resolve(name, sex, study.parameters) == name)
-            formulas.append(PlacedFormula(f"parameters.{name}", parameter, name, sexes))
-    return formulas
-
-
-def _refuse_shared_names(study: Study, formulas: list[PlacedFormula]) -> None:
-    """Refuse a parameter in these formulas that is also read by its name."""
-    meanings = _read_by_name(study)
-    of_programme = study.programme.named if study.programme else {}
-    for where, formula, sets, sexes in formulas:
-        for name, sex in itertools.product(formula.names, sexes):
-            found = resolve(name, sex, study.parameters) or name
-            shared = stem(found)
-            if shared not in meanings or shared == stem(sets):
-                continue
-            # One such parameter may well be tied to another, as EPSr to EPSa.
-            may_be_tied = stem(sets) in meanings or sets in of_programme
-            if may_be_tied and shared not in _GREEK_LETTERS:
-                continue
-            raise InputError(
-                f"{where} uses {name}, which is also {meanings[shared]}, so one value sets both. "
-                "If yours is another quantity, rename it. If they are the same, use a new name "
-                f'such as x here, and set {found} = {{ formula = "x" }}.'
-            )
+    def _refuse_shared_names(self, formulas: list[PlacedFormula]) -> None:
+        """Refuse a parameter in these formulas that is also read by its name."""
+        meanings = self._meanings
+        of_programme = self._study.programme.named if self._study.programme else {}
+        for where, formula, sets, sexes in formulas:
+            for name, sex in itertools.product(formula.names, sexes):
+                found = resolve(name, sex, self._parameters) or name
+                shared = stem(found)
+                # One such parameter may well be tied to another, as EPSr to EPSa.
+                may_be_tied = stem(sets) in meanings or sets in of_programme
+                is_meant = shared == stem(sets) or (may_be_tied and shared not in _GREEK_LETTERS)
+                if shared in meanings and not is_meant:
+                    raise InputError(
+                        f"{where} uses {name}, which is also {meanings[shared]}, so one value sets "
+                        "both. If yours is another quantity, rename it. If they are the same, use "
+                        f'a new name such as x here, and set {found} = {{ formula = "x" }}.'
+                    )
 
 
 def _read_by_name(study: Study) -> dict[str, str]:

@@ -252,6 +252,7 @@ def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     report_unused_settings(changed, unused, given)
     if settings:
         check_formulas(changed, already_checked=study)
+        check_own_screening(changed)
     return changed
 
 
