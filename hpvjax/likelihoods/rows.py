@@ -67,7 +67,7 @@ def _without_empty_bands(
     """
     youngest, oldest = int(structure.age_edges[0]), int(structure.age_edges[-1])
     ages = np.arange(max(people.shape[-1], STANDARD_BAND * len(standard)))
-    has_rate = people.any(axis=0)[ages.clip(youngest, oldest - 1)] | (ages < youngest)
+    has_rate = (people.sum(axis=0)[ages.clip(youngest, oldest - 1)] > 0) | (ages < youngest)
     bands = np.minimum(ages // STANDARD_BAND, len(standard) - 1)
     return tuple(x * has_rate[bands == band].any() for band, x in enumerate(standard))
 

@@ -14,7 +14,7 @@ from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
 from hpvjax.study.groups import own_settings
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.settings import Parameter
 from hpvjax.tables.words import (
     STANDARDISED,
@@ -150,7 +150,7 @@ def stratum(people: People) -> dict[str, list[str]]:
     }
 
 
-def screening(declared: Screening) -> dict[str, list[pd.DataFrame]]:
+def screening(declared: ScreeningKeys) -> dict[str, list[pd.DataFrame]]:
     """Return a section with a table of the tests and one of the pathways, if there are any."""
 
     def cell(setting: object) -> str:

@@ -32,7 +32,7 @@ _WHOSE_SHARE = {
 
 
 # The checked settings of tests and pathways, by such keys as ("tests", "dna").
-Screening: TypeAlias = dict[tuple[str, str], dict[str, Any]]
+ScreeningKeys: TypeAlias = dict[tuple[str, str], dict[str, Any]]
 
 
 class Activity:
@@ -168,7 +168,7 @@ class Programme:
     # What a built-in programme gives in a study with types.
     with_types: Vaccine | None = field(default=None, compare=False)
     screens: tuple[Screen, ...] = ()
-    screening: Screening = field(default_factory=dict, hash=False)  # that it declares itself
+    screening: ScreeningKeys = field(default_factory=dict, hash=False)  # that it declares itself
 
     @property
     def activities(self) -> tuple[Delivery | Screen, ...]:
@@ -261,8 +261,8 @@ class Programme:
             )
 
         changes = tuple(replace(change, year=change.year + year) for change in self.changes)
-        parts = {name: later(getattr(self, name)) for name in ("deliveries", "screens", "costs")}
-        return replace(self, changes=changes, **parts)
+        deliveries, screens, costs = map(later, (self.deliveries, self.screens, self.costs))
+        return replace(self, deliveries=deliveries, screens=screens, changes=changes, costs=costs)
 
     def check_vaccines(self, groups: Sequence[TypeGroup]) -> None:
         """Check its vaccines against the study's groups of types, if that declares any."""

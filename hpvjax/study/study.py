@@ -33,7 +33,7 @@ from hpvjax.study.groups import as_seen_by, names_in
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.settings import Parameter, Value, coordinates
 from hpvjax.tables.hpv_types import parse_types
@@ -70,7 +70,9 @@ class Study:
     economics: Economics | None = None
     nobody_vaccinated: bool = False  # it says programme = "none", and does not merely lack one
     warnings: tuple[str, ...] = ()  # that were given as it was read
-    screening: Screening = field(default_factory=dict)  # the tests and pathways that it declares
+    screening: ScreeningKeys = field(
+        default_factory=dict
+    )  # the tests and pathways that it declares
 
     @property
     def priors(self) -> dict[str, Prior]:

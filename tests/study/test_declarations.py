@@ -105,7 +105,9 @@ def test_knots_are_joined_by_lines_and_level_beyond_the_ends():
 def test_a_row_weighs_each_age_by_its_people(tmp_path):
     data = pd.DataFrame({"measure": "infected", "sex": "f", "age": ["18-19", "20-24", "18-24"]})
     options = {"model": {"population": [3, 1]}, "likelihood": "intervals"}
-    target = hpvjax.target(load(tmp_path, data=data.assign(value=5, tested=9), **options))
+    data = data.assign(value=5, tested=9)
+    # In one table with its parts, the last row would be skipped as their total.
+    target = hpvjax.target(load(tmp_path, data=[data[:2], data[2:]], **options))
     young, old, both = jax.jit(target.evaluate)(np.array([0.8]), target.observed).rows
     assert both == pytest.approx((3 * 0.4 * young + old) / 2.2) and young != old
 

@@ -146,8 +146,8 @@ def test_a_faulty_test_or_pathway_is_refused(tmp_path, old, new, message):
 def test_past_screening_must_be_possible_throughout_the_prior(tmp_path):
     with pytest.raises(InputError, match=r"programme: .*'cure' reaches 1.2"):
         load(tmp_path, programme=screening(), parameters={"cure[hpv16]": "uniform(0, 1.2)"})
-    with pytest.raises(InputError, match=r"coverage reaches 1, and only 0.9"):
-        load(tmp_path, programme=screening({"coverage": "x"}), parameters={"x": "uniform(0, 1)"})
+    with pytest.raises(InputError, match=r"coverage reaches 1.1, and only 0.9"):
+        load(tmp_path, programme=screening({"coverage": "x"}), parameters={"x": "uniform(0, 1.1)"})
 
 
 @pytest.mark.parametrize(
@@ -187,6 +187,11 @@ def test_visits_are_apart_if_their_levels_or_their_years_are(study, screened):
         check(screened, screening(LATER, adds=True))
     with pytest.warns(HpvjaxWarning, match="from 2100, and so stops screening some or all females"):
         check(screened, screening(LATER | {"among": "hiv"}))
+
+
+def test_marked_compartments_are_not_screened():
+    with pytest.raises(InputError, match=r"has its compartments twice.*\[history\]"):
+        hpvjax.load_study("hpv6-11-persistent", tests={"a": {"positive": {"I-": 1}}})
 
 
 def test_screening_needs_cohorts_and_among_a_stratum():

@@ -113,7 +113,7 @@ def test_no_programme_makes_groups_differ_in_what_they_share(load, programme, me
     # Where TR is shared, the groups cannot differ by it.
     study = load(second={"duration": 2})
     check_shared(
-        study.declaration, "intervals", as_given(study.parameters), load_programme(programme)
+        study.declaration, "intervals", as_given(study.parameters), load_programme(programme), ()
     )
 
 

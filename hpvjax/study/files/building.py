@@ -29,7 +29,7 @@ from hpvjax.study.files.screening_files import (
 )
 from hpvjax.study.groups import for_each_group, names_in, split_name
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.settings import Parameter
 from hpvjax.study.study import Study
 from hpvjax.tables import no_rows
@@ -106,8 +106,8 @@ def build_study(settings: Layer) -> Study:
 
 
 def _with_fitted_chances(
-    screening: Screening, programme: Programme, given: dict[str, Given]
-) -> tuple[Screening, dict[str, Given]]:
+    screening: ScreeningKeys, programme: Programme, given: dict[str, Given]
+) -> tuple[ScreeningKeys, dict[str, Given]]:
     """Move the priors of past screening into the parameters, unless those give a value already."""
     screening, named = with_priors_named(screening, programme)
     return screening, given | {x: Given(p, note=n) for x, (p, n) in named.items() if x not in given}
@@ -151,10 +151,10 @@ def select_parameters(
     likelihood: str,
     given: Mapping[str, Given],
     programme: Programme | None,
-    screening: Screening,
+    screening: ScreeningKeys,
 ) -> dict[str, Parameter]:
     """Build those of the given parameters that anything in the study uses."""
-    pathways = all_pathways(screening, declaration.history.compartments)
+    pathways = all_pathways(screening, declaration.history)
     check_shared(declaration, likelihood, given, programme, pathways)
     uses = [*uses_in(declaration, given), *(use for x in chances_in(pathways) for use in x.uses)]
     uses += [Use(name, "", ()) for name in LIKELIHOODS[likelihood].parameters if name in given]

@@ -66,7 +66,7 @@ class GroupFormulas:
         self._parameters = parameters = study.parameters_of(group)
         self._constants = partial(constant_conditions, study, study.type_groups.index(group), draws)
         self._meanings = _read_by_name(study)
-        pathways = all_pathways(study.screening, study.history.compartments)
+        pathways = all_pathways(study.screening, study.history)
         self._formulas = [*formulas_in(study.declaration), *chances_in(pathways)]
         for name, parameter in parameters.items():
             if isinstance(parameter, Formula):

@@ -246,6 +246,7 @@ def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -
 
 def _schedule(table: Raw) -> tuple[tuple[Number, ...], int, float]:
     """Return an activity's shares, its first year and its last."""
+    last: float
     if isinstance(table, CampaignTable):
         first = last = table.year
     else:

@@ -75,7 +75,7 @@ def check_visits(study: Study, programme: Programme) -> None:
 
 def check_own_screening(study: Study) -> None:
     """Check every pathway at the prior's middle, and those of past screening at its corners too."""
-    declared = all_pathways(study.screening, study.history.compartments)
+    declared = all_pathways(study.screening, study.history)
     if declared:
         middle = study.prior_quantiles(np.full((1, len(study.columns)), 0.5))
         _check_pathways(study, declared, middle, ())
@@ -128,7 +128,7 @@ def _check_coverage(study: Study, programme: Programme, draws: np.ndarray) -> No
     for screen in programme.screens:
         for share in screen.shares:
             highest = np.max(numbers.get(share, 0) if isinstance(share, str) else share)
-            if screen.ever + ROUNDING < highest <= 1:
+            if screen.ever + ROUNDING < min(highest, 1):
                 raise InputError(
                     f"{screen.label}: its coverage reaches {highest:.3g}, and only {screen.ever:g} "
                     "of the people ever come. Give a higher `ever`, such as ever = 1."

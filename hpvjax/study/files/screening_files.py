@@ -21,11 +21,10 @@ from hpvjax.study.families import FAMILIES
 from hpvjax.study.files.declarations import flow_ends, known_compartment
 from hpvjax.study.files.names import PlacedFormula
 from hpvjax.study.priors import Prior, parse_prior
-from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.unknowns import as_unknown
 
 Pathways = Sequence[tuple[Pathway, Mapping[str, Prior]]]  # each with its unknowns
-SECTIONS = ("tests", "pathways")
 _MOST_DECLARED = 50
 _MOST_TESTS = 4  # of one pathway: its workload has a term for each subset of them
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")
@@ -43,10 +42,13 @@ class _Pathway(Section):
     treats: dict[str, Raw]
 
 
-def read_screening(file: Raw) -> Screening:
+SECTIONS: dict[str, type[Section]] = {"tests": _Test, "pathways": _Pathway}
+
+
+def read_screening(file: Raw) -> ScreeningKeys:
     """Return the tests and the pathways of a study's or a programme's file, by section and name."""
-    screening: Screening = {}
-    for section, schema in zip(SECTIONS, (_Test, _Pathway), strict=True):
+    screening: ScreeningKeys = {}
+    for section, schema in SECTIONS.items():
         tables = getattr(file, section)
         check_range(f"The number of {section}", len(tables), 0, _MOST_DECLARED)
         for name, table in tables.items():
@@ -68,7 +70,7 @@ def read_screening(file: Raw) -> Screening:
     return screening
 
 
-def screening_as_settings(screening: Screening) -> dict[str, dict[str, Raw]]:
+def screening_as_settings(screening: ScreeningKeys) -> dict[str, dict[str, Raw]]:
     """Return the sections that declare these tests and pathways."""
     settings: dict[str, dict[str, Raw]] = {}
     for (section, name), table in sorted(screening.items(), key=lambda x: x[0][0] != "tests"):
@@ -115,7 +117,7 @@ def _chance(setting: Raw) -> Formula | Prior:
 
 
 def build_pathway(
-    name: str, screening: Screening, compartments: tuple[str, ...]
+    name: str, screening: ScreeningKeys, compartments: tuple[str, ...]
 ) -> tuple[Pathway, dict[str, Prior]]:
     """Return a pathway, and the unknown that each name in it stands for where a prior was given."""
     priors: dict[str, Prior] = {}
@@ -173,15 +175,21 @@ def _meaning(owner: str, key: str, part: str) -> str:
     }[key]
 
 
-def all_pathways(screening: Screening, compartments: tuple[str, ...]) -> Pathways:
+def all_pathways(screening: ScreeningKeys, history: History) -> Pathways:
     """Return every declared pathway with its unknowns, having checked every test too."""
+    compartments = history.compartments
+    if screening and history.reported != compartments:
+        raise InputError(
+            'seropositivity = "persistent" has its compartments twice, with and without '
+            "antibodies, and a test might miss one. To screen, declare a [history] of your own."
+        )
     for (section, name), table in screening.items():
         if section == "tests":
             _test(name, table, compartments)
     return [build_pathway(x, screening, compartments) for kind, x in screening if kind != "tests"]
 
 
-def suiting(screening: Screening, compartments: tuple[str, ...]) -> Screening:
+def suiting(screening: ScreeningKeys, compartments: tuple[str, ...]) -> ScreeningKeys:
     """Return those of a base's tests and pathways that another history has the compartments for."""
     tests = {key: x for key, x in screening.items() if key[0] == "tests"}
     kept = {key: x for key, x in tests.items() if {*x["positive"]} <= {*compartments[1:]}}
@@ -194,10 +202,10 @@ def suiting(screening: Screening, compartments: tuple[str, ...]) -> Screening:
     return kept
 
 
-def with_moves(history: History, screening: Screening) -> History:
+def with_moves(history: History, screening: ScreeningKeys) -> History:
     """Return the history with each flow that only treatment has, so that a measure can name it."""
     flows = {flow.name: flow for flow in history.flows}
-    for pathway, _ in all_pathways(screening, history.compartments):
+    for pathway, _ in all_pathways(screening, history):
         for source, target, _ in pathway.treats:
             flow = Flow(source, target, _ZERO, None, None)
             flows.setdefault(flow.name, flow)
@@ -221,8 +229,8 @@ def chances_in(pathways: Pathways, *, shared_only: bool = False) -> Iterator[Pla
 
 
 def with_priors_named(
-    screening: Screening, programme: Programme
-) -> tuple[Screening, dict[str, tuple[Prior, str]]]:
+    screening: ScreeningKeys, programme: Programme
+) -> tuple[ScreeningKeys, dict[str, tuple[Prior, str]]]:
     """Turn each prior in the pathways of past screening into a parameter, since data bear on it.
 
     Return the settings with a name in each one's place, and each name's prior and meaning.
@@ -248,7 +256,7 @@ def with_priors_named(
 
 
 def in_study(
-    programme: Programme, structure: Structure, history: History, screening: Screening
+    programme: Programme, structure: Structure, history: History, screening: ScreeningKeys
 ) -> Programme:
     """Return a programme with its pathways built, and each `among` as the study spells it.
 
@@ -256,7 +264,7 @@ def in_study(
     """
     screening = screening | programme.screening
     if programme.screening:
-        all_pathways(screening, history.compartments)
+        all_pathways(screening, history)
 
     def among(part: Raw) -> Raw:
         name = structure.stratum

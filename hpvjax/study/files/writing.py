@@ -25,7 +25,7 @@ from hpvjax.study.files.screening_files import SECTIONS, chances_in, screening_a
 from hpvjax.study.groups import of_group, own_settings, split_name
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Programme, Screening
+from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.settings import Parameter, Value
 from hpvjax.study.stratum import Stratum
 from hpvjax.study.study import Study
@@ -162,7 +162,7 @@ def _stratum(stratum: Stratum) -> list[str]:
     return lines
 
 
-def _screening(screening: Screening, prefix: str) -> list[str]:
+def _screening(screening: ScreeningKeys, prefix: str) -> list[str]:
     lines = []
     for kind, tables in screening_as_settings(screening).items():
         for name, table in tables.items():
