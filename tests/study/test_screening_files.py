@@ -109,6 +109,12 @@ def test_a_bases_pathways_merge_by_name_and_stay_if_they_suit_the_history(tmp_pa
     assert declared("D") == ["dna", "via"]
 
 
+def test_a_bases_test_goes_with_the_types_whose_parameter_it_reads(tmp_path):
+    edits = ("I = 0.9", 'I = "typed"'), ("members = [", "typed = 1\nmembers = [")
+    assert len(load(tmp_path, *edits).screening) == 3
+    assert list(load(tmp_path, *edits, types={}).screening) == [("tests", "via")]
+
+
 def test_describe_shows_the_stratum_and_the_screening(screened):
     text = " ".join(screened.describe().split())
     assert "Its highest is 30%, in females aged 20 in 2010" in text

@@ -8,6 +8,7 @@ from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.parameters import default_values, place
+from hpvjax.model.scope import GROUP_NAMES
 from hpvjax.model.types import POOLED, TypeGroup
 from hpvjax.study.files import declarations, schema, type_groups
 from hpvjax.study.files.group_checks import (
@@ -50,8 +51,10 @@ def build_study(settings: Layer) -> Study:
         with located(settings["history"].origin):
             history = declarations.build_history(settings["history"].setting)
     programme = settings.get("programme")
+    given = override(as_given(default_values(structure)), settings["parameters"])
+    names = [*GROUP_NAMES, structure.stratum, *(split_name(name)[0] for name in given)]
+    screening = suiting(settings.get("earlier_screening", {}), history.compartments, names)
     # The tests and pathways of the study's own programme are the study's.
-    screening = suiting(settings.get("earlier_screening", {}), history.compartments)
     screening |= settings["screening"] | (programme.screening if programme else {})
     history = with_moves(history, screening)
     declarations.warn_of_unreached(history)
@@ -65,7 +68,6 @@ def build_study(settings: Layer) -> Study:
     likelihood = settings.get("likelihood", "paper")
     types = settings.get("types", ())
     type_groups.check_groups_exist(settings["parameters"], types)
-    given = override(as_given(default_values(structure)), settings["parameters"])
     if people.stratum:
         check_stratum(people.stratum, structure, measures, likelihood, given)
         measures = (*measures, people.stratum.measure)

@@ -193,7 +193,7 @@ def merge(base: Layer, changes: Layer) -> Layer:
     model = {key: x for key, x in base["model"].items() if key not in replaced} | changes["model"]
     merged = base | changes | {"model": model, "parameters": parameters}
     screening = base.get("screening", {})
-    if "history" in changes:  # what was declared for another history stays only if it suits this
+    if changes.keys() & {"history", "types"}:  # what was declared for others stays only if it suits
         merged["earlier_screening"] = merged.get("earlier_screening", {}) | screening
         screening = {}
     return merged | {"screening": screening | changes["screening"]}

@@ -5,7 +5,7 @@ records once both are known.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated
 
@@ -19,7 +19,7 @@ from hpvjax.model.structure import Structure
 from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
 from hpvjax.study.families import FAMILIES
 from hpvjax.study.files.declarations import flow_ends, known_compartment
-from hpvjax.study.files.names import PlacedFormula
+from hpvjax.study.files.names import PlacedFormula, is_among
 from hpvjax.study.priors import Prior, parse_prior
 from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.unknowns import as_unknown
@@ -189,17 +189,23 @@ def all_pathways(screening: ScreeningKeys, history: History) -> Pathways:
     return [build_pathway(x, screening, compartments) for kind, x in screening if kind != "tests"]
 
 
-def suiting(screening: ScreeningKeys, compartments: tuple[str, ...]) -> ScreeningKeys:
-    """Return those of a base's tests and pathways that another history has the compartments for."""
-    tests = {key: x for key, x in screening.items() if key[0] == "tests"}
-    kept = {key: x for key, x in tests.items() if {*x["positive"]} <= {*compartments[1:]}}
-    for key in [key for key in screening if key not in tests]:
+def suiting(
+    screening: ScreeningKeys, compartments: tuple[str, ...], names: Collection[str]
+) -> ScreeningKeys:
+    """Return those of a base's tests and pathways whose compartments and parameters a study has."""
+
+    def suits(section: str, name: str) -> bool:
+        # A test is tried as a pathway that does nothing else.
+        alone = {("pathways", name): {"tests": [name], "follow_up": 1, "treats": {}}}
         try:
-            build_pathway(key[1], screening, compartments)
+            built = build_pathway(
+                name, screening | alone if section == "tests" else screening, compartments
+            )
         except InputError:
-            continue
-        kept[key] = screening[key]
-    return kept
+            return False
+        return all(is_among(use.name, names) for x in chances_in([built]) for use in x.uses)
+
+    return {key: table for key, table in screening.items() if suits(*key)}
 
 
 def with_moves(history: History, screening: ScreeningKeys) -> History:
