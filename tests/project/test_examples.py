@@ -58,6 +58,18 @@ def test_files_load(page, tmp_path):
         assert load(path).name == tomllib.loads(text)["name"]
 
 
+@pytest.mark.parametrize("with_hiv", [False, True])
+def test_the_readmes_commands_for_a_country_are_those_that_init_advises(with_hiv, tmp_path):
+    readme = ROOT / "README.md"
+    lines = blocks(readme, "text")[0].splitlines()
+    init, calibrate, vaccinate = (shlex.split(line, comments=True) for line in lines)
+    hiv = re.search("`(--hiv \\S+)`", readme.read_text("utf-8"))[1].split() if with_hiv else []
+    done = run(*init[1:], *hiv, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    advice = done.stdout.replace(os.sep, "/")
+    assert " ".join(calibrate) in advice and set(vaccinate) <= set(advice.split())
+
+
 @pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 @pytest.mark.release
