@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from hpvjax.cli import options
+from hpvjax.cli.arguments import open_results
 from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish, say_what_was_read
 
@@ -45,23 +46,14 @@ def calibrate(
     from hpvjax.inference.fit import FLAWS
     from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
-    from hpvjax.storage.folders import open_folder
     from hpvjax.storage.run_folder import RUN_FILES
     from hpvjax.study.description import standardised_rates
     from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study, data=data, likelihood=likelihood)
     given = read_options(context.params)
-    out = out or default_folder(loaded.name, data.stem if data else "")
-    with open_folder(
-        out,
-        "calibrate",
-        RUN_FILES,
-        overwrite=overwrite,
-        resume=resume,
-        inputs=[study, data],
-        warnings=loaded.warnings,
-    ) as folder:
+    default = default_folder(loaded.name, data.stem if data else "")
+    with open_results(context, default, RUN_FILES, loaded.warnings) as folder:
         say_what_was_read(loaded)
         fit = calibrate_into(folder, loaded, given)
         if not fit.converged and not (FLAWS.keys() - {"still_adapting"}) & fit.run.keys():
@@ -91,22 +83,13 @@ def hindcast(
     from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.report.hindcast_page import hindcast_page
-    from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.hindcast import FIT_FOLDER, HINDCAST_FILE, hindcast_into
 
     loaded = load_study(study)
     given = read_options(context.params)
-    out = out or default_folder(loaded.name, "hindcast", str(until))
-    with open_folder(
-        out,
-        "hindcast",
-        [HINDCAST_FILE],
-        overwrite=overwrite,
-        resume=resume,
-        inputs=[study],
-        warnings=loaded.warnings,
-    ) as folder:
+    default = default_folder(loaded.name, "hindcast", str(until))
+    with open_results(context, default, [HINDCAST_FILE], loaded.warnings) as folder:
         say_what_was_read(loaded)
         result = hindcast_into(folder, loaded, until, given)
         fit_page(result.fit).write_into(folder.inner(FIT_FOLDER), folder.warnings, overwrite=True)
@@ -114,6 +97,7 @@ def hindcast(
 
 
 def compare(
+    context: Context,
     runs: Annotated[list[Path], Argument(metavar="RUN RUN...", help="Fits of the same data.")],
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -121,18 +105,14 @@ def compare(
     """Rank fits by leave-one-out cross-validation (PSIS-LOO)."""
     from hpvjax.inference.fit import load_fit
     from hpvjax.report.comparison_page import comparison_page
-    from hpvjax.storage.folders import open_folder
     from hpvjax.validation.comparison import compare
 
     names = [run.resolve().name for run in runs]
     if len(set(names)) < len(names):
         names = list(map(str, runs))
     fits = {name: load_fit(run) for name, run in zip(names, runs, strict=True)}
-    out = out or default_folder("comparison")
     said = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.study.warnings]
-    with open_folder(
-        out, "compare", ["comparison.csv"], overwrite=overwrite, warnings=said
-    ) as folder:
+    with open_results(context, default_folder("comparison"), ["comparison.csv"], said) as folder:
         table = compare(fits)
         folder.add({"comparison.csv": table}, {"runs": names})
         finish(folder, comparison_page(table), table, table["converged"].all())

@@ -4,9 +4,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from hpvjax.cli import options, process
+from hpvjax.cli.arguments import open_results, options_for
 from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish, in_blocks
 from hpvjax.errors import InputError, suggest
@@ -33,6 +34,7 @@ _APPRAISAL_FILES = {
 
 
 def simulate(
+    context: Context,
     study: options.StudyName,
     set_: Annotated[
         list[str] | None,
@@ -60,28 +62,14 @@ def simulate(
     process.configure_jax()
     from hpvjax.forecast.simulation import simulate
     from hpvjax.report.simulation_page import simulation_page
-    from hpvjax.storage.folders import open_folder, to_netcdf
+    from hpvjax.storage.folders import to_netcdf
     from hpvjax.study.files.loading import load_study
 
     loaded = load_study(study)
-    out = out or default_folder(loaded.name, "simulation")
-    with open_folder(
-        out,
-        "simulate",
-        ("observables.csv", "states.nc"),
-        overwrite=overwrite,
-        warnings=loaded.warnings,
-    ) as folder:
-        result = simulate(
-            loaded,
-            parameters,
-            years=years,
-            until=until,
-            start=start,
-            programme=programme,
-            solver=solver,
-            rtol=rtol,
-        )
+    default = default_folder(loaded.name, "simulation")
+    files = ("observables.csv", "states.nc")
+    with open_results(context, default, files, loaded.warnings) as folder:
+        result = simulate(loaded, parameters, **options_for(simulate, context))
         record: dict[str, object] = {"R0": result.R0, "years_used": result.years_used}
         if result.R0_by_type:
             record["R0_by_type"] = result.R0_by_type
@@ -123,12 +111,18 @@ def _source_of(run: str | Path) -> dict[str, object]:
     return {"fit": identity} if identity else {"fitted": False}
 
 
-def _warnings_of(basis: "Fit | Study") -> tuple[str, ...]:
-    return getattr(basis, "study", basis).warnings  # type: ignore[union-attr]
+def _default_folder(basis: "Fit | Study", run: str, *words: str) -> Path:
+    """Return a folder inside a fit's own, or else one that is named after the study."""
+    from hpvjax.study.study import Study
+
+    if isinstance(basis, Study):
+        return default_folder(basis.name, *words)
+    return default_folder(*words, under=Path(run))
 
 
 @distributable
 def vaccinate(
+    context: Context,
     run: options.RunOrStudy,
     programme: Annotated[
         list[str] | None,
@@ -158,38 +152,20 @@ def vaccinate(
 
     Writes into RUN/forecast-PROGRAMME or runs/STUDY-forecast-PROGRAMME by default.
     """
+    from hpvjax.forecast.basis import study_of
     from hpvjax.forecast.draws import for_a_file
     from hpvjax.forecast.forecast import vaccinate
-    from hpvjax.inference.fit import Fit
     from hpvjax.report.forecast_page import forecast_page
     from hpvjax.runtime.compiling import in_background
-    from hpvjax.storage.folders import open_folder, to_csv, to_netcdf
+    from hpvjax.storage.folders import to_csv, to_netcdf
 
     basis = _fit_or_study(run)
     source = _source_of(run)
-    programmes = programme or None
-    if isinstance(basis, Fit):
-        names = _programme_names(basis.study, programmes)
-        out = out or default_folder("forecast", *names, under=Path(run))
-    else:
-        out = out or default_folder(basis.name, "forecast", *_programme_names(basis, programmes))
+    study = study_of(basis)
+    default = _default_folder(basis, run, "forecast", *_programme_names(study, programme))
     files = (*_FORECAST_FILES, "summary.csv", "draws.nc", *_APPRAISAL_FILES)
-    with open_folder(
-        out, "vaccinate", files, overwrite=overwrite, warnings=_warnings_of(basis)
-    ) as folder:
-        result = vaccinate(
-            basis,
-            programmes,
-            years=years,
-            until=until,
-            start=start,
-            draws=draws,
-            seed=seed,
-            solver=solver,
-            rtol=rtol,
-            economics=economics,
-            by_age=by_age,
-        )
+    with open_results(context, default, files, study.warnings) as folder:
+        result = vaccinate(basis, programme or None, **options_for(vaccinate, context))
         # HDF5 compresses without Python, so a second core can do that meanwhile.
         netcdf = in_background(partial(to_netcdf, for_a_file(result.draws)))
         contents: dict = {"summary.csv": result.overview()}
@@ -214,6 +190,7 @@ def vaccinate(
 
 @distributable
 def optimise(
+    context: Context,
     run: options.RunOrStudy,
     years: Annotated[str, Option(metavar="FIRST-LAST", help="Those of the further rounds.")],
     doses: Annotated[float | None, Option(help="The most further doses, in all.")] = None,
@@ -244,44 +221,18 @@ def optimise(
     Writes into RUN/optimum or runs/STUDY-optimum by default.
     """
     from hpvjax.allocation.optimise import optimise
-    from hpvjax.inference.fit import Fit
+    from hpvjax.forecast.basis import study_of
     from hpvjax.report.optimum_page import optimum_page, rules_table
-    from hpvjax.storage.folders import open_folder, to_csv
+    from hpvjax.storage.folders import to_csv
     from hpvjax.study.files.writing import PROGRAMME_FILE, programme_to_toml
 
     process.share_one_heap()
     basis = _fit_or_study(run)
     source = _source_of(run)
-    if isinstance(basis, Fit):
-        out = out or default_folder("optimum", under=Path(run))
-    else:
-        out = out or default_folder(basis.name, "optimum")
+    default = _default_folder(basis, run, "optimum")
     files = ("priorities.csv", "rules.csv", PROGRAMME_FILE)
-    with open_folder(
-        out,
-        "optimise",
-        files,
-        overwrite=overwrite,
-        inputs=[run, programme, economics],
-        warnings=_warnings_of(basis),
-    ) as folder:
-        result = optimise(
-            basis,
-            years=years,
-            doses=doses,
-            budget=budget,
-            programme=programme,
-            vaccine=vaccine,
-            ages=ages,
-            sex=sex,
-            most=most,
-            until=until,
-            start=start,
-            economics=economics,
-            draws=draws,
-            seed=seed,
-            rtol=rtol,
-        )
+    with open_results(context, default, files, study_of(basis).warnings) as folder:
+        result = optimise(basis, **options_for(optimise, context))
         contents = {"priorities.csv": to_csv(result.priorities, _DIGITS)}
         found = result.allocation
         if found:
@@ -295,6 +246,7 @@ def optimise(
 
 @distributable
 def sensitivity(
+    context: Context,
     run: options.RunFolder,
     programme: Annotated[
         str | None, Option(metavar="NAME_OR_FILE", help="As for vaccinate.")
@@ -314,27 +266,13 @@ def sensitivity(
     from hpvjax.forecast.sensitivity import sensitivity
     from hpvjax.inference.fit import load_fit
     from hpvjax.report.sensitivity_page import sensitivity_page
-    from hpvjax.storage.folders import open_folder
 
     fit = load_fit(run)
     source = _source_of(run)
     names = _programme_names(fit.study, [programme] if programme else None)
-    out = out or default_folder("sensitivity", *names, under=run)
-    with open_folder(
-        out, "sensitivity", ["sensitivity.csv"], overwrite=overwrite, warnings=fit.study.warnings
-    ) as folder:
-        result = sensitivity(
-            fit,
-            programme,
-            refit=refit,
-            years=years,
-            until=until,
-            start=start,
-            draws=draws,
-            seed=seed,
-            solver=solver,
-            rtol=rtol,
-        )
+    default = default_folder("sensitivity", *names, under=run)
+    with open_results(context, default, ["sensitivity.csv"], fit.study.warnings) as folder:
+        result = sensitivity(fit, programme, **options_for(sensitivity, context))
         record = {
             "seed": seed,
             "years": result.years,

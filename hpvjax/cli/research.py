@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from hpvjax.cli import options, process
+from hpvjax.cli.arguments import open_results, options_for
 from hpvjax.cli.cluster import distributable
 from hpvjax.cli.output import default_folder, finish
 
@@ -36,23 +37,14 @@ def recover(
     truth = options.parse_settings(set_)
     from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.recovery_page import recovery_page
-    from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.recovery import RECOVERY_FILES, recover_into
 
     loaded = load_study(study) if study else None
-    out = out or default_folder(loaded.name if loaded else "synthetic", "recovery")
+    default = default_folder(loaded.name if loaded else "synthetic", "recovery")
     given = read_options(context.params)
-    said = loaded.warnings if loaded else ()
-    with open_folder(
-        out,
-        "recover",
-        RECOVERY_FILES,
-        overwrite=overwrite,
-        resume=resume,
-        inputs=[study],
-        warnings=said,
-    ) as folder:
+    warnings = loaded.warnings if loaded else ()
+    with open_results(context, default, RECOVERY_FILES, warnings) as folder:
         result = recover_into(folder, loaded, datasets, truth, given)
         table = result.table if result.fit else result.coverage
         finish(folder, recovery_page(result), table, result.converged)
@@ -60,6 +52,7 @@ def recover(
 
 @distributable
 def samplers(
+    context: Context,
     study: options.StudyName,
     budget: Annotated[
         int | None, Option(help="Evaluations for each sampler; a million, or 40,000 ODE solves.")
@@ -76,25 +69,14 @@ def samplers(
     """Compare the samplers on an equal budget."""
     from hpvjax.inference.sampler_table import SAMPLERS
     from hpvjax.report.samplers_page import samplers_page
-    from hpvjax.storage.folders import open_folder
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.sampler_comparison import compare_samplers
 
     loaded = load_study(study)
-    out = out or default_folder(loaded.name, "samplers")
-    with open_folder(
-        out, "samplers", ["samplers.csv"], overwrite=overwrite, warnings=loaded.warnings
-    ) as folder:
-        table = compare_samplers(
-            loaded,
-            sampler or list(SAMPLERS),
-            budget=budget,
-            seed=seed,
-            seeds=seeds,
-            budgets=budgets,
-            solver=solver,
-            rtol=rtol,
-        )
+    default = default_folder(loaded.name, "samplers")
+    with open_results(context, default, ["samplers.csv"], loaded.warnings) as folder:
+        chosen = sampler or list(SAMPLERS)
+        table = compare_samplers(loaded, chosen, **options_for(compare_samplers, context))
         folder.add({"samplers.csv": table}, {"study": loaded.name, "seed": seed})
         # That some samplers do not converge is this command's finding, not its failure.
         shown = table[["sampler", "seed", "budget", "error", "least_ess", "r_hat", "seconds"]]
