@@ -26,7 +26,6 @@ from hpvjax.runtime.devices import take
 from hpvjax.solvers.course import Course
 from hpvjax.solvers.years import ageing_of
 
-_EIGENVECTOR_TOLERANCE = 1e-4
 _NEAR_ONE = 1e-3  # one more interpolation, with no further trial, then gains three more digits
 _MOST_TRIALS = 40
 
@@ -82,7 +81,7 @@ def elimination_under(
         protected = lasting_protection(structure, timeline, offered, protection.waning)
         susceptibility = 1 - (efficacy * protected).sum(axis=0)
         by_level = susceptibility.reshape(structure.levels, len(SEXES), 1, 1, -1)
-        return reproduction_number(model, by_level.swapaxes(0, 1), by_age, _EIGENVECTOR_TOLERANCE)
+        return reproduction_number(model, by_level.swapaxes(0, 1), by_age)
 
     lasting = shares[timeline.lasting.share]
     everyone = jnp.where(lasting > 0, 1.0, 0.0)

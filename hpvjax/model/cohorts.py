@@ -14,6 +14,7 @@ Those who are vaccinated below the model's first age are protected from when the
 Arrays end in an axis over the draws.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from jaxtyping import Float
 from hpvjax.model.balance import total
 from hpvjax.model.levels import CELLS, Imposed, after_joining, in_cells, tiled
 from hpvjax.model.screening import Invitations
-from hpvjax.model.sexes import Shares
+from hpvjax.model.sexes import Shares, for_all_ages
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import (
     ByVaccine,
@@ -37,6 +38,7 @@ from hpvjax.model.vaccination import (
     waned,
 )
 from hpvjax.runtime.arrays import Numbers, namespace, scan
+from hpvjax.runtime.batching import differentiated_as
 
 
 class Register(NamedTuple):
@@ -123,12 +125,20 @@ def _older(x: Array, axis: int, newborn: float = 0) -> Array:
     return lax.pad(x, jnp.array(newborn, x.dtype), padding)
 
 
+@differentiated_as(partial(_older, axis=0))
+def _shifted(x: Array) -> Array:
+    """XLA fuses a choice of rows with what follows, which it does not do for padding."""
+    ages = np.arange(len(x), dtype=np.int32)
+    below = x.at[np.maximum(ages - 1, 0)].get(mode="promise_in_bounds")
+    return below * for_all_ages(ages > 0, x)
+
+
 def aged(shares: Shares) -> Shares:
     """Return the shares a year of age on, with unvaccinated entrants in the first compartment."""
-    first, *rest = (_older(x, 0) for x in shares)
-    is_entrant = np.zeros((*first.shape[:2], 1, 1), bool)
-    is_entrant[0, 0] = True
-    return [jnp.where(is_entrant, 1, first), *rest]
+    first, *rest = map(_shifted, shares)
+    entrants = np.zeros((*first.shape[:2], 1, 1), first.dtype)
+    entrants[0, 0] = 1
+    return [first + entrants, *rest]
 
 
 def of_sex(by_level: Array, sex: int, structure: Structure) -> Array:

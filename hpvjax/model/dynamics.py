@@ -68,6 +68,7 @@ class Model:
     """The model of one type, at one value of its parameters."""
 
     declaration: Declaration = field(metadata={"static": True})
+    differs_by_activity: bool = field(metadata={"static": True})  # in any rate
     population: Population
     rates: Rates
     mixing: tuple[Mixing, Mixing]
@@ -129,6 +130,7 @@ def build_models(
     shared = partial(
         Model,
         declaration=declaration,
+        differs_by_activity=any(scope.differs_by_activity for scope in scopes),
         population=population,
         mixing=mixing,
         age_mixing=xp.stack([sex.age.dense() for sex in mixing]),

@@ -31,6 +31,7 @@ from hpvjax.model.screening import Moves
 from hpvjax.model.sexes import SexRates, Shares, over_statuses
 from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in
 from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.batching import stored
 
 AMONG = ("unvaccinated", "vaccinated")  # in the order of the statuses
 _NEXT_TO_NOBODY = 1e-12  # as a share of an age
@@ -236,7 +237,8 @@ def of_set(
         """1 - (1 - a)(1 - b), in a form that keeps the digits of tiny shares."""
         return a + b * (1 - a * overlap)
 
-    return reduce(either, [x for x, k in zip(by_batch, counts, strict=True) for _ in range(k)])
+    members = [x for x, k in zip(by_batch, counts, strict=True) for _ in range(k)]
+    return stored(reduce(either, members))
 
 
 def _inverse(people: Array) -> Array:

@@ -16,12 +16,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from hpvjax.model.balance import total
 from hpvjax.model.population import Population
 from hpvjax.model.scope import SUFFIXES, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import namespace
+from hpvjax.runtime.batching import differentiated_as, stored
+from hpvjax.runtime.devices import on_cpu
 
 _SPREAD_GROWS_FROM = 15  # years of age
+_MOST_WRITTEN_OUT = 32  # age groups
 
 
 class Factor(NamedTuple):
@@ -48,11 +52,22 @@ class Factor(NamedTuple):
         return Factor(self.left * by, self.right, {k: b * by for k, b in self.bands.items()})
 
 
+def _product(matrix: Array, x: Array) -> Array:
+    return jnp.einsum("ab...,bc...->ac...", matrix, x, precision="highest")
+
+
+@differentiated_as(_product)
+def _written_out(matrix: Array, x: Array) -> Array:
+    """A matrix library would first have to move the batch to the front."""
+    return stored(total([matrix[:, k, None] * row for k, row in enumerate(stored(x))]))
+
+
 class DenseFactor(NamedTuple):
     matrix: Float[Array, "group group *batch"]
 
     def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
-        return jnp.einsum("ab...,bc...->ac...", self.matrix, x, precision="highest")
+        product = _written_out if len(x) <= _MOST_WRITTEN_OUT and on_cpu() else _product
+        return product(self.matrix, x)
 
     def dense(self) -> Float[Array, "group group"]:
         return self.matrix
@@ -74,7 +89,10 @@ class Mixing(NamedTuple):
         self, infected: Float[Array, "age activity *batch"]
     ) -> Float[Array, "age activity *batch"]:
         """New infected partners a person a year, given the other sex's infected shares."""
-        return self.activity.apply(self.age.apply(infected).swapaxes(0, 1)).swapaxes(0, 1)
+        by_age = self.age.apply(infected)
+        left, right, bands = self.activity  # which has no band but the diagonal
+        at_random = total([share * by_age[:, k] for k, share in enumerate(right)])
+        return left * at_random[:, None] + bands[0] * by_age
 
 
 def shift(x: Array, offset: int) -> Array:

@@ -6,7 +6,9 @@ diseases in heterogeneous populations"). That matrix comes from the derivative o
 infection, so it needs no algebra of its own for each natural history.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -26,27 +28,21 @@ from hpvjax.runtime.arrays import Numbers, namespace, scan
 # An age group's infectiousness, for each faint exposure at one of the followed ages.
 Response = Float[Array, "sex level activity age followed"]
 
-_MOST_GENERATIONS = 5000  # pairs of them
-_TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalue's error is about its square
+_MOST_SQUARINGS = 16
+_TOLERANCE = 1e-3  # of a squaring's change; the eigenvalue's error is below its square
 _FAINT = 1e-30
 
 
-def response(
-    model: Model,
-    screening: Screening | None = None,
-    shares: Numbers = None,
-    rtol: float = USUAL_RTOL,
-) -> Response:
+def response(model: Model, screening: Screening | None = None, shares: Numbers = None) -> Response:
     """Return the response at the infection-free equilibrium. It is NumPy's if the model is.
 
     Any screening is that of the far future, and `shares` are its coverages.
     """
     structure = model.structure
+    within = structure.activities if model.differs_by_activity else 1  # or one stands for all
     by_sex = []
     for rates, levels in zip(SexRates.of(model), settled_levels(model.population), strict=True):
-        # Where no rate differs by cell, one activity group stands for all.
-        is_alike = all(x.shape[CELLS] == 1 for x in jax.tree.leaves(rates))
-        within = 1 if is_alike else structure.activities
+        rates = jax.tree.map(lambda x: x[:, :, :: structure.activities // within], rates)
         moving: Moves = {}
         if screening and screening.is_screened[rates.sex]:
             levels = levels._replace(attendance=screening.attendance)
@@ -55,15 +51,14 @@ def response(
             moving = rates.at_each_age(structure).chances.moving(
                 [x[screening.visits] for x in comes]
             )
-        caused = _response_of(structure, rates, levels, within, moving, rtol)
+        caused = _response_of(structure, rates, levels, within, moving)
         by_level = caused.reshape(len(caused), -1, structure.levels, within, structure.ages)
         by_sex.append(by_level.sum(axis=1).transpose(1, 2, 3, 0))
-    xp = namespace(*by_sex)
-    return xp.stack(xp.broadcast_arrays(*by_sex))
+    return namespace(*by_sex).stack(by_sex)
 
 
 def _response_of(
-    structure: Structure, rates: SexRates, levels: Levels, within: int, moving: Moves, rtol: float
+    structure: Structure, rates: SexRates, levels: Levels, within: int, moving: Moves
 ) -> Float[Numbers, "followed cell age"]:
     """People who begin a year in each compartment take the place of the statuses here."""
     xp = namespace(rates.transmission, *moving.values(), *levels)
@@ -75,7 +70,7 @@ def _response_of(
     )
     passage = Passage.of(rates, structure.widths, CONSTANT_AGEING)
     if structure.has_cohorts:
-        passage = Passage.of(rates, np.ones(1), Scheme.at(rtol))
+        passage = Passage.of(rates, np.ones(1), Scheme.at(USUAL_RTOL)._replace(shorter=()))
     begun = sorted({*carriers, *uninfected})
     no_force = xp.zeros((structure.ages, 1, max(x.shape[CELLS] for x in jax.tree.leaves(rates))))
     start = [no_force + np.equal(begun, k)[:, None] for k in range(len(history.compartments))]
@@ -140,21 +135,24 @@ def _with_slope(function: Callable, at: Numbers, direction: Numbers) -> tuple[Py
     return jax.tree.map(np.real, values), jax.tree.map(lambda x: x.imag / _FAINT, values)
 
 
-def _by_partner_age(model: Model, by_followed_age: Response) -> Numbers:
-    """Return each age group's infectiousness, for that of partners of each age group."""
+def _two_generations(model: Model, by_followed_age: Response) -> list[Numbers]:
+    """Return the matrices whose Kronecker product takes females' infectiousness to the next."""
     xp = namespace(by_followed_age)
-    exactly = {} if xp is np else {"precision": "highest"}
+    times = np.matmul if xp is np else partial(jnp.matmul, precision="highest")
     in_group = 1.0 * (model.structure.pooling.T > 0)
-    by_age = xp.matmul(total(list(by_followed_age.swapaxes(0, 1))), in_group, **exactly)
-    by_partner_age = xp.matmul(by_age, model.age_mixing[:, None], **exactly)
-    return xp.broadcast_to(by_partner_age, (*model.structure.shape, model.structure.ages))
+    by_age = times(total(list(by_followed_age.swapaxes(0, 1))), in_group)
+    by_partner_age = times(by_age, model.age_mixing[:, None])
+    factors = [by_partner_age[:, 0], model.activity_mixing]
+    if model.differs_by_activity:
+        whole = by_partner_age[:, :, :, None] * model.activity_mixing[:, :, None, :, None]
+        factors = [whole.reshape(len(whole), -1, math.prod(whole.shape[-2:]))]
+    return [times(females, males) for males, females in factors]
 
 
 def reproduction_number(
     model: Model,
     susceptibility: Float[Array, "sex level 1 1 followed"] | float = 1.0,
     known_response: Response | None = None,
-    tolerance: float = _TOLERANCE,
 ) -> Float[Array, ""]:
     """Return R0, with one generation being one transmission.
 
@@ -162,68 +160,37 @@ def reproduction_number(
     in a vaccinated population.
     """
     by_age = response(model) if known_response is None else known_response
-    generations = (
-        _by_partner_age(model, jnp.asarray(by_age * susceptibility)),
-        model.activity_mixing,
-    )
-    left, right = _leading_eigenvectors(*lax.stop_gradient(generations), tolerance)
-    # This quotient has both the value and the gradient of the eigenvalue.
-    grown = right
-    for by_age_pair, by_activity in zip(*generations, strict=True):
-        grown = (by_age_pair * _over_activity(by_activity, grown)[:, None]).sum(axis=-1)
-    tiny = jnp.finfo(grown.dtype).tiny
-    return jnp.sqrt(jnp.sum(left * grown) / jnp.maximum(jnp.sum(left * right), tiny))
+    matrices = _two_generations(model, jnp.asarray(by_age * susceptibility))
+    return jnp.sqrt(math.prod(map(_spectral_radius, matrices)))
 
 
-def _over_activity(matrix: Array, x: Float[Array, "activity age"]) -> Array:
-    return total([matrix[:, k, None] * row for k, row in enumerate(x)])
+def reproduction_number_on_host(model: Model) -> float:
+    """Return R0 from NumPy, which compiles nothing. It is NaN where the model is impossible."""
+    matrices = _two_generations(model, response(model))
+    if not all(np.isfinite(x).all() for x in matrices):
+        return math.nan
+    return math.sqrt(math.prod(abs(np.linalg.eigvals(x)).max() for x in matrices))
 
 
-def reproduction_number_on_host(model: Model, generations: int = 100) -> float:
-    """Return R0 to a few digits, by following generations in NumPy. It compiles nothing."""
-    by_age = _by_partner_age(model, response(model))
-    infectious = np.ones(model.structure.shape)
-    growth = np.ones(2)  # in the last two generations, one of each sex
-    for generation in range(generations):
-        infectious = (by_age @ (model.activity_mixing @ infectious[::-1])[..., None])[..., 0]
-        growth[generation % 2] = np.abs(infectious).max()
-        infectious /= growth[generation % 2] or 1
-    return float(np.sqrt(growth.prod()))
+def _spectral_radius(matrix: Float[Array, "n n"]) -> Array:
+    """Square it until only its leading eigenvectors are left.
 
-
-def _leading_eigenvectors(
-    by_age: Float[Array, "sex activity age partner_age"],
-    by_activity: Float[Array, "sex activity partner_activity"],
-    tolerance: float,
-) -> tuple[Array, Array]:
-    """Return the left and the right one, of the map from females to males and back.
-
-    This is power iteration. It needs no LAPACK, so it batches on any device.
+    That needs no LAPACK, so it batches on any device, and a close second eigenvalue costs little.
     """
-    # Taken apart out here, or each generation would copy them.
-    upright = list(by_age)
-    transposed = list(by_age.mT)
-    tolerance = max(tolerance, 100 * jnp.finfo(by_age.dtype).eps)
+    tiny = jnp.finfo(matrix.dtype).tiny
 
-    def times(vectors: Array, matrices: Array) -> Array:
-        """Written out, since a library is slow to multiply so many small matrices."""
-        return total([vectors[:, k, None] * matrices[:, k] for k in range(vectors.shape[1])])
+    def scaled(x: Array) -> Array:
+        return x / jnp.maximum(x.max(), tiny)
 
-    def two_generations(carry: tuple) -> tuple:
-        before, _, count = carry
-        left, right = before
-        for sex, other in ((0, 1), (1, 0)):
-            right = times(_over_activity(by_activity[sex], right), transposed[sex])
-            left = _over_activity(by_activity[other].T, times(left, upright[other]))
-        vectors = jnp.stack([left, right])
-        vectors /= jnp.maximum(vectors.max(axis=(1, 2), keepdims=True), jnp.finfo(left.dtype).tiny)
-        return vectors, jnp.abs(vectors - before).max(), count + 1
+    def squared(carried: tuple) -> tuple:
+        power, _, count = carried
+        higher = scaled(jnp.matmul(power, power, precision="highest"))
+        return higher, abs(higher - power).max(), count + 1
 
-    def is_changing(carry: tuple) -> Array:
-        _, change, count = carry
-        return (change > tolerance) & (count < _MOST_GENERATIONS)
+    def is_changing(carried: tuple) -> Array:
+        return (carried[1] > _TOLERANCE) & (carried[2] < _MOST_SQUARINGS)
 
-    ones = jnp.ones((2, *by_age.shape[1:3]), by_age.dtype)
-    start = (ones, jnp.ones((), by_age.dtype), jnp.array(0))
-    left, right = lax.while_loop(is_changing, two_generations, start)[0]
-    return left, right
+    start = scaled(lax.stop_gradient(matrix)), jnp.ones((), matrix.dtype), 0
+    power = lax.while_loop(is_changing, squared, start)[0]
+    # With u and v those vectors, this is v'Mu / v'u, which has the eigenvalue's gradient too.
+    return jnp.sum(power.T * matrix) / jnp.maximum(jnp.trace(power), tiny)

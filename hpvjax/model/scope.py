@@ -81,6 +81,7 @@ class Scope:
         # The formula of a change reads the values from before any change.
         self._unchanged = Scope(structure, parameters) if changes else self
         self.computed: dict[tuple[str, str], Numbers] = {}  # by name and sex
+        self.differs_by_activity = False  # whether anything that `by_group` has given does
         self._stacked: dict[str, Any] = {}
 
     def get(self, name: str) -> Numbers:
@@ -133,6 +134,7 @@ class Scope:
         if not np.ndim(value):
             return np.full((2, 1, 1), value)
         sexes, levels, activities, ages = value.shape
+        self.differs_by_activity |= activities > 1
         if levels * activities > 1:
             shape = sexes, self._structure.levels, self._structure.activities, ages
             value = namespace(value).broadcast_to(value, shape)

@@ -201,6 +201,17 @@ def stored(arrays: PyTree) -> PyTree:
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
+def differentiated_as(plain: Callable) -> Callable[[Callable], Callable]:
+    """Decorate a quicker form of a function, so that derivatives are those of the plain one."""
+
+    def decorate(quicker: Callable) -> Callable:
+        function = jax.custom_jvp(quicker)
+        function.defjvp(partial(jax.jvp, plain))
+        return function
+
+    return decorate
+
+
 def stack(items: Sequence[PyTree]) -> PyTree:
     """Return pytrees of one structure as one, with a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(jnp.broadcast_arrays(*leaves)), *items)

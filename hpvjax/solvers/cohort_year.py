@@ -4,6 +4,9 @@ Through a year nobody ages, and the force of infection is that of the year's own
 is a fixed point. A passage is linear, and an age group's cohorts share their rates, so the force is
 found from each group's mean cohort alone. Then all cohorts pass through the year once.
 
+The equilibrium's force is found only to within the tolerance. So every year's force is multiplied
+by the little that makes that equilibrium exact, and nothing is averted by drift.
+
 Arrays end in an axis over the draws.
 """
 
@@ -35,6 +38,7 @@ from hpvjax.model.sexes import (
 )
 from hpvjax.model.structure import Structure
 from hpvjax.model.vaccination import Protection, Timeline
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import stored
 from hpvjax.solvers.fixed_point import contracted
 from hpvjax.solvers.solver import ODE_SOLVERS, Solver
@@ -52,7 +56,7 @@ class AdaptivePassage(Passage):
 
     solver: Solver = field(metadata={"static": True})
 
-    def mean(self, force: Array, start: Shares) -> Shares:
+    def mean(self, force: Array, start: Shares, weights: Numbers = None) -> Shares:
         by_scheme = jnp.stack(super().mean(force, start))
         problem = lax.stop_gradient((self.flows, self.scale * force, jnp.stack(start)))
         pole = self.scheme.pole / self.scheme.parts
@@ -83,6 +87,7 @@ class _State(NamedTuple):
     shares: list[Shares]  # as a year ends
     force: Forces  # in that year
     force_before: Forces
+    correction: Forces
     # By sex: in whom any of some tests found the type, at that year's visits.
     detected: list[dict[SomeTests, Array]]
 
@@ -109,14 +114,25 @@ class CohortYear:
             by_age.append((own, yearly_passage(own, self.solver)))
         return _Prepared(by_group, by_age)
 
-    def begin(self, timeline: Timeline, shares: list[Shares], before: Infection) -> _State:
-        force = jnp.stack(before.force)[:, :, 0]
+    def begin(
+        self, timeline: Timeline, model: Model, shares: list[Shares], before: Infection
+    ) -> _State:
+        sexes = SexRates.of(model)
+        levels = settled_levels(model.population)
+        infectious = [
+            pooled(self.structure, rates.at_each_age(self.structure).infectiousness(mean, own))
+            for rates, mean, own in zip(sexes, before.mean, levels, strict=True)
+        ]
+        implied = [x.force(model.mixing[x.sex], infectious[1 - x.sex]) for x in sexes]
+        force, implied = (jnp.stack(x)[:, :, 0] for x in (before.force, implied))
+        has_force = implied > jnp.finfo(force.dtype).tiny ** 0.5
+        correction = jnp.where(has_force, force / jnp.where(has_force, implied, 1), 1)
         detected: list[dict] = [{} for _ in shares]
         if screening := timeline.screening:
             for sex in np.flatnonzero(screening.is_screened):
                 nobody = 0 * never_and_ever(shares[sex][0][screening.ages])
                 detected[sex] = dict.fromkeys(screening.test_sets, nobody)
-        return _State(shares, force, force, detected)
+        return _State(shares, force, force, correction, detected)
 
     def advance(
         self,
@@ -153,11 +169,11 @@ class CohortYear:
         readings = []
         for sex, (rates, passage) in enumerate(prepared.by_age):
             own = stored(self.force_on(starts[sex], force[sex]) * susceptibility[sex])
-            mean = passage.mean(own, starts[sex])
+            mean = passage.mean(own, starts[sex], passage.weights_at(force[sex][:, None]))
             ends.append(passage.end(own, starts[sex], mean))
             exposed = observer.exposure(rates, own, mean)
             readings.append(observer.read(rates, mean, exposed, treated[sex]))
-        return _State(ends, force, state.force, detected), readings, readings
+        return _State(ends, force, state.force, state.correction, detected), readings, readings
 
     def force_on(self, shares: Shares, by_group: Array) -> Array:
         return tiled(at_each_age(self.structure, by_group)[:, None], shares[0].shape[CELLS])
@@ -177,7 +193,7 @@ class CohortYear:
             [pooled(self.structure, own.weigh(x)) for x in shares]
             for shares, own in zip(starts, levels, strict=True)
         ]
-        arguments = prepared.by_group, mean_cohorts, susceptibility
+        arguments = prepared.by_group, mean_cohorts, susceptibility, last.correction
         return contracted(_sweep, _RESIDUAL * self.solver.rtol, arguments, guess)
 
     def workload(
@@ -219,15 +235,19 @@ class CohortYear:
         return by_visit[:, :, :, screening.visits]
 
 
-def _sweep(arguments: tuple[list[_Sex], list[Shares], list[Array]], forces: Forces) -> Forces:
+def _sweep(
+    arguments: tuple[list[_Sex], list[Shares], list[Array], Forces], forces: Forces
+) -> Forces:
     """Return the force on males that follows from that on females, and then theirs again."""
-    sexes, starts, susceptibility = arguments
+    sexes, starts, susceptibility, correction = arguments
     force = forces[1][:, None]
     results = []
     for sex, other in ((1, 0), (0, 1)):
-        mean = sexes[sex].passage.mean(force * susceptibility[sex], starts[sex])
+        passage = sexes[sex].passage
+        mean = passage.mean(force * susceptibility[sex], starts[sex], passage.weights_at(force))
         infectiousness = sexes[sex].rates.infectiousness(mean)
         force = sexes[other].rates.force(sexes[other].mixing, infectiousness)
+        force = stored(force * correction[other][:, None])
         results.append(force[:, 0])
     return jnp.stack(results)
 
@@ -250,8 +270,10 @@ def settled_infectiousness(model: Model, introduced: list[Shares], years: Array)
         for (_, passage), start, by_group in zip(prepared.by_age, starts, force, strict=True):
             own = year.force_on(start, by_group)
             ends.append(passage.end(own, start, passage.mean(own, start)))
-        return _State(ends, force, last.force, [])
+        return last._replace(shares=ends, force=force, force_before=last.force)
 
     no_force = jnp.stack([0 * pooled(model.structure, x[0])[:, 0] for x in introduced])
-    end = lax.fori_loop(0, years.max(), one_year, _State(introduced, no_force, no_force, []))
+    end = lax.fori_loop(
+        0, years.max(), one_year, _State(introduced, no_force, no_force, 1 + no_force, [])
+    )
     return pooled(model.structure, prepared.by_age[1][0].infectiousness(end.shares[1], levels[1]))

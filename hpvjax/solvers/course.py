@@ -83,7 +83,7 @@ class Course:
             states = solve(model, initial_state(model), ordered, solver=solver.ode)
             parts.append(jax.vmap(partial(infection_in, model))(states[place]))
         if np.isinf(self._times[-1]):
-            parts.append(take(equilibrium(model, solver, self._has_years), np.newaxis))
+            parts.append(take(equilibrium(model, solver), np.newaxis))
         return jax.tree.map(lambda *by_time: jnp.concatenate(by_time), *parts)
 
     @property

@@ -6,8 +6,8 @@ implicit function theorem, by a second fixed point (Christianson 1994, "Reverse 
 attractive fixed points").
 
 Cohorts can pass through a whole age group at once, which is several times quicker than a year at a
-time, and the same to within the tolerance. So the search does that, unless years are to follow: to
-stay at the equilibrium, those need it to rounding. People join a stratum a year at a time too.
+time, and the same to within the tolerance. So the search does that, unless there is a stratum,
+which people join a year at a time.
 """
 
 from collections.abc import Callable
@@ -53,14 +53,16 @@ class _Sex:
 _Sexes = list[_Sex]
 
 
-def equilibrium(model: Model, solver: Solver, to_rounding: bool = False) -> Infection:
+def equilibrium(model: Model, solver: Solver) -> Infection:
     """Return the state at which the infection's introduction settles. NaN if the solve fails."""
     final = _sexes(model, solver)
     search = final
-    if model.structure.has_cohorts and (to_rounding or model.structure.stratum):
+    if model.structure.stratum:
         search = _sexes(model, replace(solver, name="auto"))
     elif model.structure.has_cohorts:
-        search = _sexes(model, solver, Scheme.at(_FOR_WHOLE_GROUPS * solver.rtol))
+        search = _sexes(
+            model, solver, Scheme.at(_FOR_WHOLE_GROUPS * solver.rtol)._replace(shorter=())
+        )
     start = jnp.full((model.structure.ages, model.structure.activities), _TYPICAL)
     if not model.declaration.r0_decides:
         start = _near_where_it_settles(*lax.stop_gradient((model, search)), start)

@@ -175,7 +175,9 @@ class GroupYear:
     def prepare(self, timeline: Timeline, model: Model) -> Model:
         return model
 
-    def begin(self, timeline: Timeline, shares: list[Shares], before: Infection) -> _State:
+    def begin(
+        self, timeline: Timeline, model: Model, shares: list[Shares], before: Infection
+    ) -> _State:
         return _State(shares)
 
     def advance(

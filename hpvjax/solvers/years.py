@@ -207,7 +207,12 @@ def _years(
         return (register, states), reader(index, year)
 
     register = ageing.empty_register(structure, timeline, draws)
-    first = register, jax.vmap(partial(one_type.begin, timeline))(unvaccinated, origin.infection)
+    first = (
+        register,
+        jax.vmap(partial(one_type.begin, timeline))(
+            take(models, (0, group_of)), unvaccinated, origin.infection
+        ),
+    )
     count = None if one_type.is_differentiable else timeline.years
     return scan_first(one_year, first, len(timeline.period), count)
 
