@@ -10,6 +10,7 @@ from hpvjax.model.clock import Clock
 from hpvjax.model.measures import View
 from hpvjax.model.sexes import as_state
 from hpvjax.runtime.batching import stack
+from hpvjax.runtime.tracing import canonical_text, partition
 from hpvjax.solvers.course import Course
 from hpvjax.solvers.equilibrium import equilibrium
 from hpvjax.solvers.solver import Solver
@@ -31,6 +32,16 @@ def centre(study, **values):
     return np.array([values.get(label, prior.centre) for label, prior in study.columns])
 
 
+_MAPS = {}
+
+
+def map_of(study):
+    """Return one object for all equal maps, since `jit` tells static arguments apart by identity."""
+    parts = partition(study.parameter_map)
+    key = canonical_text((parts.static, jax.tree.leaves(parts.arrays)))
+    return _MAPS.setdefault(key, study.parameter_map)
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(solver, views, parameter_map, timeline, values, vaccination):
     def of_draw(values, vaccination):
@@ -49,7 +60,7 @@ def many_courses(study, programmes, until, values, solver=USUAL):
     vaccination = scenario.vaccination(study.parameter_map, values)
     views = tuple(map(View, study.reported_types))
     before, years = map(
-        np.asarray, _solve(solver, views, study.parameter_map, timeline, values, vaccination)
+        np.asarray, _solve(solver, views, map_of(study), timeline, values, vaccination)
     )
     return np.concatenate([before[:, None], years[:, : clock.years]], axis=1)
 

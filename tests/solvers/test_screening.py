@@ -17,7 +17,16 @@ from hpvjax.model.measures import View
 from hpvjax.runtime.devices import take
 from hpvjax.solvers.years import Means
 from hpvjax.study.scenario import Scenario
-from tests.solvers.courses import REFERENCE, TIGHT, USUAL, centre, error_of, evaluated, small
+from tests.solvers.courses import (
+    REFERENCE,
+    TIGHT,
+    USUAL,
+    centre,
+    error_of,
+    evaluated,
+    map_of,
+    small,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
 SCREENED = REFERENCE / "screened"
@@ -49,17 +58,7 @@ def follow(study, clock=CLOCK, solver=USUAL):
     timeline = scenario.timeline(study.declaration, clock, stratum=study.people.stratum)
     values = centre(study)
     vaccination = scenario.vaccination(study.parameter_map, values)
-    return jax.device_get(_follow(solver, (View(),), _map_of(study), timeline, values, vaccination))
-
-
-_MAPS = {}
-
-
-def _map_of(study):
-    """Studies that differ only in their programmes share a compiled program."""
-    in_stratum = study.population.in_stratum
-    key = study.declaration, None if in_stratum is None else in_stratum.tobytes()
-    return _MAPS.setdefault(key, study.parameter_map)
+    return jax.device_get(_follow(solver, (View(),), map_of(study), timeline, values, vaccination))
 
 
 @pytest.mark.slow
