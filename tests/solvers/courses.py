@@ -36,7 +36,7 @@ _MAPS = {}
 
 
 def map_of(study):
-    """Return one object for all equal maps, since `jit` tells static arguments apart by identity."""
+    """Return one object for all equal maps, as `jit` tells static arguments apart by identity."""
     parts = partition(study.parameter_map)
     key = canonical_text((parts.static, jax.tree.leaves(parts.arrays)))
     return _MAPS.setdefault(key, study.parameter_map)
