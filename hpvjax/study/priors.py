@@ -132,6 +132,13 @@ def _check_log_scale(mean: float, sd: float, *, highest: float) -> None:
         )
 
 
+def prior_of_share(text: str) -> Prior:
+    prior = parse_prior(text)
+    if prior.support[0] < 0 or prior.support[1] > 1:
+        raise InputError(f"{prior} reaches outside 0 to 1. Try beta(a, b).")
+    return prior
+
+
 def parse_amount(setting: Any, meaning: str) -> float | Prior:
     """Return a cost, a price or a loss, which is a number or a prior, and is never negative."""
     if isinstance(setting, str) and "(" in setting:

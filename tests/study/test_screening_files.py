@@ -62,6 +62,11 @@ def test_a_programmes_own_pathways_are_written_and_read_back(study):
     assert programme_for(study, tomllib.loads(programme_to_toml(programme))) == programme
 
 
+def test_what_a_programme_declares_and_never_uses_is_warned_of(study):
+    with pytest.warns(HpvjaxWarning, match="uses its tests.swab or pathways.home"):
+        programme_for(study, screening(**OWN))
+
+
 def test_the_priors_of_past_screening_are_fitted(screened):
     assert screened.labels == ["mean_partner_rate", "dna_C_positive"]
     assert not screened.programme.screens[0].priors
@@ -112,7 +117,9 @@ def test_a_bases_pathways_merge_by_name_and_stay_if_they_suit_the_history(tmp_pa
 def test_a_bases_test_goes_with_the_types_whose_parameter_it_reads(tmp_path):
     edits = ("I = 0.9", 'I = "typed"'), ("members = [", "typed = 1\nmembers = [")
     assert len(load(tmp_path, *edits).screening) == 3
-    assert list(load(tmp_path, *edits, types={}).screening) == [("tests", "via")]
+    with pytest.warns(HpvjaxWarning, match="no flow leads from S to E"):
+        pooled = load(tmp_path, *edits, types={}, measures={"prevalence": {"share": "I"}})
+    assert list(pooled.screening) == [("tests", "via")]
 
 
 def test_describe_shows_the_stratum_and_the_screening(screened):

@@ -1,13 +1,14 @@
 """Load a programme: a built-in one, or a TOML file; and give its keys back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hpvjax.errors import InputError, check_range, located, suggest, warn
-from hpvjax.model.formulas import ONE, Formula, parse_formula
+from hpvjax.model.formulas import ONE, parse_formula
 from hpvjax.model.screening import Pathway
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.sections import Raw, validate
@@ -24,7 +25,7 @@ from hpvjax.study.files.programme_schema import (
 )
 from hpvjax.study.files.screening_files import read_screening, screening_as_settings
 from hpvjax.study.files.toml_files import read_commented
-from hpvjax.study.priors import as_setting, parse_amount, parse_prior
+from hpvjax.study.priors import as_setting, parse_amount, prior_of_share
 from hpvjax.study.programmes import (
     Activity,
     Change,
@@ -49,9 +50,9 @@ from hpvjax.tables.words import FIRST_YEAR, band_label, parse_age
 
 BUILT_IN = Path(__file__).parents[1] / "builtin" / "programmes"
 _KINDS = ("entry", "round", "campaign")
-_OF_DOSES = ("efficacy", "protection", "duration", "lasts", "vaccine", "doses", "price")
 _MOST_DELIVERIES = 2000
 _USUALLY_EVER = 0.9
+Part = TypeVar("Part")
 
 
 def built_in_programmes() -> list[str]:
@@ -136,104 +137,88 @@ def _years_as_settings(part: Activity | Cost) -> dict[str, Raw]:
 
 
 def _build(file: ProgrammeFile, usual_name: str, notes: str) -> Programme:
-    name = file.name or usual_name
-    deliveries = []
-    for kind in _KINDS:
-        for number, table in enumerate(getattr(file, kind), start=1):
-            with located(f"{kind} {number}"):
-                deliveries.append(_delivery(kind, number, table))
-    screens = _screens(file.screen)
-    if not (deliveries or screens or file.change):
+    deliveries = sum((_numbered(x, getattr(file, x), partial(_delivery, x)) for x in _KINDS), ())
+    check_range("The number of deliveries", len(deliveries), 0, _MOST_DELIVERIES)
+    check_entries_apart(deliveries)
+    screens = _numbered("screen", file.screen, partial(_screen, _ever(file.screen)))
+    changed = sum(len(table.set) for table in file.change)
+    check_range("The number of changed values", changed, 0, MOST_SETTINGS)
+    changes = _numbered("change", sorted(file.change, key=lambda table: table.year), _change)
+    if not (deliveries or screens or changes):
         raise InputError(
             "vaccinates nobody, and changes nothing. Expected an [[entry]], a [[round]], a "
             "[[campaign]], a [[screen]] or a [[change]]."
         )
-    if len(deliveries) > _MOST_DELIVERIES:
-        raise InputError(f"has {len(deliveries):,} tables; the limit is {_MOST_DELIVERIES:,}.")
-    changes = _changes(file.change)
-    _check_one_kind_of_year([*deliveries, *screens], changes)
-    check_entries_apart(deliveries)
-    vaccine = replace(
-        _vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts
-    )
     if file.lasts and file.duration is None:
         raise InputError("lasts says when waning begins, so it needs a duration too.")
-    if deliveries:
-        _warn_of_replaced_keys(vaccine, deliveries, name)
-    else:
-        _warn_of_unused_keys(file, name)
     programme = Programme(
-        name, vaccine, tuple(deliveries), file.month, notes, tuple(changes), file.adds
+        name=file.name or usual_name,
+        vaccine=replace(
+            _vaccine(file), protection=file.protection, duration=file.duration, lasts=file.lasts
+        ),
+        deliveries=deliveries,
+        month=file.month,
+        notes=notes,
+        changes=changes,
+        adds=file.adds,
+        screens=screens,
+        screening=read_screening(file),
     )
-    programme = replace(programme, screens=screens, screening=read_screening(file))
-    costs = []
-    for number, table in enumerate(file.cost, start=1):
-        with located(f"cost {number}"):
-            costs.append(_cost(table, programme, number))
-    return replace(programme, costs=tuple(costs))
+    programme = replace(programme, costs=_numbered("cost", file.cost, partial(_cost, programme)))
+    _check_one_kind_of_year(programme)
+    _warn_of_unused_keys(programme)
+    return programme
 
 
-def _cost(table: CostTable, programme: Programme, number: int) -> Cost:
+def _numbered(kind: str, tables: list, build: Callable[[int, Raw], Part]) -> tuple[Part, ...]:
+    """Build each table of one kind. An error says which it is, counting from 1."""
+    parts = []
+    for number, table in enumerate(tables, start=1):
+        with located(f"{kind} {number}"):
+            parts.append(build(number, table))
+    return tuple(parts)
+
+
+def _cost(programme: Programme, number: int, table: CostTable) -> Cost:
     first = programme.first_year if table.first_year is None else table.first_year
-    last = math.inf if table.last_year is None else table.last_year
-    if (first >= FIRST_YEAR) != programme.in_calendar_years:
-        raise InputError(
-            f"first_year is {first}, and the programme begins in {programme.first_year}. Expected "
-            "all calendar years, or all counted from 0."
-        )
-    if last < first:
-        raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     with located("per_person"):
         amount = parse_amount(table.per_person, "a yearly cost for each person")
     amount = as_unknown(amount, f"cost {number} of {programme.name}")
-    return Cost(table.sex, _ages(table.ages), amount, first, last)
+    return Cost(table.sex, _ages(table.ages), amount, *_years(first, table.last_year))
 
 
-def _changes(tables: list[ChangeTable]) -> list[Change]:
-    count = sum(len(table.set) for table in tables)
-    check_range("The number of changed values", count, 0, MOST_SETTINGS)
-    changes = []
-    for number, table in enumerate(sorted(tables, key=lambda table: table.year), start=1):
-        label = f"change {number}"
-        with located(label):
-            settings = tuple(_setting(name, value) for name, value in table.set.items())
-        changes.append(Change(label, table.year, settings))
-    return changes
+def _change(number: int, table: ChangeTable) -> Change:
+    settings = []
+    for name, value in table.set.items():
+        with located(name):
+            settings.append((name, parse_formula(value)))
+    return Change(f"change {number}", table.year, tuple(settings))
 
 
-def _warn_of_unused_keys(file: ProgrammeFile, name: str) -> None:
-    """Warn of a vaccine's keys in a programme that gives no doses."""
-    unused = [key for key in _OF_DOSES if getattr(file, key) is not None]
-    if file.month > 1:
-        unused.append("month")
-    if unused:
+def _warn_of_unused_keys(programme: Programme) -> None:
+    """Warn of the keys at a programme's top that none of its deliveries is left with."""
+    in_use = [x.vaccine.within(programme.vaccine).given() for x in programme.deliveries]
+    given = programme.vaccine.given()
+    unused = [key for key in given if all(keys.get(key) != given[key] for keys in in_use)]
+    for key in unused if in_use else ():
+        or_product = ", or another vaccine" if key == "efficacy" else ""
         warn(
-            f"{name} vaccinates nobody, so it has no use for {', '.join(unused)}. Such keys are "
-            "for a programme's own doses, and leave the current programme's as they are. To give "
-            "another vaccine, add an [[entry]], a [[round]] or a [[campaign]]."
+            f"{programme.name}: the {key} at its top is unused, as every entry, round and campaign "
+            f"gives its own{or_product}."
+        )
+    unused += ["month"] * (programme.month > 1)
+    if unused and not in_use:
+        warn(
+            f"{programme.name} vaccinates nobody, so it has no use for {', '.join(unused)}. Such "
+            "keys are for a programme's own doses, and leave the current programme's as they are. "
+            "To give another vaccine, add an [[entry]], a [[round]] or a [[campaign]]."
         )
 
 
-def _warn_of_replaced_keys(vaccine: Vaccine, deliveries: list[Delivery], name: str) -> None:
-    """Warn of the programme's keys that none of its deliveries is left with."""
-    in_use = [delivery.vaccine.within(vaccine).given() for delivery in deliveries]
-    for key, value in vaccine.given().items():
-        if all(keys.get(key) != value for keys in in_use):
-            or_product = ", or another vaccine" if key == "efficacy" else ""
-            warn(
-                f"{name}: the {key} at its top is unused, as every entry, round and campaign gives "
-                f"its own{or_product}."
-            )
-
-
-def _setting(name: str, value: Raw) -> tuple[str, Formula]:
-    with located(name):
-        return name, parse_formula(value)
-
-
-def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -> None:
-    years: list[tuple[float, str]] = [(change.year, change.label) for change in changes]
-    for x in activities:
+def _check_one_kind_of_year(programme: Programme) -> None:
+    years: list[tuple[float, str]] = [(change.year, change.label) for change in programme.changes]
+    years += [(x.first_year, f"cost {n}") for n, x in enumerate(programme.costs, start=1)]
+    for x in programme.activities:
         years += [(year, x.label) for year in (x.first_year, x.last_year) if math.isfinite(year)]
     first, early = min(years)
     last, late = max(years)
@@ -244,49 +229,45 @@ def _check_one_kind_of_year(activities: list[Activity], changes: list[Change]) -
         )
 
 
+def _years(first: int, last: int | None) -> tuple[int, float]:
+    if last is not None and last < first:
+        raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
+    return first, math.inf if last is None else last
+
+
 def _schedule(table: Raw) -> tuple[tuple[Number, ...], int, float]:
     """Return an activity's shares, its first year and its last."""
-    last: float
-    if isinstance(table, CampaignTable):
-        first = last = table.year
-    else:
-        first = table.first_year
-        last = math.inf if table.last_year is None else table.last_year
+    is_once = isinstance(table, CampaignTable)
+    first, last = (table.year,) * 2 if is_once else _years(table.first_year, table.last_year)
     shares = tuple(table.uptake if isinstance(table, RoundTable) else table.coverage)
-    if last < first:
-        raise InputError(f"last_year is {last}; expected first_year ({first}) or later.")
     if len(shares) > last - first + 1:
         raise InputError(f"found {len(shares)} shares for {last - first + 1} year(s).")
     return shares, first, last
 
 
 def _delivery(kind: str, number: int, table: Raw) -> Delivery:
-    delivery = Delivery(
-        kind, number, table.sex, *_schedule(table), vaccine=_vaccine(table), among=table.among
+    ages, entry_age = (None, table.age) if kind == "entry" else (_ages(table.ages), None)
+    return Delivery(
+        kind, number, table.sex, *_schedule(table), ages, entry_age, _vaccine(table), table.among
     )
-    if kind == "entry":
-        return replace(delivery, entry_age=table.age)
-    return replace(delivery, ages=_ages(table.ages))
 
 
-def _screens(tables: list[ScreenTable]) -> tuple[Screen, ...]:
+def _screen(ever: float, number: int, table: ScreenTable) -> Screen:
+    pathway = Pathway(table.pathway.strip().lower(), (), ONE, ())
+    visits = _visits(table.ages, table.every)
+    return Screen(number, pathway, table.sex, visits, *_schedule(table), table.among, ever)
+
+
+def _ever(tables: list[ScreenTable]) -> float:
+    """Return the share of people who ever come to a programme's screening."""
     stated = sorted({table.ever for table in tables if table.ever})
     if len(stated) > 1:
         raise InputError(
             f"found ever = {stated[0]:g} and ever = {stated[1]:g}; expected one value, since the "
             "same people stay away from all of a programme's screening."
         )
-    highest = [x for table in tables for x in table.coverage if not isinstance(x, str)]
-    ever = stated[0] if stated else max([_USUALLY_EVER, *highest])
-    screens = []
-    for number, table in enumerate(tables, start=1):
-        with located(f"screen {number}"):
-            pathway = Pathway(table.pathway.strip().lower(), (), ONE, ())
-            visits = _visits(table.ages, table.every)
-            screens.append(
-                Screen(number, pathway, table.sex, visits, *_schedule(table), table.among, ever)
-            )
-    return tuple(screens)
+    coverages = [x for table in tables for x in table.coverage if not isinstance(x, str)]
+    return stated[0] if stated else max([_USUALLY_EVER, *coverages])
 
 
 def _visits(texts: list[str], every: int | None) -> tuple[int, ...]:
@@ -349,10 +330,7 @@ def _by_type(table: Mapping[Raw, Raw]) -> ByType:
 
 def _efficacy(setting: Raw) -> Efficacy:
     if isinstance(setting, str) and "(" in setting:
-        prior = parse_prior(setting)
-        if prior.support[0] < 0 or prior.support[1] > 1:
-            raise InputError(f"{prior} reaches outside 0 to 1. Try beta(a, b).")
-        return prior
+        return prior_of_share(setting)
     try:
         return parse_share(setting)
     except ValueError as error:

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import pydantic
 
-from hpvjax.errors import InputError, check_range, located, suggest
+from hpvjax.errors import InputError, check_range, located, suggest, warn
 from hpvjax.model.formulas import Formula, parse_formula
 from hpvjax.model.history import Flow, History
 from hpvjax.model.screening import Pathway, Test
@@ -20,7 +20,7 @@ from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
 from hpvjax.study.families import FAMILIES
 from hpvjax.study.files.declarations import flow_ends, known_compartment
 from hpvjax.study.files.names import PlacedFormula, is_among
-from hpvjax.study.priors import Prior, parse_prior
+from hpvjax.study.priors import Prior, prior_of_share
 from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.unknowns import as_unknown
 
@@ -29,6 +29,7 @@ _MOST_DECLARED = 50
 _MOST_TESTS = 4  # of one pathway: its workload has a term for each subset of them
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")
 _ZERO = Formula(0.0, "0")
+_Name = Annotated[str, pydantic.StringConstraints(strip_whitespace=True, to_lower=True)]
 
 
 class _Test(Section):
@@ -37,7 +38,9 @@ class _Test(Section):
 
 
 class _Pathway(Section):
-    tests: Annotated[list[str], ONE_OR_MANY] = pydantic.Field(min_length=1, max_length=_MOST_TESTS)
+    tests: Annotated[list[_Name], ONE_OR_MANY] = pydantic.Field(
+        min_length=1, max_length=_MOST_TESTS
+    )
     follow_up: Raw = 1
     treats: dict[str, Raw]
 
@@ -92,8 +95,6 @@ def _checked(key: str, part: str, setting: Raw) -> float | str:
     with located(f"{key}: '{part:.90}'" if part else key):
         chance = _chance(setting)
         if isinstance(chance, Prior):
-            if chance.support[0] < 0 or chance.support[1] > 1:
-                raise InputError(f"{chance} reaches outside 0 to 1. Try beta(a, b).")
             return str(chance)
         if not chance.names:
             value = float(chance.evaluate(float))
@@ -113,7 +114,7 @@ def _chance(setting: Raw) -> Formula | Prior:
         raise InputError(f"found '{setting}'; expected a chance from 0 to 1, such as 0.9 for 90%.")
     family, bracket, _ = setting.partition("(")
     is_prior = bracket and re.sub(r"[\s_-]", "", family.lower()) in FAMILIES
-    return parse_prior(setting) if is_prior else parse_formula(setting)
+    return prior_of_share(setting) if is_prior else parse_formula(setting)
 
 
 def build_pathway(
@@ -139,7 +140,7 @@ def build_pathway(
 
     pathway = chances("pathways", name)
     tests: list[Test] = []
-    for test in (x.strip().lower() for x in pathway["tests"]):
+    for test in pathway["tests"]:
         with located(f"pathways.{name}: tests"):
             tests.append(_test(test, chances("tests", test), compartments))
     treats: dict[tuple[str, str], Formula] = {}
@@ -234,6 +235,11 @@ def chances_in(pathways: Pathways, *, shared_only: bool = False) -> Iterator[Pla
         yield from (PlacedFormula(*x) for x in chances.items() if x[1].tree not in priors)
 
 
+def _used_by(programme: Programme, screening: ScreeningKeys) -> set[tuple[str, str]]:
+    used = {("pathways", screen.pathway.name) for screen in programme.screens} & screening.keys()
+    return used | {("tests", test) for key in used for test in screening[key]["tests"]}
+
+
 def with_priors_named(
     screening: ScreeningKeys, programme: Programme
 ) -> tuple[ScreeningKeys, dict[str, tuple[Prior, str]]]:
@@ -241,8 +247,7 @@ def with_priors_named(
 
     Return the settings with a name in each one's place, and each name's prior and meaning.
     """
-    used = {("pathways", screen.pathway.name) for screen in programme.screens} & screening.keys()
-    used |= {("tests", x.strip().lower()) for key in used for x in screening[key]["tests"]}
+    used = _used_by(programme, screening)
     parameters: dict[str, tuple[Prior, str]] = {}
 
     def named(owner: str, table: Mapping[str, Raw]) -> dict[str, Raw]:
@@ -271,6 +276,9 @@ def in_study(
     screening = screening | programme.screening
     if programme.screening:
         all_pathways(screening, history)
+    unused = [".".join(x) for x in programme.screening if x not in _used_by(programme, screening)]
+    if unused:
+        warn(f"{programme.name}: no [[screen]] uses its {' or '.join(unused)}.")
 
     def among(part: Raw) -> Raw:
         name = structure.stratum
