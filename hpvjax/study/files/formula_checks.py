@@ -40,6 +40,8 @@ def check_formulas(study: Study, already_checked: Study | None = None) -> None:
 
 def check_programme_formulas(study: Study, programme: Programme, draws: np.ndarray) -> None:
     """Check the formulas of a programme that is to be forecast from these draws."""
+    if not (programme.changes or programme.screening or programme.named):
+        return
     draws = draws[:: max(1, len(draws) // _DRAWS)]
     for doubt in _in_each_group(study, draws, lambda x: x.of_programme(programme, programme.name)):
         warn(doubt)
