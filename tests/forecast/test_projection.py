@@ -13,6 +13,7 @@ from hpvjax.model.clock import Clock
 from hpvjax.runtime.tracing import canonical_text, partition
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.scenario import Scenario
+from tests.runtime.programs import forecast_programs
 from tests.support import DATED_HORIZON, DECLARED, small_dated_study
 
 STUDY = small_dated_study()
@@ -175,3 +176,18 @@ def test_another_population_takes_the_same_program():
     assert program == usual_program
     assert [x.shape for x in arrays] == [x.shape for x in usual_arrays]
     assert any((x != y).any() for x, y in zip(arrays, usual_arrays, strict=True))
+
+
+def test_other_ages_years_horizons_and_vaccines_take_the_same_programs():
+    india = hpvjax.load_study("india")
+
+    def programs(programme, until):
+        found = forecast_programs(india, programme, until=until)
+        return {canonical_text(x.description(x.arguments(y, tuple(z)))) for x, y, *z in found}
+
+    entry = {"sex": "female", "age": 9, "coverage": 0.9, "first_year": 2027}
+    catch_up = {"sex": "female", "ages": "13-20", "coverage": 0.5, "year": 2031}
+    later = {"entry": [entry | {"age": 12, "first_year": 2030}], "campaign": [catch_up]}
+    usual = programs({"vaccine": "bivalent", "entry": [entry]}, 2100)
+    assert len(usual) == 2  # the start, and the years
+    assert programs({"vaccine": "nonavalent", **later}, 2130) == usual
