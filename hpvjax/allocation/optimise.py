@@ -32,16 +32,14 @@ from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.solver import Solver
 from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
+from hpvjax.study.files.economics_checks import PRICED_YEARS, check_priced_years, last_priced_year
 from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.programmes import MOST_YEARS, OPTIMUM
 from hpvjax.study.scenarios import (
-    PRICED_YEARS,
     USUAL_YEARS,
     Horizon,
     ProgrammeSource,
     Scenarios,
-    check_priced_years,
-    last_priced_year,
     this_year,
     with_first_year,
 )

@@ -15,6 +15,13 @@ from hpvjax.model.screening import workload_names
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.checks import check_changes
+from hpvjax.study.files.economics_checks import (
+    PRICED_YEARS,
+    check_begins_in_time,
+    check_is_priced,
+    check_priced_years,
+    last_priced_year,
+)
 from hpvjax.study.files.economics_files import check_economics
 from hpvjax.study.files.programme_checks import check_can_follow, programme_for
 from hpvjax.study.overrides import warn_of_lost_changes, warn_of_what_stops
@@ -30,8 +37,6 @@ CURRENT = "current"
 STOP = "stop"
 USUAL_YEARS = 80
 _USUAL_END = 2100
-PRICED_YEARS = 100
-_FEW_PRICED_YEARS = 50
 _MOST_PROGRAMMES = 20
 
 
@@ -248,28 +253,6 @@ def with_first_year(study: Study, economics: Economics) -> Economics:
     return replace(economics, first_year=first_year)
 
 
-def last_priced_year(economics: Economics) -> int:
-    """Return the calendar year in which a forecast with these economics ends by default."""
-    assert economics.first_year is not None
-    return min(economics.first_year + PRICED_YEARS - 1, LAST_YEAR)
-
-
-def check_priced_years(economics: Economics, clock: Clock) -> None:
-    assert economics.first_year is not None
-    first_year = economics.first_year
-    last_year = int(clock.programme_years[-1])
-    if not 0 <= first_year <= last_year:
-        raise InputError(
-            f"economics: first_year is {first_year}; expected a year of the forecast, from "
-            f"{clock.first_year} to {last_year}. For no costs, give --economics none."
-        )
-    if last_year + 1 - first_year < _FEW_PRICED_YEARS:
-        warn(
-            f"Costs and health are counted only from {first_year} to {last_year}. Later benefits "
-            f"of doses that were paid for are then not seen: {PRICED_YEARS} years is usual."
-        )
-
-
 def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> Scenarios:
     """Return the scenarios with these economics, having checked that they can be priced."""
     economics = with_first_year(study, economics)
@@ -278,7 +261,7 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     current = study.programme
     programmes = [x.own for x in scenarios if x.own and x.own is not current]
     for programme in programmes:
-        _check_begins_in_time(programme, current, first_year)
+        check_begins_in_time(programme, current, first_year)
 
     stop = None
     if current and current.deliveries and current.first_dose < first_year:
@@ -288,14 +271,7 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
             raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
     scenarios = replace(scenarios, economics=economics, stop=stop)
     for scenario in scenarios.choices:
-        if economics.price is None and any(
-            x.price is None for x in scenario.vaccines_from(first_year)
-        ):
-            raise InputError(
-                f"{scenario.name} gives doses that have no price. Give price in its file, or in "
-                "the economics."
-            )
-        _check_screening_is_priced(scenario, economics, current)
+        check_is_priced(scenario, economics, current)
     known = [
         *scenarios.workload,
         *(f"tests[{x}]" for kind, x in study.screening if kind == "tests"),
@@ -304,26 +280,6 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
         if name.startswith("tests[") and name not in known:
             warn(f"The economics price {name}, and there is no such test. {suggest(name, known)}")
     return scenarios
-
-
-def _check_screening_is_priced(
-    scenario: Scenario, economics: Economics, current: Programme | None
-) -> None:
-    """Refuse screening that would be free. A programme's own [[cost]] may pay for its screening."""
-    priced = [outcome.measure for outcome in economics.outcomes]
-    own = scenario.own
-    pathways = []
-    for screen in scenario.screens:
-        payer = own if own and screen in own.screens else current
-        if screen.last_year >= (economics.first_year or 0) and not (payer and payer.costs):
-            pathways.append(screen.pathway)
-    if lacking := [name for name in workload_names(pathways) if name not in priced]:
-        lines = " and ".join(f'"{name}" = {{ cost = 10 }}' for name in lacking)
-        raise InputError(
-            f"{scenario.name} screens, and has no cost for {' or '.join(lacking)}, so it cannot be "
-            f"ranked. Under [outcomes] in the economics, write such as {lines}; or give the "
-            "programme a [[cost]]. For health alone, give --economics none."
-        )
 
 
 def _warn_of_past_start(programme: Programme) -> None:
@@ -427,56 +383,3 @@ def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None
             raise InputError(
                 f"{name} reaches {beyond[0]:.3g}; expected a value {definition.allowed}."
             )
-
-
-def _check_begins_in_time(programme: Programme, current: Programme | None, first_year: int) -> None:
-    """Refuse a programme that differs from the current one before costs are counted."""
-    years = [x.year for x in programme.changes if x.year < first_year]
-    first_screen = min((screen.first_year for screen in programme.screens), default=first_year)
-    for year in range(programme.first_year, first_year):
-        usual = _visits(current, year) if current and not programme.adds else set()
-        if year >= first_screen and _visits(programme, year) != usual:
-            years.append(year)
-        if not programme.deliveries or year < programme.first_dose:
-            continue
-        own = _offers(programme, year)
-        if programme.adds or current is None:
-            # Even a coverage of 0 on entry takes the place of the current programme's.
-            differs = bool(own) or current is not None
-        else:
-            differs = own != _offers(current, year)
-        if differs:
-            years.append(year)
-    if years:
-        raise InputError(
-            f"{programme.name} begins in {min(years)}, and costs are counted from {first_year}, so "
-            f"its first years would be free. Write first_year = {min(years)} in the economics, or "
-            f"begin it in {first_year} or later. For health alone, give --economics none."
-        )
-
-
-def _offers(programme: Programme, year: int) -> set[tuple]:
-    return {
-        (
-            sex,
-            x.among,
-            x.ages,
-            x.entry_age,
-            programme.month,
-            x.share_in(year),
-            programme.vaccine_of(x),
-        )
-        for x in programme.deliveries
-        for sex in x.sexes
-        if x.share_in(year)
-    }
-
-
-def _visits(programme: Programme, year: int) -> set[tuple]:
-    return {
-        (sex, x.among, age, x.share_in(year), x.ever, x.pathway)
-        for x in programme.screens
-        for sex in x.sexes
-        for age in x.ages
-        if x.share_in(year)
-    }
