@@ -35,7 +35,7 @@ def check_priced_years(economics: Economics, clock: Clock) -> None:
 
 
 def check_is_priced(scenario: Scenario, economics: Economics, current: Programme | None) -> None:
-    """Refuse doses or screening that would be free. A programme's [[cost]] may pay for screening."""
+    """Refuse doses or screening that would be free. A [[cost]] may pay for the screening."""
     first_year = economics.first_year or 0
     if economics.price is None and any(x.price is None for x in scenario.vaccines_from(first_year)):
         raise InputError(
