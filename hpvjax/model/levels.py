@@ -66,9 +66,10 @@ class Levels(NamedTuple):
         if len(weights) == 1:
             return x
         xp = namespace(x, *self)
-        parts = zip(xp.split(x, len(weights), CELLS), weights, strict=True)
-        return xp.concatenate(
-            [x * (w[:, None, None] if np.ndim(w) else w) for x, w in parts], CELLS
+        by_level = [w[:, None, None] if np.ndim(w) else w + 0 * x[:1, :1, :1] for w in weights]
+        by_cell = xp.concatenate(by_level, CELLS)[:, :, :, None]
+        return (x.reshape(*x.shape[:CELLS], len(weights), -1, *x.shape[3:]) * by_cell).reshape(
+            x.shape
         )
 
     def weigh(self, x: Float[Numbers, "age status cell *draw"]) -> Numbers:
@@ -104,10 +105,15 @@ def after_joining(x: Numbers, joined: Numbers, within: int, axis: int = CELLS) -
     """Return shares once some have joined the stratum, whose levels take `within` places each."""
     if joined is None:
         return x
-    parts = namespace(x, joined).split(x, x.shape[axis] // within, axis)
-    for k in range(1, len(parts), 2):
-        parts[k] = parts[k] + joined * (parts[k - 1] - parts[k])
-    return namespace(*parts).concatenate(parts, axis)
+    axis %= x.ndim
+    xp = namespace(x, joined)
+    joined = xp.expand_dims(
+        xp.reshape(joined, (1,) * (x.ndim - joined.ndim) + joined.shape), (axis, axis + 1)
+    )
+    classes = x.shape[axis] // (2 * within)
+    by_level = x.reshape(*x.shape[:axis], classes, 2, within, *x.shape[axis + 1 :])
+    outside = by_level[(slice(None),) * (axis + 1) + (slice(1),)]
+    return (by_level + joined * (outside - by_level)).reshape(x.shape)
 
 
 def before_joining(worth: Float[Numbers, "cell *any"], joined: Numbers, within: int) -> Numbers:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -37,22 +38,31 @@ def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         size: int, mapped: list[PyTree], shared: PyTree, *members: PyTree
     ) -> tuple[PyTree, PyTree]:
         def merge(x: jax.Array, is_mapped: bool) -> jax.Array:
-            """Fold the axis of `vmap` into the batch: [size, ..., n] to [..., size · n]."""
             if not is_mapped:
                 x = jnp.broadcast_to(x, (size, *x.shape))
-            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], size * x.shape[-1])
-
-        def split(x: jax.Array) -> jax.Array:
-            """Undo `merge`."""
-            return jnp.moveaxis(x.reshape(*x.shape[:-1], size, x.shape[-1] // size), -2, 0)
+            return folded(x)
 
         assert not any(jax.tree.leaves(mapped[0])), "what members share cannot be mapped"
         merged = jax.tree.map(merge, list(members), list(mapped[1:]))
-        result = jax.tree.map(split, batched(shared, *merged))
+        result = unfolded(batched(shared, *merged), size)
         all_mapped = jax.tree.map(lambda _: True, result)
         return result, all_mapped
 
     return for_one_member(batched)
+
+
+def folded(arrays: PyTree) -> PyTree:
+    """Return arrays with their first axis folded into the batch: [k, ..., n] to [..., k · n]."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], len(x) * x.shape[-1]), arrays
+    )
+
+
+def unfolded(arrays: PyTree, count: int) -> PyTree:
+    """Return the inverse of `folded`, for a first axis of this length."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, x.shape[-1] // count), -2, 0), arrays
+    )
 
 
 def for_one_member(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -111,16 +121,13 @@ def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[
         size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding
         blocks = math.ceil(count / size)
 
-        def split(x: jax.Array) -> jax.Array:
+        def filled(x: jax.Array) -> jax.Array:
             """The last block is filled with copies of the last member."""
-            x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * size - count)], "edge")
-            return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
+            return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * size - count)], "edge")
 
-        def join(x: jax.Array) -> jax.Array:
-            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * size)[..., :count]
-
-        results = lax.map(lambda block: function(shared, *block), jax.tree.map(split, arguments))
-        return jax.tree.map(join, results)
+        by_block = unfolded(jax.tree.map(filled, arguments), blocks)
+        results = lax.map(lambda block: function(shared, *block), by_block)
+        return jax.tree.map(lambda x: x[..., :count], folded(results))
 
     return blocked
 
@@ -138,6 +145,11 @@ def in_float32(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return function(*arguments)
 
     return single
+
+
+def precision_of(x: jax.Array) -> AbstractContextManager:
+    """JAX traces batches and derivatives later, when the caller's precision may no longer hold."""
+    return jax.enable_x64(x.dtype == jnp.float64)
 
 
 def repeat_while(

@@ -83,7 +83,10 @@ class Course:
             states = solve(model, initial_state(model), ordered, solver=solver.ode)
             parts.append(jax.vmap(partial(infection_in, model))(states[place]))
         if np.isinf(self._times[-1]):
-            parts.append(take(equilibrium(model, solver), np.newaxis))
+            settle: Callable = partial(equilibrium, solver=solver)
+            if solver.float32 and model.structure.has_cohorts:  # whose years keep it exactly
+                settle = in_float32(settle)
+            parts.append(take(settle(model), np.newaxis))
         return jax.tree.map(lambda *by_time: jnp.concatenate(by_time), *parts)
 
     @property

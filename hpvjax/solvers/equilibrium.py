@@ -23,7 +23,7 @@ from hpvjax.model.mixing import Mixing
 from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme, age_profile
 from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, pooled, settled_levels
 from hpvjax.model.structure import Structure
-from hpvjax.runtime.batching import batch_last
+from hpvjax.runtime.batching import batch_last, precision_of
 from hpvjax.solvers.cohort_year import settled_infectiousness, yearly_passage
 from hpvjax.solvers.fixed_point import Batch, linear_fixed_point, positive_fixed_point
 from hpvjax.solvers.solver import Solver
@@ -120,18 +120,20 @@ def _respond(sexes: _Sexes, partners: Batch) -> tuple[Infection, Batch]:
 
 @batch_last
 def _forward(_: None, search: _Sexes, final: _Sexes, start: Batch) -> tuple[Infection, Batch]:
-    root = positive_fixed_point(lambda x: _respond(search, x)[1], start)
-    return _respond(final, root)[0], root
+    with precision_of(start):
+        root = positive_fixed_point(lambda x: _respond(search, x)[1], start)
+        return _respond(final, root)[0], root
 
 
 @batch_last
 def _backward(
     _: None, search: _Sexes, final: _Sexes, root: Batch, cotangent: Infection
 ) -> tuple[_Sexes, _Sexes]:
-    of_final, direct = jax.vjp(lambda *x: _respond(*x)[0], final, root)[1](cotangent)
-    _, through_sweep = jax.vjp(lambda *x: _respond(*x)[1], search, root)
-    of_root = linear_fixed_point(lambda v: through_sweep(v)[1], direct)
-    return through_sweep(of_root)[0], of_final
+    with precision_of(root):
+        of_final, direct = jax.vjp(lambda *x: _respond(*x)[0], final, root)[1](cotangent)
+        _, through_sweep = jax.vjp(lambda *x: _respond(*x)[1], search, root)
+        of_root = linear_fixed_point(lambda v: through_sweep(v)[1], direct)
+        return through_sweep(of_root)[0], of_final
 
 
 @jax.custom_vjp

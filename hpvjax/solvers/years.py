@@ -5,6 +5,7 @@ takes what it needs of the measures. Only that is kept, so a century of many dra
 processor's cache. The draws are solved together, as the last axis of every array.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
@@ -19,16 +20,26 @@ from jaxtyping import Float, PyTree
 from hpvjax.model import cohorts, groups
 from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model
-from hpvjax.model.levels import Levels, tiled
+from hpvjax.model.levels import UNDIVIDED, Levels, tiled
 from hpvjax.model.measures import Observer, People, Reading, Values, View
 from hpvjax.model.sexes import Infection, Shares, history_of
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import Coverage, Timeline, Vaccination
-from hpvjax.runtime.batching import differentiable_batch_last, for_one_member, in_blocks, scan_first
+from hpvjax.runtime.batching import (
+    differentiable_batch_last,
+    folded,
+    for_one_member,
+    in_blocks,
+    precision_of,
+    scan_first,
+    unfolded,
+)
 from hpvjax.runtime.devices import take
 from hpvjax.solvers.cohort_year import CohortYear
 from hpvjax.solvers.group_year import GroupYear
 from hpvjax.solvers.solver import Solver
+
+_ENOUGH_DRAWS = 16  # to fill a processor's vectors
 
 
 class Year(NamedTuple):
@@ -105,121 +116,153 @@ def follow_years(
 def _follow(
     solver: Solver, is_differentiable: bool, shared: tuple, models: Model, *members: PyTree
 ) -> tuple[PyTree, PyTree]:
-    # JAX traces a derivative later, when the caller's precision may no longer hold.
-    with jax.enable_x64(models.initial_infected.dtype == jnp.float64):
+    with precision_of(models.initial_infected):
         kind = CohortYear if models.structure.has_cohorts else GroupYear
-        return _years(kind(models.structure, solver, is_differentiable), *shared, models, *members)
+        years = _Years(kind(models.structure, solver, is_differentiable), *shared, models, *members)
+        count = None if is_differentiable else years.timeline.years
+        return scan_first(years.step, years.first, len(years.timeline.period), count)
 
 
-def _years(
-    one_type: Any,
-    timeline: Timeline,
-    reader: Reader,
-    models: Model,
-    background: Reading,
-    origin: Origin,
-    vaccination: Vaccination,
-) -> tuple[PyTree, PyTree]:
-    """`one_type` is a `CohortYear` or a `GroupYear`."""
-    structure = models.structure
-    ageing = ageing_of(structure)
-    screening = timeline.screening
-    draws = vaccination.shares.shape[-1]
-    activity_shares = models.population.activity_shares[0, 0]
-    prepared = jax.vmap(jax.vmap(partial(one_type.prepare, timeline)))(models)
-    group_of = np.array([batch.group for batch in timeline.batches], np.int32)
-    cells = [
-        structure.levels * structure.activities * (screening.classes(sex) if screening else 1)
-        for sex in range(len(SEXES))
-    ]
+class _Years:
+    """The steps of a course. Batches are solved in turn, or side by side if the draws are few."""
 
-    def in_all_cells(by_sex: list) -> list:
+    def __init__(
+        self,
+        one_type: Any,  # a `CohortYear` or a `GroupYear`
+        timeline: Timeline,
+        reader: Reader,
+        models: Model,
+        background: Reading,
+        origin: Origin,
+        vaccination: Vaccination,
+    ) -> None:
+        self.one_type = one_type
+        self.timeline = timeline
+        self.reader = reader
+        self.background = background
+        self.shares = vaccination.shares
+        self.structure = structure = models.structure
+        self.model = take(models, (0, 0))
+        self.draws = vaccination.shares.shape[-1]
+        batches = len(timeline.batches)
+        has_room = timeline.most_solves == batches and self.draws < _ENOUGH_DRAWS
+        self.side_by_side = batches if has_room else 1
+
+        group_of = np.array([batch.group for batch in timeline.batches], np.int32)
+        models = jax.vmap(self._joined)(take(models, np.s_[:, group_of]))
+        origin = self._joined(take(origin, group_of))
+        self.prepared = jax.vmap(jax.vmap(partial(one_type.prepare, timeline)))(models)
+        self.protection = self._joined(vaccination.protection)
+        self.at_rest = self._in_all_cells(origin.at_rest)
+        unvaccinated = [
+            [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
+            for shares, count in zip(
+                self._in_all_cells(origin.infection.end), timeline.statuses, strict=True
+            )
+        ]
+        begin = jax.vmap(partial(one_type.begin, timeline))
+        register = ageing_of(structure).empty_register(structure, timeline, self.draws)
+        self.first = register, begin(take(models, 0), unvaccinated, origin.infection)
+
+    def _joined(self, by_batch: PyTree) -> PyTree:
+        """Return arrays whose first axis runs over the solves of a year."""
+        return take(folded(by_batch), np.newaxis) if self.side_by_side > 1 else by_batch
+
+    def _by_batch(self, joined: PyTree) -> PyTree:
+        return unfolded(take(joined, 0), self.side_by_side) if self.side_by_side > 1 else joined
+
+    def _for_a_solve(self, by_draw: PyTree) -> PyTree:
+        """Return what all batches share, for as many as are solved at once."""
+        return jax.tree.map(partial(tiled, cells=self.side_by_side * self.draws, axis=-1), by_draw)
+
+    def _classes(self, sex: int) -> int:
+        return self.timeline.screening.classes(sex) if self.timeline.screening else 1
+
+    def _in_all_cells(self, by_sex: list) -> list:
+        cells = self.structure.levels * self.structure.activities
         return [
-            jax.tree.map(partial(tiled, cells=n, axis=-2), x)
-            for x, n in zip(by_sex, cells, strict=True)
+            jax.tree.map(partial(tiled, cells=cells * self._classes(sex), axis=-2), own)
+            for sex, own in enumerate(by_sex)
         ]
 
-    origin = take(origin, group_of)
-    at_rest = in_all_cells(origin.at_rest)
-    unvaccinated = [
-        [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
-        for shares, count in zip(in_all_cells(origin.infection.end), timeline.statuses, strict=True)
-    ]
-
-    def people(unvaccinated: Array) -> People:
+    def _people(self, unvaccinated: Array) -> People:
         both = jnp.stack([unvaccinated, 1 - unvaccinated])
-        return in_all_cells(
-            [
-                cohorts.of_sex(both, sex, structure) if count > 1 else None
-                for sex, count in enumerate(timeline.statuses)
-            ]
+        by_sex = enumerate(self.timeline.statuses)
+        return self._in_all_cells(
+            [cohorts.of_sex(both, k, self.structure) if count > 1 else None for k, count in by_sex]
         )
 
-    def levels(index: Array, sex: int) -> Levels:
-        in_stratum = None
-        if timeline.stratum:
-            by_age = timeline.stratum.share[index, sex, int(structure.age_edges[0]) :, None]
-            in_stratum = jnp.repeat(by_age, draws, axis=1)
-        has_classes = screening and screening.classes(sex) > 1
-        return Levels(in_stratum, screening.attendance if screening and has_classes else None)
+    def _observer(self, index: Array, widened: Callable = lambda x: x) -> Observer:
+        timeline = self.timeline
+        levels = []
+        for sex in range(len(SEXES)):
+            own = UNDIVIDED
+            if timeline.stratum:
+                share = timeline.stratum.share[index, sex, int(self.structure.age_edges[0]) :]
+                own = Levels(widened(jnp.repeat(share[:, None], self.draws, axis=1)))
+            if timeline.screening and self._classes(sex) > 1:
+                own = own._replace(attendance=timeline.screening.attendance)
+            levels.append(own)
+        measures = self.model.declaration.measures
+        activity_shares = widened(self.model.population.activity_shares)
+        views = self.reader.views
+        return Observer(
+            measures, views, timeline.batches, activity_shares, levels, self.structure.stratum
+        )
 
-    def one_year(carried: tuple, index: Array) -> tuple[tuple, tuple]:
+    def step(self, carried: tuple, index: Array) -> tuple[tuple, tuple]:
+        timeline = self.timeline
         register, states = carried
         period = timeline.period[index]
-        register, turn, coverage = ageing.vaccinate(
-            structure, timeline, register, index, vaccination.shares
+        register, turn, coverage = ageing_of(self.structure).vaccinate(
+            self.structure, timeline, register, index, self.shares
         )
-        by_time = [people(coverage.unvaccinated), people(coverage.unvaccinated_at_end)]
-        observer = Observer(
-            models.declaration.measures,
-            reader.views,
-            timeline.batches,
-            activity_shares,
-            [levels(index, sex) for sex in range(len(SEXES))],
-            structure.stratum,
-        )
+        people = [self._people(coverage.unvaccinated), self._people(coverage.unvaccinated_at_end)]
+        states, *readings = self._solve(index, states, *self._for_a_solve((turn, people)))
 
-        def solve(k: Array, by_batch: tuple) -> tuple:
-            batch = timeline.order[k]
-            solved = one_type.advance(
-                take(prepared, (period, jnp.asarray(group_of)[batch])),
-                take(by_batch[0], batch),
+        observer = self._observer(index)
+        by_batch, readings = self._by_batch((states, readings))
+        others = take(self.background, period)
+        values = [
+            observer.values(view, readings[view.at_end], others, people[view.at_end])
+            for view in self.reader.views
+        ]
+        carrying = [
+            self._carrying(observer, take(by_batch.shares, k)) for k in range(len(timeline.batches))
+        ]
+        workload = timeline.screening and self.one_type.workload(
+            self._first_draws(take(self.prepared, (period, 0))), by_batch, timeline, turn, observer
+        )
+        year = Year(observer, values, coverage, by_batch.shares, jnp.stack(carrying), workload)
+        return (register, states), self.reader(index, year)
+
+    def _first_draws(self, joined: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x[..., : self.draws], joined)
+
+    def _solve(self, index: Array, states: PyTree, turn: PyTree, people: list[People]) -> tuple:
+        """Return the states a year later, and the readings of the year's mean and of its end."""
+        timeline = self.timeline
+        observer = self._observer(index, self._for_a_solve)
+        count = timeline.most_solves if self.one_type.is_differentiable else timeline.solves[index]
+
+        def solve(k: Array, so_far: tuple) -> tuple:
+            place = timeline.order[k] if self.side_by_side == 1 else 0
+            solved = self.one_type.advance(
+                take(self.prepared, (timeline.period[index], place)),
+                take(so_far[0], place),
                 timeline,
                 turn,
-                take(vaccination.protection, batch),
+                take(self.protection, place),
                 observer,
             )
-            return jax.tree.map(lambda x, new: x.at[batch].set(new), by_batch, solved)
+            return jax.tree.map(lambda x, new: x.at[place].set(new), so_far, solved)
 
-        left_alone = [observer.left_alone(at_rest, x) for x in by_time]
-        count = timeline.most_solves if one_type.is_differentiable else timeline.solves[index]
-        states, *readings = lax.fori_loop(0, count, solve, (states, *left_alone))
-        others = take(background, period)
-        values = [
-            observer.values(view, readings[view.at_end], others, by_time[view.at_end])
-            for view in reader.views
-        ]
-        carrying = jax.vmap(partial(_carrying, models, observer))(states.shares)
-        workload = screening and one_type.workload(
-            take(prepared, (period, 0)), states, timeline, turn, observer
-        )
-        year = Year(observer, values, coverage, states.shares, carrying, workload)
-        return (register, states), reader(index, year)
+        left_alone = [observer.left_alone(self.at_rest, x) for x in people]
+        return lax.fori_loop(0, -(-count // self.side_by_side), solve, (states, *left_alone))
 
-    register = ageing.empty_register(structure, timeline, draws)
-    first = (
-        register,
-        jax.vmap(partial(one_type.begin, timeline))(
-            take(models, (0, group_of)), unvaccinated, origin.infection
-        ),
-    )
-    count = None if one_type.is_differentiable else timeline.years
-    return scan_first(one_year, first, len(timeline.period), count)
-
-
-def _carrying(model: Model, observer: Observer, shares: list[Shares]) -> Array:
-    by_sex = []
-    for sex, own in enumerate(shares):
-        carriers = [own[k] for k in history_of(model.history, sex).carriers]
-        by_sex.append(observer.overall(total(carriers or [0 * own[0]]), sex))
-    return jnp.stack(by_sex)
+    def _carrying(self, observer: Observer, shares: list[Shares]) -> Array:
+        by_sex = []
+        for sex, own in enumerate(shares):
+            carriers = [own[k] for k in history_of(self.model.history, sex).carriers]
+            by_sex.append(observer.overall(total(carriers or [0 * own[0]]), sex))
+        return jnp.stack(by_sex)
