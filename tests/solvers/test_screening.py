@@ -221,9 +221,9 @@ def with_stratum(tmp_path, by_year, flows=None, programme=DOSES, **more):
 )
 def test_a_stratum_changes_no_result_and_its_share_is_the_tables(tmp_path, by_year, flows):
     study = with_stratum(tmp_path, by_year, flows)
-    _, means, _, vaccinated, _ = follow(study)
+    _, means, _, vaccinated, _ = follow(study, solver=TIGHT)
     without = small(programme=DOSES)
-    _, wanted, _, wanted_doses, _ = follow(without)
+    _, wanted, _, wanted_doses, _ = follow(without, solver=TIGHT)
     for name in ("incidence", "carriage", "vaccinated"):
         found = measure(study, means, name)
         np.testing.assert_allclose(found, measure(without, wanted, name), rtol=1e-6, atol=1e-12)
