@@ -3,7 +3,6 @@
 With no name, all are run.
 """
 
-import json
 import os
 import platform
 import re
@@ -12,7 +11,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.harness import Row, run_python
+from benchmarks.harness import run_python
 
 CORES = {
     "efficiency": 2,
@@ -25,7 +24,6 @@ CORES = {
     "histories": 1,
     "type_groups": 1,
     "commands": 2,
-    "policy": 2,
     "hpvsim": 2,
     "suite": 2,
     "gpu": None,  # all of them
@@ -49,11 +47,7 @@ def main() -> None:
         sep="\n",
     )
     for name in sys.argv[1:] or CORES:
-        for line in run_python(["-m", f"benchmarks.{name}"], CORES[name]).output.splitlines():
-            row = Row(**json.loads(line))
-            met = {None: "", True: "yes", False: "**no**"}[row.met]
-            cells = (row.measure, row.ours, row.against, row.result, row.goal, met)
-            print(f"| {' | '.join(cells)} |", flush=True)
+        print(run_python(["-m", f"benchmarks.{name}"], CORES[name]).output, end="", flush=True)
 
 
 main()

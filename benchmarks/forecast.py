@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -25,13 +26,6 @@ COVERAGE, EFFICACY = 0.9, 0.95
 GIRLS = {
     "efficacy": EFFICACY,
     "entry": [{"sex": "female", "coverage": COVERAGE, "first_year": 2027}],
-}
-HPV16 = {
-    "members": [16],
-    "TR": "beta(9, 3)",
-    "duration": 1.2,
-    "precancer": 0.15,
-    "aggressiveness": 1,
 }
 
 
@@ -73,7 +67,7 @@ def peers_arguments(study: hpvjax.Study, model: Model, before: Infection) -> tup
 
 def main() -> None:
     configure()
-    study = hpvjax.load_study("cervical-cancer", types={"hpv16": HPV16})
+    study = hpvjax.load_study(Path(peer.__file__).with_name("one_type.toml"))
     solver = Solver(float32=True)
     levels = np.random.default_rng(0).uniform(0.4, 0.7, (DRAWS, len(study.labels)))
     values = study.prior_quantiles(levels)

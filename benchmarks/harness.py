@@ -1,12 +1,11 @@
 """What every benchmark needs: a timer, a child process, and a row for the table."""
 
-import json
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +36,10 @@ class Row:
         )
 
     def emit(self) -> None:
-        print(json.dumps(asdict(self)), flush=True)
+        """Print it as a line of a Markdown table."""
+        met = {None: "", True: "yes", False: "**no**"}[self.met]
+        cells = self.measure, self.ours, self.against, self.result, self.goal, met
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def race(
@@ -59,6 +61,9 @@ class Finished:
     output: str
     seconds: float
     gigabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.gigabytes:.2f} GB"
 
 
 def run_python(

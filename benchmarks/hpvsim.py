@@ -15,14 +15,10 @@ from pathlib import Path
 import numpy as np
 
 import hpvjax
-from benchmarks.commands import command_in
+from benchmarks.commands import Workplace
 from benchmarks.harness import Row
 
 SETTING = {"first_year": 2027, "last_year": 2100, "age": 9, "coverage": 0.9, "seeds": 3}
-GIRLS = """
-vaccine = "bivalent"
-entry = [{{ sex = "female", age = {age}, coverage = {coverage}, first_year = {first_year} }}]
-"""
 
 
 def indias_people() -> dict:
@@ -60,10 +56,9 @@ def by_hpvsim(python: str) -> tuple[float, str]:
 
 def main(scratch: Path, python: str) -> None:
     theirs, against = by_hpvsim(python)
-    (scratch / "girls.toml").write_text(GIRLS.format(**SETTING))
-    command_in(scratch, "calibrate india")()
-    forecast = command_in(scratch, "vaccinate runs/india --programme=girls.toml --until=2100")
-    seconds = min(forecast().seconds for _ in range(2))
+    place = Workplace(scratch)
+    line = "vaccinate runs/india --programme=girls.toml --until=2100"
+    seconds = min(place.run(line).seconds for _ in range(2))
     ours = f"{seconds:.1f} s on two cores for 1,000 posterior draws, with economics and the report"
     ratio = 1000 * theirs / 2 / seconds
     Row("A forecast for India", ours, against, f"{ratio:,.0f}× the draws a core-second").emit()

@@ -2,10 +2,15 @@
 
 import tempfile
 
-from benchmarks.commands import in_units
-from benchmarks.harness import run_python
+from benchmarks.commands import time_of_unit
+from benchmarks.harness import Row, run_python
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
-        arguments = ["-m", "pytest", "-n", 2, "--dist", "loadfile"]
-        in_units("`make test`", lambda: run_python(arguments, 2, HPVJAX_CACHE_DIR=cache), 200, 1)
+        done = run_python(
+            ["-m", "pytest", "-n", 2, "--dist", "loadfile"], 2, HPVJAX_CACHE_DIR=cache
+        )
+    unit = time_of_unit()
+    units = done.seconds / unit
+    against = f"the unit: {unit:.2f} s"
+    Row("`make test`", str(done), against, f"{units:.0f} units", "200 units", units <= 200).emit()

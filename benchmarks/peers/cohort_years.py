@@ -1,4 +1,4 @@
-"""One type of `cervical-cancer` through the years, in Numba, by hpvjax's own scheme and tolerance.
+"""The study `one_type.toml` through the years, in Numba, by hpvjax's own scheme and tolerance.
 
 Girls are vaccinated on entry. The balance is eliminated by hand for this one history, all the
 solves of a passage stay in registers, and men have no precancer, cancer or vaccinated copy. It
@@ -13,6 +13,7 @@ from numba import float32, njit
 
 from hpvjax.model.passage import USUAL_RTOL, Scheme
 from hpvjax.solvers.cohort_year import _RESIDUAL
+from hpvjax.solvers.fixed_point import MOST_ROUNDS
 
 DRAWS = 16
 ACTIVITIES = 4
@@ -196,7 +197,7 @@ def cancers(years, start, force, rates, mixing, group_of, activity_shares, cover
                 force[1, group, j] = last * min(max(trend, float32(0.5)), float32(2))
                 before[group, j] = last
         last_change = np.full(DRAWS, 1e30, np.float32)
-        while True:
+        for sweep in range(MOST_ROUNDS):
             guess = force[1].copy()
             infectious[:] = 0
             for g in range(groups):
@@ -209,7 +210,8 @@ def cancers(years, start, force, rates, mixing, group_of, activity_shares, cover
                 _add_mens(rates[0, g], force[0, g], _ONE, pooled[0, g], infectious[g])
             _force(by_age[1], by_activity[1], infectious, force[1], mixed)
             change = _relative_change(force[1], guess)
-            if (change <= _TOLERANCE * (1 - np.clip(change / last_change, 0.5, 0.97))).all():
+            allowed = _TOLERANCE * (1 - np.clip(change / last_change, 0.5, 0.97))
+            if sweep > 0 and (change <= allowed).all():
                 break
             last_change = change + _FAINT
         # From the oldest down, so that each cohort's end is written where it begins the next year.
