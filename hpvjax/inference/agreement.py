@@ -16,7 +16,7 @@ from hpvjax.study.description import age_in_words
 from hpvjax.study.priors import Prior
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
-from hpvjax.tables.words import OF_ALL_TYPES
+from hpvjax.tables.words import OF_ALL_TYPES, RATIO
 
 MISSES_BELOW = 0.01
 _UNINFORMED = 0.1  # the largest gap between the prior's and the posterior's distribution functions
@@ -39,7 +39,7 @@ def row_labels(study: Study) -> list[str]:
             parts.append(f"{title} as {row.unit}" if row.unit == OF_ALL_TYPES else title)
         parts.append(f"{row.sex} {age_in_words(study.measure_named(row.measure), row.age)}")
         if pd.notna(row.among):
-            parts.append(row.among)
+            parts.append(f"{row.among}, as a ratio to the rest" if row.unit == RATIO else row.among)
         if pd.notna(row.born):
             parts.append(f"born {row.born}")
         if pd.notna(row.activity):

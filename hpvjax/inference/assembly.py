@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from hpvjax.errors import InputError
 from hpvjax.inference.agreement import row_labels
-from hpvjax.inference.compiled_target import CompiledTarget, without_rates
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal, Sample, diagnose
 from hpvjax.inference.fit import BAND, Fit, evenly
 from hpvjax.inference.forward import labelled_rates
-from hpvjax.inference.mode import EXACT, ROUGH, find_mode
+from hpvjax.inference.mode import ModeSearch, find_mode
 from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Stopwatch
@@ -27,7 +27,7 @@ from hpvjax.study.study import Study
 
 _PRIOR_DRAWS = 4000
 _DERIVED_DRAWS = 1000
-_FEWEST_DERIVED_DRAWS = 200  # each view is one more copy of the rates
+_FEWEST_DERIVED_DRAWS = 200  # where each is costly, or many views each hold a copy of the rates
 _CHECKED_DRAWS = 16
 _NOTABLE_DISAGREEMENT = 0.01
 _NEXT_TO_NONE = 1e-3  # in a measure's unit
@@ -97,7 +97,7 @@ def compile_assembly(compiled: CompiledTarget) -> list[Future]:
     programs = [compiled.reproduction_numbers.compile(values)]
     if compiled.by_kvaerno:
         return [compiled.by_kvaerno.compile(values), *programs]
-    if not target.is_vectorised:
+    if not (target.is_vectorised or is_large(target.study)):
         return [compiled.gradient.compile(values, compiled.pad(target.observed)), *programs]
     return programs
 
@@ -117,12 +117,14 @@ def assemble_fit(
     study = target.study
     rng = np.random.default_rng([record["seed"], 1])
     values = sample.reshape(-1, target.dimension)
-    evaluation = compiled.evaluations(values, target.observed, without_rates)
+    evaluation = compiled.remembered(values, target.observed)
     positions, log_prior, log_jacobian = compiled.from_values(values)
     log_density = log_prior + log_jacobian + evaluation.log_likelihood.sum(axis=1)
-    best_draw = positions[np.nanargmax(log_density)]
-    tolerance = ROUGH if is_large(study) else EXACT
-    mode = find_mode(compiled.value_and_gradient, best_draw, positions, tolerance)
+    best = np.nanargmax(log_density)
+    if is_large(study):
+        mode = ModeSearch(compiled).refine(positions[best], log_density[best], target.observed)
+    else:
+        mode = find_mode(compiled.value_and_gradient, positions[best], positions)
 
     draws = {"chain": np.arange(sample.shape[0]), "draw": np.arange(sample.shape[1])}
     rows = {"row": row_labels(study)}
@@ -143,6 +145,8 @@ def assemble_fit(
     predicted = target.likelihood.simulate(rng, evaluation.terms, study.noise_parameters(values))
     low, high = np.nanquantile(evaluation.rows, BAND, axis=0)
     derived_draws = max(_DERIVED_DRAWS // len(study.views), _FEWEST_DERIVED_DRAWS)
+    if is_large(study):
+        derived_draws = _FEWEST_DERIVED_DRAWS
     chosen = evenly(len(values), min(len(values), derived_draws))
     derived = _derive(compiled, values[chosen])
     groups = {

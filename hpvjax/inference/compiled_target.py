@@ -1,9 +1,11 @@
 """The compiled programs that a calibration needs besides its sampler."""
 
+from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +13,7 @@ from jaxtyping import Float
 from hpvjax.errors import InputError
 from hpvjax.inference.forward import Forward
 from hpvjax.inference.target import Evaluation, Target
-from hpvjax.runtime.devices import DeviceMap
+from hpvjax.runtime.devices import DeviceMap, on_cpu
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.study import Study
 
@@ -19,7 +21,8 @@ _START_ROUNDS = 100
 _DIFFERENCE = 1e-4
 _CHECK_RTOL = 1e-6
 _YEARS_TO_THE_END = 10_000.0
-LEAST_MEAN = 1e-12
+_LEAST_MEAN = 1e-12
+_MOST_REMEMBERED = 16_384
 Draws = Float[np.ndarray, "draw column"]
 
 
@@ -43,10 +46,9 @@ class CompiledTarget:
         self.pad = self.padded.forward.design.pad_rows
         self.to_values = target.prior.to_values
         # A round is padded, so where each draw is costly, a large one would waste small batches.
-        size = 16 if target.is_expensive else 256
-        self.evaluate = DeviceMap(
-            self.padded.evaluate, 8 if target.integrates else size, vectorise=target.is_vectorised
-        )
+        size = (8 if on_cpu() else 64) if target.is_expensive else 256
+        self.evaluate = DeviceMap(self.padded.evaluate, size, vectorise=target.is_vectorised)
+        self._solved: OrderedDict[tuple, Any] = OrderedDict()
         self.reproduction_numbers = reproduction_numbers(target.study)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
         # The direct equilibrium of groups is held against the paper's way to reach it.
@@ -93,21 +95,40 @@ class CompiledTarget:
 
         return self.evaluate(values, self.pad(observed), keep=trim, on_round=on_round)
 
-    def log_means(self, positions: Draws) -> Float[np.ndarray, "draw mean"]:
-        """Return the log of the model's mean in each row and denominator, padded."""
-        design = self.target.design
+    def remembered(self, values: Draws, observed: np.ndarray) -> Evaluation:
+        """Return `evaluations` without the rates. A costly draw solved lately is looked up.
+
+        So a fit does not solve its draws a second time, nor a rejection's repeat at all.
+        """
+        if not self.target.is_expensive:
+            return self.evaluations(values, observed, without_rates)
+        data = hash(self.pad(observed).tobytes())
+        keys = [(data, draw.tobytes()) for draw in values]
+        found = {key: self._solved.get(key) for key in keys}
+        new = {key: place for place, key in enumerate(keys) if found[key] is None}
+        if new:
+            solved = self.evaluations(values[list(new.values())], observed, without_rates)
+            found.update(zip(new, zip(*solved[:3], strict=True), strict=True))
+            self._solved.update(found)
+            while len(self._solved) > _MOST_REMEMBERED:
+                self._solved.popitem(last=False)
+        return Evaluation(*map(np.stack, zip(*map(found.get, keys), strict=True)), rates=None)
+
+    def densities_and_log_means(
+        self, positions: Draws, observed: np.ndarray
+    ) -> tuple[np.ndarray, Float[np.ndarray, "draw mean"]]:
+        """Return `densities`, and the log of the model's mean in each row and denominator."""
+        prior, design = self.target.prior, self.target.design
         values = self.to_values(positions)
-        terms = self.evaluations(values, self.target.observed, without_rates).terms
-        means = design.sum_by_row(terms * design.share_of_row)
-        padding = self.padded.forward.design.means - design.means
-        return np.log(np.maximum(np.pad(means, [(0, 0), (0, padding)]), LEAST_MEAN))
+        solved = self.remembered(values, observed)
+        log_prior = prior.log_density(values) + prior.log_jacobian(positions)
+        means = np.zeros((len(values), self.padded.forward.design.means))
+        means[:, : design.means] = design.sum_by_row(solved.terms * design.share_of_row)
+        return solved.log_likelihood.sum(axis=1) + log_prior, np.log(np.maximum(means, _LEAST_MEAN))
 
     def densities(self, positions: Draws, observed: np.ndarray) -> np.ndarray:
         """Return the log density at each position, with the Jacobian."""
-        prior = self.target.prior
-        values = self.to_values(positions)
-        likelihood = self.evaluations(values, observed).log_likelihood.sum(axis=1)
-        return likelihood + prior.log_density(values) + prior.log_jacobian(positions)
+        return self.densities_and_log_means(positions, observed)[0]
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density at one position, and its gradient.

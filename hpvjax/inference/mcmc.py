@@ -23,6 +23,7 @@ from hpvjax.runtime.devices import on_cpu
 from hpvjax.runtime.processes import from_leader
 from hpvjax.samplers.chains import Run, Runner, Sampler, Trace, next_window_end
 from hpvjax.samplers.modes import has_separate_modes
+from hpvjax.samplers.surrogate_hmc import GuidedRunner, SurrogateHmc
 from hpvjax.storage import checkpoint
 
 _MOST_CHAINS = 16_384
@@ -86,20 +87,25 @@ class Mcmc(Method[Run]):
         self._groups = superchains(chains)  # the chains of a group share their start
         self._expected_length = math.inf  # to the goal, as of the last check
 
-        padded = compiled.padded
-        # In a batch, every chain would wait for the one whose step takes the most solves.
-        would_wait = target.integrates and not self.sampler.has_constant_cost
-        self.runner = Runner(
-            self.sampler,
-            padded.own_scale_density if kernel.own_scale else padded.unconstrained_density,
-            chains * runs_at_once,
-            vectorise=target.is_vectorised and not would_wait,
-            float32=options.float32,
-        )
+        self.runner = self._runner(chains, runs_at_once)
         self._mode_search = ModeSearch(compiled) if kernel.starts_at_modes else None
         self._block_steps = _FIRST_BLOCK
         self._last_diagnosed: Trace | None = None
         self._last_diagnostics = pd.DataFrame()
+
+    def _runner(self, chains: int, runs_at_once: int) -> Runner:
+        if isinstance(self.sampler, SurrogateHmc):
+            return GuidedRunner(self.sampler, chains)
+        target, padded = self.compiled.target, self.compiled.padded
+        # In a batch, every chain would wait for the one whose step takes the most solves.
+        would_wait = target.integrates and not self.sampler.has_constant_cost
+        return Runner(
+            self.sampler,
+            padded.own_scale_density if self.kernel.own_scale else padded.unconstrained_density,
+            chains * runs_at_once,
+            vectorise=target.is_vectorised and not would_wait,
+            float32=self.options.float32,
+        )
 
     def compile(self) -> list[Future]:
         """Start compiling all that the chains need, side by side and the longest first.

@@ -2,7 +2,7 @@
 
 `find_mode` refines the best draw of a finished run into the mode that a fit reports. `ModeSearch`
 finds the modes roughly before a run, to start chains whose density is too expensive to wander in
-from the prior.
+from the prior. It refines such a density's mode too, with a tenth of the solves.
 """
 
 from collections.abc import Callable
@@ -20,16 +20,16 @@ from hpvjax.runtime.tracing import Traceable
 Point = Float[np.ndarray, " column"]
 
 _LBFGS = {"maxcor": 64, "maxiter": 200, "maxls": 12}
-# In nats for each posterior standard deviation, which is about the mode's error in those.
-EXACT = 1e-4
-ROUGH = 1e-2  # where a gradient takes many solves
+_EXACT = 1e-4  # nats for each posterior standard deviation, about the mode's error in those
 
 _SEARCHES = 8
 _MOST_GAUSS_NEWTON_STEPS = 40
 _DIFFERENCE = 2e-3
 _DAMPINGS = np.array([0.0, 1.0, 6.0, 40.0, 300.0, 1e4])  # as precisions, tried side by side
 _LONGEST_STEP = 1.5
-_LEAST_GAIN = 0.05  # nats; a step that gains less ends a search
+_LEAST_GAIN = 0.2  # nats; a step that gains less ends a search
+_LEAST_GAIN_IN_REFINING = 3e-4
+_GAIN_TO_KEEP_SLOPES = 5  # times the least gain
 _LEAST_CURVATURE = 0.1
 _NEGLIGIBLE = 15.0  # nats of mass below the best mode's
 # Squared distances, in standard deviations. A mode's own draws lie at about 1 for each dimension.
@@ -41,7 +41,6 @@ def find_mode(
     value_and_gradient: Callable[[Point], tuple[float, Point]],
     start: Point,
     draws: Float[np.ndarray, "draw column"],
-    tolerance: float = EXACT,
 ) -> Point:
     """Return the mode above `start`, by SciPy's L-BFGS.
 
@@ -63,7 +62,7 @@ def find_mode(
         # The line search ends at a loss that is not finite, and steps back from a higher one.
         return max(losses, default=0) + 1, np.zeros_like(whitened)
 
-    options = {"gtol": tolerance, "ftol": 0, **_LBFGS}
+    options = {"gtol": _EXACT, "ftol": 0, **_LBFGS}
     found = minimize(loss_and_gradient, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + cholesky @ found.x
 
@@ -92,7 +91,9 @@ class ModeSearch(Traceable):
     That is Gauss-Newton with damping (Levenberg 1944, "A method for the solution of certain
     non-linear problems in least squares"; Marquardt 1963, "An algorithm for least-squares
     estimation of nonlinear parameters"). The logs of the model's means are taken as linear in the
-    position, from finite differences. The prior and the likelihood are kept as they are.
+    position, from finite differences. The prior and the likelihood are kept as they are. While the
+    steps gain much, the slopes are only corrected along each step, which takes no solves (Broyden
+    1965, "A class of methods for solving nonlinear simultaneous equations").
     """
 
     traced = ("_target",)
@@ -119,6 +120,12 @@ class ModeSearch(Traceable):
                 modes.append(mode)
         return modes
 
+    def refine(self, position: Point, logdensity: float, observed: np.ndarray) -> Point:
+        """Return the mode above this point, to a few hundredths of a standard deviation."""
+        mode = self._search(position, logdensity, observed, [], _LEAST_GAIN_IN_REFINING)
+        assert mode is not None
+        return mode.position
+
     def starts(
         self, rng: np.random.Generator, modes: list[Mode], count: int, observed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -141,13 +148,22 @@ class ModeSearch(Traceable):
             offsets[~has_density] /= 2
 
     def _search(
-        self, position: Point, logdensity: float, observed: np.ndarray, known: list[Mode]
+        self,
+        position: Point,
+        logdensity: float,
+        observed: np.ndarray,
+        known: list[Mode],
+        least_gain: float = _LEAST_GAIN,
     ) -> Mode | None:
         """Return the mode above this point, or None if the search heads for one that is known."""
+        slopes = None
         for _ in range(_MOST_GAUSS_NEWTON_STEPS):
             if any(mode.logdensity > logdensity and mode.is_near(position) for mode in known):
                 return None
-            gradient, curvature = self._derivatives(position, observed)
+            is_fresh = slopes is None
+            if slopes is None:
+                log_means, slopes = self._slopes(position, observed)
+            gradient, curvature = self._derivatives(position, log_means, slopes, observed)
             eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature))
             eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
 
@@ -155,26 +171,35 @@ class ModeSearch(Traceable):
             along_axes = np.nan_to_num(gradient) @ axes / (eigenvalues + _DAMPINGS[:, None])
             steps = along_axes @ axes.T
             steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-            reached = self._compiled.densities(position + steps, observed)
+            reached, at_ends = self._compiled.densities_and_log_means(position + steps, observed)
             best = np.nan_to_num(reached, nan=-np.inf).argmax()
             gain = reached[best] - logdensity
             if gain > 0:
-                position = position + steps[best]
-                logdensity = reached[best]
-            if not gain > _LEAST_GAIN:  # or it is NaN
+                step = steps[best]
+                surprise = at_ends[best] - log_means - step @ slopes
+                slopes = slopes + np.outer(step, surprise) / (step @ step)
+                position, logdensity, log_means = position + step, reached[best], at_ends[best]
+            if is_fresh and not gain > least_gain:  # or it is NaN
                 break
+            if not gain > _GAIN_TO_KEEP_SLOPES * least_gain:
+                slopes = None
         return Mode(position, logdensity, (axes / eigenvalues) @ axes.T)
 
-    def _derivatives(self, position: Point, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(self, position: Point, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logs of the model's means, and their slopes along each coordinate."""
+        around = np.vstack([position, position + _DIFFERENCE * np.eye(len(position))])
+        _, log_means = self._compiled.densities_and_log_means(around, observed)
+        return log_means[0], (log_means[1:] - log_means[0]) / _DIFFERENCE
+
+    def _derivatives(
+        self, position: Point, log_means: np.ndarray, slopes: np.ndarray, observed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the linearised log density's gradient, and minus its Hessian, by differences."""
         d = len(position)
         shifts = _DIFFERENCE * np.eye(d)
-        log_means = self._compiled.log_means(np.vstack([position, position + shifts]))
-        slopes = (log_means[1:] - log_means[0]) / _DIFFERENCE
-
         i, j = np.triu_indices(d)
         moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
-        items = (position + moves, log_means[0] + moves @ slopes)
+        items = (position + moves, log_means + moves @ slopes)
         logdensities = self._linearised(items, self._compiled.pad(observed))
         here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
         curvature = np.empty((d, d))

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hpvjax.inference.compiled_target import LEAST_MEAN, CompiledTarget
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
@@ -31,8 +31,9 @@ _TRAINING_SET = 8192
 _BATCH = 128
 _STRIDE = 131  # between batches' first examples; a prime, so that the batches keep changing
 _LEAST_STEPS = 2000  # of one training, which takes a step for each example
-_LEARNING_RATE = 0.64  # over the width
-_WEIGHT_DECAY = 0.05
+_LEARNING_RATE = 1.0  # over the width
+_WEIGHT_DECAY = 0.15
+_LEAST_VARIANCE = 0.03  # of the inputs in any direction, where each one's own is 1
 _CLIFF = 5.0  # in the log of a mean; where a type dies out, the fall is cut off at this
 _NEGLIGIBLE_ERROR = 0.01  # in the log of a mean
 
@@ -53,12 +54,17 @@ class _Network(NamedTuple):
         hidden += jax.nn.silu(_affine(self.second, hidden))
         return _affine(self.linear, inputs) + _affine(self.last, hidden)
 
+    def after(self, matrix: np.ndarray) -> "_Network":
+        """Return the network that first multiplies its inputs by this matrix."""
+        linear, first = (np.vstack([matrix @ x[:-1], x[-1]]).astype(np.float32) for x in self[:2])
+        return self._replace(linear=linear, first=first)
+
 
 def _affine(weights: Array, inputs: Array) -> Array:
     return inputs @ weights[:-1] + weights[-1]
 
 
-class _Learnt(NamedTuple):
+class _Emulator(NamedTuple):
     """The network, the scales on which it works, and the data."""
 
     network: _Network
@@ -75,7 +81,7 @@ class Surrogate(Traceable):
 
     def __init__(self, compiled: CompiledTarget) -> None:
         target = compiled.target
-        has_types_in_time = len(target.study.types) > 1 and target.study.programme is not None
+        has_types_in_time = len(target.study.types) > 1 and target.study.first_year is not None
         self._width = _WIDTH_FOR_TYPES_IN_TIME if has_types_in_time else _WIDTH
         self._compiled = compiled
         self._target = compiled.padded
@@ -86,9 +92,9 @@ class Surrogate(Traceable):
         self.example_size = self._dimension + self._means
         self._trainer = _Trainer()
 
-    def blank(self) -> _Learnt:
+    def blank(self) -> _Emulator:
         """Return arrays of the right shapes, to hold the place until a network is trained."""
-        return _Learnt(
+        return _Emulator(
             network=self._untrained(np.random.default_rng(0)),
             centre=np.zeros(self.example_size),
             spread=np.ones(self._dimension),
@@ -99,28 +105,24 @@ class Surrogate(Traceable):
         examples = np.zeros((_TRAINING_SET, self.example_size), np.float32)
         return self._trainer.compile(self.blank().network, examples)
 
-    def solve(self, learnt: _Learnt, position: Array) -> tuple[Array, Examples]:
-        """Return the true log density at a position, and the example that its solve gives."""
-        logdensity, means = self._target.density_and_means(position, learnt.observed)
-        log_means = jnp.log(jnp.maximum(means, LEAST_MEAN))
-        return logdensity, jnp.concatenate([self._inputs(position), log_means])
-
-    def examples_at(self, points: Points) -> Examples:
-        return np.hstack([self._inputs(points), self._compiled.log_means(points)])
+    def solve(self, points: Points, data: np.ndarray) -> tuple[np.ndarray, Examples]:
+        """Return the true log density at each point, and the example that its solve gives."""
+        logdensities, log_means = self._compiled.densities_and_log_means(points, data)
+        return logdensities, np.hstack([self._inputs(points), log_means])
 
     def learn(
         self,
-        earlier: _Learnt | None,
+        earlier: _Emulator | None,
         examples: Examples,
         data: np.ndarray,
         rng: np.random.Generator,
-    ) -> _Learnt:
+    ) -> _Emulator:
         """Return the earlier network, or else a new one, trained on these examples."""
         d = self._dimension
         examples = examples[np.isfinite(examples).all(axis=1)].astype(float)
         if not len(examples):
             return (earlier or self.blank())._replace(observed=data)
-        learnt = earlier or _Learnt(
+        learnt = earlier or _Emulator(
             network=self._untrained(rng),
             centre=np.median(examples, axis=0),
             spread=examples[:, :d].std(axis=0) + 1e-12,
@@ -131,10 +133,19 @@ class Surrogate(Traceable):
         scaled[:, :d] /= learnt.spread
         scaled[:, d:] = np.maximum(scaled[:, d:], np.median(scaled[:, d:], axis=0) - _CLIFF)
         steps = int(np.clip(len(examples), _LEAST_STEPS, _TRAINING_SET))
-        network = self._trainer.train(learnt.network, scaled.astype(np.float32), steps)
-        return learnt._replace(network=network)
+        # Training sees uncorrelated inputs, or it would hardly learn the thinnest directions.
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled[:, :d].T)))
+        whitening = axes / np.sqrt(variances + _LEAST_VARIANCE) @ axes.T
+        scaled[:, :d] = scaled[:, :d] @ whitening
+        network = learnt.network.after(np.linalg.inv(whitening))
+        if earlier is None:
+            inputs = np.column_stack([scaled[:, :d], np.ones(len(scaled))])
+            linear = np.linalg.lstsq(inputs, scaled[:, d:])[0]
+            network = network._replace(linear=linear.astype(np.float32))
+        network = self._trainer.train(network, scaled.astype(np.float32), steps)
+        return learnt._replace(network=network.after(whitening))
 
-    def logdensity(self, learnt: _Learnt, position: Array) -> Array:
+    def logdensity(self, learnt: _Emulator, position: Array) -> Array:
         """Return the log density at a position, with the network's means for the model's."""
         d = self._dimension
         inputs = (self._inputs(position) - learnt.centre[:d]) / learnt.spread
@@ -183,6 +194,7 @@ class _Trainer(Traceable):
         first_rate = _LEARNING_RATE / network.first.shape[1]
         optimiser = optax.adamw(
             lambda step: (first_rate * (1 - step / steps)).astype(jnp.float32),
+            b1=0.97,
             b2=0.99,
             weight_decay=_WEIGHT_DECAY,
             mask=lambda _: _Network(linear=False, first=True, second=True, last=True),

@@ -34,9 +34,9 @@ class Evaluation(NamedTuple):
 
 
 def is_large(study: Study) -> bool:
-    """Whether it has years under a programme to solve, or large equilibria for several types."""
+    """Return whether it has calendar years to solve, or large equilibria of several types."""
     states = len(study.types) * study.structure.followed.ages * len(study.history.compartments)
-    return study.programme is not None or (len(study.types) > 1 and states > _FEW_STATES)
+    return study.first_year is not None or (len(study.types) > 1 and states > _FEW_STATES)
 
 
 class Target(Traceable):
@@ -71,7 +71,7 @@ class Target(Traceable):
         self.dimension = len(self.labels)
 
     def padded(self) -> "Target":
-        """For compiling: the same density, of `observed` values that are padded likewise."""
+        """Return the same density with padded rows, so that like studies share a program."""
         # Countries' tables differ in their blanks, and their solves dwarf their likelihoods.
         is_a_country = self.study.people.demography is not None
         design = self.design.padded(generously=is_a_country and self.study.likelihood != "paper")
@@ -81,16 +81,16 @@ class Target(Traceable):
         return other
 
     def logdensity_fn(self, position: Position) -> Array:
-        """The log posterior, up to the evidence, with the Jacobian. -inf if the solve fails."""
+        """Return the unnormalised log posterior, with the Jacobian, or -inf if the solve fails."""
         return self.logprior_fn(position) + self.loglikelihood_fn(position)
 
     def logprior_fn(self, position: Position) -> Array:
-        """The normalised log prior of a position, with the Jacobian."""
+        """Return the normalised log prior of a position, with the Jacobian."""
         density = self.prior.unconstrained_density(self._one_position(position))
         return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
     def loglikelihood_fn(self, position: Position) -> Array:
-        """The log likelihood at a position. -inf if the solve fails, or a row is impossible."""
+        """Return the log likelihood, or -inf if the solve fails or a row is impossible."""
 
         def by(target: Target) -> Callable[[Position], Array]:
             return lambda x: target.log_likelihood(x, jnp.asarray(self.observed.copy()))
@@ -111,7 +111,7 @@ class Target(Traceable):
         return position
 
     def sample_prior(self, key: Array) -> Position:
-        """A position drawn from the prior."""
+        """Return a position drawn from the prior."""
         priors = self.study.priors
         draws = [
             prior.numpyro().sample(k, (len(self.study.groups(prior)) or 1,))
@@ -120,7 +120,7 @@ class Target(Traceable):
         return self.to_position(jnp.concatenate(draws))
 
     def constrain(self, position: Position) -> dict[str, Array]:
-        """The named parameters, on their own scale. Leading axes are kept."""
+        """Return the named parameters, on their own scale. Leading axes are kept."""
         shape = jnp.asarray(position).shape
         if shape[-1:] != (self.dimension,):
             raise InputError(
@@ -129,7 +129,7 @@ class Target(Traceable):
         return self.study.name_values(self.to_values(position))
 
     def unconstrain(self, parameters: dict[str, Numbers]) -> Position:
-        """The position of these named parameters: the inverse of `constrain`, batches included."""
+        """Return the position of named parameters. It undoes `constrain`, batches included."""
         stored = self.study.stored_names
         columns = []
         for name, prior in self.study.priors.items():
@@ -185,17 +185,8 @@ class Target(Traceable):
     def value_and_gradient(self, position: Position, observed: Array) -> tuple[Array, Position]:
         return jax.value_and_grad(self.unconstrained_density)(position, observed)
 
-    def density_and_means(self, position: Position, observed: Array) -> tuple[Array, Array]:
-        """`unconstrained_density`, and the model's mean in each row and denominator."""
-        values = self.to_values(position)
-        evaluation = self.evaluate(values, observed)
-        design = self.forward.design
-        means = design.sum_by_row(evaluation.terms * design.share_of_row)
-        density = self.prior.log_density(values) + evaluation.log_likelihood.sum()
-        return density + self.log_jacobian(position), means
-
     def density_given(self, position: Position, means: Array, observed: Array) -> Array:
-        """`unconstrained_density`, were the model's mean in each row and denominator `means`."""
+        """Return `unconstrained_density` as if these were the model's means, row by row."""
         values = self.to_values(position)
         noise = self.forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(means[self.forward.design.row], observed, noise)
@@ -212,7 +203,7 @@ class Target(Traceable):
 
 
 def target(study: Study, *, solver: str = "auto", rtol: float = 1e-4) -> Target:
-    """The study's posterior, for any sampler.
+    """Return the study's posterior, for any sampler.
 
     It computes in the caller's precision, so switch on `jax_enable_x64` first.
 

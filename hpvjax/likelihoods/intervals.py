@@ -25,6 +25,7 @@ written with gamma functions.
 - Stirling's series: Abramowitz and Stegun (1964), Handbook of Mathematical Functions, 6.1.41.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -58,7 +59,8 @@ _DEFAULT_EXPOSURE = 2  # so 2,000 person-years, for a rate per 1000
 # These keep the shape 1 / δ² finite, in random draws and in densities.
 _MIN_DELTA = 1e-8
 _MIN_DELTA_SQUARED = 1e-30
-_STIRLING_FROM = 1e3
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)  # of the odd powers of 1 / z
+_RAISED_BY = 6
 _LEAST_LOG = -700.0  # where nothing at all is left
 
 
@@ -334,11 +336,18 @@ def _beta_binomial_log_density(
 def _log_gamma_ratio(x: Array, k: Numbers) -> Array:
     """Return log(Γ(x + k) / (Γ(x) xᵏ)), which tends to 0 as x grows.
 
-    For a large x the log gammas cancel and lose their digits, so Stirling's series is used.
+    Log gammas would cancel and lose their digits, and their gradient is slow. So the recurrence
+    Γ(x + 1) = x Γ(x) raises x to where Stirling's series is exact.
     """
-    # Each branch gets only arguments that suit it, so that its gradient stays finite.
-    small = jnp.minimum(x, _STIRLING_FROM)
-    large = jnp.maximum(x, _STIRLING_FROM)
-    exact = gammaln(small + k) - gammaln(small) - k * jnp.log(small)
-    series = (large + k - 0.5) * jnp.log1p(k / large) - k + (1 / (large + k) - 1 / large) / 12
-    return jnp.where(x < _STIRLING_FROM, exact, series)
+
+    def beyond_stirling(z: Array) -> Array:
+        inverse = 1 / z
+        return sum(term * inverse ** (2 * n + 1) for n, term in enumerate(_STIRLING))
+
+    raised = x + _RAISED_BY
+    series = (raised + k - 0.5) * jnp.log1p(k / raised) - k
+    series += beyond_stirling(raised + k) - beyond_stirling(raised)
+    factors = [1 + k / (x + step) for step in range(_RAISED_BY)]
+    # One product of them all could overflow in float32.
+    recurrence = jnp.log(math.prod(factors[:2])) + jnp.log(math.prod(factors[2:]))
+    return series + k * jnp.log1p(_RAISED_BY / x) - recurrence

@@ -98,7 +98,7 @@ class PooledAdaptation(Sampler):
         )
 
     def step(self, key: Array, state: State, iteration: Array, logdensity_fn: Callable) -> tuple:
-        def independence_proposal(noise: Array, _: Array) -> GlobalProposal:
+        def independence_proposal(noise: Array) -> GlobalProposal:
             return GlobalProposal(noise, jnp.sum(noise**2 - state.latent**2) / 2)
 
         return decide(state, propose(key, state, independence_proposal), logdensity_fn)
@@ -136,20 +136,15 @@ class PooledAdaptation(Sampler):
 
 
 def propose(
-    key: Array, state: State, propose_globally: Callable[[Array, Array], GlobalProposal]
+    key: Array, state: State, propose_globally: Callable[[Array], GlobalProposal]
 ) -> Proposal:
-    """Return a random-walk or a global proposal.
-
-    `propose_globally` is given a standard normal vector and a uniform number.
-    """
+    """Return a random walk's proposal, or a global one, which is given standard normal noise."""
     here = state.latent
     tuning = state.tuning
     noise, (for_mixture, for_acceptance) = random_numbers(key, here, uniforms=2)
 
     is_global = for_mixture < tuning.global_share
-    # Given that the proposal is global, this ratio is uniform too.
-    uniform = jnp.minimum(for_mixture / tuning.global_share, 1)
-    global_proposal = propose_globally(noise, uniform)
+    global_proposal = propose_globally(noise)
     walk = here + OPTIMAL_SCALE * tuning.walk_scale * noise / len(here) ** 0.5
     there = jnp.where(is_global, global_proposal.latent, walk)
     position, log_jacobian = tuning.transport.forward(there)

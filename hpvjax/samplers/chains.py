@@ -12,6 +12,7 @@ from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -237,16 +238,18 @@ class Runner(Traceable):
     def advance(self, runs: Sequence[Run], most_steps: int) -> int:
         """Take one block of steps in all these runs together, and return its length."""
         steps = min(most_steps, *(run.longest_block() for run in runs))
-        with self._precision():
-            result = self.block(self.batch(runs), np.int64(steps)).unpack()
-        first = 0
-        for run in runs:
-            chains, block = take(result, slice(first, first + run.size))
-            run.add_block(chains, Trace(*block), steps)
-            first += run.size
+        for run, (chains, block) in zip(runs, self._blocks(runs, steps), strict=True):
+            run.add_block(chains, block, steps)
             if run.at_window_end:
                 run.chains = run.chains._replace(state=self.sampler.tune(run))
         return steps
+
+    def _blocks(self, runs: Sequence[Run], steps: int) -> list[tuple[Chains, Trace]]:
+        """Return each run's chains after so many steps, and the draws that they made."""
+        with self._precision():
+            chains, draws = self.block(self.batch(runs), np.int64(steps)).unpack()
+        edges = np.cumsum([0, *(run.size for run in runs)])
+        return [take((chains, Trace(*draws)), slice(*ends)) for ends in pairwise(edges)]
 
     @staticmethod
     def batch(runs: Sequence[Run]) -> Packed:

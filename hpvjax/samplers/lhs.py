@@ -7,15 +7,8 @@ then resampled by weight (Smith and Gelfand 1992, "Bayesian statistics without t
 sampling-resampling perspective", The American Statistician).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float, Int
-
-
-class Resampled(NamedTuple):
-    indices: Int[np.ndarray, " draw"]  # of the points that were drawn
-    ess: float
 
 
 def latin_hypercube(
@@ -29,8 +22,8 @@ def latin_hypercube(
 
 def resample(
     rng: np.random.Generator, log_weights: Float[np.ndarray, " point"], draws: int
-) -> Resampled:
-    """Draw points with replacement, in proportion to their weights.
+) -> tuple[Int[np.ndarray, " draw"], float]:
+    """Return the indices of points drawn in proportion to their weights, and their ESS.
 
     A log weight that is not finite counts as a weight of 0, and at least one must be finite. The
     effective sample size is that of Kish (1965, "Survey Sampling"), 1 / sum(weight ** 2), with
@@ -41,4 +34,4 @@ def resample(
     weights = np.where(is_usable, np.exp(log_weights - largest), 0)
     weights /= weights.sum()
     ess = 1 / (np.sum(weights**2) + 1 / draws)
-    return Resampled(rng.choice(len(weights), draws, p=weights), ess)
+    return rng.choice(len(weights), draws, p=weights), ess

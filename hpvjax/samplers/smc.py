@@ -68,7 +68,7 @@ class _Particle(NamedTuple):
     travel: Array  # likewise: the sum of its squared jumps
 
 
-class _Moved(NamedTuple):
+class _MoveState(NamedTuple):
     position: _Particle  # blackjax's name
 
 
@@ -152,17 +152,17 @@ class Tempering(Traceable):
         run, latent = item
         count, d = latent.shape
 
-        def move(key: Array, state: _Moved, logdensity_fn: Callable) -> tuple[_Moved, None]:
+        def move(key: Array, state: _MoveState, logdensity_fn: Callable) -> tuple[_MoveState, None]:
             def once(index: Array, here: _Particle) -> _Particle:
                 return self._move(jax.random.fold_in(key, index), here, run, logdensity_fn, data)
 
-            return _Moved(lax.fori_loop(0, run.moves, once, state.position)), None
+            return _MoveState(lax.fori_loop(0, run.moves, once, state.position)), None
 
         smc = adaptive_tempered.as_top_level_api(
             logprior_fn=lambda particle: particle.logprior,
             loglikelihood_fn=lambda particle: particle.loglikelihood,
             mcmc_step_fn=move,
-            mcmc_init_fn=lambda particle, _: _Moved(particle),
+            mcmc_init_fn=lambda particle, _: _MoveState(particle),
             mcmc_parameters={},
             resampling_fn=resampling.systematic,
             target_ess=_KEPT_ESS,

@@ -1,19 +1,21 @@
 """`--sampler adaptive` for expensive densities: Hamiltonian proposals on a cheap surrogate.
 
-The global proposal is a leapfrog trajectory that follows the surrogate's gradient. The true
-density is evaluated once, at the trajectory's end, and decides whether that is accepted
-(Rasmussen 2003, "Gaussian processes to speed up hybrid Monte Carlo for expensive Bayesian
-integrals"). Leapfrog steps are reversible and keep volume whatever force drives them, so a poor
-surrogate costs acceptances and biases nothing.
+The global proposal is the end of a short Hamiltonian chain on the surrogate. The true density is
+evaluated once, there, and decides whether that is accepted (Rasmussen 2003, "Gaussian processes to
+speed up hybrid Monte Carlo for expensive Bayesian integrals"; Liu 2001, "Monte Carlo strategies in
+scientific computing", on surrogate transitions). The short chain is reversible whatever the
+surrogate is, so a poor one costs acceptances and biases nothing.
 
 Each solve also leaves an example for the surrogate to learn from. So it learns at no further cost,
 and just where it leads the chains, which includes wherever it leads them astray.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -23,20 +25,21 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.runtime.devices import take
+from hpvjax.runtime.devices import DeviceMap, Packed, take
 from hpvjax.samplers import adaptive
 from hpvjax.samplers.adaptive import GlobalProposal, PooledAdaptation
-from hpvjax.samplers.chains import Run
+from hpvjax.samplers.chains import Chains, Run, Runner, Trace
+from hpvjax.samplers.metropolis import random_numbers
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
 _LONGEST_TRAJECTORY = 3.2  # half an orbit, so that the average one ends uncorrelated
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
+_TRANSITIONS = 3  # on the surrogate, for each solve
 _FIRST_STEP_SIZE = 0.1
 _LEAST_STEP_SIZE = _LONGEST_TRAJECTORY / 96
 _MOST_STEP_SIZE = 0.4
-_TARGET_ACCEPTANCE = 0.9  # that trajectories would have if the surrogate were the density
-_DIVERGENT_ENERGY_ERROR = 30.0
+_TARGET_ACCEPTANCE = 0.8  # of the transitions on the surrogate
 
 _FIRST_REFIT = 25  # an iteration
 _GROWTH_BETWEEN_REFITS = 1.6  # a factor on the run's length
@@ -56,11 +59,8 @@ class SurrogateDensity(Protocol):
     def compile(self) -> Future:
         """Start compiling what it needs to learn."""
 
-    def solve(self, learnt: PyTree, position: Array, /) -> tuple[Array, Array]:
-        """Return the true log density, and an example to learn from."""
-
-    def examples_at(self, points: Points, /) -> np.ndarray:
-        """Return those examples for many points, on the host."""
+    def solve(self, points: Points, data: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]:
+        """Return the true log density at each point, and an example to learn from."""
 
     def learn(
         self, earlier: PyTree, examples: np.ndarray, data: np.ndarray, rng: np.random.Generator, /
@@ -86,46 +86,40 @@ class SurrogateHmc(PooledAdaptation):
     statistics = (*PooledAdaptation.statistics, "leaps_smooth")
     share_per_acceptance = 30  # a trajectory that succeeds is worth more than a hundred walks
     most_global_share = 0.95
-    traced = ("_surrogate",)
+    traced = ("surrogate",)
 
     def __init__(self, surrogate: SurrogateDensity) -> None:
-        self._surrogate = surrogate
+        self.surrogate = surrogate
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         chain = super().init(position, logdensity, logdensity_fn)
         zero = jnp.zeros(())
         return _State(
             chain,
-            learnt=jax.tree.map(jnp.asarray, self._surrogate.blank()),
-            examples=jnp.full((EXAMPLES_HELD, self._surrogate.example_size), jnp.nan, jnp.float32),
+            learnt=jax.tree.map(jnp.asarray, self.surrogate.blank()),
+            examples=jnp.full((EXAMPLES_HELD, self.surrogate.example_size), jnp.nan, jnp.float32),
             fitted_at=zero,
             step_size=zero + _FIRST_STEP_SIZE,
         )
 
     def compile_tuning(self) -> list[Future]:
-        return [self._surrogate.compile()]
+        return [self.surrogate.compile()]
 
-    def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
+    def propose(self, key: Array, state: _State, iteration: Array) -> adaptive.Proposal:
+        """Return one chain's proposal, which is a walk or the end of a chain on the surrogate."""
+
         def latent_logdensity(latent: Array) -> Array:
             position, log_jacobian = state.chain.tuning.transport.forward(latent)
-            return self._surrogate.logdensity(state.learnt, position) + log_jacobian
+            return self.surrogate.logdensity(state.learnt, position) + log_jacobian
 
-        def surrogate_proposal(momentum: Array, uniform: Array) -> GlobalProposal:
-            # A random step size keeps trajectories from resonating with the density.
-            step_size = state.step_size * (0.5 + uniform)
-            # Short trajectories free a chain where the surrogate is far below the density. All
-            # chains take the same number of steps, so that none waits for another.
-            length = _LONGEST_TRAJECTORY * ((iteration + 1) * _GOLDEN_RATIO % 1)
-            steps = jnp.ceil(length / state.step_size)
-            return _trajectory(latent_logdensity, state.chain.latent, momentum, step_size, steps)
-
-        proposal = adaptive.propose(key, state.chain, surrogate_proposal)
-        logdensity, example = self._surrogate.solve(state.learnt, proposal.position)
-        chain, statistics = adaptive.decide(state.chain, proposal, lambda _: logdensity)
-        # From the end backwards, so that the first examples are the last to be replaced.
-        place = (-1 - iteration) % EXAMPLES_HELD
-        examples = state.examples.at[place].set(example.astype(jnp.float32))
-        return state._replace(chain=chain, examples=examples), statistics
+        # Short trajectories free a chain where the surrogate is far below the density. All chains
+        # take the same number of steps, so that none waits for another.
+        length = _LONGEST_TRAJECTORY * ((iteration + 1) * _GOLDEN_RATIO % 1)
+        steps = jnp.ceil(length / state.step_size).astype(int)
+        key, own = jax.random.split(key)
+        start = state.chain.latent
+        moved = _hamiltonian_chain(own, latent_logdensity, start, state.step_size, steps)
+        return adaptive.propose(key, state.chain, lambda _: moved)
 
     def point(self, state: _State) -> adaptive.State:
         return state.chain
@@ -145,10 +139,10 @@ class SurrogateHmc(PooledAdaptation):
         per_chain = min(math.ceil(_FIRST_EXAMPLES / run.size), EXAMPLES_HELD)
         latent = rng.normal(0, _SCATTER, (per_chain, *state.chain.position.shape))
         points = tuning.transport.forward(latent)[0].swapaxes(0, 1)
-        solved = self._surrogate.examples_at(points.reshape(-1, points.shape[2]))
+        _, solved = self.surrogate.solve(points.reshape(-1, points.shape[2]), run.data)
         examples = state.examples.copy()
         examples[:, :per_chain] = solved.reshape(run.size, per_chain, -1)
-        learnt = self._surrogate.learn(None, solved, run.data, rng)
+        learnt = self.surrogate.learn(None, solved, run.data, rng)
         return state._replace(
             chain=state.chain._replace(tuning=tuning),
             learnt=run.for_each_chain(learnt),
@@ -168,8 +162,8 @@ class SurrogateHmc(PooledAdaptation):
         if run.iteration < max(_FIRST_REFIT, _GROWTH_BETWEEN_REFITS * state.fitted_at[0]):
             return state
 
-        examples = state.examples.reshape(-1, self._surrogate.example_size)
-        learnt = self._surrogate.learn(take(state.learnt, 0), examples, run.data, _generator(run))
+        examples = state.examples.reshape(-1, self.surrogate.example_size)
+        learnt = self.surrogate.learn(take(state.learnt, 0), examples, run.data, _generator(run))
         return state._replace(
             learnt=run.for_each_chain(learnt),
             fitted_at=run.for_each_chain(np.float64(run.iteration)),
@@ -181,35 +175,131 @@ def _generator(run: Run) -> np.random.Generator:
     return np.random.default_rng([*run.chains.key[0], run.iteration])
 
 
-def _trajectory(
-    logdensity_fn: Callable, start: Array, momentum: Array, step_size: Array, steps: Array
+def _hamiltonian_chain(
+    key: Array, logdensity_fn: Callable, start: Array, step_size: Array, steps: Array
 ) -> GlobalProposal:
-    """Return the end of a leapfrog trajectory (Neal 2011, "MCMC using Hamiltonian dynamics").
+    """Return the end of a few transitions (Neal 2011, "MCMC using Hamiltonian dynamics").
 
-    Its statistic is the probability that it would be accepted on this density. The loop also takes
-    the half steps at both ends, so that the gradient is compiled only once.
+    Its statistic is their mean probability of acceptance.
     """
-    value_and_gradient = jax.value_and_grad(logdensity_fn)
 
-    def leapfrog(index: Array, carry: tuple) -> tuple:
-        position, momentum, first_logdensity, _ = carry
-        logdensity, gradient = value_and_gradient(position)
-        is_half_step = (index == 0) | (index == steps)
-        momentum += gradient * step_size * jnp.where(is_half_step, 0.5, 1)
-        position += jnp.where(index < steps, step_size * momentum, 0)
-        return position, momentum, jnp.where(index == 0, logdensity, first_logdensity), logdensity
+    def transition(index: Array, carry: tuple) -> tuple:
+        position, logdensity, acceptances = carry
+        momentum, uniforms = random_numbers(jax.random.fold_in(key, index), position, uniforms=2)
+        # A random step size keeps trajectories from resonating with the density.
+        own_size = step_size * (0.5 + uniforms[0])
+        end, last_momentum = _leapfrog(jax.grad(logdensity_fn), position, momentum, own_size, steps)
+        reached = logdensity_fn(end)
+        energy_lost = reached - logdensity + jnp.sum(momentum**2 - last_momentum**2) / 2
+        acceptance = jnp.where(jnp.isfinite(energy_lost), jnp.exp(jnp.minimum(energy_lost, 0)), 0)
+        moved = jax.tree.map(
+            partial(jnp.where, uniforms[1] < acceptance), (end, reached), (position, logdensity)
+        )
+        return *moved, acceptances + acceptance
 
-    initial = (start, momentum, jnp.zeros(()), jnp.zeros(()))
-    final = lax.fori_loop(0, steps.astype(int) + 1, leapfrog, initial)
-    end, last_momentum, first_logdensity, last_logdensity = final
-
-    log_correction = jnp.sum(momentum**2 - last_momentum**2) / 2
-    energy_lost = last_logdensity - first_logdensity + log_correction
-    # The reverse trajectory gets the same verdict, so rejecting divergent ones keeps the balance.
-    is_stable = jnp.abs(energy_lost) < _DIVERGENT_ENERGY_ERROR
-    acceptance = jnp.where(is_stable, jnp.exp(jnp.minimum(energy_lost, 0)), 0)
-    return GlobalProposal(
-        latent=jnp.where(is_stable, end, start),
-        log_correction=jnp.where(is_stable, log_correction, -jnp.inf),
-        statistics=(acceptance,),
+    first = logdensity_fn(start)
+    end, last, acceptances = lax.fori_loop(
+        0, _TRANSITIONS, transition, (start, first, jnp.zeros(()))
     )
+    # A reversible chain goes there and back with odds in the ratio of the two densities.
+    return GlobalProposal(
+        end, log_correction=first - last, statistics=(acceptances / _TRANSITIONS,)
+    )
+
+
+def _leapfrog(
+    force: Callable, position: Array, momentum: Array, step_size: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Return the position and momentum after so many steps, with the force at their middles."""
+
+    def step(_: Array, carry: tuple) -> tuple:
+        middle = carry[0] + step_size / 2 * carry[1]
+        momentum = carry[1] + step_size * force(middle)
+        return middle + step_size / 2 * momentum, momentum
+
+    return lax.fori_loop(0, steps, step, (position, momentum))
+
+
+class GuidedRunner(Runner):
+    """Advances chains of `SurrogateHmc` one step at a time, from the host.
+
+    A solve is long enough to hide the cost of that. In return the chains need no compiled copy of
+    the model, whose one program serves the whole calibration.
+    """
+
+    traced = ("sampler",)
+    sampler: SurrogateHmc
+
+    def __init__(self, sampler: SurrogateHmc, chains: int) -> None:
+        self.sampler = sampler
+        self._precision = nullcontext
+        self._init = DeviceMap(self._init_chain, chains, compile_quickly=True)
+        self.block = DeviceMap(self._propose, chains)
+
+    def _init_chain(self, item: tuple[Array, Array, Array]) -> PyTree:
+        return self.sampler.init(*item)
+
+    def compile(self, runs: Sequence[Run]) -> Future:
+        return self.block.compile(*self.arguments(runs[0]))
+
+    def arguments(self, run: Run) -> tuple[Packed, Packed]:
+        """Return the block's arguments: what each chain has of its own, and what they share."""
+        state = run.chains.state
+        common = take((state.chain.tuning, state.learnt, state.step_size), 0)
+        return _own(run.chains.key, state.chain, run.iteration), Packed.of(common)
+
+    def _propose(self, own: Packed, common: Packed) -> Packed:
+        key, latent, log_jacobian, iteration = own.unpack()
+        tuning, learnt, step_size = common.unpack()
+        key = jax.random.wrap_key_data(key.astype(jnp.uint32), impl="threefry2x32")
+        chain = adaptive.State(None, None, latent, log_jacobian, tuning, None)
+        state = _State(chain, learnt, None, None, step_size)
+        key = jax.random.fold_in(key, iteration.astype(jnp.uint32))
+        proposal = self.sampler.propose(key, state, iteration)
+        return Packed.of(jax.tree.map(lambda x: x.astype(float), proposal))
+
+    def _blocks(self, runs: Sequence[Run], steps: int) -> list[tuple[Chains, Trace]]:
+        return [self._block(run, steps) for run in runs]
+
+    def _block(self, run: Run, steps: int) -> tuple[Chains, Trace]:
+        state, key, totals = run.chains
+        chain, examples = state.chain, state.examples.copy()
+        common = self.block.share(self.arguments(run)[1])
+        draws = []
+        for iteration in range(run.iteration, run.iteration + steps):
+            proposal = self.block(_own(key, chain, iteration), common).unpack()
+            logdensity, example = self.sampler.surrogate.solve(proposal.position, run.data)
+            # From the end backwards, so that the first examples are the last to be replaced.
+            with np.errstate(over="ignore"):
+                examples[:, (-1 - iteration) % EXAMPLES_HELD] = example
+            chain, statistics = _decide(chain, proposal, logdensity)
+            totals = totals + statistics
+            if (iteration + 1) % run.thin == 0 or iteration + 1 == run.iteration + steps:
+                draws.append((chain.position, chain.logdensity, totals))
+        trace = Trace(*(np.stack(x, axis=1) for x in zip(*draws, strict=True)))
+        return Chains(state._replace(chain=chain, examples=examples), key, totals), trace
+
+
+def _own(key: np.ndarray, chain: adaptive.State, iteration: int) -> Packed:
+    """Return what each chain's proposal starts from, all in float64, which makes one array."""
+    iterations = np.full(len(key), float(iteration))
+    own = key.astype(float), chain.latent, chain.log_jacobian, iterations
+    return Packed.of(own, batch_axes=1)
+
+
+def _decide(
+    chain: adaptive.State, proposal: adaptive.Proposal, logdensity: np.ndarray
+) -> tuple[adaptive.State, np.ndarray]:
+    """Do what `adaptive.decide` does, for all chains and in NumPy."""
+    with np.errstate(all="ignore"):
+        log_ratio = logdensity - chain.logdensity + proposal.log_correction
+        is_accepted = np.isfinite(logdensity) & (np.log(proposal.for_acceptance) < log_ratio)
+    is_accepted &= (proposal.latent != chain.latent).any(axis=1)
+    offered = proposal._asdict() | {"logdensity": logdensity}
+    moved = {
+        name: np.where(is_accepted, offered[name].T, getattr(chain, name).T).T
+        for name in ("position", "logdensity", "latent", "log_jacobian")
+    }
+    is_global = proposal.is_global > 0
+    counts = is_accepted, ~(logdensity < np.inf), is_global, is_global & is_accepted
+    return chain._replace(**moved), np.column_stack([*counts, *proposal.statistics])

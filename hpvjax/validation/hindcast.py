@@ -22,7 +22,7 @@ from hpvjax.storage.run_folder import RUN_FILES
 from hpvjax.study.files.checks import check_has_data
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
-from hpvjax.tables.words import FALL, OF_ALL_TYPES
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, RATIO
 
 HINDCAST_FILE = "hindcast.csv"
 FIT_FOLDER = "fit"
@@ -33,7 +33,7 @@ _MOST_NAMED = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hindcast:
-    """Made by `hindcast`. `table` has the later rows, and `fit` is that of the earlier ones."""
+    """`hindcast` makes this. `table` has the later rows, and `fit` is that of the earlier ones."""
 
     study: Study
     until: int
@@ -42,7 +42,7 @@ class Hindcast:
     series: pd.DataFrame
 
     def errors(self) -> pd.DataFrame:
-        """The forecast minus the observation, in each measure's unit; for falls, in points."""
+        """Return the forecast minus the observation, in each measure's unit or in points."""
         error = self.table["model"] - self.table["value"]
         table = self.table.assign(error=error, absolute_error=error.abs())
         keys = [key for key in ("measure", "type", "unit") if key in table]
@@ -55,7 +55,7 @@ class Hindcast:
         ).reset_index()
 
     def verdict(self) -> list[str]:
-        """The results in plain words, a line each."""
+        """Return the results in plain words, a line each."""
         covered = self.table["covered"]
         lines = [
             *self.fit.doubts(),
@@ -77,10 +77,12 @@ class Hindcast:
         return lines
 
     def _in_words(self, measure: str, types: str, unit: str) -> str:
-        """What some rows are of, such as "the fall in warts due to HPV-6"."""
+        """Return what some rows are of, such as "the fall in warts due to HPV-6"."""
         what = self.study.measure_named(measure).phrase
         if types != ALL_TYPES:
             what += f" due to {self.study.title_of(types)}"
+        if unit == RATIO:
+            return f"the ratio of {what} between the stratum's levels"
         if unit == FALL:
             return f"the fall in {what}"
         return f"the share of {what}" if unit == OF_ALL_TYPES else what

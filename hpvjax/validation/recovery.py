@@ -62,7 +62,7 @@ class _Dataset(NamedTuple):
     rng: np.random.Generator  # which simulated it, and goes on to start its chains
 
 
-class _Fitting(NamedTuple):
+class _DatasetRun(NamedTuple):
     """The chains of one data set."""
 
     dataset: int
@@ -298,15 +298,15 @@ def _fit_many(
     # alone at the end. The next to start is the last in this list.
     r0_by_group = target.study.r0_by_group_on_host
     waiting = sorted(indices, key=lambda index: -r0_by_group(simulate(index).truth).min())
-    ready: list[_Fitting] = []
-    running: deque[tuple[list[_Fitting], Future]] = deque()
+    ready: list[_DatasetRun] = []
+    running: deque[tuple[list[_DatasetRun], Future]] = deque()
     while waiting or ready or running:
         free_batches = most_batches - len(running)
         while waiting and len(ready) < batch_size * free_batches:
             index = waiting.pop()
             dataset = simulate(index)
             run = method.start(dataset.rng, dataset.observed)
-            ready.append(_Fitting(index, dataset.truth, run))
+            ready.append(_DatasetRun(index, dataset.truth, run))
 
         fewest = batch_size if running else 1  # a part of a batch runs only if nothing else does
         if free_batches and len(ready) >= fewest:

@@ -86,7 +86,7 @@ def _prior_variance(prior: Prior) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recovery:
-    """Made by `recover`. `table` has a row for each data set and parameter.
+    """`recover` makes this. `table` has a row for each data set and parameter.
 
     With one data set, `fit` is its fit and, for a time course, `trajectories` holds the people in
     each [time, compartment, sex] for the truth and then for posterior draws. With `[types]` that

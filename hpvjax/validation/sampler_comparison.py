@@ -37,7 +37,7 @@ _LEAST_BUDGET = 1000
 _BETWEEN_BUDGETS = 4  # a factor
 
 
-class Trial(NamedTuple):
+class _SamplerRun(NamedTuple):
     """What a sampler made of a budget."""
 
     sample: Sample  # on the parameters' own scale
@@ -133,8 +133,8 @@ def compare_samplers(
 
 def _contenders(
     samplers: Sequence[str | tuple[str, OwnSampler]],
-) -> dict[str, Callable[..., Trial]]:
-    contenders: dict[str, Callable[..., Trial]] = {}
+) -> dict[str, Callable[..., _SamplerRun]]:
+    contenders: dict[str, Callable[..., _SamplerRun]] = {}
     for sampler in samplers:
         match sampler:
             case str():
@@ -153,7 +153,9 @@ def _contenders(
     return contenders
 
 
-def _trial(name: str, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> Trial:
+def _trial(
+    name: str, compiled: CompiledTarget, budget: int, seed: int, report: Report
+) -> _SamplerRun:
     began = time.perf_counter()
     method = method_for(compiled, Options(seed, name, budget=budget))
     compiling = method.compile()
@@ -163,12 +165,14 @@ def _trial(name: str, compiled: CompiledTarget, budget: int, seed: int, report: 
     state = method.run(state, lambda x: report(name, np.dot(method.cost(x), _COSTS) / budget))
     seconds = time.perf_counter() - ready
     result = method.result(state)
-    return Trial(result.sample, result.diagnostics, *method.cost(state), seconds, ready - began)
+    return _SamplerRun(
+        result.sample, result.diagnostics, *method.cost(state), seconds, ready - began
+    )
 
 
 def _own_trial(
     run: OwnSampler, compiled: CompiledTarget, budget: int, seed: int, _: Report
-) -> Trial:
+) -> _SamplerRun:
     """Run a user's sampler, which is trusted to keep to its budget. Its compiling is timed too."""
     target = compiled.target
     began = time.perf_counter()
@@ -188,10 +192,10 @@ def _own_trial(
         raise _OwnSamplerError("returned NaN or infinite positions")
     sample = compiled.to_values(positions)
     diagnostics = diagnose(sample, nested=len(sample) >= MANY_CHAINS)
-    return Trial(sample, diagnostics, budget, 0, seconds, compile_seconds=np.nan)
+    return _SamplerRun(sample, diagnostics, budget, 0, seconds, compile_seconds=np.nan)
 
 
-def _with_distances(table: pd.DataFrame, trials: dict[str, Trial]) -> pd.DataFrame:
+def _with_distances(table: pd.DataFrame, trials: dict[str, _SamplerRun]) -> pd.DataFrame:
     if not trials:
         return table
     best = max(trials.values(), key=lambda x: np.nan_to_num(x.diagnostics["ess_bulk"].min()))
@@ -204,7 +208,7 @@ def _with_distances(table: pd.DataFrame, trials: dict[str, Trial]) -> pd.DataFra
     return table
 
 
-def _efficiency(trial: Trial) -> dict[str, object]:
+def _efficiency(trial: _SamplerRun) -> dict[str, object]:
     """Return a sampler's row of the table, in which its worst parameter counts."""
     least_ess = trial.diagnostics["ess_bulk"].min()
     return {

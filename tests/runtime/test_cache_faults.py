@@ -2,6 +2,8 @@
 
 import errno
 import os
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -185,3 +187,19 @@ def test_a_fault_is_no_error_even_where_warnings_are(programs, recwarn):
     warnings.simplefilter("error", HpvjaxWarning)
     assert is_compiled()
     assert_one_warning(recwarn, "cannot be written")
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(programs, tmp_path):
+    script = """
+import jax, numpy
+from hpvjax.runtime.compiling import program_for
+lower = lambda: jax.jit(lambda x: jax.numpy.sin(x) + 1).lower(numpy.zeros(2))
+print(program_for("sine", lower, jax.devices()[:1]).result()(numpy.zeros(2))[0])
+"""
+    both = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for own in ("", str(programs.parent), str(programs.parent)):
+        environment = os.environ | both | {"HPVJAX_CACHE_DIR": own}
+        assert subprocess.check_output([sys.executable, "-c", script], env=environment) == b"1.0\n"

@@ -90,8 +90,8 @@ def test_calendar_time_lowers_for_cuda_with_no_call_to_the_host(ageing):
         pad(target.observed),
     )
     runner = method_for(programs, Options(chains=2)).runner
-    items = runner.batch([runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)])
-    assert_lowers_for_cuda(runner.block, items, np.int64(1))
+    run = runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)
+    assert "HIGHEST" in assert_lowers_for_cuda(runner.block, *runner.arguments(run))
     assert_lowers_for_cuda(programs.evaluate, values, data)
     assert_lowers_for_cuda(programs.reproduction_numbers, values)
 

@@ -5,8 +5,7 @@ from scipy.special import ndtr
 
 from hpvjax.inference.diagnostics import diagnose
 from hpvjax.runtime.tracing import Traceable
-from hpvjax.samplers.chains import Runner
-from hpvjax.samplers.surrogate_hmc import SurrogateHmc
+from hpvjax.samplers.surrogate_hmc import GuidedRunner, SurrogateHmc
 
 
 def banana(x, _=None):
@@ -26,11 +25,8 @@ class Surrogate(Traceable):
     def blank(self):
         return jnp.zeros(1)
 
-    def solve(self, learnt, x):
-        return banana(x), x
-
-    def examples_at(self, points):
-        return points
+    def solve(self, points, data):
+        return banana(points.T), points
 
     def learn(self, earlier, examples, data, rng):
         return np.zeros(1)
@@ -44,16 +40,16 @@ class Surrogate(Traceable):
 )
 def test_the_draws_are_of_the_true_density_whatever_the_surrogate(approximation):
     # A run's chains share their tuning, so all can be slow to reach a tip. Hence several runs.
-    runner = Runner(SurrogateHmc(Surrogate(approximation)), banana, 64)
+    runner = GuidedRunner(SurrogateHmc(Surrogate(approximation)), 192)
     rng = np.random.default_rng(0)
     runs = []
-    for starts in rng.normal(size=(4, 16, 2)):
-        run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 4000)
+    for starts in rng.normal(size=(2, 192, 2)):
+        run = runner.start(rng, starts, banana(starts.T), np.zeros(1), 2000)
         run.chains = run.chains._replace(state=runner.sampler.tune_to_covariance(run, np.eye(2)))
         runs.append(run)
-    while run.iteration < 10_000:
-        runner.advance(runs, 10_000 - run.iteration)
-    x = np.concatenate([run.since(2000).position for run in runs])
+    while run.iteration < 2000:
+        runner.advance(runs, 2000 - run.iteration)
+    x = np.concatenate([run.since(500).position for run in runs])
     normals = np.stack([x[..., 0], 2 * x[..., 1] - x[..., 0] ** 2], axis=-1)
     # The bulk ESS gives the error of a mean of ranks, but not of x², which the banana's rarely
     # visited tips dominate. These have mean 0 and variance 1, and test location and spread.
