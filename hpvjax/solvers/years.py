@@ -173,7 +173,12 @@ class _Years:
 
     def _for_a_solve(self, by_draw: PyTree) -> PyTree:
         """Return what all batches share, for as many as are solved at once."""
-        return jax.tree.map(partial(tiled, cells=self.side_by_side * self.draws, axis=-1), by_draw)
+
+        def repeated(x: Array) -> Array:
+            is_by_draw = self.side_by_side > 1 and x.shape[-1] == self.draws
+            return jnp.tile(x, self.side_by_side) if is_by_draw else x
+
+        return jax.tree.map(repeated, by_draw)
 
     def _classes(self, sex: int) -> int:
         return self.timeline.screening.classes(sex) if self.timeline.screening else 1
