@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hpvjax.forecast.phrases import capitalised
+from hpvjax.forecast.phrases import capitalised, with_and_without
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.study.scenario import Scenario
@@ -96,9 +96,15 @@ def _assumed(study: Study, scenarios: list[Scenario], *, is_fitted: bool) -> lis
     """
     vaccines = [vaccine for scenario in scenarios for vaccine in scenario.vaccines]
     clauses = [_of_vaccines(study, vaccines, is_fitted)] if vaccines else []
-    if any(change for scenario in scenarios if scenario.own for change in scenario.own.changes):
+    screens = any(scenario.screens for scenario in scenarios)
+    if screens:
+        clauses.append(
+            "tests find and treatments cure the shares that are stated, and those who never come "
+            "to screening are at the same risk as those who do"
+        )
+    if any(scenario.own and scenario.own.changes for scenario in scenarios):
         clauses.append("each change in care or behaviour has the effect that is stated")
-    if vaccines:
+    if vaccines or screens:
         clauses.append("the programmes reach the shares that they state, in every year")
     return clauses + _of_people(study)
 
@@ -122,6 +128,11 @@ def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
 
 def _of_people(study: Study) -> list[str]:
     clauses = []
+    if stratum := study.people.stratum:
+        clauses.append(
+            f"the share of people {with_and_without(stratum)[stratum.name]} follows its table and "
+            f"stays as it is after {stratum.last_year}, and their added risk never changes"
+        )
     if study.structure.activities > 1 and not study.is_estimated("activity_rates"):
         clauses.append(
             "people differ in their numbers of partners as much as is assumed, and for life, which "

@@ -9,14 +9,17 @@ import xarray as xr
 
 from hpvjax.economics.appraisal import Appraisal, called
 from hpvjax.economics.frontier import ON_FRONTIER
-from hpvjax.forecast.outcomes import YEAR_BELOW, averted_name
+from hpvjax.forecast.outcomes import SHARE_OF_CASES, TREATMENTS_PER_DEATH, YEAR_BELOW, averted_name
 from hpvjax.forecast.phrases import (
     NOTHING,
     capitalised,
     count,
+    count_title,
     figure,
     measure_in_words,
+    with_and_without,
 )
+from hpvjax.forecast.tables import by_level
 from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
@@ -75,6 +78,12 @@ class Overview:
         firsts = [x.own.first_year for x in self.scenarios if x.own and x.name != CURRENT]
         first = np.clip(min(firsts, default=this_year()), years[0], years[-1])
         return years[years >= first][:_BUDGET_YEARS].tolist()
+
+    @property
+    def now(self) -> int:
+        """The label of the last year before those of the budget."""
+        clock = self.scenarios.clock
+        return clock.start + self.budget_years[0] - clock.first_year
 
     @cached_property
     def chosen(self) -> str:
@@ -171,6 +180,39 @@ class Overview:
         columns = {"Programme": names, heading: self._at_the_end(names)}
         return pd.DataFrame(columns | self._effort(names))
 
+    def _workload(self, names: list[str]) -> Columns:
+        columns = {
+            count_title(name): _counts(self.of(name, names).sum(axis=1, dtype=float))
+            for name in self.scenarios.workload
+        }
+        if TREATMENTS_PER_DEATH in self.overall:
+            ratios = self.of(TREATMENTS_PER_DEATH, names)
+            columns["Further treatments for each death averted"] = list(map(figure, ratios))
+        return columns
+
+    def screening(self) -> pd.DataFrame:
+        """Return the tests and treatments of each programme that screens, over the whole horizon."""
+        names = [scenario.name for scenario in self.scenarios if scenario.screens]
+        return pd.DataFrame({"Programme": names} | self._workload(names))
+
+    def levels(self) -> pd.DataFrame:
+        """Return what each choice does in the stratum and outside it, and the stratum's share."""
+        stratum = self.study.people.stratum
+        assert stratum is not None
+        headline = self.study.headline
+        clock = self.scenarios.clock
+        end = clock.in_words(clock.end)
+        averted = self.of(by_level("cases_averted"))
+        at_the_end = self.of(by_level("headline"))[:, -1]
+        columns = {"Programme": self.names}
+        people = with_and_without(stratum)
+        for level, whom in enumerate(people.values()):
+            columns[f"Level in {end}, {whom}"] = list(map(figure, at_the_end[:, level]))
+            more = _counts(averted[1:, level] - averted[0, level])
+            columns[f"{capitalised(headline.counted_as)} averted, {whom}"] = [NOTHING, *more]
+        heading = f"Share of {headline.counted_as} {people[stratum.name]} in {end} (%)"
+        return pd.DataFrame(columns | {heading: list(map(figure, self.of(SHARE_OF_CASES)[:, -1]))})
+
     def summary(self) -> pd.DataFrame:
         """Return `summary.csv`, which has a column for each programme and covers all the years."""
         study = self.study
@@ -189,7 +231,7 @@ class Overview:
             if measure is headline:
                 label = f"{capitalised(headline.counted_as)} averted {clock.span_in_words}"
             rows[label] = _counts(self.of(_averted_name(study, measure), names))
-        rows |= self._effort(names)
+        rows |= self._effort(names) | self._workload(names)
         if study.declaration.r0_decides and self.has_intervals:
             chances = map(numbers.chance, self.of("probability_of_elimination", names).mean(axis=1))
             subject = "every type" if study.types else "the infection"

@@ -7,6 +7,7 @@ from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
 from hpvjax.study import numbers
 from hpvjax.study.description import standard_in_words
+from hpvjax.study.stratum import Stratum
 
 NOTHING = "–"
 
@@ -32,6 +33,18 @@ def threshold_in_words(measure: Measure) -> str:
 def measure_in_words(measure: Measure) -> str:
     """Return a heading that has the measure's standard, its sex and its unit."""
     return f"{capitalised(threshold_in_words(measure))} ({unit_in_words(measure)})"
+
+
+def with_and_without(stratum: Stratum) -> dict[str, str]:
+    """Return words such as "with HIV" for those in the stratum, and then the rest, by `among`."""
+    title = stratum.label or stratum.name
+    return {stratum.name: f"with {title}", stratum.levels[0]: f"without {title}"}
+
+
+def count_title(name: str) -> str:
+    """Return what a reader calls a count of screening, such as "Tests (dna)" for `tests[dna]`."""
+    kind, _, test = name.partition("[")
+    return capitalised(f"{kind} ({test[:-1]})" if test else kind)
 
 
 def figure(draws: np.ndarray, style: str = "") -> str:

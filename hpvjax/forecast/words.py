@@ -5,10 +5,24 @@ import re
 import numpy as np
 
 from hpvjax.economics.appraisal import called
-from hpvjax.forecast.outcomes import AVERTED_SO_FAR, DIED_OUT, YEAR_BELOW, per_population
+from hpvjax.forecast.outcomes import (
+    AVERTED_SO_FAR,
+    DIED_OUT,
+    SHARE_OF_CASES,
+    YEAR_BELOW,
+    per_population,
+)
 from hpvjax.forecast.overview import Overview
-from hpvjax.forecast.phrases import capitalised, count, figure, threshold_in_words, unit_in_words
+from hpvjax.forecast.phrases import (
+    capitalised,
+    count,
+    figure,
+    threshold_in_words,
+    unit_in_words,
+    with_and_without,
+)
 from hpvjax.model.clock import Clock
+from hpvjax.model.screening import TREATMENTS
 from hpvjax.study import numbers
 from hpvjax.study.scenarios import CURRENT, NONE
 
@@ -58,7 +72,37 @@ def effect_in_words(overview: Overview) -> list[str]:
     if CURRENT in overview.names[:place]:
         gap = overview.averted(headline)[[place, overview.names.index(CURRENT)]]
         sentences.append(_against_current(headline.counted_as, gap[0] - gap[1]))
-    return [*sentences, _course(overview)]
+    return [*sentences, *_workload(overview), _course(overview), *_share_of_cases(overview)]
+
+
+def _workload(overview: Overview) -> list[str]:
+    """Tell how many tests and treatments the chosen programme adds, if it changes screening."""
+    if overview.chosen_scenario.screens in ((), overview.choices[0].screens):
+        return []
+    names = [overview.chosen, overview.names[0]]
+    further = {
+        name: np.subtract(*overview.of(name, names).sum(axis=1, dtype=float))
+        for name in overview.scenarios.workload
+    }
+    treatments = further.pop(TREATMENTS)
+    tests = np.sum(list(further.values()), axis=0)
+    more = " more" if overview.choices[0].screens else ""
+    return [f"It takes {count(tests)}{more} tests and {count(treatments)}{more} treatments."]
+
+
+def _share_of_cases(overview: Overview) -> list[str]:
+    stratum = overview.study.people.stratum
+    if stratum is None:
+        return []
+    clock = overview.scenarios.clock
+    shares = overview.of(SHARE_OF_CASES, [overview.chosen])[0]
+    now = max(overview.now, clock.start + 1)
+    return [
+        f"People {with_and_without(stratum)[stratum.name]} have "
+        f"{figure(shares[now - clock.start - 1] / 100, '.0%')} of the "
+        f"{overview.study.headline.counted_as} in {clock.in_words(now)}, and "
+        f"{figure(shares[-1] / 100, '.0%')} in {clock.in_words(clock.end)}."
+    ]
 
 
 def _span(clock: Clock) -> str:
@@ -79,11 +123,11 @@ def _course(overview: Overview) -> str:
     names = [overview.chosen, overview.names[0]]
     at_start = overview.of("headline_at_start", names)[:, None]
     own, without = np.concatenate([at_start, overview.of("headline", names)], axis=1)
-    now = overview.budget_years[0] - clock.first_year
+    now = overview.now - clock.start
     unit = "per cent" if headline.unit == "%" else unit_in_words(headline)
     text = (
         f"{capitalised(threshold_in_words(headline))} goes from {figure(own[now])} in "
-        f"{clock.in_words(clock.start + now)} to {figure(own[-1])} {unit} in "
+        f"{clock.in_words(overview.now)} to {figure(own[-1])} {unit} in "
         f"{clock.in_words(clock.end)}."
     )
     # An ageing population or an epidemic moves a rate by itself, which can hide what is done.
@@ -109,16 +153,16 @@ def _goal(overview: Overview) -> list[str]:
         is_sure = texts[place] == "always"
         return [f"{goal} {'was' if is_sure else 'was probably'} always met."]
     chance = numbers.chance(np.isfinite(years[place]).mean())
-    sureness = [f"The chance that {called(overview.chosen)} meets it by {end} is {chance}."]
-    sureness *= overview.has_intervals
     of_year = "" if clock.is_calendar else "year "
     if np.isfinite(medians[place]):
-        return [f"{goal} is met from {of_year}{texts[place]}.", *sureness]
+        sureness = f", and by {end} with a chance of {chance}" * overview.has_intervals
+        return [f"{goal} is met from {of_year}{texts[place]}{sureness}."]
+    sureness = f" (the chance is {chance})" * overview.has_intervals
+    text = f"{goal} is not met by {end} with {called(overview.chosen)}{sureness}"
     if np.isinf(medians).all():
-        return [f"{goal} is not expected to be met by {end} under any programme here.", *sureness]
+        return [f"{text}, nor expected to be with any other choice here."]
     first = medians.argmin()
-    soonest = f"It is met soonest by {called(overview.names[first])}, from {of_year}{texts[first]}."
-    return [f"{goal} is not expected to be met by {end}.", *sureness, soonest]
+    return [f"{text}, but is with {called(overview.names[first])}, from {of_year}{texts[first]}."]
 
 
 def _stand_ins(overview: Overview) -> list[str]:
@@ -127,6 +171,9 @@ def _stand_ins(overview: Overview) -> list[str]:
     texts = (" ".join(text.split()) for text in (overview.study.description, notes))
     sentences = [x for text in texts for x in _END_OF_A_SENTENCE.split(text)]
     marked = [sentence for sentence in sentences if "stand-in" in sentence.lower()]
+    stratum = overview.study.people.stratum
+    if stratum and stratum.stand_in and not any(stratum.name in x.lower() for x in marked):
+        marked.append(f"The table of {stratum.name} by year, sex and age is a stand-in.")
     return [" ".join(marked)] if marked else []
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hpvjax.economics.appraisal import Appraisal, called, highest_threshold
 from hpvjax.economics.frontier import ON_FRONTIER
+from hpvjax.forecast.phrases import count_title
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.page import Block, Controls, Page, Plot
@@ -101,7 +102,9 @@ def costs(appraisal: Appraisal) -> list[Block]:
     titles = {measure.name: measure.title for measure in appraisal.study.measures}
     for outcome in economics.outcomes:
         lost = _as_stated(outcome.health_lost) + ", and the years of life left" * outcome.fatal
-        rows.append((titles.get(outcome.measure, outcome.measure), outcome.cost, lost))
+        rows.append(
+            (titles.get(outcome.measure) or count_title(outcome.measure), outcome.cost, lost)
+        )
     columns = ["for each", f"cost ({economics.currency})", f"health lost ({economics.health_unit})"]
     table = pd.DataFrame([(x, _as_stated(cost), lost) for x, cost, lost in rows], columns=columns)
     return [table, economics.notes] if economics.notes else [table]

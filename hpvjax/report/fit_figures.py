@@ -73,13 +73,13 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Chart:
         own = [Panel(titles[sex], style.axis_label(measure)) for sex in sexes]
         for sex, panel in zip(sexes, own, strict=True):
             people = people_of(study, sex)
-            _draw_model_by_age(panel, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
+            draw_model_by_age(panel, (rates * people).sum(axis=1) / people.sum(axis=0), edges)
             draw_rows(panel, rows[rows["sex"] == sex], names)
         panels += on_one_scale(own)
     return Chart(panels, "Age (years)", columns=max(data["sex"].nunique(), 2), height=190)
 
 
-def _draw_model_by_age(panel: Panel, draws: np.ndarray, edges: tuple[float, ...]) -> None:
+def draw_model_by_age(panel: Panel, draws: np.ndarray, edges: tuple[float, ...]) -> None:
     """Draw the mean and the 95% band of rates that are by [draw, age]."""
     draws = draws[np.isfinite(draws).all(axis=1)]
     ages, mean = steps(edges, draws.mean(axis=0))

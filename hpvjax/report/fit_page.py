@@ -16,10 +16,11 @@ from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES, TypeGroup
 from hpvjax.report import fit_figures, style
 from hpvjax.report.diagram import diagram
-from hpvjax.report.fit_by_type import rows_of_all_types, type_section
+from hpvjax.report.fit_shares import level_section, rows_of_all_types, type_section
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import MOST_LISTED, against_fit
 from hpvjax.study import description
+from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
 from hpvjax.tables.words import FALL, STANDARDISED_AGES
@@ -42,6 +43,7 @@ def fit_page(fit: Fit) -> Page:
     sections = {
         "The fit": _model_and_data(fit, fitted),
         "The types' shares": type_section(fit, fitted),
+        "In the stratum, and outside it": level_section(fit),
         "What the data say about the parameters": _parameters(fit),
         "Convergence": _convergence(fit),
         "Correlations": _correlations(fit),
@@ -62,7 +64,22 @@ def assumptions(study: Study) -> list[Block]:
     blocks += model_section(study)
     if study.programme or study.nobody_vaccinated:
         blocks += description.programme(study.programme, study.nobody_vaccinated)
-    return blocks
+    return blocks + screening_tables(study, [study.programme] if study.programme else [])
+
+
+def screening_tables(study: Study, programmes: Sequence[Programme]) -> list[Block]:
+    """Return the tests and pathways that these programmes use, as they were declared."""
+    used = {}
+    for programme in programmes:
+        declared = study.screening | programme.screening
+        for pathway in (screen.pathway for screen in programme.screens):
+            keys = [*(("tests", test.name) for test in pathway.tests), ("pathways", pathway.name)]
+            for section, name in keys:
+                # A programme may declare its own under a name that another uses.
+                is_own = (section, name) in programme.screening
+                label = f"{name}, in {programme.name}" if is_own else name
+                used[section, label] = declared[section, name]
+    return [table.fillna("") for table in description.screening(used).get("Screening", [])]
 
 
 def model_section(study: Study, is_fitted: bool = True) -> list[Block]:
@@ -70,6 +87,7 @@ def model_section(study: Study, is_fitted: bool = True) -> list[Block]:
     caption = "The compartments and the flows between them. Everyone also ages."
     blocks: list[Block] = [
         description.population(study.structure, study.people),
+        *description.stratum(study.people).get("Stratum", []),
         description.compartments(study.history),
         Plot("history", caption, partial(diagram, study.history)),
         description.flows_table(study.history),
@@ -141,10 +159,10 @@ def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
     snapshots = []
     for types in dict.fromkeys(view.types.name for view in study.views):
         is_own = is_drawable & (np.array(study.types_of_rows) == types)
-        if study.programme is None:
+        if study.first_year is None:
             own = _snapshots_since_introduction(data, is_own, times)
         else:
-            own = _snapshots_by_year(study, is_own, study.programme.first_year)
+            own = _snapshots_by_year(study, is_own, study.first_year)
         for name, when, rows in own:
             rows = _without_single_points(data, rows)
             if types == ALL_TYPES:
@@ -183,12 +201,13 @@ def _snapshots_since_introduction(
 
 
 def _snapshots_by_year(study: Study, is_drawable: np.ndarray, first_year: int) -> list[_Snapshot]:
-    """Return one from before the programme's first year, and a few of rows in no series."""
+    """Return one from before anything changes, and a few of rows in no series."""
     data = study.data
     is_drawable = is_drawable & (data["measure"] != VACCINATED.name).to_numpy()
     _, last_years = periods_of(data["year"]).T
     is_later = last_years >= first_year  # false for a row without a year
-    snapshots = [_Snapshot("fit", " before vaccination", is_drawable & ~is_later)]
+    before = f" before {first_year}" if study.people.stratum else " before vaccination"
+    snapshots = [_Snapshot("fit", before, is_drawable & ~is_later)]
     if (is_drawable & is_later).any():
         is_drawable[fit_figures.drawn_series(study).index] = False
     commonest = data.loc[is_drawable & is_later, "year"].value_counts().index

@@ -8,9 +8,17 @@ import pandas as pd
 
 from hpvjax.forecast.ages import ALL_AGES
 from hpvjax.forecast.forecast import Forecast
-from hpvjax.forecast.outcomes import held_against_threshold
-from hpvjax.forecast.phrases import capitalised, measure_in_words, threshold_in_words, unit_in_words
+from hpvjax.forecast.outcomes import SHARE_OF_CASES, held_against_threshold
+from hpvjax.forecast.phrases import (
+    capitalised,
+    count_title,
+    measure_in_words,
+    threshold_in_words,
+    unit_in_words,
+    with_and_without,
+)
 from hpvjax.forecast.tables import of_all_types, rows_where
+from hpvjax.inference.bands import band_of
 from hpvjax.likelihoods.rows import periods_of, row_weights
 from hpvjax.model.history import Measure
 from hpvjax.model.structure import SEXES
@@ -131,11 +139,44 @@ class ForecastFigures:
             panels, ylabel=measure_in_words(self._study.headline), columns=4, height=120
         )
 
+    def by_level(self) -> Chart:
+        """Return the headline in the stratum and outside it, and the stratum's share of cases."""
+        measure = self._study.headline
+        stratum = self._study.people.stratum
+        assert stratum is not None
+        titles = with_and_without(stratum)
+        labels = held_against_threshold(measure) | {"measure": measure.name}
+        panels = [
+            self._draw(
+                Panel(f"People {whom}", measure_in_words(measure)),
+                rows_where(self._forecast.table, among=level, **labels),
+            )
+            for level, whom in titles.items()
+        ]
+        share = Panel(f"Share of {measure.counted_as}", f"In people {titles[stratum.name]} (%)")
+        return self._chart([*panels, self._draw_yearly(share, SHARE_OF_CASES)])
+
+    def workload(self) -> Chart:
+        """Return each year's tests of each kind, and its treatments."""
+        names = self._forecast.scenarios.workload
+        panels = [self._draw_yearly(Panel(count_title(x), "In the year"), x) for x in names]
+        return self._chart(panels, columns=4, height=120)
+
+    def _draw_yearly(self, panel: Panel, quantity: str) -> Panel:
+        """Draw a quantity of the forecast's draws over time."""
+        bands = np.array(band_of(self._forecast._overview.of(quantity, self.names)))
+        for place, name in enumerate(self.names):
+            course = np.column_stack([self._clock.labels[1:], *bands[:, place]])
+            draw_course(panel, course, place, **self._looks[name])
+        panel.reach(0)
+        return panel
+
     def remaining(self) -> Chart:
-        """Return a bar for the start and for each programme's end, in a part for each group."""
+        """Return a bar for now and for each programme's end, in a part for each group."""
         clock = self._clock
+        now = self._forecast._overview.now
         means = self._by_type.set_index([clock.column, "programme", "type"])["mean"].unstack()
-        bars = {f"In {clock.in_words(clock.start)}": (clock.start, self.names[0])}
+        bars = {f"In {clock.in_words(now)}": (now, self.chosen)}
         bars |= {f"{name}, {clock.in_words(clock.end)}": (clock.end, name) for name in self.names}
         by_type = means.loc[list(bars.values())]
         parts = [(group.title, by_type[group.name]) for group in self._study.types]

@@ -15,7 +15,7 @@ from hpvjax.report import style
 from hpvjax.report.appraisal_page import appraisal_section, costs
 from hpvjax.report.chart import Chart
 from hpvjax.report.fit_figures import drawn_series
-from hpvjax.report.fit_page import model_section, rows_in_words
+from hpvjax.report.fit_page import model_section, rows_in_words, screening_tables
 from hpvjax.report.forecast_figures import ForecastFigures
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import listed
@@ -45,6 +45,8 @@ def forecast_page(forecast: Forecast) -> Page:
         "Effort and effect": [overview.effort(), *words.past_in_words(overview)],
         "Differences between programmes": _differences(forecast),
         "Is it worth it?": of_worth,
+        "Screening": _screening(forecast, figures),
+        "In the stratum, and outside it": _by_level(forecast, figures),
         "Each birth cohort's risk": _cohorts(forecast, figures),
         "By type": _by_type(forecast, figures),
         "In the long run": long_run(forecast),
@@ -54,6 +56,7 @@ def forecast_page(forecast: Forecast) -> Page:
     }
     inputs: dict[str, list[Block]] = {
         "Inputs: uptake, efficacy and duration of protection": _programmes(forecast),
+        "Inputs: tests and pathways": screening_tables(study, forecast.programmes),
         "Inputs: costs and health": costs(appraisal) if appraisal else [],
         "Inputs: the burden of disease, and the fit to it": _data(forecast, figures),
         "Inputs: natural history, immunity and behaviour": model_section(study, bool(forecast.fit)),
@@ -90,6 +93,20 @@ def _differences(forecast: Forecast) -> list[Block]:
         return []
     note = "Each is taken draw by draw, so it is better known than the separate figures suggest."
     return [table, note] if forecast.solved_draws > 1 else [table]
+
+
+def _screening(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    if not forecast.scenarios.workload:
+        return []
+    caption = "Treatments include those of people who were falsely positive."
+    return [forecast._overview.screening(), Plot("screening", caption, figures.workload)]
+
+
+def _by_level(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
+    if forecast.study.people.stratum is None:
+        return []
+    caption = "Each panel has its own scale. The table's levels are of the same measure."
+    return [Plot("levels", caption, figures.by_level), forecast._overview.levels()]
 
 
 def _cohorts(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
@@ -174,9 +191,8 @@ def _programmes(forecast: Forecast) -> list[Block]:
     items = []
     for scenario, programme in zip(scenarios, forecast.programmes, strict=True):
         named = study.numbers(scenario.named, values)
-        items.append(
-            f"{programme.in_words()} {coverage_in_words(scenario, study.declaration, named)}"
-        )
+        coverage = coverage_in_words(scenario, study.declaration, named, study.people.stratum)
+        items.append(f"{programme.in_words()} {coverage}")
     tables = stack({x.name: x.table() for x in forecast.programmes}, "programme")
     return [items, tables.fillna("")]
 

@@ -11,8 +11,8 @@ from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
 from hpvjax.report.chart import Chart, Panel
-from hpvjax.report.fit_by_type import type_section
 from hpvjax.report.fit_page import assumptions, by_age_plots
+from hpvjax.report.fit_shares import type_section
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
 

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from hpvjax.forecast.phrases import capitalised, with_and_without
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.forecast.tables import of_all_types, rows_where
-from hpvjax.model.history import VACCINATED
 from hpvjax.model.structure import SEXES
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel, steps
@@ -29,14 +29,20 @@ def simulation_page(simulation: Simulation) -> Page:
     if time_column is None:
         sections["At the equilibrium"] = _at_one_time(table, study)
     else:
-        draw = partial(_by_sex, table, study, time_column)
-        sections["Over time"] = [Plot("time-course", "Each measure in all ages together.", draw)]
+        course = partial(_by_sex, table, study, time_column)
+        sections["Over time"] = [Plot("time-course", "Each measure in all ages together.", course)]
         last = table[time_column].max()
         sections[f"In year {last}"] = _at_one_time(table[table[time_column] == last], study)
+    when = "over time, in all ages together" if time_column else "by age"
+    draw = partial(_in_parts, simulation.observables, study, time_column)
     if study.types:
-        when = "over time, in all ages together" if time_column else "by age"
-        draw = partial(_by_type, simulation.observables, study, time_column)
-        sections["By type"] = [Plot("types", f"Each group of types {when}.", draw)]
+        by_type = partial(draw, "type", {group.name: group.title for group in study.types})
+        sections["By type"] = [Plot("types", f"Each group of types {when}.", by_type)]
+    if stratum := study.people.stratum:
+        by_level = partial(draw, "among", with_and_without(stratum))
+        sections["In the stratum, and outside it"] = [
+            Plot("levels", f"Each level {when}.", by_level)
+        ]
     sections["Assumptions"] = assumptions(study)
     return Page(
         title=f"Simulation of {study.name}",
@@ -82,8 +88,14 @@ def _panel(
     for rows, line in lines:
         by_age = rows["value"].to_numpy().reshape(-1, ages.ages)
         if time_column:
-            people = study.population.aged(0, np.inf)[SEXES.index(rows["sex"].iloc[0])]
-            panel.line(rows[time_column].unique(), np.average(by_age, 1, people), **line)
+            times = rows[time_column].unique()
+            among = rows["among"].iloc[0] if "among" in rows else ""
+            people = study.people.share_among(among, times, ages.midpoints)
+            people = (people * study.population.aged(0, np.inf))[
+                :, SEXES.index(rows["sex"].iloc[0])
+            ]
+            with np.errstate(invalid="ignore"):  # a level may have nobody yet
+                panel.line(times, (by_age * people).sum(axis=1) / people.sum(axis=1), **line)
         else:
             panel.line(*steps(ages.age_edges, by_age[0]), **line)
     panel.reach(0)
@@ -100,12 +112,20 @@ def _by_sex(table: pd.DataFrame, study: Study, time_column: str | None) -> Chart
     return Chart(panels, _AXIS_TITLES[time_column], height=180)
 
 
-def _by_type(table: pd.DataFrame, study: Study, time_column: str | None) -> Chart:
-    """Return a panel for each measure and sex, with a line for each group of types."""
-    lines = {x.name: style.line_style(k) | {"label": x.title} for k, x in enumerate(study.types)}
+def _in_parts(
+    table: pd.DataFrame, study: Study, time_column: str | None, column: str, titles: dict[str, str]
+) -> Chart:
+    """Return a panel for each measure and sex, with a line for each of a column's labels."""
     panels = []
-    for measure, sex in product([x for x in study.measures if x != VACCINATED], SEXES):
-        rows = rows_where(table, measure=measure.name, sex=sex)
-        by_type = [(rows_where(rows, type=name), line) for name, line in lines.items()]
-        panels.append(_panel(study, time_column, style.SEX_NAMES[sex], by_type))
-    return Chart(panels, _AXIS_TITLES[time_column], columns=len(SEXES))
+    # The shares who are vaccinated or in the stratum have no parts, and are not of any infection.
+    for measure, sex in product([x for x in study.measures if x.parts], SEXES):
+        lines = [
+            (
+                rows_where(table, measure=measure.name, sex=sex, **{column: label}),
+                style.line_style(place) | {"label": capitalised(title)},
+            )
+            for place, (label, title) in enumerate(titles.items())
+        ]
+        panel = _panel(study, time_column, style.SEX_NAMES[sex], lines)
+        panels += [panel] * bool(panel.extremes()[1, 1])
+    return Chart(panels or [panel], _AXIS_TITLES[time_column])

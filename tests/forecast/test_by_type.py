@@ -10,8 +10,8 @@ import pytest
 import hpvjax
 from hpvjax.forecast.outcomes import DIED_OUT
 from hpvjax.forecast.words import groups_in_words
-from hpvjax.report.fit_by_type import shares_of_headline
 from hpvjax.report.fit_page import fit_page
+from hpvjax.report.fit_shares import shares_of_headline
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.runtime.devices import computing
 from hpvjax.storage.run_folder import study_files

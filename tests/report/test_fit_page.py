@@ -12,8 +12,8 @@ import xarray as xr
 import hpvjax
 from hpvjax.inference.fit import SUMMARY_COLUMNS, Fit
 from hpvjax.inference.forward import labelled_rates
-from hpvjax.report.fit_by_type import shares_of_headline
 from hpvjax.report.fit_page import fit_page
+from hpvjax.report.fit_shares import shares_of_headline
 
 DRAWS = 20
 LEVELS = {

@@ -1,16 +1,19 @@
-"""The section of a fit's report that gives each group of HPV types' share of the headline."""
+"""The sections of a fit's report on the headline's shares: by HPV type, and by the stratum."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from hpvjax.forecast.phrases import figure, with_and_without
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods.design import as_percentage
+from hpvjax.model.measures import View
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.report.chart import Chart
-from hpvjax.report.fit_figures import people_of
+from hpvjax.report import style
+from hpvjax.report.chart import Chart, Panel
+from hpvjax.report.fit_figures import draw_model_by_age, people_of, rates_by_type
 from hpvjax.report.page import Block, Plot
 from hpvjax.report.row_figures import against_fit, bar_panel
 from hpvjax.study.study import Study
@@ -29,8 +32,9 @@ def type_section(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
         return []
     headline = study.headline
     whose = f"{headline.sex}s" if headline.sex in SEXES else "both sexes"
+    when = "at the equilibrium" if study.people.stratum else "before vaccination"
     caption = (
-        f"Each group's share of {headline.phrase} before vaccination, in {whose} of all ages, "
+        f"Each group's share of {headline.phrase} {when}, in {whose} of all ages, "
         "with its 95% interval."
     )
     if headline.is_rate:
@@ -87,3 +91,42 @@ def _shares(study: Study, shares: pd.DataFrame) -> Chart:
     y = np.arange(len(shares))
     panel.bars(shares["low"], y, shares["high"], y)
     return Chart([panel])
+
+
+def level_section(fit: Fit) -> list[Block]:
+    """Return the headline by age in the stratum and outside it, and the stratum's share of cases.
+
+    A fit holds a level's rates only if some row of the data is of it, or is a ratio to it.
+    """
+    study = fit.study
+    stratum = study.people.stratum
+    if stratum is None or View(among=stratum.name) not in study.views:
+        return []
+    headline = study.headline
+    years = study.design.times[np.isfinite(study.design.times)]
+    year = int(years[-1]) if len(years) else study.people.population_year
+    rates = rates_by_type(fit).sel(measure=headline.name).isel(time=len(years) - 1)
+    ages = study.structure.followed
+    people = study.people.by_year(study.structure, np.array(year))
+    people = people * (people_of(study, headline.sex or "both") > 0)
+    in_stratum = people * stratum.shares_in(np.array(year), ages)
+
+    def cases(among: str, whose: np.ndarray) -> np.ndarray:
+        """Return them by [draw, age], but for the measure's unit."""
+        return (rates.sel(type=View(among=among).name).to_numpy() * whose).sum(axis=1)
+
+    titles = with_and_without(stratum)
+    panels = []
+    for among, whose in zip(titles, (in_stratum, people - in_stratum), strict=True):
+        if View(among=among) in study.views:
+            panels.append(panel := Panel(f"People {titles[among]}", style.axis_label(headline)))
+            by_age = cases(among, whose) / np.maximum(whose.sum(axis=0), np.finfo(float).tiny)
+            draw_model_by_age(panel, by_age, ages.age_edges)
+    share = cases(stratum.name, in_stratum).sum(axis=1) / cases("", people).sum(axis=1)
+    whom = f"{headline.sex}s" if headline.sex in SEXES else "both sexes"
+    caption = f"The model in {whom} in {year}, with its 95% band. Each panel has its own scale."
+    return [
+        f"In {year}, people {titles[stratum.name]} have {figure(share, '.0%')} of the "
+        f"{headline.counted_as} of {headline.phrase} in {whom}.",
+        Plot("levels", caption, partial(Chart, panels, "Age (years)")),
+    ]
