@@ -53,7 +53,7 @@ class Overview:
 
     @property
     def choices(self) -> tuple[Scenario, ...]:
-        """Those that the brief compares. The first is what the others are measured from."""
+        """The brief compares these scenarios. The first is what the others are measured from."""
         if self.appraisal:
             return self.scenarios.choices
         return self.scenarios.baseline, *(x for x in self.scenarios if x.name != NONE)
@@ -156,9 +156,7 @@ class Overview:
 
     def _ratios(self, names: list[str]) -> list[str]:
         assert self.appraisal is not None
-        frontier = self.appraisal.frontier.set_index("programme")
-        texts = frontier["icer"].map(numbers.amount).where(frontier["icer"].notna(), "cheapest")
-        texts = texts.where(frontier["status"] == ON_FRONTIER, frontier["status"])
+        texts = ratios_in_words(self.appraisal.frontier.set_index("programme"))
         return [texts.get(name, NOTHING) for name in names]
 
     def _at_the_end(self, names: list[str]) -> list[str]:
@@ -191,7 +189,7 @@ class Overview:
         return columns
 
     def screening(self) -> pd.DataFrame:
-        """Return the tests and treatments of each programme that screens, over the whole horizon."""
+        """Return the tests and treatments of each programme that screens, in all the years."""
         names = [scenario.name for scenario in self.scenarios if scenario.screens]
         return pd.DataFrame({"Programme": names} | self._workload(names))
 
@@ -286,6 +284,12 @@ class Overview:
             chances = rows("probability_of_elimination").mean(axis=1)
             columns["Chance of elimination"] = list(map(numbers.chance, chances))
         return pd.DataFrame(columns)
+
+
+def ratios_in_words(frontier: pd.DataFrame) -> pd.Series:
+    """Return each choice's ICER, or why it has none."""
+    texts = frontier["icer"].map(numbers.amount).where(frontier["icer"].notna(), "cheapest")
+    return texts.where(frontier["status"] == ON_FRONTIER, frontier["status"])
 
 
 def _averted_name(study: Study, measure: Measure) -> str:

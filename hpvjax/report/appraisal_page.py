@@ -7,6 +7,7 @@ import pandas as pd
 
 from hpvjax.economics.appraisal import Appraisal, called, highest_threshold
 from hpvjax.economics.frontier import ON_FRONTIER
+from hpvjax.forecast.overview import ratios_in_words
 from hpvjax.forecast.phrases import count_title
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel
@@ -53,15 +54,11 @@ def appraisal_section(appraisal: Appraisal) -> list[Block]:
             partial(_acceptability, appraisal),
         ),
         *_value_of_information(appraisal),
-        Controls("prices", _for_script(appraisal)),
+        Controls(_for_script(appraisal)),
     ]
 
 
 def _frontier_table(appraisal: Appraisal) -> pd.DataFrame:
-    def ratios(frontier: pd.DataFrame) -> list[str]:
-        texts = frontier["icer"].map(numbers.amount).where(frontier["icer"].notna(), "cheapest")
-        return texts.where(frontier["status"] == ON_FRONTIER, frontier["status"]).tolist()
-
     economics = appraisal.economics
     frontier = appraisal.frontier
     table = pd.DataFrame(
@@ -71,8 +68,8 @@ def _frontier_table(appraisal: Appraisal) -> pd.DataFrame:
             f"health gained ({economics.health_unit})": frontier["health_gained"].map(
                 numbers.amount
             ),
-            "ICER": ratios(frontier),
-            "ICER with health undiscounted": ratios(appraisal.undiscounted),
+            "ICER": ratios_in_words(frontier),
+            "ICER with health undiscounted": ratios_in_words(appraisal.undiscounted),
         }
     )
     if economics.threshold is not None:
@@ -102,9 +99,8 @@ def costs(appraisal: Appraisal) -> list[Block]:
     titles = {measure.name: measure.title for measure in appraisal.study.measures}
     for outcome in economics.outcomes:
         lost = _as_stated(outcome.health_lost) + ", and the years of life left" * outcome.fatal
-        rows.append(
-            (titles.get(outcome.measure) or count_title(outcome.measure), outcome.cost, lost)
-        )
+        title = titles.get(outcome.measure) or count_title(outcome.measure)
+        rows.append((title, outcome.cost, lost))
     columns = ["for each", f"cost ({economics.currency})", f"health lost ({economics.health_unit})"]
     table = pd.DataFrame([(x, _as_stated(cost), lost) for x, cost, lost in rows], columns=columns)
     return [table, economics.notes] if economics.notes else [table]
@@ -194,7 +190,7 @@ def _for_script(appraisal: Appraisal) -> dict[str, object]:
 
 
 def _users_of(appraisal: Appraisal, price: Amount) -> list[str]:
-    """The programmes that give doses at this price."""
+    """Return the programmes that give doses at this price."""
     return [name for name, x in appraisal._priced.items() if np.any(x.doses.get(price, 0))]
 
 

@@ -13,7 +13,7 @@ from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel, on_one_scale, steps
 from hpvjax.report.row_figures import MISSED, bar_panel, draw_course, draw_rows, is_missed
-from hpvjax.report.style import BLUE, DASHED, GREY, VERMILION
+from hpvjax.report.style import BLUE, DASHED, VERMILION
 from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
 from hpvjax.tables.words import FALL
@@ -134,19 +134,6 @@ def _series_panel(
     return Panel(", ".join(filter(None, [what, which, among])), f"{whom}, {unit}")
 
 
-def model_against_data(study: Study, table: pd.DataFrame) -> Chart:
-    """Return every row against the model's value for it, in a panel for each measure and unit."""
-    panels = []
-    for (measure, unit), rows in table.groupby(["measure", "unit"], sort=False):
-        panel = Panel(study.measure_named(str(measure)).title, f"Data ({unit})")
-        value = rows["value"]
-        panel.line([0, value.max()], [0, value.max()], colour=GREY, size=1)
-        panel.bars(rows["model_low"], value, rows["model_high"], value, colour=BLUE, opacity=0.4)
-        panel.dots(rows["model"], value, 4, colour=BLUE)
-        panels.append(panel)
-    return Chart(panels, "Model", height=260)
-
-
 def priors_and_posteriors(fit: Fit, truth: np.ndarray | None = None) -> Chart:
     """Return a panel for each parameter, with its prior's density over a histogram of its draws."""
     values = fit.values()
@@ -199,6 +186,6 @@ def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Chart:
     """Return a histogram of the draws of R0 under each title."""
     panels = [Panel(title, axes="x") for title in draws]
     for r0, panel in zip(draws.values(), panels, strict=True):
-        counts, bins = np.histogram(r0[np.isfinite(r0)].round(6), 30)  # a fixed R0 has no range
+        counts, bins = np.histogram(r0.round(6), 30)  # a fixed R0 has no range
         panel.histogram(counts, bins, colour=BLUE, opacity=0.6)
     return Chart(panels, "R0 (new infections for each infection)", columns=4, height=110)

@@ -2,39 +2,35 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from hpvjax.forecast.phrases import figure
 from hpvjax.forecast.predictions import series_table, with_years_before
 from hpvjax.inference.agreement import learnt_from_data
-from hpvjax.inference.fit import BAND, Fit
+from hpvjax.inference.fit import Fit
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
-from hpvjax.model.types import ALL_TYPES, TypeGroup
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
 from hpvjax.report.diagram import diagram
-from hpvjax.report.fit_shares import level_section, rows_of_all_types, type_section
+from hpvjax.report.fit_shares import level_section, type_section
 from hpvjax.report.page import Block, Page, Plot, in_words
 from hpvjax.report.row_figures import MOST_LISTED, against_fit
 from hpvjax.study import description
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
-from hpvjax.tables.words import FALL, STANDARDISED_AGES
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES
 
 _MOST_SNAPSHOTS = 4
 _MOST_PAIRS = 12
 
-
-class _Snapshot(NamedTuple):
-    """The rows of the data that are of one time and set of types. One figure shows them by age."""
-
-    name: str  # of the figure
-    when: str  # the types and the time in words, to go into the caption
-    rows: np.ndarray  # a mask of the data
+# Masks of the rows that one figure shows by age, under their set of types and their year or time.
+Snapshots: TypeAlias = dict[tuple[str, str], np.ndarray]
 
 
 def fit_page(fit: Fit) -> Page:
@@ -42,7 +38,7 @@ def fit_page(fit: Fit) -> Page:
     fitted = fit.table()
     sections = {
         "The fit": _model_and_data(fit, fitted),
-        "The types' shares": type_section(fit, fitted),
+        "The types' shares": type_section(fit),
         "In the stratum, and outside it": level_section(fit),
         "What the data say about the parameters": _parameters(fit),
         "Convergence": _convergence(fit),
@@ -98,29 +94,33 @@ def model_section(study: Study, is_fitted: bool = True) -> list[Block]:
     return [*blocks, study.parameter_table()]
 
 
-def by_age_plots(fit: Fit, fitted: pd.DataFrame, times: Sequence[float] = ()) -> list[Block]:
-    """Return a figure of the model and the data by age, for each of a few times of observation.
-
-    In a study without a programme, `times` may choose them, in years since the introduction.
-    """
-    caption = (
-        "The model by age and sex{}, over the data. A dotted line spans a row's ages. The band is "
-        "the uncertainty of the true rate, without survey noise."
-    )
-    return [
-        Plot(name, caption.format(when), partial(fit_figures.fit_by_age, fit, fitted, rows))
-        for name, when, rows in _snapshots(fit.study, times)
-    ]
+def by_age_plots(fit: Fit, fitted: pd.DataFrame, snapshots: Snapshots) -> list[Block]:
+    """Return a figure of the model and the data by age, for each of the snapshots."""
+    study = fit.study
+    plots: list[Block] = []
+    for (types, when), rows in snapshots.items():
+        name, words = "fit", " at the equilibrium"
+        if when:
+            name = f"fit-{when}"
+            words = f" in {when}" if study.first_year else f" at year {when} (rates a year earlier)"
+        if types != ALL_TYPES:
+            name += f"-of-{style.file_name(types)}"
+            words = f" for {study.title_of(types)}{words}"
+        caption = (
+            f"The model by age and sex{words}, over the data. A dotted line spans a row's ages. "
+            "The band is the uncertainty of the true rate, without survey noise."
+        )
+        plots.append(Plot(name, caption, partial(fit_figures.fit_by_age, fit, fitted, rows)))
+    return plots
 
 
 def _model_and_data(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
-    """Return figures that between them show every row of the data, and then the table of rows."""
+    """Return figures that between them show each row of the data, and then the table of rows."""
     study = fit.study
+    snapshots = snapshots_of(study)
     blocks: list[Block] = [*description.standardised_rates(study.measures, fitted)]
-    blocks += by_age_plots(fit, fitted)
-    is_shown = rows_of_all_types(study)  # in the section that follows
-    for snapshot in _snapshots(study):
-        is_shown |= snapshot.rows
+    blocks += by_age_plots(fit, fitted, snapshots)
+    is_shown = np.any([np.zeros(len(fitted), bool), *snapshots.values()], axis=0)
 
     followed = fit_figures.drawn_series(study)
     if len(followed):
@@ -132,12 +132,9 @@ def _model_and_data(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
         blocks.append(Plot("series", caption, partial(fit_figures.fit_by_year, study, series)))
         is_shown[followed.index] = True
 
-    if np.sum(~is_shown) > MOST_LISTED:
-        caption = "Every row against the model's mean and 95% interval for it."
-        draw = partial(fit_figures.model_against_data, study, fitted)
-        blocks.append(Plot("all-rows", caption, draw))
-    elif not is_shown.all():
+    if not is_shown.all():
         caption = "Each further row, against the model's value for its own people and time."
+        caption += f" These are the first {MOST_LISTED}." * bool(np.sum(~is_shown) > MOST_LISTED)
         blocks.append(Plot("other-rows", caption, partial(against_fit, study, fitted, ~is_shown)))
     return [*blocks, rows_in_words(study, fitted)]
 
@@ -148,72 +145,32 @@ def rows_in_words(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
     return in_words(rows.assign(age=list(map(description.age_in_words, measures, rows["age"]))))
 
 
-def _snapshots(study: Study, times: Sequence[float] = ()) -> list[_Snapshot]:
-    """Return those of each set of types in turn."""
-    data = study.data
+def snapshots_of(study: Study, times: Sequence[float] = ()) -> Snapshots:
+    """Return those of a few years, or of these times since the introduction, for each set of types.
+
+    They leave out any row that a series shows, or that would be alone in its panel.
+    """
+    data = study.data.reset_index(drop=True).assign(types=study.types_of_rows, when="")
+    if study.first_year:
+        is_later = periods_of(data["year"])[:, 1] >= study.first_year  # false without a year
+        data["when"] = data["year"].astype(object).where(is_later, "")
+    elif data["time"].notna().any():
+        data["when"] = data["time"].map("{:g}".format).where(data["time"].notna(), "")
     # A figure by age has no place for a row about some of the people, or for a ratio.
-    is_of_everyone = data[["activity", "among", "born"]].isna().all(axis=1)
-    is_drawable = (is_of_everyone & (data["unit"] != FALL)).to_numpy()
-    is_drawable = is_drawable & ~rows_of_all_types(study)
-    is_drawable &= ~data["age"].isin(STANDARDISED_AGES).to_numpy()
-    snapshots = []
-    for types in dict.fromkeys(view.types.name for view in study.views):
-        is_own = is_drawable & (np.array(study.types_of_rows) == types)
-        if study.first_year is None:
-            own = _snapshots_since_introduction(data, is_own, times)
-        else:
-            own = _snapshots_by_year(study, is_own, study.first_year)
-        for name, when, rows in own:
-            rows = _without_single_points(data, rows)
-            if types == ALL_TYPES:
-                snapshots.append(_Snapshot(name, when, rows))
-            else:
-                of_types = f" for {study.title_of(types)}{when}"
-                snapshots.append(_Snapshot(f"{name}-of-{style.file_name(types)}", of_types, rows))
-    return [snapshot for snapshot in snapshots if snapshot.rows.any()]
-
-
-def _without_single_points(data: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
-    """Return the mask without any row that would be alone in its panel. Those are listed."""
-    kept = rows.copy()
-    kept[rows] = data[rows].duplicated(["measure", "sex"], keep=False)
-    return kept
-
-
-def _snapshots_since_introduction(
-    data: pd.DataFrame, is_drawable: np.ndarray, times: Sequence[float]
-) -> list[_Snapshot]:
-    """Return one for each of `times`, or else for a few that are spread over the data's times."""
-    row_times = data["time"].fillna(np.inf).to_numpy()  # infinity is the equilibrium
-    if not times:
-        observed = np.unique(row_times[is_drawable])
-        count = min(len(observed), _MOST_SNAPSHOTS)
-        times = observed[np.linspace(0, len(observed) - 1, count).astype(int)].tolist()
-    snapshots = []
-    for time in times:
-        rows = is_drawable & (row_times == time)
-        if np.isinf(time):
-            snapshots.append(_Snapshot("fit", "", rows))
-        else:
-            when = f" at year {time:g} (rates a year earlier)"
-            snapshots.append(_Snapshot(f"fit-{time:g}", when, rows))
-    return snapshots
-
-
-def _snapshots_by_year(study: Study, is_drawable: np.ndarray, first_year: int) -> list[_Snapshot]:
-    """Return one from before anything changes, and a few of rows in no series."""
-    data = study.data
-    is_drawable = is_drawable & (data["measure"] != VACCINATED.name).to_numpy()
-    _, last_years = periods_of(data["year"]).T
-    is_later = last_years >= first_year  # false for a row without a year
-    before = f" before {first_year}" if study.people.stratum else " before vaccination"
-    snapshots = [_Snapshot("fit", before, is_drawable & ~is_later)]
-    if (is_drawable & is_later).any():
-        is_drawable[fit_figures.drawn_series(study).index] = False
-    commonest = data.loc[is_drawable & is_later, "year"].value_counts().index
-    for year in sorted(commonest[: _MOST_SNAPSHOTS - 1]):
-        rows = is_drawable & (data["year"] == year).to_numpy()
-        snapshots.append(_Snapshot(f"fit-{year}", f" in {year}", rows))
+    rows = data[
+        data[["activity", "among", "born"]].isna().all(axis=1)
+        & ~data["unit"].isin([FALL, OF_ALL_TYPES])
+        & ~data["age"].isin(STANDARDISED_AGES)
+        & (data["measure"] != VACCINATED.name)
+        & ((data["when"] == "") | ~data.index.isin(fit_figures.drawn_series(study).index))
+    ]
+    rows = rows[rows.duplicated(["types", "when", "measure", "sex"], keep=False)]
+    snapshots = {}
+    for types, own in rows.sort_values(["time", "when"]).groupby("types", sort=False):
+        known = own["when"].unique()
+        shown = known[np.unique(np.linspace(0, len(known) - 1, _MOST_SNAPSHOTS).astype(int))]
+        for when in [f"{x:g}" for x in times if f"{x:g}" in known] or shown:
+            snapshots[str(types), when] = data.index.isin(own.index[own["when"] == when])
     return snapshots
 
 
@@ -247,19 +204,14 @@ def _convergence(fit: Fit) -> list[Block]:
     blocks: list[Block] = [f"Sampler: {run['sampler']}, seed {run['seed']}. {_how_drawn(run)}"]
     if run.get("failed_solves"):
         blocks.append(f"{run['failed_solves']:,} points were rejected because a solve failed.")
-    if _ran_chains(run):
+    if "thin" in run:  # which only Markov chains record
         caption = "The first chains after warm-up. They should overlap, with no drift."
         blocks.append(Plot("traces", caption, partial(fit_figures.traces, fit)))
     return blocks
 
 
-def _ran_chains(run: dict[str, Any]) -> bool:
-    """Whether the draws come from Markov chains, which alone record their thinning."""
-    return "thin" in run
-
-
 def _how_drawn(run: dict[str, Any]) -> str:
-    if _ran_chains(run):
+    if "thin" in run:
         kept = f"one draw in {run['thin']}" if run["thin"] > 1 else "every later draw"
         return (
             f"{run['chains']} chains ran for {run['iterations']:,} iterations each, of which "
@@ -294,30 +246,19 @@ def _correlations(fit: Fit) -> list[Block]:
 def _reproduction_number(fit: Fit) -> list[Block]:
     study = fit.study
     r0 = fit.group("derived")["R0"]
-    counting = "counting one transmission as one generation. The most active group dominates it."
-    blocks: list[Block]
-    if study.types:
-        draws = {group.title: r0.sel(group=group.name).to_numpy() for group in study.types}
-        blocks = [f"Each type has its own R0, {counting}"]
-        blocks += [_r0_of_group(study, group, draws[group.title]) for group in study.types]
-    else:
-        draws = {"": r0.to_numpy()}
-        blocks = [f"R0 is {_mean_and_interval(draws[''])}, {counting}"]
+    draws = {x.title: r0.sel(group=x.name).to_numpy() for x in study.types}
+    draws = {name: x[np.isfinite(x)] for name, x in (draws or {"": r0.to_numpy()}).items()}
+    lines = []
+    for title, own in draws.items():
+        lines.append(f"R0 is {figure(own, '.2f')}{f' for {title}' * bool(title)}.")
+        if (own < 1).any() and study.declaration.r0_decides:
+            lines[-1] += f" It is below 1 in {np.sum(own < 1):,} of {len(own):,} draws."
+    each = " It is that of each type in a group." * bool(study.types)
+    blocks: list[Block] = [
+        lines,
+        f"R0 counts one transmission as one generation. The most active group dominates it.{each}",
+    ]
     if not study.declaration.r0_decides:
         blocks.append(description.NO_THRESHOLD)
     plot = Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_numbers, draws))
     return [*blocks, plot]
-
-
-def _r0_of_group(study: Study, group: TypeGroup, draws: np.ndarray) -> str:
-    each = " for each type" if len(group.members) > 1 else ""
-    text = f"{group.title} has an R0 of {_mean_and_interval(draws)}{each}."
-    below_one = np.sum(draws < 1)
-    if below_one and study.declaration.r0_decides:
-        text += f" In {below_one:,} of {len(draws):,} draws that is below 1, so it dies out."
-    return text
-
-
-def _mean_and_interval(draws: np.ndarray) -> str:
-    low, high = np.nanquantile(draws, BAND)
-    return f"{np.nanmean(draws):.2f} (95% interval {low:.2f} to {high:.2f})"

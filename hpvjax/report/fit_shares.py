@@ -15,18 +15,11 @@ from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.fit_figures import draw_model_by_age, people_of, rates_by_type
 from hpvjax.report.page import Block, Plot
-from hpvjax.report.row_figures import against_fit, bar_panel
-from hpvjax.study.study import Study
 from hpvjax.tables.words import OF_ALL_TYPES
 
 
-def rows_of_all_types(study: Study) -> np.ndarray:
-    """Return a mask of the rows that give some types' share of all."""
-    return np.array(study.data["unit"] == OF_ALL_TYPES)
-
-
-def type_section(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
-    """Return the groups' shares, and any data on such shares. A study without types has none."""
+def type_section(fit: Fit) -> list[Block]:
+    """Return each group's share of the headline. A study without types has none."""
     study = fit.study
     if not study.types:
         return []
@@ -41,16 +34,7 @@ def type_section(fit: Fit, fitted: pd.DataFrame) -> list[Block]:
         caption += " Whatever is missing from 100% has other causes."
     else:
         caption += " One person can have several types, so the shares can add up to over 100%."
-    shares = shares_of_headline(fit)
-    blocks: list[Block] = [
-        Plot("shares", caption, partial(_shares, study, shares)),
-        shares.rename(columns={"mean": "share (%)"}),
-    ]
-    if rows_of_all_types(study).any():
-        caption = f"Each row in '{OF_ALL_TYPES}', against the model's value for it."
-        draw = partial(against_fit, study, fitted, rows_of_all_types(study))
-        blocks.append(Plot("shares-observed", caption, draw))
-    return blocks
+    return [caption, shares_of_headline(fit).rename(columns={"mean": "share (%)"})]
 
 
 def shares_of_headline(fit: Fit) -> pd.DataFrame:
@@ -71,7 +55,7 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
     table = pd.DataFrame(rows, [group.name for group in study.types])
     data = study.data
     is_the_same = (
-        rows_of_all_types(study)
+        (data["unit"] == OF_ALL_TYPES)
         & (data["measure"] == headline.name)
         & (data["age"] == "all")
         & (data["sex"] == (headline.sex or "both"))
@@ -82,15 +66,6 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
     fitted = fitted.set_axis(study.types_of_rows).set_axis(["mean", "low", "high"], axis=1)
     table.update(fitted[is_the_same].groupby(level=0).first())
     return table.reset_index(drop=True)
-
-
-def _shares(study: Study, shares: pd.DataFrame) -> Chart:
-    """Return a bar for each group."""
-    title = f"{study.headline.title} ({OF_ALL_TYPES})"
-    panel = bar_panel(title, shares.set_index("types")["mean"], (0, 100))
-    y = np.arange(len(shares))
-    panel.bars(shares["low"], y, shares["high"], y)
-    return Chart([panel])
 
 
 def level_section(fit: Fit) -> list[Block]:

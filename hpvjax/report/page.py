@@ -34,19 +34,9 @@ class Plot:
 
 @dataclass(frozen=True)
 class Controls:
-    """A part of the page that a script fills from `data`. Without scripts, it stays hidden."""
+    """The reader's own prices, which `prices.js` works out from `data`. They need scripts."""
 
-    name: str  # of its template and its script, which are beside this file
     data: Mapping[str, object]
-
-    @property
-    def script(self) -> str:
-        return Path(__file__).with_name(f"{self.name}.js").read_text("utf-8")
-
-    @property
-    def digest(self) -> str:
-        """By which the page allows this script, and no other."""
-        return base64.b64encode(hashlib.sha256(self.script.encode()).digest()).decode()
 
 
 Block: TypeAlias = str | list[str] | pd.DataFrame | Plot | Controls  # text is a paragraph
@@ -86,13 +76,15 @@ class Page:
         """Add the page and its figures to the folder's results."""
         charts = {plot.name: plot.draw() for plot in self.plots}
         wide = {name: svg_of(chart) for name, chart in charts.items()}
+        script = Path(__file__).with_name("prices.js").read_text("utf-8")
         html = _template().render(
             page=self,
             warnings=folder.warnings,
             charts=charts,
             wide=wide,
             narrow={name: svg_of(x, NARROW) for name, x in charts.items() if not x.is_rigid},
-            controls=[block for block in self.blocks if isinstance(block, Controls)],
+            script=script,
+            digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             most_rows=_MOST_TABLE_ROWS,
             version=version("hpvjax"),
         )

@@ -11,7 +11,7 @@ from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
 from hpvjax.report.chart import Chart, Panel
-from hpvjax.report.fit_page import assumptions, by_age_plots
+from hpvjax.report.fit_page import assumptions, by_age_plots, snapshots_of
 from hpvjax.report.fit_shares import type_section
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
@@ -45,12 +45,9 @@ def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
             caption = f"{result.study.title_of(types)}. {caption}"
         draw = partial(_trajectories, result.study.history, people)
         sections.setdefault("Trajectories", []).append(Plot(name, caption, draw))
-    data = fit.study.data
-    times = np.unique(data.loc[data["activity"].isna(), "time"].fillna(np.inf))
-    shown = [time for time in times if time in (_EARLY_YEAR, times[-1])]
-    fitted = fit.table()
-    sections["The fit"] = by_age_plots(fit, fitted, shown)
-    sections["The types' shares"] = type_section(fit, fitted)
+    snapshots = snapshots_of(fit.study, (_EARLY_YEAR, fit.study.data["time"].max()))
+    sections["The fit"] = by_age_plots(fit, fit.table(), snapshots)
+    sections["The types' shares"] = type_section(fit)
     return sections
 
 

@@ -9,10 +9,8 @@ from hpvjax.forecast.sensitivity import AS_FITTED, Sensitivity
 from hpvjax.report.chart import Chart
 from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.row_figures import bar_panel
-from hpvjax.study.groups import split_name
 
 _MOST_PARAMETERS = 10  # for each output
-_MOST_OUTPUTS = 4  # in one figure
 _CAPTION = (
     "The share of an output's variance is what knowing one parameter would remove. Parameters are "
     "correlated, so shares need not add up to 1. The partial rank correlation holds the other "
@@ -29,26 +27,14 @@ def sensitivity_page(result: Sensitivity) -> Page:
             heading = "As fitted"
         else:
             heading = f"Refitted with {' and '.join(result.freed)} free"
-        sections[heading] = []
-        for suffix, titles in _by_figure(result.titles).items():
-            draw = partial(_indices, rows[rows["output"].isin(titles)], titles)
-            sections[heading].append(Plot(posterior.replace(" ", "-") + suffix, _CAPTION, draw))
+        draw = partial(_indices, rows, result.titles)
+        sections[heading] = [Plot(posterior.replace(" ", "-"), _CAPTION, draw)]
     return Page(
         title=f"What drives the uncertainty under {result.programme}",
         verdict=result.verdict(),
         sound=not result.doubts,
         sections=sections,
     )
-
-
-def _by_figure(titles: dict[str, str]) -> dict[str, dict[str, str]]:
-    """Return each figure's outputs, by the end of its name. The groups' R0s come apart."""
-    of_groups = [name for name in titles if split_name(name)[1]]
-    figures = {"": {name: title for name, title in titles.items() if name not in of_groups}}
-    for number, first in enumerate(range(0, len(of_groups), _MOST_OUTPUTS), start=1):
-        names = of_groups[first : first + _MOST_OUTPUTS]
-        figures[f"-R0-{number}"] = {name: titles[name] for name in names}
-    return figures
 
 
 def _indices(table: pd.DataFrame, titles: dict[str, str]) -> Chart:

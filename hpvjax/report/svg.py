@@ -159,7 +159,7 @@ def _name_lines(sheet: Element, lines: list[Shape], frame: _Frame) -> None:
     wanted = np.array([line.points[-1, 1] for line in lines]) - heights / 2
     tops = above + np.fmin(np.fmax.accumulate(wanted - above), frame.bottom - heights.sum())
     for line, name, top, height in zip(lines, names, tops, heights, strict=True):
-        sample = np.array([[8, 0], [_SAMPLE - 2, 0]]) + [frame.right, top + height / 2]
+        sample = np.add([[8, 0], [_SAMPLE - 2, 0]], [frame.right, top + height / 2])
         leader = np.array([line.points[-1], sample[0]])
         _draw_shape(sheet, line._replace(points=leader, size=0.5, dashes=()))
         _draw_shape(sheet, line._replace(points=sample))

@@ -249,7 +249,7 @@ def test_every_command_works_with_types(tmp_path):
 
     fit = hpvjax.load_fit(tmp_path / "a")
     names = {plot.name for plot in fit_page(fit).plots}
-    assert {"other-rows", "shares", "shares-observed", "R0"} <= names
+    assert {"other-rows", "R0"} <= names
     assert shares_of_headline(fit)["mean"].sum() == pytest.approx(100)
     titles = [axes.get_title() for axes in hpvjax.plot(fit, "R0").axes]
     assert titles == ["HPV-16", "HPV-18"]

@@ -112,7 +112,7 @@ def test_a_single_point_gets_no_panel_and_every_row_is_shown_once(fit, plots):
         ]
         return sum(len(shape.points) for shape in own)
 
-    names = [x for x in plots if x.startswith(("fit", "series", "other-rows", "shares-observed"))]
+    names = [x for x in plots if x.startswith(("fit", "series", "other-rows"))]
     panels = [panel for name in names for panel in plots[name].draw().panels]
     assert all(marks(panel) > 1 for panel in panels if not panel.rows)
     assert sum(map(marks, panels)) == len(fit.study.data)
