@@ -15,10 +15,11 @@ from hpvjax.inference.forward import labelled_rates
 from hpvjax.report.fit_page import fit_page
 from hpvjax.report.fit_shares import shares_of_headline
 
+REFERENCE = Path(__file__).parents[1] / "reference"
 DRAWS = 20
 LEVELS = {
     "all": 20, "hpv16": 12, "hpv18": 3, "three": 4, "hpv16, vaccinated": 1.25,
-    "hpv16, unvaccinated": 7,
+    "hpv16, unvaccinated": 7, "all, hiv": 50,
 }  # fmt: skip
 MORE_ROWS = [
     {"age": "18-27", "year": "2013-2014", "among": "unvaccinated"},
@@ -32,12 +33,16 @@ MORE_ROWS = [
 @pytest.fixture(scope="module")
 def fit(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page") / "study"
-    shutil.copytree(Path(__file__).parents[1] / "reference" / "cohorts", folder)
+    shutil.copytree(REFERENCE / "cohorts", folder)
     row = {"measure": "prevalence", "type": "16", "sex": "female", "unit": "%", "value": 5}
     more = pd.DataFrame([row | {"lower": 4, "upper": 6} | own for own in MORE_ROWS])
     pd.concat([pd.read_csv(folder / "rows.csv", dtype=str), more]).to_csv(
         folder / "rows.csv", index=False
     )
+    return invented_fit(folder)
+
+
+def invented_fit(folder):
     file = folder / "study.toml"
     text = file.read_text().replace("TRm = 0.6", 'TRm = "uniform(0, 1)"')
     file.write_text(text.replace("TRf = 0.8", 'TRf = "uniform(0, 1)"'))
@@ -64,7 +69,7 @@ def fit(tmp_path_factory):
         },
         "derived": {
             "rate": rates,
-            "R0": (("sample", "group"), rng.uniform(1, 2, (DRAWS, 3))),
+            "R0": (("sample", "group"), rng.uniform(1, 2, (DRAWS, len(study.types)))),
             "group": [group.name for group in study.types],
         },
     }
@@ -127,6 +132,25 @@ def test_a_birth_cohort_is_listed_beside_its_own_value(fit, plots):
 def test_each_groups_share_is_of_all_types_or_else_that_of_its_own_row(fit):
     of_its_row = fit.table().query("unit == '% of all types'")["model"].item()
     np.testing.assert_allclose(shares_of_headline(fit)["mean"], [of_its_row, 15, 20])
+
+
+def test_a_stratums_share_of_cases_is_its_people_times_its_rate(tmp_path):
+    fit = invented_fit(shutil.copytree(REFERENCE / "screened", tmp_path / "study"))
+    study = fit.study
+    page = fit_page(fit)
+    sentence, plot = page.sections["In the stratum, and outside it"]
+    with_hiv, everyone = (
+        study.people.aged(study.structure, np.array([2035]), 10, 100, among)[0, 1]
+        for among in ("hiv", "")
+    )
+    assert f"In 2035, people with hiv have {50 * with_hiv / (20 * everyone):.0%} of" in sentence
+    levels = [np.nanmax(points_of(panel, "Model")[:, 1]) for panel in plot.draw().panels]
+    assert levels == pytest.approx([50, 10])
+
+    (history,) = [x.draw() for x in page.plots if x.name == "history"]
+    assert sum(x.label == "Only by treatment" for x in history.panels[0].shapes) == 2
+    html = hpvjax.write_report(fit, tmp_path).read_text("utf-8")
+    assert "dna, then via" in html and "table imposes the share of people" in html
 
 
 def test_the_page_has_stored_warnings_standards_and_meanings(fit, tmp_path):

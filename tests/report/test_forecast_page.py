@@ -1,4 +1,4 @@
-"""A forecast's brief and appendix, from a small study in which people were vaccinated already."""
+"""A forecast's brief and appendix, from a small study with a stratum, past doses and screening."""
 
 import re
 import shutil
@@ -16,31 +16,37 @@ from hpvjax.forecast.phrases import count, figure
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.study import numbers
 
-STUDY = Path(__file__).parents[1] / "reference" / "cohorts" / "study.toml"
+STUDY = Path(__file__).parents[1] / "reference" / "screened" / "study.toml"
 ROW = pd.DataFrame({"measure": ["cancer"], "sex": "f", "age": "40-54", "year": 2020, "value": 30})
 FIRST_YEAR = 2090  # of the economics, so that no test depends on today's date
 ODD_NAME = "<b>girls</b> & $a_$"
+PRICES = {"tests[dna]": 4, "tests[via]": 1, "treatments": 10}
 ECONOMICS = {
     "first_year": FIRST_YEAR,
     "threshold": 5000,
     "delivery": 1,
     "notes": "Costs are of 2020. The price is a stand-in. Weights are from a survey.",
-    "outcomes": {"cancer": {"cost": 500, "health_lost": 0.3}, "deaths": {"fatal": True}},
+    "price": 2,
+    "outcomes": {
+        "cancer": {"cost": 500, "health_lost": 0.3},
+        "deaths": {"fatal": True},
+        **{name: {"cost": cost} for name, cost in PRICES.items()},
+    },
 }
 
 
 @pytest.fixture(scope="module")
 def forecast():
     entry = {"sex": "female", "age": 11, "first_year": FIRST_YEAR + 2}
-    vaccine = {"efficacy": {"all": "beta(18, 2)"}, "price": 2}
+    screen = {"pathway": "triage", "sex": "female", "among": "hiv", "ages": [30, 40], "ever": 1}
+    vaccine = {"efficacy": {"all": "beta(18, 2)"}}
     programmes = [
         {"name": name, "adds": True, **vaccine, "entry": [entry | {"coverage": coverage}]}
         for name, coverage in (("few", 0.1), (ODD_NAME, 0.95))
     ]
-    study = hpvjax.load_study(STUDY, types={"hpv16": {"members": [16]}}, data=ROW)
-    current = replace(study.programme, vaccine=replace(study.programme.vaccine, price=2.0))
+    programmes[1]["screen"] = [screen | {"coverage": 0.7, "first_year": FIRST_YEAR + 2}]
     return hpvjax.vaccinate(
-        replace(study, programme=current),
+        hpvjax.load_study(STUDY, types={"hpv16": {"members": [16]}}, data=ROW),
         programmes,
         until=FIRST_YEAR + 60,
         draws=8,
@@ -65,12 +71,32 @@ def test_the_brief_counts_cases_over_the_years_of_the_costs_and_against_the_same
 
 def test_the_budget_is_of_five_years_from_the_first_new_programme(forecast):
     table = forecast_page(forecast).blocks[0].set_index("Programme")
-    budget = forecast.budget.query("quantity == 'doses' and 2092 <= year <= 2096")
-    doses = budget.groupby("programme")["mean"].sum()
-    for name in ("current", ODD_NAME):  # no interval, since neither doses nor prices are uncertain
-        assert table.filter(like="Budget, 2092-2096").loc[name].item() == numbers.amount(
-            3 * doses[name]
-        )
+    budget = forecast.budget.query("among == 'all' and 2092 <= year <= 2096")
+    counts = budget.groupby(["programme", "quantity"])["mean"].sum()
+    for name in ("current", ODD_NAME):
+        spent = sum(cost * counts[name, x] for x, cost in (PRICES | {"doses": 3}).items())
+        shown = table.filter(like="Budget, 2092-2096").loc[name].item()
+        assert shown.startswith(numbers.amount(spent))
+
+
+def test_screening_and_the_stratum_have_the_figures_of_the_budget(forecast):
+    page = forecast_page(forecast)
+    budget = forecast.budget.set_index(["programme", "quantity", "among", "year"])["mean"]
+    table = page.sections["Screening"][0].set_index("Programme")
+    for heading, name in (("Tests (via)", "tests[via]"), ("Treatments", "treatments")):
+        total = budget.sort_index()[ODD_NAME, name, "all"].sum()
+        assert table.loc[ODD_NAME, heading].startswith(numbers.amount(total))
+    assert table.filter(like="for each death averted").loc[ODD_NAME].item()[0].isdigit()
+
+    share = budget[ODD_NAME, "cancer", "hiv", 2091] / budget[ODD_NAME, "cancer", "all", 2091]
+    assert f"People with hiv have {share:.0%}" in page.verdict[2]
+    plot, table = page.sections["In the stratum, and outside it"]
+    with_hiv, without, _ = (panel.extremes()[1, 1] for panel in plot.draw().panels)
+    assert with_hiv > 2 * without
+    cases = budget.sort_index().loc[:, "cancer", "hiv"].groupby("programme").sum()
+    few = table.set_index("Programme")["Cases averted, with hiv"]
+    gained = [float(few[x].split()[0].replace(",", "")) for x in ("current", ODD_NAME)]
+    assert gained[1] - gained[0] == pytest.approx(cases["current"] - cases[ODD_NAME], rel=0.02)
 
 
 def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forecast):
