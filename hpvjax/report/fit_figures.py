@@ -1,6 +1,6 @@
 """The figures of a calibration: the model against the data, and the posterior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from hpvjax.model.structure import SEXES, SEXES_AND_BOTH
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel, on_one_scale, steps
-from hpvjax.report.row_figures import MISSED, bar_panel, draw_course, draw_rows, is_missed
+from hpvjax.report.row_figures import MISSED, draw_course, draw_rows, is_missed
 from hpvjax.report.style import BLUE, DASHED, VERMILION
 from hpvjax.study.description import age_in_words
 from hpvjax.study.study import Study
@@ -175,17 +175,3 @@ def traces(fit: Fit) -> Chart:
         for chain, colour in zip(chains, style.PALETTE, strict=False):
             panel.line(iteration[::stride], chain[::stride, column], colour=colour, size=0.6)
     return Chart(panels, "Iteration", columns=5, height=80)
-
-
-def correlations(pairs: pd.Series) -> Chart:
-    """Return a bar for each correlation, whose index names its pair."""
-    return Chart([bar_panel("", pairs, (-1, 1))], "Correlation")
-
-
-def reproduction_numbers(draws: Mapping[str, np.ndarray]) -> Chart:
-    """Return a histogram of the draws of R0 under each title."""
-    panels = [Panel(title, axes="x") for title in draws]
-    for r0, panel in zip(draws.values(), panels, strict=True):
-        counts, bins = np.histogram(r0.round(6), 30)  # a fixed R0 has no range
-        panel.histogram(counts, bins, colour=BLUE, opacity=0.6)
-    return Chart(panels, "R0 (new infections for each infection)", columns=4, height=110)

@@ -16,10 +16,11 @@ from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import fit_figures, style
+from hpvjax.report.chart import Chart
 from hpvjax.report.diagram import diagram
 from hpvjax.report.fit_shares import level_section, type_section
 from hpvjax.report.page import Block, Page, Plot, in_words
-from hpvjax.report.row_figures import MOST_LISTED, against_fit
+from hpvjax.report.row_figures import MOST_LISTED, against_fit, bar_panel
 from hpvjax.study import description
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
@@ -240,16 +241,16 @@ def _correlations(fit: Fit) -> list[Block]:
         f"combination. The first three are among: {meanings}."
     )
     named = strongest.set_axis([" and ".join(pair) for pair in strongest.index])
-    return [Plot("correlations", caption, partial(fit_figures.correlations, named))]
+    return [Plot("correlations", caption, partial(Chart, [bar_panel("", named, (-1, 1))]))]
 
 
 def _reproduction_number(fit: Fit) -> list[Block]:
     study = fit.study
     r0 = fit.group("derived")["R0"]
     draws = {x.title: r0.sel(group=x.name).to_numpy() for x in study.types}
-    draws = {name: x[np.isfinite(x)] for name, x in (draws or {"": r0.to_numpy()}).items()}
     lines = []
-    for title, own in draws.items():
+    for title, own in (draws or {"": r0.to_numpy()}).items():
+        own = own[np.isfinite(own)]
         lines.append(f"R0 is {figure(own, '.2f')}{f' for {title}' * bool(title)}.")
         if (own < 1).any() and study.declaration.r0_decides:
             lines[-1] += f" It is below 1 in {np.sum(own < 1):,} of {len(own):,} draws."
@@ -258,7 +259,4 @@ def _reproduction_number(fit: Fit) -> list[Block]:
         lines,
         f"R0 counts one transmission as one generation. The most active group dominates it.{each}",
     ]
-    if not study.declaration.r0_decides:
-        blocks.append(description.NO_THRESHOLD)
-    plot = Plot("R0", "The posterior of R0.", partial(fit_figures.reproduction_numbers, draws))
-    return [*blocks, plot]
+    return blocks if study.declaration.r0_decides else [*blocks, description.NO_THRESHOLD]

@@ -17,7 +17,7 @@ from hpvjax.report.chart import Chart
 from hpvjax.report.fit_figures import drawn_series
 from hpvjax.report.fit_page import model_section, rows_in_words, screening_tables
 from hpvjax.report.forecast_figures import ForecastFigures
-from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.report.page import Block, Page, Plot
 from hpvjax.report.row_figures import listed
 from hpvjax.study import description
 from hpvjax.study.coverage import coverage_in_words
@@ -162,18 +162,15 @@ def _australia(forecast: Forecast) -> list[Block]:
     observed = forecast.observed
     if observed is None:
         return []
-    caption = "The forecast fall, with its 95% interval, beside the observed one."
-    table = observed.astype({"first_year": str, "last_year": str})
-    if forecast.solved_draws == 1:
-        caption = "The forecast fall, beside the observed one."
-        table = table.drop(columns=["model_low", "model_high"])
-    return [Plot("australia", caption, partial(_beside_observed, observed)), in_words(table)]
+    caption = "The forecast fall, with any band of its draws (95%), beside the observed one."
+    return [Plot("australia", caption, partial(_beside_observed, observed))]
 
 
 def _beside_observed(table: pd.DataFrame) -> Chart:
     """Return a line for each observed fall, with the forecast of it."""
     labels = [
-        f"{row.sex} {row.age}, {period_label(row.first_year, row.last_year)} ({row.source})"
+        f"{row.sex} {row.age}, {period_label(row.first_year, row.last_year)} "
+        f"({row.setting}, {row.source})"
         for row in table.itertuples()
     ]
     rows = table.assign(label=labels, value=table["decline_percent"], marked=True)

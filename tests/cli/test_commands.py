@@ -34,7 +34,7 @@ def test_calibrate_writes_a_run_folder_and_a_report(tmp_path):
     assert '18 of 22 rows. Outside: incidence, male <span class="short">15-19</span>' in page
     assert "years of treatment (DWTm, DWTf)" in page and "WIPm at 2" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
-    assert len(list(folder.glob("figures/*.svg"))) == page.count("<figure") == 6
+    assert len(list(folder.glob("figures/*.svg"))) == page.count("<figure") == 5
 
     again = run("calibrate", "hpv6-11", cwd=tmp_path)
     assert again.returncode == 2 and "--overwrite" in again.stderr

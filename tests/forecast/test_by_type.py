@@ -249,10 +249,10 @@ def test_every_command_works_with_types(tmp_path):
 
     fit = hpvjax.load_fit(tmp_path / "a")
     names = {plot.name for plot in fit_page(fit).plots}
-    assert {"other-rows", "R0"} <= names
+    assert {"other-rows", "parameters"} <= names
     assert shares_of_headline(fit)["mean"].sum() == pytest.approx(100)
-    titles = [axes.get_title() for axes in hpvjax.plot(fit, "R0").axes]
-    assert titles == ["HPV-16", "HPV-18"]
+    r0s, *_ = fit_page(fit).sections["The reproduction number"]
+    assert "for HPV-16." in r0s[0] and "for HPV-18." in r0s[1]
     table = hpvjax.compare_samplers(fit.study, ["adaptive"], budget=2000, progress=False)
     assert table["least_ess"][0] > 0
 

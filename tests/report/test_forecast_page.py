@@ -17,7 +17,7 @@ from hpvjax.report.forecast_page import forecast_page
 from hpvjax.study import numbers
 
 STUDY = Path(__file__).parents[1] / "reference" / "screened" / "study.toml"
-ROW = pd.DataFrame({"measure": ["cancer"], "sex": "f", "age": "40-54", "year": 2020, "value": 30})
+ROW = pd.read_csv(STUDY.with_name("rows.csv"), dtype=str).iloc[[3]]
 FIRST_YEAR = 2090  # of the economics, so that no test depends on today's date
 ODD_NAME = "<b>girls</b> & $a_$"
 PRICES = {"tests[dna]": 4, "tests[via]": 1, "treatments": 10}
