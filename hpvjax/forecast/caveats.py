@@ -15,7 +15,7 @@ from hpvjax.study.wording import parameters_in_words
 
 FELL_SHORT = (
     "No data here are from after vaccination. Forecasts from such data have fallen short of what "
-    "happened: in Australia, they understated the fall in warts by over 10 points."
+    "happened: in Australia, they understated the fall in warts."
 )
 # A posterior that keeps this much of its prior's interquartile range has learnt next to nothing.
 _UNNARROWED = 0.85

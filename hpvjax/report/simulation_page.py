@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from hpvjax.forecast.ages import EVERYONE
 from hpvjax.forecast.phrases import capitalised, with_and_without
 from hpvjax.forecast.simulation import Simulation
 from hpvjax.forecast.tables import of_all_types, rows_where
 from hpvjax.model.structure import SEXES
+from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel, steps
 from hpvjax.report.fit_page import assumptions
@@ -36,14 +38,15 @@ def simulation_page(simulation: Simulation) -> Page:
         sections["Over time"] = [plot("time-course", last, time_column, "sex", sexes)]
         last = last[last[time_column] == last[time_column].max()]
         heading = f"In year {last[time_column].max()}"
-    sections[heading] = [plot("by-age", last, None, "sex", sexes), _by_age(study, last)]
+    sections[heading] = [plot("by-age", last, None, "sex", sexes)]
     if study.types:
         titles = {group.name: group.title for group in study.types}
         sections["By type"] = [plot("types", table, time_column, "type", titles)]
     if study.people.stratum:
         titles = with_and_without(study.people.stratum)
         sections["In the stratum, and outside it"] = [
-            plot("levels", table, time_column, "among", titles)
+            _share_of_cases(study, table, time_column),
+            plot("levels", table, time_column, "among", titles),
         ]
     sections["Assumptions"] = assumptions(study)
     return Page(
@@ -71,12 +74,25 @@ def _fate(study: Study, name: str, r0: float, subject: str) -> str:
     return f"{name} is {r0:.6g}, so without vaccination {subject} {fate}."
 
 
-def _by_age(study: Study, table: pd.DataFrame) -> pd.DataFrame:
-    wide = table.pivot_table("value", "age", ["measure", "unit", "sex"], sort=False)
-    wide.columns = [
-        f"{study.measure_named(name).phrase} ({unit}), {sex}" for name, unit, sex in wide.columns
-    ]
-    return wide.reset_index()
+def _share_of_cases(study: Study, table: pd.DataFrame, time: str | None) -> str:
+    """Tell the stratum's share of the headline's cases, in all ages and at the last time."""
+    stratum, headline = study.people.stratum, study.headline
+    assert stratum is not None
+    last = table[table[time] == table[time].max()] if time else table
+    year = last["year"].iloc[0] if time == "year" else study.people.population_year
+    people = study.people.by_year(study.structure, np.array(year)).ravel()
+    last = last[last["type"] == ALL_TYPES] if study.types else last
+    values = last.fillna(0).groupby(["measure", "among"])["value"].apply(np.array)
+    everyone, within = values[headline.name, EVERYONE], values[headline.name, stratum.name]
+    share = (
+        (within * values[stratum.name, EVERYONE])
+        @ people
+        / max(everyone @ people, np.finfo(float).tiny)
+    )
+    return (
+        f"People {with_and_without(stratum)[stratum.name]} have {share:.0f}% of the "
+        f"{headline.counted_as} of {headline.phrase}{' in the last year' * bool(time)}."
+    )
 
 
 def _chart(
