@@ -42,6 +42,9 @@ def weightiest(study: Study, scenario: Scenario, *, is_fitted: bool) -> list[str
     """Return the three assumptions that bear most directly on what a scenario averts."""
     clauses = _assumed(study, [scenario], is_fitted=is_fitted)[:_IN_A_BRIEF]
     lines = [f"{capitalised(clause)}." for clause in clauses]
+    if scenario.vaccines:
+        given = scenario.stages[-1].latest_vaccines
+        lines[0] += f" In {scenario.name}, people get: {'; '.join(map(str, given))}."
     if is_fitted and scenario.vaccines and not _has_data_after_vaccination(study):
         lines[0] += f" {FELL_SHORT}"
     return lines

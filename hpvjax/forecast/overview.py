@@ -66,8 +66,10 @@ class Overview:
     def counted_years(self) -> Clock:
         """The years over which cases and costs are added up. Before them, no choices differ."""
         clock = self.scenarios.clock
-        first = (self.appraisal.economics.first_year or 0) if self.appraisal else 0
-        if not clock.is_calendar or first < clock.first_year:
+        first = min((x.own.first_year for x in self.scenarios if x.own), default=0)
+        if self.appraisal:
+            first = self.appraisal.economics.first_year or 0
+        if not clock.is_calendar or not clock.first_year < first <= clock.end:
             return clock
         return Clock.calendar(first, clock.end)
 

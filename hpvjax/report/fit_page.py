@@ -25,7 +25,7 @@ from hpvjax.study import description
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 from hpvjax.study.wording import parameters_in_words
-from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES
+from hpvjax.tables.words import COMPARING, STANDARDISED_AGES
 
 _MOST_SNAPSHOTS = 4
 _MOST_PAIRS = 12
@@ -160,7 +160,7 @@ def snapshots_of(study: Study, times: Sequence[float] = ()) -> Snapshots:
     # A figure by age has no place for a row about some of the people, or for a ratio.
     rows = data[
         data[["activity", "among", "born"]].isna().all(axis=1)
-        & ~data["unit"].isin([FALL, OF_ALL_TYPES])
+        & ~data["unit"].isin(COMPARING)
         & ~data["age"].isin(STANDARDISED_AGES)
         & (data["measure"] != VACCINATED.name)
         & ((data["when"] == "") | ~data.index.isin(fit_figures.drawn_series(study).index))

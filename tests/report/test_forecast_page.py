@@ -18,36 +18,34 @@ from hpvjax.study import numbers
 
 STUDY = Path(__file__).parents[1] / "reference" / "screened" / "study.toml"
 ROW = pd.read_csv(STUDY.with_name("rows.csv"), dtype=str).iloc[[3]]
-FIRST_YEAR = 2090  # of the economics, so that no test depends on today's date
+FIRST_YEAR = 2040  # of the economics
 ODD_NAME = "<b>girls</b> & $a_$"
 PRICES = {"tests[dna]": 4, "tests[via]": 1, "treatments": 10}
 ECONOMICS = {
     "first_year": FIRST_YEAR,
-    "threshold": 5000,
+    "threshold": 1e6,
     "delivery": 1,
     "notes": "Costs are of 2020. The price is a stand-in. Weights are from a survey.",
     "price": 2,
     "outcomes": {
-        "cancer": {"cost": 500, "health_lost": 0.3},
+        "cancer": {"cost": "uniform(400, 600)", "health_lost": 0.3},
         "deaths": {"fatal": True},
         **{name: {"cost": cost} for name, cost in PRICES.items()},
     },
 }
+pytestmark = pytest.mark.filterwarnings("ignore:.* a year that has passed")
 
 
 @pytest.fixture(scope="module")
 def forecast():
     entry = {"sex": "female", "age": 11, "first_year": FIRST_YEAR + 2}
     screen = {"pathway": "triage", "sex": "female", "among": "hiv", "ages": [30, 40], "ever": 1}
-    vaccine = {"efficacy": {"all": "beta(18, 2)"}}
-    programmes = [
-        {"name": name, "adds": True, **vaccine, "entry": [entry | {"coverage": coverage}]}
-        for name, coverage in (("few", 0.1), (ODD_NAME, 0.95))
-    ]
-    programmes[1]["screen"] = [screen | {"coverage": 0.7, "first_year": FIRST_YEAR + 2}]
+    programme = {"name": ODD_NAME, "adds": True, "entry": [entry | {"coverage": 0.95}]}
+    programme["screen"] = [screen | {"coverage": 0.7, "first_year": FIRST_YEAR + 2}]
+    own = {"members": [16], "precancer": "uniform(0.1, 0.2)"}
     return hpvjax.vaccinate(
-        hpvjax.load_study(STUDY, types={"hpv16": {"members": [16]}}, data=ROW),
-        programmes,
+        hpvjax.load_study(STUDY, types={"hpv16": own}, data=ROW),
+        programme,
         until=FIRST_YEAR + 60,
         draws=8,
         economics=ECONOMICS,
@@ -62,7 +60,7 @@ def folder(forecast, tmp_path_factory):
 
 def test_the_brief_counts_cases_over_the_years_of_the_costs_and_against_the_same_choice(forecast):
     table = forecast_page(forecast).blocks[0].set_index("Programme")
-    assert list(table.index) == ["stop", "current", "few", ODD_NAME]
+    assert list(table.index) == ["stop", "current", ODD_NAME]
     totals = forecast.appraisal.table.set_index(["quantity", "programme"])["mean"]
     for heading, quantity in (("Cases averted", "cancer"), ("Deaths averted", "deaths")):
         averted = totals[quantity, "stop"] - totals[quantity, ODD_NAME]
@@ -71,11 +69,11 @@ def test_the_brief_counts_cases_over_the_years_of_the_costs_and_against_the_same
 
 def test_the_budget_is_of_five_years_from_the_first_new_programme(forecast):
     table = forecast_page(forecast).blocks[0].set_index("Programme")
-    budget = forecast.budget.query("among == 'all' and 2092 <= year <= 2096")
+    budget = forecast.budget.query("among == 'all' and 2042 <= year <= 2046")
     counts = budget.groupby(["programme", "quantity"])["mean"].sum()
     for name in ("current", ODD_NAME):
         spent = sum(cost * counts[name, x] for x, cost in (PRICES | {"doses": 3}).items())
-        shown = table.filter(like="Budget, 2092-2096").loc[name].item()
+        shown = table.filter(like="Budget, 2042-2046").loc[name].item()
         assert shown.startswith(numbers.amount(spent))
 
 
@@ -88,31 +86,33 @@ def test_screening_and_the_stratum_have_the_figures_of_the_budget(forecast):
         assert table.loc[ODD_NAME, heading].startswith(numbers.amount(total))
     assert table.filter(like="for each death averted").loc[ODD_NAME].item()[0].isdigit()
 
-    share = budget[ODD_NAME, "cancer", "hiv", 2091] / budget[ODD_NAME, "cancer", "all", 2091]
+    share = budget[ODD_NAME, "cancer", "hiv", 2041] / budget[ODD_NAME, "cancer", "all", 2041]
     assert f"People with hiv have {share:.0%}" in page.verdict[2]
     plot, table = page.sections["In the stratum, and outside it"]
     with_hiv, without, _ = (panel.extremes()[1, 1] for panel in plot.draw().panels)
     assert with_hiv > 2 * without
     cases = budget.sort_index().loc[:, "cancer", "hiv"].groupby("programme").sum()
-    few = table.set_index("Programme")["Cases averted, with hiv"]
-    gained = [float(few[x].split()[0].replace(",", "")) for x in ("current", ODD_NAME)]
+    averted = table.set_index("Programme")["Cases averted, with hiv"]
+    gained = [float(averted[x].split()[0].replace(",", "")) for x in ("current", ODD_NAME)]
     assert gained[1] - gained[0] == pytest.approx(cases["current"] - cases[ODD_NAME], rel=0.02)
 
 
 def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forecast):
     _, choice, effect, stand_ins = forecast_page(forecast).verdict
-    best = forecast.appraisal.acceptability.query("threshold == 5000 and best")["programme"].item()
+    best = forecast.appraisal.acceptability.query("threshold == 1e6 and best")["programme"].item()
     assert best == forecast._overview.chosen == ODD_NAME and f"best choice is {best}" in choice
-    assert "From 2090 to 2150" in effect and "against stopping vaccination" in effect
+    assert "From 2040 to 2100" in effect and "against stopping vaccination" in effect
     assert "(WHO standard) in females goes from" in effect and "both sexes" not in effect
+    (assumed,) = forecast_page(forecast).sections["The assumptions that matter most"]
+    assert len(assumed) == 3 and "people get: efficacy 0.95 against HPV-16" in assumed[0]
     assert stand_ins == "The price is a stand-in."
 
 
 def test_without_economics_the_brief_leads_with_what_averts_most(forecast):
     page = forecast_page(replace(forecast, appraisal=None))
     assert page.verdict[1].startswith(f"The most cases are averted by {ODD_NAME}.")
-    assert list(page.blocks[0]["Programme"]) == ["none", "current", "few", ODD_NAME]
-    assert "Doses, 2092-2096" in page.blocks[0]
+    assert list(page.blocks[0]["Programme"]) == ["none", "current", ODD_NAME]
+    assert "Doses, 2042-2046" in page.blocks[0]
 
 
 def test_a_measure_of_one_sex_has_no_panel_for_the_other(forecast):
@@ -133,9 +133,9 @@ def test_the_page_is_one_file_with_one_band_and_names_as_text(folder):
     page = (folder / "report.html").read_text("utf-8")
     assert "<b>" not in page and "&lt;b&gt;girls&lt;/b&gt; &amp; $a_$" in page
     assert not re.search(r"(src|href)=|url\(|\bnan\b", page)
-    assert "share one value of: efficacy" in page
-    assert set(re.findall(r'data-band="(\d+)" display="inline"', page)) == {"3"}
-    assert 'id="band-3" checked' in page
+    assert "share one value of: cost of cancer" in page
+    assert set(re.findall(r'data-band="(\d+)" display="inline"', page)) == {"2"}
+    assert 'id="band-2" checked' in page
 
 
 @pytest.mark.slow
