@@ -1,86 +1,120 @@
-"""A fit of `india` against a static calculation, and against age groups of one year.
+"""A fit of `india` against a static calculation of vaccination, and against others' screening.
 
     python -m benchmarks.india runs/india
 
-Both take the same draws of the posterior, and 90% of girls at age 9 from 2027.
+Every programme begins in 2027. A fall is that of the mean over the draws.
 """
 
 import sys
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 import hpvjax
 from hpvjax.study.vaccines import PRODUCT_EFFICACY
 
-FIRST_YEAR, AGE, COVERAGE = 2027, 9, 0.9
-DRAWS = 128
-LAST_YEAR, LONG_RUN = 2100, 2200
-ENTRY = [{"sex": "female", "coverage": COVERAGE, "first_year": FIRST_YEAR}]
-PROGRAMMES = [{"name": x, "vaccine": x, "entry": ENTRY} for x in ("bivalent", "nonavalent")]
+FIRST_YEAR, LAST_YEAR = 2027, 2100
+AGE, COVERAGE = 9, 0.9
+DRAWS = 200
+TRIAL_AGES, TRIAL_YEARS = np.arange(30, 60), 8
+FIVE_TESTS = [30, 35, 40, 45, 50]
 
 
-def forecast_with(fit: hpvjax.Fit, **model: object) -> hpvjax.Forecast:
-    study = hpvjax.load_study("india", model=model, economics="none")
-    return hpvjax.vaccinate(
-        replace(fit, study=study),
-        PROGRAMMES,
-        until=LONG_RUN,
-        draws=DRAWS,
-        by_age=True,
-        progress=False,
+def screening(name: str, ages: list[int], **keys: float) -> dict:
+    screen = {"pathway": "dna_ablation", "sex": "female", "ages": ages, "first_year": FIRST_YEAR}
+    return {"name": name, "screen": [screen | {"coverage": 0.7} | keys]}
+
+
+GIRLS = {
+    "name": "girls",
+    "vaccine": "bivalent",
+    "entry": [{"sex": "female", "coverage": COVERAGE, "first_year": FIRST_YEAR}],
+}
+SCREENING = [
+    screening("two tests", [35, 45]),
+    screening("two tests, ever = 1", [35, 45], ever=1),
+    screening("five tests", FIVE_TESTS),
+    screening("five tests, ever = 1", FIVE_TESTS, ever=1),
+]
+TRIAL = screening("trial", TRIAL_AGES.tolist(), coverage=0.8, last_year=FIRST_YEAR)
+
+
+def rates(
+    forecast: hpvjax.Forecast, programme: str, measure: str, types: str = "all"
+) -> pd.DataFrame:
+    """Return women's rates for each person, by year and age."""
+    rows = forecast.table.query(
+        "programme == @programme and measure == @measure and sex == 'female' and type == @types"
     )
+    return rows.pivot(index="year", columns="age", values="mean") / 1e5
 
 
-def describe(forecast: hpvjax.Forecast) -> None:
-    table = forecast.table.query(
-        "measure == 'cancer' and age == 'standardised' and sex == 'female'"
-    )
-    rates = table.query("type == 'all'").pivot(index="year", columns="programme", values="mean")
-    averted = forecast.yearly.query(
-        f"quantity == 'cases_averted' and type == 'all' and year == {LAST_YEAR} "
-        "and sex == 'both' and age == 'all'"
-    ).set_index("programme")["mean"]
-    for name in ("bivalent", "nonavalent"):
-        fall = 100 * (1 - rates[name] / rates["none"])
-        print(
-            f"  {name}: a fall of {fall[2060]:.1f}% by 2060, {fall[LAST_YEAR]:.1f}% by {LAST_YEAR} "
-            f"and {fall[LONG_RUN]:.1f}% in the end; {averted[name]:,.0f} averted by {LAST_YEAR}; "
-            f"below 4 from {rates.index[rates[name] < 4].min()}"
-        )
+def fall(forecast: hpvjax.Forecast, programme: str, measure: str) -> pd.Series:
+    """Return that of the standardised rate, by year."""
+    own, none = (rates(forecast, x, measure)["standardised"] for x in (programme, "none"))
+    return 1 - own / none
 
 
 def by_hand(forecast: hpvjax.Forecast) -> None:
-    study = forecast.study
-    before = forecast.table.query(
-        f"programme == 'none' and measure == 'cancer' and sex == 'female' and year == {FIRST_YEAR}"
-    ).pivot_table(index="age", columns="type", values="mean")
     ages = np.arange(AGE, 100)
-    by_age = before.loc[study.structure.followed.age_labels] / 1e5
-    years = np.arange(FIRST_YEAR, FIRST_YEAR + len(ages))
-    women = study.people.demography.people_in(years)[:, 1, ages]
-    cohort = women[0, 0]
-    cancers = np.diag(women) @ by_age
-    share = cancers[["hpv16", "hpv18"]].sum() / cancers["all"]
-    protected = PRODUCT_EFFICACY * COVERAGE
+    women = forecast.study.people.demography.people_in(FIRST_YEAR + ages - AGE)[:, 1, ages]
+    cancers = {
+        types: np.diag(women) @ rates(forecast, "none", "cancer", types).iloc[0][ages.astype(str)]
+        for types in ("hpv16", "hpv18", "all")
+    }
+    share = (cancers["hpv16"] + cancers["hpv18"]) / cancers["all"]
     print(
-        f"By hand: {cohort:,.0f} girls × {cancers['all'] / cohort:.2%} × {share:.1%} × {protected} "
-        f"= {cancers['all'] * share * protected:,.0f} a cohort, a fall of {share * protected:.1%}"
+        f"By hand: {share:.1%} × {PRODUCT_EFFICACY} × {COVERAGE} = "
+        f"{share * PRODUCT_EFFICACY * COVERAGE:.1%}"
     )
-    in_vaccinated_cohorts = np.tril(women)[years <= LAST_YEAR].sum(axis=0)
-    total = protected * in_vaccinated_cohorts @ by_age[["hpv16", "hpv18"]].sum(axis=1)
-    print(f"  Over all vaccinated cohorts, {total:,.0f} averted by {LAST_YEAR}")
+    first = forecast.cohorts.query(
+        f"measure == 'cancer' and sex == 'female' and born == {FIRST_YEAR - AGE}"
+    )
+    none, own = first.set_index("programme").loc[["none", "girls"], "risk"]
+    print(
+        f"The first cohort's risk to {first['to_age'].iloc[0]} falls from {none:.3g} to {own:.3g}, "
+        f"or by {1 - own / none:.1%}. The standardised rate falls by "
+        f"{fall(forecast, 'girls', 'cancer')[LAST_YEAR]:.1%} in {LAST_YEAR}."
+    )
+
+
+def lasting_screening(forecast: hpvjax.Forecast) -> None:
+    treatments = forecast.summary().query("quantity == 'treatments_per_death_averted'")
+    for name in (programme["name"] for programme in SCREENING):
+        cancer, deaths = (fall(forecast, name, x).loc[FIRST_YEAR:] for x in ("cancer", "deaths"))
+        print(
+            f"{name}: in {LAST_YEAR} cancer falls by {cancer[LAST_YEAR]:.0%} and deaths by "
+            f"{deaths[LAST_YEAR]:.0%}, at {treatments.set_index('programme')['mean'][name]:.0f} "
+            f"treatments for each averted. Cancer is up by {-cancer.min():.0%} at most, and for "
+            f"{(cancer < 0).sum()} years. Deaths are up for {(deaths < 0).sum()} years."
+        )
+
+
+def trial(forecast: hpvjax.Forecast) -> None:
+    """Follow the women who were invited, as the Osmanabad trial did."""
+    demography = forecast.study.people.demography
+
+    def events(programme: str, measure: str) -> float:
+        by_age = rates(forecast, programme, measure)
+        return sum(
+            by_age.loc[FIRST_YEAR + k, (TRIAL_AGES + k).astype(str)]
+            @ demography.people_in(FIRST_YEAR + k)[1, TRIAL_AGES + k]
+            for k in range(TRIAL_YEARS)
+        )
+
+    for measure in ("deaths", "cancer"):
+        ratio = events("trial", measure) / events("none", measure)
+        print(f"One test at 30-59, over {TRIAL_YEARS} years: {measure} {ratio:.2f} times as many")
 
 
 def main(run: str) -> None:
     hpvjax.use_all_cores()
     fit = hpvjax.load_fit(run)
-    usual = forecast_with(fit)
-    by_hand(usual)
-    print("The built-in age groups:")
-    describe(usual)
-    print("Age groups of one year:")
-    describe(forecast_with(fit, age_edges=list(range(AGE, 101))))
+    options = {"until": LAST_YEAR, "draws": DRAWS, "economics": "none", "progress": False}
+    by_age = hpvjax.vaccinate(fit, [GIRLS, TRIAL], by_age=True, **options)
+    by_hand(by_age)
+    trial(by_age)
+    lasting_screening(hpvjax.vaccinate(fit, SCREENING, **options))
 
 
 if __name__ == "__main__":
