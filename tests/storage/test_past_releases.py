@@ -16,6 +16,10 @@ from tests.support import DATED_HORIZON
 RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
 FORMAT_1 = RUNS / "format-1"
 WITH_A_PROGRAMME = ["format-2", "release-2-adaptive", "release-2-nuts"]
+# The run of NUTS has fewer draws and another kernel, so it compiles programs of its own.
+each_with_a_programme = pytest.mark.parametrize(
+    "name", [*WITH_A_PROGRAMME[:2], pytest.param("release-2-nuts", marks=pytest.mark.release)]
+)
 
 
 @pytest.mark.arviz
@@ -57,7 +61,7 @@ def test_a_format_2_run_opens_whole(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WITH_A_PROGRAMME)
+@each_with_a_programme
 def test_a_format_2_run_forecasts_what_it_fitted(name):
     fit = hpvjax.load_fit(RUNS / name)
     draws = len(fit.values())
@@ -68,10 +72,7 @@ def test_a_format_2_run_forecasts_what_it_fitted(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=[pytest.mark.release] if "nuts" in x else []) for x in WITH_A_PROGRAMME],
-)
+@each_with_a_programme
 def test_a_format_2_run_resumes_with_its_draws_kept(name, tmp_path):
     folder = shutil.copytree(RUNS / name, tmp_path / "run")
     old = hpvjax.load_fit(folder)
@@ -91,6 +92,27 @@ def test_a_format_3_run_opens_whole():
     study = fit.study
     assert len(study.types) == 3 and study.economics.delivery == 5
     assert study.people.demography and study.programme.vaccine.price == 4.5
+
+
+def test_old_runs_keep_the_ageing_and_the_error_of_a_fall_that_they_were_fitted_with():
+    studies = [hpvjax.load_fit(RUNS / f"format-{k}").study for k in (1, 2, 3)]
+    assert not any(study.structure.has_cohorts for study in studies)
+    assert [study.parameters["fall_discrepancy"].value for study in studies[1:]] == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Costs and health are counted only")
+def test_a_format_3_run_forecasts_what_its_own_release_did():
+    """Its demography is now followed along cohorts, which moves the rates by about 1%."""
+    fit = hpvjax.load_fit(RUNS / "format-3")
+    forecast = hpvjax.vaccinate(fit, until=2040, draws=60, by_age=True, progress=False)
+    last = forecast.table.query("programme == 'current' and type == 'all' and year == 2040")
+    means = last.query("sex == 'female'").set_index(["measure", "age"])["mean"]
+    # These are from 0.3.0, with the same options.
+    assert means["vaccinated", "30-39"] == pytest.approx(67.285, 1e-4)
+    assert means["cancer", "standardised"] == pytest.approx(8.669, 0.02)
+    overall = forecast.summary().query("programme == 'current' and type == 'all'")
+    assert overall.set_index("quantity")["mean"]["cases_averted"] == pytest.approx(6726, 0.02)
 
 
 @pytest.mark.release
