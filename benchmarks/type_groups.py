@@ -15,7 +15,7 @@ ROW = {"measure": "cancer", "sex": "female", "age": "40-44", "year": 2020, "valu
 
 def density_of(groups: list[tuple[int, ...]], protected: tuple[int, ...]):
     """A function that evaluates a batch of draws. Each group has an unknown of its own."""
-    from hpvjax.inference.compiled_target import CompiledTarget, without_rates
+    from hpvjax.inference.compiled_target import CompiledTarget
 
     own = {"TR": "beta(8, 2)", "duration": 1.2, "precancer": 0.1, "aggressiveness": 1}
     girls = {"sex": "female", "ages": "12-17", "uptake": "girls", "first_year": 2007}
@@ -31,7 +31,7 @@ def density_of(groups: list[tuple[int, ...]], protected: tuple[int, ...]):
     compiled = CompiledTarget(target)
     levels = np.random.default_rng(0).uniform(0.5, 0.8, (DRAWS, target.dimension))
     values = study.prior_quantiles(levels)
-    return lambda: compiled.evaluations(values, target.observed, without_rates).log_likelihood
+    return lambda: compiled.evaluations(values, target.observed).log_likelihood
 
 
 def main() -> None:

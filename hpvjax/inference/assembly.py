@@ -210,7 +210,7 @@ def _summary(
 def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
     """Return R0, and the rates by sex and age, for these draws."""
     target = compiled.target
-    rates = compiled.evaluations(values, target.observed).rates
+    rates = compiled.rates(values)
     study = target.study
     by_group = {"group": [group.name for group in study.type_groups]}
     derived = xr.Dataset(
@@ -229,11 +229,10 @@ def _kvaerno_check(compiled: CompiledTarget, values: np.ndarray) -> dict[str, An
 
     There is no check where the fit's solver controls its own error.
     """
-    target = compiled.target
     if compiled.by_kvaerno is None:
         return {"kvaerno_check": None}
     values = values[evenly(len(values), _CHECKED_DRAWS)]
-    own = compiled.evaluations(values, target.observed).rates
+    own = compiled.rates(values)
 
     def errors_against(checked: np.ndarray) -> np.ndarray:
         return np.abs(checked - own) / np.maximum(np.maximum(own, checked), _NEXT_TO_NONE)

@@ -48,7 +48,7 @@ def calibrate(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Sample the study's posterior, in float64.
+    """Sample the study's posterior.
 
     The chains run until every parameter has R-hat <= 1.01 and a bulk ESS of `min_ess`, up to a cap.
     A fit that did not converge is returned too, and says so.
@@ -130,7 +130,7 @@ def calibrate_into(
         computing(),
         progress_bar("Calibrating", progress) as report,
     ):
-        method = method_for(CompiledTarget(Target(study, options.build_solver())), options)
+        method = method_for(CompiledTarget(Target(study, options.solver_for(study))), options)
         fit = _sample(method, folder, clock, report)
     fit = replace(fit, study=replace(fit.study, warnings=tuple(log))).recording(
         converged=fit.converged, seconds=clock.seconds, warnings=log

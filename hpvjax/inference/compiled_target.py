@@ -1,13 +1,13 @@
 """The compiled programs that a calibration needs besides its sampler."""
 
 from collections import OrderedDict
-from collections.abc import Callable
 from concurrent.futures import Future
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError
@@ -49,6 +49,7 @@ class CompiledTarget:
         size = (8 if on_cpu() else 64) if target.is_expensive else 256
         self.evaluate = DeviceMap(self.padded.evaluate, size, vectorise=target.is_vectorised)
         self._solved: OrderedDict[tuple, Any] = OrderedDict()
+        self._last_data: tuple[bytes, Any] = b"", None
         self.reproduction_numbers = reproduction_numbers(target.study)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
         # The direct equilibrium of groups is held against the paper's way to reach it.
@@ -74,40 +75,39 @@ class CompiledTarget:
         positions = prior.to_position(values)
         return positions, prior.log_density(values), prior.log_jacobian(positions)
 
-    def evaluations(
-        self,
-        values: Draws,
-        observed: np.ndarray,
-        keep: Callable[[Evaluation], tuple] = lambda result: result,
-        on_round: Callable[[int], None] = lambda done: None,
-    ) -> Evaluation:
-        """Evaluate the model at each draw. `keep` picks the part of the results that is held."""
+    def evaluations(self, values: Draws, observed: np.ndarray) -> Evaluation:
+        """Evaluate the model at each draw. The rates, which are large, are left out."""
         rows = len(self.target.observed)
-        terms = len(self.target.design.row)
+        padded = self.evaluate(values, self._on_devices(observed), fetch=lambda x: x[:3])
+        sizes = rows, len(self.target.design.row), rows
+        return Evaluation(*(x[:, :size] for x, size in zip(padded, sizes, strict=True)), rates=None)
 
-        def trim(padded: Evaluation) -> tuple:
-            unpadded = padded._replace(
-                log_likelihood=padded.log_likelihood[:, :rows],
-                terms=padded.terms[:, :terms],
-                rows=padded.rows[:, :rows],
-            )
-            return keep(unpadded)
+    def rates(self, values: Draws) -> np.ndarray:
+        """Return the `rates` of each draw's evaluation."""
+        data = self._on_devices(self.target.observed)
+        return self.evaluate(values, data, fetch=lambda x: x.rates)
 
-        return self.evaluate(values, self.pad(observed), keep=trim, on_round=on_round)
+    def _on_devices(self, observed: np.ndarray) -> Array:
+        """Return padded observations. The last are kept, as chains ask for them at every step."""
+        key, data = self._last_data
+        if key != observed.tobytes():
+            data = self.evaluate.share(self.pad(observed))
+            self._last_data = observed.tobytes(), data
+        return data
 
     def remembered(self, values: Draws, observed: np.ndarray) -> Evaluation:
-        """Return `evaluations` without the rates. A costly draw solved lately is looked up.
+        """Return `evaluations`, but look up any costly draw that was solved lately.
 
         So a fit does not solve its draws a second time, nor a rejection's repeat at all.
         """
         if not self.target.is_expensive:
-            return self.evaluations(values, observed, without_rates)
-        data = hash(self.pad(observed).tobytes())
+            return self.evaluations(values, observed)
+        data = hash(observed[: len(self.target.observed)].tobytes())
         keys = [(data, draw.tobytes()) for draw in values]
         found = {key: self._solved.get(key) for key in keys}
         new = {key: place for place, key in enumerate(keys) if found[key] is None}
         if new:
-            solved = self.evaluations(values[list(new.values())], observed, without_rates)
+            solved = self.evaluations(values[list(new.values())], observed)
             found.update(zip(new, zip(*solved[:3], strict=True), strict=True))
             self._solved.update(found)
             while len(self._solved) > _MOST_REMEMBERED:
@@ -175,7 +175,3 @@ class CompiledTarget:
             f"'{study.name}' give the data any probability, and {count} chains need a start. "
             "Usually the infection dies out under the rest: widen the prior of TR."
         )
-
-
-def without_rates(result: Evaluation) -> Evaluation:
-    return result._replace(rates=None)

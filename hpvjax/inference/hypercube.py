@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_range
-from hpvjax.inference.compiled_target import CompiledTarget, without_rates
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.method import Method, Result
 from hpvjax.inference.plan import Options
 from hpvjax.samplers.lhs import latin_hypercube, resample
@@ -50,7 +50,7 @@ class Hypercube(Method[_State]):
 
     def advance(self, state: _State) -> _State:
         values = state.values[len(state.inside) :][: _ROUNDS_AT_ONCE * self.compiled.evaluate.size]
-        solved = self.compiled.evaluations(values, state.observed, without_rates)
+        solved = self.compiled.evaluations(values, state.observed)
         is_inside = (self._lower <= solved.rows) & (solved.rows <= self._upper)
         return state._replace(
             log_likelihood=np.append(state.log_likelihood, solved.log_likelihood.sum(axis=1)),

@@ -25,10 +25,11 @@ _EXACT = 1e-4  # nats for each posterior standard deviation, about the mode's er
 _SEARCHES = 8
 _MOST_GAUSS_NEWTON_STEPS = 40
 _DIFFERENCE = 2e-3
+_DIFFERENCE_IN_SOLVES = 0.02  # far above their rounding in float32
 _DAMPINGS = np.array([0.0, 1.0, 6.0, 40.0, 300.0, 1e4])  # as precisions, tried side by side
 _LONGEST_STEP = 1.5
 _LEAST_GAIN = 0.2  # nats; a step that gains less ends a search
-_LEAST_GAIN_IN_REFINING = 3e-4
+_LEAST_GAIN_IN_REFINING = 1e-3
 _GAIN_TO_KEEP_SLOPES = 5  # times the least gain
 _LEAST_CURVATURE = 0.1
 _NEGLIGIBLE = 15.0  # nats of mass below the best mode's
@@ -122,7 +123,7 @@ class ModeSearch(Traceable):
 
     def refine(self, position: Point, logdensity: float, observed: np.ndarray) -> Point:
         """Return the mode above this point, to a few hundredths of a standard deviation."""
-        mode = self._search(position, logdensity, observed, [], _LEAST_GAIN_IN_REFINING)
+        mode = self._search(position, logdensity, observed, [], is_refining=True)
         assert mode is not None
         return mode.position
 
@@ -153,16 +154,17 @@ class ModeSearch(Traceable):
         logdensity: float,
         observed: np.ndarray,
         known: list[Mode],
-        least_gain: float = _LEAST_GAIN,
+        is_refining: bool = False,
     ) -> Mode | None:
         """Return the mode above this point, or None if the search heads for one that is known."""
+        least_gain = _LEAST_GAIN_IN_REFINING if is_refining else _LEAST_GAIN
         slopes = None
         for _ in range(_MOST_GAUSS_NEWTON_STEPS):
             if any(mode.logdensity > logdensity and mode.is_near(position) for mode in known):
                 return None
             is_fresh = slopes is None
             if slopes is None:
-                log_means, slopes = self._slopes(position, observed)
+                log_means, slopes = self._slopes(position, observed, is_central=is_refining)
             gradient, curvature = self._derivatives(position, log_means, slopes, observed)
             eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature))
             eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
@@ -185,11 +187,15 @@ class ModeSearch(Traceable):
                 slopes = None
         return Mode(position, logdensity, (axes / eigenvalues) @ axes.T)
 
-    def _slopes(self, position: Point, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(
+        self, position: Point, observed: np.ndarray, is_central: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the logs of the model's means, and their slopes along each coordinate."""
-        around = np.vstack([position, position + _DIFFERENCE * np.eye(len(position))])
+        shifts = _DIFFERENCE_IN_SOLVES * np.eye(len(position))
+        around = position + np.vstack([0 * position, shifts, -shifts if is_central else 0 * shifts])
         _, log_means = self._compiled.densities_and_log_means(around, observed)
-        return log_means[0], (log_means[1:] - log_means[0]) / _DIFFERENCE
+        up, down = np.split(log_means[1:], 2)
+        return log_means[0], (up - down) / _DIFFERENCE_IN_SOLVES / (1 + is_central)
 
     def _derivatives(
         self, position: Point, log_means: np.ndarray, slopes: np.ndarray, observed: np.ndarray

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from hpvjax.errors import InputError, check_range
-from hpvjax.inference.compiled_target import CompiledTarget, without_rates
+from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import diagnose
 from hpvjax.inference.method import SAME_DENSITY, Method, Result
 from hpvjax.inference.plan import Options
@@ -86,7 +86,7 @@ class Particles(Method[_State]):
                     "probability. Usually the infection dies out: narrow the priors."
                 )
             more = target.study.draw_from_prior(rng, count // 2)
-            by_row = self.compiled.evaluations(more, observed, without_rates).log_likelihood
+            by_row = self.compiled.evaluations(more, observed).log_likelihood
             values = np.vstack([values, more])
             loglikelihood = np.append(loglikelihood, by_row.sum(axis=1))
         kept = np.flatnonzero(np.isfinite(loglikelihood))[:count]

@@ -7,7 +7,10 @@ import numpy as np
 
 from hpvjax.errors import check_range, check_seed
 from hpvjax.inference.diagnostics import Goal
+from hpvjax.inference.target import is_large
+from hpvjax.model.passage import USUAL_RTOL
 from hpvjax.solvers.solver import Solver
+from hpvjax.study.study import Study
 
 MOST_ITERATIONS = 2**31 - 1
 MAY_CHANGE = ("iterations", "min_ess")  # when a run is resumed
@@ -54,8 +57,14 @@ class Options:
         """Return the source of the sampler's random numbers."""
         return np.random.default_rng([self.seed, 0])
 
-    def build_solver(self) -> Solver:
-        return Solver(self.solver, self.rtol)
+    def solver_for(self, study: Study) -> Solver:
+        """Return the solver, in float32 where solves are costly and that meets the tolerance.
+
+        Samplers that follow gradients, or that are there for comparison, keep float64.
+        """
+        is_usual = (self.sampler, self.solver) == ("adaptive", "auto") and self.rtol >= USUAL_RTOL
+        is_suited = study.structure.has_cohorts and not study.declaration.is_stiff
+        return Solver(self.solver, self.rtol, float32=is_usual and is_suited and is_large(study))
 
     def as_request(self, *, only_chosen: bool = False) -> dict[str, Any]:
         """Return the options as a run's record keeps them."""

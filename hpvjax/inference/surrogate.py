@@ -33,7 +33,7 @@ _STRIDE = 131  # between batches' first examples; a prime, so that the batches k
 _LEAST_STEPS = 2000  # of one training, which takes a step for each example
 _LEARNING_RATE = 1.0  # over the width
 _WEIGHT_DECAY = 0.15
-_LEAST_VARIANCE = 0.03  # of the inputs in any direction, where each one's own is 1
+_LEAST_VARIANCE = 0.1  # of the inputs in any direction, where each one's own is 1
 _CLIFF = 5.0  # in the log of a mean; where a type dies out, the fall is cut off at this
 _NEGLIGIBLE_ERROR = 0.01  # in the log of a mean
 

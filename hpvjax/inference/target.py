@@ -169,7 +169,7 @@ class Target(Traceable):
     def evaluate(self, values: Position, observed: Array) -> Evaluation:
         design = self.forward.design
         is_possible, rates = self.forward.solve(values)
-        terms = design.terms(rates)
+        terms = design.terms(rates).astype(jnp.result_type(values, rates))
         noise = self.forward.parameter_map.noise_parameters(values)
         by_row = self.likelihood.by_row(terms, observed, noise)
         return Evaluation(

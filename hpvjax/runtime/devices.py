@@ -214,10 +214,14 @@ class DeviceMap:
         self,
         items: PyTree,
         *shared: PyTree,
+        fetch: Callable[[PyTree], PyTree] = lambda result: result,
         keep: Callable[[PyTree], PyTree] = lambda result: result,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> PyTree:
-        """Return the results as NumPy arrays. `keep` trims each round's, to bound memory."""
+        """Return the results as NumPy arrays.
+
+        `fetch` picks the arrays that leave the devices, and `keep` trims each round's on the host.
+        """
         shared = self.share(shared)
         program = self.compile(items, *shared).result()
         count = len(jax.tree.leaves(items)[0])
@@ -232,7 +236,7 @@ class DeviceMap:
             while waiting and len(running) < most_running:
                 running.append(program(*self.arguments(items, shared, waiting.popleft())))
             last = min(first + self._round, count)
-            padded = jax.device_get(running.popleft())
+            padded = jax.device_get(fetch(running.popleft()))
             part = keep(take(padded, slice(last - first)))
             if results is None:
                 results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)

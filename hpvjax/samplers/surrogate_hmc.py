@@ -33,11 +33,11 @@ from hpvjax.samplers.metropolis import random_numbers
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
-_LONGEST_TRAJECTORY = 3.2  # half an orbit, so that the average one ends uncorrelated
-_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
-_TRANSITIONS = 3  # on the surrogate, for each solve
+_TRAJECTORY = 2.0  # a little over a quarter of an orbit, so that its end is uncorrelated
+_SHORT_EVERY = 8  # iterations
+_TRANSITIONS = 2  # on the surrogate, for each solve
 _FIRST_STEP_SIZE = 0.1
-_LEAST_STEP_SIZE = _LONGEST_TRAJECTORY / 96
+_LEAST_STEP_SIZE = _TRAJECTORY / 60
 _MOST_STEP_SIZE = 0.4
 _TARGET_ACCEPTANCE = 0.8  # of the transitions on the surrogate
 
@@ -114,8 +114,8 @@ class SurrogateHmc(PooledAdaptation):
 
         # Short trajectories free a chain where the surrogate is far below the density. All chains
         # take the same number of steps, so that none waits for another.
-        length = _LONGEST_TRAJECTORY * ((iteration + 1) * _GOLDEN_RATIO % 1)
-        steps = jnp.ceil(length / state.step_size).astype(int)
+        is_short = iteration % _SHORT_EVERY == 0
+        steps = jnp.where(is_short, 1, jnp.ceil(_TRAJECTORY / state.step_size)).astype(int)
         key, own = jax.random.split(key)
         start = state.chain.latent
         moved = _hamiltonian_chain(own, latent_logdensity, start, state.step_size, steps)
@@ -178,7 +178,7 @@ def _generator(run: Run) -> np.random.Generator:
 def _hamiltonian_chain(
     key: Array, logdensity_fn: Callable, start: Array, step_size: Array, steps: Array
 ) -> GlobalProposal:
-    """Return the end of a few transitions (Neal 2011, "MCMC using Hamiltonian dynamics").
+    """Return the end of some transitions (Neal 2011, "MCMC using Hamiltonian dynamics").
 
     Its statistic is their mean probability of acceptance.
     """

@@ -144,7 +144,7 @@ def recover_into(
     settings = {name: value for name, value in asdict(options).items() if name in _OPTIONS}
 
     with computing():
-        target = Target(study, options.build_solver())
+        target = Target(study, options.solver_for(study))
         chains = _CHAINS if options.chains is None else options.chains
         compiled = CompiledTarget(target)
         batch_size = _batch_size(target, chains)

@@ -24,7 +24,7 @@ def at_r0(compiled, r0):
 @pytest.mark.parametrize("r0", [0.95, 1.02])
 def test_an_equilibrium_that_takes_centuries_to_reach_passes(compiled, r0):
     values = at_r0(compiled, r0)
-    own = compiled.evaluations(values, compiled.target.observed).rates
+    own = compiled.rates(values)
     assert not np.allclose(compiled.by_kvaerno(values)[1], own, rtol=0.01, atol=1e-4)
     record = assembly._kvaerno_check(compiled, values)
     assert record["kvaerno_check"]["largest_relative_error"] < 1e-3 and "failed_check" not in record
