@@ -139,10 +139,17 @@ def prior_of_share(text: str) -> Prior:
     return prior
 
 
-def parse_amount(setting: Any, meaning: str) -> float | Prior:
+def parse_price(setting: Any, meaning: str) -> float | Prior:
+    """Return what one dose or one person costs, which is far less than a case may."""
+    return parse_amount(setting, meaning, LOG_OF_A_PARAMETER)
+
+
+def parse_amount(
+    setting: Any, meaning: str, highest_log_mean: float = _LOG_OF_AN_AMOUNT
+) -> float | Prior:
     """Return a cost, a price or a loss, which is a number or a prior, and is never negative."""
     if isinstance(setting, str) and "(" in setting:
-        prior = parse_prior(setting)
+        prior = parse_prior(setting, highest_log_mean)
         if prior.support[0] < 0:
             raise InputError(f"{prior} reaches below 0. Try gamma(shape, scale).")
         return prior

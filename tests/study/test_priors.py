@@ -10,6 +10,7 @@ import hpvjax
 from hpvjax import InputError
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.study.families import FAMILIES
+from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.priors import parse_amount, parse_prior
 
 EXAMPLES = """uniform(1,3) loguniform(0.1,30) beta(0.5,0.7) beta(69,231) gamma(92,0.003)
@@ -56,10 +57,14 @@ def test_a_lognormal_of_an_amounts_own_mean_is_refused_with_the_one_that_has_it(
     assert (advised.mean(), advised.std()) == pytest.approx((mean, sd), rel=0.01)
 
 
-def test_a_parameter_is_held_to_a_smaller_scale_than_a_cost():
+def test_a_parameter_or_a_price_is_held_to_a_smaller_scale_than_a_cost():
     assert parse_amount("lognormal(10, 0.3)", "a cost").arguments == (10, 0.3)
     with pytest.raises(InputError, match=r"DIm: lognormal takes the mean and sd of the logarithm"):
         hpvjax.load_study("hpv6", parameters={"DIm": "lognormal(10, 0.3)"})
+    dose = {"efficacy": 0.9, "entry": [{"sex": "female", "coverage": 0.8}]}
+    with pytest.raises(InputError, match="price: lognormal takes the mean and sd of the logarithm"):
+        load_programme(dose | {"price": "lognormal(13.5, 1)"})
+    assert load_programme(dose | {"price": "lognormal(log_mean=13.5, log_sd=1)"}).vaccine.price
 
 
 def test_named_arguments_are_taken_at_their_word_and_written_back():

@@ -14,7 +14,7 @@ from hpvjax.model.screening import TREATMENTS
 from hpvjax.sections import Raw, Section, validate
 from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Economics, ValuedOutcome
 from hpvjax.study.files.toml_files import read_toml
-from hpvjax.study.priors import as_setting, parse_amount
+from hpvjax.study.priors import as_setting, parse_amount, parse_price
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import as_unknown
 from hpvjax.tables.text_files import path_from
@@ -86,9 +86,9 @@ def _build(file: _EconomicsFile) -> Economics:
         with located(f"outcomes: {name}"):
             outcomes.append(_outcome(name, table))
     with located("delivery"):
-        delivery = parse_amount(file.delivery, "the cost of giving one dose")
+        delivery = parse_price(file.delivery, "the cost of giving one dose")
     with located("price"):
-        price = None if file.price is None else parse_amount(file.price, "the price of one dose")
+        price = None if file.price is None else parse_price(file.price, "the price of one dose")
     return Economics(
         outcomes=tuple(outcomes),
         currency=file.currency,

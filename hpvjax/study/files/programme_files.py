@@ -25,7 +25,7 @@ from hpvjax.study.files.programme_schema import (
 )
 from hpvjax.study.files.screening_files import read_screening, screening_as_settings
 from hpvjax.study.files.toml_files import read_commented
-from hpvjax.study.priors import as_setting, parse_amount, prior_of_share
+from hpvjax.study.priors import as_setting, parse_price, prior_of_share
 from hpvjax.study.programmes import (
     Activity,
     Change,
@@ -182,7 +182,7 @@ def _numbered(kind: str, tables: list, build: Callable[[int, Raw], Part]) -> tup
 def _cost(programme: Programme, number: int, table: CostTable) -> Cost:
     first = programme.first_year if table.first_year is None else table.first_year
     with located("per_person"):
-        amount = parse_amount(table.per_person, "a yearly cost for each person")
+        amount = parse_price(table.per_person, "a yearly cost for each person")
     amount = as_unknown(amount, f"cost {number} of {programme.name}")
     return Cost(table.sex, _ages(table.ages), amount, *_years(first, table.last_year))
 
@@ -304,7 +304,7 @@ def _vaccine(table: VaccineKeys) -> Vaccine:
         elif table.efficacy is not None:
             efficacy = _efficacy(table.efficacy)
     with located("price"):
-        price = None if table.price is None else parse_amount(table.price, "the price of one dose")
+        price = None if table.price is None else parse_price(table.price, "the price of one dose")
     return Vaccine(efficacy, vaccine=table.vaccine, doses=table.doses, price=price)
 
 

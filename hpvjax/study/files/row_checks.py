@@ -195,8 +195,9 @@ def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
             origin = group["origin"][group["measure"] != cases].iloc[0]
             found.append(
                 f"{origin}: mortality is above incidence, with {deaths[0]} at {dying:.3g} and "
-                f"{cases} at {falling_ill:.3g} per {per[cases]}, on average over the ages "
-                f"{', '.join(rates.dropna().index):.60}. Are they swapped, or in other units?"
+                f"{cases} at {falling_ill:.3g} per {per[cases]}, on average over their common "
+                f"ages ({', '.join(rates.dropna().index):.60}). Are they swapped, or in other "
+                "units?"
             )
     return found
 
