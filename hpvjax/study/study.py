@@ -171,7 +171,7 @@ class Study:
         )
         years = np.arange(self.first_year, int(last) + 1)
         vaccinated = np.zeros((len(years) + 1, len(SEXES), self.structure.followed.ages))
-        if self.programme and self.programme.deliveries:
+        if self.programme and self.programme.deliveries and len(years):
             vaccinated[:-1] = Scenario.of("", self.programme).reached(self.structure, years)
         return Dating(np.append(years, np.inf), self.population, self.measures, vaccinated, stratum)
 
