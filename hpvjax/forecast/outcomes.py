@@ -101,6 +101,7 @@ class Impact:
         }
         self._among = [EVERYONE, *study.people.levels]
         self._years = {"year": slice(-self._clock.years, None)}
+        self._given = self._years | {"vaccine": slice(len(scenario.vaccines) or 1)}
         self._people = xr.Variable(("year", "row"), rows.people)[self._years]
         self._counts = f"{study.headline.counted_as} {per_population(study)}"
 
@@ -130,10 +131,9 @@ class Impact:
     @cached_property
     def _vaccinated(self) -> xr.Variable:
         """The people who get each vaccine in each year, among everyone and in each level."""
-        own = self._years | {"vaccine": slice(len(self._scenario.vaccines) or 1)}
-        parts = [self._own["vaccinated"][own]]
+        parts = [self._own["vaccinated"][self._given]]
         if self._study.structure.stratum:
-            in_stratum = self._own["vaccinated_in_stratum"][own]
+            in_stratum = self._own["vaccinated_in_stratum"][self._given]
             parts += [in_stratum, (parts[0] - in_stratum).clip(min=0)]
         return xr.Variable.concat(parts, "among")
 
@@ -199,7 +199,6 @@ class Impact:
         """Return the ledger of everyone, and that of each level of a stratum."""
         study = self._study
         overall = self._rows.place()
-        everyone = {"dosed_row": overall[0], "vaccine": slice(self._vaccinated.sizes["vaccine"])}
         workload = {}
         for place, name in enumerate(self._scenario.workload):
             by_level = self._own["workload"][self._years | {"work": place}]
@@ -215,7 +214,7 @@ class Impact:
         for k, (among, row) in enumerate(
             zip(self._among, overall[[0, *range(-len(self._among) + 1, 0)]], strict=False)
         ):
-            vaccinated = by_draw(self._vaccinated[everyone][k])
+            vaccinated = by_draw(self._vaccinated[{"among": k, "dosed_row": overall[0]}])
             events = dict.fromkeys(self._workload, np.zeros(vaccinated.shape[:2]))
             events |= {name: by_draw(x[k]) for name, x in workload.items()}
             events |= {
@@ -227,7 +226,7 @@ class Impact:
             lost = self._own["years_lost"][self._years].transpose("rate", "draw", ...).data
             rates = zip((x for x in study.measures if x.is_rate), lost, strict=True)
             years_lost = {x.name: np.divide(years, x.per, dtype=np.float32) for x, years in rates}
-        by_own = by_draw(self._own["by_own"][self._years | everyone])
+        by_own = by_draw(self._own["by_own"][self._given])
         ledgers[EVERYONE] = ledgers[EVERYONE]._replace(years_lost=years_lost, by_own=by_own)
         return ledgers
 

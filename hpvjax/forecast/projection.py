@@ -253,7 +253,7 @@ class Projection:
                 yearly["mean"].reshape(years, measures, -1, count),
             ),
             "vaccinated": (("year", "vaccine", "dosed_row", "draw"), yearly["vaccinated"]),
-            "by_own": (("year", "vaccine", "dosed_row", "draw"), yearly["by_own"]),
+            "by_own": (("year", "vaccine", "draw"), yearly["by_own"]),
             "carriers": (("year", "batch", "draw"), yearly["carriers"]),
             "without_infection": (
                 ("measure", "row", "draw"),

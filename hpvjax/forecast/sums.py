@@ -6,6 +6,7 @@ host. Every result ends in an axis over the draws.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -41,6 +42,7 @@ class Sums:
     views: tuple[View, ...] = field(metadata={"static": True})
     quantities: tuple[tuple[str, tuple[_Sum, ...]], ...] = field(metadata={"static": True})
     risks: tuple[Measure, ...] = field(metadata={"static": True})  # that cohorts have one of
+    overall: int = field(metadata={"static": True})  # the row of both sexes and all ages
     weights: list[Float[np.ndarray, "year sex row followed"]]
     dosed: Float[np.ndarray, "year sex row dosed"]  # the people in each row of all types
     people: Float[np.ndarray, "year sex followed"]
@@ -97,6 +99,7 @@ class Sums:
             views=tuple(views),
             quantities=tuple((name, tuple(sums)) for name, sums in quantities.items() if sums),
             risks=tuple(rates) if demography else (),
+            overall=int(rows.place()[0]),
             weights=[packed(x.swapaxes(1, 2)) for x in weights.values()],
             dosed=packed(rows.counts(structure.dosed).swapaxes(1, 2)),
             people=packed(people),
@@ -108,9 +111,10 @@ class Sums:
         like = year.coverage.unvaccinated[0]
         kept = self.of_values(index, year.values, like)
         dosed = self.dosed[index]
-        for name in ("vaccinated", "by_own", "in_stratum"):
-            if (by_vaccine := getattr(year.coverage, name)) is not None:
-                kept[name] = jnp.stack([_weighted(dosed, list(shares)) for shares in by_vaccine])
+        for name in ("vaccinated", "in_stratum"):
+            if (shares := getattr(year.coverage, name)) is not None:
+                kept[name] = jnp.einsum("sra,vsad->vrd", dosed, shares)
+        kept["by_own"] = (year.coverage.by_own * dosed[:, self.overall, :, None]).sum(axis=(1, 2))
         if year.workload is not None:
             kept["workload"] = (year.workload * self.people[index, ..., None]).sum(axis=(2, 3))
         kept["carriers"] = (year.carrying * self.people[index, ..., None]).sum(axis=(1, 2))
@@ -118,14 +122,21 @@ class Sums:
 
     def of_values(self, index: Array, values: list[Values], like: Array) -> dict[str, Array]:
         """Return each quantity, with one year's weights. `like` has the shape of one value."""
+        every = dict.fromkeys(x for _, sums in self.quantities for x in sums)
+        by_sex: dict[_Sum, list[Array]] = {x: [] for x in every}
+        # Values with the same weights go into one product, which is quicker than many small ones.
+        for (place, weights), sex in product(enumerate(self.weights), range(len(SEXES))):
+            own = {x: values[x.view][sex].get(x.measure) for x in every if x.weights == place}
+            if found := {x: value for x, value in own.items() if value is not None}:
+                sums = jnp.tensordot(weights[index, sex], jnp.stack([*found.values()], 1), 1)
+                for k, x in enumerate(found):
+                    by_sex[x].append(sums[:, k])
 
-        def of_sum(view: int, measure: str, place: int) -> Array:
-            by_sex = [own.get(measure) for own in values[view]]
-            if by_sex[0] is None and by_sex[1] is None:
-                by_sex[0] = jnp.zeros_like(like)
-            return _weighted(self.weights[place][index], by_sex)
+        def of_both(x: _Sum) -> Array:
+            rows = self.weights[x.weights].shape[-2]
+            return total(by_sex[x] or [jnp.zeros((rows, *like.shape[1:]), like.dtype)])
 
-        return {name: jnp.concatenate([of_sum(*x) for x in sums]) for name, sums in self.quantities}
+        return {name: jnp.concatenate(list(map(of_both, sums))) for name, sums in self.quantities}
 
     def _events(self, values: Values, like: Array) -> Float[Array, "risk sex followed *draw"]:
         zeros = jnp.zeros_like(like)
@@ -142,10 +153,4 @@ class Sums:
     def risks_before(self, at_rest: Values, like: Array) -> Float[Array, "risk sex followed"]:
         """Return what the cohorts of the first year had met with at their earlier ages."""
         assert self.alive_before is not None
-        return (self._events(at_rest, like)[:, :, None] * self.alive_before).sum(axis=-1)
-
-
-def _weighted(weights: Float[Array, "sex row age"], by_sex: list[Array | None]) -> Array:
-    assert len(by_sex) == len(SEXES)
-    pairs = zip(weights, by_sex, strict=True)
-    return total([jnp.matmul(w, x, precision="highest") for w, x in pairs if x is not None])
+        return jnp.einsum("rse,sae->rsa", self._events(at_rest, like), self.alive_before)

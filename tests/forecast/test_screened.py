@@ -168,7 +168,8 @@ def with_outcomes(**outcomes):
 
 def test_the_studys_screening_goes_on_unless_a_programme_replaces_it():
     instead = OLDER | {"name": "instead", "adds": False}
-    scenarios = scenarios_of(OLDER, instead, economics=tomllib.loads(ECONOMICS))
+    with pytest.warns(HpvjaxWarning, match="instead replaces .* stops screening"):
+        scenarios = scenarios_of(OLDER, instead, economics=tomllib.loads(ECONOMICS))
     none, current, older, replaced = scenarios
     assert none.screens == scenarios.stop.screens == current.screens == older.screens[:2]
     assert [x.last_year for x in replaced.screens] == [2027, 2027, np.inf]
