@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,15 @@ from hpvjax.allocation.spending import Effort
 from hpvjax.errors import InputError
 from hpvjax.forecast.basis import check_enough_solved
 from hpvjax.inference.bands import band_of
+from hpvjax.inference.fit import evenly
+from hpvjax.runtime.devices import take
 from hpvjax.runtime.progress import Report
 from hpvjax.study import numbers
 from hpvjax.study.programmes import OPTIMUM, Programme
 
 _UPTAKE_SCALE = 1e6  # a programme's file gives six decimals
+_LAST_STEPS = 5
+_LEAST_ROUNDED_GAIN = 2e-3  # of a total, which float32 moves by a few parts in ten million
 
 
 @dataclass(frozen=True)
@@ -37,18 +42,24 @@ class Allocation:
 def search(
     supply: Supply, starts: list[Effort], cases: Cases, draws: DrawsAtStart, report: Report
 ) -> Effort:
-    """Return the best of the climbs. Herd effects give increasing returns, so they may differ."""
+    """Return the best of the climbs. Herd effects give increasing returns, so they may differ.
+
+    Each climbs on a part of the draws, and the best takes its last steps on them all.
+    """
     steps = itertools.count(1)
 
-    def gain_by(uptake: Uptake) -> Uptake:
+    def gains_by(own: DrawsAtStart, uptakes: list[Uptake]) -> np.ndarray:
         step = next(steps)
-        report(f"searching: step {step}", step / STEPS / len(starts))
-        gradients = cases.gradients(draws, uptake, of_objective=True)
-        return -gradients[np.isfinite(gradients).all(axis=(1, 2))].mean(axis=0)
+        report(f"searching: step {step}", step / (len(STEPS) + _LAST_STEPS))
+        which, draw = np.divmod(np.arange(len(uptakes) * len(own.values)), len(own.values))
+        slopes = cases.gradients(take(own, draw), np.array(uptakes)[which], of_objective=True)
+        return -np.nanmean(slopes.reshape(len(uptakes), -1, *slopes.shape[1:]), axis=1)
 
-    ends = [supply.climb(start, gain_by) for start in starts]
+    few = take(draws, evenly(len(draws.values), max(1, len(draws.values) // len(starts))))
+    ends = supply.climb(starts, partial(gains_by, few), STEPS)
     lost = np.array([cases.totals(draws, supply.spending.rollout(x).uptake)[1] for x in ends])
-    return ends[lost[:, np.isfinite(lost).all(axis=0)].sum(axis=1).argmin()]
+    best = ends[lost[:, np.isfinite(lost).all(axis=0)].sum(axis=1).argmin()]
+    return supply.climb([best], partial(gains_by, draws), STEPS[-_LAST_STEPS:])[0]
 
 
 def judge(
@@ -77,6 +88,10 @@ def judge(
     is_solved = np.isfinite(list(gains.values())).all(axis=(0, 1))
     check_enough_solved(is_solved.sum(), is_solved.size)
     gains = {name: gain[:, is_solved] for name, gain in gains.items()}
+    is_slight = gains[OPTIMUM].sum(axis=1) < _LEAST_ROUNDED_GAIN * base[:, is_solved].sum(axis=1)
+    if cases.rounds_totals and is_slight.any():
+        cases.rounds_totals = False
+        return judge(efforts, rounds, supply, unit, amounts, cases, draws, report)
     rules = [name for name in efforts if name != OPTIMUM]
     best_rule = max(rules, key=lambda name: gains[name][1].mean())
     best = max((best_rule, OPTIMUM), key=lambda name: gains[name][1].mean())

@@ -113,30 +113,38 @@ class Cases(Traceable):
         # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
         self._quick_solver = replace(solver, float32=in_step and solver.rtol >= Solver.rtol)
         size = min(draws, _DRAWS_A_ROUND)
-        self._start, self._totals, self._gradients = (
-            DeviceMap(of_draw, size, vectorise=in_step)
-            for of_draw in (self._start_of_draw, self._totals_of_draw, self._gradient_of_draw)
+        of_draw = (
+            self._start_of_draw,
+            self._totals_of_draw,
+            self._quick_totals_of_draw,
+            self._gradient_of_draw,
         )
+        self._start, self._totals, self._quick_totals, self._gradients = (
+            DeviceMap(function, size, vectorise=in_step) for function in of_draw
+        )
+        self.rounds_totals = False  # whether they too are taken in any float32, to be quick
 
     def start(self, inputs: Inputs) -> DrawsAtStart:
         vaccination = self._scenario.vaccination(self._parameter_map, *inputs)
         return DrawsAtStart(inputs.values, vaccination, self._start(inputs.values))
 
     def compile_totals(self, draws: DrawsAtStart) -> None:
-        self._totals.compile(draws, np.zeros(self._places.shape))
+        totals = self._quick_totals if self.rounds_totals else self._totals
+        totals.compile(draws, np.zeros(self._places.shape))
 
     def totals(self, draws: DrawsAtStart, uptake: Uptake) -> Float[np.ndarray, "2 draw"]:
-        return self._totals(draws, uptake).T
+        totals = self._quick_totals if self.rounds_totals else self._totals
+        return totals(draws, uptake).T.astype(float)
 
     def gradients(
         self,
         draws: DrawsAtStart,
-        uptake: Uptake,
+        uptakes: Float[np.ndarray, "draw year cell"],
         of_objective: bool,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> Float[np.ndarray, "draw year cell"]:
-        """Return the gradient by the uptake of each draw's cases, or of its objective."""
-        return self._gradients(draws, uptake, np.eye(2)[int(of_objective)], on_round=on_round)
+        """Return the gradient of each draw's cases, or of its objective, at its own uptake."""
+        return self._gradients((draws, uptakes), np.eye(2)[int(of_objective)], on_round=on_round)
 
     def _start_of_draw(self, values: Array) -> Infection:
         course = self._parameter_map.course(values, self._solver, times=self._times, has_years=True)
@@ -152,7 +160,8 @@ class Cases(Traceable):
         )
         return course.years(self._timeline, vaccination, self._reader)[1]
 
-    def _gradient_of_draw(self, draw: DrawsAtStart, uptake: Array, chosen: Array) -> Array:
-        return jax.grad(lambda x: chosen @ self._totals_of_draw(draw, x, self._quick_solver))(
-            uptake
-        )
+    def _quick_totals_of_draw(self, draw: DrawsAtStart, uptake: Array) -> Array:
+        return self._totals_of_draw(draw, uptake, self._quick_solver)
+
+    def _gradient_of_draw(self, at: tuple[DrawsAtStart, Array], chosen: Array) -> Array:
+        return jax.grad(lambda uptake: chosen @ self._quick_totals_of_draw(at[0], uptake))(at[1])

@@ -18,6 +18,7 @@ from hpvjax.economics.pricing import price_of
 from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import (
+    FEWEST_DRAWS_IN_FLOAT32,
     check_forecast,
     drawn_values,
     economics_for,
@@ -126,6 +127,7 @@ def optimise(
         cases = Cases(rounds, priced, options.solver, len(searched.values))
         started = cases.start(judged)
         if limit:
+            cases.rounds_totals = len(judged.values) >= FEWEST_DRAWS_IN_FLOAT32
             cases.compile_totals(started)
         spending = Spending(rounds, started.vaccination.shares, most)
         priorities, is_solved = priorities_table(rounds, cases, spending, started, report)

@@ -22,7 +22,8 @@ def priorities_table(
         report(f"priorities: {done:,} draws", done / len(draws.values))
 
     nobody = np.zeros(rounds.shape)
-    slopes = cases.gradients(draws, nobody, of_objective=False, on_round=on_round)
+    at_zero = np.zeros((len(draws.values), *rounds.shape))
+    slopes = cases.gradients(draws, at_zero, of_objective=False, on_round=on_round)
     is_solved = np.isfinite(slopes).all(axis=(1, 2))
     check_enough_solved(is_solved.sum(), len(is_solved))
     one_each = np.ones(len(rounds.scenario.vaccines))

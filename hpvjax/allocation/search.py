@@ -13,11 +13,9 @@ import numpy as np
 from hpvjax.allocation.further_rounds import Cell, Uptake
 from hpvjax.allocation.spending import Effort, Spending
 
-STEPS = 20
 # A step changes a round's effort by this much, times the share by which its gain for each dose
 # differs from the average.
-_FIRST_STEP = 4.0
-_LAST_STEP = 1.0
+STEPS = np.geomspace(4, 1, 20)
 _MOMENTUM = 0.5
 _SETTLED = 1e-3  # as the largest change of any effort in a step
 _LEAST_NET_SHARE = 0.02  # of a round's doses, so that even rounds that cost nothing can be cut
@@ -51,7 +49,7 @@ class Supply:
             rules[name] = self.used_up(0 * everyone, everyone)
         return rules
 
-    def used_up(self, start: np.ndarray, direction: np.ndarray) -> Effort:
+    def used_up(self, start: np.ndarray, direction: np.ndarray, within: float = 1e-12) -> Effort:
         """Move along a direction, within the bounds, until the limit is spent or all is full."""
         from scipy.optimize import brentq  # slow to import
 
@@ -66,22 +64,39 @@ class Supply:
         full = ((1 - start[moves]) / direction[moves]).max()
         if excess(full) <= 0:
             return effort(full)
-        return effort(brentq(excess, empty, full, xtol=1e-12))
+        return effort(brentq(excess, empty, full, xtol=within))
 
-    def climb(self, effort: Effort, gain_by: Callable[[Uptake], Uptake]) -> Effort:
-        """Return the best efforts near a start. `gain_by` gives the gain's gradient by uptake."""
-        velocity = np.zeros_like(effort)
-        for step in np.geomspace(_FIRST_STEP, _LAST_STEP, STEPS):
-            _, uptake, room = self.spending.rollout(effort)
-            cost_if_gross = np.maximum(room, 1e-9 * room.max()) * self.each.max()
-            gain = self.spending.slopes(effort, 0 * self.each, gain_by(uptake))[0] / cost_if_gross
-            net_share = self.spending.slopes(effort, self.each, 0 * uptake)[0] / cost_if_gross
-            net_share = np.maximum(net_share, _LEAST_NET_SHARE)
-            usual_gain = np.average(abs(gain), weights=effort * room + 1e-12)
-            if not usual_gain > 0:
+    def climb(
+        self,
+        starts: list[Effort],
+        gains_by: Callable[[list[Uptake]], np.ndarray],
+        steps: np.ndarray,
+    ) -> list[Effort]:
+        """Return the best efforts near each start. `gains_by` gives the gradient at each uptake.
+
+        They climb side by side, so that one batch of draws serves them all.
+        """
+        efforts = np.array(starts)
+        velocities = np.zeros_like(efforts)
+        for step in steps:
+            before = efforts.copy()
+            rollouts = list(map(self.spending.rollout, efforts))
+            for k, by_uptake in enumerate(gains_by([x.uptake for x in rollouts])):
+                gain, net_share = self._for_each_dose(efforts[k], rollouts[k].room, by_uptake)
+                usual_gain = np.average(abs(gain), weights=efforts[k] * rollouts[k].room + 1e-12)
+                if usual_gain > 0:
+                    velocities[k] = _MOMENTUM * velocities[k] + gain / usual_gain - net_share
+                    ahead = efforts[k] + step * velocities[k]
+                    efforts[k] = self.used_up(ahead, net_share, within=_SETTLED / 10)
+            if abs(efforts - before).max() < _SETTLED:
                 break
-            velocity = _MOMENTUM * velocity + gain / usual_gain - net_share
-            before, effort = effort, self.used_up(effort + step * velocity, net_share)
-            if abs(effort - before).max() < _SETTLED:
-                break
-        return effort
+        return list(efforts)
+
+    def _for_each_dose(
+        self, effort: Effort, room: np.ndarray, by_uptake: Uptake
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what each round's next dose gains, and the share of it that is not saved later."""
+        cost_if_gross = np.maximum(room, 1e-9 * room.max()) * self.each.max()
+        gain, _ = self.spending.slopes(effort, 0 * self.each, by_uptake)
+        cost, _ = self.spending.slopes(effort, self.each, 0 * by_uptake)
+        return gain / cost_if_gross, np.maximum(cost / cost_if_gross, _LEAST_NET_SHARE)

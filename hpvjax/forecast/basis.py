@@ -19,6 +19,8 @@ from hpvjax.study.scenarios import ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import Unknown, unknowns_among
 
+# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
+FEWEST_DRAWS_IN_FLOAT32 = 100
 _MOST_GIGABYTES = 4
 _MOST_FAILED = 0.01  # of the draws; leaving out so few moves no chance by more than a point
 _CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked

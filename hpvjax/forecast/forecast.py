@@ -13,6 +13,7 @@ from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables, words
 from hpvjax.forecast.ages import ALL_AGES, EVERYONE
 from hpvjax.forecast.basis import (
+    FEWEST_DRAWS_IN_FLOAT32,
     check_enough_solved,
     check_forecast,
     draw_count,
@@ -42,8 +43,6 @@ from hpvjax.study.scenarios import CURRENT, Horizon, ProgrammeSource, Scenarios,
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
-# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
-_FEWEST_DRAWS_IN_FLOAT32 = 100
 _NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few parts in ten million
 
 
@@ -362,7 +361,7 @@ def forecast(
         drawn_values(basis, count, options.seed), UnknownDraws.first(count, options.seed)
     )
     solver = options.solver
-    may_round = count >= _FEWEST_DRAWS_IN_FLOAT32 and solver.rtol >= USUAL_RTOL
+    may_round = count >= FEWEST_DRAWS_IN_FLOAT32 and solver.rtol >= USUAL_RTOL
     may_round &= not solver.is_adaptive(study.declaration) and study.data["time"].isna().all()
     with computing(), progress_bar("Forecasting", progress) as report:
         for in_float32 in (True, False) if may_round else (False,):

@@ -57,7 +57,7 @@ def test_a_small_catch_up_keeps_its_digits_in_float32(monkeypatch):
     forecast = _catch_up(0.01)
     assert not forecast.notes
     single = _averted(forecast)
-    monkeypatch.setattr("hpvjax.forecast.forecast._FEWEST_DRAWS_IN_FLOAT32", MANY + 1)
+    monkeypatch.setattr("hpvjax.forecast.forecast.FEWEST_DRAWS_IN_FLOAT32", MANY + 1)
     double = _averted(_catch_up(0.01))
     gain = double.loc["small", "current"]
     assert 0 < gain["mean"] < 2e-3 * double.loc["current", "none"]["mean"]
