@@ -7,6 +7,7 @@ import numpy as np
 
 from hpvjax.economics.ledger import DISCOUNTS
 from hpvjax.errors import InputError, located
+from hpvjax.forecast.ages import reported_views
 from hpvjax.forecast.projection import ForecastOptions, times_before
 from hpvjax.forecast.summaries import bytes_of_a_draw
 from hpvjax.inference.fit import Fit
@@ -53,7 +54,10 @@ def check_forecast(
 def _bytes_held(study: Study, scenarios: Scenarios, by_age: bool) -> float:
     """Return about how many are kept of each draw: the tails of its tables, and its ledgers."""
     rates = sum(measure.is_rate for measure in study.measures)
-    numbers_a_year = len(study.reported_types) * (rates + 1) + (8 + DISCOUNTS // 2) * rates + 8
+    in_ledgers = (1 + len(study.people.levels)) * (8 + len(scenarios.workload))
+    numbers_a_year = (
+        len(reported_views(study)) * (rates + 1) + (8 + DISCOUNTS // 2) * rates + in_ledgers
+    )
     by_scenario = (
         bytes_of_a_draw(study, scenarios, by_age) / 10 + 8 * scenarios.clock.years * numbers_a_year
     )

@@ -238,7 +238,9 @@ class Impact:
         averted = yearly["cases_averted"]
         by_vaccine = self._in_rows(self._vaccinated.sum("year", skipna=False, dtype=float))
         vaccinated = by_vaccine.sum("vaccine", skipna=False)
-        all_averted = averted[-1][self._overall]
+        # Programmes are compared by this total, so it keeps more digits than the yearly ones.
+        in_all = self._averted(headline).sum("year", skipna=False, dtype=float)
+        all_averted = in_all[self._overall]
         without = self._cases(headline, self._baseline, self._overall).sum("year", skipna=False)
         with np.errstate(all="ignore"):
             per_case = vaccinated[self._overall] / all_averted
@@ -247,7 +249,7 @@ class Impact:
             first_name: _outcome(self._level[0], headline.unit, is_level=True),
             last_name: _outcome(self._level[-1], headline.unit, is_level=True),
             "fall": _outcome(yearly["fall"][-1], "%", "there is no infection to begin with"),
-            "cases_averted": _outcome(averted[-1], **averted.attrs),
+            "cases_averted": _outcome(in_all, **averted.attrs),
             "vaccinated": _outcome(vaccinated, **yearly["vaccinated"].attrs),
             "vaccinated_per_case_averted": _outcome(per_case, "people", "no cases are averted"),
             **self._new_equilibrium(),

@@ -165,7 +165,8 @@ class Projection:
             for x in scenarios.solved
         }
         # A scenario that does nothing borrows another's shapes, and so its compiled program.
-        lender = next((x for x in scenarios.solved if not x.does_nothing), None)
+        active = [x for x in scenarios.solved if not x.does_nothing]
+        lender = min(active, key=lambda x: len(x.screens), default=None)
         self._followed: dict[str, tuple[Scenario, Timeline]] = {
             x.name: (lender, timelines[lender.name].idle())
             if lender and x.does_nothing and is_at_rest and not (stratum and stratum.changes)

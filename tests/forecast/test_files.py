@@ -40,6 +40,7 @@ def test_the_draws_hold_what_the_budget_sums_up(folder, table):
     draws = xr.load_dataset(folder / "draws.nc")
     assert draws["cancer"].dims == ("draw", "programme", "year", "type")
     budget = pd.read_csv(folder / "budget.csv").set_index(["quantity", "programme", "year"])
+    budget = budget.sort_index()
     for name in ("vaccinated", "doses", "cancer", "deaths"):
         found = draws.sel(type="all")[name].mean("draw").to_series()
         np.testing.assert_allclose(found, budget.loc[name, "mean"][found.index], rtol=1e-5)

@@ -78,7 +78,7 @@ def test_programmes_that_differ_by_a_ten_thousandth_of_cases_get_that_to_two_fig
         girls = {"sex": "female", "first_year": 2010}
         pair = [
             {"name": name, "adds": True, "entry": [girls | {"coverage": coverage}]}
-            for name, coverage in (("a", 0.5), ("b", 0.5004))
+            for name, coverage in (("a", 0.5), ("b", 0.50015))
         ]
         forecast = hpvjax.vaccinate(STUDY, pair, until=DATED_HORIZON, draws=MANY, **options)
         cases = forecast.draws["incidence"].sel(programme="a").sum("year").mean().item()
