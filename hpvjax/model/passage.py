@@ -17,6 +17,7 @@ People who leave an age group at a constant rate have the same form at their equ
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
 from typing import NamedTuple
@@ -176,18 +177,15 @@ class Passage:
         return [x / parts for x in summed]
 
     def _mean_of_part(self, force: Array, start: Shares, weights: Numbers) -> Shares:
-        """Return it by Horner's rule. The last steps, which every draw takes, are written out."""
         problem = self.balance, self.scale * force, start
         if self.scheme == CONSTANT_AGEING:
             return self.balance.solve(*problem[1:])
-        last = len(weights) - 1 if namespace(force) is np else _FEWER_SOLVES[0] - 1
-        if last < len(weights) - 1:
-            inflow = _first_steps(problem, weights[last:])
-        else:
-            inflow = [weights[-1] * x for x in start]
-        for weight in weights[:last][::-1]:
-            inflow = _next_inflow(problem, inflow, weight)
-        return self.balance.solve(problem[1], inflow)
+        if namespace(force) is not np:
+            return _by_horners_rule(problem, weights)
+        mean = [0] * len(start)
+        for weight in weights[::-1]:
+            mean = _horner_step(problem, mean, weight)
+        return mean
 
     def end(self, force: Array, start: Shares, mean: Shares) -> Shares:
         """Return the shares at the span's end."""
@@ -218,33 +216,33 @@ def _bounds(flows: Flows, one: Numbers) -> tuple[Numbers, Numbers]:
     )
 
 
-def _next_inflow(problem: _Problem, inflow: Shares, weight: Numbers) -> Shares:
+def _horner_step(problem: _Problem, so_far: Sequence[Numbers], weight: Numbers) -> Shares:
     balance, force, start = problem
-    return [y + weight * x for y, x in zip(balance.solve(force, inflow), start, strict=True)]
+    return balance.solve(force, [y + weight * x for y, x in zip(so_far, start, strict=True)])
 
 
-def _first_inflow(problem: _Problem, weight: Numbers) -> Shares:
+def _nothing(problem: _Problem) -> Shares:
     shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves(problem)))
-    return [jnp.broadcast_to(weight * x, shape) for x in problem[2]]
+    return [jnp.zeros(shape, problem[1].dtype)] * len(problem[2])
 
 
-def _every_first_step(problem: _Problem, weights: Array) -> Shares:
-    def step(inflow: Shares, weight: Array) -> tuple[Shares, None]:
-        return _next_inflow(problem, inflow, weight), None
+def _in_every_step(problem: _Problem, weights: Array) -> Shares:
+    def step(so_far: Shares, weight: Array) -> tuple[Shares, None]:
+        return _horner_step(problem, so_far, weight), None
 
-    return lax.scan(step, _first_inflow(problem, weights[-1]), weights[:-1], reverse=True)[0]
+    return lax.scan(step, _nothing(problem), weights, reverse=True)[0]
 
 
-@differentiated_as(_every_first_step)
-def _first_steps(problem: _Problem, weights: Array) -> Shares:
-    """Leave out those in which no draw has a weight."""
+@differentiated_as(_in_every_step)
+def _by_horners_rule(problem: _Problem, weights: Array) -> Shares:
+    """Leave out the first steps, in which no draw has a weight."""
     weights = jnp.asarray(weights)
-    count = (weights[1:] != 0).reshape(len(weights) - 1, -1).any(axis=1).sum(dtype=jnp.int32)
+    count = (weights != 0).reshape(len(weights), -1).any(axis=1).sum(dtype=jnp.int32)
 
-    def step(done: Array, inflow: Shares) -> Shares:
-        return _next_inflow(problem, inflow, weights[count - 1 - done])
+    def step(done: Array, so_far: Shares) -> Shares:
+        return _horner_step(problem, so_far, weights[count - 1 - done])
 
-    return lax.fori_loop(jnp.int32(0), count, step, _first_inflow(problem, weights[count]))
+    return lax.fori_loop(jnp.int32(0), count, step, _nothing(problem))
 
 
 def age_profile(passage: Passage, force: Array, joined: Array | None) -> tuple[Shares, Shares]:

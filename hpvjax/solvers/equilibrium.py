@@ -71,7 +71,14 @@ def equilibrium(model: Model, solver: Solver) -> Infection:
 
 def infection_free(model: Model, solver: Solver) -> Infection:
     nobody = jnp.zeros((model.structure.ages, model.structure.activities))
-    return _respond(_sexes(model, replace(solver, name="auto")), nobody)[0]
+    sexes = _sexes(model, replace(solver, name="auto"))
+    history = model.history
+    if len(history.reach({history.compartments[0]}, with_force=False)) > 1:
+        return _respond(sexes, nobody)[0]
+    shapes = jax.eval_shape(_respond, sexes, nobody)[0]
+    mean, _, force = jax.tree.map(jnp.zeros_like, shapes)
+    mean = [[1 + own[0], *own[1:]] for own in mean]  # everyone stays in the first compartment
+    return Infection(mean, mean, force)
 
 
 def _sexes(model: Model, solver: Solver, whole_groups: Scheme | None = None) -> _Sexes:
