@@ -9,6 +9,7 @@ share (q - p) / q of its people have just joined, and are like the rest. Where i
 died, which changes nothing within either level.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -74,8 +75,10 @@ class Levels(NamedTuple):
 
     def weigh(self, x: Float[Numbers, "age status cell *draw"]) -> Numbers:
         """Return shares of the whole cohort, with the classes of attendance added up."""
-        classes = 1 if self.attendance is None else len(self.attendance)
-        return over_levels(self.weigh_cells(x), classes)
+        if self.attendance is not None:
+            by_class = namespace(x).split(x, len(self.attendance), CELLS)
+            x = total(list(map(operator.mul, self.attendance, by_class)))
+        return Levels(self.in_stratum).weigh_cells(x)
 
 
 UNDIVIDED = Levels()

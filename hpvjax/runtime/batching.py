@@ -18,7 +18,7 @@ from hpvjax.runtime import devices
 _MOST_IN_A_BLOCK = 48_000  # bytes in one array
 _MOST_IN_CACHE = 48  # draws, however small
 _MOST_ON_A_GPU = 1024
-_VECTOR = 8  # numbers that a CPU handles at once
+VECTOR = 16  # numbers that a CPU handles at once, in float32
 
 
 def batch_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -104,7 +104,7 @@ def draws_in_a_block(draws: int, bytes_a_draw: int) -> int:
 
 
 def _most_on_a_cpu(bytes_a_member: int) -> int:
-    return _VECTOR * max(1, _MOST_IN_A_BLOCK // (_VECTOR * bytes_a_member))
+    return VECTOR * max(1, _MOST_IN_A_BLOCK // (VECTOR * bytes_a_member))
 
 
 def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[..., PyTree]:
@@ -118,7 +118,7 @@ def in_blocks(function: Callable[..., PyTree], bytes_a_member: int) -> Callable[
         most = _most_on_a_cpu(bytes_a_member)
         if count <= most or not devices.on_cpu():
             return function(shared, *arguments)
-        size = min(range(most, 0, -_VECTOR), key=lambda size: -count % size)  # the least padding
+        size = min(range(most, 0, -VECTOR), key=lambda size: -count % size)  # the least padding
         blocks = math.ceil(count / size)
 
         def filled(x: jax.Array) -> jax.Array:

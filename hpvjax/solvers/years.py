@@ -26,6 +26,7 @@ from hpvjax.model.sexes import Infection, Shares, history_of
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import Coverage, Timeline, Vaccination
 from hpvjax.runtime.batching import (
+    VECTOR,
     differentiable_batch_last,
     folded,
     for_one_member,
@@ -38,8 +39,6 @@ from hpvjax.runtime.devices import take
 from hpvjax.solvers.cohort_year import CohortYear
 from hpvjax.solvers.group_year import GroupYear
 from hpvjax.solvers.solver import Solver
-
-_ENOUGH_DRAWS = 16  # to fill a processor's vectors
 
 
 class Year(NamedTuple):
@@ -145,7 +144,7 @@ class _Years:
         self.model = take(models, (0, 0))
         self.draws = vaccination.shares.shape[-1]
         batches = len(timeline.batches)
-        has_room = timeline.most_solves == batches and self.draws < _ENOUGH_DRAWS
+        has_room = timeline.most_solves == batches and self.draws < VECTOR
         self.side_by_side = batches if has_room else 1
 
         group_of = np.array([batch.group for batch in timeline.batches], np.int32)

@@ -255,7 +255,9 @@ class Scenario:
         return (
             months,
             Layers(*map(np.array, zip(*kinds, strict=True))),
-            Offers(*np.stack(tables, 3).reshape(2, *shape[:2], len(tables), -1, shape[-1])),
+            Offers(
+                *np.stack(tables, 3).reshape(2, *shape[:2], len(tables), 2 * shape[2], shape[-1])
+            ),
         )
 
     def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:

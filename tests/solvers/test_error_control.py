@@ -128,4 +128,4 @@ def test_blocks_give_each_member_its_own_result():
 
     x = np.arange(60.0).reshape(3, 20)
     np.testing.assert_array_equal(in_blocks(column_sums, 10**6)(None, x), x.sum(axis=0))
-    assert sizes == [8]
+    assert sizes == [16]
