@@ -49,11 +49,6 @@ _CHECKPOINT_KEYS = {
     r"shear\.single$": "shear.main_effects",
     r"shear\.paired$": "shear.interactions",
     r"tuning\.step_size$": "tuning.usual_step_size",
-    r"learnt_at$": "fitted_at",
-    r"state\.learnt\.": "state.polynomial.",  # which a network has replaced
-    r"surrogate\.examples$": "examples",
-    r"surrogate\.(linear|first|second|last)$": r"learnt.network.\1",
-    r"surrogate\.": "learnt.",
 }
 _NUTS_KEYS = {
     "chain": "chain.position chain.logdensity chain.logdensity_grad",
@@ -62,8 +57,8 @@ _NUTS_KEYS = {
     "mass_matrix": "mass.inverse_mass_matrix mass.wc_state.mean mass.wc_state.m2 "
     "mass.wc_state.sample_size",
 }
-# Before format 3, a transport map had no shear and the surrogate was no network.
-_NEW_IN_FORMAT_3 = re.compile(r"\.shear\.|\.learnt\.|\.examples$")
+# A surrogate learnt the model's values as its own release laid them out, so it must learn again.
+_SURROGATE = re.compile(r"\.learnt\.|\.examples$|\.fitted_at$")
 
 
 def stored_format(study_file: Path) -> int | None:
@@ -160,7 +155,7 @@ def migrate_checkpoint(
     """Return a checkpoint's arrays under today's keys. `fresh` has those of a run at its start."""
     if progress.get("format_version", 0) >= FORMAT:
         return saved
-    arrays = {key: x for key, x in fresh.items() if _NEW_IN_FORMAT_3.search(key)}
+    arrays = {key: x for key, x in fresh.items() if ".shear." in key}  # new in format 3
     for key, array in saved.items():
         for pattern, new in _CHECKPOINT_KEYS.items():
             key = re.sub(pattern, new, key)
@@ -169,7 +164,7 @@ def migrate_checkpoint(
         for part, names in _NUTS_KEYS.items():
             for place, name in enumerate(names.split()):
                 arrays[f"chains.state.{part}.{place}"] = saved[f"chains.state.{name}"]
-    return arrays
+    return arrays | {key: x for key, x in fresh.items() if _SURROGATE.search(key)}
 
 
 def _text_of(file: Path) -> str:

@@ -3,6 +3,7 @@
 import io
 from collections import namedtuple
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from hpvjax.samplers.chees import Chees
 from hpvjax.samplers.metropolis import FixedProposal
 from hpvjax.samplers.nuts import Nuts
 from hpvjax.samplers.paper import SeparateAdaptation
+from hpvjax.samplers.surrogate_hmc import SurrogateHmc
 from hpvjax.storage.checkpoint import CHECKPOINT, pack, unpack
 
 RUNS = Path(__file__).parents[1] / "runs_of_past_releases"
@@ -76,6 +78,16 @@ def test_the_first_releases_checkpoint_is_read_with_no_shear():
     np.testing.assert_array_equal(tuning.walk_scale, saved["chains.state.tuning.scale"])
     np.testing.assert_array_equal(tuning.global_share, saved["chains.state.tuning.leap_share"])
     assert not any(x.any() for x in tuning.transport.shear)
+
+
+def test_the_third_releases_chains_go_on_with_a_surrogate_of_todays_shape():
+    path = RUNS / "format-3" / CHECKPOINT
+    surrogate = SimpleNamespace(example_size=7, blank=lambda: {"centre": np.zeros(7)})
+    state = unpack(path, blank(SurrogateHmc(surrogate), d=2))[0]["chains"].state
+    saved = arrays_in(path.read_bytes())
+    np.testing.assert_array_equal(state.chain.position, saved["chains.state.chain.position"])
+    assert state.learnt["centre"].shape == (2, 7) and state.examples.shape[-1] == 7
+    assert not state.fitted_at.any()
 
 
 @pytest.mark.parametrize("sampler", [FixedProposal(np.ones(4)), SeparateAdaptation(), Chees()])
