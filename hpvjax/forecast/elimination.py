@@ -35,14 +35,14 @@ class Elimination(NamedTuple):
     least_coverage: Numbers  # infinite where even full coverage does not eliminate
 
 
-class _Trial(NamedTuple):
+class _Coverage(NamedTuple):
     coverage: Array  # in all of the programme's lasting deliveries
     excess: Array  # of the reproduction number over 1
 
 
-class _Search(NamedTuple):
-    too_low: _Trial
-    enough: _Trial
+class _Bracket(NamedTuple):
+    too_low: _Coverage
+    enough: _Coverage
     estimate: Array
     is_near: Array
     trials: Array
@@ -88,8 +88,8 @@ def elimination_under(
     levels = jnp.stack([jnp.zeros_like(lasting), everyone, lasting])
     r0, at_full_coverage, under_programme = lax.map(reproduction, levels)
 
-    def try_estimate(search: _Search) -> _Search:
-        trial = _Trial(search.estimate, reproduction(search.estimate * everyone) - 1)
+    def try_estimate(search: _Bracket) -> _Bracket:
+        trial = _Coverage(search.estimate, reproduction(search.estimate * everyone) - 1)
         is_enough = trial.excess < 0
         ends = (search.too_low, search.enough)
         kept, dropped = jax.tree.map(partial(jnp.where, is_enough), ends, ends[::-1])
@@ -101,31 +101,31 @@ def elimination_under(
             _inverse_quadratic(kept, dropped, trial),
             jnp.where(is_near, _secant(kept, trial), halfway),
         )
-        return _Search(too_low, enough, estimate, is_near, search.trials + 1)
+        return _Bracket(too_low, enough, estimate, is_near, search.trials + 1)
 
-    nobody = _Trial(jnp.zeros_like(r0), r0 - 1)
-    full = _Trial(jnp.ones_like(r0), at_full_coverage - 1)
+    nobody = _Coverage(jnp.zeros_like(r0), r0 - 1)
+    full = _Coverage(jnp.ones_like(r0), at_full_coverage - 1)
     is_between = (r0 >= 1) & (at_full_coverage < 1)
     least = lax.while_loop(
         lambda search: ~search.is_near & (search.trials < _MOST_TRIALS),
         try_estimate,
-        _Search(nobody, full, _secant(nobody, full), ~is_between, jnp.array(0)),
+        _Bracket(nobody, full, _secant(nobody, full), ~is_between, jnp.array(0)),
     ).estimate
     least = jnp.where(r0 < 1, 0, jnp.where(at_full_coverage < 1, least, jnp.inf))
     return Elimination(under_programme, least)
 
 
-def _secant(a: _Trial, b: _Trial) -> Array:
+def _secant(a: _Coverage, b: _Coverage) -> Array:
     return a.coverage + (b.coverage - a.coverage) * a.excess / (a.excess - b.excess)
 
 
-def _fits_a_parabola(first: _Trial, middle: _Trial, last: _Trial) -> Array:
-    """Whether the parabola through three trials has no turning point among them."""
+def _fits_a_parabola(first: _Coverage, middle: _Coverage, last: _Coverage) -> Array:
+    """Return whether the parabola through three trials has no turning point among them."""
     along = (middle.coverage - first.coverage) / (last.coverage - first.coverage)
     risen = (middle.excess - first.excess) / (last.excess - first.excess)
     return (risen**2 < along) & ((1 - risen) ** 2 < 1 - along)
 
 
-def _inverse_quadratic(a: _Trial, b: _Trial, c: _Trial) -> Array:
+def _inverse_quadratic(a: _Coverage, b: _Coverage, c: _Coverage) -> Array:
     """Return the coverage with no excess on the parabola through three trials, as Neville would."""
-    return _secant(_Trial(_secant(a, c), a.excess), _Trial(_secant(b, c), b.excess))
+    return _secant(_Coverage(_secant(a, c), a.excess), _Coverage(_secant(b, c), b.excess))

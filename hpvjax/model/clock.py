@@ -52,7 +52,7 @@ class Clock:
 
     @property
     def labels(self) -> Int[np.ndarray, " time"]:
-        """Those of the start, and then of each year."""
+        """The labels of the start, and then of each year."""
         return np.arange(self.start, self.end + 1)
 
     @property

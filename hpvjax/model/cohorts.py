@@ -150,7 +150,7 @@ def of_sex(by_level: Array, sex: int, structure: Structure) -> Array:
 
 
 class Cohorts(NamedTuple):
-    """One sex's, at one turn of the year. Screening comes between its two steps."""
+    """One sex's cohorts at one turn of the year. Screening comes between the two steps."""
 
     structure: Structure
     timeline: Timeline

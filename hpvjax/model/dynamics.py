@@ -89,7 +89,7 @@ class Model:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one compartment: status, sex, activity and age."""
+        """The shape of one compartment: status, sex, activity and age."""
         return len(self.statuses.susceptibility), *self.structure.shape
 
     def flat(self, by_group: Array | np.ndarray) -> Flat:
@@ -104,7 +104,7 @@ def build_models(
     pathways: Sequence[Pathway] = (),
     unknowns: Mapping[str, Any] | None = None,
 ) -> list[Model]:
-    """The model of each group of types, from parameters as `Scope` takes them.
+    """Return the model of each group of types, from parameters as `Scope` takes them.
 
     The models have the same flows, and share their mixing. If no number is JAX's, they are NumPy's.
     `unknowns` are the further numbers that the pathways name.
@@ -151,7 +151,7 @@ def build_models(
 
 
 def initial_state(model: Model) -> State:
-    """The infection's introduction: a small share of every group is infected."""
+    """Return the infection's introduction, at which a small share of every group is infected."""
     history = model.history
     newly_infected = history.place(history.infections[0].target)
     shares = jnp.zeros(len(history.compartments)).at[0].set(1 - model.initial_infected)
@@ -200,7 +200,7 @@ def arrivals(model: Model, state: State) -> State:
 
 
 def departure_rate(model: Model) -> Array:
-    """The rate of leaving a group, by ageing or for another status."""
+    """Return the rate of leaving a group, by ageing or for another status."""
     rate = jnp.asarray(model.population.ageing)
     if model.statuses.transitions is not None:
         rate = rate + model.statuses.transitions.sum(axis=0)[:, None, None, None]
@@ -208,7 +208,7 @@ def departure_rate(model: Model) -> Array:
 
 
 def vector_field(time: object, state: State, model: Model) -> State:
-    """The rate of change of the state, with the signature that diffrax expects."""
+    """Return the rate of change of the state, with the signature that diffrax expects."""
     change = [jnp.zeros_like(share) for share in state]
     rates = model.rates.flows.at(force_of_infection(model, state))
     for (source, target), rate in rates.items():

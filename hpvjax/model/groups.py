@@ -68,7 +68,7 @@ def vaccinate(
     def below(x: Array) -> Array:
         return jnp.pad(x[:, :-1], [(0, 0), (1, 0), (0, 0)], constant_values=1)
 
-    def one_part(before: Array, part: tuple[Offers, Array]) -> tuple[Array, tuple]:
+    def one_part(before: Array, part: tuple[Offers, Numbers]) -> tuple[Array, tuple]:
         offers, length = part
         turn = _schedule(structure, timeline, offers, shares[offers.share])
         own = _schedule(structure, timeline, offers, shares[offers.share], timeline.layers.is_own)
@@ -78,7 +78,7 @@ def vaccinate(
         def slope(x: Array) -> Array:
             return length * ageing * (missed * below(x) - x)
 
-        def horner(mean: Array, term: Array) -> tuple[Array, None]:
+        def horner(mean: Array, term: Numbers) -> tuple[Array, None]:
             return start + slope(mean) / term, None
 
         mean, _ = lax.scan(horner, start, np.arange(_TAYLOR_TERMS, 1, -1, dtype=start.dtype))
@@ -124,7 +124,7 @@ def lasting_protection(
 
 
 def _missed_before_round(rate: np.ndarray, uptake: Float[Numbers, "sex age"]) -> Numbers:
-    """The share that yearly rounds alone have not reached, just before the next."""
+    """Return the share that yearly rounds alone have not reached, just before the next."""
     from scipy.linalg import expm  # slow to import, and needed only while tracing
 
     year = expm(np.diag(-rate) + np.diag(rate[1:], -1))
@@ -135,7 +135,7 @@ def _missed_before_round(rate: np.ndarray, uptake: Float[Numbers, "sex age"]) ->
 
 
 def _solve_lower(matrix: Float[Numbers, "*any n n"], right: Float[Numbers, "*any n"]) -> Numbers:
-    """By forward substitution. A call to LAPACK would keep the program out of the cache."""
+    """Substitute forwards. A call to LAPACK would keep the program out of the cache."""
     if namespace(matrix, right) is np:
         return np.linalg.solve(matrix, right[..., None])[..., 0]
     matrix = jnp.asarray(matrix)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.model.balance import Weight, total, weighted
+from hpvjax.model.balance import total, weighted
 from hpvjax.runtime.arrays import Numbers, namespace
 
 CELLS = 2  # the axis
@@ -30,7 +30,7 @@ class Imposed(NamedTuple):
 
     @classmethod
     def after(cls, last_year: Numbers, share: Numbers, ages: int = -1) -> "Imposed":
-        """Return it, given last year's shares. Those who enter the model were not in it."""
+        """Return the stratum, given last year's shares. Entrants to the model were not in it."""
         xp = namespace(last_year, share)
         by_age = xp.moveaxis(last_year, ages, 0)
         before = xp.moveaxis(xp.concatenate([0 * by_age[:1], by_age[:-1]]), 0, ages)
@@ -40,11 +40,11 @@ class Imposed(NamedTuple):
 class Levels(NamedTuple):
     """How one sex's people are shared among the levels. None stands for no such division."""
 
-    in_stratum: Float[Numbers, "age *draw"] | None = None
+    in_stratum: Float[Numbers, "age *draw"] = None
     attendance: Float[Numbers, " class"] | None = None
 
     @property
-    def weights(self) -> list[Weight]:
+    def weights(self) -> list[Numbers]:
         """Each level's share of each age."""
         by_stratum = [None] if self.in_stratum is None else [1 - self.in_stratum, self.in_stratum]
         if self.attendance is None:

@@ -58,7 +58,7 @@ def _product(matrix: Array, x: Array) -> Array:
 
 @differentiated_as(_product)
 def _written_out(matrix: Array, x: Array) -> Array:
-    """A matrix library would first have to move the batch to the front."""
+    """Multiply term by term, as a matrix library would first move the batch to the front."""
     return stored(total([matrix[:, k, None] * row for k, row in enumerate(stored(x))]))
 
 
@@ -88,7 +88,7 @@ class Mixing(NamedTuple):
     def exposure(
         self, infected: Float[Array, "age activity *batch"]
     ) -> Float[Array, "age activity *batch"]:
-        """New infected partners a person a year, given the other sex's infected shares."""
+        """Return new infected partners a person a year, given the other sex's infected shares."""
         by_age = self.age.apply(infected)
         left, right, bands = self.activity  # which has no band but the diagonal
         at_random = total([share * by_age[:, k] for k, share in enumerate(right)])
@@ -96,7 +96,7 @@ class Mixing(NamedTuple):
 
 
 def shift(x: Array, offset: int) -> Array:
-    """`result[i] = x[i + offset]`, and 0 where there is no such row."""
+    """Return `x[i + offset]` at each i, and 0 where there is no such row."""
     if offset == 0:
         return x
     padding = [(max(-offset, 0), max(offset, 0))] + [(0, 0)] * (x.ndim - 1)
@@ -104,7 +104,7 @@ def shift(x: Array, offset: int) -> Array:
 
 
 def build_mixing(population: Population, scope: Scope) -> tuple[Mixing, Mixing]:
-    """The balanced partner rates of males and of females."""
+    """Return the balanced partner rates of males and of females."""
     theta = scope["theta"]
     activity_shares = population.activity_shares
     by_activity = _normalise(scope["activity_rates"].ravel() * activity_shares)
@@ -135,7 +135,7 @@ def build_mixing(population: Population, scope: Scope) -> tuple[Mixing, Mixing]:
 def _by_groups(structure: Structure, scope: Scope, males: Array, females: Array) -> Factor:
     """People prefer their own age group, but some of those partnerships cross the age gap."""
 
-    def offers(own: Array, other: Array, name: str, gap: int) -> _Offers:
+    def offers(own: Array, other: Array, name: str, gap: int) -> _Wishes:
         chosen = _offers(own, other, scope["EPSa"], scope["unlike_age"], scope.get(name))
         return _move_same_age(chosen, gap, scope["Gamma"])
 
@@ -167,7 +167,7 @@ def _by_gaps(structure: Structure, scope: Scope, males: Array, females: Array) -
     return DenseFactor(_power(by_males, 1 - scope["theta"]) * _power(by_females, scope["theta"]))
 
 
-class _Offers(NamedTuple):
+class _Wishes(NamedTuple):
     """The share of all partnerships that group i of one sex offers to group j of the other.
 
     It is `own[i] · spread[i] · other[j]`, except on the bands, where it is `bands[j - i][i]`.
@@ -190,12 +190,12 @@ def _normalise(x: Array) -> Array:
 
 def _offers(
     own: Array, other: Array, epsilon: Array, unlike: Array, preference: Array | None = None
-) -> _Offers:
+) -> _Wishes:
     """A share `epsilon` goes in proportion to the other sex's supply, and the rest as preferred."""
     groups = len(own)
     xp = namespace(own, epsilon, preference)
     if groups == 1:
-        return _Offers(own, xp.ones(1), other, {0: own})
+        return _Wishes(own, xp.ones(1), other, {0: own})
     if preference is None:
         spread = epsilon + (1 - epsilon) * unlike / (1 - other)
         chosen = {0: 1 - unlike}
@@ -206,10 +206,10 @@ def _offers(
             for k in range(1 - groups, groups)
         }
     bands = {k: own * ((1 - epsilon) * c + epsilon * shift(other, k)) for k, c in chosen.items()}
-    return _Offers(own, spread, other, bands)
+    return _Wishes(own, spread, other, bands)
 
 
-def _move_same_age(offers: _Offers, gap: int, share: Array) -> _Offers:
+def _move_same_age(offers: _Wishes, gap: int, share: Array) -> _Wishes:
     groups = len(offers.own)
     if gap == 0 or abs(gap) >= groups:
         return offers
@@ -220,8 +220,8 @@ def _move_same_age(offers: _Offers, gap: int, share: Array) -> _Offers:
     return offers._replace(bands=bands)
 
 
-def _balance(male: _Offers, female: _Offers, theta: Array) -> Factor:
-    """Partnerships, males by row: what males offer^(1 - theta) · what females offer^theta."""
+def _balance(male: _Wishes, female: _Wishes, theta: Array) -> Factor:
+    """Return the partnerships, males by row: males' offers^(1 - theta) · females' offers^theta."""
     left = male.own * _power(male.spread, 1 - theta)
     right = female.own * _power(female.spread, theta)
     bands = {
@@ -233,7 +233,7 @@ def _balance(male: _Offers, female: _Offers, theta: Array) -> Factor:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """0 where nothing is offered, whatever the exponent, with a finite gradient."""
+    """Return 0 where nothing is offered, whatever the exponent, with a finite gradient."""
     xp = namespace(base, exponent)
     offered = base > 0
     return xp.where(offered, xp.where(offered, base, 1.0) ** exponent, 0.0)

@@ -36,7 +36,7 @@ class Definition:
 
     @property
     def allowed(self) -> str:
-        """Its range in words, for messages."""
+        """The parameter's range in words, for messages."""
         if self.low < 0:
             return "on the number line"
         if self.high == 1:

@@ -92,7 +92,7 @@ def fitted_scheme(solves: int) -> Scheme:
         map(fit, np.linspace(1, 2.2, 25) / solves), key=lambda x: x[0]
     )
     polynomial += sum(float(amount) * term for amount, term in zip(amounts, free, strict=True))
-    return Scheme(float(pole), tuple(polynomial.coef.tolist()))
+    return Scheme(float(pole), tuple(map(float, polynomial.coef)))
 
 
 @cache
@@ -111,7 +111,7 @@ def _for_slow_rates(pole: float, solves: int) -> tuple[float, tuple[float, ...]]
         if abs(matrix @ amounts - gap).max() < _ERROR_WITH_FEWER:
             break
     polynomial = exact_if_slow + sum(map(operator.mul, free, amounts.tolist()))
-    return float(fastest), tuple(polynomial.coef.tolist())
+    return float(fastest), tuple(map(float, polynomial.coef))
 
 
 @jax.tree_util.register_dataclass
@@ -149,7 +149,8 @@ class Passage:
             return None
         fastest = lax.stop_gradient(self.bounds[0] + self.bounds[1] * _largest(force))[0, 0, 0]
         padded = [np.pad(own, (0, len(weights) - len(own))) for _, own in shorter] + [weights]
-        chosen, *longer = (for_all_ages(np.array(x), fastest[None]) for x in padded)
+        by_length: list[Numbers] = [for_all_ages(np.array(x), fastest[None]) for x in padded]
+        chosen, *longer = by_length
         for (limit, _), own in zip(shorter, longer, strict=True):
             beyond = jnp.clip((fastest / limit - _BLENDED_FROM) / (1 - _BLENDED_FROM), 0, 1)
             chosen = (1 - beyond) * chosen + beyond * own
@@ -182,7 +183,7 @@ class Passage:
             return self.balance.solve(*problem[1:])
         if namespace(force) is not np:
             return _by_horners_rule(problem, weights)
-        mean = [0] * len(start)
+        mean = [0 * x for x in start]
         for weight in weights[::-1]:
             mean = _horner_step(problem, mean, weight)
         return mean

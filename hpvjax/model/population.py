@@ -17,7 +17,7 @@ from hpvjax.runtime.arrays import Numbers
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Its arrays are arguments of compiled programs, so one program serves every population."""
+    """A population's arrays are arguments of compiled programs, so one program serves them all."""
 
     structure: Structure = field(metadata={"static": True})
     people: Float[Numbers, "sex age"]

@@ -45,7 +45,7 @@ def own_sex(name: str, given: Collection[str]) -> str:
 
 
 def _affects(changed: str, name: str, sex: str) -> bool:
-    """Whether a change applies to `name`: `TR` changes `TRm`, and `TRm` changes males' `TR`."""
+    """Return whether a change applies to `name`. `TR` changes `TRm`, and `TRm` males' `TR`."""
     if changed == name:
         return True
     if not sex:

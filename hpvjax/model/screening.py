@@ -42,7 +42,7 @@ SomeTests = tuple[int, ...]  # by their places among `tests_of`
 
 @dataclass(frozen=True)
 class Test:
-    """It is positive for a type with a chance by compartment, and falsely so in anyone."""
+    """A test is positive for a type with a chance by compartment, and falsely so in anyone."""
 
     __test__ = False  # pytest collects classes by this name
 
@@ -108,7 +108,7 @@ class Chances(NamedTuple):
         return cls(positive, false_positive, follow_up, moves)
 
     def renumbered(self, places: Mapping[int, int]) -> "Chances":
-        """Return those of a sex that has only these compartments."""
+        """Return the chances of a sex that has only these compartments."""
         return self._replace(
             positive=[
                 {places[k]: x for k, x in own.items() if k in places} for own in self.positive
@@ -155,7 +155,7 @@ class Invitations(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """A scenario's. A *visit* is one of the ages at which anyone is ever screened."""
+    """A scenario's screening. A *visit* is one of the ages at which anyone is ever screened."""
 
     pathways: tuple[Pathway, ...] = field(metadata={"static": True})
     is_screened: tuple[bool, ...] = field(metadata={"static": True})  # by sex
@@ -200,7 +200,7 @@ class Screening:
 
     @property
     def test_sets(self) -> list[SomeTests]:
-        """Those of which the workload needs to know whether any is positive."""
+        """The sets of tests for which the workload needs to know whether any is positive."""
         return sorted({x for _, _, tests in self._steps() for x in _subsets(tests) if x})
 
     def workload(

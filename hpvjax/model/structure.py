@@ -120,17 +120,17 @@ class Structure:
         return list(range(1, self.activities + 1))
 
     def overlap(self, low: float, high: float) -> Float[np.ndarray, " age"]:
-        """Years of each age group that lie in [low, high)."""
+        """Return the years of each age group that lie in [low, high)."""
         edges = np.asarray(self.age_edges, dtype=float)
         return np.maximum(np.minimum(edges[1:], high) - np.maximum(edges[:-1], low), 0.0)
 
     def share_within(self, low: float, high: float) -> Float[np.ndarray, " age"]:
-        """The share of each age group that is aged in [low, high)."""
+        """Return the share of each age group that is aged in [low, high)."""
         return self.overlap(low, high) / self.widths
 
 
 def age_label(low: float, high: float) -> str:
-    """The interval [15, 20) as people write it: `15-19`."""
+    """Return the interval [15, 20) as people write it: `15-19`."""
     if math.isinf(high):
         return "all" if low == 0 else f"{low:g}+"
     return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"

@@ -49,12 +49,12 @@ def whole_groups(groups: Sequence[TypeGroup]) -> tuple[TypeBatch, ...]:
 
 
 def counts_in(type_set: TypeSet, batches: Sequence[TypeBatch]) -> list[int]:
-    """How many members of each batch the set holds."""
+    """Return how many members of each batch the set holds."""
     if type_set.members is None:
         return [len(batch.members) for batch in batches]
     return [len(set(batch.members) & set(type_set.members)) for batch in batches]
 
 
 def by_number(members: Sequence[int]) -> str:
-    """Such as 16/18."""
+    """Return the types as people write them, such as 16/18."""
     return "/".join(map(str, sorted(members)))

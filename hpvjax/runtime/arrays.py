@@ -31,6 +31,6 @@ def scan(step: Callable, carried: Any, items: Any) -> Numbers:
         return jax.lax.scan(step, carried, items)[1]
     results = []
     for item in zip(*leaves, strict=True):
-        carried, result = step(carried, layout.unflatten(item))
+        carried, result = step(carried, jax.tree.unflatten(layout, item))
         results.append(result)
     return np.stack(results)

@@ -170,7 +170,7 @@ def repeat_while(
 
 
 def scan_first(
-    step: Callable[[PyTree, jax.Array], tuple], start: PyTree, length: int, count: jax.Array | None
+    step: Callable[[PyTree, jax.Array], tuple], start: PyTree, length: int, count: Any
 ) -> tuple[PyTree, PyTree]:
     """Return what `step` keeps at each index, and what it adds up over them.
 

@@ -247,7 +247,7 @@ class StageSolver(optx.AbstractRootFinder):
 
 
 class _LinearStageSolver(StageSolver):
-    """The same for a `_Linear` equation, whose stage is one `Balance`."""
+    """Solves a stage of a `_Linear` equation, which is one `Balance`."""
 
     def _slope(self, time: Array, state: Array, model: _Linear) -> Array:
         return _linear_field(time, state, model)

@@ -78,7 +78,7 @@ class _Sex(NamedTuple):
     passage: Passage
 
 
-class _Prepared(NamedTuple):
+class _YearlyRates(NamedTuple):
     by_group: list[_Sex]
     by_age: list[tuple[SexRates, Passage]]
 
@@ -98,7 +98,7 @@ class CohortYear:
     solver: Solver
     is_differentiable: bool = False  # the same year serves either way
 
-    def prepare(self, timeline: Timeline | None, model: Model) -> _Prepared:
+    def prepare(self, timeline: Timeline | None, model: Model) -> _YearlyRates:
         """Return what stays the same from year to year."""
         structure = self.structure
         by_group = []
@@ -112,7 +112,7 @@ class CohortYear:
                 classes * structure.levels * structure.activities
             )
             by_age.append((own, yearly_passage(own, self.solver)))
-        return _Prepared(by_group, by_age)
+        return _YearlyRates(by_group, by_age)
 
     def begin(
         self, timeline: Timeline, model: Model, shares: list[Shares], before: Infection
@@ -123,8 +123,8 @@ class CohortYear:
             pooled(self.structure, rates.at_each_age(self.structure).infectiousness(mean, own))
             for rates, mean, own in zip(sexes, before.mean, levels, strict=True)
         ]
-        implied = [x.force(model.mixing[x.sex], infectious[1 - x.sex]) for x in sexes]
-        force, implied = (jnp.stack(x)[:, :, 0] for x in (before.force, implied))
+        by_sex = [x.force(model.mixing[x.sex], infectious[1 - x.sex]) for x in sexes]
+        force, implied = (jnp.stack(x)[:, :, 0] for x in (before.force, by_sex))
         has_force = implied > jnp.finfo(force.dtype).tiny ** 0.5
         correction = jnp.where(has_force, force / jnp.where(has_force, implied, 1), 1)
         detected: list[dict] = [{} for _ in shares]
@@ -136,7 +136,7 @@ class CohortYear:
 
     def advance(
         self,
-        prepared: _Prepared,
+        prepared: _YearlyRates,
         state: _State,
         timeline: Timeline,
         turn: Turn,
@@ -180,7 +180,7 @@ class CohortYear:
 
     def force_in_year(
         self,
-        prepared: _Prepared,
+        prepared: _YearlyRates,
         last: _State,
         starts: list[Shares],
         susceptibility: list[Array],
@@ -198,7 +198,7 @@ class CohortYear:
 
     def workload(
         self,
-        prepared: _Prepared,
+        prepared: _YearlyRates,
         states: _State,
         timeline: Timeline,
         turn: Turn,

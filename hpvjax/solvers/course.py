@@ -91,7 +91,7 @@ class Course:
 
     @property
     def measures(self) -> Measured:
-        """Those at each of the times."""
+        """The measures at each of the times."""
         return jax.vmap(self.measures_in, in_axes=1)(self.before)
 
     def measures_in(self, infection: Infection) -> Measured:

@@ -115,7 +115,7 @@ def _near_where_it_settles(model: Model, search: _Sexes, like: Array) -> Array:
 
 
 def _respond(sexes: _Sexes, partners: Batch) -> tuple[Infection, Batch]:
-    """From females' infectiousness to both sexes' shares, and to females' infectiousness again."""
+    """Take females' infectiousness to both sexes' shares, and to their infectiousness again."""
     by_sex = []
     for sex in sexes:
         force = sex.by_group.force(sex.mixing, partners)
@@ -138,7 +138,7 @@ def _backward(
 ) -> tuple[_Sexes, _Sexes]:
     with precision_of(root):
         of_final, direct = jax.vjp(lambda *x: _respond(*x)[0], final, root)[1](cotangent)
-        _, through_sweep = jax.vjp(lambda *x: _respond(*x)[1], search, root)
+        _swept, through_sweep = jax.vjp(lambda *x: _respond(*x)[1], search, root)
         of_root = linear_fixed_point(lambda v: through_sweep(v)[1], direct)
         return through_sweep(of_root)[0], of_final
 
@@ -153,7 +153,7 @@ def _solve_forward(search: _Sexes, final: _Sexes, start: Batch) -> tuple[Infecti
     return infection, (search, final, root)
 
 
-def _solve_backward(saved: tuple, cotangent: Infection) -> tuple[_Sexes, _Sexes, None]:
+def _solve_backward(saved: tuple, cotangent: Infection) -> tuple:
     return *_backward(None, *saved, cotangent), None
 
 
@@ -161,7 +161,7 @@ _solve.defvjp(_solve_forward, _solve_backward)
 
 
 def _solve_to_any_order(search: _Sexes, final: _Sexes, start: Batch) -> Infection:
-    """The same theorem with a dense Jacobian, which JAX can differentiate again, in either mode."""
+    """Solve with a dense Jacobian in the derivative, which JAX can differentiate again."""
     root = _forward(None, *lax.stop_gradient((search, search)), start)[1]
 
     def solve_linear(linear_map: Callable[[Batch], Batch], right: Batch) -> Batch:

@@ -42,7 +42,7 @@ _DOUBLE_PRECISION = _Limits(tolerance=1e-9, extinct=1e-13, floor=1e-100)
 _SINGLE_PRECISION = _Limits(tolerance=2e-5, extinct=1e-9, floor=1e-18)
 
 
-class _Search(NamedTuple):
+class _Iteration(NamedTuple):
     """The state of the iteration."""
 
     point: Batch
@@ -61,7 +61,7 @@ def positive_fixed_point(sweep: Callable[[Batch], Batch], start: Batch) -> Batch
     """
     tolerance, extinct, floor = _limits(start)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Iteration) -> _Iteration:
         swept = jnp.maximum(sweep(search.point), floor)
         value = 1 / swept
         residual = value - 1 / search.point
@@ -99,7 +99,7 @@ def linear_fixed_point(linear_map: Callable[[Batch], Batch], offset: Batch) -> B
     """Return the solution of x = offset + linear_map(x). NaN on failure."""
     tolerance = _limits(offset).tolerance
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Iteration) -> _Iteration:
         value = offset + linear_map(search.point)
         residual = value - search.point
         size, error = _reduce_over_groups(jnp.maximum, 0, jnp.abs(value), jnp.abs(residual))
@@ -147,7 +147,7 @@ def contracted(
 def _contracted_tangent(
     sweep: Callable, tolerance: float, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    """By the implicit function theorem, in either mode and to any order."""
+    """Differentiate by the implicit function theorem, in either mode and to any order."""
     arguments, _ = primals
     x = contracted(sweep, tolerance, *primals)
     _, direct = jax.jvp(lambda own: sweep(own, x), (arguments,), tangents[:1])
@@ -166,22 +166,24 @@ def _limits(like: Array) -> _Limits:
     return _DOUBLE_PRECISION if like.dtype == jnp.float64 else _SINGLE_PRECISION
 
 
-def _iterate(step: Callable[[_Search], _Search], start: Batch) -> Batch:
+def _iterate(step: Callable[[_Iteration], _Iteration], start: Batch) -> Batch:
     """Step until every member is done, and return the points. A member that never is gets NaN."""
 
-    def is_unfinished(search: _Search) -> Array:
+    def is_unfinished(search: _Iteration) -> Array:
         return ~search.done.all() & (search.rounds < MOST_ROUNDS)
 
     zeros = jnp.zeros_like(start)
     none_done = zeros[0, 0] > 0
-    first = _Search(start, (zeros, zeros), (zeros, zeros), none_done, rounds=jnp.array(0))
+    first = _Iteration(start, (zeros, zeros), (zeros, zeros), none_done, rounds=jnp.array(0))
     last = lax.while_loop(is_unfinished, step, first)
     return jnp.where(last.done, last.point, jnp.nan)
 
 
-def _advance(search: _Search, point: Batch, value: Batch, residual: Batch, done: Array) -> _Search:
+def _advance(
+    search: _Iteration, point: Batch, value: Batch, residual: Batch, done: Array
+) -> _Iteration:
     """Return the state after a round. Members that were already done keep their points."""
-    return _Search(
+    return _Iteration(
         point=jnp.where(search.done, search.point, point),
         values=(value, search.values[0]),
         residuals=(residual, search.residuals[0]),
@@ -190,7 +192,7 @@ def _advance(search: _Search, point: Batch, value: Batch, residual: Batch, done:
     )
 
 
-def _anderson_correction(search: _Search, value: Batch, residual: Batch, weight: Array) -> Batch:
+def _anderson_correction(search: _Iteration, value: Batch, residual: Batch, weight: Array) -> Batch:
     """Return what Anderson acceleration adds to the map's newest value.
 
     The weighted residual is regressed on its last two differences, by least squares. The same

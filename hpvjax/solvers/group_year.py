@@ -16,7 +16,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class _State(NamedTuple):
 
 
 class _Equations:
-    """Those of one part of a year. `on_entry` is what each status gains of those who age in."""
+    """The equations in a part of a year. `on_entry` is what each status gains as people age in."""
 
     def __init__(
         self, model: Model, protection: Protection, on_entry: list[Array], observer: Observer
@@ -191,7 +191,7 @@ class GroupYear:
     ) -> tuple[_State, Reading, Reading]:
         """Return the state a year later, and the readings of the year's mean and of its end."""
 
-        def one_part(shares: list[Shares], part: tuple[Turn, Array]) -> tuple[list[Shares], tuple]:
+        def one_part(shares: list[Shares], part: tuple[Turn, Any]) -> tuple[list[Shares], tuple]:
             turn, length = part
             entry, uptake = (
                 [
@@ -270,7 +270,7 @@ class GroupYear:
                 any_order=solver.any_order,
             )
             exposed = [force_of_infection(model, x) * x for x in states[:-1]]
-            means = (_combined(_WEIGHTS / 2, list(x)) for x in (states[:-1], exposed))
+            means = (_combined(list(_WEIGHTS / 2), list(x)) for x in (states[:-1], exposed))
             return [by_sex(history, x) for x in (states[-1], *means)]
 
         padded = [

@@ -117,9 +117,11 @@ def _follow(
 ) -> tuple[PyTree, PyTree]:
     with precision_of(models.initial_infected):
         kind = CohortYear if models.structure.has_cohorts else GroupYear
-        years = _Years(kind(models.structure, solver, is_differentiable), *shared, models, *members)
-        count = None if is_differentiable else years.timeline.years
-        return scan_first(years.step, years.first, len(years.timeline.period), count)
+        timeline, reader = shared
+        one_type = kind(models.structure, solver, is_differentiable)
+        years = _Years(one_type, timeline, reader, models, *members)
+        count = None if is_differentiable else timeline.years
+        return scan_first(years.step, years.first, len(timeline.period), count)
 
 
 class _Years:
@@ -234,7 +236,7 @@ class _Years:
         carrying = [
             self._carrying(observer, take(by_batch.shares, k)) for k in range(len(timeline.batches))
         ]
-        workload = timeline.screening and self.one_type.workload(
+        workload: Any = timeline.screening and self.one_type.workload(
             self._first_draws(take(self.prepared, (period, 0))), by_batch, timeline, turn, observer
         )
         year = Year(observer, values, coverage, by_batch.shares, jnp.stack(carrying), workload)

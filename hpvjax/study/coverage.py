@@ -117,7 +117,7 @@ def check_rounds_keep_coverage(
 def _is_routine(
     delivery: Delivery, deliveries: list[Delivery], years: np.ndarray, edges: tuple[float, ...]
 ) -> np.ndarray:
-    """In which years its ages are reached for as long as a cohort takes to pass through them.
+    """Return the years in which its ages are reached for as long as a cohort stays in them.
 
     Fewer rounds than that are a catch-up, whose uptake is of the people who are there.
     """

@@ -76,7 +76,7 @@ class ParameterMap(Traceable):
         return named
 
     def model_parameters(self, flat: Numbers) -> list[dict[str, Numbers]]:
-        """Each group of types' parameters, as a `Scope` takes them."""
+        """Return each group of types' parameters, as a `Scope` takes them."""
         settings = self._settings(flat)
         for name, (by, knots) in self._groupings.items():
             settings[name] = by_group(settings[name], by, knots, self.declaration.structure)
@@ -92,12 +92,12 @@ class ParameterMap(Traceable):
         return Course(self.models_with(flat), solver, *views_and_times, **more)
 
     def reproduction_numbers(self, flat: Numbers) -> Array:
-        """Each group's R0."""
+        """Return each group's R0."""
         models = [(model,) for model in self.models_with(flat)(())]
         return jnp.stack(for_each(reproduction_number, models, vectorise=False))
 
     def numbers(self, names: Iterable[str], flat: Numbers, group: int = 0) -> dict[str, Numbers]:
-        """Those of these single numbers that exist, as that group of types sees them."""
+        """Return those of these single numbers that exist, as that group of types sees them."""
         settings = as_seen_by(self.declaration.groups[group].name, self._settings(flat))
         scope = Scope(self.declaration.structure, settings)
         return {name: scope[name] for name in names if name in scope}

@@ -32,7 +32,7 @@ _SHARES_A_BLOCK = 64
 _FAR_FUTURE = 10**6  # a year by which all that will end has ended
 
 
-class _Staged(NamedTuple):
+class _StagedDelivery(NamedTuple):
     """A delivery in its place in a scenario."""
 
     delivery: Delivery
@@ -87,23 +87,25 @@ class Scenario:
         return workload_names([screen.pathway for screen in self.screens])
 
     @cached_property
-    def _staged(self) -> list[_Staged]:
+    def _staged(self) -> list[_StagedDelivery]:
         """An entry for both sexes counts as two, since a later one may take over for one sex."""
         staged = []
         for place, stage in enumerate(self.stages):
             replaced_by = next((x for x in self.stages[place + 1 :] if not x.adds), None)
             for delivery in stage.deliveries:
                 sexes = delivery.sexes if delivery.kind == "entry" else [delivery.sex]
-                staged += [_Staged(replace(delivery, sex=x), stage, replaced_by) for x in sexes]
+                staged += [
+                    _StagedDelivery(replace(delivery, sex=x), stage, replaced_by) for x in sexes
+                ]
         return staged
 
     @property
     def deliveries(self) -> list[Delivery]:
-        """In the order of their shares in `Vaccination`."""
+        """The deliveries, in the order of their shares in `Vaccination`."""
         return [staged.delivery for staged in self._staged]
 
     def vaccines_from(self, year: int) -> list[Vaccine]:
-        """Those that it may still give in that year or later."""
+        """Return the vaccines that it may still give in that year or later."""
         vaccines = []
         for delivery, stage, replaced_by in self._staged:
             # A cohort's coverage on entry holds until the programme's month in the next year.
@@ -329,7 +331,7 @@ def _imposed(stratum: Stratum, structure: Structure, years: np.ndarray) -> Impos
 
 
 def _when(
-    staged: _Staged, years: np.ndarray, months: np.ndarray, is_whole_years: bool
+    staged: _StagedDelivery, years: np.ndarray, months: np.ndarray, is_whole_years: bool
 ) -> tuple[Int[np.ndarray, "year part"], Bool[np.ndarray, "year part"]]:
     """Return which of a delivery's shares applies in each part of each year, and if any does."""
     delivery, stage, replaced_by = staged
@@ -349,7 +351,7 @@ def _when(
 
 
 def _side_by_side(values: list[Numbers], size: int, draws: tuple[int, ...]) -> Numbers:
-    """Along a last axis, which zeros pad to `size`."""
+    """Return the values along a last axis, which zeros pad to `size`."""
     columns = [(np.ones(draws) * value)[..., None] for value in values]
     padding = np.zeros((*draws, size - len(values)))
     return namespace(*values).concatenate([*columns, padding], axis=-1)
