@@ -87,11 +87,19 @@ class Overview:
         clock = self.scenarios.clock
         return clock.start + self.budget_years[0] - clock.first_year
 
+    @property
+    def is_ranked(self) -> bool:
+        """Whether there is a threshold and no cost is missing, so that one choice is the best."""
+        appraisal = self.appraisal
+        return bool(
+            appraisal and appraisal.economics.threshold is not None and not appraisal.missing
+        )
+
     @cached_property
     def chosen(self) -> str:
         """The best at the threshold, or where none can be called that, the one that averts most."""
         appraisal = self.appraisal
-        if appraisal and appraisal.economics.threshold is not None and not appraisal.missing:
+        if appraisal and self.is_ranked:
             table = appraisal.frontier
             benefit = appraisal.economics.threshold * table["health_gained"] - table["cost"]
             return self.names[benefit.argmax()]

@@ -24,7 +24,7 @@ from hpvjax.forecast.phrases import (
 from hpvjax.model.clock import Clock
 from hpvjax.model.screening import TREATMENTS
 from hpvjax.study import numbers
-from hpvjax.study.scenarios import CURRENT, NONE
+from hpvjax.study.scenarios import CURRENT, NONE, STOP
 
 _NOTABLE_DRIFT = 0.01  # of the level before the choice
 _END_OF_A_SENTENCE = re.compile(r"(?<=\.)\s+(?=[A-Z])")
@@ -32,15 +32,17 @@ _END_OF_A_SENTENCE = re.compile(r"(?<=\.)\s+(?=[A-Z])")
 
 def findings(overview: Overview) -> list[str]:
     """Return the choice, what it does, whether the goal is met, and the stand-ins."""
-    effect = " ".join([*effect_in_words(overview), *_goal(overview)])
-    return [*_choice(overview), effect, *_stand_ins(overview)]
+    levels = [_course(overview), *_share_of_cases(overview), *_goal(overview)]
+    paragraphs = [_choice(overview), [*_averts(overview), *_workload(overview)], levels]
+    return [" ".join(x) for x in (*paragraphs, _stand_ins(overview)) if x]
 
 
 def _choice(overview: Overview) -> list[str]:
-    if overview.appraisal:
-        return overview.appraisal.findings()[:1]
-    if len(overview.names) < 3:
-        return []
+    """Tell which is best at the threshold, or else which averts most."""
+    appraisal = overview.appraisal
+    by_worth = appraisal.findings()[:1] if appraisal else []
+    if overview.is_ranked or len(overview.names) < 3:
+        return by_worth
     headline = overview.study.headline
     averted = overview.averted(headline)
     is_most = averted == averted.max(axis=0)
@@ -49,11 +51,13 @@ def _choice(overview: Overview) -> list[str]:
     text = f"The most {headline.counted_as} are averted by {leaders}."
     if overview.has_intervals:
         text += f" The chance that this is right is {numbers.chance(is_most[is_tied][0].mean())}."
-    return [f"{text} No costs were given, so this does not say which is worth its cost."]
+    if appraisal:
+        return [*by_worth, text]
+    return [text, "No costs were given, so this does not say which is worth its cost."]
 
 
-def effect_in_words(overview: Overview) -> list[str]:
-    """Return what the chosen programme averts, and where it takes the headline."""
+def _averts(overview: Overview) -> list[str]:
+    """Tell what the chosen programme averts, against the first choice and the current one."""
     study = overview.study
     headline = study.headline
     name = overview.chosen
@@ -72,22 +76,21 @@ def effect_in_words(overview: Overview) -> list[str]:
     if CURRENT in overview.names[:place]:
         gap = overview.averted(headline)[[place, overview.names.index(CURRENT)]]
         sentences.append(_against_current(headline.counted_as, gap[0] - gap[1]))
-    return [*sentences, *_workload(overview), _course(overview), *_share_of_cases(overview)]
+    return sentences
 
 
 def _workload(overview: Overview) -> list[str]:
-    """Tell how many tests and treatments the chosen programme adds, if it changes screening."""
-    if overview.chosen_scenario.screens in ((), overview.choices[0].screens):
+    """Tell how many tests and treatments the chosen programme takes, in the counted years."""
+    if not overview.chosen_scenario.screens:
         return []
-    names = [overview.chosen, overview.names[0]]
-    further = {
-        name: np.subtract(*overview.of(name, names).sum(axis=1, dtype=float))
+    years = slice(-overview.counted_years.years, None)
+    counts = {
+        name: overview.of(name, [overview.chosen])[0, years].sum(axis=0, dtype=float)
         for name in overview.scenarios.workload
     }
-    treatments = further.pop(TREATMENTS)
-    tests = np.sum(list(further.values()), axis=0)
-    more = " more" if overview.choices[0].screens else ""
-    return [f"It takes {count(tests)}{more} tests and {count(treatments)}{more} treatments."]
+    treatments = counts.pop(TREATMENTS)
+    tests = np.sum(list(counts.values()), axis=0)
+    return [f"It has {count(tests)} tests and {count(treatments)} treatments in all."]
 
 
 def _share_of_cases(overview: Overview) -> list[str]:
@@ -126,14 +129,15 @@ def _course(overview: Overview) -> str:
     now = overview.now - clock.start
     unit = "per cent" if headline.unit == "%" else unit_in_words(headline)
     text = (
-        f"{capitalised(threshold_in_words(headline))} goes from {figure(own[now])} in "
+        f"{capitalised(threshold_in_words(headline))} then goes from {figure(own[now])} in "
         f"{clock.in_words(overview.now)} to {figure(own[-1])} {unit} in "
         f"{clock.in_words(clock.end)}."
     )
     # An ageing population or an epidemic moves a rate by itself, which can hide what is done.
     drift = abs(without[-1].mean() - without[now].mean())
     if names[0] != names[1] and drift > _NOTABLE_DRIFT * without[now].mean():
-        text += f" With {called(names[1])}, it would go to {figure(without[-1])}."
+        otherwise = "If vaccination stopped" if names[1] == STOP else "With no vaccination"
+        text += f" {otherwise}, it would go to {figure(without[-1])}."
     return text
 
 
@@ -174,7 +178,7 @@ def _stand_ins(overview: Overview) -> list[str]:
     stratum = overview.study.people.stratum
     if stratum and stratum.stand_in and not any(stratum.name in x.lower() for x in marked):
         marked.append(f"The table of {stratum.name} by year, sex and age is a stand-in.")
-    return [" ".join(marked)] if marked else []
+    return marked
 
 
 def basis_in_words(overview: Overview) -> str:

@@ -76,7 +76,11 @@ class ForecastFigures:
         """Return the headline measure over the whole horizon, with its goal and its data."""
         measure = self._study.headline
         title = capitalised(threshold_in_words(measure))
-        panel = self._draw(Panel(title, capitalised(unit_in_words(measure))), self._headline)
+        panel = Panel(title, capitalised(unit_in_words(measure)))
+        if stop := self._forecast.scenarios.stop:  # which only the draws have
+            means = self._forecast._overview.of("headline", [stop.name])[0].mean(axis=1)
+            panel.line(self._clock.labels[1:], means, **self._looks[stop.name])
+        self._draw(panel, self._headline)
         if measure.threshold:
             goal = {"dashes": style.DOTTED, "label": f"The goal: {measure.threshold:g}"}
             panel.line(panel.extremes()[:, 0], measure.threshold, **goal)

@@ -98,7 +98,10 @@ def _differences(forecast: Forecast) -> list[Block]:
 def _screening(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
     if not forecast.scenarios.workload:
         return []
-    caption = "Treatments include those of people who were falsely positive."
+    caption = (
+        "Treatments include those of the falsely positive. In the table, further treatments and "
+        "deaths averted are against what is done now, so deaths include those that doses avert."
+    )
     return [forecast._overview.screening(), Plot("screening", caption, figures.workload)]
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hpvjax.forecast.words import effect_in_words
+from hpvjax.forecast.words import findings
 from hpvjax.report.fit_page import assumptions, fit_page
 from hpvjax.report.forecast_figures import ForecastFigures
 from hpvjax.report.forecast_page import by_age, forecast_page, long_run
@@ -75,5 +75,5 @@ def _verdict(results: PaperResults) -> list[str]:
         convergence,
         f"Synthetic study: {results.synthetic.verdict()[1]}",
         *(f"{name}: {fit.verdict()[1]}" for name, fit in results.fits.items()),
-        *effect_in_words(results.forecast._overview),
+        *findings(results.forecast._overview),
     ]

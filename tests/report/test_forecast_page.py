@@ -38,10 +38,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* a year that has passed")
 
 @pytest.fixture(scope="module")
 def forecast():
-    entry = {"sex": "female", "age": 11, "first_year": FIRST_YEAR + 2}
     screen = {"pathway": "triage", "sex": "female", "among": "hiv", "ages": [30, 40], "ever": 1}
-    programme = {"name": ODD_NAME, "adds": True, "entry": [entry | {"coverage": 0.95}]}
-    programme["screen"] = [screen | {"coverage": 0.7, "first_year": FIRST_YEAR + 2}]
+    screen |= {"coverage": 0.7, "first_year": FIRST_YEAR + 2}
+    programme = {"name": ODD_NAME, "adds": True, "screen": [screen]}
     own = {"members": [16], "precancer": "uniform(0.1, 0.2)"}
     return hpvjax.vaccinate(
         hpvjax.load_study(STUDY, types={"hpv16": own}, data=ROW),
@@ -87,22 +86,22 @@ def test_screening_and_the_stratum_have_the_figures_of_the_budget(forecast):
     assert table.filter(like="for each death averted").loc[ODD_NAME].item()[0].isdigit()
 
     share = budget[ODD_NAME, "cancer", "hiv", 2041] / budget[ODD_NAME, "cancer", "all", 2041]
-    assert f"People with hiv have {share:.0%}" in page.verdict[2]
+    assert f"People with hiv have {share:.0%}" in page.verdict[3]
     plot, table = page.sections["In the stratum, and outside it"]
     with_hiv, without, _ = (panel.extremes()[1, 1] for panel in plot.draw().panels)
     assert with_hiv > 2 * without
     cases = budget.sort_index().loc[:, "cancer", "hiv"].groupby("programme").sum()
     averted = table.set_index("Programme")["Cases averted, with hiv"]
     gained = [float(averted[x].split()[0].replace(",", "")) for x in ("current", ODD_NAME)]
-    assert gained[1] - gained[0] == pytest.approx(cases["current"] - cases[ODD_NAME], rel=0.02)
+    assert gained[1] - gained[0] == pytest.approx(cases["current"] - cases[ODD_NAME], abs=1.5)
 
 
 def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forecast):
-    _, choice, effect, stand_ins = forecast_page(forecast).verdict
+    _, choice, effect, level, stand_ins = forecast_page(forecast).verdict
     best = forecast.appraisal.acceptability.query("threshold == 1e6 and best")["programme"].item()
     assert best == forecast._overview.chosen == ODD_NAME and f"best choice is {best}" in choice
     assert "From 2040 to 2100" in effect and "against stopping vaccination" in effect
-    assert "(WHO standard) in females goes from" in effect and "both sexes" not in effect
+    assert "(WHO standard) in females then goes from" in level and "both sexes" not in level
     (assumed,) = forecast_page(forecast).sections["The assumptions that matter most"]
     assert len(assumed) == 3 and "people get: efficacy 0.95 against HPV-16" in assumed[0]
     assert stand_ins == "The price is a stand-in."
