@@ -64,13 +64,11 @@ class _Frame(NamedTuple):
 def _frame(chart: Chart, panel: Panel, x: float, top: float, cell: float, left: float) -> _Frame:
     before = left if "y" in panel.axes else 14 * bool(panel.axes)
     after = 14.0 * bool(panel.axes)
+    height = chart.height
     if chart.names_lines:
         names = [shape.label for shape in panel.shapes if shape.kind == "line"]
-        after = min(_width_of(names) + _SAMPLE + 8, max(0.25 * cell, 140))
-        needed = _LINE * sum(len(_wrapped(name, after - _SAMPLE)) for name in names)
-    else:
-        needed = 0
-    height = max(chart.height, needed)
+        after = min(_width_of(names) + _SAMPLE + 8, max(0.3 * cell, 150))
+        height = max(height, _heights([_wrapped(x, after - _SAMPLE) for x in names]).sum())
     if len(panel.rows):
         lines = max(len(_wrapped(name, before - 2 * _TICK)) for name in panel.rows)
         height = len(panel.rows) * (_LINE * lines + 8)
@@ -154,16 +152,21 @@ def _name_lines(sheet: Element, lines: list[Shape], frame: _Frame) -> None:
     """Write each line's name as near to its end as the others allow, with a stroke between."""
     lines = sorted(lines, key=lambda line: line.points[-1, 1])
     names = [_wrapped(line.label, frame.after - _SAMPLE) for line in lines]
-    heights = _LINE * np.array(list(map(len, names)))
+    heights = _heights(names)
     above = np.cumsum(heights) - heights
     wanted = np.array([line.points[-1, 1] for line in lines]) - heights / 2
     tops = above + np.fmin(np.fmax.accumulate(wanted - above), frame.bottom - heights.sum())
-    for line, name, top, height in zip(lines, names, tops, heights, strict=True):
-        sample = np.add([[8, 0], [_SAMPLE - 2, 0]], [frame.right, top + height / 2])
+    for line, name, top in zip(lines, names, tops, strict=True):
+        sample = np.add([[8, 0], [_SAMPLE - 2, 0]], [frame.right, top + _LINE / 2])
         leader = np.array([line.points[-1], sample[0]])
         _draw_shape(sheet, line._replace(points=leader, size=0.5, dashes=()))
         _draw_shape(sheet, line._replace(points=sample))
         _write(sheet, name, frame.right + _SAMPLE, top)
+
+
+def _heights(names: list[list[str]]) -> np.ndarray:
+    """Return the room for each name. One of several lines has a gap below it."""
+    return np.array([_LINE * len(lines) + _TICK * (len(lines) > 1) for lines in names])
 
 
 def _draw_legend(sheet: Element, chart: Chart, width: float) -> float:

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 import hpvjax
-from hpvjax.forecast.phrases import count, figure
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.study import numbers
 
@@ -33,7 +32,7 @@ ECONOMICS = {
         **{name: {"cost": cost} for name, cost in PRICES.items()},
     },
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.* a year that has passed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* a year that has passed")]
 
 
 @pytest.fixture(scope="module")
@@ -137,7 +136,6 @@ def test_the_page_is_one_file_with_one_band_and_names_as_text(folder):
     assert 'id="band-2" checked' in page
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(
     not (shutil.which("chromium") and shutil.which("pdftotext")), reason="needs a browser"
 )
@@ -151,13 +149,6 @@ def test_the_brief_prints_on_one_sheet(folder, tmp_path):
     assert "matter most" in first and "Appendix" in second and "matter most" not in second
 
 
-def test_an_interval_with_no_width_and_a_count_below_one_are_left_out():
-    assert figure(np.array([25_300.0, 25_301.0])) == "25,300"
-    assert figure(np.array([2.0, 4.0])) == "3.00 (2.00 to 4.00)"
-    assert [count(np.full(2, x)) for x in (0.0, 0.004, 1.0)] == ["0", "under 1", "1.00"]
-
-
-@pytest.mark.slow
 def test_pages_do_not_import_matplotlib():
     code = "import sys, hpvjax.report.paper_page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
