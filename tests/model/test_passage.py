@@ -45,8 +45,20 @@ def test_a_passage_matches_the_matrix_exponential_and_loses_nobody(seed):
     for rtol, tolerance in ((USUAL_RTOL, 1e-3), (1e-9, 1e-6)):
         scheme = Scheme.at(rtol)
         flows = Flows({edge: scheme.pole * rate for edge, rate in rates.items()}, slope)
-        passage = Passage(scheme, np.array(scheme.pole), flows, Balance.prepare(flows, 1.0, size))
+        passage = Passage(
+            scheme, np.array(scheme.pole), flows, Balance.prepare(flows, 1.0, size), None
+        )
         mean = passage.mean(force, list(start))
         found = np.hstack([passage.end(force, list(start), mean), mean])
         np.testing.assert_allclose(found, wanted, atol=tolerance)
         assert found[:, 0].sum() == pytest.approx(1, abs=1e-12)
+
+
+def test_each_shorter_polynomial_serves_its_own_rates():
+    scheme = Scheme.at(USUAL_RTOL)
+    assert [len(weights) for _, weights in scheme.shorter] == [4, 5]
+    for fastest, weights in scheme.shorter:
+        z = -np.linspace(1e-6, fastest, 500)
+        found = np.polynomial.Polynomial([0, *weights])(1 / (1 - scheme.pole * z))
+        np.testing.assert_allclose(found, np.expm1(z) / z, rtol=3.1e-4)
+        assert fastest > 2.7
