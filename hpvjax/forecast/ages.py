@@ -86,7 +86,7 @@ class ReportedRows:
     def people(self) -> Float[np.ndarray, "year row"]:
         followed = self._study.structure.followed
         by_view = np.array([self._people(followed, view.among) for view in self.views])
-        in_rows = np.tensordot(by_view, self._holds(followed), [(2, 3), (1, 2)])
+        in_rows = np.tensordot(by_view, self._holds(followed), ((2, 3), (1, 2)))
         return in_rows[self.view_of, :, self.of_all_types].T
 
     @property

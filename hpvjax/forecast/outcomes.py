@@ -339,6 +339,7 @@ class Impact:
         If it is never above, that is the label of the start.
         """
         headline = self._study.headline
+        assert headline.threshold
         clock = self._own_clock
         last_above = _last_true(self._level[-clock.years - 1 :][self._goal] >= headline.threshold)
         gets_there = last_above < clock.years

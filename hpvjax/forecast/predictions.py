@@ -102,7 +102,7 @@ class Series:
     def __init__(self, study: Study, years: np.ndarray) -> None:
         self._study = study
         self._years = years
-        self._rows = list(followed_rows(study).drop_duplicates(KEYS).itertuples())
+        self._rows = followed_rows(study).drop_duplicates(KEYS)
         ages = np.array(study.structure.followed.age_edges, float)
         reached = np.zeros(len(years))
         if study.programme and study.programme.deliveries:
@@ -113,14 +113,18 @@ class Series:
                 row_weights, row, study.population, study.measures, study.people.stratum
             )
             by_year = map(weigh, years) if row.among in study.people.levels else repeat(weigh())
-            together = zip(by_year, years, reached, strict=False)
             return np.array(
-                [shares_in_year(row, x / total, ages, *y) for (x, total), *y in together]
+                [
+                    shares_in_year(row, weights / total, ages, year, vaccinated)
+                    for (weights, total), year, vaccinated in zip(
+                        by_year, years, reached, strict=False
+                    )
+                ]
             )
 
         sums: dict[tuple[View, Measure], list[np.ndarray]] = defaultdict(list)
         places = []  # of each series' sum, and of what it is a share of
-        for row in self._rows:
+        for row in self._rows.itertuples():
             for view in study.views_of_rows[row.Index]:
                 key = view, study.measure_named(row.measure)
                 places.append((key, len(sums[key])))
@@ -136,7 +140,7 @@ class Series:
         has_people = np.hstack([x.any(axis=(2, 3)) for x in self.weights.values()])
         sums = np.where(has_people[..., None], sums, np.nan)
         series = sums[:, self._places[:, 0]]
-        for place, row in enumerate(self._rows):
+        for place, row in enumerate(self._rows.itertuples()):
             own = series[:, place]
             if row.unit == FALL:
                 own[:] = as_percentage(own, _mean_in(row.baseline, own, self._years), is_fall=True)
@@ -146,7 +150,7 @@ class Series:
         return series
 
     def table(self, series: Float[np.ndarray, "year series draw"] | None) -> pd.DataFrame:
-        labels = pd.DataFrame([[getattr(x, key) for key in KEYS] for x in self._rows], columns=KEYS)
+        labels = pd.DataFrame(self._rows[KEYS].to_numpy().tolist(), columns=KEYS)
         bands = np.zeros((3, len(self._years), 0)) if series is None else band_of(series)
         table = over_time(labels, self._years, **dict(zip(Band._fields, bands, strict=True)))
         unused = ["type"] * (not self._study.types) + ["among"] * (not labels["among"].any())

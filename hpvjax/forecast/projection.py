@@ -24,6 +24,7 @@ from hpvjax.model.clock import Clock
 from hpvjax.model.sexes import Infection, history_of
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import Timeline, Vaccination
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import draws_in_a_block
 from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
@@ -64,7 +65,7 @@ class Start(NamedTuple):
     """Where some draws stand before any scenario. All scenarios share it."""
 
     before: Infection
-    R0: Array  # by group of types
+    R0: Numbers  # by group of types
 
 
 def times_before(study: Study) -> np.ndarray:
@@ -219,7 +220,7 @@ class Projection:
         leading = 1, len(study.type_groups), len(times_before(study))
         dtype = self._sums.people.dtype
 
-        def zeros(ages: int) -> np.ndarray:
+        def zeros(ages: int) -> Numbers:
             cells = structure.levels * structure.activities
             return np.zeros((*leading, ages, 1, cells, self._block), dtype)
 

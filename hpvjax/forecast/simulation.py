@@ -1,6 +1,6 @@
 """Run the model forward at one value of its parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -259,7 +259,7 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
 
 
 def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[str]) -> xr.Dataset:
-    axes = {
+    axes: dict[str, Sized] = {
         "time": times,
         "compartment": list(study.history.compartments),
         "status": labels[: states.shape[2]] or ["unvaccinated"],

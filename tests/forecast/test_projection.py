@@ -1,5 +1,7 @@
 """One course serves every forecast: accurate, differentiable, and for any population."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -137,13 +139,13 @@ def test_tails_tell_apart_rows_that_repeat_in_only_some_chunks():
     np.testing.assert_allclose(mean, draws.mean(axis=-1))
 
 
-def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
+def test_results_do_not_depend_on_the_size_of_a_chunk_and_can_be_pickled(monkeypatch):
     def forecast():
         return hpvjax.vaccinate(STUDY, until=DATED_HORIZON, draws=MANY - 1, progress=False)
 
     whole = forecast()
     monkeypatch.setattr("hpvjax.forecast.summaries._MOST_BYTES_IN_A_CHUNK", 1)
-    in_chunks = forecast()
+    in_chunks = pickle.loads(pickle.dumps(forecast()))
     for name in ("table", "impact", "yearly", "differences", "series", "budget"):
         pd.testing.assert_frame_equal(getattr(in_chunks, name), getattr(whole, name), rtol=1e-10)
 
