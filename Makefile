@@ -10,11 +10,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# pyproject.toml says what each marker means.
+# pyproject.toml says what each marker means. NAMED chooses among the marked tests, as pytest's -k does.
 test-slow: MARKED = (slow or end_to_end) and not release
 test-release: MARKED = release
 test-slow test-release test-marked: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist worksteal --durations 10 -m "$(MARKED)"
+	$(BIN)/pytest -n 2 --dist worksteal --durations 10 -m "$(MARKED)" -k "$(NAMED)"
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
