@@ -31,8 +31,8 @@ _TRAINING_SET = 8192
 _BATCH = 128
 _STRIDE = 131  # between batches' first examples; a prime, so that the batches keep changing
 _LEAST_STEPS = 2000  # of one training, which takes a step for each example
-_LEARNING_RATE = 1.0  # over the width
-_WEIGHT_DECAY = 0.15
+_LEARNING_RATE = 0.5  # over the width
+_WEIGHT_DECAY = 400  # over the steps, since more examples need less of it
 _LEAST_VARIANCE = 0.1  # of the inputs in any direction, where each one's own is 1
 _CLIFF = 5.0  # in the log of a mean; where a type dies out, the fall is cut off at this
 _NEGLIGIBLE_ERROR = 0.01  # in the log of a mean
@@ -196,7 +196,7 @@ class _Trainer(Traceable):
             lambda step: (first_rate * (1 - step / steps)).astype(jnp.float32),
             b1=0.97,
             b2=0.99,
-            weight_decay=_WEIGHT_DECAY,
+            weight_decay=(_WEIGHT_DECAY / steps).astype(jnp.float32),
             mask=lambda _: _Network(linear=False, first=True, second=True, last=True),
         )
 

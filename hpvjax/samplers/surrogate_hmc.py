@@ -43,6 +43,7 @@ _TARGET_ACCEPTANCE = 0.8  # of the transitions on the surrogate
 
 _FIRST_REFIT = 25  # an iteration
 _GROWTH_BETWEEN_REFITS = 1.6  # a factor on the run's length
+_GOOD_ENOUGH = 0.8  # a rate of acceptance at which it need learn no more
 EXAMPLES_HELD = 1024  # by each chain
 _FIRST_EXAMPLES = 1024  # in all
 _SCATTER = 0.7  # of those, around the chains' starts
@@ -159,7 +160,8 @@ class SurrogateHmc(PooledAdaptation):
         step_size = np.clip(state.step_size * correction, _LEAST_STEP_SIZE, _MOST_STEP_SIZE)
         chain = super().tune(replace(run, chains=run.chains._replace(state=state.chain)))
         state = state._replace(chain=chain, step_size=step_size)
-        if run.iteration < max(_FIRST_REFIT, _GROWTH_BETWEEN_REFITS * state.fitted_at[0]):
+        is_due = run.iteration >= max(_FIRST_REFIT, _GROWTH_BETWEEN_REFITS * state.fitted_at[0])
+        if not is_due or counts["leaps_accepted"] > _GOOD_ENOUGH * counts["leaps"]:
             return state
 
         examples = state.examples.reshape(-1, self.surrogate.example_size)
