@@ -58,10 +58,12 @@ def peers_arguments(study: hpvjax.Study, model: Model, before: Infection) -> tup
         name: np.broadcast_to(model.rates.flows.constant[tuple(map(history.place, name))], shape).mT
         for name in peer.FLOWS
     }
+    sources = [sum(x for name, x in flows.items() if name[0] == k) for k in peer.COMPARTMENTS[1:]]
+    leaving = np.max(sources, axis=(0, 3, 4)).T.astype(np.float32, order="C")
     by_age = peer.POLE * model.rates.transmission[:, :, 0, :, None] * model.age_mixing
     mixing = in_rows(by_age[..., None, None]), in_rows(model.activity_mixing.mT[..., None])
     activity_shares = study.population.activity_shares.astype(np.float32)
-    tables = in_rows(start), in_rows(force), in_rows(peer.eliminated(flows)), mixing
+    tables = in_rows(start), in_rows(force), in_rows(peer.eliminated(flows)), leaving, mixing
     return YEARS, *tables, structure.group_of, activity_shares, COVERAGE, EFFICACY
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import float32, njit
 
-from hpvjax.model.passage import USUAL_RTOL, Scheme
+from hpvjax.model.passage import _BLENDED_FROM, USUAL_RTOL, Scheme
 from hpvjax.solvers.cohort_year import _RESIDUAL
 from hpvjax.solvers.fixed_point import MOST_ROUNDS
 
@@ -20,9 +20,13 @@ ACTIVITIES = 4
 ROW = ACTIVITIES * DRAWS
 COMPARTMENTS = "SIDCKP"
 FLOWS = ("IC", "ID", "IP", "IS", "DI", "CP", "CK", "KS", "PS")
-POLE, WEIGHTS = Scheme.at(USUAL_RTOL)
+POLE, _LONGEST, _, _SHORTER = Scheme.at(USUAL_RTOL)
+_LIMITS = np.array([limit for limit, _ in _SHORTER], np.float32)
+_POLYNOMIALS = [*(weights for _, weights in _SHORTER), _LONGEST]
+_WEIGHTS = np.array([np.pad(x, (0, len(_LONGEST) - len(x))) for x in _POLYNOMIALS], np.float32)
 _TOLERANCE = _RESIDUAL * USUAL_RTOL
 _ZERO, _ONE, _INVERSE_POLE = float32(0), float32(1), float32(1 / POLE)
+_NOBODY = (_ZERO,) * len(COMPARTMENTS)
 _FAINT = float32(1e-30)
 kernel = njit(fastmath=True, error_model="numpy")
 inlined = njit(fastmath=True, error_model="numpy", forceinline=True)
@@ -54,26 +58,25 @@ def _solve(rates, force, inflow):
     return s, i, d + i_d * in_d * i, c + ic * in_c * i, k + k_of_i * i, p + p_of_i * i
 
 
-def _horner(weights: tuple[float, ...]) -> Callable:
+def _horner(solves: int, first: int = 0) -> Callable:
     """Return the passage's mean, with every solve written out."""
-    if not weights:
-        return inlined(lambda rates, force, x: (_ZERO, _ZERO, _ZERO, _ZERO, _ZERO, _ZERO))
-    w = float32(weights[0])
-    later = _horner(weights[1:])
+    if first == solves:
+        return inlined(lambda rates, force, x, weights, j: _NOBODY)
+    later = _horner(solves, first + 1)
 
     @inlined
-    def mean(rates, force, x):
-        s, i, d, c, k, p = later(rates, force, x)
+    def mean(rates, force, x, weights, j):
+        s, i, d, c, k, p = later(rates, force, x, weights, j)
+        w = weights[first * ROW + j]
         inflow = s + w * x[0], i + w * x[1], d + w * x[2], c + w * x[3], k + w * x[4], p + w * x[5]
         return _solve(rates, force, inflow)
 
     return mean
 
 
-_mean = _horner(WEIGHTS)
+def _passages(is_female: bool, solves: int) -> tuple[Callable, Callable]:
+    _mean = _horner(solves)
 
-
-def _passages(is_female: bool) -> tuple[Callable, Callable]:
     @inlined
     def at(x, row, j):
         return x[row * ROW + j]
@@ -99,20 +102,20 @@ def _passages(is_female: bool) -> tuple[Callable, Callable]:
         )
 
     @kernel
-    def add_infectiousness(by_row, force, susceptibility, start, infectious):
+    def add_infectiousness(weights, by_row, force, susceptibility, start, infectious):
         for j in range(ROW):
             rates, x = load(by_row, start, j)
-            mean = _mean(rates, susceptibility * force[j], x)
+            mean = _mean(rates, susceptibility * force[j], x, weights, j)
             infectious[j] += mean[1] + mean[3]
 
     @kernel
-    def pass_year(by_row, force, susceptibility, start, out):
+    def pass_year(weights, by_row, force, susceptibility, start, out):
         """The rows of `out` are the shares at the year's end, and then the flow into cancer."""
         for j in range(ROW):
             rates, x = load(by_row, start, j)
             ic, i_d, ip, i_s, di, cp, ck, ks, ps = rates[:9]
             own = susceptibility * force[j]
-            s, i, d, c, k, p = _mean(rates, own, x)
+            s, i, d, c, k, p = _mean(rates, own, x, weights, j)
             out[j] = x[0] + _INVERSE_POLE * (i_s * i + ks * k + ps * p - own * s)
             out[ROW + j] = x[1] + _INVERSE_POLE * (own * s + di * d - (ic + i_d + ip + i_s) * i)
             out[2 * ROW + j] = x[2] + _INVERSE_POLE * (i_d * i - di * d)
@@ -125,8 +128,45 @@ def _passages(is_female: bool) -> tuple[Callable, Callable]:
     return add_infectiousness, pass_year
 
 
-_add_mens, _pass_men = _passages(False)
-_add_womens, _pass_women = _passages(True)
+def _of_any_length(short: Callable, middling: Callable, long: Callable) -> Callable:
+    @kernel
+    def chosen(length, weights, by_row, force, susceptibility, start, out):
+        if length == 0:
+            short(weights, by_row, force, susceptibility, start, out)
+        elif length == 1:
+            middling(weights, by_row, force, susceptibility, start, out)
+        else:
+            long(weights, by_row, force, susceptibility, start, out)
+
+    return chosen
+
+
+(_add_mens, _pass_men), (_add_womens, _pass_women) = (
+    map(_of_any_length, *(_passages(is_female, len(x)) for x in _POLYNOMIALS))
+    for is_female in (False, True)
+)
+
+
+@kernel
+def _choose_weights(weights, leaving, force):
+    """Write each draw's polynomial into `weights`, and return the place of the longest."""
+    highest = np.zeros(ROW, np.float32)
+    for group in range(len(force)):
+        for j in range(ROW):
+            highest[j] = max(highest[j], force[group, j])
+    length = 0
+    for draw in range(DRAWS):
+        fastest = leaving[draw] + _INVERSE_POLE * highest[draw::DRAWS].max()
+        for k in range(_WEIGHTS.shape[1]):
+            weight = _WEIGHTS[0, k]
+            for place, limit in enumerate(_LIMITS):
+                beyond = min((fastest / limit - _BLENDED_FROM) / (1 - _BLENDED_FROM), 1)
+                if beyond > 0:
+                    weight += beyond * (_WEIGHTS[place + 1, k] - weight)
+                    length = max(length, place + 1)
+            for activity in range(ACTIVITIES):
+                weights[k * ROW + activity * DRAWS + draw] = weight
+    return length
 
 
 @kernel
@@ -167,11 +207,14 @@ def _relative_change(new, old):
 
 
 @kernel
-def cancers(years, start, force, rates, mixing, group_of, activity_shares, coverage, efficacy):
+def cancers(
+    years, start, force, rates, leaving, mixing, group_of, activity_shares, coverage, efficacy
+):
     """Return women's yearly rate of cancer, as [year, age, draw].
 
     `start` is [men, unvaccinated women and vaccinated women; age; rows], with the ages of the first
-    year, and a spare one. `force` is [sex, group, row], times the pole.
+    year, and a spare one. `force` is [sex, group, row], times the pole. `leaving` is each sex's
+    and draw's fastest rate but for the force.
     """
     by_age, by_activity = mixing
     ages, groups = len(group_of), force.shape[1]
@@ -183,6 +226,8 @@ def cancers(years, start, force, rates, mixing, group_of, activity_shares, cover
     force, before = force.copy(), force[1].copy()
     pooled = np.empty((3, groups, 6 * ROW), np.float32)
     infectious = np.empty((groups, ROW), np.float32)
+    his = np.empty(_WEIGHTS.shape[1] * ROW, np.float32)
+    hers = np.empty_like(his)
     mixed = np.empty(ROW, np.float32)
     result = np.zeros((years, ages, DRAWS), np.float32)
     for year in range(years):
@@ -199,28 +244,35 @@ def cancers(years, start, force, rates, mixing, group_of, activity_shares, cover
         last_change = np.full(DRAWS, 1e30, np.float32)
         for sweep in range(MOST_ROUNDS):
             guess = force[1].copy()
+            f = _choose_weights(hers, leaving[1], force[1])
             infectious[:] = 0
             for g in range(groups):
                 for k in range(2):
                     own = pooled[1 + k, g]
-                    _add_womens(rates[1, g], force[1, g], susceptibility[k], own, infectious[g])
+                    _add_womens(
+                        f, hers, rates[1, g], force[1, g], susceptibility[k], own, infectious[g]
+                    )
             _force(by_age[0], by_activity[0], infectious, force[0], mixed)
+            m = _choose_weights(his, leaving[0], force[0])
             infectious[:] = 0
             for g in range(groups):
-                _add_mens(rates[0, g], force[0, g], _ONE, pooled[0, g], infectious[g])
+                _add_mens(m, his, rates[0, g], force[0, g], _ONE, pooled[0, g], infectious[g])
             _force(by_age[1], by_activity[1], infectious, force[1], mixed)
             change = _relative_change(force[1], guess)
             allowed = _TOLERANCE * (1 - np.clip(change / last_change, 0.5, 0.97))
             if sweep > 0 and (change <= allowed).all():
                 break
             last_change = change + _FAINT
+        f = _choose_weights(hers, leaving[1], force[1])
         # From the oldest down, so that each cohort's end is written where it begins the next year.
         for age in range(ages - 1, -1, -1):
             g = group_of[age]
-            _pass_men(rates[0, g], force[0, g], _ONE, shares[0, age], shares[0, age + 1])
+            _pass_men(m, his, rates[0, g], force[0, g], _ONE, shares[0, age], shares[0, age + 1])
             for k in range(2):
                 end = shares[1 + k, age + 1]
-                _pass_women(rates[1, g], force[1, g], susceptibility[k], shares[1 + k, age], end)
+                _pass_women(
+                    f, hers, rates[1, g], force[1, g], susceptibility[k], shares[1 + k, age], end
+                )
                 for activity, share in enumerate(activity_shares):
                     _add(result[year, age], share, end[6 * ROW + activity * DRAWS :])
     return result

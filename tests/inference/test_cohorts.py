@@ -49,3 +49,30 @@ def test_each_sampler_finds_the_posterior_that_quadrature_gives(study, exact, sa
 def test_known_truths_are_recovered(study):
     result = hpvjax.recover(study, datasets=20, progress=False)
     assert result.converged and (result.coverage["coverage"] >= 0.8).all()
+
+
+def test_a_costly_draw_is_solved_once_for_each_data_set(study):
+    compiled = CompiledTarget(hpvjax.target(study))
+    compiled.target.is_expensive = True
+    values = study.prior_quantiles(np.array([[0.5, 0.5], [0.7, 0.4], [0.5, 0.5]]))
+    observed = compiled.target.observed
+    wanted = [compiled.evaluations(values, x).log_likelihood for x in (observed, 2 * observed)]
+    solved, solve = [], compiled.evaluations
+    compiled.evaluations = lambda draws, data: solved.append(len(draws)) or solve(draws, data)
+    for k in (0, 1, 0):
+        found = compiled.remembered(values, (1 + k) * observed).log_likelihood
+        np.testing.assert_allclose(found, wanted[k], rtol=1e-12)
+    assert solved == [2, 2] and not np.allclose(*wanted)
+
+
+@pytest.mark.release
+def test_the_guided_sampler_in_float32_finds_the_same_posterior_and_mode(study, exact, monkeypatch):
+    usual = hpvjax.calibrate(study, progress=False).summary()
+    for module in ("target", "mcmc", "plan", "assembly"):
+        monkeypatch.setattr(f"hpvjax.inference.{module}.is_large", lambda _: True)
+    fit = hpvjax.calibrate(study, progress=False)
+    mean, sd = exact
+    assert fit.converged and "leaps_smooth" in fit.group("sample_stats")
+    assert (abs(fit.summary()["mean"] - mean) < 0.15 * sd).all()
+    assert (abs(fit.summary()["map"] - usual["map"]) < 0.05 * sd).all()
+    np.testing.assert_allclose(fit.summary()["sd"], sd, rtol=0.15)

@@ -92,7 +92,10 @@ def test_calendar_time_lowers_for_cuda_with_no_call_to_the_host(ageing):
     runner = method_for(programs, Options(chains=2)).runner
     run = runner.start(np.random.default_rng(0), values, np.zeros(2), data, 16)
     assert "HIGHEST" in assert_lowers_for_cuda(runner.block, *runner.arguments(run))
-    assert_lowers_for_cuda(programs.evaluate, values, data)
+    density = assert_lowers_for_cuda(programs.evaluate, values, data)
+    # Updates that collide would be added in the order in which a GPU's threads finish.
+    scatters = re.findall(r"stablehlo\.scatter.*\n.*\n.*stablehlo\.add", density)
+    assert all("unique_indices = true" in text for text in scatters)
     assert_lowers_for_cuda(programs.reproduction_numbers, values)
 
 

@@ -1,11 +1,13 @@
 """A batch is not padded far beyond its size, and what its members share is copied once."""
 
 import os
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 
 from hpvjax.cli.process import configure_jax
+from hpvjax.runtime import compiling
 from hpvjax.runtime.devices import DeviceMap
 
 
@@ -39,3 +41,9 @@ def test_a_command_takes_a_gpus_memory_only_as_it_needs_it(monkeypatch):
     monkeypatch.setattr("hpvjax.runtime.devices.use_all_cores", lambda: None)
     configure_jax()
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+
+
+def test_a_gpu_is_asked_to_add_in_a_fixed_order(monkeypatch):
+    monkeypatch.setattr(compiling, "_compile_in_turn", lambda lowered, options: options)
+    gpu = SimpleNamespace(platform="gpu")
+    assert compiling.program_for(gpu, lambda: None, [gpu]).result()["xla_gpu_deterministic_ops"]
