@@ -29,6 +29,7 @@ from hpvjax.runtime.batching import draws_in_a_block
 from hpvjax.runtime.devices import DeviceMap, take
 from hpvjax.runtime.tracing import Traceable
 from hpvjax.solvers.solver import AT_EQUILIBRIUM, Solver
+from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import Horizon, Scenarios
 from hpvjax.study.study import Study
@@ -92,8 +93,8 @@ class _Programs(Traceable):
     traced = ("_parameter_map",)
     static = ("_solver", "_times")
 
-    def __init__(self, study: Study, solver: Solver) -> None:
-        self._parameter_map = study.parameter_map
+    def __init__(self, study: Study, parameter_map: ParameterMap, solver: Solver) -> None:
+        self._parameter_map = parameter_map
         self._solver = solver
         self._times = times_before(study)
 
@@ -180,10 +181,15 @@ class Projection:
         self._block = 1 if is_adaptive else draws_in_a_block(draws, one_compartment)
         blocks = min(math.ceil(draws / self._block), jax.device_count())
         self.draws_a_round = self._block * blocks
-        programs = _Programs(study, solver)
+        is_screened = any(x.screens for x in scenarios.solved)
+        parameter_map = study.parameter_map if is_screened else study.parameter_map.unscreened()
+        self._history = parameter_map.declaration.history
+        programs = _Programs(study, parameter_map, solver)
         # A programme begins at the exact equilibrium, whichever solver then follows it.
         is_direct = is_at_rest and not study.structure.has_cohorts
-        starts = _Programs(study, replace(solver, name="auto")) if is_direct else programs
+        starts = (
+            _Programs(study, parameter_map, replace(solver, name="auto")) if is_direct else programs
+        )
         self._start = DeviceMap(starts.start, blocks, vectorise=False)
         self._years = {x: DeviceMap(programs.years, blocks, vectorise=False) for x in timelines}
         self._shared_sums = next(iter(self._years.values())).share(self._sums)
@@ -225,7 +231,7 @@ class Projection:
             return np.zeros((*leading, ages, 1, cells, self._block), dtype)
 
         shares = [
-            [zeros(structure.followed.ages) for _ in history_of(study.history, sex).compartments]
+            [zeros(structure.followed.ages) for _ in history_of(self._history, sex).compartments]
             for sex in range(len(SEXES))
         ]
         before = Infection(shares, shares, [zeros(structure.ages)] * len(SEXES))

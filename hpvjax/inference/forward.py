@@ -40,6 +40,8 @@ class Forward(Traceable):
             self.timeline = self.scenario.timeline(
                 study.declaration, clock, stratum=study.people.stratum
             )
+        if not (self.scenario and self.scenario.screens):
+            self.parameter_map = self.parameter_map.unscreened()
 
     def solve(self, values: Array) -> tuple[Bool[Array, ""], Rates]:
         """Return whether the values are possible, and the measures at the design's times."""

@@ -25,20 +25,26 @@ from hpvjax.runtime.tracing import partition, shapes_of
 
 _AXIS = "items"
 _SMALL_ROUND = 256  # up to this size, padding a round costs less than compiling for another size
+# XLA takes this only for a whole process. It counts the bytes that one round of a loop touches.
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=200000"
 
 
 def use_all_cores() -> None:
     """Give JAX one device for each CPU core. Without it, chains share one core.
 
-    Call it before anything has used JAX, or imported blackjax; later, it only warns. It changes the
-    whole process, so the library never does it unasked.
+    It also lets XLA compile small loops whole, which makes equilibria about twice as quick. Call it
+    before anything has used JAX, or imported blackjax; later, it only warns. It changes the whole
+    process, so the library never does it unasked.
 
     Examples:
         >>> hpvjax.use_all_cores()
     """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_WHOLE_LOOPS}".strip()
     if jax.config.values["jax_num_cpu_devices"] > 0:
         return
-    if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+    if "xla_force_host_platform_device_count" in flags:
         return
     # A cluster's scheduler may allow this process only some of the machine's cores.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -65,6 +66,14 @@ class ParameterMap(Traceable):
         """Return a copy with other values of some fixed parameters, which JAX may be tracing."""
         other = copy.copy(self)
         other._fixed = self._fixed | dict(values)
+        return other
+
+    def unscreened(self) -> "ParameterMap":
+        """Return a copy that spends nothing on compartments which only treatment leads to."""
+        history = self.declaration.history
+        flows = tuple(flow for flow in history.flows if flow.constant or flow.slope)
+        other = copy.copy(self)
+        other.declaration = replace(self.declaration, history=replace(history, flows=flows))
         return other
 
     def name_values(self, flat: Numbers) -> dict[str, Numbers]:

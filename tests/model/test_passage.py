@@ -48,8 +48,8 @@ def test_a_passage_matches_the_matrix_exponential_and_loses_nobody(seed):
         passage = Passage(
             scheme, np.array(scheme.pole), flows, Balance.prepare(flows, 1.0, size), None
         )
-        mean = passage.mean(force, list(start))
-        found = np.hstack([passage.end(force, list(start), mean), mean])
+        mean = passage.mean(force, list(start[:, None]))
+        found = np.hstack([passage.end(force, list(start[:, None]), mean), mean])
         np.testing.assert_allclose(found, wanted, atol=tolerance)
         assert found[:, 0].sum() == pytest.approx(1, abs=1e-12)
 
