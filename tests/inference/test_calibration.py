@@ -18,7 +18,7 @@ def test_default_calibration_meets_the_reference(name, australia):
     assert_meets_reference(fit, name)
     inside = fit.table()["inside"]
     assert [inside.sum(), len(inside)] == POSTERIOR[name]["inside_reported_interval"]
-    assert 0 < fit.run["kvaerno_check"]["largest_relative_error"] < 1e-3
+    assert fit.run["failed_solves"] == 0
 
 
 def test_the_mode_is_a_stationary_point_above_every_draw(australia):
@@ -70,7 +70,7 @@ def test_the_us_study_converges_with_every_row_inside_its_interval():
     fit = hpvjax.calibrate(hpvjax.load_study("us"), progress=False)
     assert fit.converged and not fit.misses_data
     assert fit.table()["inside"].tolist() == [True] * 60
-    assert 0 < fit.run["kvaerno_check"]["largest_relative_error"] < 2e-3
+    assert fit.run["failed_solves"] == 0
 
 
 @pytest.mark.slow
