@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -193,7 +193,7 @@ class Runner(Traceable):
     def __init__(
         self,
         sampler: Sampler,
-        logdensity_fn: Callable,
+        logdensity_fn: Any,
         chains: int,
         *,
         vectorise: bool = True,

@@ -13,7 +13,6 @@ and just where it leads the chains, which includes wherever it leads them astray
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -229,17 +228,11 @@ class GuidedRunner(Runner):
     the model, whose one program serves the whole calibration.
     """
 
-    traced = ("sampler",)
     sampler: SurrogateHmc
 
     def __init__(self, sampler: SurrogateHmc, chains: int) -> None:
-        self.sampler = sampler
-        self._precision = nullcontext
-        self._init = DeviceMap(self._init_chain, chains, compile_quickly=True)
+        super().__init__(sampler, None, chains)
         self.block = DeviceMap(self._propose, chains)
-
-    def _init_chain(self, item: tuple[Array, Array, Array]) -> PyTree:
-        return self.sampler.init(*item)
 
     def compile(self, runs: Sequence[Run]) -> Future:
         return self.block.compile(*self.arguments(runs[0]))

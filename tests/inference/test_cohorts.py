@@ -76,3 +76,4 @@ def test_the_guided_sampler_in_float32_finds_the_same_posterior_and_mode(study, 
     assert (abs(fit.summary()["mean"] - mean) < 0.15 * sd).all()
     assert (abs(fit.summary()["map"] - usual["map"]) < 0.05 * sd).all()
     np.testing.assert_allclose(fit.summary()["sd"], sd, rtol=0.15)
+    assert hpvjax.recover(study, datasets=3, progress=False).converged
