@@ -26,6 +26,7 @@ AVERTED_SO_FAR = "cases_averted_so_far"  # up to the year of the last data
 DIED_OUT = "probability_of_having_died_out"  # of a group of types, even without vaccination
 SHARE_OF_CASES = "share_of_cases"  # of a level of the stratum
 TREATMENTS_PER_DEATH = "treatments_per_death_averted"
+_NOBODY = "the level has nobody then"
 _TOO_SHORT = "the horizon is too short to tell"
 _NO_TEST = "the reproduction number is no test of elimination in this history"
 
@@ -246,8 +247,8 @@ class Impact:
             per_case = vaccinated[self._overall] / all_averted
         per_case = _or_never(all_averted > _NO_CASES * without, per_case)
         results = {
-            first_name: _outcome(self._level[0], headline.unit, is_level=True),
-            last_name: _outcome(self._level[-1], headline.unit, is_level=True),
+            first_name: _outcome(self._level[0], headline.unit, _NOBODY, is_level=True),
+            last_name: _outcome(self._level[-1], headline.unit, _NOBODY, is_level=True),
             "fall": _outcome(yearly["fall"][-1], "%", "there is no infection to begin with"),
             "cases_averted": _outcome(in_all, **averted.attrs),
             "vaccinated": _outcome(vaccinated, **yearly["vaccinated"].attrs),
