@@ -2,7 +2,6 @@
 
 import json
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,7 +151,7 @@ def test_the_draws_are_labelled_and_give_the_tables(forecast, means):
     assert draws["unknowns"].sel(unknown="TR[frail]").std() > 0.05
 
     budget = forecast.budget.set_index(["quantity", "programme", "year"]).sort_index()
-    in_year = draws["incidence"].sel(programme="two", year=3, type="all")
+    in_year = draws["incidence"].sel(programme="two", year=3, type="all").data
     band = [in_year.mean(), *np.quantile(in_year, [0.025, 0.975], method="inverted_cdf")]
     assert budget.loc[("incidence", "two", 3), ["mean", "low", "high"]].tolist() == pytest.approx(
         band
@@ -177,7 +176,7 @@ def test_groups_of_types_are_given_for_all_ages_alone(forecast):
 )
 def test_another_programme_compiles_nothing(forecast, keys, years, monkeypatch, caplog):
     monkeypatch.setattr("hpvjax.runtime.compiling._load_or_compile", None)
-    with jax.log_compiles():
+    with caplog.at_level("DEBUG", "jax"):  # as jax.log_compiles would change the programs' keys
         other = hpvjax.vaccinate(
             forecast.study, PROGRAMMES[0] | keys, years=years, draws=32, progress=False
         )
