@@ -65,7 +65,8 @@ def _averts(overview: Overview) -> list[str]:
     sentences = []
     if place:
         span = capitalised(_span(overview.counted_years))
-        counts = [f"{count(overview.averted(headline)[place])} {headline.counted_as}"]
+        what = "cases" if headline.is_rate else f"person-years with {headline.phrase}"
+        counts = [f"{count(overview.averted(headline)[place])} {what}"]
         counts += [
             f"{count(overview.averted(x)[place])} {x.phrase}" for x in study.counted_measures[1:]
         ]
@@ -190,7 +191,7 @@ def basis_in_words(overview: Overview) -> str:
     if overview.has_intervals:
         text += f" In brackets are 95% intervals, from {overview.draws.sizes['draw']:,} draws."
     if overview.scenarios.start:
-        text += f" Programmes that count their years from 0 begin in {overview.scenarios.start}."
+        text += f" Programmes with no dates of their own begin in {overview.scenarios.start}."
     if overview.appraisal:
         economics = overview.appraisal.economics
         text += (
