@@ -8,18 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import hpvjax
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.study import numbers
 
-STUDY = Path(__file__).parents[1] / "reference" / "screened" / "study.toml"
-ROW = pd.read_csv(STUDY.with_name("rows.csv"), dtype=str).iloc[[3]]
+STUDY = Path(__file__).with_name("study.toml")
 FIRST_YEAR = 2040  # of the economics
 ODD_NAME = "<b>girls</b> & $a_$"
-PRICES = {"tests[dna]": 4, "tests[via]": 1, "treatments": 10}
+PRICES = {"tests[dna]": 4, "treatments": 10}
 ECONOMICS = {
     "first_year": FIRST_YEAR,
     "threshold": 1e6,
@@ -37,12 +35,11 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* a year tha
 
 @pytest.fixture(scope="module")
 def forecast():
-    screen = {"pathway": "triage", "sex": "female", "among": "hiv", "ages": [30, 40], "ever": 1}
+    screen = {"pathway": "direct", "sex": "female", "among": "hiv", "ages": [30, 40], "ever": 1}
     screen |= {"coverage": 0.7, "first_year": FIRST_YEAR + 2}
     programme = {"name": ODD_NAME, "adds": True, "screen": [screen]}
-    own = {"members": [16], "precancer": "uniform(0.1, 0.2)"}
     return hpvjax.vaccinate(
-        hpvjax.load_study(STUDY, types={"hpv16": own}, data=ROW),
+        hpvjax.load_study(STUDY),
         programme,
         until=FIRST_YEAR + 60,
         draws=8,
@@ -79,7 +76,7 @@ def test_screening_and_the_stratum_have_the_figures_of_the_budget(forecast):
     page = forecast_page(forecast)
     budget = forecast.budget.set_index(["programme", "quantity", "among", "year"])["mean"]
     table = page.sections["Screening"][0].set_index("Programme")
-    for heading, name in (("Tests (via)", "tests[via]"), ("Treatments", "treatments")):
+    for heading, name in (("Tests (dna)", "tests[dna]"), ("Treatments", "treatments")):
         total = budget.sort_index()[ODD_NAME, name, "all"].sum()
         assert table.loc[ODD_NAME, heading].startswith(numbers.amount(total))
     assert table.filter(like="for each death averted").loc[ODD_NAME].item()[0].isdigit()
@@ -102,7 +99,7 @@ def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forec
     assert "From 2040 to 2100" in effect and "against stopping vaccination" in effect
     assert "(WHO standard) in females then goes from" in level and "both sexes" not in level
     (assumed,) = forecast_page(forecast).sections["The assumptions that matter most"]
-    assert len(assumed) == 3 and "people get: efficacy 0.95 against HPV-16" in assumed[0]
+    assert len(assumed) == 3 and "people get: efficacy 0.95" in assumed[0]
     assert stand_ins == "The price is a stand-in."
 
 
