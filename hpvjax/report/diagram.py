@@ -137,20 +137,15 @@ def _distances(points: np.ndarray, obstacles: np.ndarray) -> np.ndarray:
 def _draw_rates(
     panel: Panel, history: History, curves: list[np.ndarray], centres: list[np.ndarray]
 ) -> None:
-    """Write each flow's rate on its arrow, where it is furthest from boxes, labels and arrows."""
+    """Write each flow's rate on its arrow, where it is furthest from boxes and other labels."""
     squeeze = np.array([0.3, 1])  # text is wider than it is high, so room across counts for less
     occupied = list(centres)
     for flow, curve in zip(history.flows, curves, strict=True):
         text = str(flow.rate)
         if len(text) > _LONGEST_LABEL or not (flow.constant or flow.slope):
             continue  # the table of flows has it
-        candidates = curve[20:-20:2]
-        arrows = np.vstack([curve[:1], *(other for other in curves if other is not curve)])
-        from_text = _distances(candidates * squeeze, np.array(occupied) * squeeze)
-        from_arrows = _distances(candidates * squeeze, arrows * squeeze)
-        room = np.minimum(from_text, 0.3) + 0.5 * np.minimum(from_arrows, _ARROW_CLEARANCE)
-        off_centre = abs(np.linspace(-1, 1, len(candidates)))
-        best = candidates[np.argmax(room - 0.02 * off_centre)]
+        room = _distances(curve * squeeze, np.array(occupied) * squeeze).clip(max=0.3)
+        best = curve[np.argmax(room - 0.1 * abs(_ALONG[:, 0] - 0.5))]
         occupied.append(best)
         half_size = np.array([0.02 + 0.03 * len(text), 0.07])
         panel.boxes(*(best - half_size), *(best + half_size), colour="#ffffff")

@@ -87,16 +87,11 @@ def draw_model_by_age(panel: Panel, draws: np.ndarray, edges: tuple[float, ...])
     draw_course(panel, np.column_stack([ages, mean, low, high]), colour=BLUE, label="Model")
 
 
-def _draw_model(panel: Panel, rows: pd.DataFrame) -> None:
-    course = rows[["year", "mean", "low", "high"]].to_numpy(float)
-    draw_course(panel, course, colour=BLUE, label="Model")
-
-
 def fit_by_year(
     study: Study,
     series: pd.DataFrame,
     is_held: np.ndarray | bool = False,
-    draw_model: Callable[[Panel, pd.DataFrame], object] = _draw_model,
+    draw_model: Callable[[Panel, pd.DataFrame], object] | None = None,
 ) -> Chart:
     """Return a panel for each series that the data follow through vaccination, over the model.
 
@@ -114,7 +109,12 @@ def fit_by_year(
     panels = []
     for keys, rows in data.groupby(KEYS, sort=False):
         panel = _series_panel(study, *map(str, keys))
-        draw_model(panel, by_series.get_group(keys))
+        course = by_series.get_group(keys)
+        if draw_model:
+            draw_model(panel, course)
+        else:
+            columns = course[["year", "mean", "low", "high"]].to_numpy(float)
+            draw_course(panel, columns, colour=BLUE, label="Model")
         draw_rows(panel, rows, ("Observed", "Held back"))
         panel.reach(0)
         panel.reach(100 * (rows["unit"].iloc[0] == FALL))
@@ -129,7 +129,7 @@ def _series_panel(
     measure = study.measure_named(name)
     what = f"Fall in {measure.phrase}" if baseline else measure.title
     which = study.title_of(types) * (types != ALL_TYPES)
-    whom = style.whom(sex, age_in_words(measure, age))
+    whom = f"{sex}, all ages" if age == "all" else f"{sex} {age_in_words(measure, age)}"
     unit = f"% below {baseline}" if baseline else unit
     return Panel(", ".join(filter(None, [what, which, among])), f"{whom}, {unit}")
 

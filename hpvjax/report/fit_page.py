@@ -183,15 +183,11 @@ def _parameters(fit: Fit) -> list[Block]:
             "The data did not inform these, whose posteriors repeat their priors: "
             f"{parameters_in_words(fit.study, uninformed)}."
         )
-    else:
-        blocks.append("The data informed every parameter.")
     if pressing:
         blocks.append(
             f"These press against their priors: {parameters_in_words(fit.study, pressing)}. The "
             "data favour values at the edge of what is allowed, so the prior shapes the answer."
         )
-    else:
-        blocks.append("No parameter presses against its prior.")
 
     caption = "Priors against posteriors. The table of assumptions says what each name means."
     plot = Plot("parameters", caption, partial(fit_figures.priors_and_posteriors, fit))

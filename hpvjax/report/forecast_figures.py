@@ -29,7 +29,6 @@ from hpvjax.report.fit_figures import fit_by_year
 from hpvjax.report.row_figures import draw_course
 from hpvjax.study.scenarios import CURRENT
 
-_ROUNDING = 1e-4  # of all types' value: less than this is no background
 _YEARS_AFTER_DATA = 10
 _MOST_OF_A_LIFE = 0.7
 _TOO_LOW_TO_SHOW = 0.01  # of the highest value at any age
@@ -108,11 +107,10 @@ class ForecastFigures:
         panels = []
         for measure in self._study.measures:
             rows = rows_where(table, measure=measure.name)
-            own = [
-                self._draw(Panel(measure.title, f"In {sex}s, {unit_in_words(measure)}"), of_sex)
-                for sex in SEXES
-                if (of_sex := rows_where(rows, sex=sex))["high"].any()
-            ]
+            own = []
+            for sex in self.sexes_of(measure):
+                panel = Panel(measure.title, f"In {sex}s, {unit_in_words(measure)}")
+                own.append(self._draw(panel, rows_where(rows, sex=sex)))
             panels += on_one_scale(own)
         return self._chart(panels or [Panel()], columns=4, height=120)
 
@@ -132,16 +130,6 @@ class ForecastFigures:
                 )
         label = f"{measure.title} in {sex}s ({unit_in_words(measure)})"
         return self._chart(panels, ylabel=label, columns=5, height=80)
-
-    def by_type(self) -> Chart:
-        """Return the headline measure over time, in a panel for each group of types."""
-        panels = [
-            self._draw(Panel(group.title), rows_where(self._by_type, type=group.name))
-            for group in self._study.types
-        ]
-        return self._chart(
-            panels, ylabel=measure_in_words(self._study.headline), columns=4, height=120
-        )
 
     def by_level(self) -> Chart:
         """Return the headline in the stratum and outside it, and the stratum's share of cases."""
@@ -175,28 +163,14 @@ class ForecastFigures:
         panel.reach(0)
         return panel
 
-    def remaining(self) -> Chart:
-        """Return a bar for now and for each programme's end, in a part for each group."""
-        clock = self._clock
-        now = self._forecast._overview.now
-        means = self._by_type.set_index([clock.column, "programme", "type"])["mean"].unstack()
-        bars = {f"In {clock.in_words(now)}": (now, self.chosen)}
-        bars |= {f"{name}, {clock.in_words(clock.end)}": (clock.end, name) for name in self.names}
-        by_type = means.loc[list(bars.values())]
-        parts = [(group.title, by_type[group.name]) for group in self._study.types]
-        colours = style.colours(len(parts))
-        background = by_type[ALL_TYPES] - by_type.drop(columns=ALL_TYPES).sum(axis=1)
-        if (background > _ROUNDING * by_type[ALL_TYPES]).any():
-            parts.append(("Other causes", background))
-            colours.append(style.GREY)
-
-        panel = Panel(rows=list(bars))
-        y = np.arange(len(bars))
-        so_far = np.zeros(len(bars))
-        for (label, values), colour in zip(parts, colours, strict=True):
-            panel.boxes(so_far, y - 0.35, so_far + values, y + 0.35, colour=colour, label=label)
-            so_far = so_far + values.to_numpy()
-        return Chart([panel], measure_in_words(self._study.headline))
+    def by_type(self) -> Chart:
+        """Return the headline measure over time, in a panel for each group of types."""
+        panels = [
+            self._draw(Panel(group.title), rows_where(self._by_type, type=group.name))
+            for group in self._study.types
+        ]
+        label = measure_in_words(self._study.headline)
+        return self._chart(on_one_scale(panels), ylabel=label, columns=4)
 
     def observed(self) -> Chart:
         """Return the series that the data follow, up to some years after the last of them."""

@@ -124,14 +124,10 @@ def _cohorts(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
 
 
 def _by_type(forecast: Forecast, figures: ForecastFigures) -> list[Block]:
-    study = forecast.study
-    if not study.types:
+    if not forecast.study.types:
         return []
-    blocks: list[Block] = [Plot("types", "Each group's own course.", figures.by_type)]
-    # Rates add up over types. Shares do not, since one person can have several.
-    if study.headline.is_rate and forecast.programmes:
-        blocks.insert(0, Plot("remaining", "What remains, by type.", figures.remaining))
-    return [*blocks, words.groups_in_words(forecast._overview)]
+    plot = Plot("types", "Each group's own course, all on one scale.", figures.by_type)
+    return [plot, words.groups_in_words(forecast._overview)]
 
 
 def long_run(forecast: Forecast) -> list[Block]:

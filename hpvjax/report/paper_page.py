@@ -28,29 +28,26 @@ def paper_page(results: PaperResults) -> Page:
     """Return a report that sets each of the paper's claims above an excerpt of our own report."""
     synthetic = results.synthetic
     forecast = results.forecast
+    assert forecast.fit is not None
     sections: dict[str, list[Block]] = {}
 
-    heading = _heading("The synthetic study", synthetic.converged)
-    sections[heading] = _excerpt("synthetic", recovery_page(synthetic), sections=3)
-    for name, fit in results.fits.items():
-        heading = _heading(f"Australia: {name}", fit.converged)
-        sections[heading] = _excerpt(name, fit_page(fit), sections=2)
-    assert forecast.fit is not None
-    heading = _heading("Vaccination", forecast.fit.converged)
-    sections[heading] = _excerpt("forecast", forecast_page(forecast), sections=1)
-    sections[heading] += [*long_run(forecast), *by_age(forecast, ForecastFigures(forecast))]
-    sections["Assumptions of hpv6-11"] = assumptions(forecast.fit.study)
+    def add(title: str, converged: bool, blocks: list[Block]) -> None:
+        sections[title if converged else f"{title} (not converged)"] = blocks
 
+    excerpt = _excerpt("synthetic", recovery_page(synthetic), sections=3)
+    add("The synthetic study", synthetic.converged, excerpt)
+    for name, fit in results.fits.items():
+        add(f"Australia: {name}", fit.converged, _excerpt(name, fit_page(fit), sections=2))
+    excerpt = _excerpt("forecast", forecast_page(forecast), sections=1)
+    more = [*long_run(forecast), *by_age(forecast, ForecastFigures(forecast))]
+    add("Vaccination", forecast.fit.converged, excerpt + more)
+    sections["Assumptions of hpv6-11"] = assumptions(forecast.fit.study)
     return Page(
         title="Korostil, Peters, Cornebise and Regan, reproduced",
         verdict=_verdict(results),
         sound=not results.unconverged,
         sections=sections,
     )
-
-
-def _heading(title: str, converged: bool) -> str:
-    return title if converged else f"{title} (not converged)"
 
 
 def _excerpt(name: str, page: Page, sections: int) -> list[Block]:

@@ -38,11 +38,6 @@ def programme_styles(scenarios: Scenarios) -> dict[str, dict[str, Any]]:
     return {name: look | {"label": name} for name, look in looks.items()}
 
 
-def colours(count: int) -> list[str]:
-    """Return so many different colours, none of them grey."""
-    return list(PALETTE[:count]) if count <= len(PALETTE) else shades(count)
-
-
 def shades(count: int) -> list[str]:
     """Return colours in order, from a dark blue to a light yellow."""
     places = (k / max(count - 1, 1) for k in range(count))
@@ -65,8 +60,3 @@ def short_number(value: float, _: object = None) -> str:
 def file_name(name: str) -> str:
     """Return the name with a hyphen for each run of spaces and punctuation."""
     return re.sub(r"\W+", "-", name)
-
-
-def whom(sex: str, age: str) -> str:
-    """Return a label such as "female 15-19", or "female, all ages"."""
-    return f"{sex}, all ages" if age == "all" else f"{sex} {age}"

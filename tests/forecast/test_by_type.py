@@ -185,13 +185,11 @@ def test_another_programme_compiles_nothing(forecast, keys, years, monkeypatch, 
     assert (averted[0] > 0).all() and (averted[0] != averted[1]).all()
 
 
-def test_the_page_shows_what_remains_by_type(forecast, courses):
-    axes = hpvjax.plot(forecast, "remaining").axes[0]
-    labels = ["HPV-16", "HPV-31/33", "HPV-18", "Other causes"]
-    assert [bars.get_label() for bars in axes.collections] == labels
-    ends = [bar.vertices[:, 0].max() for bar in axes.collections[-1].get_paths()]
-    at_end = [courses[programme["name"], "all"][YEARS] for programme in PROGRAMMES]
-    np.testing.assert_allclose(ends, [courses["two", "all"][0], *at_end])
+def test_the_page_shows_each_groups_course(forecast, courses):
+    panels = hpvjax.plot(forecast, "types").axes
+    assert [axes.get_title() for axes in panels] == ["HPV-16", "HPV-31/33", "HPV-18"]
+    ends = [line.get_ydata()[-1] for line in panels[1].lines]
+    np.testing.assert_allclose(ends, [courses[x["name"], "pair"][YEARS] for x in PROGRAMMES])
     assert all(plot.draw().panels for plot in forecast_page(forecast).plots)
 
 
