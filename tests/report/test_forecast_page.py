@@ -30,7 +30,7 @@ ECONOMICS = {
         **{name: {"cost": cost} for name, cost in PRICES.items()},
     },
 }
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* a year that has passed")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(has passed|five years wide)")]
 
 
 @pytest.fixture(scope="module")
