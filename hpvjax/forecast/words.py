@@ -208,7 +208,7 @@ def past_in_words(overview: Overview) -> list[str]:
     study = overview.study
     clock = overview.scenarios.clock
     lines = [f"These totals are counted {_span(clock)}, against no vaccination."]
-    if study.programme and study.last_year > clock.start:
+    if study.programme and study.last_year >= study.programme.first_year:
         lines.append(
             f"By the end of {min(study.last_year, clock.end)}, vaccination had averted "
             f"{count(overview.of(AVERTED_SO_FAR, [CURRENT])[0])} {study.headline.counted_as} "
