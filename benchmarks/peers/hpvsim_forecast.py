@@ -18,7 +18,7 @@ BURN_IN = 50  # years
 
 
 def run(setting: dict, seed: int, is_vaccinated: bool) -> dict:
-    started = time.perf_counter()
+    started = time.process_time()
     people = pd.DataFrame(setting["people"])
     girls = hpv.routine_vx(
         product="bivalent",
@@ -42,7 +42,7 @@ def run(setting: dict, seed: int, is_vaccinated: bool) -> dict:
     )
     sim.run()
     cancers = sim.results.all_hpv.new_cancers.values[sim.t.yearvec >= setting["first_year"]]
-    return {"seconds": time.perf_counter() - started, "cancers": float(cancers.sum())}
+    return {"seconds": time.process_time() - started, "cancers": float(cancers.sum())}
 
 
 if __name__ == "__main__":

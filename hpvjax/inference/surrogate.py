@@ -108,7 +108,8 @@ class Surrogate(Traceable):
     def solve(self, points: Points, data: np.ndarray) -> tuple[np.ndarray, Examples]:
         """Return the true log density at each point, and the example that its solve gives."""
         logdensities, log_means = self._compiled.densities_and_log_means(points, data)
-        return logdensities, np.hstack([self._inputs(points), log_means])
+        with np.errstate(divide="ignore"):  # a wild proposal can round a parameter to 0
+            return logdensities, np.hstack([self._inputs(points), log_means])
 
     def learn(
         self,

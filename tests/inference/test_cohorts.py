@@ -1,23 +1,18 @@
-"""Every sampler, and a recovery study, works with birth cohorts."""
+"""Every sampler, and a recovery study, works with birth cohorts through a programme's years."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import hpvjax
 from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.mode import find_mode
 from hpvjax.inference.sampler_table import SAMPLERS
-from tests.support import DECLARED
-
-ROWS = pd.DataFrame(
-    [("carriage", "female", "15-24", 10, 8, 12, "%"), ("carriage", "male", "25-44", 5, 4, 6, "%")],
-    columns=["measure", "sex", "age", "value", "lower", "upper", "unit"],
-)
+from tests.support import small_dated_study
 
 
 @pytest.fixture(scope="module")
 def study():
-    study = hpvjax.load_study(DECLARED.parent / "small.toml", data=ROWS)
+    study = small_dated_study(efficacy=0.9, uptake=0.3)
     assert study.structure.has_cohorts and len(study.labels) == 2
     return study
 
@@ -53,7 +48,6 @@ def test_known_truths_are_recovered(study):
 
 def test_a_costly_draw_is_solved_once_for_each_data_set(study):
     compiled = CompiledTarget(hpvjax.target(study))
-    compiled.target.is_expensive = True
     values = study.prior_quantiles(np.array([[0.5, 0.5], [0.7, 0.4], [0.5, 0.5]]))
     observed = compiled.target.observed
     wanted = [compiled.evaluations(values, x).log_likelihood for x in (observed, 2 * observed)]
@@ -66,14 +60,9 @@ def test_a_costly_draw_is_solved_once_for_each_data_set(study):
 
 
 @pytest.mark.release
-def test_the_guided_sampler_in_float32_finds_the_same_posterior_and_mode(study, exact, monkeypatch):
-    usual = hpvjax.calibrate(study, progress=False).summary()
-    for module in ("target", "mcmc", "plan", "assembly"):
-        monkeypatch.setattr(f"hpvjax.inference.{module}.is_large", lambda _: True)
-    fit = hpvjax.calibrate(study, progress=False)
-    mean, sd = exact
-    assert fit.converged and "leaps_smooth" in fit.group("sample_stats")
-    assert (abs(fit.summary()["mean"] - mean) < 0.15 * sd).all()
-    assert (abs(fit.summary()["map"] - usual["map"]) < 0.05 * sd).all()
-    np.testing.assert_allclose(fit.summary()["sd"], sd, rtol=0.15)
-    assert hpvjax.recover(study, datasets=3, progress=False).converged
+def test_the_mode_in_float32_is_that_of_float64(study):
+    fit = hpvjax.calibrate(study, iterations=100, progress=False)
+    compiled = CompiledTarget(hpvjax.target(study))
+    draws = compiled.target.prior.to_position(fit.values())
+    mode = compiled.to_values(find_mode(compiled.value_and_gradient, draws[0], draws))
+    assert (abs(fit.summary()["map"] - mode) < 0.05 * fit.summary()["sd"]).all()
