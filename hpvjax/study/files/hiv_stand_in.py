@@ -40,7 +40,7 @@ def stand_in_table(series: pd.Series, demography: Demography) -> pd.DataFrame:
     starts = np.arange(_BAND, _OPEN_BAND + 1, _BAND)
     in_bands = np.add.reduceat(people, starts, axis=-1)
     by_band = np.add.reduceat(people * shares, starts, axis=-1) / np.maximum(in_bands, 1)
-    bands = list(map(band_label, starts, [*starts[1:], np.inf]))
+    bands = list(map(band_label, starts.tolist(), [*starts[1:], np.inf]))
     index = pd.MultiIndex.from_product([YEARS[kept], SEXES, bands], names=["year", "sex", "age"])
     return pd.DataFrame({"share": by_band[kept].ravel().round(4)}, index).reset_index()
 
