@@ -2,18 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-release test-marked lint docs benchmark
+.PHONY: demo test test-slow test-release lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hpvjax calibrate hpv6-11 --out runs/demo --overwrite
 
-test: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist loadfile
-
-# pyproject.toml says what each marker means. NAMED chooses among the marked tests, as pytest's -k does.
+# MARKED and NAMED choose tests, as pytest's -m and -k do. pyproject.toml says what each marker means.
+MARKED = not (slow or end_to_end or release)
 test-slow: MARKED = (slow or end_to_end) and not release
 test-release: MARKED = release
-test-slow test-release test-marked: $(VENV)/.installed
+test test-slow test-release: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist worksteal --durations 10 -m "$(MARKED)" -k "$(NAMED)"
 
 lint: $(VENV)/.installed

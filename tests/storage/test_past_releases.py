@@ -115,12 +115,33 @@ def test_a_format_3_run_forecasts_what_its_own_release_did():
     assert overall.set_index("quantity")["mean"]["cases_averted"] == pytest.approx(6726, 0.02)
 
 
+def test_a_format_4_run_opens_whole():
+    fit = hpvjax.load_fit(RUNS / "format-4")
+    summary = pd.read_csv(RUNS / "format-4" / "summary.csv")
+    np.testing.assert_allclose(fit.values().mean(axis=0), summary["mean"])
+    study = fit.study
+    assert study.structure.has_cohorts and study.structure.stratum == "hiv"
+    assert [screen.pathway.name for screen in study.programme.screens] == ["direct", "triage"]
+    assert fingerprint(study) == fit.run["request"]["study"]  # or it could not be resumed
+
+
 @pytest.mark.release
-def test_a_format_3_run_resumes_with_its_draws_kept(tmp_path):
-    folder = shutil.copytree(RUNS / "format-3", tmp_path / "run")
+def test_a_format_4_run_forecasts_what_it_fitted():
+    fit = hpvjax.load_fit(RUNS / "format-4")
+    series = hpvjax.vaccinate(fit, until=2040, draws=60, progress=False).series
+    row = series.query("programme == 'current' and year == 2020 and measure == 'prevalence'")
+    fitted = pd.read_csv(RUNS / "format-4" / "fit.csv")["model"][4]
+    assert row.query("among == 'hiv'")["mean"].item() == pytest.approx(fitted, 1e-3)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore:This release computes another density")
+@pytest.mark.parametrize(("name", "parameter"), [("format-3", "protection"), ("format-4", "TRf")])
+def test_a_run_with_types_resumes_with_its_draws_kept(name, parameter, tmp_path):
+    folder = shutil.copytree(RUNS / name, tmp_path / "run")
     old = hpvjax.load_fit(folder)
     new = hpvjax.calibrate(old.study, out=folder, resume=True, iterations=48, progress=False)
-    before, after = (fit.groups["posterior"]["protection"].to_numpy() for fit in (old, new))
+    before, after = (fit.groups["posterior"][parameter].to_numpy() for fit in (old, new))
     np.testing.assert_allclose(after[:, :28], before[:, 2:], rtol=1e-12)
 
 
