@@ -210,13 +210,16 @@ def _summary(
 def _derive(compiled: CompiledTarget, values: np.ndarray) -> xr.Dataset:
     """Return R0, and the rates by sex and age, for these draws."""
     target = compiled.target
-    rates = compiled.rates(values)
     study = target.study
+    # A stratum's course is long, and few of its years have data.
+    is_kept = study.design.periods.any(axis=0) | np.isinf(study.design.times)
+    times = np.flatnonzero(is_kept | (study.people.stratum is None))
+    rates = compiled.rates(values, times)
     by_group = {"group": [group.name for group in study.type_groups]}
     derived = xr.Dataset(
         {
             "R0": (("sample", "group"), compiled.reproduction_numbers(values)),
-            "rate": labelled_rates(study, rates.astype(np.float32), "sample"),
+            "rate": labelled_rates(study, rates.astype(np.float32), "sample", times),
         },
         by_group,
     )

@@ -82,10 +82,10 @@ class CompiledTarget:
         sizes = rows, len(self.target.design.row), rows
         return Evaluation(*(x[:, :size] for x, size in zip(padded, sizes, strict=True)), rates=None)
 
-    def rates(self, values: Draws) -> np.ndarray:
-        """Return the `rates` of each draw's evaluation."""
+    def rates(self, values: Draws, times: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """Return the `rates` of each draw's evaluation, at these of the design's times."""
         data = self._on_devices(self.target.observed)
-        return self.evaluate(values, data, fetch=lambda x: x.rates)
+        return self.evaluate(values, data, fetch=lambda x: x.rates, keep=lambda x: x[:, times])
 
     def _on_devices(self, observed: np.ndarray) -> Array:
         """Return padded observations. The last are kept, as chains ask for them at every step."""

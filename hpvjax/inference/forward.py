@@ -63,10 +63,12 @@ class Forward(Traceable):
         return self.design.terms(rates), rates
 
 
-def labelled_rates(study: Study, rates: np.ndarray, first_axis: str = "draw") -> xr.DataArray:
+def labelled_rates(
+    study: Study, rates: np.ndarray, first_axis: str = "draw", times: np.ndarray | slice = np.s_[:]
+) -> xr.DataArray:
     """Name the axes of many draws' rates. That of `type` has each view, and begins with "all"."""
     labels: dict = {
-        "time": study.design.times,
+        "time": study.design.times[times],
         "type": [view.name for view in study.views],
         "measure": [measure.name for measure in study.measures],
         "sex": list(SEXES),

@@ -60,6 +60,7 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Chart:
     measures = [measure for measure in study.measures if measure.name in set(data["measure"])]
     types = study.types_of_rows[chosen.argmax()]
     of_types = rates_by_type(fit).sel(type=types)
+    is_stored = np.isin(study.design.times, of_types["time"])
     titles = style.SEX_NAMES
     if study.types:
         titles = {sex: f"{name}: {study.title_of(types)}" for sex, name in titles.items()}
@@ -68,7 +69,7 @@ def fit_by_age(fit: Fit, table: pd.DataFrame, chosen: np.ndarray) -> Chart:
     for measure in measures:
         rows = data[data["measure"] == measure.name]
         by_time = of_types.sel(measure=measure.name).transpose(..., "time").to_numpy()
-        rates = by_time @ study.design.periods[rows["place"].iloc[0]]
+        rates = by_time @ study.design.periods[rows["place"].iloc[0], is_stored]
         sexes = [sex for sex in SEXES_AND_BOTH if sex in set(rows["sex"])]
         own = [Panel(titles[sex], style.axis_label(measure)) for sex in sexes]
         for sex, panel in zip(sexes, own, strict=True):
