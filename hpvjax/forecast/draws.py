@@ -90,7 +90,7 @@ def labelled_draws(
 
 
 def for_a_file(draws: xr.Dataset) -> xr.Dataset:
-    """Return the draws as they compress best, to a fifth of their size.
+    """Return the draws as they compress best.
 
     Yearly values in float32 lose their last bits, which lie far below the solver's tolerance. Each
     chunk holds one type, so that programmes that leave it alone repeat each other.

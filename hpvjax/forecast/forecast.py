@@ -168,7 +168,7 @@ class Forecast:
         return overall.drop(columns=["among", "sex", "age"], errors="ignore").reset_index(drop=True)
 
     def overview(self) -> pd.DataFrame:
-        """The main results as text, with a column for each programme, as in `summary.csv`."""
+        """Return the main results as text, a column for each programme, as in `summary.csv`."""
         return self._overview.summary()
 
     def doubts(self) -> list[str]:
@@ -194,7 +194,7 @@ class Forecast:
         return [*self._findings(), *basis, *self.assumptions()]
 
     def assumptions(self) -> list[str]:
-        """What it rests on that no data tested."""
+        """Return what it rests on that no data tested."""
         if self.fit:
             return caveats.untested(self.study, self.scenarios, self.fit.values())
         return [caveats.assumed_without_fit(self.study, self.scenarios)]

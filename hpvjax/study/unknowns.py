@@ -22,7 +22,7 @@ class Unknown(Prior):
 
     @property
     def name(self) -> str:
-        """Its meaning and its prior, such as "cost of cancer ~ gamma(4, 160)"."""
+        """The meaning and the prior, such as "cost of cancer ~ gamma(4, 160)"."""
         return f"{self.meaning} ~ {self}"
 
 
