@@ -80,7 +80,8 @@ class CompiledTarget:
         rows = len(self.target.observed)
         padded = self.evaluate(values, self._on_devices(observed), fetch=lambda x: x[:3])
         sizes = rows, len(self.target.design.row), rows
-        return Evaluation(*(x[:, :size] for x, size in zip(padded, sizes, strict=True)), rates=None)
+        trimmed = [x[:, :size] for x, size in zip(padded, sizes, strict=True)]
+        return Evaluation._make([*trimmed, None])
 
     def rates(self, values: Draws, times: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """Return the `rates` of each draw's evaluation, at these of the design's times."""
@@ -104,7 +105,7 @@ class CompiledTarget:
             return self.evaluations(values, observed)
         data = hash(observed[: len(self.target.observed)].tobytes())
         keys = [(data, draw.tobytes()) for draw in values]
-        found = {key: self._solved.get(key) for key in keys}
+        found: dict[tuple, Any] = {key: self._solved.get(key) for key in keys}
         new = {key: place for place, key in enumerate(keys) if found[key] is None}
         if new:
             solved = self.evaluations(values[list(new.values())], observed)
@@ -112,7 +113,8 @@ class CompiledTarget:
             self._solved.update(found)
             while len(self._solved) > _MOST_REMEMBERED:
                 self._solved.popitem(last=False)
-        return Evaluation(*map(np.stack, zip(*map(found.get, keys), strict=True)), rates=None)
+        by_field = zip(*(found[key] for key in keys), strict=True)
+        return Evaluation._make([*map(np.stack, by_field), None])
 
     def densities_and_log_means(
         self, positions: Draws, observed: np.ndarray
