@@ -8,6 +8,7 @@ infection, so it needs no algebra of its own for each natural history.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -19,7 +20,7 @@ from jaxtyping import Float, PyTree
 from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model
 from hpvjax.model.levels import CELLS, Levels, after_joining, before_joining
-from hpvjax.model.passage import CONSTANT_AGEING, USUAL_RTOL, Passage, Scheme
+from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme
 from hpvjax.model.screening import Moves, Screening, after_moves
 from hpvjax.model.sexes import SexRates, settled_levels
 from hpvjax.model.structure import Structure
@@ -30,15 +31,27 @@ Response = Float[Array, "sex level activity age followed"]
 
 _MOST_SQUARINGS = 16
 _TOLERANCE = 1e-3  # of a squaring's change; the eigenvalue's error is below its square
+_RTOL = 5e-5
 _FAINT = 1e-30
 
 
-def response(model: Model, screening: Screening | None = None, shares: Numbers = None) -> Response:
+def response(
+    model: Model,
+    screening: Screening | None = None,
+    shares: Numbers = None,
+    *,
+    by_group: bool = False,
+) -> Response:
     """Return the response at the infection-free equilibrium. It is NumPy's if the model is.
 
-    Any screening is that of the far future, and `shares` are its coverages.
+    Any screening is that of the far future, and `shares` are its coverages. `by_group` passes whole
+    age groups where it can, which serves for a population with no vaccination.
     """
     structure = model.structure
+    scheme = Scheme.at(_RTOL) if structure.has_cohorts else CONSTANT_AGEING
+    if by_group and not structure.stratum:
+        structure = replace(structure, ageing="groups")
+    spans = np.ones(1) if structure.has_cohorts else structure.widths
     within = structure.activities if model.differs_by_activity else 1  # or one stands for all
     by_sex = []
     for rates, levels in zip(SexRates.of(model), settled_levels(model.population), strict=True):
@@ -51,14 +64,20 @@ def response(model: Model, screening: Screening | None = None, shares: Numbers =
             moving = rates.at_each_age(structure).chances.moving(
                 [x[screening.visits] for x in comes]
             )
-        caused = _response_of(structure, rates, levels, within, moving)
+        passage = Passage.of(rates, spans, scheme)
+        caused = _response_of(structure, passage, rates, levels, within, moving)
         by_level = caused.reshape(len(caused), -1, structure.levels, within, structure.ages)
         by_sex.append(by_level.sum(axis=1).transpose(1, 2, 3, 0))
     return namespace(*by_sex).stack(by_sex)
 
 
 def _response_of(
-    structure: Structure, rates: SexRates, levels: Levels, within: int, moving: Moves
+    structure: Structure,
+    passage: Passage,
+    rates: SexRates,
+    levels: Levels,
+    within: int,
+    moving: Moves,
 ) -> Float[Numbers, "followed cell age"]:
     """People who begin a year in each compartment take the place of the statuses here."""
     xp = namespace(rates.transmission, *moving.values(), *levels)
@@ -68,9 +87,6 @@ def _response_of(
     uninfected = sorted(
         map(history.place, history.reach({history.compartments[0]}, with_force=False))
     )
-    passage = Passage.of(rates, structure.widths, CONSTANT_AGEING)
-    if structure.has_cohorts:
-        passage = Passage.of(rates, np.ones(1), Scheme.at(USUAL_RTOL)._replace(shorter=()))
     begun = sorted({*carriers, *uninfected})
     no_force = xp.zeros((structure.ages, 1, max(x.shape[CELLS] for x in jax.tree.leaves(rates))))
     start = [no_force + np.equal(begun, k)[:, None] for k in range(len(history.compartments))]
@@ -96,9 +112,8 @@ def _response_of(
         moved = {edge: x * shares[edge[0]] for edge, x in moves.items() if edge[0] in shares}
         shares = after_moves(shares, moved)
         onward = by_group[0][1]
-        return {k: passed(shares, onward[k][group]) for k in shares}, xp.stack(
-            list(shares.values())
-        )
+        at_end = {k: passed(shares, onward[k][group]) for k in shares}
+        return at_end, xp.stack(list(shares.values()))
 
     without_infection = np.ones((structure.followed.ages, 1, 1))
     if len(uninfected) > 1:
@@ -139,8 +154,9 @@ def _two_generations(model: Model, by_followed_age: Response) -> list[Numbers]:
     """Return the matrices whose Kronecker product takes females' infectiousness to the next."""
     xp = namespace(by_followed_age)
     times = np.matmul if xp is np else partial(jnp.matmul, precision="highest")
-    in_group = 1.0 * (model.structure.pooling.T > 0)
-    by_age = times(total(list(by_followed_age.swapaxes(0, 1))), in_group)
+    by_age = total(list(by_followed_age.swapaxes(0, 1)))
+    if by_age.shape[-1] > model.structure.ages:
+        by_age = times(by_age, 1.0 * (model.structure.pooling.T > 0))
     by_partner_age = times(by_age, model.age_mixing[:, None])
     factors = [by_partner_age[:, 0], model.activity_mixing]
     if model.differs_by_activity:
@@ -157,16 +173,16 @@ def reproduction_number(
     """Return R0, with one generation being one transmission.
 
     `susceptibility` scales the force of infection at each age, which gives the reproduction number
-    in a vaccinated population.
+    in a vaccinated population. It needs the `known_response`.
     """
-    by_age = response(model) if known_response is None else known_response
+    by_age = response(model, by_group=True) if known_response is None else known_response
     matrices = _two_generations(model, jnp.asarray(by_age * susceptibility))
     return jnp.sqrt(math.prod(map(_spectral_radius, matrices)))
 
 
 def reproduction_number_on_host(model: Model) -> float:
     """Return R0 from NumPy, which compiles nothing. It is NaN where the model is impossible."""
-    matrices = _two_generations(model, response(model))
+    matrices = _two_generations(model, response(model, by_group=True))
     if not all(np.isfinite(x).all() for x in matrices):
         return math.nan
     return math.sqrt(math.prod(abs(np.linalg.eigvals(x)).max() for x in matrices))
