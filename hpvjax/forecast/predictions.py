@@ -17,6 +17,7 @@ from hpvjax.likelihoods.design import as_percentage
 from hpvjax.likelihoods.rows import TableRow, periods_of, row_weights, shares_in_year
 from hpvjax.model.history import Measure
 from hpvjax.model.measures import View
+from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import DeviceMap, computing
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.programme_files import BUILT_IN, load_programme
@@ -104,7 +105,7 @@ class Series:
         self._years = years
         self._rows = followed_rows(study).drop_duplicates(KEYS)
         ages = np.array(study.structure.followed.age_edges, float)
-        reached = np.zeros(len(years))
+        reached: Numbers = np.zeros(len(years))
         if study.programme and study.programme.deliveries:
             reached = Scenario.of("", study.programme).reached(study.structure, years)
 

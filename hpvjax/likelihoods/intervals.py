@@ -340,7 +340,7 @@ def _log_gamma_ratio(x: Array, k: Numbers) -> Array:
     Γ(x + 1) = x Γ(x) raises x to where Stirling's series is exact.
     """
 
-    def beyond_stirling(z: Array) -> Array:
+    def beyond_stirling(z: Array) -> Numbers:
         inverse = 1 / z
         return sum(term * inverse ** (2 * n + 1) for n, term in enumerate(_STIRLING))
 

@@ -291,7 +291,7 @@ def _decide(
         is_accepted = np.isfinite(logdensity) & (np.log(proposal.for_acceptance) < log_ratio)
     is_accepted &= (proposal.latent != chain.latent).any(axis=1)
     offered = proposal._asdict() | {"logdensity": logdensity}
-    moved = {
+    moved: dict[str, Numbers] = {
         name: np.where(is_accepted, offered[name].T, getattr(chain, name).T).T
         for name in ("position", "logdensity", "latent", "log_jacobian")
     }
