@@ -21,7 +21,8 @@ def yearly_means(study, until, solver=USUAL):
     return courses.yearly_means(study, [study.programme], until, solver)
 
 
-def small(types, efficacy="efficacy", **options):
+def small(types, efficacy=None, **options):
+    efficacy = efficacy or ({"all": "efficacy"} if types else "efficacy")
     programme = DATED_PROGRAMME | {"efficacy": efficacy, "month": 1}
     parameters = {"EPSa": {"formula": "0.3 + 0 * efficacy"}}
     return hpvjax.load_study(
@@ -56,7 +57,7 @@ def test_a_simulation_matches_the_reference(tmp_path):
             for name, wanted in by_type.items():
                 found = table.loc[int(year), measure, name]["value"]
                 np.testing.assert_allclose(found, np.ravel(wanted), rtol=1e-5, atol=1e-9)
-    people = result.states["people"].sum("compartment")
+    people = result.states["people"].sum(["compartment", "status"])
     np.testing.assert_allclose(people, people.isel(year=0, type=0).broadcast_like(people))
 
 
