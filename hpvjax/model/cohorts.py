@@ -37,8 +37,8 @@ from hpvjax.model.vaccination import (
     after_round,
     waned,
 )
-from hpvjax.runtime.arrays import Numbers, namespace, scan
-from hpvjax.runtime.batching import differentiated_as
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.batching import differentiated_as, scan
 
 
 class Register(NamedTuple):

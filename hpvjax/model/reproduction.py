@@ -24,7 +24,8 @@ from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme
 from hpvjax.model.screening import Moves, Screening, after_moves
 from hpvjax.model.sexes import SexRates, settled_levels
 from hpvjax.model.structure import Structure
-from hpvjax.runtime.arrays import Numbers, namespace, scan
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.batching import scan
 
 # An age group's infectiousness, for each faint exposure at one of the followed ages.
 Response = Float[Array, "sex level activity age followed"]

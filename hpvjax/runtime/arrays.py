@@ -1,9 +1,7 @@
 """Types and a helper for code that runs both in NumPy, on the host, and in JAX, on a device."""
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
 # An array of either library, or a scalar. A union would need a cast at every operation.
@@ -22,15 +20,3 @@ def namespace(*arrays: object) -> Library:
             if library is not np:
                 return library
     return np
-
-
-def scan(step: Callable, carried: Any, items: Any) -> Numbers:
-    """Return the stacked results of `lax.scan`, which for NumPy is a plain loop."""
-    leaves, layout = jax.tree.flatten(items)
-    if namespace(*jax.tree.leaves(carried), *leaves) is not np:
-        return jax.lax.scan(step, carried, items)[1]
-    results = []
-    for item in zip(*leaves, strict=True):
-        carried, result = step(carried, jax.tree.unflatten(layout, item))
-        results.append(result)
-    return np.stack(results)

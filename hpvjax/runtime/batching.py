@@ -9,10 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
 from hpvjax.runtime import devices
+from hpvjax.runtime.arrays import Numbers, namespace
 
 # XLA shares the loops over larger arrays among a CPU's threads, which costs more than it saves.
 _MOST_IN_A_BLOCK = 48_000  # bytes in one array
@@ -167,6 +169,18 @@ def repeat_while(
         return lax.cond(condition(carried), body, lambda same: same, carried), None
 
     return lax.scan(one_round, start, length=at_most)[0]
+
+
+def scan(step: Callable, carried: Any, items: Any) -> Numbers:
+    """Return the stacked results of `lax.scan`, which for NumPy is a plain loop."""
+    leaves, layout = jax.tree.flatten(items)
+    if namespace(*jax.tree.leaves(carried), *leaves) is not np:
+        return lax.scan(step, carried, items)[1]
+    results = []
+    for item in zip(*leaves, strict=True):
+        carried, result = step(carried, jax.tree.unflatten(layout, item))
+        results.append(result)
+    return np.stack(results)
 
 
 def scan_first(
