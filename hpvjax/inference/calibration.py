@@ -175,6 +175,11 @@ def _sample(method: Method, folder: Folder | None, clock: Stopwatch, report: Rep
         saver.save(state)
 
     report("finding the mode, predicting and checking", 1)
-    sample, diagnostics, statistics, own = method.result(state)
+    try:
+        sample, diagnostics, statistics, own = method.result(state)
+    except InputError:
+        if folder:
+            folder.abandon()
+        raise
     record = {"sampler": options.sampler, "seed": options.seed, "goal": asdict(options.goal)}
     return assemble_fit(compiled, sample, diagnostics, statistics, record | own | request)

@@ -82,6 +82,11 @@ class Folder:
         updated = read_record(self.path) | (self._with_heading(record) if record else {})
         _change(self.path, [], _as_contents(files), updated)
 
+    def abandon(self) -> None:
+        """Remove a run that this command began, and that can come to nothing."""
+        if self._has_begun and not self.resumed:
+            replace_files(dict.fromkeys(self.path / name for name in own_files(self.path)))
+
     def inner(self, name: str) -> Path:
         """Return the place for a run inside this one, which has begun."""
         listed = f"{name}/{RECORD}"

@@ -152,7 +152,7 @@ def test_results_do_not_depend_on_the_size_of_a_chunk_and_can_be_pickled(monkeyp
 
 @pytest.mark.parametrize("ageing", ["cohorts", "groups"])
 def test_five_year_bands_cover_every_age_and_add_up(ageing):
-    model = {"age_edges": [9, 12, 30, 32, 34, 36, 85, 100], "ageing": ageing}
+    model = {"age_edges": [9, 10, 30, 32, 34, 35, 85, 100], "ageing": ageing}
     study = hpvjax.load_study(
         DECLARED.parent / "small-fixed.toml", model=model, parameters={"age_rates": 1}
     )
@@ -193,3 +193,10 @@ def test_other_ages_years_horizons_and_vaccines_take_the_same_programs():
     usual = programs({"vaccine": "bivalent", "entry": [entry]}, 2100)
     assert len(usual) == 2  # the start, and the years
     assert programs({"vaccine": "nonavalent", **later}, 2130) == usual
+
+
+def test_groups_that_cut_across_five_year_bands_are_given_beside_them():
+    model = {"age_edges": [15, 30, 36, 45], "ageing": "groups"}
+    study = hpvjax.load_study(DECLARED.parent / "small-fixed.toml", model=model)
+    ages = ReportedRows(study, np.zeros(1)).labels["age"].unique().tolist()
+    assert ages == ["15-29", "30-35", "36-44", "35-39", "all"]
