@@ -18,6 +18,7 @@ from benchmarks.harness import Finished, Row, run_python
 UNIT = ["-c", "import jax; jax.numpy.zeros(1).block_until_ready()"]
 PROGRAMME = """
 vaccine = "{}"
+price = {}
 entry = [{{ sex = "{}", coverage = {}, first_year = 2027 }}]
 """
 FILES = {
@@ -25,10 +26,10 @@ FILES = {
 base = "hpv6"
 parameters = { WIPm = "uniform(1, 2.5)", DWTf = "beta(60, 200)", Gamma = 0.4, theta = 0.6 }
 """,
-    "girls.toml": PROGRAMME.format("bivalent", "female", 0.9),
-    "both-sexes.toml": PROGRAMME.format("bivalent", "both", 0.9),
-    "nine-valent.toml": PROGRAMME.format("nonavalent", "female", 0.9),
-    **{f"{k}.toml": PROGRAMME.format("bivalent", "female", 0.6 + k / 100) for k in range(30)},
+    "girls.toml": PROGRAMME.format("bivalent", 2.9, "female", 0.9),
+    "both-sexes.toml": PROGRAMME.format("bivalent", 2.9, "both", 0.9),
+    "nine-valent.toml": PROGRAMME.format("nonavalent", 7, "female", 0.9),
+    **{f"{k}.toml": PROGRAMME.format("bivalent", 2.9, "female", 0.6 + k / 100) for k in range(30)},
     # A script that prints seconds is timed by them.
     "refit.py": """
 import time, hpvjax
