@@ -65,8 +65,8 @@ class Target(Traceable):
         self.integrates = solver.integrates(self.design.times)
         self.is_expensive = self.integrates or is_large(study)
         # Members of a batch that each choose their own steps would wait for one another.
-        is_stiff = self.forward.scenario is not None and study.declaration.is_stiff
-        self.is_vectorised = not (self.integrates or is_stiff)
+        has_own_years = bool(self.forward.scenario) and not solver.is_adaptive(study.declaration)
+        self.is_vectorised = has_own_years or not self.integrates
         self.labels = study.labels
         self.dimension = len(self.labels)
 

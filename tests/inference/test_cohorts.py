@@ -66,3 +66,10 @@ def test_the_mode_in_float32_is_that_of_float64(study):
     draws = compiled.target.prior.to_position(fit.values())
     mode = compiled.to_values(find_mode(compiled.value_and_gradient, draws[0], draws))
     assert (abs(fit.summary()["map"] - mode) < 0.05 * fit.summary()["sd"]).all()
+
+
+@pytest.mark.parametrize(("solver", "is_vectorised"), [("auto", True), ("kvaerno", False)])
+def test_draws_go_through_a_programmes_years_together_unless_diffrax_solves_them(
+    solver, is_vectorised
+):
+    assert hpvjax.target(hpvjax.load_study("us"), solver=solver).is_vectorised == is_vectorised
