@@ -9,16 +9,18 @@ from typing import Any, TypeAlias, TypeVar
 import pydantic
 import tomli_w
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import InputError, located, suggest
 
 Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
 
 
 class Section(pydantic.BaseModel):
-    """The base of every schema. It refuses unknown keys, stray booleans, infinities and NaN."""
+    """The base of every schema. It refuses unknown keys, stray booleans, infinities and NaN.
+
+    A key's type may parse it. An `InputError` from there is passed on, behind the key's place.
+    """
 
     model_config = pydantic.ConfigDict(
-        extra="forbid",
         frozen=True,
         allow_inf_nan=False,
         coerce_numbers_to_str=True,  # as in ages = 14
@@ -26,28 +28,24 @@ class Section(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _any_letter_case(cls, table: Raw) -> Raw:
+    def _in_any_letter_case(cls, table: Raw) -> Raw:
         """Accept keys, and values that are one of a few fixed words, in any letter case."""
-        if not isinstance(table, Mapping):
+        if isinstance(table, cls | list):  # `validate` has advice for a list
             return table
-        normalised: dict[str, Any] = {}
+        types = {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
+        if not isinstance(table, Mapping):
+            raise InputError(f"found {table!r:.80}; expected a table with {', '.join(types)}.")
+        given = {}
         for name, value in table.items():
-            lower = str(name).lower()
-            # A key that is given in two spellings keeps one of them, to be refused as unknown.
-            is_repeated = lower in normalised or (lower != name and lower in table)
-            if lower in cls.model_fields and not is_repeated:
-                normalised[lower] = _as_choice(value, cls.model_fields[lower].annotation)
-            else:
-                normalised[name] = value
-        return normalised
-
-    @pydantic.field_validator("*", mode="before")
-    @classmethod
-    def _no_booleans(cls, value: Raw, info: pydantic.ValidationInfo) -> Raw:
-        is_flag = cls.model_fields[str(info.field_name)].annotation is bool
-        if isinstance(value, bool) and not is_flag:  # it would pass for 0 or 1
-            raise ValueError("expected a number or text")
-        return value
+            key = str(name).lower()
+            if key not in types:
+                raise InputError(f"unknown key '{name}'. {suggest(name, types)}")
+            if key in given:
+                raise InputError(f"found '{key}' twice, in two spellings; expected it once.")
+            if isinstance(value, bool) and types[key] is not bool:  # it would pass for 0 or 1
+                raise InputError(f"{key}: found {value}; expected a number or text.")
+            given[key] = _as_choice(value, types[key])
+        return given
 
 
 # Marks a list whose one item may be given without brackets.
@@ -78,42 +76,31 @@ def unquoted(value: Raw) -> Raw:
 S = TypeVar("S", bound=Section)
 
 
-def validate(schema: type[S], content: Mapping[str, Raw]) -> S:
+def validate(schema: type[S], content: Raw) -> S:
     """Return the checked section, or raise an `InputError` about its first problem."""
     try:
         return schema.model_validate(content)
     except pydantic.ValidationError as error:
-        # A misspelt key also shows up as a missing one; the misspelling is the cause.
-        problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    place = problem["loc"]
-    where = " ".join(str(part + 1) if isinstance(part, int) else part for part in place)
-    if problem["type"] == "extra_forbidden":
-        keys = _keys_beside(schema, place)
-        raise InputError(f"unknown key '{where}'. {suggest(place[-1], keys)}")
-    if problem["type"] == "missing":
-        raise InputError(f"'{where}' is missing.")
-    if problem["type"] in ("list_type", "tuple_type") and isinstance(problem["input"], Mapping):
-        raise InputError(
-            f"{where}: found one table; expected a list of them. Write [[{place[-1]}]] for "
-            f"[{place[-1]}], or put square brackets round it: {place[-1]} = [{{ ... }}]."
-        )
-    if problem["type"] in ("model_type", "dict_type") and isinstance(problem["input"], list):
-        raise InputError(
-            f"{where}: found a list; expected one table, as [{where}] begins and [[{where}]] does "
-            "not."
-        )
+        problem = error.errors()[0]
+    parts = (f" {x + 1}" if isinstance(x, int) else f": {x}" for x in problem["loc"])
+    outer, _, key = (where := "".join(parts).removeprefix(": ")).rpartition(": ")
+    found, kind = problem["input"], problem["type"]
     expected = problem["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
-    raise InputError(f"{where}: found {problem['input']!r:.80}; {expected}.")
-
-
-def _keys_beside(schema: Any, place: tuple) -> list[str]:
-    """Return the keys that are allowed in the section that holds this place."""
-    for part in place[:-1]:
-        if isinstance(part, int):  # an index into a list of sections
-            schema = typing.get_args(schema)[0]
-        else:
-            schema = schema.model_fields[part].annotation
-    return [field.alias or name for name, field in schema.model_fields.items()]
+    message = f"found {found!r:.80}; {expected}."
+    if isinstance(problem.get("ctx", {}).get("error"), InputError):
+        message = expected
+    elif kind == "missing":
+        where, message = outer, f"'{key}' is missing."
+    elif kind in ("list_type", "tuple_type") and isinstance(found, Mapping):
+        message = (
+            f"found one table; expected a list of them. Write [[{key}]] for [{key}], or put square "
+            f"brackets round it: {key} = [{{ ... }}]."
+        )
+    elif kind in ("model_type", "dict_type") and isinstance(found, list):
+        name = key or "NAME"
+        message = f"found a list; expected one table, as [{name}] begins and [[{name}]] does not."
+    with located(where):
+        raise InputError(message)
 
 
 def inline_toml(value: Raw) -> str:
