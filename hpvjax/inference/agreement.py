@@ -4,10 +4,11 @@ The posterior predictive check is that of Gelman, Meng and Stern (1996, "Posteri
 assessment of model fitness via realized discrepancies"), with a chi-squared statistic.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 
 from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.intervals import DISCREPANCY
@@ -24,8 +25,6 @@ _MOST_IN_OUTER_TENTH = 0.25  # of the posterior, in the tenth of the prior next 
 _FAR_TAIL = 0.01  # of a prior, in which a posterior's median presses against it
 _WORST_NAMED = 3
 _OUTSIDE_NAMED = 20
-
-Values = Float[np.ndarray, "draw column"]
 
 
 def row_labels(study: Study) -> list[str]:
@@ -93,7 +92,7 @@ def _standardised_residuals(groups: xr.DataTree) -> tuple[np.ndarray, np.ndarray
     return (observed - mean) / sd, (simulated - mean) / sd
 
 
-def learnt_from_data(study: Study, values: Values) -> tuple[list[str], list[str]]:
+def learnt_from_data(study: Study, values: np.ndarray) -> tuple[list[str], list[str]]:
     """Return the parameters that the data did not inform, and those that press on their priors."""
     uninformed = []
     pressing = []
@@ -102,17 +101,16 @@ def learnt_from_data(study: Study, values: Values) -> tuple[list[str], list[str]
         levels = np.sort(prior.level(draws))
         if np.abs(levels - np.linspace(0, 1, len(levels))).max() < _UNINFORMED:
             uninformed.append(label)
-        for place in _where_pressing(prior, levels):
-            pressing.append(f"{label} {place}")
+        pressing += [f"{label} {place}" for place in _where_pressing(prior, levels)]
     return uninformed, pressing
 
 
-def conflict_in_words(study: Study, values: Values) -> list[str]:
+def conflict_in_words(study: Study, groups: xr.DataTree) -> list[str]:
     """Return a warning if the data pull away from what was learnt from earlier fits."""
     learnt = study.learnt
     if learnt is None or not learnt.inherited:
         return []
-    p, labels = learnt.conflict(values)
+    p, labels = learnt.conflict(study.flatten(groups["posterior"].to_dataset()))
     if not p < MISSES_BELOW:
         return []
     return [
@@ -126,36 +124,25 @@ def _p_in_words(p: float) -> str:
     return f"p = {p:.2g}" if p >= 0.001 else "p < 0.001"
 
 
-def _where_pressing(prior: Prior, levels: np.ndarray) -> list[str]:
+def _where_pressing(prior: Prior, levels: np.ndarray) -> Iterator[str]:
     """Name the ends of a prior at which the draws pile up, given their levels in its CDF."""
-    lower, upper = prior.support
-    median = np.median(levels)
-    ends = [
-        ("lower", lower, np.mean(levels < 0.1), median),
-        ("upper", upper, np.mean(levels > 0.9), 1 - median),
-    ]
-    places = []
-    for side, bound, share_in_outer_tenth, prior_beyond_median in ends:
-        if _is_hard_bound(prior, bound) and share_in_outer_tenth > _MOST_IN_OUTER_TENTH:
-            places.append(f"at {bound:g}")
-        elif prior_beyond_median < _FAR_TAIL:
-            places.append(f"in the {side} tail")
-    return places
-
-
-def _is_hard_bound(prior: Prior, bound: float) -> bool:
-    """Return whether the prior is cut off at this bound, and not merely far out in a tail."""
-    if bound == 0 and not np.isfinite(prior.support).all():
-        return False  # it only keeps the parameter positive
     deciles = prior.quantile([0.1, 0.9])
-    return bool(np.abs(deciles - bound).min() < np.ptp(deciles) / 2)
+    lower, upper = prior.support
+    for side, bound, inward in (("lower", lower, levels), ("upper", upper, 1 - levels)):
+        # A bound cuts the prior off unless it is far out in a tail, or only keeps it positive.
+        is_hard = np.abs(deciles - bound).min() < np.ptp(deciles) / 2
+        is_hard &= bound != 0 or np.isfinite(prior.support).all()
+        if is_hard and np.mean(inward < 0.1) > _MOST_IN_OUTER_TENTH:
+            yield f"at {bound:g}"
+        elif np.median(inward) < _FAR_TAIL:
+            yield f"in the {side} tail"
 
 
-def in_words(study: Study, groups: xr.DataTree, values: Values) -> str:
+def in_words(study: Study, groups: xr.DataTree) -> str:
     """Return the result of the posterior predictive check, with advice if the model misses."""
     p = p_value(groups)
     figure = _p_in_words(p)
-    _, pressing = learnt_from_data(study, values)
+    _, pressing = learnt_from_data(study, study.flatten(groups["posterior"].to_dataset()))
     on_priors = ""
     if pressing:
         on_priors = f" Pressing against their priors: {parameters_in_words(study, pressing)}."

@@ -1,23 +1,33 @@
-"""Calibration: from a study to a fit, by whichever sampler is asked for."""
+"""Calibration: the table of samplers, and the driver that takes any from a study to a fit."""
 
 from collections.abc import Sequence
 from concurrent.futures import wait
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpvjax.errors import InputError
+import numpy as np
+
+from hpvjax.errors import InputError, check_choice
 from hpvjax.inference.assembly import assemble_fit, compile_assembly
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.fit import Fit, write_fit
-from hpvjax.inference.method import Method
-from hpvjax.inference.plan import MAY_CHANGE, Options
-from hpvjax.inference.sampler_table import method_for, read_options
-from hpvjax.inference.target import Target
+from hpvjax.inference.hypercube import Hypercube
+from hpvjax.inference.mcmc import Kernel, Mcmc
+from hpvjax.inference.method import Method, Options, Result
+from hpvjax.inference.particles import Particles
+from hpvjax.inference.surrogate import Surrogate
+from hpvjax.inference.target import Target, is_large
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.processes import check_processes_agree
 from hpvjax.runtime.progress import Report, Stopwatch, progress_bar, time_left
+from hpvjax.samplers.adaptive import PooledAdaptation
+from hpvjax.samplers.chees import Chees
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, FixedProposal
+from hpvjax.samplers.nuts import Nuts
+from hpvjax.samplers.paper import SeparateAdaptation
+from hpvjax.samplers.surrogate_hmc import SurrogateHmc
 from hpvjax.storage import run_folder
 from hpvjax.storage.checkpoint import CHECKPOINT, Saver
 from hpvjax.storage.folders import Folder, open_folder
@@ -28,6 +38,53 @@ from hpvjax.study.study import Study
 from hpvjax.warning_log import logged_warnings
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+def _adaptive(compiled: CompiledTarget) -> PooledAdaptation:
+    """Let a surrogate guide the chains where a random walk would be slow."""
+    is_guided = is_large(compiled.target.study)
+    return SurrogateHmc(Surrogate(compiled)) if is_guided else PooledAdaptation()
+
+
+def _fixed_proposal(compiled: CompiledTarget) -> FixedProposal:
+    """Take the steps that would be best if the posterior were a quarter as wide as the prior."""
+    target = compiled.target
+    low, high = target.study.prior_quantiles(np.outer([0.16, 0.84], np.ones(target.dimension)))
+    prior_sd = (high - low) / 2
+    return FixedProposal(OPTIMAL_SCALE / np.sqrt(target.dimension) * prior_sd / 4)
+
+
+# Each is a kernel for Markov chains, or else a method of its own.
+SAMPLERS: dict[str, Kernel | type[Method]] = {
+    "adaptive": Kernel(_adaptive, chains=64, chains_if_expensive=8),
+    "paper": Kernel(lambda _: SeparateAdaptation(), 16, 4, own_scale=True),
+    "nuts": Kernel(lambda _: Nuts(), 8, 4),
+    "metropolis": Kernel(_fixed_proposal, 16, 4, own_scale=True),
+    "lhs": Hypercube,
+    "smc": Particles,
+    "chees": Kernel(lambda _: Chees(), 32, 8),
+}
+
+
+def read_options(arguments: dict[str, Any]) -> Options:
+    """Return the options among a call's or a command's arguments, having checked them."""
+    options = Options.among(arguments)
+    check_choice("sampler", options.sampler, SAMPLERS)
+    return options
+
+
+def method_for(compiled: CompiledTarget, options: Options, runs_at_once: int = 1) -> Method:
+    """Return the sampler that the options name, and refuse any option that is for another."""
+    name = options.sampler
+    check_choice("sampler", name, SAMPLERS)
+    row = SAMPLERS[name]
+    if options.rows_inside is not None and row is not Hypercube:
+        raise InputError(f"--rows-inside is for the sampler lhs, and this is {name}.")
+    if isinstance(row, Kernel):
+        return Mcmc(row, compiled, options, runs_at_once)
+    if options.float32:
+        raise InputError(f"--float32 is for samplers that have chains, and {name} has none.")
+    return row(compiled, options)
 
 
 def calibrate(
@@ -113,17 +170,14 @@ def optional_folder(
 
 
 def calibrate_into(
-    folder: Folder | None,
-    study: Study,
-    options: Options,
-    progress: bool = True,
+    folder: Folder | None, study: Study, options: Options, progress: bool = True
 ) -> Fit:
     """Do what `calibrate` does, in a folder that the caller has opened."""
     clock = Stopwatch()
     earlier = run_folder.request_to_resume(folder) if folder else {}
     if folder and earlier:
         asked = options.as_request(only_chosen=True) | {"study": fingerprint(study)}
-        check_same_request(folder.path, earlier, asked, MAY_CHANGE)
+        check_same_request(folder.path, earlier, asked, ("iterations", "min_ess"))
         options = options.continuing(earlier)
     with (
         logged_warnings(study.warnings) as log,
@@ -131,55 +185,54 @@ def calibrate_into(
         progress_bar("Calibrating", progress) as report,
     ):
         method = method_for(CompiledTarget(Target(study, options.solver_for(study))), options)
-        fit = _sample(method, folder, clock, report)
-    fit = replace(fit, study=replace(fit.study, warnings=tuple(log))).recording(
-        converged=fit.converged, seconds=clock.seconds, warnings=log
-    )
+        request = method.options.as_request() | {"study": fingerprint(method.compiled.target.study)}
+        result = _sample(method, {"request": request}, folder, clock, report)
+        fit = assemble_fit(method.compiled, method.options, result)
+    more = {"request": request, "seconds": clock.lap(), "warnings": log}
+    fit = replace(fit, study=replace(fit.study, warnings=tuple(log)), run=fit.run | more)
     if folder:
         write_fit(fit, folder)
     return fit
 
 
-def _sample(method: Method, folder: Folder | None, clock: Stopwatch, report: Report) -> Fit:
+def _sample(
+    method: Method, record: dict[str, Any], folder: Folder | None, clock: Stopwatch, report: Report
+) -> Result:
     """Run any sampler to its end, from the folder's checkpoint if it is resumed."""
-    compiled, options = method.compiled, method.options
-    study = compiled.target.study
-    request = {"request": options.as_request() | {"study": fingerprint(study)}}
+    target = method.compiled.target
     if folder and not folder.resumed:
-        folder.begin(request, run_folder.study_files(study))
-
+        folder.begin(record, run_folder.study_files(target.study))
     report("compiling, and finding starts")
-    with clock.timing("compile"):
-        compiling = [*method.compile(), *compile_assembly(compiled)]
-        state = method.start(options.generator(), compiled.target.observed)
-        wait(compiling)
+    clock.lap()
+    compiling = [*method.compile(), *compile_assembly(method.compiled)]
+    state = method.start(method.options.generator(), target.observed)
+    wait(compiling)
+    clock.lap("compile")
     if folder and folder.resumed:
         if (folder.path / CHECKPOINT).exists():
             state, seconds = method.restore(inside(folder.path, CHECKPOINT), state)
             clock.add(seconds)
-        folder.save(run_folder.study_files(study), request)
+        folder.save(run_folder.study_files(target.study), record)
     check_processes_agree("checkpoints", sum(method.cost(state)) % 2**31)
 
     def write_checkpoint(state: Any) -> None:
-        if folder and (content := method.save(state, clock.seconds)):
+        seconds = clock.lap("sampling")
+        if folder and (content := method.save(state, seconds)):
             folder.save({CHECKPOINT: content})
 
     def on_step(state: Any) -> None:
         note, share_done = method.progress(state)
-        report(note + time_left(clock.seconds["sampling"], share_done), share_done)
+        report(note + time_left(clock.lap("sampling")["sampling"], share_done), share_done)
         saver.save_if_due(state)
 
     saver = Saver(write_checkpoint, _SECONDS_BETWEEN_CHECKPOINTS)
-    with clock.timing("sampling"):
-        state = method.run(state, on_step)
-        saver.save(state)
-
+    clock.lap()
+    state = method.run(state, on_step)
+    saver.save(state)
     report("finding the mode, predicting and checking", 1)
     try:
-        sample, diagnostics, statistics, own = method.result(state)
+        return method.result(state)
     except InputError:
         if folder:
             folder.abandon()
         raise
-    record = {"sampler": options.sampler, "seed": options.seed, "goal": asdict(options.goal)}
-    return assemble_fit(compiled, sample, diagnostics, statistics, record | own | request)

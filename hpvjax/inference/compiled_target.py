@@ -2,8 +2,6 @@
 
 from collections import OrderedDict
 from concurrent.futures import Future
-from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,26 +9,13 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError
-from hpvjax.inference.forward import Forward
 from hpvjax.inference.target import Evaluation, Target
 from hpvjax.runtime.devices import DeviceMap, on_cpu
-from hpvjax.solvers.solver import Solver
-from hpvjax.study.study import Study
 
-_START_ROUNDS = 100
 _DIFFERENCE = 1e-4
-_CHECK_RTOL = 1e-6
-_YEARS_TO_THE_END = 10_000.0
 _LEAST_MEAN = 1e-12
 _MOST_REMEMBERED = 16_384
 Draws = Float[np.ndarray, "draw column"]
-
-
-def reproduction_numbers(study: Study) -> DeviceMap:
-    """Return a program that gives each draw's R0 for each group of types."""
-    return DeviceMap(
-        study.parameter_map.reproduction_numbers, 100, vectorise=False, compile_quickly=True
-    )
 
 
 class CompiledTarget:
@@ -50,29 +35,16 @@ class CompiledTarget:
         self.evaluate = DeviceMap(self.padded.evaluate, size, vectorise=target.is_vectorised)
         self._solved: OrderedDict[tuple, Any] = OrderedDict()
         self._last_data: tuple[bytes, Any] = b"", None
-        self.reproduction_numbers = reproduction_numbers(target.study)
+        r0 = target.study.parameter_map.reproduction_numbers
+        self.reproduction_numbers = DeviceMap(r0, 100, vectorise=False, compile_quickly=True)
+        self.densities_given = DeviceMap(self.padded.density_given, 128)
         self.gradient = DeviceMap(self.padded.value_and_gradient, 1, vectorise=False)
-        # The direct equilibrium of groups is held against the paper's way to reach it.
-        is_direct = target.is_vectorised and target.forward.scenario is None
-        self.by_kvaerno = None
-        if is_direct and not target.study.structure.has_cohorts:
-            exact = Solver("kvaerno", _CHECK_RTOL)
-            self._exact = Forward(target.study, exact, self.padded.forward.design)
-            self.by_kvaerno = DeviceMap(
-                self._exact.predict, 16, vectorise=False, compile_quickly=True
-            )
 
-    def by_kvaerno_in_the_end(self) -> DeviceMap:
-        """Return `by_kvaerno` with thousands of years in which to reach the equilibrium."""
-        far = copy(self._exact)
-        far.design = replace(far.design, times=np.array([_YEARS_TO_THE_END]))
-        return DeviceMap(far.predict, 16, vectorise=False, compile_quickly=True)
-
-    def from_values(self, values: Draws) -> tuple[np.ndarray, ...]:
-        """Return the draws' positions, log priors and log Jacobians."""
+    def from_values(self, values: Draws) -> tuple[Draws, np.ndarray]:
+        """Return the draws' positions, and their log priors with the Jacobian."""
         prior = self.target.prior
         positions = prior.to_position(values)
-        return positions, prior.log_density(values), prior.log_jacobian(positions)
+        return positions, prior.log_density(values) + prior.log_jacobian(positions)
 
     def evaluations(self, values: Draws, observed: np.ndarray) -> Evaluation:
         """Evaluate the model at each draw. The rates, which are large, are left out."""
@@ -151,28 +123,29 @@ class CompiledTarget:
         return self.evaluate.compile(self.target.prior.median[None], self.pad(self.target.observed))
 
     def starts(
-        self, rng: np.random.Generator, count: int, observed: np.ndarray, own_scale: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return points from the prior and their log densities, leaving out any that has none."""
+        self,
+        rng: np.random.Generator,
+        count: int,
+        observed: np.ndarray,
+        batch: int = 0,
+        rounds: int = 100,
+    ) -> tuple[Draws, np.ndarray, int]:
+        """Return draws from the prior that have a density, their log likelihoods, and the tries.
+
+        They are tried in at most so many rounds, by default of over twice their number.
+        """
         study = self.target.study
-        points = np.empty((0, self.target.dimension))
-        densities = np.empty(0)
-        for _ in range(_START_ROUNDS):
-            values = study.draw_from_prior(rng, 2 * count + 16)
-            positions, density, log_jacobian = self.from_values(values)
-            density = density + self.evaluations(values, observed).log_likelihood.sum(axis=1)
-            usable = np.isfinite(density + log_jacobian)
-            if own_scale:
-                candidates = values
-            else:
-                candidates = positions
-                density = density + log_jacobian
-            points = np.concatenate([points, candidates[usable]])
-            densities = np.append(densities, density[usable])
-            if len(points) >= count:
-                return points[:count], densities[:count]
+        values, log_likelihood = np.empty((0, self.target.dimension)), np.empty(0)
+        for _ in range(rounds):
+            more = study.draw_from_prior(rng, batch or 2 * count + 16)
+            reached = self.evaluations(more, observed).log_likelihood.sum(axis=1)
+            reached[~np.isfinite(self.from_values(more)[1])] = np.nan  # rounded onto a bound
+            values, log_likelihood = np.vstack([values, more]), np.append(log_likelihood, reached)
+            kept = np.flatnonzero(np.isfinite(log_likelihood))[:count]
+            if len(kept) == count:
+                return values[kept], log_likelihood[kept], int(kept[-1]) + 1
         raise InputError(
-            f"Only {len(points)} of {_START_ROUNDS * len(values):,} draws from the priors of "
-            f"'{study.name}' give the data any probability, and {count} chains need a start. "
-            "Usually the infection dies out under the rest: widen the prior of TR."
+            f"Only {len(kept)} of {len(values):,} draws from the priors of '{study.name}' give the "
+            f"data any probability, and the sampler needs {count} starts. Usually the infection "
+            "dies out under the rest: widen the prior of TR."
         )

@@ -21,7 +21,6 @@ from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 
 BAND = (0.025, 0.975)
-UNCONVERGED = "The fit behind these results did not converge. Do not rely on them."
 # Keys of a run's record that mean that the chains did not converge, whatever R-hat says.
 FLAWS = {
     "separate_modes": "they found separate modes, and did not move between them enough to weigh "
@@ -72,18 +71,11 @@ class Fit:
         """Return one group of `posterior.nc`, by its name."""
         return self._tree[name].to_dataset().copy(deep=True)
 
-    def recording(self, **more: object) -> "Fit":
-        """Return the same fit, with more entries in the record of its run."""
-        return Fit(self.study, self._tree, self.run | more)
-
-    @property
-    def goal(self) -> Goal:
-        return Goal(**self.run["goal"])
-
     @property
     def converged(self) -> bool:
         """Whether every parameter met the goal, and the run passed all its checks."""
-        return self.goal.is_met(self.summary()) and not has_flaws(self.run)
+        run = self.run
+        return Goal(**run["goal"]).is_met(self.summary()) and not has_flaws(run)
 
     def summary(self) -> pd.DataFrame:
         """Return each parameter's mean, sd, central 95% interval, mode and diagnostics."""
@@ -136,13 +128,8 @@ class Fit:
             folder: Where to write.
             overwrite: Whether results that are already there may be replaced.
         """
-        with open_folder(
-            Path(folder),
-            "calibrate",
-            run_folder.RUN_FILES,
-            overwrite=overwrite,
-            warnings=self.study.warnings,
-        ) as opened:
+        path, files, said = Path(folder), run_folder.RUN_FILES, self.study.warnings
+        with open_folder(path, "calibrate", files, overwrite=overwrite, warnings=said) as opened:
             write_fit(self, opened)
 
     def values(self, count: int | None = None) -> Float[np.ndarray, "draw column"]:
@@ -152,77 +139,67 @@ class Fit:
 
     def verdict(self) -> list[str]:
         """Return sentences that say whether the chains converged, and whether the model fits."""
-        lines = [self._on_convergence(), self._on_intervals(), self._on_predictive_check()]
-        lines += agreement.conflict_in_words(self.study, self.values())
-        if "divergences" in self.run:
-            lines.append(self._on_divergences())
+        study, run = self.study, self.run
+        lines = [
+            self._on_convergence() + ("" if self.converged else " Do not rely on these results."),
+            agreement.rows_in_words(study, self.table()["inside"].to_numpy()),
+            agreement.in_words(study, self._tree),
+            *agreement.conflict_in_words(study, self._tree),
+        ]
+        if "divergences" in run:
+            lines.append(_on_divergences(run["divergences"], run.get("mean_tree_depth")))
         if self.log_evidence is not None:
             lines.append(
                 f"The log evidence is {self.log_evidence:.2f}, with a standard error of "
-                f"{self.log_evidence_se:.2f} from {self.run['chains']} independent runs."
+                f"{self.log_evidence_se:.2f} from {run['chains']} independent runs."
             )
         return lines
 
     def doubts(self) -> list[str]:
         """Return the warnings that every result made from this fit must carry."""
-        lines = []
+        study, lines = self.study, []
         if not self.converged:
-            lines.append(UNCONVERGED)
+            lines.append("The fit behind these results did not converge. Do not rely on them.")
         if self.misses_data:
-            lines.append(f"The fit behind these results is poor. {self._on_predictive_check()}")
-        return lines + agreement.conflict_in_words(self.study, self.values())
+            misfit = agreement.in_words(study, self._tree)
+            lines.append(f"The fit behind these results is poor. {misfit}")
+        return lines + agreement.conflict_in_words(study, self._tree)
 
     def _on_convergence(self) -> str:
-        summary = self.summary()
-        goal = self.goal
-        run = self.run
+        summary, run = self.summary(), self.run
+        goal, ess = Goal(**run["goal"]), summary["ess_bulk"].min()
         for flaw, reason in FLAWS.items():
             if run.get(flaw):
-                return f"The chains did not converge: {reason}. Do not rely on these results."
+                return f"The chains did not converge: {reason}."
         if goal.r_hat is None:
-            worth = (
-                f"The {run['iterations']:,} points of the Latin hypercube are worth "
-                f"{summary['ess_bulk'].min():,.0f} draws, and at least {goal.ess:,.0f} are wanted."
-            )
-            return worth if self.converged else f"{worth} Do not rely on these results."
-        if summary["r_hat"].isna().any():
             return (
-                "The chains did not converge: at least one never moved, or the run was too short "
-                "to tell. Do not rely on these results."
+                f"The {run['iterations']:,} points of the Latin hypercube are worth {ess:,.0f} "
+                f"draws, and at least {goal.ess:,.0f} are wanted."
             )
+        opening = "The chains converged" if self.converged else "The chains did not converge"
+        if summary["r_hat"].isna().any():
+            return f"{opening}: at least one never moved, or the run was too short to tell."
         r_hat = "nested R-hat" if run.get("r_hat") == "nested" else "R-hat"
-        figures = (
-            f"the largest {r_hat} is {summary['r_hat'].max():.4f} (at most {goal.r_hat:g} is "
-            f"wanted) and the least effective sample size is {summary['ess_bulk'].min():,.0f} "
-            f"(at least {goal.ess:,.0f})"
+        return (
+            f"{opening}: the largest {r_hat} is {summary['r_hat'].max():.4f} (at most "
+            f"{goal.r_hat:g} is wanted) and the least effective sample size is {ess:,.0f} "
+            f"(at least {goal.ess:,.0f})."
         )
-        if self.converged:
-            return f"The chains converged: {figures}."
-        return f"The chains did not converge: {figures}. Do not rely on these results."
-
-    def _on_intervals(self) -> str:
-        return agreement.rows_in_words(self.study, self.table()["inside"].to_numpy())
-
-    def _on_predictive_check(self) -> str:
-        return agreement.in_words(self.study, self._tree, self.values())
-
-    def _on_divergences(self) -> str:
-        count = self.run["divergences"]
-        text = f"There were {count:,} divergences after warm-up."
-        if "mean_tree_depth" in self.run:
-            text = (
-                f"NUTS had {count:,} divergences after warm-up, and a mean tree depth of "
-                f"{self.run['mean_tree_depth']:.1f}."
-            )
-        if count:
-            text += " Divergences can bias a posterior: compare with the default sampler."
-        return text
 
     def __repr__(self) -> str:
         return "\n".join([f"Fit of {self.study.name!r}", *self.verdict()])
 
     def _repr_html_(self) -> str:
         return as_paragraphs(repr(self)) + self.summary().to_html(float_format="{:.4g}".format)
+
+
+def _on_divergences(count: int, tree_depth: float | None) -> str:
+    found = f"{count:,} divergences after warm-up"
+    text = f"There were {found}."
+    if tree_depth is not None:
+        text = f"NUTS had {found}, and a mean tree depth of {tree_depth:.1f}."
+    advice = " Divergences can bias a posterior: compare with the default sampler."
+    return text + advice if count else text
 
 
 def load_fit(folder: str | Path) -> Fit:

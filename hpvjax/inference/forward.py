@@ -44,9 +44,8 @@ class Forward(Traceable):
             self.timeline = self.scenario.timeline(
                 study.declaration, clock, stratum=study.people.stratum
             )
-        kept = kept_times(study)
         self._only: tuple[int, ...] = ()
-        if for_a_fit and len(kept) < len(self.design.times):
+        if for_a_fit and len(kept := kept_times(study)) < len(self.design.times):
             self._only = tuple(kept[:-1].tolist())
             places = np.searchsorted(kept, self.design.time).astype(np.int32)
             self.design = replace(self.design, times=self.design.times[kept], time=places)

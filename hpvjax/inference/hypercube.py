@@ -1,16 +1,22 @@
-"""Calibration by a Latin hypercube: try points from the prior, and keep those that fit."""
+"""`--sampler lhs`: try the points of a Latin hypercube over the prior, and keep those that fit.
+
+A Latin hypercube cuts each coordinate into as many equal strata as it has points, and puts one
+point in each (McKay, Beckman and Conover 1979, "A comparison of three methods for selecting values
+of input variables in the analysis of output from a computer code", Technometrics). Its points are
+then resampled by weight (Smith and Gelfand 1992, "Bayesian statistics without tears: a
+sampling-resampling perspective", The American Statistician).
+"""
 
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from hpvjax.errors import InputError, check_range
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.method import Method, Result
-from hpvjax.inference.plan import Options
-from hpvjax.samplers.lhs import latin_hypercube, resample
+from hpvjax.inference.method import Method, Options, Result
 
 _POINTS = 500_000
 _POINTS_IN_TIME = 20_000  # where each needs a solve in time
@@ -44,8 +50,11 @@ class Hypercube(Method[_State]):
             check_range("The number of rows inside", options.rows_inside, 1, most)
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> _State:
+        from scipy.stats import qmc  # slow to import
+
         target = self.compiled.target
-        values = target.study.from_unit_cube(latin_hypercube(rng, self._points, target.dimension))
+        levels = qmc.LatinHypercube(target.dimension, rng=rng).random(self._points)
+        values = target.study.from_unit_cube(levels)
         return _State(rng, observed, values, np.empty(0), np.empty(0, int))
 
     def advance(self, state: _State) -> _State:
@@ -89,3 +98,14 @@ class Hypercube(Method[_State]):
 
     def cost(self, state: _State) -> tuple[int, int]:
         return len(state.inside), 0
+
+
+def resample(
+    rng: np.random.Generator, log_weights: np.ndarray, draws: int
+) -> tuple[np.ndarray, float]:
+    """Return the indices of points drawn in proportion to their finite weights, and their ESS.
+
+    That is Kish's (1965, "Survey Sampling"), with the variance of resampling, 1 / draws, added.
+    """
+    weights = softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf))
+    return rng.choice(len(weights), draws, p=weights), 1 / (np.sum(weights**2) + 1 / draws)

@@ -41,12 +41,13 @@ class JointPrior(Coordinates):
 
     def log_density(self, values: Numbers) -> Numbers:
         """Return the log prior of values on the parameters' own scale, inside their bounds."""
-        return self._of_stated(values) + self._of_learnt(self.to_position(values))
+        learnt = 0 if self._mean is None else self._of_learnt(self.to_position(values))
+        return self._of_stated(values) + learnt
 
     def unconstrained_density(self, position: Numbers) -> Numbers:
         """Return the log prior of a position, with the Jacobian."""
-        stated = self._of_stated(self.to_values(position))
-        return stated + self._of_learnt(position) + self.log_jacobian(position)
+        learnt = 0 if self._mean is None else self._of_learnt(position)
+        return self._of_stated(self.to_values(position)) + learnt + self.log_jacobian(position)
 
     def _of_stated(self, values: Numbers) -> Numbers:
         xp = namespace(values)
@@ -59,8 +60,6 @@ class JointPrior(Coordinates):
 
     def _of_learnt(self, position: Numbers) -> Numbers:
         """Return the learnt values' log density on their own scale, less its constant."""
-        if self._mean is None:
-            return 0.0
         with np.errstate(all="ignore"):
             gap = position[..., self._learnt] - in_dtype_of(position, self._mean)
             whitened = gap @ in_dtype_of(position, self._whitening).T

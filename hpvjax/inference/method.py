@@ -1,4 +1,4 @@
-"""What every sampler does, so that one driver can run any of them.
+"""What a calibration is asked to do, and what every sampler does so that one driver can run it.
 
 A new Markov kernel needs no new `Method`: it is a `Kernel` of `Mcmc`. A sampler that works in
 another way subclasses `Method`, as `Hypercube` does.
@@ -7,19 +7,94 @@ another way subclasses `Method`, as `Hypercube` does.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from hpvjax.errors import InputError, check_range, check_seed
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.diagnostics import Sample
-from hpvjax.inference.plan import Options
+from hpvjax.inference.diagnostics import Goal, Sample
+from hpvjax.inference.target import is_large
+from hpvjax.model.passage import USUAL_RTOL
+from hpvjax.solvers.solver import Solver
+from hpvjax.study.study import Study
 
+_MOST_ITERATIONS = 2**31 - 1
 GRADIENT_COST = 3  # in evaluations of the density, about what it takes at the equilibrium
 SAME_DENSITY = 0.01  # log densities that differ by less are the same but for the solver's error
 State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that `calibrate` documents. Where None is the default, the sampler decides."""
+
+    seed: int = 0
+    sampler: str = "adaptive"
+    solver: str = "auto"
+    rtol: float = 1e-4
+    min_ess: float = 1000
+    chains: int | None = None
+    iterations: int | None = None
+    max_draws: int | None = None
+    rows_inside: int | None = None
+    float32: bool = False
+    budget: int | None = None  # of evaluations, in a comparison of samplers
+    chosen: frozenset[str] = frozenset()  # by the user; a resumed run keeps its own of the rest
+
+    def __post_init__(self) -> None:
+        if self.iterations is not None:
+            check_range("The number of iterations", self.iterations, 1, _MOST_ITERATIONS)
+        check_range("The ESS wanted", self.min_ess, 1, 10**8)
+        check_seed(self.seed)
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """Pick out the arguments that are options and were given, as plain Python values."""
+        types = {field.name: field.type for field in fields(cls)}
+        given = {k: np.asarray(x).item() for k, x in _given(arguments).items() if k in types}
+        for name, value in given.items():
+            if types[name] in (int, int | None):
+                if not isinstance(value, int | float) or value % 1:
+                    raise InputError(f"{name} is {value!r}; expected a whole number.")
+                given[name] = int(value)
+        return cls(**given, chosen=frozenset(given))
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(ess=self.min_ess)
+
+    def generator(self) -> np.random.Generator:
+        """Return the source of the sampler's random numbers."""
+        return np.random.default_rng([self.seed, 0])
+
+    def solver_for(self, study: Study) -> Solver:
+        """Return the solver, in float32 where solves are costly and that meets the tolerance.
+
+        Samplers that follow gradients, or that are there for comparison, keep float64.
+        """
+        is_usual = (self.sampler, self.solver) == ("adaptive", "auto") and self.rtol >= USUAL_RTOL
+        is_suited = study.structure.has_cohorts and not study.declaration.is_stiff
+        return Solver(self.solver, self.rtol, float32=is_usual and is_suited and is_large(study))
+
+    def as_request(self, *, only_chosen: bool = False) -> dict[str, Any]:
+        """Return the options as a run's record keeps them."""
+        names = self.chosen if only_chosen else vars(self).keys() - {"chosen"}
+        return {name: x for name, x in _given(vars(self)).items() if name in names}
+
+    def continuing(self, request: dict[str, Any]) -> "Options":
+        """Return the options of the run that made this request, with the user's changes."""
+        before = Options.among(request)
+        if "min_ess" in self.chosen and self.min_ess != before.min_ess:
+            before = replace(before, iterations=None)  # a new goal replaces a fixed length
+        return replace(before, **self.as_request(only_chosen=True))
+
+
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in arguments.items() if x is not None and x is not False}
 
 
 class Result(NamedTuple):
@@ -79,7 +154,6 @@ class Method(ABC, Generic[State]):
         return fresh, {}
 
     def run(self, state: State, on_step: Callable[[State], None] = lambda _: None) -> State:
-        """Advance until the run has ended."""
         while not self.has_ended(state):
             state = self.advance(state)
             on_step(state)

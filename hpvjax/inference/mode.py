@@ -1,21 +1,19 @@
 """Find modes of the posterior, in the unconstrained coordinates.
 
-`find_mode` refines the best draw of a finished run into the mode that a fit reports. `ModeSearch`
+`find_mode` refines the best draw of a finished run into the mode that a fit reports. `find_modes`
 finds the modes roughly before a run, to start chains whose density is too expensive to wander in
-from the prior. It refines such a density's mode too, with a tenth of the solves.
+from the prior. `refine_mode` serves such a density's fit, with a tenth of the solves.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
+from numpy.random import Generator
 
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.runtime.devices import DeviceMap
-from hpvjax.runtime.tracing import Traceable
+from hpvjax.runtime.arrays import Numbers
 
 Point = Float[np.ndarray, " column"]
 
@@ -86,132 +84,107 @@ class Mode(NamedTuple):
         return bool(gap @ np.linalg.solve(self.covariance, gap) < reach)
 
 
-class ModeSearch(Traceable):
-    """Finds modes from draws of the prior, by the Levenberg-Marquardt method.
+def find_modes(compiled: CompiledTarget, rng: Generator, observed: np.ndarray) -> list[Mode]:
+    """Return the distinct modes whose mass is not negligible, the one with most first."""
+    values, log_likelihood, _ = compiled.starts(rng, _SEARCHES, observed)
+    positions, log_prior = compiled.from_values(values)
+    found: list[Mode] = []
+    for position, logdensity in zip(positions, log_prior + log_likelihood, strict=True):
+        if mode := _climb(compiled, position, logdensity, observed, found):
+            found.append(mode)
+    best, *others = sorted(found, key=lambda mode: -mode.log_mass)
+    modes = [best]
+    for mode in others:
+        is_new = not any(kept.is_near(mode.position) for kept in modes)
+        if is_new and mode.log_mass > best.log_mass - _NEGLIGIBLE:
+            modes.append(mode)
+    return modes
 
-    That is Gauss-Newton with damping (Levenberg 1944, "A method for the solution of certain
+
+def refine_mode(compiled: CompiledTarget, position: Point, logdensity: float) -> Point:
+    """Return the mode above this point, to a few hundredths of a standard deviation."""
+    mode = _climb(compiled, position, logdensity, compiled.target.observed, [], is_refining=True)
+    assert mode is not None
+    return mode.position
+
+
+def starts_at(
+    modes: list[Mode], compiled: CompiledTarget, rng: Generator, count: int, data: Numbers
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return points drawn around each mode in turn, and their log densities.
+
+    A point that has no density is moved towards its mode until it has one.
+    """
+    chosen = [modes[chain % len(modes)] for chain in range(count)]
+    centres = np.array([mode.position for mode in chosen])
+    roots = [np.linalg.cholesky(mode.covariance) for mode in chosen]
+    offsets = np.array([root @ rng.normal(size=len(root)) for root in roots])
+    while not np.isfinite(logdensities := compiled.densities(centres + offsets, data)).all():
+        offsets[~np.isfinite(logdensities)] /= 2
+    return centres + offsets, logdensities
+
+
+def _climb(
+    compiled: CompiledTarget,
+    position: Point,
+    logdensity: float,
+    observed: np.ndarray,
+    known: list[Mode],
+    is_refining: bool = False,
+) -> Mode | None:
+    """Return the mode above this point, or None if the search heads for one that is known.
+
+    The method is Gauss-Newton with damping (Levenberg 1944, "A method for the solution of certain
     non-linear problems in least squares"; Marquardt 1963, "An algorithm for least-squares
     estimation of nonlinear parameters"). The logs of the model's means are taken as linear in the
     position, from finite differences. The prior and the likelihood are kept as they are. While the
     steps gain much, the slopes are only corrected along each step, which takes no solves (Broyden
     1965, "A class of methods for solving nonlinear simultaneous equations").
     """
+    least_gain = _LEAST_GAIN_IN_REFINING if is_refining else _LEAST_GAIN
+    shifts = _DIFFERENCE_IN_SOLVES * np.eye(len(position))
+    around = np.vstack([0 * position, shifts, -shifts if is_refining else 0 * shifts])
+    is_fresh = True
+    for _ in range(_MOST_GAUSS_NEWTON_STEPS):
+        if any(mode.logdensity > logdensity and mode.is_near(position) for mode in known):
+            return None
+        if is_fresh:
+            _, nearby = compiled.densities_and_log_means(position + around, observed)
+            log_means, (up, down) = nearby[0], np.split(nearby[1:], 2)
+            slopes = (up - down) / _DIFFERENCE_IN_SOLVES / (1 + is_refining)
+        gradient, curvature = _derivatives(compiled, position, log_means, slopes, observed)
+        eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature))
+        eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
 
-    traced = ("_target",)
+        # There is one step for each damping, and the best is taken.
+        along_axes = np.nan_to_num(gradient) @ axes / (eigenvalues + _DAMPINGS[:, None])
+        steps = along_axes @ axes.T
+        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        reached, at_ends = compiled.densities_and_log_means(position + steps, observed)
+        best = np.nan_to_num(reached, nan=-np.inf).argmax()
+        gain = reached[best] - logdensity
+        if gain > 0:
+            step = steps[best]
+            surprise = at_ends[best] - log_means - step @ slopes
+            slopes = slopes + np.outer(step, surprise) / (step @ step)
+            position, logdensity, log_means = position + step, reached[best], at_ends[best]
+        if is_fresh and not gain > least_gain:  # or it is NaN
+            break
+        is_fresh = not gain > _GAIN_TO_KEEP_SLOPES * least_gain
+    return Mode(position, logdensity, (axes / eigenvalues) @ axes.T)
 
-    def __init__(self, compiled: CompiledTarget) -> None:
-        self._compiled = compiled
-        self._target = compiled.padded
-        self._linearised = DeviceMap(self._linearised_density, 128)
 
-    def find_modes(self, rng: np.random.Generator, observed: np.ndarray) -> list[Mode]:
-        """Return the distinct modes whose mass is not negligible, the one with most first."""
-        origins = self._compiled.starts(rng, _SEARCHES, observed, own_scale=False)
-        found: list[Mode] = []
-        for position, logdensity in zip(*origins, strict=True):
-            mode = self._search(position, logdensity, observed, found)
-            if mode is not None:
-                found.append(mode)
-
-        best, *others = sorted(found, key=lambda mode: -mode.log_mass)
-        modes = [best]
-        for mode in others:
-            is_new = not any(kept.is_near(mode.position) for kept in modes)
-            if is_new and mode.log_mass > best.log_mass - _NEGLIGIBLE:
-                modes.append(mode)
-        return modes
-
-    def refine(self, position: Point, logdensity: float, observed: np.ndarray) -> Point:
-        """Return the mode above this point, to a few hundredths of a standard deviation."""
-        mode = self._search(position, logdensity, observed, [], is_refining=True)
-        assert mode is not None
-        return mode.position
-
-    def starts(
-        self, rng: np.random.Generator, modes: list[Mode], count: int, observed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return points drawn around each mode in turn, and their log densities.
-
-        A point that has no density is moved towards its mode until it has one.
-        """
-        centres = np.empty((count, len(modes[0].position)))
-        offsets = np.empty_like(centres)
-        for chain in range(count):
-            mode = modes[chain % len(modes)]
-            centres[chain] = mode.position
-            noise = rng.normal(size=len(mode.position))
-            offsets[chain] = np.linalg.cholesky(mode.covariance) @ noise
-        while True:
-            logdensities = self._compiled.densities(centres + offsets, observed)
-            has_density = np.isfinite(logdensities)
-            if has_density.all():
-                return centres + offsets, logdensities
-            offsets[~has_density] /= 2
-
-    def _search(
-        self,
-        position: Point,
-        logdensity: float,
-        observed: np.ndarray,
-        known: list[Mode],
-        is_refining: bool = False,
-    ) -> Mode | None:
-        """Return the mode above this point, or None if the search heads for one that is known."""
-        least_gain = _LEAST_GAIN_IN_REFINING if is_refining else _LEAST_GAIN
-        slopes = None
-        for _ in range(_MOST_GAUSS_NEWTON_STEPS):
-            if any(mode.logdensity > logdensity and mode.is_near(position) for mode in known):
-                return None
-            is_fresh = slopes is None
-            if slopes is None:
-                log_means, slopes = self._slopes(position, observed, is_central=is_refining)
-            gradient, curvature = self._derivatives(position, log_means, slopes, observed)
-            eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature))
-            eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
-
-            # There is one step for each damping, and the best is taken.
-            along_axes = np.nan_to_num(gradient) @ axes / (eigenvalues + _DAMPINGS[:, None])
-            steps = along_axes @ axes.T
-            steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-            reached, at_ends = self._compiled.densities_and_log_means(position + steps, observed)
-            best = np.nan_to_num(reached, nan=-np.inf).argmax()
-            gain = reached[best] - logdensity
-            if gain > 0:
-                step = steps[best]
-                surprise = at_ends[best] - log_means - step @ slopes
-                slopes = slopes + np.outer(step, surprise) / (step @ step)
-                position, logdensity, log_means = position + step, reached[best], at_ends[best]
-            if is_fresh and not gain > least_gain:  # or it is NaN
-                break
-            if not gain > _GAIN_TO_KEEP_SLOPES * least_gain:
-                slopes = None
-        return Mode(position, logdensity, (axes / eigenvalues) @ axes.T)
-
-    def _slopes(
-        self, position: Point, observed: np.ndarray, is_central: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the logs of the model's means, and their slopes along each coordinate."""
-        shifts = _DIFFERENCE_IN_SOLVES * np.eye(len(position))
-        around = position + np.vstack([0 * position, shifts, -shifts if is_central else 0 * shifts])
-        _, log_means = self._compiled.densities_and_log_means(around, observed)
-        up, down = np.split(log_means[1:], 2)
-        return log_means[0], (up - down) / _DIFFERENCE_IN_SOLVES / (1 + is_central)
-
-    def _derivatives(
-        self, position: Point, log_means: np.ndarray, slopes: np.ndarray, observed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the linearised log density's gradient, and minus its Hessian, by differences."""
-        d = len(position)
-        shifts = _DIFFERENCE * np.eye(d)
-        i, j = np.triu_indices(d)
-        moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
-        items = (position + moves, log_means + moves @ slopes)
-        logdensities = self._linearised(items, self._compiled.pad(observed))
-        here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
-        curvature = np.empty((d, d))
-        curvature[i, j] = curvature[j, i] = (up[i] + up[j] - here - both) / _DIFFERENCE**2
-        return (up - down) / (2 * _DIFFERENCE), curvature
-
-    def _linearised_density(self, item: tuple[Array, Array], observed: Array) -> Array:
-        position, log_means = item
-        return self._target.density_given(position, jnp.exp(log_means), observed)
+def _derivatives(
+    compiled: CompiledTarget, position: Point, log_means: Numbers, slopes: Numbers, data: Numbers
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the linearised log density's gradient, and minus its Hessian, by differences."""
+    d = len(position)
+    shifts = _DIFFERENCE * np.eye(d)
+    i, j = np.triu_indices(d)
+    moves = np.vstack([np.zeros(d), shifts, -shifts, shifts[i] + shifts[j]])
+    items = (position + moves, log_means + moves @ slopes)
+    logdensities = compiled.densities_given(items, compiled.pad(data))
+    here, up, down, both = np.split(logdensities, [1, 1 + d, 1 + 2 * d])
+    curvature = np.empty((d, d))
+    curvature[i, j] = curvature[j, i] = (up[i] + up[j] - here - both) / _DIFFERENCE**2
+    return (up - down) / (2 * _DIFFERENCE), curvature

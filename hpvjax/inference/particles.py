@@ -5,15 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from hpvjax.errors import InputError, check_range
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import diagnose
-from hpvjax.inference.method import SAME_DENSITY, Method, Result
-from hpvjax.inference.plan import Options
-from hpvjax.runtime.devices import join, on_cpu, take
+from hpvjax.inference.method import SAME_DENSITY, Method, Options, Result
+from hpvjax.runtime.devices import join, on_cpu
 from hpvjax.samplers.smc import ParticleCloud, Tempering, evidence_of, start_run
 from hpvjax.storage import checkpoint
 
@@ -23,7 +21,7 @@ _PARTICLES = 1024
 _PARTICLES_IF_EXPENSIVE = 512
 _LEAST_PARTICLES = 16
 _MOST_PARTICLES = 2**18  # in all runs
-_MOST_TRIES = 1000  # draws of the prior, for each particle
+_ROUNDS = 2000  # at most, of half as many draws of the prior as there are particles
 _MOST_STAGES = 1000
 _EVALUATIONS_A_PARTICLE = 250  # a first guess, by which a budget is shared out
 
@@ -68,30 +66,16 @@ class Particles(Method[_State]):
         )
 
     def start(self, rng: np.random.Generator, observed: np.ndarray) -> _State:
-        each = [self._start_one(own, observed) for own in rng.spawn(self._runs)]
-        runs = join([take(jax.tree.map(np.asarray, run), np.newaxis) for run in each])
-        items = self._tempering.batch(runs)
-        self._tempering.program.compile(items, self.compiled.pad(observed)).result()
+        compiled, count = self.compiled, self._count
+        each = []
+        for own in rng.spawn(self._runs):
+            values, loglikelihood, tried = compiled.starts(
+                own, count, observed, count // 2, _ROUNDS
+            )
+            each.append(start_run(own, compiled.from_values(values)[0], loglikelihood, tried))
+        runs = join(each, np.stack)
+        self._tempering.program.compile(Tempering.batch(runs), compiled.pad(observed)).result()
         return _State(runs, observed)
-
-    def _start_one(self, rng: np.random.Generator, observed: np.ndarray) -> ParticleCloud:
-        """Draw from the prior until so many draws give the data any probability."""
-        target, count = self.compiled.target, self._count
-        values = np.empty((0, target.dimension))
-        loglikelihood = np.empty(0)
-        while np.isfinite(loglikelihood).sum() < count:
-            if len(values) > _MOST_TRIES * count:
-                raise InputError(
-                    f"Under one in {_MOST_TRIES:,} draws from the priors gives the data any "
-                    "probability. Usually the infection dies out: narrow the priors."
-                )
-            more = target.study.draw_from_prior(rng, count // 2)
-            by_row = self.compiled.evaluations(more, observed).log_likelihood
-            values = np.vstack([values, more])
-            loglikelihood = np.append(loglikelihood, by_row.sum(axis=1))
-        kept = np.flatnonzero(np.isfinite(loglikelihood))[:count]
-        positions = target.prior.to_position(values[kept])
-        return start_run(rng, positions, loglikelihood[kept], tried=int(kept[-1]) + 1)
 
     def advance(self, state: _State) -> _State:
         runs, observed, earlier = state

@@ -90,20 +90,16 @@ class Surrogate(Traceable):
         self._rows = len(compiled.pad(target.observed))
         self._means = self._target.forward.design.means
         self.example_size = self._dimension + self._means
-        self._trainer = _Trainer()
+        self._trainer = DeviceMap(_train, 1, vectorise=False)
 
     def blank(self) -> _Emulator:
         """Return arrays of the right shapes, to hold the place until a network is trained."""
-        return _Emulator(
-            network=self._untrained(np.random.default_rng(0)),
-            centre=np.zeros(self.example_size),
-            spread=np.ones(self._dimension),
-            observed=np.ones(self._rows),
-        )
+        network, centre = self._untrained(np.random.default_rng(0)), np.zeros(self.example_size)
+        return _Emulator(network, centre, np.ones(self._dimension), np.ones(self._rows))
 
     def compile(self) -> Future:
         examples = np.zeros((_TRAINING_SET, self.example_size), np.float32)
-        return self._trainer.compile(self.blank().network, examples)
+        return self._trainer.compile(take((self.blank().network, examples), None), np.int32(0))
 
     def solve(self, points: Points, data: np.ndarray) -> tuple[np.ndarray, Examples]:
         """Return the true log density at each point, and the example that its solve gives."""
@@ -112,11 +108,7 @@ class Surrogate(Traceable):
             return logdensities, np.hstack([self._inputs(points), log_means])
 
     def learn(
-        self,
-        earlier: _Emulator | None,
-        examples: Examples,
-        data: np.ndarray,
-        rng: np.random.Generator,
+        self, earlier: _Emulator | None, examples: Examples, data: Numbers, rng: np.random.Generator
     ) -> _Emulator:
         """Return the earlier network, or else a new one, trained on these examples."""
         d = self._dimension
@@ -133,7 +125,7 @@ class Surrogate(Traceable):
         scaled = examples[chosen] - learnt.centre
         scaled[:, :d] /= learnt.spread
         scaled[:, d:] = np.maximum(scaled[:, d:], np.median(scaled[:, d:], axis=0) - _CLIFF)
-        steps = int(np.clip(len(examples), _LEAST_STEPS, _TRAINING_SET))
+        steps = np.int32(np.clip(len(examples), _LEAST_STEPS, _TRAINING_SET))
         # Training sees uncorrelated inputs, or it would hardly learn the thinnest directions.
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled[:, :d].T)))
         whitening = axes / np.sqrt(variances + _LEAST_VARIANCE) @ axes.T
@@ -143,15 +135,15 @@ class Surrogate(Traceable):
             inputs = np.column_stack([scaled[:, :d], np.ones(len(scaled))])
             linear = np.linalg.lstsq(inputs, scaled[:, d:])[0]
             network = network._replace(linear=linear.astype(np.float32))
-        network = self._trainer.train(network, scaled.astype(np.float32), steps)
-        return learnt._replace(network=network.after(whitening))
+        trained = self._trainer(take((network, scaled.astype(np.float32)), None), steps)
+        return learnt._replace(network=take(trained, 0).after(whitening))
 
     def logdensity(self, learnt: _Emulator, position: Array) -> Array:
         """Return the log density at a position, with the network's means for the model's."""
         d = self._dimension
         inputs = (self._inputs(position) - learnt.centre[:d]) / learnt.spread
         log_means = learnt.centre[d:] + learnt.network(inputs.astype(jnp.float32))
-        return self._target.density_given(position, jnp.exp(log_means), learnt.observed)
+        return self._target.density_given((position, log_means), learnt.observed)
 
     def _untrained(self, rng: np.random.Generator) -> _Network:
         """Return a network whose outputs are 0, and whose hidden layers start close to linear."""
@@ -175,42 +167,31 @@ class Surrogate(Traceable):
         return xp.where(self._is_positive, xp.log(safe_values), values)
 
 
-class _Trainer(Traceable):
-    """The training of a network, as a cached program."""
+def _train(item: tuple[_Network, Examples], steps: Array) -> _Network:
+    """Return the network after so many steps of training on the examples."""
+    import optax  # slow to import, and needed only to compile
 
-    def __init__(self) -> None:
-        self._program = DeviceMap(self._train, 1, vectorise=False)
+    network, examples = item
+    d = len(network.linear) - 1
+    first_rate = _LEARNING_RATE / network.first.shape[1]
+    optimiser = optax.adamw(
+        lambda step: (first_rate * (1 - step / steps)).astype(jnp.float32),
+        b1=0.97,
+        b2=0.99,
+        weight_decay=(_WEIGHT_DECAY / steps).astype(jnp.float32),
+        mask=lambda _: _Network(linear=False, first=True, second=True, last=True),
+    )
 
-    def compile(self, network: _Network, examples: Examples) -> Future:
-        return self._program.compile(take((network, examples), np.newaxis), np.int32(0))
+    def loss(network: _Network, batch: Examples) -> Array:
+        """Each example's error is not squared, so that a few wild ones cannot dominate."""
+        errors = network(batch[:, :d]) - batch[:, d:]
+        return jnp.sqrt((errors**2).mean(axis=1) + _NEGLIGIBLE_ERROR**2).mean()
 
-    def train(self, network: _Network, examples: Examples, steps: int) -> _Network:
-        return take(self._program(take((network, examples), np.newaxis), np.int32(steps)), 0)
+    def update(step: Array, carry: tuple) -> tuple:
+        network, state = carry
+        first = step * _STRIDE % (_TRAINING_SET - _BATCH)
+        batch = lax.dynamic_slice_in_dim(examples, first, _BATCH)
+        changes, state = optimiser.update(jax.grad(loss)(network, batch), state, network)
+        return optax.apply_updates(network, changes), state
 
-    def _train(self, member: tuple[_Network, Examples], steps: Array) -> _Network:
-        import optax  # slow to import, and needed only to compile
-
-        network, examples = member
-        d = len(network.linear) - 1
-        first_rate = _LEARNING_RATE / network.first.shape[1]
-        optimiser = optax.adamw(
-            lambda step: (first_rate * (1 - step / steps)).astype(jnp.float32),
-            b1=0.97,
-            b2=0.99,
-            weight_decay=(_WEIGHT_DECAY / steps).astype(jnp.float32),
-            mask=lambda _: _Network(linear=False, first=True, second=True, last=True),
-        )
-
-        def loss(network: _Network, batch: Examples) -> Array:
-            """Each example's error is not squared, so that a few wild ones cannot dominate."""
-            errors = network(batch[:, :d]) - batch[:, d:]
-            return jnp.sqrt((errors**2).mean(axis=1) + _NEGLIGIBLE_ERROR**2).mean()
-
-        def update(step: Array, carry: tuple) -> tuple:
-            network, state = carry
-            first = step * _STRIDE % (_TRAINING_SET - _BATCH)
-            batch = lax.dynamic_slice_in_dim(examples, first, _BATCH)
-            changes, state = optimiser.update(jax.grad(loss)(network, batch), state, network)
-            return optax.apply_updates(network, changes), state
-
-        return lax.fori_loop(0, steps, update, (network, optimiser.init(network)))[0]
+    return lax.fori_loop(0, steps, update, (network, optimiser.init(network)))[0]

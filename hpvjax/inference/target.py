@@ -11,7 +11,6 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.errors import InputError, warn
-from hpvjax.inference.derivatives import to_any_order
 from hpvjax.inference.forward import Forward
 from hpvjax.inference.joint_prior import JointPrior
 from hpvjax.runtime.arrays import Numbers
@@ -98,7 +97,7 @@ class Target(Traceable):
         plain = copy(self)
         plain.forward = copy(self.forward)
         plain.forward.solver = replace(self.solver, any_order=True)
-        density = to_any_order(by(self), by(plain))(self._one_position(position))
+        density = _to_any_order(by(self), by(plain))(self._one_position(position))
         return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
     def _one_position(self, position: Position) -> Position:
@@ -173,13 +172,8 @@ class Target(Traceable):
         is_possible, rates = self.forward.solve(values)
         terms = design.terms(rates).astype(jnp.result_type(values, rates))
         noise = self.forward.parameter_map.noise_parameters(values)
-        by_row = self.likelihood.by_row(terms, observed, noise)
-        return Evaluation(
-            log_likelihood=jnp.where(is_possible, by_row, -jnp.inf),
-            terms=terms,
-            rows=design.rows(terms),
-            rates=rates,
-        )
+        by_row = jnp.where(is_possible, self.likelihood.by_row(terms, observed, noise), -jnp.inf)
+        return Evaluation(by_row, terms, design.rows(terms), rates)
 
     def unconstrained_density(self, position: Position, observed: Array) -> Array:
         log_prior = self.prior.unconstrained_density(jnp.asarray(position, float))
@@ -188,11 +182,12 @@ class Target(Traceable):
     def value_and_gradient(self, position: Position, observed: Array) -> tuple[Array, Position]:
         return jax.value_and_grad(self.unconstrained_density)(position, observed)
 
-    def density_given(self, position: Position, means: Array, observed: Array) -> Array:
-        """Return `unconstrained_density` as if these were the model's means, row by row."""
-        values = self.to_values(position)
-        noise = self.forward.parameter_map.noise_parameters(values)
-        by_row = self.likelihood.by_row(means[self.forward.design.row], observed, noise)
+    def density_given(self, point: tuple[Position, Array], observed: Array) -> Array:
+        """Return `unconstrained_density` at a position, given the logs of the model's means."""
+        position, log_means = point
+        noise = self.forward.parameter_map.noise_parameters(self.to_values(position))
+        terms = jnp.exp(log_means)[self.forward.design.row]
+        by_row = self.likelihood.by_row(terms, observed, noise)
         return self.prior.unconstrained_density(position) + by_row.sum()
 
     def own_scale_density(self, values: Position, observed: Array) -> Array:
@@ -201,6 +196,29 @@ class Target(Traceable):
         possible = jnp.where(inside, values, self.prior.median.copy())
         log_likelihood = self.evaluate(possible, observed).log_likelihood.sum()
         return jnp.where(inside, self.prior.log_density(possible) + log_likelihood, -jnp.inf)
+
+
+def _to_any_order(quick: Callable[[Array], Array], plain: Callable[[Array], Array]) -> Callable:
+    """Return a scalar function with derivatives of any order, at no cost to its gradient.
+
+    `quick` needs only a reverse-mode gradient, and gives that and the value. `plain` can be
+    differentiated at will, and is traced only if a second derivative is asked for.
+    """
+    value = jax.custom_jvp(quick)
+    value_and_gradient = jax.custom_jvp(jax.value_and_grad(quick))
+
+    @value.defjvp
+    def along(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        result, gradient = value_and_gradient(*primals)
+        return result, (gradient * tangents[0]).sum()
+
+    @value_and_gradient.defjvp
+    def curving(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+        result, gradient = value_and_gradient(*primals)
+        _, change = jax.jvp(jax.grad(plain), primals, tangents)
+        return (result, gradient), ((gradient * tangents[0]).sum(), change)
+
+    return value
 
 
 def target(study: Study, *, solver: str = "auto", rtol: float = 1e-4) -> Target:

@@ -19,16 +19,17 @@ import stat
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import platformdirs
 
 from hpvjax.errors import HpvjaxWarning, warn
+from hpvjax.runtime.processes import is_distributed
 
 MOST_BYTES = 500_000_000
 _LIBRARIES = (
@@ -53,9 +54,9 @@ _reporting = threading.Lock()
 
 
 def folder() -> Path | None:
-    """Return the cache's folder, or None if the user has turned the cache off."""
+    """Return the cache's folder, or None if the cache is turned off, as it is on a cluster."""
     chosen = os.environ.get("HPVJAX_CACHE_DIR", platformdirs.user_cache_dir("hpvjax"))
-    return Path(chosen, "programs") if chosen else None
+    return Path(chosen, "programs") if chosen and not is_distributed() else None
 
 
 def key_for(program: str) -> str:
@@ -69,16 +70,7 @@ def key_for(program: str) -> str:
 
 def read(key: str) -> bytes | None:
     """Return the entry, or None if there is none that is whole and safe to load."""
-    path = folder()
-    if path is None:
-        return None
-    stored = None
-    with (
-        _warning_of_faults("it cannot be read"),
-        contextlib.suppress(FileNotFoundError, NotADirectoryError),
-        _open_private_folder(path) as home,
-    ):
-        stored = home.read(key)
+    stored = _in_folder(lambda home: home.read(key), to_be="read")
     if stored is None:
         return None
     content = stored[_CHECKSUM_BYTES:]
@@ -90,15 +82,9 @@ def read(key: str) -> bytes | None:
 
 def write(key: str, content: bytes) -> None:
     """Store an entry atomically, and make room for it."""
-    path = folder()
     # A module that was edited while this process ran may have been imported before or after.
-    if path is None or _source_hash() != _SOURCE:
-        return
-    with _warning_of_faults("it cannot be written"):
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with _open_private_folder(path) as home:
-            home.write(key, _checksum(key, content) + content)
-            home.trim()
+    if _source_hash() == _SOURCE:
+        _in_folder(lambda home: home.write(key, _checksum(key, content) + content))
 
 
 def note_failed_load(key: str, cause: str) -> None:
@@ -106,23 +92,19 @@ def note_failed_load(key: str, cause: str) -> None:
 
     The note is a file, because a process tries to load each program only once.
     """
-    path = folder()
-    if path is None:
-        return
-    with _warning_of_faults("it cannot be written"), _open_private_folder(path) as home:
+
+    def note(home: _OpenFolder) -> None:
         try:
             home.open(f"{key}.failed", "xb").close()
         except FileExistsError:
             warn_once("stored programs keep failing to load", cause, "Delete that folder")
 
+    _in_folder(note)
+
 
 def note_load(key: str) -> None:
     """Record that the entry loaded, so that an earlier failure is forgotten."""
-    path = folder()
-    if path is None:
-        return
-    with contextlib.suppress(OSError, _NotPrivate), _open_private_folder(path) as home:
-        home.remove(f"{key}.failed")
+    _in_folder(lambda home: home.remove(f"{key}.failed"))
 
 
 def warn_once(fault: str, cause: str, remedy: str) -> None:
@@ -146,16 +128,22 @@ class _NotPrivate(Exception):
     """Someone other than the user may have written the folder or an entry."""
 
 
-@contextlib.contextmanager
-def _warning_of_faults(fault: str) -> Iterator[None]:
-    """Turn a failure of the block into a warning."""
+def _in_folder(work: Callable[["_OpenFolder"], Any], to_be: str = "written") -> Any:
+    """Return what `work` gives in the cache's folder, or None if there is no folder, or a fault."""
+    path = folder()
     try:
-        yield
+        if path and to_be == "written":
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if path and path.is_dir():
+            with _open_private_folder(path) as home:
+                return work(home)
     except _NotPrivate as error:
         remedy = "Delete that folder, so that hpvjax makes a private one"
         warn_once("it is not private, so it is unsafe to load", str(error), remedy)
     except OSError as error:
-        warn_once(fault, error.strerror or str(error), "Make room or mend its permissions")
+        cause = error.strerror or str(error)
+        warn_once(f"it cannot be {to_be}", cause, "Make room or mend its permissions")
+    return None
 
 
 class _OpenFolder(NamedTuple):
@@ -170,12 +158,14 @@ class _OpenFolder(NamedTuple):
 
         return open(self.prefix / name, mode, opener=opener)  # type: ignore[return-value]
 
-    def read(self, name: str) -> bytes:
+    def read(self, name: str) -> bytes | None:
         try:
             with self.open(name, "rb") as file:
                 if self.descriptor is not None:
                     _check_private(os.fstat(file.fileno()), "an entry")
                 content = file.read()
+        except FileNotFoundError:
+            return None
         except OSError as error:
             if error.errno == errno.ELOOP:
                 raise _NotPrivate("an entry is a link") from None
@@ -189,14 +179,11 @@ class _OpenFolder(NamedTuple):
         try:
             with self.open(partial, "xb") as file:
                 file.write(content)
-            os.replace(
-                self.prefix / partial,
-                self.prefix / name,
-                src_dir_fd=self.descriptor,
-                dst_dir_fd=self.descriptor,
-            )
+            here = self.descriptor
+            os.replace(self.prefix / partial, self.prefix / name, src_dir_fd=here, dst_dir_fd=here)
         finally:
             self.remove(partial)
+        self.trim()
 
     def remove(self, name: str) -> None:
         # Another command may have removed it or, on Windows, be reading it.

@@ -16,7 +16,6 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered
 
 from hpvjax.runtime import cache
-from hpvjax.runtime.processes import is_distributed
 from hpvjax.runtime.tracing import canonical_text
 
 Options = Mapping[str, str | int]
@@ -109,8 +108,6 @@ def in_background(work: Callable[[], Result]) -> Future[Result]:
 def _load_or_compile(
     key: str, lower: Callable[[], Lowered], devices: Sequence[jax.Device], options: Options
 ) -> Future[Compiled]:
-    if is_distributed():
-        return in_background(partial(_compile_in_turn, lower(), options))
     stored = cache.read(key)
     if stored is None:
         return in_background(partial(_compile_and_store, key, lower(), options))
@@ -146,11 +143,7 @@ def _compile_and_store(key: str, lowered: Lowered, options: Options) -> Compiled
     _latest.is_from_jax_cache = False
     compiled = _compile_in_turn(lowered, options)
     # A program that JAX's own cache supplied would be serialised without its machine code.
-    if (
-        cache.folder() is None
-        or _latest.is_from_jax_cache
-        or _EXTERNAL_CALL.search(lowered.as_text())
-    ):
+    if not cache.folder() or _latest.is_from_jax_cache or _EXTERNAL_CALL.search(lowered.as_text()):
         return compiled
     try:
         content = pickle.dumps(serialize(compiled))

@@ -5,12 +5,13 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 
 import jax
 import numpy as np
-from jax import lax
+from jax import default_matmul_precision, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
@@ -21,10 +22,11 @@ from hpvjax.errors import warn
 from hpvjax.runtime.arrays import namespace
 from hpvjax.runtime.compiling import program_for
 from hpvjax.runtime.processes import is_distributed
-from hpvjax.runtime.tracing import partition, shapes_of
+from hpvjax.runtime.tracing import partition
 
 _AXIS = "items"
 _SMALL_ROUND = 256  # up to this size, padding a round costs less than compiling for another size
+_EXACT_PRODUCTS = "highest"  # or a GPU rounds the factors of a product in float32 to ten bits
 # XLA takes this only for a whole process. It counts the bytes that one round of a loop touches.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=200000"
 
@@ -42,9 +44,7 @@ def use_all_cores() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_WHOLE_LOOPS}".strip()
-    if jax.config.values["jax_num_cpu_devices"] > 0:
-        return
-    if "xla_force_host_platform_device_count" in flags:
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
         return
     # A cluster's scheduler may allow this process only some of the machine's cores.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -61,13 +61,12 @@ def computing() -> Iterator[None]:
     NumPy's matrices are small here. Its idle threads would spin on the devices' cores, and results
     could depend on their number.
     """
-    with jax.enable_x64(True), _exact_products(), threadpool_limits(1, "blas"):
+    with (
+        jax.enable_x64(True),
+        default_matmul_precision(_EXACT_PRODUCTS),
+        threadpool_limits(1, "blas"),
+    ):
         yield
-
-
-def _exact_products() -> AbstractContextManager:
-    """Keep a GPU from rounding the factors of a product in float32 to ten bits."""
-    return jax.default_matmul_precision("highest")
 
 
 def on_cpu() -> bool:
@@ -98,7 +97,6 @@ class Packed:
         return cls(arrays, structure, tuple(layout))
 
     def unpack(self) -> PyTree:
-        """Return the pytree that was packed."""
         leaves = []
         used = dict.fromkeys(self.arrays, 0)
         for dtype, shape in self.layout:
@@ -115,9 +113,8 @@ class DeviceMap:
     It compiles for rounds of about `size` items, and takes any number of items: the last
     round is padded. Large rounds are cut to the most items that it has been given at once.
     With `vectorise=False`, a CPU takes its items one after another, which is quicker for ODE
-    solves because none waits for another's steps. If the function is a method of a `Traceable`,
-    its program is cached. `compile_quickly` suits a program that takes longer to compile than to
-    run.
+    solves because none waits for another's steps. The program is cached if the function is
+    the package's, or a method of a `Traceable`. `compile_quickly` is as for `program_for`.
     """
 
     def __init__(
@@ -128,9 +125,7 @@ class DeviceMap:
         vectorise: bool = True,
         compile_quickly: bool = False,
     ) -> None:
-        devices = jax.devices()
-        if not is_distributed():
-            devices = devices[:size]
+        devices = jax.devices() if is_distributed() else jax.devices()[:size]
         self.size = math.ceil(size / len(devices)) * len(devices)
         mesh = Mesh(np.array(devices), (_AXIS,))
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS))
@@ -152,9 +147,7 @@ class DeviceMap:
             def for_item(item: PyTree) -> PyTree:
                 return traced_function(item, *arguments)
 
-            if vectorise:
-                return jax.vmap(for_item)(items)
-            return lax.map(for_item, items)
+            return jax.vmap(for_item)(items) if vectorise else lax.map(for_item, items)
 
         def on_all_devices(items: PyTree, shared: tuple) -> PyTree:
             # Traced out here, since diffrax's gradients fail on the types inside a shard_map.
@@ -163,7 +156,7 @@ class DeviceMap:
                 items,
             )
             common = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
-            with _exact_products():
+            with default_matmul_precision(_EXACT_PRODUCTS):
                 jaxpr, shapes = jax.make_jaxpr(on_device, return_shape=True)(own, common)
             flat = jax.shard_map(
                 lambda *arguments: jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments)),
@@ -214,7 +207,8 @@ class DeviceMap:
 
     def description(self, arguments: tuple) -> object:
         """Return all that decides the program for these arguments, which is its key."""
-        return self._static, shapes_of(arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        return self._static, structure, [(x.shape, str(x.dtype)) for x in leaves]
 
     def __call__(
         self,
@@ -232,15 +226,13 @@ class DeviceMap:
         program = self.compile(items, *shared).result()
         count = len(jax.tree.leaves(items)[0])
         starts = range(0, count, self._round)
+        rounds = (program(*self.arguments(items, shared, first)) for first in starts)
         # The devices run the next round while the host unpacks this one. Several processes must
         # gather their results one round at a time.
-        most_running = 1 if is_distributed() else 2
-        waiting = deque(starts)
-        running: deque[PyTree] = deque()
+        running = deque(islice(rounds, 0 if is_distributed() else 1))
         results = None
         for first in starts:
-            while waiting and len(running) < most_running:
-                running.append(program(*self.arguments(items, shared, waiting.popleft())))
+            running.extend(islice(rounds, 1))
             last = min(first + self._round, count)
             padded = jax.device_get(fetch(running.popleft()))
             part = keep(take(padded, slice(last - first)))
@@ -269,6 +261,6 @@ def take(items: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[index], items)
 
 
-def join(parts: list[PyTree]) -> PyTree:
-    """Return the items of several pytrees, one after another, as one pytree."""
-    return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+def join(parts: list[PyTree], how: Callable = np.concatenate) -> PyTree:
+    """Return several pytrees as one, with their items one after another, or else stacked."""
+    return jax.tree.map(lambda *xs: how(xs), *parts)

@@ -49,34 +49,21 @@ def time_left(seconds: float, share_done: float) -> str:
     if seconds < _SECONDS_BEFORE_ESTIMATE or not 0 < share_done < 1:
         return ""
     left = seconds * (1 / share_done - 1)
-    if left > 90:
-        return f", about {left / 60:.0f} min left"
-    return f", about {left:.0f} s left"
+    return f", about {left / 60:.0f} min left" if left > 90 else f", about {left:.0f} s left"
 
 
 class Stopwatch:
-    """Adds up seconds under names. What is still being timed counts up to now."""
+    """Adds up the seconds of a run, in all and by part."""
 
     def __init__(self) -> None:
         self._seconds = {"compile": 0.0, "sampling": 0.0, "total": 0.0}
-        self._running = {"total": time.perf_counter()}
+        self._last = time.perf_counter()
 
-    @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
-        """Count the block's time under this name."""
-        self._running[name] = time.perf_counter()
-        yield
-        self._seconds[name] += time.perf_counter() - self._running.pop(name)
+    def lap(self, part: str = "total") -> dict[str, float]:
+        """Count the time since the last lap towards this part and the total, and return all."""
+        started, self._last = self._last, time.perf_counter()
+        self.add(dict.fromkeys((part, "total"), self._last - started))
+        return {name: round(x, 3) for name, x in self._seconds.items()}
 
-    def add(self, earlier: dict[str, float]) -> None:
-        """Add the times of the run that this one resumes."""
-        self._seconds = {name: x + earlier.get(name, 0) for name, x in self._seconds.items()}
-
-    @property
-    def seconds(self) -> dict[str, float]:
-        """The time under each name so far."""
-        now = time.perf_counter()
-        seconds = dict(self._seconds)
-        for name, started in self._running.items():
-            seconds[name] += now - started
-        return {name: round(x, 3) for name, x in seconds.items()}
+    def add(self, more: dict[str, float]) -> None:
+        self._seconds = {name: x + more.get(name, 0) for name, x in self._seconds.items()}

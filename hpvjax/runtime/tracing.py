@@ -5,7 +5,7 @@ The static part decides what the compiled program is. As text, it is the program
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from types import MethodType
+from types import FunctionType, MethodType
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -37,41 +37,24 @@ class Partition(NamedTuple):
 
 def partition(value: object) -> Partition:
     """Split a `Traceable` or its method. Any other function is static, and all else is arrays."""
-    if isinstance(value, Traceable):
-        return _partition_object(value)
     if isinstance(value, MethodType) and isinstance(value.__self__, Traceable):
-        owner = _partition_object(value.__self__)
-        function = value.__func__
-        return Partition(
-            owner.arrays,
-            (function.__module__, function.__qualname__, owner.static),
-            lambda arrays: MethodType(function, owner.combine(arrays)),
-        )
-    if callable(value):
-        return Partition(None, value, lambda _: value)
-    return Partition(value, None, lambda arrays: arrays)
-
-
-def _partition_object(value: Traceable) -> Partition:
+        owner, function = partition(value.__self__), value.__func__
+        static = function.__module__, function.__qualname__, owner.static
+        return Partition(owner.arrays, static, lambda x: MethodType(function, owner.combine(x)))
+    if not isinstance(value, Traceable):
+        if callable(value):
+            return Partition(None, value, lambda _: value)
+        return Partition(value, None, lambda arrays: arrays)
     parts = {name: partition(getattr(value, name)) for name in value.traced}
     constants = {name: getattr(value, name) for name in value.static}
 
-    def combine(arrays: PyTree) -> Traceable:
+    def combine(arrays: PyTree) -> object:
         copy = object.__new__(type(value))
-        vars(copy).update(constants)
-        for name, part in parts.items():
-            vars(copy)[name] = part.combine(arrays[name])
+        vars(copy).update(constants, **{name: x.combine(arrays[name]) for name, x in parts.items()})
         return copy
 
     arrays = {name: part.arrays for name, part in parts.items()}
-    static = (type(value), constants, [part.static for part in parts.values()])
-    return Partition(arrays, static, combine)
-
-
-def shapes_of(arguments: PyTree) -> object:
-    """Return all that a program's arguments decide about it: their structure, shapes and types."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, [(x.shape, str(x.dtype)) for x in leaves]
+    return Partition(arrays, (type(value), constants, [x.static for x in parts.values()]), combine)
 
 
 def canonical_text(value: object) -> str:
@@ -83,6 +66,9 @@ def canonical_text(value: object) -> str:
             return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
         case type() if value.__module__.partition(".")[0] in _KNOWN_PACKAGES:
             return f"{value.__module__}.{value.__qualname__}"
+        case FunctionType(__module__=module, __qualname__=name) if module.startswith("hpvjax."):
+            if name.isidentifier():  # a lambda or an inner function may hold anything
+                return f"{module}.{name}"
         case tuple() | list():
             return f"{canonical_text(type(value))}({','.join(map(canonical_text, value))})"
         case Mapping():

@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from hpvjax.runtime.arrays import Numbers
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.samplers.chains import Run, Sampler
-from hpvjax.samplers.metropolis import OPTIMAL_SCALE, accept_or_reject, random_numbers
+from hpvjax.samplers.metropolis import OPTIMAL_SCALE, hastings_test, random_numbers
 from hpvjax.samplers.transport import Points, Transport
 
 _TARGET_ACCEPTANCE = 0.25  # of the random walk
@@ -51,20 +51,13 @@ class State(NamedTuple):
     totals_when_tuned: Numbers  # of the sampler's statistics
 
 
-class GlobalProposal(NamedTuple):
-    latent: Array
-    log_correction: Array  # log q(here | there) - log q(there | here), in latent coordinates
-    statistics: tuple[Array, ...] = ()  # any that a subclass adds
-
-
 class Proposal(NamedTuple):
-    position: Array
-    latent: Array
-    log_jacobian: Array
-    log_correction: Array  # as above, but of the positions
-    is_global: Array
-    statistics: tuple[Array, ...]
-    for_acceptance: Array  # a uniform number
+    position: Numbers
+    latent: Numbers
+    log_jacobian: Numbers
+    log_correction: Numbers  # log q(here | there) - log q(there | here)
+    is_global: Numbers
+    for_acceptance: Numbers  # a uniform number
 
 
 class PooledAdaptation(Sampler):
@@ -82,26 +75,13 @@ class PooledAdaptation(Sampler):
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> State:
         zero = jnp.zeros(())
-        tuning = Tuning(
-            Transport.around(position),
-            walk_scale=zero + _FIRST_WALK_SCALE,
-            global_share=zero,
-            iteration=zero,
-        )
-        return State(
-            position,
-            logdensity,
-            latent=0 * position,
-            log_jacobian=zero,
-            tuning=tuning,
-            totals_when_tuned=jnp.zeros(len(self.statistics)),
-        )
+        tuning = Tuning(Transport.around(position), zero + _FIRST_WALK_SCALE, zero, zero)
+        totals = jnp.zeros(len(self.statistics))
+        return State(position, logdensity, 0 * position, zero, tuning, totals)
 
     def step(self, key: Array, state: State, iteration: Array, logdensity_fn: Callable) -> tuple:
-        def independence_proposal(noise: Array) -> GlobalProposal:
-            return GlobalProposal(noise, jnp.sum(noise**2 - state.latent**2) / 2)
-
-        return decide(state, propose(key, state, independence_proposal), logdensity_fn)
+        proposal = propose(key, state.latent, state.log_jacobian, state.tuning)
+        return decide(state, proposal, logdensity_fn(proposal.position))
 
     def tune(self, run: Run) -> State:
         """Return states with a new map, random-walk scale and share of global proposals."""
@@ -136,40 +116,37 @@ class PooledAdaptation(Sampler):
 
 
 def propose(
-    key: Array, state: State, propose_globally: Callable[[Array], GlobalProposal]
+    key: Array, here: Array, log_jacobian: Array, tuning: Tuning, leap: tuple | None = None
 ) -> Proposal:
-    """Return a random walk's proposal, or a global one, which is given standard normal noise."""
-    here = state.latent
-    tuning = state.tuning
+    """Return a random walk's proposal from a latent point, or a global one.
+
+    `leap` is the global proposal's latent point and log correction. By default it is independent.
+    """
     noise, (for_mixture, for_acceptance) = random_numbers(key, here, uniforms=2)
-
+    landing, leap_correction = leap or (noise, jnp.sum(noise**2 - here**2) / 2)
     is_global = for_mixture < tuning.global_share
-    global_proposal = propose_globally(noise)
     walk = here + OPTIMAL_SCALE * tuning.walk_scale * noise / len(here) ** 0.5
-    there = jnp.where(is_global, global_proposal.latent, walk)
-    position, log_jacobian = tuning.transport.forward(there)
-
-    correction = log_jacobian - state.log_jacobian
-    correction += jnp.where(is_global, global_proposal.log_correction, 0)
+    there = jnp.where(is_global, landing, walk)
+    position, log_jacobian_there = tuning.transport.forward(there)
+    correction = log_jacobian_there - log_jacobian + jnp.where(is_global, leap_correction, 0)
     correction = jnp.where(jnp.abs(position).max() < _FARTHEST, correction, -jnp.inf)
-    statistics = tuple(jnp.where(is_global, x, 0) for x in global_proposal.statistics)
-    return Proposal(
-        position, there, log_jacobian, correction, is_global, statistics, for_acceptance
-    )
+    return Proposal(position, there, log_jacobian_there, correction, is_global, for_acceptance)
 
 
-def decide(state: State, proposal: Proposal, logdensity_fn: Callable) -> tuple[State, tuple]:
-    """Return the state and the statistics after the proposal is accepted or rejected."""
-    state, info = accept_or_reject(
-        state, proposal.position, logdensity_fn, proposal.for_acceptance, proposal.log_correction
-    )
-    state = state._replace(
-        latent=jnp.where(info.is_accepted, proposal.latent, state.latent),
-        log_jacobian=jnp.where(info.is_accepted, proposal.log_jacobian, state.log_jacobian),
-    )
-    is_global_accepted = proposal.is_global & info.is_accepted
-    counts = (info.is_accepted, info.is_invalid, proposal.is_global, is_global_accepted)
-    return state, (*counts, *proposal.statistics)
+def decide(state: State, proposal: Proposal, logdensity: Numbers) -> tuple[State, tuple]:
+    """Return the state and the statistics after the test of a proposal with this log density.
+
+    It takes one chain in JAX, or all of them in NumPy.
+    """
+    is_move = (proposal.latent != state.latent).any(-1)
+    is_move &= (proposal.position != state.position).any(-1)
+    log_ratio = logdensity - state.logdensity + proposal.log_correction
+    _, accepted, failed = hastings_test(log_ratio, logdensity, is_move, proposal.for_acceptance)
+    there = proposal.position, logdensity, proposal.latent, proposal.log_jacobian
+    where = namespace(logdensity).where
+    moved = (where(accepted, new.T, old.T).T for new, old in zip(there, state, strict=False))
+    counts = accepted, failed, proposal.is_global, proposal.is_global * accepted
+    return State._make([*moved, state.tuning, state.totals_when_tuned]), counts
 
 
 def _scale_correction(acceptance_rate: float) -> float:
@@ -197,20 +174,13 @@ def _has_stopped_climbing(run: Run) -> np.ndarray:
 def _recent_points(run: Run) -> tuple[Points, float]:
     """Return draws to fit the map to, and their weight against the old map.
 
-    They are from the later half of the run, so that the way in from the starts is forgotten.
     The weight is small if the chains have made few moves.
     """
     halfway = run.iteration // 2
-    recent = run.since(halfway)
-    _, length, d = recent.position.shape
-    # A chain that is still far below the others would stretch the proposal towards itself.
-    mean_logdensity = recent.logdensity.mean(axis=1)
-    has_arrived = mean_logdensity >= np.median(mean_logdensity) - d
-
+    recent, has_arrived = run.later_half()
+    chains, length, d = recent.shape
     wanted = max(_POINTS_PER_DIMENSION * d, halfway)  # a long run can afford more
-    stride = math.ceil(has_arrived.sum() * length / wanted)
-    points = recent.position[:, ::-stride][has_arrived].reshape(-1, d).astype(float)
-
+    points = recent[:, :: -math.ceil(chains * length / wanted)].reshape(-1, d)
     recent_totals = run.chains.totals - run.totals_at(halfway)
     moves = recent_totals[has_arrived, PooledAdaptation.statistics.index("accepted")].sum()
     return points, moves / (moves + 3 * d)

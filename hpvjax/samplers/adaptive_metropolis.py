@@ -8,6 +8,7 @@ sign (Kesten 1958, "Accelerated stochastic approximation").
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -88,29 +89,17 @@ def adaptive_metropolis(
 
     def init_fn(position: PyTree, rng_key: Array | None = None) -> PyTree:
         state = paper.init(position, logdensity_fn)
-        if fixed_scale is None:
-            return _with_scale_search(state)
-        return state
+        if fixed_scale is not None:
+            return state
+        zeros = jnp.zeros_like(state.mean)
+        log_scale = zeros + jnp.log(paper.FIXED_SCALE).astype(zeros.dtype)
+        return ScaleSearchState(*state, log_scale, zeros, zeros, 0 * state.count, state.logdensity)
 
     def step_fn(rng_key: Array, state: PyTree) -> PyTree:
-        if fixed_scale is None:
-            return _step(rng_key, state, logdensity_fn, adaptive_weight, initial_steps)
-        kernel = paper.build_kernel(adaptive_weight, fixed_scale, initial_steps)
-        return kernel(rng_key, state, logdensity_fn)
+        kernel = _step if fixed_scale is None else partial(paper.step, fixed_scale=fixed_scale)
+        return kernel(rng_key, state, logdensity_fn, adaptive_weight, initial_steps)
 
     return SamplingAlgorithm(init_fn, step_fn)
-
-
-def _with_scale_search(state: paper.AdaptiveMetropolisState) -> ScaleSearchState:
-    zeros = jnp.zeros_like(state.mean)
-    return ScaleSearchState(
-        *state,
-        log_scale=zeros + jnp.log(paper.FIXED_SCALE).astype(zeros.dtype),
-        turns=zeros,
-        last_change=zeros,
-        coordinate=jnp.zeros_like(state.count),
-        base_height=state.logdensity,
-    )
 
 
 def _step(
@@ -121,7 +110,7 @@ def _step(
     initial_steps: int | None,
 ) -> tuple[ScaleSearchState, AdaptiveMetropolisInfo]:
     """Propose a move of all coordinates or of one, and return the next state and the outcome."""
-    x, unravel = ravel_pytree(state.position)
+    x, _ = ravel_pytree(state.position)
     d = x.size
     noise, (for_mixture, for_acceptance) = random_numbers(key, x, uniforms=2)
 
@@ -131,27 +120,21 @@ def _step(
     moves_alone = (jnp.arange(d) == state.coordinate) & ~moves_all
     joint_step = OPTIMAL_SCALE / d**0.5 * (state.cholesky * noise).sum(axis=1)
     single_step = jnp.where(moves_alone, jnp.exp(state.log_scale), 0) * noise
-    proposal = x + jnp.where(moves_all, joint_step, single_step)
-    state, info = accept_or_reject(state, unravel(proposal), logdensity_fn, for_acceptance)
+    step = jnp.where(moves_all, joint_step, single_step)
+    state, info = accept_or_reject(state, step, logdensity_fn, for_acceptance)
 
-    # A step that is lost in rounding was too short, like one that is always accepted.
-    acceptance = jnp.where(proposal == x, 1, info.acceptance_rate).astype(x.dtype)
-    state = _tune_scale(paper.update_moments(state), moves_alone, acceptance)
-    next_coordinate = jnp.where(moves_all, state.coordinate, (state.coordinate + 1) % d)
-    return _restart_after_climb(state._replace(coordinate=next_coordinate)), info
-
-
-def _tune_scale(state: ScaleSearchState, moved_alone: Array, acceptance: Array) -> ScaleSearchState:
-    """Return the state with the moved coordinate's scale corrected, by Kesten's rule."""
-    change = acceptance - _TARGET_ACCEPTANCE
+    # Kesten's rule corrects the scale of a coordinate that moved alone. A step that is lost in
+    # rounding was too short, like one that is always accepted.
+    change = jnp.where(x + step == x, 1, info.acceptance_rate).astype(x.dtype) - _TARGET_ACCEPTANCE
     gain = _FIRST_GAIN / (1 + state.turns) ** _GAIN_DECAY
-    log_scale = state.log_scale + jnp.where(moved_alone, gain, 0) * change
-    has_turned = moved_alone & (change * state.last_change < 0)
-    return state._replace(
+    log_scale = state.log_scale + jnp.where(moves_alone, gain, 0) * change
+    state = paper.update_moments(state)._replace(
         log_scale=jnp.clip(log_scale, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE),
-        turns=jnp.where(has_turned, state.turns + 1, state.turns),
-        last_change=jnp.where(moved_alone, change, state.last_change),
+        turns=state.turns + (moves_alone & (change * state.last_change < 0)),
+        last_change=jnp.where(moves_alone, change, state.last_change),
+        coordinate=jnp.where(moves_all, state.coordinate, (state.coordinate + 1) % d),
     )
+    return _restart_after_climb(state), info
 
 
 def _restart_after_climb(state: ScaleSearchState) -> ScaleSearchState:
@@ -164,4 +147,4 @@ def _restart_after_climb(state: ScaleSearchState) -> ScaleSearchState:
         base_height=state.logdensity,
     )
     has_climbed = state.logdensity > state.base_height + _RISE_TO_RESTART + 2 * len(state.mean)
-    return jax.tree.map(lambda new, old: jnp.where(has_climbed, new, old), restarted, state)
+    return jax.tree.map(partial(jnp.where, has_climbed), restarted, state)

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -35,7 +35,7 @@ class Sampler(Traceable, ABC):
 
     statistics: tuple[str, ...]  # what `step` counts, in the order that checkpoints keep
     adapts_for = 0  # the first iterations, whose draws are not from the density
-    has_constant_cost = True  # one density a step, so that no chain in a batch waits for another
+    follows_gradients = False  # if so, it counts them as "n_steps"; if not, a step is one density
 
     @abstractmethod
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
@@ -55,30 +55,9 @@ class Sampler(Traceable, ABC):
         """Return new states for all of a run's chains. Called on the host, after each window."""
         return run.chains.state
 
-    def compile_tuning(self) -> list[Future]:
-        """Start compiling any programs that the tuning needs."""
-        return []
-
     def tune_to_covariance(self, run: "Run", covariance: Float[np.ndarray, "d d"]) -> PyTree:
         """Return states for chains that have not begun, given a guess at their covariance."""
         return run.chains.state
-
-    def warmup(self, iterations: int) -> int:
-        """Return how many of a chain's first iterations to discard."""
-        return iterations // 4
-
-    def total(self, run: "Run", statistic: str, since: int = 0) -> float:
-        """Return a statistic's sum over all chains, after the iteration `since`."""
-        sums = (run.chains.totals - run.totals_at(since)).sum(axis=0)
-        return float(sums[self.statistics.index(statistic)])
-
-    def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
-        """Return ArviZ's sample statistics, from sums over the `steps` between two kept draws."""
-        return sums
-
-    def record(self, run: "Run", warmup: int) -> dict[str, float]:
-        """Return counts of what went wrong, for the run's record."""
-        return {"failed_solves": int(self.total(run, "failed"))}
 
 
 class Chains(NamedTuple):
@@ -97,29 +76,29 @@ class Trace(NamedTuple):
     totals: Float[np.ndarray, "chain draw statistic"]
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     """The chains on one density, and every `thin`-th of their draws so far.
 
-    Whenever `capacity` draws are held, every other one is dropped and `thin` doubles, so memory
-    does not grow with the length of a run.
+    Whenever the store is full, every other draw is dropped and `thin` doubles, so memory does not
+    grow with the length of a run.
     """
 
     chains: Chains
     data: np.ndarray  # the density's second argument
-    draws: Trace
-    capacity: int
+    store: Trace  # with room for an even number of draws, so that thinning keeps the last
     iteration: int = 0
     thin: int = 1
     stale_until: int = 0  # the last iteration that sampled another release's posterior
     known_modes: tuple[np.ndarray, np.ndarray] | None = None  # positions, and log densities
-    # `draws` is a view of this, because copying them all after each block would be slow.
-    _buffer: Trace | None = field(default=None, init=False)
 
     @property
     def size(self) -> int:
-        """The number of chains."""
         return len(self.chains.key)
+
+    @property
+    def draws(self) -> Trace:
+        return self.since(0)
 
     @property
     def at_window_end(self) -> bool:
@@ -127,50 +106,43 @@ class Run:
 
     def for_each_chain(self, common: PyTree) -> PyTree:
         """Return these arrays with a first axis of chains, along which they repeat."""
-        return _repeated(common, self.size)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), common)
 
     def since(self, iteration: int) -> Trace:
-        """Return the draws made after that iteration."""
-        return take(self.draws, np.s_[:, iteration // self.thin :])
+        """Return the draws made after that iteration, as a view of the store."""
+        return take(self.store, np.s_[:, iteration // self.thin : self.iteration // self.thin])
+
+    def later_half(self) -> tuple[Float[np.ndarray, "chain draw d"], np.ndarray]:
+        """Return the positions to tune to, and which chains they are from.
+
+        The way in is left out, and so is any chain that is still far below the others.
+        """
+        position, logdensity, _ = self.since(self.iteration // 2)
+        means = logdensity.mean(axis=1)
+        has_arrived = means >= np.median(means) - position.shape[2]
+        return position[has_arrived], has_arrived
 
     def totals_at(self, iteration: int) -> Float[np.ndarray, "chain statistic"]:
         """Return the statistics' totals at the last draw held up to that iteration."""
         held = iteration // self.thin
-        if held == 0:
-            return np.zeros_like(self.chains.totals)
-        return self.draws.totals[:, held - 1]
+        return self.store.totals[:, held - 1] if held else np.zeros_like(self.chains.totals)
 
     def longest_block(self) -> int:
-        """Return the number of steps until a block or the run is full, or the window ends."""
-        draws = min(self.capacity - self.iteration // self.thin, _DRAWS_PER_BLOCK)
-        until_full = draws * self.thin - self.iteration % self.thin
+        """Return the number of steps until a block or the store is full, or the window ends."""
+        room = self.store.logdensity.shape[1] - self.iteration // self.thin
+        until_full = min(room, _DRAWS_PER_BLOCK) * self.thin - self.iteration % self.thin
         return min(until_full, next_window_end(self.iteration) - self.iteration)
 
     def add_block(self, chains: Chains, block: Trace, steps: int) -> None:
-        """Move on by a block of so many steps, and thin the draws if that fills the run."""
-        held = self.iteration // self.thin
-        new = (self.iteration + steps) // self.thin - held
+        """Move on by a block of so many steps, and thin the draws if that fills the store."""
         self.chains = chains
         self.iteration += steps
-        if self._buffer is None:
-            shapes = [(self.size, self.capacity, *x.shape[2:]) for x in self.draws]
-            self._buffer = Trace(*map(np.empty, shapes))
-            _copy_into(self._buffer, self.draws, first=0)
-        _copy_into(self._buffer, take(block, np.s_[:, :new]), first=held)
-        self.draws = take(self._buffer, np.s_[:, : held + new])
-        if self.iteration == self.capacity * self.thin:
-            self.draws = take(self.draws, np.s_[:, 1::2])
+        for room, drawn in zip(self.since(self.iteration - steps), block, strict=True):
+            room[:] = drawn[:, : room.shape[1]]
+        if self.iteration == self.store.logdensity.shape[1] * self.thin:
             self.thin *= 2
-            self._buffer = None
-
-
-def _repeated(arrays: PyTree, times: int) -> PyTree:
-    return jax.tree.map(lambda x: np.broadcast_to(x, (times, *np.shape(x))), arrays)
-
-
-def _copy_into(buffer: Trace, draws: Trace, first: int) -> None:
-    for destination, source in zip(buffer, draws, strict=True):
-        destination[:, first : first + source.shape[1]] = source
+            for kept, held in zip(self.draws, self.store, strict=True):
+                kept[:] = held[:, 1::2]
 
 
 def next_window_end(iteration: int) -> int:
@@ -183,6 +155,12 @@ def next_window_end(iteration: int) -> int:
     while end <= iteration:
         end += max(_SHORTEST_WINDOW, end // 8)
     return end
+
+
+def key_at(key_data: Array, step: Array) -> Array:
+    """Return the key of one step, from the two numbers that a checkpoint keeps."""
+    key = jax.random.wrap_key_data(key_data.astype(jnp.uint32), impl="threefry2x32")
+    return jax.random.fold_in(key, step.astype(jnp.uint32))
 
 
 class Runner(Traceable):
@@ -219,21 +197,19 @@ class Runner(Traceable):
         data: np.ndarray,
         capacity: int,
     ) -> Run:
-        """Return a run with a chain at each of these positions, and no draws yet."""
+        """Return a run with a chain at each position, and room for an even number of draws."""
         size, d = positions.shape
         with self._precision():
-            states = self._init((positions, logdensities, _repeated(data, size)))
+            states = self._init((positions, logdensities), data)
         keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        statistics = len(self.sampler.statistics)
-        chains = Chains(states, keys, totals=np.zeros((size, statistics)))
-        draws = Trace(np.empty((size, 0, d)), np.empty((size, 0)), np.empty((size, 0, statistics)))
-        even_capacity = capacity + capacity % 2  # so that thinning keeps the last draw
-        return Run(chains, data, draws, even_capacity)
+        count = len(self.sampler.statistics)
+        store = Trace(*(np.empty((size, capacity, *shape)) for shape in ([d], [], [count])))
+        return Run(Chains(states, keys, totals=np.zeros((size, count))), data, store)
 
-    def compile(self, runs: Sequence[Run]) -> Future:
-        """Start compiling the block for runs like these, in the background."""
+    def compile(self, run: Run) -> list[Future]:
+        """Start compiling for runs like this one, in the background."""
         with self._precision():
-            return self.block.compile(self.batch(runs), np.int64(0))
+            return [self.block.compile(self.batch([run]), np.int64(0))]
 
     def advance(self, runs: Sequence[Run], most_steps: int) -> int:
         """Take one block of steps in all these runs together, and return its length."""
@@ -261,14 +237,12 @@ class Runner(Traceable):
 
         return Packed.of(join([of_run(run) for run in runs]), batch_axes=1)
 
-    def _init_chain(self, item: tuple[Array, Array, Array]) -> PyTree:
-        position, logdensity, data = item
-        return self.sampler.init(position, logdensity, lambda x: self._logdensity_fn(x, data))
+    def _init_chain(self, start: tuple[Array, Array], data: Array) -> PyTree:
+        return self.sampler.init(*start, lambda x: self._logdensity_fn(x, data))
 
     def _advance_chain(self, item: Packed, steps: Array) -> Packed:
         """Return one chain after so many steps, and the draws that it made on the way."""
         chain, data, first, thin = item.unpack()
-        chain_key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
 
         def as_row(state: PyTree, totals: Array) -> Array:
             point = self.sampler.point(state)
@@ -277,11 +251,9 @@ class Runner(Traceable):
         def step(taken: Array, carry: tuple) -> tuple:
             state, totals, rows = carry
             iteration = first + taken
+            key = key_at(chain.key, iteration)
             state, statistics = self.sampler.step(
-                jax.random.fold_in(chain_key, iteration),
-                state,
-                iteration,
-                lambda x: self._logdensity_fn(x, data),
+                key, state, iteration, lambda x: self._logdensity_fn(x, data)
             )
             totals += jnp.array(statistics, totals.dtype)
             # Each step overwrites its row, so a row ends with the last of its `thin` steps.

@@ -53,7 +53,7 @@ class _State(NamedTuple):
 class Chees(Sampler):
     statistics = ("accepted", "diverging", "n_steps")
     adapts_for = WARMUP
-    has_constant_cost = False
+    follows_gradients = True
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
         """Return a state whose gradient is 0 until a first move, to save compiling it twice."""
@@ -84,10 +84,9 @@ class Chees(Sampler):
         end, reversed_momentum, *_ = info.proposal
         slope = (end @ end - here @ here) * (end @ -reversed_momentum) * steps * step_size
         gain = jnp.where(iteration < WARMUP, _STEP_SIZE_GAIN, 0)
+        reached = tuning.centre + tuning.root @ there
         moved = state._replace(
-            position=jnp.where(
-                info.is_accepted, tuning.centre + tuning.root @ there, state.position
-            ),
+            position=jnp.where(info.is_accepted, reached, state.position),
             logdensity=logdensity,
             gradient=gradient @ tuning.inverse_root,
             step_size=state.step_size * jnp.exp(gain * (acceptance - _TARGET_ACCEPTANCE)),
@@ -124,19 +123,6 @@ class Chees(Sampler):
         tuning = _with_metric(first, state.position.mean(axis=0), covariance)
         return state._replace(tuning=run.for_each_chain(tuning))
 
-    def warmup(self, iterations: int) -> int:
-        return WARMUP if iterations > WARMUP else iterations // 2
-
-    def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
-        return sums | {"n_steps": sums["n_steps"] / steps, "diverging": sums["diverging"] > 0}
-
-    def record(self, run: Run, warmup: int) -> dict[str, float]:
-        iterations = run.size * max(run.iteration - warmup, 1)
-        return {
-            "divergences": int(self.total(run, "diverging", warmup)),
-            "mean_leapfrog_steps": round(self.total(run, "n_steps", warmup) / iterations, 2),
-        }
-
 
 def _halton(iteration: Array) -> Array:
     """Return the digits of the count, mirrored about the binary point."""
@@ -145,14 +131,10 @@ def _halton(iteration: Array) -> Array:
 
 
 def _pooled_moments(run: Run, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the later half, without any chain that is still far below the others."""
-    recent = run.since(run.iteration // 2)
-    d = len(old)
-    mean_logdensity = recent.logdensity.mean(axis=1)
-    has_arrived = mean_logdensity >= np.median(mean_logdensity) - d
-    points = recent.position[has_arrived].reshape(-1, d).astype(float)
+    """Return the recent draws' mean, and their covariance shrunk towards the old one."""
+    points = run.later_half()[0].reshape(-1, len(old))
     centred = points - points.mean(axis=0)
-    weight = len(points) / (len(points) + 3 * d)
+    weight = len(points) / (len(points) + 3 * len(old))
     return points.mean(axis=0), weight * centred.T @ centred / len(points) + (1 - weight) * old
 
 

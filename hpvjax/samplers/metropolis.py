@@ -5,6 +5,7 @@ The other samplers of the Metropolis family take their random numbers and their 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
+from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.samplers.chains import Sampler
 
 # On a Gaussian in d dimensions, the best random walk has steps of this many standard deviations
@@ -41,30 +43,30 @@ def random_numbers(
     return normals[:d], jax.scipy.special.ndtr(normals[d:])
 
 
-def accept_or_reject(
-    state: PyTree,
-    proposal: PyTree,
-    logdensity_fn: Callable,
-    uniform: Array,
-    log_correction: Array | float = 0,
-) -> tuple[PyTree, AdaptiveMetropolisInfo]:
-    """Return the state after the Metropolis-Hastings test of a proposal, and the test's outcome.
+def hastings_test(
+    log_ratio: Numbers, proposed: Numbers, is_move: Numbers, uniform: Numbers
+) -> AdaptiveMetropolisInfo:
+    """Return the outcome for a proposal whose log density is `proposed`, in NumPy or JAX.
 
-    `log_correction` is log q(position | proposal) - log q(proposal | position). A proposal that
-    equals the position counts as rejected, so that a chain that is stuck does not look healthy.
+    One that is no move counts as rejected, so that a chain that is stuck does not look healthy.
     """
+    xp = namespace(log_ratio)
+    probability = xp.where(xp.isfinite(proposed) & is_move, xp.exp(xp.minimum(log_ratio, 0)), 0)
+    return AdaptiveMetropolisInfo(probability, uniform < probability, ~xp.less(proposed, np.inf))
+
+
+def accept_or_reject(
+    state: PyTree, step: Float[Array, " d"], logdensity_fn: Callable, uniform: Array
+) -> tuple[PyTree, AdaptiveMetropolisInfo]:
+    """Return the state after a random walk's step is tested, and the test's outcome."""
+    x, unravel = ravel_pytree(state.position)
+    proposal = unravel(x + step)
     proposed = logdensity_fn(proposal)
-    log_ratio = proposed - state.logdensity + log_correction
-    is_move = jnp.any(ravel_pytree(proposal)[0] != ravel_pytree(state.position)[0])
-    probability = jnp.where(jnp.isfinite(proposed) & is_move, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    is_accepted = uniform < probability
-    position, logdensity = jax.tree.map(
-        lambda new, old: jnp.where(is_accepted, new, old),
-        (proposal, proposed),
-        (state.position, state.logdensity),
-    )
-    info = AdaptiveMetropolisInfo(probability, is_accepted, is_invalid=~(proposed < jnp.inf))
-    return state._replace(position=position, logdensity=logdensity), info
+    is_move = jnp.any(ravel_pytree(proposal)[0] != x)
+    info = hastings_test(proposed - state.logdensity, proposed, is_move, uniform)
+    choose = partial(jnp.where, info.is_accepted)
+    position = jax.tree.map(choose, proposal, state.position)
+    return state._replace(position=position, logdensity=choose(proposed, state.logdensity)), info
 
 
 class _State(NamedTuple):
@@ -86,6 +88,7 @@ class FixedProposal(Sampler):
 
     def step(self, key: Array, state: _State, iteration: Array, logdensity_fn: Callable) -> tuple:
         noise, (for_acceptance,) = random_numbers(key, state.position, uniforms=1)
-        proposal = state.position + self._step_sizes * noise
-        state, info = accept_or_reject(state, proposal, logdensity_fn, for_acceptance)
+        state, info = accept_or_reject(
+            state, self._step_sizes * noise, logdensity_fn, for_acceptance
+        )
         return state, (info.is_accepted, info.is_invalid)

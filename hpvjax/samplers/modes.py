@@ -31,46 +31,26 @@ _TRIAL_STEPS = np.geomspace(0.01, 0.5, 32)[:, None]  # in the draws' standard de
 
 
 def has_separate_modes(
-    run: Run,
-    density: Callable[[Points], LogDensities],
-    *,
-    has_mixed: bool,
+    run: Run, density: Callable[[Points], LogDensities], *, has_mixed: bool
 ) -> bool:
-    """Return whether the later draws leave out a mode that was visited, or a known one.
+    """Return whether a valley parts the later draws from a point that was visited, or a known mode.
 
     If the chains have not mixed, the draws are those of the chain with the highest density.
     """
-    d = run.draws.position.shape[2]
     later = run.since(run.iteration // 2)
+    d = later.position.shape[2]
     if later.logdensity.size == 0:
         return False
     chains = slice(None) if has_mixed else later.logdensity.mean(axis=1).argmax()
-    draws = later.position[chains].reshape(-1, d).astype(float)
-
-    seen = run.draws.position.reshape(-1, d)
-    seen_logdensity = run.draws.logdensity.ravel()
-    if run.known_modes is not None:
-        modes, modes_logdensity = run.known_modes
-        seen = np.vstack([seen, modes])
-        seen_logdensity = np.append(seen_logdensity, modes_logdensity)
-    return _leaves_out(draws, later.logdensity[chains].ravel(), seen, seen_logdensity, density)
-
-
-def _leaves_out(
-    draws: Points,
-    draws_logdensity: LogDensities,
-    seen: Points,
-    seen_logdensity: LogDensities,
-    density: Callable[[Points], LogDensities],
-) -> bool:
-    """Return whether a valley parts the draws from one of the points that were seen."""
-    d = draws.shape[1]
-    stride = math.ceil(len(draws) / _MOST_DRAWS)
-    draws = draws[::stride]
-    draws_logdensity = draws_logdensity[::stride]
+    stride = math.ceil(later.logdensity[chains].size / _MOST_DRAWS)
+    draws = later.position[chains].reshape(-1, d)[::stride]
+    draws_logdensity = later.logdensity[chains].ravel()[::stride]
     if len(draws) < 4 * d + 2 * _PATHS_PER_CANDIDATE:
         return False
 
+    modes, modes_logdensity = run.known_modes or (np.empty((0, d)), [])
+    seen = np.vstack([*run.draws.position, modes])
+    seen_logdensity = np.append(run.draws.logdensity, modes_logdensity)
     is_high = seen_logdensity > np.quantile(draws_logdensity, 0.01) - _MOST_SHORTFALL
     # A chain repeats its point at each rejection.
     seen_logdensity, distinct = np.unique(seen_logdensity[is_high], return_index=True)
@@ -97,13 +77,10 @@ def _leaves_out(
     paths = np.stack(np.broadcast_arrays(seen[candidates, None], draws[near]), axis=2)
     levels = np.minimum(seen_logdensity[candidates, None], draws_logdensity[near])
     depths = levels - _lowest_along(paths, logdensity_fn)
-
-    for candidate, shallowest in enumerate(depths.argmin(axis=1)):
-        best = (candidate, shallowest)
-        is_valley = depths[best] > _VALLEY_DEPTH
-        if is_valley and not _has_detour(paths[best], levels[best], logdensity_fn):
-            return True
-    return False
+    return any(
+        depths[best] > _VALLEY_DEPTH and not _has_detour(paths[best], levels[best], logdensity_fn)
+        for best in enumerate(depths.argmin(axis=1))  # each candidate's shallowest path
+    )
 
 
 def _candidates(draws: Points, seen: Points, seen_logdensity: LogDensities) -> np.ndarray:

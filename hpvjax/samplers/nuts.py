@@ -11,14 +11,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from hpvjax.samplers.chains import Run, Sampler
+from hpvjax.samplers.chains import Sampler
 
 WARMUP = 500
-MOST_DOUBLINGS = 10
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_STEP_SIZE = 0.1
 
@@ -36,7 +34,7 @@ class Nuts(Sampler):
 
     statistics = ("accepted", "diverging", "tree_depth", "n_steps")
     adapts_for = WARMUP
-    has_constant_cost = False
+    follows_gradients = True
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> _State:
         from blackjax import nuts
@@ -53,46 +51,20 @@ class Nuts(Sampler):
         is_warmup = iteration < WARMUP
         averaging = state.dual_averaging
         log_step_size = jnp.where(is_warmup, averaging.log_step_size, averaging.log_step_size_avg)
+        step_size, inverse_mass = jnp.exp(log_step_size), state.mass_matrix.inverse_mass_matrix
         chain, info = nuts.build_kernel()(
-            key,
-            state.chain,
-            logdensity_fn,
-            jnp.exp(log_step_size),
-            state.mass_matrix.inverse_mass_matrix,
-            MOST_DOUBLINGS,
+            key, state.chain, logdensity_fn, step_size, inverse_mass, max_num_doublings=10
         )
         adaptations = lax.cond(
             is_warmup,
             lambda: _adapt(state, iteration, chain.position, info.acceptance_rate),
             lambda: (state.dual_averaging, state.mass_matrix),
         )
-        statistics = (
-            info.acceptance_rate,
-            info.is_divergent,
-            info.num_trajectory_expansions,
-            info.num_integration_steps,
-        )
-        return _State(chain, *adaptations), statistics
+        lengths = info.num_trajectory_expansions, info.num_integration_steps
+        return _State(chain, *adaptations), (info.acceptance_rate, info.is_divergent, *lengths)
 
     def point(self, state: _State) -> PyTree:
         return state.chain
-
-    def warmup(self, iterations: int) -> int:
-        return WARMUP if iterations > WARMUP else iterations // 2
-
-    def by_draw(self, sums: dict[str, np.ndarray], steps: int) -> dict[str, np.ndarray]:
-        return sums | {
-            "tree_depth": sums["tree_depth"] / steps,
-            "n_steps": sums["n_steps"] / steps,
-            "diverging": sums["diverging"] > 0,
-        }
-
-    def record(self, run: Run, warmup: int) -> dict[str, float]:
-        steps = run.size * max(run.iteration - warmup, 1)
-        return {
-            "divergences": int(self.total(run, "diverging", warmup)),
-            "mean_tree_depth": round(self.total(run, "tree_depth", warmup) / steps, 2),
-        }
 
 
 def _adapt(

@@ -2,7 +2,7 @@
 
 Each chain proposes from its own running covariance (Haario, Saksman and Tamminen 2001, "An
 adaptive Metropolis algorithm"), mixed with a small fixed proposal (Roberts and Rosenthal 2009,
-"Examples of adaptive MCMC"). The kernel follows blackjax's conventions.
+"Examples of adaptive MCMC").
 """
 
 from collections.abc import Callable
@@ -52,40 +52,32 @@ def init(position: PyTree, logdensity_fn: Callable) -> AdaptiveMetropolisState:
     return AdaptiveMetropolisState(position, logdensity, flat, cholesky, jnp.ones((), int))
 
 
-def build_kernel(
+def step(
+    key: Array,
+    state: AdaptiveMetropolisState,
+    logdensity_fn: Callable,
     adaptive_weight: float = ADAPTIVE_WEIGHT,
-    fixed_scale: float = FIXED_SCALE,
     initial_steps: int | None = None,
-) -> Callable[..., tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]]:
-    """Return Roberts and Rosenthal's kernel. From x, in d dimensions, it proposes from
+    fixed_scale: float = FIXED_SCALE,
+) -> tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]:
+    """Take a step of Roberts and Rosenthal's kernel. From x, in d dimensions, it proposes from
 
         w · Normal(x, 2.38² Σ / d) + (1 - w) · Normal(x, s² I / d)
 
     where w is `adaptive_weight`, s is `fixed_scale`, and Σ is the running covariance of the
     chain so far. The first `initial_steps` (2d by default) use the second part alone.
     """
-
-    def kernel(
-        rng_key: Array, state: AdaptiveMetropolisState, logdensity_fn: Callable
-    ) -> tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]:
-        x, unravel = ravel_pytree(state.position)
-        noise, (for_mixture, for_acceptance) = random_numbers(rng_key, x, uniforms=2)
-
-        is_adaptive = has_covariance(state, initial_steps) & (for_mixture < adaptive_weight)
-        adaptive_step = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
-        proposal = x + jnp.where(is_adaptive, adaptive_step, fixed_scale * noise) / x.size**0.5
-
-        state, info = accept_or_reject(state, unravel(proposal), logdensity_fn, for_acceptance)
-        return update_moments(state), info
-
-    return kernel
+    noise, (for_mixture, for_acceptance) = random_numbers(key, state.mean, uniforms=2)
+    is_adaptive = has_covariance(state, initial_steps) & (for_mixture < adaptive_weight)
+    adaptive_step = OPTIMAL_SCALE * (state.cholesky * noise).sum(axis=1)
+    proposed_step = jnp.where(is_adaptive, adaptive_step, fixed_scale * noise) / len(noise) ** 0.5
+    state, info = accept_or_reject(state, proposed_step, logdensity_fn, for_acceptance)
+    return update_moments(state), info
 
 
 def has_covariance(state: PyTree, initial_steps: int | None) -> Array:
     """Return whether the chain has seen enough points to propose from their covariance."""
-    if initial_steps is None:
-        initial_steps = 2 * len(state.mean)
-    return state.count > initial_steps
+    return state.count > (2 * len(state.mean) if initial_steps is None else initial_steps)
 
 
 def update_moments(state: PyTree) -> PyTree:
@@ -131,5 +123,5 @@ class SeparateAdaptation(Sampler):
         return init(position, lambda _: logdensity)
 
     def step(self, key: Array, state: PyTree, iteration: Array, logdensity_fn: Callable) -> tuple:
-        state, info = build_kernel()(key, state, logdensity_fn)
+        state, info = step(key, state, logdensity_fn)
         return state, (info.is_accepted, info.is_invalid)

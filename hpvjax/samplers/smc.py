@@ -24,6 +24,7 @@ from scipy.special import logsumexp
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import DeviceMap, join, take
 from hpvjax.runtime.tracing import Traceable
+from hpvjax.samplers.chains import key_at
 from hpvjax.samplers.metropolis import random_numbers
 from hpvjax.samplers.transport import Transport
 
@@ -32,7 +33,6 @@ _TARGET_ACCEPTANCE = 0.3
 _RENEWAL = 2.0  # a stage's moves leave particles correlated with their starts by about exp(-this)
 _LEAST_MOVES = 3
 _MOST_MOVES = 200
-_FINAL_STAGES = 1  # at λ = 1, after which the weights are equal
 
 
 class ParticleCloud(NamedTuple):
@@ -48,12 +48,12 @@ class ParticleCloud(NamedTuple):
     moves: Numbers  # in the next stage
     evaluations: Numbers  # so far
     stages: Numbers
-    final_stages: Numbers
+    final_stages: Numbers  # at λ = 1, after one of which the weights are equal
     key: Numbers
 
     @property
     def is_finished(self) -> bool:
-        return bool(np.all(self.final_stages >= _FINAL_STAGES))
+        return bool(self.final_stages.all())
 
 
 class _Particle(NamedTuple):
@@ -131,18 +131,14 @@ class Tempering(Traceable):
     def advance(self, runs: ParticleCloud, data: np.ndarray) -> ParticleCloud:
         """Take one stage in every run. One that has reached the posterior only moves."""
         moved, acceptance, renewal = self.program(self.batch(runs), data)
-        tuned = []
-        for k in range(len(runs.key)):
-            run = take(moved, k)
-            rate = np.clip(acceptance[k], 0.02, 0.9)
-            moves = np.ceil(_RENEWAL / max(renewal[k], 1e-6))
-            run = run._replace(
-                transport=_next_map(take(runs, k), run.temperature),
-                boldness=np.minimum(run.boldness * np.sqrt(rate / _TARGET_ACCEPTANCE), 1),
-                moves=np.clip(moves, _LEAST_MOVES, _MOST_MOVES).astype(int),
-            )
-            tuned.append(take(jax.tree.map(np.asarray, run), np.newaxis))
-        return join(tuned)
+        maps = [_next_map(take(runs, k), hotter) for k, hotter in enumerate(moved.temperature)]
+        rate = np.clip(acceptance, 0.02, 0.9)
+        moves = np.ceil(_RENEWAL / np.maximum(renewal, 1e-6))
+        return moved._replace(
+            transport=join(maps, np.stack),
+            boldness=np.minimum(moved.boldness * np.sqrt(rate / _TARGET_ACCEPTANCE), 1),
+            moves=np.clip(moves, _LEAST_MOVES, _MOST_MOVES).astype(int),
+        )
 
     def _stage(
         self, item: tuple[ParticleCloud, Array], data: Array
@@ -177,8 +173,7 @@ class Tempering(Traceable):
             run.position, logprior, run.loglikelihood, latent, log_jacobian, zeros, zeros
         )
         state = smc.init(before)._replace(weights=run.weights, tempering_param=run.temperature)
-        key = jax.random.fold_in(jax.random.wrap_key_data(run.key, impl="threefry2x32"), run.stages)
-        state, info = smc.step(key, state)
+        state, info = smc.step(key_at(run.key, run.stages), state)
         after = state.particles
         moved = run._replace(
             position=after.position,

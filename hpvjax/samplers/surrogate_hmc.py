@@ -26,9 +26,9 @@ from jaxtyping import Float, PyTree
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.devices import DeviceMap, Packed, take
 from hpvjax.samplers import adaptive
-from hpvjax.samplers.adaptive import GlobalProposal, PooledAdaptation
-from hpvjax.samplers.chains import Chains, Run, Runner, Trace
-from hpvjax.samplers.metropolis import random_numbers
+from hpvjax.samplers.adaptive import PooledAdaptation
+from hpvjax.samplers.chains import Chains, Run, Runner, Trace, key_at
+from hpvjax.samplers.metropolis import hastings_test, random_numbers
 from hpvjax.samplers.transport import Points
 
 # Lengths are in latent coordinates, and so in standard deviations of the draws.
@@ -93,33 +93,28 @@ class SurrogateHmc(PooledAdaptation):
 
     def init(self, position: Array, logdensity: Array, logdensity_fn: Callable) -> PyTree:
         chain = super().init(position, logdensity, logdensity_fn)
-        zero = jnp.zeros(())
-        return _State(
-            chain,
-            learnt=jax.tree.map(jnp.asarray, self.surrogate.blank()),
-            examples=jnp.full((EXAMPLES_HELD, self.surrogate.example_size), jnp.nan, jnp.float32),
-            fitted_at=zero,
-            step_size=zero + _FIRST_STEP_SIZE,
-        )
+        examples = jnp.full((EXAMPLES_HELD, self.surrogate.example_size), jnp.nan, jnp.float32)
+        learnt = jax.tree.map(jnp.asarray, self.surrogate.blank())
+        return _State(chain, learnt, examples, jnp.zeros(()), jnp.zeros(()) + _FIRST_STEP_SIZE)
 
-    def compile_tuning(self) -> list[Future]:
-        return [self.surrogate.compile()]
-
-    def propose(self, key: Array, state: _State, iteration: Array) -> adaptive.Proposal:
-        """Return one chain's proposal, which is a walk or the end of a chain on the surrogate."""
+    def propose(self, own: Packed, common: Packed) -> Packed:
+        """Return one chain's proposal, and its part of "leaps_smooth", all in float64."""
+        key_data, here, log_jacobian, iteration = own.unpack()
+        tuning, learnt, step_size = common.unpack()
 
         def latent_logdensity(latent: Array) -> Array:
-            position, log_jacobian = state.chain.tuning.transport.forward(latent)
-            return self.surrogate.logdensity(state.learnt, position) + log_jacobian
+            position, log_jacobian = tuning.transport.forward(latent)
+            return self.surrogate.logdensity(learnt, position) + log_jacobian
 
         # Short trajectories free a chain where the surrogate is far below the density. All chains
         # take the same number of steps, so that none waits for another.
         is_short = iteration % _SHORT_EVERY == 0
-        steps = jnp.where(is_short, 1, jnp.ceil(_TRAJECTORY / state.step_size)).astype(int)
-        key, own = jax.random.split(key)
-        start = state.chain.latent
-        moved = _hamiltonian_chain(own, latent_logdensity, start, state.step_size, steps)
-        return adaptive.propose(key, state.chain, lambda _: moved)
+        steps = jnp.where(is_short, 1, jnp.ceil(_TRAJECTORY / step_size)).astype(int)
+        key, for_leap = jax.random.split(key_at(key_data, iteration))
+        leap, acceptance = _hamiltonian_chain(for_leap, latent_logdensity, here, step_size, steps)
+        proposal = adaptive.propose(key, here, log_jacobian, tuning, leap)
+        results = proposal, proposal.is_global * acceptance
+        return Packed.of(jax.tree.map(lambda x: x.astype(float), results))
 
     def point(self, state: _State) -> adaptive.State:
         return state.chain
@@ -142,12 +137,9 @@ class SurrogateHmc(PooledAdaptation):
         _, solved = self.surrogate.solve(points.reshape(-1, points.shape[2]), run.data)
         examples = state.examples.copy()
         examples[:, :per_chain] = solved.reshape(run.size, per_chain, -1)
-        learnt = self.surrogate.learn(None, solved, run.data, rng)
-        return state._replace(
-            chain=state.chain._replace(tuning=tuning),
-            learnt=run.for_each_chain(learnt),
-            examples=examples,
-        )
+        learnt = run.for_each_chain(self.surrogate.learn(None, solved, run.data, rng))
+        chain = state.chain._replace(tuning=tuning)
+        return state._replace(chain=chain, learnt=learnt, examples=examples)
 
     def tune(self, run: Run) -> PyTree:
         """Return states with a new map and step size, and a new surrogate if one is due."""
@@ -165,10 +157,8 @@ class SurrogateHmc(PooledAdaptation):
 
         examples = state.examples.reshape(-1, self.surrogate.example_size)
         learnt = self.surrogate.learn(take(state.learnt, 0), examples, run.data, _generator(run))
-        return state._replace(
-            learnt=run.for_each_chain(learnt),
-            fitted_at=run.for_each_chain(np.float64(run.iteration)),
-        )
+        learnt, fitted_at = run.for_each_chain((learnt, np.float64(run.iteration)))
+        return state._replace(learnt=learnt, fitted_at=fitted_at)
 
 
 def _generator(run: Run) -> np.random.Generator:
@@ -178,10 +168,10 @@ def _generator(run: Run) -> np.random.Generator:
 
 def _hamiltonian_chain(
     key: Array, logdensity_fn: Callable, start: Array, step_size: Array, steps: Array
-) -> GlobalProposal:
-    """Return the end of some transitions (Neal 2011, "MCMC using Hamiltonian dynamics").
+) -> tuple[tuple[Array, Array], Array]:
+    """Return the end of some transitions with its log correction, and their mean acceptance.
 
-    Its statistic is their mean probability of acceptance.
+    They are those of Neal (2011, "MCMC using Hamiltonian dynamics").
     """
 
     def transition(index: Array, carry: tuple) -> tuple:
@@ -189,36 +179,23 @@ def _hamiltonian_chain(
         momentum, uniforms = random_numbers(jax.random.fold_in(key, index), position, uniforms=2)
         # A random step size keeps trajectories from resonating with the density.
         own_size = step_size * (0.5 + uniforms[0])
-        end, last_momentum = _leapfrog(jax.grad(logdensity_fn), position, momentum, own_size, steps)
+
+        def leapfrog(_: Array, point: tuple) -> tuple:
+            middle = point[0] + own_size / 2 * point[1]
+            pushed = point[1] + own_size * jax.grad(logdensity_fn)(middle)
+            return middle + own_size / 2 * pushed, pushed
+
+        end, last_momentum = lax.fori_loop(0, steps, leapfrog, (position, momentum))
         reached = logdensity_fn(end)
         energy_lost = reached - logdensity + jnp.sum(momentum**2 - last_momentum**2) / 2
-        acceptance = jnp.where(jnp.isfinite(energy_lost), jnp.exp(jnp.minimum(energy_lost, 0)), 0)
-        moved = jax.tree.map(
-            partial(jnp.where, uniforms[1] < acceptance), (end, reached), (position, logdensity)
-        )
-        return *moved, acceptances + acceptance
+        acceptance, is_accepted, _ = hastings_test(energy_lost, energy_lost, True, uniforms[1])
+        choose = partial(jnp.where, is_accepted)
+        return choose(end, position), choose(reached, logdensity), acceptances + acceptance
 
     first = logdensity_fn(start)
-    end, last, acceptances = lax.fori_loop(
-        0, _TRANSITIONS, transition, (start, first, jnp.zeros(()))
-    )
+    end, last, total = lax.fori_loop(0, _TRANSITIONS, transition, (start, first, jnp.zeros(())))
     # A reversible chain goes there and back with odds in the ratio of the two densities.
-    return GlobalProposal(
-        end, log_correction=first - last, statistics=(acceptances / _TRANSITIONS,)
-    )
-
-
-def _leapfrog(
-    force: Callable, position: Array, momentum: Array, step_size: Array, steps: Array
-) -> tuple[Array, Array]:
-    """Return the position and momentum after so many steps, with the force at their middles."""
-
-    def step(_: Array, carry: tuple) -> tuple:
-        middle = carry[0] + step_size / 2 * carry[1]
-        momentum = carry[1] + step_size * force(middle)
-        return middle + step_size / 2 * momentum, momentum
-
-    return lax.fori_loop(0, steps, step, (position, momentum))
+    return (end, first - last), total / _TRANSITIONS
 
 
 class GuidedRunner(Runner):
@@ -232,26 +209,16 @@ class GuidedRunner(Runner):
 
     def __init__(self, sampler: SurrogateHmc, chains: int) -> None:
         super().__init__(sampler, None, chains)
-        self.block = DeviceMap(self._propose, chains)
+        self.block = DeviceMap(sampler.propose, chains)
 
-    def compile(self, runs: Sequence[Run]) -> Future:
-        return self.block.compile(*self.arguments(runs[0]))
+    def compile(self, run: Run) -> list[Future]:
+        return [self.block.compile(*self.arguments(run)), self.sampler.surrogate.compile()]
 
     def arguments(self, run: Run) -> tuple[Packed, Packed]:
         """Return the block's arguments: what each chain has of its own, and what they share."""
         state = run.chains.state
         common = take((state.chain.tuning, state.learnt, state.step_size), 0)
         return _own(run.chains.key, state.chain, run.iteration), Packed.of(common)
-
-    def _propose(self, own: Packed, common: Packed) -> Packed:
-        key, latent, log_jacobian, iteration = own.unpack()
-        tuning, learnt, step_size = common.unpack()
-        key = jax.random.wrap_key_data(key.astype(jnp.uint32), impl="threefry2x32")
-        chain = adaptive.State(None, None, latent, log_jacobian, tuning, None)
-        state = _State(chain, learnt, None, None, step_size)
-        key = jax.random.fold_in(key, iteration.astype(jnp.uint32))
-        proposal = self.sampler.propose(key, state, iteration)
-        return Packed.of(jax.tree.map(lambda x: x.astype(float), proposal))
 
     def _blocks(self, runs: Sequence[Run], steps: int) -> list[tuple[Chains, Trace]]:
         return [self._block(run, steps) for run in runs]
@@ -262,13 +229,13 @@ class GuidedRunner(Runner):
         common = self.block.share(self.arguments(run)[1])
         draws = []
         for iteration in range(run.iteration, run.iteration + steps):
-            proposal = self.block(_own(key, chain, iteration), common).unpack()
+            proposal, smooth = self.block(_own(key, chain, iteration), common).unpack()
             logdensity, example = self.sampler.surrogate.solve(proposal.position, run.data)
-            # From the end backwards, so that the first examples are the last to be replaced.
-            with np.errstate(over="ignore"):
+            with np.errstate(all="ignore"):
+                # From the end backwards, so that the first examples are the last to be replaced.
                 examples[:, (-1 - iteration) % EXAMPLES_HELD] = example
-            chain, statistics = _decide(chain, proposal, logdensity)
-            totals = totals + statistics
+                chain, counts = adaptive.decide(chain, proposal, logdensity)
+            totals = totals + np.column_stack([*counts, smooth])
             if (iteration + 1) % run.thin == 0 or iteration + 1 == run.iteration + steps:
                 draws.append((chain.position, chain.logdensity, totals))
         trace = Trace(*(np.stack(x, axis=1) for x in zip(*draws, strict=True)))
@@ -280,21 +247,3 @@ def _own(key: np.ndarray, chain: adaptive.State, iteration: int) -> Packed:
     iterations = np.full(len(key), float(iteration))
     own = key.astype(float), chain.latent, chain.log_jacobian, iterations
     return Packed.of(own, batch_axes=1)
-
-
-def _decide(
-    chain: adaptive.State, proposal: adaptive.Proposal, logdensity: np.ndarray
-) -> tuple[adaptive.State, np.ndarray]:
-    """Do what `adaptive.decide` does, for all chains and in NumPy."""
-    with np.errstate(all="ignore"):
-        log_ratio = logdensity - chain.logdensity + proposal.log_correction
-        is_accepted = np.isfinite(logdensity) & (np.log(proposal.for_acceptance) < log_ratio)
-    is_accepted &= (proposal.latent != chain.latent).any(axis=1)
-    offered = proposal._asdict() | {"logdensity": logdensity}
-    moved: dict[str, Numbers] = {
-        name: np.where(is_accepted, offered[name].T, getattr(chain, name).T).T
-        for name in ("position", "logdensity", "latent", "log_jacobian")
-    }
-    is_global = proposal.is_global > 0
-    counts = is_accepted, ~(logdensity < np.inf), is_global, is_global & is_accepted
-    return chain._replace(**moved), np.column_stack([*counts, *proposal.statistics])

@@ -25,14 +25,14 @@ def at_r0(compiled, r0):
 def test_an_equilibrium_that_takes_centuries_to_reach_passes(compiled, r0):
     values = at_r0(compiled, r0)
     own = compiled.rates(values)
-    assert not np.allclose(compiled.by_kvaerno(values)[1], own, rtol=0.01, atol=1e-4)
+    assert not np.allclose(assembly._by_kvaerno(compiled)(values)[1], own, rtol=0.01, atol=1e-4)
     record = assembly._kvaerno_check(compiled, values)
     assert record["kvaerno_check"]["largest_relative_error"] < 1e-3 and "failed_check" not in record
 
 
 @pytest.mark.slow
 def test_a_check_that_cannot_be_solved_has_failed(compiled, monkeypatch):
-    solve = compiled.by_kvaerno
-    monkeypatch.setattr(compiled, "by_kvaerno", lambda x: (None, np.nan * solve(x)[1]))
+    solve = assembly._by_kvaerno(compiled)
+    monkeypatch.setattr(assembly, "_by_kvaerno", lambda *_: lambda x: (None, np.nan * solve(x)[1]))
     record = assembly._kvaerno_check(compiled, at_r0(compiled, 1.5))
     assert record["failed_check"] and record["kvaerno_check"]["failed"] == 16

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import hpvjax
+from hpvjax.inference.calibration import SAMPLERS
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.forward import Forward, kept_times
 from hpvjax.inference.mode import find_mode
-from hpvjax.inference.sampler_table import SAMPLERS
 from hpvjax.solvers.solver import Solver
 from tests.support import DECLARED, small_dated_study
 

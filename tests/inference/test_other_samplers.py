@@ -86,6 +86,8 @@ def test_any_samplers_draws_become_a_fit(australia, tmp_path):
     assert "Sampler: mine" in (tmp_path / "report.html").read_text()
     with pytest.raises(hpvjax.InputError, match=r"expected \(chains, draws, 14\)"):
         hpvjax.fit_from_draws(target, np.zeros((14, 3)))
+    with pytest.raises(hpvjax.InputError, match="The seed is -1"):
+        hpvjax.fit_from_draws(target, positions, seed=-1)
 
 
 @pytest.mark.release

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import hpvjax
+from hpvjax.inference.assembly import _by_kvaerno
+from hpvjax.inference.calibration import method_for
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.plan import Options
-from hpvjax.inference.sampler_table import method_for
+from hpvjax.inference.method import Options
 from hpvjax.likelihoods.design import pad
 from hpvjax.runtime import devices
 from tests.runtime.programs import forecast_programs
@@ -78,7 +79,7 @@ def test_chains_in_float32_and_their_check_lower_for_cuda():
     with jax.enable_x64(False):
         text = assert_lowers_for_cuda(runner.block, runner.batch([run]), np.int64(1))
     assert "f32>" in text
-    assert_lowers_for_cuda(compiled.by_kvaerno, np.ones((2, 14)))
+    assert_lowers_for_cuda(_by_kvaerno(compiled), np.ones((2, 14)))
 
 
 @pytest.mark.parametrize("ageing", ["cohorts", pytest.param("groups", marks=pytest.mark.slow)])

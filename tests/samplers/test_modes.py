@@ -68,7 +68,7 @@ def test_the_far_end_of_a_thin_curved_ridge_is_another_mode_only_if_it_is_cut_of
     x[:, 1] = x[:, 0] ** 2 + 0.02 * x[:, 1]
     far = np.array([[3.0, 9, 0, 0, 0, 0, 0, 0]])
     draws = Trace(x[None], density(x)[None], np.zeros((1, len(x), 0)))
-    run = Run(None, None, draws, len(x), len(x), known_modes=(far, density(far)))
+    run = Run(None, None, draws, len(x), known_modes=(far, density(far)))
     assert has_separate_modes(run, density, has_mixed=True) == is_cut
 
 

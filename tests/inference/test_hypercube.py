@@ -1,11 +1,18 @@
 import numpy as np
 import pytest
 
-from hpvjax.samplers.lhs import latin_hypercube, resample
+import hpvjax
+from hpvjax.inference.compiled_target import CompiledTarget
+from hpvjax.inference.hypercube import Hypercube, resample
+from hpvjax.inference.method import Options
 
 
 def test_each_stratum_of_each_coordinate_holds_one_point():
-    points = latin_hypercube(np.random.default_rng(0), 50, 3)
+    target = hpvjax.target(hpvjax.load_study("hpv6"))
+    method = Hypercube(CompiledTarget(target), Options(iterations=50))
+    values = method.start(np.random.default_rng(0), target.observed).values
+    priors = [prior for _, prior in target.study.columns]
+    points = np.transpose([prior.level(x) for prior, x in zip(priors, values.T, strict=True)])
     strata = np.sort((50 * points).astype(int), axis=0)
     assert (np.arange(50) == strata.T).all()
 
