@@ -5,6 +5,7 @@ that reaches 85% of 13-year-olds every year then leaves 57% of a cohort vaccinat
 entry is exact, since each person passes an age once.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,18 +68,15 @@ def check_rounds_keep_coverage(
     deliveries = Scenario.of("", programme).deliveries
     if not any(delivery.ages for delivery in deliveries):
         return
-    structure = declaration.structure
+    structure, edges = declaration.structure, declaration.structure.age_edges
     with_birthdays = replace(declaration, structure=replace(structure, ageing="cohorts"))
-    last_change = int(max(delivery.last_change for delivery in deliveries))
-    years = np.arange(programme.first_dose, last_change + 1)
-    shares = np.zeros((len(years), len(deliveries)))
-    for index, delivery in enumerate(deliveries):
-        stated = [delivery.share_in(year) for year in years.tolist()]
+    years = np.arange(programme.first_dose, int(max(x.last_change for x in deliveries)) + 1)
+    shares = []
+    for delivery in deliveries:
+        stated = map(delivery.share_in, years.tolist())
         values = [fixed.get(share, 0) if isinstance(share, str) else share for share in stated]
-        is_routine = _is_routine(delivery, deliveries, years, structure.age_edges)
-        shares[:, index] = np.where(is_routine, values, 0)
-
-    regimes = np.unique(shares, axis=0)
+        shares.append(_is_routine(delivery, deliveries, years, edges) * values)
+    regimes = np.unique(np.transpose(shares), axis=0)
 
     def coverage_under(regime: np.ndarray) -> list[np.ndarray]:
         for_ever = tuple(
@@ -95,19 +93,12 @@ def check_rounds_keep_coverage(
         worst = gaps[:, place].argmax()
         if gaps[worst, place] <= _NOTABLE_GAP:
             continue
-        is_on = regimes[worst] > 0
-        rounds = [
-            x for x, on in zip(deliveries, is_on, strict=False) if on and x.ages and sex in x.sexes
-        ]
-        youngest = min(x.ages[0] for x in rounds if x.ages)
-        age = max(
-            edge
-            for edge in structure.age_edges[:-1]
-            if edge <= max(youngest, structure.age_edges[0])
-        )
-        modelled, by_birthdays = (coverage[place] for coverage in coverages[worst])
+        given = itertools.compress(deliveries, regimes[worst])
+        rounds = {x.label: x.ages[0] for x in given if x.ages and sex in x.sexes}
+        age = max((x for x in edges[:-1] if x <= min(rounds.values())), default=edges[0])
+        modelled, by_birthdays = coverages[worst, :, place]
         raise InputError(
-            f"kept up every year, {' with '.join(x.label for x in rounds)} leaves {modelled:.0%} "
+            f"kept up every year, {' with '.join(rounds)} leaves {modelled:.0%} "
             f"of each cohort of {sex}s vaccinated, not {by_birthdays:.0%}, because some people "
             'pass through an age group between two rounds. Write ageing = "cohorts" under [model], '
             f"or give a cohort's coverage as an [[entry]] with age = {age:g}. Both are exact."
@@ -126,10 +117,7 @@ def _is_routine(
     low, high = np.clip(delivery.ages, edges[0], edges[-1])
     coming = years[:, None] + np.arange(max(2, high - low))
     is_reached = np.zeros(coming.shape, bool)
-    for first, last in {(x.first_year, x.last_year) for x in deliveries if _alike(x, delivery)}:
+    alike = [x for x in deliveries if x.ages == delivery.ages and x.sexes_in_common(delivery)]
+    for first, last in {(x.first_year, x.last_year) for x in alike}:
         is_reached |= (first <= coming) & (coming <= last)
     return np.asarray(is_reached.all(axis=1))
-
-
-def _alike(a: Delivery, b: Delivery) -> bool:
-    return a.ages == b.ages and not set(a.sexes).isdisjoint(b.sexes)

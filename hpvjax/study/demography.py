@@ -93,9 +93,8 @@ class Demography:
         alive = at_birthday * -np.expm1(-rates) / rates
         now, earlier = np.ogrid[:count, :count]
         years_ago = np.maximum(now - earlier, 0)
-        return alive[count:], np.moveaxis(alive[count - years_ago, :, earlier], -1, 0) * (
-            earlier < now
-        )
+        of_first_year = np.moveaxis(alive[count - years_ago, :, earlier], -1, 0)
+        return alive[count:], of_first_year * (earlier < now)
 
     def _in(self, by_year: ByYearOfAge, years: np.ndarray | int) -> ByYearOfAge:
         return by_year.take(np.asarray(years, int) - self.years[0], axis=0, mode="clip")

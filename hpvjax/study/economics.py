@@ -8,7 +8,6 @@ from hpvjax.study.unknowns import Unknown, unknowns_among
 
 Amount: TypeAlias = float | Prior
 MOST_DISCOUNT = 0.2
-USUAL_DISCOUNT = 0.03
 
 
 @dataclass(frozen=True)
@@ -16,9 +15,9 @@ class ValuedOutcome:
     """The cost and the health lost of each event of a rate, or of each person-year of a share."""
 
     measure: str
-    cost: Amount = 0.0
-    health_lost: Amount = 0.0
-    fatal: bool = False  # if so, it also loses the years that were left
+    cost: Amount
+    health_lost: Amount
+    fatal: bool  # if so, it also loses the years that were left
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,8 @@ class Economics:
     health_unit: str = "DALY"
     perspective: str = "the health system's"
     first_year: int | None = None
-    cost_discount: float = USUAL_DISCOUNT
-    health_discount: float = USUAL_DISCOUNT
+    cost_discount: float = 0.03
+    health_discount: float = 0.03
     threshold: float | None = None  # what one unit of health is worth
     delivery: Amount = 0.0  # of a dose, on top of its price
     price: Amount | None = None  # for a programme that gives none

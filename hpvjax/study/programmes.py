@@ -15,7 +15,7 @@ from hpvjax.model.screening import Pathway
 from hpvjax.model.structure import SEXES, Structure, age_label
 from hpvjax.model.types import TypeGroup, by_number
 from hpvjax.study.priors import Prior
-from hpvjax.study.vaccines import EVERY_TYPE, ByType, Efficacy, Number, Vaccine, usual_vaccine
+from hpvjax.study.vaccines import EVERY_TYPE, Number, Vaccine, usual_vaccine
 from hpvjax.tables.words import FIRST_YEAR
 
 OPTIMUM = "optimum"  # the name of the programme that `optimise` writes
@@ -35,16 +35,17 @@ _WHOSE_SHARE = {
 ScreeningKeys: TypeAlias = dict[tuple[str, str], dict[str, Any]]
 
 
+@dataclass(frozen=True)
 class Activity:
     """A way of reaching people. `shares` apply from `first_year`, the last until `last_year`."""
 
     kind: str  # entry, round, campaign or screen
     number: int  # among its programme's tables of that kind
     sex: str
-    among: str  # a level of the stratum, or "" for everyone
     shares: tuple[Number, ...]
     first_year: int
     last_year: float
+    among: str = field(default="", kw_only=True)  # a level of the stratum, or "" for everyone
 
     @property
     def label(self) -> str:
@@ -59,10 +60,6 @@ class Activity:
         if math.isinf(self.last_year):
             return self.first_year + len(self.shares) - 1
         return self.last_year + 1
-
-    @property
-    def years_in_words(self) -> str:
-        return _years_in_words(self.first_year, self.last_year)
 
     def share_in(self, year: int) -> Number:
         if not self.first_year <= year <= self.last_year:
@@ -86,20 +83,9 @@ class Activity:
 class Delivery(Activity):
     """An entry, a round or a campaign of vaccination."""
 
-    kind: str
-    number: int
-    sex: str
-    shares: tuple[Number, ...]
-    first_year: int
-    last_year: float
     ages: tuple[float, float] | None = None  # of a round or a campaign
     entry_age: int | None = None  # by default, the model's first
     vaccine: Vaccine = Vaccine()  # noqa: RUF009 (it is frozen); only the keys that it gives itself
-    among: str = ""
-
-    @property
-    def is_single_round(self) -> bool:
-        return self.ages is not None and self.first_year == self.last_year
 
     @property
     def ages_in_words(self) -> str:
@@ -117,16 +103,9 @@ class Delivery(Activity):
 class Screen(Activity):
     """Visits to a pathway at some ages. Its shares are of each cohort, at each of them."""
 
-    kind = "screen"
-    number: int
-    pathway: Pathway  # only a name, until the programme meets its study
-    sex: str
     ages: tuple[int, ...]
-    shares: tuple[Number, ...]
-    first_year: int
-    last_year: float
-    among: str = ""
-    ever: float = 1.0  # the share of people who ever come
+    pathway: Pathway  # only a name, until the programme meets its study
+    ever: float  # the share of people who ever come
     priors: tuple[tuple[str, Prior], ...] = ()  # the unknowns, by their names in the pathway
 
     @property
@@ -147,6 +126,7 @@ class Change:
 class Cost:
     """A cost is spent each year on each person of a sex and some ages."""
 
+    label: str
     sex: str
     ages: tuple[float, float]
     per_person: float | Prior
@@ -175,7 +155,7 @@ class Programme:
         return *self.deliveries, *self.screens
 
     @property
-    def efficacy(self) -> Efficacy | ByType | None:
+    def efficacy(self) -> object:
         return self.vaccine.efficacy
 
     def vaccine_of(self, delivery: Delivery) -> Vaccine:
@@ -222,9 +202,14 @@ class Programme:
         return list(dict.fromkeys(latest)) or [self.vaccine]
 
     @property
+    def beginnings(self) -> list[tuple[int, str]]:
+        """The first year and the label of each change and each activity."""
+        years = [(change.year, change.label) for change in self.changes]
+        return years + [(activity.first_year, activity.label) for activity in self.activities]
+
+    @property
     def first_year(self) -> int:
-        years = [activity.first_year for activity in self.activities]
-        return min(years + [change.year for change in self.changes])
+        return min(self.beginnings)[0]
 
     @property
     def first_dose(self) -> int:
@@ -297,16 +282,10 @@ class Programme:
             for activity in self.activities:
                 with located(activity.label):
                     _check_ages(activity, structure)
-            check_entries_apart(self.deliveries, structure.age_edges[0])
-        for change in self.changes:
-            if change.year >= end:
-                warn(f"{self.name}: {change.label} is in year {change.year}, beyond this forecast.")
-        for activity in self.activities:
-            if activity.first_year >= end:
-                warn(
-                    f"{self.name}: {activity.label} begins in year {activity.first_year}, beyond "
-                    "this forecast."
-                )
+            _check_entries_apart(self.deliveries, structure)
+        for year, label in self.beginnings:
+            if year >= end:
+                warn(f"{self.name}: {label} begins in year {year}, beyond this forecast.")
 
     def in_words(self) -> str:
         if not self.deliveries:
@@ -326,65 +305,47 @@ class Programme:
         rows = []
         vaccines = self.vaccines
         for activity in self.activities:
+            is_single_round = activity.kind == "round" and activity.first_year == activity.last_year
             row = {
                 "activity": activity.label,
                 "sex": f"{activity.sex}, {activity.among}" if activity.among else activity.sex,
                 "ages": activity.ages_in_words,
                 "share": ", ".join(map(_as_percentage, activity.shares)),
-                "of": _WHOSE_SHARE[activity.kind],
-                "years": activity.years_in_words,
+                "of": _WHOSE_SHARE["campaign" if is_single_round else activity.kind],
+                "years": _years_in_words(activity),
             }
             if isinstance(activity, Screen):
                 row["pathway"] = activity.pathway.name
                 row["of"] += f"; {_as_percentage(activity.ever)} ever come"
-            else:
-                if activity.is_single_round:
-                    row["of"] = _WHOSE_SHARE["campaign"]
-                if len(vaccines) > 1:
-                    row["vaccine"] = str(1 + vaccines.index(self.vaccine_of(activity)))
+            elif len(vaccines) > 1:
+                row["vaccine"] = str(1 + vaccines.index(self.vaccine_of(activity)))
             rows.append(row)
-        for change in self.changes:
-            rows += [
-                {
-                    "activity": change.label,
-                    "sets": f"{name} to {new}",
-                    "years": f"from {change.year}",
-                }
-                for name, new in change.settings
-            ]
-        for number, cost in enumerate(self.costs, start=1):
-            rows.append(
-                {
-                    "activity": f"cost {number}",
-                    "sex": cost.sex,
-                    "ages": age_label(*cost.ages),
-                    "costs": f"{cost.per_person} a person, each year",
-                    "years": _years_in_words(cost.first_year, cost.last_year),
-                }
-            )
+        rows += [
+            {"activity": change.label, "sets": f"{name} to {new}", "years": f"from {change.year}"}
+            for change in self.changes
+            for name, new in change.settings
+        ]
+        for cost in self.costs:
+            row = {"activity": cost.label, "sex": cost.sex, "ages": age_label(*cost.ages)}
+            each = f"{cost.per_person} a person, each year"
+            rows.append(row | {"costs": each, "years": _years_in_words(cost)})
         return pd.DataFrame(rows).fillna("")
 
 
-def check_entries_apart(deliveries: Sequence[Delivery], first_age: float | None = None) -> None:
+def _check_entries_apart(deliveries: Sequence[Delivery], structure: Structure) -> None:
     """Refuse two entries for one cohort at one age, which it passes only once."""
-    by_age: dict[float | None, list[Delivery]] = {}
-    for delivery in deliveries:
-        if delivery.kind == "entry":
-            age = first_age if delivery.entry_age is None else delivery.entry_age
-            by_age.setdefault(age, []).append(delivery)
-    for entries in by_age.values():
-        for a, b in itertools.combinations(entries, 2):
-            year = max(a.first_year, b.first_year)
-            if a.sexes_in_common(b) and year <= min(a.last_year, b.last_year):
-                raise InputError(
-                    f"{a.label} and {b.label} both give the coverage of year {year}'s cohort. "
-                    "Give the earlier one a last_year."
-                )
+    entries = [(x, x.reached_ages(structure)) for x in deliveries if x.kind == "entry"]
+    for (a, age), (b, other_age) in itertools.combinations(entries, 2):
+        year = max(a.first_year, b.first_year)
+        if age == other_age and year <= min(a.last_year, b.last_year) and a.sexes_in_common(b):
+            raise InputError(
+                f"{a.label} and {b.label} both give the coverage of year {year}'s cohort. "
+                "Give the earlier one a last_year."
+            )
 
 
 def _check_ages(activity: Delivery | Screen, structure: Structure) -> None:
-    youngest = structure.age_edges[0]
-    oldest = structure.age_edges[-1]
+    youngest, oldest = structure.age_edges[0], structure.age_edges[-1]
     modelled = age_label(youngest, oldest)
     if isinstance(activity, Screen):
         for age in activity.ages:
@@ -425,7 +386,8 @@ def _as_percentage(share: Number) -> str:
     return share if isinstance(share, str) else f"{100 * share:.3g}%"
 
 
-def _years_in_words(first: int, last: float) -> str:
+def _years_in_words(part: Activity | Cost) -> str:
+    first, last = part.first_year, part.last_year
     if math.isinf(last):
         return f"from {first}"
     return f"in {first}" if last == first else f"from {first} to {last:g}"

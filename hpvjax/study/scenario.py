@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from hpvjax.model.clock import Clock
 from hpvjax.model.dynamics import Declaration
 from hpvjax.model.levels import Imposed, over_levels
-from hpvjax.model.screening import workload_names
+from hpvjax.model.screening import Invitations, Screening, workload_names
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.types import TypeBatch, TypeGroup
 from hpvjax.model.vaccination import Layers, Offers, Protection, Timeline, Vaccination
@@ -20,15 +20,15 @@ from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.runtime.devices import take
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.priors import Prior
-from hpvjax.study.programmes import Change, Cost, Delivery, Programme, Screen
+from hpvjax.study.programmes import Activity, Change, Cost, Delivery, Programme, Screen
 from hpvjax.study.stratum import Stratum
 from hpvjax.study.unknowns import Unknown, UnknownDraws, as_unknown, unknowns_among
 from hpvjax.study.vaccines import Number, Vaccine
-from hpvjax.study.visits import screening_tables, screens_of, whom
 
 # Arrays are padded to multiples of these, so that one compiled program serves most scenarios.
 _LAYERS_A_BLOCK = 4
 _SHARES_A_BLOCK = 64
+_VISITS_A_BLOCK = 12
 _FAR_FUTURE = 10**6  # a year by which all that will end has ended
 
 
@@ -57,16 +57,25 @@ class Scenario:
 
     @classmethod
     def of(cls, name: str, *programmes: Programme) -> "Scenario":
+        """Put programmes in order. One's screening replaces the earlier from its start, or adds."""
         stages = tuple(programme for programme in programmes if programme.deliveries)
         changes = tuple(change for programme in programmes for change in programme.changes)
         costs = tuple(cost for programme in programmes for cost in programme.costs)
-        return cls(name, stages, changes, programmes[-1], costs, screens=screens_of(programmes))
+        screens: list[Screen] = []
+        for programme in programmes:
+            if programme.screens and not programme.adds:
+                last = min(screen.first_year for screen in programme.screens) - 1
+                begun = [screen for screen in screens if screen.first_year <= last]
+                screens = [replace(x, last_year=min(x.last_year, last)) for x in begun]
+            screens += programme.screens
+        own = programmes[-1] if programmes else None
+        return cls(name, stages, changes, own, costs, screens=tuple(screens))
 
     @property
     def does_nothing(self) -> bool:
         return not (self.stages or self.changes or self.screens)
 
-    @property
+    @cached_property
     def vaccines(self) -> list[Vaccine]:
         return list(dict.fromkeys(vaccine for stage in self.stages for vaccine in stage.vaccines))
 
@@ -138,7 +147,7 @@ class Scenario:
             labels.append("protected by the new vaccine")
         else:
             labels += [f"protected by vaccine {n}" for n in range(2, len(self.vaccines) + 1)]
-        if any(vaccine.can_fail for vaccine in self.vaccines):
+        if any(x.duration is not None or not x.is_leaky for x in self.vaccines):
             labels.append("vaccinated but unprotected")
         return labels
 
@@ -170,11 +179,11 @@ class Scenario:
         years = clock.programme_years
         and_later = np.append(years, _FAR_FUTURE)
         months, layers, offers = self._offers(structure, and_later)
-        screening = None
-        if self.screens:
-            first_share = 1 + sum(len(delivery.shares) for delivery in self.deliveries)
-            screening = screening_tables(self.screens, structure, and_later, first_share)
-        imposed = _imposed(stratum, structure, and_later) if stratum else None
+        imposed = None
+        if stratum:  # in which nobody is below the model's first age
+            shares = [stratum.shares_in(x, structure.followed) for x in (and_later - 1, and_later)]
+            padding = [(0, 0)] * 3 + [(int(structure.age_edges[0]), 0)]
+            imposed = Imposed.after(*np.pad(shares, padding))
         is_dosed = [any(sex in x.sexes for x in self.deliveries) for sex in SEXES]
 
         batches = self.batches(declaration.groups)
@@ -185,7 +194,8 @@ class Scenario:
         # In age groups, the vaccinated have spent less time at risk, so even a type that nothing
         # protects against is not as common in them as in the rest.
         touches_all = bool(onsets) or not (is_at_rest and structure.has_cohorts)
-        is_touched = np.array([touches_all or self._protects_against(x) for x in batches])
+        efficacies = [{x.efficacy_against(y.members[0]) for x in self.vaccines} for y in batches]
+        is_touched = np.array([touches_all or not x <= {0} for x in efficacies])
         first_year = min(onsets + [x.first_dose for x in self.stages], default=math.inf)
         has_begun = years >= (first_year if is_at_rest else 0)
 
@@ -205,61 +215,86 @@ class Scenario:
             order=np.argsort(~is_touched, kind="stable").astype(np.int32),
             solves=(has_begun * is_touched.sum()).astype(np.int32),
             layers=layers,
-            offers=Offers(*(x[:-1] for x in offers)),
+            offers=take(offers, np.s_[:-1]),
             lasting=Offers(*(x[-1].max(axis=0) for x in offers)),
-            screening=screening,
+            screening=self._screening(structure, and_later) if self.screens else None,
             stratum=take(imposed, np.s_[:-1]),
             lasting_stratum=take(imposed, -1),
         )
-
-    def _protects_against(self, batch: TypeBatch) -> bool:
-        return any(vaccine.efficacy_against(batch.members[0]) != 0 for vaccine in self.vaccines)
 
     def _offers(self, structure: Structure, years: np.ndarray) -> tuple[np.ndarray, Layers, Offers]:
         """Return the months at which a year's parts begin, and the offers in each part."""
         months = np.unique([1, *(x.month for x in self.stages if not structure.has_cohorts)])
         shape = len(years), len(months), structure.levels, len(SEXES), int(structure.age_edges[-1])
         vaccines = self.vaccines
-        # For each stage, its layers of rounds and then its one of entries: shares, and vaccines.
-        rounds: list[list[np.ndarray]] = [[] for _ in self.stages]
-        entries = [np.zeros((2, *shape), np.int32) for _ in self.stages]
+        tables: list[np.ndarray] = []  # for each layer, its shares and its vaccines
+        kinds = []  # for each layer, the fields of `Layers`
+        entries: list[np.ndarray] = []
         first_share = 1
-        for staged in self._staged:
-            delivery, stage, _ = staged
-            place = next(k for k, x in enumerate(self.stages) if x is stage)
-            when, is_on = _when(staged, years, months, structure.has_cohorts)
-            is_on &= years[:, None] < self.stops_in
-            low, high = np.minimum(delivery.reached_ages(structure), shape[-1]).astype(int)
-            cells = np.s_[:], is_on, *whom(delivery, structure), np.s_[low:high]
-            if delivery.ages is None:
-                layer = entries[place]
-                for earlier in entries[:place]:  # it takes over from their entry at this age
-                    earlier[cells] = 0
-            else:
-                if all(x[cells].any() for x in rounds[place]):
-                    rounds[place].append(np.zeros_like(entries[place]))
-                layer = next(x for x in rounds[place] if not x[cells].any())
-            vaccine = np.full(is_on.sum(), vaccines.index(stage.vaccine_of(delivery)))
-            layer[cells] = np.array([first_share + when[is_on], vaccine])[..., None, None, None]
-            first_share += len(delivery.shares)
+        for stage in self.stages:
+            rounds: list[np.ndarray] = []
+            entry = np.zeros((2, *shape), np.int32)
+            for staged in (x for x in self._staged if x.stage is stage):
+                delivery = staged.delivery
+                when, is_on = _when(staged, years, months, structure.has_cohorts)
+                is_on &= years[:, None] < self.stops_in
+                low, high = np.minimum(delivery.reached_ages(structure), shape[-1]).astype(int)
+                cells = np.s_[:], is_on, *_whom(delivery, structure), np.s_[low:high]
+                layer = entry
+                if delivery.ages is None:
+                    for earlier in entries:  # it takes over from their entry at this age
+                        earlier[cells] = 0
+                else:
+                    if all(x[cells].any() for x in rounds):
+                        rounds.append(np.zeros_like(entry))
+                    layer = next(x for x in rounds if not x[cells].any())
+                vaccine = np.full(is_on.sum(), vaccines.index(stage.vaccine_of(delivery)))
+                layer[cells] = np.array([first_share + when[is_on], vaccine])[..., None, None, None]
+                first_share += len(delivery.shares)
+            entries.append(entry)
+            own, lateness = [*rounds, entry], (stage.month - 1) / 12
+            tables += own
+            kinds += [(x is own[0], x is entry, stage is self.own, lateness) for x in own]
 
-        tables = []
-        kinds = []
-        for stage, own, entry in zip(self.stages, rounds, entries, strict=True):
-            tables += [*own, entry]
-            lateness = (stage.month - 1) / 12
-            kinds += [
-                (k == 0, k == len(own), stage is self.own, lateness) for k in range(len(own) + 1)
-            ]
         spare = _padded(len(tables), _LAYERS_A_BLOCK) - len(tables)
         tables += [np.zeros((2, *shape), np.int32)] * spare
         kinds += [(False, False, False, 0.0)] * spare
-        return (
-            months,
-            Layers(*map(np.array, zip(*kinds, strict=True))),
-            Offers(
-                *np.stack(tables, 3).reshape(2, *shape[:2], len(tables), 2 * shape[2], shape[-1])
-            ),
+        offers = np.stack(tables, 3).reshape(2, *shape[:2], len(tables), -1, shape[-1])
+        return months, Layers(*map(np.array, zip(*kinds, strict=True))), Offers(*offers)
+
+    def _screening(self, structure: Structure, years: np.ndarray) -> Screening:
+        """Return the tables of who is invited. The last of the years is the far future."""
+        screens = self.screens
+        pathways = tuple(dict.fromkeys(screen.pathway for screen in screens))
+        ages = np.unique(np.concatenate([screen.ages for screen in screens]))
+        count = _padded(len(ages) + 1, _VISITS_A_BLOCK)  # the last stands for no visit
+        most_who_come = np.unique([1.0, *(screen.ever for screen in screens)])  # up to each class
+        shape = len(years), len(pathways), structure.levels, len(SEXES), count
+        share = np.zeros(shape, np.int32)
+        factor = np.zeros((*shape, len(most_who_come)))
+        first_share = 1 + sum(len(delivery.shares) for delivery in self.deliveries)
+        for screen in screens:
+            which = np.clip(years - screen.first_year, 0, len(screen.shares) - 1)
+            # With a coverage of 0, it may leave that year to another.
+            is_on = np.array([screen.share_in(year) != 0 for year in years.tolist()])
+            whom = pathways.index(screen.pathway), *_whom(screen, structure)
+            for visit in np.searchsorted(ages, screen.ages):
+                share[is_on, *whom, visit] = first_share + which[is_on, None, None]
+                factor[is_on, *whom, visit] = (most_who_come <= screen.ever) / screen.ever
+            first_share += len(screen.shares)
+
+        followed = (ages - structure.age_edges[0]).astype(np.int32)
+        visits = np.full(structure.followed.ages, count - 1, np.int32)
+        visits[followed] = np.arange(len(ages))
+        tables = Invitations(*(x.reshape(*shape[:2], -1, *x.shape[4:]) for x in (share, factor)))
+        return Screening(
+            pathways=pathways,
+            is_screened=tuple(any(sex in screen.sexes for screen in screens) for sex in SEXES),
+            ages=np.pad(followed, (0, count - len(ages))),
+            visits=visits,
+            attendance=np.diff(most_who_come, prepend=0),
+            invitations=take(tables, np.s_[:-1]),
+            lasting=take(tables, -1),
         )
 
     def shares(self, numbers: Mapping[str, Numbers], draws: tuple[int, ...] = ()) -> Numbers:
@@ -321,13 +356,12 @@ class Scenario:
         return over_levels(by_level, structure.levels, axis=1) / structure.levels
 
 
-def _imposed(stratum: Stratum, structure: Structure, years: np.ndarray) -> Imposed:
-    """Return it in these years. Nobody is in it below the model's first age."""
-    padding = [(0, 0), (0, 0), (int(structure.age_edges[0]), 0)]
-    before, now = (
-        np.pad(stratum.shares_in(x, structure.followed), padding) for x in (years - 1, years)
-    )
-    return Imposed.after(before, now)
+def _whom(activity: Activity, structure: Structure) -> tuple[slice, slice]:
+    """Return the levels of any stratum, and the sexes, that an activity reaches."""
+    sexes = np.flatnonzero(np.isin(SEXES, activity.sexes))
+    level = int(activity.among == structure.stratum)
+    levels = np.s_[level : level + 1] if activity.among else np.s_[:]
+    return levels, np.s_[sexes[0] : sexes[-1] + 1]
 
 
 def _when(

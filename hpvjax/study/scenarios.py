@@ -1,5 +1,6 @@
 """Which programmes a forecast or a simulation follows, and over which years."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -23,8 +24,7 @@ from hpvjax.study.files.economics_checks import (
     last_priced_year,
 )
 from hpvjax.study.files.economics_files import check_economics
-from hpvjax.study.files.programme_checks import check_can_follow, programme_for
-from hpvjax.study.overrides import warn_of_lost_changes, warn_of_what_stops
+from hpvjax.study.files.programme_checks import check_can_follow, programme_for, warn_of_what_stops
 from hpvjax.study.programmes import MOST_YEARS, Programme
 from hpvjax.study.scenario import Scenario
 from hpvjax.study.study import Study
@@ -164,9 +164,8 @@ class Scenarios:
     def leaves_alone(self, scenario: Scenario, group: TypeGroup) -> bool:
         """Return whether a scenario does nothing about these types that the baseline does not."""
         efficacies = [x.efficacy_against(y) for x in scenario.vaccines for y in group.members]
-        is_alike = all(
-            getattr(scenario, x) == getattr(self.baseline, x) for x in ("changes", "screens")
-        )
+        is_alike = scenario.changes == self.baseline.changes
+        is_alike &= scenario.screens == self.baseline.screens
         return is_alike and all(x == 0 for x in efficacies)
 
     def years_left_alone(self, scenario: Scenario) -> int:
@@ -221,30 +220,29 @@ def in_calendar_years(
     until = _last_year(study, horizon, usual_first_year, usual_end)
     start = this_year() + 1 if horizon.start is None else horizon.start
     _check_year("--start", start, FIRST_YEAR)
-    loaded = _load([x for x in sources if x not in (NONE, CURRENT)], study, values, current)
+    sources = [x for x in sources if x not in (NONE, CURRENT)]
+    loaded = _load(sources, study, values, current, taken=[NONE, CURRENT])
     counted = [x.name for x in loaded if not x.in_calendar_years]
     if horizon.start is not None and not counted:
         warn("--start is unused: it is for a programme that counts its years from 0.")
 
-    baseline = (
-        replace(Scenario.of(NONE, current), stages=(), own=None) if current else Scenario(NONE)
-    )
-    scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
-    for programme in loaded:
-        if programme.name in (NONE, CURRENT):
-            raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
-        if programme.name in counted:
-            programme = programme.starting_in(start)
+    dated = [x.starting_in(start) if x.name in counted else x for x in loaded]
+    for programme in dated:
         programme.check_against(study.structure, until + 1)
         check_can_follow(study, programme, free)
         if current:
             warn_of_what_stops(current, programme, study.structure, until)
-            warn_of_lost_changes(current, programme)
-        if study.people.demography:
-            _warn_of_past_start(programme)
-        scenarios.append(Scenario.of(programme.name, *past, programme))
+        if study.people.demography and programme.first_year < this_year():
+            warn(
+                f"{programme.name} would start in {programme.first_year}, a year that has passed. "
+                "Give it a later first_year, or --start if it counts from 0. What has happened "
+                "already belongs in the study's own programme."
+            )
+    baseline = replace(Scenario.of(NONE, *past), stages=(), own=None)
+    scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
+    scenarios += [Scenario.of(programme.name, *past, programme) for programme in dated]
     _check_names_of_workload(study, scenarios)
-    first = min([usual_first_year, *(x.own.first_year for x in scenarios if x.own)])
+    first = min([usual_first_year, *(x.first_year for x in (*past, *dated))])
     notes = [f"{name} counts its years from 0, which is {start} here." for name in counted]
     return Scenarios(
         reported=tuple(scenarios),
@@ -301,29 +299,15 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     stop = None
     if current and current.deliveries and current.first_dose < first_year:
         stop = replace(Scenario.of(STOP, current), own=None, stops_in=first_year)
-    for programme in programmes:
-        if stop and programme.name == STOP:
-            raise InputError(f"The name '{programme.name}' is taken. Give the programme another.")
+        _check_names(programmes, taken=[STOP])
     scenarios = replace(scenarios, economics=economics, stop=stop)
     for scenario in scenarios.choices:
         check_is_priced(scenario, economics, current)
-    known = [
-        *scenarios.workload,
-        *(f"tests[{x}]" for kind, x in study.screening if kind == "tests"),
-    ]
+    known = scenarios.workload + [f"tests[{x}]" for kind, x in study.screening if kind == "tests"]
     for name in (x.measure for x in economics.outcomes if scenarios.workload):
         if name.startswith("tests[") and name not in known:
             warn(f"The economics price {name}, and there is no such test. {suggest(name, known)}")
     return scenarios
-
-
-def _warn_of_past_start(programme: Programme) -> None:
-    if programme.first_year < this_year():
-        warn(
-            f"{programme.name} would start in {programme.first_year}, a year that has passed. Give "
-            "it a later first_year, or --start if it counts from 0. What has happened already "
-            "belongs in the study's own programme."
-        )
 
 
 def in_counted_years(
@@ -340,10 +324,8 @@ def in_counted_years(
     years = usual_years if horizon.years is None else horizon.years
     check_range("The number of years", years, 1, MOST_YEARS)
     check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
-    programmes = _load(sources, study, values, None)
+    programmes = _load(sources, study, values, None, taken=[NONE])
     for programme in programmes:
-        if programme.name == NONE:
-            raise InputError(f"The name '{NONE}' is taken. Give the programme another.")
         if programme.in_calendar_years:
             raise InputError(
                 f"{programme.name}: found the year {programme.first_year}; expected 0 to "
@@ -382,15 +364,17 @@ def _check_year(what: str, year: int, earliest: int) -> None:
 
 
 def _load(
-    sources: Sequence[ProgrammeSource], study: Study, values: np.ndarray, current: Programme | None
+    sources: Sequence[ProgrammeSource],
+    study: Study,
+    values: np.ndarray,
+    current: Programme | None,
+    taken: list[str],
 ) -> list[Programme]:
     """Return the programmes, each with the vaccines that it gives in this study."""
     check_range("The number of programmes", len(sources), 0, _MOST_PROGRAMMES)
     programmes = [programme_for(study, source) for source in sources]
-    names = [programme.name for programme in programmes]
+    _check_names(programmes, taken)
     for programme in programmes:
-        if names.count(programme.name) > 1:
-            raise InputError(f"Two programmes have the name '{programme.name}'. Give each its own.")
         with located(programme.name):
             check_changes(study, programme, values)
             _check_named(study, programme, values)
@@ -399,6 +383,14 @@ def _load(
     for programme in programmes:
         programme.check_vaccines(study.types)
     return programmes
+
+
+def _check_names(programmes: Sequence[Programme], taken: list[str]) -> None:
+    for name, count in Counter(programme.name for programme in programmes).items():
+        if count > 1:
+            raise InputError(f"Two programmes have the name '{name}'. Give each its own.")
+        if name in taken:
+            raise InputError(f"The name '{name}' is taken. Give the programme another.")
 
 
 def _check_named(study: Study, programme: Programme, values: np.ndarray) -> None:

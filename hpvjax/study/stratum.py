@@ -77,9 +77,6 @@ def _interpolated(values: np.ndarray, knots: np.ndarray, at: np.ndarray, axis: i
     """Return straight lines between the knots along one axis, which stay level beyond them."""
     place = np.interp(at, knots, np.arange(len(knots)))
     by_knot = np.moveaxis(values, axis, -1)
-    before, after = (
-        by_knot[..., np.floor(place).astype(int)],
-        by_knot[..., np.ceil(place).astype(int)],
-    )
+    before, after = (by_knot[..., rounded(place).astype(int)] for rounded in (np.floor, np.ceil))
     between = before + place % 1 * (after - before)
     return np.moveaxis(between, -1, axis) if np.ndim(at) else between

@@ -1,10 +1,10 @@
 """A vaccine: what it protects against, how well and how long, and what it takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from hpvjax.model.types import ALL_TYPES, TypeGroup, by_number
+from hpvjax.model.types import TypeGroup, by_number
 from hpvjax.study.priors import Prior
 from hpvjax.study.unknowns import Unknown, as_unknown
 
@@ -70,11 +70,6 @@ class Vaccine:
         return self.protection != "all-or-nothing"
 
     @property
-    def can_fail(self) -> bool:
-        """Whether some of the vaccinated are, or become, unprotected."""
-        return not self.is_leaky or self.duration is not None
-
-    @property
     def doses_each(self) -> float:
         return 1.0 if self.doses is None else self.doses
 
@@ -107,10 +102,8 @@ class Vaccine:
     @property
     def product(self) -> str:
         """What it is called. Two vaccines are one product if they are called the same."""
-        name = self.vaccine
         members = tuple(sorted(member for member, x in self.by_type.items() if x != 0))
-        name = name or next((x for x, covered in PRODUCTS.items() if covered == members), None)
-        if name:
+        if name := self.vaccine or {types: x for x, types in PRODUCTS.items()}.get(members):
             return f"the {name} vaccine"
         is_against_some = members and EVERY_TYPE not in members
         return f"the vaccine against {_types(members)}" if is_against_some else "the vaccine"
@@ -155,8 +148,7 @@ class Vaccine:
         return self if self.is_stated else replace(other, **self.given())
 
     def given(self) -> dict:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {key: value for key, value in values.items() if value is not None}
+        return {key: value for key, value in vars(self).items() if value is not None}
 
     def __str__(self) -> str:
         parts = [f"the {self.vaccine} vaccine"] if self.vaccine else []
@@ -200,11 +192,6 @@ def usual_vaccine(groups: Sequence[TypeGroup]) -> Vaccine:
     if members & {6, 11}:
         return Vaccine(vaccine="quadrivalent")
     return Vaccine(vaccine="bivalent" if members & {16, 18} else "nonavalent")
-
-
-def types_as_key(members: Sequence[int]) -> str:
-    """Return the key of these types in a table of efficacy."""
-    return ALL_TYPES if EVERY_TYPE in members else by_number(members)
 
 
 def _types(members: Sequence[int]) -> str:

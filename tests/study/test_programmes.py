@@ -49,6 +49,11 @@ def test_a_round_reaches_its_own_years_of_age():
     np.testing.assert_allclose(uptake[1, 1, 14:19], [0, 0.5, 0.5, 0.5, 0])
 
 
+def test_a_key_that_is_none_counts_as_left_out():
+    stated = programme(vaccine=None, round=[ROUND | {"vaccine": None, "price": None}])
+    assert stated == programme(round=[ROUND])
+
+
 def test_a_later_programme_takes_over_in_its_own_month():
     def girls(year, coverage, month):
         entry = [{"sex": "f", "coverage": coverage, "first_year": year}]

@@ -26,11 +26,16 @@ class Country(NamedTuple):
     name: str
     continent: str
     region: str  # the UN's
-    names: tuple[str, ...]  # every one that it is known by, with its codes
+    iso2: str
+    other_names: str  # with a | between them
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name, self.iso3, self.iso2, *self.other_names.split("|")]
 
 
 def find_country(text: str) -> Country:
-    """By a name, a short form or an ISO code, in any case and with or without accents."""
+    """Find it by a name, a short form or an ISO code, in any case, with or without accents."""
     by_key = _by_key()
     wanted = _key(text[:200])
     if wanted in by_key:
@@ -52,16 +57,7 @@ def is_country(text: str, country: Country) -> bool:
 @cache
 def countries() -> list[Country]:
     table = pd.read_csv(_FOLDER / "names.csv", keep_default_na=False, encoding="utf-8")
-    return [
-        Country(
-            x.iso3,
-            x.name,
-            x.continent,
-            x.region,
-            (x.name, x.iso3, x.iso2, *x.other_names.split("|")),
-        )
-        for x in table.itertuples()
-    ]
+    return [Country(**row) for row in table.to_dict("records")]
 
 
 @cache
@@ -77,7 +73,7 @@ def demography_of(country: Country) -> Demography:
 
 
 def type_shares(country: Country) -> tuple[str, pd.Series]:
-    """The region whose shares of the types in cancers are the nearest known, and those shares."""
+    """Return the nearest region whose shares of the types in cancers are known, and those."""
     table = pd.read_csv(_FOLDER / "type-shares.csv", index_col="region")
     region = country.region if country.region in table.index else country.continent
     return region, table.loc[region]
@@ -89,7 +85,7 @@ def _by_key() -> dict[str, Country]:
 
 
 def _key(name: str) -> str:
-    """Without case, accents, punctuation or little words."""
+    """Return a name without case, accents, punctuation or little words."""
     letters = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
     words = re.findall("[a-z0-9]+", letters.replace(".", ""))
     if len(words) > 1:  # AND is Andorra's code

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hpvjax.errors import InputError
 from hpvjax.model.structure import STANDARDS
+from hpvjax.sections import inline_toml
 from hpvjax.study.files.countries import Country, is_country
 from hpvjax.study.files.declarations import measures_as_settings
 from hpvjax.study.files.hiv_study import (
@@ -56,7 +57,25 @@ def country_files(
 
     `table` is the country's own file, with the keys that say how to read it.
     """
-    files, sources, to_read = _own_tables(country, table, incidence, mortality)
+    files: dict[str, str | bytes] = {}
+    sources: list[dict] = []  # the user's tables, as the study will name them
+    to_read: list = []  # and as they are now
+    if table is not None:
+        path = table["file"]
+        to_read = _mappings(country, table)
+        name = f"data{path.suffix.lower() if path.suffix.isascii() else ''}"
+        files[name] = path.read_bytes()
+        sources = [mapping | {"file": name} for mapping in to_read]
+    if incidence is not None or mortality is not None:
+        to_read.append(_standardised_rows(incidence, mortality))
+        files["rates.csv"] = _csv(to_read[-1])
+        sources.append({"file": "rates.csv"})
+    if not sources:
+        raise InputError(
+            "--country needs the country's cancer rates: a table with --data FILE, or --incidence "
+            "and --mortality, which GLOBOCAN gives as ASR (World)."
+        )
+
     # Whether people were vaccinated is for the user to say, in the file that is being written.
     load = partial(load_study, BASE, country=country.name, programme="none")
     stratum: dict[str, Any] = {}
@@ -84,37 +103,7 @@ def country_files(
     year = str(date.today().year + 1)
     for name in (ECONOMICS_FILE, *programme_files(with_hiv=bool(stratum))):
         files[name] = _start(name).replace("YEAR", year)
-    study = _study(country, _description(country, named, with_hiv=bool(stratum)), sources)
-    return {STUDY_FILE: study + _hiv(stratum) + _measures(own)} | files
-
-
-def _own_tables(
-    country: Country,
-    table: Mapping[str, Any] | None,
-    incidence: float | None,
-    mortality: float | None,
-) -> tuple[dict[str, str | bytes], list[dict], list]:
-    """Return the files of the user's rows, as the study will name them, and as they are now."""
-    files: dict[str, str | bytes] = {}
-    sources: list[dict] = []
-    to_read: list = []
-    if table is not None:
-        path = table["file"]
-        to_read = _mappings(country, table)
-        name = f"data{path.suffix.lower() if path.suffix.isascii() else ''}"
-        files[name] = path.read_bytes()
-        sources = [mapping | {"file": name} for mapping in to_read]
-    if incidence is not None or mortality is not None:
-        rates = _standardised_rows(incidence, mortality)
-        files["rates.csv"] = _csv(rates)
-        sources.append({"file": "rates.csv"})
-        to_read.append(rates)
-    if not sources:
-        raise InputError(
-            "--country needs the country's cancer rates: a table with --data FILE, or --incidence "
-            "and --mortality, which GLOBOCAN gives as ASR (World)."
-        )
-    return files, sources, to_read
+    return {STUDY_FILE: _study(country, named, sources, stratum) + _measures(own)} | files
 
 
 def _csv(table: pd.DataFrame) -> str:
@@ -134,10 +123,8 @@ def _mappings(country: Country, table: Mapping[str, Any]) -> list[dict]:
 
 def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.DataFrame:
     rows = []
-    for flag, measure, rate in (
-        ("incidence", "cancer", incidence),
-        ("mortality", "deaths", mortality),
-    ):
+    given = ("incidence", "cancer", incidence), ("mortality", "deaths", mortality)
+    for flag, measure, rate in given:
         if rate is None:
             continue
         if not 0 < rate <= _HIGHEST_RATE:
@@ -154,43 +141,35 @@ def _standardised_rows(incidence: float | None, mortality: float | None) -> pd.D
     return pd.DataFrame(rows, columns=["measure", "sex", "age", "value", "unit"])
 
 
-def _description(country: Country, borrowed: list[str], *, with_hiv: bool) -> str:
+def _study(
+    country: Country, borrowed: list[str], sources: list[dict], stratum: Mapping[str, Any]
+) -> str:
+    """Return the study's file. It ends with the sections that HIV adds, or else how to add it."""
+    base = load_study(BASE)
     sentences = [f"Cervical cancer in {country.name}."]
     if borrowed:
         sentences.append(
             f"Stand-ins, which are not this country's own data: {'; '.join(borrowed)}."
         )
-    sentences.append(load_study(BASE).description)
-    if with_hiv:
-        sentences.append("HIV is imposed by a table, and its treatment changes no risk of cancer.")
-    else:
-        sentences.append("There is no HIV, so the model suits countries with much of it less well.")
-    return " ".join(sentences)
-
-
-def _study(country: Country, description: str, sources: list[dict]) -> str:
+    on_hiv = "There is no HIV, so the model suits countries with much of it less well."
+    end = "\n".join(["", *comment(ADVICE), ""])
+    if stratum:
+        on_hiv = "HIV is imposed by a table, and its treatment changes no risk of cancer."
+        added = section("stratum", stratum) + section("history", history_with_hiv(base.history))
+        end = _start("hiv.toml") + "\n".join([*added, ""])
     tables = [source if len(source) > 1 else source["file"] for source in sources]
     lines = [
-        *comment(f"Cervical cancer in {country.name}. Replace any stand-ins by its own data."),
+        *comment(f"{sentences[0]} Replace any stand-ins by its own data."),
         line("base", BASE),
         line("name", country.name),
-        line("description", description),
+        line("description", " ".join([*sentences, base.description, on_hiv])),
         line("country", country.name, "For the UN's figures on its people"),
         line("economics", ECONOMICS_FILE, "Costs and health, which change no fit"),
         "data = [",
-        *(f"  {line('x', table).removeprefix('x = ')}," for table in tables),
+        *(f"  {inline_toml(table)}," for table in tables),
         "]",
     ]
-    return "\n".join(lines) + "\n" + _start("to-edit.toml")
-
-
-def _hiv(stratum: Mapping[str, Any]) -> str:
-    """Return the end of [parameters] and the sections that HIV adds, or else how to add it."""
-    if not stratum:
-        return "\n".join(["", *comment(ADVICE), ""])
-    history = history_with_hiv(load_study(BASE).history)
-    lines = [*section("stratum", stratum), *section("history", history), ""]
-    return _start("hiv.toml") + "\n".join(lines)
+    return "\n".join(lines) + "\n" + _start("to-edit.toml") + end
 
 
 def _measures(study: Study) -> str:

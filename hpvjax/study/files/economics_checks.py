@@ -61,20 +61,15 @@ def check_is_priced(scenario: Scenario, economics: Economics, current: Programme
 def check_begins_in_time(programme: Programme, current: Programme | None, first_year: int) -> None:
     """Refuse a programme that differs from the current one before costs are counted."""
     years = [x.year for x in programme.changes if x.year < first_year]
+    replaced = None if programme.adds else current
     first_screen = min((screen.first_year for screen in programme.screens), default=first_year)
-    for year in range(programme.first_year, first_year):
-        usual = _visits(current, year) if current and not programme.adds else set()
-        if year >= first_screen and _visits(programme, year) != usual:
+    for year in range(first_screen, first_year):
+        if _visits(programme, year) != (_visits(replaced, year) if replaced else set()):
             years.append(year)
-        if not programme.deliveries or year < programme.first_dose:
-            continue
-        own = _offers(programme, year)
-        if programme.adds or current is None:
-            # Even a coverage of 0 on entry takes the place of the current programme's.
-            differs = bool(own) or current is not None
-        else:
-            differs = own != _offers(current, year)
-        if differs:
+    for year in range(programme.first_dose, first_year) if programme.deliveries else ():
+        usual = _offers(replaced, year) if replaced else set()
+        # Even a coverage of 0 on entry takes the place of the current programme's.
+        if _offers(programme, year) != usual or (current and programme.adds):
             years.append(year)
     if years:
         raise InputError(
@@ -86,18 +81,10 @@ def check_begins_in_time(programme: Programme, current: Programme | None, first_
 
 def _offers(programme: Programme, year: int) -> set[tuple]:
     return {
-        (
-            sex,
-            x.among,
-            x.ages,
-            x.entry_age,
-            programme.month,
-            x.share_in(year),
-            programme.vaccine_of(x),
-        )
+        (sex, x.among, x.ages, x.entry_age, programme.month, share, programme.vaccine_of(x))
         for x in programme.deliveries
         for sex in x.sexes
-        if x.share_in(year)
+        if (share := x.share_in(year))
     }
 
 

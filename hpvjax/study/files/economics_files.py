@@ -3,16 +3,17 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
-import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from hpvjax.errors import InputError, check_choice, located
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.screening import TREATMENTS
 from hpvjax.sections import Raw, Section, validate
-from hpvjax.study.economics import MOST_DISCOUNT, USUAL_DISCOUNT, Economics, ValuedOutcome
+from hpvjax.study.economics import MOST_DISCOUNT, Amount, Economics, ValuedOutcome
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.priors import as_setting, parse_amount, parse_price
 from hpvjax.study.study import Study
@@ -22,137 +23,112 @@ from hpvjax.tables.text_files import path_from
 EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
 WITHOUT = "none"  # in place of a file, to leave out those of a base or of the study
 _OF_SCREENING = re.compile(rf"tests\[[^]]+\]|{TREATMENTS}")
+_PRICE = PlainValidator(partial(parse_price, meaning="the price of one dose"))
+_DELIVERY = PlainValidator(partial(parse_price, meaning="the cost of giving one dose"))
+_COST = PlainValidator(partial(parse_amount, meaning="the cost of one case"))
+_LOSS = PlainValidator(partial(parse_amount, meaning="the health that one case loses"))
+Price = Annotated[Amount, _PRICE]
 
 
-class _OutcomeSection(Section):
-    cost: Raw = 0.0
-    health_lost: Raw = 0.0
-    fatal: bool = False
+def _rate(setting: Raw) -> float:
+    try:
+        is_percentage = isinstance(setting, str) and setting.strip().endswith("%")
+        rate = float(setting.strip(" %")) / 100 if is_percentage else float(setting)
+    except (TypeError, ValueError):
+        raise ValueError("expected a yearly rate, such as 0.03") from None
+    if not 0 <= rate <= MOST_DISCOUNT:
+        could_be_per_cent = 0 < rate <= 100 * MOST_DISCOUNT and not is_percentage
+        hint = f", so {rate / 100:g} for {rate:g}%" if could_be_per_cent else ""
+        raise ValueError(f"expected a yearly rate from 0 to {MOST_DISCOUNT:g}{hint}")
+    return rate
+
+
+def _one_or_two(setting: Raw) -> Raw:
+    return setting if isinstance(setting, Mapping) else {"cost": setting, "health": setting}
 
 
 class _Discounts(Section):
-    cost: float
-    health: float
+    cost: Annotated[float, PlainValidator(_rate)]
+    health: Annotated[float, PlainValidator(_rate)]
 
-    @pydantic.field_validator("cost", "health", mode="before")
-    @classmethod
-    def _a_rate(cls, setting: Raw) -> float:
-        try:
-            is_percentage = isinstance(setting, str) and setting.strip().endswith("%")
-            rate = float(setting.strip(" %")) / 100 if is_percentage else float(setting)
-        except (TypeError, ValueError):
-            raise ValueError("expected a yearly rate, such as 0.03") from None
-        if not 0 <= rate <= MOST_DISCOUNT:
-            could_be_per_cent = 0 < rate <= 100 * MOST_DISCOUNT and not is_percentage
-            hint = f", so {rate / 100:g} for {rate:g}%" if could_be_per_cent else ""
-            raise ValueError(f"expected a yearly rate from 0 to {MOST_DISCOUNT:g}{hint}")
-        return rate
+
+class _OutcomeSection(Section):
+    cost: Annotated[Amount, _COST] = 0.0
+    health_lost: Annotated[Amount, _LOSS] = 0.0
+    fatal: bool = False
 
 
 class _EconomicsFile(Section):
-    currency: str = pydantic.Field(Economics.currency, max_length=60)
-    health_unit: str = pydantic.Field(Economics.health_unit, max_length=60)
+    currency: str = Field(Economics.currency, max_length=60)
+    health_unit: str = Field(Economics.health_unit, max_length=60)
     perspective: str = Economics.perspective
-    notes: str = ""
+    notes: Annotated[str, AfterValidator(lambda text: " ".join(text.split()))] = ""
     first_year: int | None = None
-    discount: _Discounts = _Discounts(cost=USUAL_DISCOUNT, health=USUAL_DISCOUNT)
-    threshold: float | None = pydantic.Field(None, ge=0)
-    delivery: Raw = 0.0
-    price: Raw = None
-    outcomes: dict[str, Raw] = pydantic.Field(min_length=1)
-
-    @pydantic.field_validator("discount", mode="before")
-    @classmethod
-    def _one_or_two(cls, setting: Raw) -> Raw:
-        return setting if isinstance(setting, Mapping) else {"cost": setting, "health": setting}
+    discount: Annotated[_Discounts, BeforeValidator(_one_or_two)] = _Discounts(
+        cost=Economics.cost_discount, health=Economics.health_discount
+    )
+    threshold: float | None = Field(None, ge=0)
+    delivery: Annotated[Amount, _DELIVERY] = 0.0
+    price: Price | None = None
+    outcomes: dict[str, _OutcomeSection] = Field(min_length=1)
 
 
 def load_economics(source: EconomicsSource, relative_to: Path = Path()) -> Economics | None:
     """Read a TOML file, or a dictionary with a file's keys."""
     if isinstance(source, Mapping):
-        return _build(validate(_EconomicsFile, source))
+        return _build(source)
     if not isinstance(source, str | Path):
         raise InputError(f"found {source!r:.80}; expected a TOML file, or a table of its keys.")
     path = path_from(source, relative_to)
     if str(source).lower() == WITHOUT and not path.exists():
         return None
     with located(source):
-        return _build(validate(_EconomicsFile, read_toml(path)))
+        return _build(read_toml(path))
 
 
-def _build(file: _EconomicsFile) -> Economics:
+def _build(content: Mapping[str, Raw]) -> Economics:
+    """Return the economics, with each prior as an unknown."""
+    keys = dict(validate(_EconomicsFile, content))
+    keys["delivery"] = as_unknown(keys["delivery"], "delivery of a dose")
+    keys["price"] = as_unknown(keys["price"], "price of a dose in the economics")
+    discount = keys.pop("discount")
     outcomes = []
-    for name, table in file.outcomes.items():
-        with located(f"outcomes: {name}"):
-            outcomes.append(_outcome(name, table))
-    with located("delivery"):
-        delivery = parse_price(file.delivery, "the cost of giving one dose")
-    with located("price"):
-        price = None if file.price is None else parse_price(file.price, "the price of one dose")
+    for name, given in keys.pop("outcomes").items():
+        cost = as_unknown(given.cost, f"cost of {name}")
+        health_lost = as_unknown(given.health_lost, f"health lost to {name}")
+        outcomes.append(ValuedOutcome(name, cost, health_lost, given.fatal))
     return Economics(
-        outcomes=tuple(outcomes),
-        currency=file.currency,
-        health_unit=file.health_unit,
-        perspective=file.perspective,
-        first_year=file.first_year,
-        cost_discount=file.discount.cost,
-        health_discount=file.discount.health,
-        threshold=file.threshold,
-        delivery=as_unknown(delivery, "delivery of a dose"),
-        price=as_unknown(price, "price of a dose in the economics"),
-        notes=" ".join(file.notes.split()),
+        tuple(outcomes), cost_discount=discount.cost, health_discount=discount.health, **keys
     )
-
-
-def _outcome(measure: str, table: Raw) -> ValuedOutcome:
-    if not isinstance(table, Mapping):
-        raise InputError(
-            f"found {table!r:.80}; expected such as {{ cost = 640, health_lost = 0.3 }}."
-        )
-    given = validate(_OutcomeSection, table)
-    with located("cost"):
-        cost = parse_amount(given.cost, "the cost of one case")
-    with located("health_lost"):
-        health_lost = parse_amount(given.health_lost, "the health that one case loses")
-    cost = as_unknown(cost, f"cost of {measure}")
-    health_lost = as_unknown(health_lost, f"health lost to {measure}")
-    return ValuedOutcome(measure, cost, health_lost, given.fatal)
 
 
 def check_economics(economics: Economics, study: Study) -> Economics:
     """Return the economics with each outcome named as its measure is, if all can be counted."""
-    names = [measure.name for measure in study.measures if measure != VACCINATED]
-    spellings = {name.lower(): name for name in names}
-
-    def spelt(name: str) -> str:
-        if name not in names and _OF_SCREENING.fullmatch(plain := name.lower().replace(" ", "")):
-            return plain
-        return name if name in names else spellings.get(name.lower(), name)
-
-    outcomes = tuple(replace(x, measure=spelt(x.measure)) for x in economics.outcomes)
-    for outcome in outcomes:
-        with located("economics: outcomes"):
-            if sum(other.measure == outcome.measure for other in outcomes) > 1:
-                raise InputError(f"{outcome.measure} is given twice, in two spellings. Keep one.")
+    measures = {measure.name: measure for measure in study.measures if measure != VACCINATED}
+    spellings = {name.lower(): name for name in measures}
+    outcomes: dict[str, ValuedOutcome] = {}
+    with located("economics: outcomes"):
+        for outcome in economics.outcomes:
+            name = outcome.measure
             # A programme may declare tests of its own, so any test can have a price.
-            if outcome.measure not in names and _OF_SCREENING.fullmatch(outcome.measure):
-                if outcome.fatal:
-                    raise InputError(
-                        f"{outcome.measure} is marked fatal. Expected a rate of deaths."
-                    )
-                continue
-            check_choice("outcome", outcome.measure, [*names, "tests[NAME]", TREATMENTS])
-            if outcome.fatal and not study.measure_named(outcome.measure).is_rate:
-                raise InputError(
-                    f"{outcome.measure} is a share, and is marked fatal. Expected a rate of deaths."
-                )
+            of_screening = _OF_SCREENING.fullmatch(name.lower().replace(" ", ""))
+            if name not in measures:
+                name = of_screening[0] if of_screening else spellings.get(name.lower(), name)
+            if name in outcomes:
+                raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+            if not of_screening:
+                check_choice("outcome", name, [*measures, "tests[NAME]", TREATMENTS])
+            if outcome.fatal and not (name in measures and measures[name].is_rate):
+                found = "is a share, and is" if name in measures else "is"
+                raise InputError(f"{name} {found} marked fatal. Expected a rate of deaths.")
             if outcome.fatal and study.people.demography is None:
                 raise InputError(
-                    f"{outcome.measure} is fatal, so the years that were left need death rates. "
-                    'Give the study country = "NAME" or demography = "FILE"; or give those years '
-                    "as health_lost."
+                    f"{name} is fatal, so the years that were left need death rates. Give the "
+                    'study country = "NAME" or demography = "FILE"; or give those years as '
+                    "health_lost."
                 )
-    return replace(economics, outcomes=outcomes)
+            outcomes[name] = replace(outcome, measure=name)
+    return replace(economics, outcomes=tuple(outcomes.values()))
 
 
 def economics_as_settings(economics: Economics) -> dict[str, Raw]:

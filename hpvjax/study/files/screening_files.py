@@ -61,11 +61,6 @@ def read_screening(file: Raw) -> ScreeningKeys:
                         "expected a name of up to 40 letters, digits, hyphens and underscores, "
                         "which begins with a letter."
                     )
-                if not isinstance(table, Mapping):
-                    raise InputError(
-                        f"found {table!r:.80}; expected a table with "
-                        f"{', '.join(schema.model_fields)}."
-                    )
                 if (section, name.lower()) in screening:
                     raise InputError("only letter case tells it from another. Rename one.")
                 settings = validate(schema, table).model_dump()
