@@ -11,6 +11,7 @@ from hpvjax.errors import HpvjaxWarning, InputError
 from hpvjax.study.files.countries import demography_of, find_country
 from hpvjax.study.files.hiv_stand_in import YEARS, follow_cohorts, stand_in_table
 from hpvjax.tables.hiv_series import read_series, typed_series
+from hpvjax.tables.words import LAST_YEAR
 
 pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")
 
@@ -74,6 +75,14 @@ def test_the_table_holds_the_mean_of_each_band():
     wanted = 100 * np.average(shares, weights=PEOPLE.people_in(2010)[MALE, 30:35])
     assert table[2010, "male", "30-34"] == pytest.approx(wanted, abs=1e-4)
     assert table[2100, "female", "85+"] > 0 == table[2010, "female", "5-9"]
+
+
+def test_the_table_goes_on_shrinking_as_long_as_any_forecast_can_run():
+    table = stand_in_table(SERIES, PEOPLE).query("sex == 'female' and age == '50-54'")
+    shares = table.set_index("year")["share"]
+    halved = shares[np.arange(2105, LAST_YEAR + 1, 15)].to_numpy()
+    np.testing.assert_allclose(halved[1:] / halved[:-1], 0.5, rtol=0.01)
+    assert shares.index[-1] == LAST_YEAR
 
 
 def test_a_series_that_begins_late_is_said_to_be_held_level():

@@ -12,9 +12,10 @@ from jaxtyping import Float
 from hpvjax.errors import warn
 from hpvjax.model.structure import SEXES
 from hpvjax.study.demography import OLDEST, Demography
-from hpvjax.tables.words import band_label
+from hpvjax.tables.words import LAST_YEAR, band_label
 
-YEARS = np.arange(1982, 2101)
+# A table that ended sooner would stay level, for which its ageing cohorts need new infections.
+YEARS = np.arange(1982, LAST_YEAR + 1)
 _AGES = np.arange(OLDEST)
 _IN_SERIES = (_AGES >= 15) & (_AGES < 50)
 _SERIES_BEGIN = 1990
@@ -42,7 +43,8 @@ def stand_in_table(series: pd.Series, demography: Demography) -> pd.DataFrame:
     by_band = np.add.reduceat(people * shares, starts, axis=-1) / np.maximum(in_bands, 1)
     bands = list(map(band_label, starts.tolist(), [*starts[1:], np.inf]))
     index = pd.MultiIndex.from_product([YEARS[kept], SEXES, bands], names=["year", "sex", "age"])
-    return pd.DataFrame({"share": by_band[kept].ravel().round(4)}, index).reset_index()
+    rounded = [float(f"{share:.6g}") for share in by_band[kept].ravel()]
+    return pd.DataFrame({"share": rounded}, index).reset_index()
 
 
 def follow_cohorts(series: pd.Series, demography: Demography) -> Float[np.ndarray, "year sex age"]:
