@@ -80,17 +80,17 @@ class Mcmc(Method[Run]):
         self._groups = superchains(chains)  # the chains of a group share their start
         self._expected_length = math.inf  # to the goal, as of the last check
         self._block_steps = _FIRST_BLOCK
-        self._diagnosed: tuple = ()  # the latest run to be, its length then, and its diagnostics
+        self._diagnosed: tuple = ()  # a run, its length when it was diagnosed, and the result
 
-        if isinstance(sampler, SurrogateHmc):
-            self.runner: Runner = GuidedRunner(sampler, chains)
-            return
         density = padded.own_scale_density if kernel.own_scale else padded.unconstrained_density
         # In a batch, every chain would wait for the one whose step takes the most solves.
         together = target.is_vectorised and not (target.integrates and sampler.follows_gradients)
-        self.runner = Runner(
-            sampler, density, chains * runs_at_once, vectorise=together, float32=options.float32
-        )
+        self.runner: Runner
+        if isinstance(sampler, SurrogateHmc):
+            self.runner = GuidedRunner(sampler, chains)
+        else:
+            size, float32 = chains * runs_at_once, options.float32
+            self.runner = Runner(sampler, density, size, vectorise=together, float32=float32)
 
     def compile(self) -> list[Future]:
         """Start compiling the longest first, but after what a long search for modes needs."""
@@ -218,6 +218,11 @@ class Mcmc(Method[Run]):
         stored = {name: progress[name] for name in _PROGRESS if name in progress}
         run = replace(fresh, chains=arrays["chains"], **stored)
         for room, draws in zip(run.draws, arrays["draws"], strict=True):
+            if room.shape != draws.shape:
+                raise InputError(
+                    f"{file} is of another run: its draws have the shape {draws.shape}; expected "
+                    f"{room.shape}. Remove it, and --resume will make this run's draws again."
+                )
             room[:] = draws
         iterations = self.options.iterations
         if iterations and iterations < run.iteration:

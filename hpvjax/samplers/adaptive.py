@@ -143,8 +143,9 @@ def decide(state: State, proposal: Proposal, logdensity: Numbers) -> tuple[State
     log_ratio = logdensity - state.logdensity + proposal.log_correction
     _, accepted, failed = hastings_test(log_ratio, logdensity, is_move, proposal.for_acceptance)
     there = proposal.position, logdensity, proposal.latent, proposal.log_jacobian
+    here = state.position, state.logdensity, state.latent, state.log_jacobian
     where = namespace(logdensity).where
-    moved = (where(accepted, new.T, old.T).T for new, old in zip(there, state, strict=False))
+    moved = (where(accepted, new.T, old.T).T for new, old in zip(there, here, strict=True))
     counts = accepted, failed, proposal.is_global, proposal.is_global * accepted
     return State._make([*moved, state.tuning, state.totals_when_tuned]), counts
 

@@ -39,6 +39,22 @@ def test_the_seed_decides_the_draws(australia):
     assert first.run["iterations"] == 100 and not first.converged
 
 
+def test_a_run_resumes_past_a_thinning_and_only_from_its_own_checkpoint(australia, tmp_path):
+    def fit(name, iterations, **options):
+        options |= {"max_draws": 2048, "out": tmp_path / name, "progress": False}
+        return hpvjax.calibrate(australia.study, iterations=iterations, **options)
+
+    fit("parts", 45)
+    whole, parts = fit("whole", 150), fit("parts", 150, resume=True)
+    assert whole.run["thin"] == 8
+    np.testing.assert_array_equal(parts.values(), whole.values())
+    with np.load(tmp_path / "whole" / "checkpoint.npz") as stored:
+        one_chain = {key: x[:1] if x.ndim else x for key, x in stored.items()}
+    np.savez(tmp_path / "parts" / "checkpoint.npz", **one_chain)
+    with pytest.raises(hpvjax.InputError, match="is of another run"):
+        fit("parts", 200, resume=True)
+
+
 @pytest.mark.release
 def test_the_papers_sampler_gives_the_same_posterior(australia):
     fit = hpvjax.calibrate(australia.study, sampler="paper", chains=8, progress=False)

@@ -14,6 +14,7 @@ import pytest
 import hpvjax
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.runtime import cache, compiling
+from hpvjax.runtime.batching import folded
 from hpvjax.runtime.devices import DeviceMap
 from hpvjax.runtime.tracing import canonical_text
 from hpvjax.samplers.metropolis import FixedProposal
@@ -197,6 +198,11 @@ def test_code_from_elsewhere_is_not_cached(compiled, tmp_path):
     for function in (Mine(np.ones(1)).doubled, lambda x: 2 * x):
         assert DeviceMap(function, 2)(np.ones((2, 1))).sum() == 4
     assert not compiling._in_memory and not list(tmp_path.iterdir())
+
+
+def test_a_plain_function_of_the_package_is_cached(compiled, tmp_path):
+    assert DeviceMap(folded, 2)(np.ones((2, 1, 1))).sum() == 2
+    assert len(list(tmp_path.glob("programs/*"))) == 1
 
 
 def test_a_program_that_calls_lapack_is_not_stored(compiled, tmp_path):
