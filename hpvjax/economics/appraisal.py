@@ -1,7 +1,7 @@
 """Is a programme worth its cost? The comparison of a forecast's programmes by costs and health."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +16,14 @@ from hpvjax.economics.frontier import (
     frontier_of,
 )
 from hpvjax.economics.information import value_of_knowing
-from hpvjax.economics.ledger import ByYear, Ledger, unit_of_count
-from hpvjax.economics.pricing import CostsAndHealth, Pricing
+from hpvjax.economics.ledger import Ledger, unit_of_count
+from hpvjax.economics.pricing import Account
 from hpvjax.errors import InputError, suggest, warn
 from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import as_paragraphs
 from hpvjax.study import numbers
-from hpvjax.study.economics import Amount, Economics
+from hpvjax.study.economics import Economics
+from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import CURRENT, NONE, STOP, Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
@@ -33,6 +34,7 @@ _THRESHOLDS = 61
 _NOTABLE = 0.02  # of the EVPI, for an unknown to be named as worth research
 _MOST_NAMED = 3
 NOT_RANKED = "not ranked"  # the status of every choice, while any cost is missing
+_NOT_RANKED_BECAUSE = "The programmes are not ranked, because a cost is missing."
 _CALLED = {NONE: "no vaccination", STOP: "stopping vaccination", CURRENT: "the current programme"}
 
 
@@ -42,30 +44,39 @@ class Appraisal:
 
     Attributes:
         study: What was forecast.
-        table: Each programme's totals, as in `economics.csv`.
-        frontier: As in `frontier.csv`.
-        acceptability: As in `acceptability.csv`.
-        undiscounted: The frontier again, with health undiscounted.
         missing: A sentence on each cost that is known to be missing. With any, nothing is ranked.
     """
 
     study: Study
     scenarios: Scenarios
     economics: Economics
-    table: pd.DataFrame
-    frontier: pd.DataFrame
-    acceptability: pd.DataFrame
-    undiscounted: pd.DataFrame
+    accounts: dict[str, Account]  # of every scenario that was solved
     missing: tuple[str, ...]
     doubts: tuple[str, ...]  # about the fit and the solves
-    # Draw by draw, for each choice. The first two are measured from the first choice.
-    _cost: ByDraw
-    _health_gained: ByDraw
-    _priced: dict[str, CostsAndHealth]
-    budgets: dict[str, dict[str, ByYear]]  # each scenario's kinds of cost, undiscounted
-    _prices: dict[Amount, np.ndarray]
-    _pricing: Pricing
     _unknowns: dict[str, np.ndarray]  # each one's draws
+
+    @property
+    def choices(self) -> dict[str, Account]:
+        return {x.name: self.accounts[x.name] for x in self.scenarios.choices}
+
+    @property
+    def _priced(self) -> dict[str, Account]:
+        return self.choices
+
+    @property
+    def _prices(self) -> dict:
+        return {x: own.unknowns.of(x) for own in self.choices.values() for x in own.doses}
+
+    @property
+    def budgets(self) -> dict:
+        return {name: account.budget for name, account in self.accounts.items()}
+
+    @property
+    def _pricing(self) -> "Appraisal":
+        return self
+
+    def budget(self, scenario: Scenario, ledger: Ledger, among: str) -> dict:
+        return replace(self.accounts[scenario.name], ledger=ledger, among=among).budget
 
     @property
     def against(self) -> str:
@@ -77,9 +88,71 @@ class Appraisal:
         """Whether there is a threshold and no cost is missing, so that one choice is the best."""
         return self.economics.threshold is not None and not self.missing
 
+    @cached_property
+    def _cost(self) -> ByDraw:
+        return _from_the_first([x.cost for x in self.choices.values()])
+
+    @cached_property
+    def _health_gained(self) -> ByDraw:
+        discount = self.economics.health_discount
+        return _from_the_first([-x.health_lost(discount) for x in self.choices.values()])
+
     @property
     def _net_benefit(self) -> ByDraw:
         return (self.economics.threshold or 0) * self._health_gained - self._cost
+
+    def _acceptability_at(self, threshold: float | None) -> Acceptability:
+        return acceptability_at(threshold or 0, self._cost, self._health_gained)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each programme's totals, as in `economics.csv`."""
+        economics = self.economics
+        units = {measure.budget_name: measure.counted_as for measure in self.study.measures}
+        units.update(
+            vaccinated="people", cost=economics.currency, health_lost=economics.health_unit
+        )
+        rows = [
+            (name, what, *map(float, band_of(draws)), units.get(what, unit_of_count(what)))
+            for name, account in self.choices.items()
+            for what, draws in account.totals().items()
+        ]
+        return pd.DataFrame(rows, columns=["programme", "quantity", "mean", "low", "high", "unit"])
+
+    @cached_property
+    def frontier(self) -> pd.DataFrame:
+        """Each choice's cost, health and ratio, as in `frontier.csv`."""
+        benefit = dict(zip(self.choices, self._net_benefit.mean(axis=1), strict=True))
+        prices = [
+            account.threshold_price(benefit[name] - benefit[self.against])
+            if self.is_ranked and name != self.against
+            else np.nan
+            for name, account in self.choices.items()
+        ]
+        return self._frontier(self._health_gained).assign(threshold_price=prices)
+
+    @cached_property
+    def undiscounted(self) -> pd.DataFrame:
+        """The frontier again, with health undiscounted."""
+        return self._frontier(_from_the_first([-x.health_lost(0) for x in self.choices.values()]))
+
+    def _frontier(self, health: ByDraw) -> pd.DataFrame:
+        means = {"cost": self._cost.mean(axis=1), "health_gained": health.mean(axis=1)}
+        status, icer = (NOT_RANKED, np.nan) if self.missing else frontier_of(*means.values())
+        return pd.DataFrame({"programme": [*self.choices], **means, "icer": icer, "status": status})
+
+    @cached_property
+    def acceptability(self) -> pd.DataFrame:
+        """Each choice's chance of being best at each threshold, as in `acceptability.csv`."""
+        if self.missing:
+            return pd.DataFrame(columns=["threshold", "programme", *Acceptability._fields])
+        evenly = np.linspace(0, highest_threshold(self.economics, self.frontier), _THRESHOLDS)
+        rounded = [float(f"{threshold:.6g}") for threshold in evenly]
+        tables = [
+            {"threshold": x, "programme": [*self.choices], **self._acceptability_at(x)._asdict()}
+            for x in np.union1d(rounded, [self.economics.threshold or 0])
+        ]
+        return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
@@ -121,7 +194,7 @@ class Appraisal:
 
     @property
     def _evpi(self) -> float:
-        return acceptability_at(self.economics.threshold or 0, self._cost, self._health_gained).evpi
+        return self._acceptability_at(self.economics.threshold).evpi
 
     def evppi(self, *unknowns: str) -> float:
         """Return what knowing several unknowns together is worth, if their effects add up.
@@ -173,8 +246,7 @@ class Appraisal:
 
         If not, its threshold price has those gains in it, and is no guide to buying a vaccine.
         """
-        own = next(x for x in self.scenarios.choices if x.name == name)
-        other = self.scenarios.comparator
+        own, other = self.accounts[name].scenario, self.scenarios.comparator
         return (own.screens, own.changes) == (other.screens, other.changes)
 
     @property
@@ -188,7 +260,7 @@ class Appraisal:
 
     def findings(self) -> list[str]:
         if self.missing:
-            return [_not_ranked(self.missing)]
+            return [" ".join([_NOT_RANKED_BECAUSE, *self.missing])]
         by_worth = self._by_worth(self.frontier)
         if self.economics.threshold is None:
             worth = f"what one {self.economics.health_unit} is worth"
@@ -216,7 +288,7 @@ class Appraisal:
     def _at_threshold(self) -> str:
         threshold = self.economics.threshold or 0
         names = self.frontier["programme"].to_numpy()
-        result = acceptability_at(threshold, self._cost, self._health_gained)
+        result = self._acceptability_at(threshold)
         best = " or ".join(map(called, names[result.best]))
         text = f"At {numbers.amount(threshold)} {self.per_health}, the best choice is {best}."
         if self._cost.shape[1] > 1:
@@ -254,10 +326,6 @@ class Appraisal:
         )
 
 
-def _not_ranked(missing: tuple[str, ...]) -> str:
-    return " ".join(["The programmes are not ranked, because a cost is missing.", *missing])
-
-
 def called(name: str) -> str:
     """Return what a sentence calls a choice."""
     return _CALLED.get(name, name)
@@ -274,66 +342,31 @@ def appraisal_of(
     """Price the choices. `values` are the study's parameters, in the same draws as `unknowns`."""
     economics = scenarios.economics
     assert economics is not None
-    pricing = Pricing(study, economics, scenarios.clock, unknowns)
-    with np.errstate(all="ignore"):
-        every = {x.name: pricing(x, ledgers[x.name]) for x in scenarios.solved}
-        priced = {x.name: every[x.name] for x in scenarios.choices}
-        _check_finite(priced)
-    last_year = int(scenarios.clock.programme_years[-1])
-    missing = missing_costs(study, scenarios.choices, economics, last_year)
+    accounts = {
+        x.name: Account(study, economics, scenarios.clock, unknowns, x, ledgers[x.name])
+        for x in scenarios.solved
+    }
+    for choice in scenarios.choices:
+        _check_finite(accounts[choice.name])
+    missing = missing_costs(study, scenarios.choices, economics, scenarios.years_used["last_year"])
+    for name in set().union(*missing.values()):
+        accounts[name] = replace(accounts[name], lacks_a_cost=True)
+    drawn = dict(zip(study.labels, values.T, strict=True)) | unknowns.by_name(scenarios.unknowns)
+    result = Appraisal(study, scenarios, economics, accounts, (*missing,), (*doubts,), drawn)
     if missing:
-        warn(_not_ranked(tuple(missing)))
-    for name in {name for names in missing.values() for name in names}:
-        own = priced[name]
-        budget = own.budget | {"cost": np.nan * own.budget["cost"]}
-        priced[name] = own._replace(cost=np.nan * own.cost, budget=budget)
-    names = list(priced)
-    cost = _from_the_first([x.cost for x in priced.values()])
-    health = _from_the_first([-x.health_lost for x in priced.values()])
-    undiscounted = _from_the_first([-x.health_lost_undiscounted for x in priced.values()])
-    prices = {price: pricing.drawn(price) for x in priced.values() for price in x.doses}
-
-    frontier = _frontier_table(names, cost, health)
-    frontier["threshold_price"] = np.nan
-    if economics.threshold is not None and not missing:
-        net_benefit = (economics.threshold * health - cost).mean(axis=1)
-        usual = names.index(scenarios.comparator.name)
-        for place, totals in enumerate(priced.values()):
-            if place != usual:
-                gain = net_benefit[place] - net_benefit[usual]
-                frontier.loc[place, "threshold_price"] = _threshold_price(totals, prices, gain)
-    return Appraisal(
-        study=study,
-        scenarios=scenarios,
-        economics=economics,
-        table=_totals_table(study, economics, priced),
-        frontier=frontier,
-        acceptability=_acceptability_table(economics, frontier, cost, health),
-        undiscounted=_frontier_table(names, cost, undiscounted),
-        missing=tuple(missing),
-        doubts=tuple(doubts),
-        _cost=cost,
-        _health_gained=health,
-        _priced=priced,
-        budgets={name: x.budget for name, x in (every | priced).items()},
-        _prices=prices,
-        _pricing=pricing,
-        _unknowns=dict(zip(study.labels, values.T, strict=True))
-        | unknowns.by_name(scenarios.unknowns),
-    )
+        warn(*result.findings())
+    return result
 
 
-def _check_finite(priced: Mapping[str, CostsAndHealth]) -> None:
-    for name, totals in priced.items():
-        for what, draws in (
-            ("cost", totals.cost),
-            ("health lost", totals.health_lost_undiscounted),
-        ):
-            if not np.isfinite(np.square(draws).sum()):
-                raise InputError(
-                    f"The {what} of {name} is too large to compute with. Look for an amount or a "
-                    "prior that is far too large: lognormal takes the mean and sd of the logarithm."
-                )
+@np.errstate(all="ignore")
+def _check_finite(account: Account) -> None:
+    for what, draws in (("cost", account.cost), ("health lost", account.health_lost(0))):
+        if not np.isfinite(np.square(draws).sum()):
+            raise InputError(
+                f"The {what} of {account.scenario.name} is too large to compute with. Look for an "
+                "amount or a prior that is far too large: lognormal takes the mean and sd of the "
+                "logarithm."
+            )
 
 
 def _from_the_first(totals: list[np.ndarray]) -> ByDraw:
@@ -346,41 +379,6 @@ def _from_the_first(totals: list[np.ndarray]) -> ByDraw:
     return by_choice - by_choice[0]
 
 
-def _frontier_table(names: list[str], cost: ByDraw, health: ByDraw) -> pd.DataFrame:
-    means = {"cost": cost.mean(axis=1), "health_gained": health.mean(axis=1)}
-    status, icer = [NOT_RANKED] * len(names), np.full(len(names), np.nan)
-    if not np.isnan(cost).any():
-        status, icer = frontier_of(*means.values())
-    return pd.DataFrame({"programme": names, **means, "icer": icer, "status": status})
-
-
-def _threshold_price(
-    totals: CostsAndHealth, prices: Mapping[Amount, np.ndarray], gain: float
-) -> float:
-    """Return the price of a programme's own doses that would use up its gain in net benefit."""
-    doses = sum(count.mean() for count in totals.own_doses.values())
-    spent = sum((prices[price] * count).mean() for price, count in totals.own_doses.items())
-    return (gain + spent) / doses if doses > 0 else np.nan
-
-
-def _totals_table(
-    study: Study, economics: Economics, priced: Mapping[str, CostsAndHealth]
-) -> pd.DataFrame:
-    units = {measure.budget_name: measure.counted_as for measure in study.measures}
-    units |= {
-        "vaccinated": "people",
-        "cost": economics.currency,
-        "health_lost": economics.health_unit,
-    }
-    rows = []
-    for name, totals in priced.items():
-        quantities = totals.counts | {"cost": totals.cost, "health_lost": totals.health_lost}
-        for quantity, draws in quantities.items():
-            unit = units.get(quantity, unit_of_count(quantity))
-            rows.append((name, quantity, *map(float, band_of(draws)), unit))
-    return pd.DataFrame(rows, columns=["programme", "quantity", "mean", "low", "high", "unit"])
-
-
 def highest_threshold(economics: Economics, frontier: pd.DataFrame) -> float:
     """Return a round number that is as far as a reader will want to look."""
     if economics.threshold:
@@ -389,17 +387,3 @@ def highest_threshold(economics: Economics, frontier: pd.DataFrame) -> float:
         wanted = 1.5 * frontier["icer"].fillna(0).max() or 1000
     power = 10 ** np.floor(np.log10(wanted))
     return float(next(step for step in power * np.array([1.2, 1.5, 3, 6, 12]) if step >= wanted))
-
-
-def _acceptability_table(
-    economics: Economics, frontier: pd.DataFrame, cost: ByDraw, health: ByDraw
-) -> pd.DataFrame:
-    if np.isnan(cost).any():
-        return pd.DataFrame(columns=["threshold", "programme", *Acceptability._fields])
-    evenly_spaced = np.linspace(0, highest_threshold(economics, frontier), _THRESHOLDS)
-    rounded = [float(f"{threshold:.6g}") for threshold in evenly_spaced]
-    tables = []
-    for threshold in np.union1d(rounded, [economics.threshold or 0]):
-        labels = {"threshold": threshold, "programme": frontier["programme"].to_numpy()}
-        tables.append(pd.DataFrame(labels | acceptability_at(threshold, cost, health)._asdict()))
-    return pd.concat(tables, ignore_index=True)

@@ -239,9 +239,9 @@ def test_a_short_horizon_is_warned_of(forecast):
 def test_each_draws_unknowns_are_kept_by_name(forecast):
     stated = ["delivery of a dose ~ gamma(4, 1)", "health lost to incidence ~ beta(2, 98)"]
     assert list(forecast.unknowns) == [*forecast.study.labels, *stated]
-    boys = forecast.appraisal._priced["boys"]
+    boys = forecast.appraisal.choices["boys"]
     spent = (20 + forecast.unknowns[stated[0]]) * boys.doses[20]
-    cases = boys.health_lost / forecast.unknowns[stated[1]]
+    cases = boys.totals()["health_lost"] / forecast.unknowns[stated[1]]
     np.testing.assert_allclose(boys.cost, spent + 150 * cases)
 
 
