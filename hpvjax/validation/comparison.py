@@ -38,10 +38,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         >>> studies = map(hpvjax.load_study, ["hpv6-11", "hpv6-11-waning"])
         >>> table = hpvjax.compare([hpvjax.calibrate(x, progress=False) for x in studies])
     """
-    if isinstance(fits, Mapping):
-        named = list(fits.items())
-    else:
-        named = [(fit.study.name, fit) for fit in fits]
+    named = [*fits.items()] if isinstance(fits, Mapping) else [(x.study.name, x) for x in fits]
     if len(named) < 2:
         raise InputError(f"A comparison needs at least two runs, and was given {len(named)}.")
     first_name, first = named[0]
@@ -117,8 +114,5 @@ def _rows_as_text(study: Study) -> list[str]:
     rows = deciding_rows(study).drop(columns="type", errors="ignore")
     _header, *lines = rows.to_csv(index=False).splitlines()
     members = {view.types.name: view.types.members for view in study.views}
-    texts = []
-    for line, types in zip(lines, study.types_of_rows, strict=True):
-        own = members[types]
-        texts.append(f"{line} (HPV-{by_number(own)})" if own else line)
-    return texts
+    named = [f" (HPV-{by_number(members[x])})" if members[x] else "" for x in study.types_of_rows]
+    return [line + types for line, types in zip(lines, named, strict=True)]

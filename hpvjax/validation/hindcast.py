@@ -145,15 +145,11 @@ def hindcast(
 
 
 def hindcast_into(
-    folder: Folder | None,
-    study: Study,
-    until: int,
-    options: Options,
-    progress: bool = True,
+    folder: Folder | None, study: Study, until: int, options: Options, progress: bool = True
 ) -> Hindcast:
     """Do what `hindcast` does, in a folder that the caller has opened."""
     is_held = held_back(study, until)
-    _warn_of_overlaps(study, is_held)
+    _warn_of_overlaps(study, until)
     earlier = replace(study, data=study.data[~is_held].reset_index(drop=True))
     record = {"until": int(until)}
     resume = bool(folder and folder.resumed)
@@ -198,40 +194,32 @@ def held_back(study: Study, until: int) -> np.ndarray:
             f"The study '{study.name}' has no programme, so nothing changes with the years. A "
             "hindcast needs one, and dated rows: start from the study australia or us."
         )
-    _, ends = _first_and_last_years(study)
-    is_disease = _is_disease(study)
-    is_held = (ends > until) & is_disease
-    if not (ends[is_held] >= study.programme.first_year).any():
-        last = np.nanmax(ends[is_disease], initial=0)
-        hint = f" The last row ends in {last:g}." if last else ""
+    ends = _years_of_disease(study)["end"]
+    if not (ends[ends > until] >= study.programme.first_year).any():
+        hint = f" The last row ends in {ends.max():g}." if ends.max() > 0 else ""
         raise InputError(
             f"--until is {until}, and no row ends after both that and the start of vaccination, so "
             f"there is nothing to forecast.{hint}"
         )
-    if not (is_disease & ~is_held).any():
+    if (ends > until).all():
         raise InputError(
-            f"--until is {until}, which leaves no row to fit. The first ends in "
-            f"{ends[is_disease].min():g}."
+            f"--until is {until}, which leaves no row to fit. The first ends in {ends.min():g}."
         )
-    return is_held
+    return np.isin(np.arange(len(study.data)), ends.index[ends > until])
 
 
-def _is_disease(study: Study) -> np.ndarray:
-    """Return which rows measure infection or disease, and not the vaccine's coverage."""
-    return (study.data["measure"] != VACCINATED.name).to_numpy()
+def _years_of_disease(study: Study) -> pd.DataFrame:
+    """Return when each row starts and ends, with its baseline, unless it is of coverage."""
+    periods, baselines = (periods_of(study.data[x]) for x in ("year", "baseline"))
+    years = pd.DataFrame({"start": periods[:, 0], "end": np.fmax(periods[:, 1], baselines[:, 1])})
+    return years[(study.data["measure"] != VACCINATED.name).to_numpy()]
 
 
-def _first_and_last_years(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's first year, and the last of its period or baseline. NaN without a year."""
-    periods = periods_of(study.data["year"])
-    baselines = periods_of(study.data["baseline"])
-    return periods[:, 0], np.fmax(periods[:, 1], baselines[:, 1])
-
-
-def _warn_of_overlaps(study: Study, is_held: np.ndarray) -> None:
-    starts, ends = _first_and_last_years(study)
-    last_kept = np.nanmax(ends[_is_disease(study) & ~is_held], initial=0)
-    overlapping = np.array(row_labels(study))[is_held & (starts <= last_kept)]
+def _warn_of_overlaps(study: Study, until: int) -> None:
+    years = _years_of_disease(study)
+    last_kept = years["end"][years["end"] <= until].max()
+    is_overlapping = (years["end"] > until) & (years["start"] <= last_kept)
+    overlapping = np.array(row_labels(study))[years.index[is_overlapping]]
     if len(overlapping):
         warn(
             f"The kept rows run to {last_kept:g}, and the periods of {len(overlapping)} held rows "

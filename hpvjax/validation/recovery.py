@@ -6,9 +6,9 @@ their scores are kept, so that memory is bounded.
 
 import json
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,9 +21,9 @@ from hpvjax.errors import InputError, check_choice, check_range, warn
 from hpvjax.inference.calibration import calibrate, optional_folder
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
-from hpvjax.inference.fit import Fit, has_flaws
+from hpvjax.inference.fit import has_flaws
 from hpvjax.inference.mcmc import Mcmc
-from hpvjax.inference.method import Method, Result
+from hpvjax.inference.method import Method
 from hpvjax.inference.plan import Options
 from hpvjax.inference.sampler_table import SAMPLERS, method_for, read_options
 from hpvjax.inference.target import Target
@@ -55,19 +55,14 @@ _MOST_ITERATIONS_IN_TIME = 30_000  # where the density needs a solve in time
 _TRAJECTORY_DRAWS = 200
 _CHANCE_GAP = 6  # between two fits' means, in standard errors of one
 
+_FitEach = Callable[[list[int]], Iterator[pd.DataFrame]]  # from data sets' numbers to their scores
+
 
 class _Dataset(NamedTuple):
+    number: int
     truth: np.ndarray
     observed: np.ndarray
     rng: np.random.Generator  # which simulated it, and goes on to start its chains
-
-
-class _DatasetRun(NamedTuple):
-    """The chains of one data set."""
-
-    dataset: int
-    truth: np.ndarray
-    run: Run
 
 
 def recover(
@@ -141,7 +136,9 @@ def recover_into(
     check_has_data(study)
     study = synthetic.for_simulation(study)
     fixed_truth = _truth_vector(study, truth) if truth else None
-    settings = {name: value for name, value in asdict(options).items() if name in _OPTIONS}
+    settings = {name: getattr(options, name) for name in _OPTIONS}
+    listed_truth = None if fixed_truth is None else fixed_truth.tolist()
+    request = settings | {"study": fingerprint(study), "truth": listed_truth}
 
     with computing():
         target = Target(study, options.solver_for(study))
@@ -150,35 +147,32 @@ def recover_into(
         batch_size = _batch_size(target, chains)
         own = replace(options, chains=chains, min_ess=_GOAL.ess)
         method = method_for(compiled, own, batch_size)
-        request = settings | {
-            "study": fingerprint(study),
-            "truth": None if fixed_truth is None else fixed_truth.tolist(),
-        }
 
-        def simulate(index: int) -> _Dataset:
-            rng = np.random.default_rng([options.seed, 3, index])
-            values, observed = synthetic.simulate_dataset(compiled, rng, fixed_truth)
-            return _Dataset(values, observed, rng)
+        def simulate(number: int) -> _Dataset:
+            rng = np.random.default_rng([options.seed, 3, number])
+            return _Dataset(number, *synthetic.simulate_dataset(compiled, rng, fixed_truth), rng)
 
-        def fit_each(indices: list[int]) -> Iterator[pd.DataFrame]:
-            if isinstance(method, Mcmc):
-                return _fit_many(method, batch_size, simulate, indices)
-            return _fit_in_turn(method, simulate, indices)
+        def fit_each(numbers: list[int]) -> Iterator[pd.DataFrame]:
+            for dataset, state in _finished_runs(method, batch_size, map(simulate, numbers)):
+                sample, diagnostics, _, record = method.result(state)
+                converged = _GOAL.is_met(diagnostics) and not has_flaws(record)
+                score = score_fit(study, dataset.truth, np.concatenate(sample), diagnostics)
+                yield score.assign(dataset=dataset.number, converged=converged)
 
         scores = _begin_or_resume(folder, request, fit_each) if folder else []
         fit = trajectories = None
         if datasets == 1:
-            dataset = simulate(0)
-            fit = _calibrate_one(folder, target, dataset.observed, settings, progress)
-            score = score_fit(target.study, dataset.truth, fit.values(), fit.summary())
+            _, values, observed, _ = simulate(0)
+            if folder:
+                settings |= {"out": folder.inner("fit"), "resume": bool(folder.resumed)}
+            simulated = synthetic.with_values(study, observed)
+            fit = calibrate(simulated, min_ess=_GOAL.ess, progress=progress, **settings)
+            score = score_fit(study, values, fit.values(), fit.summary())
             scores = [score.assign(dataset=0, converged=fit.converged)]
-            truth_and_draws = np.vstack([dataset.truth, fit.values(_TRAJECTORY_DRAWS)])
+            truth_and_draws = np.vstack([values, fit.values(_TRAJECTORY_DRAWS)])
             trajectories = synthetic.trajectories(target, truth_and_draws)
         else:
-            done = {int(score["dataset"].iloc[0]) for score in scores}
-            check_processes_agree("checkpoints", len(done))
-            left = [index for index in range(datasets) if index not in done]
-            scores = _collect_scores(folder, scores, fit_each(left), datasets, progress)
+            scores = _fit_the_rest(folder, scores, fit_each, datasets, progress)
 
     # A resumed study may hold more data sets than are asked for.
     table = pd.concat(scores).query("dataset < @datasets").sort_values("dataset", kind="stable")
@@ -206,7 +200,7 @@ def _truth_vector(study: Study, truth: Mapping[str, Any]) -> np.ndarray:
 
 
 def _begin_or_resume(
-    folder: Folder, request: dict[str, Any], fit_each: Callable[[list[int]], Iterator[pd.DataFrame]]
+    folder: Folder, request: dict[str, Any], fit_each: _FitEach
 ) -> list[pd.DataFrame]:
     """Prepare the folder, and return the scores of the data sets that are already fitted."""
     if not folder.resumed:
@@ -239,56 +233,40 @@ def _agree(stored: pd.DataFrame, again: pd.DataFrame) -> bool:
     return np.allclose(stored["truth"], again["truth"]) and not is_far.any()
 
 
-def _calibrate_one(
+def _fit_the_rest(
     folder: Folder | None,
-    target: Target,
-    observed: np.ndarray,
-    settings: dict[str, Any],
-    progress: bool,
-) -> Fit:
-    """Return the fit of one data set, which has a run folder inside the study's."""
-    if folder:
-        settings = settings | {"out": folder.inner("fit"), "resume": bool(folder.resumed)}
-    study = synthetic.with_values(target.study, observed)
-    return calibrate(study, min_ess=_GOAL.ess, progress=progress, **settings)
-
-
-def _collect_scores(
-    folder: Folder | None,
-    earlier: list[pd.DataFrame],
-    new_scores: Iterator[pd.DataFrame],
+    scores: list[pd.DataFrame],
+    fit_each: _FitEach,
     datasets: int,
     progress: bool,
 ) -> list[pd.DataFrame]:
     """Return the earlier scores and the new ones, which are saved as they come."""
-    scores = list(earlier)
-    lines: list[str] = []
-
-    def write_checkpoint(scores: list[pd.DataFrame]) -> None:
-        if folder:
-            for score in scores[len(lines) :]:
-                lines.append(json.dumps(score.to_dict("list")) + "\n")
-            folder.save({CHECKPOINT: "".join(lines)})
-
-    saver = Saver(write_checkpoint)
+    done = {int(score["dataset"].iloc[0]) for score in scores}
+    check_processes_agree("checkpoints", len(done))
+    lines = [json.dumps(score.to_dict("list")) + "\n" for score in scores]
+    saver = Saver(lambda lines: folder and folder.save({CHECKPOINT: "".join(lines)}))
     with progress_bar("Recovering", progress) as report:
         report("compiling")
-        for score in new_scores:
+        for score in fit_each([number for number in range(datasets) if number not in done]):
             scores.append(score)
-            saver.save_if_due(scores)
+            lines.append(json.dumps(score.to_dict("list")) + "\n")
+            saver.save_if_due(lines)
             report(f"{len(scores)} of {datasets} data sets", len(scores) / datasets)
-    saver.save(scores)
+    saver.save(lines)
     return scores
 
 
-def _fit_many(
-    method: Mcmc, batch_size: int, simulate: Callable[[int], _Dataset], indices: list[int]
-) -> Iterator[pd.DataFrame]:
-    """Fit these data sets in batches, and yield each one's scores as it finishes.
+def _finished_runs(
+    method: Method, batch_size: int, datasets: Iterable[_Dataset]
+) -> Iterator[tuple[_Dataset, Any]]:
+    """Yield each data set with the sampler's last state, as it finishes.
 
-    A batch takes one block of steps. Then each data set in it is either finished, and gives its
-    place to the next, or ready for another batch.
+    Markov chains run in batches, a block of steps at a time. After each block, a data set is either
+    finished, and gives its place to the next, or ready for another batch.
     """
+    if not isinstance(method, Mcmc):  # then it keeps every device busy by itself
+        yield from ((x, method.run(method.start(x.rng, x.observed))) for x in datasets)
+        return
     target = method.compiled.target
     method.iteration_limit = _MOST_ITERATIONS_IN_TIME if target.integrates else _MOST_ITERATIONS
     # One batch runs while the host tunes and checks another, unless processes must keep one order.
@@ -296,59 +274,33 @@ def _fit_many(
 
     # Fits take longest near R0 = 1. Those go together, and first, so that none is left to run
     # alone at the end. The next to start is the last in this list.
-    r0_by_group = target.study.r0_by_group_on_host
-    waiting = sorted(indices, key=lambda index: -r0_by_group(simulate(index).truth).min())
-    ready: list[_DatasetRun] = []
-    running: deque[tuple[list[_DatasetRun], Future]] = deque()
+    waiting = sorted(datasets, key=lambda x: -target.study.r0_by_group_on_host(x.truth).min())
+    ready: list[tuple[_Dataset, Run]] = []
+    running: deque[tuple[list, Future]] = deque()
     while waiting or ready or running:
         free_batches = most_batches - len(running)
         while waiting and len(ready) < batch_size * free_batches:
-            index = waiting.pop()
-            dataset = simulate(index)
-            run = method.start(dataset.rng, dataset.observed)
-            ready.append(_DatasetRun(index, dataset.truth, run))
+            dataset = waiting.pop()
+            ready.append((dataset, method.start(dataset.rng, dataset.observed)))
 
         fewest = batch_size if running else 1  # a part of a batch runs only if nothing else does
         if free_batches and len(ready) >= fewest:
-            batch = ready[:batch_size]
-            del ready[:batch_size]
-            advance = partial(method.advance_together, [fitting.run for fitting in batch])
+            batch, ready = ready[:batch_size], ready[batch_size:]
+            advance = partial(method.advance_together, [run for _, run in batch])
             running.append((batch, in_background(advance)))
             continue
 
         batch, advancing = running.popleft()
         advancing.result()
-        for fitting in batch:
-            if method.has_ended(fitting.run):
-                yield _score(
-                    target.study, fitting.dataset, fitting.truth, method.result(fitting.run)
-                )
+        for dataset, run in batch:
+            if method.has_ended(run):
+                yield dataset, run
             else:
-                ready.append(fitting)
-
-
-def _fit_in_turn(
-    method: Method, simulate: Callable[[int], _Dataset], indices: list[int]
-) -> Iterator[pd.DataFrame]:
-    """Fit one data set after another, with a sampler that keeps every device busy by itself."""
-    for index in indices:
-        truth, observed, rng = simulate(index)
-        result = method.result(method.run(method.start(rng, observed)))
-        yield _score(method.compiled.target.study, index, truth, result)
+                ready.append((dataset, run))
 
 
 def _batch_size(target: Target, chains: int) -> int:
     """Return how many data sets it takes to keep every device busy."""
-    if not on_cpu():
-        chains_per_device = 1024
-    elif target.integrates:
-        chains_per_device = 1
-    else:
-        chains_per_device = 32
+    on_a_core = 1 if target.integrates else 32
+    chains_per_device = on_a_core if on_cpu() else 1024
     return jax.device_count() * max(1, chains_per_device // max(chains, 1))
-
-
-def _score(study: Study, dataset: int, truth: np.ndarray, result: Result) -> pd.DataFrame:
-    converged = _GOAL.is_met(result.diagnostics) and not has_flaws(result.record)
-    score = score_fit(study, truth, result.sample.reshape(-1, len(truth)), result.diagnostics)
-    return score.assign(dataset=dataset, converged=converged)

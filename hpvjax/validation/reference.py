@@ -26,9 +26,6 @@ class Errors(NamedTuple):
     quantile_error: float
 
 
-NO_ERRORS = Errors(np.nan, np.nan, np.nan)
-
-
 class Reference(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray

@@ -4,7 +4,6 @@ import itertools
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -23,7 +22,7 @@ from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.study import Study
-from hpvjax.validation.reference import NO_ERRORS, reference_for
+from hpvjax.validation.reference import Errors, Reference, reference_for
 
 OwnSampler: TypeAlias = Callable[[Target, Array, int], Any]
 _EFFICIENCY = (
@@ -37,15 +36,14 @@ _LEAST_BUDGET = 1000
 _BETWEEN_BUDGETS = 4  # a factor
 
 
-class _SamplerRun(NamedTuple):
-    """What a sampler made of a budget."""
-
-    sample: Sample  # on the parameters' own scale
-    diagnostics: pd.DataFrame
+class _Effort(NamedTuple):
     evaluations: int
     gradients: int
     seconds: float
     compile_seconds: float
+
+
+_Trial = tuple[Sample, pd.DataFrame, _Effort]  # the table is the sample's diagnostics
 
 
 class _OwnSamplerError(Exception):
@@ -108,42 +106,27 @@ def compare_samplers(
         compiled = CompiledTarget(target)
         sizes = [max(budget // _BETWEEN_BUDGETS**k, _LEAST_BUDGET) for k in range(budgets)]
         for own_seed, size in itertools.product(range(seed, seed + seeds), dict.fromkeys(sizes)):
-            trials = {}
-            rows = []
-            for name, trial_of in contenders.items():
-                report(name, 0)
-                row: dict[str, object] = {"sampler": name, "note": ""}
-                try:
-                    trial = trials[name] = trial_of(compiled, size, own_seed, report)
-                except _OwnSamplerError as error:
-                    warn(f"The sampler '{name}' {error}. Its row is left empty.")
-                    row["note"] = f"It {error}."
-                else:
-                    errors = reference.errors_of(trial.sample) if reference else NO_ERRORS
-                    row |= _efficiency(trial) | errors._asdict()
-                rows.append(row | {"seed": own_seed, "budget": size})
-            tables.append(_with_distances(pd.DataFrame(rows), trials))
-    table = pd.concat(tables, ignore_index=True)
+            table = _contest(contenders, compiled, size, own_seed, reference, report)
+            tables.append(table.assign(seed=own_seed, budget=size))
     distances = [f"distance_to_{name}" for name in contenders]
-    columns = ["sampler", *_EFFICIENCY, *distances, *NO_ERRORS._fields, "seed", "budget", "note"]
-    table = table.reindex(columns=columns)
+    columns = ["sampler", *_EFFICIENCY, *distances, *Errors._fields, "seed", "budget", "note"]
+    table = pd.concat(tables, ignore_index=True).reindex(columns=columns)
     table.attrs["study"] = study.name
     return table
 
 
-def _contenders(
-    samplers: Sequence[str | tuple[str, OwnSampler]],
-) -> dict[str, Callable[..., _SamplerRun]]:
-    contenders: dict[str, Callable[..., _SamplerRun]] = {}
+def _contenders(samplers: Sequence[str | tuple[str, OwnSampler]]) -> dict[str, OwnSampler | None]:
+    """Return each one's name, with its function if it is the user's own."""
+    contenders: dict[str, OwnSampler | None] = {}
     for sampler in samplers:
         match sampler:
             case str():
                 check_choice("sampler", sampler, SAMPLERS)
-                contenders[sampler] = partial(_trial, sampler)
+                contenders[sampler] = None
             case (str(name), run) if callable(run):
                 if name in contenders or name in SAMPLERS:
                     raise InputError(f"The name '{name}' is taken. Give your sampler another.")
-                contenders[name] = partial(_own_trial, run)
+                contenders[name] = run
             case _:
                 raise InputError(
                     f'Found the sampler {sampler!r:.60}; expected a name, or ("mine", run).'
@@ -153,9 +136,48 @@ def _contenders(
     return contenders
 
 
-def _trial(
-    name: str, compiled: CompiledTarget, budget: int, seed: int, report: Report
-) -> _SamplerRun:
+def _contest(
+    contenders: dict[str, OwnSampler | None],
+    compiled: CompiledTarget,
+    budget: int,
+    seed: int,
+    reference: Reference | None,
+    report: Report,
+) -> pd.DataFrame:
+    """Return a row for each sampler, in which its worst parameter counts."""
+    rows: dict[str, dict[str, Any]] = {name: {"sampler": name, "note": ""} for name in contenders}
+    samples = {}
+    for name, run in contenders.items():
+        report(name, 0)
+        try:
+            samples[name], diagnostics, effort = (
+                _own_trial(run, compiled, budget, seed)
+                if run
+                else _trial(name, compiled, budget, seed, report)
+            )
+        except _OwnSamplerError as error:
+            warn(f"The sampler '{name}' {error}. Its row is left empty.")
+            rows[name]["note"] = f"It {error}."
+            continue
+        least_ess = diagnostics["ess_bulk"].min()
+        rows[name] |= effort._asdict() | {
+            "least_ess": least_ess,
+            "ess_per_second": least_ess / effort.seconds,
+            "ess_per_evaluation": least_ess / (effort.evaluations + effort.gradients),
+            "r_hat": diagnostics["r_hat"].max(skipna=False),
+        }
+        rows[name] |= reference.errors_of(samples[name])._asdict() if reference else {}
+    if samples:
+        best = max(samples, key=lambda name: np.nan_to_num(rows[name]["least_ess"]))
+        sd = samples[best].std(axis=(0, 1))
+        means = {name: sample.mean(axis=(0, 1)) for name, sample in samples.items()}
+        with np.errstate(all="ignore"):
+            for name, other in itertools.product(means, means):
+                rows[name][f"distance_to_{other}"] = np.abs((means[name] - means[other]) / sd).max()
+    return pd.DataFrame(rows.values())
+
+
+def _trial(name: str, compiled: CompiledTarget, budget: int, seed: int, report: Report) -> _Trial:
     began = time.perf_counter()
     method = method_for(compiled, Options(seed, name, budget=budget))
     compiling = method.compile()
@@ -163,16 +185,11 @@ def _trial(
     wait(compiling)
     ready = time.perf_counter()
     state = method.run(state, lambda x: report(name, np.dot(method.cost(x), _COSTS) / budget))
-    seconds = time.perf_counter() - ready
-    result = method.result(state)
-    return _SamplerRun(
-        result.sample, result.diagnostics, *method.cost(state), seconds, ready - began
-    )
+    effort = _Effort(*method.cost(state), time.perf_counter() - ready, ready - began)
+    return *method.result(state)[:2], effort
 
 
-def _own_trial(
-    run: OwnSampler, compiled: CompiledTarget, budget: int, seed: int, _: Report
-) -> _SamplerRun:
+def _own_trial(run: OwnSampler, compiled: CompiledTarget, budget: int, seed: int) -> _Trial:
     """Run a user's sampler, which is trusted to keep to its budget. Its compiling is timed too."""
     target = compiled.target
     began = time.perf_counter()
@@ -180,7 +197,7 @@ def _own_trial(
         returned = jax.block_until_ready(run(target, jax.random.key(seed), budget))
     except Exception as error:  # whatever went wrong in it, the other samplers go on
         raise _OwnSamplerError(f"raised {type(error).__name__}: {error!s:.300}") from error
-    seconds = time.perf_counter() - began
+    effort = _Effort(budget, 0, time.perf_counter() - began, compile_seconds=np.nan)
     expected = f"expected positions of the shape (chains, draws, {target.dimension})"
     try:
         positions = np.asarray(returned, float)
@@ -191,33 +208,4 @@ def _own_trial(
     if not np.isfinite(positions).all():
         raise _OwnSamplerError("returned NaN or infinite positions")
     sample = compiled.to_values(positions)
-    diagnostics = diagnose(sample, nested=len(sample) >= MANY_CHAINS)
-    return _SamplerRun(sample, diagnostics, budget, 0, seconds, compile_seconds=np.nan)
-
-
-def _with_distances(table: pd.DataFrame, trials: dict[str, _SamplerRun]) -> pd.DataFrame:
-    if not trials:
-        return table
-    best = max(trials.values(), key=lambda x: np.nan_to_num(x.diagnostics["ess_bulk"].min()))
-    sd = best.sample.std(axis=(0, 1))
-    means = {name: trial.sample.mean(axis=(0, 1)) for name, trial in trials.items()}
-    for name, mean in means.items():
-        with np.errstate(all="ignore"):
-            gaps = {other: np.abs((x - mean) / sd).max() for other, x in means.items()}
-        table[f"distance_to_{name}"] = table["sampler"].map(gaps)
-    return table
-
-
-def _efficiency(trial: _SamplerRun) -> dict[str, object]:
-    """Return a sampler's row of the table, in which its worst parameter counts."""
-    least_ess = trial.diagnostics["ess_bulk"].min()
-    return {
-        "least_ess": least_ess,
-        "seconds": trial.seconds,
-        "ess_per_second": least_ess / trial.seconds,
-        "evaluations": trial.evaluations,
-        "gradients": trial.gradients,
-        "ess_per_evaluation": least_ess / (trial.evaluations + trial.gradients),
-        "r_hat": trial.diagnostics["r_hat"].max(skipna=False),
-        "compile_seconds": trial.compile_seconds,
-    }
+    return sample, diagnose(sample, nested=len(sample) >= MANY_CHAINS), effort
