@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hpvjax.allocation.further_rounds import FurtherRounds, Uptake
+from hpvjax.allocation.further_rounds import FurtherRounds
 from hpvjax.economics.pricing import year_weights
 from hpvjax.forecast.projection import Inputs, times_before
 from hpvjax.model.measures import View
@@ -27,6 +27,7 @@ from hpvjax.study.economics import Amount, Economics
 from hpvjax.study.priors import Prior
 
 _DRAWS_A_ROUND = 32
+Uptakes = Float[np.ndarray, "*draw year cell"]  # one for all draws, or each one's own
 
 
 class DrawsAtStart(NamedTuple):
@@ -68,17 +69,17 @@ def _totals(rounds: FurtherRounds, economics: Economics | None) -> Totals:
     study = rounds.study
     years = rounds.clock.programme_years
     people = study.people.by_year(study.structure, years)
-    lost = {} if economics else {study.headline.name: 1.0}
-    for outcome in economics.outcomes if economics else ():
-        assert economics is not None
-        each = np.full(people.shape, mean_of(outcome.health_lost))
-        if outcome.fatal and study.people.demography:
-            ages = study.structure.followed.midpoints
-            each += study.people.demography.years_left(years, ages, economics.health_discount)
-        weights = year_weights(economics, rounds.clock, economics.health_discount)
-        lost[outcome.measure] = each * weights[:, None, None]
-    workload = rounds.scenario.workload
     headline = study.headline.name
+    lost: dict[str, np.ndarray | float] = {} if economics else {headline: 1.0}
+    if economics:
+        weights = year_weights(economics, rounds.clock, economics.health_discount)[:, None, None]
+        for outcome in economics.outcomes:
+            each = np.full(people.shape, mean_of(outcome.health_lost))
+            if outcome.fatal and study.people.demography:
+                ages = study.structure.followed.midpoints
+                each += study.people.demography.years_left(years, ages, economics.health_discount)
+            lost[outcome.measure] = each * weights
+    workload = rounds.scenario.workload
     per = {x.name: x.per for x in study.measures} | dict.fromkeys(workload, 1)
     counted = [x for x in per if x == headline or np.any(lost.get(x, 0))]
     by_measure = [
@@ -113,15 +114,9 @@ class Cases(Traceable):
         self._solver = solver
         # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
         self._quick_solver = replace(solver, float32=in_step and solver.rtol >= Solver.rtol)
-        size = min(draws, _DRAWS_A_ROUND)
-        of_draw = (
-            self._start_of_draw,
-            self._totals_of_draw,
-            self._quick_totals_of_draw,
-            self._gradient_of_draw,
-        )
         self._start, self._totals, self._quick_totals, self._gradients = (
-            DeviceMap(function, size, vectorise=in_step) for function in of_draw
+            DeviceMap(function, min(draws, _DRAWS_A_ROUND), vectorise=in_step)
+            for function in (self._before, self._follow, self._follow_quickly, self._gradient)
         )
         self.rounds_totals = False  # whether they too are taken in any float32, to be quick
 
@@ -131,38 +126,40 @@ class Cases(Traceable):
 
     def compile_totals(self, draws: DrawsAtStart) -> None:
         totals = self._quick_totals if self.rounds_totals else self._totals
-        totals.compile(draws, np.zeros(self._places.shape))
+        totals.compile(self._under(draws, np.zeros(self._places.shape)))
 
-    def totals(self, draws: DrawsAtStart, uptake: Uptake) -> Float[np.ndarray, "2 draw"]:
+    def totals(self, draws: DrawsAtStart, uptake: Uptakes) -> Float[np.ndarray, "2 draw"]:
         totals = self._quick_totals if self.rounds_totals else self._totals
-        return totals(draws, uptake).T.astype(float)
+        return totals(self._under(draws, uptake)).T.astype(float)
 
     def gradients(
         self,
         draws: DrawsAtStart,
-        uptakes: Float[np.ndarray, "draw year cell"],
+        uptake: Uptakes,
         of_objective: bool,
         on_round: Callable[[int], None] = lambda done: None,
     ) -> Float[np.ndarray, "draw year cell"]:
-        """Return the gradient of each draw's cases, or of its objective, at its own uptake."""
-        return self._gradients((draws, uptakes), np.eye(2)[int(of_objective)], on_round=on_round)
+        """Return the gradient of each draw's cases, or of its objective."""
+        chosen = np.eye(2)[int(of_objective)]
+        return self._gradients(self._under(draws, uptake), chosen, on_round=on_round)
 
-    def _start_of_draw(self, values: Array) -> Infection:
+    def _under(self, draws: DrawsAtStart, uptake: Uptakes) -> tuple[DrawsAtStart, np.ndarray]:
+        return draws, np.broadcast_to(uptake, (len(draws.values), *self._places.shape))
+
+    def _before(self, values: Array) -> Infection:
         course = self._parameter_map.course(values, self._solver, times=self._times, has_years=True)
         return course.before
 
-    def _totals_of_draw(
-        self, draw: DrawsAtStart, uptake: Array, solver: Solver | None = None
-    ) -> Array:
-        values, vaccination, before = draw
+    def _follow(self, at: tuple[DrawsAtStart, Array], solver: Solver | None = None) -> Array:
+        (values, vaccination, before), uptake = at
         vaccination = vaccination._replace(shares=vaccination.shares.at[self._places].set(uptake))
         course = self._parameter_map.course(
             values, solver or self._solver, times=self._times, has_years=True, known=before
         )
         return course.years(self._timeline, vaccination, self._reader)[1]
 
-    def _quick_totals_of_draw(self, draw: DrawsAtStart, uptake: Array) -> Array:
-        return self._totals_of_draw(draw, uptake, self._quick_solver)
+    def _follow_quickly(self, at: tuple[DrawsAtStart, Array]) -> Array:
+        return self._follow(at, self._quick_solver)
 
-    def _gradient_of_draw(self, at: tuple[DrawsAtStart, Array], chosen: Array) -> Array:
-        return jax.grad(lambda uptake: chosen @ self._quick_totals_of_draw(at[0], uptake))(at[1])
+    def _gradient(self, at: tuple[DrawsAtStart, Array], chosen: Array) -> Array:
+        return jax.grad(lambda uptake: chosen @ self._follow_quickly((at[0], uptake)))(at[1])

@@ -5,13 +5,12 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from hpvjax.allocation.allocation import judge, search
-from hpvjax.allocation.cases import Cases, mean_of
+from hpvjax.allocation.allocation import Supply, allocate
+from hpvjax.allocation.cases import Cases, DrawsAtStart, mean_of
 from hpvjax.allocation.further_rounds import FurtherRounds, further_rounds
 from hpvjax.allocation.optimum import Optimum
-from hpvjax.allocation.priorities import priorities_table
-from hpvjax.allocation.search import Supply
 from hpvjax.allocation.spending import Spending
 from hpvjax.economics.choices import missing_prices
 from hpvjax.economics.pricing import price_of
@@ -19,6 +18,7 @@ from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import (
     FEWEST_DRAWS_IN_FLOAT32,
+    check_enough_solved,
     check_forecast,
     drawn_values,
     economics_for,
@@ -26,16 +26,17 @@ from hpvjax.forecast.basis import (
     uncertain_effects,
 )
 from hpvjax.forecast.projection import ForecastOptions, Inputs
+from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock
 from hpvjax.runtime.devices import computing, take
-from hpvjax.runtime.progress import progress_bar
+from hpvjax.runtime.progress import Report, progress_bar
 from hpvjax.solvers.solver import Solver
 from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_checks import PRICED_YEARS, check_priced_years, last_priced_year
 from hpvjax.study.files.economics_files import EconomicsSource
-from hpvjax.study.programmes import MOST_YEARS, OPTIMUM
+from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.scenarios import (
     USUAL_YEARS,
     Horizon,
@@ -49,6 +50,7 @@ from hpvjax.study.unknowns import UnknownDraws
 
 _SEARCH_DRAWS = 32
 _MOST_DRAWS = 5000
+_NO_PEOPLE = 1e-6  # of the people whom a round reaches: fewer than this, net, is rounding
 
 
 def optimise(
@@ -126,24 +128,17 @@ def optimise(
         report("compiling", 0)
         cases = Cases(rounds, priced, options.solver, len(searched.values))
         started = cases.start(judged)
+        spending = Spending(rounds, started.vaccination.shares, most)
         if limit:
             cases.rounds_totals = len(judged.values) >= FEWEST_DRAWS_IN_FLOAT32
             cases.compile_totals(started)
-        spending = Spending(rounds, started.vaccination.shares, most)
-        priorities, is_solved = priorities_table(rounds, cases, spending, started, report)
-        if limit:
             unit = "doses" if doses else (priced or Economics(())).currency
-            supply = Supply(spending, amounts["doses" if doses else "cost"], limit)
-            efforts = supply.rules(rounds.cells, len(rounds.years))
-            efforts[OPTIMUM] = np.ones(rounds.shape)
-            if _is_scarce(supply, rounds, unit):
-                few = cases.start(searched)
-                rough = replace(supply, spending=Spending(rounds, few.vaccination.shares, most))
-                youngest, oldest, *_, evenly_spread, _ = efforts.values()
-                found = search(rough, [youngest, oldest, evenly_spread], cases, few, report)
-                efforts[OPTIMUM] = supply.used_up(0 * found, found)
+            supply = Supply(spending, amounts["doses" if doses else "cost"], limit, unit)
+            _check_can_spend(supply)
+        priorities, is_solved = _priorities(cases, spending, started, report)
+        if limit:
             solved = take(started, is_solved)
-            allocation = judge(efforts, rounds, supply, unit, amounts, cases, solved, report)
+            allocation = allocate(supply, amounts, cases, cases.start(searched), solved, report)
 
     doubts = fit.doubts() if isinstance(fit, Fit) else [caveats.not_fitted(len(is_solved))]
     if not is_solved.all():
@@ -167,8 +162,52 @@ def optimise(
     )
 
 
-def _is_scarce(supply: Supply, rounds: FurtherRounds, unit: str) -> bool:
-    """Return whether the rounds could use more than the limit, so that there is a choice."""
+def _priorities(
+    cases: Cases, spending: Spending, draws: DrawsAtStart, report: Report
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the people vaccinated for each case averted, and which draws could be solved.
+
+    Each figure is a ratio of two derivatives, by the uptake of one round.
+    """
+    rounds = spending.rounds
+
+    def on_round(done: int) -> None:
+        report(f"priorities: {done:,} draws", done / len(draws.values))
+
+    nobody = np.zeros(rounds.shape)
+    slopes = cases.gradients(draws, nobody, of_objective=False, on_round=on_round)
+    is_solved = np.isfinite(slopes).all(axis=(1, 2))
+    check_enough_solved(is_solved.sum(), len(is_solved))
+    one_each = np.ones(len(rounds.scenario.vaccines))
+    _, people = spending.slopes(nobody, one_each, nobody)
+    people = np.broadcast_to(people, slopes.shape)[is_solved]
+    averted = -slopes[is_solved]
+
+    adds_people = people.mean(axis=0) > _NO_PEOPLE * people.max()
+    averts = averted.mean(axis=0) > 0
+    with np.errstate(all="ignore"):
+        ratio = people.mean(axis=0) / averted.mean(axis=0)
+        _, low, high = band_of(np.moveaxis(np.where(averted > 0, people / averted, np.inf), 0, -1))
+    note = np.select(
+        [~adds_people & ~averts, ~adds_people, ~averts, np.isnan(high)],
+        [
+            "it vaccinates no more people in the end, and averts no cases",
+            "it vaccinates no more people in the end, only sooner",
+            "it averts no cases",
+            "in some draws it averts no cases",
+        ],
+        "",
+    )
+    figures = {"vaccinated_per_case_averted": ratio, "low": low, "high": high}
+    labels = [(cell.sex, cell.age, year) for cell in rounds.cells for year in rounds.years]
+    table = pd.DataFrame(labels, columns=["sex", "age", "year"])
+    for name, values in figures.items():
+        table[name] = np.where(adds_people & averts, values, np.nan).T.ravel()
+    return table.assign(note=note.T.ravel()), is_solved
+
+
+def _check_can_spend(supply: Supply) -> None:
+    rounds = supply.spending.rounds
     if np.isnan(rounds.by_entry).any():
         warn(
             f"The optimum gives no round where an entry of {rounds.base.name} meets a coverage "
@@ -182,9 +221,9 @@ def _is_scarce(supply: Supply, rounds: FurtherRounds, unit: str) -> bool:
     if usable < supply.limit:
         warn(
             f"These rounds can use only {numbers.amount(usable)} of the "
-            f"{numbers.amount(supply.limit)} {unit}. Allow more years or ages, or a higher --most."
+            f"{numbers.amount(supply.limit)} {supply.unit}. Allow more years or ages, or a higher "
+            "--most."
         )
-    return bool(usable >= supply.limit)
 
 
 def _check_limits(doses: float | None, budget: float | None, most: float) -> None:
@@ -203,8 +242,8 @@ def _parse_years(years: str | int | tuple[int, int] | range) -> range:
     text = f"{ends[0]}-{ends[-1]}" if len(ends) > 1 else "".join(map(str, ends))
     found = re.fullmatch(r"\s*(\d{1,4})\s*(?:(?:-|–|to)\s*(\d{1,4})\s*)?", text)
     chosen = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
-    if not chosen:
-        raise InputError(f"--years is '{text:.40}'; expected a year, or such as 2027-2031.")
+    if not chosen or len(ends) not in (1, 2, len(chosen)):  # a list may skip no year
+        raise InputError(f"--years is '{years!s:.40}'; expected a year, or such as 2027-2031.")
     return chosen
 
 
@@ -256,18 +295,17 @@ def _amounts(
     scenario = rounds.scenario
     economics = economics or Economics(())
     doses = np.array([vaccine.doses_each for vaccine in scenario.vaccines])
-    lacking = list(missing_prices([scenario], rounds.years[0]))
-    if lacking:
-        lacking = ["--budget needs each vaccine's own price.", *lacking]
+    lacking = " ".join(missing_prices([scenario], rounds.years[0]))
+    needs = lacking and f"each vaccine's own price. {lacking}"
     still_given = scenario.vaccines_from(rounds.years[0])
     if economics.price is None and any(vaccine.price is None for vaccine in still_given):
-        lacking = [
-            "--budget needs the price of a dose. Give price in the programme's file or in the "
-            "economics, or give --doses."
-        ]
-    if lacking and needs_cost:
-        raise InputError(" ".join(lacking))
-    if lacking:
+        needs = (
+            "the price of a dose. Give price in the programme's file or in the economics, or give "
+            "--doses."
+        )
+    if needs and needs_cost:
+        raise InputError(f"--budget needs {needs}")
+    if needs:
         return {"doses": doses}
     prices = np.array([mean_of(price_of(vaccine, economics)) for vaccine in scenario.vaccines])
     return {"doses": doses, "cost": doses * (prices + mean_of(economics.delivery))}

@@ -40,6 +40,7 @@ class Spending(Traceable):
     static = ("_structure", "_years_before")
 
     def __init__(self, rounds: FurtherRounds, shares: Numbers, most: float) -> None:
+        self.rounds, self.most = rounds, most
         study = rounds.study
         self._structure = study.structure
         dosed = study.structure.dosed

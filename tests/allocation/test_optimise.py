@@ -158,6 +158,7 @@ def test_the_command_spends_a_budget_and_vaccinate_takes_its_programme(australia
         ({"doses": -5}, "above 0"),
         ({"years": "2039-2045"}, "from 2007 to 2040"),
         ({"years": "2031-2027"}, "such as 2027-2031"),
+        ({"years": [2027, 2029, 2031]}, "such as 2027-2031"),
         ({"most": 90}, "so 0.9 for 90%"),
         ({"ages": "70-80"}, "expected ages within"),
         ({"sex": "all of them"}, "female, male or both"),
