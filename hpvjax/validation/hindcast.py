@@ -9,10 +9,9 @@ import pandas as pd
 from hpvjax.errors import InputError, warn
 from hpvjax.forecast.predictions import model_columns, predict, series_table, with_years_before
 from hpvjax.inference.agreement import row_labels
-from hpvjax.inference.calibration import calibrate_into, optional_folder
+from hpvjax.inference.calibration import calibrate_into, optional_folder, read_options
 from hpvjax.inference.fit import BAND, Fit
-from hpvjax.inference.plan import Options
-from hpvjax.inference.sampler_table import read_options
+from hpvjax.inference.method import Options
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.types import ALL_TYPES

@@ -18,14 +18,18 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, check_choice, check_range, warn
-from hpvjax.inference.calibration import calibrate, optional_folder
+from hpvjax.inference.calibration import (
+    SAMPLERS,
+    calibrate,
+    method_for,
+    optional_folder,
+    read_options,
+)
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import Goal
 from hpvjax.inference.fit import has_flaws
 from hpvjax.inference.mcmc import Mcmc
-from hpvjax.inference.method import Method
-from hpvjax.inference.plan import Options
-from hpvjax.inference.sampler_table import SAMPLERS, method_for, read_options
+from hpvjax.inference.method import Method, Options
 from hpvjax.inference.target import Target
 from hpvjax.runtime.compiling import in_background
 from hpvjax.runtime.devices import computing, on_cpu

@@ -12,11 +12,10 @@ import pandas as pd
 from jax import Array
 
 from hpvjax.errors import InputError, check_choice, check_range, check_seed, warn
+from hpvjax.inference.calibration import SAMPLERS, method_for
 from hpvjax.inference.compiled_target import CompiledTarget
 from hpvjax.inference.diagnostics import MANY_CHAINS, Sample, diagnose
-from hpvjax.inference.method import GRADIENT_COST
-from hpvjax.inference.plan import Options
-from hpvjax.inference.sampler_table import SAMPLERS, method_for
+from hpvjax.inference.method import GRADIENT_COST, Options
 from hpvjax.inference.target import Target
 from hpvjax.runtime.devices import computing
 from hpvjax.runtime.progress import Report, progress_bar
