@@ -120,7 +120,7 @@ def allocate(
     """
     spending, rounds = supply.spending, supply.spending.rounds
     nothing = np.zeros(rounds.shape)
-    report("following the simple rules")
+    report("following the simple rules", 0)
     base = cases.totals(judged, nothing)
 
     def as_written(effort: Effort) -> Uptake:
@@ -198,7 +198,7 @@ def climb(
     efforts = np.array(starts)
     gains = gains_of(efforts)
     for step in range(_MOST_STEPS):
-        report(f"searching on {len(draws.values)} draws: step {step + 1}")
+        report(f"searching on {len(draws.values)} draws: step {step + 1}", step / _MOST_STEPS)
         before = gains.copy()
         slopes = by_plan(-cases.gradients(batch, uptakes(efforts), of_objective=True))
         for ahead in np.stack(list(map(supply.steps_from, efforts, slopes)), axis=1):
