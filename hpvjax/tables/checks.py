@@ -1,57 +1,53 @@
 """Checks that compare the rows of a table: their units, duplicates, totals and age bands."""
 
-import math
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import pairwise
+from math import inf, isnan
 
 import numpy as np
 
 from hpvjax.errors import InputError, warn
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.tables import words
-from hpvjax.tables.headings import Measures
-from hpvjax.tables.layout import Layout, Record
 from hpvjax.tables.rows import Observation
+from hpvjax.tables.table import Table
 from hpvjax.tables.words import STANDARDISED_AGES, covers, is_missing, key, quoted
 
 MAX_TIMES = 200
 _OWN_FILE = "If it is from another survey, put it in a file of its own."
 
 
-def checked_rows(rows: list[Observation], layout: Layout, measures: Measures) -> list[Observation]:
+def checked_rows(rows: list[Observation], table: Table) -> list[Observation]:
     """Return one source's rows without their totals, or refuse rows that are likely misread."""
-    _check_splits(rows, layout)
-    _check_merged_cells(rows, layout.records)
+    _check_splits(rows, table)
     for name in dict.fromkeys(row.measure for row in rows):
-        own = [pair for pair in zip(rows, layout.records, strict=True) if pair[0].measure == name]
-        assumed = [(row, record) for row, record in own if not (row.unit_given or row.simulated)]
-        if assumed:
-            _check_default_unit(assumed, layout, measures)
-        if "age_max" not in layout.mapping.set:
-            _check_band_starts([row for row, _ in own], layout)
+        own = [row for row in rows if row.measure == name]
+        for above, row in pairwise(own):
+            _check_merged_cells(above, row)
+        if assumed := [row for row in own if not (row.unit_given or row.simulated)]:
+            _check_default_unit(assumed, table)
+        if "age_max" not in table.mapping.set:
+            _check_band_starts(own, table)
     rows = _without_totals(rows)
     _check_overlaps(rows)
     return rows
 
 
-def _check_default_unit(
-    assumed: list[tuple[Observation, Record]], layout: Layout, measures: Measures
-) -> None:
+def _check_default_unit(rows: list[Observation], table: Table) -> None:
     """Refuse to assume a measure's own unit where its numbers or their labels speak against it."""
-    row, record = max(assumed, key=lambda pair: pair[0].value)
-    measure = measures[key(row.measure)]
-    heading = record.headings.get("value")
-    labels = [*map(key, record.unused.values()), *words.words_in(heading.text if heading else "")]
-    are_whole = all(x.value % 1 == 0 and math.isnan(x.lower) for x, _ in assumed)
+    row = max(rows, key=lambda row: row.value)
+    measure = table.measures[key(row.measure)]
+    heading = row.record.headings["value"].text if "value" in row.record.headings else ""
+    labels = {*map(key, row.record.unused.values()), *words.words_in(heading)}
+    are_whole = all(x.value % 1 == 0 and isnan(x.lower) for x in rows)
     # The counts of a rare disease are of the same size as its rates.
     may_be_counts = are_whole and (measure.per > 1000 or row.value > measure.per / 50)
     if not measure.is_rate and row.value <= 1:
         doubt = "are all at most 1, so they may be proportions"
     elif measure.is_rate and row.value > min(measure.per / 10, 1000):
         doubt = f"reach {row.value:g}, which is very high for a rate {measure.unit}"
-    elif (measure.is_rate and may_be_counts) or (
-        words.COUNT_WORDS.intersection(labels) and math.isnan(row.tested)
-    ):
+    elif (measure.is_rate and may_be_counts) or (labels & words.COUNT_WORDS and isnan(row.tested)):
         doubt = "may be counts"
     else:
         return
@@ -59,64 +55,57 @@ def _check_default_unit(
     raise InputError(
         f"{row.origin}: the values of {row.measure} have no unit, and {doubt}. Counts need the "
         f"columns {counts}. Otherwise put their unit, such as '{measure.unit}', for UNIT:"
-        f"{layout.advice(set={'unit': 'UNIT'})}"
+        f"{table.advice(set={'unit': 'UNIT'})}"
     )
 
 
-def _check_splits(rows: list[Observation], layout: Layout) -> None:
+def _check_splits(rows: list[Observation], table: Table) -> None:
     """Refuse rows that only an unused column tells apart, and say how to keep one group."""
-    seen: dict[tuple[str, ...], Record] = {}
-    for row, record in zip(rows, layout.records, strict=True):
-        first = seen.setdefault((*_series(row), row.age), record)
-        differing = [x for x, cell in first.unused.items() if cell != record.unused.get(x)]
-        if differing:
+    for first, row in _repeats(rows):
+        cells = first.record.unused
+        if differing := [x for x in cells if cells[x] != row.record.unused.get(x)]:
             # A column of numbers, such as a standard error, differs too but splits nothing.
-            grouping = min(differing, key=lambda x: len({r.unused.get(x) for r in layout.records}))
+            grouping = min(differing, key=lambda x: len({r.unused.get(x) for r in table.records}))
             raise InputError(
                 f"{row.origin}: is a duplicate of {first.origin}, but for "
                 f"{', '.join(map(quoted, differing))}. Keep one group:"
-                f"{layout.advice(where={grouping: first.unused[grouping]})}"
+                f"{table.advice(where={grouping: cells[grouping]})}"
             )
 
 
-def _check_merged_cells(rows: list[Observation], records: list[Record]) -> None:
+def _check_merged_cells(above: Observation, row: Observation) -> None:
     """Refuse an empty cell in a row that goes on from the one above, as merged cells leave."""
-    latest: dict[str, tuple[Observation, Record]] = {}
-    for row, record in zip(rows, records, strict=True):
-        above, its_record = latest.get(row.measure, (row, record))
-        latest[row.measure] = row, record
-        labels = ("age", "sex", "year", "among", "born")
-        changes = [x for x in labels if getattr(row, x) != getattr(above, x)]
-        is_next = len(changes) == 1 and row.unit == above.unit
-        is_same_survey = row.sex == above.sex and row.type == above.type and row.unit == above.unit
-        suspects = {  # whether it goes on, and what to write if it does not
-            "type": (is_next and above.type != ALL_TYPES, "all"),
-            "year": (is_same_survey and "age" in changes, "NA"),
-            "among": (is_same_survey and changes in (["age", "among"], ["year", "among"]), "all"),
-            "born": (is_same_survey and changes == ["year", "born"], "NA"),
-            "unit": (not row.unit_given, "its own unit"),
-        }
-        for column, (goes_on, otherwise) in suspects.items():
-            text = its_record.cells.get(column, "")
-            if goes_on and record.cells.get(column) == "" and not is_missing(text):
-                raise InputError(
-                    f"{row.origin}: the {column} is empty, as merged cells leave it. If it is "
-                    f"{quoted(text)}, as above, fill it in on every row. If not, write {otherwise}."
-                )
+    labels = ("age", "sex", "year", "among", "born")
+    changes = [x for x in labels if getattr(row, x) != getattr(above, x)]
+    is_same_survey = row.sex == above.sex and row.type == above.type and row.unit == above.unit
+    suspects = {  # whether it goes on, and what to write if it does not
+        "type": (len(changes) == 1 and row.unit == above.unit and above.type != ALL_TYPES, "all"),
+        "year": (is_same_survey and "age" in changes, "NA"),
+        "among": (is_same_survey and changes in (["age", "among"], ["year", "among"]), "all"),
+        "born": (is_same_survey and changes == ["year", "born"], "NA"),
+        "unit": (not row.unit_given, "its own unit"),
+    }
+    for column, (goes_on, otherwise) in suspects.items():
+        text = above.record.cells.get(column, "")
+        if goes_on and row.record.cells.get(column) == "" and not is_missing(text):
+            raise InputError(
+                f"{row.origin}: the {column} is empty, as merged cells leave it. If it is "
+                f"{quoted(text)}, as above, fill it in on every row. If not, write {otherwise}."
+            )
 
 
-def _check_band_starts(rows: list[Observation], layout: Layout) -> None:
+def _check_band_starts(rows: list[Observation], table: Table) -> None:
     """Refuse single ages with gaps, such as 15, 24 and 34, which probably stand for bands."""
     single = [row for row in rows if row.age_high - row.age_low == 1]
     ages = sorted({row.age_low for row in single})
     gaps = [(age, following) for age, following in pairwise(ages) if following > age + 1]
-    if gaps and not any(0 < row.age_low < row.age_high - 1 < math.inf for row in rows):
+    if gaps and not any(0 < row.age_low < row.age_high - 1 < inf for row in rows):
         start, following = gaps[0]
         raise InputError(
             f"{single[0].origin}: the ages {', '.join(f'{age:g}' for age in ages[:4])} may be the "
             f"starts of bands, such as {start:g}-{following - 1:g}. For ENDS, put 'next' if they "
             "are and the last is open, 'next or 59' if it ends at 59, or 'same' for single years:"
-            f"{layout.advice(set={'age_max': 'ENDS'})}"
+            f"{table.advice(set={'age_max': 'ENDS'})}"
         )
 
 
@@ -133,26 +122,23 @@ def _without_totals(rows: list[Observation]) -> list[Observation]:
     return [row for row in rows if id(row) not in skipped]
 
 
-def _totals(rows: list[Observation]) -> list[Observation]:
-    """Return each row that contains two or more rows, which cover its sexes, ages and years."""
+def _totals(rows: list[Observation]) -> Iterator[Observation]:
+    """Yield each row that contains two or more rows, which cover its sexes, ages and years."""
     ages = np.array([(row.age_low, row.age_high) for row in rows])
     years = _spans([row.year for row in rows])
     born = _spans([row.born for row in rows])
+    # Each of these is empty in a row that is of everyone.
+    sex = np.array([row.sex.replace("both", "") for row in rows])
     among = np.array([row.among or "" for row in rows])
-    sex = np.array([row.sex for row in rows])
     activity = np.nan_to_num([row.activity for row in rows])
-    extents = np.column_stack([ages, years, born, sex == "both", among == "", activity])
-    totals = []
+    extents = np.column_stack([ages, years, born, sex == "", among == "", activity])
     for i, row in enumerate(rows):
         inside = (extents != extents[i]).any(axis=1)
         for spans in (ages, years, born):
             inside &= (spans[:, 0] >= spans[i, 0]) & (spans[:, 1] <= spans[i, 1])
-        if row.sex != "both":
-            inside &= sex == row.sex
-        if row.among:
-            inside &= among == row.among
-        if activity[i]:
-            inside &= activity == row.activity
+        for labels in (sex, among, activity):
+            if labels[i]:
+                inside &= labels == labels[i]
         if inside.sum() < 2:
             continue
         has_sexes = row.sex != "both" or set(sex[inside]) not in ({"male"}, {"female"})
@@ -161,8 +147,7 @@ def _totals(rows: list[Observation]) -> list[Observation]:
         has_people = among[i] in people or any({f"un{x}", f"not {x}"} & people for x in people)
         has_years = all(covers(spans[inside].tolist(), *spans[i]) for spans in (years, born))
         if has_sexes and has_ages and has_people and has_years:
-            totals.append(row)
-    return totals
+            yield row
 
 
 def _spans(periods: list[str | None]) -> np.ndarray:
@@ -192,21 +177,24 @@ def _check_overlaps(rows: list[Observation]) -> None:
 
 def check_together(rows: list[Observation]) -> None:
     """Check the rows of all the sources for duplicates and too many times."""
+    for first, row in _repeats(rows):
+        of_type = "" if row.type == ALL_TYPES else f" of type {row.type}"
+        raise InputError(
+            f"{row.origin}: is a duplicate of {first.origin} ({row.measure}{of_type}, {row.sex}, "
+            f"{row.age}). Expected one row for each measure, sex, age, year or time, activity, "
+            "among and born."
+        )
+    timed = {row.time: row for row in rows if not isnan(row.time)}
+    for row in list(timed.values())[MAX_TIMES:]:
+        raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
+
+
+def _repeats(rows: list[Observation]) -> Iterator[tuple[Observation, Observation]]:
+    """Yield each row that is of the same people and time as an earlier one, after that one."""
     seen: dict[tuple[str, ...], Observation] = {}
-    times: set[float] = set()
     for row in rows:
-        first = seen.setdefault((*_series(row), row.age), row)
-        if first is not row:
-            of_type = "" if row.type == ALL_TYPES else f" of type {row.type}"
-            raise InputError(
-                f"{row.origin}: is a duplicate of {first.origin} ({row.measure}{of_type}, "
-                f"{row.sex}, {row.age}). Expected one row for each measure, sex, age, year or "
-                "time, activity, among and born."
-            )
-        if not math.isnan(row.time):
-            times.add(row.time)
-        if len(times) > MAX_TIMES:
-            raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
+        if (first := seen.setdefault((*_series(row), row.age), row)) is not row:
+            yield first, row
 
 
 def _series(row: Observation) -> tuple[str, ...]:

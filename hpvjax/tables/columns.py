@@ -1,330 +1,210 @@
 """Decide which column holds what. A wide table has several series of estimates side by side."""
 
 import re
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from itertools import pairwise
+from typing import NoReturn
 
-from hpvjax.errors import InputError, suggest
-from hpvjax.tables.grid import Row
-from hpvjax.tables.headings import Heading, Measures
-from hpvjax.tables.mappings import TableMapping, mapping_to_paste
+from hpvjax.errors import InputError
+from hpvjax.tables import words
+from hpvjax.tables.headings import Heading, Measures, list_headings
 from hpvjax.tables.numerals import is_estimate, readings
-from hpvjax.tables.words import (
-    AMBIGUOUS_COLUMNS,
-    BOUNDS,
-    COLUMNS,
-    COUNTS,
-    ESTIMATE_WORDS,
-    INTERVAL_WORDS,
-    YES_OR_NO,
-    is_age,
-    is_missing,
-    is_same,
-    key,
-    parse_age,
-    parse_sex,
-    parse_unit,
-    quoted,
-    words_in,
-)
+from hpvjax.tables.table import Series, Table
+from hpvjax.tables.words import BOUNDS, key, parse_sex, quoted
 
-_SERIES_COLUMNS = (*BOUNDS, "interval_end", "fraction", *COUNTS)
+_SERIES_COLUMNS = (*BOUNDS, "interval_end", "fraction", *words.COUNTS)
 # The first of these that a table has is the main column of each series.
 MAIN_COLUMNS = ("value", "fraction", "positive", "cases")
-_MAX_LISTED = 40
 
 
-@dataclass(frozen=True)
-class Columns:
-    headings: list[Heading]
-    series: list[dict[str, int]]  # for each series, the index of each of its columns
-
-    @property
-    def unused(self) -> list[int]:
-        used = {i for series in self.series for i in series.values()}
-        return [i for i in range(len(self.headings)) if i not in used]
-
-
-def assign_columns(headings: list[Heading], rows: list[Row], mapping: TableMapping) -> Columns:
+def find_series(table: Table) -> list[Series]:
     """Return the table's series, each with its own columns and those that all of them share."""
-    _refuse_individual_data(headings, rows)
-    for text in mapping.columns.values():
-        index_of(text, headings)  # refuses a heading that the table lacks
-    headings = _resolve_by_cells(headings, rows)
-    headings = _resolve_ambiguous(headings, rows)
-    shared = _shared_columns(headings, rows, mapping)
+    headings = table.headings
+    _refuse_individual_data(headings)
+    _resolve_by_cells(headings)
+    shared = {
+        column: _one_of(column, _of(headings, column), table)
+        for column in dict.fromkeys(heading.column for heading in headings)
+        if column not in ("", "value", *_SERIES_COLUMNS)
+    }
+    if "age" in shared and ("age_min" in shared or not _has_single_ages(shared["age"])):
+        shared.pop("age_min", None)
+        shared.pop("age_max", None)  # the ages are no starts of bands, for it to end
 
-    main = next((column for column in MAIN_COLUMNS if _has(headings, column)), "value")
-    indices = _indices(main, headings)
+    main = next((column for column in MAIN_COLUMNS if _of(headings, column)), "value")
+    found = _of(headings, main)
     # Beside a column of sexes, one headed "Males" is an extra one; and so is `rate` beside `value`.
-    indices = [i for i in indices if shared.keys().isdisjoint(headings[i].qualifiers)] or indices
-    indices = [i for i in indices if key(headings[i].text) == main] or indices
-    standardised = [headings[i] for i in indices if headings[i].is_standardised]
-    if len(standardised) < len(indices) and any(not one.measure for one in standardised):
-        indices = [_one_of(main, indices, headings, mapping)]  # one rate, crude and standardised
-    by_qualifiers: dict[tuple[tuple[str, str], ...], list[int]] = {}
-    for i in indices:
-        by_qualifiers.setdefault(tuple(headings[i].qualifiers.items()), []).append(i)
-    all_series = [
-        shared | {main: _one_of(main, alike, headings, mapping)} for alike in by_qualifiers.values()
-    ]
+    found = [x for x in found if shared.keys().isdisjoint(x.qualifiers)] or found
+    found = [x for x in found if key(x.text) == main] or found
+    standardised = [x for x in found if x.is_standardised]
+    if len(standardised) < len(found) and not all(x.measure for x in standardised):
+        found = [_one_of(main, found, table)]  # one rate, crude and standardised
+    alike = defaultdict(list)
+    for heading in found:
+        alike[*heading.qualifiers.items()].append(heading)
+    all_series = [shared | {main: _one_of(main, group, table)} for group in alike.values()]
     for column in _SERIES_COLUMNS:
         if column != main:
-            _attach(column, all_series, main, headings, mapping)
-    for series in all_series:
-        for column, i in series.items():
-            if column in BOUNDS and headings[i].other_level:
-                raise InputError(f"found {quoted(headings[i].text)}; expected 95% intervals.")
-    return Columns(headings, all_series or [shared])
+            _attach(column, all_series, main, table)
+    for heading in _of([x for series in all_series for x in series.values()], *BOUNDS):
+        if heading.other_level:
+            raise InputError(f"found {quoted(heading.text)}; expected 95% intervals.")
+    return all_series or [shared]
 
 
-def _shared_columns(
-    headings: list[Heading], rows: list[Row], mapping: TableMapping
-) -> dict[str, int]:
-    """Return the index of each column, such as age, that belongs to every series."""
-    shared: dict[str, int] = {}
-    for column in dict.fromkeys(heading.column for heading in headings):
-        if column not in ("", "value", *_SERIES_COLUMNS):
-            shared[column] = _one_of(column, _indices(column, headings), headings, mapping)
-    if "age" in shared and (
-        "age_min" in shared or not _are_single_ages(cells_at(rows, shared["age"]))
-    ):  # the ages are no starts of bands, for age_max to end
-        shared.pop("age_min", None)
-        shared.pop("age_max", None)
-    return shared
+def _of(headings: list[Heading], *columns: str) -> list[Heading]:
+    return [heading for heading in headings if heading.column in columns]
 
 
-def index_of(text: str, headings: list[Heading]) -> int:
-    for i, heading in enumerate(headings):
-        if is_same(heading.text, text):
-            return i
-    near = suggest(text, [heading.text for heading in headings if heading.text])
-    raise InputError(f"there is no heading {quoted(text)}. {near} Found {list_headings(headings)}.")
+def _one_of(column: str, headings: list[Heading], table: Table) -> Heading:
+    """Return the one heading that holds the column, preferring that of its exact name."""
+    headings = [x for x in headings if key(x.text) == key(column)] or headings
+    if len(headings) > 1:
+        raise InputError(
+            f"{' and '.join(quoted(x.text) for x in headings[:5])} each look like the column "
+            f"'{column}'. Expected one such column. To choose one, put it for "
+            f"HEADING:{table.advice(columns={column: 'HEADING'})}"
+        )
+    return headings[0]
 
 
-def list_headings(headings: list[Heading]) -> str:
-    return ", ".join([quoted(heading.text) for heading in headings if heading.text][:_MAX_LISTED])
+def _has_single_ages(heading: Heading) -> bool:
+    bands = list(filter(None, map(words.parse_age, heading.cells)))
+    return bool(bands) and all(high - low == 1 for low, high in bands)
 
 
-def cells_at(rows: list[Row], index: int) -> list[str]:
-    """Return the cells of one column that are not missing."""
-    cells = [row.cell(index) for row in rows]
-    return [cell for cell in cells if not is_missing(cell)]
-
-
-def _refuse_individual_data(headings: list[Heading], rows: list[Row]) -> None:
+def _refuse_individual_data(headings: list[Heading]) -> None:
     """Refuse a table with a row for each person: single ages, and a yes or no for an estimate."""
-    ages = _indices("age", headings)
-    if len(rows) < 2 or not ages or not _are_single_ages(cells_at(rows, ages[0])):
+    ages = _of(headings, "age")
+    is_of_groups = _of(headings, "unit", "tested", "person_years", *BOUNDS)
+    if is_of_groups or any(x.units for x in headings) or not (ages and _has_single_ages(ages[0])):
         return
-    has_units = any(heading.units for heading in headings)
-    if has_units or _has(headings, "unit", "tested", "person_years", *BOUNDS):
-        return
-    results = [
-        i for i, heading in enumerate(headings) if heading.column in ("value", "positive", "cases")
-    ]
-    for i in results or _indices("", headings):
-        cells = cells_at(rows, i)
-        if len(set(cells)) > 1 and all(key(cell) in YES_OR_NO for cell in cells):
+    for heading in _of(headings, "value", "positive", "cases") or _of(headings, ""):
+        if len(set(heading.cells)) > 1 and words.YES_OR_NO.issuperset(map(key, heading.cells)):
             raise InputError(
-                f"it seems to have one row for each person, as {quoted(headings[i].text)} holds "
-                "only yes or no. Count them by sex and age group, and give the columns measure, "
-                "sex, age, positive and tested."
+                f"it seems to have one row for each person, as {quoted(heading.text)} holds only "
+                "yes or no. Count them by sex and age group, and give the columns measure, sex, "
+                "age, positive and tested."
             )
 
 
-def missing_columns_error(
-    missing: list[str], columns: Columns, rows: list[Row], measures: Measures, mapping: TableMapping
-) -> InputError:
-    """Return an error with a mapping to paste. What the file does not show is a placeholder."""
+def _resolve_by_cells(headings: list[Heading]) -> None:
+    """Settle what the headings alone leave open, by their cells and by the other columns."""
+
+    def has(*columns: str) -> bool:
+        return bool(_of(headings, *columns))
+
+    def may_be(column: str) -> list[Heading]:
+        """Return the unknown headings, such as "N", that may mean a column which is lacking."""
+        unknown = [] if has(column) else _of(headings, "")
+        meanings = words.AMBIGUOUS_COLUMNS
+        return [x for x in unknown if meanings.get(key("".join(x.unread) or x.text)) == column]
+
+    is_wide_by_sex = any(x.sex in ("male", "female") for x in headings) and not has("sex")
+    for before, heading in pairwise([Heading(""), *headings]):
+        cells = heading.cells
+        is_total = heading.sex == "both" and heading.column == "value" and not heading.measure
+        if is_total and not is_wide_by_sex and not heading.age:
+            heading.column = heading.sex = ""
+        elif before.column == "interval" and cells and all(map(readings, cells)):
+            # As Stata and SAS print it, one heading spans both ends.
+            if heading.column == "interval" or not heading.text:
+                heading.column = "interval_end"
+        elif not heading.column and not has("unit") and cells and all(map(words.parse_unit, cells)):
+            heading.column, heading.unread = "unit", []
+    if (has("tested", "person_years") or may_be("tested")) and not has("unit"):
+        for heading in _of(headings, "value"):
+            if heading.is_count and not heading.units and _are_whole(heading.cells):
+                heading.column = "positive"
+
+    has_count = has("positive") or any(x.count_place for x in _of(headings, "value"))
+    called_for = {
+        "tested": has_count or (has("cases") and not has("value", "person_years")),
+        "cases": has("person_years") and not has("value"),
+        "year": True,
+    }
+    for column in filter(called_for.get, called_for):
+        for heading in may_be(column):
+            if column != "year" or all(cell.startswith(("19", "20")) for cell in heading.cells):
+                heading.column, heading.unread = column, []
+
+
+def _are_whole(cells: list[str]) -> bool:
+    are_whole = [any(x % 1 == 0 for x in readings(cell).values()) for cell in cells]
+    return bool(cells) and all(are_whole) and "%" not in "".join(cells)
+
+
+def _attach(column: str, all_series: list[Series], main: str, table: Table) -> None:
+    """Give each series its column of this kind: the one so qualified, or the next in turn."""
+    headings = _of(table.headings, column)
+    unqualified = [x for x in headings if not x.qualifiers]
+    is_in_turn = len(all_series) > 1 and unqualified
+    if is_in_turn and len(unqualified) != len(all_series):
+        raise InputError(
+            f"found {len(unqualified)} column(s) such as {quoted(unqualified[0].text)} for "
+            f"{len(all_series)} columns of values, and cannot tell whose they are. Read each "
+            "series apart, with its own heading for each "
+            f"HEADING:{table.advice(columns={main: 'HEADING', column: 'HEADING'})}"
+        )
+    for turn, series in enumerate(all_series):
+        if is_in_turn:
+            series[column] = unqualified[turn]
+        elif matching := [x for x in headings if _belongs_to(x, series[main])]:
+            qualified = [x for x in matching if x.qualifiers]
+            series[column] = _one_of(column, qualified or matching, table)
+
+
+def _belongs_to(heading: Heading, main: Heading) -> bool:
+    """Return whether the main heading shares its qualifiers. It may leave the measure unsaid."""
+    expected = {"measure": heading.measure} | main.qualifiers
+    is_alike = not heading.standard or heading.is_standardised == main.is_standardised
+    return is_alike and heading.qualifiers.items() <= expected.items()
+
+
+def refuse_missing(missing: list[str], table: Table) -> NoReturn:
+    """Raise an error with a mapping to paste. What the file does not show is a placeholder."""
     mapped: dict[str, str] = {}
     fixed = {}
     for column in missing:
-        suitable = [
-            columns.headings[i].text
-            for i in columns.unused
-            if _shows_column(column, columns.headings[i], cells_at(rows, i), measures)
-        ]
+        suitable = [x.text for x in table.unused if _shows_column(column, x, table.measures)]
         if len(suitable) == 1 and suitable[0] not in mapped.values():
             mapped[column] = suitable[0]
         elif suitable or column == "value":
             mapped[column] = "HEADING"
         else:
             fixed[column] = column.upper()
-    names = dict.fromkeys(measure.name for measure in measures.values())
     meanings = {
         "HEADING": "one of the headings",
-        "MEASURE": f"one of {', '.join(names)}",
+        "MEASURE": f"one of {', '.join(dict.fromkeys(x.name for x in table.measures.values()))}",
         "SEX": "male, female or both",
         "AGE": "the ages, such as 15-19",
     }
-    to_fill_in = [
-        f" For {placeholder}, put {meaning}."
-        for placeholder, meaning in meanings.items()
-        if placeholder in (*mapped.values(), *fixed.values())
-    ]
-    advice = mapping_to_paste(mapping, columns=mapped, set=fixed)
-    return InputError(
-        f"the header has no column for {', '.join(missing)}; found "
-        f"{list_headings(columns.headings)}.{''.join(to_fill_in)} Say how to read it:{advice}"
+    placed = (mapped | fixed).values()
+    to_fill_in = "".join(f" For {x}, put {meanings[x]}." for x in meanings if x in placed)
+    raise InputError(
+        f"the header has no column for {', '.join(missing)}; found {list_headings(table.headings)}."
+        f"{to_fill_in} Say how to read it:{table.advice(columns=mapped, set=fixed)}"
     )
 
 
 def columns_suited(cell: str, measures: Measures) -> set[str]:
     """Return the required columns in which this cell could be read."""
-    can_be_read = {
-        "measure": key(cell) in measures,
-        "sex": parse_sex(cell),
-        "age": is_age(cell),
-        "value": is_estimate(cell),
-    }
-    return {column for column, reading in can_be_read.items() if reading}
+    can_be_read = key(cell) in measures, parse_sex(cell), words.is_age(cell), is_estimate(cell)
+    return {column for column, can in zip(words.REQUIRED, can_be_read, strict=True) if can}
 
 
-def _shows_column(column: str, heading: Heading, cells: list[str], measures: Measures) -> bool:
+def _shows_column(column: str, heading: Heading, measures: Measures) -> bool:
     """Return whether an unused column's heading and cells show it to be a required one."""
-    matching = [cell for cell in cells if column in columns_suited(cell, measures)]
-    if not heading.text or len(matching) <= len(cells) / 2:
+    matching = [cell for cell in heading.cells if column in columns_suited(cell, measures)]
+    if not heading.text or len(matching) <= len(heading.cells) / 2:
         return False
-    words = words_in(heading.text)
-    is_bound = bool(words & INTERVAL_WORDS) or any(COLUMNS.get(word) in BOUNDS for word in words)
-    names_estimates = bool(words & ESTIMATE_WORDS or heading.units or heading.is_standardised)
+    said = words.words_in(heading.text)
+    is_bound = any(x in words.INTERVAL_WORDS or words.COLUMNS.get(x) in BOUNDS for x in said)
+    names_estimates = bool(said & words.ESTIMATE_WORDS or heading.units or heading.is_standardised)
     if column == "sex":  # "all" and "total" may be said of anything
-        return "sex" in words or any(parse_sex(cell) != "both" for cell in matching)
+        return "sex" in said or any(parse_sex(cell) != "both" for cell in matching)
     if column == "age":  # and so may a plain number
         has_bands = any(re.search(r"\d", cell) and not is_estimate(cell) for cell in matching)
-        names_ages = bool(words & {"age", "ages"}) and not re.search(r"(?i)\d|id$", heading.text)
+        names_ages = bool(said & {"age", "ages"}) and not re.search(r"(?i)\d|id$", heading.text)
         return not is_bound and (has_bands or (names_ages and not names_estimates))
-    if column == "value":
-        return names_estimates and not (is_bound or heading.other_level)
-    return True
-
-
-def _resolve_by_cells(headings: list[Heading], rows: list[Row]) -> list[Heading]:
-    """Return the headings, with totals unused, and units and intervals' upper ends recognised."""
-    headings = list(headings)
-    names_a_sex = any(heading.sex in ("male", "female") for heading in headings)
-    is_wide_by_sex = names_a_sex and not _has(headings, "sex")
-    for i, heading in enumerate(headings):
-        cells = cells_at(rows, i)
-        is_total = heading.sex == "both" and heading.column == "value" and not heading.measure
-        follows_interval = i > 0 and headings[i - 1].column == "interval"
-        may_be_unit = not heading.column and not _has(headings, "unit")
-        if is_total and not is_wide_by_sex and not heading.age:
-            headings[i] = replace(heading, column="", sex="")
-        elif follows_interval and cells and all(map(readings, cells)):
-            # As Stata and SAS print it, one heading spans both ends.
-            if heading.column == "interval" or not heading.text:
-                headings[i] = replace(heading, column="interval_end")
-        elif may_be_unit and cells and all(map(parse_unit, cells)):
-            headings[i] = replace(heading, column="unit", unread=[])
-    return headings
-
-
-def _resolve_ambiguous(headings: list[Heading], rows: list[Row]) -> list[Heading]:
-    """Return the headings, with those such as "N" or "seropositive" decided by their context."""
-    headings = list(headings)
-    has_denominator = _has(headings, "tested", "person_years") or _ambiguous("tested", headings)
-    if has_denominator and not _has(headings, "unit"):
-        for i, heading in enumerate(headings):
-            may_be_count = heading.column == "value" and heading.is_count and not heading.units
-            if may_be_count and _are_whole(cells_at(rows, i)):
-                headings[i] = replace(heading, column="positive")
-
-    has_only_cases = _has(headings, "cases") and not _has(headings, "value", "person_years")
-    wanted = []
-    has_count_in_value = any(
-        heading.column == "value" and heading.count_place for heading in headings
-    )
-    if _has(headings, "positive") or has_only_cases or has_count_in_value:
-        wanted.append("tested")
-    if _has(headings, "person_years") and not _has(headings, "value"):
-        wanted.append("cases")
-    for column in wanted:
-        for i in _ambiguous(column, headings):
-            headings[i] = replace(headings[i], column=column, unread=[])
-    for i in _ambiguous("year", headings):
-        if all(cell.startswith(("19", "20")) for cell in cells_at(rows, i)):
-            headings[i] = replace(headings[i], column="year", unread=[])
-    return headings
-
-
-def _ambiguous(column: str, headings: list[Heading]) -> list[int]:
-    """Return the indices of the unknown headings that may mean a column which the table lacks."""
-    if _has(headings, column):
-        return []
-    indices = []
-    for i in _indices("", headings):
-        text = " ".join(headings[i].unread) or headings[i].text
-        if AMBIGUOUS_COLUMNS.get(key(text)) == column:
-            indices.append(i)
-    return indices
-
-
-def _has(headings: list[Heading], *columns: str) -> bool:
-    return any(heading.column in columns for heading in headings)
-
-
-def _indices(column: str, headings: list[Heading]) -> list[int]:
-    return [i for i, heading in enumerate(headings) if heading.column == column]
-
-
-def _one_of(column: str, indices: list[int], headings: list[Heading], mapping: TableMapping) -> int:
-    """Return the one index that holds the column, preferring a heading of its exact name."""
-    indices = [i for i in indices if key(headings[i].text) == key(column)] or indices
-    if len(indices) > 1:
-        texts = [headings[i].text for i in indices]
-        raise InputError(
-            f"{' and '.join(map(quoted, texts[:5]))} each look like the column '{column}'. "
-            "Expected one such column. To choose one, put it for "
-            f"HEADING:{mapping_to_paste(mapping, columns={column: 'HEADING'})}"
-        )
-    return indices[0]
-
-
-def _attach(
-    column: str,
-    all_series: list[dict[str, int]],
-    main: str,
-    headings: list[Heading],
-    mapping: TableMapping,
-) -> None:
-    """Give each series its column of this kind: the one so qualified, or the next in turn."""
-    indices = _indices(column, headings)
-    unqualified = [i for i in indices if not headings[i].qualifiers]
-    if len(all_series) > 1 and unqualified:
-        if len(unqualified) != len(all_series):
-            example = quoted(headings[unqualified[0]].text)
-            advice = mapping_to_paste(mapping, columns={main: "HEADING", column: "HEADING"})
-            raise InputError(
-                f"found {len(unqualified)} column(s) such as {example} for {len(all_series)} "
-                "columns of values, and cannot tell whose they are. "
-                f"Read each series apart, with its own heading for each HEADING:{advice}"
-            )
-        for series, i in zip(all_series, unqualified, strict=True):
-            series[column] = i
-        return
-    for series in all_series:
-        matching = [i for i in indices if _belongs_to(headings[i], headings[series[main]])]
-        qualified = [i for i in matching if headings[i].qualifiers]
-        if matching:
-            series[column] = _one_of(column, qualified or matching, headings, mapping)
-
-
-def _belongs_to(heading: Heading, main: Heading) -> bool:
-    """Return whether the main heading shares its qualifiers. It may leave the measure unsaid."""
-    expected = {"measure": heading.measure} | main.qualifiers
-    if heading.standard and heading.is_standardised != main.is_standardised:
-        return False
-    return heading.qualifiers.items() <= expected.items()
-
-
-def _are_whole(cells: list[str]) -> bool:
-    def is_whole(cell: str) -> bool:
-        return any(number % 1 == 0 for number in readings(cell).values()) and "%" not in cell
-
-    return bool(cells) and all(map(is_whole, cells))
-
-
-def _are_single_ages(cells: list[str]) -> bool:
-    bands = [band for band in map(parse_age, cells) if band]
-    return bool(bands) and all(high - low == 1 for low, high in bands)
+    return column == "measure" or (names_estimates and not (is_bound or heading.other_level))

@@ -1,6 +1,5 @@
 """How to read an export of the Global Burden of Disease study, as it is downloaded."""
 
-import itertools
 import math
 import re
 from collections.abc import Callable
@@ -9,8 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from hpvjax.errors import InputError, located, warn
-from hpvjax.tables.grid import file_grids
-from hpvjax.tables.header import MAX_NOTES
+from hpvjax.tables.grid import plain_headers
 from hpvjax.tables.words import covers, key, parse_age, parse_standardised_age
 
 _FIELDS = {"measure", "location", "sex", "age", "cause", "metric", "year", "val"}
@@ -27,13 +25,16 @@ def gbd_mappings(path: Path, is_the_place: Callable[[str], bool]) -> list[dict] 
 
     They keep the latest year's rates in the country's women, and leave out only totals.
     """
-    export = _read(path)
-    if export is None:
+    headers = plain_headers(path, lambda x: re.sub("[ .]", "_", x.lower()).removesuffix("_name"))
+    header = next((x for x in headers if _FIELDS.issubset(x.places)), None)
+    if header is None:
         return None
-    table, headings = export
+    places = {field: found[-1] for field, found in header.places.items()}
+    headings = {field: header.row.cell(place) for field, place in places.items()}
+    cells = [list(map(row.cell, places.values())) for row in header.grid.rows]
+    table = pd.DataFrame(cells, columns=list(places), dtype=object)
     with located(path.name):
-        table = _of_country(table, is_the_place)
-        table = _choose(table, "cause")
+        table = _choose(_of_country(table, is_the_place), "cause")
         is_ours = table["measure"].map(key).isin(_MEASURES)
         if not is_ours.any():
             raise InputError("has no Incidence or Deaths. Download it again with those chosen.")
@@ -51,37 +52,16 @@ def gbd_mappings(path: Path, is_the_place: Callable[[str], bool]) -> list[dict] 
             ages = _ages_without_totals(rows)
         fields = ["location", "location_id", *_CHOSEN, "measure", "year"]
         where = {headings[field]: rows[field].iloc[0] for field in fields if field in rows}
-        mappings.append(
-            {
-                "columns": {x: headings[x] for x in ("sex", "age")} | {"value": headings["val"]},
-                "where": where | {headings["age"]: ages},
-                "set": {"measure": _MEASURES[key(measure)], "unit": "per 100000"},
-            }
-        )
+        where[headings["age"]] = ages
+        columns = {"sex": headings["sex"], "age": headings["age"], "value": headings["val"]}
+        fixed = {"measure": _MEASURES[key(measure)], "unit": "per 100000"}
+        mappings.append({"columns": columns, "where": where, "set": fixed})
     return mappings
-
-
-def _read(path: Path) -> tuple[pd.DataFrame, dict[str, str]] | None:
-    """Return its cells by field, and each field's heading, which may end in `_name`."""
-    for grid in file_grids(path, None):
-        for header in itertools.islice(grid.rows, MAX_NOTES):
-            fields = [re.sub("[ .]", "_", x.lower()).removesuffix("_name") for x in header.cells]
-            if _FIELDS.issubset(fields):
-                rows = [{x: row.cell(i) for i, x in enumerate(fields)} for row in grid.rows]
-                table = pd.DataFrame(rows, columns=list(dict.fromkeys(fields)), dtype=object)
-                return table, dict(zip(fields, header.cells, strict=True))
-    return None
 
 
 def _of_country(table: pd.DataFrame, is_the_place: Callable[[str], bool]) -> pd.DataFrame:
     """Return the country's rows, and none of a state that shares its name."""
-    rows = table[table["location"].isin(list(filter(is_the_place, table["location"].unique())))]
-    if rows.empty:
-        found = ", ".join(table["location"].unique()[:5]) or "empty"
-        raise InputError(
-            f"its location is {found:.200}; expected the country among them. Download it again "
-            "with that chosen."
-        )
+    rows = _choose(table, "location", is_the_place)
     named = " and ".join(rows["location"].unique())
     if "location_id" in rows:
         rows = rows[pd.to_numeric(rows["location_id"], errors="coerce") <= _LAST_COUNTRY]
@@ -96,12 +76,16 @@ def _of_country(table: pd.DataFrame, is_the_place: Callable[[str], bool]) -> pd.
     return rows
 
 
-def _choose(table: pd.DataFrame, field: str) -> pd.DataFrame:
-    rows = table[table[field].map(key).str.removesuffix("s") == key(_CHOSEN[field])]
+def _choose(table: pd.DataFrame, field: str, fits: Callable | None = None) -> pd.DataFrame:
+    """Return the rows whose field is the one that we read, or else one that `fits`."""
+    wanted = _CHOSEN.get(field, "the country")
+    found = table[field].unique()
+    chosen = filter(fits or (lambda x: key(x).removesuffix("s") == key(wanted)), found)
+    rows = table[table[field].isin(list(chosen))]
     if rows.empty:
         raise InputError(
-            f"its {field} is {', '.join(table[field].unique()[:5]):.200}; expected "
-            f"{_CHOSEN[field]} among them. Download it again with that chosen."
+            f"its {field} is {', '.join(found[:5]) or 'empty':.200}; expected {wanted} among them. "
+            "Download it again with that chosen."
         )
     return rows
 

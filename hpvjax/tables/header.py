@@ -1,104 +1,68 @@
 """Find a table's header, which may take up to three rows."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 from hpvjax.errors import InputError
-from hpvjax.model.types import TypeGroup
-from hpvjax.tables.grid import Grid, Row
-from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
+from hpvjax.tables import words
+from hpvjax.tables.grid import MAX_NOTES, Grid, Row
+from hpvjax.tables.headings import Heading, read_heading, with_types
 from hpvjax.tables.mappings import TableMapping
 from hpvjax.tables.numerals import is_estimate
-from hpvjax.tables.words import (
-    CALENDAR_YEAR,
-    NUMERIC,
-    REQUIRED,
-    TYPE_COLUMN,
-    is_age,
-    is_same,
-    key,
-    parse_period,
-    parse_sex,
-)
+from hpvjax.tables.table import Table
+from hpvjax.tables.words import CALENDAR_YEAR, REQUIRED, is_same
 
-MAX_COLUMNS = 1_000
-MAX_NOTES = 200
+_MAX_COLUMNS = 1_000
 _MAX_HEADER_ROWS = 3
 _ROWS_COMPARED = 5  # with a row without numbers, to tell whether it is data
 
 HeadingReader = Callable[[str], Heading]
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     grid: Grid
     above: list[Row]
     rows: list[Row]
     headings: list[Heading]
-    below: list[Row]  # as far as the search went
-
-    @property
-    def origin(self) -> str:
-        return self.rows[0].origin
-
-    @property
-    def body(self) -> Iterator[Row]:
-        return chain(self.below, self.grid.rows)
-
-    @property
-    def detail(self) -> tuple[int, int]:
-        """How much of it is understood. Of two that are alike in that, the shorter is better."""
-        score = 0
-        for heading in self.headings:
-            if heading.column and not heading.unread:
-                score += 1
-            if heading.column in NUMERIC:
-                score += len(heading.qualifiers)
-                if heading.units or heading.factor:
-                    score += 1
-        return score, -len(self.rows)
+    body: Iterator[Row]
 
 
-def find_header(
-    grids: list[Grid],
-    name: str,
-    measures: Measures,
-    mapping: TableMapping,
-    types: Sequence[TypeGroup],
-) -> Header:
+def find_header(grids: list[Grid], table: Table) -> Header:
     """Return the first header that gives the most required columns, in any of the grids."""
-
-    @functools.cache
-    def read(text: str) -> Heading:
-        if types and key(text) in TYPE_COLUMN:
-            return _with_mapping(Heading(text, "type"), mapping)
-        return _with_mapping(with_types(read_heading(text, measures), types), mapping)
-
-    candidates: list[Header] = []
-    for grid in grids:
-        top_rows = list(islice(grid.rows, MAX_NOTES))
-        candidates += _candidates(grid, top_rows, read)
+    read = functools.cache(lambda text: _read(text, table))
+    candidates = [header for grid in grids for header in _candidates(grid, read)]
     if not candidates:
-        raise InputError(f"{name}: is empty. Expected the columns {', '.join(REQUIRED)}.")
-
-    scores = [_score(candidate, mapping) for candidate in candidates]
+        raise InputError(f"{table.name}: is empty. Expected the columns {', '.join(REQUIRED)}.")
+    scores = [_score(candidate, table.mapping) for candidate in candidates]
     best_score = max(scores)
     best = [one for one, score in zip(candidates, scores, strict=True) if score == best_score]
-    # The first of the best may also be read with a row more or less.
-    first = best[0]
-    end = len(first.above) + len(first.rows)
-    variants = [one for one in best if one.grid is first.grid and len(one.above) < end]
-    header = max(variants, key=lambda variant: variant.detail)
-    sheets = list(dict.fromkeys(candidate.grid.sheet for candidate in best))
+    sheets = dict.fromkeys(candidate.grid.sheet for candidate in best)
     has_age = best_score[0]
     if has_age and len(sheets) > 1:
         raise InputError(
-            f"{name}: the sheets {', '.join(map(repr, sheets)):.200} each hold a table. Name one "
-            "with `sheet` (for hpvjax data or init, --sheet). A study's `data` may list several."
+            f"{table.name}: the sheets {', '.join(map(repr, sheets)):.200} each hold a table. Name "
+            "one with `sheet` (for hpvjax data or init, --sheet). A study's `data` may list "
+            "several."
         )
-    return header
+    # The first of the best may also be read with a row more or less.
+    end = len(best[0].above) + len(best[0].rows)
+    return max((x for x in best if x.grid is best[0].grid and len(x.above) < end), key=_detail)
+
+
+def _read(text: str, table: Table) -> Heading:
+    """Return a heading, with the column that the user's mapping gives it or takes from it."""
+    if table.types and words.key(text) in words.TYPE_COLUMN:
+        heading = Heading(text, "type")
+    else:
+        heading = with_types(read_heading(text, table.measures), table.types)
+    for column, named in table.mapping.columns.items():
+        if is_same(text, named):
+            return replace(heading, column=column, unread=[], is_count=False)
+    is_replaced = heading.column in table.mapping.columns | table.mapping.set
+    return replace(heading, column="") if is_replaced else heading
 
 
 def _score(header: Header, mapping: TableMapping) -> tuple[bool, bool, int, int]:
@@ -106,11 +70,17 @@ def _score(header: Header, mapping: TableMapping) -> tuple[bool, bool, int, int]
     found = provided_columns(header.headings) | mapping.set.keys()
     columns = len(found.intersection(REQUIRED))
     for text in mapping.columns.values():
-        if any(is_same(heading.text, text) for heading in header.headings):
-            columns += 1
-    has_age = "age" in found
-    width = 0 if has_age else len(header.rows[0].filled)
-    return has_age, any(header.rows[0].cells[1:]), columns, width
+        columns += any(is_same(heading.text, text) for heading in header.headings)
+    width = 0 if "age" in found else len(header.rows[0].filled)
+    return "age" in found, any(header.rows[0].cells[1:]), columns, width
+
+
+def _detail(header: Header) -> tuple[int, int]:
+    """Rank a header by how much of it is understood, and then by being short."""
+    known = [x for x in header.headings if x.column and not x.unread]
+    numeric = [x for x in header.headings if x.column in words.NUMERIC]
+    said = sum(len(x.qualifiers) + bool(x.units or x.factor) for x in numeric)
+    return len(known) + said, -len(header.rows)
 
 
 def provided_columns(headings: list[Heading]) -> set[str]:
@@ -122,27 +92,19 @@ def provided_columns(headings: list[Heading]) -> set[str]:
     # One band among the headings is more likely a cell of data.
     if found & {"age_min", "born"} or len({heading.age for heading in headings} - {""}) > 1:
         found.add("age")
-    if "cases" in found:
-        found.add("value")
-    return found
+    return found | {"value"} if "cases" in found else found
 
 
-def _with_mapping(heading: Heading, mapping: TableMapping) -> Heading:
-    """Return the heading with the column that the user's mapping gives it, or takes from it."""
-    for column, text in mapping.columns.items():
-        if is_same(heading.text, text):
-            return replace(heading, column=column, unread=[], is_count=False)
-    is_replaced = heading.column in mapping.columns or heading.column in mapping.set
-    return replace(heading, column="") if is_replaced else heading
-
-
-def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Header]:
+def _candidates(grid: Grid, read: HeadingReader) -> Iterator[Header]:
     """Yield each run of the top rows that could be a header."""
-    has_numbers = [_has_numbers(row) for row in top]
-    is_data = list(has_numbers)
+    top = list(islice(grid.rows, MAX_NOTES))
+    is_data = [
+        any(is_estimate(x) and not CALENDAR_YEAR.search(x) for x in row.cells[:_MAX_COLUMNS])
+        for row in top
+    ]
     below: list[Row] = []  # the nearest rows with numbers
     for i in reversed(range(len(top))):
-        if has_numbers[i]:
+        if is_data[i]:
             below = [top[i], *below][:_ROWS_COMPARED]
         elif i > 0:
             is_data[i] = _is_like(top[i], below)
@@ -152,7 +114,7 @@ def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Hea
             "age" in cell.casefold()
             and read(cell).column in ("age", "age_min")
             and [other.cell(i) for other in top].count(cell) == 1
-            for i, cell in enumerate(row.cells[:MAX_COLUMNS])
+            for i, cell in enumerate(row.cells[:_MAX_COLUMNS])
         )
         if first > 0 and is_data[first] and not heads_ages:
             continue
@@ -162,31 +124,25 @@ def _candidates(grid: Grid, top: list[Row], read: HeadingReader) -> Iterator[Hea
             if len(rows) > 1 and (has_title or any(is_data[first:end])):
                 break
             headings = [read(text) for text in _join_rows(rows, read)]
-            yield Header(grid, top[:first], rows, headings, top[end:])
-
-
-def _has_numbers(row: Row) -> bool:
-    cells = row.cells[:MAX_COLUMNS]
-    return any(is_estimate(cell) and not CALENDAR_YEAR.search(cell) for cell in cells)
+            yield Header(grid, top[:first], rows, headings, chain(top[end:], grid.rows))
 
 
 def _is_like(row: Row, data: list[Row]) -> bool:
     """Return whether a row has, in some column, the kind of label that most rows of data have."""
-    for i, cell in enumerate(row.cells[:MAX_COLUMNS]):
-        if cell and data:
-            kinds = [_kind_of_label(other.cell(i)) for other in data]
-            if kinds.count(_kind_of_label(cell)) > len(data) / 2:
-                return True
-    return False
+    return bool(data) and any(
+        [_kind_of_label(x.cell(i)) for x in data].count(_kind_of_label(cell)) > len(data) / 2
+        for i, cell in enumerate(row.cells[:_MAX_COLUMNS])
+        if cell
+    )
 
 
 def _kind_of_label(cell: str) -> tuple[str, ...]:
     """Return what two cells share if both are years, sexes, bands of ages, or the same text."""
-    if CALENDAR_YEAR.match(cell) and parse_period(cell):
+    if CALENDAR_YEAR.match(cell) and words.parse_period(cell):
         return ("year",)
-    if parse_sex(cell):
+    if words.parse_sex(cell):
         return ("sex",)
-    if is_age(cell) and not is_estimate(cell):
+    if words.is_age(cell) and not is_estimate(cell):
         return ("age",)
     return "text", cell
 
@@ -196,11 +152,10 @@ def _join_rows(rows: list[Row], read: HeadingReader) -> list[str]:
 
     A cell of an upper row spans the empty cells after it, where it qualifies what is below.
     """
-    width = min(max(len(row.cells) for row in rows), MAX_COLUMNS)
+    width = min(max(len(row.cells) for row in rows), _MAX_COLUMNS)
     lines = [[row.cell(i) for i in range(width)] for row in rows]
     for level in reversed(range(len(lines) - 1)):
-        upper = lines[level]
-        lower = lines[level + 1]
+        upper, lower = lines[level : level + 2]
         for i in range(1, width):
             if upper[i] or not (lower[i - 1] and lower[i]):
                 continue

@@ -7,17 +7,19 @@ understood is known, and can be named.
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 
 from hpvjax.model.history import Measure
 from hpvjax.model.types import TypeGroup
 from hpvjax.tables import standards, words
 from hpvjax.tables.hpv_types import names_types
+from hpvjax.tables.numerals import multiple_in
 from hpvjax.tables.words import BOUNDS, COLUMNS, NUMERIC, key, parse_period, parse_sex, period_label
 
 Measures = Mapping[str, Measure]  # by each word for them
 _MAX_LENGTH = 500
+_MAX_LISTED = 40
 _WORD = re.compile(r"[^\W_]+")
+_RAISED = re.compile("(?<=10)⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _SPAN = r"(?:years?|yrs?|annum|pyrs?|pys?|pyar|months?|weeks?|days?|quarters?)"
 _AMOUNT = (
@@ -56,9 +58,10 @@ _AGES = re.compile(
 _IGNORED = re.compile(r"\bn ?= ?\d[\d ,]*|\btable ?s?\d+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]")
 _LINK = re.compile(r"(?:https?://|www\.|\b10\.\d{4,}/)\S+")
 _COUNT = r"\b(?:n|no|number|count)\b\.?"
-_COUNT_THEN_SHARE = re.compile(rf"(?<!/){_COUNT}[^()/%]*\( ?% ?\)")
-_SHARE_THEN_COUNT = re.compile(rf"%[^(/]*\( ?{_COUNT} ?\)")
-_POWERS_OF_TEN = {"hundred": 2, "thousand": 3, "million": 6}
+_COUNT_PLACES = {
+    "first": re.compile(rf"(?<!/){_COUNT}[^()/%]*\( ?% ?\)"),
+    "second": re.compile(rf"%[^(/]*\( ?{_COUNT} ?\)"),
+}
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 
 
@@ -73,7 +76,7 @@ class Heading:
     year: str = ""
     age: str = ""
     units: list[str] = field(default_factory=list)
-    factor: Decimal | None = None  # as in "(thousands)"
+    factor: int | None = None  # as in "(thousands)"
     other_span: str = ""  # a time other than a year, as in "monthly"
     other_level: str = ""  # an interval other than one of 95%
     hpv_type: str = ""  # any that it mentions
@@ -82,6 +85,8 @@ class Heading:
     count_place: str = ""  # "first" in "n (%)", and "second" in "% (n)"
     is_count: bool = False  # it names a measure, and may hold how many have it
     unread: list[str] = field(default_factory=list)  # the words that were not understood
+    place: int = 0  # in the header, once that is settled
+    cells: list[str] = field(default_factory=list)  # those below it that are not missing
 
     @property
     def is_standardised(self) -> bool:
@@ -121,16 +126,15 @@ def read_heading(text: str, measures: Measures, *, is_prose: bool = False) -> He
         bands = [re.sub(r"(?<=\d)[ .](?=\d)", "-", match[1]) for match in rest.cut(_AGES)]
         heading.age = _only(list(filter(words.parse_age, bands)))
         heading.column = _cut_column(rest, heading, has_level or bool(percentiles))
-    if percentiles:
-        percentile = percentiles[0][1]  # 2.5 or 97.5
-        heading.column = "lower" if percentile.startswith("2") else "upper"
-    _cut_count_beside_share(rest, heading, whole)
-    sexes = rest.cut_words(lambda word: _sex(word, is_prose), longest=3)
-    heading.sex = _only(sexes)
+    if percentiles:  # the 2.5th or the 97.5th
+        heading.column = "lower" if percentiles[0][1].startswith("2") else "upper"
+    heading.count_place = next((x for x, form in _COUNT_PLACES.items() if form.search(whole)), "")
+    if heading.count_place and heading.column in ("value", "positive"):
+        heading.column = "value"
+        rest.cut(re.compile(_COUNT))
+    heading.sex = _only(rest.cut_words(_sex_in_prose if is_prose else parse_sex, longest=3))
 
-    understood = words.FILLERS | words.INTERVAL_WORDS
-    if is_prose:
-        understood = understood.union(COLUMNS)
+    understood = words.FILLERS.union(words.INTERVAL_WORDS, COLUMNS if is_prose else ())
     heading.unread = [word for word in _WORD.findall(rest.text) if word not in understood]
     if not is_prose and bands and (heading.unread or not heading.age):  # as in "by age 15"
         heading.unread += bands
@@ -163,14 +167,15 @@ def with_types(heading: Heading, groups: Sequence[TypeGroup]) -> Heading:
     return replace(heading, column=heading.column or "value", type=named, hpv_type="", unread=[])
 
 
+def list_headings(headings: list[Heading]) -> str:
+    return ", ".join([words.quoted(x.text) for x in headings if x.text][:_MAX_LISTED])
+
+
 class _Remainder:
     """What is not yet understood of a text."""
 
     def __init__(self, text: str) -> None:
-        def with_caret(exponent: re.Match[str]) -> str:
-            return f"^{exponent[0].translate(_SUPERSCRIPTS)}"
-
-        text = re.sub(r"(?<=10)[⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]", with_caret, text[:_MAX_LENGTH])
+        text = _RAISED.sub(lambda x: f"^{x[0].translate(_SUPERSCRIPTS)}", text[:_MAX_LENGTH])
         text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=\d)(?=[A-Z][a-z])", " ", text)  # camelCase
         self.text = re.sub(r"[\s_]+", " ", text.casefold())
 
@@ -185,19 +190,13 @@ class _Remainder:
         found = []
         for length in range(longest, 0, -1):
             tokens = list(_WORD.finditer(self.text))
-            first = 0
-            while first + length <= len(tokens):
+            for first in range(len(tokens) - length + 1):
                 run = tokens[first : first + length]
-                meant = meaning("".join(token[0] for token in run))
-                if meant:
+                start, end = run[0].start(), run[-1].end()
+                if self.text[start] != " " and (meant := meaning("".join(x[0] for x in run))):
                     found.append(meant)
-                    start = run[0].start()
-                    end = run[-1].end()
                     # Spaces keep the later tokens where they are.
                     self.text = self.text[:start] + " " * (end - start) + self.text[end:]
-                    first += length
-                else:
-                    first += 1
         return found
 
 
@@ -205,20 +204,9 @@ def _only(found: list[str]) -> str:
     return found[0] if len(set(found)) == 1 else ""
 
 
-def _sex(word: str, is_prose: bool) -> str | None:
+def _sex_in_prose(word: str) -> str | None:
     is_vague = word in ("all", "total", "overall", "persons", "combined") or len(word) == 1
-    return None if is_vague and is_prose else parse_sex(word)
-
-
-def _cut_count_beside_share(rest: _Remainder, heading: Heading, whole: str) -> None:
-    """Record where the count stands, if each cell holds both a count and a percentage."""
-    if _COUNT_THEN_SHARE.search(whole):
-        heading.count_place = "first"
-    elif _SHARE_THEN_COUNT.search(whole):
-        heading.count_place = "second"
-    if heading.count_place and heading.column in ("value", "positive"):
-        heading.column = "value"
-        rest.cut(re.compile(_COUNT))
+    return None if is_vague else parse_sex(word)
 
 
 def _cut_units(rest: _Remainder, heading: Heading, is_prose: bool) -> None:
@@ -228,11 +216,7 @@ def _cut_units(rest: _Remainder, heading: Heading, is_prose: bool) -> None:
         heading.units = loose
     for match in rest.cut(_FACTOR):
         amount = re.sub(r"[ ,.]", "", match[match.lastindex or 0])
-        if "^" in amount:
-            power = int(amount[-1])
-        else:
-            power = _POWERS_OF_TEN.get(amount.rstrip("s"), amount.count("0"))
-        heading.factor = Decimal(10**power)
+        heading.factor = multiple_in(f"x {amount}")
     heading.other_span = ", ".join(match[0] for match in rest.cut(_OTHER_SPAN))
 
 
@@ -248,9 +232,8 @@ def _cut_level(rest: _Remainder, heading: Heading) -> bool:
 
 
 def _speaks_of_interval(word: str) -> bool:
-    if word in words.INTERVAL_WORDS or word in words.BOUND_ABBREVIATIONS:
-        return True
-    return COLUMNS.get(word) in BOUNDS or bool(_bound_named(word))
+    is_known = word in words.INTERVAL_WORDS or word in words.BOUND_ABBREVIATIONS
+    return is_known or COLUMNS.get(word) in BOUNDS or bool(_bound_named(word))
 
 
 def _bound_named(word: str) -> str:
@@ -273,22 +256,17 @@ def _cut_column(rest: _Remainder, heading: Heading, has_level: bool) -> str:
     inside = " ".join(_BRACKETED.findall(rest.text))
     is_value = bool(heading.measure or heading.units or heading.is_standardised)
     if not _WORD.search(outside) and not is_value:
-        outside = inside
-        inside = ""
+        outside, inside = inside, ""
     tokens = _WORD.findall(outside)
     sexes = [word for word in tokens if parse_sex(word) and len(tokens) > 1]
     without_fillers = [word for word in tokens if word not in words.FILLERS]
     without_sexes = [word for word in tokens if word not in sexes]
     without_either = [word for word in without_fillers if word not in sexes]
     for chosen in (tokens, without_fillers, without_sexes, without_either):
-        column = _column_of(chosen, heading, has_level)
-        if column:
-            left_over = [word for word in tokens if word not in chosen]
-            rest.text = " ".join([*left_over, inside])
+        if column := _column_of(chosen, heading, has_level):
+            rest.text = " ".join([*(word for word in tokens if word not in chosen), inside])
             return column
-    if is_value and all(parse_sex(word) for word in without_fillers):
-        return "value"
-    return ""
+    return "value" if is_value and all(map(parse_sex, without_fillers)) else ""
 
 
 def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
@@ -303,12 +281,8 @@ def _column_of(tokens: list[str], heading: Heading, has_level: bool) -> str:
     if heading.measure and set(tokens) <= words.NUMBER_OF:
         return "positive"
     is_interval = not words.INTERVAL_WORDS.isdisjoint(tokens)
-    core = "".join(
-        word for word in tokens if word not in words.INTERVAL_WORDS and COLUMNS.get(word) != "value"
-    )
+    core = "".join(x for x in tokens if x not in words.INTERVAL_WORDS and COLUMNS.get(x) != "value")
     if not core:
         return "interval" if is_interval else "value"
-    bound = _bound_named(core)
-    if not bound and (is_interval or has_level):
-        return words.BOUND_ABBREVIATIONS.get(core, "")
-    return bound
+    abbreviations = words.BOUND_ABBREVIATIONS if is_interval or has_level else {}
+    return _bound_named(core) or abbreviations.get(core, "")

@@ -1,17 +1,14 @@
 """Read a national series of HIV at 15-49: typed, in a table, or as the World Bank has it."""
 
-import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
 from hpvjax.errors import InputError, located
-from hpvjax.tables.grid import Grid, Row, file_grids
-from hpvjax.tables.header import MAX_NOTES
-from hpvjax.tables.numerals import NumericCell, decimal_mark, parse_number, readings
+from hpvjax.tables.grid import PlainHeader, plain_headers
+from hpvjax.tables.numerals import NumericCell, decimal_mark, parse_number, parse_year, readings
 from hpvjax.tables.words import is_missing, key, quoted, spellings
 
 INDICATOR = "SH.DYN.AIDS.ZS"  # the World Bank's
@@ -28,11 +25,7 @@ _HEADINGS = spellings(
 )
 _YEAR_HEADING = re.compile(r"((?:19|20)\d\d)(?:\.0)?(?: ?\[YR\1\])?")
 
-
-class _Entry(NamedTuple):
-    origin: str
-    year: str
-    value: str
+_Entry = tuple[str, str, str]  # an origin, a year and a value, as they are written
 
 
 def typed_series(typed: str | Mapping[int, float]) -> pd.Series:
@@ -44,44 +37,51 @@ def typed_series(typed: str | Mapping[int, float]) -> pd.Series:
                 f"--hiv has {quoted('='.join(odd[0]))}; expected YEAR=PERCENT, with decimal "
                 f"points, such as {EXAMPLE}."
             )
-        entries = [_Entry("--hiv", *pair) for pair in pairs]
+        entries = [("--hiv", year, value) for year, value in pairs]
     else:
-        entries = [_Entry("--hiv", str(year), NumericCell(x)) for year, x in typed.items()]
+        entries = [("--hiv", str(year), NumericCell(value)) for year, value in typed.items()]
     return _series(entries, "--hiv", ",", is_per_cent=False)
 
 
 def read_series(path: Path, country: str, is_country: Callable[[str], bool]) -> pd.Series | None:
     """Return a country's per cent by year, or None if the file is a table by sex or by age."""
-    for grid in file_grids(path, None):
-        for header in itertools.islice(grid.rows, MAX_NOTES):
-            meanings = [_meaning(cell) for cell in header.cells]
-            if "year" in meanings and {"sex", "age"} & {*meanings}:
-                return None
-            years_across = sum(bool(_YEAR_HEADING.fullmatch(cell)) for cell in header.cells)
-            if {"year", "value"} <= {*meanings} or (years_across and "place" in meanings):
-                return _from_grid(grid, header, path.name, country, is_country)
-    raise InputError(
-        f"{path.name}: found no header. Expected the columns year, sex, age and share; or year and "
-        f"value, for one national series at 15-49; or the World Bank's download of {INDICATOR}."
-    )
+    for header in plain_headers(path, _column_of):
+        places = header.places
+        if places["year"] and (places["sex"] or places["age"]):
+            return None
+        if (places["year"] and places["value"]) or (places["a year"] and places["place"]):
+            break
+    else:
+        raise InputError(
+            f"{path.name}: found no header. Expected the columns year, sex, age and share; or year "
+            "and value, for one national series at 15-49; or the World Bank's download of "
+            f"{INDICATOR}."
+        )
+    entries = [x for x in _entries(header, path.name, is_country) if not is_missing(x[-1])]
+    if not entries:
+        raise InputError(
+            f"{path.name}: has no figures for {country}. Type its series instead, as --hiv "
+            f"{EXAMPLE}."
+        )
+    says_per_cent = any(re.search("%|(?i:per ?cent)", header.row.cell(k)) for k in places["value"])
+    is_from_bank = bool(places["indicator"]) or "countrycode" in map(key, header.row.cells)
+    return _series(entries, path.name, header.grid.delimiter, says_per_cent or is_from_bank)
 
 
-def _meaning(heading: str) -> str | None:
+def _column_of(heading: str) -> str | None:
     """Return which of our columns a heading names, whatever unit or ages follow the name."""
+    if _YEAR_HEADING.fullmatch(heading):
+        return "a year"
     name = re.sub(r"\(.*\)|15 ?- ?49", "", heading)
     return _HEADINGS.get(key(name)) or ("value" if heading.strip() == "%" else None)
 
 
-def _from_grid(
-    grid: Grid, header: Row, name: str, country: str, is_country: Callable[[str], bool]
-) -> pd.Series:
-    def columns(meaning: str) -> list[int]:
-        return [k for k, cell in enumerate(header.cells) if _meaning(cell) == meaning]
-
-    rows = list(grid.rows)
-    if places := columns("place"):
-        rows = [row for row in rows if any(is_country(row.cell(k)) for k in places)]
-    for k in columns("indicator"):
+def _entries(header: PlainHeader, name: str, is_country: Callable[[str], bool]) -> list[_Entry]:
+    """Return the country's figures, from a row for each year or from a column for each."""
+    places, rows = header.places, list(header.grid.rows)
+    if places["place"]:
+        rows = [row for row in rows if any(is_country(row.cell(k)) for k in places["place"])]
+    for k in places["indicator"]:
         found = [row.cell(k) for row in rows]
         if found and INDICATOR not in found:
             raise InputError(
@@ -89,54 +89,36 @@ def _from_grid(
                 "the prevalence of HIV at 15-49."
             )
         rows = [row for row in rows if row.cell(k) == INDICATOR]
-    if max(len(columns("year")), len(columns("value"))) > 1:
-        raise InputError(f"{header.origin}: two columns hold the year or the value; expected one.")
-    entries = [x for row in rows for x in _entries(row, header, columns("year"), columns("value"))]
-    entries = [entry for entry in entries if not is_missing(entry.value)]
-    if not entries:
-        raise InputError(
-            f"{name}: has no figures for {country}. Type its series instead, as --hiv {EXAMPLE}."
-        )
-    says_per_cent = any(re.search("%|(?i:per ?cent)", header.cell(k)) for k in columns("value"))
-    is_from_bank = bool(columns("indicator")) or "countrycode" in map(key, header.cells)
-    return _series(entries, name, grid.delimiter, is_per_cent=says_per_cent or is_from_bank)
+    if not (places["year"] and places["value"]):
+        years = {k: header.row.cell(k)[:4] for k in places["a year"]}
+        return [(row.origin, years[k], row.cell(k)) for row in rows for k in years]
+    year, value = header.place("year"), header.place("value")
+    rows = [
+        row for row in rows if readings(row.cell(year)) or readings(row.cell(value))
+    ]  # no notes
+    return [(row.origin, row.cell(year), row.cell(value)) for row in rows]
 
 
-def _entries(row: Row, header: Row, years: list[int], values: list[int]) -> Iterator[_Entry]:
-    if years and values:
-        year, value = row.cell(years[0]), row.cell(values[0])
-        if readings(year) or readings(value):  # or else it is a note
-            yield _Entry(row.origin, year, value)
-        return
-    for k, heading in enumerate(header.cells):
-        if match := _YEAR_HEADING.fullmatch(heading):
-            yield _Entry(row.origin, match[1], row.cell(k))
-
-
-def _series(entries: list[_Entry], name: str, delimiter: str, *, is_per_cent: bool) -> pd.Series:
-    mark = decimal_mark([entry.value for entry in entries], delimiter)
+def _series(entries: list[_Entry], name: str, delimiter: str, is_per_cent: bool) -> pd.Series:
+    values = [value for *_, value in entries]
+    mark = decimal_mark(values, delimiter)
     by_year: dict[int, float] = {}
-    for entry in entries:
-        with located(entry.origin):
-            year = parse_number("a year", entry.year, ".")
-            if year % 1 or not _FIRST_YEAR <= year <= _LAST_YEAR:
-                raise InputError(
-                    f"found the year {quoted(entry.year)}; expected a whole year from "
-                    f"{_FIRST_YEAR} to {_LAST_YEAR}."
-                )
+    for origin, written_year, written_value in entries:
+        with located(origin):
+            year = parse_year(written_year, _FIRST_YEAR, _LAST_YEAR)
             if year in by_year:
                 raise InputError(f"found {year} twice; expected one value for each year.")
-            value = float(parse_number(f"the value for {year}", entry.value, mark))
+            value = float(parse_number(f"the value for {year}", written_value, mark))
             if not 0 <= value <= _HIGHEST:
                 raise InputError(
                     f"the value for {year} is {value:g}; expected the per cent of people aged "
                     f"15-49 who have HIV, from 0 to {_HIGHEST}."
                 )
-            by_year[int(year)] = value
+            by_year[year] = value
     highest = max(by_year.values(), default=0)
     if not highest:
         raise InputError(f"{name}: found no value above 0; expected such as {EXAMPLE}.")
-    if highest <= _HIGHEST / 100 and not is_per_cent and all("%" not in x.value for x in entries):
+    if highest <= _HIGHEST / 100 and not is_per_cent and "%" not in "".join(values):
         raise InputError(
             f"{name}: its highest value is {highest:g}, which looks like a proportion; expected "
             f"per cent. Write {100 * highest:g}, or {highest:g}% if that is what is meant."

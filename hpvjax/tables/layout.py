@@ -1,202 +1,136 @@
 """Turn the rows below a header into one record for each estimate, and set the other text apart."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from dataclasses import replace
+from itertools import islice
 
 from hpvjax.errors import InputError, located, suggest, warn
-from hpvjax.model.types import TypeGroup
-from hpvjax.tables.columns import (
-    MAIN_COLUMNS,
-    Columns,
-    assign_columns,
-    columns_suited,
-    index_of,
-    list_headings,
-    missing_columns_error,
-)
-from hpvjax.tables.grid import DELIMITERS, MAX_ROWS, Row, too_large_error
-from hpvjax.tables.header import MAX_NOTES, Header, provided_columns
-from hpvjax.tables.headings import Heading, Measures, read_heading, with_types
-from hpvjax.tables.mappings import TableMapping, mapping_to_paste
+from hpvjax.tables import words
+from hpvjax.tables.columns import MAIN_COLUMNS, columns_suited, find_series, refuse_missing
+from hpvjax.tables.grid import DELIMITERS, MAX_NOTES, UNSAVED, Row
+from hpvjax.tables.header import Header, provided_columns
+from hpvjax.tables.headings import Heading, Measures, list_headings, read_heading, with_types
 from hpvjax.tables.numerals import without_footnote_marks
-from hpvjax.tables.words import (
-    NUMERIC,
-    REQUIRED,
-    TOTALS,
-    is_missing,
-    is_same,
-    key,
-    parse_sex,
-    quoted,
-)
-from hpvjax.tables.workbooks import UNSAVED
+from hpvjax.tables.table import Record, Series, Table
+from hpvjax.tables.words import BOUNDS, NUMERIC, is_missing, is_same, key, parse_sex, quoted
 
+MAX_ROWS = 5_000
+TOO_MANY_ROWS = (
+    f"is too large; expected at most {MAX_ROWS:,} rows. Of a long export, keep the rows that you "
+    "need with `where` (for hpvjax data, --where HEADING=VALUE). Give one row for each group of "
+    "people, not for each person."
+)
 SUBHEADING = "subheading"  # as `where` names those that are not understood
 _NOTE = re.compile(r"[#*†‡§]|(?:foot)?notes?\b|sources?\b", re.IGNORECASE)
 
 
-@dataclass
-class Record:
-    """The text of one estimate: a row, or one series of a row in a wide table."""
-
-    origin: str
-    cells: dict[str, str]  # by our columns' names
-    headings: dict[str, Heading]  # of those that came from a column
-    units: list[str]  # that its headings or its subheading give
-    unused: dict[str, str]  # the cells that nothing uses, by their headings
-
-    @property
-    def ages(self) -> str:
-        """The text of its ages, from one column or from a first and a last age."""
-        text = self.cells.get("age", self.cells.get("age_min", ""))
-        end = self.cells.get("age_max")
-        if end is None or not text[:1].isdigit():
-            return text
-        is_open = is_missing(end) or re.fullmatch(r"(?i)inf|\+|\d+\+|[2-9]\d\d+(?:\.0)?", end)
-        return f"{text.rstrip('+')}+" if is_open else f"{text}-{end}"
-
-
-@dataclass
-class Layout:
-    """One source's records, and the text above, among and below them."""
-
-    name: str
-    delimiter: str
-    mapping: TableMapping
-    types: Sequence[TypeGroup]  # the study's
-    records: list[Record] = field(default_factory=list)
-    titles: list[Heading] = field(default_factory=list)
-    subheadings: list[Heading] = field(default_factory=list)
-    footnotes: list[Heading] = field(default_factory=list)
-
-    @property
-    def notes(self) -> list[Heading]:
-        return [*self.titles, *self.footnotes]
-
-    def advice(self, **additions: dict[str, str]) -> str:
-        return mapping_to_paste(self.mapping, **additions)
-
-
-def lay_out(
-    header: Header, name: str, measures: Measures, mapping: TableMapping, types: Sequence[TypeGroup]
-) -> Layout:
-    """Return the table's records and text, or refuse a table that lacks a required column."""
-    layout = Layout(name, header.grid.delimiter, mapping, types)
+def lay_out(header: Header, table: Table) -> None:
+    """Give the table its records and text, or refuse one that lacks a required column."""
+    mapping = table.mapping
     for row in header.above:
-        if _resembles_data(row.cells, measures):
+        if _resembles_data(row.cells, table.measures):
             warn(f"{row.origin}: skipped, because it is above the header.")
         else:
-            layout.titles.append(_prose(row, measures))
-    with located(header.origin):
-        rows = _chosen_rows(header, mapping)
+            table.titles.append(_prose(row, table.measures))
+    with located(header.rows[0].origin):
+        rows = _chosen_rows(header, mapping.where)
         data_rows = [row for row in rows if len(row.filled) > 1]
-        columns = assign_columns(header.headings, data_rows, mapping)
-    _read_body(layout, rows, columns, measures)
-
-    from_titles = _said_by_titles(layout.titles)
-    found = provided_columns(columns.headings) | mapping.set.keys()
-    for record in layout.records:
-        for column, text in from_titles.items():
-            record.cells.setdefault(column, text)
-        if "age_min" not in record.cells and _has_standardised_values(record, layout.titles):
-            record.cells.setdefault("age", "all")
-        record.cells |= mapping.set
-        has_age = record.cells.get("age") or record.cells.get("age_min")
-        if not (has_age or is_missing(record.cells.get("born", ""))):
-            record.cells["age"] = "all"
-        found.update(record.cells)
-    missing = [column for column in REQUIRED if column not in found]
-    if missing:
-        with located(header.origin):
-            raise missing_columns_error(missing, columns, data_rows, measures, mapping)
+        for place, heading in enumerate(header.headings):
+            cells = [row.cell(place) for row in data_rows if not is_missing(row.cell(place))]
+            table.headings.append(replace(heading, place=place, cells=cells))
+        for text in mapping.columns.values():
+            _place_of(text, table.headings)  # refuses a heading that the table lacks
+        table.series = find_series(table)
+    used = {heading.place for series in table.series for heading in series.values()}
+    table.unused = [heading for heading in table.headings if heading.place not in used]
+    _read_body(table, rows, header.grid.delimiter)
+    for record in table.records:
+        _fill_in(record, table)
+    found = provided_columns(table.headings).union(mapping.set, *(x.cells for x in table.records))
+    if missing := [column for column in words.REQUIRED if column not in found]:
+        with located(header.rows[0].origin):
+            refuse_missing(missing, table)
     hidden = [str(row.number) for row in data_rows if row.number in header.grid.hidden_rows]
     if hidden and not mapping.where:
         raise InputError(
-            f"{name}: has hidden rows ({', '.join(hidden[:10])}), which may or may not be meant. "
-            "Show or delete them, or choose the rows with `where`."
+            f"{table.name}: has hidden rows ({', '.join(hidden[:10])}), which may or may not be "
+            "meant. Show or delete them, or choose the rows with `where`."
         )
-    return layout
 
 
-def _read_body(layout: Layout, rows: list[Row], columns: Columns, measures: Measures) -> None:
-    """Add the rows to the layout, as records, subheadings and footnotes."""
-    width = len(columns.headings)
-    wanted = layout.mapping.where.get(SUBHEADING)
-    context: dict[str, str] = {}  # what the subheadings so far say of the rows below them
-    pending: list[Heading] = []  # text since the last data: subheadings, if more data follow
-    for row in rows:
-        _check_quotes(row, measures)
-        if _is_text(row, columns, measures):
-            pending.append(_prose(row, measures))
-            continue
-        if layout.delimiter and any(row.cells[width:]):
-            raise InputError(
-                f"{row.origin}: has {len(row.cells)} cells, but the header has {width}. "
-                f"Put quotes round any cell that holds {layout.delimiter!r}."
-            )
-        for text in pending:
-            subheading = with_types(text, layout.types)
-            layout.subheadings.append(subheading)
-            context = _context_below(subheading, context)
-        pending = []
-        if wanted and not any(is_same(context.get(SUBHEADING, ""), text) for text in wanted):
-            continue
-        layout.records += [_record(row, columns, series, context) for series in columns.series]
-        if len(layout.records) > MAX_ROWS:
-            raise too_large_error(layout.name)
-    layout.footnotes = pending
+def _place_of(text: str, headings: list[Heading]) -> int:
+    for place, heading in enumerate(headings):
+        if is_same(heading.text, text):
+            return place
+    near = suggest(text, [heading.text for heading in headings if heading.text])
+    raise InputError(f"there is no heading {quoted(text)}. {near} Found {list_headings(headings)}.")
 
 
-def _has_standardised_values(record: Record, titles: list[Heading]) -> bool:
-    heading = record.headings.get("value", Heading(""))
-    if heading.standard:
-        return heading.is_standardised
-    return any(title.is_standardised for title in titles)
-
-
-def _said_by_titles(titles: list[Heading]) -> dict[str, str]:
-    """Return the measure and the sex, each only if the titles name exactly one."""
-    said = {}
-    for column in ("measure", "sex"):
-        named = {getattr(title, column) for title in titles} - {""}
-        if len(named) == 1:
-            said[column] = named.pop()
-    return said
-
-
-def _chosen_rows(header: Header, mapping: TableMapping) -> list[Row]:
+def _chosen_rows(header: Header, where: dict[str, list[str]]) -> list[Row]:
     """Return the body, without repeats of the header and without what `where` leaves out."""
-    header_keys = [list(map(key, row.cells)) for row in header.rows]
-    wanted: dict[int, list[str]] = {}
-    for heading, texts in mapping.where.items():
-        if heading != SUBHEADING:
-            wanted.setdefault(index_of(heading, header.headings), []).extend(texts)
-    seen: dict[int, dict[str, None]] = {i: {} for i in wanted}  # distinct cells, in their order
-    rows: list[Row] = []
-    for row in header.body:
-        is_wanted = True
-        for i, texts in wanted.items():
-            seen[i][row.cell(i)] = None
-            if not any(is_same(row.cell(i), text) for text in texts):
-                is_wanted = False
+    body = list(header.body) if where else header.body
+    kept = defaultdict(set)  # the cells, by their place
+    for heading in [heading for heading in where if heading != SUBHEADING]:
+        place = _place_of(heading, header.headings)
+        cells = dict.fromkeys(row.cell(place) for row in body)
+        for text in where[heading]:
+            if not (matching := [cell for cell in cells if is_same(cell, text)]):
+                near = suggest(text, islice(filter(None, cells), MAX_NOTES))
+                raise InputError(f"no row has {quoted(text)} under {quoted(heading)}. {near:.400}")
+            kept[place].update(matching)
+    repeats = [list(map(key, row.cells)) for row in header.rows]
+    rows = []
+    for row in body:
         # A lone cell is a subheading or a note, which `where` does not concern.
-        if (is_wanted or len(row.filled) == 1) and list(map(key, row.cells)) not in header_keys:
+        is_wanted = all(row.cell(place) in kept[place] for place in kept) or len(row.filled) == 1
+        if is_wanted and list(map(key, row.cells)) not in repeats:
             rows.append(row)
         if len(rows) > MAX_ROWS + MAX_NOTES:
-            raise InputError(f"{too_large_error('it')} Found {list_headings(header.headings)}.")
-    for i in sorted(wanted):
-        _check_found(wanted[i], list(seen[i]), header.headings[i])
+            raise InputError(f"it {TOO_MANY_ROWS} Found {list_headings(header.headings)}.")
     return rows
 
 
-def _check_found(wanted: list[str], cells: list[str], heading: Heading) -> None:
-    """Refuse a value of `where` that no cell of its column has."""
-    for text in sorted(wanted):
-        if not any(is_same(cell, text) for cell in cells):
-            choices = [cell for cell in cells if cell]
-            near = suggest(text, choices[:MAX_NOTES])
-            raise InputError(f"no row has {quoted(text)} under {quoted(heading.text)}. {near:.400}")
+def _read_body(table: Table, rows: list[Row], delimiter: str) -> None:
+    """Add the rows to the table, as records, subheadings and footnotes."""
+    width = len(table.headings)
+    wanted = table.mapping.where.get(SUBHEADING)
+    context: dict[str, str] = {}  # what the subheadings so far say of the rows below them
+    for row in rows:
+        later_lines = [line for cell in row.cells for line in cell.split("\n")[1:20]]
+        if any(_resembles_data([line], table.measures) for line in later_lines):
+            raise InputError(f"{row.origin}: one cell holds further rows. Is a quote left open?")
+        if _is_text(row, table):
+            table.footnotes.append(_prose(row, table.measures))
+            continue
+        if delimiter and any(row.cells[width:]):
+            raise InputError(
+                f"{row.origin}: has {len(row.cells)} cells, but the header has {width}. "
+                f"Put quotes round any cell that holds {delimiter!r}."
+            )
+        while table.footnotes:  # which are subheadings, since more data follow
+            table.subheadings.append(with_types(table.footnotes.pop(0), table.types))
+            context = _context_below(table.subheadings[-1], context)
+        if not wanted or any(is_same(context.get(SUBHEADING, ""), text) for text in wanted):
+            table.records += [_record(row, series, context, table) for series in table.series]
+        if len(table.records) > MAX_ROWS:
+            raise InputError(f"{table.name}: {TOO_MANY_ROWS}")
+
+
+def _fill_in(record: Record, table: Table) -> None:
+    """Give a record what the titles and the mapping say, and all ages if it needs no others."""
+    cells = record.cells
+    for column in ("measure", "sex"):
+        named = {getattr(title, column) for title in table.titles} - {""}
+        if len(named) == 1:
+            cells.setdefault(column, *named)
+    heading = record.headings.get("value")
+    texts = [heading] if heading and heading.standard else table.titles
+    if "age_min" not in cells and any(text.is_standardised for text in texts):
+        cells.setdefault("age", "all")
+    cells |= table.mapping.set
+    if not (cells.get("age") or cells.get("age_min") or is_missing(cells.get("born", ""))):
+        cells["age"] = "all"
 
 
 def _prose(row: Row, measures: Measures) -> Heading:
@@ -212,8 +146,7 @@ def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, st
         context.pop("unit", None)
     if subheading.units:
         context["unit"] = subheading.units[0]
-    sex = parse_sex(subheading.text)
-    if sex:
+    if sex := parse_sex(subheading.text):
         return context | {"sex": sex}
     names_a_group = subheading.unread or subheading.hpv_type or subheading.standard
     if subheading.type:  # `where` may choose by it
@@ -226,44 +159,34 @@ def _context_below(subheading: Heading, context: dict[str, str]) -> dict[str, st
     return context | subheading.qualifiers
 
 
-def _record(row: Row, columns: Columns, series: dict[str, int], context: dict[str, str]) -> Record:
+def _record(row: Row, series: Series, context: dict[str, str], table: Table) -> Record:
     """Return one series of a row. A sex in the column of ages goes into the `context` too."""
-    headings = {name: columns.headings[i] for name, i in series.items()}
-    cells = {
-        name: without_footnote_marks(row.cell(i), is_number=name in NUMERIC)
-        for name, i in series.items()
-    }
-    for name, text in cells.items():
-        if text == UNSAVED:
+    cells = {}
+    for name, heading in series.items():
+        cells[name] = without_footnote_marks(row.cell(heading.place), is_number=name in NUMERIC)
+        if cells[name] == UNSAVED:
             raise InputError(
-                f"{row.origin}: {quoted(headings[name].text)} holds a formula without a saved "
-                "result. Open the workbook in a spreadsheet program, and save it again."
+                f"{row.origin}: {quoted(heading.text)} holds a formula without a saved result. "
+                "Open the workbook in a spreadsheet program, and save it again."
             )
-    if cells.get("unit", "")[:1].isdigit() and "unit" not in key(headings["unit"].text):
+    if cells.get("unit", "")[:1].isdigit() and "unit" not in key(series["unit"].text):
         cells["unit"] = f"per {cells['unit']}"  # as under the heading "per"
-    main = next((headings[name] for name in MAIN_COLUMNS if name in headings), Heading(""))
-    implied = {name: text for name, text in context.items() if name not in (SUBHEADING, "unit")}
-    implied |= main.qualifiers
+    main = next((series[name] for name in MAIN_COLUMNS if name in series), Heading(""))
+    implied = context | main.qualifiers
     sex = parse_sex(cells.get("age", ""))
     if "sex" not in cells and sex in ("male", "female"):  # a subheading with its own subtotal
-        context["sex"] = sex
-        implied["sex"] = sex
+        context["sex"] = implied["sex"] = sex
         cells["age"] = "all"
-    for name, text in implied.items():
-        if not cells.get(name):
-            cells[name] = text
-
-    units = []
-    for name in ("value", "lower", "upper", "interval"):
-        if name in headings:
-            units += headings[name].units
-    if context.get("unit"):
-        units.append(context["unit"])
-    unused = {columns.headings[i].text or f"column {i + 1}": row.cell(i) for i in columns.unused}
-    if SUBHEADING in context:
-        unused[SUBHEADING] = context[SUBHEADING]
-    origin = f"{row.origin}, {quoted(main.text)}" if len(columns.series) > 1 else row.origin
-    return Record(origin, cells, headings, units, unused)
+    estimates = [series[name] for name in ("value", *BOUNDS) if name in series]
+    units = [unit for heading in estimates for unit in heading.units]
+    if "unit" in implied:
+        units.append(implied.pop("unit"))
+    unused = {x.text or f"column {x.place + 1}": row.cell(x.place) for x in table.unused}
+    if SUBHEADING in implied:
+        unused[SUBHEADING] = implied.pop(SUBHEADING)
+    cells |= {name: text for name, text in implied.items() if not cells.get(name)}
+    origin = f"{row.origin}, {quoted(main.text)}" if len(table.series) > 1 else row.origin
+    return Record(origin, cells, series, units, unused)
 
 
 def _resembles_data(cells: list[str], measures: Measures) -> bool:
@@ -273,23 +196,16 @@ def _resembles_data(cells: list[str], measures: Measures) -> bool:
     return len(set().union(*suited)) >= 3 and sum(map(bool, suited)) >= 3
 
 
-def _check_quotes(row: Row, measures: Measures) -> None:
-    """Refuse an open quote, which would swallow the following rows without a trace."""
-    for cell in row.cells:
-        later_lines = cell.split("\n")[1:20]
-        if any(_resembles_data([line], measures) for line in later_lines):
-            raise InputError(f"{row.origin}: one cell holds further rows. Is a quote left open?")
-
-
-def _is_text(row: Row, columns: Columns, measures: Measures) -> bool:
+def _is_text(row: Row, table: Table) -> bool:
     """Return whether a row is a subheading or a note. A doubtful one is data, to read or refuse."""
+    measures = table.measures
     if len(row.filled) == 1:
         return not _resembles_data(row.cells, measures)
     recognised = set()
-    for series in columns.series:
-        for name, i in series.items():
+    for series in table.series:
+        for name, heading in series.items():
             column = "value" if name in NUMERIC else name.removesuffix("_min")
-            recognised |= {column} & columns_suited(row.cell(i), measures)
+            recognised |= {column} & columns_suited(row.cell(heading.place), measures)
     if len(recognised) >= 2 or _resembles_data(row.cells, measures):
         return False
     if {"age", "value"} <= provided_columns([read_heading(cell, measures) for cell in row.filled]):
@@ -308,7 +224,7 @@ def is_skipped(record: Record, measures: Measures) -> bool:
     first_cells = list(cells.values())[:1] + list(record.unused.values())[:1]
     if any(cell.startswith("#") and not is_missing(cell) for cell in first_cells):
         reason = "it begins with '#'"
-    elif key(measure) in TOTALS:
+    elif key(measure) in words.TOTALS:
         reason = "it is a total"
     elif all(map(is_missing, estimates)):
         if measure and key(measure) not in measures and not cells.get("sex"):

@@ -7,8 +7,8 @@ from typing import Annotated
 import pandas as pd
 import pydantic
 
-from hpvjax.errors import InputError, for_shell, suggest
-from hpvjax.sections import ONE_OR_MANY, Raw, Section, toml_pair, validate
+from hpvjax.errors import InputError, suggest
+from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
 
@@ -50,16 +50,3 @@ def mapping_for(source: Raw) -> TableMapping:
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"Found {type(source).__name__} as data; expected a path or a DataFrame.")
     return TableMapping(file=source)
-
-
-def mapping_to_paste(mapping: TableMapping, **additions: Mapping[str, str]) -> str:
-    """Return the mapping with some additions, as a study and the command line would give it."""
-    name = "FILE" if isinstance(mapping.file, pd.DataFrame) else os.path.basename(mapping.file)
-    entries: dict[str, Raw] = {"file": name, "sheet": mapping.sheet}
-    flags = []
-    for part, flag in (("columns", "--column"), ("where", "--where"), ("set", "--set")):
-        added = additions.get(part, {})
-        entries[part] = {**getattr(mapping, part), **added}
-        flags += [f"{flag} {for_shell(f'{name}={value}')}" for name, value in added.items()]
-    in_a_study = toml_pair("data", [{part: x for part, x in entries.items() if x}])
-    return f"\n  In a study: {in_a_study}\n  For hpvjax data or init: {' '.join(flags)}"

@@ -1,4 +1,4 @@
-"""Parse numbers and intervals, whichever decimal mark the table uses."""
+"""Parse numbers, intervals and multiples, whichever decimal mark the table uses."""
 
 import math
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from hpvjax.errors import InputError
-from hpvjax.tables.words import is_date, quoted
+from hpvjax.tables.words import LAST_YEAR, is_date, quoted
 
 _MAX_LENGTH = 100
 # Without evidence or semicolons, 1.234 is taken as written, but 1,234 stays in doubt.
@@ -21,6 +21,29 @@ _LABELLED = re.compile(rf"(.*?[\d%])(?:[,;] ?| ){_LABEL}[(\[]?([^(\[]+?)[)\]]?",
 _BRACKETED = re.compile(rf"([^(\[]+)[(\[]{_LABEL}?([^(\[]+)[)\]]", re.IGNORECASE)
 FRACTION = re.compile(r"(\d[\d ,.']*?) ?(?:/|of|out of) ?(\d[\d ,.']*)")
 _FOOTNOTE_MARKS = "*†‡§¶⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ"
+_MULTIPLES = {
+    "tens?": 10,
+    "hundreds?": 100,
+    "thousands?|thous|ths|thsd|tsd|tausend|milliers?|miles|milhares|migliaia|ribu": 10**3,
+    "lakhs?|lacs?": 10**5,
+    "millions?|millones|milhões|millionen|mio|mln|mn": 10**6,
+    "crores?": 10**7,
+    "billions?": 10**9,
+}
+_WORD = rf"(?:{'|'.join(_MULTIPLES)})"
+_POWER = r"(?:10\^\d|1e\d|10*(?:[ ,.']000)+|10{3,}|000(?:[ ,.]?000)?)"
+_MULTIPLE = re.compile(
+    rf"(?<![^\W×x])(?:(?:10{{0,2}} )?{_WORD}(?:[ -](?:of )?{_WORD})*"
+    rf"|(?<![\d.,-]){_POWER}(?![.,]\d)'?s?|(?<=[x×] )100?|100s)(?![\w+])"
+)
+# A rate's base, a rounding, a span of years and a figure such as "52 million" are no units.
+_NO_UNIT = re.compile(
+    rf"(?:\b(?:per|nearest|pour|por|je)|/) ?(?:one |a )?(?:{_POWER}|(?:10* )?(?:{_WORD} ?)+)"
+    rf"|\bten\b(?![ -]{_WORD})|(?<![\d.,])(?!10{{0,2}} )\d[\d.,]* {_WORD}"
+    r"|(?<![\d.,])(?!10{0,2}\D)\d+(?:[ ,.']000)+"
+)
+_ALONE = {"k": 10**3, "m": 10**6}
+_PERSONS = re.compile(r"(?:in |number of )?(?:persons?|people|numbers?|counts?|units?|n|1)")
 
 
 class NumericCell(str):
@@ -120,3 +143,29 @@ def parse_number(what: str, text: str, mark: str, *, is_count: bool = False) -> 
         f"{what} is {quoted(text)}, which may mean {small} or {large}, and the table's other "
         f"numbers do not settle it. Write {large}, or add a decimal place: {small}0."
     )
+
+
+def parse_year(text: str, first: int, last: int = LAST_YEAR) -> int:
+    year = parse_number("year", text, ".")
+    if not first <= year <= last or year % 1:
+        raise InputError(
+            f"found the year {quoted(text)}; expected a whole year from {first} to {last}."
+        )
+    return int(year)
+
+
+def multiple_in(text: str, *, is_unit: bool = False) -> int | None:
+    """Return the multiple that a text names, as "in thousands" does, or else None.
+
+    A text that `is_unit` holds nothing else, so it may also be "persons", which gives 1, or "k".
+    """
+    text = re.sub(r"[\s_]+", " ", text[:1000].casefold().replace("³", "^3")).strip()
+    if is_unit and (text in _ALONE or _PERSONS.fullmatch(text)):
+        return _ALONE.get(text, 1)
+    found = _MULTIPLE.search(_NO_UNIT.sub(" ", text))
+    if not found:
+        return None
+    words = re.findall(rf"\b{_WORD}\b", found[0])
+    factors = [x for word in words for names, x in _MULTIPLES.items() if re.fullmatch(names, word)]
+    exponent = re.match(r"(?:10\^|1e)(\d)", found[0])
+    return math.prod(factors) * 10 ** (int(exponent[1]) if exponent else found[0].count("0"))

@@ -12,18 +12,20 @@ from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.types import TypeGroup
 from hpvjax.tables import checks
 from hpvjax.tables.ages import apply_standards, end_bands
-from hpvjax.tables.grid import MAX_ROWS, file_grids, frame_grid, too_large_error
+from hpvjax.tables.grid import grids_of, name_of
 from hpvjax.tables.header import find_header
-from hpvjax.tables.layout import Layout, is_skipped, lay_out
+from hpvjax.tables.layout import MAX_ROWS, TOO_MANY_ROWS, is_skipped, lay_out
 from hpvjax.tables.mappings import TableMapping, mapping_for
 from hpvjax.tables.notes import apply_notes
 from hpvjax.tables.numerals import decimal_mark
 from hpvjax.tables.rows import Observation, parse_row
+from hpvjax.tables.table import Table
 from hpvjax.tables.text_files import path_from
 from hpvjax.tables.words import NUMERIC, REQUIRED, measure_words
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | TableMapping
 
+_DTYPES = {x.name: x.type if x.type in (float, bool) else object for x in fields(Observation)[:-2]}
 _LABELS = ("measure", "type", "among", "sex", "age", "born", "year", "baseline")
 _ESTIMATE = ("value", "lower", "upper", "unit", "time", "activity")
 _COUNTS = ("tested", "cases", "person_years")
@@ -51,36 +53,44 @@ def read_table(
     known = measure_words([*measures, VACCINATED])
     for number, one in enumerate(sources, start=1):
         mapping = mapping_for(one)
-        if isinstance(mapping.file, pd.DataFrame):
-            name = f"DataFrame {number}" if len(sources) > 1 else "DataFrame"
-            grids = [frame_grid(mapping.file, name)]
-        else:
-            path = path_from(mapping.file)
-            name = path.name
-            grids = file_grids(path, mapping.sheet)
+        is_frame = isinstance(mapping.file, pd.DataFrame)
+        file = mapping.file if is_frame else path_from(mapping.file)
+        name = f"DataFrame {number}" if is_frame and len(sources) > 1 else name_of(file)
         if not types and "type" in mapping.columns | mapping.set:
             raise InputError(
                 f"{name}: 'type' is a column only in a study with [types] (for hpvjax data, give "
                 "one with --study). To keep the rows of one type, use `where`."
             )
-        header = find_header(grids, name, known, mapping, types)
-        layout = lay_out(header, name, known, mapping, types)
-        if len(rows) + len(layout.records) > MAX_ROWS:
-            raise too_large_error(f"{name}, with the tables before it")
-        rows += _observations(layout, known, is_stored)
+        table = Table(name, mapping, known, types)
+        header = find_header(grids_of(file, name, mapping.sheet), table)
+        lay_out(header, table)
+        if len(rows) + len(table.records) > MAX_ROWS:
+            raise InputError(f"{name}, with the tables before it: {TOO_MANY_ROWS}")
+        rows += _observations(table, header.grid.delimiter, is_stored)
     if not is_stored:
         checks.check_together(rows)
-    table = pd.DataFrame(map(vars, rows)).drop(columns="unit_given")
-    return table if types else table.drop(columns="type")
+    return pd.DataFrame(map(vars, rows))[[x for x in _DTYPES if types or x != "type"]]
+
+
+def _observations(table: Table, delimiter: str, is_stored: bool) -> list[Observation]:
+    end_bands(table)  # first, since a row without a value still ends the band before it
+    table.records = [record for record in table.records if not is_skipped(record, table.measures)]
+    if not table.records:
+        raise InputError(f"{table.name}: has no usable rows; expected at least one with a value.")
+    apply_notes(table)
+    apply_standards(table)
+    numerals = [record.cells[x] for record in table.records for x in NUMERIC if x in record.cells]
+    mark = decimal_mark(numerals, delimiter)
+    rows = []
+    for record in table.records:
+        with located(record.origin):
+            rows.append(parse_row(record, table, mark, is_stored))
+    return rows if is_stored else checks.checked_rows(rows, table)
 
 
 def no_rows() -> pd.DataFrame:
     """Return a standard table that has no rows, and every column but `type`."""
-    columns = {
-        field.name: pd.Series(dtype=field.type if field.type in (float, bool) else object)
-        for field in fields(Observation)
-    }
-    return pd.DataFrame(columns).drop(columns=["unit_given", "type"])
+    return pd.DataFrame({x: pd.Series(dtype=dtype) for x, dtype in _DTYPES.items() if x != "type"})
 
 
 def clean_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -94,23 +104,3 @@ def clean_table(table: pd.DataFrame) -> pd.DataFrame:
         columns.append("simulated")
     clean = table[columns].copy()
     return clean.astype({"activity": "Int64"}) if "activity" in clean else clean
-
-
-def _observations(
-    layout: Layout, measures: dict[str, Measure], is_stored: bool
-) -> list[Observation]:
-    end_bands(layout)  # first, since a row without a value still ends the band before it
-    layout.records = [record for record in layout.records if not is_skipped(record, measures)]
-    if not layout.records:
-        raise InputError(f"{layout.name}: has no usable rows; expected at least one with a value.")
-    apply_notes(layout, measures)
-    apply_standards(layout, measures)
-    numerals = []
-    for record in layout.records:
-        numerals += [text for column, text in record.cells.items() if column in NUMERIC]
-    mark = decimal_mark(numerals, layout.delimiter)
-    rows = []
-    for record in layout.records:
-        with located(record.origin):
-            rows.append(parse_row(record, mark, measures, layout, checks_counts=not is_stored))
-    return rows if is_stored else checks.checked_rows(rows, layout, measures)

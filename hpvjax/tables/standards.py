@@ -60,7 +60,4 @@ def standard_in(text: str) -> str:
         return CRUDE if mentions_of_crude else ""
     if mentions_of_crude:
         return MIXED
-    for name, pattern in _NAMES:
-        if re.search(pattern, text):
-            return name
-    return STANDARDISED
+    return next((name for name, pattern in _NAMES if re.search(pattern, text)), STANDARDISED)

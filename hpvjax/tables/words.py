@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import lru_cache
 
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import STANDARDS, age_label
@@ -28,13 +29,10 @@ STANDARDISED_AGES = (STANDARDISED, *(f"{name}-{STANDARDISED}" for name in STANDA
 
 def spellings(**groups: str) -> dict[str, str]:
     """Map each name, and its comma-separated other spellings, to the name."""
-    names = {}
-    for name, synonyms in groups.items():
-        for word in [name, *synonyms.split(",")]:
-            names[key(word)] = name
-    return names
+    return {key(word): name for name, rest in groups.items() for word in [name, *rest.split(",")]}
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """Return the text without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", text.casefold())
@@ -153,9 +151,8 @@ INTERVAL_WORDS = _words(
     "ci cis cl conf confidence interval intervals limit limits bound bounds ui cri credible "
     "uncertainty exact wald asymp hpd"
 )
-BOUND_ABBREVIATIONS = spellings(
-    lower="l, min", upper="u, max"
-)  # only beside one of the above, or a level
+# These count only beside one of the above, or a level.
+BOUND_ABBREVIATIONS = spellings(lower="l, min", upper="u, max")
 FILLERS = _words(
     "a an the of in for by and with among to is are at weighted estimated observed mean "
     "annual yearly year years yr yrs y old hpv group groups table title data results sep x"
@@ -247,6 +244,7 @@ def is_date(text: str) -> bool:
     return _DATE.fullmatch(text) is not None
 
 
+@lru_cache(maxsize=4096)
 def parse_age(text: str) -> tuple[float, float] | None:
     """Return the half-open interval of a band of completed years: `15-19` is [15, 20)."""
     text = re.sub(r"\s|\.0+\b|[*†‡]", "", re.sub("[–—]", "-", text.casefold()))
@@ -359,8 +357,5 @@ def parse_unit(text: str) -> tuple[Decimal, str] | None:
 def denominator_for(unit: str, measure: Measure) -> Decimal | None:
     """Return the unit's denominator, if the measure can be given in that unit."""
     parsed = parse_unit(unit)
-    if parsed is None:
-        return None
-    denominator, kind = parsed
     wrong_kind = "share" if measure.is_rate else "rate"
-    return None if kind == wrong_kind else denominator
+    return parsed[0] if parsed and parsed[1] != wrong_kind else None

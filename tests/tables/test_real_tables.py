@@ -61,7 +61,7 @@ def test_a_case(expected):
             found, pd.read_csv(expected), check_like=True, check_dtype=False
         )
     elif name == "toml-nbsp":
-        assert result.efficacy == 0.9
+        assert result.vaccine.efficacy == 0.9
     else:
         wanted = expected.read_text("utf-8").split("must name:")[1].split("|")
         assert all(word.strip() in said for word in wanted) and "proportion" not in said, said
