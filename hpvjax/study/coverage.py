@@ -117,7 +117,7 @@ def _is_routine(
     low, high = np.clip(delivery.ages, edges[0], edges[-1])
     coming = years[:, None] + np.arange(max(2, high - low))
     is_reached = np.zeros(coming.shape, bool)
-    alike = [x for x in deliveries if x.ages == delivery.ages and x.sexes_in_common(delivery)]
+    alike = [x for x in deliveries if x.ages == delivery.ages and {*x.sexes} & {*delivery.sexes}]
     for first, last in {(x.first_year, x.last_year) for x in alike}:
         is_reached |= (first <= coming) & (coming <= last)
     return np.asarray(is_reached.all(axis=1))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -66,17 +66,23 @@ class Activity:
             return 0.0
         return self.shares[min(year - self.first_year, len(self.shares) - 1)]
 
-    def sexes_in_common(self, other: "Activity") -> list[str]:
-        """Return the sexes that both are for. There are none if they are for opposite levels."""
-        if self.among and other.among and self.among.lower() != other.among.lower():
-            return []
-        return sorted({*self.sexes} & {*other.sexes})
+    def years_of_age(self, structure: Structure) -> Iterable[int]:
+        raise NotImplementedError
 
-    def first_year_with(self, other: "Activity") -> int | None:
-        """Return the first year in which both reach anybody, if there is one."""
+    def people(self, structure: Structure) -> set[tuple[str, bool, int]]:
+        """Return whom it is for, by sex, whether they are in any stratum, and year of age."""
+        levels = [self.among == structure.stratum] if self.among else [False, True]
+        return set(itertools.product(self.sexes, levels, self.years_of_age(structure)))
+
+    def overlap(self, other: "Activity", structure: Structure) -> str:
+        """Return words for the youngest people whom both reach in one year, if there are any."""
         first = max(self.first_year, other.first_year)
-        years = range(first, first + max(len(self.shares), len(other.shares)))
-        return next((x for x in years if self.share_in(x) and other.share_in(x)), None)
+        for year in range(first, first + max(len(self.shares), len(other.shares))):
+            if self.share_in(year) and other.share_in(year):
+                both = self.people(structure) & other.people(structure)
+                sexes = " and ".join(sorted({sex for sex, _, _ in both}))
+                return sexes and f"{sexes}s aged {min(age for *_, age in both)} in year {year}"
+        return ""
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,9 @@ class Delivery(Activity):
         age = structure.age_edges[0] if self.entry_age is None else self.entry_age
         return self.ages or (age, age + 1)
 
+    def years_of_age(self, structure: Structure) -> range:
+        return range(*(int(min(x, structure.age_edges[-1])) for x in self.reached_ages(structure)))
+
 
 @dataclass(frozen=True)
 class Screen(Activity):
@@ -111,6 +120,9 @@ class Screen(Activity):
     @property
     def ages_in_words(self) -> str:
         return ", ".join(map(str, self.ages))
+
+    def years_of_age(self, structure: Structure) -> tuple[int, ...]:
+        return self.ages
 
 
 @dataclass(frozen=True)
@@ -161,7 +173,10 @@ class Programme:
     def vaccine_of(self, delivery: Delivery) -> Vaccine:
         # A prior at the top is one unknown, however many deliveries take it.
         own = self.vaccine.with_unknowns() if self.vaccine.is_stated else self.vaccine
-        return delivery.vaccine.within(own).or_else(self.inherited).with_unknowns()
+        vaccine = delivery.vaccine.within(own)
+        if not vaccine.is_stated:
+            vaccine = replace(self.inherited, **vaccine.given())
+        return vaccine.with_unknowns()
 
     def for_types(
         self, groups: Sequence[TypeGroup], current: "Programme | None" = None
@@ -334,10 +349,10 @@ class Programme:
 
 def _check_entries_apart(deliveries: Sequence[Delivery], structure: Structure) -> None:
     """Refuse two entries for one cohort at one age, which it passes only once."""
-    entries = [(x, x.reached_ages(structure)) for x in deliveries if x.kind == "entry"]
-    for (a, age), (b, other_age) in itertools.combinations(entries, 2):
+    entries = [(x, x.people(structure)) for x in deliveries if x.kind == "entry"]
+    for (a, people), (b, others) in itertools.combinations(entries, 2):
         year = max(a.first_year, b.first_year)
-        if age == other_age and year <= min(a.last_year, b.last_year) and a.sexes_in_common(b):
+        if year <= min(a.last_year, b.last_year) and people & others:
             raise InputError(
                 f"{a.label} and {b.label} both give the coverage of year {year}'s cohort. "
                 "Give the earlier one a last_year."

@@ -187,80 +187,117 @@ def choose_scenarios(
     values: np.ndarray,
     economics: Economics | None = None,
     free: tuple[str, ...] = (),
+    *,
+    from_zero: bool = False,
 ) -> Scenarios:
-    """Return the scenarios, on the study's own clock.
+    """Return the scenarios, on the study's own clock, or else with years counted `from_zero`.
 
     `values` are the draws that will be used. `free` are parameters that count as estimated, though
-    this study holds them at one value.
+    this study holds them at one value. If it has no programme, `none` stands for `current`.
     """
-    dated = with_first_year(study, economics) if economics else None
-    choose = in_calendar_years if study.in_calendar_time else in_counted_years
-    scenarios = replace(choose(study, sources, horizon, values, dated, free), types=study.types)
-    return with_economics(study, scenarios, dated) if dated else scenarios
-
-
-def in_calendar_years(
-    study: Study,
-    sources: Sequence[ProgrammeSource],
-    horizon: Horizon,
-    values: np.ndarray,
-    economics: Economics | None = None,
-    free: tuple[str, ...] = (),
-) -> Scenarios:
-    """Return the scenarios. If the study has no programme, `none` stands for `current`."""
-    if not study.in_calendar_time:
-        raise _needs_calendar_time(study)
-    current = study.programme
-    past = [current] if current else []
-    usual_first_year = study.first_year or study.last_year + 1
-    usual_end = _USUAL_END
-    if economics and economics.first_year:
-        usual_first_year = min(usual_first_year, economics.first_year)
-        usual_end = last_priced_year(economics)
-    until = _last_year(study, horizon, usual_first_year, usual_end)
-    start = this_year() + 1 if horizon.start is None else horizon.start
-    _check_year("--start", start, FIRST_YEAR)
-    sources = [x for x in sources if x not in (NONE, CURRENT)]
-    loaded = _load(sources, study, values, current, taken=[NONE, CURRENT])
-    counted = [x.name for x in loaded if not x.in_calendar_years]
+    economics = with_first_year(study, economics) if economics else None
+    if study.in_calendar_time and not from_zero:
+        usual, taken = _in_calendar_years(study, horizon, economics), [NONE, CURRENT]
+        sources = [x for x in sources if x not in taken]
+    else:
+        usual, taken = _in_counted_years(study, horizon, economics), [NONE]
+    clock, past = usual.clock, [x.own for x in usual if x.own]
+    check_range(
+        "The number of programmes", len(sources), 0 if usual.reported else 1, _MOST_PROGRAMMES
+    )
+    programmes = [programme_for(study, source) for source in sources]
+    _check_names(programmes, taken)
+    counted = [x.name for x in programmes if clock.is_calendar and not x.in_calendar_years]
     if horizon.start is not None and not counted:
         warn("--start is unused: it is for a programme that counts its years from 0.")
-
-    dated = [x.starting_in(start) if x.name in counted else x for x in loaded]
-    for programme in dated:
-        programme.check_against(study.structure, until + 1)
-        check_can_follow(study, programme, free)
-        if current:
-            warn_of_what_stops(current, programme, study.structure, until)
-        if study.people.demography and programme.first_year < this_year():
-            warn(
-                f"{programme.name} would start in {programme.first_year}, a year that has passed. "
-                "Give it a later first_year, or --start if it counts from 0. What has happened "
-                "already belongs in the study's own programme."
-            )
-    baseline = replace(Scenario.of(NONE, *past), stages=(), own=None)
-    scenarios = [baseline, *(Scenario.of(CURRENT, programme) for programme in past)]
-    scenarios += [Scenario.of(programme.name, *past, programme) for programme in dated]
-    _check_names_of_workload(study, scenarios)
-    first = min([usual_first_year, *(x.first_year for x in (*past, *dated))])
-    notes = [f"{name} counts its years from 0, which is {start} here." for name in counted]
-    return Scenarios(
-        reported=tuple(scenarios),
-        clock=Clock.calendar(first, until),
-        baseline=baseline,
-        notes=(*notes, *_vaccines_in_words(study, loaded)),
-        usual_first_year=usual_first_year,
-        start=start if counted else None,
-    )
-
-
-def _check_names_of_workload(study: Study, scenarios: Sequence[Scenario]) -> None:
+    programmes = [_checked(study, x, usual, values, free) for x in programmes]
+    reported = *usual, *(Scenario.of(x.name, *past, x) for x in programmes)
     for measure in study.measures:
-        if any(measure.name in scenario.workload for scenario in scenarios):
+        if any(measure.name in scenario.workload for scenario in reported):
             raise InputError(
                 f"Screening counts its own '{measure.name}', and the study has a measure of that "
                 "name. Give the measure another."
             )
+
+    if clock.is_calendar:
+        first_year = min([clock.first_year, *(x.first_year for x in programmes)])
+        clock = Clock.calendar(first_year, clock.end)
+    notes = [f"{name} counts its years from 0, which is {usual.start} here." for name in counted]
+    scenarios = replace(
+        usual,
+        reported=reported,
+        clock=clock,
+        notes=(*notes, *_vaccines_in_words(study, programmes)),
+        start=usual.start if counted else None,
+        types=study.types,
+    )
+    return with_economics(study, scenarios, economics) if economics else scenarios
+
+
+def _in_calendar_years(study: Study, horizon: Horizon, economics: Economics | None) -> Scenarios:
+    """Return `none` and `current`, over the years that they would have alone."""
+    first, last = study.first_year or study.last_year + 1, _USUAL_END
+    if economics and economics.first_year:
+        first, last = min(first, economics.first_year), last_priced_year(economics)
+    if horizon.years is not None:
+        if horizon.until is not None:
+            raise InputError("--years and --until both say when to end. Give one or the other.")
+        check_range("The number of years", horizon.years, 1, LAST_YEAR - study.last_year)
+        last = study.last_year + horizon.years
+    last = last if horizon.until is None else horizon.until
+    start = this_year() + 1 if horizon.start is None else horizon.start
+    _check_year("--until", last, first)
+    _check_year("--start", start, FIRST_YEAR)
+    past = [study.programme] if study.programme else []
+    baseline = replace(Scenario.of(NONE, *past), stages=(), own=None)
+    reported = baseline, *(Scenario.of(CURRENT, programme) for programme in past)
+    clock = Clock.calendar(first, last)
+    return Scenarios(reported, clock, baseline, usual_first_year=first, start=start)
+
+
+def _in_counted_years(study: Study, horizon: Horizon, economics: Economics | None) -> Scenarios:
+    """Return no scenario yet, over years that are counted from 0."""
+    if horizon.until is not None or horizon.start is not None:
+        raise InputError(
+            f"--until and --start take calendar years, and the study '{study.name}' has no "
+            "programme or demography to set them by. Give --years."
+        )
+    usual_years = PRICED_YEARS if economics else USUAL_YEARS
+    years = usual_years if horizon.years is None else horizon.years
+    check_range("The number of years", years, 1, MOST_YEARS)
+    return Scenarios((), Clock.counted(years))
+
+
+def _checked(
+    study: Study, programme: Programme, usual: Scenarios, values: np.ndarray, free: tuple[str, ...]
+) -> Programme:
+    """Return a programme with the vaccines and the years that it has beside the usual scenarios."""
+    current = study.programme if usual.clock.is_calendar else None
+    with located(programme.name):
+        check_changes(study, programme, values)
+        _check_named(study, programme, values)
+    programme = programme.after(current) if current else programme
+    programme.check_vaccines(study.types)
+    if usual.start and not programme.in_calendar_years:
+        programme = programme.starting_in(usual.start)
+    if programme.in_calendar_years and not usual.clock.is_calendar:
+        raise InputError(
+            f"{programme.name}: found the year {programme.first_year}; expected 0 to "
+            f"{MOST_YEARS}, counted from the programme's start. Calendar years need a study "
+            "with a programme of its own, and --until."
+        )
+    last_year = int(usual.clock.programme_years[-1])
+    programme.check_against(study.structure, last_year + 1)
+    check_can_follow(study, programme, free)
+    if current:
+        warn_of_what_stops(current, programme, study.structure, last_year)
+    if study.people.demography and FIRST_YEAR <= programme.first_year < this_year():
+        warn(
+            f"{programme.name} would start in {programme.first_year}, a year that has passed. Give "
+            "it a later first_year, or --start if it counts from 0. What has happened already "
+            "belongs in the study's own programme."
+        )
+    return programme
 
 
 def _vaccines_in_words(study: Study, programmes: Sequence[Programme]) -> list[str]:
@@ -310,79 +347,17 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     return scenarios
 
 
-def in_counted_years(
-    study: Study,
-    sources: Sequence[ProgrammeSource],
-    horizon: Horizon,
-    values: np.ndarray,
-    economics: Economics | None = None,
-    free: tuple[str, ...] = (),
-) -> Scenarios:
-    if horizon.until is not None or horizon.start is not None:
-        raise _needs_calendar_time(study)
-    usual_years = PRICED_YEARS if economics else USUAL_YEARS
-    years = usual_years if horizon.years is None else horizon.years
-    check_range("The number of years", years, 1, MOST_YEARS)
-    check_range("The number of programmes", len(sources), 1, _MOST_PROGRAMMES)
-    programmes = _load(sources, study, values, None, taken=[NONE])
-    for programme in programmes:
-        if programme.in_calendar_years:
-            raise InputError(
-                f"{programme.name}: found the year {programme.first_year}; expected 0 to "
-                f"{MOST_YEARS}, counted from the programme's start. Calendar years need a study "
-                "with a programme of its own, and --until."
-            )
-        programme.check_against(study.structure, years)
-        check_can_follow(study, programme, free)
-    reported = tuple(Scenario.of(x.name, x) for x in programmes)
-    _check_names_of_workload(study, reported)
-    notes = tuple(_vaccines_in_words(study, programmes))
-    return Scenarios(reported, Clock.counted(years), notes=notes)
+def in_calendar_years(study: Study, *arguments: Any, **keywords: Any) -> Scenarios:
+    return choose_scenarios(study, *arguments, **keywords)
 
 
-def _needs_calendar_time(study: Study) -> InputError:
-    return InputError(
-        f"--until and --start take calendar years, and the study '{study.name}' has no "
-        "programme or demography to set them by. Give --years."
-    )
-
-
-def _last_year(study: Study, horizon: Horizon, earliest: int, usual: int) -> int:
-    until = usual if horizon.until is None else horizon.until
-    if horizon.years is not None:
-        if horizon.until is not None:
-            raise InputError("--years and --until both say when to end. Give one or the other.")
-        check_range("The number of years", horizon.years, 1, LAST_YEAR - study.last_year)
-        until = study.last_year + horizon.years
-    _check_year("--until", until, earliest)
-    return until
+def in_counted_years(study: Study, *arguments: Any, **keywords: Any) -> Scenarios:
+    return choose_scenarios(study, *arguments, **keywords, from_zero=True)
 
 
 def _check_year(what: str, year: int, earliest: int) -> None:
     if not earliest <= year <= LAST_YEAR:
         raise InputError(f"{what} is {year}; expected a year from {earliest} to {LAST_YEAR}.")
-
-
-def _load(
-    sources: Sequence[ProgrammeSource],
-    study: Study,
-    values: np.ndarray,
-    current: Programme | None,
-    taken: list[str],
-) -> list[Programme]:
-    """Return the programmes, each with the vaccines that it gives in this study."""
-    check_range("The number of programmes", len(sources), 0, _MOST_PROGRAMMES)
-    programmes = [programme_for(study, source) for source in sources]
-    _check_names(programmes, taken)
-    for programme in programmes:
-        with located(programme.name):
-            check_changes(study, programme, values)
-            _check_named(study, programme, values)
-    if current:
-        programmes = [programme.after(current) for programme in programmes]
-    for programme in programmes:
-        programme.check_vaccines(study.types)
-    return programmes
 
 
 def _check_names(programmes: Sequence[Programme], taken: list[str]) -> None:

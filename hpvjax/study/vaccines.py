@@ -143,10 +143,6 @@ class Vaccine:
             programmes = replace(programmes, efficacy=None)
         return replace(programmes, **self.given())
 
-    def or_else(self, other: "Vaccine") -> "Vaccine":
-        """Return itself if it is stated, or else the other vaccine with the keys that it gives."""
-        return self if self.is_stated else replace(other, **self.given())
-
     def given(self) -> dict:
         return {key: value for key, value in vars(self).items() if value is not None}
 

@@ -1,10 +1,10 @@
 """Refuse a programme that its study cannot follow as it is written, and warn of what it stops."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.screening_checks import check_visits
 from hpvjax.study.files.screening_files import in_study
 from hpvjax.study.groups import overlap
-from hpvjax.study.programmes import OPTIMUM, Activity, Delivery, Programme
+from hpvjax.study.programmes import OPTIMUM, Activity, Programme
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS
+
+_Activity = TypeVar("_Activity", bound=Activity)
 
 
 def programme_for(study: Study, source: str | Path | Mapping[str, Any]) -> Programme:
@@ -75,13 +77,10 @@ def check_one_vaccine_each(programme: Programme, structure: Structure) -> None:
         return
     given = [(x, programme.vaccine_of(x)) for x in programme.deliveries]
     for (a, one), (b, other) in itertools.combinations(given, 2):
-        youngest, oldest = zip(a.reached_ages(structure), b.reached_ages(structure), strict=True)
-        sexes, year = a.sexes_in_common(b), a.first_year_with(b)
-        if one != other and sexes and max(youngest) < min(oldest) and year is not None:
+        if one != other and (whom := a.overlap(b, structure)):
             raise InputError(
-                f"{a.label} and {b.label} offer different vaccines to {' and '.join(sexes)}s aged "
-                f"{age_label(max(youngest), min(oldest))} in year {year}, and nothing says who "
-                "gets which. Give them ages or years that do not overlap, or the same vaccine, "
+                f"{a.label} and {b.label} offer different vaccines to {whom}, and nothing says "
+                "who gets which. Give them ages or years that do not overlap, or the same vaccine, "
                 "efficacy, doses and price."
             )
 
@@ -127,65 +126,52 @@ def warn_of_what_stops(
     current: Programme, programme: Programme, structure: Structure, until: int
 ) -> None:
     """Name each part of `current` that would have gone on, or happened, but for `programme`."""
-    stopped = []
-    for delivery in current.deliveries if programme.deliveries and not programme.adds else ():
-        for sex in delivery.sexes:
-            year = _first_year_stopped(delivery, sex, programme, structure, until)
-            if year is not None:
-                aged = "aged " if delivery.ages else ""
-                stopped.append(f"{_people(sex, delivery)} {aged}{delivery.ages_in_words} in {year}")
-    if stopped:
-        _warn_of_replacing(programme, programme.first_dose, "vaccinating", stopped)
 
-    # Other ages or another pathway are the point of new screening, so only its people count.
-    first_visit = min((screen.first_year for screen in programme.screens), default=math.inf)
-    stopped = [
-        _people(sex, screen)
-        for screen in current.screens
-        for sex in screen.sexes
-        if first_visit <= min(screen.last_year, until)
-        and not _covers([x for x in programme.screens if sex in x.sexes], screen.among)
-    ]
-    if stopped and not programme.adds:
-        _warn_of_replacing(programme, first_visit, "screening some or all", stopped)
+    def warn_of(doing: str, year: int, stopped: Iterable[str]) -> None:
+        if people := "; ".join(dict.fromkeys(stopped)):
+            warn(
+                f"{programme.name} replaces the current programme from {year}, and so stops "
+                f"{doing} {people}. To go on with them, put adds = true at the top of its file."
+            )
+
+    if programme.deliveries and not programme.adds:
+        years = range(programme.first_dose, until + 1)
+        warn_of("vaccinating", years.start, _unvaccinated(current, programme, structure, years))
+    if programme.screens and not programme.adds:
+        year = min(screen.first_year for screen in programme.screens)
+        # Other ages or another pathway are the point of new screening, so only its people count.
+        screened = {person[:2] for x in programme.screens for person in x.people(structure)}
+        unscreened = [
+            whom
+            for whom, screen in _by_sex(current.screens)
+            if year <= min(screen.last_year, until)
+            and {person[:2] for person in screen.people(structure)} - screened
+        ]
+        warn_of("screening some or all", year, unscreened)
     for sentence in _lost_changes(current, programme):
         warn(f"{programme.name}: {sentence}")
 
 
-def _warn_of_replacing(programme: Programme, year: float, doing: str, people: list[str]) -> None:
-    warn(
-        f"{programme.name} replaces the current programme from {year}, and so stops {doing} "
-        f"{'; '.join(dict.fromkeys(people))}. To go on with them, put adds = true at the top of "
-        "its file."
-    )
+def _by_sex(activities: Iterable[_Activity]) -> Iterator[tuple[str, _Activity]]:
+    """Yield each activity for one sex at a time, after words for its people."""
+    for activity in activities:
+        for sex in activity.sexes:
+            whom = f"{sex}s ({activity.among})" if activity.among else f"{sex}s"
+            yield whom, replace(activity, sex=sex)
 
 
-def _people(sex: str, activity: Activity) -> str:
-    return f"{sex}s ({activity.among})" if activity.among else f"{sex}s"
-
-
-def _covers(activities: Iterable[Activity], among: str) -> bool:
-    """Return whether these are for everyone who is in a level of the stratum, or in either."""
-    levels = {activity.among for activity in activities}
-    return bool(levels & {"", among}) or len(levels) == 2
-
-
-def _first_year_stopped(
-    delivery: Delivery, sex: str, programme: Programme, structure: Structure, until: int
-) -> int | None:
-    def reach(one: Delivery) -> set[int]:
-        low, high = one.reached_ages(structure)
-        return {age for age in range(int(structure.age_edges[-1])) if low <= age < high}
-
-    wanted = reach(delivery)
-    own = [(one, reach(one)) for one in programme.deliveries if sex in one.sexes]
-    for year in range(programme.first_dose, until + 1):
-        if delivery.share_in(year):
-            going_on = [(x, ages) for x, ages in own if x.first_year <= year <= x.last_year]
-            for age in wanted:
-                if not _covers([x for x, ages in going_on if age in ages], delivery.among):
-                    return year
-    return None
+def _unvaccinated(
+    current: Programme, programme: Programme, structure: Structure, years: range
+) -> Iterator[str]:
+    """Name whom `current` would offer a dose and `programme` does not, with the first such year."""
+    own = [(x, x.people(structure)) for x in programme.deliveries]
+    for whom, delivery in _by_sex(current.deliveries):
+        wanted = delivery.people(structure)
+        for year in filter(delivery.share_in, years):
+            going_on = [people for x, people in own if x.first_year <= year <= x.last_year]
+            if wanted.difference(*going_on):
+                yield f"{whom} {'aged ' * bool(delivery.ages)}{delivery.ages_in_words} in {year}"
+                break
 
 
 def _lost_changes(*programmes: Programme) -> Iterator[str]:

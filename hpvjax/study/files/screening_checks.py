@@ -64,12 +64,10 @@ def check_visits(study: Study, programme: Programme) -> None:
     if programme.adds and current and current is not programme:
         visits += [(f"{x.label} of {current.name}, which it adds to,", x) for x in current.screens]
     for (one, a), (other, b) in itertools.combinations(visits, 2):
-        ages, sexes, year = {*a.ages} & {*b.ages}, a.sexes_in_common(b), a.first_year_with(b)
-        if ages and sexes and year is not None:
+        if whom := a.overlap(b, study.structure):
             raise InputError(
-                f"{one} and {other} both screen {' and '.join(sexes)}s aged {min(ages)} in year "
-                f"{year}; expected one visit a year. Give them other ages, years or `among`, or "
-                "put both tests in one pathway."
+                f"{one} and {other} both screen {whom}; expected one visit a year. Give them other "
+                "ages, years or `among`, or put both tests in one pathway."
             )
 
 
