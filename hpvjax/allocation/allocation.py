@@ -75,8 +75,8 @@ class Supply:
             return self.spent(effort(distance)) - self.limit * (1 - _MARGIN)
 
         moves = direction > 0
-        empty = (-start[moves] / direction[moves]).min()
-        full = ((1 - start[moves]) / direction[moves]).max()
+        empty = (-start[moves] / direction[moves]).min(initial=0)
+        full = ((1 - start[moves]) / direction[moves]).max(initial=0)
         if excess(full) <= 0:
             return effort(full)
         return effort(brentq(excess, empty, full, xtol=1e-12))
@@ -135,13 +135,7 @@ def allocate(
         return allocate(supply, amounts, cases, searched, judged, report)
     if supply.spent(nothing + 1) >= supply.limit:  # or else the rules give every dose they can
         own = Spending(rounds, searched.vaccination.shares, spending.most)
-        rough = replace(supply, spending=own)
-        # Herd effects give increasing returns, so climbs from different starts may end apart.
-        # Each climbs on a third of the draws, and the best takes its last steps on them all.
-        starts = [efforts[name] for name in (*rules[:2], rules[-1])]
-        few = take(searched, evenly(len(searched.values), max(1, len(searched.values) // 3)))
-        found = climb(rough, starts, cases, few, report)
-        found = climb(rough, [found], cases, searched, report)
+        found = _search(replace(supply, spending=own), cases, searched, report)
         efforts[OPTIMUM] = supply.used_up(nothing, found)
         gains[OPTIMUM] = base - cases.totals(judged, as_written(efforts[OPTIMUM]))
 
@@ -173,6 +167,17 @@ def allocate(
         gain_over_rule=gains[best][1] - gains[best_rule][1],
         gain_of_rule=float(gains[best_rule][1].mean()),
     )
+
+
+def _search(supply: Supply, cases: Cases, draws: DrawsAtStart, report: Report) -> Effort:
+    """Return the best of three climbs. Herd effects give increasing returns, so they may differ.
+
+    Each climbs on a third of the draws, and the best takes its last steps on them all.
+    """
+    youngest, oldest, *_, evenly_spread = supply.rules().values()
+    few = take(draws, evenly(len(draws.values), max(1, len(draws.values) // 3)))
+    best = climb(supply, [youngest, oldest, evenly_spread], cases, few, report)
+    return climb(supply, [best], cases, draws, report)
 
 
 def climb(

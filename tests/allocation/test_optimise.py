@@ -88,6 +88,12 @@ def test_no_plan_on_a_grid_does_better(optimum):
 
 
 @pytest.mark.slow
+def test_a_limit_that_reaches_nobody_is_refused():
+    with pytest.raises(InputError, match="too few to share out"):
+        hpvjax.optimise(STUDY, doses=1e-20, **OPTIONS)
+
+
+@pytest.mark.slow
 def test_a_round_that_meets_an_entry_reaches_those_whom_the_entry_missed():
     with pytest.warns(HpvjaxWarning, match="can use only"):
         found = hpvjax.optimise(STUDY, doses=1e9, programme=ENTRY, most=0.95, **OPTIONS)
