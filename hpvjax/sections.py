@@ -12,6 +12,7 @@ import tomli_w
 from hpvjax.errors import InputError, located, suggest
 
 Raw: TypeAlias = Any  # a value as a file or a user gives it, not yet checked
+NONE = "none"  # removes what a base has
 
 
 class Section(pydantic.BaseModel):
@@ -61,6 +62,11 @@ def _as_choice(value: Raw, annotation: Any) -> Raw:
         choices += [argument, *typing.get_args(argument)]  # the `Literal` may be in a union
     word = re.sub("[ _]", "-", value.strip().lower())
     return word if word in choices else value
+
+
+def says(value: Raw, word: str) -> bool:
+    """Return whether a value is this word, in any letter case."""
+    return isinstance(value, str) and value.strip().lower() == word
 
 
 def unquoted(value: Raw) -> Raw:

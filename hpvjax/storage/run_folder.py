@@ -36,9 +36,8 @@ from hpvjax.study.files.writing import (
 )
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
-from hpvjax.tables.demography import clean_demography
+from hpvjax.tables.by_year_and_age import clean_demography, clean_stratum
 from hpvjax.tables.mappings import mapping_for
-from hpvjax.tables.stratum import clean_stratum
 from hpvjax.tables.text_files import path_from
 
 RUN_FILES = (
@@ -100,7 +99,7 @@ def _check_self_contained(path: Path) -> None:
             raise InputError(
                 "names another study, programme or economics; expected a run's study to be whole."
             )
-        origin = content.learn and read_learn(content.learn, path).origin
+        origin = content.learn and read_learn(content.learn, path)[0]
         if isinstance(origin, Path):
             inside(path, origin.absolute())
         for item in content.data or []:

@@ -1,5 +1,8 @@
 """Start a study of one's own, from another study or from a country's cancer rates."""
 
+import json
+import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -7,18 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from hpvjax.errors import InputError, warn
+from hpvjax.storage.folders import Inputs, check_may_replace
+from hpvjax.storage.records import read_record
 from hpvjax.storage.run_folder import study_files
-from hpvjax.storage.templates import write_template
+from hpvjax.storage.writing import Content, replace_files
 from hpvjax.study.files.countries import find_country
 from hpvjax.study.files.country_study import country_files
 from hpvjax.study.files.hiv_study import HivSource
-from hpvjax.study.files.learning_checks import AlreadyLearntError
+from hpvjax.study.files.learning_files import AlreadyLearntError
 from hpvjax.study.files.loading import load_study, without_data
 from hpvjax.study.files.writing import STUDY_FILE
 from hpvjax.study.study import Study
 from hpvjax.tables.text_files import path_from
 
 _USUAL_START = "warts"
+# The study file's last line is the record of what was written.
+_LIST = "# --overwrite may replace what init wrote: "
 
 
 def init(
@@ -98,3 +105,21 @@ def _with_table(source: str | Path, table: Mapping[str, Any] | None) -> Study:
         warn("The priors that were learnt came from these very rows, so this study has wide ones.")
         study = load(learn="none")
     return replace(study, nobody_vaccinated=before.nobody_vaccinated)
+
+
+def write_template(
+    folder: Path, contents: Mapping[str, Content], *, overwrite: bool, inputs: Inputs = ()
+) -> None:
+    """Write a new study's files. `overwrite` replaces only those that were written in this way."""
+    if read_record(folder):
+        raise InputError(f"{folder} holds results. Choose another folder.")
+    file = folder / STUDY_FILE
+    before = file.read_text("utf-8", "replace") if file.is_file() else ""
+    written = re.findall(r'"([^"]+)"', before.partition(_LIST)[2].partition("\n")[0])
+    listed = f"{contents[STUDY_FILE]!s}\n{_LIST}{json.dumps(list(contents))}\n"
+    contents = {**contents, STUDY_FILE: listed}
+    check_may_replace(folder, contents, written, inputs)
+    files = {folder / name: content for name, content in contents.items()}
+    if not overwrite and (existing := next(filter(os.path.lexists, files), None)):
+        raise InputError(f"{existing} exists. Choose another folder, or give --overwrite.")
+    replace_files(files)

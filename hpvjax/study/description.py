@@ -2,9 +2,12 @@
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from hpvjax.likelihoods import LIKELIHOODS
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import VACCINATED, History, Measure
@@ -28,11 +31,9 @@ from hpvjax.tables.words import (
 NO_THRESHOLD = (
     "In this history R0 is no test of elimination: infection can persist although R0 is below 1."
 )
+Blocks: TypeAlias = list[str | pd.DataFrame]
 _WIDTH = 100
-_STANDARD_NAMES: dict[tuple, str] = {
-    STANDARDS["who"]: "WHO standard",
-    STANDARDS["segi"]: "Segi standard",
-}
+_STANDARDS: dict = {STANDARDS["who"]: "WHO standard", STANDARDS["segi"]: "Segi standard"}
 
 
 class Text(str):
@@ -43,13 +44,12 @@ class Text(str):
 
 
 def as_text(sections: Mapping[str, Sequence[str | pd.DataFrame]]) -> Text:
-    """Lay out each section as a heading, with its paragraphs and tables indented below."""
-    parts = []
-    for heading, blocks in sections.items():
-        lines = [heading]
-        for block in blocks:
-            lines += _lines(block)
-        parts.append("\n  ".join(lines))
+    """Lay out each section that is not empty as a heading, with its blocks indented below."""
+    parts = (
+        "\n  ".join([heading, *(line for block in blocks for line in _lines(block))])
+        for heading, blocks in sections.items()
+        if blocks
+    )
     return Text("\n\n".join(parts))
 
 
@@ -73,43 +73,28 @@ def population(structure: Structure, people: People) -> str:
     ageing = "People leave each age group at a constant rate, as in the paper."
     if structure.has_cohorts:
         ageing = "People age as birth cohorts, by a year at each turn of the year."
+    counted = ""
+    if people.demography:
+        source = "the study's own table"
+        if people.demography.country:
+            source = (
+                f"the UN's World Population Prospects 2024 for {people.demography.country} (medium "
+                "variant, CC BY 3.0 IGO)"
+            )
+        counted = f" A forecast counts each year's own people, from {source}."
     return (
         f"The population is heterosexual and stable, aged {structure.age_edges[0]:g} to "
         f"{structure.age_edges[-1] - 1:g} in {structure.ages} groups that are sized by {sizes}, "
-        f"with activity groups of {shares} that people keep for life. {ageing} {mixing}"
-        + _demography(people)
+        f"with activity groups of {shares} that people keep for life. {ageing} {mixing}{counted}"
     )
 
 
-def _demography(people: People) -> str:
-    if people.demography is None:
-        return ""
-    source = "the study's own table"
-    if people.demography.country:
-        source = (
-            f"the UN's World Population Prospects 2024 for {people.demography.country} (medium "
-            "variant, CC BY 3.0 IGO)"
-        )
-    return f" A forecast counts each year's own people, from {source}."
-
-
-def types(
-    groups: Sequence[TypeGroup], parameters: Mapping[str, Parameter]
-) -> dict[str, list[str | pd.DataFrame]]:
-    """Return the section on groups of types. A study without them has none."""
-    if not groups:
-        return {}
-    rows = [
-        {
-            "group": group.name,
-            "members": by_number(group.members),
-            "label": group.title,
-            "own parameters": ", ".join(own_settings(group.name, parameters)) or "none",
-        }
-        for group in groups
-    ]
+def types(groups: Sequence[TypeGroup], parameters: Mapping[str, Parameter]) -> Blocks:
+    own = {x: ", ".join(own_settings(x.name, parameters)) or "none" for x in groups}
+    rows = [(x.name, by_number(x.members), x.title, own[x]) for x in groups]
+    table = pd.DataFrame(rows, columns=["group", "members", "label", "own parameters"])
     sharing = "Each member spreads by itself. A parameter that is not its group's own is shared."
-    return {"Types": [pd.DataFrame(rows), sharing]}
+    return [table, sharing] if groups else []
 
 
 def compartments(history: History) -> str:
@@ -178,22 +163,17 @@ def measures_table(measures: Sequence[Measure]) -> pd.DataFrame:
         if measure.standard:
             text += f"; standardised by age ({standard_in_words(measure)})"
         if measure.threshold:
-            text += f", with a threshold of {measure.threshold:g}" + " on that standard" * bool(
-                measure.standard
-            )
+            text += f", with a threshold of {measure.threshold:g}"
+            text += " on that standard" if measure.standard else ""
         return text
 
-    return pd.DataFrame(
-        [
-            {"measure": m.name, "label": m.title, "unit": m.unit, "is": definition(m)}
-            for m in measures
-        ]
-    )
+    rows = [(x.name, x.title, x.unit, definition(x)) for x in measures]
+    return pd.DataFrame(rows, columns=["measure", "label", "unit", "is"])
 
 
 def standard_in_words(measure: Measure, age: str = STANDARDISED) -> str:
     """Return the name of a measure's standard population, or of that which a row's age asks for."""
-    return _STANDARD_NAMES.get(standard_of(age, measure), "the study's own standard")
+    return _STANDARDS.get(standard_of(age, measure), "the study's own standard")
 
 
 def age_in_words(measure: Measure, age: str) -> str:
@@ -222,7 +202,7 @@ def standardised_rates(measures: Sequence[Measure], fitted: pd.DataFrame) -> lis
     return sentences
 
 
-def programme(one: Programme | None, nobody_vaccinated: bool = False) -> list[str | pd.DataFrame]:
+def programme(one: Programme | None, nobody_vaccinated: bool = False) -> Blocks:
     if nobody_vaccinated:
         return ["None. The study says that nobody was vaccinated."]
     if one is None:
@@ -239,7 +219,7 @@ def meaning(name: str, notes: Mapping[str, str]) -> str:
     return ". ".join(text for text in (known, note) if text)
 
 
-def learning(learnt: LearntPrior | None) -> dict[str, list[str | pd.DataFrame]]:
+def learning(learnt: LearntPrior | None) -> dict[str, Blocks]:
     """Return the section on what was learnt from earlier fits. Without any there is none."""
     if learnt is None or not learnt.inherited:
         return {}
@@ -251,37 +231,41 @@ def learning(learnt: LearntPrior | None) -> dict[str, list[str | pd.DataFrame]]:
         "common value by the local sd, on the scale of the log or, between two bounds, the logit."
     )
     rows = [
-        (
-            label,
-            str(learnt.marginals[label]),
-            local_sd(lessons.local, label),
-            lessons.teachers_of(label),
-        )
-        for label in learnt.inherited
+        (x, str(learnt.marginals[x]), local_sd(lessons.local, x), lessons.teachers_of(x))
+        for x in learnt.inherited
     ]
     columns = ["parameter", "median (95%)", "local sd", "narrowed most by"]
     return {"Learnt from earlier fits": [origin, pd.DataFrame(rows, columns=columns)]}
 
 
 def parameter_table(
-    parameters: Mapping[str, Parameter], notes: Mapping[str, str], learnt: LearntPrior | None
+    parameters: Mapping[str, Parameter], notes: Mapping[str, str], learnt: Mapping[str, list[Prior]]
 ) -> pd.DataFrame:
-    def kind_and_setting(name: str, p: Parameter) -> tuple[str, str]:
-        if learnt and (labels := learnt.inherited_by(name)):
-            return "learnt", "; ".join(str(learnt.marginals[label]) for label in labels)
+    def row(name: str, p: Parameter) -> tuple[str, ...]:
+        means = meaning(name, notes)
+        if name in learnt:  # the rest of its comment gives the source of a prior that is not used
+            return name, means.partition(". ")[0], "learnt", "; ".join(map(str, learnt[name]))
         if isinstance(p, Formula):
-            return "formula", str(p)
+            return name, means, "formula", str(p)
         knots = f", at the ages {', '.join(f'{age:g}' for age in p.knots)}" if p.knots else ""
         setting = f"{p}, by {p.by}" if p.by else f"{p}{knots}"
-        return "prior" if isinstance(p, Prior) else "fixed", setting
+        return name, means, "prior" if isinstance(p, Prior) else "fixed", setting
 
-    rows = [
-        (name, meaning(name, notes), *kind_and_setting(name, p)) for name, p in parameters.items()
+    rows = [row(name, parameter) for name, parameter in parameters.items()]
+    return pd.DataFrame(rows, columns=["parameter", "meaning", "kind", "setting"])
+
+
+def r0_in_words(draws: np.ndarray, groups: Sequence[TypeGroup], decides: bool) -> list[str]:
+    """Return a sentence on each group's R0, given draws of it. A study without priors has one."""
+    names = [f"R0 of {group.name}" for group in groups] or ["R0"]
+    levels = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=0)
+    sentences = [
+        f"Under the prior, {name} has a median of {median:.3g} (95%: {low:.3g} to {high:.3g})."
+        if len(draws) > 1
+        else f"{name} is {median:.4g}."
+        for name, low, median, high in zip(names, *levels, strict=True)
     ]
-    table = pd.DataFrame(rows, columns=["parameter", "meaning", "kind", "setting"])
-    # The rest of a comment gives the source of a prior that is not used.
-    first_sentence = table["meaning"].str.split(". ", regex=False).str[0]
-    return table.assign(meaning=table["meaning"].mask(table["kind"] == "learnt", first_sentence))
+    return sentences if decides else [*sentences, NO_THRESHOLD]
 
 
 def data_line(data: pd.DataFrame) -> str:
@@ -315,16 +299,20 @@ def _ages_of(rows: pd.DataFrame, label: Callable[[float, float], str]) -> str:
     return ", ".join(ages)
 
 
-def data_table(data: pd.DataFrame, in_calendar_time: bool, by_type: bool) -> pd.DataFrame:
+def data_rows(
+    data: pd.DataFrame, likelihood: str, first_year: int | None, groups: Sequence
+) -> Blocks:
     """Return the number of rows, their ages and dates, for each measure, type, unit and sex."""
+    if data.empty:
+        return ["None. It can be simulated, but not calibrated."]
     keys = ["measure", "unit", "sex"]
-    if by_type and "type" in data:
+    if groups and "type" in data:
         keys.insert(1, "type")
     if data["among"].notna().any():
         keys.insert(-2, "among")
     summaries = []
-    for values, rows in data.fillna({"among": "all"}).groupby(keys, sort=False):
-        when = _dates_of(rows if in_calendar_time else rows.assign(year=None)) or "equilibrium"
-        ages = _ages_of(rows, age_label)
-        summaries.append((*values, len(rows), ages, when))
-    return pd.DataFrame(summaries, columns=[*keys, "rows", "ages", "when"])
+    for values, alike in data.fillna({"among": "all"}).groupby(keys, sort=False):
+        when = _dates_of(alike if first_year else alike.assign(year=None)) or "equilibrium"
+        summaries.append((*values, len(alike), _ages_of(alike, age_label), when))
+    table = pd.DataFrame(summaries, columns=[*keys, "rows", "ages", "when"])
+    return [table, LIKELIHOODS[likelihood].explanation]

@@ -1,7 +1,7 @@
 """The parameters of groups of types. A group's own `duration` is named `duration[hpv16]`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from hpvjax.errors import InputError
@@ -68,13 +68,13 @@ def as_seen_by(group: str, settings: Mapping[str, Setting]) -> dict[str, Setting
     return {bare: settings[name] for bare, name in names_in(group, settings).items()}
 
 
-def naming_groups(messages: Mapping[str, Iterable[str]]) -> list[str]:
+def naming_groups(groups: Sequence[TypeGroup], messages: Iterable[Iterable[str]]) -> list[str]:
     """Return each of the groups' messages once. Unless all groups have it, it says which do."""
     groups_with = defaultdict(list)
-    for group, of_this_group in messages.items():
-        for message in dict.fromkeys(of_this_group):
-            groups_with[message].append(group)
-    return [in_groups(groups, len(messages)) + message for message, groups in groups_with.items()]
+    for group, own in zip(groups, messages, strict=True):
+        for message in dict.fromkeys(own):
+            groups_with[message].append(group.name)
+    return [in_groups(names, len(groups)) + message for message, names in groups_with.items()]
 
 
 def in_groups(groups: Collection[str], total: int) -> str:
@@ -86,17 +86,16 @@ def in_groups(groups: Collection[str], total: int) -> str:
 
 
 def for_each_group(
-    groups: Iterable[TypeGroup], function: Callable[[TypeGroup], Result]
+    groups: Sequence[TypeGroup], function: Callable[[TypeGroup], Result]
 ) -> list[Result]:
     """Return the result for each group, or raise the first error with the groups that have it."""
     results = []
-    errors: dict[str, list[str]] = {}
+    errors: dict[TypeGroup, list[str]] = {group: [] for group in groups}
     for group in groups:
-        errors[group.name] = []
         try:
             results.append(function(group))
         except InputError as error:
-            errors[group.name].append(str(error))
-    if any(errors.values()):
-        raise InputError(naming_groups(errors)[0])
+            errors[group].append(str(error))
+    if messages := naming_groups(groups, errors.values()):
+        raise InputError(messages[0])
     return results

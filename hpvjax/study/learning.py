@@ -26,7 +26,7 @@ from scipy import special
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study.coordinates import Coordinates
 from hpvjax.study.groups import replaced_by
-from hpvjax.study.priors import Prior
+from hpvjax.study.priors import Prior, quantiles
 
 # Standard deviations, by label or by name. That of a parameter which is a study's own is infinite.
 Local = Mapping[str, float]
@@ -95,8 +95,7 @@ class Lessons:
 
 def _moments(prior: Prior) -> tuple[float, float]:
     """Return a prior's mean and variance, in unconstrained coordinates."""
-    inside = np.nextafter(prior.support, prior.support[::-1])
-    values = np.clip(prior.quantile(special.ndtr(_NODES)), *inside)
+    (values,) = quantiles([prior], special.ndtr(_NODES)[:, None]).T
     positions = Coordinates([prior.support]).to_position(values)
     mean = _WEIGHTS @ positions
     return mean, _WEIGHTS @ (positions - mean) ** 2
@@ -154,9 +153,6 @@ class LearntPrior:
             label: Marginal("learnt", (mean, sd, *priors[label].support))
             for label, mean, sd in zip(labels, self.mean, self._sd, strict=True)
         }
-
-    def inherited_by(self, name: str) -> list[str]:
-        return [label for label in self.inherited if f"{label}[".startswith(f"{name}[")]
 
     def correlated(self, points: np.ndarray) -> np.ndarray:
         """Return each column's level in its marginal prior, given uniform points."""

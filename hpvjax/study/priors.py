@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
@@ -89,6 +89,15 @@ class Prior:
         """The standard deviation, or else that of a normal with the same central 95%."""
         sd = float(self.scipy.std())
         return sd if math.isfinite(sd) else float(np.ptp(self.quantile([0.025, 0.975]))) / 3.92
+
+
+def quantiles(priors: Sequence[Prior], levels: np.ndarray) -> np.ndarray:
+    """Return each prior at a level of its own, along the last axis. No value is at a bound."""
+    values = np.empty_like(levels)
+    for column, prior in enumerate(priors):
+        inside = np.nextafter(prior.support, prior.support[::-1])
+        values[..., column] = np.clip(prior.quantile(levels[..., column]), *inside)
+    return values
 
 
 def parse_prior(text: str, highest_log_mean: float = _LOG_OF_AN_AMOUNT) -> Prior:
@@ -182,10 +191,17 @@ def _is_proper(prior: Prior) -> bool:
         return bool(np.isfinite([high, prior.log_constant]).all() and low < high)
 
 
-def is_numpyro(setting: object) -> bool:
-    """Return whether this is a NumPyro distribution, without importing NumPyro."""
+def is_prior(setting: object) -> bool:
+    """Return whether this is text or a NumPyro distribution, without importing NumPyro."""
     module = sys.modules.get("numpyro.distributions")
-    return module is not None and isinstance(setting, module.Distribution)
+    return isinstance(setting, (str, module.Distribution) if module else str)
+
+
+def prior_of_parameter(setting: Any) -> Prior:
+    """Return the prior that is written, or that equals a NumPyro distribution."""
+    return parse_prior(
+        setting if isinstance(setting, str) else _as_text(setting), LOG_OF_A_PARAMETER
+    )
 
 
 # Exact classes only, as a subclass may be another distribution.
@@ -206,11 +222,8 @@ _FROM_NUMPYRO: dict[str, Callable[[Any], tuple]] = {
 }
 
 
-def prior_from_numpyro(distribution: Any) -> Prior:
-    """Return the prior that equals a NumPyro distribution.
-
-    It must be of a family that a study file can name, since a run folder has to store it.
-    """
+def _as_text(distribution: Any) -> str:
+    """Return a NumPyro distribution as a study file states it, since a run has to store it."""
     dist = import_module("numpyro.distributions")
     kind = type(distribution)
     base = getattr(distribution, "base_dist", None)
@@ -222,15 +235,12 @@ def prior_from_numpyro(distribution: Any) -> Prior:
     if kind.__name__ in _FROM_NUMPYRO and kind is getattr(dist, kind.__name__):
         family, *arguments = _FROM_NUMPYRO[kind.__name__](distribution)
     elif "Truncated" in kind.__name__ and isinstance(base, dist.Normal):
-        low = getattr(distribution, "low", -math.inf)
-        high = getattr(distribution, "high", math.inf)
-        family = "truncnormal"
-        arguments = [base.loc, base.scale, low, high]
+        ends = getattr(distribution, "low", -math.inf), getattr(distribution, "high", math.inf)
+        family, *arguments = "truncnormal", base.loc, base.scale, *ends
     else:
         known = ", ".join(_FROM_NUMPYRO)
         raise InputError(f"found {kind.__name__}; expected one of {known}, TruncatedNormal.")
-    written_arguments = ", ".join(repr(_number(x)) for x in arguments)
-    return parse_prior(f"{family}({written_arguments})", LOG_OF_A_PARAMETER)
+    return f"{family}({', '.join(repr(_number(x)) for x in arguments)})"
 
 
 def _number(x: Numbers) -> float:

@@ -1,30 +1,34 @@
 """One parameter's setting: a value, a prior or a formula."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from hpvjax.errors import InputError, located, suggest
+from hpvjax.errors import InputError, located
 from hpvjax.model.formulas import Formula, parse_formula
 from hpvjax.model.parameters import AGE_PREFERENCES, Definition, define, stem
+from hpvjax.model.scope import own_sex, resolve
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers
-from hpvjax.sections import Raw, unquoted
-from hpvjax.study.priors import (
-    LOG_OF_A_PARAMETER,
-    Prior,
-    is_numpyro,
-    parse_prior,
-    prior_from_numpyro,
-)
+from hpvjax.sections import Raw, Section, unquoted, validate
+from hpvjax.study.priors import Prior, is_prior, prior_of_parameter
 
 ROUNDING = 1e-6  # allowed in shares that should add up to 1
 _MOST_KNOTS = 100
-_FORMS = ("value", "prior", "formula")
-KEYS = (*_FORMS, "by", "knots")
+
+
+class _Table(Section):
+    value: Raw = None
+    prior: Raw = None
+    formula: Raw = None
+    by: Literal["age", "activity"] | None = None
+    knots: Raw = None
+
+
+KEYS = tuple(_Table.model_fields)
 
 
 @dataclass(frozen=True)
@@ -55,22 +59,37 @@ def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
         if name in AGE_PREFERENCES:
             return _age_preference(setting, structure.ages)
         definition = define(name)
-        by = None
-        knots: tuple[float, ...] = ()
+        table = _Table()
         if isinstance(setting, Mapping):
-            setting = {str(key).lower(): x for key, x in setting.items()}
-            form = _form(setting)
-            if form == "formula":
-                return parse_formula(setting[form])
-            by = _grouping(setting, definition)
-            if "knots" in setting:
-                knots = _knots(setting["knots"])
-            setting = setting[form]
-        if not isinstance(unquoted(setting), str) and not is_numpyro(setting):
+            table = validate(_Table, setting)
+            forms = table.model_fields_set - {"by", "knots"}
+            if len(forms) != 1:
+                raise InputError("expected either 'prior', 'value' or 'formula'.")
+            if forms == {"formula"}:
+                if len(setting) > 1:
+                    raise InputError("a formula takes neither 'by' nor 'knots'; it may use age.")
+                return parse_formula(table.formula)
+            setting = getattr(table, forms.pop())
+        by, knots = _grouping(definition, table.by, table.knots)
+        if not is_prior(unquoted(setting)):
             return _value(definition, setting, by, knots, structure)
         if stem(name) in ("age_rates", "activity_rates") and not knots:
             by = definition.groupings[0]  # they are relative, so one common value would cancel
         return replace(_prior(definition, setting), by=by, knots=knots)
+
+
+def inputs_of(
+    names: Iterable[str], parameters: Mapping[str, Parameter], sexes: Iterable[str] = ("",)
+) -> list[str]:
+    """Return what these names mean for some sexes, and every name that their formulas lead to."""
+    steps = list(itertools.product(names, sexes))
+    found = []
+    for name, sex in steps:  # which grows as formulas are met
+        found.append(resolve(name, sex, parameters) or name)
+        if isinstance(formula := parameters.get(found[-1]), Formula):
+            sex = (found[-1] == name and own_sex(name, parameters)) or sex
+            steps += [(x, sex) for x in formula.names if (x, sex) not in steps]
+    return found
 
 
 def shaped_like(parameter: Parameter | None, value: Raw, structure: Structure) -> Raw:
@@ -101,53 +120,27 @@ def by_group(
     return value[:, None] if by == "activity" else value
 
 
-def _form(table: Mapping[str, Raw]) -> str:
-    """Check a table's keys, and return which of `value`, `prior` and `formula` it gives."""
-    for key in table:
-        if key not in KEYS:
-            raise InputError(f"unknown key '{key}'. {suggest(key, KEYS)}")
-    forms = [form for form in _FORMS if form in table]
-    if len(forms) != 1:
-        raise InputError("expected either 'prior', 'value' or 'formula'.")
-    if "formula" in table and len(table) > 1:
-        raise InputError("a formula takes neither 'by' nor 'knots'; it may use age.")
-    return forms[0]
-
-
-def _grouping(table: Mapping[str, Raw], definition: Definition) -> str | None:
-    """Return what a table says the parameter varies by: age, activity or None."""
-    by = table.get("by")
-    if isinstance(by, str):
-        by = by.lower()
-    if "knots" in table:
-        if by not in (None, "age"):
-            raise InputError(f"found knots with by = {by!r}; knots are ages.")
-        _check_varies_by("age", definition, found="knots")
-        return None
-    if by is not None:
-        _check_varies_by(by, definition, found=f"by = {by!r}")
-    return by
-
-
-def _check_varies_by(by: Raw, definition: Definition, found: str) -> None:
+def _grouping(definition: Definition, by: Raw, knots: Raw) -> tuple[str | None, tuple[float, ...]]:
+    """Return what a parameter varies by and its knots, of which it has one at the most."""
+    found = f"by = {by!r}" if knots is None else "knots"
+    if knots is not None and by == "activity":
+        raise InputError(f"found knots with by = {by!r}; knots are ages.")
     groupings = definition.groupings
-    if by not in groupings:
+    if (by if knots is None else "age") not in (None, *groupings):
         allowed = f"by {' or '.join(groupings)}" if groupings else "a single number"
         raise InputError(f"found {found}, but this parameter can only be {allowed}.")
-
-
-def _knots(setting: Raw) -> tuple[float, ...]:
-    ages = _numbers(setting)
+    if knots is None:
+        return by, ()
+    ages = _numbers(knots)
     is_list = ages.ndim == 1 and 1 <= len(ages) <= _MOST_KNOTS and np.isfinite(ages).all()
     if not is_list or any(a >= b for a, b in itertools.pairwise(ages)):
-        raise InputError(f"knots is {setting!r:.80}; expected 1 to {_MOST_KNOTS} rising ages.")
-    return tuple(ages.tolist())
+        raise InputError(f"knots is {knots!r:.80}; expected 1 to {_MOST_KNOTS} rising ages.")
+    return None, tuple(ages.tolist())
 
 
 def _prior(definition: Definition, setting: Raw) -> Prior:
     """Return a prior, provided that it allows no value that the parameter cannot take."""
-    is_text = isinstance(setting, str)
-    prior = parse_prior(setting, LOG_OF_A_PARAMETER) if is_text else prior_from_numpyro(setting)
+    prior = prior_of_parameter(setting)
     low, high = prior.support
     if low < definition.low or high > definition.high:
         suggestion = "beta(a, b)" if definition.high == 1 else "lognormal(log_mean, log_sd)"

@@ -2,8 +2,7 @@
 
 import copy
 import itertools
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -22,28 +21,26 @@ from hpvjax.model.measures import View
 from hpvjax.model.parameters import define
 from hpvjax.model.population import Population
 from hpvjax.model.reproduction import reproduction_number_on_host
-from hpvjax.model.scope import NewValue, Scope
+from hpvjax.model.scope import NewValue
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.types import EVERY_TYPE, POOLED, TypeGroup, TypeSet
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.study import description
 from hpvjax.study.coverage import coverage_in_words
 from hpvjax.study.economics import Economics
-from hpvjax.study.groups import as_seen_by, names_in
+from hpvjax.study.groups import as_seen_by
 from hpvjax.study.learning import Learning, LearntPrior, Lessons, Source, fingerprints
 from hpvjax.study.parameter_map import ParameterMap
 from hpvjax.study.people import People
-from hpvjax.study.priors import Prior
+from hpvjax.study.priors import Prior, quantiles
+from hpvjax.study.probing import probed
 from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.scenario import Scenario
-from hpvjax.study.settings import Parameter, Value, coordinates
+from hpvjax.study.settings import Parameter, Value, coordinates, inputs_of
 from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.words import OF_ALL_TYPES, RATIO
 
 _DESCRIBED_DRAWS = 200
-_STIFF_RATE = 20.0  # a year
-_QUICK_RATE = 1.5
-_EXTREME = 1e-6  # as a quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,31 +68,29 @@ class Study:
     economics: Economics | None = None
     nobody_vaccinated: bool = False  # it says programme = "none", and does not merely lack one
     warnings: tuple[str, ...] = ()  # that were given as it was read
-    screening: ScreeningKeys = field(
-        default_factory=dict
-    )  # the tests and pathways that it declares
+    screening: ScreeningKeys = field(default_factory=dict)  # its tests and pathways
     learning: Learning | None = None  # its [learn]
 
     @property
     def priors(self) -> dict[str, Prior]:
+        """The free parameters as they are stated. Only `columns` has what was learnt."""
         return {name: p for name, p in self.parameters.items() if isinstance(p, Prior)}
 
     @cached_property
     def declaration(self) -> Declaration:
         ranges = self.programme.named if self.programme else {}
-        for name in LIKELIHOODS[self.likelihood].parameters:
+        for name in self.noise_names:
             if isinstance(self.parameters.get(name), Formula):
                 ranges[name] = define(name)
-        return Declaration(
+        stated = Declaration(
             self.structure,
             self.history,
             self.measures,
-            r0_decides=self._r0_decides(),
             ranges=tuple(ranges.items()),
             groups=self.type_groups,
-            is_stiff=not self.structure.has_cohorts and bool(self._left_faster_than(_STIFF_RATE)),
-            parts=self._parts() if self.structure.has_cohorts else 1,
         )
+        priors = [prior for _, prior in self.columns]
+        return probed(ParameterMap(stated, self.population, self.parameters, ()), priors)
 
     @property
     def type_groups(self) -> tuple[TypeGroup, ...]:
@@ -237,8 +232,15 @@ class Study:
     @property
     def stated_priors(self) -> dict[str, Prior]:
         """Each column's prior as its file states it, before anything is learnt."""
-        priors = [prior for prior in self.priors.values() for _ in self.groups(prior) or [None]]
-        return dict(zip(self.labels, priors, strict=True))
+        return {label: prior for name, prior in self.priors.items() for label in self._labels(name)}
+
+    @property
+    def learnt_priors(self) -> dict[str, list[Prior]]:
+        """The priors in force, by group or knot, of each parameter that has any from a past fit."""
+        inherited = set(self.learnt.inherited if self.learnt else ())
+        columns = dict(self.columns)
+        names = [name for name in self.priors if inherited.intersection(self._labels(name))]
+        return {name: [columns[label] for label in self._labels(name)] for name in names}
 
     @cached_property
     def learnt(self) -> LearntPrior | None:
@@ -250,10 +252,7 @@ class Study:
     def always_own(self) -> set[str]:
         """The parameters of its likelihood and its programme's coverage, which are never learnt."""
         names = [*self.noise_names, *(self.programme.named_shares if self.programme else ())]
-        for name in names:
-            if isinstance(formula := self.parameters.get(name), Formula):
-                names += formula.names
-        return set(names)
+        return set(inputs_of(names, self.parameters))
 
     def lessons(self, values: np.ndarray) -> Lessons:
         """Return what a fit hands on to the next, given its posterior's draws."""
@@ -266,20 +265,15 @@ class Study:
         demography = self.people.demography
         return fingerprints(self.data, demography.country if demography else None)
 
-    def columns_of(self, group: int) -> list[int]:
-        """Return where one group of types' parameters are among `columns`, in its own order."""
-        places = self.name_values(np.arange(len(self.columns)))
-        names = names_in(self.type_groups[group].name, self.parameters).values()
-        return [int(place) for name in names for place in np.ravel(places.get(name, []))]
-
     @property
     def labels(self) -> list[str]:
         """The free parameters' names, with one for each group or knot."""
-        return [
-            name if group is None else f"{name}[{group}]"
-            for name, prior in self.priors.items()
-            for group in self.groups(prior) or [None]
-        ]
+        return [label for name in self.priors for label in self._labels(name)]
+
+    def _labels(self, name: str) -> list[str]:
+        prior = self.parameters[name]
+        assert isinstance(prior, Prior)
+        return [f"{name}[{group}]" for group in self.groups(prior)] or [name]
 
     @property
     def axes(self) -> dict[str, str]:
@@ -327,19 +321,11 @@ class Study:
         """Return whether the parameter has a prior, or is a formula in one that has."""
         return any(isinstance(source, Prior) for source in self._sources(name))
 
-    def _sources(self, name: str) -> Iterator[Parameter | None]:
-        """Yield the values and priors that a name comes to in any group; None for all else."""
-
-        def follow(name: str, parameters: Mapping[str, Parameter]) -> Iterator[Parameter | None]:
-            parameter = parameters.get(name)
-            if not isinstance(parameter, Formula):
-                yield parameter
-                return
-            for other in parameter.names:
-                yield from follow(other, parameters)
-
-        for group in self.type_groups:
-            yield from follow(name, self.parameters_of(group))
+    def _sources(self, name: str) -> list[Parameter | None]:
+        """Return the values and priors that a name comes to in any group; None for all else."""
+        by_group = map(self.parameters_of, self.type_groups)
+        inputs = [own.get(x) for own in by_group for x in inputs_of([name], own)]
+        return [x for x in inputs if not isinstance(x, Formula)]
 
     @property
     def noise_names(self) -> list[str]:
@@ -351,11 +337,7 @@ class Study:
 
     def prior_quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return each of `columns` at a level of its own prior."""
-        values = np.empty_like(levels)
-        for column, (_, prior) in enumerate(self.columns):
-            inside = np.nextafter(prior.support, prior.support[::-1])
-            values[..., column] = np.clip(prior.quantile(levels[..., column]), *inside)
-        return values
+        return quantiles([prior for _, prior in self.columns], levels)
 
     def from_unit_cube(self, points: np.ndarray) -> np.ndarray:
         """Turn uniform points into draws from the prior, with any correlations that it has."""
@@ -382,38 +364,33 @@ class Study:
 
     def parameter_table(self) -> pd.DataFrame:
         """Return each parameter's meaning and its setting."""
-        return description.parameter_table(self.parameters, self.notes, self.learnt)
+        return description.parameter_table(self.parameters, self.notes, self.learnt_priors)
 
     def describe(self) -> str:
         """Return the whole study as it was understood, and the prior's range of R0."""
-        data: list = ["None. It can be simulated, but not calibrated."]
-        if len(self.data):
-            data = [
-                description.data_table(self.data, self.first_year is not None, bool(self.types)),
-                LIKELIHOODS[self.likelihood].explanation,
-            ]
+        draws = self.draw_from_prior(
+            np.random.default_rng(0), _DESCRIBED_DRAWS if self.priors else 1
+        )
+        r0 = np.array([self.r0_by_group_on_host(values) for values in draws])
+        r0_in_words = description.r0_in_words(r0, self.types, self.declaration.r0_decides)
         people = description.population(self.structure, self.people)
         flows = [description.compartments(self.history), description.flows_table(self.history)]
         parameters = self.parameter_table()[["parameter", "kind", "setting"]]
+        programme = description.programme(self.programme, self.nobody_vaccinated)
+        rows = description.data_rows(self.data, self.likelihood, self.first_year, self.types)
         return description.as_text(
             {
                 f"Study {self.name}": [self.description, people],
-                **description.types(self.types, self.parameters),
+                "Types": description.types(self.types, self.parameters),
                 **description.stratum(self.people),
                 "Flows": flows,
                 **description.screening(self.screening),
                 "Measures": [description.measures_table(self.measures)],
                 f"Parameters ({len(self.columns)} free)": [parameters],
                 **description.learning(self.learnt),
-                "Programme": [
-                    *description.programme(self.programme, self.nobody_vaccinated),
-                    self._coverage_in_words(),
-                ],
-                f"Data ({len(self.data)} rows)": data,
-                "Reproduction number": [
-                    *self._r0_in_words(),
-                    "" if self.declaration.r0_decides else description.NO_THRESHOLD,
-                ],
+                "Programme": [*programme, self._coverage_in_words()],
+                f"Data ({len(self.data)} rows)": rows,
+                "Reproduction number": r0_in_words,
             }
         )
 
@@ -429,54 +406,6 @@ class Study:
         if any(isinstance(share, str) and self.is_estimated(share) for share in shares):
             return f"{sentence} That is at the priors' means."
         return sentence
-
-    def _r0_in_words(self) -> list[str]:
-        """Return a sentence on R0 for each group of types."""
-        count = _DESCRIBED_DRAWS if self.priors else 1
-        draws = self.draw_from_prior(np.random.default_rng(0), count)
-        r0 = np.array([self.r0_by_group_on_host(values) for values in draws])
-        quantiles = np.nanquantile(r0, [0.025, 0.5, 0.975], axis=0).T
-        sentences = []
-        for group, (low, median, high) in zip(self.type_groups, quantiles, strict=True):
-            name = f"R0 of {group.name}" if self.types else "R0"
-            if self.priors:
-                estimate = f"{median:.3g} (95%: {low:.3g} to {high:.3g})"
-                sentences.append(f"Under the prior, {name} has a median of {estimate}.")
-            else:
-                sentences.append(f"{name} is {median:.4g}.")
-        return sentences
-
-    def _r0_decides(self) -> bool:
-        """No reinfection may be faster than the first, inside the prior or at its corners."""
-        slopes = list(dict.fromkeys(flow.slope for flow in self.history.infections if flow.slope))
-        if not self.history.has_one_way_in or len(slopes) == 1:
-            return self.history.has_one_way_in
-        levels = np.random.default_rng(0).random((64, len(self.columns)))
-        levels[::2] = np.clip(levels[::2].round(), _EXTREME, 1 - _EXTREME)
-        for scope in self._scopes_at(levels):
-            first, *later = map(scope.by_group, slopes)
-            if any(np.any(slope > first) for slope in later):
-                return False
-        return True
-
-    def _parts(self) -> int:
-        """People cross a chain of quick stages as a wave, which takes shorter passages."""
-        return 1 + math.ceil(max(0, len(self._left_faster_than(_QUICK_RATE)) - 2) / 8)
-
-    def _left_faster_than(self, rate: float) -> set[str]:
-        """Return the compartments that the priors often give so fast a flow out."""
-        flows = [(flow.source, flow.constant) for flow in self.history.flows if flow.constant]
-        scopes = self._scopes_at(np.random.default_rng(0).random((8, len(self.columns))))
-        return {source for x in scopes for source, own in flows if np.any(x.by_group(own) > rate)}
-
-    def _scopes_at(self, levels: np.ndarray) -> Iterator[Scope]:
-        """Yield each group of types' scope, at each of these points in the prior's unit cube."""
-        # The study's own map needs the declaration, which waits for what these tell.
-        bare = Declaration(self.structure, self.history, (), groups=self.type_groups)
-        parameter_map = ParameterMap(bare, self.population, self.parameters, ())
-        for values in self.prior_quantiles(levels):
-            for parameters in parameter_map.model_parameters(values):
-                yield Scope(self.structure, parameters)
 
     def __repr__(self) -> str:
         return (

@@ -16,7 +16,7 @@ from hpvjax.report.page import Page
 from hpvjax.storage.folders import UNFINISHED, make_whole, open_folder
 from hpvjax.storage.records import own_files
 from hpvjax.storage.stale import identity_of_fit
-from hpvjax.storage.templates import write_template
+from hpvjax.storage.starting import write_template
 
 FORMAT_1 = Path(__file__).parents[1] / "runs_of_past_releases" / "format-1"
 

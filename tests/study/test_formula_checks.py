@@ -210,7 +210,9 @@ def test_a_name_with_one_meaning_is_not(load, keys):
 
 def test_a_letter_for_each_sex_leaves_the_mixing_alone(load):
     own = load("theta", {"theta_m": 0.1, "theta_f": 0.1})
-    assert own.r0_on_host(np.empty(0)) == pytest.approx(load(0.1).r0_on_host(np.empty(0)))
+    assert own.r0_by_group_on_host(np.empty(0)) == pytest.approx(
+        load(0.1).r0_by_group_on_host(np.empty(0))
+    )
     with pytest.raises(InputError, match="the change sets theta_m too"):
         load("theta", {"theta_m": 0.1, "theta_f": 0.1}, programme=changing(theta=0.2))
 

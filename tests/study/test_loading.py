@@ -53,7 +53,7 @@ def test_the_spread_of_activity_is_free_and_is_a_power_of_the_papers_rates(name)
     stated = hpvjax.load_study(name, parameters={"activity_rates": roots})
     assert halved.labels == stated.labels
     values = halved.prior_quantiles(np.full(len(halved.labels), 0.5))
-    assert halved.r0_on_host(values) == pytest.approx(stated.r0_on_host(values))
+    assert halved.r0_by_group_on_host(values) == pytest.approx(stated.r0_by_group_on_host(values))
 
 
 @pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")

@@ -93,7 +93,7 @@ EARLIER = {"change": [{"year": 2020, "set": {"debut": "debut - hiv"}}]}
     ("overrides", "message"),
     [
         (formulas(age_factor="1 + hiv"), "hiv goes into the mixing parameter age_factor"),
-        (formulas(EPSa="x / 2", x="hiv"), "hiv goes into the mixing parameter EPSa"),
+        (formulas(EPSa="x / 2", x="hiv"), "EPSa: .* varies by the stratum; expected a single"),
         (DEBUT | {"programme": EARLIER}, r"age_factor \(through change 1, which sets debut\)"),
         (formulas(discrepancy="0.1 + hiv"), "varies by the stratum; expected a single number"),
         ({"model": {"ageing": "groups"}}, r"\[stratum\] needs people who age by birthdays"),

@@ -11,7 +11,6 @@ from hpvjax.errors import HpvjaxWarning, InputError
 from hpvjax.forecast.simulation import _fixed
 from hpvjax.study.files.checks import check_changes, check_persistence
 from hpvjax.study.files.group_checks import check_shared
-from hpvjax.study.files.layers import as_given
 from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.writing import fingerprint
 from hpvjax.study.settings import Value
@@ -112,9 +111,7 @@ def test_no_programme_makes_groups_differ_in_what_they_share(load, programme, me
         check_forecast(study, programme)
     # Where TR is shared, the groups cannot differ by it.
     study = load(second={"duration": 2})
-    check_shared(
-        study.declaration, "intervals", as_given(study.parameters), load_programme(programme), ()
-    )
+    check_shared(study, load_programme(programme), ())
 
 
 def test_a_vaccine_may_differ_by_group(load):

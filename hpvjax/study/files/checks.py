@@ -1,26 +1,23 @@
 """Checks of a study that need the model. They compile nothing."""
 
 import itertools
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from hpvjax.errors import InputError, located, suggest
 from hpvjax.model.mixing import build_mixing
-from hpvjax.model.parameters import AGE_PREFERENCES
+from hpvjax.model.parameters import AGE_PREFERENCES, define
 from hpvjax.model.rates import Condition, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.formula_checks import check_programme_formulas
 from hpvjax.study.files.group_checks import check_shared
-from hpvjax.study.files.layers import as_given
-from hpvjax.study.files.names import Selection, is_among, uses_in, uses_of_change
+from hpvjax.study.files.names import PlacedFormula, is_among, of_the_model, select
 from hpvjax.study.files.screening_checks import check_chances
 from hpvjax.study.files.screening_files import pathways_of
-from hpvjax.study.groups import for_each_group, in_groups, split_name
+from hpvjax.study.groups import for_each_group, in_groups, names_in, split_name
 from hpvjax.study.programmes import Programme
 from hpvjax.study.study import Study
 
@@ -52,8 +49,7 @@ def check_changes(study: Study, programme: Programme, values: np.ndarray) -> Non
 
     Neither they nor its coverage may make groups of types differ in what they must share.
     """
-    given = as_given(study.parameters)
-    check_shared(study.declaration, study.likelihood, given, programme, pathways_of(programme))
+    check_shared(study, programme, pathways_of(programme))
     _check_changes(study, programme, values)
     _check_durations(study, programme, values)
     check_chances(study, programme, np.atleast_2d(values))
@@ -81,76 +77,61 @@ def _check_changes(study: Study, programme: Programme, values: np.ndarray) -> No
     if not programme.changes:
         return
     draws = np.atleast_2d(values)[:: max(1, len(values) // _TRIES)]
-    changeable = {group: _of_the_model(study, group) for group in study.type_groups}
-    names = list(dict.fromkeys(itertools.chain(*changeable.values())))
-    settings = []
+    changeable = {}  # what each group's flows, mixing and measures use
+    for group in study.type_groups:
+        parameters = study.parameters_of(group)
+        changeable[group] = select(of_the_model(study, parameters), parameters, study.structure)
+    in_force = []
     for change in programme.changes:
         with located(change.label):
             for name, formula in change.settings:
-                _check_can_change(study, name, names)
-                new = NewValue(name, formula, True)
-                for_each_group(changeable, partial(_check_formula, study, new, changeable))
-                settings.append(new)
-            _check_draws(study, draws, settings, "the draws")
+                in_force.append(NewValue(name, formula, True))
+                _check_can_change(study, in_force[-1], changeable)
+            _check_draws(study, draws, in_force, "the draws")
 
 
-def _of_the_model(study: Study, group: TypeGroup) -> list[str]:
-    """Return the parameters that this group's flows, mixing and measures use."""
-    given = as_given(study.parameters_of(group))
-    uses = uses_in(replace(study.declaration, ranges=()), given)
-    return list(Selection(given, study.structure).add(uses))
-
-
-def _check_can_change(study: Study, name: str, changeable: list[str]) -> None:
-    if is_among(name, changeable) and name not in (*AGE_PREFERENCES, "initial_infected"):
-        return
-    bare, group = split_name(name)
-    hint = suggest(name, changeable)
-    if group and study.types:
-        hint = (
-            f"A change is for all groups, so set {bare}. Its formula is read with each group's "
-            "own parameters, by which it may differ between them."
-        )
-    elif any(name in study.parameters_of(group) for group in study.type_groups):
-        hint = "Expected one that the flows, the mixing or the measures use."
-    raise InputError(f"'{name}' is no parameter that can change. {hint}")
-
-
-def _check_formula(
-    study: Study, new: NewValue, changeable: Mapping[TypeGroup, list[str]], group: TypeGroup
+def _check_can_change(
+    study: Study, new: NewValue, changeable: Mapping[TypeGroup, Collection[str]]
 ) -> None:
-    """Require the names in a change's formula, if this group has the parameter that it sets."""
-    if is_among(new.name, changeable[group]):
-        selection = Selection(as_given(study.parameters_of(group)), study.structure)
-        selection.add(uses_of_change(new.name, new.formula, new.name))
+    name = new.name
+    names = list(itertools.chain(*changeable.values()))
+    if not is_among(name, names) or name in (*AGE_PREFERENCES, "initial_infected"):
+        bare, owner = split_name(name)
+        hint = suggest(name, names)
+        if owner and study.types:
+            hint = (
+                f"A change is for all groups, so set {bare}. Its formula is read with each group's "
+                "own parameters, by which it may differ between them."
+            )
+        elif any(name in study.parameters_of(group) for group in changeable):
+            hint = "Expected one that the flows, the mixing or the measures use."
+        raise InputError(f"'{name}' is no parameter that can change. {hint}")
+
+    def check_names(group: TypeGroup) -> None:
+        if is_among(name, changeable[group]):
+            placed = PlacedFormula(name, new.formula, define(name).varies_by)
+            select([placed], study.parameters_of(group), study.structure)
+
+    for_each_group(study.type_groups, check_names)
 
 
 def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], called: str) -> None:
     """Report the commonest fault, if more than half of the draws give an impossible model."""
-    faults: Counter[tuple[str, str]] = Counter()
-    examples: dict[str, float] = {}
+    faults: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)  # a wrong value by draw
     groups_with: dict[str, set[str]] = defaultdict(set)
-    impossible = 0
-    for tried, values in enumerate(draws):
-        if tried == _ENOUGH and not impossible:
+    for draw, values in enumerate(draws):
+        if draw == _ENOUGH and not faults:
             return
-        broken = []
-        by_group = study.model_parameters(values)
-        for group, parameters in zip(study.type_groups, by_group, strict=True):
-            for condition in _broken(study, Scope(study.structure, parameters, changes)):
-                broken.append(condition)
-                groups_with[condition.key].add(group.name)
-        if broken:
-            impossible += 1
-        faults.update({(condition.key, condition.expected): 1 for condition in broken})
-        examples |= {c.key: np.extract(~c.holds, c.value)[0] for c in broken}
-    if impossible > len(draws) / 2:
-        (key, expected), count = faults.most_common()[0]
-        found = f"{examples[key]:.3g}"
-        if examples[key] < 0:
-            found += " (negative)"
-        if count < len(draws):
-            found = f"such values as {found} in {count / len(draws):.0%} of {called}"
+        for group, own in zip(study.type_groups, study.model_parameters(values), strict=True):
+            for key, value, holds, expected in _broken(study, Scope(study.structure, own, changes)):
+                faults[key, expected][draw] = np.extract(~holds, value)[0]
+                groups_with[key].add(group.name)
+    if len(set(itertools.chain(*faults.values()))) > len(draws) / 2:
+        (key, expected), wrong = max(faults.items(), key=lambda fault: len(fault[1]))
+        *_, example = wrong.values()
+        found = f"{example:.3g}" + " (negative)" * bool(example < 0)
+        if len(wrong) < len(draws):
+            found = f"such values as {found} in {len(wrong) / len(draws):.0%} of {called}"
         where = in_groups(sorted(groups_with[key]), len(study.type_groups))
         raise InputError(f"{where}{key}: found {found}; expected {expected}.")
 
@@ -184,17 +165,17 @@ def _largest_r0(study: Study, group: int) -> float:
         return float(np.nan_to_num(study.r0_by_group_on_host(values)[group]))
 
     # Climb from the prior's middle, by moving one parameter at a time to an end of its prior.
-    middle, *ends = study.prior_quantiles(np.outer([0.5, *_ENDS], np.ones(len(study.columns))))
-    best = middle
-    largest = r0_at(middle)
-    for _, column, end in itertools.product(range(2), study.columns_of(group), ends):
+    best, *ends = study.prior_quantiles(np.outer([0.5, *_ENDS], np.ones(len(study.columns))))
+    largest = r0_at(best)
+    places = study.name_values(np.arange(len(best)))
+    names = names_in(study.type_groups[group].name, study.parameters).values()
+    columns = [column for name in names for column in np.ravel(places.get(name, []))]
+    for _, column, end in itertools.product(range(2), columns, ends):
         if largest > 1:
             return largest
         moved = np.where(np.arange(len(best)) == column, end, best)
-        r0 = r0_at(moved)
-        if r0 > largest:
-            best = moved
-            largest = r0
+        if (r0 := r0_at(moved)) > largest:
+            best, largest = moved, r0
     for values in study.draw_from_prior(np.random.default_rng(0), _TRIES):
         if largest > 1:
             break

@@ -1,4 +1,4 @@
-"""Read a study's [history] and [measures]. Nothing here imports JAX."""
+"""Read a study's [history] and [measures]."""
 
 import math
 import re
@@ -18,20 +18,21 @@ from hpvjax.sections import ONE_OR_MANY, Raw, Section, unquoted, validate
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.tables.words import key, parse_sex, parse_unit
 
-MOST_COMPARTMENTS = 30
-MOST_FLOWS = 200
-MOST_MEASURES = 30
+_MOST_COMPARTMENTS = 30
+_MOST_FLOWS = 200
+_MOST_MEASURES = 30
 _BUILT_IN = Path(__file__).parents[1] / "builtin" / "histories"
 _PAPER_SEROPOSITIVITY = "while-immune"
 _ARROW = re.compile("->|→")
 _LONGEST_NAME = 40
 # A measure's keys that change no fit. A `standard` does so only through standardised rows.
 PRESENTATION = ("label", "standard", "threshold", "sex")
+_Formula = Annotated[Formula, pydantic.PlainValidator(parse_formula)]
 
 
 class HistorySection(Section):
     compartments: list[str]
-    infectious: dict[str, Raw]
+    infectious: dict[str, _Formula]
     flows: dict[str, Raw]
     labels: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
 
@@ -45,8 +46,8 @@ class _MeasureSection(Section):
     share: Annotated[list[str] | None, ONE_OR_MANY] = None
     rate: Annotated[list[str] | None, ONE_OR_MANY] = None
     unit: str | None = None
-    times: Raw = 1
-    explained: Raw = 1
+    times: _Formula = ONE
+    explained: _Formula = ONE
     label: str = ""
     standard: Raw = ()
     threshold: float | None = pydantic.Field(None, gt=0)
@@ -57,13 +58,12 @@ class _MeasureSection(Section):
     def _weights(cls, value: Raw) -> tuple[float, ...]:
         if isinstance(value, str) and value.strip().lower() in STANDARDS:
             return STANDARDS[value.strip().lower()]
-        expected = (
-            f'"who", "segi", or {len(WHO_STANDARD)} weights, for the ages 0-4, 5-9, ..., 80-84 '
-            "and 85+"
-        )
         if not isinstance(value, list | tuple) or len(value) != len(WHO_STANDARD):
             count = f"that is {len(value)} weights, and " if isinstance(value, list | tuple) else ""
-            raise ValueError(f"{count}expected {expected}")
+            raise ValueError(
+                f'{count}expected "who", "segi", or {len(WHO_STANDARD)} weights, for the ages 0-4, '
+                "5-9, ..., 80-84 and 85+"
+            )
         value = unquoted(value)
         if not all(type(x) in (int, float) and 0 <= x < math.inf for x in value) or not any(value):
             raise ValueError("expected weights that are not negative, and not all 0")
@@ -72,8 +72,7 @@ class _MeasureSection(Section):
     @pydantic.field_validator("sex")
     @classmethod
     def _usual_word(cls, value: str) -> str:
-        sex = parse_sex(value)
-        if sex is None:
+        if (sex := parse_sex(value)) is None:
             raise ValueError("expected male, female or both")
         return sex
 
@@ -96,22 +95,18 @@ def build_history(settings: Mapping[str, Raw]) -> History:
         section = validate(HistorySection, settings)
     names = tuple(name.strip() for name in section.compartments)
     with located("history.compartments"):
-        check_range("their number", len(names), 2, MOST_COMPARTMENTS)
+        check_range("their number", len(names), 2, _MOST_COMPARTMENTS)
         _check_names(names, names)
     with located("history.flows"):
-        check_range("their number", len(section.flows), 1, MOST_FLOWS)
+        check_range("their number", len(section.flows), 1, _MOST_FLOWS)
         flows = tuple(_flow(text, rate, names) for text, rate in section.flows.items())
         _check_distinct([flow.name for flow in flows])
         if not any(flow.slope for flow in flows):
             raise InputError(f'nobody is ever infected. Expected such as "S -> I" = "{FORCE}".')
     with located("history.labels"):
-        labels = tuple(
-            (known_compartment(name, names), label) for name, label in section.labels.items()
-        )
+        labels = tuple((known_compartment(x, names), text) for x, text in section.labels.items())
     with located("history.infectious"):
-        weights = tuple(
-            (known_compartment(n, names), _formula(n, x)) for n, x in section.infectious.items()
-        )
+        weights = tuple((known_compartment(x, names), w) for x, w in section.infectious.items())
         history = History(names, flows, weights, names, names, labels)
         reached = history.reach({names[0]})
         if not any(name in reached and weight.tree != 0 for name, weight in weights):
@@ -125,15 +120,14 @@ def build_history(settings: Mapping[str, Raw]) -> History:
 
 def warn_of_unreached(history: History) -> None:
     first, *others = history.compartments
-    unreached = [name for name in others if name not in history.reach({first})]
-    if unreached:
+    if unreached := [name for name in others if name not in history.reach({first})]:
         warn(f"history.flows: no flow leads from {first} to {', '.join(unreached)}.")
 
 
 def build_measures(settings: Mapping[str, Raw], history: History) -> tuple[Measure, ...]:
     """Check a [measures] section, and return its measures. The first is the headline."""
     with located("measures"):
-        check_range("their number", len(settings), 1, MOST_MEASURES)
+        check_range("their number", len(settings), 1, _MOST_MEASURES)
         _check_names(settings, map(key, settings))
         if VACCINATED.name in map(key, settings):
             raise InputError(f"'{VACCINATED.name}' is always there. Choose another name.")
@@ -195,18 +189,9 @@ def _measure(name: str, table: Raw, history: History) -> Measure:
                 "'sex' says whose rate is held against a 'threshold', or is quoted by a "
                 "'standard', and there is none."
             )
-        return Measure(
-            name,
-            bool(section.rate),
-            tuple(parts),
-            _denominator(section),
-            _formula("times", section.times),
-            _formula("explained", section.explained),
-            section.label.strip(),
-            section.standard,
-            section.threshold,
-            section.sex,
-        )
+        keys = {x: getattr(section, x) for x in ("times", "explained", *PRESENTATION)}
+        keys["label"] = section.label.strip()
+        return Measure(name, bool(section.rate), tuple(parts), _denominator(section), **keys)
 
 
 def _denominator(section: _MeasureSection) -> int:
@@ -243,11 +228,6 @@ def known_compartment(name: str, compartments: tuple[str, ...]) -> str:
     return name
 
 
-def _formula(where: str, setting: Raw) -> Formula:
-    with located(where):
-        return parse_formula(setting)
-
-
 def _check_names(names: Iterable[str], compared_as: Iterable[str]) -> None:
     for name in names:
         if not (name[:1].isalpha() and name.isprintable()) or _ARROW.search(name):
@@ -257,6 +237,5 @@ def _check_names(names: Iterable[str], compared_as: Iterable[str]) -> None:
 
 
 def _check_distinct(names: list[str]) -> None:
-    twice = [name for name in names if names.count(name) > 1]
-    if twice:
+    if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"'{twice[0]}' is there twice; expected it once.")

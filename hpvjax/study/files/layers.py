@@ -3,15 +3,14 @@
 A layer is what one file says, or the keywords of `load_study`. Each overrides the one before it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hpvjax.errors import InputError, for_shell, located, suggest
-from hpvjax.model.formulas import NAME
-from hpvjax.sections import validate
+from hpvjax.sections import NONE, says, validate
 from hpvjax.storage.migrations import migrate_study, stored_format
 from hpvjax.study.demography import Demography
 from hpvjax.study.files import schema, type_groups
@@ -23,15 +22,14 @@ from hpvjax.study.files.programme_files import load_programme
 from hpvjax.study.files.screening_files import read_screening
 from hpvjax.study.files.toml_files import read_commented
 from hpvjax.study.groups import own_settings
+from hpvjax.study.programmes import Programme
 from hpvjax.study.stratum import Stratum
-from hpvjax.tables.demography import read_demography
+from hpvjax.tables.by_year_and_age import read_demography, read_stratum
 from hpvjax.tables.mappings import mapping_for
-from hpvjax.tables.stratum import read_stratum
 from hpvjax.tables.text_files import path_from
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
 _DEEPEST_BASE = 20
-_LONGEST_NAME = 40
 _OWN_POPULATION = ("population", "population_size")
 Layer = dict[str, Any]  # one file's keys, or the overrides
 
@@ -98,26 +96,14 @@ def layer_of(
     for key in ("history", "measures"):
         if key in layer:
             layer[key] = Given(layer[key], origin)
-    source = file.programme
-    if source is not None:
-        with located("programme"):
-            if not isinstance(source, str | Path | Mapping):
-                raise InputError(f"found {source!r:.80}; expected a file, a built-in name or none.")
-            layer["nobody_vaccinated"] = isinstance(source, str) and source.lower() == "none"
-            layer["programme"] = (
-                None if layer["nobody_vaccinated"] else load_programme(source, folder)
-            )
     if file.country is not None or file.demography is not None:
         layer["demography"] = _demography(file, folder)
-    if file.economics is not None:
-        with located("economics"):
-            layer["economics"] = load_economics(file.economics, folder)
-    if file.stratum is not None:
-        with located("stratum"):
-            layer["stratum"] = _stratum(file.stratum, folder)
-    if file.learn is not None:
-        with located("learn"):
-            layer["learn"] = read_learn(file.learn, folder)
+    if "programme" in layer:
+        layer["nobody_vaccinated"] = says(file.programme, NONE)
+    for key, read in _READERS.items():
+        if key in layer:
+            with located(key):
+                layer[key] = read(layer[key], folder)
     layer["screening"] = read_screening(file)
     settings = file.parameters
     if file.types is not None:
@@ -145,29 +131,37 @@ def _demography(file: schema.StudyFile, folder: Path) -> Demography:
         return Demography.of(read_demography(_table(file.demography, folder), is_stored=is_stored))
 
 
+def _programme(setting: Any, folder: Path) -> Programme | None:
+    if not isinstance(setting, str | Path | Mapping):
+        raise InputError(f"found {setting!r:.80}; expected a file, a built-in name or none.")
+    return None if says(setting, NONE) else load_programme(setting, folder)
+
+
 def _stratum(setting: Any, folder: Path) -> Stratum | None:
-    if isinstance(setting, str) and setting.lower() == "none":
+    if says(setting, NONE):
         return None
     if not isinstance(setting, Mapping):
         raise InputError(
             f'found {setting!r:.80}; expected a table with name and shares, or "none".'
         )
     section = validate(schema.StratumSection, setting)
-    name = section.name.strip()
-    if not (NAME.fullmatch(name) and name[0].isalpha() and len(name) <= _LONGEST_NAME):
-        raise InputError(
-            f"name: found {name!r:.80}; expected one that formulas can use, such as hiv: a letter, "
-            f"and then letters, digits and underscores, up to {_LONGEST_NAME} in all."
-        )
     with located("shares"):
         table = read_stratum(_table(section.shares, folder))
-    return Stratum(name, table, section.label.strip(), section.stand_in)
+    return Stratum(section.name, table, section.label.strip(), section.stand_in)
 
 
 def _table(source: Any, folder: Path) -> Path | pd.DataFrame:
     if not isinstance(source, str | Path | pd.DataFrame):
         raise InputError(f"found {source!r:.80}; expected a table's file.")
     return source if isinstance(source, pd.DataFrame) else path_from(source, folder)
+
+
+_READERS: dict[str, Callable[[Any, Path], Any]] = {
+    "programme": _programme,
+    "economics": load_economics,
+    "stratum": _stratum,
+    "learn": read_learn,
+}
 
 
 def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:

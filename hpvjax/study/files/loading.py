@@ -1,7 +1,7 @@
 """Load a study, which is a built-in one or a TOML file, and list what is built in."""
 
+import contextlib
 import warnings
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -17,27 +17,14 @@ from hpvjax.likelihoods.intervals import FALL_TREND
 from hpvjax.model.history import VACCINATED
 from hpvjax.storage.migrations import stored_format
 from hpvjax.study.description import as_text
-from hpvjax.study.files import programme_files, schema, type_groups
-from hpvjax.study.files.building import build_study, select_parameters
+from hpvjax.study.files import layers, programme_files, schema
+from hpvjax.study.files.building import build_study, with_settings
 from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.economics_files import EconomicsSource, check_economics
-from hpvjax.study.files.formula_checks import check_formulas
-from hpvjax.study.files.group_checks import (
-    check_groups_left_out,
-    report_unused_settings,
-)
-from hpvjax.study.files.layers import (
-    BUILT_IN,
-    Layer,
-    as_given,
-    built_in_studies,
-    find_study,
-    layer_of,
-    merge,
-    shown,
-    with_bases,
-)
-from hpvjax.study.files.learning_checks import check_rows_are_new, learning_of
+from hpvjax.study.files.formula_checks import doubts_about
+from hpvjax.study.files.group_checks import check_groups_left_out, report_unused
+from hpvjax.study.files.layers import Layer, find_study, merge, shown
+from hpvjax.study.files.learning_files import check_rows_are_new, learning_of
 from hpvjax.study.files.names import Given, override
 from hpvjax.study.files.programme_checks import check_programme
 from hpvjax.study.files.row_checks import with_usable_rows
@@ -47,6 +34,7 @@ from hpvjax.tables import read_table
 from hpvjax.tables.words import FALL
 from hpvjax.warning_log import logged_warnings
 
+_MOST_FREE_PARAMETERS = 500
 _FOR_BARE_ROWS = Given("lognormal(-2, 0.5)", note="Assumed, as some rows have no interval or count")
 
 
@@ -105,26 +93,13 @@ def load_study(
     Examples:
         >>> study = hpvjax.load_study("hpv6-11", parameters={"DIm": "uniform(1, 100)"})
     """
-    path = find_study(source, Path())
-    changes = {
-        "name": name,
-        "programme": programme,
-        "country": country,
-        "demography": demography,
-        "likelihood": likelihood,
-        "model": {key: np.asarray(value).tolist() for key, value in (model or {}).items()},
-        "history": history,
-        "measures": measures,
-        "types": types,
-        "stratum": stratum,
-        "tests": tests or {},
-        "pathways": pathways or {},
-        "economics": economics,
-        "learn": learn,
-        "parameters": parameters or {},
+    keys = {
+        key: x for key, x in locals().items() if key not in ("source", "data") and x is not None
     }
+    keys["model"] = {key: np.asarray(value).tolist() for key, value in (model or {}).items()}
+    path = find_study(source, Path())
     with logged_warnings() as log:
-        overrides = layer_of(changes, {}, None, Path())
+        overrides = layers.layer_of(keys, {}, None, Path())
         if data is not None:
             overrides |= {"data": data, "description": ""}
         study = _load(path, overrides)
@@ -132,7 +107,7 @@ def load_study(
 
 
 def _load(path: Path, overrides: Layer) -> Study:
-    files = with_bases(path)
+    files = layers.with_bases(path)
     settings = reduce(merge, [*files, overrides])
     own = merge(files[-1], overrides)  # without the bases
     # What a run stored was accepted when it was fitted, and must go on opening.
@@ -141,7 +116,6 @@ def _load(path: Path, overrides: Layer) -> Study:
 
     with located(shown(path)):
         study = build_study(settings)
-        _check_labels(study)
         # A file that gives [types] knows its groups. One that has them from a base may not.
         if "types" not in overrides:
             set_later = overrides if "types" in own else own
@@ -149,9 +123,11 @@ def _load(path: Path, overrides: Layer) -> Study:
         # A parameter that the file uses is no mistake, even if an override leaves it unused.
         unused = [x for x in own["parameters"] if x not in study.parameters]
         if set(unused) - overrides["parameters"].keys():
-            used = _used_in(reduce(merge, files)) - overrides["parameters"].keys()
-            unused = [x for x in unused if x not in used]
-        report_unused_settings(study, unused, settings["parameters"])
+            # The file may be whole only with the overrides.
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                used = build_study(reduce(merge, files)).parameters
+                unused = [x for x in unused if x not in used or x in overrides["parameters"]]
+        report_unused(study, unused, settings["parameters"])
         # An override that mixes by gaps leaves the file's own age_gap behind.
         last = overrides if "age_mixing" in overrides["model"] else own
         schema.check_mixing(study.structure, last["model"])
@@ -162,51 +138,78 @@ def _load(path: Path, overrides: Layer) -> Study:
     usual_name = path.resolve().parent.name if path.stem == "study" else path.stem
     with located(shown(path)):
         users = [layer for layer in (*files, overrides) if not layer.get("is_built_in")]
-        weighing = _weighing(study, table, users)
-        if weighing:
-            study = build_study(merge(weighing, settings) | {"likelihood": weighing["likelihood"]})
+        if weighing := _weighing(study, table, users):
+            study = build_study(merge(weighing, settings) | {"likelihood": "intervals"})
         study = replace(study, name=own.get("name", usual_name), data=table)
         # No row would tell of it. A hindcast's fit keeps it, for the rows that were held back.
         if FALL not in set(table["unit"]) and not is_stored:
             kept = {name: x for name, x in study.parameters.items() if name != FALL_TREND}
             study = replace(study, parameters=kept)
+        _check_parameters(study)
         with located("learn"):
             learning = learning_of(study, [*files, overrides], load_study, is_of_a_run)
         study = replace(study, learning=learning)
         if table["time"].notna().any():
             study = _in_groups(study, settings["model"])
-        _check_noise(study)
-        if len(study.columns) > schema.MOST_FREE_PARAMETERS:
-            raise InputError(
-                f"found {len(study.columns)} free parameters; the limit is "
-                f"{schema.MOST_FREE_PARAMETERS}."
-            )
         check_possible(study)
         check_own_screening(study)
-        has_other_model = overrides["model"] or "measures" in overrides
-        is_own = "economics" in overrides or ("economics" in own and not has_other_model)
-        study = _with_usable_economics(study, is_own)
+        try:
+            if study.economics:
+                check_economics(study.economics, study)
+        except InputError as error:
+            has_other_model = overrides["model"] or "measures" in overrides
+            if "economics" in (overrides if has_other_model else own):
+                raise
+            warn(f"The base's economics do not suit this study, and are left out. Its {error}")
+            study = replace(study, economics=None)
         if study.programme:
             check_programme(study, study.programme, is_stored=is_of_a_run)
-        if not is_of_a_run:
-            check_formulas(study)
-    _warn_of_stored_names(study)
+        for doubt in () if is_of_a_run else doubts_about(study):
+            warn(doubt)
     study = with_usable_rows(study, is_stored=is_stored)
     check_rows_are_new(study)
     return study
 
 
+def _check_parameters(study: Study) -> None:
+    """Check the free parameters' names and number, and that the likelihood has its own."""
+    labels = study.labels
+    if len(labels) > _MOST_FREE_PARAMETERS:
+        raise InputError(
+            f"found {len(labels)} free parameters; the limit is {_MOST_FREE_PARAMETERS}."
+        )
+    # `x[16]` may be both a knot of the shared `x` and the `x` of a group named 16.
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(
+            f"{twice[0]} would name both a group's parameter and a part of the shared one. "
+            "Expected a group's name that begins with a letter."
+        )
+    for name, stored in study.stored_names.items():
+        if stored != name:
+            warn(
+                f"'{name}' is also an axis of a fit's draws, so in posterior.nc and in ArviZ the "
+                f"parameter is called '{stored}'. Rename it to have one name everywhere."
+            )
+    kinds = {x.is_rate for x in study.measures if x.name in set(study.data["measure"])}
+    for name, is_for_rates in LIKELIHOODS[study.likelihood].parameters.items():
+        if is_for_rates in kinds and name not in study.parameters:
+            raise InputError(
+                f"[parameters] needs {name}, for the likelihood '{study.likelihood}'. Give it, or "
+                'set likelihood = "intervals".'
+            )
+
+
 def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:
     """Return a study whose rows have a time since the introduction, which only groups follow."""
+    rows = "rows with a time since the infection's introduction"
     if model.get("ageing") == "cohorts":
         raise InputError(
-            'found ageing = "cohorts", and rows with a time since the infection\'s introduction. '
-            'Write ageing = "groups" under [model], or give the rows a calendar year.'
+            f'found ageing = "cohorts", and {rows}. Write ageing = "groups" under [model], or give '
+            "the rows a calendar year."
         )
     if study.people.stratum:
         raise InputError(
-            "found a [stratum], and rows with a time since the infection's introduction, which "
-            "cannot have one. Give the rows a calendar year."
+            f"found a [stratum], and {rows}, which cannot have one. Give the rows a calendar year."
         )
     return study.ageing_by("groups")
 
@@ -227,99 +230,42 @@ def _weighing(study: Study, table: pd.DataFrame, users: list[Layer]) -> Layer | 
     if not any(is_precise):
         return None
     parameters = {} if all(is_precise) else {"discrepancy": _FOR_BARE_ROWS}
-    return {"likelihood": "intervals", "model": {}, "parameters": parameters}
+    return {"model": {}, "parameters": parameters}
 
 
 def catalogue() -> str:
     """List the built-in studies and programmes, each with a summary."""
-    studies = _summaries(BUILT_IN, built_in_studies())
-    programmes = _summaries(programme_files.BUILT_IN, programme_files.built_in_programmes())
-    return as_text({"Built-in studies": [studies], "Built-in programmes": [programmes]})
-
-
-def _summaries(folder: Path, names: list[str]) -> pd.DataFrame:
-    """Return each name beside the comment on the first line of its file."""
-    summaries = []
-    for name in names:
-        first_line = (folder / f"{name}.toml").read_text("utf-8").splitlines()[0]
-        summaries.append(first_line.removeprefix("# "))
-    return pd.DataFrame({"name": names, "is": summaries})
+    sections = {}
+    for kind, folder, names in (
+        ("studies", layers.BUILT_IN, layers.built_in_studies()),
+        ("programmes", programme_files.BUILT_IN, programme_files.built_in_programmes()),
+    ):
+        texts = [(folder / f"{name}.toml").read_text("utf-8") for name in names]
+        summaries = [text.splitlines()[0].removeprefix("# ") for text in texts]
+        sections[f"Built-in {kind}"] = [pd.DataFrame({"name": names, "is": summaries})]
+    return as_text(sections)
 
 
 def without_data(source: str | Path) -> Study:
     """Return a study with no rows, whether or not its own data can be read."""
     path = find_study(source, Path())
-    settings = reduce(merge, with_bases(path))
+    settings = reduce(merge, layers.with_bases(path))
     with located(shown(path)):
         return build_study(settings)
 
 
 def with_parameters(study: Study, settings: Mapping[str, Any]) -> Study:
     """Return the study with these settings in place of its own."""
-    type_groups.check_groups_exist(settings, study.types)
-    given = override(as_given(study.parameters), as_given(settings))
-    selected = select_parameters(
-        study.declaration, study.likelihood, given, study.programme, study.screening
-    )
-    learning = study.learning and study.learning.but_for(settings)
-    changed = replace(study, parameters=selected, learning=learning)
-    check_groups_left_out(settings, changed.parameters)
-    unused = [name for name in settings if name not in changed.parameters]
-    report_unused_settings(changed, unused, given)
-    if settings:
-        check_formulas(changed, already_checked=study)
-        check_own_screening(changed)
-    return changed
-
-
-def _with_usable_economics(study: Study, is_own: bool) -> Study:
-    """Return the study, without any economics that its base wrote for another model."""
-    if study.economics is None:
+    if not settings:
         return study
-    try:
-        check_economics(study.economics, study)
-    except InputError as error:
-        if is_own:
-            raise
-        warn(f"The base's economics do not suit this study, and are left out. Its {error}")
-        return replace(study, economics=None)
-    return study
-
-
-def _used_in(settings: Layer) -> set[str]:
-    """Return the names of the parameters that a study with these settings would use."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return set(build_study(settings).parameters)
-    except InputError:  # the file may be whole only with the overrides
-        return set()
-
-
-def _warn_of_stored_names(study: Study) -> None:
-    for name, stored in study.stored_names.items():
-        if stored != name:
-            warn(
-                f"'{name}' is also an axis of a fit's draws, so in posterior.nc and in ArviZ the "
-                f"parameter is called '{stored}'. Rename it to have one name everywhere."
-            )
-
-
-def _check_labels(study: Study) -> None:
-    """Refuse an `x[16]` that is both a knot of the shared `x` and the `x` of a group named 16."""
-    for label, count in Counter(study.labels).items():
-        if count > 1:
-            raise InputError(
-                f"{label} would name both a group's parameter and a part of the shared one. "
-                "Expected a group's name that begins with a letter."
-            )
-
-
-def _check_noise(study: Study) -> None:
-    """Require the likelihood's noise parameter for each kind of row: rates and shares."""
-    kinds = {m.is_rate for m in study.measures if m.name in set(study.data["measure"])}
-    for name, kind in LIKELIHOODS[study.likelihood].parameters.items():
-        if kind in kinds and name not in study.parameters:
-            raise InputError(
-                f"[parameters] needs {name}, for the likelihood '{study.likelihood}'. Give it, or "
-                'set likelihood = "intervals".'
-            )
+    given = override(study.parameters, settings)
+    changed = replace(study, learning=study.learning and study.learning.but_for(settings))
+    changed = with_settings(changed, given)
+    check_groups_left_out(settings, changed.parameters)
+    report_unused(changed, [name for name in settings if name not in changed.parameters], given)
+    known = doubts_about(study)
+    for doubt in doubts_about(changed):
+        if doubt not in known:
+            warn(doubt)
+    check_own_screening(changed)
+    return changed

@@ -9,18 +9,17 @@ import numpy as np
 import pydantic
 
 from hpvjax.errors import InputError, warn
+from hpvjax.model.formulas import NAME
 from hpvjax.model.structure import Structure
 from hpvjax.sections import ONE_OR_MANY, Raw, Section
-from hpvjax.study.demography import Demography
 from hpvjax.study.people import People
 from hpvjax.study.settings import ROUNDING
-from hpvjax.study.stratum import Stratum
 from hpvjax.tables.words import FIRST_YEAR, LAST_YEAR
 
-MOST_AGE_GROUPS = 100
-MOST_ACTIVITY_GROUPS = 12
-MOST_FREE_PARAMETERS = 500
+_MOST_AGE_GROUPS = 100
+_MOST_ACTIVITY_GROUPS = 12
 _OLDEST = 120
+_LONGEST_NAME = 40
 
 
 class ModelSection(Section):
@@ -40,6 +39,17 @@ class StratumSection(Section):
     shares: Raw
     label: str = ""
     stand_in: bool = False
+
+    @pydantic.field_validator("name")
+    @classmethod
+    def _fit_for_formulas(cls, text: str) -> str:
+        name = text.strip()
+        if not (NAME.fullmatch(name) and name[0].isalpha() and len(name) <= _LONGEST_NAME):
+            raise ValueError(
+                "expected one that formulas can use, such as hiv: a letter, and then letters, "
+                f"digits and underscores, up to {_LONGEST_NAME} in all"
+            )
+        return name
 
 
 class StudyFile(Section):
@@ -63,34 +73,27 @@ class StudyFile(Section):
     parameters: dict[str, Any] = {}  # noqa: RUF012
 
 
-def structure_and_people(
-    settings: Mapping[str, Raw], demography: Demography | None, stratum: Stratum | None
-) -> tuple[Structure, People]:
-    """Return the structure and the people that the keys of `[model]` state."""
-    given: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value for key, value in settings.items()
-    }
-    given.setdefault("ageing", "cohorts")
+def structure_and_people(settings: Mapping[str, Raw]) -> tuple[Structure, People]:
+    """Return the structure and the people that a study's merged keys state."""
+    model = {key: tuple(x) if isinstance(x, list) else x for key, x in settings["model"].items()}
+    given: dict[str, Any] = {"ageing": "cohorts", **model}
     if given.get("age_mixing") == "gaps":
         given.pop("age_gap", None)
-    of_people = [field.name for field in dataclasses.fields(People) if field.name in given]
-    people = People(demography=demography, stratum=stratum, **{x: given.pop(x) for x in of_people})
-    given["stratum"] = stratum.name if stratum else ""
+    own = {x.name: given.pop(x.name) for x in dataclasses.fields(People) if x.name in given}
+    people = People(demography=settings.get("demography"), stratum=settings.get("stratum"), **own)
+    given["stratum"] = people.stratum.name if people.stratum else ""
     structure = Structure(activities=len(people.activity_shares), **given)
     _check_groups(structure, people)
-    if demography:
-        _check_has_people(structure, people)
-    elif "population_year" in settings:
+    if not people.demography and "population_year" in model:
         raise InputError('population_year needs country = "NAME" or demography = "FILE".')
     return structure, people
 
 
 def _check_groups(structure: Structure, people: People) -> None:
-    edges = structure.age_edges
-    shares = people.activity_shares
+    edges, shares, sizes = structure.age_edges, people.activity_shares, people.population
     for what, count, most in (
-        ("age", structure.ages, MOST_AGE_GROUPS),
-        ("activity", structure.activities, MOST_ACTIVITY_GROUPS),
+        ("age", structure.ages, _MOST_AGE_GROUPS),
+        ("activity", structure.activities, _MOST_ACTIVITY_GROUPS),
     ):
         if not 1 <= count <= most:
             raise InputError(f"found {max(count, 0)} {what} groups; expected 1 to {most}.")
@@ -101,19 +104,14 @@ def _check_groups(structure: Structure, people: People) -> None:
             f"activity_shares is {list(shares)}, which adds up to {sum(shares):g}; expected "
             "shares above 0 that add up to 1."
         )
-    sizes = people.population
     if sizes is not None and (len(sizes) != structure.ages or min(sizes) <= 0):
         raise InputError(
             f"population has {len(sizes)} sizes, of which the least is {min(sizes, default=0):g}; "
             f"expected one above 0 for each of the {structure.ages} age groups."
         )
-
-
-def _check_has_people(structure: Structure, people: People) -> None:
-    sizes = people.in_groups(structure).people[0]
-    if sizes.min() <= 0:
+    if people.demography and (counts := people.in_groups(structure).people[0]).min() <= 0:
         raise InputError(
-            f"the demography has nobody aged {structure.age_labels[sizes.argmin()]} in "
+            f"the demography has nobody aged {structure.age_labels[counts.argmin()]} in "
             f"{people.population_year}; expected people in every age group. End age_edges earlier."
         )
 

@@ -10,7 +10,7 @@ from hpvjax.sections import Raw
 from hpvjax.study.groups import of_group, split_name
 from hpvjax.tables.hpv_types import HIGHEST_TYPE, parse_types, type_set_name
 
-MOST_GROUPS = 20
+_MOST_GROUPS = 20
 KEYS = ("members", "label")  # any other key of a group is a parameter
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 _NUMBER_OR_DATE = re.compile(r"[0-9_-]+|[0-9]+[eE]-?[0-9]+")
@@ -18,21 +18,16 @@ _NUMBER_OR_DATE = re.compile(r"[0-9_-]+|[0-9]+[eE]-?[0-9]+")
 
 def build_groups(tables: Mapping[str, Raw]) -> tuple[tuple[TypeGroup, ...], dict[str, Raw]]:
     """Return the groups, and their own settings under such names as `duration[hpv16]`."""
-    if len(tables) > MOST_GROUPS:
-        raise InputError(f"[types] has {len(tables)} groups; the limit is {MOST_GROUPS}.")
+    if len(tables) > _MOST_GROUPS:
+        raise InputError(f"[types] has {len(tables)} groups; the limit is {_MOST_GROUPS}.")
     groups: list[TypeGroup] = []
     settings: dict[str, Raw] = {}
-    group_of: dict[int, str] = {}
     for name, table in tables.items():
         with located(f"types.{name}"):
             group, own = _group(str(name), table)
-            _check_name(group, groups)
-        for member in group.members:
-            if group_of.setdefault(member, name) != name:
-                raise InputError(
-                    f"HPV-{member} is in both types.{group_of[member]} and types.{name}; "
-                    "expected each type in one group only."
-                )
+            _check_name(group)
+            for other in groups:
+                _check_apart(group, other)
         groups.append(group)
         settings |= {of_group(key, name): x for key, x in own.items()}
     return tuple(groups), settings
@@ -53,7 +48,7 @@ def check_groups_exist(names: Iterable[str], groups: Sequence[TypeGroup]) -> Non
         raise InputError(f"{name}: [types] has no group '{owner}'. {suggest(owner, known)}")
 
 
-def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
+def _check_name(group: TypeGroup) -> None:
     """Refuse a name or a label that would mean other types in a data row, in any letter case."""
     for kind, text in (("name", group.name), ("label", group.label)):
         as_numbers = parse_types(text)
@@ -69,9 +64,16 @@ def _check_name(group: TypeGroup, earlier: Sequence[TypeGroup]) -> None:
             "a spreadsheet would read this name as a number or a date. Expected a name that begins "
             f"with a letter, such as hpv{group.members[0]}."
         )
-    for other in earlier:
-        if other.name.lower() == group.name.lower():
-            raise InputError(f"only letter case tells it from types.{other.name}. Rename one.")
+
+
+def _check_apart(group: TypeGroup, other: TypeGroup) -> None:
+    if other.name.lower() == group.name.lower():
+        raise InputError(f"only letter case tells it from types.{other.name}. Rename one.")
+    if both := set(group.members) & set(other.members):
+        raise InputError(
+            f"HPV-{min(both)} is in both types.{other.name} and types.{group.name}; expected each "
+            "type in one group only."
+        )
 
 
 def _means_all_types(text: str) -> bool:

@@ -200,7 +200,7 @@ def _group(study: Study, group: TypeGroup) -> list[str]:
 def _parameter_line(study: Study, name: str) -> str:
     key, _ = split_name(name)
     setting = _setting(name, study.parameters[name])
-    mark = _LEARNT if study.learnt and study.learnt.inherited_by(name) else ""
+    mark = _LEARNT if study.learnt and name in study.learnt_priors else ""
     return line(key, setting, mark + _printable(meaning(name, study.notes)).removeprefix(_LEARNT))
 
 
