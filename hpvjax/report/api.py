@@ -1,11 +1,12 @@
 """The public functions `plot` and `write_report`, which take any kind of result."""
 
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpvjax.errors import InputError, check_choice
-from hpvjax.report.page import Page
+from hpvjax.errors import InputError, suggest
+from hpvjax.report.page import Page, Plot
 from hpvjax.storage.folders import REPORT
 
 if TYPE_CHECKING:
@@ -37,10 +38,13 @@ def plot(result: Any, name: str | None = None) -> "Figure":
     """
     from hpvjax.report.plotting import figure_of  # Matplotlib is slow to import
 
-    plots = {plot.name: plot for plot in _page(result).plots}
-    name = name or next(iter(plots), "")
-    check_choice("figure", name, plots)
-    return figure_of(plots[name].draw())
+    names = []
+    for block in chain.from_iterable(_page(result).contents.values()):
+        if isinstance(block, Plot):
+            if block.name == (name or block.name):
+                return figure_of(block.chart)
+            names.append(block.name)
+    raise InputError(f"Unknown figure '{name}'. {suggest(name or '', names)}")
 
 
 def write_report(result: Any, folder: str | Path, *, overwrite: bool = False) -> Path:

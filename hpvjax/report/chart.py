@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from hpvjax.report.style import INK
+from hpvjax.report.style import BLUE, INK
 
 _MARGIN = 0.04  # of the range of values
 
@@ -41,7 +42,7 @@ class Panel:
     log: str = ""  # those that are logarithmic
     shapes: list[Shape] = field(default_factory=list)
     texts: list[tuple[np.ndarray, str]] = field(default_factory=list)
-    _reached: list[tuple[float, float]] = field(default_factory=list)
+    reached: list[tuple[float, float]] = field(default_factory=list)  # by the axes, unmarked
 
     def draw(self, kind: Any, x: ArrayLike, y: ArrayLike, **look: Any) -> None:
         points = np.column_stack(np.broadcast_arrays(x, y)).astype(float)
@@ -74,12 +75,15 @@ class Panel:
             outline = np.vstack([stretch[:, [0, 1]], stretch[::-1, [0, 2]]])
             self.draw("area", *outline.T, **look)
 
-    def histogram(self, heights: np.ndarray, edges: np.ndarray, **look: Any) -> None:
-        self.band(*steps(edges, heights), 0, **look)
+    def course(self, rows: ArrayLike, band_of: int | None = None, **look: Any) -> None:
+        """Draw a mean and its band, from rows of (x, mean, low, high)."""
+        x, mean, low, high = np.asarray(rows, float).T
+        self.band(x, low, high, colour=look["colour"], opacity=0.2, band_of=band_of)
+        self.line(x, mean, **look)
 
     def reach(self, y: float = np.nan, *, x: float = np.nan) -> None:
         """Make an axis long enough for this value."""
-        self._reached.append((x, y))
+        self.reached.append((x, y))
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """Return the points with the logarithm of each coordinate whose axis has one."""
@@ -89,12 +93,8 @@ class Panel:
 
     def extremes(self) -> np.ndarray:
         """Return the least and the most [end, (x, y)] of all that it holds, as they are scaled."""
-        parts: list[ArrayLike] = [
-            [(np.nan, np.nan)],
-            *([x] for x in self._reached),
-            *(x.points for x in self.shapes),
-        ]
-        points = self.scaled(np.vstack(parts))
+        marked = (shape.points for shape in self.shapes)
+        points = self.scaled(np.vstack([(np.nan, np.nan), *self.reached, *marked]))
         return np.nan_to_num([np.fmin.reduce(points), np.fmax.reduce(points)])
 
     def limits(self) -> np.ndarray:
@@ -139,12 +139,19 @@ def stretches(points: np.ndarray) -> list[np.ndarray]:
     return [points[first:end] for first, end in edges.reshape(-1, 2)]
 
 
+def bar_panel(title: str, values: pd.Series, least: float) -> Panel:
+    """Return a bar from 0 for each value, under its name, on an axis from `least` to 1."""
+    panel = Panel(title, rows=list(values.index), reached=[(least, np.nan), (1, np.nan)])
+    y = np.arange(len(values))
+    panel.boxes(0, y - 0.35, values.fillna(0), y + 0.35, colour=BLUE, opacity=0.7)
+    return panel
+
+
 def on_one_scale(panels: list[Panel]) -> list[Panel]:
     """Return the panels with vertical axes that are alike, and reach 0."""
     ends = [0, *(y for panel in panels for y in panel.extremes()[:, 1])]
     for panel in panels:
-        panel.reach(min(ends))
-        panel.reach(max(ends))
+        panel.reached += [(np.nan, min(ends)), (np.nan, max(ends))]
     return panels
 
 

@@ -1,12 +1,9 @@
 """The report of a comparison of fits."""
 
-from functools import partial
-
 import pandas as pd
 
-from hpvjax.report.chart import Chart
+from hpvjax.report.fit_figures import listed
 from hpvjax.report.page import Page, Plot
-from hpvjax.report.row_figures import listed
 
 
 def comparison_page(table: pd.DataFrame) -> Page:
@@ -35,18 +32,10 @@ def comparison_page(table: pd.DataFrame) -> Page:
             " log_evidence is the log probability of all the data under the priors, so unlike "
             "elpd_loo it falls as priors are widened. Only runs of smc have it."
         )
-    plot = Plot("comparison", caption, partial(_elpd_differences, table))
-    split = list(table).index("inside")  # side by side, the columns are wider than a page
-    rest = table[["run", *table.columns[split:]]]
-    return Page(
-        title="Comparison of fits",
-        verdict=verdict,
-        sound=doubtful.empty,
-        sections={"Cross-validation": [plot, table.iloc[:, :split], rest, notes]},
-    )
-
-
-def _elpd_differences(table: pd.DataFrame) -> Chart:
     value, error = table["elpd_diff"], 2 * table["diff_se"]
     rows = table.assign(label=table["run"], value=value, lower=value - error, upper=value + error)
-    return listed(rows.assign(panel="Difference in elpd (nats)", marked=False))
+    chart = listed(rows.assign(panel="Difference in elpd (nats)", marked=False))
+    split = list(table).index("inside")  # side by side, the columns are wider than a page
+    halves = table.iloc[:, :split], table[["run", *table.columns[split:]]]
+    section = Plot("comparison", caption, chart), *halves, notes
+    return Page("Comparison of fits", verdict, doubtful.empty, {"Cross-validation": section})

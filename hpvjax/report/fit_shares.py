@@ -1,39 +1,38 @@
 """The sections of a fit's report on the headline's shares: by HPV type, and by the stratum."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 from hpvjax.forecast.phrases import figure, with_and_without
 from hpvjax.inference.fit import BAND, Fit
 from hpvjax.likelihoods.design import as_percentage
+from hpvjax.model.history import Measure
 from hpvjax.model.measures import View
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.report import style
 from hpvjax.report.chart import Chart, Panel
-from hpvjax.report.fit_figures import draw_model_by_age, people_of, rates_by_type
-from hpvjax.report.page import Block, Plot
+from hpvjax.report.fit_figures import draw_model_by_age, is_of_everyone, people_of, rates_by_type
+from hpvjax.report.page import Plot, Section
 from hpvjax.tables.words import OF_ALL_TYPES
 
 
-def type_section(fit: Fit) -> list[Block]:
-    """Return each group's share of the headline. A study without types has none."""
-    study = fit.study
-    if not study.types:
-        return []
-    headline = study.headline
-    whose = f"{headline.sex}s" if headline.sex in SEXES else "both sexes"
-    caption = (
-        f"Each group's share of {headline.phrase} before vaccination, in {whose} of all ages, "
-        "with its 95% interval. It is at the equilibrium, or in the year of the data's own row."
+def type_section(fit: Fit) -> Section:
+    """Give each group's share of the headline. A study without types has none."""
+    if not fit.study.types:
+        return
+    headline = fit.study.headline
+    note = "One person can have several types, so the shares can add up to over 100%."
+    yield (
+        f"Each group's share of {headline.phrase} before vaccination, in {_whom(headline)} of all "
+        "ages, with its 95% interval. It is at the equilibrium, or in the year of the data's own "
+        f"row. {'Whatever is missing from 100% has other causes.' if headline.is_rate else note}"
     )
-    if headline.is_rate:
-        caption += " Whatever is missing from 100% has other causes."
-    else:
-        caption += " One person can have several types, so the shares can add up to over 100%."
-    return [caption, shares_of_headline(fit).rename(columns={"mean": "share (%)"})]
+    yield shares_of_headline(fit).rename(columns={"mean": "share (%)"})
+
+
+def _whom(measure: Measure) -> str:
+    return f"{measure.sex}s" if measure.sex in SEXES else "both sexes"
 
 
 def shares_of_headline(fit: Fit) -> pd.DataFrame:
@@ -58,7 +57,7 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
         & (data["measure"] == headline.name)
         & (data["age"] == "all")
         & (data["sex"] == (headline.sex or "both"))
-        & data[["activity", "among", "born"]].isna().all(axis=1)
+        & is_of_everyone(data)
         & ((study.design.periods[: len(data), -1] == 1) | (study.programme is None))
     ).to_numpy()
     fitted = fit.group("fitted")[["model", "model_low", "model_high"]].to_dataframe()
@@ -67,15 +66,15 @@ def shares_of_headline(fit: Fit) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def level_section(fit: Fit) -> list[Block]:
-    """Return the headline by age in the stratum and outside it, and the stratum's share of cases.
+def level_section(fit: Fit) -> Section:
+    """Give the headline by age in the stratum and outside it, and the stratum's share of cases.
 
     A fit holds a level's rates only if some row of the data is of it, or is a ratio to it.
     """
     study = fit.study
     stratum = study.people.stratum
     if stratum is None or View(among=stratum.name) not in study.views:
-        return []
+        return
     headline = study.headline
     years = study.design.times[np.isfinite(study.design.times)]
     year = int(years[-1]) if len(years) else study.people.population_year
@@ -97,10 +96,10 @@ def level_section(fit: Fit) -> list[Block]:
             by_age = cases(among, whose) / np.maximum(whose.sum(axis=0), np.finfo(float).tiny)
             draw_model_by_age(panel, by_age, ages.age_edges)
     share = cases(stratum.name, in_stratum).sum(axis=1) / cases("", people).sum(axis=1)
-    whom = f"{headline.sex}s" if headline.sex in SEXES else "both sexes"
-    caption = f"The model in {whom} in {year}, with its 95% band. Each panel has its own scale."
-    return [
+    whom = _whom(headline)
+    yield (
         f"In {year}, people {titles[stratum.name]} have {figure(share, '.0%')} of the "
-        f"{headline.counted_as} of {headline.phrase} in {whom}.",
-        Plot("levels", caption, partial(Chart, panels, "Age (years)")),
-    ]
+        f"{headline.counted_as} of {headline.phrase} in {whom}."
+    )
+    caption = f"The model in {whom} in {year}, with its 95% band. Each panel has its own scale."
+    yield Plot("levels", caption, Chart(panels, "Age (years)"))

@@ -1,11 +1,8 @@
 """The report of a hindcast."""
 
-from functools import partial
-
-from hpvjax.report.fit_figures import drawn_series, fit_by_year
-from hpvjax.report.fit_page import assumptions, rows_in_words
-from hpvjax.report.page import Block, Page, Plot, in_words
-from hpvjax.report.row_figures import labelled, listed
+from hpvjax.report.assumptions import assumptions
+from hpvjax.report.fit_figures import by_year, drawn_series, labelled, listed, rows_in_words
+from hpvjax.report.page import Page, Plot, Section, in_words
 from hpvjax.validation.hindcast import Hindcast, held_back
 
 
@@ -19,25 +16,19 @@ def hindcast_page(result: Hindcast) -> Page:
         "Each later row against its forecast. The thick blue line is the 95% interval of the true "
         "value, and the thin one that of a survey like the row's own."
     )
-    sections: dict[str, list[Block]] = {
+    sections: dict[str, Section] = {
         "The forecast against what happened": [
-            Plot("hindcast", caption, partial(listed, rows, "Forecast", names)),
+            Plot("hindcast", caption, listed(rows, "Forecast", names)),
             in_words(result.errors()),
             rows_in_words(study, result.table),
         ]
     }
-    if len(result.series) and len(drawn_series(study)):
-        series = result.series.rename(columns={"time": "year"})
+    if len(result.series) and len(followed := drawn_series(study)):
+        chart = by_year(study, followed.assign(marked=is_held[followed.index]), result.series)
         caption = (
             "The model, with its 95% band, over the rows that it saw and those that it did not."
         )
-        sections["Year by year"] = [
-            Plot("series", caption, partial(fit_by_year, study, series, is_held))
-        ]
+        sections["Year by year"] = [Plot("series", caption, chart)]
     sections["The fit and its assumptions"] = [*result.fit.verdict(), *assumptions(study)]
-    return Page(
-        title=f"Hindcast of {study.name} from {result.until}",
-        verdict=result.verdict(),
-        sound=not result.fit.doubts(),
-        sections=sections,
-    )
+    title = f"Hindcast of {study.name} from {result.until}"
+    return Page(title, result.verdict(), not result.fit.doubts(), sections)

@@ -3,12 +3,13 @@
 import base64
 import hashlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jinja2
 import numpy as np
@@ -22,43 +23,46 @@ from hpvjax.storage.folders import FIGURES, REPORT, Folder, open_folder
 _MOST_TABLE_ROWS = 200
 
 
-@dataclass(frozen=True)
-class Plot:
-    """A figure that is drawn only when it is asked for. `name` is its file's, without `.svg`."""
+class Plot(NamedTuple):
+    """A figure of a page. `name` is its file's, without `.svg`."""
 
     name: str
     caption: str
-    draw: Callable[[], Chart]
+    chart: Chart
     bands: Sequence[str] = ()  # the programmes among whose bands the reader may choose
 
+    def draw(self) -> Chart:
+        return self.chart
 
-@dataclass(frozen=True)
-class Controls:
-    """The reader's own prices, which `prices.js` works out from `data`. They need scripts."""
 
-    data: Mapping[str, object]
+class Controls(dict):
+    """What `prices.js` needs to work out the results at the reader's own prices."""
 
 
 Block: TypeAlias = str | list[str] | pd.DataFrame | Plot | Controls  # text is a paragraph
+Section: TypeAlias = Iterable[Block]
 
 
 @dataclass
 class Page:
     """The content of a report: a verdict, and then sections of blocks under their headings.
 
-    The verdict is shown in red unless the results are `sound`. A section with nothing to show is
-    left out. The first `brief` sections stand with the verdict on one sheet, before an appendix.
+    The verdict is shown in red unless the results are `sound`. The first `brief` sections stand
+    with it on one sheet, before an appendix. Most `contents` are generators, so that whoever wants
+    one figure need not wait for those after it.
     """
 
     title: str
     verdict: Sequence[str]
     sound: bool
-    sections: Mapping[str, Sequence[Block]]
+    contents: Mapping[str, Section]
     brief: int = 0
     chosen: str = ""  # the row of the brief's table that stands out
 
-    def __post_init__(self) -> None:
-        self.sections = {heading: blocks for heading, blocks in self.sections.items() if blocks}
+    @cached_property
+    def sections(self) -> dict[str, list[Block]]:
+        """The contents that have anything to show."""
+        return {heading: blocks for heading, x in self.contents.items() if (blocks := list(x))}
 
     @property
     def blocks(self) -> list[Block]:
@@ -75,15 +79,20 @@ class Page:
 
     def write(self, folder: Folder) -> None:
         """Add the page and its figures to the folder's results."""
-        charts = {plot.name: plot.draw() for plot in self.plots}
-        wide = {name: svg_of(chart) for name, chart in charts.items()}
+        wide = {x.name: svg_of(x.chart) for x in self.plots}
         script = Path(__file__).with_name("prices.js").read_text("utf-8")
-        html = _template().render(
+        loader = jinja2.FileSystemLoader(Path(__file__).parent)
+        jinja = jinja2.Environment(
+            loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+        )
+        jinja.filters.update(cell=format_cell, prose=_whole_bands, estimate=_interval_apart)
+        jinja.tests["a"] = isinstance
+        jinja.globals.update(list=list, DataFrame=pd.DataFrame, Controls=Controls)
+        html = jinja.get_template("page.html").render(
             page=self,
             warnings=folder.warnings,
-            charts=charts,
             wide=wide,
-            narrow={name: svg_of(x, NARROW) for name, x in charts.items() if not x.is_rigid},
+            narrow={x.name: svg_of(x.chart, NARROW) for x in self.plots if not x.chart.is_rigid},
             script=script,
             digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             most_rows=_MOST_TABLE_ROWS,
@@ -92,28 +101,12 @@ class Page:
         folder.add({f"{FIGURES}/{name}.svg": svg for name, svg in wide.items()} | {REPORT: html})
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["cell"] = format_cell
-    environment.filters["prose"] = _with_whole_bands
-    environment.filters["estimate"] = _with_interval_apart
-    environment.tests["list"] = lambda block: isinstance(block, list)
-    environment.tests["table"] = lambda block: isinstance(block, pd.DataFrame)
-    environment.tests["controls"] = lambda block: isinstance(block, Controls)
-    return environment.get_template("page.html")
-
-
-def _with_whole_bands(text: str) -> Markup:
+def _whole_bands(text: str) -> Markup:
     """Return the text as HTML in which a band, such as 15-19, cannot break at its hyphen."""
     return Markup(re.sub(r"\d+-\d+", r'<span class="short">\g<0></span>', str(escape(text))))
 
 
-def _with_interval_apart(text: str) -> Markup:
+def _interval_apart(text: str) -> Markup:
     """Return a cell as HTML in which an interval, such as "(3 to 5)", stands below its value."""
     interval = r"(?<=\w )\(\S+ to (after )?\S+\)$"
     return Markup(re.sub(interval, r'<span class="interval">\g<0></span>', str(escape(text))))

@@ -1,19 +1,20 @@
 """The report of a recovery study."""
 
-from functools import partial
+import itertools
 
 import numpy as np
 import pandas as pd
 
-from hpvjax.inference.fit import BAND, Fit
-from hpvjax.model.history import History
+from hpvjax.inference.fit import BAND
 from hpvjax.model.structure import SEXES
 from hpvjax.model.types import ALL_TYPES
-from hpvjax.report import fit_figures, style
-from hpvjax.report.chart import Chart, Panel
-from hpvjax.report.fit_page import assumptions, by_age_plots, snapshots_of
+from hpvjax.report import style
+from hpvjax.report.assumptions import assumptions
+from hpvjax.report.chart import Chart, Panel, steps
+from hpvjax.report.fit_figures import snapshots
+from hpvjax.report.fit_page import MOST_PANELS, priors_and_posteriors
 from hpvjax.report.fit_shares import type_section
-from hpvjax.report.page import Block, Page, Plot, in_words
+from hpvjax.report.page import Page, Plot, Section, in_words
 from hpvjax.validation.recovery_result import RANK_BINS, RANKS, Recovery, rank_counts
 
 _EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the data's last time
@@ -21,81 +22,63 @@ _EARLY_YEAR = 30  # since the introduction; the fit is shown then, and at the da
 
 def recovery_page(result: Recovery) -> Page:
     """Return the report that sets estimates against the truth that made their data."""
-    sections = _one_data_set(result, result.fit) if result.fit else _many_data_sets(result)
-    sections["Assumptions"] = assumptions(result.study)
-    return Page(
-        title=f"Recovery study: {result.study.name}",
-        verdict=result.verdict(),
-        sound=result.converged,
-        sections=sections,
-    )
-
-
-def _one_data_set(result: Recovery, fit: Fit) -> dict[str, list[Block]]:
-    draw = partial(fit_figures.priors_and_posteriors, fit, result.table["truth"].to_numpy())
-    table = result.table.drop(columns=["dataset", "rank", "converged"]).pipe(in_words)
-    sections: dict[str, list[Block]] = {
-        "Parameters": [Plot("parameters", "The true values against the posteriors.", draw), table]
-    }
-    for types, people in result.trajectories_by_type.items():
-        name = "trajectories"
-        caption = "People in each compartment, by sex: the truth and the 95% band."
-        if types != ALL_TYPES:
-            name += f"-of-{types}"
-            caption = f"{result.study.title_of(types)}. {caption}"
-        draw = partial(_trajectories, result.study.history, people)
-        sections.setdefault("Trajectories", []).append(Plot(name, caption, draw))
-    snapshots = snapshots_of(fit.study, (_EARLY_YEAR, fit.study.data["time"].max()))
-    sections["The fit"] = by_age_plots(fit, fit.table(), snapshots)
-    sections["The types' shares"] = type_section(fit)
-    return sections
-
-
-def _many_data_sets(result: Recovery) -> dict[str, list[Block]]:
     table = result.table
-    shown = table[table["parameter"].isin(result.study.labels[: fit_figures.MOST_PANELS])]
-    caption = "Each data set's posterior mean against its truth."
-    sections: dict[str, list[Block]] = {
-        "Coverage": [
+    sections: dict[str, Section] = {}
+    if fit := result.fit:
+        chart = priors_and_posteriors(fit, table["truth"].to_numpy())
+        sections["Parameters"] = [
+            Plot("parameters", "The true values against the posteriors.", chart),
+            in_words(table.drop(columns=["dataset", "rank", "converged"])),
+        ]
+        sections["Trajectories"] = _trajectories(result)
+        by_age = snapshots(fit, fit.table(), _EARLY_YEAR, fit.study.data["time"].max())
+        sections["The fit"] = (plot for _, plot in by_age)
+        sections["The types' shares"] = type_section(fit)
+    else:
+        shown = table[table["parameter"].isin(result.study.labels[:MOST_PANELS])]
+        sections["Coverage"] = [
             result.coverage,
             "Contraction is 1 less the median posterior variance over the prior's. rank_p is a "
             "chi-square test that the ranks are uniform.",
-            Plot("estimates", caption, partial(_estimates, shown)),
+            _estimates(shown),
         ]
-    }
-    if result.coverage["rank_p"].notna().any():
-        caption = "The truth's rank among the draws. If all is right, 99% of bars end in the band."
-        sections["Simulation-based calibration"] = [Plot("ranks", caption, partial(_ranks, shown))]
-    if not result.converged:
-        unconverged = table[~table["converged"]]
-        worst = unconverged.groupby("dataset").agg({"ess_bulk": "min", "r_hat": "max"})
-        sections["Fits that did not converge"] = [worst.reset_index()]
-    return sections
+        if result.coverage["rank_p"].notna().any():
+            sections["Simulation-based calibration"] = _ranks(shown)
+        if not result.converged:
+            unconverged = table[~table["converged"]].groupby("dataset")
+            worst = unconverged.agg({"ess_bulk": "min", "r_hat": "max"})
+            sections["Fits that did not converge"] = [worst.reset_index()]
+    sections["Assumptions"] = assumptions(result.study)
+    title = f"Recovery study: {result.study.name}"
+    return Page(title, result.verdict(), result.converged, sections)
 
 
-def _trajectories(history: History, people: np.ndarray) -> Chart:
-    """Return a panel for each sex and compartment.
+def _trajectories(result: Recovery) -> Section:
+    """Give a figure for each set of types, with a panel for each sex and compartment."""
+    history = result.study.history
+    labels = [dict(history.labels).get(x, x) for x in history.reported]
+    # People are by [draw, year, compartment, sex], and the first draw is the truth.
+    for types, people in result.trajectories_by_type.items():
+        courses = np.array([people[0], *np.nanquantile(people[1:], BAND, axis=0)])
+        years = np.arange(people.shape[1])
+        panels = []
+        for (s, sex), (c, label) in itertools.product(enumerate(SEXES), enumerate(labels)):
+            truth, low, high = courses[..., c, s]
+            panels.append(panel := Panel(label, f"{sex}s"))
+            panel.band(years, low, high, colour=style.SKY, label="95% band")
+            panel.line(years, truth, colour=style.VERMILION, dashes=style.DASHED, label="Truth")
+        name = "trajectories"
+        caption = "People in each compartment, by sex: the truth and the 95% band."
+        if types != ALL_TYPES:
+            name, caption = f"{name}-of-{types}", f"{result.study.title_of(types)}. {caption}"
+        chart = Chart(panels, "Years since the introduction", columns=5, height=90)
+        yield Plot(name, caption, chart)
 
-    `people` is by [draw, year, compartment, sex], and its first draw is the truth.
-    """
-    truth = people[0]
-    low, high = np.nanquantile(people[1:], BAND, axis=0)
-    years = np.arange(len(truth))
-    labels = dict(history.labels)
-    panels = [Panel(labels.get(x, x), f"{sex}s") for sex in SEXES for x in history.reported]
-    indices = np.ndindex(len(SEXES), len(history.reported))
-    for (sex, compartment), panel in zip(indices, panels, strict=True):
-        own = np.s_[:, compartment, sex]
-        panel.band(years, low[own], high[own], colour=style.SKY, label="95% band")
-        panel.line(years, truth[own], colour=style.VERMILION, dashes=style.DASHED, label="Truth")
-    return Chart(panels, "Years since the introduction", columns=5, height=90)
 
-
-def _estimates(table: pd.DataFrame) -> Chart:
-    """Return a panel for each parameter, with each posterior mean against its truth."""
+def _estimates(table: pd.DataFrame) -> Plot:
     panels = []
     for name, rows in table.groupby("parameter", sort=False):
-        panel = Panel(str(name))
+        panels.append(panel := Panel(str(name)))
         ends = rows["truth"].agg(["min", "max"])
         panel.line(ends, ends, colour=style.GREY, size=1)
         for fits, kind, colour, label in (
@@ -103,20 +86,20 @@ def _estimates(table: pd.DataFrame) -> Chart:
             (rows[~rows["converged"]], "squares", style.VERMILION, "Not converged"),
         ):
             panel.draw(kind, fits["truth"], fits["mean"], colour=colour, size=3, label=label)
-        panels.append(panel)
-    return Chart(panels, "Truth", "Posterior mean", columns=5, height=100)
+    chart = Chart(panels, "Truth", "Posterior mean", columns=5, height=100)
+    return Plot("estimates", "Each data set's posterior mean against its truth.", chart)
 
 
-def _ranks(table: pd.DataFrame) -> Chart:
-    """Return a histogram of ranks for each parameter, over the range of a uniform one's bars."""
+def _ranks(table: pd.DataFrame) -> Section:
+    """Give a histogram of ranks for each parameter, over the range of a uniform one's bars."""
     from scipy.stats import binom  # is slow to import, and only this figure needs it
 
     edges = np.linspace(0, RANKS, RANK_BINS + 1)
     panels = []
     for name, rows in table.groupby("parameter", sort=False):
-        panel = Panel(str(name))
+        panels.append(panel := Panel(str(name)))
         low, high = binom.interval(0.99, len(rows), 1 / RANK_BINS)
         panel.band([0, RANKS], low, high, colour=style.GREY, opacity=0.25)
-        panel.histogram(rank_counts(rows["rank"]), edges, colour=style.BLUE, opacity=0.7)
-        panels.append(panel)
-    return Chart(panels, "Rank", "Data sets", columns=5, height=90)
+        panel.band(*steps(edges, rank_counts(rows["rank"])), 0, colour=style.BLUE, opacity=0.7)
+    caption = "The truth's rank among the draws. If all is right, 99% of bars end in the band."
+    yield Plot("ranks", caption, Chart(panels, "Rank", "Data sets", columns=5, height=90))

@@ -99,14 +99,12 @@ def points_of(panel, label):
 
 @pytest.mark.parametrize("among", ["vaccinated", "unvaccinated"])
 def test_a_row_of_some_people_lies_on_their_own_series(plots, among):
-    (panel,) = [x for x in plots["series"].draw().panels if f"HPV-16, {among}" in x.title]
+    (panel,) = [x for x in plots["series"].chart.panels if f"HPV-16, {among}" in x.title]
     assert dict(points_of(panel, "Model"))[2013] == pytest.approx(LEVELS[f"hpv16, {among}"])
 
 
 def test_no_row_of_some_people_lies_on_a_curve_of_everyone(plots):
-    (panel,) = [
-        x for name in plots if name.endswith("-of-hpv16") for x in plots[name].draw().panels
-    ]
+    (panel,) = [x for name in plots if name.endswith("-of-hpv16") for x in plots[name].chart.panels]
     marks = [x.points[:, 1] for x in panel.shapes if x.kind in ("dots", "squares")]
     assert sorted(np.concatenate(marks)) == [5, 9]
     np.testing.assert_allclose(points_of(panel, "Model")[:, 1], LEVELS["hpv16"])
@@ -120,13 +118,13 @@ def test_a_single_point_gets_no_panel_and_every_row_is_shown_once(fit, plots):
         return sum(len(shape.points) for shape in own)
 
     names = [x for x in plots if x.startswith(("fit", "series", "other-rows"))]
-    panels = [panel for name in names for panel in plots[name].draw().panels]
+    panels = [panel for name in names for panel in plots[name].chart.panels]
     assert all(marks(panel) > 1 for panel in panels if not panel.rows)
     assert sum(map(marks, panels)) == len(fit.study.data)
 
 
 def test_a_birth_cohort_is_listed_beside_its_own_value(fit, plots):
-    panel = plots["other-rows"].draw().panels[0]
+    panel = plots["other-rows"].chart.panels[0]
     assert "born 1995-1997" in panel.rows[-1]
     assert points_of(panel, "Model, 95% interval")[-1, 0] == fit.table()["model"].iloc[-1]
 
@@ -146,10 +144,10 @@ def test_a_stratums_share_of_cases_is_its_people_times_its_rate(tmp_path):
         for among in ("hiv", "")
     )
     assert f"In 2035, people with hiv have {50 * with_hiv / (20 * everyone):.0%} of" in sentence
-    levels = [np.nanmax(points_of(panel, "Model")[:, 1]) for panel in plot.draw().panels]
+    levels = [np.nanmax(points_of(panel, "Model")[:, 1]) for panel in plot.chart.panels]
     assert levels == pytest.approx([50, 10])
 
-    (history,) = [x.draw() for x in page.plots if x.name == "history"]
+    (history,) = [x.chart for x in page.plots if x.name == "history"]
     assert sum(x.label == "Only by treatment" for x in history.panels[0].shapes) == 2
     html = hpvjax.write_report(fit, tmp_path).read_text("utf-8")
     assert "dna, then via" in html and "table imposes the share of people" in html

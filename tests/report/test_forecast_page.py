@@ -90,7 +90,7 @@ def test_screening_and_the_stratum_have_the_figures_of_the_budget(forecast):
     share = budget[ODD_NAME, "cancer", "hiv", 2041] / budget[ODD_NAME, "cancer", "all", 2041]
     assert f"People with hiv have {share:.0%}" in page.verdict[3]
     plot, table = page.sections["In the stratum, and outside it"]
-    with_hiv, without, _ = (panel.extremes()[1, 1] for panel in plot.draw().panels)
+    with_hiv, without, _ = (panel.extremes()[1, 1] for panel in plot.chart.panels)
     assert with_hiv > 2 * without
     cases = budget.sort_index().loc[:, "cancer", "hiv"].groupby("programme").sum()
     averted = table.set_index("Programme")["Cases averted, with hiv"]
@@ -122,7 +122,7 @@ def test_without_economics_the_brief_leads_with_what_averts_most(forecast):
 def test_a_measure_of_one_sex_has_no_panel_for_the_other(forecast):
     plots = {plot.name: plot for plot in forecast_page(forecast).plots}
     assert "cancer-female" in plots and "cancer-male" not in plots
-    panels = plots["forecast"].draw().panels
+    panels = plots["forecast"].chart.panels
     assert [x.ylabel[:10] for x in panels if x.title in ("Cancer", "Deaths")] == ["In females"] * 2
 
 
