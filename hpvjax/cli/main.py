@@ -1,4 +1,4 @@
-"""The `hpvjax` command."""
+"""The `hpvjax` command. Each command imports what it needs, so that `--help` is quick."""
 
 import sys
 from typing import Annotated
@@ -6,9 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from hpvjax.cli import fitting, predicting, preparing, process, research
-from hpvjax.cli.output import BAD_INPUT, report_fault
-from hpvjax.errors import InputError
+from hpvjax.cli import fitting, predicting, preparing, process
 
 app = typer.Typer(
     help="Calibrate an HPV transmission model to data, and forecast vaccination and screening.",
@@ -17,21 +15,30 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for command in (
+    preparing.init,
+    preparing.describe,
+    preparing.data,
+    fitting.calibrate,
+    fitting.compare,
+    fitting.hindcast,
+    predicting.simulate,
+    predicting.vaccinate,
+    predicting.optimise,
+    predicting.sensitivity,
+    fitting.recover,
+    fitting.samplers,
+    fitting.reproduce,
+):
+    app.command()(command)
 
 
 def main() -> None:
-    """Run the command. Bad input gets a message, and only a fault of ours gets a traceback."""
-    process.show_warnings_plainly()
-    process.collect_garbage_rarely()
-    process.reuse_freed_memory()
-    process.stop_at_once_on_interrupt()
+    process.set_up()
     try:
         app()
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
-    except Exception:
-        sys.exit(report_fault())
+    except Exception as error:
+        sys.exit(process.explain(error))
 
 
 def _show_version(asked: bool) -> None:
@@ -49,21 +56,3 @@ def _common(
     ] = False,
 ) -> None:
     pass
-
-
-for command in (
-    preparing.init,
-    preparing.describe,
-    preparing.data,
-    fitting.calibrate,
-    fitting.compare,
-    fitting.hindcast,
-    predicting.simulate,
-    predicting.vaccinate,
-    predicting.optimise,
-    predicting.sensitivity,
-    research.recover,
-    research.samplers,
-    research.reproduce,
-):
-    app.command()(command)

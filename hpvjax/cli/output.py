@@ -1,43 +1,27 @@
-"""What the commands print, and where they write by default."""
+"""Where the commands write, and what they print."""
 
 import itertools
 import re
-import sys
 import textwrap
-import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-import typer
+from typer import Context, Exit
+
+from hpvjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hpvjax.report.page import Block, Page
+    from hpvjax.report.page import Page
     from hpvjax.storage.folders import Folder
-    from hpvjax.study.study import Study
-
-# The exit statuses.
-LOST_PROCESS = 1
-BAD_INPUT = 2
-NOT_CONVERGED = 3
-FAULT = 70
 
 _WIDTH = 120  # of a printed table, in characters
 _LABEL_WIDTH = 24
 _CELL_WIDTH = 14
-
-
-def report_fault() -> int:
-    """Show the exception that is being handled, and return the exit status for it."""
-    traceback.print_exc()
-    print(
-        "This is a fault in hpvjax, not in your input. Please report it with the lines above.",
-        file=sys.stderr,
-        flush=True,
-    )
-    return FAULT
+_LEAST_CELL_WIDTH = 8
 
 
 def default_folder(*words: str, under: Path | None = None) -> Path:
@@ -48,75 +32,76 @@ def default_folder(*words: str, under: Path | None = None) -> Path:
     return inside(under, name) if under else Path("runs", name)
 
 
-def say_what_was_read(study: "Study") -> None:
-    """Print a line about the study's data, if it has any."""
-    from hpvjax.study.description import data_line
+def open_results(
+    context: Context, default: Path, files: Sequence[str], warnings: Iterable[str] = ()
+) -> "AbstractContextManager[Folder]":
+    """Claim the folder `--out`, or else the default, as `--overwrite` and `--resume` allow.
 
-    if len(study.data):
-        print(data_line(study.data), flush=True)
-
-
-def in_blocks(table: "pd.DataFrame") -> str:
-    """Lay out a table of text, with intervals below their values and long labels wrapped.
-
-    Columns that do not fit in the width follow in another block, with the labels again.
+    Any file that an argument names is an input, which the command will refuse to replace.
     """
+    from hpvjax.storage.folders import open_folder
+
+    given = context.params
+    values = (x for y in given.values() for x in (y if isinstance(y, list | tuple) else [y]))
+    return open_folder(
+        Path(given["out"] or default),
+        str(context.command.name),
+        files,
+        overwrite=given["overwrite"],
+        resume=given.get("resume", False),
+        inputs=[x for x in values if isinstance(x, str | Path)],
+        warnings=warnings,
+    )
+
+
+def in_columns(table: "pd.DataFrame") -> str:
+    """Lay out a table of text, with intervals below their values, and cells wrapped to fit."""
     rows = [list(map(str, table.columns)), *table.to_numpy().tolist()]
 
-    def lines_of(cell: str) -> list[str]:
+    def lines_of(cell: str, most: int) -> list[str]:
         value, bracket, interval = cell.partition(" (")
-        return [
-            *textwrap.wrap(value, _CELL_WIDTH, break_long_words=False),
-            *[f"({interval}"] * bool(bracket),
-        ] or [""]
+        parts = (value, min(most, _CELL_WIDTH)), (bracket.strip() + interval, most)
+        return [x for part in parts for x in textwrap.wrap(*part, break_long_words=False)] or [""]
 
-    cells = [[textwrap.wrap(label, _LABEL_WIDTH), *map(lines_of, rest)] for label, *rest in rows]
-    widths = [max(len(x) for cell in column for x in cell) for column in zip(*cells, strict=True)]
-    blocks = [[0]]
-    for column in range(1, len(widths)):
-        if len(blocks[-1]) > 1 and sum(widths[k] + 2 for k in [*blocks[-1], column]) > _WIDTH:
-            blocks.append([0])
-        blocks[-1].append(column)
-
-    def laid_out(columns: list[int]) -> Iterator[str]:
-        for row in cells:
-            for parts in itertools.zip_longest(*(row[k] for k in columns), fillvalue=""):
-                yield "  ".join(x.ljust(widths[k]) for x, k in zip(parts, columns, strict=True))
-
-    return "\n\n".join("\n".join(map(str.rstrip, laid_out(columns))) for columns in blocks)
-
-
-def _as_text(blocks: "Iterable[Block]") -> Iterator[str]:
-    """Give the paragraphs, lists and tables of text among a page's blocks."""
-    import pandas as pd
-
-    for block in blocks:
-        if isinstance(block, str):
-            yield block
-        elif isinstance(block, list):
-            yield from (f"- {item}" for item in block)
-        elif isinstance(block, pd.DataFrame):
-            yield f"{in_blocks(block)}\n"
+    for most in (_WIDTH, *range(_LABEL_WIDTH, _LEAST_CELL_WIDTH, -1)):
+        cells = [
+            [textwrap.wrap(label, _LABEL_WIDTH), *(lines_of(x, most) for x in rest)]
+            for label, *rest in rows
+        ]
+        widths = [max(map(len, itertools.chain(*column))) for column in zip(*cells, strict=True)]
+        if sum(widths) + 2 * len(widths) <= _WIDTH:
+            break
+    lines = (line for row in cells for line in itertools.zip_longest(*row, fillvalue=""))
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def finish(
     folder: "Folder",
     page: "Page",
-    table: "pd.DataFrame | str | None",
-    converged: bool,
+    table: "pd.DataFrame | str | None" = None,
+    converged: bool = True,
     notes: Iterable[str] = (),
 ) -> NoReturn:
     """Write the results and their report, print its verdict, any brief and the table, and exit."""
+    import pandas as pd
+
     from hpvjax.report.page import format_cell
 
     page.write(folder)
     folder.commit()
-    print(*page.verdict, *notes, sep="\n")
+    lines = [*page.verdict, *notes]
     for heading, blocks in itertools.islice(page.sections.items(), page.brief):
-        print("", *([f"{heading}:"] if heading else []), *_as_text(blocks), sep="\n")
-    if isinstance(table, str):
-        print("", table, sep="\n")
-    elif table is not None:
-        print("", table.to_string(index=False, float_format=format_cell, na_rep=""), sep="\n")
-    print(f"\nReport: {folder.home / 'report.html'}")
-    raise typer.Exit(0 if converged else NOT_CONVERGED)
+        lines.append(f"\n{heading}:" if heading else "")
+        for block in blocks:
+            if isinstance(block, str):
+                lines.append(block)
+            elif isinstance(block, list):
+                lines += (f"- {item}" for item in block)
+            elif isinstance(block, pd.DataFrame):
+                lines += in_columns(block), ""
+    if isinstance(table, pd.DataFrame):
+        table = table.to_string(index=False, float_format=format_cell, na_rep="")
+    if table:
+        lines += "", table
+    print(*lines, "", f"Report: {folder.home / 'report.html'}", sep="\n")
+    raise Exit(0 if converged else NOT_CONVERGED)

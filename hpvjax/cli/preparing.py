@@ -1,6 +1,7 @@
-"""The commands that prepare a study. Each imports what it needs, to keep `--help` quick."""
+"""The commands that prepare a study."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ from typer import Argument, Option
 
 from hpvjax.cli import options
 from hpvjax.cli.output import default_folder
-from hpvjax.errors import for_shell
+from hpvjax.errors import InputError, for_shell
 
 _Column = Annotated[
     list[str] | None, Option(metavar="NAME=HEADING", help="Which heading holds a column of ours.")
@@ -26,8 +27,7 @@ _Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workb
 def init(
     folder: Annotated[Path, Argument(metavar="DIR")],
     from_: Annotated[
-        str | None,
-        Option("--from", metavar="STUDY", help="What to start from. By default warts."),
+        str | None, Option("--from", metavar="STUDY", help="What to start from. By default warts.")
     ] = None,
     overwrite: options.Overwrite = False,
     country: Annotated[
@@ -101,11 +101,18 @@ def _reading(
     column: list[str] | None, where: list[str] | None, set_: list[str] | None, sheet: str | None
 ) -> dict[str, Any]:
     """Return the options that say how to read a table, as the keys of a study's `data`."""
+
+    def pairs(option: str, texts: list[str] | None) -> Iterator[tuple[str, str]]:
+        for text in texts or []:
+            name, equals, value = text.partition("=")
+            if not equals:
+                raise InputError(f"{option} {text}: expected two parts with = between them.")
+            yield name.strip(), value.strip()
+
     wanted: dict[str, list[str]] = {}
-    for heading, value in options.parse_pairs("--where", where):
+    for heading, value in pairs("--where", where):
         wanted.setdefault(heading, []).append(value)
-    columns = dict(options.parse_pairs("--column", column))
-    fixed = dict(options.parse_pairs("--set", set_))
+    columns, fixed = dict(pairs("--column", column)), dict(pairs("--set", set_))
     return {"sheet": sheet, "columns": columns, "where": wanted, "set": fixed}
 
 
@@ -132,16 +139,11 @@ def data(
 ) -> None:
     """Print a data table as it was understood, as clean CSV."""
     from hpvjax.study.files.declarations import built_in
+    from hpvjax.study.files.loading import without_data
     from hpvjax.tables import clean_table, read_table
 
-    measures = built_in()[1]
-    types: tuple = ()
-    if study:
-        from hpvjax.study.files.loading import without_data
-
-        declared = without_data(study)
-        measures = declared.measures
-        types = declared.types
+    declared = without_data(study) if study else None
+    measures, types = (declared.measures, declared.types) if declared else (built_in()[1], ())
     mapping = {"file": file, **_reading(column, where, set_, sheet)}
     table = clean_table(read_table(mapping, measures, types))
     table.to_csv(sys.stdout, index=False, lineterminator="\n")
