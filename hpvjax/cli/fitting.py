@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from hpvjax.cli import options
-from hpvjax.cli.options import CHAINS, ITERATIONS, RESUME, RTOL, SEED, SOLVER, command
+from hpvjax.cli.options import CHAINS, ITERATIONS, RESUME, RTOL, SEED, SOLVER
 from hpvjax.cli.output import default_folder, finish, open_results
 
 
-@command(*options.OF_A_FIT)
+@options.command(*options.OF_A_FIT)
 def calibrate(
     context: Context,
     study: options.StudyName,
@@ -31,9 +31,8 @@ def calibrate(
     ] = False,
 ) -> None:
     """Fit the model to a study's data. Writes into runs/STUDY by default."""
-    from hpvjax.inference.calibration import calibrate_into
+    from hpvjax.inference.calibration import calibrate_into, read_options
     from hpvjax.inference.fit import FLAWS
-    from hpvjax.inference.sampler_table import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.storage.run_folder import RUN_FILES
     from hpvjax.study.description import data_line, standardised_rates
@@ -53,14 +52,14 @@ def calibrate(
         finish(folder, fit_page(fit), fit.summary().reset_index(), fit.converged, rates)
 
 
-@command(*options.OF_A_FIT)
+@options.command(*options.OF_A_FIT)
 def hindcast(
     context: Context,
     study: options.StudyName,
     until: Annotated[int, Option(metavar="YEAR", help="Fit the rows that end by this year.")],
 ) -> None:
     """Hold back a study's later rows, forecast them, and see how many were covered."""
-    from hpvjax.inference.sampler_table import read_options
+    from hpvjax.inference.calibration import read_options
     from hpvjax.report.fit_page import fit_page
     from hpvjax.report.hindcast_page import hindcast_page
     from hpvjax.study.description import data_line
@@ -78,7 +77,7 @@ def hindcast(
         finish(folder, hindcast_page(result), result.table, result.fit.converged)
 
 
-@command(distributable=False)
+@options.command(distributable=False)
 def compare(
     context: Context,
     runs: Annotated[list[Path], Argument(metavar="RUN RUN...", help="Fits of the same data.")],
@@ -99,7 +98,7 @@ def compare(
         finish(folder, comparison_page(table), table, table["converged"].all())
 
 
-@command(CHAINS, ITERATIONS, SOLVER, RTOL, SEED, RESUME)
+@options.command(CHAINS, ITERATIONS, SOLVER, RTOL, SEED, RESUME)
 def recover(
     context: Context,
     study: Annotated[
@@ -115,7 +114,7 @@ def recover(
     ] = "adaptive",
 ) -> None:
     """Simulate data from known parameters, and see whether calibration finds them."""
-    from hpvjax.inference.sampler_table import read_options
+    from hpvjax.inference.calibration import read_options
     from hpvjax.report.recovery_page import recovery_page
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.recovery import RECOVERY_FILES, recover_into
@@ -131,7 +130,7 @@ def recover(
         finish(folder, recovery_page(result), table, result.converged)
 
 
-@command(SOLVER, RTOL, SEED)
+@options.command(SOLVER, RTOL, SEED)
 def samplers(
     context: Context,
     study: options.StudyName,
@@ -143,7 +142,7 @@ def samplers(
     budgets: Annotated[int, Option(help="How many budgets; each is a quarter of the last.")] = 1,
 ) -> None:
     """Compare the samplers on an equal budget."""
-    from hpvjax.inference.sampler_table import SAMPLERS
+    from hpvjax.inference.calibration import SAMPLERS
     from hpvjax.report.samplers_page import samplers_page
     from hpvjax.study.files.loading import load_study
     from hpvjax.validation.sampler_comparison import compare_samplers
@@ -159,7 +158,7 @@ def samplers(
         finish(folder, samplers_page(table), shown)
 
 
-@command(SEED, RESUME, distributable=False)
+@options.command(SEED, RESUME, distributable=False)
 def reproduce(
     context: Context,
     quick: Annotated[bool, Option("--quick", help="Cut the slow parts short.")] = False,

@@ -92,11 +92,11 @@ def _fit_or_study(name: str) -> "Fit | Study":
 
 @contextmanager
 def _analysing(
-    context: Context, basis: "Fit | Study", files: Sequence[str], kind: str, *programmes: str | None
+    context: Context, basis: "Fit | Study", files: Sequence[str], kind: str, *programmes: str
 ) -> "Iterator[tuple[Folder, dict[str, object]]]":
     """Open the folder for an analysis, and begin its record with what shows when it is stale.
 
-    The folder is inside the fit's, or else named after the study. None is the default programme.
+    The folder is inside the fit's, or else named after the study. An empty name is the default.
     """
     from hpvjax.forecast.basis import study_of
     from hpvjax.storage.stale import identity_of_fit
@@ -148,7 +148,7 @@ def vaccinate(
 
     basis = _fit_or_study(run)
     files = ["draws.nc", *(f"{x}.csv" for x in ("summary", *_FORECAST_TABLES, *_APPRAISAL_TABLES))]
-    with _analysing(context, basis, files, "forecast", *programme or [None]) as (folder, record):
+    with _analysing(context, basis, files, "forecast", *programme or [""]) as (folder, record):
         result = vaccinate(basis, programme or None, **options_for(vaccinate, context))
         # HDF5 compresses without Python, so a second core can do that meanwhile.
         netcdf = in_background(partial(to_netcdf, for_a_file(result.draws)))
@@ -231,7 +231,7 @@ def sensitivity(
 
     fit = load_fit(run)
     files = ["sensitivity.csv"]
-    with _analysing(context, fit, files, "sensitivity", programme) as (folder, record):
+    with _analysing(context, fit, files, "sensitivity", programme or "") as (folder, record):
         result = sensitivity(fit, programme, **options_for(sensitivity, context))
         record |= {"years": result.years, "years_used": result.years_used, "draws": draws}
         folder.add({"sensitivity.csv": result.table}, record)

@@ -1,5 +1,6 @@
 """The report of costs and health: the frontier, the plane, acceptability, and the controls."""
 
+from collections import defaultdict
 from itertools import chain
 
 import numpy as np
@@ -164,24 +165,27 @@ def _acceptability(appraisal: Appraisal) -> Plot:
 
 def _controls(appraisal: Appraisal) -> Controls:
     """Return what prices.js needs. Doses are measured from the first choice, as costs are."""
-    economics, priced = appraisal.economics, appraisal._priced
+    economics, priced = appraisal.economics, appraisal.choices
     first = next(iter(priced.values()))
     zeros = np.zeros_like(first.cost)
-    users = {
-        price: [name for name, totals in priced.items() if np.any(totals.doses.get(price, 0))]
-        for price in appraisal._prices
-    }
-    prices = {x: draws for x, draws in appraisal._prices.items() if users[x]}
+    prices, users = {}, defaultdict(list)
+    for name, account in priced.items():
+        for price, doses in account.doses.items():
+            if np.any(doses):
+                prices[price] = account.unknowns.of(price)
+                users[price].append(name)
     choices = []
-    for place, (name, totals) in enumerate(priced.items()):
-        own = {x: totals.own_doses.get(x, zeros) for x in prices}
+    for place, (name, account) in enumerate(priced.items()):
+        own = {x: account.own_doses.get(x, zeros) for x in prices}
         choice = {
             "name": name,
             "called": called(name),
             "differs_only_in_doses": appraisal.differs_only_in_doses(name),
             "cost": _rounded(appraisal._cost[place]),
             "health": _rounded(appraisal._health_gained[place]),
-            "doses": [_rounded(totals.doses.get(x, zeros) - first.doses.get(x, 0)) for x in prices],
+            "doses": [
+                _rounded(account.doses.get(x, zeros) - first.doses.get(x, 0)) for x in prices
+            ],
             "own_doses": [float(doses.mean()) for doses in own.values()],
             "own_spent": float(sum((own[x] * prices[x]).mean() for x in prices)),
         }

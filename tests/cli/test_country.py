@@ -185,7 +185,7 @@ def test_a_series_of_hiv_gives_a_marked_table_dated_rows_ratios_and_two_more_pro
     assert done.returncode == 0 and not done.stderr and "leaves out HIV" not in done.stdout
     study = hpvjax.load_study("z")
     stratum = study.people.stratum
-    assert stratum.stand_in and (stratum.first_year, stratum.last_year) == (1982, 2100)
+    assert stratum.stand_in and (stratum.first_year, stratum.last_year) == (1982, 2300)
     assert "derived from the national series" in study.description
     assert "no HIV" not in study.description
     assert study.data["year"].iloc[0] == "2020"
