@@ -47,14 +47,17 @@ class Likelihood(Traceable, ABC):
     def __init__(
         self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
     ):
-        self.data = data
-        self.design = design
-        self.structure = structure
+        self.data, self.design, self.structure = data, design, structure
         by_name = {measure.name: measure for measure in measures}
         of_rows = [as_observed(by_name[row.measure], row.unit) for row in data.itertuples()]
         self.is_rate = np.array([measure.is_rate for measure in of_rows])
         self.per = np.array([float(measure.per) for measure in of_rows])
         self.observed = data["value"].to_numpy(float)
+        self._prepare(data, design)
+
+    @abstractmethod
+    def _prepare(self, data: pd.DataFrame, design: Design) -> None:
+        """Work out, from the rows, the arrays that the densities need."""
 
     @staticmethod
     @abstractmethod
@@ -93,9 +96,7 @@ class Likelihood(Traceable, ABC):
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
         """Return observations from one draw that can be fitted, or None if it gives none."""
-        if not np.isfinite(terms).all():
-            return None
-        return self.simulate(rng, terms, noise)[0]
+        return self.simulate(rng, terms, noise)[0] if np.isfinite(terms).all() else None
 
     def with_values(self, values: np.ndarray) -> pd.DataFrame:
         """Return the rows with these observations, each as precise as the one that it replaces."""
@@ -115,30 +116,17 @@ class Likelihood(Traceable, ABC):
         exposure = data["person_years"].to_numpy(float) / self.per
         tested = data["tested"].to_numpy(float)
         positive = tested * data["value"].to_numpy() / 100
+        # Garwood's, and Clopper and Pearson's. The first axis is the lower and the upper end.
+        levels, added = np.array([[0.025], [0.975]]), np.array([[_TINY_COUNT], [1]])
         with np.errstate(all="ignore"):  # for the rows without counts
-            of_rate = _poisson_interval(cases) / exposure
-            of_share = 100 * _binomial_interval(positive, tested)
+            of_rate = gammaincinv(cases + added, levels) / exposure
+            of_share = 100 * betaincinv(positive + added, tested - positive + added[::-1], levels)
         of_counts = np.where(self.is_rate, of_rate, of_share)
         reported = data[["lower", "upper"]].to_numpy(float).T
         needs_interval = data["lower"].isna() & (data["unit"] != FALL)
         has_counts = np.isfinite(of_counts).all(axis=0)
         lower, upper = np.where(needs_interval & has_counts, of_counts, reported)
         return lower, upper
-
-
-def _poisson_interval(count: np.ndarray) -> Float[np.ndarray, "2 row"]:
-    """Return Garwood's 95% interval for the mean of a Poisson count."""
-    lower = gammaincinv(count + _TINY_COUNT, 0.025)
-    upper = gammaincinv(count + 1, 0.975)
-    return np.array([lower, upper])
-
-
-def _binomial_interval(positive: np.ndarray, tested: np.ndarray) -> Float[np.ndarray, "2 row"]:
-    """Return Clopper and Pearson's 95% interval for a proportion."""
-    negative = tested - positive
-    lower = betaincinv(positive + _TINY_COUNT, negative + 1, 0.025)
-    upper = betaincinv(positive + 1, negative + _TINY_COUNT, 0.975)
-    return np.array([lower, upper])
 
 
 def normal_log_density(observed: Array, mean: Array, variance: Numbers) -> Array:

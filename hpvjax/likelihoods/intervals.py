@@ -35,18 +35,11 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from hpvjax.likelihoods.base import (
-    Likelihood,
-    Noise,
-    Terms,
-    along_draws,
-    normal_log_density,
-)
+from hpvjax.likelihoods.base import Likelihood, Noise, Terms, along_draws, normal_log_density
 from hpvjax.likelihoods.counts import draw_counts
 from hpvjax.likelihoods.design import Design, Kinds
 from hpvjax.likelihoods.rows import TableRow, periods_of
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.tables.words import FALL, RATIO, as_observed
 
@@ -78,15 +71,10 @@ class IntervalsLikelihood(Likelihood):
         "model's own relative error (discrepancy) if the study allows for one."
     )
     parameters = dict.fromkeys([DISCREPANCY, FALL_DISCREPANCY, FALL_TREND])
-    traced = ("design", "_kinds", "_is_fall", "_years", "_sd", "_trials", "_exposure")
+    traced = ("design", "_kinds", "_years", "_sd", "_trials", "_exposure")
 
-    def __init__(
-        self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
-    ):
-        super().__init__(data, design, structure, measures)
-        value = data["value"].to_numpy(float)
-        lower = data["lower"].to_numpy(float)
-        upper = data["upper"].to_numpy(float)
+    def _prepare(self, data: pd.DataFrame, design: Design) -> None:
+        value, lower, upper = data[["value", "lower", "upper"]].to_numpy(float).T
         ends = np.array([lower, upper])
         has_interval = lower < upper
         is_fall = (data["unit"] == FALL).to_numpy()
@@ -108,7 +96,6 @@ class IntervalsLikelihood(Likelihood):
         # The count is exact, where the rate beside it may be rounded.
         self.observed = np.where(is_poisson, rate_from_counts, value)
         self._survey_sizes: dict[Measure, float] = {}
-        self._is_fall = design.pad_rows(is_fall)
         since_baseline = (periods_of(data["year"]) - periods_of(data["baseline"])).mean(axis=1)
         self._years = design.pad_rows(np.nan_to_num(since_baseline))
         self._sd = design.pad_rows(self._sd)
@@ -118,14 +105,11 @@ class IntervalsLikelihood(Likelihood):
     @staticmethod
     def problem(row: TableRow, measure: Measure, given: Sequence[str]) -> str | None:
         if row.unit in (FALL, RATIO):
-            has_counts = False
-            counts = ""
+            counts, has_counts = "", False
         elif as_observed(measure, row.unit).is_rate:
-            has_counts = row.cases >= 0 and row.person_years > 0
-            counts = "cases and person_years, "
+            counts, has_counts = "cases and person_years, ", row.cases >= 0 and row.person_years > 0
         else:
-            has_counts = row.tested > 0
-            counts = "tested, "
+            counts, has_counts = "tested, ", row.tested > 0
         if row.lower < row.upper or has_counts or DISCREPANCY in given:
             return None
         return (
@@ -139,13 +123,9 @@ class IntervalsLikelihood(Likelihood):
         delta_squared = 0 if delta is None else delta**2
 
         def of_logged(rows: np.ndarray) -> Array:
-            is_fall = self._is_fall[rows]
-            observed_log_ratio = _logged(observed[rows], is_fall)
-            model_log_ratio = _logged(model[rows], is_fall)
-            of_its_size = noise.get(FALL_DISCREPANCY, 0) * is_fall * model_log_ratio
-            variance = self._sd[rows] ** 2 + delta_squared + of_its_size**2
-            drift = noise.get(FALL_TREND, 0) * self._years[rows]
-            return normal_log_density(observed_log_ratio, model_log_ratio + drift, variance)
+            is_fall = self.design.is_fall[rows]
+            mean, variance = self._about_logged(_logged(model[rows], is_fall), rows, noise)
+            return normal_log_density(_logged(observed[rows], is_fall), mean, variance)
 
         def of_poisson(rows: np.ndarray) -> Array:
             exposure = self._exposure[rows]
@@ -166,9 +146,16 @@ class IntervalsLikelihood(Likelihood):
 
         return self._kinds.merge((of_logged, of_poisson, of_binomial, of_normal))
 
+    def _about_logged(self, log: Numbers, rows: Numbers, noise: Noise) -> tuple[Numbers, Numbers]:
+        """Return the mean and variance of falls and ratios, from the model's `_logged` values."""
+        of_its_size = noise.get(FALL_DISCREPANCY, 0) * self.design.is_fall[rows] * log
+        variance = self._sd[rows] ** 2 + noise.get(DISCREPANCY, 0) ** 2 + of_its_size**2
+        return log + noise.get(FALL_TREND, 0) * self._years[rows], variance
+
     def simulate(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray:
         model = np.nan_to_num(self.design.rows(terms))
-        delta = along_draws(noise.get(DISCREPANCY, 0), model)
+        noise = {name: along_draws(values, model) for name, values in noise.items()}
+        delta = noise.get(DISCREPANCY, 0)
         observed = np.empty_like(model)
 
         mean = np.maximum(model[:, self._normal], 0)
@@ -183,15 +170,14 @@ class IntervalsLikelihood(Likelihood):
             probability = rng.beta(shape, shape * (1 / probability - 1))
         exposure = self._exposure[self._poisson]
         observed[:, self._poisson] = rng.poisson(rate * exposure) / exposure
-        observed[:, self._binomial] = _draw_shares(rng, probability, self._trials[self._binomial])
+        trials = self._trials[self._binomial].round().clip(1, 1e15).astype(np.int64)
+        observed[:, self._binomial] = 100 * rng.binomial(trials, probability.clip(0, 1)) / trials
 
-        is_fall = self._is_fall[self._logged]
+        is_fall = self.design.is_fall[self._logged]
         with np.errstate(divide="ignore"):
-            mean = np.maximum(_logged(model[:, self._logged], is_fall), _LEAST_LOG)
-        of_its_size = along_draws(noise.get(FALL_DISCREPANCY, 0), model) * is_fall * mean
-        sd = np.sqrt(self._sd[self._logged] ** 2 + delta**2 + of_its_size**2)
-        drift = along_draws(noise.get(FALL_TREND, 0), model) * self._years[self._logged]
-        observed[:, self._logged] = _unlogged(rng.normal(mean + drift, sd), is_fall)
+            log = np.maximum(_logged(model[:, self._logged], is_fall), _LEAST_LOG)
+        mean, variance = self._about_logged(log, self._logged, noise)
+        observed[:, self._logged] = _unlogged(rng.normal(mean, np.sqrt(variance)), is_fall)
         return observed
 
     def survey(
@@ -232,12 +218,10 @@ class IntervalsLikelihood(Likelihood):
             is_alike = ~self.is_rate
             default = _DEFAULT_TESTED
         edges = self.structure.age_edges
-        years = np.ptp(
-            self.data[["age_low", "age_high"]].to_numpy().clip(edges[0], edges[-1]), axis=1
-        )
+        ages = self.data[["age_low", "age_high"]].to_numpy().clip(edges[0], edges[-1])
         sexes = np.where(self.data["sex"] == "both", 2, 1)
         is_usable = is_alike & (sizes > 0) & (self.data["unit"] == measure.unit)
-        per_group = (sizes / (np.maximum(years, 1) * sexes))[is_usable]
+        per_group = (sizes / (np.maximum(np.ptp(ages, axis=1), 1) * sexes))[is_usable]
         return np.median(per_group) if len(per_group) else default
 
     def for_simulation(self) -> pd.DataFrame:
@@ -250,22 +234,20 @@ class IntervalsLikelihood(Likelihood):
 
     def dataset(self, rng: np.random.Generator, terms: Terms, noise: Noise) -> np.ndarray | None:
         """Reject what no table holds: a share outside 0 to 100, or a fall of 100."""
-        observed = super().dataset(rng, terms, noise)
-        if observed is None:
+        if (observed := super().dataset(rng, terms, noise)) is None:
             return None
         shares = observed[self._normal][~self.is_rate[self._normal]]
         shares_are_valid = np.all((shares >= 0) & (shares <= 100))
-        falls_are_valid = np.all(observed[self._is_fall[: len(observed)]] < 100)
+        falls_are_valid = np.all(observed[self.design.is_fall[: len(observed)]] < 100)
         return observed if shares_are_valid and falls_are_valid else None
 
     def with_values(self, values: np.ndarray) -> pd.DataFrame:
         """Keep the width of a fall's or a ratio's interval on the scale of its logarithm."""
         data = super().with_values(values)
         rows = np.flatnonzero(data["unit"].isin([FALL, RATIO]))
-        is_fall = self._is_fall[rows]
-        value, *ends = _logged(
-            self.data[["value", "lower", "upper"]].to_numpy(float)[rows].T, is_fall
-        )
+        is_fall = self.design.is_fall[rows]
+        reported = self.data[["value", "lower", "upper"]].to_numpy(float)[rows].T
+        value, *ends = _logged(reported, is_fall)
         moved = _unlogged(np.array(ends) - value + _logged(values[rows], is_fall), is_fall)
         data.loc[data.index[rows], ["lower", "upper"]] = moved.T
         return data
@@ -299,14 +281,6 @@ def _gamma_shape(delta: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(delta, _MIN_DELTA) ** 2
 
 
-def _draw_shares(
-    rng: np.random.Generator, probability: np.ndarray, trials: np.ndarray | float
-) -> np.ndarray:
-    """Return the percentages that are positive in binomial samples."""
-    trials = np.clip(np.round(trials), 1, 1e15).astype(np.int64)
-    return 100 * rng.binomial(trials, np.clip(probability, 0, 1)) / trials
-
-
 def _negative_binomial_log_density(count: Array, mean: Array, delta: Array | None) -> Array:
     """Return the log density with variance mean + δ² mean². Without δ, it is Poisson's."""
     common = xlogy(count, mean) - gammaln(count + 1)
@@ -331,12 +305,8 @@ def _beta_binomial_log_density(
     a = 1 / jnp.maximum(delta**2, _MIN_DELTA_SQUARED)
     below_one = 1 - jnp.finfo(probability.dtype).eps
     b = a * (1 / jnp.clip(probability, 1e-15, below_one) - 1)
-    return (
-        binomial
-        + _log_gamma_ratio(a, positive)
-        + _log_gamma_ratio(b, negative)
-        - _log_gamma_ratio(a + b, trials)
-    )
+    mixed = binomial + _log_gamma_ratio(a, positive) + _log_gamma_ratio(b, negative)
+    return mixed - _log_gamma_ratio(a + b, trials)
 
 
 def _log_gamma_ratio(x: Array, k: Numbers) -> Array:

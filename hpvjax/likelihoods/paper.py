@@ -15,17 +15,10 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 
-from hpvjax.likelihoods.base import (
-    Likelihood,
-    Noise,
-    Terms,
-    along_draws,
-    normal_log_density,
-)
+from hpvjax.likelihoods.base import Likelihood, Noise, Terms, along_draws, normal_log_density
 from hpvjax.likelihoods.design import Design, Kinds
 from hpvjax.likelihoods.rows import TableRow
 from hpvjax.model.history import Measure
-from hpvjax.model.structure import Structure
 from hpvjax.runtime.arrays import Numbers, namespace
 from hpvjax.tables.words import OF_ALL_TYPES, RATIO, STANDARDISED_AGES
 
@@ -47,10 +40,7 @@ class PaperLikelihood(Likelihood):
     counts_age_groups = True
     traced = ("design", "_kinds", "_is_pooled")
 
-    def __init__(
-        self, data: pd.DataFrame, design: Design, structure: Structure, measures: Sequence[Measure]
-    ):
-        super().__init__(data, design, structure, measures)
+    def _prepare(self, data: pd.DataFrame, design: Design) -> None:
         row_of_term = design.row[design.share_of_row > 0]  # without the padding
         kinds = np.where(self.is_rate[row_of_term], 0, 1)  # rates, then shares
         self._kinds = Kinds(kinds, 2, design)
@@ -140,8 +130,7 @@ class PaperLikelihood(Likelihood):
         is_share = ~self.is_rate[self.design.row]
         if not np.all(self._compared(terms)[0, is_share] > 0):
             return None
-        observed = super().dataset(rng, terms, noise)
-        if observed is None:
+        if (observed := super().dataset(rng, terms, noise)) is None:
             return None
         return np.where(self.is_rate, observed, np.clip(observed, 1e-300, 100 - 1e-12))
 
@@ -150,11 +139,10 @@ def _with_noise(
     rng: np.random.Generator, model: np.ndarray, is_rate: np.ndarray, noise: Noise
 ) -> np.ndarray:
     """Return noisy observations, with NaN for a kind of measure whose noise is not given."""
-    rate = model
+    rate = share = model
     if is_rate.any():
         variance = along_draws(noise.get("sigma", np.nan), model)
         rate = model + np.sqrt(variance) * rng.standard_normal(model.shape)
-    share = model
     if not is_rate.all():
         a = along_draws(noise.get("A_Y", np.nan), model)
         mean = np.clip(model / 100, 1e-200, 1 - 1e-12)

@@ -1,13 +1,14 @@
 """Whom and when a row of a data table is of, as weights on the model's sexes, ages and times."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hpvjax.errors import InputError
 from hpvjax.model.history import Measure
 from hpvjax.model.population import Population, standard_weights
 from hpvjax.model.structure import SEXES, STANDARD_BAND, Structure
@@ -26,6 +27,50 @@ class Levels(Protocol):
     def levels(self) -> tuple[str, str]: ...
 
     def shares_at(self, years: np.ndarray, ages: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Dating:
+    """The times at which the model is read, and each row's shares of the sexes and ages in each."""
+
+    # Increasing: years since the introduction, or calendar years. Infinity is the equilibrium.
+    times: Float[np.ndarray, " time"]
+    population: Population
+    measures: Sequence[Measure]
+    vaccinated: Float[np.ndarray, "time sex followed"] | None = None  # in calendar years
+    stratum: Levels | None = None
+
+    def shares(self, row: TableRow) -> Float[np.ndarray, "time sex followed"]:
+        """Return the weights that give a row's mean. A period is the mean of its years."""
+        by_year = [(time, shares) for time, shares in self._years_of(row) if shares.any()]
+        if not by_year:
+            raise InputError(
+                f"{row.origin}: none of the model's people are in this row. Check its among, born, "
+                "age and year against the programme and the model's ages."
+            )
+        weights = np.zeros((len(self.times), *by_year[0][1].shape))
+        for time, shares in by_year:
+            weights[time] += shares / len(by_year)
+        return weights
+
+    def in_baseline(self, row: TableRow) -> Float[np.ndarray, "time sex followed"]:
+        """Return the weights of a fall's baseline, which is of the same ages as the row."""
+        times = [time for time, _ in self._years_of(row._replace(year=row.baseline))]
+        of_times = np.bincount(times, minlength=len(self.times)) / len(times)
+        return of_times[:, None, None] * self.shares(row).sum(axis=0)
+
+    def _years_of(self, row: TableRow) -> Iterator[tuple[int, BySexAndAge]]:
+        ages = np.array(self.population.structure.followed.age_edges, float)
+        first, last = years_in(row.year)
+        for year in range(first, last + 1):
+            weights, total = row_weights(row, self.population, self.measures, self.stratum, year)
+            if self.vaccinated is None:
+                time = int(np.searchsorted(self.times, row.compared_time))
+                vaccinated = np.zeros_like(weights)
+            else:  # a year before the course's first is the equilibrium
+                time = int(year - self.times[0]) if year >= self.times[0] else len(self.times) - 1
+                vaccinated = self.vaccinated[time]
+            yield time, shares_in_year(row, weights / total, ages, year, vaccinated)
 
 
 def row_weights(
@@ -85,7 +130,7 @@ def shares_in_year(
     # Children below the model's first age are unvaccinated, and of none of its cohorts.
     children = 0 if born or among == "vaccinated" else 1 - everyone.sum()
     if born:
-        first, last = periods_of(pd.Series([born]))[0]
+        first, last = years_in(born)
         years_inside = np.diff(ages.clip(year - last, year - first + 1))
         kept = kept * years_inside / np.diff(ages)
     return kept / (kept.sum() + children) if kept.any() else kept
@@ -98,7 +143,12 @@ def compared_times(data: pd.DataFrame, measures: Sequence[Measure]) -> Float[np.
     return np.maximum(data["time"].fillna(np.inf).to_numpy(float) - lag, 0)
 
 
+def years_in(period: object) -> tuple[int, int]:
+    """Return a period's first and last year. A row without one is from before any vaccination."""
+    return (isinstance(period, str) and parse_period(period)) or (0, 0)
+
+
 def periods_of(labels: pd.Series) -> Float[np.ndarray, "row 2"]:
     """Return each row's first and last calendar year, or NaN where it has none."""
-    found = [parse_period(x) if isinstance(x, str) else None for x in labels]
-    return np.array([period or (np.nan, np.nan) for period in found], float).reshape(-1, 2)
+    years = np.reshape(list(map(years_in, labels)), (-1, 2))
+    return np.where(years, years, np.nan)

@@ -8,16 +8,15 @@ import pandas as pd
 
 from hpvjax.errors import InputError, warn
 from hpvjax.likelihoods import LIKELIHOODS
-from hpvjax.likelihoods.rows import TableRow, row_weights
+from hpvjax.likelihoods.rows import TableRow, row_weights, years_in
 from hpvjax.model.formulas import ONE
 from hpvjax.model.history import VACCINATED, Measure
 from hpvjax.model.structure import age_label
 from hpvjax.study.demography import OLDEST
-from hpvjax.study.programmes import Programme
 from hpvjax.study.settings import Value
 from hpvjax.study.study import Study
 from hpvjax.tables import words
-from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES, parse_period
+from hpvjax.tables.words import FALL, OF_ALL_TYPES, STANDARDISED_AGES
 
 _SEROLOGY = re.compile(r"(?i)\bsero|antibod")
 _END_OF_CHILDHOOD = 15
@@ -50,14 +49,19 @@ def with_usable_rows(study: Study, *, is_stored: bool = False) -> Study:
         raise InputError(doubts[0])
     if doubts:
         warn(f"This run was fitted to a row that a new study may not have. {doubts[0]}")
-    _warn_of_lag(table, study)
+    is_rate = table["measure"].isin([measure.name for measure in study.measures if measure.is_rate])
+    for origin in table["origin"][is_rate & table["time"].notna() & ~table["simulated"]].head(1):
+        warn(
+            f"{origin}: a rate at time t is compared with the model a year earlier, at t - 1, as "
+            "in the paper. `simulate` has no such lag: to fit its output, add 1 to the time of "
+            "each rate."
+        )
     return study
 
 
 def _inside_ages(study: Study) -> pd.DataFrame:
     table = study.data
-    youngest = study.structure.age_edges[0]
-    oldest = study.structure.age_edges[-1]
+    youngest, *_, oldest = study.structure.age_edges
     ages = age_label(youngest, oldest)
     # A demography has people beyond the model's last age, who take its last group's value.
     end = oldest if study.people.demography is None else max(oldest, OLDEST + 1)
@@ -74,10 +78,9 @@ def _inside_ages(study: Study) -> pd.DataFrame:
 
 def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
     """Return why the study has no value to compare with a row, or None if it has one."""
-    if row.activity > study.structure.activities:
-        return (
-            f"found activity {row.activity:g}; the model has {study.structure.activities} groups."
-        )
+    groups, youngest = study.structure.activities, study.structure.age_edges[0]
+    if row.activity > groups:
+        return f"found activity {row.activity:g}; the model has {groups} groups."
     if pd.notna(row.time) and (study.programme or study.people.demography is not None):
         cause = "a programme" if study.programme else "a demography"
         return f"has a time, and a study with {cause} is in calendar years. Give a year instead."
@@ -87,7 +90,6 @@ def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
             f"has no year, and the share of {stratum.name} changes from {stratum.first_year} to "
             f"{stratum.last_year}. Give every row its year, as in a column `year`."
         )
-    youngest = study.structure.age_edges[0]
     if stratum and measure == stratum.measure and _ages(row)[0] < youngest:
         return (
             f"the ages {row.age} begin below the model's first, {youngest:g}, so it has no share "
@@ -100,20 +102,26 @@ def _problem(row: TableRow, measure: Measure, study: Study) -> str | None:
         )
     if study.programme is None:
         return _problem_without_programme(row, measure, study)
-    if measure == VACCINATED and row.value > 0 and not _has_begun(study.programme, row):
-        return (
-            f"{row.value:g}% are vaccinated, but the programme has reached no {row.sex} by then. "
-            "Expected a later year, or an earlier programme."
-        )
+    if measure == VACCINATED and row.value > 0:
+        begun = [x for x in study.programme.deliveries if x.first_year <= years_in(row.year)[1]]
+        if not any(row.sex in ("both", *x.sexes) and any(x.shares) for x in begun):
+            return (
+                f"{row.value:g}% are vaccinated, but the programme has reached no {row.sex} by "
+                "then. Expected a later year, or an earlier programme."
+            )
     return None
 
 
 def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
     """Yield each reason why the model's value is likely not what the row measured."""
-    youngest = study.structure.age_edges[0]
-    oldest = study.structure.age_edges[-1]
-    if study.people.demography is None and _reaches_beyond(row, youngest, oldest):
-        low, high = _ages(row)
+    youngest, *_, oldest = study.structure.age_edges
+    low, high = _ages(row)
+    if row.unit == OF_ALL_TYPES and row.age == "all":
+        # Children have no cases, and the very old too few, to move the types' shares of them.
+        reaches_beyond = youngest > _END_OF_CHILDHOOD or oldest < _VERY_OLD
+    else:
+        reaches_beyond = row.age not in STANDARDISED_AGES and (low < youngest or oldest < high)
+    if reaches_beyond and study.people.demography is None:
         inside = age_label(max(low, youngest), min(high, oldest))
         yield (
             f"the ages {words.band_label(low, high)} reach beyond the model's, "
@@ -121,10 +129,9 @@ def _doubts(row: TableRow, measure: Measure, study: Study) -> Iterator[str]:
             f"adds. If the value is of {inside} alone, write that. Otherwise add "
             'country = "NAME" or a demography, or widen age_edges.'
         )
-    if pd.isna(row.year) or pd.notna(row.time):
-        return
-    is_late = _years(row)[1] > words.LAST_YEAR_UNVACCINATED and not words.is_of_cancer(measure)
-    if is_late and measure.parts and study.programme is None and not study.nobody_vaccinated:
+    is_late = years_in(row.year)[1] > words.LAST_YEAR_UNVACCINATED and pd.isna(row.time)
+    is_unknown = study.programme is None and not study.nobody_vaccinated
+    if is_late and is_unknown and measure.parts and not words.is_of_cancer(measure):
         yield (
             f"is dated {row.year}, when people may have been vaccinated, and the study has no "
             'programme. Give it the one that took place, or write programme = "none" if nobody '
@@ -150,29 +157,14 @@ def _serology_after_doses(study: Study) -> list[str]:
     ]
 
 
-def _years(row: TableRow) -> tuple[int, int]:
-    """Return a row's first and last year. One without a year is from before any vaccination."""
-    return (pd.notna(row.year) and parse_period(row.year)) or (0, 0)
-
-
 def _ages(row: TableRow) -> tuple[float, float]:
     """Return the row's half-open band of ages, narrowed to those that its birth cohorts have."""
-    born = pd.notna(row.born) and parse_period(row.born)
-    if not born:
+    if pd.isna(row.born):
         return row.age_low, row.age_high
-    first, last = _years(row)
+    born, (first, last) = years_in(row.born), years_in(row.year)
     if pd.notna(row.baseline):
-        first = min(first, int(row.baseline[:4]))
+        first = min(first, years_in(row.baseline)[0])
     return max(row.age_low, first - born[1]), min(row.age_high, last - born[0] + 1)
-
-
-def _has_begun(programme: Programme, row: TableRow) -> bool:
-    """Return whether anyone of the row's sex had been offered a dose by its last year."""
-    return any(
-        row.sex in ("both", *delivery.sexes) and delivery.first_year <= _years(row)[1]
-        for delivery in programme.deliveries
-        if any(delivery.shares)
-    )
 
 
 def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
@@ -202,17 +194,6 @@ def _deaths_above_cases(table: pd.DataFrame, study: Study) -> list[str]:
     return found
 
 
-def _reaches_beyond(row: TableRow, youngest: float, oldest: float) -> bool:
-    """Return whether people outside the model's ages could change the row's value."""
-    if row.age in STANDARDISED_AGES:
-        return False
-    if row.unit == OF_ALL_TYPES and row.age == "all":
-        # Children have no cases, and the very old too few, to move the types' shares of them.
-        return youngest > _END_OF_CHILDHOOD or oldest < _VERY_OLD
-    low, high = _ages(row)
-    return low < youngest or oldest < high
-
-
 def _problem_without_programme(row: TableRow, measure: Measure, study: Study) -> str | None:
     """Return why a row does not suit a study without a programme, or None if it does."""
     is_fall = row.unit == FALL and study.first_year is None
@@ -223,22 +204,7 @@ def _problem_without_programme(row: TableRow, measure: Measure, study: Study) ->
             "study australia or us."
         )
     occupied_at_start = {study.history.compartments[0], study.history.infections[0].target}
-    starts_empty = (
-        not measure.is_rate
-        and measure.explained == ONE
-        and not occupied_at_start & {*measure.parts}
-    )
-    if starts_empty and row.time == 0 and row.value > 0:
+    is_plain_share = not measure.is_rate and measure.explained == ONE
+    if is_plain_share and occupied_at_start.isdisjoint(measure.parts) and row.time == 0 < row.value:
         return f"{row.measure} is 0 at time 0, the infection's introduction. Expected a later time."
     return None
-
-
-def _warn_of_lag(table: pd.DataFrame, study: Study) -> None:
-    is_rate = table["measure"].isin([measure.name for measure in study.measures if measure.is_rate])
-    lagged = table[is_rate & table["time"].notna() & ~table["simulated"]]
-    if len(lagged):
-        warn(
-            f"{lagged['origin'].iloc[0]}: a rate at time t is compared with the model a year "
-            "earlier, at t - 1, as in the paper. `simulate` has no such lag: to fit its output, "
-            "add 1 to the time of each rate."
-        )
