@@ -14,7 +14,7 @@ from hpvjax.tables.rows import Observation
 from hpvjax.tables.table import Table
 from hpvjax.tables.words import STANDARDISED_AGES, covers, is_missing, key, quoted
 
-MAX_TIMES = 200
+_MAX_TIMES = 200
 _OWN_FILE = "If it is from another survey, put it in a file of its own."
 
 
@@ -185,8 +185,8 @@ def check_together(rows: list[Observation]) -> None:
             "among and born."
         )
     timed = {row.time: row for row in rows if not isnan(row.time)}
-    for row in list(timed.values())[MAX_TIMES:]:
-        raise InputError(f"{row.origin}: exceeds the limit of {MAX_TIMES} distinct times.")
+    for row in list(timed.values())[_MAX_TIMES:]:
+        raise InputError(f"{row.origin}: exceeds the limit of {_MAX_TIMES} distinct times.")
 
 
 def _repeats(rows: list[Observation]) -> Iterator[tuple[Observation, Observation]]:

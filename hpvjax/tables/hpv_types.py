@@ -26,17 +26,21 @@ def parse_types(text: str) -> tuple[int, ...] | None:
 
 def type_set_name(text: str, groups: Sequence[TypeGroup]) -> str:
     """Return "all", a group's name, or sorted numbers such as "16/18"; or refuse the text."""
-    named = _group_called(text, groups)
-    if named:
+    if named := _group_called(text, groups):
         return named.name
     if text.casefold() in (*_BLANK, ALL_TYPES, *_EVERY_TYPE):
         return ALL_TYPES
     found = f"type is {quoted(text)}"
     members = parse_types(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
-    if members is None:
-        raise InputError(f"{found}{_why_unreadable(text, groups)}")
-    lacking = set(members).difference(*(group.members for group in groups))
-    if lacking:
+    if not members and (is_date(text) or re.fullmatch(r"\d+\.\d+", text)):
+        raise InputError(
+            f"{found}, which looks like a list that a spreadsheet turned into a "
+            f"{'date' if is_date(text) else 'decimal'}. {_RETYPE}"
+        )
+    if not members:
+        expected = "expected all, numbers such as 16/18, or a group"
+        raise InputError(f"{found}; {expected}. The study has {_listed(groups)}.")
+    if lacking := set(members).difference(*(group.members for group in groups)):
         # 6/11/26 is a list of three types, but also what a spreadsheet makes of 6/11.
         may_be_date = is_date(text) and text.count("/") == 2
         hint = f" If a spreadsheet turned a list into this date: {_RETYPE}" if may_be_date else ""
@@ -68,15 +72,6 @@ def _group_called(text: str, groups: Sequence[TypeGroup]) -> TypeGroup | None:
             f"type is {quoted(text)}, which may mean {_listed(matching)}. Expected one's name."
         )
     return matching[0] if matching else None
-
-
-def _why_unreadable(text: str, groups: Sequence[TypeGroup]) -> str:
-    """Return the rest of the message that refuses a text which is no group and no list."""
-    if is_date(text):
-        return f", which looks like a list that a spreadsheet turned into a date. {_RETYPE}"
-    if re.fullmatch(r"\d+\.\d+", text):
-        return f", which looks like a list that a spreadsheet turned into a decimal. {_RETYPE}"
-    return f"; expected all, numbers such as 16/18, or a group. The study has {_listed(groups)}."
 
 
 def _listed(groups: Sequence[TypeGroup]) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated
 import pandas as pd
 import pydantic
 
-from hpvjax.errors import InputError, suggest
+from hpvjax.errors import suggest
 from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
@@ -43,10 +43,5 @@ class TableMapping(Section):
 
 def mapping_for(source: Raw) -> TableMapping:
     """Return the mapping for a path, a DataFrame, or a dictionary as a study gives it."""
-    if isinstance(source, TableMapping):
-        return source
-    if isinstance(source, Mapping):
-        return validate(TableMapping, source)
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"Found {type(source).__name__} as data; expected a path or a DataFrame.")
-    return TableMapping(file=source)
+    is_whole = isinstance(source, Mapping | TableMapping)
+    return validate(TableMapping, source if is_whole else {"file": source})

@@ -7,13 +7,14 @@ Whatever was not understood is named in a warning.
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from hpvjax.errors import InputError, located, warn
 from hpvjax.model.history import Measure
 from hpvjax.tables import words
 from hpvjax.tables.headings import HPV_TYPE, Heading, Measures, read_heading
+from hpvjax.tables.hpv_types import parse_types
 from hpvjax.tables.layout import SUBHEADING
 from hpvjax.tables.numerals import split_estimate
 from hpvjax.tables.table import Record, Table
@@ -40,8 +41,7 @@ def apply_notes(table: Table) -> None:
     }
     texts = [*table.notes, *table.subheadings, *(x for cells in columns.values() for x in cells)]
     for heading, cells in unused.items():
-        if heading not in table.mapping.where:
-            _check_one_group(table, heading, list(cells))
+        _check_one_group(table, heading, list(cells))
     present = list(filter(None, set(map(table.measure_of, table.records))))
     for record in table.records:
         with located(record.origin):
@@ -49,8 +49,7 @@ def apply_notes(table: Table) -> None:
             if measure := table.measure_of(record):
                 _check_unstated(record, measure, table, texts)
                 _settle_unit(record, measure, table, texts, present)
-    ignored = [*_ignored_text(table), *_ignored_columns(table, columns)]
-    if ignored:
+    if ignored := list(_ignored(table, columns)):
         more = f"; and {len(ignored) - _MAX_NAMED} more" if len(ignored) > _MAX_NAMED else ""
         warn(
             f"{table.name}: not used, so check that it changes no number's meaning: "
@@ -69,6 +68,18 @@ def _read_cell(heading: str, cell: str, measures: Measures) -> Heading:
 
 def _check_one_group(table: Table, heading: str, cells: list[str]) -> None:
     """Refuse to pool rows that an unused column or a subheading gives to several groups."""
+    is_chosen = table.is_chosen(heading)
+    are_types = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells) or (
+        words.TYPES & words_in(heading) and all(re.search(r"\d", cell) for cell in cells)
+    )
+    lacks_types = table.types and any("type" not in x.cells for x in table.records)
+    if are_types and lacks_types and (not is_chosen or all(map(parse_types, cells))):
+        raise InputError(
+            f"{table.name}: rows without a type are of all types, which `set` can confirm. If "
+            f"{quoted(heading)} holds the types, say so:{table.advice(columns={'type': heading})}"
+        )
+    if is_chosen:
+        return
     found = f"{table.name}: the rows differ in {quoted(heading)} ({', '.join(cells):.200})"
     keep_one = table.advice(where={heading: cells[0]})
     by_measure = defaultdict(set)
@@ -77,12 +88,6 @@ def _check_one_group(table: Table, heading: str, cells: list[str]) -> None:
         if not (is_missing(cell) or (heading == SUBHEADING and "type" in record.cells)):
             by_measure[key(record.cells.get("measure", ""))].add(cell)
     splits_a_measure = any(len(groups) > 1 for groups in by_measure.values())
-    are_types = all(HPV_TYPE.fullmatch(cell.casefold()) for cell in cells) or (
-        words.TYPES & words_in(heading) and all(re.search(r"\d", cell) for cell in cells)
-    )
-    if are_types and table.types and any("type" not in x.cells for x in table.records):
-        advice = table.advice(columns={"type": heading})
-        raise InputError(f"{table.name}: if {quoted(heading)} holds the types, say so:{advice}")
     if are_types and splits_a_measure:
         raise InputError(f"{found}. One measure is of one HPV type or set. Keep one:{keep_one}")
     are_places = len(cells) > 1 and words.PLACES & words_in(heading)
@@ -189,32 +194,23 @@ def _may_change_meaning(text: Heading) -> bool:
     return bool(text.factor or text.other_span or text.other_level)
 
 
-def _ignored_text(table: Table) -> list[str]:
-    """Describe the titles, subheadings, notes and parts of headings that were not understood."""
+def _ignored(table: Table, columns: dict[str, list[Heading]]) -> Iterator[str]:
+    """Describe the text that was not understood, and the unused columns that may matter."""
     years = {record.cells.get("year") for record in table.records}
-    ignored = []
     for text in table.notes:
         is_unread = text.unread or (text.year and years != {text.year})
         is_unread = is_unread or (text.hpv_type and "type" not in table.mapping.set)
         if _may_change_meaning(text) or (is_unread and not _CREDIT.match(text.text)):
-            ignored.append(f"the text {quoted(text.text)}")
-    if SUBHEADING not in table.mapping.where:
-        ignored += [f"the line {quoted(text.text)}" for text in table.subheadings if text.unread]
-    headings = {x.text: x.unread for record in table.records for x in record.headings.values()}
-    for heading, unread in headings.items():
-        if unread:
-            ignored.append(f"{quoted(' '.join(unread))} in the heading {quoted(heading)}")
-    return ignored
-
-
-def _ignored_columns(table: Table, columns: dict[str, list[Heading]]) -> list[str]:
-    """Describe the unused columns, except those that the mapping names or that are harmless."""
+            yield f"the text {quoted(text.text)}"
+    if not table.is_chosen(SUBHEADING):
+        yield from (f"the line {quoted(text.text)}" for text in table.subheadings if text.unread)
+    used = {x.text: x.unread for record in table.records for x in record.headings.values()}
+    yield from (f"{quoted(' '.join(used[x]))} in the heading {quoted(x)}" for x in used if used[x])
     absent = sorted(set(COLUMNS.values()).difference(*(x.cells for x in table.records)))
     replaced = (*table.mapping.set, "age_min", "age_max")
-    ignored = []
     for heading, cells in columns.items():
         # `sex_id` goes with `sex_name`.
-        is_chosen = table.mapping.where.keys() & {heading, re.sub("_id$", "_name", heading)}
+        is_chosen = table.is_chosen(heading) or table.is_chosen(re.sub("_id$", "_name", heading))
         if is_chosen or (COLUMNS | words.TYPE_COLUMN).get(key(heading)) in replaced:
             continue
         is_stray = len(key(heading)) <= 1 and [len(cell.text) for cell in cells] == [1]
@@ -222,5 +218,4 @@ def _ignored_columns(table: Table, columns: dict[str, list[Heading]]) -> list[st
         if not is_harmless or any(_may_change_meaning(x) or x.units or x.hpv_type for x in cells):
             near = difflib.get_close_matches(key(heading), absent, n=1, cutoff=0.8)
             suggestion = f" (Did you mean '{near[0]}'?)" if near else ""
-            ignored.append(f"the column {quoted(heading)}{suggestion}")
-    return ignored
+            yield f"the column {quoted(heading)}{suggestion}"

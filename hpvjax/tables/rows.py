@@ -19,7 +19,7 @@ from hpvjax.tables.words import CALENDAR_YEAR, FALL, MAX_AGE, OF_ALL_TYPES, RATI
 
 _TIME_MEANS = "Time counts years since the infection's introduction"
 _MAY_BE_A_CODE = "If it is a code for a missing number, leave the cell empty."
-MAX_TIME = 1_000
+_MAX_TIME = 1_000
 _MAX_ACTIVITY = 1000
 # How many times a value may differ from its counts. Weighted surveys differ a little from theirs.
 _MOST_RATIO = Decimal("1.5")
@@ -188,8 +188,8 @@ def _time(text: str, mark: str) -> float:
             "leave it empty for a survey of an endemic infection."
         )
     time = parse_number("time", text, mark)
-    if not 0 <= time <= MAX_TIME:
-        raise InputError(f"time is {text}; expected 0 to {MAX_TIME:,}. {_TIME_MEANS}.")
+    if not 0 <= time <= _MAX_TIME:
+        raise InputError(f"time is {text}; expected 0 to {_MAX_TIME:,}. {_TIME_MEANS}.")
     return _float("time", time)
 
 
@@ -238,6 +238,8 @@ def _conflict(
         return f"the age is {row.age}, but counts give a crude value. Expected a value."
     if row.unit == FALL and not (row.year and row.baseline):
         return "a fall needs a year and a baseline, such as 2011 and 2004-2006."
+    if row.unit == FALL and is_counted:
+        return f"{found}, but counts give no fall. Expected a value."
     if row.unit == RATIO and row.among in (None, *words.AMONG.values()):
         return (
             f"{found}, which compares one level of a [stratum] with the other. Expected that level "

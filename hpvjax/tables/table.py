@@ -13,7 +13,7 @@ from hpvjax.model.types import TypeGroup
 from hpvjax.sections import Raw, toml_pair
 from hpvjax.tables.headings import Heading, Measures
 from hpvjax.tables.mappings import TableMapping
-from hpvjax.tables.words import is_missing, key, stratum_of
+from hpvjax.tables.words import is_missing, is_same, key, stratum_of
 
 Series = dict[str, Heading]  # the columns of one estimate in each row, by our names for them
 
@@ -61,6 +61,10 @@ class Table:
 
     def measure_of(self, record: Record) -> Measure | None:
         return self.measures.get(key(record.cells.get("measure", "")))
+
+    def is_chosen(self, heading: str) -> bool:
+        """Return whether `where` chooses the rows by this heading."""
+        return any(is_same(heading, named) for named in self.mapping.where)
 
     def advice(self, **additions: dict[str, str]) -> str:
         """Return the mapping with some additions, as a study and the command line would give it."""

@@ -104,6 +104,7 @@ def test_a_doubtful_table_is_read_once_its_advice_is_followed(read, text, filled
         ("place,measure,sex,age,value\nA,cancer,F,all,9.5\nB,deaths,F,all,4.5", "one population"),
         ("Deaths a month\nsex,age,value,unit\nF,all,0.5,per 100000", "expected rates a year"),
         ("measure,sex,age_id,value\ncancer,F,14,0.5", "--set age=AGE"),
+        ("measure,sex,age,year,baseline,n/N,unit\ncancer,F,20,2015,2005,4/50,% fall", "no fall"),
         ("sex,age,vaccinated (n)\nF,15,38", "may be counts"),
         ("place,year,share_with_a_dose_by_age_15\nA,2019,41", "value=share_with_a_dose_by_age_15"),
     ],
@@ -119,6 +120,19 @@ def test_a_type_in_a_heading_is_never_taken_for_all_types(read, heading):
     mapping = {"columns": {"value": heading}, "set": {"measure": "prevalence", "sex": "f"}}
     table, said = read(f"age,{heading}\n20-24,4.2", **mapping)
     assert table is None and "type=TYPE" in said
+
+
+def test_rows_that_are_chosen_by_their_type_are_not_taken_for_all_types(read):
+    text, where = "sex,age,prevalence,strain\nF,20-24,9,16\nF,20-24,4,18", {"strain": "18"}
+    table, said = read(text, where=where)
+    assert table is None and "type=strain" in said
+    assert brief(read(text, where=where, columns={"type": "strain"})[0]) == "hpv18,female,20-24,4"
+
+
+def test_places_are_pooled_whatever_the_case_of_their_heading(read):
+    text = "Country,sex,age,prevalence\nAland,F,20-24,9\nBland,F,25-29,7"
+    table, said = read(text, where={"country": ["Aland", "Bland"]})
+    assert len(table) == 2 and not said
 
 
 def test_a_row_of_data_that_speaks_of_age_is_not_the_header(read):
