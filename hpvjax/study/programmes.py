@@ -166,10 +166,6 @@ class Programme:
     def activities(self) -> tuple[Delivery | Screen, ...]:
         return *self.deliveries, *self.screens
 
-    @property
-    def efficacy(self) -> object:
-        return self.vaccine.efficacy
-
     def vaccine_of(self, delivery: Delivery) -> Vaccine:
         # A prior at the top is one unknown, however many deliveries take it.
         own = self.vaccine.with_unknowns() if self.vaccine.is_stated else self.vaccine

@@ -12,7 +12,7 @@ from hpvjax.storage.run_folder import study_files
 from hpvjax.study.demography import Demography
 from hpvjax.study.files.countries import countries, demography_of, find_country, type_shares
 from hpvjax.study.files.writing import fingerprint
-from hpvjax.tables.demography import clean_demography, read_demography
+from hpvjax.tables.by_year_and_age import clean_demography, read_demography
 from tests.support import TYPED, typed_study
 
 pytestmark = pytest.mark.filterwarnings("error::hpvjax.HpvjaxWarning")

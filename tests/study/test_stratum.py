@@ -10,7 +10,7 @@ from scipy import stats
 from hpvjax import InputError
 from hpvjax.model.structure import WHO_STANDARD, Structure
 from hpvjax.study.stratum import Stratum
-from hpvjax.tables.stratum import clean_stratum, read_stratum
+from hpvjax.tables.by_year_and_age import clean_stratum, read_stratum
 from tests.study.screened import SHARES, load
 
 HEADER = "year,sex,age,share\n"

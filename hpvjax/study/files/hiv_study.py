@@ -15,8 +15,8 @@ from hpvjax.study.files.declarations import history_as_settings
 from hpvjax.study.files.hiv_stand_in import stand_in_table
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
+from hpvjax.tables.by_year_and_age import clean_stratum, read_stratum
 from hpvjax.tables.hiv_series import EXAMPLE, INDICATOR, read_series, typed_series
-from hpvjax.tables.stratum import clean_stratum, read_stratum
 from hpvjax.tables.text_files import path_from
 
 HivSource: TypeAlias = str | Path | Mapping[int, float]

@@ -14,8 +14,7 @@ from hpvjax.model.parameters import PARAMETERS, stem
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.structure import Structure
 from hpvjax.model.types import TypeGroup
-from hpvjax.study.files.layers import as_given
-from hpvjax.study.files.names import RESERVED, Selection, is_among
+from hpvjax.study.files.names import RESERVED, is_among, select
 from hpvjax.study.files.screening_files import Pathways, all_pathways, chances_in, pathways_of
 from hpvjax.study.groups import for_each_group, split_name
 from hpvjax.study.programmes import Programme
@@ -89,12 +88,11 @@ def check_chances(study: Study, programme: Programme, draws: np.ndarray) -> None
     if not programme.screens:
         return
     pathways = pathways_of(programme)
-    uses = [use for chance in chances_in(pathways) for use in chance.uses]
 
-    def select(group: TypeGroup) -> Collection[str]:
-        return Selection(as_given(study.parameters_of(group)), study.structure).add(uses)
+    def read_by(group: TypeGroup) -> Collection[str]:
+        return select(chances_in(pathways), study.parameters_of(group), study.structure)
 
-    read = {name for names in for_each_group(study.type_groups, select) for name in names}
+    read = {name for names in for_each_group(study.type_groups, read_by) for name in names}
     _check_coverage(study, programme, draws)
     # Only the draws in which a parameter of the chances is lowest or highest need be tried.
     labels = [label.partition("[")[0] for label in study.labels]

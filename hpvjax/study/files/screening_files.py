@@ -199,7 +199,7 @@ def suiting(
             )
         except InputError:
             return False
-        return all(is_among(use.name, names) for x in chances_in([built]) for use in x.uses)
+        return all(is_among(y, names) for x in chances_in([built]) for y in x.formula.names)
 
     return {key: table for key, table in screening.items() if suits(*key)}
 
