@@ -92,6 +92,8 @@ def validate(schema: type[S], content: Raw) -> S:
     outer, _, key = (where := "".join(parts).removeprefix(": ")).rpartition(": ")
     found, kind = problem["input"], problem["type"]
     expected = problem["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    if kind == "tuple_type":
+        expected = "expected a valid list"
     message = f"found {found!r:.80}; {expected}."
     if isinstance(problem.get("ctx", {}).get("error"), InputError):
         message = expected

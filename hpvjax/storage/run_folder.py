@@ -8,50 +8,27 @@ from pathlib import Path
 import xarray as xr
 
 from hpvjax.errors import HpvjaxWarning, InputError, located
-from hpvjax.sections import validate
+from hpvjax.sections import NONE, validate
 from hpvjax.storage.checkpoint import CHECKPOINT
 from hpvjax.storage.folders import Folder, make_whole, to_csv
 from hpvjax.storage.migrations import RECORD
 from hpvjax.storage.records import Record, read_record
 from hpvjax.storage.stale import POSTERIOR
 from hpvjax.storage.writing import inside
-from hpvjax.study.files.learning_files import (
-    HANDED_ON_FILE,
-    LEARNT_FILE,
-    lessons_as_text,
-    read_learn,
-)
+from hpvjax.study.files import learning_files, writing
+from hpvjax.study.files.learning_files import HANDED_ON_FILE, LEARNT_FILE
 from hpvjax.study.files.loading import load_study
-from hpvjax.study.files.schema import StudyFile
+from hpvjax.study.files.schema import StratumSection, StudyFile
 from hpvjax.study.files.toml_files import read_toml
-from hpvjax.study.files.writing import (
-    DATA_FILE,
-    DEMOGRAPHY_FILE,
-    PROGRAMME_FILE,
-    STRATUM_FILE,
-    STUDY_FILE,
-    fingerprint,
-    programme_to_toml,
-    study_to_toml,
-)
+from hpvjax.study.files.writing import DATA_FILE, DEMOGRAPHY_FILE, STRATUM_FILE, STUDY_FILE
 from hpvjax.study.study import Study
 from hpvjax.tables import clean_table
 from hpvjax.tables.by_year_and_age import clean_demography, clean_stratum
 from hpvjax.tables.mappings import mapping_for
 from hpvjax.tables.text_files import path_from
 
-RUN_FILES = (
-    POSTERIOR,
-    "summary.csv",
-    "fit.csv",
-    CHECKPOINT,
-    STUDY_FILE,
-    DATA_FILE,
-    DEMOGRAPHY_FILE,
-    STRATUM_FILE,
-    LEARNT_FILE,
-    HANDED_ON_FILE,
-)
+_RESULTS = (POSTERIOR, "summary.csv", "fit.csv", CHECKPOINT, HANDED_ON_FILE)
+RUN_FILES = (*_RESULTS, STUDY_FILE, DATA_FILE, DEMOGRAPHY_FILE, STRATUM_FILE, LEARNT_FILE)
 
 
 def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
@@ -64,10 +41,10 @@ def study_files(study: Study, *, as_template: bool = False) -> dict[str, str]:
         files[STRATUM_FILE] = to_csv(clean_stratum(study.people.stratum.table))
     learning = study.learning
     if learning and learning.handed.sources and not (as_template and learning.built_in):
-        files[LEARNT_FILE] = lessons_as_text(learning.handed)
+        files[LEARNT_FILE] = learning_files.lessons_as_text(learning.handed)
     if study.programme and as_template:
-        files[PROGRAMME_FILE] = programme_to_toml(study.programme)
-    return files | {STUDY_FILE: study_to_toml(study, as_template=as_template)}
+        files[writing.PROGRAMME_FILE] = writing.programme_to_toml(study.programme)
+    return files | {STUDY_FILE: writing.study_to_toml(study, as_template=as_template)}
 
 
 def request_to_resume(folder: Folder) -> Record:
@@ -79,31 +56,30 @@ def request_to_resume(folder: Folder) -> Record:
         raise InputError(
             "These draws were not made by hpvjax's own chains, so it cannot add to them."
         )
-    return request | {"study": request["study"] or fingerprint(_stored_study(folder.path))}
+    return request | {"study": request["study"] or writing.fingerprint(_stored_study(folder.path))}
 
 
 def _stored_study(path: Path) -> Study:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HpvjaxWarning)  # they were given when the run was made
-        _check_self_contained(path)
-        return load_study(path / STUDY_FILE)
-
-
-def _check_self_contained(path: Path) -> None:
-    """Refuse a run whose study reads any file outside its folder."""
+    """Load a run's study, unless it reads any file outside its folder."""
     file = inside(path, STUDY_FILE)
     with located(file):
         content = validate(StudyFile, read_toml(file))
         named = (content.programme, content.economics)
-        if content.base or any(isinstance(x, str) and x != "none" for x in named):
+        if content.base or any(isinstance(x, str) and x != NONE for x in named):
             raise InputError(
                 "names another study, programme or economics; expected a run's study to be whole."
             )
-        origin = content.learn and read_learn(content.learn, path)[0]
-        if isinstance(origin, Path):
-            inside(path, origin.absolute())
-        for item in content.data or []:
-            inside(path, path_from(mapping_for(item).file, path).absolute())
+        tables = [content.demography, *(mapping_for(x).file for x in content.data or [])]
+        if isinstance(content.stratum, dict):
+            tables.append(validate(StratumSection, content.stratum).shares)
+        sources = [path_from(x, path) for x in tables if isinstance(x, str)]
+        origin = content.learn and learning_files.read_learn(content.learn, path)[0]
+        for source in (*sources, origin):
+            if isinstance(source, Path):
+                inside(path, source.absolute())
+    # Its warnings were given when the run was made.
+    with warnings.catch_warnings(action="ignore", category=HpvjaxWarning):
+        return load_study(file)
 
 
 def read_run(path: Path) -> tuple[Study, xr.DataTree, Record]:

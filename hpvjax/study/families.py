@@ -19,12 +19,12 @@ class Family(NamedTuple):
     """A family of distributions. Each function's last arguments are the family's own."""
 
     arguments: tuple[str, ...]
-    support: tuple[float, float]  # unless it has the arguments low and high
     shape: Callable[..., Numbers]  # the log density less its constant, in the array library `xp`
     constant: Callable[..., float]  # the log of the normalising constant
     quantile: Callable[..., Numbers]  # given a probability
     scipy: Callable[..., object]  # given `scipy.stats`
     numpyro: Callable[..., object]  # given `numpyro.distributions`
+    support: tuple[float, float] = (0.0, math.inf)  # unless it has the arguments low and high
 
 
 def _log_mass(mean: float, sd: float, low: float, high: float) -> float:
@@ -48,14 +48,11 @@ def _truncated_quantile(level: Numbers, mean: float, sd: float, low: float, high
     return mean + sd * special.ndtri_exp(np.logaddexp(log_below, log_within))
 
 
-_POSITIVE = (0.0, math.inf)
-_REAL = (-math.inf, math.inf)
 # In the functions, p is a probability, m a mean, s a scale, k a shape, and a and b are the bounds
 # or the shapes of a beta.
 FAMILIES = {
     "uniform": Family(
         arguments=("low", "high"),
-        support=_REAL,
         shape=lambda xp, x, a, b: 0 * x,
         constant=lambda a, b: -np.log(b - a),
         quantile=lambda p, a, b: a + (b - a) * p,
@@ -64,7 +61,6 @@ FAMILIES = {
     ),
     "loguniform": Family(
         arguments=("low", "high"),
-        support=_POSITIVE,
         shape=lambda xp, x, a, b: -xp.log(x),
         constant=lambda a, b: -np.log(np.log(b) - np.log(a)),
         quantile=lambda p, a, b: np.exp((1 - p) * np.log(a) + p * np.log(b)),
@@ -82,7 +78,6 @@ FAMILIES = {
     ),
     "gamma": Family(
         arguments=("shape", "scale"),
-        support=_POSITIVE,
         shape=lambda xp, x, k, s: (k - 1) * xp.log(x) - x / s,
         constant=lambda k, s: -special.gammaln(k) - k * np.log(s),
         quantile=lambda p, k, s: s * special.gammaincinv(k, p),
@@ -91,7 +86,6 @@ FAMILIES = {
     ),
     "invgamma": Family(
         arguments=("shape", "scale"),
-        support=_POSITIVE,
         shape=lambda xp, x, k, s: -(k + 1) * xp.log(x) - s / x,
         constant=lambda k, s: k * np.log(s) - special.gammaln(k),
         quantile=lambda p, k, s: s / special.gammainccinv(k, p),
@@ -100,7 +94,6 @@ FAMILIES = {
     ),
     "lognormal": Family(
         arguments=("log_mean", "log_sd"),
-        support=_POSITIVE,
         shape=lambda xp, x, m, s: -xp.log(x) - ((xp.log(x) - m) / s) ** 2 / 2,
         constant=lambda m, s: -np.log(s) - _HALF_LOG_TAU,
         quantile=lambda p, m, s: np.exp(m + s * special.ndtri(p)),
@@ -109,7 +102,7 @@ FAMILIES = {
     ),
     "normal": Family(
         arguments=("mean", "sd"),
-        support=_REAL,
+        support=(-math.inf, math.inf),
         shape=lambda xp, x, m, s: -(((x - m) / s) ** 2) / 2,
         constant=lambda m, s: -np.log(s) - _HALF_LOG_TAU,
         quantile=lambda p, m, s: m + s * special.ndtri(p),
@@ -118,7 +111,6 @@ FAMILIES = {
     ),
     "truncnormal": Family(
         arguments=("mean", "sd", "low", "high"),
-        support=_REAL,
         shape=lambda xp, x, m, s, a, b: -(((x - m) / s) ** 2) / 2,
         constant=lambda m, s, a, b: -np.log(s) - _HALF_LOG_TAU - _log_mass(m, s, a, b),
         quantile=_truncated_quantile,
@@ -129,7 +121,6 @@ FAMILIES = {
     ),
     "halfnormal": Family(
         arguments=("scale",),
-        support=_POSITIVE,
         shape=lambda xp, x, s: -((x / s) ** 2) / 2,
         constant=lambda s: np.log(2 / s) - _HALF_LOG_TAU,
         quantile=lambda p, s: s * math.sqrt(2) * special.erfinv(p),
@@ -138,7 +129,6 @@ FAMILIES = {
     ),
     "halfcauchy": Family(
         arguments=("scale",),
-        support=_POSITIVE,
         shape=lambda xp, x, s: -xp.log1p((x / s) ** 2),
         constant=lambda s: np.log(2 / (np.pi * s)),
         quantile=lambda p, s: s * np.tan(np.pi / 2 * p),
@@ -147,7 +137,6 @@ FAMILIES = {
     ),
     "exponential": Family(
         arguments=("mean",),
-        support=_POSITIVE,
         shape=lambda xp, x, m: -x / m,
         constant=lambda m: -np.log(m),
         quantile=lambda p, m: -m * np.log1p(-p),
@@ -156,7 +145,6 @@ FAMILIES = {
     ),
     "weibull": Family(
         arguments=("shape", "scale"),
-        support=_POSITIVE,
         shape=lambda xp, x, k, s: (k - 1) * xp.log(x) - (x / s) ** k,
         constant=lambda k, s: np.log(k) - k * np.log(s),
         quantile=lambda p, k, s: s * (-np.log1p(-p)) ** (1 / k),

@@ -38,8 +38,8 @@ def probed(parameter_map: ParameterMap, priors: Sequence[Prior]) -> Declaration:
     first, *later = dict.fromkeys(flow.slope for flow in history.flows if flow.slope)
     r0_decides = history.has_one_way_in and not any(
         np.any(scope.by_group(slope) > scope.by_group(first))
+        for scope in (scopes_at(levels) if later else ())
         for slope in later
-        for scope in scopes_at(levels)
     )
     if not structure.has_cohorts:
         return replace(declaration, r0_decides=r0_decides, is_stiff=bool(left_quickly))

@@ -232,15 +232,16 @@ class Study:
     @property
     def stated_priors(self) -> dict[str, Prior]:
         """Each column's prior as its file states it, before anything is learnt."""
-        return {label: prior for name, prior in self.priors.items() for label in self._labels(name)}
+        labels = self._labels_by_name
+        return {label: prior for name, prior in self.priors.items() for label in labels[name]}
 
     @property
     def learnt_priors(self) -> dict[str, list[Prior]]:
         """The priors in force, by group or knot, of each parameter that has any from a past fit."""
         inherited = set(self.learnt.inherited if self.learnt else ())
         columns = dict(self.columns)
-        names = [name for name in self.priors if inherited.intersection(self._labels(name))]
-        return {name: [columns[label] for label in self._labels(name)] for name in names}
+        by_name = self._labels_by_name.items()
+        return {name: [columns[x] for x in own] for name, own in by_name if inherited & set(own)}
 
     @cached_property
     def learnt(self) -> LearntPrior | None:
@@ -268,12 +269,12 @@ class Study:
     @property
     def labels(self) -> list[str]:
         """The free parameters' names, with one for each group or knot."""
-        return [label for name in self.priors for label in self._labels(name)]
+        return list(itertools.chain(*self._labels_by_name.values()))
 
-    def _labels(self, name: str) -> list[str]:
-        prior = self.parameters[name]
-        assert isinstance(prior, Prior)
-        return [f"{name}[{group}]" for group in self.groups(prior)] or [name]
+    @property
+    def _labels_by_name(self) -> dict[str, list[str]]:
+        priors = self.priors.items()
+        return {name: [f"{name}[{x}]" for x in self.groups(p)] or [name] for name, p in priors}
 
     @property
     def axes(self) -> dict[str, str]:

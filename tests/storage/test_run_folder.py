@@ -135,6 +135,14 @@ def test_a_run_is_loaded_only_from_its_own_files(old_run, elsewhere, name):
         hpvjax.load_fit(old_run)
 
 
+@pytest.mark.parametrize("name", ["demography.csv", "stratum.csv"])
+def test_nor_does_a_run_take_its_people_from_outside(tmp_path, elsewhere, name):
+    folder = shutil.copytree(FORMAT_1.with_name("format-4"), tmp_path / "run")
+    (folder / name).symlink_to(shutil.move(folder / name, elsewhere))
+    with pytest.raises(InputError, match="outside"):
+        hpvjax.load_fit(folder)
+
+
 @pytest.mark.arviz
 def test_nothing_that_a_fit_hands_out_changes_it():
     fit, same = hpvjax.load_fit(FORMAT_1), hpvjax.load_fit(FORMAT_1)

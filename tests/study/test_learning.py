@@ -3,7 +3,9 @@
 import itertools
 import json
 import math
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -188,6 +190,35 @@ def test_a_prior_that_is_stated_over_a_bases_is_used():
     assert fingerprint(loaded) != fingerprint(
         hpvjax.load_study("india", parameters=mine, learn="none")
     )
+
+
+def test_the_table_of_parameters_gives_the_prior_in_force_at_each_knot():
+    study = hpvjax.load_study("warts", learn={"local": {"shape[17]": "own"}})
+    name = next(x for x, prior in study.priors.items() if x.startswith("shape") and prior.knots)
+    in_force = [str(prior) for label, prior in study.columns if label.startswith(f"{name}[")]
+    assert str(study.priors[name]) in in_force
+    row = study.parameter_table().set_index("parameter").loc[name]
+    assert (row["kind"], row["setting"]) == ("learnt", "; ".join(in_force))
+
+
+def test_a_groups_learnt_prior_is_not_shown_for_the_shared_parameter():
+    types = {"hpv11": {"members": [11], "relative_transmission": "beta(8, 3)"}}
+    types["hpv6"] = {"members": [6]}
+    study = hpvjax.load_study("warts", types=types, parameters={"relative_transmission": 1})
+    study = replace(study, learning=hpvjax.load_study("warts").learning)
+    kinds = study.parameter_table().set_index("parameter")["kind"]
+    assert kinds["relative_transmission[hpv11]"] == "learnt"
+    assert kinds["relative_transmission"] == "fixed"
+
+
+def test_an_old_fit_whose_check_failed_hands_nothing_on(tmp_path):
+    runs = Path(__file__).parents[1] / "runs_of_past_releases"
+    folder = shutil.copytree(runs / "format-2", tmp_path / "run")
+    record = json.loads((folder / "run.json").read_text()) | {"converged": True}
+    record["kvaerno_check"]["largest_relative_error"] = 0.05
+    (folder / "run.json").write_text(json.dumps(record))
+    with pytest.raises(InputError, match="did not converge"):
+        hpvjax.load_study("warts", learn={"from": folder})
 
 
 def test_a_template_says_which_priors_are_replaced_and_warns_if_one_is_edited(tmp_path):

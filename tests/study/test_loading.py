@@ -213,6 +213,16 @@ def test_a_files_own_rows_are_weighed_too_and_the_papers_are_not(tmp_path):
         assert hpvjax.load_study(tmp_path / "s.toml").likelihood == likelihood
 
 
+def test_the_keys_of_the_model_may_be_numpys_and_a_wrong_shape_is_refused():
+    plain = {"age_edges": [15, 20, 25], "population": [2.0, 1.0], "age_gap": 1}
+    arrays = {"age_edges": range(15, 30, 5), "population": np.array([2, 1]), "age_gap": np.int64(1)}
+    studies = [hpvjax.load_study("hpv6", data=SURVEY[:1], model=x) for x in (plain, arrays)]
+    assert fingerprint(studies[0]) == fingerprint(studies[1])
+    for model in ("cohorts", {"age_edges": [15, [20, 25]]}):
+        with pytest.raises(InputError, match=r"model: .*found .*; expected"):
+            hpvjax.load_study("hpv6", model=model)
+
+
 def test_an_age_gap_that_the_mixing_would_ignore_is_refused():
     with pytest.raises(InputError, match="would ignore age_gap"):
         hpvjax.load_study("australia", model={"age_gap": 1})

@@ -8,7 +8,6 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hpvjax.errors import InputError, located, warn
@@ -96,7 +95,6 @@ def load_study(
     keys = {
         key: x for key, x in locals().items() if key not in ("source", "data") and x is not None
     }
-    keys["model"] = {key: np.asarray(value).tolist() for key, value in (model or {}).items()}
     path = find_study(source, Path())
     with logged_warnings() as log:
         overrides = layers.layer_of(keys, {}, None, Path())

@@ -24,11 +24,11 @@ _LONGEST_NAME = 40
 
 class ModelSection(Section):
     ageing: Literal["cohorts", "groups"] | None = None
-    age_edges: list[int] | None = None
-    activity_shares: list[float] | None = None
+    age_edges: tuple[int, ...] | None = None
+    activity_shares: tuple[float, ...] | None = None
     age_gap: int | None = None
     seropositivity: Literal["while-immune", "persistent"] | None = None
-    population: list[float] | None = None
+    population: tuple[float, ...] | None = None
     age_mixing: Literal["groups", "gaps"] | None = None
     population_size: float | None = pydantic.Field(default=None, ge=1)
     population_year: int | None = pydantic.Field(default=None, ge=FIRST_YEAR, le=LAST_YEAR)
@@ -75,8 +75,7 @@ class StudyFile(Section):
 
 def structure_and_people(settings: Mapping[str, Raw]) -> tuple[Structure, People]:
     """Return the structure and the people that a study's merged keys state."""
-    model = {key: tuple(x) if isinstance(x, list) else x for key, x in settings["model"].items()}
-    given: dict[str, Any] = {"ageing": "cohorts", **model}
+    given: dict[str, Any] = {"ageing": "cohorts", **settings["model"]}
     if given.get("age_mixing") == "gaps":
         given.pop("age_gap", None)
     own = {x.name: given.pop(x.name) for x in dataclasses.fields(People) if x.name in given}
@@ -84,7 +83,7 @@ def structure_and_people(settings: Mapping[str, Raw]) -> tuple[Structure, People
     given["stratum"] = people.stratum.name if people.stratum else ""
     structure = Structure(activities=len(people.activity_shares), **given)
     _check_groups(structure, people)
-    if not people.demography and "population_year" in model:
+    if not people.demography and "population_year" in own:
         raise InputError('population_year needs country = "NAME" or demography = "FILE".')
     return structure, people
 

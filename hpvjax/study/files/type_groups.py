@@ -94,7 +94,8 @@ def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
     for key in own:
         if not NAME.fullmatch(key):
             raise InputError(f"found the key '{key}'; expected members, label or a parameter.")
-    members = _members(own.pop("members"))
+    with located("members"):
+        members = _members(own.pop("members"))
     label = own.pop("label", "")
     if not isinstance(label, str):
         raise InputError(f"label: found {label!r:.80}; expected text in quotes.")
@@ -104,14 +105,11 @@ def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
 def _members(setting: Raw) -> tuple[int, ...]:
     items = setting if isinstance(setting, list | tuple) else [setting]
     parsed = [parse_types(str(item)) for item in items]
-    members = [member for types in parsed for member in types or ()]
+    members = sorted(member for types in parsed for member in types or ())
     if not members or None in parsed:
-        raise InputError(f"members: found {setting!r:.80}; expected HPV types, such as [16, 18].")
-    for member in members:
-        if member > HIGHEST_TYPE:
-            raise InputError(
-                f"members: found the unknown type {member}; expected 1 to {HIGHEST_TYPE}."
-            )
-        if members.count(member) > 1:
-            raise InputError(f"members: found {member} twice; expected each type once.")
-    return tuple(sorted(members))
+        raise InputError(f"found {setting!r:.80}; expected HPV types, such as [16, 18].")
+    if members[-1] > HIGHEST_TYPE:
+        raise InputError(f"found the unknown type {members[-1]}; expected 1 to {HIGHEST_TYPE}.")
+    if twice := [member for member in members if members.count(member) > 1]:
+        raise InputError(f"found {twice[0]} twice; expected each type once.")
+    return tuple(members)

@@ -3,33 +3,26 @@
 import hashlib
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
 from hpvjax.model.formulas import Formula
 from hpvjax.model.parameters import default_values, define, stem
-from hpvjax.model.types import TypeGroup
 from hpvjax.sections import Raw, inline_toml, toml_pair
 from hpvjax.study.description import meaning
 from hpvjax.study.families import FAMILIES
-from hpvjax.study.files.declarations import (
-    PRESENTATION,
-    built_in,
-    history_as_settings,
-    measures_as_settings,
-)
+from hpvjax.study.files import declarations
+from hpvjax.study.files.declarations import PRESENTATION, built_in, measures_as_settings
 from hpvjax.study.files.economics_files import economics_as_settings
 from hpvjax.study.files.learning_files import LEARNT_FILE, local_as_settings
 from hpvjax.study.files.programme_files import programme_as_settings
 from hpvjax.study.files.screening_files import SECTIONS, chances_in, screening_as_settings
-from hpvjax.study.groups import of_group, own_settings, split_name
-from hpvjax.study.learning import Learning
+from hpvjax.study.groups import of_group, own_settings
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
 from hpvjax.study.programmes import Programme, ScreeningKeys
 from hpvjax.study.settings import Parameter, Value
-from hpvjax.study.stratum import Stratum
 from hpvjax.study.study import Study
 from hpvjax.study.vaccines import PRODUCTS
 from hpvjax.tables import clean_table
@@ -124,37 +117,29 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
         *(line(key, value, _STRUCTURE[key]) for key, value in _structure(study).items()),
     ]
     declared = _declared(study)
-    for name, settings in declared.items():
-        lines += section(name, settings)
+    lines += _sections(declared)
     if as_template and not declared and study.history == built_in()[0]:
-        usual = section("history", history_as_settings(study.history))
-        usual += section("measures", measures_as_settings(study.measures))
         lines += ["", "# To change the natural history or the measures, uncomment and edit these."]
-        lines += [f"# {text}".rstrip() for text in usual]
-    if study.people.stratum:
-        lines += _stratum(study.people.stratum)
+        lines += [f"# {text}".rstrip() for text in _sections(_history_and_measures(study))]
+    if stratum := study.people.stratum:
+        lines += ["\n[stratum]", line("name", stratum.name, "It is 0 or 1 in formulas")]
+        lines += [line("shares", STRATUM_FILE, "In per cent, by year, sex and age")]
+        lines += _label(stratum.label)
+        if stratum.stand_in:
+            lines.append(line("stand_in", True, "Delete this once the shares are measured ones"))
     if study.screening:
         lines += ["", *comment(_SCREENING), *_screening(study.screening, "")]
-    if study.learning:
-        lines += ["", *comment(_LEARN), *section("learn", _learn(study.learning, as_template))[1:]]
-    lines += ["\n[parameters]", *comment(_FORMS)]
-    defaults = default_values(study.structure)
-    for name, parameter in own_settings("", study.parameters).items():
-        text = _parameter_line(study, name)
-        is_default = (
-            isinstance(parameter, Value)
-            and parameter.value == defaults.get(name)
-            and not parameter.knots
-        )
-        # Beside X, the default of Xm no longer applies, so Xm must be written out.
-        overrides_shared = stem(name) != name and stem(name) in study.parameters
-        if as_template and is_default and not overrides_shared:
-            text = f"# {text}"
-        lines.append(text)
+    if learning := study.learning:
+        keys: dict[str, Raw] = {"local": local_as_settings(learning.local)}
+        if learning.handed.sources:  # a run keeps a copy, as a later release may know more
+            keys = {"from": (as_template and learning.built_in) or LEARNT_FILE} | keys
+        lines += ["", *comment(_LEARN), *section("learn", keys)[1:]]
+    lines += ["\n[parameters]", *comment(_FORMS), *_parameters(study, "", as_template)]
     if study.types:
         lines += ["", *comment(_TYPES)]
     for group in study.types:
-        lines += _group(study, group)
+        lines += [f"\n[types.{group.name}]", line("members", group.members, "HPV types, by number")]
+        lines += [*_label(group.label), *_parameters(study, group.name)]
     if study.programme and not as_template:
         lines += _programme(study.programme, "programme.")
     if study.economics:
@@ -162,46 +147,27 @@ def study_to_toml(study: Study, *, as_template: bool = False) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _learn(learning: Learning, as_template: bool) -> dict[str, Raw]:
-    """A run keeps a copy of what it was handed, as a later release may know more."""
-    local = local_as_settings(learning.local)
-    if not learning.handed.sources:
-        return {"local": local}
-    return {"from": (as_template and learning.built_in) or LEARNT_FILE, "local": local}
+def _label(label: str) -> list[str]:
+    return [line("label", label, "Its name in figures and sentences")] if label else []
 
 
-def _stratum(stratum: Stratum) -> list[str]:
-    lines = ["", "[stratum]", line("name", stratum.name, "It is 0 or 1 in formulas")]
-    lines.append(line("shares", STRATUM_FILE, "In per cent, by year, sex and age"))
-    if stratum.label:
-        lines.append(line("label", stratum.label, "Its name in figures and sentences"))
-    if stratum.stand_in:
-        lines.append(line("stand_in", True, "Delete this once the shares are measured ones"))
-    return lines
+def _parameters(study: Study, group: str, comments_out_defaults: bool = False) -> Iterator[str]:
+    """Yield a line for each of a group's own parameters; for "", the shared ones."""
+    defaults = default_values(study.structure) if comments_out_defaults else {}
+    learnt = study.learnt_priors
+    for key, parameter in own_settings(group, study.parameters).items():
+        name = of_group(key, group)
+        note = _printable(meaning(name, study.notes)).removeprefix(_LEARNT)
+        text = line(key, _setting(name, parameter), _LEARNT + note if name in learnt else note)
+        is_default = parameter == Value(defaults.get(name), getattr(parameter, "by", None))
+        # Beside X, the default of Xm no longer applies, so Xm must be written out.
+        overrides_shared = stem(name) != name and stem(name) in study.parameters
+        yield f"# {text}" if is_default and not overrides_shared else text
 
 
 def _screening(screening: ScreeningKeys, prefix: str) -> list[str]:
-    lines = []
-    for kind, tables in screening_as_settings(screening).items():
-        for name, table in tables.items():
-            lines += section(f"{prefix}{kind}.{name}", table)
-    return lines
-
-
-def _group(study: Study, group: TypeGroup) -> list[str]:
-    """Return the section of one group of types."""
-    lines = ["", f"[types.{group.name}]", line("members", group.members, "HPV types, by number")]
-    if group.label:
-        lines.append(line("label", group.label, "Its name in figures and sentences"))
-    own = own_settings(group.name, study.parameters)
-    return lines + [_parameter_line(study, of_group(name, group.name)) for name in own]
-
-
-def _parameter_line(study: Study, name: str) -> str:
-    key, _ = split_name(name)
-    setting = _setting(name, study.parameters[name])
-    mark = _LEARNT if study.learnt and name in study.learnt_priors else ""
-    return line(key, setting, mark + _printable(meaning(name, study.notes)).removeprefix(_LEARNT))
+    by_kind = screening_as_settings(screening).items()
+    return _sections({f"{prefix}{kind}.{name}": x[name] for kind, x in by_kind for name in x})
 
 
 def programme_to_toml(programme: Programme) -> str:
@@ -229,38 +195,31 @@ def deciding_rows(study: Study) -> pd.DataFrame:
     return clean_table(study.data if study.first_year else study.data.assign(year=None))
 
 
-def _pyramid(study: Study) -> list[str]:
-    """Return all of a demography that a fit uses, in digits that rounding does not reach."""
-    by_age = study.population.by_year_of_age.ravel() if study.people.demography else []
-    return [f"{people:.7g}" for people in by_age]
-
-
-def _standards_of_rows(study: Study) -> list[tuple[float, ...]]:
-    """Return the standard population of each standardised row."""
-    measures = {measure.name: measure for measure in study.measures}
-    rows = study.data[study.data["age"].isin(STANDARDISED_AGES)]
-    return [standard_of(row.age, measures[row.measure]) for row in rows.itertuples()]
-
-
 def fingerprint(study: Study) -> str:
     """Return a hash of all that decides the posterior, which leaves out names and comments.
 
     It may change with the format of runs, as a migrated run's is taken from its stored study.
     `scripts/make_references.py --restate` then brings those of the references up to date.
     """
-    # All that counts of these two is the pyramid.
-    model = _without(_structure(study), "population_size", "population_year")
+    # All that a fit uses of a demography is its pyramid, in digits that rounding does not reach.
+    pyramid = study.population.by_year_of_age.ravel() if study.people.demography else []
     programme = programme_as_settings(study.programme) if study.programme else {}
+    standardised = study.data[study.data["age"].isin(STANDARDISED_AGES)].itertuples()
+    declared = _declared(study)
     content: dict[str, Raw] = {
-        "model": model,
-        "pyramid": _pyramid(study),
+        "model": _without(_structure(study), "population_size", "population_year"),
+        "pyramid": [f"{people:.7g}" for people in pyramid],
         "likelihood": study.likelihood,
         "parameters": {name: _setting(name, p) for name, p in study.parameters.items()},
         "types": {group.name: group.members for group in study.types},
         "programme": _without_costs(programme | {"name": ""}),
         "rows": deciding_rows(study).to_csv(index=False, lineterminator="\n"),
-        "standards": _standards_of_rows(study),
-        **_without_labels(_declared(study)),
+        "standards": [standard_of(x.age, study.measure_named(x.measure)) for x in standardised],
+        **declared,
+        "history": _without(declared.get("history", {}), "labels"),
+        "measures": {
+            k: _without(x, *PRESENTATION) for k, x in declared.get("measures", {}).items()
+        },
     }
     if study.people.stratum:
         table = study.people.stratum.table.to_csv(index=False, lineterminator="\n")
@@ -288,16 +247,6 @@ def _without_costs(table: Mapping[str, Raw]) -> dict[str, Raw]:
     return kept
 
 
-def _without_labels(settings: dict[str, Raw]) -> dict[str, Raw]:
-    measures = {
-        name: _without(x, *PRESENTATION) for name, x in settings.get("measures", {}).items()
-    }
-    return settings | {
-        "history": _without(settings.get("history", {}), "labels"),
-        "measures": measures,
-    }
-
-
 def _structure(study: Study) -> dict[str, Raw]:
     """Return the keys of [model] that apply to this study."""
     structure = study.structure
@@ -313,36 +262,38 @@ def _structure(study: Study) -> dict[str, Raw]:
     return {key: settings[key] for key in _STRUCTURE if not unused.get(key)}
 
 
+def _history_and_measures(study: Study) -> dict[str, Raw]:
+    history = declarations.history_as_settings(study.history)
+    return {"history": history, "measures": measures_as_settings(study.measures)}
+
+
 def _declared(study: Study) -> dict[str, Raw]:
     """Return the study's [history] and [measures], unless they are the built-in ones."""
-    measures = {"measures": measures_as_settings(study.measures)}
+    declared = _history_and_measures(study)
     if not study.history.is_built_in:
-        return {"history": history_as_settings(study.history), **measures}
+        return declared
     usual = measures_as_settings(built_in(study.structure.seropositivity)[1])
-    return {} if list(measures["measures"].items()) == list(usual.items()) else measures
+    is_usual = list(declared["measures"].items()) == list(usual.items())
+    return {} if is_usual else _without(declared, "history")
 
 
 def section(name: str, settings: Mapping[str, Raw]) -> list[str]:
     """Return a section's lines. Its long tables follow as subsections."""
-    subsections = [key for key in _SUBSECTIONS.get(name, ()) if key in settings]
-    lines = ["", f"[{name}]"]
-    lines += [line(key, value) for key, value in settings.items() if key not in subsections]
-    for key in subsections:
-        lines += section(f"{name}.{key}", settings[key])
-    return lines
+    long = [key for key in _SUBSECTIONS.get(name, ()) if key in settings]
+    lines = [line(key, value) for key, value in settings.items() if key not in long]
+    return ["", f"[{name}]", *lines, *_sections({f"{name}.{key}": settings[key] for key in long})]
+
+
+def _sections(by_name: Mapping[str, Raw]) -> list[str]:
+    return [text for name, settings in by_name.items() for text in section(name, settings)]
 
 
 def _setting(name: str, parameter: Parameter) -> Raw:
     """Return a parameter as a study file gives it, in the shortest form that is unambiguous."""
     if isinstance(parameter, Formula):
         return {"formula": str(parameter)}
-    setting: Raw
-    if isinstance(parameter, Prior):
-        form = "prior"
-        setting = str(parameter)
-    else:
-        form = "value"
-        setting = parameter.value
+    setting: Raw = str(parameter) if isinstance(parameter, Prior) else parameter.value
+    form = "prior" if isinstance(parameter, Prior) else "value"
     if parameter.knots:
         return {form: setting, "knots": parameter.knots}
     is_plain = not parameter.by or (form == "value" and len(define(name).groupings) == 1)
