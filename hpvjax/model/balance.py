@@ -80,9 +80,10 @@ def total(terms: Sequence[Numbers]) -> Numbers:
     return sum(terms[1:], terms[0])
 
 
-def infectiousness(weights: dict[int, Weight], shares: Sequence[Array] | Array) -> Array:
-    """Return the weighted sum of the infectious compartments' shares."""
-    return total([weighted(weight, shares[k]) for k, weight in weights.items()])
+def leaving_rates(rates: dict[Edge, Array]) -> list[Array]:
+    """Return the sum of the rates out of each compartment that has any."""
+    sources = sorted({source for source, _ in rates})
+    return [total([x for (i, _), x in rates.items() if i == k]) for k in sources]
 
 
 class _Pivot(NamedTuple):

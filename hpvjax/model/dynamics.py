@@ -1,18 +1,15 @@
-"""The model as a vector field.
+"""The model at one value of its parameters, and its differential equations.
 
-It is that of Korostil, Peters, Cornebise and Regan, "Adaptive Markov chain Monte Carlo forward
+They are those of Korostil, Peters, Cornebise and Regan, "Adaptive Markov chain Monte Carlo forward
 simulation for statistical analysis in epidemic modelling of human papillomavirus", for any natural
-history. Each compartment gains and loses by the history's flows, by ageing, and by changes of
-vaccination status.
-
-A state holds each compartment's *share* of its group. The axis `status` has one entry without
-vaccination, and more with it. The paper's model has 5 × 2 × 4 × 9 = 360 states.
+history. Each compartment's *share* of its group gains and loses by the history's flows, by ageing,
+and by changes of vaccination status. The paper's model has 5 × 2 × 4 × 9 = 360 such shares.
 """
 
 import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial, reduce
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -21,21 +18,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from hpvjax.model.balance import infectiousness, total
+from hpvjax.model.balance import Flows, Weight
+from hpvjax.model.conditions import Ranges, conditions
+from hpvjax.model.formulas import ONE, Formula
 from hpvjax.model.history import History, Measure
 from hpvjax.model.mixing import Mixing, build_mixing
 from hpvjax.model.population import Population
-from hpvjax.model.rates import Ranges, Rates, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
-from hpvjax.model.screening import Pathway
-from hpvjax.model.structure import Structure
+from hpvjax.model.screening import Chances, Pathway
+from hpvjax.model.sexes import SexRates, Shares, State, as_state, by_sex, for_all_ages, history_of
+from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.types import POOLED, TypeGroup
-from hpvjax.runtime.arrays import namespace
-
-State = Float[Array, "compartment status sex activity age"]
-Flat = Float[Array, " status*sex*activity*age"]  # one compartment, in the form that vectorises best
-# With fewer age groups, a call to a matrix library costs more than its arithmetic.
-_FEW_AGES = 16
+from hpvjax.model.vaccination import Protection, after_round, waned
+from hpvjax.runtime.arrays import Numbers, namespace
+from hpvjax.runtime.batching import stored
 
 
 @dataclass(frozen=True)
@@ -52,16 +48,6 @@ class Declaration:
     parts: int = 1  # into which a cohort's passage is cut
 
 
-class Statuses(NamedTuple):
-    """How the vaccination statuses differ. The first is that of the unvaccinated."""
-
-    susceptibility: Float[Array, " status"]
-    entry: Float[Array, "status sex"]  # shares of those who enter the first age group
-    transitions: Float[Array, "to status"] | None = None  # rates a year
-    # What each status gains, for each unvaccinated person who ages into a later group.
-    on_ageing: Float[Array, "status sex age"] | None = None
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -70,13 +56,12 @@ class Model:
     declaration: Declaration = field(metadata={"static": True})
     differs_by_activity: bool = field(metadata={"static": True})  # in any rate
     population: Population
-    rates: Rates
+    sexes: list[SexRates]
     mixing: tuple[Mixing, Mixing]
-    # The same factors written out, which is quicker for one state at a time.
+    # The same factors written out, for the next-generation matrix.
     age_mixing: Float[Array, "sex age age"]
     activity_mixing: Float[Array, "sex activity activity"]
     initial_infected: Array
-    statuses: Statuses
     is_possible: Bool[Array, ""]  # if not, as with a negative rate, every solve gives NaN
 
     @property
@@ -87,13 +72,9 @@ class Model:
     def history(self) -> History:
         return self.declaration.history
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one compartment: status, sex, activity and age."""
-        return len(self.statuses.susceptibility), *self.structure.shape
-
-    def flat(self, by_group: Array | np.ndarray) -> Flat:
-        return jnp.broadcast_to(by_group, self.shape).ravel()
+    def forces(self, infectious: Sequence[Array]) -> list[Array]:
+        """Return the force of infection on each sex's unvaccinated, from their infectiousness."""
+        return [x.force(self.mixing[x.sex], infectious[1 - x.sex]) for x in self.sexes]
 
 
 def build_models(
@@ -110,109 +91,156 @@ def build_models(
     `unknowns` are the further numbers that the pathways name.
     """
     history = declaration.history
-    measures = declaration.measures
     scopes = [
         Scope(declaration.structure, {**x, **(unknowns or {})}, changes)
         for x in parameters_by_group
     ]
-    rates_by_group = [build_rates(history, measures, scope, pathways) for scope in scopes]
+    constants = [flow.constant for flow in history.flows if flow.constant]
+    used = [x for x in constants if not all(_is_zero(scope.by_group(x)) for scope in scopes)]
+    rates_by_group = [
+        [_sex_rates(declaration, sex, scope, used, pathways) for sex in range(len(SEXES))]
+        for scope in scopes
+    ]
     mixing = build_mixing(population, scopes[0])
     initial_infected = [scope["initial_infected"] for scope in scopes]
 
     numbers = [number for parameters in parameters_by_group for number in parameters.values()]
     xp = namespace(population.people, *numbers, *(change.is_on for change in changes))
     holds = [
-        condition.holds
-        for rates, scope in zip(rates_by_group, scopes, strict=True)
-        for condition in conditions(history, measures, declaration.ranges, rates, scope)
+        xp.all(condition.holds)
+        for scope in scopes
+        for condition in conditions(history, declaration.measures, declaration.ranges, scope)
     ]
-    is_possible = reduce(operator.and_, map(xp.all, holds), xp.asarray(True))
-    shared = partial(
-        Model,
-        declaration=declaration,
-        differs_by_activity=any(scope.differs_by_activity for scope in scopes),
-        population=population,
-        mixing=mixing,
-        age_mixing=xp.stack([sex.age.dense() for sex in mixing]),
-        activity_mixing=xp.stack([sex.activity.dense() for sex in mixing]),
-        statuses=Statuses(susceptibility=xp.ones(1), entry=xp.ones((1, 2))),
-        is_possible=is_possible,
-    )
-    # A flow that only some groups have is 0 in the others.
-    absent: dict = {edge: np.zeros((2, 1, 1)) for x in rates_by_group for edge in x.flows.constant}
-    models = []
-    for rates, introduced in zip(rates_by_group, initial_infected, strict=True):
-        rates = rates._replace(
-            transmission=xp.where(is_possible, rates.transmission, np.nan),
-            flows=rates.flows._replace(constant=absent | rates.flows.constant),
+    is_possible = reduce(operator.and_, holds, xp.asarray(True))
+    age_mixing = xp.stack([sex.age.dense() for sex in mixing])
+    activity_mixing = xp.stack([sex.activity.dense() for sex in mixing])
+    return [
+        Model(
+            declaration,
+            any(scope.differs_by_activity for scope in scopes),
+            population,
+            [replace(x, transmission=xp.where(is_possible, x.transmission, np.nan)) for x in sexes],
+            mixing,
+            age_mixing,
+            activity_mixing,
+            xp.asarray(introduced),
+            is_possible,
         )
-        models.append(shared(rates=rates, initial_infected=xp.asarray(introduced)))
-    return models
+        for sexes, introduced in zip(rates_by_group, initial_infected, strict=True)
+    ]
+
+
+def _is_zero(rate: Numbers) -> bool:
+    """Only a NumPy array's value is known while tracing."""
+    return isinstance(rate, np.ndarray) and not rate.any()
+
+
+def _sex_rates(
+    declaration: Declaration,
+    sex: int,
+    scope: Scope,
+    used: Collection[Formula],
+    pathways: Sequence[Pathway],
+) -> SexRates:
+    """Evaluate the formulas for one sex. Of the constant rates, only the `used` make flows."""
+    history = history_of(declaration.history, sex)
+
+    def value(formula: Formula) -> Numbers:
+        return scope.by_group(formula)[sex].T[:, None]
+
+    def weight(formula: Formula) -> Weight:
+        return None if formula == ONE else value(formula)
+
+    flows = sorted(history.flows, key=history.edge)
+    weights = dict(history.infectious)
+    return SexRates(
+        sex,
+        declaration.structure.levels,
+        history,
+        declaration.parts,
+        transmission=value(Formula("TR")),
+        flows=Flows(
+            {history.edge(x): value(x.constant) for x in flows if x.constant in used},
+            {history.edge(x): weight(x.slope) for x in flows if x.slope},
+        ),
+        infectious={
+            k: weight(weights[x]) for k, x in enumerate(history.compartments) if x in weights
+        },
+        times=tuple(weight(measure.times) for measure in declaration.measures),
+        explained=tuple(weight(measure.explained) for measure in declaration.measures),
+        chances=Chances.of(pathways, history, value),
+    )
+
+
+def introduction(model: Model) -> list[Shares]:
+    """Return the shares when a few of every group have just been infected."""
+    structure = model.structure
+    shape = structure.followed.ages, 1, structure.levels * structure.activities
+    shares = {
+        model.history.compartments[0]: 1 - model.initial_infected,
+        model.history.infections[0].target: model.initial_infected,
+    }
+    return [
+        [jnp.full(shape, shares.get(name, 0), float) for name in rates.history.compartments]
+        for rates in model.sexes
+    ]
+
+
+class Equations(NamedTuple):
+    """The differential equations, in which people age by groups. By default none is vaccinated."""
+
+    model: Model
+    protection: Protection | None = None
+    # By sex: what each status gains, for each unvaccinated person who ages into a group.
+    on_entry: Sequence[Array] = ()
+
+    def forces(self, shares: list[Shares]) -> list[Array]:
+        """Return the force of infection on each sex."""
+        infectious = [x.infectiousness(shares[x.sex]) for x in self.model.sexes]
+        if self.protection is None:  # such a solve may be under vmap, where storing only costs
+            return self.model.forces(infectious)
+        forces = map(stored, self.model.forces(list(map(stored, infectious))))
+        statuses = [own[0].shape[1] for own in shares]
+        return list(map(operator.mul, forces, map(self.protection.susceptibility, statuses)))
+
+    def slopes(self, shares: list[Shares], forces: list[Array]) -> list[Shares]:
+        """Return the rate at which each share changes."""
+        return [
+            list(
+                map(operator.add, rates.flows.net_gains(force, own), self.turnover(rates.sex, own))
+            )
+            for rates, own, force in zip(self.model.sexes, shares, forces, strict=True)
+        ]
+
+    def turnover(self, sex: int, shares: Shares) -> Shares:
+        """Return what each of one sex's shares gains or loses by ageing and by waning."""
+        ageing = for_all_ages(self.model.population.ageing, shares[0])
+        statuses = shares[0].shape[1]
+        gains = []
+        for k, x in enumerate(shares):
+            entrants = jnp.zeros_like(x[:1]).at[0, 0].set(float(k == 0))
+            ageing_in = jnp.concatenate([entrants, x[:-1]])
+            if statuses > 1:
+                ageing_in = after_round(ageing_in, self.on_entry[sex])
+            gains.append(ageing * (ageing_in - x))
+            if self.protection and statuses > 1 + len(self.protection.waning):
+                gains[k] += waned(x, self.protection.waning)
+        return gains
+
+    def departure_rate(self, share: Array) -> Numbers:
+        """Return the rate of leaving each group in that turnover, given any one of its shares."""
+        rate = for_all_ages(self.model.population.ageing, share)
+        if self.protection and share.shape[1] > 1 + len(self.protection.waning):
+            return rate + jnp.pad(self.protection.waning, 1)[:, None]
+        return rate
 
 
 def initial_state(model: Model) -> State:
-    """Return the infection's introduction, at which a small share of every group is infected."""
-    history = model.history
-    newly_infected = history.place(history.infections[0].target)
-    shares = jnp.zeros(len(history.compartments)).at[0].set(1 - model.initial_infected)
-    shares = shares.at[newly_infected].add(model.initial_infected)
-    return jnp.broadcast_to(
-        shares.reshape(-1, 1, 1, 1, 1), (len(shares), 1, *model.structure.shape)
-    )
-
-
-def force_of_infection(model: Model, state: State) -> Float[Array, "status sex activity age"]:
-    by_status = infectiousness(model.rates.infectious, state)
-    by_activity = _small_product(model.activity_mixing, total(list(by_status))[::-1])
-    if model.structure.ages > _FEW_AGES:
-        partners = jnp.matmul(by_activity, model.age_mixing.mT, precision="highest")
-    else:
-        partners = _small_product(by_activity, model.age_mixing.mT)
-    return model.statuses.susceptibility[:, None, None, None] * model.rates.transmission * partners
-
-
-def _small_product(left: Array, right: Array) -> Array:
-    """Return `left @ right` for each sex, written out term by term."""
-    return total([left[:, :, k, None] * right[:, None, k] for k in range(right.shape[1])])
-
-
-def arrivals(model: Model, state: State) -> State:
-    """Return the inflow to each group: from the age below, from outside, or from other statuses."""
-    statuses = model.statuses
-    ageing = model.population.ageing
-    is_youngest = np.arange(len(ageing)) == 0
-    from_younger = model.flat(np.where(is_youngest, 0, ageing))
-    inflows = []
-    for share in state:
-        share = share.ravel()
-        # Age is the last axis, so the group below is the element before.
-        inflow = from_younger * jnp.pad(share[:-1], (1, 0))
-        if statuses.on_ageing is not None:
-            gains = model.flat(statuses.on_ageing[:, :, None]).reshape(len(statuses.on_ageing), -1)
-            inflow += (gains * inflow[: gains.shape[1]]).ravel()
-        if statuses.transitions is not None:
-            by_status = share.reshape(len(statuses.transitions), -1)
-            moving = zip(statuses.transitions.T, by_status, strict=True)
-            inflow += total([rates[:, None] * x for rates, x in moving]).ravel()
-        inflows.append(inflow)
-    inflows[0] += model.flat(statuses.entry[..., None, None] * np.where(is_youngest, ageing, 0))
-    return jnp.stack(inflows).reshape(state.shape)
-
-
-def departure_rate(model: Model) -> Array:
-    """Return the rate of leaving a group, by ageing or for another status."""
-    rate = jnp.asarray(model.population.ageing)
-    if model.statuses.transitions is not None:
-        rate = rate + model.statuses.transitions.sum(axis=0)[:, None, None, None]
-    return rate
+    return as_state(model.history, introduction(model))
 
 
 def vector_field(time: object, state: State, model: Model) -> State:
-    """Return the rate of change of the state, with the signature that diffrax expects."""
-    change = [jnp.zeros_like(share) for share in state]
-    rates = model.rates.flows.at(force_of_infection(model, state))
-    for (source, target), rate in rates.items():
-        moving = rate * state[source]
-        change[source] -= moving
-        change[target] += moving
-    return jnp.stack(change) + arrivals(model, state) - departure_rate(model) * state
+    """Return the rate of change without vaccination, with the signature that diffrax expects."""
+    equations = Equations(model)
+    shares = by_sex(model.history, state)
+    return as_state(model.history, equations.slopes(shares, equations.forces(shares)))

@@ -7,7 +7,8 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from itertools import accumulate
+from typing import TypeAlias
 
 import numpy as np
 
@@ -40,33 +41,24 @@ FUNCTIONS: dict[str, Callable[..., Numbers]] = {
     "min": lambda *xs: reduce(namespace(*xs).minimum, xs),
     "max": lambda *xs: reduce(namespace(*xs).maximum, xs),
 }
-
-
-def _indicator(compare: Callable[..., Numbers]) -> Callable[..., Numbers]:
-    """Return a comparison that gives the number 1 where it holds, and 0 elsewhere."""
-    return lambda a, b: 1.0 * compare(a, b)
-
-
-# Operators have the names of their classes in Python's `ast`.
-_OPERATIONS: dict[str, Callable[..., Numbers]] = {
-    "Add": operator.add,
-    "Sub": operator.sub,
-    "Mult": operator.mul,
-    "Div": operator.truediv,
-    "Pow": operator.pow,
-    "USub": operator.neg,
-    "UAdd": operator.pos,
-    "Lt": _indicator(operator.lt),
-    "LtE": _indicator(operator.le),
-    "Gt": _indicator(operator.gt),
-    "GtE": _indicator(operator.ge),
-    "Eq": _indicator(operator.eq),
-    "NotEq": _indicator(operator.ne),
-    **FUNCTIONS,
+# Operators have the names of their classes in Python's `ast`. A comparison gives 1 or 0.
+COMPARISONS: dict[str, tuple[str, Callable[..., Numbers]]] = {
+    "Lt": ("<", operator.lt),
+    "LtE": ("<=", operator.le),
+    "Gt": (">", operator.gt),
+    "GtE": (">=", operator.ge),
+    "Eq": ("==", operator.eq),
+    "NotEq": ("!=", operator.ne),
 }
-COMPARISONS = {"Lt": "<", "LtE": "<=", "Gt": ">", "GtE": ">=", "Eq": "==", "NotEq": "!="}
-_SIGNS = {"USub": "-", "UAdd": "+"}
-_SYMBOLS = {"Add": "+", "Sub": "-", "Mult": "*", "Div": "/", "Pow": "**", **COMPARISONS}
+_OPERATORS = COMPARISONS | {
+    "Add": ("+", operator.add),
+    "Sub": ("-", operator.sub),
+    "Mult": ("*", operator.mul),
+    "Div": ("/", operator.truediv),
+    "Pow": ("**", operator.pow),
+    "USub": ("-", operator.neg),
+    "UAdd": ("+", operator.pos),
+}
 _EXPECTED = (
     f"Expected numbers, names, + - * / **, brackets, single comparisons and {', '.join(FUNCTIONS)}."
 )
@@ -97,10 +89,9 @@ class Formula:
         def walk(tree: Tree) -> Numbers:
             if isinstance(tree, tuple):
                 kind, *operands = tree
-                return _OPERATIONS[kind](*map(walk, operands))
-            if isinstance(tree, str):
-                return value_of(tree)
-            return np.float64(tree)
+                value = (FUNCTIONS.get(kind) or _OPERATORS[kind][1])(*map(walk, operands))
+                return 1.0 * value if kind in COMPARISONS else value
+            return value_of(tree) if isinstance(tree, str) else np.float64(tree)
 
         with np.errstate(all="ignore"):  # the caller checks what comes out
             return walk(self.tree)
@@ -108,16 +99,14 @@ class Formula:
     def linear_in(self, name: str) -> tuple["Formula | None", "Formula | None"]:
         """Return the formulas a and b for which this is `a + b * name`. None stands for 0."""
         try:
-            constant, slope = _linear_parts(self.tree, name)
+            trees = [_coefficient(self.tree, name, power) for power in (0, 1)]
         except ValueError:
             raise InputError(
                 f"found '{self}', which is not linear in {name}. Expected such as "
                 f"'{name} * (1 - immunity)'."
             ) from None
-        return (
-            None if constant is None else Formula(constant),
-            None if slope is None else Formula(slope),
-        )
+        constant, slope = (None if tree is None else Formula(tree) for tree in trees)
+        return constant, slope
 
 
 ONE = Formula(1.0, "1")
@@ -135,7 +124,7 @@ def parse_formula(setting: object) -> Formula:
     if stray:
         advice = "Write a power as **." if stray[0] == "^" else _EXPECTED
         raise InputError(f"found {stray[0]!r} in {text!r}. {advice}")
-    _check_level(_deepest_bracket(text))
+    _check_level(max(accumulate(((x == "(") - (x == ")") for x in text), initial=0)))
 
     # Each name is swapped for a placeholder, so that Python's keywords, such as lambda, are names.
     names = {f"_{index}": name for index, name in enumerate(NAME.findall(text))}
@@ -156,23 +145,10 @@ def as_text(tree: Tree) -> str:
         return f"{tree:g}"
     kind, *operands = tree
     texts = list(map(as_text, operands))
-    if kind in _SIGNS:
-        return _SIGNS[kind] + texts[0]
-    if kind in _SYMBOLS:
-        return f"({texts[0]} {_SYMBOLS[kind]} {texts[1]})"
-    return f"{kind}({', '.join(texts)})"
-
-
-def _deepest_bracket(text: str) -> int:
-    depth = 0
-    deepest = 0
-    for character in text:
-        if character == "(":
-            depth += 1
-        elif character == ")":
-            depth -= 1
-        deepest = max(deepest, depth)
-    return deepest
+    if kind in FUNCTIONS:
+        return f"{kind}({', '.join(texts)})"
+    symbol, _ = _OPERATORS[kind]
+    return symbol + texts[0] if len(texts) == 1 else f"({texts[0]} {symbol} {texts[1]})"
 
 
 def _check_level(level: int) -> None:
@@ -187,10 +163,13 @@ def _to_tree(node: ast.AST, names: dict[str, str], level: int) -> Tree:
     """
     _check_level(level)
 
-    def apply(kind: str, *operands: ast.AST) -> Tree:
-        if kind not in _OPERATIONS:
+    def nested(*operands: ast.AST) -> list[Tree]:
+        return [_to_tree(x, names, level + 1) for x in operands]
+
+    def kind_of(sign: ast.AST) -> str:
+        if type(sign).__name__ not in _OPERATORS:
             raise SyntaxError
-        return (kind, *(_to_tree(x, names, level + 1) for x in operands))
+        return type(sign).__name__
 
     match node:
         case ast.Constant(value=int(number) | float(number)) if math.isfinite(number):
@@ -198,31 +177,27 @@ def _to_tree(node: ast.AST, names: dict[str, str], level: int) -> Tree:
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.UnaryOp(op=sign, operand=operand):
-            return apply(type(sign).__name__, operand)
-        case ast.BinOp(left=left, op=sign, right=right) if type(sign).__name__ in _OPERATIONS:
+            return kind_of(sign), *nested(operand)
+        case ast.BinOp(left=left, op=sign, right=right):
             # A long sum is one level, though its tree leans to the left.
-            left_tree = _to_tree(left, names, level)
-            right_tree = _to_tree(right, names, level + 1)
-            return type(sign).__name__, left_tree, right_tree
+            return kind_of(sign), _to_tree(left, names, level), *nested(right)
         case ast.Compare(left=left, ops=[sign], comparators=[right]):
-            return apply(type(sign).__name__, left, right)
+            return kind_of(sign), *nested(left, right)
         case ast.Compare():
             raise InputError("found a chain of comparisons; expected (age > 20) * (age < 65).")
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in names:
-            function = names[name]
-            _check_call(function, len(arguments))
-            return apply(function, *arguments)
+            _check_call(names[name], len(arguments))
+            return names[name], *nested(*arguments)
     raise SyntaxError
 
 
 def _check_call(function: str, arguments: int) -> None:
     if function not in FUNCTIONS:
         raise InputError(f"unknown function '{function}'. {suggest(function, FUNCTIONS)}")
-    if function in ("min", "max"):
-        if arguments < 2:
-            raise InputError(f"{function} has {arguments} argument(s); expected two or more.")
-    elif arguments != 1:
-        raise InputError(f"{function} has {arguments} argument(s); expected one.")
+    takes_several = function in ("min", "max")
+    if arguments == 0 or (arguments > 1) != takes_several:
+        expected = "two or more" if takes_several else "one"
+        raise InputError(f"{function} has {arguments} argument(s); expected {expected}.")
 
 
 def _names(tree: Tree) -> Iterator[str]:
@@ -233,42 +208,18 @@ def _names(tree: Tree) -> Iterator[str]:
             yield from _names(operand)
 
 
-class _LinearParts(NamedTuple):
-    """An expression as `constant + slope * name`. None stands for 0."""
-
-    constant: Tree | None
-    slope: Tree | None
-
-
-def _linear_parts(tree: Tree, name: str) -> _LinearParts:
-    """Split a tree into its constant and its slope. Raise ValueError if it is not linear."""
+def _coefficient(tree: Tree, name: str, power: int) -> Tree | None:
+    """Return what multiplies `name ** power`, or None for 0. Raise ValueError if not linear."""
     if name not in _names(tree):
-        return _LinearParts(constant=tree, slope=None)
+        return tree if power == 0 else None
     if not isinstance(tree, tuple):
-        return _LinearParts(constant=None, slope=1.0)
+        return 1.0 if power == 1 else None
     kind, *operands = tree
-    parts = [_linear_parts(operand, name) for operand in operands]
-
-    def add(terms: list[Tree | None]) -> Tree | None:
-        if all(term is None for term in terms):
-            return None
-        return (kind, *(term or 0.0 for term in terms))
-
-    def scale(left: Tree | None, right: Tree | None) -> Tree | None:
-        if left is None or right is None:
-            return None
-        return (kind, left, right)
-
     if kind in ("Add", "Sub", "UAdd", "USub"):
-        constant = add([part.constant for part in parts])
-        slope = add([part.slope for part in parts])
-        return _LinearParts(constant, slope)
-    if kind in ("Mult", "Div"):
-        left, right = parts
-        if right.slope is None:
-            factor = right.constant
-            return _LinearParts(scale(left.constant, factor), scale(left.slope, factor))
-        if kind == "Mult" and left.slope is None:
-            factor = left.constant
-            return _LinearParts(scale(factor, right.constant), scale(factor, right.slope))
+        terms = [_coefficient(x, name, power) for x in operands]
+        return None if all(x is None for x in terms) else (kind, *(x or 0.0 for x in terms))
+    has_name = [name in _names(x) for x in operands]
+    if (kind == "Mult" and not all(has_name)) or (kind == "Div" and not has_name[1]):
+        factors = [_coefficient(x, name, power if name in _names(x) else 0) for x in operands]
+        return None if None in factors else (kind, *factors)
     raise ValueError

@@ -13,7 +13,6 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
 from hpvjax.model.balance import total, weighted
@@ -61,24 +60,16 @@ class Levels(NamedTuple):
     def only(self, is_in_stratum: bool) -> "Levels":
         return self._replace(in_stratum=0 * self.in_stratum + is_in_stratum)
 
-    def weigh_cells(self, x: Float[Numbers, "age status cell *draw"]) -> Numbers:
-        """Return shares of the whole cohort, from those within each level."""
-        weights = self.weights
-        if len(weights) == 1:
-            return x
-        xp = namespace(x, *self)
-        by_level = [w[:, None, None] if np.ndim(w) else w + 0 * x[:1, :1, :1] for w in weights]
-        by_cell = xp.concatenate(by_level, CELLS)[:, :, :, None]
-        return (x.reshape(*x.shape[:CELLS], len(weights), -1, *x.shape[3:]) * by_cell).reshape(
-            x.shape
-        )
-
     def weigh(self, x: Float[Numbers, "age status cell *draw"]) -> Numbers:
         """Return shares of the whole cohort, with the classes of attendance added up."""
         if self.attendance is not None:
             by_class = namespace(x).split(x, len(self.attendance), CELLS)
             x = total(list(map(operator.mul, self.attendance, by_class)))
-        return Levels(self.in_stratum).weigh_cells(x)
+        if self.in_stratum is None:
+            return x
+        weights = namespace(x, *self).stack([1 - self.in_stratum, self.in_stratum], axis=1)
+        by_level = x.reshape(*x.shape[:CELLS], 2, -1, *x.shape[3:])
+        return (by_level * weights[:, None, :, None]).reshape(x.shape)
 
 
 UNDIVIDED = Levels()

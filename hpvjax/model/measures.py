@@ -25,8 +25,9 @@ from jax import Array
 from jaxtyping import Float
 
 from hpvjax.model.balance import total, weighted
+from hpvjax.model.dynamics import Declaration
 from hpvjax.model.history import VACCINATED, History, Measure
-from hpvjax.model.levels import UNDIVIDED, Levels, in_cells
+from hpvjax.model.levels import Levels, in_cells
 from hpvjax.model.screening import Moves
 from hpvjax.model.sexes import SexRates, Shares, over_statuses
 from hpvjax.model.types import EVERY_TYPE, TypeBatch, TypeSet, counts_in
@@ -60,10 +61,12 @@ class View(NamedTuple):
         return ", ".join(filter(None, (self.types.name, self.among, activity)))
 
 
-def exposed_compartments(history: History, measures: Sequence[Measure]) -> list[int]:
-    """Return those from which the force of infection drives a flow that is measured."""
+def exposure(measures: Sequence[Measure], rates: SexRates, force: Array, shares: Shares) -> Exposed:
+    """Return it for the compartments from which the force drives a flow that is measured."""
     measured = {part for measure in measures for part in measure.parts}
-    return sorted({history.place(x.source) for x in history.infections if x.name in measured})
+    history = rates.history
+    sources = sorted({history.place(x.source) for x in history.infections if x.name in measured})
+    return {k: force * shares[k] for k in sources}
 
 
 def not_negative(x: Array) -> Array:
@@ -78,15 +81,15 @@ def not_negative(x: Array) -> Array:
 class Observer:
     """Reads each type's measures, and combines them into the values of some views."""
 
-    measures: Sequence[Measure]
+    declaration: Declaration
     views: Sequence[View]
     batches: Sequence[TypeBatch]
     activity_shares: Float[Numbers, "activity *draw"]
-    levels: Sequence[Levels] = (UNDIVIDED, UNDIVIDED)  # by sex
-    stratum: str = ""
+    levels: Sequence[Levels]  # by sex
 
-    def exposure(self, rates: SexRates, force: Array, shares: Shares) -> Exposed:
-        return {k: force * shares[k] for k in exposed_compartments(rates.history, self.measures)}
+    @property
+    def measures(self) -> Sequence[Measure]:
+        return self.declaration.measures
 
     def read(
         self, rates: SexRates, shares: Shares, exposed: Exposed, moved: Moves | None = None
@@ -100,19 +103,16 @@ class Observer:
             terms = _terms(measure, rates, shares, exposed, moved or {})
             if terms:
                 value = weighted(times, measure.per * total(terms))
-                reading[measure.name] = self._kept(measure, value, rates.sex)
+                if self._keeps_people_apart(measure):
+                    reading[measure.name] = never_and_ever(value)
+                else:  # what no view tells apart is added up at once, so there is less to store
+                    reading[measure.name] = self.overall(value, rates.sex)[:, None, None]
         return reading
 
     def _keeps_people_apart(self, measure: Measure) -> bool:
         has_several = sum(len(batch.members) for batch in self.batches) > 1
         is_split = any(view.among or view.activity for view in self.views)
         return is_split or (has_several and not measure.is_rate)
-
-    def _kept(self, measure: Measure, value: Array, sex: int) -> Array:
-        """Add up at once what no view tells apart, so that there is less to store."""
-        if self._keeps_people_apart(measure):
-            return never_and_ever(value)
-        return self.overall(value, sex)[:, None, None]
 
     def left_alone(self, at_rest: Reading, people: People) -> Reading:
         """Return the reading of types that are as common in the vaccinated as in the rest."""
@@ -135,7 +135,7 @@ class Observer:
             for measure in self.measures:
                 if measure == VACCINATED and own is not None:
                     by_status = measure.per * own.at[:, 0].set(0)
-                elif measure.name == self.stratum:
+                elif measure.name == self.declaration.structure.stratum:
                     by_status = measure.per * self._in_stratum(sex) * (1 if own is None else own)
                 elif measure.name in reading:
                     by_status = of_set(
@@ -160,7 +160,7 @@ class Observer:
         """At an age with none of the view's people, the value is everyone's."""
         levels = self.levels[sex]
         if view.among and view.among not in AMONG:
-            levels = levels.only(view.among == self.stratum)
+            levels = levels.only(view.among == self.declaration.structure.stratum)
         mean = partial(self.over_cells, levels=levels, activity=view.activity)
         value = mean(over_statuses(by_status))
         if view.among not in AMONG or people is None:
@@ -168,6 +168,11 @@ class Observer:
         status = AMONG.index(view.among)
         own = mean(people[:, status])
         return jnp.where(own > _NEXT_TO_NOBODY, mean(by_status[:, status]) * _inverse(own), value)
+
+    def carrying(self, rates: SexRates, shares: Shares) -> Float[Array, "age *draw"]:
+        """Return the share of one sex who carry the infection."""
+        carriers = [shares[k] for k in rates.history.carriers]
+        return self.overall(total(carriers or [0 * shares[0]]), rates.sex)
 
     def overall(self, x: Array, sex: int) -> Float[Array, "age *draw"]:
         """Return the sum over the statuses, as a mean over the cells."""

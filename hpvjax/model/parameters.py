@@ -131,28 +131,22 @@ _FOR_ONE_SEX = {
 }
 
 
+def _split(name: str) -> tuple[str, str]:
+    """Return a name's stem, and any sex. A group of types' own means what the shared one does."""
+    name = name.partition("[")[0]
+    return _FOR_ONE_SEX.get(name, (name, ""))
+
+
 def stem(name: str) -> str:
     """Return a known parameter's name without its sex or its group: `TR` for `TRm[hpv16]`."""
-    name = _without_group(name)
-    if name not in _FOR_ONE_SEX:
-        return name
-    without_suffix, _ = _FOR_ONE_SEX[name]
-    return without_suffix
+    return _split(name)[0]
 
 
 def define(name: str) -> Definition:
     """Return a parameter's definition. One that the user has named may take any value."""
-    name = _without_group(name)
-    definition = PARAMETERS.get(stem(name), _USERS_OWN)
-    if name not in _FOR_ONE_SEX:
-        return definition
-    _, sex = _FOR_ONE_SEX[name]
-    return replace(definition, meaning=f"{definition.meaning}, {sex}s")
-
-
-def _without_group(name: str) -> str:
-    """A group of types' own parameter means what the shared one does."""
-    return name.partition("[")[0]
+    name, sex = _split(name)
+    definition = PARAMETERS.get(name, _USERS_OWN)
+    return replace(definition, meaning=f"{definition.meaning}, {sex}s") if sex else definition
 
 
 def place(name: str) -> tuple[int, bool]:
@@ -176,10 +170,8 @@ def default_values(structure: Structure) -> dict[str, float | list[float]]:
         if definition.default is not None
     }
     # These two have a default for each sex, so that a study can set one sex alone.
-    for name, prefix in (("DI", "DI"), ("age_factor", "age_factor_")):
-        default = values.pop(name)
-        for suffix in SUFFIXES:
-            values[prefix + suffix] = default
+    values |= dict.fromkeys(("DIm", "DIf"), values.pop("DI"))
+    values |= dict.fromkeys(("age_factor_m", "age_factor_f"), values.pop("age_factor"))
     if structure.activities == len(_ACTIVITY_RATES):
         values["activity_rates"] = list(_ACTIVITY_RATES)
 

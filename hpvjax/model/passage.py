@@ -17,7 +17,7 @@ People who leave an age group at a constant rate have the same form at their equ
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from typing import NamedTuple
@@ -28,7 +28,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from hpvjax.model.balance import Balance, Flows, total, weighted
+from hpvjax.model.balance import Balance, Flows, leaving_rates, total, weighted
 from hpvjax.model.levels import after_joining
 from hpvjax.model.sexes import SexRates, Shares, for_all_ages
 from hpvjax.runtime.arrays import Numbers, namespace
@@ -55,63 +55,61 @@ class Scheme(NamedTuple):
     @classmethod
     def at(cls, rtol: float) -> "Scheme":
         more = math.ceil(math.log(USUAL_RTOL / rtol, _GAIN_OF_A_SOLVE) - 1e-9)
-        scheme = fitted_scheme(int(np.clip(_USUAL_SOLVES + more, 4, _MOST_SOLVES)))
+        scheme = _for_all_rates(int(np.clip(_USUAL_SOLVES + more, 4, _MOST_SOLVES)))
         fewer = _FEWER_SOLVES if more == 0 else ()
         return scheme._replace(shorter=tuple(_for_slow_rates(scheme.pole, x) for x in fewer))
 
 
 CONSTANT_AGEING = Scheme(1.0, (1.0,))
+_U = Polynomial([0, 1])  # 1 / (1 - pole · z), which runs from 0 to 1
+
+
+def _chebyshev_points(count: int) -> np.ndarray:
+    """Return points between 0 and 1 at which least squares comes close to the least error."""
+    return (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def _fit(pole: float, u: np.ndarray, exact: Polynomial, free: Numbers) -> tuple[float, list]:
+    """Fit φ / u by `exact` plus terms with the values `free`. Return the error and amounts."""
+    z = (1 - 1 / u) / pole
+    wanted = np.expm1(z) / z / u
+    matrix = np.transpose(free / wanted)
+    gap = 1 - exact(u) / wanted
+    amounts = np.linalg.lstsq(matrix, gap)[0]
+    return abs(matrix @ amounts - gap).max(), amounts.tolist()
 
 
 @cache
-def fitted_scheme(solves: int) -> Scheme:
+def _for_all_rates(solves: int) -> Scheme:
     """Return the scheme with about the least relative error, over all rates from 0 to infinity.
 
     It is exact to second order for slow rates, and empties a very fast compartment.
     """
-    u = Polynomial([0, 1])  # 1 / (1 - pole · z), which runs from 0 to 1
-    points = (1 + np.cos(np.pi * (np.arange(8 * solves) + 0.5) / (8 * solves))) / 2
-    free = [
-        u * (1 - u) ** 2 * Chebyshev.basis(k, (0, 1)).convert(kind=Polynomial)
-        for k in range(solves - 3)
-    ]
-    basis = np.polynomial.chebyshev.chebvander(2 * points - 1, solves - 4)
-    basis *= (points * (1 - points) ** 2)[:, None]
-
-    def fit(pole: float) -> tuple[float, float, Polynomial, np.ndarray]:
-        z = (1 - 1 / points) / pole
-        wanted = np.expm1(z) / z / points
+    u = _chebyshev_points(8 * solves)
+    at_neither_end = _U * (1 - _U) ** 2
+    terms = [Chebyshev.basis(k, (0, 1)) for k in range(solves - 3)]
+    free = np.array([term(u) for term in terms]) * u * (1 - u) ** 2
+    fits = []
+    for pole in np.linspace(1, 2.2, 25) / solves:
         bend = 0.5 / pole - 2 + pole
-        exact_at_ends = Polynomial([pole, 1 - pole - bend, bend])
-        matrix = basis / wanted[:, None]
-        gap = 1 - exact_at_ends(points) / wanted
-        amounts = np.linalg.lstsq(matrix, gap)[0]
-        return abs(matrix @ amounts - gap).max(), pole, exact_at_ends, amounts
-
-    _, pole, polynomial, amounts = min(
-        map(fit, np.linspace(1, 2.2, 25) / solves), key=lambda x: x[0]
-    )
-    polynomial += sum(float(amount) * term for amount, term in zip(amounts, free, strict=True))
-    return Scheme(float(pole), tuple(map(float, polynomial.coef)))
+        exact = Polynomial([pole, 1 - pole - bend, bend])
+        fits.append((*_fit(pole, u, exact, free), float(pole), exact))
+    _, amounts, pole, exact = min(fits, key=lambda x: x[0])
+    powers = [at_neither_end * term.convert(kind=Polynomial) for term in terms]
+    return Scheme(pole, tuple((exact + sum(map(operator.mul, powers, amounts))).coef.tolist()))
 
 
 @cache
 def _for_slow_rates(pole: float, solves: int) -> tuple[float, tuple[float, ...]]:
     """Return the fastest rate that so many solves can serve, and their weights."""
-    u = Polynomial([0, 1])
-    exact_if_slow = 1 + (0.5 / pole - 1) * (u - 1)
-    free = [(1 - u) ** 2 * u**k for k in range(solves - 2)]
-    for fastest in np.geomspace(20, 0.1, 100):
-        z = -fastest * (1 + np.cos(np.pi * (np.arange(40) + 0.5) / 40)) / 2
-        points = 1 / (1 - pole * z)
-        wanted = np.expm1(z) / z / points
-        matrix = np.transpose([term(points) / wanted for term in free])
-        gap = 1 - exact_if_slow(points) / wanted
-        amounts = np.linalg.lstsq(matrix, gap)[0]
-        if abs(matrix @ amounts - gap).max() < _ERROR_WITH_FEWER:
+    exact = 1 + (0.5 / pole - 1) * (_U - 1)
+    terms = [(1 - _U) ** 2 * _U**k for k in range(solves - 2)]
+    for fastest in np.geomspace(20, 0.1, 100).tolist():
+        u = 1 / (1 + pole * fastest * _chebyshev_points(40))
+        error, amounts = _fit(pole, u, exact, np.array([term(u) for term in terms]))
+        if error < _ERROR_WITH_FEWER:
             break
-    polynomial = exact_if_slow + sum(map(operator.mul, free, amounts.tolist()))
-    return float(fastest), tuple(map(float, polynomial.coef))
+    return fastest, tuple((exact + sum(map(operator.mul, terms, amounts))).coef.tolist())
 
 
 @jax.tree_util.register_dataclass
@@ -138,9 +136,11 @@ class Passage:
             constant={edge: scale * rate for edge, rate in rates.flows.constant.items()}
         )
         balance = Balance.prepare(flows, one, len(rates.history.compartments))
-        return cls(
-            scheme, scale, flows, balance, _bounds(rates.flows, one) if scheme.shorter else None
-        )
+        if not scheme.shorter:
+            return cls(scheme, scale, flows, balance, None)
+        leaving = reduce(xp.maximum, leaving_rates(rates.flows.constant), 0 * one)
+        infection = total([weighted(x, one) for x in flows.slope.values()]) + 0 * one
+        return cls(scheme, scale, flows, balance, (_largest(leaving), _largest(infection)))
 
     def weights_at(self, force: Array) -> Numbers:
         """Return each draw's polynomial, given the force on its unvaccinated."""
@@ -168,8 +168,7 @@ class Passage:
             mean = self._mean_of_part(force, self._after(force, start, so_far, 1), weights)
             return [x + more for x, more in zip(so_far, mean, strict=True)]
 
-        shape = np.broadcast_shapes(force.shape, *(x.shape for x in jax.tree.leaves((start, self))))
-        summed = [namespace(force).zeros(shape, force.dtype)] * len(start)
+        summed = _nobody((self.flows, self.balance, self.scale * force, start))
         if namespace(force) is np:
             for part in range(parts):
                 summed = next_part(part, summed)
@@ -183,9 +182,9 @@ class Passage:
             return self.balance.solve(*problem[2:])
         if namespace(force) is not np:
             return _by_horners_rule(problem, weights)
-        mean = [0 * x for x in start]
+        mean = _nobody(problem)
         for weight in weights[::-1]:
-            mean = _horner_step(problem, mean, weight)
+            mean = self.balance.solve(problem[2], _inflow(mean, weight, start))
         return mean
 
     def end(self, force: Array, start: Shares, mean: Shares) -> Shares:
@@ -206,62 +205,49 @@ def _largest(x: Numbers) -> Numbers:
     return x.max(axis=(0, 1, 2), keepdims=True)
 
 
-def _bounds(flows: Flows, one: Numbers) -> tuple[Numbers, Numbers]:
-    sources = {source for source, _ in flows.constant}
-    leaving = [
-        total([x for (i, _), x in flows.constant.items() if i == k]) for k in sorted(sources)
-    ]
-    infection = total([weighted(x, one) for x in flows.slope.values()])
-    return _largest(reduce(namespace(one, *leaving).maximum, leaving, 0 * one)), _largest(
-        infection + 0 * one
-    )
+def _nobody(problem: _Problem) -> Shares:
+    _, _, force, start = problem
+    shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves(problem)))
+    return [namespace(force).zeros(shape, force.dtype)] * len(start)
 
 
+def _inflow(so_far: Sequence[Numbers], weight: Numbers, start: Shares) -> Shares:
+    """Return what the next solve of Horner's rule takes."""
+    return [y + weight * x for y, x in zip(so_far, start, strict=True)]
+
+
+@jax.custom_jvp
 def _solved(flows: Flows, balance: Balance, force: Array, inflow: Shares) -> Shares:
     return balance.solve(force, inflow)
 
 
-_solved_implicitly = jax.custom_jvp(_solved)
-
-
-@_solved_implicitly.defjvp
+@_solved.defjvp
 def _solved_tangent(primals: _Problem, tangents: _Problem) -> tuple[Shares, Shares]:
     """A change in the flows acts as a further inflow, so the elimination needs no derivative."""
     flows, balance, force, _ = primals
-    shares = _solved_implicitly(*primals)
+    shares = _solved(*primals)
     _, gains = jax.jvp(partial(Flows.net_gains, shares=shares), (flows, force), tangents[::2])
     return shares, balance.solve(force, list(map(operator.add, tangents[3], gains)))
 
 
-def _horner_step(
-    problem: _Problem, so_far: Sequence[Numbers], weight: Numbers, solve: Callable = _solved
-) -> Shares:
-    *system, start = problem
-    return solve(*system, [y + weight * x for y, x in zip(so_far, start, strict=True)])
-
-
-def _nothing(problem: _Problem) -> Shares:
-    shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves(problem)))
-    return [jnp.zeros(shape, problem[2].dtype)] * len(problem[3])
-
-
 def _in_every_step(problem: _Problem, weights: Array) -> Shares:
     def step(so_far: Shares, weight: Array) -> tuple[Shares, None]:
-        return _horner_step(problem, so_far, weight, _solved_implicitly), None
+        return _solved(*problem[:3], _inflow(so_far, weight, problem[3])), None
 
-    return lax.scan(step, _nothing(problem), weights, reverse=True)[0]
+    return lax.scan(step, _nobody(problem), weights, reverse=True)[0]
 
 
 @differentiated_as(_in_every_step)
 def _by_horners_rule(problem: _Problem, weights: Array) -> Shares:
     """Leave out the first steps, in which no draw has a weight."""
+    _, balance, force, start = problem
     weights = jnp.asarray(weights)
     count = (weights != 0).reshape(len(weights), -1).any(axis=1).sum(dtype=jnp.int32)
 
     def step(done: Array, so_far: Shares) -> Shares:
-        return _horner_step(problem, so_far, weights[count - 1 - done])
+        return balance.solve(force, _inflow(so_far, weights[count - 1 - done], start))
 
-    return lax.fori_loop(jnp.int32(0), count, step, _nothing(problem))
+    return lax.fori_loop(jnp.int32(0), count, step, _nobody(problem))
 
 
 def age_profile(passage: Passage, force: Array, joined: Array | None) -> tuple[Shares, Shares]:

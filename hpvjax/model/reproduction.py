@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from hpvjax.model.balance import total
+from hpvjax.model.balance import total, weighted
 from hpvjax.model.dynamics import Model
 from hpvjax.model.levels import CELLS, Levels, after_joining, before_joining
 from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme
@@ -55,7 +55,7 @@ def response(
     spans = np.ones(1) if structure.has_cohorts else structure.widths
     within = structure.activities if model.differs_by_activity else 1  # or one stands for all
     by_sex = []
-    for rates, levels in zip(SexRates.of(model), settled_levels(model.population), strict=True):
+    for rates, levels in zip(model.sexes, settled_levels(model.population), strict=True):
         rates = jax.tree.map(lambda x: x[:, :, :: structure.activities // within], rates)
         moving: Moves = {}
         if screening and screening.is_screened[rates.sex]:
@@ -136,8 +136,8 @@ def _response_of(
         caused = passed(dict(zip(uninfected, shares[..., None], strict=True)), slopes)
         return {k: before_joining(x, joined, within) for k, x in before.items()}, caused
 
-    of_cells = levels.weigh_cells(xp.ones((structure.followed.ages, 1, cells)))
-    weights = of_cells[:, 0, :, None] * structure.pooling.T[:, None]
+    of_levels = xp.stack([weighted(x, xp.ones(structure.followed.ages)) for x in levels.weights], 1)
+    weights = xp.repeat(of_levels, within, 1)[..., None] * structure.pooling.T[:, None]
     nothing = dict.fromkeys(carriers, xp.zeros((cells, structure.ages)))
     from_the_oldest = jax.tree.map(lambda x: x[::-1], (ages, weights, without_infection))
     return scan(younger, nothing, from_the_oldest)[::-1]

@@ -5,7 +5,7 @@ study has one, and otherwise `TR`. Throughout, a sex is "m", "f", or "" for neit
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,23 +34,16 @@ def own_sex(name: str, given: Collection[str]) -> str:
     A last m or f is a suffix only after an underscore, or if the name is also given without it or
     for the other sex. So `sperm` is not the males' `sper`.
     """
-    base = name[:-1]
-    suffix = name[-1]
-    if suffix not in SUFFIXES:
-        return ""
-    other_sex = [base + sex for sex in SUFFIXES if sex != suffix]
-    if base.endswith("_") or any(relative in given for relative in (base, *other_sex)):
-        return suffix
-    return ""
+    base, suffix = name[:-1], name[-1]
+    relatives = [base, *(base + sex for sex in SUFFIXES if sex != suffix)]
+    is_suffix = base.endswith("_") or any(relative in given for relative in relatives)
+    return suffix if suffix in SUFFIXES and is_suffix else ""
 
 
 def _affects(changed: str, name: str, sex: str) -> bool:
     """Return whether a change applies to `name`. `TR` changes `TRm`, and `TRm` males' `TR`."""
-    if changed == name:
-        return True
-    if not sex:
-        return False
-    return changed in spellings(name, sex) or name in spellings(changed, sex)
+    is_of_that_sex = changed in spellings(name, sex) or name in spellings(changed, sex)
+    return changed == name or (bool(sex) and is_of_that_sex)
 
 
 class NewValue(NamedTuple):
@@ -82,7 +75,8 @@ class Scope:
         self._unchanged = Scope(structure, parameters) if changes else self
         self.computed: dict[tuple[str, str], Numbers] = {}  # by name and sex
         self.differs_by_activity = False  # whether anything that `by_group` has given does
-        self._stacked: dict[str, Any] = {}
+        self._stacked: dict[str, Numbers] = {}
+        self._by_group: dict[Formula, Numbers] = {}
 
     def get(self, name: str) -> Numbers:
         return self[name] if name in self else None  # noqa: SIM401 (this is that method)
@@ -130,6 +124,8 @@ class Scope:
 
         With a stratum, the middle axis runs through the activity groups for each level.
         """
+        if formula in self._by_group:
+            return self._by_group[formula]
         value = formula.evaluate(self._both_sexes)
         if not np.ndim(value):
             return np.full((2, 1, 1), value)
@@ -138,7 +134,7 @@ class Scope:
         if levels * activities > 1:
             shape = sexes, self._structure.levels, self._structure.activities, ages
             value = namespace(value).broadcast_to(value, shape)
-        return value.reshape(sexes, -1, ages)
+        return self._by_group.setdefault(formula, value.reshape(sexes, -1, ages))
 
     def _both_sexes(self, name: str) -> Numbers:
         """Return the males' and the females' value of a name, as [sex, level, activity, age]."""

@@ -16,7 +16,7 @@ programmes differ in that share, those who come to the one with the smaller come
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple, TypeVar
@@ -30,7 +30,6 @@ from hpvjax.model.balance import total
 from hpvjax.model.formulas import Formula
 from hpvjax.model.history import Edge, History
 from hpvjax.model.levels import in_cells
-from hpvjax.model.scope import Scope
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.arrays import Numbers
 
@@ -84,11 +83,15 @@ class Chances(NamedTuple):
     moves: list[Moves]  # likewise, as shares of those in a compartment who come
 
     @classmethod
-    def of(cls, pathways: Sequence[Pathway], history: History, scope: Scope) -> "Chances":
+    def of(
+        cls, pathways: Sequence[Pathway], history: History, value: Callable[[Formula], Numbers]
+    ) -> "Chances":
+        """Return them for one sex, given its own history and its value of any formula."""
+        places = {name: k for k, name in enumerate(history.compartments)}
         tests = tests_of(pathways)
-        positive = [{history.place(k): scope.by_group(x) for k, x in t.positive} for t in tests]
-        false_positive = [scope.by_group(test.false_positive) for test in tests]
-        follow_up = [scope.by_group(pathway.follow_up) for pathway in pathways]
+        positive = [{places[k]: value(x) for k, x in t.positive if k in places} for t in tests]
+        false_positive = [value(test.false_positive) for test in tests]
+        follow_up = [value(pathway.follow_up) for pathway in pathways]
 
         def found(pathway: Pathway, compartment: int) -> Numbers:
             return math.prod(
@@ -98,26 +101,15 @@ class Chances(NamedTuple):
 
         moves = [
             {
-                (history.place(source), history.place(target)): (
-                    treated * found(pathway, history.place(source)) * scope.by_group(share)
-                )
-                for source, target, share in pathway.treats
+                (places[source], places[target]): treated
+                * found(pathway, places[source])
+                * value(x)
+                for source, target, x in pathway.treats
+                if source in places and target in places
             }
             for pathway, treated in zip(pathways, follow_up, strict=True)
         ]
         return cls(positive, false_positive, follow_up, moves)
-
-    def renumbered(self, places: Mapping[int, int]) -> "Chances":
-        """Return the chances of a sex that has only these compartments."""
-        return self._replace(
-            positive=[
-                {places[k]: x for k, x in own.items() if k in places} for own in self.positive
-            ],
-            moves=[
-                {(places[i], places[j]): x for (i, j), x in own.items() if {i, j} <= places.keys()}
-                for own in self.moves
-            ],
-        )
 
     def moving(self, comes: Sequence[Array]) -> Moves:
         """Return the share of each compartment that moves, given who comes to each pathway."""
@@ -164,9 +156,6 @@ class Screening:
     attendance: Float[np.ndarray, " class"]
     invitations: Invitations  # by year
     lasting: Invitations  # those of the far future
-
-    def classes(self, sex: int) -> int:
-        return len(self.attendance) if self.is_screened[sex] else 1
 
     def at_visits(self, by_age: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x if len(x) == 1 else x[self.ages], by_age)

@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hpvjax.model.balance import Flows, Weight, infectiousness, total
-from hpvjax.model.dynamics import Model, State
+from hpvjax.model.balance import Flows, Weight, total, weighted
 from hpvjax.model.history import History
 from hpvjax.model.levels import CELLS, UNDIVIDED, Levels, over_levels, tiled
 from hpvjax.model.mixing import Mixing
@@ -27,6 +26,7 @@ from hpvjax.runtime.arrays import Numbers
 
 Shares = list[Float[Array, "age status activity *draw"]]  # by compartment
 ByActivity = Float[Array, "age activity *draw"]
+State = Float[Array, "compartment status sex activity age"]  # both sexes' shares, as users see them
 
 
 class Infection(NamedTuple):
@@ -46,37 +46,12 @@ class SexRates:
     levels: int = field(metadata={"static": True})  # of the stratum
     history: History = field(metadata={"static": True})
     parts: int = field(metadata={"static": True})  # of a passage
-    transmission: Array
+    transmission: Array  # TR, of the sex that acquires the infection
     flows: Flows
     infectious: dict[int, Weight]
     times: tuple[Weight, ...]  # of each measure
-    chances: Chances
-
-    @classmethod
-    def of(cls, model: Model) -> list["SexRates"]:
-        """Return the males' and the females'."""
-        whole = model.history
-
-        def one(sex: int) -> SexRates:
-            history = history_of(whole, sex)
-            rates = jax.tree.map(lambda x: x[sex].swapaxes(0, 1)[:, None], model.rates)
-            edges = {whole.edge(flow): history.edge(flow) for flow in history.flows}
-            places = {whole.place(name): k for k, name in enumerate(history.compartments)}
-            flows = Flows(*(_renumbered(table, edges) for table in rates.flows))
-            infectious = _renumbered(rates.infectious, places)
-            return cls(
-                sex,
-                model.structure.levels,
-                history,
-                model.declaration.parts,
-                rates.transmission,
-                flows,
-                infectious,
-                rates.times,
-                rates.chances.renumbered(places),
-            )
-
-        return [one(sex) for sex in range(len(SEXES))]
+    explained: tuple[Weight, ...]
+    chances: Chances  # of any screening
 
     def at_each_age(self, structure: Structure) -> "SexRates":
         """Return the rates at the followed ages, from those of the age groups."""
@@ -91,7 +66,8 @@ class SexRates:
         return over_statuses(over_levels(by_level, self.levels))
 
     def infectiousness_by_status(self, shares: Shares) -> Array:
-        return infectiousness(self.infectious, shares) if self.infectious else 0 * shares[0]
+        terms = [weighted(weight, shares[k]) for k, weight in self.infectious.items()]
+        return total(terms or [0 * shares[0]])
 
     def force(self, mixing: Mixing, partners: ByActivity) -> Array:
         """Return the force on the unvaccinated, from the other sex's infectiousness by group."""
@@ -108,10 +84,6 @@ def settled_levels(population: Population) -> list[Levels]:
 
 def history_of(whole: History, sex: int) -> History:
     return whole.without(SEXES[1 - sex])
-
-
-def _renumbered(table: dict, numbers: dict) -> dict:
-    return {numbers[key]: value for key, value in table.items() if key in numbers}
 
 
 def over_statuses(x: Array) -> ByActivity:
@@ -137,7 +109,7 @@ def for_all_ages(by_age: np.ndarray, like: Numbers) -> np.ndarray:
 
 
 def by_sex(history: History, state: State) -> list[Shares]:
-    """Return each sex's shares in a state of the differential equation."""
+    """Return each sex's shares in the compartments that it can reach."""
     return [
         [
             jnp.moveaxis(state[history.place(name), :, sex], 2, 0)

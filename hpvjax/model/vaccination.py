@@ -125,6 +125,11 @@ class Timeline:
     def vaccines(self) -> int:
         return len(self.lasts)
 
+    def classes(self, sex: int) -> int:
+        """Return how many classes of attendance a sex is followed in."""
+        screening = self.screening
+        return len(screening.attendance) if screening and screening.is_screened[sex] else 1
+
     def by_vaccine(self, offers: Offers, by_layer: Numbers, weights: Numbers = None) -> ByVaccine:
         """Return the sum over the layers that give each vaccine, with a weight for each layer."""
         if weights is not None:

@@ -1,7 +1,7 @@
 """ODE solves with adaptive steps, by diffrax.
 
-diffrax is slow to import and a program from the cache needs none of it, so `time_course` imports
-this module only when it traces a solve. The methods are:
+diffrax is slow to import and a program from the cache needs none of it, so this module is imported
+by `solver.adaptive_steps`, only when a solve is traced. The methods are:
 
 - Kvaerno5, a stiffly accurate ESDIRK method of order 5, with an error estimate of order 4. Kværnø
   (2004), "Singly diagonally implicit Runge-Kutta methods with an explicit first stage", BIT
@@ -14,11 +14,12 @@ this module only when it traces a solve. The methods are:
 """
 
 import inspect
+import math
 import os
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox
@@ -28,21 +29,18 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from hpvjax.model.balance import Balance, Flows
-from hpvjax.model.dynamics import (
-    Model,
-    State,
-    arrivals,
-    departure_rate,
-    force_of_infection,
-    vector_field,
-)
+from hpvjax.model.dynamics import Equations
+from hpvjax.model.sexes import Shares
+from hpvjax.runtime.arrays import Numbers
 
 # Small groups matter as much as large ones, so error control is relative down to this share.
 _SMALLEST_SHARE = 1e-5
 _FAINT_INFECTION = 1e-3  # as the largest share of a group that carries it
 _STAGE_TOLERANCE = 0.1  # as a share of a step's tolerance
+_FIRST_STEP = 0.05
 _LEAST_STEP = 1e-9  # a solve that has gone NaN shrinks its steps, and ends here
 _MOST_STEPS = 100_000
 _MOST_STEPS_TO_ANY_ORDER = 16**3  # each power of 16 is one more loop to compile
@@ -71,61 +69,167 @@ def _diffeqsolve_without_callbacks() -> Callable[..., diffrax.Solution]:
 _diffeqsolve = _diffeqsolve_without_callbacks()
 
 
-def method(name: str, rtol: float, is_linear: bool = False) -> diffrax.AbstractSolver:
-    """Return diffrax's solver for "tsit5" or "kvaerno"."""
-    if name == "tsit5":
+def time_course(
+    equations: Equations,
+    start: list[Shares],
+    times: Numbers,
+    solver: str | diffrax.AbstractSolver = "kvaerno",
+    rtol: float = 1e-6,
+    *,
+    first_step: float = _FIRST_STEP,
+    any_order: bool = False,
+) -> list[Shares]:
+    """Return the shares at increasing `times`, as a first axis, or NaN if the solve fails.
+
+    `solver` is "kvaerno", "tsit5" or any of diffrax's. Derivatives are always Tsit5's, as diffrax
+    differentiates an implicit stage by a dense LU, and raises if that fails.
+    """
+    if isinstance(times, np.ndarray) and times[-1] == 0:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(times), *x.shape)), start)
+
+    def solve(
+        solver: str | diffrax.AbstractSolver,
+        equations: Equations,
+        start: list[Shares],
+        times: Array,
+    ) -> list[Shares]:
+        first, as_shares = ravel_pytree(start)
+        system = _Transmission(equations, as_shares)
+        times = lax.stop_gradient(jnp.asarray(times, first.dtype))
+        checkpointed = diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS)
+        # The error is a mean over a whole state, which has none in what a sex cannot reach.
+        largest = max(own[0].size for own in start)
+        whole = len(start) * len(equations.model.history.compartments) * largest
+        solved = _solve(
+            system,
+            _method(solver, rtol),
+            rtol * math.sqrt(whole / first.size),
+            jnp.nan_to_num(first),  # from NaN, the step size would be NaN, and never too small
+            t1=times[-1],
+            dt0=first_step,
+            saveat=diffrax.SaveAt(ts=times),
+            adjoint=diffrax.DirectAdjoint() if any_order else checkpointed,
+            max_steps=_MOST_STEPS_TO_ANY_ORDER if any_order else _MOST_STEPS,
+        )
+        return jax.vmap(as_shares)(jnp.where(jnp.isfinite(first).all(), solved, jnp.nan))
+
+    explicit, chosen = partial(solve, "tsit5"), partial(solve, solver)
+    if solver == "tsit5" or any_order:
+        return explicit(equations, start, times)
+    implicit = jax.custom_vjp(chosen)
+    implicit.defvjp(
+        lambda *arguments: (chosen(*arguments), arguments),
+        lambda arguments, cotangent: jax.vjp(explicit, *arguments)[1](cotangent),
+    )
+    return implicit(equations, start, times)
+
+
+def mean_over_span(
+    solver: str, rtol: float, pole: float, flows: Flows, force: Array, start: Array
+) -> Array:
+    """Return the mean of a `Passage` by "tsit5" or "kvaerno", or NaN if the solve fails."""
+    system = _Linear(jnp.asarray(pole, start.dtype), flows, force, start)
+    is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(system)]).all()
+    system = jax.tree.map(lambda x: jnp.where(is_finite, x, 1), system)
+    method = _method(solver, rtol)
+    solved = _solve(system, method, rtol, 0 * system.start, t1=1.0, dt0=0.25, max_steps=_MOST_STEPS)
+    return jnp.where(is_finite, solved[0], jnp.nan)
+
+
+def _method(solver: str | diffrax.AbstractSolver, rtol: float) -> diffrax.AbstractSolver:
+    if not isinstance(solver, str):
+        return solver
+    if solver == "tsit5":
         return diffrax.Tsit5()
     stage_rtol = _STAGE_TOLERANCE * rtol
-    kind = _LinearStageSolver if is_linear else StageSolver
-    stages = kind(rtol=stage_rtol, atol=stage_rtol * _SMALLEST_SHARE)
-    return diffrax.Kvaerno5(root_finder=stages)
+    return diffrax.Kvaerno5(root_finder=_StageSolver(stage_rtol, stage_rtol * _SMALLEST_SHARE))
 
 
-def _scale_of(model: Model, state: State) -> Array:
-    """Return what each compartment's absolute tolerance is multiplied by.
-
-    An infection that has nearly gone can return, and when it does depends on how much was left.
-    So the tolerance of its carriers shrinks with them.
-    """
-    carriers = np.array(model.history.carriers)
-    largest = lax.stop_gradient(jnp.nan_to_num(jnp.abs(state[carriers]).max()))
-    least = np.sqrt(jnp.finfo(state.dtype).tiny)
-    scale = jnp.clip(largest / _FAINT_INFECTION, least, 1).astype(state.dtype)
-    return jnp.ones(len(state), state.dtype).at[carriers].set(scale).reshape(-1, 1, 1, 1, 1)
-
-
-def integrate(
-    solver: diffrax.AbstractSolver,
-    times: np.ndarray | Array,
+def _solve(
+    system: "_Transmission | _Linear",
+    method: diffrax.AbstractSolver,
     rtol: float,
-    model: Model,
-    start: State,
-    first_step: float,
-    any_order: bool = False,
+    start: Array,
+    **options: object,
 ) -> Array:
-    """Return the states at `times` by any diffrax solver, or NaN if the solve fails."""
-    checkpointed = diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS)
+    atol = rtol * _SMALLEST_SHARE * system.scale(start)
+    controller = diffrax.PIDController(rtol, atol, dtmin=_LEAST_STEP, force_dtmin=False)
     solution = _diffeqsolve(
-        diffrax.ODETerm(vector_field),
-        solver,
+        diffrax.ODETerm(_vector_field),
+        method,
         t0=0.0,
-        t1=jnp.asarray(times[-1], start.dtype),
-        dt0=first_step,
-        y0=jnp.nan_to_num(start),  # from NaN, the step size would be NaN too, and never too small
-        args=model,
-        saveat=diffrax.SaveAt(ts=jnp.asarray(times, start.dtype)),
-        stepsize_controller=diffrax.PIDController(
-            rtol=rtol,
-            atol=rtol * _SMALLEST_SHARE * _scale_of(model, start),
-            dtmin=_LEAST_STEP,
-            force_dtmin=False,
-        ),
-        adjoint=diffrax.DirectAdjoint() if any_order else checkpointed,
-        max_steps=_MOST_STEPS_TO_ANY_ORDER if any_order else _MOST_STEPS,
+        y0=start,
+        args=system,
+        stepsize_controller=controller,
         throw=False,
+        **options,
     )
-    is_solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(start).all()
+    is_solved = solution.result == diffrax.RESULTS.successful
     return jnp.where(is_solved, jnp.asarray(solution.ys), jnp.nan)
+
+
+def _vector_field(time: object, y: Array, system: "_Transmission | _Linear") -> Array:
+    return system.slope(y)
+
+
+class _Transmission(NamedTuple):
+    """The model's equations for one vector of all shares, on which diffrax is quickest."""
+
+    equations: Equations
+    as_shares: Callable[[Array], list[Shares]]
+
+    def slope(self, y: Array) -> Array:
+        shares = self.as_shares(y)
+        return ravel_pytree(self.equations.slopes(shares, self.equations.forces(shares)))[0]
+
+    def scale(self, y: Array) -> Array:
+        """Return what each share's absolute tolerance is multiplied by.
+
+        An infection that has nearly gone can return, and when it does depends on how much was left.
+        So the tolerance of its carriers shrinks with them.
+        """
+        model = self.equations.model
+        carriers = [model.history.compartments[k] for k in model.history.carriers]
+        carries = [name in carriers for x in model.sexes for name in x.history.compartments]
+        carries = np.repeat(carries, [x.size for x in jax.tree.leaves(self.as_shares(y))])
+        largest = lax.stop_gradient(jnp.nan_to_num(jnp.where(carries, abs(y), 0).max()))
+        least = np.sqrt(jnp.finfo(y.dtype).tiny)
+        return jnp.where(carries, jnp.clip(largest / _FAINT_INFECTION, least, 1), 1).astype(y.dtype)
+
+    def stage(
+        self, known: Array, span: Array, guess: Array, rtol: float, atol: float
+    ) -> tuple[Array, Array]:
+        """Return the Y = known + span · slope(Y), with no Jacobian, and whether it was found.
+
+        A sweep holds the force of infection and the arrivals from other groups at their last
+        values, which leaves each group the linear equations of its `Balance`. The sweeps converge
+        at any step size near a stable state and keep each group's total. One costs about as much
+        as a slope.
+        """
+        equations = self.equations
+        carried_over = self.as_shares(known / span)
+        leaving = [equations.departure_rate(own[0]) for own in carried_over]
+        balances = [
+            Balance.prepare(x.flows, leaving[x.sex] + 1 / span, len(x.history.compartments))
+            for x in equations.model.sexes
+        ]
+        absolute = atol * self.scale(known)
+
+        def of_sex(sex: int, shares: Shares, force: Array) -> Shares:
+            terms = zip(carried_over[sex], equations.turnover(sex, shares), shares, strict=True)
+            inflow = [earlier + (gain + leaving[sex] * x) for earlier, gain, x in terms]
+            return balances[sex].solve(jnp.maximum(force, 0), inflow)  # a guess may be negative
+
+        def sweep(last: tuple) -> tuple:
+            y, _, sweeps = last
+            shares = self.as_shares(y)
+            by_sex = map(of_sex, range(len(shares)), shares, equations.forces(shares))
+            swept = ravel_pytree(list(by_sex))[0]
+            return swept, jnp.max(abs(swept - y) / (absolute + rtol * abs(swept))), sweeps + 1
+
+        first = guess, jnp.array(jnp.inf, known.dtype), jnp.array(0)
+        y, change, _ = lax.while_loop(lambda x: (x[1] > 1) & (x[2] < _MOST_SWEEPS), sweep, first)
+        return y, change <= 1
 
 
 class _Linear(NamedTuple):
@@ -136,34 +240,18 @@ class _Linear(NamedTuple):
     force: Array
     start: Array
 
+    def slope(self, mean: Array) -> Array:
+        return jnp.stack(self.flows.net_gains(self.force, list(mean))) / self.pole + self.start
 
-def _linear_field(time: object, mean: Array, problem: _Linear) -> Array:
-    gains = problem.flows.net_gains(problem.force, list(mean))
-    return jnp.stack(gains) / problem.pole + problem.start
+    def scale(self, mean: Array) -> float:
+        return 1.0
 
-
-def mean_over_span(
-    name: str, rtol: float, pole: float, flows: Flows, force: Array, start: Array
-) -> Array:
-    """Return the mean of a `Passage` by "tsit5" or "kvaerno", or NaN if the solve fails."""
-    problem = _Linear(jnp.asarray(pole, start.dtype), flows, force, start)
-    is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(problem)]).all()
-    solution = _diffeqsolve(
-        diffrax.ODETerm(_linear_field),
-        method(name, rtol, is_linear=True),
-        t0=0.0,
-        t1=1.0,
-        dt0=0.25,
-        y0=jnp.zeros_like(start),
-        args=jax.tree.map(lambda x: jnp.where(is_finite, x, 1), problem),
-        stepsize_controller=diffrax.PIDController(
-            rtol=rtol, atol=rtol * _SMALLEST_SHARE, dtmin=_LEAST_STEP, force_dtmin=False
-        ),
-        max_steps=_MOST_STEPS,
-        throw=False,
-    )
-    is_solved = (solution.result == diffrax.RESULTS.successful) & is_finite
-    return jnp.where(is_solved, jnp.asarray(solution.ys)[0], jnp.nan)
+    def stage(self, known: Array, span: Array, *_: object) -> tuple[Array, Array]:
+        """Return the Y = known + span · slope(Y), which is one `Balance`."""
+        rate = self.pole / span
+        balance = Balance.prepare(self.flows, rate, len(known))
+        solved = balance.solve(self.force, rate * (known + span * self.start))
+        return jnp.stack(solved), jnp.array(True)
 
 
 class _Status(NamedTuple):
@@ -171,69 +259,37 @@ class _Status(NamedTuple):
     converged: Array
 
 
-class _Iterate(NamedTuple):
-    state: State
-    change: Array  # the largest in the last sweep, in units of the tolerance
-    sweeps: Array
+class _StageSolver(optx.AbstractRootFinder):
+    """The `root_finder` of `diffrax.Kvaerno5`, for a system that solves its own stages.
 
-
-class StageSolver(optx.AbstractRootFinder):
-    """The `root_finder` of `diffrax.Kvaerno5`, for an equation whose `args` is the model.
-
-    A stage solves Y = known + hγ · f(Y), where h is the step and γ is the tableau's diagonal. This
-    does so by fixed-point iteration, with no Jacobian. A sweep holds the force of infection and
-    the arrivals from other groups at their last values, which leaves each group the linear
-    equations of its `Balance`. The sweeps converge at any step size near a stable state and keep
-    each group's total exact. One costs about as much as an evaluation of the vector field.
-
-    All sweeps run inside one `step`, as optimistix's checks would cost more than a sweep does.
+    A whole solve is one `step`, as optimistix's checks would cost more than a sweep does.
     """
 
     rtol: float
     atol: float
-    norm: Callable[[State], Array] = optx.max_norm
+    norm: Callable[[Array], Array] = optx.max_norm
 
     def init(
-        self, fn: Callable, y: State, args: tuple, options: dict, *_: object, **__: object
+        self, fn: Callable, y: Array, args: tuple, options: dict, *_: object, **__: object
     ) -> _Status:
         return options.get("init_state", _Status(jnp.array(False), jnp.array(False)))
 
-    def step(self, fn: Callable, y: State, args: tuple, *_: object) -> tuple[State, _Status, None]:
-        # diffrax's unknown is the slope f(Y). It sends the explicit first stage here too.
-        _stage, diagonal, _field, _product, time, known, model, step_size = args
+    def step(self, fn: Callable, y: Array, args: tuple, *_: object) -> tuple[Array, _Status, None]:
+        # diffrax's unknown y is the stage's slope. It sends the explicit first stage here too.
+        _stage, diagonal, _field, _product, _time, known, system, step_size = args
         span = diagonal * step_size
+
+        def implicit() -> tuple[Array, Array]:
+            stage, converged = system.stage(known, span, known + span * y, self.rtol, self.atol)
+            return (stage - known) / span, converged
+
         slope, converged = lax.cond(
-            span == 0,
-            lambda: (self._slope(time, known, model), jnp.array(True)),
-            lambda: self._solve(model, known, span, y),
+            span == 0, lambda: (system.slope(known), jnp.array(True)), implicit
         )
         return slope, _Status(jnp.array(True), converged), None
 
-    def _slope(self, time: Array, state: State, model: Any) -> State:
-        return vector_field(time, state, model)
-
-    def _solve(self, model: Any, known: State, span: Array, guess: State) -> tuple[State, Array]:
-        """Return the stage's slope, and whether the sweeps converged. `span` is hγ."""
-        balance = Balance.prepare(model.rates.flows, departure_rate(model) + 1 / span, len(known))
-        carried_over = known / span
-        atol = self.atol * _scale_of(model, known)
-
-        def sweep(last: _Iterate) -> _Iterate:
-            # A poor first guess may hold negative shares.
-            force = jnp.maximum(force_of_infection(model, last.state), 0)
-            state = jnp.stack(balance.solve(force, carried_over + arrivals(model, last.state)))
-            change = jnp.abs(state - last.state) / (atol + self.rtol * jnp.abs(state))
-            return _Iterate(state, jnp.max(change), last.sweeps + 1)
-
-        def is_unfinished(last: _Iterate) -> Array:
-            return (last.change > 1) & (last.sweeps < _MOST_SWEEPS)
-
-        first = _Iterate(known + span * guess, jnp.array(jnp.inf, known.dtype), jnp.array(0))
-        final = lax.while_loop(is_unfinished, sweep, first)
-        return (final.state - known) / span, final.change <= 1
-
     def terminate(
-        self, fn: Callable, y: State, args: tuple, options: dict, state: _Status, tags: frozenset
+        self, fn: Callable, y: Array, args: tuple, options: dict, state: _Status, tags: frozenset
     ) -> tuple[Array, optx.RESULTS]:
         failed = state.finished & ~state.converged
         return state.finished, optx.RESULTS.where(
@@ -241,21 +297,6 @@ class StageSolver(optx.AbstractRootFinder):
         )
 
     def postprocess(
-        self, fn: Callable, y: State, aux: None, *_: object
-    ) -> tuple[State, None, dict]:
+        self, fn: Callable, y: Array, aux: None, *_: object
+    ) -> tuple[Array, None, dict]:
         return y, aux, {}
-
-
-class _LinearStageSolver(StageSolver):
-    """Solves a stage of a `_Linear` equation, which is one `Balance`."""
-
-    def _slope(self, time: Array, state: Array, model: _Linear) -> Array:
-        return _linear_field(time, state, model)
-
-    def _solve(
-        self, model: _Linear, known: Array, span: Array, guess: Array
-    ) -> tuple[Array, Array]:
-        rate = model.pole / span
-        balance = Balance.prepare(model.flows, rate, len(known))
-        state = jnp.stack(balance.solve(model.force, rate * (known + span * model.start)))
-        return (state - known) / span, jnp.array(True)

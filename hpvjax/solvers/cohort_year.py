@@ -12,6 +12,7 @@ Arrays end in an axis over the draws.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,9 +24,8 @@ from jaxtyping import Float
 from hpvjax.model.cohorts import Cohorts, Turn, aged, of_sex
 from hpvjax.model.dynamics import Model
 from hpvjax.model.levels import CELLS, UNDIVIDED, Levels, after_joining, tiled
-from hpvjax.model.measures import Observer, Reading, never_and_ever, of_set
-from hpvjax.model.mixing import Mixing
-from hpvjax.model.passage import Passage, Scheme
+from hpvjax.model.measures import Observer, Reading, exposure, never_and_ever, of_set
+from hpvjax.model.passage import USUAL_RTOL, Passage, Scheme
 from hpvjax.model.screening import Moves, SomeTests, after_moves
 from hpvjax.model.sexes import (
     Infection,
@@ -36,13 +36,11 @@ from hpvjax.model.sexes import (
     pooled,
     settled_levels,
 )
-from hpvjax.model.structure import Structure
 from hpvjax.model.vaccination import Protection, Timeline
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import stored
 from hpvjax.solvers.fixed_point import contracted
-from hpvjax.solvers.solver import ODE_SOLVERS, Solver
-from hpvjax.solvers.time_course import adaptive_steps
+from hpvjax.solvers.solver import ODE_SOLVERS, Solver, adaptive_steps
 
 Forces = Float[Array, "sex group activity draw"]
 _RESIDUAL = 1.5  # times rtol; the force after the last sweep errs by a small part of that
@@ -72,17 +70,6 @@ def yearly_passage(rates: SexRates, solver: Solver) -> Passage:
     )
 
 
-class _Sex(NamedTuple):
-    mixing: Mixing
-    rates: SexRates  # by age group
-    passage: Passage
-
-
-class _YearlyRates(NamedTuple):
-    by_group: list[_Sex]
-    by_age: list[tuple[SexRates, Passage]]
-
-
 class _State(NamedTuple):
     shares: list[Shares]  # as a year ends
     force: Forces  # in that year
@@ -92,43 +79,87 @@ class _State(NamedTuple):
     detected: list[dict[SomeTests, Array]]
 
 
-@dataclass(frozen=True)
-class CohortYear:
-    structure: Structure
+class _YearlyRates(NamedTuple):
+    """What stays the same from year to year. Each list has an item for each sex."""
+
+    model: Model
+    of_groups: list[Passage]
+    by_age: list[SexRates]
+    of_cohorts: list[Passage]
+
+    @classmethod
+    def of(cls, model: Model, solver: Solver, classes: Sequence[int]) -> "_YearlyRates":
+        structure = model.structure
+        cells = structure.levels * structure.activities
+        by_age = [x.at_each_age(structure).in_cells(classes[x.sex] * cells) for x in model.sexes]
+        passage = partial(yearly_passage, solver=solver)
+        return cls(model, list(map(passage, model.sexes)), by_age, list(map(passage, by_age)))
+
+    def through_year(
+        self,
+        last: _State,
+        starts: list[Shares],
+        susceptibility: list[Array],
+        levels: Sequence[Levels],
+        rtol: float,
+    ) -> tuple[_State, list[Array], list[Shares]]:
+        """Return the state at the year's end, with each sex's force of infection and mean."""
+        structure = self.model.structure
+        faint = jnp.finfo(last.force.dtype).tiny ** 0.9
+        trend = (last.force + faint) / (last.force_before + faint)
+        guess = last.force * jnp.clip(trend, 1 / _STEEPEST_TREND, _STEEPEST_TREND)
+        mean_cohorts = [
+            [pooled(structure, own.weigh(x)) for x in shares]
+            for shares, own in zip(starts, levels, strict=True)
+        ]
+        rates = self.model.mixing, self.model.sexes, self.of_groups
+        arguments = *rates, mean_cohorts, susceptibility, last.correction
+        force = contracted(_sweep, _RESIDUAL * rtol, arguments, guess)
+
+        forces, means, ends = [], [], []
+        for sex, (passage, start) in enumerate(zip(self.of_cohorts, starts, strict=True)):
+            by_age = tiled(at_each_age(structure, force[sex])[:, None], start[0].shape[CELLS])
+            forces.append(stored(by_age * susceptibility[sex]))
+            means.append(passage.mean(forces[sex], start, passage.weights_at(force[sex][:, None])))
+            ends.append(passage.end(forces[sex], start, means[sex]))
+        return last._replace(shares=ends, force=force, force_before=last.force), forces, means
+
+
+def _sweep(arguments: tuple, forces: Forces) -> Forces:
+    """Return the force on males that follows from that on females, and then theirs again."""
+    mixing, rates, passages, starts, susceptibility, correction = arguments
+    force = forces[1][:, None]
+    results = []
+    for sex, other in ((1, 0), (0, 1)):
+        passage = passages[sex]
+        mean = passage.mean(force * susceptibility[sex], starts[sex], passage.weights_at(force))
+        force = rates[other].force(mixing[other], rates[sex].infectiousness(mean))
+        force = stored(force * correction[other][:, None])
+        results.append(force[:, 0])
+    return jnp.stack(results)
+
+
+class CohortYear(NamedTuple):
+    timeline: Timeline
     solver: Solver
-    is_differentiable: bool = False  # the same year serves either way
+    is_differentiable: bool  # the same year serves either way
 
-    def prepare(self, timeline: Timeline | None, model: Model) -> _YearlyRates:
-        """Return what stays the same from year to year."""
-        structure = self.structure
-        by_group = []
-        by_age = []
-        for mixing, rates in zip(model.mixing, SexRates.of(model), strict=True):
-            by_group.append(_Sex(mixing, rates, yearly_passage(rates, self.solver)))
-            classes = (
-                timeline.screening.classes(rates.sex) if timeline and timeline.screening else 1
-            )
-            own = rates.at_each_age(structure).in_cells(
-                classes * structure.levels * structure.activities
-            )
-            by_age.append((own, yearly_passage(own, self.solver)))
-        return _YearlyRates(by_group, by_age)
+    def prepare(self, model: Model) -> _YearlyRates:
+        classes = [self.timeline.classes(x.sex) for x in model.sexes]
+        return _YearlyRates.of(model, self.solver, classes)
 
-    def begin(
-        self, timeline: Timeline, model: Model, shares: list[Shares], before: Infection
-    ) -> _State:
-        sexes = SexRates.of(model)
+    def begin(self, model: Model, shares: list[Shares], before: Infection) -> _State:
+        structure = model.structure
         levels = settled_levels(model.population)
         infectious = [
-            pooled(self.structure, rates.at_each_age(self.structure).infectiousness(mean, own))
-            for rates, mean, own in zip(sexes, before.mean, levels, strict=True)
+            pooled(structure, rates.at_each_age(structure).infectiousness(mean, own))
+            for rates, mean, own in zip(model.sexes, before.mean, levels, strict=True)
         ]
-        by_sex = [x.force(model.mixing[x.sex], infectious[1 - x.sex]) for x in sexes]
-        force, implied = (jnp.stack(x)[:, :, 0] for x in (before.force, by_sex))
+        force, implied = (jnp.stack(x)[:, :, 0] for x in (before.force, model.forces(infectious)))
         has_force = implied > jnp.finfo(force.dtype).tiny ** 0.5
         correction = jnp.where(has_force, force / jnp.where(has_force, implied, 1), 1)
         detected: list[dict] = [{} for _ in shares]
-        if screening := timeline.screening:
+        if screening := self.timeline.screening:
             for sex in np.flatnonzero(screening.is_screened):
                 nobody = 0 * never_and_ever(shares[sex][0][screening.ages])
                 detected[sex] = dict.fromkeys(screening.test_sets, nobody)
@@ -138,18 +169,16 @@ class CohortYear:
         self,
         prepared: _YearlyRates,
         state: _State,
-        timeline: Timeline,
         turn: Turn,
         protection: Protection,
         observer: Observer,
     ) -> tuple[_State, Reading, Reading]:
         """Return the state a year later, and the year's mean reading, which stands for its end."""
+        timeline = self.timeline
         screening = timeline.screening
-        starts = []
-        treated = []
-        detected = []
-        for sex, (rates, _) in enumerate(prepared.by_age):
-            cohorts = Cohorts(self.structure, timeline, sex, turn, protection)
+        starts, treated, detected = [], [], []
+        for sex, rates in enumerate(prepared.by_age):
+            cohorts = Cohorts(prepared.model.structure, timeline, sex, turn, protection)
             shares = cohorts.a_year_older(state.shares[sex])
             moved: Moves = {}
             found = {}
@@ -163,59 +192,29 @@ class CohortYear:
             treated.append(dict(zip(moved, cohorts.vaccinated(list(moved.values())), strict=True)))
             detected.append(found)
         susceptibility = [protection.susceptibility(count) for count in timeline.statuses]
-        force = self.force_in_year(prepared, state, starts, susceptibility, observer.levels)
-
-        ends = []
-        readings = []
-        for sex, (rates, passage) in enumerate(prepared.by_age):
-            own = stored(self.force_on(starts[sex], force[sex]) * susceptibility[sex])
-            mean = passage.mean(own, starts[sex], passage.weights_at(force[sex][:, None]))
-            ends.append(passage.end(own, starts[sex], mean))
-            exposed = observer.exposure(rates, own, mean)
-            readings.append(observer.read(rates, mean, exposed, treated[sex]))
-        return _State(ends, force, state.force, state.correction, detected), readings, readings
-
-    def force_on(self, shares: Shares, by_group: Array) -> Array:
-        return tiled(at_each_age(self.structure, by_group)[:, None], shares[0].shape[CELLS])
-
-    def force_in_year(
-        self,
-        prepared: _YearlyRates,
-        last: _State,
-        starts: list[Shares],
-        susceptibility: list[Array],
-        levels: Sequence[Levels],
-    ) -> Forces:
-        faint = jnp.finfo(last.force.dtype).tiny ** 0.9
-        trend = (last.force + faint) / (last.force_before + faint)
-        guess = last.force * jnp.clip(trend, 1 / _STEEPEST_TREND, _STEEPEST_TREND)
-        mean_cohorts = [
-            [pooled(self.structure, own.weigh(x)) for x in shares]
-            for shares, own in zip(starts, levels, strict=True)
-        ]
-        arguments = prepared.by_group, mean_cohorts, susceptibility, last.correction
-        return contracted(_sweep, _RESIDUAL * self.solver.rtol, arguments, guess)
+        state, forces, means = prepared.through_year(
+            state, starts, susceptibility, observer.levels, self.solver.rtol
+        )
+        exposed = map(partial(exposure, observer.measures), prepared.by_age, forces, means)
+        readings = list(map(observer.read, prepared.by_age, means, exposed, treated))
+        return state._replace(detected=detected), readings, readings
 
     def workload(
-        self,
-        prepared: _YearlyRates,
-        states: _State,
-        timeline: Timeline,
-        turn: Turn,
-        observer: Observer,
+        self, prepared: _YearlyRates, states: _State, turn: Turn, observer: Observer
     ) -> Float[Array, "work level sex followed draw"]:
         """Return the year's tests and treatments, as shares of all people, from all batches."""
-        screening = timeline.screening
+        structure = prepared.model.structure
+        screening = self.timeline.screening
         assert screening and turn.comes
-        counts = [len(batch.members) for batch in timeline.batches]
+        counts = [len(batch.members) for batch in self.timeline.batches]
 
         def of_one_sex(sex: int, comes: list[Array]) -> Array:
             chances, in_stratum = screening.at_visits(
-                (prepared.by_age[sex][0].chances, observer.levels[sex].in_stratum)
+                (prepared.by_age[sex].chances, observer.levels[sex].in_stratum)
             )
-            never = of_sex(turn.unvaccinated, sex, self.structure)[screening.ages]
+            never = of_sex(turn.unvaccinated, sex, structure)[screening.ages]
             people = tiled(jnp.concatenate([never, 1 - never], axis=1), comes[0].shape[CELLS])
-            people = people if timeline.statuses[sex] > 1 else None
+            people = people if self.timeline.statuses[sex] > 1 else None
 
             def detected(tests: SomeTests) -> Array:
                 by_status = of_set(False, states.detected[sex][tests], counts, people)
@@ -224,9 +223,7 @@ class CohortYear:
             levels = observer.levels[sex]._replace(in_stratum=in_stratum)
             work = screening.workload(chances, comes, detected)
             zeros = 0 * states.detected[sex][screening.test_sets[0]][0, :, :1]
-            by_level = [
-                jnp.split(levels.weigh(x + zeros)[:, 0], self.structure.levels, 1) for x in work
-            ]
+            by_level = [jnp.split(levels.weigh(x + zeros)[:, 0], structure.levels, 1) for x in work]
             return jnp.array([[observer.over_cells(x, UNDIVIDED) for x in own] for own in by_level])
 
         by_sex = {sex: of_one_sex(sex, comes) for sex, comes in enumerate(turn.comes) if comes}
@@ -235,45 +232,22 @@ class CohortYear:
         return by_visit[:, :, :, screening.visits]
 
 
-def _sweep(
-    arguments: tuple[list[_Sex], list[Shares], list[Array], Forces], forces: Forces
-) -> Forces:
-    """Return the force on males that follows from that on females, and then theirs again."""
-    sexes, starts, susceptibility, correction = arguments
-    force = forces[1][:, None]
-    results = []
-    for sex, other in ((1, 0), (0, 1)):
-        passage = sexes[sex].passage
-        mean = passage.mean(force * susceptibility[sex], starts[sex], passage.weights_at(force))
-        infectiousness = sexes[sex].rates.infectiousness(mean)
-        force = sexes[other].rates.force(sexes[other].mixing, infectiousness)
-        force = stored(force * correction[other][:, None])
-        results.append(force[:, 0])
-    return jnp.stack(results)
-
-
 def settled_infectiousness(model: Model, introduced: list[Shares], years: Array) -> Array:
     """Return females' infectiousness by age group, so many years after an introduction."""
-    year = CohortYear(model.structure, Solver())
-    prepared = year.prepare(None, model)
+    structure = model.structure
+    rates = _YearlyRates.of(model, Solver(), classes=(1, 1))
     levels = settled_levels(model.population)
-    whole = [jnp.ones(())] * len(introduced)
+    unprotected = [jnp.ones(())] * len(introduced)
 
     def older(shares: Shares, own: Levels) -> Shares:
         joined = None if own.in_stratum is None else own.joined[:, None, None]
-        return [after_joining(x, joined, model.structure.activities) for x in aged(shares)]
+        return [after_joining(x, joined, structure.activities) for x in aged(shares)]
 
     def one_year(index: Array, last: _State) -> _State:
         starts = list(map(older, last.shares, levels))
-        force = year.force_in_year(prepared, last, starts, whole, levels)
-        ends = []
-        for (_, passage), start, by_group in zip(prepared.by_age, starts, force, strict=True):
-            own = year.force_on(start, by_group)
-            ends.append(passage.end(own, start, passage.mean(own, start)))
-        return last._replace(shares=ends, force=force, force_before=last.force)
+        return rates.through_year(last, starts, unprotected, levels, USUAL_RTOL)[0]
 
-    no_force = jnp.stack([0 * pooled(model.structure, x[0])[:, 0] for x in introduced])
-    end = lax.fori_loop(
-        0, years.max(), one_year, _State(introduced, no_force, no_force, 1 + no_force, [])
-    )
-    return pooled(model.structure, prepared.by_age[1][0].infectiousness(end.shares[1], levels[1]))
+    no_force = jnp.stack([0 * pooled(structure, x[0])[:, 0] for x in introduced])
+    first = _State(introduced, no_force, no_force, 1 + no_force, [])
+    _, females = lax.fori_loop(0, years.max(), one_year, first).shares
+    return pooled(structure, rates.by_age[1].infectiousness(females, levels[1]))

@@ -15,19 +15,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from hpvjax.model.dynamics import Model, State, initial_state
-from hpvjax.model.history import VACCINATED
-from hpvjax.model.measures import Observer, Reading, Values, View, of_set
+from hpvjax.model.dynamics import Equations, Model, introduction
+from hpvjax.model.formulas import ONE
+from hpvjax.model.measures import Observer, Reading, Values, View, exposure, of_set
 from hpvjax.model.scope import NewValue
-from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, settled_levels
+from hpvjax.model.sexes import Infection, SexRates, State, at_each_age, by_sex, settled_levels
 from hpvjax.model.types import EVERY_TYPE, counts_in, whole_groups
 from hpvjax.model.vaccination import Timeline, Vaccination
 from hpvjax.runtime.arrays import Numbers
 from hpvjax.runtime.batching import for_each, in_float32, stack
 from hpvjax.runtime.devices import take
 from hpvjax.solvers.equilibrium import equilibrium, infection_free
-from hpvjax.solvers.solver import AT_EQUILIBRIUM, ODE_SOLVERS, Solver
-from hpvjax.solvers.time_course import time_course
+from hpvjax.solvers.solver import AT_EQUILIBRIUM, ODE_SOLVERS, Solver, adaptive_steps
 from hpvjax.solvers.years import Means, Origin, Reader, follow_years
 
 YEARS_TO_SETTLE = 120.0  # the paper's stand-in for the equilibrium
@@ -41,7 +40,8 @@ class Course:
     """One draw's infection at increasing `times`, and then through the years of any timeline.
 
     What a caller leaves unused costs nothing. `known` is the `before` of an earlier course at these
-    times, which is then not solved again.
+    times, which is then not solved again. If `years` will follow, `has_years` must say so, as they
+    need the true equilibrium, and not the paper's stand-in for it.
     """
 
     def __init__(
@@ -59,7 +59,6 @@ class Course:
         self._models_with = models_with
         self._solver = solver
         self._views = tuple(views)
-        self._has_years = has_years
         self._times = times
         if solver.name in ODE_SOLVERS and not (has_years or self.declaration.structure.has_cohorts):
             self._times = np.where(np.isinf(times), YEARS_TO_SETTLE, times)
@@ -70,8 +69,7 @@ class Course:
     def before(self) -> Infection:
         """Each group of types at each of the times, which are the first two axes."""
         is_direct = not np.isfinite(self._times).any()
-        items = [(model,) for model in self.models]
-        return stack(for_each(self._at_times, items, vectorise=is_direct))
+        return _for_each_group(self._at_times, self.models, vectorise=is_direct)
 
     def _at_times(self, model: Model) -> Infection:
         solver = self._solver
@@ -79,9 +77,10 @@ class Course:
         finite = self._times[np.isfinite(self._times)]
         if len(finite):
             ordered, place = np.unique(finite, return_inverse=True)
-            solve = partial(time_course, rtol=solver.rtol, any_order=solver.any_order)
-            states = solve(model, initial_state(model), ordered, solver=solver.ode)
-            parts.append(jax.vmap(partial(infection_in, model))(states[place]))
+            problem = Equations(model), introduction(model), ordered, solver.ode, solver.rtol
+            shares = adaptive_steps().time_course(*problem, any_order=solver.any_order)
+            shares = take(shares, place)
+            parts.append(Infection(shares, shares, jax.vmap(Equations(model).forces)(shares)))
         if np.isinf(self._times[-1]):
             settle: Callable = partial(equilibrium, solver=solver)
             if solver.float32 and model.structure.has_cohorts:  # whose years keep it exactly
@@ -103,7 +102,7 @@ class Course:
         """Return each view's values in an infection by group, under these models or its own."""
         models = models or self.models
         observer = replace(self._observer, levels=settled_levels(models[0].population))
-        readings = _readings(observer, models, infection)
+        readings = _readings(observer, [model.sexes for model in models], infection)
         background = self._background(models)
         return [observer.values(view, readings, background) for view in self._views]
 
@@ -112,9 +111,8 @@ class Course:
     ) -> list[Values]:
         """Return the values that are left once all changes are made, and every type has gone."""
         models = self.final_models(timeline, vaccination)
-        items = [(model,) for model in models]
-        left = for_each(partial(infection_free, solver=self._solver), items, vectorise=True)
-        return self.values_in(stack(left), models)
+        left = _for_each_group(partial(infection_free, solver=self._solver), models)
+        return self.values_in(left, models)
 
     def years(
         self,
@@ -127,10 +125,9 @@ class Course:
 
         By default that is the yearly means of every measure. `only` picks some of the years.
         """
-        assert self._has_years
         infection = take(self.before, np.s_[:, -1])
         observer = replace(self._observer, batches=timeline.batches)
-        origin = Origin(infection, _readings(observer, self.models, infection))
+        at_rest = _readings(observer, [model.sexes for model in self.models], infection)
 
         def in_period(in_force: Array) -> tuple[Model, Reading]:
             models = self._changed(timeline, vaccination, in_force)
@@ -140,19 +137,19 @@ class Course:
             periods = jax.vmap(in_period)(jnp.asarray(timeline.in_force))
         else:
             periods = take(in_period(timeline.in_force[0]), np.newaxis)
-        follow: Callable = partial(follow_years, self._solver, only=only)
+        follow: Callable = partial(follow_years, self._solver, only)
         if self._solver.float32:
             follow = in_float32(follow)
-        return follow(timeline, reader or Means(self._views), *periods, origin, vaccination)
+        origin = Origin(*periods, infection, at_rest, vaccination)
+        return follow(timeline, reader or Means(self._views), origin)
 
     def final_models(self, timeline: Timeline, vaccination: Vaccination) -> list[Model]:
         """Return each group's model once all changes are made, in a stratum's last year."""
         models = self._changed(timeline, vaccination, timeline.in_force[-1])
         if timeline.lasting_stratum is None:
             return models
-        in_stratum = timeline.lasting_stratum.share[
-            :, int(self.declaration.structure.age_edges[0]) :
-        ]
+        first_age = int(self.declaration.structure.age_edges[0])
+        in_stratum = timeline.lasting_stratum.share[:, first_age:]
         population = replace(models[0].population, in_stratum=in_stratum)
         return [replace(model, population=population) for model in models]
 
@@ -168,70 +165,55 @@ class Course:
 
     @cached_property
     def _observer(self) -> Observer:
-        return Observer(
-            self.declaration.measures,
-            self._views,
-            whole_groups(self.declaration.groups),
-            self.models[0].population.activity_shares,
-            settled_levels(self.models[0].population),
-            self.declaration.structure.stratum,
-        )
+        population = self.models[0].population
+        batches = whole_groups(self.declaration.groups)
+        levels = settled_levels(population)
+        return Observer(self.declaration, self._views, batches, population.activity_shares, levels)
 
     def _background(self, changed: list[Model]) -> Reading:
         """Return what has other causes. Only the `times` by which it is observed can change."""
-        model = self.models[0]
-        explained = zip(self.declaration.measures, model.rates.explained, strict=True)
-        shares = {x: share for x, share in explained if share is not None and x != VACCINATED}
-        if not shares:
+        measures = self.declaration.measures
+        if all(measure.explained == ONE for measure in measures):
             return [{}, {}]
-        observer = replace(self._observer, views=[View(activity=1)])
+        if np.isinf(self._times[-1]):
+            settled = take(self.before, np.s_[:, -1])
+        else:
+            settled = _for_each_group(partial(equilibrium, solver=self._solver), self.models)
+        observer = replace(self._observer, views=[View(activity=1)])  # which keeps cells apart
         as_observed = [
-            replace(own, rates=own.rates._replace(times=now.rates.times))
+            [replace(x, times=now.sexes[x.sex].times) for x in own.sexes]
             for own, now in zip(self.models, changed, strict=True)
         ]
         counts = counts_in(EVERY_TYPE, observer.batches)
+        readings = _readings(observer, as_observed, settled)
         return [
             {
-                measure.name: of_set(
-                    measure.is_rate, reading[measure.name], counts, None, measure.per
-                )
-                * (1 / at_each_age(model.structure, share[sex].T[:, None]) - 1)
-                for measure, share in shares.items()
-                if measure.name in reading
+                x.name: of_set(x.is_rate, reading[x.name], counts, None, x.per)
+                * (1 / at_each_age(self.declaration.structure, share) - 1)
+                for x, share in zip(measures, rates.explained, strict=True)
+                if share is not None and x.name in reading
             }
-            for sex, reading in enumerate(_readings(observer, as_observed, self._settled))
+            for rates, reading in zip(self.models[0].sexes, readings, strict=True)
         ]
-
-    @property
-    def _settled(self) -> Infection:
-        if np.isinf(self._times[-1]):
-            return take(self.before, np.s_[:, -1])
-        items = [(model,) for model in self.models]
-        solve = partial(equilibrium, solver=self._solver)
-        return stack(for_each(solve, items, vectorise=True))
 
 
 def infection_in(model: Model, state: State) -> Infection:
     """Return a state of the differential equation, from before any vaccination."""
     shares = by_sex(model.history, state)
-    males, females = SexRates.of(model)
-    force = [
-        males.force(model.mixing[0], females.infectiousness(shares[1])),
-        females.force(model.mixing[1], males.infectiousness(shares[0])),
-    ]
-    return Infection(shares, shares, force)
+    return Infection(shares, shares, Equations(model).forces(shares))
 
 
-def _readings(observer: Observer, models: list[Model], infection: Infection) -> Reading:
+def _for_each_group(solve: Callable, models: list[Model], vectorise: bool = True) -> Infection:
+    return stack(for_each(solve, [(model,) for model in models], vectorise=vectorise))
+
+
+def _readings(observer: Observer, by_group: list[list[SexRates]], infection: Infection) -> Reading:
     """Return each group's reading, as a first axis."""
-    structure = models[0].structure
+    structure = observer.declaration.structure
 
-    def of_group(model: Model, own: Infection) -> Reading:
-        readings = []
-        for rates, mean, force in zip(SexRates.of(model), own.mean, own.force, strict=True):
-            rates = rates.at_each_age(structure)
-            exposed = observer.exposure(rates, at_each_age(structure, force), mean)
-            readings.append(observer.read(rates, mean, exposed))
-        return readings
+    def of_sex(rates: SexRates, own: Infection) -> dict[str, Array]:
+        rates = rates.at_each_age(structure)
+        mean, force = own.mean[rates.sex], at_each_age(structure, own.force[rates.sex])
+        return observer.read(rates, mean, exposure(observer.measures, rates, force, mean))
 
-    return stack([of_group(model, take(infection, k)) for k, model in enumerate(models)])
+    return stack([[of_sex(x, take(infection, k)) for x in own] for k, own in enumerate(by_group)])

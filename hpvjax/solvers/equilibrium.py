@@ -17,17 +17,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hpvjax.model.dynamics import Model, initial_state
+from hpvjax.model.dynamics import Equations, Model, introduction
 from hpvjax.model.levels import Levels
 from hpvjax.model.mixing import Mixing
 from hpvjax.model.passage import CONSTANT_AGEING, Passage, Scheme, age_profile
-from hpvjax.model.sexes import Infection, SexRates, at_each_age, by_sex, pooled, settled_levels
+from hpvjax.model.sexes import Infection, SexRates, at_each_age, pooled, settled_levels
 from hpvjax.model.structure import Structure
 from hpvjax.runtime.batching import batch_last, precision_of
+from hpvjax.runtime.devices import take
 from hpvjax.solvers.cohort_year import settled_infectiousness, yearly_passage
 from hpvjax.solvers.fixed_point import Batch, linear_fixed_point, positive_fixed_point
-from hpvjax.solvers.solver import Solver
-from hpvjax.solvers.time_course import state_after
+from hpvjax.solvers.solver import Solver, adaptive_steps
 
 # Of infectiousness, as starts for the search.
 _TYPICAL = 0.03
@@ -88,7 +88,7 @@ def _sexes(model: Model, solver: Solver, whole_groups: Scheme | None = None) -> 
         steps = replace(steps, ageing="groups")
     sexes = []
     levels = settled_levels(model.population)
-    for mixing, rates in zip(model.mixing, SexRates.of(model), strict=True):
+    for mixing, rates in zip(model.mixing, model.sexes, strict=True):
         by_step = rates.at_each_age(steps)
         passage = (
             Passage.of(rates, steps.widths, scheme) if scheme else yearly_passage(by_step, solver)
@@ -102,15 +102,13 @@ def _near_where_it_settles(model: Model, search: _Sexes, like: Array) -> Array:
     grown = _forward(None, search, search, jnp.full_like(like, _FAINT))[1]
     died_out = grown.max() == 0
     years = jnp.where(died_out, _YEARS_TO_DECIDE, 0)
-    start = initial_state(model)
     if model.structure.has_cohorts:
-        start = jnp.concatenate([start] * model.structure.levels, axis=-2)
-        introduced = by_sex(model.history, start[..., model.structure.group_of])
-        members = jax.tree.map(jnp.asarray, (model, introduced, years))
+        members = jax.tree.map(jnp.asarray, (model, introduction(model), years))
         settled = batch_last(lambda _, *x: settled_infectiousness(*x))(None, *members)
     else:
-        state = state_after(model, start, years.astype(float), _DECIDING_RTOL)
-        settled = search[1].by_group.infectiousness(by_sex(model.history, state)[1])
+        problem = lax.stop_gradient((Equations(model), introduction(model), 1.0 * years[None]))
+        _, females = take(adaptive_steps().time_course(*problem, rtol=_DECIDING_RTOL), 0)
+        settled = model.sexes[1].infectiousness(females)
     return jnp.where(died_out, jnp.maximum(settled, _FAINT), grown)
 
 

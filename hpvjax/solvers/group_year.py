@@ -14,9 +14,8 @@ Arrays end in an axis over the draws.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +23,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from hpvjax.model.balance import total
+from hpvjax.model.balance import leaving_rates, total
 from hpvjax.model.cohorts import of_sex
-from hpvjax.model.dynamics import Model, State, Statuses, force_of_infection
+from hpvjax.model.dynamics import Equations, Model
 from hpvjax.model.groups import Turn
-from hpvjax.model.measures import Exposed, Observer, Reading, not_negative
+from hpvjax.model.measures import Exposed, Observer, Reading, exposure, not_negative
 from hpvjax.model.passage import USUAL_RTOL
-from hpvjax.model.sexes import Infection, SexRates, Shares, as_state, by_sex, for_all_ages
-from hpvjax.model.structure import Structure
-from hpvjax.model.vaccination import Protection, Timeline, after_round, waned
+from hpvjax.model.sexes import Infection, Shares, for_all_ages
+from hpvjax.model.vaccination import Protection, Timeline, after_round
 from hpvjax.runtime.batching import repeat_while, stored
-from hpvjax.solvers.solver import Solver
-from hpvjax.solvers.time_course import time_course
+from hpvjax.runtime.devices import take
+from hpvjax.solvers.solver import Solver, adaptive_steps
 
 ByDraw = Float[Array, " draw"]
 
@@ -72,84 +70,145 @@ class _State(NamedTuple):
     shares: list[Shares]
 
 
-class _Equations:
-    """The equations in a part of a year. `on_entry` is what each status gains as people age in."""
+class GroupYear(NamedTuple):
+    timeline: Timeline
+    solver: Solver
+    is_differentiable: bool
 
-    def __init__(
-        self, model: Model, protection: Protection, on_entry: list[Array], observer: Observer
-    ) -> None:
-        self.model = model
-        self.sexes = SexRates.of(model)
-        self.protection = protection
-        self.on_entry = on_entry
-        self.observer = observer
-        self.ageing = for_all_ages(model.population.ageing, on_entry[0])
-        self.statuses = [x.shape[1] for x in on_entry]
+    def prepare(self, model: Model) -> Model:
+        return model
 
-    def forces(self, shares: list[Shares]) -> list[Array]:
-        partners = [x.infectiousness(own) for x, own in zip(self.sexes, shares, strict=True)]
-        return [
-            stored(rates.force(self.model.mixing[sex], stored(partners[1 - sex])))
-            * self.protection.susceptibility(self.statuses[sex])
-            for sex, rates in enumerate(self.sexes)
-        ]
+    def begin(self, model: Model, shares: list[Shares], before: Infection) -> _State:
+        return _State(shares)
 
-    def exposure(self, shares: list[Shares], forces: list[Array]) -> list[Exposed]:
-        return list(map(self.observer.exposure, self.sexes, forces, shares))
+    def advance(
+        self, model: Model, state: _State, turns: Turn, protection: Protection, observer: Observer
+    ) -> tuple[_State, Reading, Reading]:
+        """Return the state a year later, and the readings of the year's mean and of its end."""
 
-    def slopes(self, sex: int, shares: Shares, force: Array) -> Shares:
-        slopes = self.sexes[sex].flows.net_gains(force, shares)
-        for k, x in enumerate(shares):
-            entrants = jnp.zeros_like(x[:1]).at[0, 0].set(float(k == 0))
-            ageing_in = jnp.concatenate([entrants, x[:-1]])
-            if self.statuses[sex] > 1:
-                ageing_in = after_round(ageing_in, self.on_entry[sex])
-            slopes[k] += self.ageing * (ageing_in - x)
-            if self.statuses[sex] > 1 + len(self.protection.waning):
-                slopes[k] += waned(x, self.protection.waning)
-        return slopes
+        def gains(doses: Array) -> list[Array]:
+            by_sex = enumerate(self.timeline.statuses)
+            return [protection.gains(of_sex(doses, k, model.structure), x) for k, x in by_sex]
 
-    def fastest_rate(self, forces: list[Array]) -> ByDraw:
-        """Return the rate of each draw's fastest mode, in whichever group that is.
+        def one_part(shares: list[Shares], part: tuple[Turn, Array]) -> tuple[list[Shares], tuple]:
+            turn, years = part
+            start = [
+                [after_round(x, uptake) for x in own] if uptake.shape[1] > 1 else own
+                for own, uptake in zip(shares, gains(turn.uptake), strict=True)
+            ]
+            equations = Equations(model, protection, gains(turn.entry))
+            if self.solver.is_adaptive(model.declaration):
+                span = self._by_diffrax(equations, start, years)
+            else:
+                span = self._in_steps(equations, start, years, protection.waning.max(axis=0))
+            end = jax.tree.map(not_negative, span.end)
+            mean = list(map(observer.read, model.sexes, span.mean, span.exposed))
+            exposed = _exposed(model, end, equations.forces(end))
+            at_end = list(map(observer.read, model.sexes, end, exposed))
+            return end, (jax.tree.map(lambda x: years * x, mean), at_end)
 
-        With A the matrix of a group's flows, the trace of A² is the sum of the squared eigenvalues.
-        Its root is exact for one fast flow, and for a cycle of two or three compartments.
-        """
-        fastest = []
-        for sex, force in zip(self.sexes, forces, strict=True):
-            rates = sex.flows.at(force[:, :1])
-            sources = sorted({source for source, _ in rates})
-            leaving = [total([x for edge, x in rates.items() if edge[0] == k]) for k in sources]
-            cycles = [rate * rates[j, i] for (i, j), rate in rates.items() if (j, i) in rates]
-            trace = total([0 * force[:, :1], *(x**2 for x in leaving), *cycles])
-            root = jnp.sqrt(trace + np.finfo(trace.dtype).tiny)  # it has no derivative at 0
-            fastest.append(stored(root + self.ageing).max(axis=(0, 1, 2)))
-        return jnp.maximum(*fastest) + self.protection.waning.max(axis=0)
+        lengths = np.array(self.timeline.part_lengths, protection.takes.dtype)
+        end, (means, ends) = lax.scan(one_part, state.shares, (turns, lengths))
+        return _State(end), jax.tree.map(lambda x: total(list(x)), means), take(ends, -1)
 
-    def step(self, start: list[Shares], force: list[Array], length: ByDraw) -> tuple[_Span, ByDraw]:
-        """Return one step, and its error as a share of the highest share who are infectious."""
-        stages = [start]
-        forces = [force]
-        for weights, of_slope in _STAGES:
-            slopes = list(map(self.slopes, range(len(start)), stages[-1], forces[-1]))
-            advance = partial(_advanced, of_slope * length)
-            stages.append(stored(jax.tree.map(advance, _combined(weights, stages), slopes)))
-            forces.append(self.forces(stages[-1]))
-        *stages, end = stages
-        exposed = list(map(self.exposure, stages, forces))
-        # The last stage is itself a solution of third order.
-        estimates = [
-            [x.infectiousness(own) for x, own in zip(self.sexes, shares, strict=True)]
-            for shares in (end, stages[-1])
-        ]
-        better, worse = lax.stop_gradient(jnp.array(estimates))
-        peak = jnp.maximum(better.max(axis=(0, 1, 2)), np.finfo(better.dtype).tiny ** 0.5)
-        error = abs(better - worse).max(axis=(0, 1, 2)) / 5 / peak
-        return _Span(end, _combined(_MEAN, stages), _combined(_MEAN, exposed)), error
+    def _by_diffrax(self, equations: Equations, start: list[Shares], years: Array) -> _Span:
+        solve = partial(
+            adaptive_steps().time_course,
+            times=years * _NODES_AND_END.astype(years.dtype),
+            solver=self.solver.ode,
+            rtol=self.solver.rtol,
+            first_step=1.0,
+            any_order=self.solver.any_order,
+        )
+        by_draw = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (equations, start))
+        solved = jax.tree.map(
+            lambda x: jnp.moveaxis(x, 0, -1), lax.map(lambda x: solve(*x), by_draw)
+        )
+        *nodes, end = (take(solved, k) for k in range(len(_NODES_AND_END)))
+        exposed = [_exposed(equations.model, x, equations.forces(x)) for x in nodes]
+        return _Span(end, *(_combined((_WEIGHTS / 2).tolist(), x) for x in (nodes, exposed)))
+
+    def _in_steps(
+        self, equations: Equations, start: list[Shares], years: Array, waning: ByDraw
+    ) -> _Span:
+        # The error falls with the step's fourth power. Longer steps would not be stable.
+        usual = _USUAL_STEP * min(1, self.solver.rtol / USUAL_RTOL) ** (1 / 4)
+        tolerance = _STEP_TOLERANCE * self.solver.rtol
+
+        def step(progress: tuple[_Span, ByDraw, ByDraw]) -> tuple[_Span, ByDraw, ByDraw]:
+            so_far, years_left, caution = progress
+            forces = equations.forces(so_far.end)
+            fastest = _fastest_rate(equations.model, forces) + waning
+            longest = usual / caution / jnp.maximum(1, fastest / _USUAL_RATE)
+            # Draws that have finished wait, in steps of no length. So do those that have failed.
+            is_moving = (years_left > 0) & (longest > _SHORTEST_STEP)
+            length = jnp.where(is_moving, jnp.where(years_left <= longest, years_left, longest), 0)
+            own, error = _merson_step(equations, so_far.end, forces, length)
+            is_refused = error > tolerance
+            length = jnp.where(is_refused, 0, length)
+            span = _Span(
+                jax.tree.map(partial(jnp.where, is_refused), so_far.end, own.end),
+                *_advanced(so_far[1:], own[1:], length / years),
+            )
+            has_failed = (years_left > 0) & ~is_moving
+            years_left = jnp.where(has_failed, jnp.nan, years_left - length)
+            return span, years_left, jnp.where(is_refused, 2 * caution, caution)
+
+        nobody = jax.tree.map(jnp.zeros_like, start)
+        unexposed = _exposed(equations.model, nobody, [own[0] for own in nobody])
+        ones = jnp.ones_like(waning)
+        first = _Span(start, nobody, unexposed), years * ones, ones
+        most = math.ceil(_MOST_SHORTENING * max(self.timeline.part_lengths) / usual)
+        span, years_left, _ = repeat_while(
+            lambda x: (x[1] > 0).any(), step, first, most if self.is_differentiable else None
+        )
+        return jax.tree.map(lambda x: x + jnp.where(years_left == 0, 0, jnp.nan), span)
 
 
-def _advanced(years: Array, x: Array, slope: Array) -> Array:
-    return x + years * slope
+def _exposed(model: Model, shares: list[Shares], forces: list[Array]) -> list[Exposed]:
+    return list(map(partial(exposure, model.declaration.measures), model.sexes, forces, shares))
+
+
+def _fastest_rate(model: Model, forces: list[Array]) -> ByDraw:
+    """Return the rate of each draw's fastest mode, in whichever group that is.
+
+    With A the matrix of a group's flows, the trace of A² is the sum of the squared eigenvalues.
+    Its root is exact for one fast flow, and for a cycle of two or three compartments.
+    """
+    fastest = []
+    for sex, force in zip(model.sexes, forces, strict=True):
+        rates = sex.flows.at(force[:, :1])
+        cycles = [rate * rates[j, i] for (i, j), rate in rates.items() if (j, i) in rates]
+        trace = total([0 * force[:, :1], *(x**2 for x in leaving_rates(rates)), *cycles])
+        root = jnp.sqrt(trace + np.finfo(trace.dtype).tiny)  # it has no derivative at 0
+        ageing = for_all_ages(model.population.ageing, root)
+        fastest.append(stored(root + ageing).max(axis=(0, 1, 2)))
+    return jnp.maximum(*fastest)
+
+
+def _merson_step(
+    equations: Equations, start: list[Shares], force: list[Array], length: ByDraw
+) -> tuple[_Span, ByDraw]:
+    """Return one step, and its error as a share of the highest share who are infectious."""
+    stages = [start]
+    forces = [force]
+    for weights, of_slope in _STAGES:
+        slopes = equations.slopes(stages[-1], forces[-1])
+        stages.append(stored(_advanced(_combined(weights, stages), slopes, of_slope * length)))
+        forces.append(equations.forces(stages[-1]))
+    *stages, end = stages
+    exposed = list(map(partial(_exposed, equations.model), stages, forces))
+    # The last stage is itself a solution of third order.
+    sexes = equations.model.sexes
+    estimates = [[x.infectiousness(shares[x.sex]) for x in sexes] for shares in (end, stages[-1])]
+    better, worse = lax.stop_gradient(jnp.array(estimates))
+    peak = jnp.maximum(better.max(axis=(0, 1, 2)), np.finfo(better.dtype).tiny ** 0.5)
+    error = abs(better - worse).max(axis=(0, 1, 2)) / 5 / peak
+    return _Span(end, _combined(_MEAN, stages), _combined(_MEAN, exposed)), error
+
+
+def _advanced(values: PyTree, slopes: PyTree, years: ByDraw) -> PyTree:
+    return jax.tree.map(lambda x, slope: x + years * slope, values, slopes)
 
 
 def _combined(weights: Sequence[float], stages: Sequence[PyTree]) -> PyTree:
@@ -164,140 +223,3 @@ def _combined(weights: Sequence[float], stages: Sequence[PyTree]) -> PyTree:
         return total([first, *(weight * (x - first) for weight, x in pairs if weight)])
 
     return jax.tree.map(combined, *stages)
-
-
-@dataclass(frozen=True)
-class GroupYear:
-    structure: Structure
-    solver: Solver
-    is_differentiable: bool = False
-
-    def prepare(self, timeline: Timeline, model: Model) -> Model:
-        return model
-
-    def begin(
-        self, timeline: Timeline, model: Model, shares: list[Shares], before: Infection
-    ) -> _State:
-        return _State(shares)
-
-    def advance(
-        self,
-        model: Model,
-        state: _State,
-        timeline: Timeline,
-        turns: Turn,
-        protection: Protection,
-        observer: Observer,
-    ) -> tuple[_State, Reading, Reading]:
-        """Return the state a year later, and the readings of the year's mean and of its end."""
-
-        def one_part(shares: list[Shares], part: tuple[Turn, Any]) -> tuple[list[Shares], tuple]:
-            turn, length = part
-            entry, uptake = (
-                [
-                    protection.gains(of_sex(x, sex, self.structure), count)
-                    for sex, count in enumerate(timeline.statuses)
-                ]
-                for x in turn
-            )
-            start = [
-                [after_round(x, gains) for x in own] if gains.shape[1] > 1 else own
-                for own, gains in zip(shares, uptake, strict=True)
-            ]
-            equations = _Equations(model, protection, entry, observer)
-            if self.solver.is_adaptive(model.declaration):
-                span = self._by_diffrax(equations, start, length)
-            else:
-                span = self._in_steps(equations, start, length, max(timeline.part_lengths))
-            end = jax.tree.map(not_negative, span.end)
-            mean = list(map(observer.read, equations.sexes, span.mean, span.exposed))
-            exposed = equations.exposure(end, equations.forces(end))
-            at_end = list(map(observer.read, equations.sexes, end, exposed))
-            return end, (jax.tree.map(lambda x: length * x, mean), at_end)
-
-        lengths = np.array(timeline.part_lengths, protection.takes.dtype)
-        end, (means, ends) = lax.scan(one_part, state.shares, (turns, lengths))
-        mean = jax.tree.map(lambda x: total(list(x)), means)
-        return _State(end), mean, jax.tree.map(lambda x: x[-1], ends)
-
-    def _in_steps(
-        self, equations: _Equations, start: list[Shares], years: Array, most_years: float
-    ) -> _Span:
-        # The error falls with the step's fourth power. Longer steps would not be stable.
-        usual = _USUAL_STEP * min(1, self.solver.rtol / USUAL_RTOL) ** (1 / 4)
-        tolerance = _STEP_TOLERANCE * self.solver.rtol
-
-        def step(progress: tuple[_Span, ByDraw, ByDraw]) -> tuple[_Span, ByDraw, ByDraw]:
-            so_far, years_left, caution = progress
-            forces = equations.forces(so_far.end)
-            longest = usual / caution / jnp.maximum(1, equations.fastest_rate(forces) / _USUAL_RATE)
-            # Draws that have finished wait, in steps of no length. So do those that have failed.
-            is_moving = (years_left > 0) & (longest > _SHORTEST_STEP)
-            length = jnp.where(is_moving, jnp.where(years_left <= longest, years_left, longest), 0)
-            own, error = equations.step(so_far.end, forces, length)
-            is_refused = error > tolerance
-            length = jnp.where(is_refused, 0, length)
-            span = _Span(
-                jax.tree.map(partial(jnp.where, is_refused), so_far.end, own.end),
-                *jax.tree.map(partial(_advanced, length / years), so_far[1:], own[1:]),
-            )
-            has_failed = (years_left > 0) & ~is_moving
-            years_left = jnp.where(has_failed, jnp.nan, years_left - length)
-            return span, years_left, jnp.where(is_refused, 2 * caution, caution)
-
-        nobody = jax.tree.map(jnp.zeros_like, start)
-        unexposed = equations.exposure(nobody, [own[0] for own in nobody])
-        ones = jnp.ones_like(equations.protection.takes[0])
-        most = math.ceil(_MOST_SHORTENING * most_years / usual) if self.is_differentiable else None
-        first = _Span(start, nobody, unexposed), years * ones, ones
-        span, years_left, _ = repeat_while(lambda x: (x[1] > 0).any(), step, first, most)
-        return jax.tree.map(lambda x: x + jnp.where(years_left == 0, 0, jnp.nan), span)
-
-    def _by_diffrax(self, equations: _Equations, start: list[Shares], years: Array) -> _Span:
-        history = equations.model.history
-        statuses = max(equations.statuses)
-        solver = self.solver
-
-        def one_draw(model: Model, protection: Protection, gains: Array, state: State) -> PyTree:
-            model = replace(model, statuses=_statuses(protection, gains))
-            states = time_course(
-                model,
-                state,
-                years * _NODES_AND_END.astype(years.dtype),
-                solver=solver.ode,
-                rtol=solver.rtol,
-                first_step=1.0,
-                any_order=solver.any_order,
-            )
-            exposed = [force_of_infection(model, x) * x for x in states[:-1]]
-            means = (_combined(list(_WEIGHTS / 2), list(x)) for x in (states[:-1], exposed))
-            return [by_sex(history, x) for x in (states[-1], *means)]
-
-        padded = [
-            jnp.pad(x[:, :, 0], [(0, 0), (0, statuses - x.shape[1]), (0, 0)]) * (x.shape[1] > 1)
-            for x in equations.on_entry
-        ]
-        gains = jnp.stack(padded).transpose(2, 0, 1, 3)
-        draws = equations.model, equations.protection, gains, as_state(history, start)
-        solved = lax.map(
-            lambda x: one_draw(*x), jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)
-        )
-        end, mean, exposed = (
-            [
-                [jnp.moveaxis(x, 0, -1)[:, :count] for x in own]
-                for own, count in zip(both, equations.statuses, strict=True)
-            ]
-            for both in solved
-        )
-        return _Span(end, mean, [dict(enumerate(own)) for own in exposed])
-
-
-def _statuses(protection: Protection, on_entry: Float[Array, "status sex age"]) -> Statuses:
-    """Return one draw's vaccination statuses, as the differential equation takes them."""
-    count = len(on_entry)
-    protected = np.arange(1, 1 + len(protection.takes))
-    susceptibility = jnp.ones(count).at[protected].set(1 - protection.blocks, mode="drop")
-    transitions = None
-    if count > 1 + len(protected):
-        transitions = jnp.zeros((count, count)).at[-1, protected].set(protection.waning)
-    return Statuses(susceptibility, on_entry[..., 0].at[0].add(1), transitions, on_entry)

@@ -5,7 +5,7 @@ With the solver `auto`:
 | To reach | It takes |
 |---|---|
 | The equilibrium | The direct solve of `equilibrium.py` |
-| A time since the infection's introduction | Kvaerno, from `time_course.py` |
+| A time since the infection's introduction | Kvaerno, from `adaptive_steps.py` |
 | A programme's years, for cohorts | The passages of `cohort_year.py` |
 | A programme's years, for groups | The explicit steps of `group_year.py`, or Kvaerno if stiff |
 
@@ -13,7 +13,10 @@ Each controls its own error.
 """
 
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 
+import jax
 import numpy as np
 
 from hpvjax.errors import InputError, check_choice, check_range
@@ -59,3 +62,9 @@ class Solver:
                 "The equilibrium solver cannot give a time course, and one is needed here. "
                 "Choose the solver auto, kvaerno or tsit5."
             )
+
+
+def adaptive_steps() -> ModuleType:
+    """Import the module that calls diffrax, which is slow to import and seldom needed."""
+    with jax.core.eval_context():  # so that nothing made on import belongs to the caller's trace
+        return import_module("hpvjax.solvers.adaptive_steps")

@@ -5,7 +5,6 @@ takes what it needs of the measures. Only that is kept, so a century of many dra
 processor's cache. The draws are solved together, as the last axis of every array.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -19,11 +18,10 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from hpvjax.model import cohorts, groups
-from hpvjax.model.balance import total
 from hpvjax.model.dynamics import Model
-from hpvjax.model.levels import UNDIVIDED, Levels, tiled
+from hpvjax.model.levels import Levels, tiled
 from hpvjax.model.measures import Observer, People, Reading, Values, View
-from hpvjax.model.sexes import Infection, Shares, history_of
+from hpvjax.model.sexes import Infection, Shares
 from hpvjax.model.structure import SEXES, Structure
 from hpvjax.model.vaccination import Coverage, Timeline, Vaccination
 from hpvjax.runtime.batching import (
@@ -76,10 +74,13 @@ class Means:
 
 
 class Origin(NamedTuple):
-    """What the years start from. Each array has a first axis over the groups of types."""
+    """All of a draw that its years follow from."""
 
-    infection: Infection
-    at_rest: Reading
+    models: Model  # by period and group of types
+    background: Reading  # by period
+    infection: Infection  # by group of types, before the first year
+    at_rest: Reading  # of that infection
+    vaccination: Vaccination
 
 
 def ageing_of(structure: Structure) -> ModuleType:
@@ -88,143 +89,79 @@ def ageing_of(structure: Structure) -> ModuleType:
 
 
 def follow_years(
-    solver: Solver,
-    timeline: Timeline,
-    reader: Reader,
-    models: Model,
-    background: Reading,
-    origin: Origin,
-    vaccination: Vaccination,
-    only: tuple[int, ...] = (),
+    solver: Solver, only: tuple[int, ...], timeline: Timeline, reader: Reader, origin: Origin
 ) -> tuple[PyTree, PyTree]:
-    """Return what the reader takes of one draw's years. From a failed solve on, all is NaN.
+    """Return what the reader takes of one draw's years, or `only` of some. A failure gives NaN."""
 
-    The arrays of `models` begin with axes over the periods and the groups of types, and those of
-    `background` with one over the periods. With `only`, the reader keeps just those years.
-    """
-    shared = jax.tree.map(jnp.asarray, (timeline, reader))
-    members = jax.tree.map(jnp.asarray, (models, background, origin, vaccination))
-    quick, differentiable = (partial(_follow, solver, only, x) for x in (False, True))
-    if solver.any_order:
-        return for_one_member(differentiable)(shared, *members)
-    some_shares = members[2].infection.end[0][0]
-    classes = len(timeline.screening.attendance) if timeline.screening else 1
-    size = some_shares[0].size * max(timeline.statuses) * classes * some_shares.dtype.itemsize
-    follow = differentiable_batch_last(in_blocks(quick, size), in_blocks(differentiable, size))
-    return follow(shared, *members)
-
-
-def _follow(
-    solver: Solver,
-    only: tuple[int, ...],
-    is_differentiable: bool,
-    shared: tuple,
-    models: Model,
-    *members: PyTree,
-) -> tuple[PyTree, PyTree]:
-    with precision_of(models.initial_infected):
-        kind = CohortYear if models.structure.has_cohorts else GroupYear
+    def follow(is_differentiable: bool, shared: tuple, draws: Origin) -> tuple[PyTree, PyTree]:
         timeline, reader = shared
-        one_type = kind(models.structure, solver, is_differentiable)
-        years = _Years(one_type, timeline, reader, models, *members)
-        if only and not is_differentiable:
-            return years.read_only(only), None
-        count = None if is_differentiable else timeline.years
-        kept, added = scan_first(years.step, years.first, len(timeline.period), count)
-        return take(kept, np.array(only)) if only else kept, added
+        kind = CohortYear if draws.models.structure.has_cohorts else GroupYear
+        with precision_of(draws.models.initial_infected):
+            years = _Years(kind(timeline, solver, is_differentiable), reader, draws)
+            if only and not is_differentiable:
+                return years.read_only(only), None
+            count = None if is_differentiable else timeline.years
+            kept, added = scan_first(years.step, years.first, len(timeline.period), count)
+            return take(kept, np.array(only)) if only else kept, added
+
+    shared, origin = jax.tree.map(jnp.asarray, ((timeline, reader), origin))
+    if solver.any_order:
+        return for_one_member(partial(follow, True))(shared, origin)
+    share = origin.infection.end[0][0][0]
+    classes = max(map(timeline.classes, range(len(SEXES))))
+    size = share.size * share.dtype.itemsize * max(timeline.statuses) * classes
+    quick, differentiable = (in_blocks(partial(follow, x), size) for x in (False, True))
+    return differentiable_batch_last(quick, differentiable)(shared, origin)
 
 
-class _Years:
-    """The steps of a course. Batches are solved in turn, or side by side if the draws are few."""
+class _Packing(NamedTuple):
+    """Batches are solved in turn. If the draws are few, all lie side by side, as further draws."""
 
-    def __init__(
-        self,
-        one_type: Any,  # a `CohortYear` or a `GroupYear`
-        timeline: Timeline,
-        reader: Reader,
-        models: Model,
-        background: Reading,
-        origin: Origin,
-        vaccination: Vaccination,
-    ) -> None:
-        self.one_type = one_type
-        self.timeline = timeline
-        self.reader = reader
-        self.background = background
-        self.shares = vaccination.shares
-        self.structure = structure = models.structure
-        self.model = take(models, (0, 0))
-        self.draws = vaccination.shares.shape[-1]
-        batches = len(timeline.batches)
-        has_room = timeline.most_solves == batches and self.draws < VECTOR
-        self.side_by_side = batches if has_room else 1
+    draws: int
+    side_by_side: int  # batches
 
-        group_of = np.array([batch.group for batch in timeline.batches], np.int32)
-        models = jax.vmap(self._joined)(take(models, np.s_[:, group_of]))
-        origin = self._joined(take(origin, group_of))
-        self.prepared = jax.vmap(jax.vmap(partial(one_type.prepare, timeline)))(models)
-        self.protection = self._joined(vaccination.protection)
-        self.at_rest = self._in_all_cells(origin.at_rest)
-        unvaccinated = [
-            [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
-            for shares, count in zip(
-                self._in_all_cells(origin.infection.end), timeline.statuses, strict=True
-            )
-        ]
-        begin = jax.vmap(partial(one_type.begin, timeline))
-        register = ageing_of(structure).empty_register(structure, timeline, self.draws)
-        self.first = register, begin(take(models, 0), unvaccinated, origin.infection)
-
-    def _joined(self, by_batch: PyTree) -> PyTree:
+    def pack(self, by_batch: PyTree) -> PyTree:
         """Return arrays whose first axis runs over the solves of a year."""
         return take(folded(by_batch), np.newaxis) if self.side_by_side > 1 else by_batch
 
-    def _by_batch(self, joined: PyTree) -> PyTree:
-        return unfolded(take(joined, 0), self.side_by_side) if self.side_by_side > 1 else joined
+    def unpack(self, by_solve: PyTree) -> PyTree:
+        return unfolded(take(by_solve, 0), self.side_by_side) if self.side_by_side > 1 else by_solve
 
-    def _for_a_solve(self, by_draw: PyTree) -> PyTree:
+    def repeat(self, by_draw: PyTree) -> PyTree:
         """Return what all batches share, for as many as are solved at once."""
+        return jax.tree.map(
+            lambda x: jnp.tile(x, self.side_by_side) if x.shape[-1] == self.draws else x, by_draw
+        )
 
-        def repeated(x: Array) -> Array:
-            is_by_draw = self.side_by_side > 1 and x.shape[-1] == self.draws
-            return jnp.tile(x, self.side_by_side) if is_by_draw else x
 
-        return jax.tree.map(repeated, by_draw)
+class _Years:
+    """Some draws' years. The register of doses and each batch's state pass from one to the next."""
 
-    def _classes(self, sex: int) -> int:
-        return self.timeline.screening.classes(sex) if self.timeline.screening else 1
+    def __init__(self, one_type: Any, reader: Reader, origin: Origin) -> None:
+        self.one_type = one_type  # a `CohortYear` or a `GroupYear`
+        self.timeline = timeline = one_type.timeline
+        self.reader = reader
+        self.origin = origin
+        self.structure = structure = origin.models.structure
+        draws = origin.vaccination.shares.shape[-1]
+        batches = len(timeline.batches)
+        has_room = timeline.most_solves == batches and draws < VECTOR
+        self.packing = packing = _Packing(draws, batches if has_room else 1)
 
-    def _in_all_cells(self, by_sex: list) -> list:
-        cells = self.structure.levels * self.structure.activities
-        return [
-            jax.tree.map(partial(tiled, cells=cells * self._classes(sex), axis=-2), own)
-            for sex, own in enumerate(by_sex)
+        group_of = np.array([batch.group for batch in timeline.batches], np.int32)
+        models = jax.vmap(packing.pack)(take(origin.models, np.s_[:, group_of]))
+        infection, at_rest = packing.pack(take((origin.infection, origin.at_rest), group_of))
+        self.prepared = jax.vmap(jax.vmap(one_type.prepare))(models)
+        self.protection = packing.pack(origin.vaccination.protection)
+        self.at_rest = self._in_all_cells(at_rest)
+        unvaccinated = [
+            [jnp.pad(x, [(0, 0), (0, 0), (0, count - 1), (0, 0), (0, 0)]) for x in shares]
+            for shares, count in zip(
+                self._in_all_cells(infection.end), timeline.statuses, strict=True
+            )
         ]
-
-    def _people(self, unvaccinated: Array) -> People:
-        both = jnp.stack([unvaccinated, 1 - unvaccinated])
-        by_sex = enumerate(self.timeline.statuses)
-        return self._in_all_cells(
-            [cohorts.of_sex(both, k, self.structure) if count > 1 else None for k, count in by_sex]
-        )
-
-    def _observer(self, index: Array, widened: Callable = lambda x: x) -> Observer:
-        timeline = self.timeline
-        levels = []
-        for sex in range(len(SEXES)):
-            own = UNDIVIDED
-            if timeline.stratum:
-                share = timeline.stratum.share[index, sex, int(self.structure.age_edges[0]) :]
-                own = Levels(widened(jnp.repeat(share[:, None], self.draws, axis=1)))
-            if timeline.screening and self._classes(sex) > 1:
-                own = own._replace(attendance=timeline.screening.attendance)
-            levels.append(own)
-        measures = self.model.declaration.measures
-        activity_shares = widened(self.model.population.activity_shares)
-        views = self.reader.views
-        return Observer(
-            measures, views, timeline.batches, activity_shares, levels, self.structure.stratum
-        )
+        states = jax.vmap(one_type.begin)(take(models, 0), unvaccinated, infection)
+        self.first = ageing_of(structure).empty_register(structure, timeline, draws), states
 
     def step(self, carried: tuple, index: Array) -> tuple[tuple, tuple]:
         carried, happened = self._advance(carried, index)
@@ -243,62 +180,74 @@ class _Years:
         return lax.scan(up_to, (self.first, nothing), spans)[1]
 
     def _advance(self, carried: tuple, index: Array) -> tuple[tuple, tuple]:
+        """Vaccinate, and then solve the year for each batch that has been touched."""
+        timeline, packing = self.timeline, self.packing
         register, states = carried
         register, turn, coverage = ageing_of(self.structure).vaccinate(
-            self.structure, self.timeline, register, index, self.shares
+            self.structure, timeline, register, index, self.origin.vaccination.shares
         )
         people = [self._people(coverage.unvaccinated), self._people(coverage.unvaccinated_at_end)]
-        states, *readings = self._solve(index, states, *self._for_a_solve((turn, people)))
+        observer = self._observer(index, packing)
+        packed_turn = packing.repeat(turn)
+
+        def solve(k: Array, so_far: tuple) -> tuple:
+            place = timeline.order[k] if packing.side_by_side == 1 else 0
+            prepared = take(self.prepared, (timeline.period[index], place))
+            state, protection = take((so_far[0], self.protection), place)
+            solved = self.one_type.advance(prepared, state, packed_turn, protection, observer)
+            return jax.tree.map(lambda x, new: x.at[place].set(new), so_far, solved)
+
+        count = timeline.most_solves if self.one_type.is_differentiable else timeline.solves[index]
+        solves = -(-count // packing.side_by_side)
+        left_alone = [observer.left_alone(self.at_rest, x) for x in packing.repeat(people)]
+        states, *readings = lax.fori_loop(0, solves, solve, (states, *left_alone))
         return (register, states), (turn, coverage, people, readings)
 
     def _read(self, carried: tuple, happened: tuple, index: Array) -> tuple[PyTree, PyTree]:
-        timeline = self.timeline
-        _, states = carried
+        """Show the year to the reader. The people and the readings are of its mean and its end."""
         turn, coverage, people, readings = happened
-        period = timeline.period[index]
-        observer = self._observer(index)
-        by_batch, readings = self._by_batch((states, readings))
-        others = take(self.background, period)
+        period = self.timeline.period[index]
+        observer = self._observer(index, self.packing._replace(side_by_side=1))
+        states, readings = self.packing.unpack((carried[1], readings))
+        background = take(self.origin.background, period)
         values = [
-            observer.values(view, readings[view.at_end], others, people[view.at_end])
+            observer.values(view, readings[view.at_end], background, people[view.at_end])
             for view in self.reader.views
         ]
-        carrying = [
-            self._carrying(observer, take(by_batch.shares, k)) for k in range(len(timeline.batches))
-        ]
-        workload: Any = timeline.screening and self.one_type.workload(
-            self._first_draws(take(self.prepared, (period, 0))), by_batch, timeline, turn, observer
-        )
-        year = Year(observer, values, coverage, by_batch.shares, jnp.stack(carrying), workload)
+        by_batch = [take(states.shares, k) for k in range(len(self.timeline.batches))]
+        carrying = [list(map(observer.carrying, self.origin.models.sexes, x)) for x in by_batch]
+        workload = None
+        if self.timeline.screening:
+            prepared = take(self.prepared, np.s_[period, 0, ..., : self.packing.draws])
+            workload = self.one_type.workload(prepared, states, turn, observer)
+        year = Year(observer, values, coverage, states.shares, jnp.array(carrying), workload)
         return self.reader(index, year)
 
-    def _first_draws(self, joined: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: x[..., : self.draws], joined)
+    def _in_all_cells(self, by_sex: list) -> list:
+        cells = self.structure.levels * self.structure.activities
+        return [
+            jax.tree.map(partial(tiled, cells=cells * self.timeline.classes(sex), axis=-2), own)
+            for sex, own in enumerate(by_sex)
+        ]
 
-    def _solve(self, index: Array, states: PyTree, turn: PyTree, people: list[People]) -> tuple:
-        """Return the states a year later, and the readings of the year's mean and of its end."""
+    def _people(self, unvaccinated: Array) -> People:
+        both = jnp.stack([unvaccinated, 1 - unvaccinated])
+        by_sex = enumerate(self.timeline.statuses)
+        return self._in_all_cells(
+            [cohorts.of_sex(both, k, self.structure) if count > 1 else None for k, count in by_sex]
+        )
+
+    def _observer(self, index: Array, packing: _Packing) -> Observer:
         timeline = self.timeline
-        observer = self._observer(index, self._for_a_solve)
-        count = timeline.most_solves if self.one_type.is_differentiable else timeline.solves[index]
-
-        def solve(k: Array, so_far: tuple) -> tuple:
-            place = timeline.order[k] if self.side_by_side == 1 else 0
-            solved = self.one_type.advance(
-                take(self.prepared, (timeline.period[index], place)),
-                take(so_far[0], place),
-                timeline,
-                turn,
-                take(self.protection, place),
-                observer,
-            )
-            return jax.tree.map(lambda x, new: x.at[place].set(new), so_far, solved)
-
-        left_alone = [observer.left_alone(self.at_rest, x) for x in people]
-        return lax.fori_loop(0, -(-count // self.side_by_side), solve, (states, *left_alone))
-
-    def _carrying(self, observer: Observer, shares: list[Shares]) -> Array:
-        by_sex = []
-        for sex, own in enumerate(shares):
-            carriers = [own[k] for k in history_of(self.model.history, sex).carriers]
-            by_sex.append(observer.overall(total(carriers or [0 * own[0]]), sex))
-        return jnp.stack(by_sex)
+        levels = []
+        for sex in range(len(SEXES)):
+            in_stratum = None
+            if timeline.stratum:
+                share = timeline.stratum.share[index, sex, int(self.structure.age_edges[0]) :]
+                in_stratum = jnp.repeat(share[:, None], packing.draws * packing.side_by_side, 1)
+            attendance = timeline.screening.attendance if timeline.classes(sex) > 1 else None
+            levels.append(Levels(in_stratum, attendance))
+        models = self.origin.models
+        activity_shares = packing.repeat(models.population.activity_shares[0, 0])
+        views = self.reader.views
+        return Observer(models.declaration, views, timeline.batches, activity_shares, levels)

@@ -210,7 +210,7 @@ def test_r0_matches_the_dense_calculation(study):
     values = centre(study, **VALUES)
     wanted = dense(study).reproduction_number()
     assert jax.jit(reproduction_number)(study.model_at(values)) == pytest.approx(wanted, rel=1e-4)
-    assert study.r0_on_host(values) == pytest.approx(wanted, rel=1e-4)
+    assert study.r0_by_group_on_host(values).max() == pytest.approx(wanted, rel=1e-4)
 
 
 @pytest.mark.parametrize(

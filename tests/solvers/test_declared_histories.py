@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import hpvjax
-from hpvjax.model.balance import Balance, Flows, infectiousness
+from hpvjax.model.balance import Balance, Flows
 from hpvjax.model.dynamics import vector_field
 from hpvjax.model.reproduction import reproduction_number
+from hpvjax.model.sexes import by_sex
 from tests.solvers.courses import centre, many_courses, settled_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpvjax.HpvjaxWarning")
@@ -49,7 +50,8 @@ def test_the_equilibrium_and_r0_of_a_random_history(seed):
         model = study.model_at(values)
         state = settled_state(model)
         score = (state * np.linspace(1, 2, state.size).reshape(state.shape) ** 2).sum()
-        infected = infectiousness(model.rates.infectious, state).max()
+        shares = by_sex(model.history, state)
+        infected = jax.numpy.array([x.infectiousness(shares[x.sex]) for x in model.sexes]).max()
         return score, (state, vector_field(0, state, model), infected, reproduction_number(model))
 
     many = jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))
@@ -60,7 +62,8 @@ def test_the_equilibrium_and_r0_of_a_random_history(seed):
     assert states.min() >= 0 and np.abs(change).max() < 1e-8
     assert 20 < np.sum(r0 > 1) < 180
     np.testing.assert_array_equal(infected > 0, r0 > 1)
-    np.testing.assert_allclose(list(map(study.r0_on_host, values[:5])), r0[:5], rtol=1e-3)
+    on_host = [study.r0_by_group_on_host(x).max() for x in values[:5]]
+    np.testing.assert_allclose(on_host, r0[:5], rtol=1e-3)
 
     smooth = (
         (np.abs(r0 - 1) > 0.1) & (values.min(axis=1) > 1e-2) & (values[:, 2:4].max(axis=1) < 0.99)

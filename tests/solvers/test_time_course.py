@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from hpvjax.model.dynamics import initial_state
+from hpvjax.model.dynamics import Equations, introduction
+from hpvjax.model.sexes import as_state
+from hpvjax.solvers.adaptive_steps import time_course
 from hpvjax.solvers.course import infection_in
-from hpvjax.solvers.time_course import time_course
 from tests.solvers.courses import rates_of
 from tests.support import FORWARD, TRUTH, expected, model_of
 
@@ -17,7 +18,8 @@ TIMES = np.array([float(year) for year in REFERENCE])
 @partial(jax.jit, static_argnums=1)
 def solve(parameters, solver):
     model = model_of(parameters)
-    states = time_course(model, initial_state(model), TIMES, solver=solver, rtol=1e-8)
+    shares = time_course(Equations(model), introduction(model), TIMES, solver, rtol=1e-8)
+    states = jax.vmap(partial(as_state, model.history))(shares)
     return states, jax.vmap(lambda x: rates_of(model, infection_in(model, x)))(states)
 
 
