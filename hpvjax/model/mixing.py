@@ -66,8 +66,8 @@ class DenseFactor(NamedTuple):
     matrix: Float[Array, "group group *batch"]
 
     def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
-        product = _written_out if len(x) <= _MOST_WRITTEN_OUT and on_cpu() else _product
-        return product(self.matrix, x)
+        is_batch_of_few_groups = x.ndim > 2 and len(x) <= _MOST_WRITTEN_OUT
+        return (_written_out if is_batch_of_few_groups and on_cpu() else _product)(self.matrix, x)
 
     def dense(self) -> Float[Array, "group group"]:
         return self.matrix

@@ -207,7 +207,7 @@ def _largest(x: Numbers) -> Numbers:
 
 def _nobody(problem: _Problem) -> Shares:
     _, _, force, start = problem
-    shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves(problem)))
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(problem)))
     return [namespace(force).zeros(shape, force.dtype)] * len(start)
 
 
