@@ -164,10 +164,6 @@ _READERS: dict[str, Callable[[Any, Path], Any]] = {
 }
 
 
-def as_given(settings: Mapping[str, Any]) -> dict[str, Given]:
-    return {name: Given(setting) for name, setting in settings.items()}
-
-
 def merge(base: Layer, changes: Layer) -> Layer:
     """Override a layer. [model], [parameters], [tests] and [pathways] merge by key.
 

@@ -92,9 +92,8 @@ def load_study(
     Examples:
         >>> study = hpvjax.load_study("hpv6-11", parameters={"DIm": "uniform(1, 100)"})
     """
-    keys = {
-        key: x for key, x in locals().items() if key not in ("source", "data") and x is not None
-    }
+    arguments = dict(locals())  # the keywords are a file's keys, and are checked as those are
+    keys = {k: x for k, x in arguments.items() if x is not None and k not in ("source", "data")}
     path = find_study(source, Path())
     with logged_warnings() as log:
         overrides = layers.layer_of(keys, {}, None, Path())
@@ -151,15 +150,10 @@ def _load(path: Path, overrides: Layer) -> Study:
             study = _in_groups(study, settings["model"])
         check_possible(study)
         check_own_screening(study)
-        try:
-            if study.economics:
-                check_economics(study.economics, study)
-        except InputError as error:
-            has_other_model = overrides["model"] or "measures" in overrides
-            if "economics" in (overrides if has_other_model else own):
-                raise
-            warn(f"The base's economics do not suit this study, and are left out. Its {error}")
-            study = replace(study, economics=None)
+        has_other_model = overrides["model"] or "measures" in overrides
+        study = _with_usable_economics(
+            study, "economics" in (overrides if has_other_model else own)
+        )
         if study.programme:
             check_programme(study, study.programme, is_stored=is_of_a_run)
         for doubt in () if is_of_a_run else doubts_about(study):
@@ -195,6 +189,19 @@ def _check_parameters(study: Study) -> None:
                 f"[parameters] needs {name}, for the likelihood '{study.likelihood}'. Give it, or "
                 'set likelihood = "intervals".'
             )
+
+
+def _with_usable_economics(study: Study, is_own: bool) -> Study:
+    """Return the study, without any economics that its base wrote for another model."""
+    try:
+        if study.economics:
+            check_economics(study.economics, study)
+    except InputError as error:
+        if is_own:
+            raise
+        warn(f"The base's economics do not suit this study, and are left out. Its {error}")
+        return replace(study, economics=None)
+    return study
 
 
 def _in_groups(study: Study, model: Mapping[str, Any]) -> Study:

@@ -47,21 +47,6 @@ class PlacedFormula(NamedTuple):
     def sexes(self) -> tuple[str, ...]:
         return SUFFIXES if "sex" in self.varies_by else ("",)
 
-    @property
-    def uses(self) -> list:
-        return [_Use(self.where, Formula(name)) for name in self.formula.names]
-
-
-class _Use(PlacedFormula):
-    @property
-    def name(self) -> str:
-        return str(self.formula.tree)
-
-
-class Selection:
-    def __init__(self, given: Settings, structure: Structure) -> None:
-        self.add = lambda uses: select(uses, given, structure)
-
 
 def override(base: Mapping[str, Setting], changes: Mapping[str, Setting]) -> dict[str, Setting]:
     """Return the base's settings with these changes, in which `X` replaces `Xm` and the like."""
