@@ -35,9 +35,10 @@ class ReportedRows:
 
     def __init__(self, study: Study, years: np.ndarray, by_age: bool = False) -> None:
         followed = study.structure.followed
-        self._study = study
+        self.study = study
         self._years = years
         self._bands = followed.age_bands
+        self._standard = next((x.standard for x in study.measures if x.standard), ())
         self._means: dict[tuple, Weights] = {}
         # The ages that a survey would report: they do not overlap, and they cover the model's.
         self._surveyed = Structure(
@@ -46,8 +47,7 @@ class ReportedRows:
         if by_age or list(self._surveyed.bands_by_label) != list(self._bands):
             self._surveyed = followed
             self._bands = followed.bands_by_label | self._bands
-        has_standard = any(measure.standard for measure in study.measures)
-        wide = [ALL_AGES, *[STANDARDISED] * has_standard]
+        wide = [ALL_AGES, STANDARDISED] if self._standard else [ALL_AGES]
         self._ages = [*self._bands, *wide]
         self.views = reported_views(study)
         rows = [
@@ -68,15 +68,15 @@ class ReportedRows:
 
     def _holds(self, ages: Structure) -> Float[np.ndarray, "row sex age"]:
         """Return the share of each age in each row. Ages below the model go with its first."""
-        first = self._study.structure.age_edges[0]
+        first = self.study.structure.age_edges[0]
         bands = [(low if low > first else 0, high) for low, high in self._bands.values()]
         within = np.zeros((len(self._ages), ages.ages))
         within[: len(bands) + 1] = [ages.share_within(*band) for band in [*bands, (0, np.inf)]]
         return (_IS_OF_SEX[:, None, :, None] * within[:, None]).reshape(-1, len(SEXES), ages.ages)
 
     def _people(self, ages: Structure, among: str) -> Float[np.ndarray, "year sex age"]:
-        people = self._study.people.by_year(self._study.structure, self._years, ages)
-        return people * self._study.people.share_among(among, self._years, ages.midpoints)
+        people = self.study.people.by_year(self.study.structure, self._years, ages)
+        return people * self.study.people.share_among(among, self._years, ages.midpoints)
 
     def counts(self, ages: Structure, among: str = "") -> Weights:
         """Return the people of each sex and age in each row of all types. A standard has none."""
@@ -84,12 +84,12 @@ class ReportedRows:
 
     @cached_property
     def people(self) -> Float[np.ndarray, "year row"]:
-        followed = self._study.structure.followed
+        followed = self.study.structure.followed
         by_view = np.array([self._people(followed, view.among) for view in self.views])
         in_rows = np.tensordot(by_view, self._holds(followed), ((2, 3), (1, 2)))
         return in_rows[self.view_of, :, self.of_all_types].T
 
-    @property
+    @cached_property
     def is_empty(self) -> Bool[np.ndarray, "year row"]:
         """Whether a row is of a level that has nobody then, as before an epidemic."""
         is_standard = (self.labels["age"] == STANDARDISED).to_numpy()
@@ -99,12 +99,14 @@ class ReportedRows:
     def means(self, standard: tuple[float, ...], view: View = View()) -> Weights:  # noqa: B008
         """Return the weights that give a measure's value in each row of a view.
 
-        Views with the same weights get the same array.
+        Views with the same weights get the same array. So that measures do too, one with no
+        standard takes another's, for a row that no table shows.
         """
+        standard = standard or self._standard
         own = self.of_all_types[self.view_of == self.views.index(view)]
         key = standard, view.among, len(own)
         if key not in self._means:
-            followed = self._study.structure.followed
+            followed = self.study.structure.followed
             holds = self._holds(followed)[own]
             weights = self._people(followed, view.among)[:, None] * holds
             # Where a year has nobody of some ages, each counts alike.
@@ -122,13 +124,13 @@ class ReportedRows:
         As for a data row, a level's own people weigh the ages within each of the standard's bands,
         and a band that has none of them is left out.
         """
-        followed = self._study.structure.followed
-        people = self._study.population.by_year_of_age
+        followed = self.study.structure.followed
+        people = self.study.population.by_year_of_age
         usual = np.array(
             [standard_weights(followed, people * x[:, None], standard) for x in _IS_OF_SEX]
         )
         band = np.minimum(followed.midpoints // STANDARD_BAND, len(standard) - 1)
-        shares = self._study.people.share_among(among, self._years, followed.midpoints)
+        shares = self.study.people.share_among(among, self._years, followed.midpoints)
         own = usual * shares[:, None]
         whole, part = (
             x.sum(axis=-2, keepdims=True) @ (band == band[:, None]) for x in (usual, own)
@@ -139,15 +141,13 @@ class ReportedRows:
     @cached_property
     def surveyed(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that a survey observes, as [sex, age], and how many years of age each spans."""
-        places = [self._ages.index(label) for label in self._surveyed.age_labels]
-        return places + len(self._ages) * np.arange(len(SEXES))[:, None], self._surveyed.widths
+        places = [[self.place(sex, age)[0] for age in self._surveyed.age_labels] for sex in SEXES]
+        return np.array(places), self._surveyed.widths
 
-    def of_surveyed(self, standard: tuple[float, ...]) -> Float[np.ndarray, "year row surveyed"]:
-        """Return the weights by which all types' rows follow from those that a survey observes."""
-        key = standard, "surveyed"
-        if key not in self._means:
-            followed = self._study.structure.followed
-            holds = [followed.share_within(*x) for x in self._surveyed.bands_by_label.values()]
-            means = self.means(standard)
-            self._means[key] = (means @ np.transpose(holds)).reshape(*means.shape[:2], -1)
-        return self._means[key]
+    @cached_property
+    def of_surveyed(self) -> dict[tuple, Float[np.ndarray, "year row surveyed"]]:
+        """For each standard, the weights by which all types' rows follow from a survey's."""
+        bands = self._surveyed.bands_by_label.values()
+        holds = np.transpose([self.study.structure.followed.share_within(*x) for x in bands])
+        weights = {x.standard: self.means(x.standard) @ holds for x in self.study.measures}
+        return {standard: x.reshape(*x.shape[:2], -1) for standard, x in weights.items()}

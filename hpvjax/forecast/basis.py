@@ -1,30 +1,55 @@
-"""What a forecast rests on, a fit or a study: its draws, and the checks before any solve."""
+"""What a forecast rests on, a fit or a study: its draws, its start, and the checks before it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hpvjax.economics.ledger import DISCOUNTS
-from hpvjax.errors import InputError, located
-from hpvjax.forecast.ages import reported_views
-from hpvjax.forecast.projection import ForecastOptions, times_before
-from hpvjax.forecast.summaries import bytes_of_a_draw
+from hpvjax.errors import InputError, check_range, check_seed, located
+from hpvjax.forecast.ages import ReportedRows, reported_views
 from hpvjax.inference.fit import Fit
+from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.clock import Clock
 from hpvjax.model.vaccination import Timeline
+from hpvjax.solvers.solver import AT_EQUILIBRIUM, Solver
 from hpvjax.study.economics import Economics
 from hpvjax.study.files.economics_files import EconomicsSource, load_economics
 from hpvjax.study.scenario import Scenario
-from hpvjax.study.scenarios import ProgrammeSource, Scenarios, choose_scenarios
+from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.study.study import Study
-from hpvjax.study.unknowns import Unknown, unknowns_among
+from hpvjax.study.unknowns import Unknown, UnknownDraws, unknowns_among
 
-# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
-FEWEST_DRAWS_IN_FLOAT32 = 100
+_YEARS_BEFORE = 10  # a programme's start, which tables show
 _MOST_GIGABYTES = 4
 _MOST_FAILED = 0.01  # of the draws; leaving out so few moves no chance by more than a point
 _CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    horizon: Horizon = Horizon()  # noqa: RUF009 (it is frozen)
+    draws: int = 1000
+    seed: int = 0
+    solver: Solver = Solver()  # noqa: RUF009 (it is frozen)
+    by_age: bool = False
+
+    def __post_init__(self) -> None:
+        check_range("The number of draws", self.draws, 1, 10**6)
+        check_seed(self.seed)
+        self.solver.check_can_integrate()
+
+
+class Inputs(NamedTuple):
+    """The draws that every scenario of a forecast rests on."""
+
+    values: np.ndarray  # of the study's parameters
+    unknowns: UnknownDraws  # of the priors that programmes and economics state
+
+    def only(self, chosen: np.ndarray | slice) -> "Inputs":
+        return Inputs(self.values[chosen], self.unknowns.only(chosen))
 
 
 def check_forecast(
@@ -40,9 +65,12 @@ def check_forecast(
     listed = [sources] if isinstance(sources, str | Path | Mapping) else list(sources)
     values = values_to_check(basis, options.seed)
     scenarios = choose_scenarios(study, listed, options.horizon, values, economics)
-    gigabytes = (
-        1e-9 * draw_count(basis, scenarios, options) * _bytes_held(study, scenarios, options.by_age)
-    )
+    rates = sum(measure.is_rate for measure in study.measures)
+    in_ledgers = (1 + len(study.people.levels)) * (8 + len(scenarios.workload))
+    a_year = len(reported_views(study)) * (rates + 1) + (8 + DISCOUNTS // 2) * rates + in_ledgers
+    # Of each draw, its ledgers are kept, and the tails of its tables.
+    kept = 8 * scenarios.clock.years * a_year + bytes_of_a_draw(study, scenarios, options) / 10
+    gigabytes = 1e-9 * kept * len(scenarios.solved) * draw_count(basis, scenarios, options)
     if gigabytes > _MOST_GIGABYTES:
         raise InputError(
             f"This forecast would take {gigabytes:.1f} GB, and the limit is {_MOST_GIGABYTES} GB. "
@@ -51,17 +79,11 @@ def check_forecast(
     return scenarios
 
 
-def _bytes_held(study: Study, scenarios: Scenarios, by_age: bool) -> float:
-    """Return about how many are kept of each draw: the tails of its tables, and its ledgers."""
-    rates = sum(measure.is_rate for measure in study.measures)
-    in_ledgers = (1 + len(study.people.levels)) * (8 + len(scenarios.workload))
-    numbers_a_year = (
-        len(reported_views(study)) * (rates + 1) + (8 + DISCOUNTS // 2) * rates + in_ledgers
-    )
-    by_scenario = (
-        bytes_of_a_draw(study, scenarios, by_age) / 10 + 8 * scenarios.clock.years * numbers_a_year
-    )
-    return by_scenario * len(scenarios.solved)
+def bytes_of_a_draw(study: Study, scenarios: Scenarios, options: ForecastOptions) -> int:
+    """Return about how large one draw's yearly values are, under one scenario."""
+    years = shown_clock(study, scenarios.clock_of(scenarios.baseline)).years
+    rows = ReportedRows(study, np.zeros(1), options.by_age).labels
+    return 4 * years * len(rows) * (len(study.measures) + 1)
 
 
 def values_to_check(basis: Fit | Study, seed: int) -> np.ndarray:
@@ -82,9 +104,8 @@ def study_of(basis: Fit | Study) -> Study:
 
 def draw_count(basis: Fit | Study, scenarios: Scenarios, options: ForecastOptions) -> int:
     """Return as many as were asked for, or one where all would be alike."""
-    if isinstance(basis, Fit) or basis.priors:
-        return options.draws
-    return options.draws if any(scenario.unknowns for scenario in scenarios) else 1
+    varies = isinstance(basis, Fit) or basis.priors or any(x.unknowns for x in scenarios)
+    return options.draws if varies else 1
 
 
 def uncertain_effects(scenario: Scenario) -> list[Unknown]:
@@ -110,10 +131,31 @@ def drawn_values(basis: Fit | Study, count: int, seed: int) -> np.ndarray:
     return basis.draw_from_prior(np.random.default_rng([seed, 5]), count)
 
 
+def starts_at_rest(study: Study) -> bool:
+    """Return whether its forecasts start at the equilibrium, since no data are of a time course."""
+    return bool(study.data["time"].isna().all())
+
+
+def times_before(study: Study) -> np.ndarray:
+    """Return when a forecast starts: at the equilibrium, or in the years up to the last data."""
+    if starts_at_rest(study):
+        return AT_EQUILIBRIUM
+    last_time = study.data["time"].max()
+    return last_time + np.arange(-min(_YEARS_BEFORE, int(last_time)), 1)
+
+
+def shown_clock(study: Study, clock: Clock) -> Clock:
+    """Return the clock with the years before it that tables show, back to the earliest data."""
+    shown = _YEARS_BEFORE if starts_at_rest(study) else len(times_before(study)) - 1
+    earliest = clock.first_year - shown - (not clock.is_calendar)
+    if clock.is_calendar:
+        earliest = int(np.nanmin(periods_of(study.data["year"].dropna()), initial=earliest))
+    return Clock(earliest, clock.years + clock.first_year - earliest)
+
+
 def timeline_of(study: Study, scenario: Scenario, clock: Clock) -> Timeline:
     """Return a scenario's tables, for a course that starts where the study's forecasts do."""
-    is_at_rest = bool(np.isinf(times_before(study)[-1]))
-    return scenario.timeline(study.declaration, clock, is_at_rest, study.people.stratum)
+    return scenario.timeline(study.declaration, clock, starts_at_rest(study), study.people.stratum)
 
 
 def in_groups(study: Study) -> Study:

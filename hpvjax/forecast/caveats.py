@@ -1,9 +1,8 @@
 """What a forecast's intervals do not hold: the assumptions that no data tested."""
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from hpvjax.forecast.phrases import capitalised, with_and_without
+from hpvjax.forecast.phrases import with_and_without
 from hpvjax.forecast.record import record_in_words
 from hpvjax.likelihoods.rows import periods_of
 from hpvjax.model.history import VACCINATED
@@ -17,8 +16,8 @@ from hpvjax.study.wording import parameters_in_words
 # A posterior that keeps this much of its prior's interquartile range has learnt next to nothing.
 _UNNARROWED = 0.85
 _FEWEST_DRAWS = 100  # to tell that
-_IN_A_BRIEF = 3  # assumptions
 _QUARTILES = np.array([0.25, 0.75])
+_IDLE = ("age_factor", 1), ("unlike_", 0)  # the values at which such parameters do nothing
 
 
 def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str]:
@@ -36,9 +35,8 @@ def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str
 
 
 def weightiest(study: Study, scenario: Scenario, *, is_fitted: bool) -> list[str]:
-    """Return the three assumptions that bear most directly on what a scenario averts."""
-    clauses = _assumed(study, [scenario], is_fitted=is_fitted)[:_IN_A_BRIEF]
-    lines = [f"{capitalised(clause)}." for clause in clauses]
+    """Return the assumptions, from the one that bears most directly on what a scenario averts."""
+    lines = [f"{clause}." for clause in _assumed(study, [scenario], is_fitted=is_fitted)]
     if scenario.vaccines:
         given = scenario.stages[-1].latest_vaccines
         lines[0] += f" In {scenario.name}, people get: {'; '.join(map(str, given))}."
@@ -66,22 +64,6 @@ def assumed_without_fit(study: Study, scenarios: Scenarios) -> str:
     )
 
 
-def rebounds(carriers: Float[np.ndarray, "year batch draw"]) -> Bool[np.ndarray, " draw"]:
-    """Return whether the infection returns after less than one person was left with it."""
-    had_gone = np.logical_or.accumulate(carriers < 1, axis=0)
-    return np.asarray((had_gone & (carriers >= 1)).any(axis=(0, 1)))
-
-
-def of_rebounds(study: Study, scenario: Scenario, returns: np.ndarray) -> list[str]:
-    if not returns.any():
-        return []
-    return [
-        f"{scenario.name}: in {returns.sum():,} of {len(returns):,} draws the infection returns "
-        f"from less than one person in {study.population.people.sum():,.0f}. The model has no "
-        "chance extinction. In life it would return only if it were brought in again."
-    ]
-
-
 def _has_data_after_vaccination(study: Study) -> bool:
     if study.programme is None or not study.programme.deliveries:
         return False
@@ -106,28 +88,6 @@ def _assumed(study: Study, scenarios: list[Scenario], *, is_fitted: bool) -> lis
         clauses.append("each change in care or behaviour has the effect that is stated")
     if vaccines or screens:
         clauses.append("the programmes reach the shares that they state, in every year")
-    return clauses + _of_people(study)
-
-
-def _of_vaccines(study: Study, vaccines: list[Vaccine], is_fitted: bool) -> str:
-    clauses = []
-    if not is_fitted or not all(_is_estimated(study, vaccine) for vaccine in vaccines):
-        clauses.append("the vaccine has the stated efficacy")
-    wanes = [vaccine.duration is not None for vaccine in vaccines]
-    if not all(wanes):
-        clauses.append("protection lasts for life" + " unless stated" * any(wanes))
-    if any(wanes):
-        clauses.append("once protection begins to wane, it does so at a constant rate")
-    return ", and ".join(clauses)
-
-
-def _is_estimated(study: Study, vaccine: Vaccine) -> bool:
-    is_free = [isinstance(x, str) and study.is_estimated(x) for x in vaccine.efficacies]
-    return all(is_free) and _has_data_after_vaccination(study)
-
-
-def _of_people(study: Study) -> list[str]:
-    clauses = []
     if stratum := study.people.stratum:
         clauses.append(
             f"the share of people {with_and_without(stratum)[stratum.name]} follows its table and "
@@ -150,20 +110,25 @@ def _of_people(study: Study) -> list[str]:
     return clauses
 
 
+def _of_vaccines(study: Study, vaccines: list[Vaccine], is_fitted: bool) -> str:
+    efficacies = [x for vaccine in vaccines for x in vaccine.efficacies]
+    are_free = all(isinstance(x, str) and study.is_estimated(x) for x in efficacies)
+    is_tested = is_fitted and are_free and _has_data_after_vaccination(study)
+    clauses = [] if is_tested else ["the vaccine has the stated efficacy"]
+    wanes = [vaccine.duration is not None for vaccine in vaccines]
+    if not all(wanes):
+        clauses.append("protection lasts for life" + " unless stated" * any(wanes))
+    if any(wanes):
+        clauses.append("once protection begins to wane, it does so at a constant rate")
+    return ", and ".join(clauses)
+
+
 def _fixed_names(study: Study) -> list[str]:
     """Return the fixed parameters, but for any that does nothing or has a sentence of its own."""
-    skipped = {"activity_rates", "initial_infected", *study.noise_names}
-    return [
-        name
-        for name, parameter in study.parameters.items()
-        if isinstance(parameter, Value) and name not in skipped and not _is_neutral(name, parameter)
-    ]
-
-
-def _is_neutral(name: str, parameter: Value) -> bool:
-    if name.startswith("age_factor"):
-        return parameter.value == 1
-    return name.startswith("unlike_") and parameter.value == 0
+    fixed = {name: x.value for name, x in study.parameters.items() if isinstance(x, Value)}
+    idle = [x for x in fixed for stem, value in _IDLE if x.startswith(stem) and fixed[x] == value]
+    skipped = {"activity_rates", "initial_infected", *study.noise_names, *idle}
+    return [name for name in fixed if name not in skipped]
 
 
 def _unnarrowed_names(study: Study, values: np.ndarray) -> list[str]:

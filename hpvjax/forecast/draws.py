@@ -39,37 +39,7 @@ def labelled_draws(
     If one draw was solved, it is repeated for all draws of the unknowns.
     """
     count = max([len(x) for x in unknowns.values()], default=1)
-    types = len(study.reported_types)
-
-    def of(own: ScenarioResults) -> Outcomes:
-        by_view = own.take_draws()
-        dtype = by_view["headline"].dtype
-        budgets = [_budget(scenarios, own.scenario, *x, appraisal) for x in own.ledgers.items()]
-        units = {"vaccinated": "people"}
-        if scenarios.economics:
-            units |= dict.fromkeys(COSTS, scenarios.economics.currency)
-        variables = {}
-        for name, x in by_view.items():
-            if name not in ("vaccinated", "doses", "cost_of_doses"):  # which the budget has by year
-                variables[name] = _renamed(x[{"view": slice(types)}], "type")
-                if study.people.levels and not x.attrs.get("only", {}).get("among"):
-                    variables[by_level(name)] = _renamed(x[{"view": slice(types, None)}], "among")
-        for name in budgets[0]:
-            unit = {"unit": units.get(name, unit_of_count(name))}
-            by_among = np.array([budget[name] for budget in budgets], dtype)
-            variables[name] = xr.Variable(("draw", "year"), by_among[0], unit)
-            if study.people.levels:
-                variables[by_level(name)] = xr.Variable(
-                    ("among", "draw", "year"), by_among[1:], unit
-                )
-        if study.people.levels:
-            cases = [x.events[study.headline.name] for x in own.ledgers.values()]
-            with np.errstate(invalid="ignore"):
-                share = (100 * cases[1] / cases[0]).astype(dtype)
-            variables[SHARE_OF_CASES] = xr.Variable(("draw", "year"), share, {"unit": "%"})
-        return variables
-
-    by_scenario = list(map(of, results.values()))
+    by_scenario = [_of_scenario(study, scenarios, own, appraisal) for own in results.values()]
     variables = {}
     for name, first in by_scenario[0].items():
         joined = xr.Variable.concat([own[name] for own in by_scenario], "programme")
@@ -89,6 +59,39 @@ def labelled_draws(
     return xr.Dataset(variables, labels | among)
 
 
+def _of_scenario(
+    study: Study, scenarios: Scenarios, own: ScenarioResults, appraisal: Appraisal | None
+) -> Outcomes:
+    """Return each quantity by type or as a total, and beside it that in any stratum's levels."""
+    by_view = own.take_draws()
+    dtype = by_view["headline"].dtype
+    types = len(study.reported_types)
+    variables = {}
+    for name, x in by_view.items():
+        if name not in ("vaccinated", "doses", "cost_of_doses"):  # which the budget has by year
+            axes = [axis for axis in x.dims if axis != "view"]
+            by_type, by_among = np.split(x.transpose("view", ...).data, [types])
+            variables[name] = xr.Variable(("type", *axes), by_type, x.attrs)
+            if len(by_among) and not x.attrs.get("only", {}).get("among"):
+                variables[by_level(name)] = xr.Variable(("among", *axes), by_among, x.attrs)
+    budgets = [_budget(scenarios, own.scenario, *x, appraisal) for x in own.ledgers.items()]
+    units = {"vaccinated": "people"}
+    if scenarios.economics:
+        units |= dict.fromkeys(COSTS, scenarios.economics.currency)
+    for name in budgets[0]:
+        unit = {"unit": units.get(name, unit_of_count(name))}
+        total, *levels = np.array([budget[name] for budget in budgets], dtype)
+        variables[name] = xr.Variable(("draw", "year"), total, unit)
+        if levels:
+            variables[by_level(name)] = xr.Variable(("among", "draw", "year"), levels, unit)
+    if study.people.levels:
+        cases = [x.events[study.headline.name] for x in own.ledgers.values()]
+        with np.errstate(invalid="ignore"):
+            share = (100 * cases[1] / cases[0]).astype(dtype)
+        variables[SHARE_OF_CASES] = xr.Variable(("draw", "year"), share, {"unit": "%"})
+    return variables
+
+
 def for_a_file(draws: xr.Dataset) -> xr.Dataset:
     """Return the draws as they compress best.
 
@@ -104,11 +107,6 @@ def for_a_file(draws: xr.Dataset) -> xr.Dataset:
         encoding = _PACKING | {"chunksizes": tuple(map(chunk.get, x.dims))} if x.size else {}
         variables[name] = xr.Variable(x.dims, x.data, x.attrs, encoding)
     return draws.assign(variables)
-
-
-def _renamed(by_view: xr.Variable, axis: str) -> xr.Variable:
-    axes = [axis if x == "view" else x for x in by_view.dims]
-    return xr.Variable(axes, by_view.data, by_view.attrs)
 
 
 def _budget(

@@ -1,9 +1,9 @@
 """Forecast vaccination from a fit, or from a study's priors."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import pandas as pd
 import xarray as xr
@@ -13,12 +13,14 @@ from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables, words
 from hpvjax.forecast.ages import ALL_AGES, EVERYONE
 from hpvjax.forecast.basis import (
-    FEWEST_DRAWS_IN_FLOAT32,
+    ForecastOptions,
+    Inputs,
     check_enough_solved,
     check_forecast,
     draw_count,
     drawn_values,
     economics_for,
+    starts_at_rest,
     study_of,
 )
 from hpvjax.forecast.draws import budget_quantities, labelled_draws
@@ -30,7 +32,6 @@ from hpvjax.forecast.outcomes import (
 )
 from hpvjax.forecast.overview import Overview
 from hpvjax.forecast.predictions import against_observed
-from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.forecast.summaries import ScenarioResults, summarise
 from hpvjax.inference.fit import Fit, as_paragraphs
 from hpvjax.model.passage import USUAL_RTOL
@@ -40,10 +41,12 @@ from hpvjax.runtime.progress import progress_bar
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.economics_files import EconomicsSource
 from hpvjax.study.programmes import Programme
-from hpvjax.study.scenarios import CURRENT, Horizon, ProgrammeSource, Scenarios, with_economics
+from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, with_economics
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
+# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
+FEWEST_DRAWS_IN_FLOAT32 = 100
 _NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few parts in ten million
 
 
@@ -86,7 +89,7 @@ class Forecast:
     @cached_property
     def impact(self) -> pd.DataFrame:
         """What each programme comes to over the whole horizon, as in `impact.csv`."""
-        return self._together(ScenarioResults.impact_table)
+        return self._together(lambda x: tables.impact_table(x.outcomes, x.rows))
 
     @cached_property
     def yearly(self) -> pd.DataFrame:
@@ -107,8 +110,8 @@ class Forecast:
     def differences(self) -> pd.DataFrame:
         """Each programme minus each earlier one, as in `differences.csv`."""
         outcomes = {x.name: self._results[x.name].outcomes for x in self.scenarios}
-        labels = self._results[self.scenarios.baseline.name].rows.labels
-        return self._for_users(tables.differences_table(outcomes, labels, self.study.headline))
+        rows = self._results[self.scenarios.baseline.name].rows
+        return self._for_users(tables.differences_table(outcomes, rows))
 
     def _together(self, table_of: Callable[[ScenarioResults], pd.DataFrame]) -> pd.DataFrame:
         by_programme = {x.name: table_of(self._results[x.name]) for x in self.scenarios}
@@ -189,15 +192,11 @@ class Forecast:
 
     def verdict(self) -> list[str]:
         """Return the results in plain words, and then what they rest on, a line each."""
-        basis = [*self.scenarios.notes, *self.scenarios.shared_in_words(self.study)]
-        if self.appraisal:
-            basis = [
-                *self.appraisal.findings()[1:],
-                *self.appraisal.research(),
-                self.appraisal.basis(),
-                *basis,
-            ]
-        return [*self._findings(), *basis, *self.assumptions()]
+        lines = self._findings()
+        if worth := self.appraisal:
+            lines += [*worth.findings()[1:], *worth.research(), worth.basis()]
+        shared = self.scenarios.shared_in_words(self.study)
+        return [*lines, *self.scenarios.notes, *shared, *self.assumptions()]
 
     def assumptions(self) -> list[str]:
         """Return what it rests on that no data tested."""
@@ -271,9 +270,8 @@ def vaccinate(
         >>> impact = forecast.summary()
         >>> unfitted = hpvjax.vaccinate(fit.study, "girls", draws=100)
     """
-    options = ForecastOptions(
-        Horizon(years, until, start), draws, seed, Solver(solver, rtol), by_age
-    )
+    horizon = Horizon(years, until, start)
+    options = ForecastOptions(horizon, draws, seed, Solver(solver, rtol), by_age)
     scenarios = check_forecast(fit, programmes, options, economics_for(study_of(fit), economics))
     scenarios = scenarios.compared_with(against)
     result = forecast(fit, scenarios, options, progress, with_surveys=isinstance(fit, Fit))
@@ -340,28 +338,6 @@ def _appraisal(result: Forecast) -> Appraisal:
     )
 
 
-def _is_blurred(study: Study, results: dict[str, ScenarioResults]) -> bool:
-    """Return whether two scenarios differ by so little that float32's rounding would show."""
-    cases = [x.ledgers[EVERYONE].events[study.headline.name].sum() for x in results.values()]
-    return any(0 < abs(a - b) < _NEAR_ROUNDING * a for a, b in itertools.combinations(cases, 2))
-
-
-def _add_treatments_per_death(
-    study: Study, scenarios: Scenarios, results: dict[str, ScenarioResults]
-) -> None:
-    """Set each scenario beside the current one, if any screens and the study counts deaths."""
-    fatal = (
-        [x.measure for x in scenarios.economics.outcomes if x.fatal] if scenarios.economics else []
-    )
-    deaths = fatal or [x.name for x in study.measures if x.is_rate and x.name == "deaths"]
-    if not (deaths and scenarios.workload):
-        return
-    usual = results.get(CURRENT, results[scenarios.baseline.name]).ledgers[EVERYONE]
-    for own in results.values():
-        ratio = treatments_per_death(own.ledgers[EVERYONE], usual, deaths, len(own.rows.views))
-        own.outcomes[TREATMENTS_PER_DEATH] = ratio
-
-
 def forecast(
     basis: Fit | Study,
     scenarios: Scenarios,
@@ -372,23 +348,27 @@ def forecast(
     """Do what `vaccinate` does, once its input is checked."""
     study = study_of(basis)
     count = draw_count(basis, scenarios, options)
-    inputs = Inputs(
-        drawn_values(basis, count, options.seed), UnknownDraws.first(count, options.seed)
-    )
+    values = drawn_values(basis, count, options.seed)
+    inputs = Inputs(values, UnknownDraws.first(count, options.seed))
     solver = options.solver
     may_round = count >= FEWEST_DRAWS_IN_FLOAT32 and solver.rtol >= USUAL_RTOL
-    may_round &= not solver.is_adaptive(study.declaration) and study.data["time"].isna().all()
+    may_round &= starts_at_rest(study) and not solver.is_adaptive(study.declaration)
     with computing(), progress_bar("Forecasting", progress) as report:
         for in_float32 in (True, False) if may_round else (False,):
             options = replace(options, solver=replace(solver, float32=in_float32))
             inputs, results = summarise(study, scenarios, options, inputs, report, with_surveys)
             check_enough_solved(len(inputs.values), count)
-            if not _is_blurred(study, results):
+            # It is done again if two scenarios differ by so little that rounding would show.
+            ledgers = {name: x.ledgers[EVERYONE] for name, x in results.items()}
+            cases = [x.events[study.headline.name].sum() for x in ledgers.values()]
+            if not any(0 < abs(a - b) < _NEAR_ROUNDING * a for a, b in combinations(cases, 2)):
                 break
     failed = count - len(inputs.values)
     if failed:
         warn(f"{failed} of {count} draws could not be solved, and are left out.")
-    _add_treatments_per_death(study, scenarios, results)
+    rows = results[scenarios.baseline.name].rows
+    for name, ratio in treatments_per_death(rows, scenarios, ledgers).items():
+        results[name].outcomes[TREATMENTS_PER_DEATH] = ratio
     fit = basis if isinstance(basis, Fit) else None
     result = Forecast(study, fit, scenarios, xr.Dataset(), failed, options, inputs, results, None)
     appraisal = _appraisal(result) if scenarios.economics else None

@@ -13,8 +13,7 @@ from jax import Array
 
 from hpvjax.errors import InputError, check_choice
 from hpvjax.forecast.ages import reported_views
-from hpvjax.forecast.basis import in_groups, study_of, timeline_of, values_to_check
-from hpvjax.forecast.projection import times_before
+from hpvjax.forecast.basis import in_groups, study_of, timeline_of, times_before, values_to_check
 from hpvjax.inference.fit import Fit
 from hpvjax.model.dynamics import Model, initial_state, vector_field
 from hpvjax.model.history import VACCINATED
@@ -102,7 +101,8 @@ def ode(study: Study, values: Values | None = None) -> Ode:
         >>> model.vector_field(0, model.y0, model.args).size
         360
     """
-    parameter_map, flat = _with_values(in_groups(study), {} if values is None else values)
+    study = in_groups(study)
+    parameter_map, flat = _with_values(study, _by_name(study, {} if values is None else values))
     models = parameter_map.models_with(flat)(())
     axes: dict[str, list] = {"type": [group.name for group in study.types]} if study.types else {}
     axes |= {
@@ -196,10 +196,8 @@ def forecast_fn(
 
 def _by_name(study: Study, values: Values) -> Mapping[Any, Any]:
     """Return values by their names or labels, having checked that a row of them is no position."""
-    if isinstance(values, pd.Series):
-        return values.to_dict()
-    if isinstance(values, Mapping):
-        return values
+    if isinstance(values, Mapping | pd.Series):
+        return dict(values)
     advice = "Target.constrain gives the values of a position."
     if not isinstance(values, np.ndarray | Array) or values.shape != (len(study.labels),):
         raise InputError(
@@ -213,28 +211,24 @@ def _by_name(study: Study, values: Values) -> Mapping[Any, Any]:
     return study.name_values(values)
 
 
-def _with_values(study: Study, values: Values) -> tuple[ParameterMap, Array]:
+def _with_values(study: Study, values: Mapping[str, Any]) -> tuple[ParameterMap, Array]:
     """Return the study's map with any given fixed values, and the free ones as a vector."""
     centres = study.name_values(np.array([prior.centre for _, prior in study.columns]))
     fixed = {name: x.value for name, x in study.parameters.items() if isinstance(x, Value)}
     usual = fixed | centres
-    given = {}
-    by_label = {}  # such as shape[17], which is one of that parameter's values
+    by_label = {x: k for k, x in enumerate(study.labels) if x not in usual}  # such as shape[17]
     unstored = {stored: name for name, stored in study.stored_names.items()}
-    for key, value in _by_name(study, values).items():
+    given = {}
+    for key, value in values.items():
         name = unstored.get(key, key)
+        if name not in by_label:
+            check_choice("free or fixed parameter", name, usual)
         value = jnp.asarray(value.data if isinstance(value, xr.DataArray) else value, float)
-        if name not in usual and name in study.labels:
-            by_label[study.labels.index(name)] = value
-            continue
-        check_choice("free or fixed parameter", name, usual)
-        shape = np.shape(usual[name])
+        shape = np.shape(usual.get(name, 0))
         if value.shape not in ((), shape):
             raise InputError(f"{name} has the shape {value.shape}; expected {shape}.")
         given[name] = jnp.broadcast_to(value, shape)
-    free = [jnp.ravel((centres | given)[name]) for name in centres]
-    parameter_map = study.parameter_map.with_fixed({x: given[x] for x in given.keys() & fixed})
-    flat = jnp.concatenate([jnp.zeros(0), *free])
-    for place, value in by_label.items():
-        flat = flat.at[place].set(value)
-    return parameter_map, flat
+    flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel((centres | given)[x]) for x in centres)])
+    for label in sorted(given.keys() & by_label):
+        flat = flat.at[by_label[label]].set(given[label])
+    return study.parameter_map.with_fixed({x: given[x] for x in given.keys() & fixed}), flat

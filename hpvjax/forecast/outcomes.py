@@ -3,7 +3,7 @@
 A draw that does not reach an outcome is infinite, for the reason in that outcome's `why_not`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,9 +14,10 @@ from hpvjax.forecast.ages import ALL_AGES, EVERYONE, STANDARDISED, ReportedRows
 from hpvjax.model.history import Measure
 from hpvjax.model.screening import TREATMENTS
 from hpvjax.model.types import ALL_TYPES
+from hpvjax.runtime.devices import take
 from hpvjax.study.description import standard_in_words
 from hpvjax.study.scenario import Scenario
-from hpvjax.study.scenarios import Scenarios
+from hpvjax.study.scenarios import CURRENT, Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
@@ -50,8 +51,10 @@ def level_names(measure: Measure) -> tuple[str, str]:
     return f"baseline_{kind}", f"final_{kind}"
 
 
-def averted_name(measure: Measure) -> str:
-    """Return the quantity of a counted measure but the headline, such as `deaths_averted`."""
+def averted_name(study: Study, measure: Measure) -> str:
+    """Return the quantity that holds what is averted of a measure, such as `deaths_averted`."""
+    if measure is study.headline:
+        return "cases_averted"
     return "other_cases_averted" if measure.name == "cases" else f"{measure.name}_averted"
 
 
@@ -65,7 +68,11 @@ def held_against_threshold(measure: Measure) -> dict[str, str]:
 
 
 def _outcome(draws: xr.Variable, unit: str = "", why_not: str = "", **more: object) -> xr.Variable:
-    """Return it as a copy, so that any larger array that it is a part of can be freed."""
+    """Return it as a copy, so that any larger array that it is a part of can be freed.
+
+    Tables read its further attributes: `is_count`, which no standard applies to; `is_level`, whose
+    unit names any standard; `only`; and `whose`, the sex and the age of an outcome by view.
+    """
     return xr.Variable(draws.dims, draws.data.copy(), {"unit": unit, "why_not": why_not, **more})
 
 
@@ -82,49 +89,42 @@ class Impact:
 
     def __init__(
         self,
-        study: Study,
         scenarios: Scenarios,
         scenario: Scenario,
         rows: ReportedRows,
         own: xr.Dataset,
         baseline: xr.Dataset,
     ) -> None:
-        self._study = study
+        self._study = study = rows.study
+        self._scenarios = scenarios
         self._scenario = scenario
-        self._workload = scenarios.workload
-        self._clock = scenarios.clock
-        self._own_clock = scenarios.clock_of(scenario)
         self._rows = rows
-        self._own = own.variables
+        self._clock = clock = scenarios.clock
         self._overall = {"row": xr.Variable("view", rows.place())}
-        self._goal = {
-            "row": xr.Variable("view", rows.place(**held_against_threshold(study.headline)))
-        }
+        self._whose = held_against_threshold(study.headline)
+        self._goal = {"row": xr.Variable("view", rows.place(**self._whose))}
         self._among = [EVERYONE, *study.people.levels]
-        self._years = {"year": slice(-self._clock.years, None)}
-        self._given = self._years | {"vaccine": slice(len(scenario.vaccines) or 1)}
-        self._people = xr.Variable(("year", "row"), rows.people)[self._years]
-        self._counts = f"{study.headline.counted_as} {per_population(study)}"
+
+        years, times = slice(-clock.years, None), slice(-clock.years - 1, None)
+        kept = {"year": years, "time": times, "vaccine": slice(len(scenario.vaccines) or 1)}
+        self._own, self._baseline = (x.isel(kept).variables for x in (own, baseline))
+        self._level = self._own["level"].isel(measure=0)
+        self._people = xr.Variable(("year", "row"), rows.people[years])
+        self._has_people = xr.Variable(("time", "row"), ~rows.is_empty[times])
 
         # What is left alone is its own baseline, so that no rounding counts as averted.
         alone = [x.name for x in study.types if scenarios.leaves_alone(scenario, x)]
-        has_begun = np.arange(-1, self._clock.years) >= scenarios.years_left_alone(scenario)
-        self._is_changed = xr.Variable(
-            ("year", "row"), has_begun[:, None] & ~np.isin(rows.labels["type"].to_numpy(), alone)
-        )
-        self._baseline = baseline.variables
-        self._level = self._from_start(self._own)
+        has_begun = np.arange(-1, clock.years) >= scenarios.years_left_alone(scenario)
+        self._is_changed = has_begun[:, None] & ~np.isin(rows.labels["type"].to_numpy(), alone)
 
-    def _from_start(self, draws: Mapping) -> xr.Variable:
-        return draws["level"].isel(measure=0, year=slice(-self._clock.years - 1, None))
-
-    def _cases(self, measure: Measure, draws: Mapping, rows: Mapping) -> xr.Variable:
-        """Return a rate's cases, or a share's person-years, in each year."""
-        mean = draws["mean"][self._years | {"measure": self._study.measures.index(measure)}]
-        return mean[rows] * (self._people[rows] / measure.per)
+    def _cases(self, draws: Mapping) -> list[xr.Variable]:
+        """Return each rate's cases, or share's person-years, by year and view."""
+        means = draws["mean"][self._overall].transpose("measure", ...)
+        people = self._people[self._overall]
+        return [x * (people / y.per) for x, y in zip(means, self._study.measures, strict=True)]
 
     def _averted(self, measure: Measure) -> xr.Variable:
-        place = self._years | {"measure": self._study.measures.index(measure)}
+        place = {"measure": self._study.measures.index(measure)}
         fewer = self._baseline["mean"][place] - self._own["mean"][place]
         fewer *= (self._people * self._is_changed[1:] / measure.per).astype(fewer.dtype)
         return fewer
@@ -132,10 +132,9 @@ class Impact:
     @cached_property
     def _vaccinated(self) -> xr.Variable:
         """The people who get each vaccine in each year, among everyone and in each level."""
-        parts = [self._own["vaccinated"][self._given]]
+        parts = [self._own["vaccinated"]]
         if self._study.structure.stratum:
-            in_stratum = self._own["vaccinated_in_stratum"][self._given]
-            parts += [in_stratum, (parts[0] - in_stratum).clip(min=0)]
+            parts += [self._own["in_stratum"], (parts[0] - self._own["in_stratum"]).clip(min=0)]
         return xr.Variable.concat(parts, "among")
 
     def _in_rows(self, vaccinated: xr.Variable) -> xr.Variable:
@@ -147,128 +146,111 @@ class Impact:
     def yearly(self) -> Outcomes:
         """Return the fall and the cases averted so far, from the start, and those vaccinated."""
         study = self._study
-        without = self._from_start(self._baseline)
-        fall = without - self._level
+        without = self._baseline["level"].isel(measure=0).data
+        fall = without - self._level.data
         with np.errstate(all="ignore"):
             fall /= without
-            fall *= (100 * self._is_changed).astype(fall.dtype)
-        fall.data[without.data <= 0] = np.inf
-        averted = np.zeros(fall.shape, fall.dtype)
+            fall *= (100 * self._is_changed[..., None]).astype(fall.dtype)
+        fall[without <= 0] = np.inf
+        averted = np.zeros_like(fall)
         so_far = np.zeros(fall.shape[1:])
         for year, cases in enumerate(self._averted(study.headline).data, start=1):
             so_far += cases  # several times quicker than cumsum
             averted[year] = so_far
-        people = f"per {study.people.in_words}"
-        if study.people.demography:
-            people = f"people {per_population(study)}"
+        unit = f"{study.headline.counted_as} {per_population(study)}"
         vaccinated = self._in_rows(self._vaccinated.sum("vaccine", skipna=False))
+        people = f"{'people in' if study.people.demography else 'per'} {study.people.in_words}"
         vaccinated.attrs = {"unit": people, "is_count": True}
-        axes = "time", "row", "draw"
+        axes = self._level.dims
         results = {
-            "fall": xr.Variable(axes, fall.data, {"unit": "%"}),
-            "cases_averted": xr.Variable(axes, averted, {"unit": self._counts, "is_count": True}),
+            "fall": xr.Variable(axes, fall, {"unit": "%"}),
+            "cases_averted": xr.Variable(axes, averted, {"unit": unit, "is_count": True}),
             "vaccinated": vaccinated,
         }
-        if study.structure.stratum:
-            results[SHARE_OF_CASES] = self._share_of_cases()
+        if study.structure.stratum:  # each level's share of the cases at the same sex and age
+            cases = self._own["mean"].isel(measure=0) * self._people.astype(fall.dtype)
+            of_everyone = cases[{"row": self._rows.of_all_types}]
+            with np.errstate(all="ignore"):
+                share = _or_never(of_everyone > 0, 100 * cases / of_everyone)
+            results[SHARE_OF_CASES] = _outcome(share, "%", is_count=True, only={"among": False})
         return results
-
-    def _share_of_cases(self) -> xr.Variable:
-        """Return each level's share of the headline's cases, at the same sex and age."""
-        cases = self._own["mean"][self._years | {"measure": 0}]
-        cases = cases * self._people.astype(cases.dtype)
-        of_everyone = cases[{"row": self._rows.of_all_types}]
-        with np.errstate(all="ignore"):
-            share = _or_never(of_everyone > 0, 100 * cases / of_everyone)
-        return _outcome(share, "%", is_count=True, only={"among": False})
 
     def by_view(self) -> Outcomes:
         """Return the headline and each rate's cases, in each year."""
-        study = self._study
-        level = self._level[self._goal]
-        is_empty = xr.Variable(("year", "row"), self._rows.is_empty[-self._clock.years - 1 :])
-        level = level.where(~is_empty[self._goal])
-        rates = [measure for measure in study.measures if measure.is_rate]
-        cases = {x.budget_name: self._cases(x, self._own, self._overall) for x in rates}
+        unit = self._study.headline.unit
+        level = self._level[self._goal].where(self._has_people[self._goal])
+        cases = zip(self._study.measures, self._cases(self._own), strict=True)
         return {
-            "headline": _outcome(level[1:], study.headline.unit),
-            "headline_at_start": _outcome(level[0], study.headline.unit),
-            **{name: _outcome(x.astype(level.dtype), "cases") for name, x in cases.items()},
+            "headline": _outcome(xr.Variable(("year", "view", "draw"), level.data[1:]), unit),
+            "headline_at_start": _outcome(level[0], unit),
+            **{
+                x.budget_name: _outcome(y.astype(level.dtype), "cases")
+                for x, y in cases
+                if x.is_rate
+            },
         }
 
     def ledgers(self) -> dict[str, Ledger]:
         """Return the ledger of everyone, and that of each level of a stratum."""
         study = self._study
-        overall = self._rows.place()
-        workload = {}
-        for place, name in enumerate(self._scenario.workload):
-            by_level = self._own["workload"][self._years | {"work": place}]
-            workload[name] = [
-                by_level.sum("among", skipna=False),
-                *by_level.transpose("among", ...)[::-1],
-            ]
 
         def by_draw(x: xr.Variable) -> np.ndarray:
-            return x.transpose("draw", ...).data.astype(float)
+            return x.transpose("among", "draw", ..., missing_dims="ignore").data.astype(float)
 
-        ledgers = {}
-        for k, (among, row) in enumerate(
-            zip(self._among, overall[[0, *range(-len(self._among) + 1, 0)]], strict=False)
-        ):
-            vaccinated = by_draw(self._vaccinated[{"among": k, "dosed_row": overall[0]}])
-            events = dict.fromkeys(self._workload, np.zeros(vaccinated.shape[:2]))
-            events |= {name: by_draw(x[k]) for name, x in workload.items()}
-            events |= {
-                x.name: by_draw(self._cases(x, self._own, {"row": row})) for x in study.measures
-            }
-            ledgers[among] = Ledger(events, vaccinated, {}, None)
+        vaccinated = by_draw(self._vaccinated[{"dosed_row": self._rows.place()[0]}])
+        events = dict.fromkeys(self._scenarios.workload, np.zeros(vaccinated.shape[:-1]))
+        for place, name in enumerate(self._scenario.workload):
+            by_level = by_draw(self._own["workload"].isel(work=place))
+            events[name] = np.array([by_level.sum(axis=0), *by_level[::-1]])
+        of_all_types = xr.Variable("among", [0, *range(-len(study.people.levels), 0)])
+        for measure, cases in zip(study.measures, self._cases(self._own), strict=True):
+            events[measure.name] = by_draw(cases[{"view": of_all_types}])
+        ledgers = [take(Ledger(events, vaccinated, {}, None), k) for k in range(len(self._among))]
         years_lost = {}
         if "years_lost" in self._own:
-            lost = self._own["years_lost"][self._years].transpose("rate", "draw", ...).data
+            lost = self._own["years_lost"].transpose("rate", "draw", ...).data
             rates = zip((x for x in study.measures if x.is_rate), lost, strict=True)
             years_lost = {x.name: np.divide(years, x.per, dtype=np.float32) for x, years in rates}
-        by_own = by_draw(self._own["by_own"][self._given])
-        ledgers[EVERYONE] = ledgers[EVERYONE]._replace(years_lost=years_lost, by_own=by_own)
-        return ledgers
+        ledgers[0] = ledgers[0]._replace(years_lost=years_lost, by_own=by_draw(self._own["by_own"]))
+        return dict(zip(self._among, ledgers, strict=True))
 
     def overall(self, yearly: Outcomes, unknowns: UnknownDraws) -> Outcomes:
         """Return what the whole forecast comes to."""
         study = self._study
         headline = study.headline
-        first_name, last_name = level_names(headline)
         averted = yearly["cases_averted"]
         by_vaccine = self._in_rows(self._vaccinated.sum("year", skipna=False, dtype=float))
         vaccinated = by_vaccine.sum("vaccine", skipna=False)
-        # Programmes are compared by this total, so it keeps more digits than the yearly ones.
-        in_all = self._averted(headline).sum("year", skipna=False, dtype=float)
-        all_averted = in_all[self._overall]
-        without = self._cases(headline, self._baseline, self._overall).sum("year", skipna=False)
+        # Programmes are compared by these totals, so they keep more digits than the yearly ones.
+        in_all, *others = (
+            self._averted(x).sum("year", skipna=False, dtype=float) for x in study.counted_measures
+        )
+        without = self._cases(self._baseline)[0].sum("year", skipna=False)
         with np.errstate(all="ignore"):
-            per_case = vaccinated[self._overall] / all_averted
-        per_case = _or_never(all_averted > _NO_CASES * without, per_case)
+            per_case = (vaccinated / in_all)[self._overall]
+        per_case = _or_never(in_all[self._overall] > _NO_CASES * without, per_case)
+        levels = _or_never(self._has_people[[0, -1]], self._level[[0, -1]])
         results = {
-            first_name: _outcome(self._level[0], headline.unit, _NOBODY, is_level=True),
-            last_name: _outcome(self._level[-1], headline.unit, _NOBODY, is_level=True),
+            name: _outcome(level, headline.unit, _NOBODY, is_level=True)
+            for name, level in zip(level_names(headline), levels, strict=True)
+        }
+        results |= {
             "fall": _outcome(yearly["fall"][-1], "%", "there is no infection to begin with"),
             "cases_averted": _outcome(in_all, **averted.attrs),
             "vaccinated": _outcome(vaccinated, **yearly["vaccinated"].attrs),
             "vaccinated_per_case_averted": _outcome(per_case, "people", "no cases are averted"),
-            **self._new_equilibrium(),
-            **self._elimination(),
+            **self._long_run(),
         }
-        for name, year in ((first_name, -self._clock.years - 1), (last_name, -1)):
-            results[name].data[self._rows.is_empty[year]] = np.inf
-        for other in study.counted_measures[1:]:
-            fewer = self._averted(other).sum("year", skipna=False, dtype=float)
+        for other, fewer in zip(study.counted_measures[1:], others, strict=True):
             unit = f"{other.phrase} {per_population(study)}"
-            results[averted_name(other)] = _outcome(fewer, unit, is_count=True)
+            results[averted_name(study, other)] = _outcome(fewer, unit, is_count=True)
         if study.programme:
             year = np.clip(study.last_year - self._clock.start, 0, self._clock.years)
             results[AVERTED_SO_FAR] = _outcome(averted[year], **averted.attrs)
         if study.types:
             results[DIED_OUT] = _outcome(self._has_died_out().astype(float), only={"type": False})
         if headline.threshold:
-            results |= self._below_threshold()
+            results |= self._below(headline.threshold)
         return results | self._doses(by_vaccine, unknowns)
 
     def _of_groups(self, name: str) -> xr.Variable:
@@ -278,80 +260,64 @@ class Impact:
         by_name[ALL_TYPES] = by_group.max(axis=0)
         return xr.Variable(("view", "draw"), [by_name[x.types.name] for x in self._rows.views])
 
-    def _by_row(self, by_view: xr.Variable) -> xr.Variable:
-        return by_view[{"view": xr.Variable("row", self._rows.view_of)}]
-
-    def _eliminates(self) -> xr.Variable:
-        return (self._of_groups("reproduction_number") < 1) & self._study.declaration.r0_decides
-
     def _has_died_out(self) -> xr.Variable:
         """Return whether a group has, before anything is done."""
         cannot_invade = self._of_groups("R0") < 1
         if self._study.declaration.r0_decides:
             return cannot_invade
         # Where R0 is no test of that, no measure may show infection.
-        gap = self._own["level"][-self._clock.years - 1] - self._own["without_infection"]
+        gap = (self._own["level"][0] - self._own["without_infection"])[self._overall]
         of_infection = {"measure": [k for k, x in enumerate(self._study.measures) if x.parts]}
-        return cannot_invade & (abs(gap[of_infection][self._overall]) < _NO_INFECTION).all(
-            "measure"
-        )
+        return cannot_invade & (abs(gap[of_infection]) < _NO_INFECTION).all("measure")
 
-    def _elimination(self) -> Outcomes:
+    def _long_run(self) -> Outcomes:
+        """Return the final level, when it is reached, and whether the infection is eliminated."""
         is_test = self._study.declaration.r0_decides
+        reproduction = self._of_groups("reproduction_number")
+        in_rows = reproduction[{"view": xr.Variable("row", self._rows.view_of)}]
+        level = self._level[-self._scenarios.clock_of(self._scenario).years - 1 :]
+        baseline, last = level[0], level[-1]
+        without_infection = self._own["without_infection"].isel(measure=0).astype(level.dtype)
+        is_steady = level[-_STEADY_YEARS - 1 :].reduce(np.ptp, "time") <= _STEADY * baseline
+        # A lull, where the infection is nearly gone but can still spread, is no equilibrium.
+        is_lull = abs(last - without_infection) < _STEADY * abs(baseline - without_infection)
+        is_steady &= ~(is_lull & (in_rows >= 1 + _NEAR_FINAL))
+        is_steady &= self._scenario.last_change + _STEADY_YEARS <= self._clock.end
+        final = xr.where((in_rows < 1) & is_test, without_infection, _or_never(is_steady, last))
+        last_far = _last_true(abs(level - final) > _NEAR_FINAL * baseline).clip(min=0)
+        years = _or_never(is_steady & (last_far < len(level) - 1), last_far)
+
         why_not = "even full coverage does not eliminate"
         if np.isfinite([x.last_year for x in self._scenario.deliveries]).all():
             why_not = "no vaccination goes on for good, so there is no coverage to raise"
         least = _or_never(is_test, self._of_groups("least_coverage"))
-        eliminates = _or_never(is_test, self._eliminates().astype(float))
-        of_everyone = partial(_outcome, only=_OF_EVERYONE)
+        eliminates = _or_never(is_test, (reproduction < 1).astype(float))
+        outcome = partial(_outcome, only=_OF_EVERYONE)
         return {
-            "R0": of_everyone(self._of_groups("R0")),
-            "reproduction_number": of_everyone(self._of_groups("reproduction_number")),
-            "probability_of_elimination": of_everyone(eliminates, "", _NO_TEST),
-            "least_coverage": of_everyone(least, "share", why_not if is_test else _NO_TEST),
+            "new_equilibrium": outcome(final, self._study.headline.unit, _TOO_SHORT, is_level=True),
+            "years_to_equilibrium": outcome(years, "years", _TOO_SHORT),
+            "R0": outcome(self._of_groups("R0")),
+            "reproduction_number": outcome(reproduction),
+            "probability_of_elimination": outcome(eliminates, "", _NO_TEST),
+            "least_coverage": outcome(least, "share", why_not if is_test else _NO_TEST),
         }
 
-    def _new_equilibrium(self) -> Outcomes:
-        """Return the final level, and the last year further from it than 5% of the baseline."""
-        level = self._level[-self._own_clock.years - 1 :]
-        baseline, last = level[0], level[-1]
-        without_infection = self._own["without_infection"].isel(measure=0).astype(level.dtype)
-        is_steady = level[-_STEADY_YEARS - 1 :].reduce(np.ptp, "year") <= _STEADY * baseline
-        # A lull, where the infection is nearly gone but can still spread, is no equilibrium.
-        is_lull = abs(last - without_infection) < _STEADY * abs(baseline - without_infection)
-        can_spread = self._by_row(self._of_groups("reproduction_number")) >= 1 + _NEAR_FINAL
-        is_steady &= ~(is_lull & can_spread)
-        is_steady &= self._scenario.last_change + _STEADY_YEARS <= self._clock.end
-        final = xr.where(
-            self._by_row(self._eliminates()), without_infection, _or_never(is_steady, last)
-        )
-        is_far = abs(level - final) > _NEAR_FINAL * baseline
-        last_far = _last_true(is_far).clip(min=0)
-        years = _or_never(is_steady & (last_far < len(level) - 1), last_far)
-        unit = self._study.headline.unit
-        return {
-            "new_equilibrium": _outcome(final, unit, _TOO_SHORT, is_level=True, only=_OF_EVERYONE),
-            "years_to_equilibrium": _outcome(years, "years", _TOO_SHORT, only=_OF_EVERYONE),
-        }
-
-    def _below_threshold(self) -> Outcomes:
+    def _below(self, threshold: float) -> Outcomes:
         """Return the first year from which the headline stays below its threshold.
 
         If it is never above, that is the label of the start.
         """
         headline = self._study.headline
-        assert headline.threshold
-        clock = self._own_clock
-        last_above = _last_true(self._level[-clock.years - 1 :][self._goal] >= headline.threshold)
+        clock = self._scenarios.clock_of(self._scenario)
+        last_above = _last_true(self._level[-clock.years - 1 :][self._goal] >= threshold)
         gets_there = last_above < clock.years
         first = xr.where(last_above < 0, self._clock.start, clock.start + last_above + 1)
         year = _or_never(gets_there, first.astype(float))
         unit = f"year ({standard_in_words(headline)})" if headline.standard else "year"
-        why_not = f"not reached by {clock.end}"
-        whose = {"only": _OF_ALL_TYPES | _OF_EVERYONE, **held_against_threshold(headline)}
+        outcome = partial(_outcome, only=_OF_ALL_TYPES | _OF_EVERYONE, whose=self._whose)
         return {
-            YEAR_BELOW: _outcome(year, unit, why_not, start=self._clock.start, **whose),
-            PROBABILITY_BELOW: _outcome(gets_there.astype(float), "", "", **whose),
+            YEAR_BELOW: outcome(year, unit, f"not reached by {clock.end}", start=self._clock.start),
+            PROBABILITY_BELOW: outcome(gets_there.astype(float)),
         }
 
     def _doses(self, vaccinated: xr.Variable, unknowns: UnknownDraws) -> Outcomes:
@@ -374,27 +340,35 @@ class Impact:
 
 
 def treatments_per_death(
-    own: Ledger, usual: Ledger, deaths: Sequence[str], views: int
-) -> xr.Variable:
-    """Return a scenario's further treatments for each death that it averts, against another."""
+    rows: ReportedRows, scenarios: Scenarios, ledgers: Mapping[str, Ledger]
+) -> Outcomes:
+    """Return each scenario's further treatments for each death averted, against the current one.
+
+    There are none unless some scenario screens, and the study counts deaths.
+    """
+    valued = scenarios.economics.outcomes if scenarios.economics else ()
+    deaths = [x.measure for x in valued if x.fatal]
+    deaths = deaths or [x.name for x in rows.study.measures if x.is_rate and x.name == "deaths"]
+    if not (deaths and scenarios.workload):
+        return {}
+    usual = ledgers.get(CURRENT, ledgers[scenarios.baseline.name])
 
     def total(ledger: Ledger, *names: str) -> np.ndarray:
         return np.sum([ledger.events[name] for name in names], axis=(0, 2))
 
-    further = total(own, TREATMENTS) - total(usual, TREATMENTS)
-    fewer = total(usual, *deaths) - total(own, *deaths)
-    is_defined = (further > 0) & (fewer > _NO_CASES * total(usual, *deaths))
-    ratio = np.divide(further, fewer, np.full_like(fewer, np.inf), where=is_defined)
-    why_not = "there are no further treatments, or no deaths are averted"
-    return _outcome(
-        xr.Variable("draw", ratio).set_dims({"view": views, "draw": len(ratio)}),
-        "treatments",
-        why_not,
-        only=_OF_ALL_TYPES | _OF_EVERYONE,
-    )
+    def ratio_of(own: Ledger) -> xr.Variable:
+        further = total(own, TREATMENTS) - total(usual, TREATMENTS)
+        fewer = total(usual, *deaths) - total(own, *deaths)
+        is_defined = (further > 0) & (fewer > _NO_CASES * total(usual, *deaths))
+        ratio = np.divide(further, fewer, np.full_like(fewer, np.inf), where=is_defined)
+        why_not = "there are no further treatments, or no deaths are averted"
+        by_view = xr.Variable(("view", "draw"), [ratio] * len(rows.views))
+        return _outcome(by_view, "treatments", why_not, only=_OF_ALL_TYPES | _OF_EVERYONE)
+
+    return {name: ratio_of(own) for name, own in ledgers.items()}
 
 
-def _last_true(by_year: xr.Variable) -> xr.Variable:
-    """Return the place of the last year in which it holds, or -1."""
-    places = xr.Variable("year", np.arange(1, by_year.sizes["year"] + 1, dtype=np.int16))
-    return (by_year * places).max("year").astype(np.float32) - 1
+def _last_true(by_time: xr.Variable) -> xr.Variable:
+    """Return the place of the last time at which it holds, or -1."""
+    places = xr.Variable("time", np.arange(1, by_time.sizes["time"] + 1, dtype=np.int16))
+    return (by_time * places).max("time").astype(np.float32) - 1

@@ -1,8 +1,5 @@
 """A forecast's main results as small tables of text, and the programme that it leads with."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,7 +21,6 @@ from hpvjax.model.clock import Clock
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.study import numbers
-from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import CURRENT, NONE, Scenarios, this_year
 from hpvjax.study.study import Study
 
@@ -33,88 +29,66 @@ _BUDGET_YEARS = 5
 Columns = dict[str, list[str]]  # each heading, and its text for each programme
 
 
-@dataclass(frozen=True, eq=False)
 class Overview:
-    """Reads a forecast's draws. With economics, it counts cases as they count costs."""
+    """Reads a forecast's draws. With economics, it counts cases as they count costs.
 
-    study: Study
-    scenarios: Scenarios
-    draws: xr.Dataset
-    appraisal: Appraisal | None
+    Attributes:
+        names: The choices that the brief compares, from the one that gives no more doses.
+        chosen: The best at the threshold or, if none can be called that, the one that averts most.
+        reference: What the chosen one is told against: the comparator, unless that averts as much.
+        counted_years: Those in which cases and costs are added up. Before them, no choices differ.
+        budget_years: Five, from when the first new programme begins, or else from now.
+        now: The label of the last year before those of the budget.
+    """
 
-    @cached_property
-    def overall(self) -> xr.Dataset:
-        """The draws of all types together, with the programme as their first axis."""
-        return self.draws.sel(type=ALL_TYPES).transpose("programme", ..., "draw")
+    def __init__(
+        self, study: Study, scenarios: Scenarios, draws: xr.Dataset, appraisal: Appraisal | None
+    ) -> None:
+        self.study = study
+        self.scenarios = scenarios
+        self.draws = draws
+        self.appraisal = appraisal
+        self.has_intervals = draws.sizes["draw"] > 1
+        self._of_all_types = draws.sel(type=ALL_TYPES).transpose("programme", ..., "draw")
 
-    @property
-    def has_intervals(self) -> bool:
-        return self.draws.sizes["draw"] > 1
+        self.names = [scenario.name for scenario in scenarios.choices]
+        self.against = scenarios.comparator.name
+        merits = averted = self.averted(study.headline).mean(axis=1)
+        if appraisal and appraisal.is_ranked:
+            merits = appraisal._net_benefit.mean(axis=1)
+        self.chosen_scenario = scenarios.choices[merits.argmax()]
+        self.chosen = self.chosen_scenario.name
+        self.reference = self.against if averted[merits.argmax()] > 0 else self.names[0]
 
-    @property
-    def names(self) -> list[str]:
-        """The choices that the brief compares, from the one that gives no more doses."""
-        return [scenario.name for scenario in self.scenarios.choices]
-
-    @property
-    def against(self) -> str:
-        return self.scenarios.comparator.name
-
-    @property
-    def reference(self) -> str:
-        """What the chosen one is told against: the comparator, unless that averts as much."""
-        averted = self.averted(self.study.headline)[self.names.index(self.chosen)]
-        return self.against if averted.mean() > 0 else self.names[0]
-
-    @property
-    def counted_years(self) -> Clock:
-        """The years over which cases and costs are added up. Before them, no choices differ."""
-        clock = self.scenarios.clock
-        first = min((x.own.first_year for x in self.scenarios if x.own), default=0)
-        if self.appraisal:
-            first = self.appraisal.economics.first_year or 0
-        if not clock.is_calendar or not clock.first_year < first <= clock.end:
-            return clock
-        return Clock.calendar(first, clock.end)
-
-    @cached_property
-    def budget_years(self) -> list[int]:
-        """Five years from when the first new programme begins, or else from now."""
+        clock = scenarios.clock
+        firsts = {x.name: x.own.first_year for x in scenarios if x.own}
+        first = min(firsts.values(), default=0)
+        if appraisal:
+            first = appraisal.economics.first_year or 0
+        is_later = clock.is_calendar and clock.first_year < first <= clock.end
+        self.counted_years = Clock.calendar(first, clock.end) if is_later else clock
         years = self.counted_years.programme_years
-        firsts = [x.own.first_year for x in self.scenarios if x.own and x.name != CURRENT]
-        first = np.clip(min(firsts, default=this_year()), years[0], years[-1])
-        return years[years >= first][:_BUDGET_YEARS].tolist()
-
-    @property
-    def now(self) -> int:
-        """The label of the last year before those of the budget."""
-        clock = self.scenarios.clock
-        return clock.start + self.budget_years[0] - clock.first_year
-
-    @cached_property
-    def chosen(self) -> str:
-        """The best at the threshold, or where none can be called that, the one that averts most."""
-        if self.appraisal and self.appraisal.is_ranked:
-            return self.names[self.appraisal._net_benefit.mean(axis=1).argmax()]
-        return self.names[self.averted(self.study.headline).mean(axis=1).argmax()]
-
-    @property
-    def chosen_scenario(self) -> Scenario:
-        return self.scenarios.choices[self.names.index(self.chosen)]
+        begins = min((x for name, x in firsts.items() if name != CURRENT), default=this_year())
+        self.budget_years = years[years >= min(begins, years[-1])][:_BUDGET_YEARS].tolist()
+        self.now = clock.start + self.budget_years[0] - clock.first_year
+        self.end = clock.in_words(clock.end)
 
     def of(self, quantity: str, names: list[str] | None = None) -> np.ndarray:
         """Return its draws [programme, ..., draw], by default for each of the choices."""
-        return self.overall[quantity].sel(programme=names or self.names).data
+        names = self.names if names is None else names
+        return self._of_all_types[quantity].sel(programme=names).data
 
-    def averted(self, measure: Measure, against: str = "") -> np.ndarray:
-        """Return the draws [choice, draw] of the cases averted, by default on the comparator's."""
-        averted = self.of(_averted_name(self.study, measure))
-        return averted - averted[self.names.index(against or self.against)]
+    def averted(
+        self, measure: Measure, names: list[str] | None = None, against: str = ""
+    ) -> np.ndarray:
+        """Return the draws [programme, draw] of what is averted, by default on the comparator."""
+        quantity = averted_name(self.study, measure)
+        return self.of(quantity, names) - self.of(quantity, [against or self.against])
 
     def _gains(self, averted: np.ndarray, names: list[str] | None = None) -> list[str]:
         """Return counts that are measured from the comparator, which has none itself."""
-        pairs = zip(names or self.names, averted, strict=True)
-        return [NOTHING if name == self.against else count(x) for name, x in pairs]
+        gains = zip(names or self.names, averted, strict=True)
+        return [NOTHING if name == self.against else count(x) for name, x in gains]
 
     def years_below(self, names: list[str] | None = None) -> list[str]:
         """Return the year from which each keeps the headline below its threshold."""
@@ -142,12 +116,11 @@ class Overview:
         if headline.threshold:
             columns[f"Below {headline.threshold:g} from"] = self.years_below()
         columns |= self._budget()
-        if self.appraisal:
-            columns[f"ICER ({self.appraisal.per_health})"] = self._ratios(self.names)
+        if worth := self.appraisal:
+            columns[f"ICER ({worth.per_health})"] = _ratios(worth, self.names)
             if len(self.names) > 2:
-                columns[f"ICER against {self.against}"] = pairs_in_words(
-                    self.appraisal, self.against, self.names
-                )
+                ratios = pairs_in_words(worth, self.against, self.names)
+                columns[f"ICER against {self.against}"] = ratios
         return pd.DataFrame(columns)
 
     def _budget(self) -> Columns:
@@ -165,38 +138,29 @@ class Overview:
             texts.append("not known" if np.isnan(own["cost"]).any() else figure(spent))
         return {f"Budget, {period} ({self.appraisal.economics.currency})": texts}
 
-    def _ratios(self, names: list[str]) -> list[str]:
-        assert self.appraisal is not None
-        texts = ratios_in_words(self.appraisal.frontier.set_index("programme"))
-        return [texts.get(name, NOTHING) for name in names]
-
-    def _at_the_end(self, names: list[str]) -> list[str]:
-        return list(map(figure, self.of("headline", names)[:, -1]))
+    def _totals(self, quantity: str, names: list[str]) -> list[str]:
+        return _counts(self.of(quantity, names).sum(axis=1, dtype=float))
 
     def _effort(self, names: list[str]) -> Columns:
         one = self.study.headline.counted_as.removesuffix("s")
         per_case = self.of("vaccinated_per_case_averted", names)
         return {
-            "People vaccinated": _counts(self.of("vaccinated", names).sum(axis=1, dtype=float)),
-            f"People vaccinated for each {one} averted": list(map(figure, per_case)),
+            "People vaccinated": self._totals("vaccinated", names),
+            f"People vaccinated for each {one} averted": _figures(per_case),
         }
 
     def effort(self) -> pd.DataFrame:
         """Return what each programme takes over the whole horizon, and where it ends."""
         names = [scenario.name for scenario in self.scenarios]
-        clock = self.scenarios.clock
-        heading = f"{measure_in_words(self.study.headline)} in {clock.in_words(clock.end)}"
-        columns = {"Programme": names, heading: self._at_the_end(names)}
+        heading = f"{measure_in_words(self.study.headline)} in {self.end}"
+        columns = {"Programme": names, heading: _figures(self.of("headline", names)[:, -1])}
         return pd.DataFrame(columns | self._effort(names))
 
     def _workload(self, names: list[str]) -> Columns:
-        columns = {
-            count_title(name): _counts(self.of(name, names).sum(axis=1, dtype=float))
-            for name in self.scenarios.workload
-        }
-        if TREATMENTS_PER_DEATH in self.overall:
+        columns = {count_title(x): self._totals(x, names) for x in self.scenarios.workload}
+        if TREATMENTS_PER_DEATH in self._of_all_types:
             ratios = self.of(TREATMENTS_PER_DEATH, names)
-            columns["Further treatments for each death averted"] = list(map(figure, ratios))
+            columns["Further treatments for each death averted"] = _figures(ratios)
         return columns
 
     def screening(self) -> pd.DataFrame:
@@ -208,20 +172,17 @@ class Overview:
         """Return what each choice does in the stratum and outside it, and the stratum's share."""
         stratum = self.study.people.stratum
         assert stratum is not None
-        headline = self.study.headline
-        clock = self.scenarios.clock
-        end = clock.in_words(clock.end)
+        cases = self.study.headline.counted_as
         averted = self.of(by_level("cases_averted"))
         averted = averted - averted[self.names.index(self.against)]
         at_the_end = self.of(by_level("headline"))[:, -1]
         columns = {"Programme": self.names}
         people = with_and_without(stratum)
-        for level, whom in enumerate(people.values()):
-            columns[f"Level in {end}, {whom}"] = list(map(figure, at_the_end[:, level]))
-            more = self._gains(averted[:, level])
-            columns[f"{capitalised(headline.counted_as)} averted, {whom}"] = more
-        heading = f"Share of {headline.counted_as} {people[stratum.name]} in {end} (%)"
-        return pd.DataFrame(columns | {heading: list(map(figure, self.of(SHARE_OF_CASES)[:, -1]))})
+        for k, whom in enumerate(people.values()):
+            columns[f"Level in {self.end}, {whom}"] = _figures(at_the_end[:, k])
+            columns[f"{capitalised(cases)} averted, {whom}"] = self._gains(averted[:, k])
+        heading = f"Share of {cases} {people[stratum.name]} in {self.end} (%)"
+        return pd.DataFrame(columns | {heading: _figures(self.of(SHARE_OF_CASES)[:, -1])})
 
     def summary(self) -> pd.DataFrame:
         """Return `summary.csv`, which has a column for each programme and covers all the years."""
@@ -229,52 +190,45 @@ class Overview:
         headline = study.headline
         clock = self.scenarios.clock
         names = [scenario.name for scenario in self.scenarios]
-        at_start = map(figure, self.of("headline_at_start", names))
+        at_start = self.of("headline_at_start", names)
         rows = {
-            f"{measure_in_words(headline)} at the start": list(at_start),
-            f"In {clock.in_words(clock.end)}": self._at_the_end(names),
+            f"{measure_in_words(headline)} at the start": _figures(at_start),
+            f"In {self.end}": _figures(self.of("headline", names)[:, -1]),
         }
         if headline.threshold:
             rows[f"Below {headline.threshold:g} from"] = self.years_below(names)
+        in_all = f"{capitalised(headline.counted_as)} averted {clock.span_in_words}"
         for measure in study.counted_measures:
-            label = f"{measure.title} averted"
-            if measure is headline:
-                label = f"{capitalised(headline.counted_as)} averted {clock.span_in_words}"
-            rows[label] = _counts(self.of(_averted_name(study, measure), names))
+            label = in_all if measure is headline else f"{measure.title} averted"
+            rows[label] = _counts(self.of(averted_name(study, measure), names))
         rows |= self._effort(names) | self._workload(names)
         if study.declaration.r0_decides and self.has_intervals:
-            chances = map(numbers.chance, self.of("probability_of_elimination", names).mean(axis=1))
             subject = "every type" if study.types else "the infection"
-            rows[f"Chance that {subject} is eliminated some day"] = list(chances)
+            chances = _chances(self.of("probability_of_elimination", names))
+            rows[f"Chance that {subject} is eliminated some day"] = chances
         if clock.is_calendar:
             rows["Begins in"] = [
                 str(x.own.first_year) if x.own else NOTHING for x in self.scenarios
             ]
-        if self.appraisal:
-            rows[f"Cost of further health ({self.appraisal.per_health})"] = self._ratios(names)
-            year = clock.in_words(self.appraisal.economics.first_year or 0)
-            rows["Discounted to"] = [year] * len(names)
-            rows[f"ICER against {self.against}"] = pairs_in_words(
-                self.appraisal, self.against, names
-            )
+        if worth := self.appraisal:
+            rows[f"Cost of further health ({worth.per_health})"] = _ratios(worth, names)
+            rows["Discounted to"] = [clock.in_words(worth.economics.first_year or 0)] * len(names)
+            rows[f"ICER against {self.against}"] = pairs_in_words(worth, self.against, names)
         for measure in study.counted_measures if self.against != NONE else ():
-            averted = self.of(_averted_name(study, measure), [*names, self.against])
             label = f"{measure.title} averted against {self.against}"
-            rows[label] = self._gains(averted[:-1] - averted[-1], names)
+            rows[label] = self._gains(self.averted(measure, names), names)
         table = [[label, *row] for label, row in rows.items()]
         return pd.DataFrame(table, columns=["result", *names])
 
     def differences(self) -> pd.DataFrame:
         """Return how many more cases the chosen programme averts than each other one."""
         headline = self.study.headline
-        averted = dict(zip(self.names, self.averted(headline), strict=True))
-        chosen = averted.pop(self.chosen)
-        gaps = {name: chosen - own for name, own in averted.items() if name != self.names[0]}
+        others = [name for name in self.names[1:] if name != self.chosen]
+        gaps = -self.averted(headline, others, self.chosen)
         heading = f"More {headline.counted_as} averted by {called(self.chosen)}"
-        columns = {"Against": list(gaps), heading: list(map(count, gaps.values()))}
+        columns = {"Against": others, heading: _counts(gaps)}
         if self.has_intervals:
-            chances = [numbers.chance((gap > 0).mean()) for gap in gaps.values()]
-            columns["Chance that it averts more"] = chances
+            columns["Chance that it averts more"] = _chances(gaps > 0)
         return pd.DataFrame(columns)
 
     def long_run(self) -> pd.DataFrame:
@@ -294,14 +248,13 @@ class Overview:
             heading = f"{capitalised(study.headline.counted_as)} averted {span}"
             columns[heading] = _counts(rows("cases_averted"))
         else:
-            columns["Years to settle"] = [figure(x, ".0f") for x in rows("years_to_equilibrium")]
-        columns["Fall (%)"] = list(map(figure, rows("fall")))
-        columns["Reproduction number"] = [figure(x, ".2f") for x in rows("reproduction_number")]
+            columns["Years to settle"] = _figures(rows("years_to_equilibrium"), ".0f")
+        columns["Fall (%)"] = _figures(rows("fall"))
+        columns["Reproduction number"] = _figures(rows("reproduction_number"), ".2f")
         if study.declaration.r0_decides:
-            columns["Least coverage (%)"] = [figure(100 * x, ".0f") for x in rows("least_coverage")]
+            columns["Least coverage (%)"] = _figures(100 * rows("least_coverage"), ".0f")
         if study.declaration.r0_decides and self.has_intervals:
-            chances = rows("probability_of_elimination").mean(axis=1)
-            columns["Chance of elimination"] = list(map(numbers.chance, chances))
+            columns["Chance of elimination"] = _chances(rows("probability_of_elimination"))
         return pd.DataFrame({k: x for k, x in columns.items() if set(x) != {NOTHING}})
 
 
@@ -327,9 +280,18 @@ def pairs_in_words(appraisal: Appraisal, against: str, names: list[str]) -> list
     return [texts.get(name, NOTHING) for name in names]
 
 
-def _averted_name(study: Study, measure: Measure) -> str:
-    return "cases_averted" if measure is study.headline else averted_name(measure)
+def _ratios(appraisal: Appraisal, names: list[str]) -> list[str]:
+    texts = ratios_in_words(appraisal.frontier.set_index("programme"))
+    return [texts.get(name, NOTHING) for name in names]
+
+
+def _figures(draws: np.ndarray, style: str = "") -> list[str]:
+    return [figure(x, style) for x in draws]
 
 
 def _counts(draws: np.ndarray) -> list[str]:
     return list(map(count, draws))
+
+
+def _chances(holds: np.ndarray) -> list[str]:
+    return list(map(numbers.chance, holds.mean(axis=1)))

@@ -105,25 +105,20 @@ class Series:
         self._years = years
         self._rows = followed_rows(study).drop_duplicates(KEYS)
         ages = np.array(study.structure.followed.age_edges, float)
+        stratum = study.people.stratum
         reached: Numbers = np.zeros(len(years))
         if study.programme and study.programme.deliveries:
             reached = Scenario.of("", study.programme).reached(study.structure, years)
 
-        def weights_of(row: TableRow) -> np.ndarray:
-            weigh = partial(
-                row_weights, row, study.population, study.measures, study.people.stratum
-            )
+        def weights_of(row: TableRow) -> list[np.ndarray]:
+            weigh = partial(row_weights, row, study.population, study.measures, stratum)
             by_year = map(weigh, years) if row.among in study.people.levels else repeat(weigh())
-            return np.array(
-                [
-                    shares_in_year(row, weights / total, ages, year, vaccinated)
-                    for (weights, total), year, vaccinated in zip(
-                        by_year, years, reached, strict=False
-                    )
-                ]
-            )
+            return [
+                shares_in_year(row, weights / total, ages, year, vaccinated)
+                for (weights, total), year, vaccinated in zip(by_year, years, reached, strict=False)
+            ]
 
-        sums: dict[tuple[View, Measure], list[np.ndarray]] = defaultdict(list)
+        sums: dict[tuple[View, Measure], list] = defaultdict(list)
         places = []  # of each series' sum, and of what it is a share of
         for row in self._rows.itertuples():
             for view in study.views_of_rows[row.Index]:
@@ -150,10 +145,9 @@ class Series:
                 own /= 100 if row.unit == RATIO else 1
         return series
 
-    def table(self, series: Float[np.ndarray, "year series draw"] | None) -> pd.DataFrame:
+    def table(self, band: Band | None) -> pd.DataFrame:
         labels = pd.DataFrame(self._rows[KEYS].to_numpy().tolist(), columns=KEYS)
-        bands = np.zeros((3, len(self._years), 0)) if series is None else band_of(series)
-        table = over_time(labels, self._years, **dict(zip(Band._fields, bands, strict=True)))
+        table = over_time(labels, self._years, **(band or Band(*np.zeros((3, 0))))._asdict())
         unused = ["type"] * (not self._study.types) + ["among"] * (not labels["among"].any())
         return table.drop(columns=unused)
 
@@ -166,7 +160,7 @@ def series_table(study: Study, rates: xr.DataArray) -> pd.DataFrame:
         np.einsum("dysa,yksa->ykd", rates.sel(type=view.name, measure=measure.name), weights)
         for (view, measure), weights in series.weights.items()
     ]
-    return series.table(series.of_sums(np.hstack(sums)) if sums else None)
+    return series.table(band_of(series.of_sums(np.hstack(sums))) if sums else None)
 
 
 def _mean_in(period: str, series: np.ndarray, years: np.ndarray) -> np.ndarray:

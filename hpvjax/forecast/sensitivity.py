@@ -5,9 +5,7 @@ Both indices come from the forecast's own draws: partial rank correlations (Blow
 first-order shares of variance, from a smooth regression.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +13,9 @@ import xarray as xr
 
 from hpvjax.economics.information import variance_shares
 from hpvjax.errors import InputError
-from hpvjax.forecast.basis import check_forecast, uncertain_effects
+from hpvjax.forecast.basis import ForecastOptions, check_forecast, uncertain_effects
 from hpvjax.forecast.forecast import Forecast, forecast
 from hpvjax.forecast.outcomes import level_names
-from hpvjax.forecast.projection import ForecastOptions
 from hpvjax.forecast.tables import stack
 from hpvjax.inference.bands import Band, band_of
 from hpvjax.inference.fit import Fit
@@ -28,7 +25,6 @@ from hpvjax.study.groups import of_group
 from hpvjax.study.priors import parse_prior
 from hpvjax.study.scenarios import Horizon, ProgrammeSource
 from hpvjax.study.settings import Value
-from hpvjax.study.study import Study
 from hpvjax.study.wording import unknown_in_words
 
 ASSUMED = ("Gamma", "theta")  # the paper gives no value for these
@@ -129,13 +125,12 @@ def sensitivity(
         same = {name: fit.run[name] for name in ("solver", "rtol")}
         fits[REFITTED] = calibrate(study, seed=seed, progress=progress, **same)
     forecasts = {name: forecast(one, scenarios, options, progress) for name, one in fits.items()}
-    outputs = _outputs(fit.study)
     return Sensitivity(
-        stack({name: _indices(one, outputs) for name, one in forecasts.items()}, "posterior"),
-        stack({name: _intervals(one, outputs) for name, one in forecasts.items()}, "posterior"),
+        stack({name: _indices(one) for name, one in forecasts.items()}, "posterior"),
+        stack({name: _intervals(one) for name, one in forecasts.items()}, "posterior"),
         scenarios.reported[0].name,
         all(one.converged for one in fits.values()),
-        {name: output.title for name, output in outputs.items()},
+        {name: x.attrs["title"] for name, x in _outputs(forecasts[AS_FITTED]).items()},
         tuple(freed),
         scenarios.clock.years,
         tuple(dict.fromkeys(doubt for one in forecasts.values() for doubt in one.doubts())),
@@ -145,59 +140,46 @@ def sensitivity(
     )
 
 
-class _Output(NamedTuple):
-    quantity: str
-    title: str
-    types: str = ALL_TYPES
-
-
-def _outputs(study: Study) -> dict[str, _Output]:
-    """Return those of all types together, but for R0, which each group has as `R0[hpv16]`."""
-    headline = study.headline
+def _outputs(result: Forecast) -> dict[str, xr.DataArray]:
+    """Return the draws of all types together, but for R0, which each group has as `R0[hpv16]`."""
+    headline = result.study.headline
     baseline, _ = level_names(headline)
+    draws = result.draws.sel(programme=result.scenarios.reported[0].name)
+
+    def output(quantity: str, title: str, types: str = ALL_TYPES) -> xr.DataArray:
+        return draws[quantity].sel(type=types).astype(float).assign_attrs(title=title)
+
     r0_by_group = {
-        of_group("R0", group.name): _Output("R0", f"R0 of {group.title}", group.name)
-        for group in study.types
+        of_group("R0", x.name): output("R0", f"R0 of {x.title}", x.name) for x in result.study.types
     }
     return {
-        baseline: _Output(baseline, f"baseline {headline.phrase}"),
-        **(r0_by_group or {"R0": _Output("R0", "R0")}),
-        "fall": _Output("fall", f"the fall in {headline.phrase}"),
-        "cases_averted": _Output("cases_averted", f"{headline.counted_as} averted"),
+        baseline: output(baseline, f"baseline {headline.phrase}"),
+        **(r0_by_group or {"R0": output("R0", "R0")}),
+        "fall": output("fall", f"the fall in {headline.phrase}"),
+        "cases_averted": output("cases_averted", f"{headline.counted_as} averted"),
     }
 
 
-def _draws_of(result: Forecast, output: _Output) -> xr.DataArray:
-    return result.draws[output.quantity].sel(
-        programme=result.scenarios.reported[0].name, type=output.types
-    )
-
-
-def _intervals(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
+def _intervals(result: Forecast) -> pd.DataFrame:
     """Return each output's mean and interval."""
-    draws = {name: _draws_of(result, output) for name, output in outputs.items()}
-    rows = [(name, *map(float, band_of(x.data)), x.attrs["unit"]) for name, x in draws.items()]
+    rows = [(k, *map(float, band_of(x.data)), x.attrs["unit"]) for k, x in _outputs(result).items()]
     return pd.DataFrame(rows, columns=["quantity", *Band._fields, "unit"])
 
 
-def _indices(result: Forecast, outputs: Mapping[str, _Output]) -> pd.DataFrame:
+def _indices(result: Forecast) -> pd.DataFrame:
     (scenario,) = result.scenarios
     effects = [x.name for x in uncertain_effects(scenario) if x in result.scenarios.unknowns]
     inputs = result.unknowns[[*result.study.labels, *effects]]
-    tables = []
-    for name, output in outputs.items():
-        overall = _draws_of(result, output).data.astype(float)
-        x = inputs.to_numpy()[np.isfinite(overall)]
-        y = overall[np.isfinite(overall)]
-        table = pd.DataFrame({"output": name, "parameter": inputs.columns})
+    tables = {}
+    for name, output in _outputs(result).items():
+        is_reached = np.isfinite(output.data)
+        x, y = inputs.to_numpy()[is_reached], output.data[is_reached]
         varies = len(y) > x.shape[1] + 5 and np.ptp(y) > 1e-6 * np.abs(y).max()
-        tables.append(
-            table.assign(
-                prcc=partial_rank_correlations(x, y) if varies else np.nan,
-                variance_share=variance_shares(x, y) if varies else np.nan,
-            )
+        tables[name] = pd.DataFrame({"parameter": inputs.columns}).assign(
+            prcc=partial_rank_correlations(x, y) if varies else np.nan,
+            variance_share=variance_shares(x, y) if varies else np.nan,
         )
-    return pd.concat(tables)
+    return stack(tables, "output")
 
 
 def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ from hpvjax.study.files.checks import check_possible
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.groups import split_name
 from hpvjax.study.programmes import MOST_YEARS
+from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import (
     Horizon,
     ProgrammeSource,
@@ -55,9 +56,9 @@ class Simulation:
     observables: pd.DataFrame
     states: xr.Dataset
     R0: float
-    R0_by_type: dict[str, float] = field(default_factory=dict)
-    years_used: dict[str, int] = field(default_factory=dict)  # as a forecast's, under a programme
-    notes: tuple[str, ...] = ()  # on the programme's start and vaccine
+    R0_by_type: dict[str, float]
+    years_used: dict[str, int]  # as a forecast's, under a programme
+    notes: tuple[str, ...]  # on the programme's start and vaccine
 
 
 def simulate(
@@ -98,9 +99,15 @@ def simulate(
     free = tuple(name for name in study.parameters if study.is_estimated(name))
     study = _fixed(study, parameters or {})
     scenarios = _scenarios(study, programme, Horizon(years, until, start), free)
-    if years is not None and scenarios is None:  # only groups have a course since the introduction
-        study = in_groups(study)
-    simulator = _Simulator(study, Solver(solver, rtol), years, scenarios)
+    scenario, times = None, AT_EQUILIBRIUM
+    labels: dict[str, np.ndarray] = {}  # of the results' axis of time, if they have one
+    if scenarios:
+        scenario = scenarios.reported[0]
+        labels[scenarios.clock.column] = scenarios.clock.labels
+    elif years is not None:
+        study = in_groups(study)  # only they have a course since the introduction
+        times = labels["time"] = np.arange(years + 1.0)
+    simulator = _Simulator(study, Solver(solver, rtol), times, scenarios)
     with computing():
         states, rates, r0 = take(DeviceMap(simulator.solve, 1, vectorise=False)(np.zeros(1)), 0)
     if np.isnan(states).any():
@@ -108,26 +115,15 @@ def simulate(
             f"The solver '{solver}' failed at these values. Look for a duration close to 0 or a "
             "huge rate, and try the solver kvaerno, which suits stiff systems."
         )
-    statuses = scenarios.reported[0].status_labels if scenarios else []
-    observables = _tabulate(study, simulator.labels, rates)
-    by_batch = [_people(study, simulator.labels, x, statuses) for x in states.swapaxes(0, 1)]
-    people = by_batch[0]
-    if study.types:
-        names = [_batch_name(study, batch) for batch in simulator.batches]
-        people = xr.concat(by_batch, xr.DataArray(names, dims="type", name="type"))
-    if scenarios:
-        observables = observables.rename(columns={"time": scenarios.clock.column})
-        people = people.rename(time=scenarios.clock.column)
-    by_type = {group.name: float(x) for group, x in zip(study.types, r0, strict=False)}
-    result = Simulation(study, observables, people, float(r0.max()), by_type)
-    if scenarios is None:
-        return result
-    return replace(result, years_used=scenarios.years_used, notes=scenarios.notes)
-
-
-def _batch_name(study: Study, batch: TypeBatch) -> str:
-    group = study.types[batch.group]
-    return group.name if batch.members == group.members else by_number(batch.members)
+    return Simulation(
+        study,
+        _tabulate(study, labels, rates),
+        _people(study, labels, scenario, states),
+        float(r0.max()),
+        {group.name: float(x) for group, x in zip(study.types, r0, strict=False)},
+        scenarios.years_used if scenarios else {},
+        scenarios.notes if scenarios else (),
+    )
 
 
 def _scenarios(
@@ -170,30 +166,23 @@ class _Simulator(Traceable):
     static = ("_solver", "_times", "_views")
 
     def __init__(
-        self, study: Study, solver: Solver, years: int | None, scenarios: Scenarios | None
+        self, study: Study, solver: Solver, times: np.ndarray, scenarios: Scenarios | None
     ) -> None:
         self._parameter_map = study.parameter_map
         self._solver = solver
-        self._times = AT_EQUILIBRIUM
+        self._times = times
         at_end = bool(scenarios and scenarios.clock.reads_ends(study.structure))
         self._views = tuple(view._replace(at_end=at_end) for view in reported_views(study))
-        self.batches = whole_groups(study.type_groups)
         self._timeline: Timeline | None = None
         self._vaccination: Vaccination | None = None
         if scenarios is None:
-            self._times = AT_EQUILIBRIUM if years is None else np.arange(years + 1.0)
-            self.labels = self._times
-            solver.integrates(self._times)
+            solver.integrates(times)
             return
         solver.check_can_integrate()
         (scenario,) = scenarios
-        self.labels = scenarios.clock.labels.astype(float)
-        timeline = scenario.timeline(
-            study.declaration, scenarios.clock, stratum=study.people.stratum
-        )
-        self.batches = timeline.batches
+        own = scenario.timeline(study.declaration, scenarios.clock, stratum=study.people.stratum)
         # Every type's states are given by status, so even one that is left alone is solved.
-        self._timeline = replace(timeline, solves=np.full_like(timeline.solves, len(self.batches)))
+        self._timeline = replace(own, solves=np.full_like(own.solves, len(own.batches)))
         self._vaccination = scenario.vaccination(self._parameter_map, _NOTHING_FREE)
 
     def solve(self, _: jax.Array) -> tuple[jax.Array, ...]:
@@ -232,16 +221,12 @@ def _fixed(study: Study, given: Mapping[str, Any]) -> Study:
     return study
 
 
-def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFrame:
+def _tabulate(study: Study, times: dict[str, np.ndarray], rates: np.ndarray) -> pd.DataFrame:
     units = {measure.name: measure.unit for measure in study.measures}
     views = reported_views(study)
-    axes = {
-        "time": times,
-        "view": range(len(views)),
-        "measure": list(units),
-        "sex": SEXES,
-        "age": study.structure.followed.age_labels,
-    }
+    axes: dict[str, Any] = {name: x.astype(int) for name, x in times.items()}
+    axes |= {"view": range(len(views)), "measure": list(units), "sex": SEXES}
+    axes["age"] = study.structure.followed.age_labels
     table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
     table = table.assign(
         type=np.take([view.types.name for view in views], table["view"]),
@@ -252,21 +237,30 @@ def _tabulate(study: Study, times: np.ndarray, rates: np.ndarray) -> pd.DataFram
     stratum = study.structure.stratum
     table = table[(table["measure"] != stratum) | (table["among"] == EVERYONE)]
     columns = ["measure", *["type"] * bool(study.types), *["among"] * bool(stratum)]
-    columns += ["sex", "age", "value", "unit", *["time"] * bool(np.isfinite(times[0]))]
-    return table.astype({"time": int} if "time" in columns else {})[columns].reset_index(drop=True)
+    return table[[*columns, "sex", "age", "value", "unit", *times]].reset_index(drop=True)
 
 
-def _people(study: Study, times: np.ndarray, states: np.ndarray, labels: list[str]) -> xr.Dataset:
+def _people(
+    study: Study, times: dict[str, np.ndarray], scenario: Scenario | None, states: np.ndarray
+) -> xr.Dataset:
+    """Return the people in each compartment. An axis that would have no labels is left out."""
+
+    def name_of(batch: TypeBatch) -> str:
+        group = study.types[batch.group]
+        return group.name if batch.members == group.members else by_number(batch.members)
+
+    batches = scenario.batches(study.types) if scenario else whole_groups(study.types)
     axes: dict[str, Sized] = {
-        "time": times,
+        "type": list(map(name_of, batches)),
+        **{name: x.astype(float) for name, x in times.items()},
         "compartment": list(study.history.compartments),
-        "status": labels[: states.shape[2]] or ["unvaccinated"],
+        "status": scenario.status_labels[: states.shape[3]] if scenario else [],
         "sex": list(SEXES),
-        "among": list(study.people.levels[::-1]) or [EVERYONE],
+        "among": list(study.people.levels[::-1]),
         "activity": study.structure.activity_labels,
         "age": study.structure.followed.age_labels,
     }
-    shares = np.maximum(states, 0).reshape(list(map(len, axes.values())))
-    people = xr.Dataset({"people": (list(axes), shares * study.population.sizes[:, None])}, axes)
-    is_used = {"time": np.isfinite(times[0]), "status": labels, "among": study.people.levels}
-    return people.isel({axis: 0 for axis, used in is_used.items() if not used}, drop=True)
+    axes = {name: labels for name, labels in axes.items() if len(labels)}
+    shares = np.maximum(states.swapaxes(0, 1), 0).reshape(list(map(len, axes.values())))
+    sizes = xr.Variable(("sex", "activity", "age"), study.population.sizes)
+    return xr.Dataset({"people": xr.Variable(list(axes), shares) * sizes}, axes)

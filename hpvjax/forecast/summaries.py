@@ -15,10 +15,10 @@ import xarray as xr
 
 from hpvjax.economics.ledger import Ledger
 from hpvjax.errors import InputError
-from hpvjax.forecast import caveats, tables
-from hpvjax.forecast.ages import ReportedRows
+from hpvjax.forecast import tables
+from hpvjax.forecast.basis import ForecastOptions, Inputs, bytes_of_a_draw
 from hpvjax.forecast.outcomes import Impact, Outcomes
-from hpvjax.forecast.projection import ForecastOptions, Inputs, Projection, shown_clock
+from hpvjax.forecast.projection import Projection
 from hpvjax.inference.bands import Tails, over_time
 from hpvjax.model.structure import SEXES
 from hpvjax.runtime.compiling import release_freed_memory
@@ -29,56 +29,47 @@ from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 
 _MOST_BYTES_IN_A_CHUNK = 30_000_000  # of one scenario's yearly values
-
-
-def bytes_of_a_draw(study: Study, scenarios: Scenarios, by_age: bool) -> int:
-    """Return about how large one draw's yearly values are, under one scenario."""
-    years = shown_clock(study, scenarios.clock_of(scenarios.baseline)).years
-    rows = ReportedRows(study, np.zeros(1), by_age).labels
-    return 4 * years * len(rows) * (len(study.measures) + 1)
+_ESTIMATES = ("mean", "low", "high", "survey_low", "survey_high")
 
 
 class ScenarioResults:
     """One scenario's results, to which the draws are added a chunk at a time."""
 
     def __init__(
-        self,
-        study: Study,
-        scenarios: Scenarios,
-        scenario: Scenario,
-        projection: Projection,
-        draws: int,
+        self, scenarios: Scenarios, scenario: Scenario, projection: Projection, draws: int
     ) -> None:
         self.scenario = scenario
         self.rows = projection.rows
-        self._study = study
+        self._study = projection.rows.study
         self._scenarios = scenarios
         self._series = projection.series
         self._shown = projection.clock  # which has some years before the scenarios'
+        self._draws = draws
         self._tails: dict[object, Tails] = defaultdict(partial(Tails, draws))
-        self._yearly: dict[str, tuple] = {}  # each quantity's axis of time, and its attributes
+        self._yearly: dict[str, dict] = {}  # each quantity's attributes
         self._chunks: dict[str, list] = defaultdict(list)  # of what is kept of every draw
+        self._rebounds = 0  # draws whose infection returns after less than one person had it
 
     def add(self, inputs: Inputs, own: xr.Dataset, baseline: xr.Dataset, seed: list[int]) -> None:
         """Take some more draws. With a seed, what a survey would see of them is drawn too."""
-        scenarios = self._scenarios
-        impact = Impact(self._study, scenarios, self.scenario, self.rows, own, baseline)
+        impact = Impact(self._scenarios, self.scenario, self.rows, own, baseline)
         yearly = impact.yearly()
         self._chunks["ledgers"].append(impact.ledgers())
         self._chunks["by_year"].append(impact.by_view())
         self._chunks["outcomes"].append(impact.overall(yearly, inputs.unknowns))
-        if not any(self.scenario is x for x in scenarios):
+        if not any(self.scenario is x for x in self._scenarios):
             return
-        carriers = own["carriers"].data[-scenarios.clock.years :]
-        self._chunks["rebounds"].append(caveats.rebounds(carriers))
+        carriers = own["carriers"].data[-self._scenarios.clock.years :]
+        had_gone = np.logical_or.accumulate(carriers < 1, axis=0)
+        self._rebounds += (had_gone & (carriers >= 1)).any(axis=(0, 1)).sum()
         for name, draws in yearly.items():
-            self._yearly[name] = draws.dims[0], draws.attrs
+            self._yearly[name] = draws.attrs
             self._tails[name].add(draws.data)
         self._tails["level"].add(own["level"].data)
         if seed:
             self._add_surveys(inputs, own["level"].data, seed)
         if "series" in own:
-            self._chunks["series"].append(self._series.of_sums(own["series"].data))
+            self._tails["series"].add(self._series.of_sums(own["series"].data).astype(float))
         if "risk" in own:
             self._tails["risk"].add(np.moveaxis(own["risk"].data, 2, 0))
 
@@ -93,7 +84,7 @@ class ScenarioResults:
             rng = np.random.default_rng([*seed, k])
             seen = likelihood.survey(rng, measure, true[is_new], years_of_age, noise)
             seen = seen.reshape(len(seen), -1, seen.shape[-1])[is_new.cumsum() - 1]
-            weights = self.rows.of_surveyed(measure.standard).astype(seen.dtype)
+            weights = self.rows.of_surveyed[measure.standard].astype(seen.dtype)
             self._tails["survey", k].add(weights @ seen)
 
     @cached_property
@@ -115,59 +106,42 @@ class ScenarioResults:
 
     @property
     def notes(self) -> list[str]:
-        rebounds = np.concatenate(self._chunks["rebounds"])
-        return caveats.of_rebounds(self._study, self.scenario, rebounds)
-
-    def impact_table(self) -> pd.DataFrame:
-        return tables.impact_table(self.outcomes, self.rows.labels, self._study.headline)
+        note = (
+            f"{self.scenario.name}: in {self._rebounds:,} of {self._draws:,} draws the infection "
+            f"returns from less than one person in {self._study.population.people.sum():,.0f}. The "
+            "model has no chance extinction. In life it would return only if it were brought in "
+            "again."
+        )
+        return [note] if self._rebounds else []
 
     def measures_table(self) -> pd.DataFrame:
-        labels = self.rows.labels
-        times = self._shown.labels[1:]
-        bands = self._tails["level"].band()
-        is_empty = self.rows.is_empty
+        bands = np.where(self.rows.is_empty[:, None], np.nan, self._tails["level"].band())
         by_measure = {}
         for k, measure in enumerate(self._study.measures):
-            columns = {
-                name: np.where(is_empty, np.nan, x[:, k]) for name, x in bands._asdict().items()
-            }
-            survey = np.full((2, *columns["mean"].shape), np.nan)
+            survey = np.full_like(bands[1:, :, k], np.nan)
             if ("survey", k) in self._tails:
                 # Gaussian noise can go below 0. Cutting it before the means would bias them.
                 ends = np.array(self._tails["survey", k].band()[1:]).clip(min=0)
                 survey[..., : ends.shape[-1]] = ends
-            units = tables.units_of(labels, measure, measure.unit)
-            table = over_time(
-                labels.assign(unit=units),
-                times,
-                **columns,
-                survey_low=survey[0],
-                survey_high=survey[1],
-            )
-            table = table[[*labels, "time", *columns, "unit", "survey_low", "survey_high"]]
             only = {"among": True} if measure.name == self._study.structure.stratum else {}
-            is_shown = tables.is_shown(labels, measure, {"only": only})
-            by_measure[measure.name] = table[is_shown.repeat(len(times))]
-        return tables.by_type_and("measure", by_measure)
+            attributes = {"unit": measure.unit, "is_level": True, "only": only}
+            shown = tables.shown_rows(self.rows.labels, measure, attributes)
+            columns = dict(zip(_ESTIMATES, [*bands[:, :, k], *survey], strict=True))
+            by_measure[measure.name] = tables.by_time(shown, self._shown.labels[1:], **columns)
+        return tables.in_order(tables.stack(by_measure, "measure"))
 
     def yearly_table(self) -> pd.DataFrame:
-        labels = self.rows.labels
+        clock = self._scenarios.clock
         by_quantity = {}
-        for name, (axis, attributes) in self._yearly.items():
-            times = (
-                self._scenarios.clock.programme_years
-                if axis == "year"
-                else self._scenarios.clock.labels
-            )
-            is_shown = tables.is_shown(labels, self._study.headline, attributes)
-            band = {x: y[:, is_shown] for x, y in self._tails[name].band()._asdict().items()}
-            table = over_time(labels[is_shown], times, **band)
-            by_quantity[name] = table.assign(unit=attributes["unit"])
-        return tables.by_type_and("quantity", by_quantity)
+        for name, attributes in self._yearly.items():
+            band = self._tails[name].band()
+            times = clock.programme_years if len(band.mean) == clock.years else clock.labels
+            shown = tables.shown_rows(self.rows.labels, self._study.headline, attributes)
+            by_quantity[name] = tables.by_time(shown, times, **band._asdict())
+        return tables.in_order(tables.stack(by_quantity, "quantity"))
 
     def series_table(self) -> pd.DataFrame:
-        chunks = self._chunks["series"]
-        return self._series.table(np.concatenate(chunks, axis=-1) if chunks else None)
+        return self._series.table(self._tails["series"].band() if "series" in self._tails else None)
 
     def cohorts_table(self) -> pd.DataFrame:
         """Return each birth cohort's expected events, for each person alive at the first age."""
@@ -208,16 +182,15 @@ def summarise(
     for program in projection.compile(inputs):
         program.result()
     # It does not depend on the programmes, and so nor do the random numbers of survey bands.
-    fitting = _MOST_BYTES_IN_A_CHUNK // bytes_of_a_draw(study, scenarios, options.by_age)
+    fitting = _MOST_BYTES_IN_A_CHUNK // bytes_of_a_draw(study, scenarios, options)
     size = projection.draws_a_round * max(1, fitting // projection.draws_a_round)
-    summaries = {
-        x.name: ScenarioResults(study, scenarios, x, projection, count) for x in scenarios.solved
-    }
+    summaries = {x.name: ScenarioResults(scenarios, x, projection, count) for x in scenarios.solved}
     is_solved = np.ones(count, bool)
     adding: Future | None = None
     with ThreadPoolExecutor(1) as host:
         for first in range(0, count, size):
-            chunk = inputs.only(slice(first, first + size))
+            own_draws = slice(first, first + size)
+            chunk = inputs.only(own_draws)
             start = projection.start(chunk)
             baseline = None
             for done, (name, summary) in enumerate(summaries.items()):
@@ -225,9 +198,7 @@ def summarise(
                 report(f"{name}: {first:,} draws", share)
                 own = projection(name, chunk, start)
                 baseline = own if baseline is None else baseline
-                is_solved[first : first + size] &= np.isfinite(own["level"].data[-1]).all(
-                    axis=(0, 1)
-                )
+                is_solved[own_draws] &= np.isfinite(own["level"].data[-1]).all(axis=(0, 1))
                 if adding:
                     adding.result()
                 if is_solved.all():  # or the rest are solved only to find any more that fail

@@ -4,9 +4,8 @@ They are taken on the device, as each year is solved, so that only what will be 
 host. Every result ends in an axis over the draws.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import product, starmap
 from typing import NamedTuple
 
 import jax
@@ -25,7 +24,6 @@ from hpvjax.model.measures import Values, View
 from hpvjax.model.structure import SEXES
 from hpvjax.model.vaccination import pad_years
 from hpvjax.solvers.years import Year
-from hpvjax.study.study import Study
 
 
 class _Sum(NamedTuple):
@@ -52,53 +50,39 @@ class Sums:
     alive_before: Float[np.ndarray, "sex followed earlier"] | None
 
     @classmethod
-    def of(
-        cls, study: Study, clock: Clock, rows: ReportedRows, series: Series, dtype: type
-    ) -> "Sums":
+    def of(cls, clock: Clock, rows: ReportedRows, series: Series, dtype: type) -> "Sums":
+        study = rows.study
         structure = study.structure
         years = clock.programme_years
-        views = list(study.views)
-        weights: dict[Hashable, np.ndarray] = {}  # which several sums may share
-
-        def add(view: View, measure: Measure, key: Hashable) -> _Sum:
-            if view not in views:
-                views.append(view)
-            return _Sum(views.index(view), measure.name, list(weights).index(key))
-
-        usual = next((x.standard for x in study.measures if x.standard), ())
-
-        def levels(measure: Measure, at_end: bool) -> list[_Sum]:
-            standard = measure.standard or usual
-            sums = []
-            for view in rows.views:
-                own = rows.means(standard, view)
-                weights[id(own)] = own
-                sums.append(add(view._replace(at_end=at_end), measure, id(own)))
-            return sums
-
-        quantities = {"mean": [x for measure in study.measures for x in levels(measure, False)]}
-        if clock.reads_ends(structure):
-            quantities["end"] = [x for measure in study.measures for x in levels(measure, True)]
         people = study.people.by_year(structure, years)
-        rates = [measure for measure in study.measures if measure.is_rate]
+        rates = tuple(measure for measure in study.measures if measure.is_rate)
+
+        # Each quantity's terms are a view, a measure and its weights, which several may share.
+        means = [(x, y, rows.means(y.standard, x)) for y in study.measures for x in rows.views]
+        terms = {"mean": means}
+        if clock.reads_ends(structure):
+            terms["end"] = [(view._replace(at_end=True), x, y) for view, x, y in means]
         if study.people.demography:
-            lost = people[..., None] * years_left_at_points(study, years)
-            weights["years_lost"] = np.moveaxis(lost, -1, 1)
-            quantities["years_lost"] = [add(View(), x, "years_lost") for x in rates]
-        weights.update(series.weights.items())
-        quantities["series"] = [add(*key, key) for key in series.weights]
+            lost = np.moveaxis(people[..., None] * years_left_at_points(study, years), -1, 1)
+            terms["years_lost"] = [(View(), measure, lost) for measure in rates]
+        terms["series"] = [(*key, own) for key, own in series.weights.items()]
+        every = [term for own in terms.values() for term in own]
+        views = tuple(dict.fromkeys([*study.views, *(view for view, _, _ in every)]))
+        weights = {id(own): own for _, _, own in every}
+
+        def as_sum(view: View, measure: Measure, own: np.ndarray) -> _Sum:
+            return _Sum(views.index(view), measure.name, list(weights).index(id(own)))
 
         def packed(by_year: np.ndarray) -> np.ndarray:
             return pad_years(by_year.astype(dtype))
 
-        demography = study.people.demography if structure.has_cohorts else None
-        alive, before = (
-            demography.survival(years, structure.followed) if demography else (None, None)
-        )
+        alive = before = None
+        if study.people.demography and structure.has_cohorts:
+            alive, before = study.people.demography.survival(years, structure.followed)
         return cls(
-            views=tuple(views),
-            quantities=tuple((name, tuple(sums)) for name, sums in quantities.items() if sums),
-            risks=tuple(rates) if demography else (),
+            views=views,
+            quantities=tuple((k, tuple(starmap(as_sum, x))) for k, x in terms.items() if x),
+            risks=() if alive is None else rates,
             overall=int(rows.place()[0]),
             weights=[packed(x.swapaxes(1, 2)) for x in weights.values()],
             dosed=packed(rows.counts(structure.dosed).swapaxes(1, 2)),

@@ -1,23 +1,23 @@
 """From labelled draws and their bands to the tables of a forecast."""
 
-import itertools
 from collections.abc import Mapping
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpvjax.forecast.ages import ALL_AGES, EVERYONE, STANDARDISED
+from hpvjax.forecast.ages import EVERYONE, STANDARDISED, ReportedRows
 from hpvjax.forecast.outcomes import YEAR_BELOW, Outcomes, level_names
-from hpvjax.inference.bands import Band, band_of
+from hpvjax.inference.bands import Band, band_of, over_time
 from hpvjax.model.history import Measure
 from hpvjax.model.types import ALL_TYPES
 from hpvjax.study.description import standard_in_words
 
 _COMPARED = ("fall", "cases_averted", "vaccinated", "reproduction_number")
-_DIFFERENCE_COLUMNS = [
-    "type", "programme", "against", "quantity", "among", "sex", "age", "mean", "low", "high",
-    "unit", "probability_above_zero",
+_COLUMNS = [
+    "type", "programme", "against", "measure", "quantity", "among", "sex", "age", "time", "mean",
+    "low", "high", "unit", "note", "survey_low", "survey_high", "probability_above_zero",
 ]  # fmt: skip
 
 
@@ -26,54 +26,45 @@ def by_level(name: str) -> str:
     return f"{name}_by_level"
 
 
-def is_shown(labels: pd.DataFrame, headline: Measure, attributes: Mapping) -> np.ndarray:
-    """Return which of the labels an outcome with these attributes has a meaning for."""
-    shown = np.ones(len(labels), bool)
-    if attributes.get("is_count") or not headline.standard:
-        shown &= (labels["age"] != STANDARDISED).to_numpy()
+def shown_rows(labels: pd.DataFrame, measure: Measure, attributes: Mapping) -> pd.DataFrame:
+    """Return the labels that an outcome has a meaning for, with its unit, by their places."""
+    is_standard = np.asarray(labels["age"]) == STANDARDISED
+    is_shown = ~is_standard | bool(measure.standard and not attributes.get("is_count"))
     for column, is_all in attributes.get("only", {}).items():
-        shown &= (labels[column] == EVERYONE).to_numpy() == is_all
-    return shown
-
-
-def units_of(labels: pd.DataFrame, measure: Measure, unit: str) -> np.ndarray:
-    """Return the unit of a measure's level in each row, which names any standard."""
-    standardised = f"{unit} ({standard_in_words(measure)})" if measure.standard else unit
-    return np.where(labels["age"] == STANDARDISED, standardised, unit)
-
-
-def _labelled(
-    outcome: xr.Variable, rows: pd.DataFrame, headline: Measure
-) -> tuple[dict, np.ndarray]:
-    """Return the columns that label an outcome's rows, and their draws."""
-    attributes = outcome.attrs
-    if "view" in outcome.dims:
-        whose = {"sex": attributes.get("sex", "both"), "age": attributes.get("age", ALL_AGES)}
-        rows = rows[["type", "among"]].drop_duplicates().assign(**whose)
-    shown = is_shown(rows, headline, attributes)
+        is_shown &= (np.asarray(labels[column]) == EVERYONE) == is_all
     unit = attributes["unit"]
-    units = (
-        units_of(rows, headline, unit) if attributes.get("is_level") else np.full(len(rows), unit)
-    )
-    columns = {name: rows[name].to_numpy()[shown] for name in rows}
-    return columns | {"unit": units[shown]}, outcome.data[shown]
+    if attributes.get("is_level") and measure.standard:
+        unit = np.where(is_standard, f"{unit} ({standard_in_words(measure)})", unit)
+    return labels.assign(unit=unit)[is_shown]
 
 
-def impact_table(outcomes: Outcomes, rows: pd.DataFrame, headline: Measure) -> pd.DataFrame:
+def by_time(shown: pd.DataFrame, times: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+    """Return a row for each shown row and each time, from columns that are [time, row]."""
+    return over_time(shown, times, **{name: x[:, shown.index] for name, x in columns.items()})
+
+
+def _labelled(outcome: xr.Variable, rows: ReportedRows) -> tuple[dict, np.ndarray]:
+    """Return the columns that label an outcome's rows, and their draws."""
+    labels = rows.labels
+    if "view" in outcome.dims:
+        labels = labels.take(rows.place(**outcome.attrs.get("whose", {}))).reset_index(drop=True)
+    shown = shown_rows(labels, rows.study.headline, outcome.attrs)
+    return {name: shown[name].array for name in shown}, outcome.data[shown.index]
+
+
+def impact_table(outcomes: Outcomes, rows: ReportedRows) -> pd.DataFrame:
     tables = {}
     for quantity, outcome in outcomes.items():
-        labels, draws = _labelled(outcome, rows, headline)
+        labels, draws = _labelled(outcome, rows)
         mean, low, high = band_of(draws)
         if quantity.startswith("probability"):
             low = high = np.full_like(mean, np.nan)
         if quantity in ("new_equilibrium", "years_to_equilibrium"):
             # The draws that did settle are the quick ones, so they bound nothing.
             low = np.where(np.isnan(mean), np.nan, low)
-        unit = labels.pop("unit")
         notes = _notes(quantity, draws, outcome.attrs)
-        columns = {"mean": mean, "low": low, "high": high, "unit": unit, "note": notes}
-        tables[quantity] = pd.DataFrame(labels | columns)
-    return by_type_and("quantity", tables)
+        tables[quantity] = pd.DataFrame(labels | Band(mean, low, high)._asdict() | {"note": notes})
+    return in_order(stack(tables, "quantity"))
 
 
 def _notes(quantity: str, draws: np.ndarray, attributes: Mapping) -> list[str]:
@@ -88,29 +79,24 @@ def _notes(quantity: str, draws: np.ndarray, attributes: Mapping) -> list[str]:
     return [f"reached in {1 - unreached[0]:.1%} of draws{of_always}"]
 
 
-def differences_table(
-    by_programme: Mapping[str, Outcomes], rows: pd.DataFrame, headline: Measure
-) -> pd.DataFrame:
+def differences_table(by_programme: Mapping[str, Outcomes], rows: ReportedRows) -> pd.DataFrame:
     """Return each programme minus each earlier one, on the same draws."""
+    quantities = level_names(rows.study.headline)[1], *_COMPARED
+    own = {(k, x): _labelled(y[x], rows) for k, y in by_programme.items() for x in quantities}
     parts = []
-    for quantity in (level_names(headline)[1], *_COMPARED):
-        own = {name: _labelled(x[quantity], rows, headline) for name, x in by_programme.items()}
-        for pair, (against, name) in enumerate(itertools.combinations(own, 2)):
-            labels, draws = own[name]
-            with np.errstate(invalid="ignore"):
-                gap = draws - own[against][1]
-            is_defined = np.isfinite(gap)
-            band = band_of(np.where(is_defined, gap, np.inf))
-            above = (is_defined & (gap > 0)).sum(axis=-1) / np.maximum(is_defined.sum(axis=-1), 1)
-            part = labels | band._asdict()
-            part |= {"programme": name, "against": against, "quantity": quantity, "pair": pair}
-            part |= {"unit": "percentage points"} if quantity == "fall" else {}
-            part["probability_above_zero"] = np.where(np.isnan(band.mean), np.nan, above)
-            parts.append(pd.DataFrame(part))
-    if not parts:
-        return pd.DataFrame(columns=_DIFFERENCE_COLUMNS)
-    table = pd.concat(parts, ignore_index=True).sort_values("pair", kind="stable")
-    return _in_order_of_type(table)[_DIFFERENCE_COLUMNS]
+    for (against, name), quantity in product(combinations(by_programme, 2), quantities):
+        labels, draws = own[name, quantity]
+        with np.errstate(invalid="ignore"):
+            gap = draws - own[against, quantity][1]
+        is_defined = np.isfinite(gap)
+        band = band_of(np.where(is_defined, gap, np.inf))
+        above = (is_defined & (gap > 0)).sum(axis=-1) / np.maximum(is_defined.sum(axis=-1), 1)
+        part = {"programme": name, "against": against, "quantity": quantity, **labels}
+        part |= {"unit": "percentage points"} if quantity == "fall" else {}
+        part["probability_above_zero"] = np.where(np.isnan(band.mean), np.nan, above)
+        parts.append(pd.DataFrame(part | band._asdict()))
+    columns = ["programme", "against", "quantity", *Band._fields, "unit", "probability_above_zero"]
+    return in_order(pd.concat(parts or [pd.DataFrame(columns=[*rows.labels, *columns])]))
 
 
 def budget_table(draws: xr.Dataset, quantities: list[str], programmes: list[str]) -> pd.DataFrame:
@@ -138,14 +124,10 @@ def stack(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
     return whole
 
 
-def by_type_and(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """Return `stack`, with each type's rows together and their type first."""
-    whole = _in_order_of_type(stack(tables, column))
-    return whole[["type", *whole.columns.drop("type")]]
-
-
-def _in_order_of_type(table: pd.DataFrame) -> pd.DataFrame:
-    return table.iloc[table["type"].factorize()[0].argsort(kind="stable")].reset_index(drop=True)
+def in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Return it with each type's rows together, and its columns as every table has them."""
+    by_type = table["type"].factorize()[0].argsort(kind="stable")
+    return table[[x for x in _COLUMNS if x in table]].take(by_type).reset_index(drop=True)
 
 
 def rows_where(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpvjax.economics.appraisal import called
 from hpvjax.economics.information import variance_shares
+from hpvjax.forecast import caveats
 from hpvjax.forecast.outcomes import (
     AVERTED_SO_FAR,
     DIED_OUT,
@@ -28,6 +29,7 @@ from hpvjax.study import numbers
 from hpvjax.study.scenarios import CURRENT, NONE, STOP
 from hpvjax.study.wording import unknown_in_words
 
+_ASSUMPTIONS = 3  # in the brief
 _NOTABLE_DRIFT = 0.01  # of the level before the choice
 _NOTABLE_SHARE = 0.05  # of a variance
 _SHARE_BY_CHANCE = 20  # over the number of draws; one idle unknown in 10,000 has more
@@ -68,13 +70,11 @@ def _averts(overview: Overview) -> list[str]:
     name, against = overview.chosen, overview.reference
     if name == against:
         return []
-    first, *others = (
-        count(overview.averted(x, against)[overview.names.index(name)])
+    cases = "cases" if headline.is_rate else f"person-years with {headline.phrase}"
+    counts = [
+        f"{count(overview.averted(x, [name], against)[0])} {cases if x is headline else x.phrase}"
         for x in study.counted_measures
-    )
-    what = "cases" if headline.is_rate else f"person-years with {headline.phrase}"
-    counts = [f"{first} {what}"]
-    counts += [f"{x} {y.phrase}" for x, y in zip(others, study.counted_measures[1:], strict=True)]
+    ]
     return [
         f"{capitalised(_span(overview.counted_years))}, {called(name)} averts "
         f"{' and '.join(counts)} {per_population(study)}, against {called(against)}."
@@ -106,7 +106,7 @@ def _share_of_cases(overview: Overview) -> list[str]:
         f"People {with_and_without(stratum)[stratum.name]} have "
         f"{figure(shares[now - clock.start - 1] / 100, '.0%')} of the "
         f"{overview.study.headline.counted_as} in {clock.in_words(now)}, and "
-        f"{figure(shares[-1] / 100, '.0%')} in {clock.in_words(clock.end)}."
+        f"{figure(shares[-1] / 100, '.0%')} in {overview.end}."
     ]
 
 
@@ -125,8 +125,7 @@ def _course(overview: Overview) -> str:
     unit = "per cent" if headline.unit == "%" else unit_in_words(headline)
     text = (
         f"{capitalised(threshold_in_words(headline))} then goes from {figure(own[now])} in "
-        f"{clock.in_words(overview.now)} to {figure(own[-1])} {unit} in "
-        f"{clock.in_words(clock.end)}."
+        f"{clock.in_words(overview.now)} to {figure(own[-1])} {unit} in {overview.end}."
     )
     # An ageing population or an epidemic moves a rate by itself, which can hide what is done.
     drift = abs(without[-1].mean() - without[now].mean())
@@ -142,7 +141,6 @@ def _goal(overview: Overview) -> list[str]:
     if not threshold:
         return []
     clock = overview.scenarios.clock
-    end = clock.in_words(clock.end)
     years = overview.of(YEAR_BELOW)
     medians = np.quantile(years, 0.5, axis=1, method="inverted_cdf")
     place = overview.names.index(overview.chosen)
@@ -154,10 +152,10 @@ def _goal(overview: Overview) -> list[str]:
     chance = numbers.chance(np.isfinite(years[place]).mean())
     of_year = "" if clock.is_calendar else "year "
     if np.isfinite(medians[place]):
-        sureness = f", and by {end} with a chance of {chance}" * overview.has_intervals
+        sureness = f", and by {overview.end} with a chance of {chance}" * overview.has_intervals
         return [f"{goal} is met from {of_year}{texts[place]}{sureness}."]
     sureness = f" (the chance is {chance})" * overview.has_intervals
-    text = f"{goal} is not met by {end} with {called(overview.chosen)}{sureness}"
+    text = f"{goal} is not met by {overview.end} with {called(overview.chosen)}{sureness}"
     if np.isinf(medians).all():
         return [f"{text}{', nor expected to be with any other choice here' * (len(medians) > 2)}."]
     first = medians.argmin()
@@ -176,6 +174,16 @@ def _stand_ins(overview: Overview) -> list[str]:
     return marked
 
 
+def weightiest_assumptions(overview: Overview, *, is_fitted: bool) -> list[str]:
+    """Return the unknowns that were measured to matter most, and then what no interval holds.
+
+    The last place is always one of those, since draws cannot measure what is the same in all.
+    """
+    measured = weightiest_unknowns(overview)[: _ASSUMPTIONS - 1]
+    fixed = caveats.weightiest(overview.study, overview.chosen_scenario, is_fitted=is_fitted)
+    return [*measured, *(f"Assumed: {x}" for x in fixed)][:_ASSUMPTIONS]
+
+
 def weightiest_unknowns(overview: Overview) -> list[str]:
     """Tell those that could change the choice, and then those that move what it averts the most."""
     worth = overview.appraisal.worth_research() if overview.appraisal else {}
@@ -184,7 +192,7 @@ def weightiest_unknowns(overview: Overview) -> list[str]:
         for name, amount in worth.items()
     }
     headline = overview.study.headline
-    averted = overview.averted(headline, overview.reference)[overview.names.index(overview.chosen)]
+    averted = overview.averted(headline, [overview.chosen], overview.reference)[0]
     unknowns = overview.draws["unknowns"]
     least = max(_NOTABLE_SHARE, _SHARE_BY_CHANCE / len(averted))
     if least < 1 and unknowns.size and np.ptp(averted) > _ROUNDING * abs(averted).max():

@@ -13,8 +13,7 @@ import xarray as xr
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast.ages import ReportedRows
-from hpvjax.forecast.basis import check_forecast, economics_for, uncertain_effects
-from hpvjax.forecast.projection import ForecastOptions
+from hpvjax.forecast.basis import ForecastOptions, check_forecast, economics_for, uncertain_effects
 from hpvjax.likelihoods.rows import row_weights
 from hpvjax.model.measures import View
 from tests.support import DECLARED, run

@@ -7,8 +7,8 @@ import pytest
 import hpvjax
 from hpvjax import HpvjaxWarning, InputError
 from hpvjax.forecast import caveats
+from hpvjax.forecast.basis import ForecastOptions
 from hpvjax.forecast.forecast import forecast
-from hpvjax.forecast.projection import ForecastOptions
 from hpvjax.model import groups
 from hpvjax.runtime.devices import take
 from hpvjax.solvers.solver import Solver

@@ -29,7 +29,7 @@ def test_a_study_with_nothing_free_takes_one_draw_and_claims_no_uncertainty(like
     assert forecast.solved_draws == 1 and forecast.fit is None
     assert forecast.table["survey_low"].isna().all()
     r0 = forecast.summary().set_index("quantity")["mean"]["R0"]
-    assert r0 == pytest.approx(study.r0_on_host(np.zeros(0)), rel=1e-6)
+    assert r0 == pytest.approx(study.r0_by_group_on_host(np.zeros(0)).max(), rel=1e-6)
 
     page = forecast_page(forecast)
     assert page.verdict[0].startswith("No data were fitted")
@@ -55,7 +55,7 @@ def test_the_draws_are_those_of_the_priors():
     study = hpvjax.load_study(FIXED, parameters={"TR": "uniform(0.6, 1)"})
     forecast = forecast_of(study, draws=400)
     # R0 is proportional to TR, which is uniform from 0.6 to 1.
-    per_unit = study.r0_on_host(np.ones(1))
+    per_unit = study.r0_by_group_on_host(np.ones(1)).max()
     r0 = forecast.summary().set_index("quantity").loc["R0", ["low", "mean", "high"]]
     np.testing.assert_allclose(r0.to_numpy(float) / per_unit, [0.61, 0.8, 0.99], atol=0.02)
     assert "400 draws from the priors" in forecast.verdict()[0]
