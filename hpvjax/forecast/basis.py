@@ -22,7 +22,9 @@ from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, choose_s
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import Unknown, UnknownDraws, unknowns_among
 
-_YEARS_BEFORE = 10  # a programme's start, which tables show
+# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
+FEWEST_DRAWS_IN_FLOAT32 = 100
+_YEARS_BEFORE = 10  # that tables show, before a forecast's first
 _MOST_GIGABYTES = 4
 _MOST_FAILED = 0.01  # of the draws; leaving out so few moves no chance by more than a point
 _CHECKED_PRIOR_DRAWS = 1000  # against which a programme is checked

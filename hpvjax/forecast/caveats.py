@@ -36,7 +36,7 @@ def untested(study: Study, scenarios: Scenarios, values: np.ndarray) -> list[str
 
 def weightiest(study: Study, scenario: Scenario, *, is_fitted: bool) -> list[str]:
     """Return the assumptions, from the one that bears most directly on what a scenario averts."""
-    lines = [f"{clause}." for clause in _assumed(study, [scenario], is_fitted=is_fitted)]
+    lines = [f"Assumed: {x}." for x in _assumed(study, [scenario], is_fitted=is_fitted)]
     if scenario.vaccines:
         given = scenario.stages[-1].latest_vaccines
         lines[0] += f" In {scenario.name}, people get: {'; '.join(map(str, given))}."

@@ -1,18 +1,18 @@
 """A forecast's draws as one labelled array, from which its budget, sentences and overview come."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from hpvjax.economics.appraisal import Appraisal
-from hpvjax.economics.ledger import ByYear, Ledger, unit_of_count
+from hpvjax.economics.ledger import unit_of_count
 from hpvjax.economics.pricing import COSTS
 from hpvjax.forecast.ages import EVERYONE
 from hpvjax.forecast.outcomes import SHARE_OF_CASES, Outcomes
 from hpvjax.forecast.summaries import ScenarioResults
 from hpvjax.forecast.tables import by_level
-from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import Scenarios
 from hpvjax.study.study import Study
 
@@ -74,7 +74,17 @@ def _of_scenario(
             variables[name] = xr.Variable(("type", *axes), by_type, x.attrs)
             if len(by_among) and not x.attrs.get("only", {}).get("among"):
                 variables[by_level(name)] = xr.Variable(("among", *axes), by_among, x.attrs)
-    budgets = [_budget(scenarios, own.scenario, *x, appraisal) for x in own.ledgers.items()]
+    budgets = []  # of everyone and then of each level, with all but the cases
+    for among, ledger in own.ledgers.items():
+        doses = ledger.doses(own.scenario.vaccines)
+        budget = {"vaccinated": ledger.vaccinated.sum(axis=2), "doses": doses}
+        budget |= {name: ledger.events[name] for name in scenarios.workload}
+        if appraisal:
+            account = appraisal.accounts[own.scenario.name]
+            if among != EVERYONE:
+                account = replace(account, ledger=ledger, among=among)
+            budget |= account.budget
+        budgets.append(budget)
     units = {"vaccinated": "people"}
     if scenarios.economics:
         units |= dict.fromkeys(COSTS, scenarios.economics.currency)
@@ -107,22 +117,3 @@ def for_a_file(draws: xr.Dataset) -> xr.Dataset:
         encoding = _PACKING | {"chunksizes": tuple(map(chunk.get, x.dims))} if x.size else {}
         variables[name] = xr.Variable(x.dims, x.data, x.attrs, encoding)
     return draws.assign(variables)
-
-
-def _budget(
-    scenarios: Scenarios,
-    scenario: Scenario,
-    among: str,
-    ledger: Ledger,
-    appraisal: Appraisal | None,
-) -> dict[str, ByYear]:
-    """Return what a scenario's budget holds of some people, but for the cases."""
-    budget = {"vaccinated": ledger.vaccinated.sum(axis=2), "doses": ledger.doses(scenario.vaccines)}
-    budget |= {name: ledger.events[name] for name in scenarios.workload}
-    if appraisal is None:
-        return budget
-    of_everyone = appraisal.budgets[scenario.name]
-    if among == EVERYONE:
-        return budget | of_everyone
-    costs = appraisal._pricing.budget(scenario, ledger, among)
-    return budget | {x: np.where(np.isnan(of_everyone[x]), np.nan, costs[x]) for x in costs}

@@ -13,6 +13,7 @@ from hpvjax.errors import InputError, warn
 from hpvjax.forecast import caveats, tables, words
 from hpvjax.forecast.ages import ALL_AGES, EVERYONE
 from hpvjax.forecast.basis import (
+    FEWEST_DRAWS_IN_FLOAT32,
     ForecastOptions,
     Inputs,
     check_enough_solved,
@@ -45,8 +46,6 @@ from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, with_eco
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
 
-# Float32 is twice as quick. Fewer draws would gain little, and not average its rounding out.
-FEWEST_DRAWS_IN_FLOAT32 = 100
 _NEAR_ROUNDING = 5e-5  # of a programme's cases, which float32 moves by a few parts in ten million
 
 

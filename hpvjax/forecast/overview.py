@@ -133,7 +133,7 @@ class Overview:
             return {f"Doses, {period}": _counts(self.of("doses")[:, is_counted].sum(axis=1))}
         texts = []
         for name in self.names:
-            own = self.appraisal.budgets[name]
+            own = self.appraisal.accounts[name].budget
             spent = (own["cost_of_doses"] + own["cost_of_screening"])[:, is_counted].sum(axis=1)
             texts.append("not known" if np.isnan(own["cost"]).any() else figure(spent))
         return {f"Budget, {period} ({self.appraisal.economics.currency})": texts}

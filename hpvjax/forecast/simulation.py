@@ -29,13 +29,7 @@ from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.groups import split_name
 from hpvjax.study.programmes import MOST_YEARS
 from hpvjax.study.scenario import Scenario
-from hpvjax.study.scenarios import (
-    Horizon,
-    ProgrammeSource,
-    Scenarios,
-    in_calendar_years,
-    in_counted_years,
-)
+from hpvjax.study.scenarios import Horizon, ProgrammeSource, Scenarios, choose_scenarios
 from hpvjax.study.settings import Value, shaped_like
 from hpvjax.study.study import Study
 
@@ -132,14 +126,14 @@ def _scenarios(
     """Return the one scenario to follow, if there is any."""
     sources = [] if programme is None else [programme]
     if horizon.until is not None:
-        return in_calendar_years(study, sources, horizon, _NOTHING_FREE, free=free).only_the_last()
+        return choose_scenarios(study, sources, horizon, _NOTHING_FREE, free=free).only_the_last()
     if horizon.years is not None:
         check_range("The number of years", horizon.years, 0, MOST_YEARS)
     if not sources:
         return None
     if not horizon.years:
         raise InputError("A programme runs over time. Give a number of years, 1 or more.")
-    return in_counted_years(study, sources, horizon, _NOTHING_FREE, free=free)
+    return choose_scenarios(study, sources, horizon, _NOTHING_FREE, free=free, from_zero=True)
 
 
 def _state(history: History, levels: Sequence[Levels], shares: list[Shares]) -> jax.Array:

@@ -175,17 +175,10 @@ def _stand_ins(overview: Overview) -> list[str]:
 
 
 def weightiest_assumptions(overview: Overview, *, is_fitted: bool) -> list[str]:
-    """Return the unknowns that were measured to matter most, and then what no interval holds.
+    """Tell the unknowns that could change the choice, and then those that most move what it averts.
 
-    The last place is always one of those, since draws cannot measure what is the same in all.
+    The last place is for what no interval holds: draws cannot measure what is the same in all.
     """
-    measured = weightiest_unknowns(overview)[: _ASSUMPTIONS - 1]
-    fixed = caveats.weightiest(overview.study, overview.chosen_scenario, is_fitted=is_fitted)
-    return [*measured, *(f"Assumed: {x}" for x in fixed)][:_ASSUMPTIONS]
-
-
-def weightiest_unknowns(overview: Overview) -> list[str]:
-    """Tell those that could change the choice, and then those that move what it averts the most."""
     worth = overview.appraisal.worth_research() if overview.appraisal else {}
     said = {
         name: f"Knowing this could change the choice, and is worth up to {amount}."
@@ -203,7 +196,9 @@ def weightiest_unknowns(overview: Overview) -> list[str]:
                 f"{headline.counted_as} averted."
             )
             said.setdefault(str(unknowns["unknown"].data[place]), text)
-    return [f"{capitalised(unknown_in_words(overview.study, x))}. {y}" for x, y in said.items()]
+    measured = [f"{capitalised(unknown_in_words(overview.study, x))}. {y}" for x, y in said.items()]
+    fixed = caveats.weightiest(overview.study, overview.chosen_scenario, is_fitted=is_fitted)
+    return [*measured[: _ASSUMPTIONS - 1], *fixed][:_ASSUMPTIONS]
 
 
 def basis_in_words(overview: Overview) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.forecast import caveats, phrases, words
+from hpvjax.forecast import phrases, words
 from hpvjax.forecast.ages import ALL_AGES
 from hpvjax.forecast.forecast import Forecast
 from hpvjax.forecast.outcomes import SHARE_OF_CASES, held_against_threshold
@@ -38,12 +38,13 @@ _TOO_LOW_TO_SHOW = 0.01  # of the highest value at any age
 def forecast_page(forecast: Forecast) -> Page:
     study, overview, appraisal = forecast.study, forecast._overview, forecast.appraisal
     courses = _Courses(forecast)
+    assumed = words.weightiest_assumptions(overview, is_fitted=bool(forecast.fit))
     of_worth: dict[str, Section] = {}
     if appraisal:
         of_worth = appraisal_page.worth(appraisal, *appraisal.findings()[1:], appraisal.basis())
     sections: dict[str, Section] = {
         "": [overview.table(), words.basis_in_words(overview), courses.headline()],
-        "The assumptions that matter most": [_assumptions(forecast)],
+        "The assumptions that matter most": [assumed],
         "Effort and effect": [overview.effort(), *words.past_in_words(overview)],
         "Differences between programmes": _differences(forecast),
         **of_worth,
@@ -64,16 +65,6 @@ def forecast_page(forecast: Forecast) -> Page:
     }
     title, sound = f"Forecast from {study.name}", not forecast.doubts()
     return Page(title, forecast._findings(), sound, sections, brief=2, chosen=overview.chosen)
-
-
-def _assumptions(forecast: Forecast) -> list[str]:
-    """Return the unknowns that were measured to matter most, and then what no interval holds."""
-    overview = forecast._overview
-    measured = words.weightiest_unknowns(overview)[:2]
-    fixed = caveats.weightiest(
-        forecast.study, overview.chosen_scenario, is_fitted=bool(forecast.fit)
-    )
-    return [*measured, *(f"Assumed: {x[0].lower()}{x[1:]}" for x in fixed)][:3]
 
 
 class _Courses:

@@ -31,9 +31,6 @@ class Plot(NamedTuple):
     chart: Chart
     bands: Sequence[str] = ()  # the programmes among whose bands the reader may choose
 
-    def draw(self) -> Chart:
-        return self.chart
-
 
 class Controls(dict):
     """What `prices.js` needs to work out the results at the reader's own prices."""

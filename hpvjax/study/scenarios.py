@@ -347,14 +347,6 @@ def with_economics(study: Study, scenarios: Scenarios, economics: Economics) -> 
     return scenarios
 
 
-def in_calendar_years(study: Study, *arguments: Any, **keywords: Any) -> Scenarios:
-    return choose_scenarios(study, *arguments, **keywords)
-
-
-def in_counted_years(study: Study, *arguments: Any, **keywords: Any) -> Scenarios:
-    return choose_scenarios(study, *arguments, **keywords, from_zero=True)
-
-
 def _check_year(what: str, year: int, earliest: int) -> None:
     if not earliest <= year <= LAST_YEAR:
         raise InputError(f"{what} is {year}; expected a year from {earliest} to {LAST_YEAR}.")

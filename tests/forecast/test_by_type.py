@@ -190,7 +190,7 @@ def test_the_page_shows_each_groups_course(forecast, courses):
     assert [axes.get_title() for axes in panels] == ["HPV-16", "HPV-31/33", "HPV-18"]
     ends = [line.get_ydata()[-1] for line in panels[1].lines]
     np.testing.assert_allclose(ends, [courses[x["name"], "pair"][YEARS] for x in PROGRAMMES])
-    assert all(plot.draw().panels for plot in forecast_page(forecast).plots)
+    assert all(plot.chart.panels for plot in forecast_page(forecast).plots)
 
 
 def dated_study(types, rows=None):

@@ -12,7 +12,7 @@ from tests.support import small_dated_study
         ({}, "duration", "the parameter duration in the rate from I to R"),
         ({}, "uptake", "the parameter uptake in the programme"),
         (
-            {"duration": "2 * k", "k_m": "uniform(1, 2)", "k_f": 1},
+            {"duration": {"formula": "2 * k"}, "k_m": "uniform(1, 2)", "k_f": 1},
             "k_m",
             "the parameter k_m in duration (males)",
         ),
