@@ -90,7 +90,8 @@ def test_names_by_sex_and_what_replaces_them():
     study = hpvjax.load_study("hpv6", parameters={"TR": "beta(2, 2)", "TR_f": 0.4, "DI": 9})
     assert not {"TRm", "TRf", "DIm", "DIf"} & study.parameters.keys()
     assert study.labels[:2] == ["TR", "WIPm"]
-    assert study.model_at(np.full(13, 0.7)).rates.transmission.ravel().tolist() == [0.7, 0.4]
+    sexes = study.model_at(np.full(13, 0.7)).sexes
+    assert [x.transmission.item() for x in sexes] == [0.7, 0.4]
 
 
 def test_knots_are_joined_by_lines_and_level_beyond_the_ends():
@@ -98,8 +99,9 @@ def test_knots_are_joined_by_lines_and_level_beyond_the_ends():
     parameters = {"shape_m": shape, "shape_f": 1, "DI": {"formula": "2 * shape"}}
     study = hpvjax.load_study("hpv6", parameters=parameters)
     assert study.labels[-2:] == ["shape_m[20]", "shape_m[30]"]
-    waning = study.model_at(np.array([0.5] * 14 + [1, 5])).rates.flows.constant[3, 0]
-    np.testing.assert_allclose(0.5 / waning[:, 0], [[1, 2, 4, *[5] * 6], [1] * 9])
+    sexes = study.model_at(np.array([0.5] * 14 + [1, 5])).sexes
+    waning = np.array([x.flows.constant[3, 0].ravel() for x in sexes])
+    np.testing.assert_allclose(0.5 / waning, [[1, 2, 4, *[5] * 6], [1] * 9])
 
 
 def test_a_row_weighs_each_age_by_its_people(tmp_path):

@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from hpvjax.errors import InputError, located, suggest
+from hpvjax.model.conditions import Condition, conditions
 from hpvjax.model.mixing import build_mixing
 from hpvjax.model.parameters import AGE_PREFERENCES, define
-from hpvjax.model.rates import Condition, build_rates, conditions
 from hpvjax.model.scope import NewValue, Scope
 from hpvjax.model.types import TypeGroup
 from hpvjax.study.files.formula_checks import check_programme_formulas
@@ -138,9 +138,8 @@ def _check_draws(study: Study, draws: np.ndarray, changes: Sequence[NewValue], c
 
 def _broken(study: Study, scope: Scope) -> list[Condition]:
     with np.errstate(all="ignore"):
-        rates = build_rates(study.history, study.measures, scope)
         build_mixing(study.population, scope)
-        required = conditions(study.history, study.measures, study.declaration.ranges, rates, scope)
+        required = conditions(study.history, study.measures, study.declaration.ranges, scope)
         return [condition for condition in required if not np.all(condition.holds)]
 
 
