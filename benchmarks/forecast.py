@@ -53,14 +53,20 @@ def peers_arguments(study: hpvjax.Study, model: Model, before: Infection) -> tup
         for name, x in zip(history_of(history, sex).compartments, shares, strict=True):
             start[:, sex, 1:, :, peer.COMPARTMENTS.index(name)] = x[:, 0, 0, :, 0]
     force = peer.POLE * np.stack(before.force, axis=1)[:, :, 0, 0, :, 0, :, None]
-    shape = peer.DRAWS, *structure.shape
-    flows = {
-        name: np.broadcast_to(model.rates.flows.constant[tuple(map(history.place, name))], shape).mT
-        for name in peer.FLOWS
-    }
+
+    def rate(edge: tuple[str, str]) -> np.ndarray:
+        by_sex = np.zeros((peer.DRAWS, 2, structure.ages, structure.activities))
+        for x in model.sexes:
+            for flow in x.history.flows:
+                if (flow.source, flow.target) == tuple(edge):
+                    by_sex[:, x.sex] = x.flows.constant[x.history.edge(flow)][:, :, 0]
+        return by_sex
+
+    flows = {edge: rate(edge) for edge in peer.FLOWS}
     sources = [sum(x for name, x in flows.items() if name[0] == k) for k in peer.COMPARTMENTS[1:]]
     leaving = np.max(sources, axis=(0, 3, 4)).T.astype(np.float32, order="C")
-    by_age = peer.POLE * model.rates.transmission[:, :, 0, :, None] * model.age_mixing
+    transmission = np.stack([x.transmission[:, :, 0, :1] for x in model.sexes], axis=1)
+    by_age = peer.POLE * transmission * model.age_mixing
     mixing = in_rows(by_age[..., None, None]), in_rows(model.activity_mixing.mT[..., None])
     activity_shares = study.population.activity_shares.astype(np.float32)
     tables = in_rows(start), in_rows(force), in_rows(peer.eliminated(flows)), leaving, mixing

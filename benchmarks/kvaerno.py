@@ -10,12 +10,12 @@ import numpy as np
 import hpvjax
 from benchmarks.harness import Row, configure, race
 from benchmarks.peers import compiled_model, scipy_solvers
-from hpvjax.model.dynamics import Model, initial_state
+from hpvjax.model.dynamics import Equations, Model, introduction
+from hpvjax.model.sexes import Infection
 from hpvjax.runtime.batching import stack
-from hpvjax.solvers.adaptive_steps import integrate
-from hpvjax.solvers.course import Course, infection_in
+from hpvjax.solvers.adaptive_steps import time_course
+from hpvjax.solvers.course import Course
 from hpvjax.solvers.solver import Solver
-from hpvjax.solvers.time_course import FIRST_STEP, time_course
 from hpvjax.validation.synthetic import PAPER_TRUTH
 
 YEARS = np.arange(1.0, 121)
@@ -26,14 +26,14 @@ DAY, MONTH = 1 / 365, 1 / 12
 Rates = Callable[[float], np.ndarray]  # every year's observables, at a tolerance
 
 
-def in_jax(solve: Callable, model: Model) -> Rates:
+def in_jax(solver: str | diffrax.AbstractSolver, model: Model) -> Rates:
     @jax.jit
     def rates(model: Model, rtol: float) -> jax.Array:
-        states = solve(rtol=rtol, model=model, start=initial_state(model))
+        equations = Equations(model)
+        shares = time_course(equations, introduction(model), YEARS, solver, rtol)
+        infection = Infection(shares, shares, jax.vmap(equations.forces)(shares))
         course = Course(lambda _: [model], Solver())
-        return jax.vmap(lambda x: course.measures_in(stack([infection_in(model, x)]))[0, :3])(
-            states
-        )
+        return jax.vmap(lambda x: course.measures_in(stack([x]))[0, :3])(infection)
 
     return partial(rates, model)
 
@@ -61,21 +61,16 @@ def time_to_accuracy(solvers: dict[str, Rates], exact: np.ndarray) -> dict[str, 
 
 def main() -> None:
     configure()
-    kvaerno, tsit5 = (partial(time_course, times=YEARS, solver=s) for s in ("kvaerno", "tsit5"))
-
     model = jax.jit(hpvjax.load_study("hpv6").model_at)(TRUTH)
-    stock = {
-        s.__name__: in_jax(partial(integrate, s(), YEARS, first_step=FIRST_STEP), model)
-        for s in (diffrax.Kvaerno3, diffrax.Kvaerno5)
-    }
+    stock = {s.__name__: in_jax(s(), model) for s in (diffrax.Kvaerno3, diffrax.Kvaerno5)}
     exact = in_scipy(scipy_solvers.lsoda, TRUTH, 0.0)(1e-10)
-    times = time_to_accuracy({"ours": in_jax(kvaerno, model), **stock}, exact)
+    times = time_to_accuracy({"ours": in_jax("kvaerno", model), **stock}, exact)
     ours, text = times.pop("ours")
     name = min(times, key=times.get)
     against = f"diffrax's stock {name}: {times[name][1]}"
     Row.at_least("120-year Kvaerno solve", text, against, times[name][0] / ours, 30).emit()
 
-    ours, explicit = race(*(partial(in_jax(solve, model), 1e-4) for solve in (kvaerno, tsit5)))
+    ours, explicit = race(*(partial(in_jax(name, model), 1e-4) for name in ("kvaerno", "tsit5")))
     against = f"our Tsit5: {1000 * explicit:.3g} ms"
     Row(
         "The same at the default rtol",
@@ -88,8 +83,8 @@ def main() -> None:
     study = hpvjax.load_study("hpv6", parameters={"DIm": MONTH, "DIf": MONTH})
     model = jax.jit(study.model_at)(stiff)
     solvers = {
-        "ours": in_jax(kvaerno, model),
-        "Tsit5": in_jax(tsit5, model),
+        "ours": in_jax("kvaerno", model),
+        "Tsit5": in_jax("tsit5", model),
         "SciPy LSODA": in_scipy(scipy_solvers.lsoda, stiff, 1 / MONTH),
         "SciPy BDF": in_scipy(scipy_solvers.bdf, stiff, 1 / MONTH),
     }

@@ -17,7 +17,7 @@ import hpvjax
 from hpvjax.forecast.predictions import model_columns
 from hpvjax.forecast.record import RECORD_FILE, observed_falls
 from hpvjax.inference.compiled_target import CompiledTarget
-from hpvjax.inference.plan import Options
+from hpvjax.inference.method import Options
 from hpvjax.inference.target import Target
 from hpvjax.report.chart import Chart, Panel
 from hpvjax.report.style import BLUE, GREY, VERMILION

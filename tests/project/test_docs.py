@@ -10,7 +10,7 @@ from hpvjax.study.files import (
     declarations,
     economics_files,
     learning_files,
-    programme_schema,
+    programme_files,
     schema,
     screening_files,
     type_groups,
@@ -62,16 +62,16 @@ def test_every_key_is_in_the_reference_table():
     )
     forms = ["parameters.NAME", *(f"parameters.NAME.{key}" for key in settings.KEYS)]
     tables = {
-        x: getattr(programme_schema, f"{x.title()}Table")
+        x: getattr(programme_files, f"{x.title()}Table")
         for x in ("entry", "round", "campaign", "screen", "change", "cost")
     }
     forms += [f"types.NAME.{key}" for key in (*type_groups.KEYS, "PARAMETER")]
     expected = {("Study", key) for key in (*study, *forms) if key not in ("parameters", "types")}
-    expected |= {("Programme", key) for key in keys(programme_schema.ProgrammeFile, **tables)}
+    expected |= {("Programme", key) for key in keys(programme_files.ProgrammeFile, **tables)}
     economics = keys(economics_files._EconomicsFile, outcomes=economics_files._OutcomeSection)
     expected |= {("Economics", key) for key in economics}
     # The page says once that each kind of table may give its own vaccine.
-    own = programme_schema.VaccineKeys.model_fields
+    own = programme_files.VaccineKeys.model_fields
     expected -= {("Programme", f"{table}.{key}") for table in tables for key in own}
     page = (ROOT / "docs" / "keys.md").read_text("utf-8")
     assert set(re.findall(r"^\| (\w+) \| `([\w.]+)`", page, re.M)) == expected
