@@ -160,7 +160,11 @@ def _sex_rates(
         declaration.parts,
         transmission=value(Formula("TR")),
         flows=Flows(
-            {history.edge(x): value(x.constant) for x in flows if x.constant in used},
+            {
+                history.edge(x): value(x.constant)
+                for x in flows
+                if x.constant and x.constant in used
+            },
             {history.edge(x): weight(x.slope) for x in flows if x.slope},
         ),
         infectious={
@@ -243,4 +247,10 @@ def vector_field(time: object, state: State, model: Model) -> State:
     """Return the rate of change without vaccination, with the signature that diffrax expects."""
     equations = Equations(model)
     shares = by_sex(model.history, state)
-    return as_state(model.history, equations.slopes(shares, equations.forces(shares)))
+    change = as_state(model.history, equations.slopes(shares, equations.forces(shares)))
+    # What a sex cannot reach is emptied by ageing, or a root finder's Jacobian would be singular.
+    is_reached = [
+        [name in x.history.compartments for x in model.sexes] for name in model.history.compartments
+    ]
+    emptying = np.where(np.array(is_reached)[:, None, :, None, None], 0, model.population.ageing)
+    return change - emptying.astype(state.dtype) * state if emptying.any() else change

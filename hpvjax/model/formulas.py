@@ -50,7 +50,8 @@ COMPARISONS: dict[str, tuple[str, Callable[..., Numbers]]] = {
     "Eq": ("==", operator.eq),
     "NotEq": ("!=", operator.ne),
 }
-_OPERATORS = COMPARISONS | {
+_OPERATORS: dict[str, tuple[str, Callable[..., Numbers]]] = {
+    **COMPARISONS,
     "Add": ("+", operator.add),
     "Sub": ("-", operator.sub),
     "Mult": ("*", operator.mul),

@@ -66,8 +66,11 @@ class DenseFactor(NamedTuple):
     matrix: Float[Array, "group group *batch"]
 
     def apply(self, x: Float[Array, "group column *batch"]) -> Float[Array, "group column *batch"]:
-        is_batch_of_few_groups = x.ndim > 2 and len(x) <= _MOST_WRITTEN_OUT
-        return (_written_out if is_batch_of_few_groups and on_cpu() else _product)(self.matrix, x)
+        if len(x) > _MOST_WRITTEN_OUT or not on_cpu():
+            return _product(self.matrix, x)
+        if x.ndim == 2:  # one state may be under vmap, where storing only costs
+            return (self.matrix[:, :, None] * x).sum(axis=1)
+        return _written_out(self.matrix, x)
 
     def dense(self) -> Float[Array, "group group"]:
         return self.matrix

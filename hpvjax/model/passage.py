@@ -79,6 +79,10 @@ def _fit(pole: float, u: np.ndarray, exact: Polynomial, free: Numbers) -> tuple[
     return abs(matrix @ amounts - gap).max(), amounts.tolist()
 
 
+def _weights(exact: Polynomial, terms: list[Polynomial], amounts: list) -> tuple[float, ...]:
+    return tuple(map(float, (exact + sum(map(operator.mul, terms, amounts))).coef))
+
+
 @cache
 def _for_all_rates(solves: int) -> Scheme:
     """Return the scheme with about the least relative error, over all rates from 0 to infinity.
@@ -96,7 +100,7 @@ def _for_all_rates(solves: int) -> Scheme:
         fits.append((*_fit(pole, u, exact, free), float(pole), exact))
     _, amounts, pole, exact = min(fits, key=lambda x: x[0])
     powers = [at_neither_end * term.convert(kind=Polynomial) for term in terms]
-    return Scheme(pole, tuple((exact + sum(map(operator.mul, powers, amounts))).coef.tolist()))
+    return Scheme(pole, _weights(exact, powers, amounts))
 
 
 @cache
@@ -109,7 +113,7 @@ def _for_slow_rates(pole: float, solves: int) -> tuple[float, tuple[float, ...]]
         error, amounts = _fit(pole, u, exact, np.array([term(u) for term in terms]))
         if error < _ERROR_WITH_FEWER:
             break
-    return fastest, tuple((exact + sum(map(operator.mul, terms, amounts))).coef.tolist())
+    return fastest, _weights(exact, terms, amounts)
 
 
 @jax.tree_util.register_dataclass

@@ -190,8 +190,8 @@ class _Transmission(NamedTuple):
         """
         model = self.equations.model
         carriers = [model.history.compartments[k] for k in model.history.carriers]
-        carries = [name in carriers for x in model.sexes for name in x.history.compartments]
-        carries = np.repeat(carries, [x.size for x in jax.tree.leaves(self.as_shares(y))])
+        by_compartment = [name in carriers for x in model.sexes for name in x.history.compartments]
+        carries = np.repeat(by_compartment, [x.size for x in jax.tree.leaves(self.as_shares(y))])
         largest = lax.stop_gradient(jnp.nan_to_num(jnp.where(carries, abs(y), 0).max()))
         least = np.sqrt(jnp.finfo(y.dtype).tiny)
         return jnp.where(carries, jnp.clip(largest / _FAINT_INFECTION, least, 1), 1).astype(y.dtype)

@@ -90,7 +90,7 @@ class GroupYear(NamedTuple):
             by_sex = enumerate(self.timeline.statuses)
             return [protection.gains(of_sex(doses, k, model.structure), x) for k, x in by_sex]
 
-        def one_part(shares: list[Shares], part: tuple[Turn, Array]) -> tuple[list[Shares], tuple]:
+        def one_part(shares: list[Shares], part: tuple) -> tuple[list[Shares], tuple]:
             turn, years = part
             start = [
                 [after_round(x, uptake) for x in own] if uptake.shape[1] > 1 else own

@@ -3,9 +3,11 @@
 import itertools
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 
+from hpvjax.model.dynamics import initial_state, vector_field
 from hpvjax.model.sexes import history_of
 from hpvjax.runtime.batching import in_blocks
 from tests.solvers.courses import TIGHT, centre, error_of, many_courses, small
@@ -117,6 +119,14 @@ def test_a_draw_does_not_depend_on_the_rest_of_its_batch_even_if_one_fails(agein
 def test_a_compartment_is_left_out_for_the_sex_that_never_reaches_it():
     history = through_a_stage("cohorts").history
     assert ["".join(history_of(history, sex).compartments) for sex in (0, 1)] == ["SIR", "SIXR"]
+
+
+def test_the_vector_field_has_a_regular_jacobian_even_in_what_a_sex_never_reaches():
+    study = through_a_stage("groups")
+    model = study.model_at(centre(study))
+    state = jax.jit(initial_state)(model)
+    jacobian = jax.jit(jax.jacfwd(vector_field, 1))(0, state, model)
+    assert np.linalg.matrix_rank(jacobian.reshape(state.size, -1)) == state.size
 
 
 def test_blocks_give_each_member_its_own_result():
