@@ -106,7 +106,7 @@ def test_cohorts_too_settle_where_their_introduction_leads():
     history = {"compartments": ["S", "I", "R", "J"], "infectious": ["I", "J"], "flows": flows}
     parameters = {"TR": 0.6, "EPSa": 0.5, "EPSr": 0.5, "initial_infected": "uniform(0, 1)"}
     study = study_of(history, model={"ageing": "cohorts"}, **parameters)
-    assert not study.declaration.r0_decides and study.r0_on_host(centre(study)) < 1
+    assert not study.declaration.r0_decides and study.r0_by_group_on_host(centre(study)).max() < 1
     values = np.array([centre(study, initial_infected=x) for x in (0.3, 1e-5)])
     nobody = {"efficacy": 1, "entry": [{"sex": "female", "coverage": 0, "first_year": 2000}]}
     endemic, free = many_courses(study, [nobody], 2100, values)
