@@ -30,6 +30,7 @@ _LENGTHS = (64, 16, 4, 1)
 _MOST_STEPS = 20
 _SETTLED = 5e-4  # of a plan's gain, as what its last step added
 _LEAST_NET_SHARE = 0.02  # of a round's doses, so that even rounds that cost nothing can be cut
+_NO_ROOM = 1e-9  # of the most people that any round can reach
 _MARGIN = 1e-5  # of the limit, which covers the rounding of a forecast's own count
 _UPTAKE_SCALE = 1e6  # a programme's file gives six decimals
 _LEAST_ROUNDED_GAIN = 2e-3  # of a total, which float32 moves by a few parts in ten million
@@ -84,9 +85,11 @@ class Supply:
     def steps_from(self, effort: Effort, by_uptake: Uptake) -> list[Effort]:
         """Return where a step of each length leads, given the objective's slopes by the uptake."""
         room = self.spending.rollout(effort).room
+        # A round with nobody left to reach would make up for any cut in its cohort's earlier one.
+        effort = effort * (room > _NO_ROOM * room.max())
         gain, _ = self.spending.slopes(effort, 0 * self.each, by_uptake)
         cost, _ = self.spending.slopes(effort, self.each, 0 * by_uptake)
-        cost_if_gross = np.maximum(room, 1e-9 * room.max()) * self.each.max()
+        cost_if_gross = np.maximum(room, _NO_ROOM * room.max()) * self.each.max()
         gain = gain / cost_if_gross
         net_share = np.maximum(cost / cost_if_gross, _LEAST_NET_SHARE)  # the rest is saved later
         usual_gain = np.average(abs(gain), weights=effort * room + 1e-12) or 1
@@ -134,9 +137,7 @@ def allocate(
         cases.rounds_totals = False
         return allocate(supply, amounts, cases, searched, judged, report)
     if supply.spent(nothing + 1) >= supply.limit:  # or else the rules give every dose they can
-        own = Spending(rounds, searched.vaccination.shares, spending.most)
-        found = _search(replace(supply, spending=own), cases, searched, report)
-        efforts[OPTIMUM] = supply.used_up(nothing, found)
+        efforts[OPTIMUM] = _search(supply, cases, searched, report)
         gains[OPTIMUM] = base - cases.totals(judged, as_written(efforts[OPTIMUM]))
 
     is_solved = np.isfinite(list(gains.values())).all(axis=(0, 1))
@@ -172,18 +173,23 @@ def allocate(
 def _search(supply: Supply, cases: Cases, draws: DrawsAtStart, report: Report) -> Effort:
     """Return the best of three climbs. Herd effects give increasing returns, so they may differ.
 
-    Each climbs on a third of the draws, and the best takes its last steps on them all.
+    Each climbs on a third of the draws, and the best in them all takes its last steps on those.
+    Only these steps count doses as the limit does, which is slow where each draw has its coverage.
     """
-    youngest, oldest, *_, evenly_spread = supply.rules().values()
+    spending = Spending(supply.spending.rounds, draws.vaccination.shares, supply.spending.most)
+    rough = replace(supply, spending=spending)
+    youngest, oldest, *_, evenly_spread = rough.rules().values()
     few = take(draws, evenly(len(draws.values), max(1, len(draws.values) // 3)))
-    best = climb(supply, [youngest, oldest, evenly_spread], cases, few, report)
-    return climb(supply, [best], cases, draws, report)
+    ends = climb(rough, [youngest, oldest, evenly_spread], cases, few, report)
+    lost = np.array([cases.totals(draws, spending.rollout(x).uptake)[1] for x in ends])
+    best = ends[lost[:, np.isfinite(lost).all(axis=0)].sum(axis=1).argmin()]
+    return climb(supply, [supply.used_up(0 * best, best)], cases, draws, report)[0]
 
 
 def climb(
     supply: Supply, starts: list[Effort], cases: Cases, draws: DrawsAtStart, report: Report
-) -> Effort:
-    """Climb from each start until steps gain next to nothing, and return the highest end.
+) -> list[Effort]:
+    """Climb from each start until steps gain next to nothing, and return where they end.
 
     They climb side by side, so that one batch serves them all. A draw that fails gains nothing.
     """
@@ -212,4 +218,4 @@ def climb(
             efforts[is_better], gains[is_better] = ahead[is_better], gains_ahead[is_better]
         if (gains - before <= _SETTLED * abs(gains)).all():
             break
-    return efforts[gains.argmax()]
+    return list(efforts)

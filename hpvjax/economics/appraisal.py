@@ -60,14 +60,6 @@ class Appraisal:
         return {x.name: self.accounts[x.name] for x in self.scenarios.choices}
 
     @property
-    def _priced(self) -> dict[str, Account]:
-        return self.choices
-
-    @property
-    def _prices(self) -> dict:
-        return {x: own.unknowns.of(x) for own in self.choices.values() for x in own.doses}
-
-    @property
     def budgets(self) -> dict:
         return {name: account.budget for name, account in self.accounts.items()}
 

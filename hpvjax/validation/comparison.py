@@ -114,5 +114,5 @@ def _rows_as_text(study: Study) -> list[str]:
     rows = deciding_rows(study).drop(columns="type", errors="ignore")
     _header, *lines = rows.to_csv(index=False).splitlines()
     members = {view.types.name: view.types.members for view in study.views}
-    named = [f" (HPV-{by_number(members[x])})" if members[x] else "" for x in study.types_of_rows]
+    named = [f" (HPV-{by_number(x)})" if x else "" for x in map(members.get, study.types_of_rows)]
     return [line + types for line, types in zip(lines, named, strict=True)]

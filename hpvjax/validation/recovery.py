@@ -248,7 +248,7 @@ def _fit_the_rest(
     done = {int(score["dataset"].iloc[0]) for score in scores}
     check_processes_agree("checkpoints", len(done))
     lines = [json.dumps(score.to_dict("list")) + "\n" for score in scores]
-    saver = Saver(lambda lines: folder and folder.save({CHECKPOINT: "".join(lines)}))
+    saver = Saver(lambda lines: folder.save({CHECKPOINT: "".join(lines)}) if folder else None)
     with progress_bar("Recovering", progress) as report:
         report("compiling")
         for score in fit_each([number for number in range(datasets) if number not in done]):
