@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from hpvjax.allocation.further_rounds import FurtherRounds
 from hpvjax.economics.pricing import year_weights
-from hpvjax.forecast.projection import Inputs, times_before
+from hpvjax.forecast.basis import Inputs, starts_at_rest, times_before
 from hpvjax.model.measures import View
 from hpvjax.model.sexes import Infection
 from hpvjax.model.vaccination import Vaccination
@@ -110,7 +110,7 @@ class Cases(Traceable):
         self._timeline = rounds.timeline
         self._places = rounds.places
         self._reader = _totals(rounds, economics)
-        in_step = bool(np.isinf(self._times[-1])) and not solver.is_adaptive(study.declaration)
+        in_step = starts_at_rest(study) and not solver.is_adaptive(study.declaration)
         self._solver = solver
         # Unlike a difference of two totals, a gradient loses nothing that matters in float32.
         self._quick_solver = replace(solver, float32=in_step and solver.rtol >= Solver.rtol)

@@ -18,6 +18,8 @@ from hpvjax.errors import InputError, check_range, warn
 from hpvjax.forecast import caveats
 from hpvjax.forecast.basis import (
     FEWEST_DRAWS_IN_FLOAT32,
+    ForecastOptions,
+    Inputs,
     check_enough_solved,
     check_forecast,
     drawn_values,
@@ -25,7 +27,6 @@ from hpvjax.forecast.basis import (
     study_of,
     uncertain_effects,
 )
-from hpvjax.forecast.projection import ForecastOptions, Inputs
 from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import Fit, evenly
 from hpvjax.model.clock import Clock

@@ -23,7 +23,6 @@ from hpvjax.inference.bands import band_of
 from hpvjax.inference.fit import as_paragraphs
 from hpvjax.study import numbers
 from hpvjax.study.economics import Economics
-from hpvjax.study.scenario import Scenario
 from hpvjax.study.scenarios import CURRENT, NONE, STOP, Scenarios
 from hpvjax.study.study import Study
 from hpvjax.study.unknowns import UnknownDraws
@@ -58,17 +57,6 @@ class Appraisal:
     @property
     def choices(self) -> dict[str, Account]:
         return {x.name: self.accounts[x.name] for x in self.scenarios.choices}
-
-    @property
-    def budgets(self) -> dict:
-        return {name: account.budget for name, account in self.accounts.items()}
-
-    @property
-    def _pricing(self) -> "Appraisal":
-        return self
-
-    def budget(self, scenario: Scenario, ledger: Ledger, among: str) -> dict:
-        return replace(self.accounts[scenario.name], ledger=ledger, among=among).budget
 
     @property
     def against(self) -> str:

@@ -11,8 +11,7 @@ from hpvjax import HpvjaxWarning, InputError
 from hpvjax.allocation.cases import Cases
 from hpvjax.allocation.further_rounds import further_rounds
 from hpvjax.allocation.spending import Spending
-from hpvjax.forecast.basis import check_forecast
-from hpvjax.forecast.projection import ForecastOptions, Inputs
+from hpvjax.forecast.basis import ForecastOptions, Inputs, check_forecast
 from hpvjax.solvers.solver import Solver
 from hpvjax.study.files.loading import with_parameters
 from hpvjax.study.unknowns import UnknownDraws
