@@ -359,10 +359,6 @@ class Study:
             models = self.parameter_map.models_with(values)(())
             return np.array([reproduction_number_on_host(model) for model in models])
 
-    def r0_on_host(self, values: np.ndarray) -> float:
-        """Return the largest R0 of any group of types."""
-        return float(self.r0_by_group_on_host(values).max())
-
     def parameter_table(self) -> pd.DataFrame:
         """Return each parameter's meaning and its setting."""
         return description.parameter_table(self.parameters, self.notes, self.learnt_priors)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from hpvjax.model.dynamics import initial_state
+from hpvjax.model.dynamics import Equations, introduction
+from hpvjax.solvers.adaptive_steps import time_course
 from hpvjax.solvers.solver import ODE_SOLVERS
-from hpvjax.solvers.time_course import time_course
 from tests.support import TRUTH, model_of
 
 
@@ -17,10 +17,12 @@ def susceptible(transmission, span, solver):
     """Two solves in a loop, at traced times, as in a forecast."""
     model = model_of(TRUTH | {"TRm": transmission})
 
-    def advance(state, _):
-        return time_course(model, state, span * jnp.array([0.5, 1]), solver=solver)[-1], None
+    def advance(shares, _):
+        solved = time_course(Equations(model), shares, span * jnp.array([0.5, 1]), solver)
+        return jax.tree.map(lambda x: x[-1], solved), None
 
-    return lax.scan(advance, initial_state(model), length=2)[0][0].sum()
+    males, females = lax.scan(advance, introduction(model), length=2)[0]
+    return (males[0] + females[0]).sum()
 
 
 @pytest.mark.parametrize("solver", ODE_SOLVERS)

@@ -59,9 +59,10 @@ def _share(setting: Raw) -> Number:
 
 
 def _shares(setting: Raw) -> tuple[Number, ...]:
-    if setting == []:
+    shares = setting if isinstance(setting, list) else [setting]
+    if not shares:
         raise ValueError("expected a share, or one for each year")
-    return tuple(map(_share, setting if isinstance(setting, list) else [setting]))
+    return tuple(map(_share, shares))
 
 
 def _year(year: int) -> int:
