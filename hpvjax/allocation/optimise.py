@@ -24,6 +24,7 @@ from hpvjax.forecast.basis import (
     check_forecast,
     drawn_values,
     economics_for,
+    starts_at_rest,
     study_of,
     uncertain_effects,
 )
@@ -124,6 +125,7 @@ def optimise(
     amounts = _amounts(rounds, priced, needs_cost=budget is not None)
 
     searched, judged = _split_draws(fit, rounds, draws, seed)
+    _check_persists(study, judged.values)
     allocation = None
     with computing(), progress_bar("Optimising", progress) as report:
         report("compiling", 0)
@@ -205,6 +207,19 @@ def _priorities(
     for name, values in figures.items():
         table[name] = np.where(adds_people & averts, values, np.nan).T.ravel()
     return table.assign(note=note.T.ravel()), is_solved
+
+
+def _check_persists(study: Study, values: np.ndarray) -> None:
+    """Refuse draws that all have no infection, since every plan would tie in them."""
+    if not (study.declaration.r0_decides and starts_at_rest(study)):
+        return
+    if all(study.r0_by_group_on_host(x).max() < 1 for x in values):
+        where = "the one draw" if len(values) == 1 else f"all {len(values):,} draws"
+        advice = "Give more --draws, or a fit" if study.priors else "Check the study's values"
+        raise InputError(
+            f"R0 is below 1 in {where}, so the infection dies out even without vaccination, and no "
+            f"dose averts anything. {advice}."
+        )
 
 
 def _check_can_spend(supply: Supply) -> None:

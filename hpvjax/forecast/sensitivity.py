@@ -16,6 +16,7 @@ from hpvjax.errors import InputError
 from hpvjax.forecast.basis import ForecastOptions, check_forecast, uncertain_effects
 from hpvjax.forecast.forecast import Forecast, forecast
 from hpvjax.forecast.outcomes import level_names
+from hpvjax.forecast.phrases import threshold_in_words
 from hpvjax.forecast.tables import stack
 from hpvjax.inference.bands import Band, band_of
 from hpvjax.inference.fit import Fit
@@ -153,7 +154,7 @@ def _outputs(result: Forecast) -> dict[str, xr.DataArray]:
         of_group("R0", x.name): output("R0", f"R0 of {x.title}", x.name) for x in result.study.types
     }
     return {
-        baseline: output(baseline, f"baseline {headline.phrase}"),
+        baseline: output("headline_at_start", f"baseline {threshold_in_words(headline)}"),
         **(r0_by_group or {"R0": output("R0", "R0")}),
         "fall": output("fall", f"the fall in {headline.phrase}"),
         "cases_averted": output("cases_averted", f"{headline.counted_as} averted"),

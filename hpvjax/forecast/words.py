@@ -39,7 +39,7 @@ _END_OF_A_SENTENCE = re.compile(r"(?<=\.)\s+(?=[A-Z])")
 
 def findings(overview: Overview) -> list[str]:
     """Return the choice, what it does, whether the goal is met, and the stand-ins."""
-    levels = [_course(overview), *_share_of_cases(overview), *_goal(overview)]
+    levels = [_course(overview), *_dies_out(overview), *_share_of_cases(overview), *_goal(overview)]
     paragraphs = [_choice(overview), [*_averts(overview), *_workload(overview)], levels]
     return [" ".join(x) for x in (*paragraphs, _stand_ins(overview)) if x]
 
@@ -133,6 +133,15 @@ def _course(overview: Overview) -> str:
         otherwise = "If vaccination stopped" if names[1] == STOP else "With no vaccination"
         text += f" {otherwise}, it would go to {figure(without[-1])}."
     return text
+
+
+def _dies_out(overview: Overview) -> list[str]:
+    """Tell of draws in which no type persists, as some from the priors may be."""
+    share = (overview.of("R0")[0] < 1).mean()
+    if not (share and overview.study.declaration.r0_decides):
+        return []
+    where = f" in {numbers.chance(share)} of the draws" if share < 1 else ""
+    return [f"R0 is below 1{where}, so the infection dies out even without vaccination."]
 
 
 def _goal(overview: Overview) -> list[str]:

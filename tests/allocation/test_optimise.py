@@ -173,3 +173,10 @@ def test_a_mistake_is_refused_before_any_solve(changes, message, monkeypatch):
     monkeypatch.setattr("hpvjax.allocation.optimise.Cases", None)
     with pytest.raises(InputError, match=message):
         hpvjax.optimise(STUDY, **OPTIONS | changes)
+
+
+def test_draws_without_any_infection_are_refused_before_any_solve(monkeypatch):
+    monkeypatch.setattr("hpvjax.allocation.optimise.Cases", None)
+    study = hpvjax.load_study("hpv6-11", parameters={"TRm": 0.001, "TRf": 0.001})
+    with pytest.raises(InputError, match="R0 is below 1 in all 2 draws"):
+        hpvjax.optimise(study, years="1-2", ages="15-19", doses=DOSES, draws=2, programme="girls")

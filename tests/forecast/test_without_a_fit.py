@@ -61,6 +61,12 @@ def test_the_draws_are_those_of_the_priors():
     assert "400 draws from the priors" in forecast.verdict()[0]
 
 
+@pytest.mark.parametrize(("transmission", "is_told"), [(0.01, True), (1, False)])
+def test_the_brief_tells_when_there_is_no_infection_to_avert(transmission, is_told):
+    forecast = forecast_of(hpvjax.load_study(FIXED, parameters={"TR": transmission}))
+    assert ("dies out even without vaccination" in repr(forecast)) == is_told
+
+
 @pytest.mark.parametrize("keys", [{"efficacy": 0}, {"entry": [{"sex": "female", "coverage": 0}]}])
 def test_no_dose_averts_nothing(keys):
     forecast = forecast_of(hpvjax.load_study(FIXED), GIRLS | keys)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hpvjax
+from hpvjax.forecast.sensitivity import _outputs
 from hpvjax.report.forecast_page import forecast_page
 from hpvjax.study import numbers
 
@@ -107,7 +108,8 @@ def test_the_brief_tells_the_choice_its_sex_its_standard_and_its_stand_ins(forec
     (assumed,) = forecast_page(forecast).sections["The assumptions that matter most"]
     assert len(assumed) == 3 and "people get: efficacy 0.95" in assumed[1]
     # Cases are in proportion to the onset, which is the one unknown of the model.
-    assert re.fullmatch(r"The parameter onset. Knowing .* (9\d|100)% off the .*", assumed[0])
+    onset = "The parameter onset in the rate from I to C"
+    assert re.fullmatch(rf"{onset}. Knowing .* (9\d|100)% off the .*", assumed[0])
     assert stand_ins == "The price is a stand-in."
 
 
@@ -124,6 +126,16 @@ def test_a_measure_of_one_sex_has_no_panel_for_the_other(forecast):
     assert "cancer-female" in plots and "cancer-male" not in plots
     panels = plots["forecast"].chart.panels
     assert [x.ylabel[:10] for x in panels if x.title in ("Cancer", "Deaths")] == ["In females"] * 2
+
+
+def test_the_baseline_of_a_sensitivity_analysis_is_in_the_measures_own_sex(forecast):
+    baseline = _outputs(forecast)["baseline_incidence"]
+    rows = forecast.impact.query(
+        "programme == 'none' and quantity == 'baseline_incidence' and among == 'all' "
+        "and sex == 'female' and age == 'standardised'"
+    )
+    assert baseline.data.mean() == pytest.approx(rows["mean"].item())
+    assert baseline.attrs["title"].endswith("(WHO standard) in females")
 
 
 def test_each_cohorts_risk_is_drawn_if_it_is_followed_through_most_of_life(forecast):
