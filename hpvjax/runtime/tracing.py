@@ -4,6 +4,7 @@ The static part decides what the compiled program is. As text, it is the program
 """
 
 import dataclasses
+import sys
 from collections.abc import Callable, Mapping
 from types import FunctionType, MethodType
 from typing import ClassVar, NamedTuple
@@ -66,8 +67,9 @@ def canonical_text(value: object) -> str:
             return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
         case type() if value.__module__.partition(".")[0] in _KNOWN_PACKAGES:
             return f"{value.__module__}.{value.__qualname__}"
-        case FunctionType(__module__=module, __qualname__=name) if module.startswith("hpvjax."):
-            if name.isidentifier():  # a lambda or an inner function may hold anything
+        case FunctionType(__module__=str(module), __name__=name) if module.startswith("hpvjax."):
+            # A closure may hold anything, and a wrapper such as `jax.grad` borrows its name.
+            if getattr(sys.modules.get(module), name, None) is value:
                 return f"{module}.{name}"
         case tuple() | list():
             return f"{canonical_text(type(value))}({','.join(map(canonical_text, value))})"

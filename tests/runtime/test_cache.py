@@ -107,6 +107,13 @@ def test_another_structure_never_shares_a_program():
     assert len(set(keys)) == len(keys)
 
 
+def test_a_wrapper_does_not_take_the_key_of_the_function_whose_name_it_borrows():
+    assert canonical_text(folded) == "hpvjax.runtime.batching.folded"
+    for wrapper in (jax.grad, jax.vmap, jax.checkpoint):
+        with pytest.raises(TypeError, match="no canonical text"):
+            canonical_text(wrapper(folded))
+
+
 def test_other_people_share_a_program():
     people = {"activity_shares": [0.5, 0.37, 0.11, 0.02], "population": list(range(1, 10))}
     assert density_key(hpvjax.load_study("hpv6-11", model=people)) == density_key(STUDY)
