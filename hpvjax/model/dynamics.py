@@ -248,9 +248,13 @@ def vector_field(time: object, state: State, model: Model) -> State:
     equations = Equations(model)
     shares = by_sex(model.history, state)
     change = as_state(model.history, equations.slopes(shares, equations.forces(shares)))
-    # What a sex cannot reach is emptied by ageing, or a root finder's Jacobian would be singular.
+    # What a sex cannot reach has no flows, but it ages: so each group keeps its people, and a root
+    # finder's Jacobian is regular.
     is_reached = [
         [name in x.history.compartments for x in model.sexes] for name in model.history.compartments
     ]
-    emptying = np.where(np.array(is_reached)[:, None, :, None, None], 0, model.population.ageing)
-    return change - emptying.astype(state.dtype) * state if emptying.any() else change
+    ageing = np.where(np.array(is_reached)[:, None, :, None, None], 0, model.population.ageing)
+    if not ageing.any():
+        return change
+    younger = jnp.zeros_like(state).at[..., 1:].set(state[..., :-1])
+    return change + ageing.astype(state.dtype) * (younger - state)

@@ -129,6 +129,13 @@ def test_the_vector_field_has_a_regular_jacobian_even_in_what_a_sex_never_reache
     assert np.linalg.matrix_rank(jacobian.reshape(state.size, -1)) == state.size
 
 
+def test_each_group_keeps_its_people_even_in_what_a_sex_never_reaches():
+    study = through_a_stage("groups")
+    shares = np.random.default_rng(0).dirichlet(np.ones(4), (1, *study.structure.shape))
+    change = jax.jit(vector_field)(0, np.moveaxis(shares, -1, 0), study.model_at(centre(study)))
+    np.testing.assert_allclose(change.sum(axis=0), 0, atol=1e-12)
+
+
 def test_blocks_give_each_member_its_own_result():
     sizes = []
 
