@@ -125,8 +125,9 @@ class Optimum:
         return lines
 
     def figure(self, mean: float, low: float, high: float) -> str:
-        """Return a mean as text, with its interval if there are several draws."""
-        return numbers.estimate(mean, low, high) if self.draws > 1 else numbers.amount(mean)
+        """Return a mean as text, with its interval unless that has no width."""
+        has_width = self.draws > 1 and numbers.amount(low) != numbers.amount(high)
+        return numbers.estimate(mean, low, high) if has_width else numbers.amount(mean)
 
     def _whom(self, found: Allocation) -> str:
         """Return a sentence on the ages that get all but a few of each sex's doses."""

@@ -138,9 +138,9 @@ class _Courses:
         yield self.overview.screening()
         panels = [self._draw_yearly(Panel(phrases.count_title(x), "In the year"), x) for x in names]
         caption = (
-            "Treatments include those of the falsely positive. In the table, further treatments "
-            "and deaths averted are against what is done now, so deaths include those that doses "
-            "avert."
+            "Treatments include those of the falsely positive. The table has the totals "
+            f"{self.clock.span_in_words}. Its further treatments and deaths averted are against "
+            "what is done now, so deaths include those that doses avert."
         )
         yield Plot("screening", caption, self._chart(panels, columns=4, height=120))
 

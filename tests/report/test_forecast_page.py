@@ -150,6 +150,9 @@ def test_the_page_is_one_file_with_one_band_and_names_as_text(folder):
     assert "<b>" not in page and "&lt;b&gt;girls&lt;/b&gt; &amp; $a_$" in page
     assert not re.search(r"(src|href)=|url\(|\bnan\b", page)
     assert "share one value of: cost of cancer" in page
+    assert "The table has the totals from 1995 to 2100." in page
+    # No heading comes between the verdict and the brief's table, not even one of warnings.
+    assert "five years wide" in (opening := page.partition("<table>")[0]) and "<h2>" not in opening
     assert set(re.findall(r'data-band="(\d+)" display="inline"', page)) == {"2"}
     assert 'id="band-2" checked' in page
 
