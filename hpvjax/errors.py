@@ -5,6 +5,7 @@ import difflib
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -57,6 +58,8 @@ def check_range(what: str, found: float, low: float, high: float) -> None:
 
 
 def check_seed(seed: int) -> None:
+    if not isinstance(seed, Integral):
+        raise InputError(f"The seed is {seed!r:.80}; expected a whole number, such as 0.")
     check_range("The seed", seed, 0, 2**63 - 1)
 
 

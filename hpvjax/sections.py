@@ -18,7 +18,8 @@ NONE = "none"  # removes what a base has
 class Section(pydantic.BaseModel):
     """The base of every schema. It refuses unknown keys, stray booleans, infinities and NaN.
 
-    A key's type may parse it. An `InputError` from there is passed on, behind the key's place.
+    A key that is None counts as left out. A key's type may parse it, and an `InputError` from there
+    is passed on, behind the key's place.
     """
 
     model_config = pydantic.ConfigDict(
@@ -46,11 +47,11 @@ class Section(pydantic.BaseModel):
             if isinstance(value, bool) and types[key] is not bool:  # it would pass for 0 or 1
                 raise InputError(f"{key}: found {value}; expected a number or text.")
             given[key] = _as_choice(value, types[key])
-        return given
+        return {key: value for key, value in given.items() if value is not None}
 
 
 # Marks a list whose one item may be given without brackets.
-ONE_OR_MANY = pydantic.BeforeValidator(lambda x: x if isinstance(x, list | tuple | None) else [x])
+ONE_OR_MANY = pydantic.BeforeValidator(lambda x: x if isinstance(x, list) else [x])
 
 
 def _as_choice(value: Raw, annotation: Any) -> Raw:
@@ -79,13 +80,22 @@ def unquoted(value: Raw) -> Raw:
     return value
 
 
+def as_plain(value: Raw) -> Raw:
+    """Return the value with NumPy's numbers as Python's, and with arrays and tuples as lists."""
+    if hasattr(type(value), "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return dict(zip(value, map(as_plain, value.values()), strict=True))
+    return list(map(as_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
 S = TypeVar("S", bound=Section)
 
 
 def validate(schema: type[S], content: Raw) -> S:
     """Return the checked section, or raise an `InputError` about its first problem."""
     try:
-        return schema.model_validate(content)
+        return schema.model_validate(as_plain(content))
     except pydantic.ValidationError as error:
         problem = error.errors()[0]
     parts = (f" {x + 1}" if isinstance(x, int) else f": {x}" for x in problem["loc"])

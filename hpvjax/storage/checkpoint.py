@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from hpvjax.errors import InputError
 from hpvjax.storage.migrations import FORMAT, migrate_checkpoint
+from hpvjax.storage.records import record_as_text
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -47,7 +48,7 @@ def pack(arrays: PyTree, progress: dict[str, Any]) -> memoryview:
     heading = {"format_version": FORMAT, "version": version("hpvjax")}
     file = io.BytesIO()
     # Arrays of numbers are never pickled, and NumPy 2.1 would store `allow_pickle=` as an array.
-    np.savez(file, progress=json.dumps(progress | heading), **_by_key(arrays))
+    np.savez(file, progress=record_as_text(progress | heading), **_by_key(arrays))
     return file.getbuffer()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias
 
 from hpvjax.errors import InputError
+from hpvjax.sections import as_plain
 from hpvjax.storage.migrations import FORMAT, RECORD, migrate_record
 from hpvjax.storage.writing import Content, inside
 
@@ -34,7 +35,7 @@ def read_record(folder: Path) -> Record:
 
 
 def record_as_text(record: Record) -> str:
-    return json.dumps(record, indent=2) + "\n"
+    return json.dumps(as_plain(record), indent=2) + "\n"
 
 
 def signature(name: str, content: Content) -> str:
@@ -72,7 +73,7 @@ def check_same_request(
             "resumed. Give the original (a fit keeps it as study.toml), or --overwrite to start "
             "afresh."
         )
-    as_stored = json.loads(json.dumps(request))  # in which a tuple is a list
+    as_stored = json.loads(record_as_text(dict(request)))  # in which a tuple is a list
     for name, value in as_stored.items():
         if name not in may_change and value != before.get(name):
             raise InputError(

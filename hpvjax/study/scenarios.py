@@ -1,9 +1,11 @@
 """Which programmes a forecast or a simulation follows, and over which years."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -51,6 +53,13 @@ class Horizon:
     years: int | None = None
     until: int | None = None
     start: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, Real) and value % 1 == 0:
+                vars(self)[name] = math.floor(value)
+            elif value is not None:
+                raise InputError(f"--{name} is {value!r:.80}; expected a whole number.")
 
 
 @dataclass(frozen=True)

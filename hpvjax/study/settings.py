@@ -66,7 +66,7 @@ def build_parameter(name: str, setting: Raw, structure: Structure) -> Parameter:
             if len(forms) != 1:
                 raise InputError("expected either 'prior', 'value' or 'formula'.")
             if forms == {"formula"}:
-                if len(setting) > 1:
+                if table.model_fields_set != forms:
                     raise InputError("a formula takes neither 'by' nor 'knots'; it may use age.")
                 return parse_formula(table.formula)
             setting = getattr(table, forms.pop())

@@ -93,10 +93,8 @@ def _entries(header: PlainHeader, name: str, is_country: Callable[[str], bool]) 
         years = {k: header.row.cell(k)[:4] for k in places["a year"]}
         return [(row.origin, years[k], row.cell(k)) for row in rows for k in years]
     year, value = header.place("year"), header.place("value")
-    rows = [
-        row for row in rows if readings(row.cell(year)) or readings(row.cell(value))
-    ]  # no notes
-    return [(row.origin, row.cell(year), row.cell(value)) for row in rows]
+    entries = [(row.origin, row.cell(year), row.cell(value)) for row in rows]
+    return [entry for entry in entries if any(map(readings, entry[1:]))]  # the rest are notes
 
 
 def _series(entries: list[_Entry], name: str, delimiter: str, is_per_cent: bool) -> pd.Series:

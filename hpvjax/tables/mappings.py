@@ -11,6 +11,8 @@ from hpvjax.errors import suggest
 from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
+_Wanted = Annotated[list[str], pydantic.Field(min_length=1), ONE_OR_MANY]
+
 
 class TableMapping(Section):
     """`columns` maps our names to headings, `where` keeps rows, and `set` fills a column."""
@@ -18,7 +20,7 @@ class TableMapping(Section):
     file: Raw
     sheet: str | None = None
     columns: dict[str, str] = {}  # noqa: RUF012 (pydantic copies them)
-    where: dict[str, Annotated[list[str], ONE_OR_MANY]] = {}  # noqa: RUF012
+    where: dict[str, _Wanted] = {}  # noqa: RUF012
     set: dict[str, str] = {}  # noqa: RUF012
 
     @pydantic.field_validator("file")

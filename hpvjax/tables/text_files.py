@@ -11,6 +11,8 @@ from hpvjax.errors import warn
 
 def decode(content: bytes, name: str) -> str:
     """Return the text of a file in Unicode or Windows-1252, with one kind of line end."""
+    if not content:  # of which UnicodeDammit would log that it cannot be decoded
+        return ""
     decoded = UnicodeDammit(content, user_encodings=["utf-8", "cp1252"])
     text = decoded.unicode_markup or ""
     if decoded.original_encoding == "cp1252" and re.search("[À-ÿ]", text) and "\0" not in text:

@@ -58,8 +58,8 @@ class _MeasureSection(Section):
     def _weights(cls, value: Raw) -> tuple[float, ...]:
         if isinstance(value, str) and value.strip().lower() in STANDARDS:
             return STANDARDS[value.strip().lower()]
-        if not isinstance(value, list | tuple) or len(value) != len(WHO_STANDARD):
-            count = f"that is {len(value)} weights, and " if isinstance(value, list | tuple) else ""
+        if not isinstance(value, list) or len(value) != len(WHO_STANDARD):
+            count = f"that is {len(value)} weights, and " if isinstance(value, list) else ""
             raise ValueError(
                 f'{count}expected "who", "segi", or {len(WHO_STANDARD)} weights, for the ages 0-4, '
                 "5-9, ..., 80-84 and 85+"

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 from hpvjax.errors import InputError, check_choice, located
 from hpvjax.model.history import VACCINATED
 from hpvjax.model.screening import TREATMENTS
-from hpvjax.sections import Raw, Section, validate
+from hpvjax.sections import NONE, Raw, Section, says, validate
 from hpvjax.study.economics import MOST_DISCOUNT, Amount, Economics, ValuedOutcome
 from hpvjax.study.files.toml_files import read_toml
 from hpvjax.study.priors import as_setting, parse_amount, parse_price
@@ -21,7 +21,6 @@ from hpvjax.study.unknowns import as_unknown
 from hpvjax.tables.text_files import path_from
 
 EconomicsSource: TypeAlias = str | Path | Mapping[str, Any]
-WITHOUT = "none"  # in place of a file, to leave out those of a base or of the study
 _OF_SCREENING = re.compile(rf"tests\[[^]]+\]|{TREATMENTS}")
 _PRICE = PlainValidator(partial(parse_price, meaning="the price of one dose"))
 _DELIVERY = PlainValidator(partial(parse_price, meaning="the cost of giving one dose"))
@@ -74,13 +73,13 @@ class _EconomicsFile(Section):
 
 
 def load_economics(source: EconomicsSource, relative_to: Path = Path()) -> Economics | None:
-    """Read a TOML file, or a dictionary with a file's keys."""
+    """Read a TOML file, or a dictionary with a file's keys. "none" leaves out any others."""
     if isinstance(source, Mapping):
         return _build(source)
     if not isinstance(source, str | Path):
         raise InputError(f"found {source!r:.80}; expected a TOML file, or a table of its keys.")
     path = path_from(source, relative_to)
-    if str(source).lower() == WITHOUT and not path.exists():
+    if says(str(source), NONE) and not path.exists():
         return None
     with located(source):
         return _build(read_toml(path))

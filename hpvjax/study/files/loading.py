@@ -93,7 +93,7 @@ def load_study(
         >>> study = hpvjax.load_study("hpv6-11", parameters={"DIm": "uniform(1, 100)"})
     """
     arguments = dict(locals())  # the keywords are a file's keys, and are checked as those are
-    keys = {k: x for k, x in arguments.items() if x is not None and k not in ("source", "data")}
+    keys = {key: x for key, x in arguments.items() if key not in ("source", "data")}
     path = find_study(source, Path())
     with logged_warnings() as log:
         overrides = layers.layer_of(keys, {}, None, Path())

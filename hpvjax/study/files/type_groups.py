@@ -103,7 +103,7 @@ def _group(name: str, table: Raw) -> tuple[TypeGroup, dict[str, Raw]]:
 
 
 def _members(setting: Raw) -> tuple[int, ...]:
-    items = setting if isinstance(setting, list | tuple) else [setting]
+    items = setting if isinstance(setting, list) else [setting]
     parsed = [parse_types(str(item)) for item in items]
     members = sorted(member for types in parsed for member in types or ())
     if not members or None in parsed:
