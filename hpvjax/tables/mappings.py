@@ -7,7 +7,7 @@ from typing import Annotated
 import pandas as pd
 import pydantic
 
-from hpvjax.errors import suggest
+from hpvjax.errors import InputError, suggest
 from hpvjax.sections import ONE_OR_MANY, Raw, Section, validate
 from hpvjax.tables.words import COLUMNS, TYPE_COLUMN, key
 
@@ -38,8 +38,8 @@ class TableMapping(Section):
         ours = COLUMNS | TYPE_COLUMN
         for name in table:
             if key(str(name)) not in ours:
-                advice = suggest(name, dict.fromkeys(ours.values())).rstrip(".")
-                raise ValueError(f"'{name}' is no column of ours. {advice}")
+                advice = suggest(name, dict.fromkeys(ours.values()))
+                raise InputError(f"'{name}' is no column of ours. {advice}")
         return {ours[key(name)]: str(value) for name, value in table.items()}
 
 

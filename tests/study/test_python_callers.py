@@ -45,6 +45,11 @@ def test_choosing_no_rows_does_not_keep_them_all():
         hpvjax.load_study("hpv6-11", data=data)
 
 
+def test_a_misspelt_column_gets_the_nearest_name():
+    with pytest.raises(InputError, match=r"set: 'sexx' is no column of ours. Did .* 'sex'\?$"):
+        hpvjax.load_study("hpv6-11", data={"file": "t.csv", "set": {"sexx": "female"}})
+
+
 def test_years_and_seeds_are_whole_numbers():
     assert repr(Horizon(until=2050.0, start=np.int64(2030))) == repr(Horizon(None, 2050, 2030))
     for years in (10.5, "10", np.nan):
