@@ -76,7 +76,9 @@ def test_a_forecast_takes_a_fit_and_several_rows_of_its_values(australia):
 def test_a_forecast_is_the_commands_and_has_a_gradient_by_a_share():
     study = small_dated_study()
     boys = {"adds": True, "entry": [{"sex": "male", "coverage": "boys", "first_year": 2020}]}
-    forecast = hpvjax.forecast_fn(study, boys, until=DATED_HORIZON)
+    # A gradient is that of the exact yearly force, so differences need it solved more tightly.
+    options = {"until": DATED_HORIZON, "rtol": 1e-8}
+    forecast = hpvjax.forecast_fn(study, boys, **options)
     assert forecast.years[[0, -1]].tolist() == [2007, DATED_HORIZON]
     last = jax.jit(
         jax.vmap(jax.value_and_grad(lambda x: forecast({"boys": x})["incidence"][-1, 0, 0]))
@@ -86,6 +88,6 @@ def test_a_forecast_is_the_commands_and_has_a_gradient_by_a_share():
 
     boys["entry"][0]["coverage"] = 0.3
     fixed = with_parameters(study, {name: prior.centre for name, prior in study.priors.items()})
-    table = hpvjax.vaccinate(fixed, boys, until=DATED_HORIZON, progress=False).table
-    rows = table.query(f"programme == 'programme' and year == {DATED_HORIZON}")
+    table = hpvjax.vaccinate(fixed, boys, by_age=True, progress=False, **options).table
+    rows = table.query(f"programme == 'programme' and year == {DATED_HORIZON} and age == '15'")
     assert values[0] == pytest.approx(rows.query("measure == 'incidence'")["mean"].iloc[0])
