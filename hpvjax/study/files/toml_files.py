@@ -11,6 +11,7 @@ from hpvjax.sections import Raw
 from hpvjax.study.groups import of_group
 from hpvjax.tables.text_files import decode
 
+LEARNT = "Learnt."  # marks a prior that is not in force, and is no part of what its comment says
 _LARGEST_FILE = 1_000_000
 _CURLY_QUOTES = "“”‘’"
 # In these, a backslash parts folders, where TOML would take it for an escape.
@@ -67,5 +68,5 @@ def _comments(text: str) -> dict[str, str]:
             group = (of_parameters[1] or "") if of_parameters else None
         match = _COMMENTED.fullmatch(line)
         if match and group is not None:
-            comments[of_group(match[1], group)] = match[2].strip()
+            comments[of_group(match[1], group)] = match[2].strip().removeprefix(LEARNT).strip()
     return comments

@@ -18,6 +18,7 @@ from hpvjax.study.files.economics_files import economics_as_settings
 from hpvjax.study.files.learning_files import LEARNT_FILE, local_as_settings
 from hpvjax.study.files.programme_files import programme_as_settings
 from hpvjax.study.files.screening_files import SECTIONS, chances_in, screening_as_settings
+from hpvjax.study.files.toml_files import LEARNT
 from hpvjax.study.groups import of_group, own_settings
 from hpvjax.study.people import USUAL_SIZE
 from hpvjax.study.priors import Prior
@@ -77,7 +78,6 @@ _SCREENING = (
     "A pathway does each test if all before it were positive, and treats the share follow_up of "
     "those positive in all. Each chance is a number, a formula or a prior."
 )
-_LEARNT = "Learnt. "
 _LEARN = (
     "Priors that were learnt from earlier fits replace those that are marked as learnt below. To "
     'keep one as it is written, put it in local, as in local = { debut = "own" }. A number there '
@@ -157,8 +157,8 @@ def _parameters(study: Study, group: str, comments_out_defaults: bool = False) -
     learnt = study.learnt_priors
     for key, parameter in own_settings(group, study.parameters).items():
         name = of_group(key, group)
-        note = _printable(meaning(name, study.notes)).removeprefix(_LEARNT)
-        text = line(key, _setting(name, parameter), _LEARNT + note if name in learnt else note)
+        note = _printable(meaning(name, study.notes))
+        text = line(key, _setting(name, parameter), f"{LEARNT} {note}" if name in learnt else note)
         is_default = parameter == Value(defaults.get(name), getattr(parameter, "by", None))
         # Beside X, the default of Xm no longer applies, so Xm must be written out.
         overrides_shared = stem(name) != name and stem(name) in study.parameters
