@@ -28,7 +28,7 @@ def main() -> None:
     )
     single = jax.jit(lambda x: lax.map(target.logdensity_fn, x))
     few = values[::32]
-    own_scale = (value(positions) - in_batches(target.log_jacobian)(positions))[::32]
+    own_scale = (value(positions) - in_batches(target.prior.log_jacobian)(positions))[::32]
     check_agreement(
         "Log densities", np.std(own_scale - np.array([log_density(x) for x in few])), 0.02
     )

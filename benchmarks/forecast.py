@@ -54,7 +54,7 @@ def peers_arguments(study: hpvjax.Study, model: Model, before: Infection) -> tup
             start[:, sex, 1:, :, peer.COMPARTMENTS.index(name)] = x[:, 0, 0, :, 0]
     force = peer.POLE * np.stack(before.force, axis=1)[:, :, 0, 0, :, 0, :, None]
 
-    def rate(edge: tuple[str, str]) -> np.ndarray:
+    def rate(edge: str) -> np.ndarray:
         by_sex = np.zeros((peer.DRAWS, 2, structure.ages, structure.activities))
         for x in model.sexes:
             for flow in x.history.flows:
