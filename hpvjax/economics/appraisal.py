@@ -271,18 +271,18 @@ class Appraisal:
         result = self._acceptability_at(threshold)
         best = " or ".join(map(called, names[result.best]))
         text = f"At {numbers.amount(threshold)} {self.per_health}, the best choice is {best}."
+        sureness = result.probability[result.best].sum()
         if self._cost.shape[1] > 1:
-            sureness = result.probability[result.best].sum()
             text += f" The chance that this is right is {numbers.chance(sureness)}."
-            if result.probability.max() > sureness:
-                rival = called(names[result.probability.argmax()])
-                text += f" More draws favour {rival}, but it does worse on average."
         price = self.frontier["threshold_price"][result.best].iloc[0]
         if price > 0 and self.differs_only_in_doses(names[result.best][0]):
             text += (
                 f" It beats {called(self.against)} up to a price of {numbers.amount(price)} "
                 f"{self.economics.currency} a dose."
             )
+        if result.probability.max() > sureness:
+            rival = called(names[result.probability.argmax()])
+            text += f" More draws favour {rival}, but it does worse on average."
         return text
 
     def _by_worth(self, frontier: pd.DataFrame) -> str:

@@ -168,6 +168,7 @@ def ticks(low: float, high: float, most: float, is_log: bool = False) -> np.ndar
         values = np.outer(10.0 ** np.arange(math.floor(low), high, stride), leading).ravel()
         return values[(10**low <= values) & (values <= 10**high)]
     if is_log:
+        most *= (1 - 10 ** (low - high)) / (math.log(10) * (high - low))  # steps crowd at the top
         low, high = 10**low, 10**high
     power = 10 ** math.floor(math.log10(high - low))
     step_sizes = power * np.array([0.1, 0.2, 0.5, 1, 2, 5])

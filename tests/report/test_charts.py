@@ -99,3 +99,9 @@ def test_parameters_are_named_by_their_meanings():
         "share of episodes that go latent (latent_m, latent_f); and mixing by activity (EPSr at 1)"
     )
     assert parameters_in_words(study, ["duration[hpv16]"]).startswith("years of an episode")
+
+
+@pytest.mark.parametrize(("low", "high"), [(45_000, 215_000), (1.1, 9.9), (0.3, 0.9)])
+def test_ticks_do_not_crowd_at_the_top_of_a_short_logarithmic_axis(low, high):
+    places = np.log10(ticks(np.log10(low), np.log10(high), 8, is_log=True))
+    assert len(places) > 1 and np.diff(places).min() > np.log10(high / low) / 10
