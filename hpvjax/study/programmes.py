@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -36,7 +37,7 @@ ScreeningKeys: TypeAlias = dict[tuple[str, str], dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class Activity:
+class Activity(ABC):
     """A way of reaching people. `shares` apply from `first_year`, the last until `last_year`."""
 
     kind: str  # entry, round, campaign or screen
@@ -66,8 +67,9 @@ class Activity:
             return 0.0
         return self.shares[min(year - self.first_year, len(self.shares) - 1)]
 
+    @abstractmethod
     def years_of_age(self, structure: Structure) -> Iterable[int]:
-        raise NotImplementedError
+        """Return each year of age that it reaches."""
 
     def people(self, structure: Structure) -> set[tuple[str, bool, int]]:
         """Return whom it is for, by sex, whether they are in any stratum, and year of age."""
